@@ -1,0 +1,1 @@
+//! An embedded, crash-safe key-value store.
