@@ -1,0 +1,46 @@
+package org.hashkv;
+
+import static java.lang.foreign.ValueLayout.ADDRESS;
+import static java.lang.foreign.ValueLayout.JAVA_BYTE;
+import static java.lang.foreign.ValueLayout.JAVA_LONG;
+
+import java.lang.foreign.Arena;
+import java.lang.foreign.MemorySegment;
+
+/** Reads a hashkv_bytes. */
+@SuppressWarnings("restricted")
+final class Bytes {
+    private static final long MAX_ARRAY_LENGTH = Integer.MAX_VALUE - 8;
+
+    private Bytes() {}
+
+    /** The bytes that the hashkv_bytes at an offset of a struct points to. */
+    static MemorySegment contents(MemorySegment struct, long offset) {
+        long length = struct.get(JAVA_LONG, offset + Layouts.BYTES_LEN);
+        return struct.get(ADDRESS, offset + Layouts.BYTES_DATA).reinterpret(length);
+    }
+
+    static byte[] toArray(MemorySegment bytes) {
+        if (bytes.byteSize() > MAX_ARRAY_LENGTH) {
+            throw new TooLargeException("a value of " + bytes.byteSize() + " bytes does not fit an array, which holds "
+                    + MAX_ARRAY_LENGTH + "; read it with openValue or view");
+        }
+        return bytes.toArray(JAVA_BYTE);
+    }
+
+    /** Copies a value that the library handed out, and frees it. */
+    static byte[] take(MemorySegment pointer) {
+        return Struct.take(pointer, Layouts.BYTES, struct -> toArray(contents(struct.memory(), 0)));
+    }
+
+    /** Shows a value that the library handed out, until the arena closes and frees it. */
+    static MemorySegment view(MemorySegment pointer, Arena arena) {
+        try {
+            MemorySegment bytes = contents(pointer.reinterpret(Layouts.BYTES.byteSize()), 0);
+            return bytes.reinterpret(arena, _ -> Downcall.FREE.invoke(pointer)).asReadOnly();
+        } catch (RuntimeException arenaRefused) {
+            Downcall.FREE.invoke(pointer);
+            throw arenaRefused;
+        }
+    }
+}

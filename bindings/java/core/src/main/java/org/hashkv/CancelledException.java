@@ -1,0 +1,10 @@
+package org.hashkv;
+
+/** A {@link ProgressListener} cancelled the operation. */
+public final class CancelledException extends HashKVException {
+    private static final long serialVersionUID = 1L;
+
+    CancelledException(String message) {
+        super(message);
+    }
+}

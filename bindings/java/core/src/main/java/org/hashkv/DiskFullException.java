@@ -1,0 +1,10 @@
+package org.hashkv;
+
+/** The disk is full. Reads go on, and so do writes once there is room. */
+public final class DiskFullException extends HashKVException {
+    private static final long serialVersionUID = 1L;
+
+    DiskFullException(String message) {
+        super(message);
+    }
+}

@@ -1,0 +1,332 @@
+package org.hashkv;
+
+import java.lang.foreign.MemorySegment;
+import java.nio.file.Path;
+import java.time.Duration;
+import java.time.temporal.ChronoUnit;
+import java.util.List;
+import java.util.concurrent.ConcurrentMap;
+
+/**
+ * An open store, seen through one of its namespaces.
+ *
+ * {@snippet :
+ * try (HashKV db = HashKV.open(path)) {
+ *     db.put(key, value);
+ *     byte[] valueOrNull = db.get(key);
+ *     db.delete(key);
+ * }
+ * }
+ */
+public final class HashKV extends StoreWriter implements AutoCloseable {
+    /** The time to live of a key that never expires. */
+    public static final Duration FOREVER = ChronoUnit.FOREVER.getDuration();
+
+    static final int RECORD_KEY_LEN = 8;
+
+    private final Path path;
+
+    private HashKV(MemorySegment handle, Path path) {
+        super(handle);
+        this.path = path;
+    }
+
+    /**
+     * Opens a store with the default options, creating it if it is missing.
+     *
+     * @param path the store's folder
+     * @return its default namespace
+     * @throws LockedException if another writer has the store open
+     * @throws UnsatisfiedLinkError if the native library cannot be loaded
+     */
+    public static HashKV open(Path path) {
+        return open(path, Options.of(""));
+    }
+
+    /**
+     * Opens a store.
+     *
+     * @param path the store's folder
+     * @param options how to open it
+     * @return its default namespace
+     * @throws InvalidOptionException if an option is unknown or has a bad value
+     */
+    public static HashKV open(Path path, Options options) {
+        return open(path, options, Progress.NOBODY);
+    }
+
+    /**
+     * Opens a store, and reports on the replay of its log.
+     *
+     * @param path the store's folder
+     * @param options how to open it
+     * @param listener follows the work, and may cancel it
+     * @return its default namespace
+     */
+    public static HashKV open(Path path, Options options, ProgressListener listener) {
+        try (Scratch scratch = Scratch.borrow()) {
+            MemorySegment folder = Text.write(path, scratch.arena());
+            MemorySegment text = Text.write(options.toString(), scratch.arena());
+            Progress.report(listener, progress ->
+                    Downcall.OPEN_WITH_PROGRESS.call(folder, text, progress, MemorySegment.NULL, scratch.out));
+            return new HashKV(Handles.adopt(scratch.outPointer(), null), path.toAbsolutePath());
+        }
+    }
+
+    /**
+     * Checks every file of a store, and changes nothing.
+     *
+     * @param path the store's folder
+     * @return the findings; damage is listed there, not thrown
+     */
+    public static VerifyReport verify(Path path) {
+        return verify(path, Progress.NOBODY);
+    }
+
+    /**
+     * Does {@link #verify(Path)} and reports its progress.
+     *
+     * @param path the store's folder
+     * @param listener follows the work, and may cancel it
+     * @return the findings
+     */
+    public static VerifyReport verify(Path path, ProgressListener listener) {
+        try (Scratch scratch = Scratch.borrow()) {
+            MemorySegment folder = Text.write(path, scratch.arena());
+            Progress.report(listener, progress ->
+                    Downcall.VERIFY.call(folder, progress, MemorySegment.NULL, scratch.out));
+            return Struct.take(scratch.outPointer(), Layouts.VERIFY_REPORT, VerifyReport::read);
+        }
+    }
+
+    /**
+     * Saves every sound record of a damaged store into a new one, and never touches the original.
+     *
+     * @param path the damaged store's folder
+     * @param destination the new store's folder
+     * @return what was saved and what was lost
+     */
+    public static RepairReport repair(Path path, Path destination) {
+        return repair(path, destination, Progress.NOBODY);
+    }
+
+    /**
+     * Does {@link #repair(Path, Path)} and reports its progress.
+     *
+     * @param path the damaged store's folder
+     * @param destination the new store's folder
+     * @param listener follows the work, and may cancel it
+     * @return what was saved and what was lost
+     */
+    public static RepairReport repair(Path path, Path destination, ProgressListener listener) {
+        try (Scratch scratch = Scratch.borrow()) {
+            MemorySegment from = Text.write(path, scratch.arena());
+            MemorySegment to = Text.write(destination, scratch.arena());
+            Progress.report(listener, progress ->
+                    Downcall.REPAIR.call(from, to, progress, MemorySegment.NULL, scratch.out));
+            return Struct.take(scratch.outPointer(), Layouts.REPAIR_REPORT, RepairReport::read);
+        }
+    }
+
+    /**
+     * {@return the key under which a record is stored} Every method that takes a key works on it.
+     *
+     * @param id the record's id
+     */
+    public static byte[] recordKey(long id) {
+        try (Scratch scratch = Scratch.borrow()) {
+            Downcall.RECORD_KEY.call(id, scratch.out);
+            return Bytes.toArray(scratch.out.asSlice(0, RECORD_KEY_LEN));
+        }
+    }
+
+    /** {@return the store's folder, as an absolute path} */
+    public Path path() {
+        return path;
+    }
+
+    /** {@return every option in force} */
+    public Options options() {
+        return describe(description -> Options.of(description.text("options")));
+    }
+
+    /** {@return the name of this namespace, which is empty for the default one} */
+    public String namespaceName() {
+        return describe(description -> description.text("namespace_name"));
+    }
+
+    /** {@return whether the store has been closed} */
+    public boolean isClosed() {
+        return describe(description -> description.flag("is_closed"));
+    }
+
+    /**
+     * Gives a separate set of keys in the same store, creating it if it is missing and the store is writable.
+     *
+     * @param name at most 255 bytes of UTF-8; names are flat, and the empty one is the default namespace
+     * @return a handle that ends with the store, and whose own {@link #close()} does nothing
+     */
+    public HashKV namespace(String name) {
+        return new HashKV(Handles.namespace(handle, name), path);
+    }
+
+    /** {@return the names of the namespaces in order, without the default one} */
+    public List<String> namespaces() {
+        return Handles.namespaces(handle);
+    }
+
+    /**
+     * Removes a namespace with all its keys.
+     *
+     * @param name its name
+     * @return whether it was there
+     */
+    public boolean dropNamespace(String name) {
+        try (Scratch scratch = Scratch.borrow()) {
+            return Downcall.DROP_NAMESPACE.call(handle, Text.write(name, scratch.arena()));
+        }
+    }
+
+    /** Removes every key of this namespace, in one commit and constant time. */
+    public void clear() {
+        Downcall.CLEAR.call(handle);
+    }
+
+    /**
+     * Applies a batch as one commit: all of it or, after a failure or a crash, none.
+     *
+     * @param batch the puts and deletes; it is left as it is
+     */
+    public void write(Batch batch) {
+        batch.writeTo(handle);
+    }
+
+    /** {@return the whole store as it is now, taken in constant time} */
+    public Snapshot snapshot() {
+        return new Snapshot(Handles.begin(Downcall.SNAPSHOT, handle));
+    }
+
+    /** {@return a new transaction} Any number may be open at once. */
+    public Transaction transaction() {
+        return new Transaction(Handles.begin(Downcall.TRANSACTION, handle));
+    }
+
+    /**
+     * Starts a put of a value of any size, in bounded memory.
+     *
+     * @param key the key, which is unchanged until {@link ValueWriter#commit()}
+     * @return a stream to close after use
+     */
+    public ValueWriter createValue(byte[] key) {
+        return createValue(key, FOREVER);
+    }
+
+    /**
+     * Starts a put of a value of any size that expires.
+     *
+     * @param key the key, which is unchanged until {@link ValueWriter#commit()}
+     * @param ttl how long the value lives
+     * @return a stream to close after use
+     */
+    public ValueWriter createValue(byte[] key, Duration ttl) {
+        try (Scratch scratch = Scratch.borrow()) {
+            Downcall.CREATE_VALUE.call(handle, scratch.key(key), (long) key.length, Times.ttlMs(ttl), scratch.out);
+            return new ValueWriter(new Resource("value", scratch.outPointer(), handle));
+        }
+    }
+
+    /**
+     * Shows this namespace as a map, which refuses null keys and values. Its conditional writes are atomic, also
+     * between processes. Its iterators read a snapshot, in no order; one that is left unfinished holds that snapshot
+     * until it is garbage collected.
+     *
+     * @param <K> the type of the keys
+     * @param <V> the type of the values
+     * @param keys converts the keys; equal keys must have equal bytes
+     * @param values converts the values
+     * @return a live view
+     */
+    public <K, V> ConcurrentMap<K, V> asMap(Codec<K> keys, Codec<V> values) {
+        return new MapView<>(this, keys, values);
+    }
+
+    /** Returns once every commit so far would survive a power cut. */
+    public void sync() {
+        Downcall.SYNC.call(handle);
+    }
+
+    /** Returns once the garbage is gone from the disk. Reads and writes go on meanwhile. */
+    public void compact() {
+        compact(Progress.NOBODY);
+    }
+
+    /**
+     * Does {@link #compact()} and reports its progress.
+     *
+     * @param listener follows the work, and may cancel it
+     */
+    public void compact(ProgressListener listener) {
+        Progress.report(listener, progress ->
+                Downcall.COMPACT_WITH_PROGRESS.call(handle, progress, MemorySegment.NULL));
+    }
+
+    /** Stops background compaction until {@link #resumeCompaction()}. */
+    public void pauseCompaction() {
+        Downcall.PAUSE_COMPACTION.call(handle);
+    }
+
+    /** Lets background compaction go on. */
+    public void resumeCompaction() {
+        Downcall.RESUME_COMPACTION.call(handle);
+    }
+
+    /**
+     * Makes a consistent copy of the whole store while writes go on. A repeat copies only what is new.
+     *
+     * @param destination the copy's folder
+     * @return how much was copied
+     */
+    public BackupReport backup(Path destination) {
+        return backup(destination, Progress.NOBODY);
+    }
+
+    /**
+     * Does {@link #backup(Path)} and reports its progress.
+     *
+     * @param destination the copy's folder
+     * @param listener follows the work, and may cancel it
+     * @return how much was copied
+     */
+    public BackupReport backup(Path destination, ProgressListener listener) {
+        try (Scratch scratch = Scratch.borrow()) {
+            MemorySegment folder = Text.write(destination, scratch.arena());
+            Progress.report(listener, progress ->
+                    Downcall.BACKUP.call(handle, folder, progress, MemorySegment.NULL, scratch.out));
+            return Struct.take(scratch.outPointer(), Layouts.BACKUP_REPORT, BackupReport::read);
+        }
+    }
+
+    /** {@return measurements of the whole store} */
+    public Stats stats() {
+        try (Scratch scratch = Scratch.borrow()) {
+            Downcall.STATS.call(handle, scratch.out);
+            return Struct.take(scratch.outPointer(), Layouts.STATS_REPORT, Stats::read);
+        }
+    }
+
+    /**
+     * Closes the store, and with it its namespaces, snapshots, transactions and cursors. On a handle from
+     * {@link #namespace(String)} this does nothing.
+     */
+    @Override
+    public void close() {
+        Downcall.SHUTDOWN.call(handle);
+    }
+
+    private <T> T describe(Struct.Converter<T> converter) {
+        try (Scratch scratch = Scratch.borrow()) {
+            Downcall.DESCRIBE.call(handle, scratch.out);
+            return Struct.take(scratch.outPointer(), Layouts.DESCRIPTION, converter);
+        }
+    }
+}

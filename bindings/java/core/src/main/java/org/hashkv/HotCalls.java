@@ -1,0 +1,78 @@
+package org.hashkv;
+
+import java.lang.foreign.MemorySegment;
+import java.lang.invoke.MethodHandle;
+import java.lang.ref.Reference;
+
+/**
+ * The calls made once per key. Their handles are constants, so the compiler inlines them and nothing is boxed.
+ *
+ * <p>The fences keep a direct buffer's memory alive while the engine works on it: a downcall holds a segment's
+ * arena open, but a buffer has none and is freed as soon as it is unreachable.
+ */
+final class HotCalls {
+    private static final MethodHandle GET_INTO = Library.get().link(Downcall.GET_INTO);
+    private static final MethodHandle CONTAINS = Library.get().link(Downcall.CONTAINS);
+    private static final MethodHandle PUT = Library.get().link(Downcall.PUT_WITH_TTL);
+    private static final MethodHandle DELETE = Library.get().link(Downcall.DELETE);
+    private static final MethodHandle BATCH_PUT = Library.get().link(Downcall.BATCH_PUT_WITH_TTL);
+
+    private HotCalls() {}
+
+    /** Returns the value's length, also when it exceeds {@code capacity}, or -1 if the key is absent. */
+    static long getInto(
+            MemorySegment db, MemorySegment key, long keyLength, MemorySegment buffer, long capacity, Scratch scratch) {
+        try {
+            int status = (int) GET_INTO.invokeExact(db, key, keyLength, buffer, capacity, scratch.out);
+            return Status.check(status) ? scratch.outLong() : -1;
+        } catch (Throwable thrown) {
+            throw Downcall.unchecked(thrown);
+        } finally {
+            Reference.reachabilityFence(key);
+            Reference.reachabilityFence(buffer);
+        }
+    }
+
+    static boolean contains(MemorySegment db, MemorySegment key, long keyLength) {
+        try {
+            return Status.check((int) CONTAINS.invokeExact(db, key, keyLength));
+        } catch (Throwable thrown) {
+            throw Downcall.unchecked(thrown);
+        } finally {
+            Reference.reachabilityFence(key);
+        }
+    }
+
+    static boolean delete(MemorySegment db, MemorySegment key, long keyLength) {
+        try {
+            return Status.check((int) DELETE.invokeExact(db, key, keyLength));
+        } catch (Throwable thrown) {
+            throw Downcall.unchecked(thrown);
+        } finally {
+            Reference.reachabilityFence(key);
+        }
+    }
+
+    static void put(MemorySegment db, MemorySegment key, long keyLength, MemorySegment value, long length, long ttlMs) {
+        try {
+            Status.check((int) PUT.invokeExact(db, key, keyLength, value, length, ttlMs));
+        } catch (Throwable thrown) {
+            throw Downcall.unchecked(thrown);
+        } finally {
+            Reference.reachabilityFence(key);
+            Reference.reachabilityFence(value);
+        }
+    }
+
+    static void batchPut(
+            MemorySegment batch, MemorySegment key, long keyLength, MemorySegment value, long length, long ttlMs) {
+        try {
+            Status.check((int) BATCH_PUT.invokeExact(batch, key, keyLength, value, length, ttlMs));
+        } catch (Throwable thrown) {
+            throw Downcall.unchecked(thrown);
+        } finally {
+            Reference.reachabilityFence(key);
+            Reference.reachabilityFence(value);
+        }
+    }
+}

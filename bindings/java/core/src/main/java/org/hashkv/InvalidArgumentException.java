@@ -1,0 +1,10 @@
+package org.hashkv;
+
+/** An argument makes no sense, such as a time to live of zero. */
+public final class InvalidArgumentException extends HashKVException {
+    private static final long serialVersionUID = 1L;
+
+    InvalidArgumentException(String message) {
+        super(message);
+    }
+}

@@ -1,0 +1,10 @@
+package org.hashkv;
+
+/** An option is unknown or has a bad value. The message lists the valid choices. */
+public final class InvalidOptionException extends HashKVException {
+    private static final long serialVersionUID = 1L;
+
+    InvalidOptionException(String message) {
+        super(message);
+    }
+}

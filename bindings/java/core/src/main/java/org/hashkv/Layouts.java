@@ -1,0 +1,72 @@
+package org.hashkv;
+
+import static java.lang.foreign.MemoryLayout.paddingLayout;
+import static java.lang.foreign.MemoryLayout.structLayout;
+import static java.lang.foreign.ValueLayout.ADDRESS;
+import static java.lang.foreign.ValueLayout.JAVA_BOOLEAN;
+import static java.lang.foreign.ValueLayout.JAVA_DOUBLE;
+import static java.lang.foreign.ValueLayout.JAVA_INT;
+import static java.lang.foreign.ValueLayout.JAVA_LONG;
+
+import java.lang.foreign.MemoryLayout;
+import java.lang.foreign.StructLayout;
+
+/** The structs of hashkv.h, each under its C name, and the offsets of the fields that are used once per key. */
+final class Layouts {
+    static final StructLayout BYTES = structLayout(pointer("data"), number("len"));
+    static final StructLayout KEY_METADATA =
+            structLayout(number("size"), number("written_at_ms"), number("expires_at_ms"));
+    static final StructLayout ENTRY =
+            structLayout(BYTES.withName("key"), BYTES.withName("value"), KEY_METADATA.withName("metadata"));
+    static final StructLayout LOOKUP = structLayout(
+            pointer("key"), number("key_len"), pointer("buffer"), number("capacity"), number("value_len"),
+            JAVA_INT.withName("status"), paddingLayout(4));
+    static final StructLayout DESCRIPTION = structLayout(
+            pointer("path"), pointer("options"), pointer("namespace_name"),
+            JAVA_BOOLEAN.withName("is_closed"), paddingLayout(7));
+    static final StructLayout NAME_LIST = structLayout(pointer("names"), number("count"));
+    static final StructLayout BACKUP_REPORT =
+            structLayout(number("copied_bytes"), number("linked_bytes"), number("kept_bytes"));
+    static final StructLayout DAMAGE = structLayout(pointer("file"), number("offset"), pointer("problem"));
+    static final StructLayout VERIFY_REPORT =
+            structLayout(number("files"), number("records"), pointer("damage"), number("damage_count"));
+    static final StructLayout SUSPECT_KEY = structLayout(pointer("namespace_name"), BYTES.withName("key"));
+    static final StructLayout REPAIR_REPORT = structLayout(
+            number("keys"), number("lost_bytes"), pointer("damage"), number("damage_count"),
+            pointer("suspect_keys"), number("suspect_key_count"));
+    static final StructLayout SEGMENT_STATS = structLayout(pointer("file"), number("bytes"), number("live_bytes"));
+    static final StructLayout STATS_REPORT = structLayout(
+            number("keys"), number("live_bytes"), number("dead_bytes"), number("disk_bytes"), number("index_bytes"),
+            number("blobs"), number("blob_bytes"), number("snapshots"), number("snapshot_bytes"), number("compactions"),
+            JAVA_DOUBLE.withName("write_amplification"), JAVA_DOUBLE.withName("space_amplification"),
+            pointer("background_error"), pointer("segments"), number("segment_count"));
+
+    static final long BYTES_DATA = offset(BYTES, "data");
+    static final long BYTES_LEN = offset(BYTES, "len");
+    static final long METADATA_SIZE = offset(KEY_METADATA, "size");
+    static final long METADATA_WRITTEN_AT = offset(KEY_METADATA, "written_at_ms");
+    static final long METADATA_EXPIRES_AT = offset(KEY_METADATA, "expires_at_ms");
+    static final long ENTRY_KEY = offset(ENTRY, "key");
+    static final long ENTRY_VALUE = offset(ENTRY, "value");
+    static final long ENTRY_METADATA = offset(ENTRY, "metadata");
+    static final long LOOKUP_KEY = offset(LOOKUP, "key");
+    static final long LOOKUP_KEY_LEN = offset(LOOKUP, "key_len");
+    static final long LOOKUP_BUFFER = offset(LOOKUP, "buffer");
+    static final long LOOKUP_CAPACITY = offset(LOOKUP, "capacity");
+    static final long LOOKUP_VALUE_LEN = offset(LOOKUP, "value_len");
+    static final long LOOKUP_STATUS = offset(LOOKUP, "status");
+
+    private Layouts() {}
+
+    static long offset(StructLayout struct, String field) {
+        return struct.byteOffset(MemoryLayout.PathElement.groupElement(field));
+    }
+
+    private static MemoryLayout pointer(String name) {
+        return ADDRESS.withName(name);
+    }
+
+    private static MemoryLayout number(String name) {
+        return JAVA_LONG.withName(name);
+    }
+}

@@ -1,0 +1,115 @@
+package org.hashkv;
+
+import static java.lang.foreign.ValueLayout.ADDRESS;
+import static java.lang.foreign.ValueLayout.JAVA_INT;
+
+import java.io.FileOutputStream;
+import java.io.IOException;
+import java.io.InputStream;
+import java.io.OutputStream;
+import java.lang.foreign.Arena;
+import java.lang.foreign.FunctionDescriptor;
+import java.lang.foreign.Linker;
+import java.lang.foreign.MemorySegment;
+import java.lang.foreign.SymbolLookup;
+import java.lang.invoke.MethodHandle;
+import java.nio.file.Path;
+
+/** Finds libhashkv, loads it for the life of the process and checks its ABI version. */
+@SuppressWarnings("restricted")
+final class Library {
+    static final int ABI_VERSION = 1;
+
+    private static final String PATH_PROPERTY = "hashkv.library";
+    private static final String WAY_OUT = "; name a libhashkv.so with -D" + PATH_PROPERTY + "=PATH";
+    private static final int MFD_CLOEXEC = 1;
+
+    // Not set by a class initializer, whose failure would be explained to the first caller alone.
+    private static Library loaded;
+
+    private final String origin;
+    private final SymbolLookup symbols;
+
+    private Library(String origin, String path) {
+        this.origin = origin;
+        try {
+            symbols = SymbolLookup.libraryLookup(path, Arena.global());
+        } catch (IllegalArgumentException refusal) {
+            throw failure("cannot load " + origin + ": it is missing, on a noexec mount, or built for another system"
+                    + WAY_OUT, refusal);
+        }
+    }
+
+    static synchronized Library get() {
+        if (loaded == null) {
+            String path = System.getProperty(PATH_PROPERTY, "");
+            Library library = path.isEmpty() ? bundled() : new Library(path, Path.of(path).toAbsolutePath().toString());
+            library.checkVersion();
+            ErrorHandler.install(library);
+            loaded = library;
+        }
+        return loaded;
+    }
+
+    /** No downcall is critical: each one can fault a page in or wait for a lock, and would hold up every safepoint. */
+    MethodHandle link(Downcall function) {
+        MemorySegment address = symbols.find(function.symbol())
+                .orElseThrow(() -> failure(origin + " has no function " + function.symbol() + WAY_OUT, null));
+        return Linker.nativeLinker().downcallHandle(address, function.descriptor);
+    }
+
+    private void checkVersion() {
+        int version;
+        try {
+            version = (int) link(Downcall.ABI_VERSION).invokeExact();
+        } catch (Throwable thrown) {
+            throw Downcall.unchecked(thrown);
+        }
+        if (version != ABI_VERSION) {
+            throw failure(origin + " has ABI version " + version + ", but this jar needs " + ABI_VERSION, null);
+        }
+    }
+
+    /** Loads from a file in memory, which no killed JVM leaves behind and no noexec mount forbids. */
+    private static Library bundled() {
+        String system = System.getProperty("os.name");
+        String processor = System.getProperty("os.arch");
+        String resource = "/META-INF/native/linux-" + processor + "/libhashkv.so";
+        try (InputStream bytes = Library.class.getResourceAsStream(resource)) {
+            if (bytes == null || !system.equals("Linux")) {
+                throw failure("this hashkv jar has no native library for " + system + " on " + processor + WAY_OUT, null);
+            }
+            // The descriptor stays open: the loader knows a library by its path, which must not be used again.
+            String path = "/proc/self/fd/" + createMemoryFile();
+            try (OutputStream file = new FileOutputStream(path)) {
+                bytes.transferTo(file);
+            }
+            return new Library("the native library in the hashkv jar", path);
+        } catch (IOException cause) {
+            throw failure("cannot unpack the native library in the hashkv jar: " + cause.getMessage() + WAY_OUT, cause);
+        }
+    }
+
+    private static int createMemoryFile() throws IOException {
+        Linker linker = Linker.nativeLinker();
+        MethodHandle memfdCreate = linker.downcallHandle(
+                linker.defaultLookup().find("memfd_create").orElseThrow(() -> new IOException("no memfd_create")),
+                FunctionDescriptor.of(JAVA_INT, ADDRESS, JAVA_INT));
+        int descriptor;
+        try (Arena arena = Arena.ofConfined()) {
+            descriptor = (int) memfdCreate.invokeExact(arena.allocateFrom("libhashkv.so"), MFD_CLOEXEC);
+        } catch (Throwable thrown) {
+            throw Downcall.unchecked(thrown);
+        }
+        if (descriptor < 0) {
+            throw new IOException("memfd_create failed");
+        }
+        return descriptor;
+    }
+
+    private static UnsatisfiedLinkError failure(String message, Throwable cause) {
+        UnsatisfiedLinkError error = new UnsatisfiedLinkError(message);
+        error.initCause(cause);
+        return error;
+    }
+}

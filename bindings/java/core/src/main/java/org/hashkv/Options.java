@@ -1,0 +1,192 @@
+package org.hashkv;
+
+import java.math.BigDecimal;
+import java.time.Duration;
+import java.util.LinkedHashMap;
+import java.util.Locale;
+import java.util.Map;
+import java.util.Objects;
+import java.util.StringJoiner;
+
+/** How to open a store. The engine checks the options when the store is opened. */
+public final class Options {
+    private final String text;
+
+    private Options(String text) {
+        this.text = Objects.requireNonNull(text, "text");
+    }
+
+    /** {@return a builder that starts from the defaults} */
+    public static Builder builder() {
+        return new Builder();
+    }
+
+    /**
+     * {@return the options in a text, such as one from a configuration file}
+     *
+     * @param text a list like {@code "sync=always,segment_size=16MiB"}
+     */
+    public static Options of(String text) {
+        return new Options(text);
+    }
+
+    /** {@return the options in the form that {@link #of(String)} takes} */
+    @Override
+    public String toString() {
+        return text;
+    }
+
+    /** Gathers options. Unlike the rest of this package, it is for one thread at a time. */
+    public static final class Builder {
+        private final Map<String, Object> values = new LinkedHashMap<>();
+
+        private Builder() {}
+
+        /**
+         * Chooses when writes are forced to the disk.
+         *
+         * @param mode {@link SyncMode#INTERVAL} by default
+         * @return this builder
+         */
+        public Builder sync(SyncMode mode) {
+            return set("sync", mode.name().toLowerCase(Locale.ROOT));
+        }
+
+        /**
+         * Sets the time between syncs in {@link SyncMode#INTERVAL}.
+         *
+         * @param interval one second by default
+         * @return this builder
+         */
+        public Builder syncInterval(Duration interval) {
+            return set("sync_interval", seconds(interval) + "s");
+        }
+
+        /**
+         * Also syncs after a number of writes.
+         *
+         * @param writes that number, or 0 for never, the default
+         * @return this builder
+         */
+        public Builder syncEvery(long writes) {
+            return set("sync_every", writes == 0 ? "off" : writes);
+        }
+
+        /**
+         * Sets the size of one file of the log.
+         *
+         * @param bytes at least 4096
+         * @return this builder
+         */
+        public Builder segmentSize(long bytes) {
+            return set("segment_size", bytes);
+        }
+
+        /**
+         * Sets the size above which a value gets a file of its own.
+         *
+         * @param bytes that size
+         * @return this builder
+         */
+        public Builder blobThreshold(long bytes) {
+            return set("blob_threshold", bytes);
+        }
+
+        /**
+         * Chooses whether garbage is compacted in the background.
+         *
+         * @param enabled true by default
+         * @return this builder
+         */
+        public Builder autoCompact(boolean enabled) {
+            return set("auto_compact", enabled);
+        }
+
+        /**
+         * Sets how much garbage starts background compaction.
+         *
+         * @param fraction between 0 and 1
+         * @return this builder
+         */
+        public Builder garbageRatio(double fraction) {
+            return set("garbage_ratio", fraction);
+        }
+
+        /**
+         * Limits the speed of background compaction.
+         *
+         * @param bytesPerSecond the limit, or 0 for none
+         * @return this builder
+         */
+        public Builder compactionRate(long bytesPerSecond) {
+            return set("compaction_rate", bytesPerSecond == 0 ? "off" : bytesPerSecond);
+        }
+
+        /**
+         * Chooses whether a missing store is created.
+         *
+         * @param enabled true by default
+         * @return this builder
+         */
+        public Builder create(boolean enabled) {
+            return set("create", enabled);
+        }
+
+        /**
+         * Opens the store for reading only, which any number of processes may do beside a writer.
+         *
+         * @param enabled false by default
+         * @return this builder
+         */
+        public Builder readOnly(boolean enabled) {
+            return set("read_only", enabled);
+        }
+
+        /**
+         * Lets several processes write at once. Every writer must say so.
+         *
+         * @param enabled false by default
+         * @return this builder
+         */
+        public Builder shared(boolean enabled) {
+            return set("shared", enabled);
+        }
+
+        /**
+         * Chooses whether files are mapped. Without mappings, a failing device is an exception, not a signal.
+         *
+         * @param enabled true by default
+         * @return this builder
+         */
+        public Builder mmap(boolean enabled) {
+            return set("mmap", enabled);
+        }
+
+        /**
+         * Sets the permissions of new files, from which the umask is taken.
+         *
+         * @param mode {@code 0666} by default
+         * @return this builder
+         */
+        public Builder fileMode(int mode) {
+            return set("file_mode", Integer.toOctalString(mode));
+        }
+
+        /** {@return the options gathered so far} */
+        public Options build() {
+            StringJoiner list = new StringJoiner(",");
+            values.forEach((name, value) -> list.add(name + "=" + value));
+            return new Options(list.toString());
+        }
+
+        private Builder set(String name, Object value) {
+            values.put(name, value);
+            return this;
+        }
+
+        private static String seconds(Duration duration) {
+            BigDecimal fraction = BigDecimal.valueOf(duration.getNano(), 9);
+            return fraction.add(BigDecimal.valueOf(duration.getSeconds())).stripTrailingZeros().toPlainString();
+        }
+    }
+}

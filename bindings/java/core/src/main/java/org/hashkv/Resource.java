@@ -1,0 +1,79 @@
+package org.hashkv;
+
+import java.io.IOException;
+import java.lang.foreign.MemorySegment;
+import java.lang.ref.Cleaner;
+import java.lang.ref.Reference;
+import java.util.concurrent.locks.ReentrantLock;
+
+/** A native batch, cursor, reader or writer: used by one thread at a time, and freed once. */
+final class Resource {
+    private static final Cleaner CLEANER = Cleaner.create();
+
+    private final String noun;
+    private final Cleaner.Cleanable cleanable;
+    private final ReentrantLock lock = new ReentrantLock();
+    // Guarded by lock. Null once freed.
+    private MemorySegment pointer;
+
+    /** The handle that the object came from, if any, stays open for as long as the object does. */
+    Resource(String noun, MemorySegment pointer, MemorySegment parent) {
+        this.noun = noun;
+        this.pointer = pointer;
+        cleanable = CLEANER.register(this, () -> {
+            Downcall.FREE.invoke(pointer);
+            Reference.reachabilityFence(parent);
+        });
+    }
+
+    /** Takes the lock, which also guards the owner's fields, until {@link #unlock()}. */
+    void lock() {
+        lock.lock();
+    }
+
+    void unlock() {
+        lock.unlock();
+        Reference.reachabilityFence(this);
+    }
+
+    /** The object's address, which is valid while the lock is held. */
+    MemorySegment pointer() {
+        if (pointer == null) {
+            throw new ClosedException("the " + noun + " is closed");
+        }
+        return pointer;
+    }
+
+    /** Runs an action on the object under the lock. */
+    <T> T use(Action<T> action) {
+        lock();
+        try {
+            return action.apply(pointer());
+        } finally {
+            unlock();
+        }
+    }
+
+    /** Does {@link #use}, and fails in the way that the callers of a stream expect. */
+    <T> T useForStream(Action<T> action) throws IOException {
+        try {
+            return use(action);
+        } catch (HashKVException failure) {
+            throw new IOException(failure.getMessage(), failure);
+        }
+    }
+
+    void close() {
+        lock();
+        try {
+            pointer = null;
+            cleanable.clean();
+        } finally {
+            unlock();
+        }
+    }
+
+    interface Action<T> {
+        T apply(MemorySegment pointer);
+    }
+}

@@ -1,0 +1,106 @@
+package org.hashkv;
+
+import java.lang.foreign.MemorySegment;
+
+/**
+ * Which entries to scan, and in what order. Immutable: each method returns a new scan.
+ *
+ * <p>Order is that of the keys' unsigned bytes. A prefix or a bound makes the scan sorted. The index has no order, so
+ * a sorted scan may visit every key, however few match, and holds the matching ones in memory.
+ */
+public final class Scan {
+    static final int KEYS_ONLY = 1;
+    static final int SORTED = 2;
+    static final int REVERSE = 4;
+    static final int EXCLUDE_START = 8;
+    static final int INCLUDE_END = 16;
+
+    private static final Scan ALL = new Scan(0, null, null, null);
+
+    private final int flags;
+    private final byte[] prefix;
+    private final byte[] start;
+    private final byte[] end;
+
+    private Scan(int flags, byte[] prefix, byte[] start, byte[] end) {
+        this.flags = flags;
+        this.prefix = prefix;
+        this.start = start;
+        this.end = end;
+    }
+
+    /** {@return a scan of every entry, in no order and in bounded memory} */
+    public static Scan all() {
+        return ALL;
+    }
+
+    /** {@return this scan with every value left empty} */
+    public Scan keysOnly() {
+        return new Scan(flags | KEYS_ONLY, prefix, start, end);
+    }
+
+    /** {@return this scan, sorted} */
+    public Scan sorted() {
+        return new Scan(flags | SORTED, prefix, start, end);
+    }
+
+    /** {@return this scan in descending order} The lower bound is still the lower one. */
+    public Scan reverse() {
+        return new Scan(flags | REVERSE, prefix, start, end);
+    }
+
+    /**
+     * {@return this scan, limited to the keys with a prefix}
+     *
+     * @param prefix what the keys begin with
+     */
+    public Scan prefix(byte[] prefix) {
+        return new Scan(flags, prefix.clone(), start, end);
+    }
+
+    /**
+     * {@return this scan with a lower bound that is included}
+     *
+     * @param key the bound
+     */
+    public Scan from(byte[] key) {
+        return new Scan(flags & ~EXCLUDE_START, prefix, key.clone(), end);
+    }
+
+    /**
+     * {@return this scan with a lower bound that is left out}
+     *
+     * @param key the bound
+     */
+    public Scan after(byte[] key) {
+        return new Scan(flags | EXCLUDE_START, prefix, key.clone(), end);
+    }
+
+    /**
+     * {@return this scan with an upper bound that is included}
+     *
+     * @param key the bound
+     */
+    public Scan through(byte[] key) {
+        return new Scan(flags | INCLUDE_END, prefix, start, key.clone());
+    }
+
+    /**
+     * {@return this scan with an upper bound that is left out}
+     *
+     * @param key the bound
+     */
+    public Scan before(byte[] key) {
+        return new Scan(flags & ~INCLUDE_END, prefix, start, key.clone());
+    }
+
+    /** Returns a new hashkv_cursor. */
+    MemorySegment start(MemorySegment db) {
+        try (Scratch scratch = Scratch.borrow()) {
+            Downcall.SCAN.call(db, flags,
+                    scratch.optionalBytes(prefix), scratch.optionalBytes(start), scratch.optionalBytes(end),
+                    scratch.out);
+            return scratch.outPointer();
+        }
+    }
+}

@@ -1,0 +1,56 @@
+package org.hashkv;
+
+import java.util.List;
+import java.util.Optional;
+
+/**
+ * Measurements of a whole store.
+ *
+ * @param keys the number of keys in all namespaces
+ * @param liveBytes the bytes of the log that are still needed
+ * @param deadBytes the bytes of the log that compaction can win back
+ * @param diskBytes the size of the store on disk
+ * @param indexBytes the native memory that the index takes
+ * @param blobs the number of values that have a file of their own
+ * @param blobBytes their size
+ * @param snapshots the number of open snapshots
+ * @param snapshotBytes the space that only they hold
+ * @param compactions the number of compactions
+ * @param writeAmplification the bytes written to the log for each byte that callers wrote
+ * @param spaceAmplification the bytes stored for each live byte
+ * @param backgroundError the last failure of background work
+ * @param segments the files of the log
+ */
+public record Stats(
+        long keys,
+        long liveBytes,
+        long deadBytes,
+        long diskBytes,
+        long indexBytes,
+        long blobs,
+        long blobBytes,
+        long snapshots,
+        long snapshotBytes,
+        long compactions,
+        double writeAmplification,
+        double spaceAmplification,
+        Optional<String> backgroundError,
+        List<SegmentStats> segments) {
+    static Stats read(Struct struct) {
+        return new Stats(
+                struct.number("keys"),
+                struct.number("live_bytes"),
+                struct.number("dead_bytes"),
+                struct.number("disk_bytes"),
+                struct.number("index_bytes"),
+                struct.number("blobs"),
+                struct.number("blob_bytes"),
+                struct.number("snapshots"),
+                struct.number("snapshot_bytes"),
+                struct.number("compactions"),
+                struct.fraction("write_amplification"),
+                struct.fraction("space_amplification"),
+                Optional.ofNullable(struct.text("background_error")),
+                struct.structs("segments", "segment_count", Layouts.SEGMENT_STATS, SegmentStats::read));
+    }
+}

@@ -1,0 +1,73 @@
+package org.hashkv;
+
+import static java.lang.foreign.ValueLayout.JAVA_BYTE;
+
+import java.lang.foreign.Arena;
+import java.lang.foreign.MemorySegment;
+import java.nio.ByteBuffer;
+import java.nio.CharBuffer;
+import java.nio.charset.CharacterCodingException;
+import java.nio.charset.Charset;
+import java.nio.charset.StandardCharsets;
+import java.nio.file.FileSystems;
+import java.nio.file.Path;
+import java.util.Arrays;
+
+/** Converts text without loss: what Java would replace with a question mark, or C would cut short, is refused. */
+final class Text {
+    // The encoding in which the JVM itself passes paths to the operating system.
+    private static final Charset FILE_NAMES =
+            Charset.forName(System.getProperty("sun.jnu.encoding", "UTF-8"), StandardCharsets.UTF_8);
+
+    private Text() {}
+
+    static MemorySegment write(String text, Arena arena) {
+        if (text.indexOf('\0') >= 0) {
+            throw new InvalidArgumentException("names and options cannot hold the character NUL");
+        }
+        return terminated(encode(text), arena);
+    }
+
+    static MemorySegment write(Path path, Arena arena) {
+        if (path.getFileSystem() != FileSystems.getDefault()) {
+            throw new InvalidArgumentException(path.toUri() + " is not on the default file system");
+        }
+        return terminated(path.toAbsolutePath().toString().getBytes(FILE_NAMES), arena);
+    }
+
+    /** Reads a C string, or gives null for a null pointer. */
+    @SuppressWarnings("restricted")
+    static String read(MemorySegment pointer) {
+        return pointer.address() == 0 ? null : pointer.reinterpret(Long.MAX_VALUE).getString(0);
+    }
+
+    static byte[] encode(String text) {
+        for (int i = 0; i < text.length(); i++) {
+            if (Character.isSurrogate(text.charAt(i))) {
+                return encodeChecked(text);
+            }
+        }
+        return text.getBytes(StandardCharsets.UTF_8);
+    }
+
+    static String decode(byte[] bytes) {
+        try {
+            return StandardCharsets.UTF_8.newDecoder().decode(ByteBuffer.wrap(bytes)).toString();
+        } catch (CharacterCodingException malformed) {
+            throw new InvalidArgumentException("the stored bytes are not UTF-8 text; read them with Codec.BYTES");
+        }
+    }
+
+    private static byte[] encodeChecked(String text) {
+        try {
+            ByteBuffer bytes = StandardCharsets.UTF_8.newEncoder().encode(CharBuffer.wrap(text));
+            return Arrays.copyOf(bytes.array(), bytes.limit());
+        } catch (CharacterCodingException malformed) {
+            throw new InvalidArgumentException("the text holds half of a surrogate pair, so it has no UTF-8 form");
+        }
+    }
+
+    private static MemorySegment terminated(byte[] bytes, Arena arena) {
+        return arena.allocateFrom(JAVA_BYTE, Arrays.copyOf(bytes, bytes.length + 1));
+    }
+}

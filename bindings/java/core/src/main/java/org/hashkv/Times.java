@@ -1,0 +1,41 @@
+package org.hashkv;
+
+import static java.lang.foreign.ValueLayout.JAVA_LONG;
+
+import java.lang.foreign.MemorySegment;
+import java.time.Duration;
+import java.time.Instant;
+import java.util.Optional;
+
+/** Converts between java.time and the unsigned milliseconds of hashkv.h. */
+final class Times {
+    static final long FOREVER_MS = -1;
+
+    private static final long NANOS_PER_MS = 1_000_000;
+
+    private Times() {}
+
+    /** Rounds up, so that a short time is not taken for none. */
+    static long ttlMs(Duration ttl) {
+        if (!ttl.isPositive()) {
+            throw new InvalidArgumentException("a time to live must be positive, not " + ttl);
+        }
+        if (ttl.getSeconds() >= Long.MAX_VALUE / 1000) {
+            return FOREVER_MS;
+        }
+        return ttl.getSeconds() * 1000 + Math.ceilDiv(ttl.getNano(), NANOS_PER_MS);
+    }
+
+    static Duration ttl(long ttlMs) {
+        return ttlMs < 0 ? HashKV.FOREVER : Duration.ofMillis(ttlMs);
+    }
+
+    /** Reads the hashkv_key_metadata at an offset of a struct. */
+    static Metadata metadata(MemorySegment struct, long offset) {
+        long expiresAtMs = struct.get(JAVA_LONG, offset + Layouts.METADATA_EXPIRES_AT);
+        return new Metadata(
+                struct.get(JAVA_LONG, offset + Layouts.METADATA_SIZE),
+                Instant.ofEpochMilli(struct.get(JAVA_LONG, offset + Layouts.METADATA_WRITTEN_AT)),
+                expiresAtMs < 0 ? Optional.empty() : Optional.of(Instant.ofEpochMilli(expiresAtMs)));
+    }
+}

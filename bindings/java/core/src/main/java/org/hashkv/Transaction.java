@@ -1,0 +1,43 @@
+package org.hashkv;
+
+import java.lang.foreign.MemorySegment;
+
+/**
+ * Reads a snapshot and its own writes, which nobody else sees before {@link #commit()}. It holds no lock, so a thread
+ * may wait inside it, or pass it to another.
+ */
+public final class Transaction extends StoreWriter implements AutoCloseable {
+    Transaction(MemorySegment handle) {
+        super(handle);
+    }
+
+    /**
+     * Gives another namespace in the same transaction.
+     *
+     * @param name its name
+     * @return a handle that ends with this transaction, and whose own {@link #close()} does nothing
+     */
+    public Transaction namespace(String name) {
+        return new Transaction(Handles.namespace(handle, name));
+    }
+
+    /**
+     * Applies the writes, in all namespaces, as one commit, and finishes the transaction.
+     *
+     * @throws ConflictException if another commit has changed a key that the transaction read or found absent
+     */
+    public void commit() {
+        Downcall.COMMIT.call(handle);
+    }
+
+    /** Discards the writes and finishes the transaction. Harmless if it has already finished. */
+    public void rollback() {
+        Downcall.ROLLBACK.call(handle);
+    }
+
+    /** Rolls the transaction back, unless it has finished. */
+    @Override
+    public void close() {
+        Downcall.SHUTDOWN.call(handle);
+    }
+}

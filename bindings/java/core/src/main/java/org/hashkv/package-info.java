@@ -1,0 +1,14 @@
+/**
+ * An embedded, crash-safe key-value store. Start at {@link org.hashkv.HashKV}.
+ *
+ * <p>These rules hold throughout the package:
+ * <ul>
+ *   <li>A failure of the store is an unchecked {@link org.hashkv.HashKVException}, with a subclass for each cause.
+ *   <li>A {@code null} argument throws {@link java.lang.NullPointerException} unless it is given a meaning.
+ *   <li>Every object is safe to use from many threads, virtual ones included, and none is tied to a thread.
+ *       Interrupting a thread has no effect on the store.
+ *   <li>{@code close()} may be called twice, and while other threads are in a call: they finish or get a
+ *       {@link org.hashkv.ClosedException}. What is never closed is released after it becomes unreachable.
+ * </ul>
+ */
+package org.hashkv;
