@@ -1,0 +1,49 @@
+//! The engine's ways of sharing and waiting.
+
+mod bell;
+mod lock;
+mod rcu;
+
+use std::ops::Deref;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+pub use bell::Bell;
+pub use lock::Lock;
+pub use rcu::{Guard, Rcu, RcuCell};
+
+static WAIT_HOOK: OnceLock<fn()> = OnceLock::new();
+
+/// Has the engine call `hook` before anything that can wait: a contended lock, a call on a file, a sleep.
+///
+/// It lets a language binding give up its interpreter lock only when that is worth the cost. The hook runs on the
+/// waiting thread, which may be a background thread or hold the engine's locks, so it must not block or use the store.
+/// Only the first call in a process has any effect. This is not part of the stable API.
+pub fn set_wait_hook(hook: fn()) {
+    let _ = WAIT_HOOK.set(hook);
+}
+
+pub fn about_to_wait() {
+    if let Some(hook) = WAIT_HOOK.get() {
+        hook();
+    }
+}
+
+pub fn sleep(duration: Duration) {
+    about_to_wait();
+    std::thread::sleep(duration);
+}
+
+/// Keeps a value that changes often away from its neighbours' cache lines.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Padded<T>(pub T);
+
+impl<T> Deref for Padded<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}

@@ -1,0 +1,156 @@
+//! Read-copy-update: readers take no lock, and a replaced value is freed when its last reader has left.
+//!
+//! The usual epoch crates register threads process-wide and free garbage whenever they like. A store needs its
+//! mappings gone at close and a fresh start after a fork, so each open store has one small [`Rcu`] of its own.
+//!
+//! Safety argument: a reader raises a counter and then loads a pointer; a writer swaps the pointer and then reads
+//! the counters. All four are sequentially consistent, so a counter seen at zero after the swap has no reader that
+//! can still reach the old value. Garbage is freed once every counter has been seen at zero.
+
+use std::cell::Cell;
+use std::marker::PhantomData;
+use std::ptr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
+
+use super::{Lock, Padded};
+
+const STRIPES: usize = 32;
+
+#[derive(Default)]
+pub struct Rcu {
+    /// Which counter of their pair new readers raise. Flipping it lets the other one drain.
+    phase: Padded<AtomicUsize>,
+    readers: [Padded<[AtomicU32; 2]>; STRIPES],
+    garbage: Lock<Vec<Garbage>>,
+}
+
+struct Garbage {
+    _value: Arc<dyn Send + Sync>,
+    drained: [bool; 2],
+}
+
+/// While this lives, nothing loaded from a cell of its [`Rcu`] is freed.
+pub struct Guard<'a> {
+    rcu: &'a Rcu,
+    counter: &'a AtomicU32,
+}
+
+impl Rcu {
+    #[inline]
+    pub fn pin(&self) -> Guard<'_> {
+        let counter = &self.readers[stripe() % STRIPES][self.phase.load(Relaxed) % 2];
+        counter.fetch_add(1, SeqCst);
+        Guard { rcu: self, counter }
+    }
+
+    /// Frees what no reader can reach any more, without waiting. Returns whether that was everything.
+    pub fn collect(&self) -> bool {
+        let mut garbage = self.garbage.lock();
+        if garbage.is_empty() {
+            return true;
+        }
+        let drained = [0, 1].map(|phase| self.readers.iter().all(|pair| pair[phase].load(SeqCst) == 0));
+        let next_phase = (self.phase.load(Relaxed) + 1) % 2;
+        if drained[next_phase] {
+            self.phase.store(next_phase, Relaxed);
+        }
+        let is_unreachable = |item: &mut Garbage| {
+            item.drained = [item.drained[0] || drained[0], item.drained[1] || drained[1]];
+            item.drained == [true, true]
+        };
+        let unreachable: Vec<Garbage> = garbage.extract_if(.., is_unreachable).collect();
+        let nothing_left = garbage.is_empty();
+        drop(garbage);
+        drop(unreachable);
+        nothing_left
+    }
+
+    fn retire(&self, value: Arc<dyn Send + Sync>) {
+        self.garbage.lock().push(Garbage { _value: value, drained: [false; 2] });
+        self.collect();
+    }
+}
+
+impl Drop for Guard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.counter.fetch_sub(1, Release);
+    }
+}
+
+/// Spreads threads over the counters, so that they do not share a cache line.
+#[inline]
+fn stripe() -> usize {
+    static THREADS: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static STRIPE: Cell<usize> = const { Cell::new(0) });
+    STRIPE.with(|stripe| {
+        if stripe.get() == 0 {
+            stripe.set(THREADS.fetch_add(1, Relaxed) + 1);
+        }
+        stripe.get()
+    })
+}
+
+/// An `Option<Arc<T>>` that is read without a lock. All guards used with one cell must come from one [`Rcu`].
+pub struct RcuCell<T> {
+    value: AtomicPtr<T>,
+    owns: PhantomData<Arc<T>>,
+}
+
+impl<T> Default for RcuCell<T> {
+    fn default() -> Self {
+        Self { value: AtomicPtr::default(), owns: PhantomData }
+    }
+}
+
+impl<T: Send + Sync + 'static> RcuCell<T> {
+    #[inline]
+    pub fn get<'a>(&'a self, _: &'a Guard<'_>) -> Option<&'a T> {
+        // SAFETY: the pointer is null or came from `Arc::into_raw`, and the guard keeps that reference from being dropped.
+        unsafe { self.value.load(SeqCst).as_ref() }
+    }
+
+    /// The value, to keep beyond the guard.
+    pub fn get_owned(&self, _: &Guard<'_>) -> Option<Arc<T>> {
+        let value = self.value.load(SeqCst);
+        // SAFETY: as in `get`; the new `Arc` gets a count of its own.
+        (!value.is_null()).then(|| unsafe {
+            Arc::increment_strong_count(value);
+            Arc::from_raw(value)
+        })
+    }
+
+    pub fn set(&self, value: Option<Arc<T>>, guard: &Guard<'_>) {
+        let old = self.value.swap(value.map_or(ptr::null_mut(), |value| Arc::into_raw(value).cast_mut()), SeqCst);
+        if !old.is_null() {
+            // SAFETY: the swap handed us the cell's reference.
+            guard.rcu.retire(unsafe { Arc::from_raw(old) });
+        }
+    }
+}
+
+impl<T> Drop for RcuCell<T> {
+    fn drop(&mut self) {
+        let value = *self.value.get_mut();
+        if !value.is_null() {
+            // SAFETY: the cell owns this reference, and whatever `get` returned borrowed the cell.
+            drop(unsafe { Arc::from_raw(value) });
+        }
+    }
+}
+
+#[test]
+fn a_replaced_value_outlives_its_readers_and_no_more() {
+    let (rcu, cell, first) = (Rcu::default(), RcuCell::default(), Arc::new(1));
+    cell.set(Some(first.clone()), &rcu.pin());
+    let early_reader = rcu.pin();
+    cell.set(Some(Arc::new(2)), &rcu.pin());
+    let late_reader = rcu.pin();
+    assert!(!rcu.collect());
+    assert_eq!(Arc::strong_count(&first), 2);
+    drop(early_reader);
+    assert!(rcu.collect());
+    assert_eq!((Arc::strong_count(&first), cell.get(&late_reader)), (1, Some(&2)));
+}

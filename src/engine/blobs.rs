@@ -1,0 +1,84 @@
+//! A blob from its first byte until a record refers to it.
+
+use super::Engine;
+use crate::Result;
+use crate::concurrency;
+use crate::log::blob::BlobWriter;
+use crate::log::{BlobRef, FileId, Word, reserve};
+
+/// With more unsynced blobs than this, their writer syncs them itself.
+const MAX_UNSYNCED: usize = 4_096;
+
+/// A finished blob. Its file is removed unless it is kept.
+pub struct PendingBlob<'a> {
+    engine: &'a Engine,
+    id: FileId,
+    reference: Vec<u8>,
+    is_kept: bool,
+}
+
+impl Engine {
+    /// Creates a blob's file. The caller ends with [`Engine::finish_blob`] or [`Engine::forget_blob`].
+    pub fn begin_blob(&self) -> Result<(FileId, BlobWriter)> {
+        let (writing, folder) = (self.writing()?, &self.context.folder);
+        self.check_open()?;
+        self.check_syncs_work(writing)?;
+        let (log_bytes, unsynced) = {
+            let ledger = self.ledger.lock();
+            (ledger.view.segments.bytes(), ledger.backlog.as_ref().map_or(0, |backlog| backlog.unsynced_blobs.len()))
+        };
+        if unsynced > MAX_UNSYNCED {
+            self.sync_to(writing.control.get(Word::Tail))?;
+        }
+        reserve::keep(folder, log_bytes, folder.free_bytes()?).map_err(|error| self.note_write_failure(error))?;
+        let id = FileId::new(writing.control.get(Word::Tail), writing.member, folder.random()?);
+        writing.pending_blobs.lock().insert(id);
+        let writer = BlobWriter::create(folder, self.context.store_id, id);
+        Ok((id, writer.inspect_err(|_| _ = writing.pending_blobs.lock().remove(&id))?))
+    }
+
+    pub fn finish_blob(&self, id: FileId, finished: Result<BlobRef>) -> Result<PendingBlob<'_>> {
+        let mut pending = PendingBlob { engine: self, id, reference: Vec::new(), is_kept: false };
+        let blob = finished.map_err(|error| self.note_write_failure(error))?;
+        pending.reference = blob.encode();
+        self.writing()?.traffic.add_blob(blob.len);
+        let delay = self.review(&self.ledger.lock(), false, blob.len);
+        if !delay.is_zero() {
+            concurrency::sleep(delay);
+        }
+        Ok(pending)
+    }
+
+    pub fn forget_blob(&self, id: FileId) {
+        drop(PendingBlob { engine: self, id, reference: Vec::new(), is_kept: false });
+    }
+
+    #[cold]
+    pub(super) fn spill(&self, value: &[u8]) -> Result<PendingBlob<'_>> {
+        let (id, mut writer) = self.begin_blob()?;
+        self.finish_blob(id, writer.append(value).and_then(|()| writer.finish()))
+    }
+}
+
+impl PendingBlob<'_> {
+    /// The value of the record that refers to it.
+    pub fn reference(&self) -> &[u8] {
+        &self.reference
+    }
+
+    pub fn keep(&mut self) {
+        self.is_kept = true;
+    }
+}
+
+impl Drop for PendingBlob<'_> {
+    fn drop(&mut self) {
+        // After a failure of the engine the record may be in the log. If it is not, the next open removes the file.
+        if !self.is_kept && self.engine.check_sound().is_ok() {
+            let _ = self.engine.context.folder.remove(&self.id.blob_name());
+        }
+        if let Ok(writing) = self.engine.writing() {
+            writing.pending_blobs.lock().remove(&self.id);
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! Keeping up with what other processes write.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::{Arc, OnceLock};
+
+use super::Engine;
+use crate::Result;
+use crate::error::MissingFiles;
+use crate::log::{Control, Manifest, Word, watermark};
+use crate::progress::Meter;
+use crate::state::{self, Context, Ledger, Loaded};
+
+/// In place of a position: the control page did not agree with the log, so no writer has been here since a crash.
+const UNVERIFIED: u64 = u64::MAX;
+
+/// In place of a generation: there was no control page.
+const NO_PAGE: u64 = u64::MAX;
+
+/// How a freshly loaded ledger stands to the control page.
+pub struct Standing {
+    applied: u64,
+    generation: u64,
+}
+
+pub struct Following {
+    /// Empty for a reader of a store that has no control page yet.
+    control: OnceLock<Arc<Control>>,
+    /// The ledger's position, or [`UNVERIFIED`]. While it equals the published tail, there is nothing to do.
+    applied: AtomicU64,
+    /// [`Word::Generation`] when an unverified ledger was loaded, or [`NO_PAGE`].
+    generation: AtomicU64,
+    /// [`Word::ManifestVersion`] when the manifest was last read.
+    manifest_version: AtomicU64,
+}
+
+impl Following {
+    pub fn new(control: Option<Arc<Control>>) -> Self {
+        let control = control.map_or_else(OnceLock::new, OnceLock::from);
+        Self { control, applied: UNVERIFIED.into(), generation: NO_PAGE.into(), manifest_version: 0.into() }
+    }
+
+    pub fn control(&self) -> Option<&Control> {
+        self.control.get().map(|control| &**control)
+    }
+
+    #[inline]
+    pub fn note_applied(&self, position: u64) {
+        self.applied.store(position, Release);
+    }
+
+    /// To be called once readers can see the ledger that was loaded.
+    pub fn note_loaded(&self, standing: Standing) {
+        self.note_applied(standing.applied);
+        self.generation.store(standing.generation, Release);
+    }
+
+    pub fn is_verified(&self) -> bool {
+        self.applied.load(Acquire) != UNVERIFIED
+    }
+
+    /// Loads the store up to its last commit, whether or not any writer has it open. It blocks nobody.
+    pub fn load(&self, context: &Context, is_writer: bool, meter: &mut Meter<'_>) -> Result<(Loaded, Standing)> {
+        let mut missing = MissingFiles::default();
+        loop {
+            if self.control().is_none()
+                && let Some(control) = Control::open_for_reading(&context.folder)?
+            {
+                let _ = self.control.set(Arc::new(control));
+            }
+            let outcome = match self.control() {
+                Some(control) => control.while_loading(|| self.load_once(context, control, is_writer, meter)),
+                None => recover(context, false, meter).and_then(|(loaded, _)| {
+                    let standing = Standing { applied: UNVERIFIED, generation: NO_PAGE };
+                    Ok(Control::open_for_reading(&context.folder)?.is_none().then_some((loaded, standing)))
+                }),
+            };
+            match outcome {
+                Ok(Some(result)) => return Ok(result),
+                Ok(None) => {}
+                Err(error) => missing.forgive(error)?,
+            }
+        }
+    }
+
+    /// `None` if a writer arrived meanwhile.
+    fn load_once(
+        &self,
+        context: &Context,
+        control: &Control,
+        is_writer: bool,
+        meter: &mut Meter<'_>,
+    ) -> Result<Option<(Loaded, Standing)>> {
+        let generation = control.get(Word::Generation);
+        self.manifest_version.store(control.get(Word::ManifestVersion), Relaxed);
+        if is_writer || control.has_other_writers()? {
+            let mut loaded = state::load(context, is_writer, meter)?;
+            loaded.ledger.follow(control.get(Word::Tail), meter)?;
+            let applied = loaded.ledger.position;
+            return Ok(Some((loaded, Standing { applied, generation: NO_PAGE })));
+        }
+        let (tail, recovered) = (control.get(Word::Tail), recover(context, false, meter));
+        // A writer bumps the generation only after it has declared itself, so one of these two notices it.
+        if control.has_other_writers()? || control.get(Word::Generation) != generation {
+            return Ok(None);
+        }
+        let (loaded, _) = recovered?;
+        let applied = if loaded.ledger.position == tail { tail } else { UNVERIFIED };
+        Ok(Some((loaded, Standing { applied, generation })))
+    }
+}
+
+/// Loads a store that no writer has open. Also returns how far it is known to be synced.
+pub fn recover(context: &Context, is_writer: bool, meter: &mut Meter<'_>) -> Result<(Loaded, u64)> {
+    let mut loaded = state::load(context, is_writer, meter)?;
+    let ledger = &mut loaded.ledger;
+    let synced = watermark::read_or_zero(&context.folder, context.store_id)?.max(ledger.position);
+    ledger.follow(synced, meter)?;
+    ledger.follow(state::find_end(context, ledger.view.segments.active().id, synced, meter)?, meter)?;
+    Ok((loaded, synced))
+}
+
+impl Engine {
+    /// Applies every commit that another process has acknowledged. Usually that is two loads and a comparison.
+    #[inline(always)]
+    pub fn catch_up(&self) -> Result<()> {
+        let Some(following) = &self.following else { return Ok(()) };
+        match following.control() {
+            Some(control) if control.get(Word::Tail) == following.applied.load(Acquire) => Ok(()),
+            _ => self.catch_up_slowly(following),
+        }
+    }
+
+    #[cold]
+    fn catch_up_slowly(&self, following: &Following) -> Result<()> {
+        if !following.is_verified() && !self.has_writer_arrived(following)? {
+            return Ok(());
+        }
+        let mut ledger = self.ledger.lock();
+        self.check_sound()?;
+        let Some(control) = following.control().filter(|_| following.is_verified()) else {
+            return if self.has_writer_arrived(following)? { self.reload(following, &mut ledger) } else { Ok(()) };
+        };
+        let tail = control.get(Word::Tail);
+        if tail == ledger.position {
+            return Ok(());
+        }
+        self.visibility.begin(ledger.position, true);
+        if tail > ledger.position && ledger.follow(tail, &mut Meter::default()).is_ok() {
+            following.note_applied(tail);
+        } else {
+            // Most likely compaction has removed a segment that we never read. Anything else, the load will report.
+            let reloaded = self.reload(following, &mut ledger);
+            reloaded.inspect_err(|error| drop(self.fail(&mut ledger, error, &self.context.rcu.pin())))?;
+        }
+        self.visibility.end();
+        Ok(())
+    }
+
+    fn has_writer_arrived(&self, following: &Following) -> Result<bool> {
+        match following.control() {
+            Some(control) => Ok(control.get(Word::Generation) != following.generation.load(Acquire)),
+            None => Ok(Control::open_for_reading(&self.context.folder)?.is_some()),
+        }
+    }
+
+    fn reload(&self, following: &Following, ledger: &mut Ledger) -> Result<()> {
+        let (Loaded { ledger: fresh, manifest, .. }, standing) =
+            following.load(&self.context, self.writing.is_some(), &mut Meter::default())?;
+        self.clock.note_expired(manifest.expired_through);
+        ledger.replace_with(fresh, &self.context.rcu.pin());
+        following.note_loaded(standing);
+        Ok(())
+    }
+
+    /// Catches up, and lets go of the segments that other processes have compacted.
+    pub fn refresh(&self, even_if_unannounced: bool) -> Result<()> {
+        self.catch_up()?;
+        let Some(following) = self.following.as_ref().filter(|following| following.is_verified()) else {
+            return Ok(());
+        };
+        let Some(version) = following.control().map(|control| control.get(Word::ManifestVersion)) else {
+            return Ok(());
+        };
+        if even_if_unannounced || version != following.manifest_version.load(Relaxed) {
+            let manifest = Manifest::read(&self.context.folder)?;
+            self.clock.note_expired(manifest.expired_through);
+            self.catch_up()?;
+            let mut ledger = self.ledger.lock();
+            if ledger.position >= manifest.position() {
+                ledger.drop_segments_missing_from(&manifest, &self.context.rcu.pin());
+            }
+            following.manifest_version.store(version, Relaxed);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,98 @@
+//! The records that are not about a key: namespaces, and reservations of record ids.
+
+use std::ops::Range;
+
+use super::commit::Receipt;
+use super::{Engine, Turn, Write};
+use crate::concurrency::Guard;
+use crate::log::{Draft, Kind, Label, Room};
+use crate::{Error, ErrorKind, Result};
+
+const MAX_ID_BLOCK: u64 = 4_096;
+
+/// Record ids that this process has reserved in the log and not yet handed out.
+#[derive(Default)]
+pub struct IdBlock {
+    unused: Range<u64>,
+    /// Doubles, so that a process that takes few ids leaves a small gap.
+    size: u64,
+}
+
+impl Engine {
+    pub fn create_namespace(&self, name: &str, guard: &Guard<'_>) -> Result<()> {
+        self.catch_up()?;
+        if self.view(guard)?.catalog.get(name).is_some() {
+            return Ok(());
+        }
+        self.commit_if(guard, |turn| {
+            turn.view.catalog.get(name).is_none().then(|| self.bind(turn, name, Room::Ordinary))
+        })
+        .map(drop)
+    }
+
+    pub fn clear(&self, name: &str, guard: &Guard<'_>) -> Result<()> {
+        self.commit_if(guard, |turn| {
+            turn.view.catalog.get(name).is_some().then(|| self.bind(turn, name, Room::Reserve))
+        })?;
+        self.maintenance.wake();
+        Ok(())
+    }
+
+    pub fn drop_namespace(&self, name: &str, guard: &Guard<'_>) -> Result<bool> {
+        let drop_it = |turn: &mut Turn<'_>| self.commit_record(turn, Kind::DROP_NAMESPACE, 0, name, &[], Room::Reserve);
+        let existed = self.commit_if(guard, |turn| turn.view.catalog.get(name).is_some().then(|| drop_it(turn)))?;
+        self.maintenance.wake();
+        Ok(existed)
+    }
+
+    /// An id that no commit, before or after any crash, has used.
+    ///
+    /// The reservation precedes in the log whatever uses it, so it survives whenever that does.
+    pub fn fresh_id(&self, guard: &Guard<'_>) -> Result<u64> {
+        let mut block = self.writing()?.ids.lock();
+        if block.unused.is_empty() {
+            block.size = (block.size * 2).clamp(1, MAX_ID_BLOCK);
+            block.unused = self.reserve_ids(block.size, guard)?;
+        }
+        block.unused.start += 1;
+        Ok(block.unused.start - 1)
+    }
+
+    pub fn reserve_ids(&self, count: u64, guard: &Guard<'_>) -> Result<Range<u64>> {
+        let mut turn = self.take_turn(guard)?;
+        let first = self.ledger.lock().id_ceiling;
+        let ceiling =
+            first.checked_add(count).ok_or_else(|| Error::new(ErrorKind::TooLarge, "record ids have run out"))?;
+        let _needs_no_sync =
+            self.commit_record(&mut turn, Kind::RESERVE_IDS, 0, "", &ceiling.to_le_bytes(), Room::Ordinary)?;
+        Ok(first..ceiling)
+    }
+
+    /// Returns whether `commit` chose to commit.
+    fn commit_if(
+        &self,
+        guard: &Guard<'_>,
+        commit: impl FnOnce(&mut Turn<'_>) -> Option<Result<Receipt>>,
+    ) -> Result<bool> {
+        let receipt = commit(&mut self.take_turn(guard)?).transpose()?;
+        receipt.map_or(Ok(false), |receipt| self.acknowledge(receipt).map(|()| true))
+    }
+
+    fn bind(&self, turn: &mut Turn<'_>, name: &str, room: Room) -> Result<Receipt> {
+        let keyspace = self.ledger.lock().next_keyspace;
+        self.commit_record(turn, Kind::BIND_NAMESPACE, keyspace, name, &[], room)
+    }
+
+    fn commit_record(
+        &self,
+        turn: &mut Turn<'_>,
+        kind: Kind,
+        keyspace: u64,
+        key: &str,
+        value: &[u8],
+        room: Room,
+    ) -> Result<Receipt> {
+        let draft = Draft::new(Label::new(kind, keyspace, self.clock.write_time()), key.as_bytes(), value);
+        turn.commit(&mut [Write::other(draft)], room)
+    }
+}

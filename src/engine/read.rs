@@ -1,0 +1,186 @@
+//! From a key to its current value.
+
+use std::ptr;
+use std::sync::Arc;
+
+use super::Engine;
+use crate::Result;
+use crate::concurrency::Guard;
+use crate::error::MissingFiles;
+use crate::index::KeyHash;
+use crate::log::blob::BlobReader;
+use crate::log::{BlobRef, Kind, Segment, names};
+use crate::state::{Found, View};
+
+/// How many keys ahead `get_many` prefetches the index. Records are prefetched half as far ahead.
+const LOOKAHEAD: usize = 16;
+
+/// A value that is present and has not expired.
+#[derive(Clone, Copy)]
+pub struct Hit<'a> {
+    pub payload: Payload<'a>,
+    pub written_at: u64,
+    pub expires_at: u64,
+    /// The segment and position of its record. `None` for a write that a transaction has not yet committed.
+    pub record: Option<(&'a Arc<Segment>, u64)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Payload<'a> {
+    Inline(&'a [u8]),
+    Blob(BlobRef),
+}
+
+impl Hit<'_> {
+    #[inline]
+    pub fn len(&self) -> u64 {
+        match self.payload {
+            Payload::Inline(bytes) => bytes.len() as u64,
+            Payload::Blob(blob) => blob.len,
+        }
+    }
+
+    pub fn position(&self) -> Option<u64> {
+        self.record.map(|(_, position)| position)
+    }
+}
+
+impl Engine {
+    /// Hands `visit` the key's value. `visit` runs again if it finds that a blob has just been replaced.
+    #[inline(always)]
+    pub fn read<T>(
+        &self,
+        namespace: &str,
+        (key, hash): (&[u8], KeyHash),
+        guard: &Guard<'_>,
+        mut visit: impl FnMut(Option<Hit<'_>>) -> Result<T>,
+    ) -> Result<T> {
+        let mut missing = MissingFiles::default();
+        loop {
+            self.catch_up()?;
+            let outcome = match self.find(namespace, hash, key, guard) {
+                Ok(Some(found)) => self.hit(&found).and_then(&mut visit),
+                Ok(None) => visit(None),
+                Err(error) => Err(error),
+            };
+            match outcome {
+                Ok(result) => return Ok(result),
+                Err(error) => self.check_open().and_then(|()| missing.forgive(error))?,
+            }
+        }
+    }
+
+    /// Reads many keys in order, with the cache misses of each overlapping those of the next.
+    pub fn read_many(
+        &self,
+        namespace: &str,
+        keys: &[&[u8]],
+        guard: &Guard<'_>,
+        mut visit: impl FnMut(usize, Option<Hit<'_>>) -> Result<()>,
+    ) -> Result<()> {
+        let view = self.view(guard)?;
+        let keyspace = view.catalog.get(namespace);
+        let mut hashes = [KeyHash::default(); LOOKAHEAD];
+        for step in 0..keys.len() + LOOKAHEAD {
+            let due_hash = hashes[step % LOOKAHEAD];
+            if let Some(key) = keys.get(step) {
+                hashes[step % LOOKAHEAD] = self.context.hasher.hash(key);
+                keyspace.inspect(|keyspace| keyspace.index.prefetch(hashes[step % LOOKAHEAD], guard));
+            }
+            if let Some(keyspace) = keyspace.filter(|_| step.wrapping_sub(LOOKAHEAD / 2) < keys.len()) {
+                view.prefetch_records(keyspace, hashes[(step + LOOKAHEAD / 2) % LOOKAHEAD], guard);
+            }
+            if let Some(due) = step.checked_sub(LOOKAHEAD) {
+                self.read(namespace, (keys[due], due_hash), guard, |hit| visit(due, hit))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The key's current record, expired or not.
+    #[inline(always)]
+    pub fn find<'a>(
+        &'a self,
+        namespace: &str,
+        hash: KeyHash,
+        key: &[u8],
+        guard: &'a Guard<'_>,
+    ) -> Result<Option<Found<'a>>> {
+        loop {
+            let stamp = self.visibility.stamp();
+            let view = self.view(guard)?;
+            let mut is_stale = false;
+            let found = match view.catalog.get(namespace) {
+                Some(keyspace) => {
+                    keyspace.index.find(hash, guard, |location| match view.segments.resolve(location) {
+                        Some((segment, position)) => Found::read(segment, position, key),
+                        None => {
+                            is_stale = true;
+                            Ok(None)
+                        }
+                    })?
+                }
+                None => None,
+            };
+            if found.is_none() && is_stale {
+                self.check_replaced(view, guard)?;
+            } else if self.visibility.confirms(stamp, found.as_ref().map(|found| found.record.position)) {
+                return Ok(found);
+            } else if self.visibility.is_in_progress() {
+                drop(self.ledger.lock());
+            }
+        }
+    }
+
+    /// An index entry for a segment that the view lacks is fine, provided that there is a newer view.
+    #[cold]
+    fn check_replaced(&self, view: &View, guard: &Guard<'_>) -> Result<()> {
+        match ptr::eq(view, self.view(guard)?) {
+            true => Err(self.context.folder.damaged(names::CHECKPOINT, 0, "it points into no segment; remove it")),
+            false => Ok(()),
+        }
+    }
+
+    /// A record's value, unless it has expired.
+    #[inline(always)]
+    pub fn hit<'a>(&self, Found { segment, record }: &'a Found<'_>) -> Result<Option<Hit<'a>>> {
+        let label = record.label();
+        if self.clock.is_expired(label.expires_at) {
+            return Ok(None);
+        }
+        let payload = match label.kind {
+            Kind::PUT_BLOB => Payload::Blob(BlobRef::of_record(segment, record.position, record.value())?),
+            _ => Payload::Inline(record.value()),
+        };
+        let record = Some((*segment, record.position));
+        Ok(Some(Hit { payload, written_at: label.written_at, expires_at: label.expires_at, record }))
+    }
+
+    pub fn open_blob(&self, blob: BlobRef) -> Result<BlobReader> {
+        BlobReader::open(&self.context.folder, self.context.store_id, blob)
+    }
+
+    /// Lends the whole of a value.
+    #[inline(always)]
+    pub fn with_value<T>(&self, hit: &Hit<'_>, visit: impl FnOnce(&[u8]) -> T) -> Result<T> {
+        match hit.payload {
+            Payload::Inline(bytes) => Ok(visit(bytes)),
+            Payload::Blob(blob) => Ok(visit(self.open_blob(blob)?.map()?.value())),
+        }
+    }
+
+    #[inline]
+    pub fn copy_value(&self, hit: &Hit<'_>) -> Result<Vec<u8>> {
+        match hit.payload {
+            Payload::Inline(bytes) => Ok(bytes.to_vec()),
+            Payload::Blob(blob) => self.open_blob(blob)?.read_all(),
+        }
+    }
+
+    /// The keys of a namespace, those that have expired but are not yet swept included.
+    pub fn count(&self, namespace: &str, guard: &Guard<'_>) -> Result<u64> {
+        self.catch_up()?;
+        let _between_commits = self.ledger.lock();
+        Ok(self.view(guard)?.catalog.get(namespace).map_or(0, |keyspace| keyspace.index.len()))
+    }
+}

@@ -1,0 +1,177 @@
+//! Making commits durable. Threads that ask at the same time share one sync.
+
+use std::sync::{Condvar, PoisonError};
+
+use super::{Engine, Writing};
+use crate::concurrency::{Bell, Lock, about_to_wait};
+use crate::fs::{Access, File, SyncPoint};
+use crate::log::{BlobRef, FileId, Segment, Word, watermark};
+use crate::{Error, ErrorKind, Result};
+
+pub struct Syncer {
+    /// `None` while a thread is syncing with it.
+    files: Lock<Option<SyncFiles>>,
+    finished: Condvar,
+    /// Rung by each commit, for the thread that syncs at intervals.
+    pub unsynced: Bell,
+}
+
+#[derive(Default)]
+struct SyncFiles {
+    active: Option<(FileId, File)>,
+    watermark: Option<File>,
+    is_watermark_synced: bool,
+}
+
+/// The files on loan to the syncing thread. They go back even if it panics.
+struct Loan<'a> {
+    syncer: &'a Syncer,
+    files: SyncFiles,
+}
+
+impl Syncer {
+    pub fn new() -> Self {
+        let files = SyncFiles { is_watermark_synced: true, ..SyncFiles::default() };
+        Self { files: Lock::new(Some(files)), finished: Condvar::new(), unsynced: Bell::default() }
+    }
+
+    #[inline]
+    pub fn note_unsynced(&self) {
+        self.unsynced.ring();
+    }
+
+    /// Waits for the files, unless `is_done` comes true first.
+    fn borrow(&self, is_done: impl Fn() -> bool) -> Option<Loan<'_>> {
+        about_to_wait();
+        let files = self.finished.wait_while(self.files.lock(), |files| files.is_none() && !is_done());
+        let files = files.unwrap_or_else(PoisonError::into_inner).take_if(|_| !is_done())?;
+        Some(Loan { syncer: self, files })
+    }
+}
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        *self.syncer.files.lock() = Some(std::mem::take(&mut self.files));
+        self.syncer.finished.notify_all();
+    }
+}
+
+impl Engine {
+    /// Makes every commit so far durable, and the knowledge of that too.
+    pub fn sync(&self) -> Result<()> {
+        let Some(writing) = &self.writing else { return Ok(()) };
+        self.sync_to(writing.control.get(Word::Tail))?;
+        let Some(Loan { files, .. }) = &mut writing.syncer.borrow(|| false) else { return Ok(()) };
+        if let Some(watermark) = files.watermark.as_ref().filter(|_| !files.is_watermark_synced) {
+            self.check_syncs_work(writing)?;
+            watermark.sync(SyncPoint::Watermark)?;
+            files.is_watermark_synced = true;
+        }
+        Ok(())
+    }
+
+    pub fn sync_to(&self, position: u64) -> Result<()> {
+        let writing = self.writing()?;
+        let Some(mut loan) = writing.syncer.borrow(|| writing.control.get(Word::Synced) >= position) else {
+            return Ok(());
+        };
+        self.check_syncs_work(writing)?;
+        let outcome = self.sync_log(writing, &mut loan.files);
+        if self.context.folder.sync_has_failed() {
+            writing.control.set(Word::SyncFailed, 1);
+        }
+        outcome
+    }
+
+    /// After a failed sync the kernel takes the pages for clean, so a later sync would succeed without writing them.
+    #[inline]
+    pub fn check_syncs_work(&self, writing: &Writing) -> Result<()> {
+        if self.context.folder.sync_has_failed() || writing.control.get(Word::SyncFailed) != 0 {
+            return Err(self.sync_failed());
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn sync_failed(&self) -> Error {
+        let path = self.context.folder.path();
+        Error::new(ErrorKind::NeedsReopen, format!("a sync of store {path:?} has failed; reopen it to write again"))
+    }
+
+    fn sync_log(&self, writing: &Writing, files: &mut SyncFiles) -> Result<()> {
+        self.catch_up()?;
+        let (synced, doubtful) = (writing.control.get(Word::Synced), writing.control.get(Word::Doubtful));
+        let (end, segments, blobs) = {
+            let mut ledger = self.ledger.lock();
+            self.check_sound()?;
+            let mut blobs = Vec::new();
+            if let Some(backlog) = &mut ledger.backlog {
+                backlog.unsynced_blobs.retain(|&(position, _)| position >= synced);
+                blobs.extend(backlog.unsynced_blobs.iter().copied());
+            }
+            (ledger.position, ledger.view.segments.clone(), blobs)
+        };
+        for &(position, blob) in &blobs {
+            self.sync_blob(blob, position < doubtful)?;
+        }
+        let segments = segments.from(synced);
+        for segment in segments {
+            self.sync_segment(segment, synced..doubtful, files)?;
+        }
+        if !blobs.is_empty() || segments.iter().any(|segment| segment.start() > synced) {
+            self.context.folder.sync(SyncPoint::NewFileNames)?;
+        }
+        writing.control.raise(Word::Synced, end);
+        if let Some(backlog) = self.ledger.lock().backlog.as_mut().filter(|_| !blobs.is_empty()) {
+            backlog.unsynced_blobs.retain(|&(position, _)| position >= end);
+        }
+        // The commits are durable whether or not this works.
+        let _ = self.move_watermark(end, files);
+        writing.syncer.note_unsynced();
+        Ok(())
+    }
+
+    fn sync_blob(&self, blob: BlobRef, is_doubtful: bool) -> Result<()> {
+        // One that is gone has been synced and replaced by another process.
+        let Some(file) = self.context.folder.file_if_present(&blob.id.blob_name(), Access::Write)? else {
+            return Ok(());
+        };
+        if is_doubtful {
+            rewrite(&file, 0, blob.file_len())?;
+        }
+        file.sync(SyncPoint::Blob)
+    }
+
+    fn sync_segment(&self, segment: &Segment, doubtful: std::ops::Range<u64>, files: &mut SyncFiles) -> Result<()> {
+        if files.active.as_ref().is_none_or(|(id, _)| *id != segment.id) {
+            let file = self.context.folder.file_if_present(&segment.id.segment_name(), Access::Write)?;
+            files.active = file.map(|file| (segment.id, file));
+        }
+        let Some((_, file)) = &files.active else { return self.check_synced_elsewhere(segment) };
+        let offset = |position: u64| position.clamp(segment.id.position, segment.end()) - segment.id.position;
+        rewrite(file, offset(doubtful.start), offset(doubtful.end))?;
+        file.sync(SyncPoint::Segment)
+    }
+
+    /// A segment can be gone only if another process has synced and compacted it.
+    fn check_synced_elsewhere(&self, segment: &Segment) -> Result<()> {
+        if self.writing()?.control.get(Word::Synced) >= segment.limit() {
+            return Ok(());
+        }
+        Err(Error::missing(&self.context.folder.path().join(segment.id.segment_name())))
+    }
+
+    fn move_watermark(&self, position: u64, files: &mut SyncFiles) -> Result<()> {
+        let file = match &mut files.watermark {
+            Some(file) => file,
+            missing => missing.insert(watermark::open(&self.context.folder)?),
+        };
+        files.is_watermark_synced = false;
+        watermark::write(file, self.context.store_id, position)
+    }
+}
+
+/// Writes bytes onto themselves, so that the kernel takes them for dirty again.
+fn rewrite(file: &File, start: u64, end: u64) -> Result<()> {
+    file.read_chunks(start..end, |chunk, offset| file.write(chunk, offset))
+}

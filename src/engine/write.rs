@@ -1,0 +1,197 @@
+//! Preparing writes. Hashing, checksums and cache misses all happen here, before the write turn is taken.
+
+use super::commit::Receipt;
+use super::{Engine, PendingBlob, Turn, Write};
+use crate::Result;
+use crate::concurrency::Guard;
+use crate::error::MissingFiles;
+use crate::log::{Draft, Kind, Label, Room};
+use crate::state::{Keyspace, Stored, View};
+
+/// How many writes of a batch have their cache misses overlapped.
+const PIPELINE: usize = 32;
+
+/// A put or a delete that a caller asks for.
+#[derive(Clone, Copy)]
+pub struct Edit<'a> {
+    pub namespace: &'a str,
+    pub key: &'a [u8],
+    pub kind: Kind,
+    pub value: &'a [u8],
+    pub expires_at: u64,
+    /// `None` for now.
+    pub written_at: Option<u64>,
+}
+
+impl<'a> Edit<'a> {
+    #[inline]
+    pub fn put(namespace: &'a str, key: &'a [u8], value: &'a [u8], expires_at: u64) -> Self {
+        Self { namespace, key, kind: Kind::PUT, value, expires_at, written_at: None }
+    }
+
+    #[inline]
+    pub fn delete(namespace: &'a str, key: &'a [u8]) -> Self {
+        Self { kind: Kind::DELETE, ..Self::put(namespace, key, &[], 0) }
+    }
+
+    /// The same put, of a value that lies in a blob.
+    fn of_blob(self, reference: &'a [u8]) -> Self {
+        Self { kind: Kind::PUT_BLOB, value: reference, ..self }
+    }
+}
+
+impl Engine {
+    /// Commits one edit if `allows` accepts the record that it would replace, and returns whether it did.
+    #[inline(always)]
+    pub fn write_one(
+        &self,
+        edit: Edit<'_>,
+        guard: &Guard<'_>,
+        mut allows: impl FnMut(Option<Stored>) -> bool,
+    ) -> Result<bool> {
+        self.writing()?;
+        if self.needs_blob(&edit) {
+            return self.write_blob(edit, self.spill(edit.value)?, guard, &mut allows);
+        }
+        self.commit_edit(edit, guard, allows)?.map_or(Ok(false), |receipt| self.acknowledge(receipt).map(|()| true))
+    }
+
+    /// As [`Engine::write_one`], with the blob in place of the edit's value.
+    pub fn write_blob(
+        &self,
+        edit: Edit<'_>,
+        mut blob: PendingBlob<'_>,
+        guard: &Guard<'_>,
+        allows: &mut dyn FnMut(Option<Stored>) -> bool,
+    ) -> Result<bool> {
+        let Some(receipt) = self.commit_edit(edit.of_blob(blob.reference()), guard, allows)? else { return Ok(false) };
+        blob.keep();
+        self.acknowledge(receipt).map(|()| true)
+    }
+
+    #[inline(always)]
+    fn commit_edit(
+        &self,
+        edit: Edit<'_>,
+        guard: &Guard<'_>,
+        mut allows: impl FnMut(Option<Stored>) -> bool,
+    ) -> Result<Option<Receipt>> {
+        let room = if edit.kind == Kind::DELETE { Room::Reserve } else { Room::Ordinary };
+        loop {
+            self.catch_up()?;
+            let view = self.view(guard)?;
+            let Some(keyspace) = view.catalog.get(edit.namespace) else {
+                if !allows(None) {
+                    return Ok(None);
+                }
+                self.create_namespace(edit.namespace, guard)?;
+                continue;
+            };
+            let mut write = self.prepare(keyspace, &edit, self.clock.write_time(), false, guard);
+            write.replaces = Self::guess(view, &write, guard)?;
+
+            let mut turn = self.take_turn(guard)?;
+            if !turn.still_has(view, [&**keyspace]) {
+                continue;
+            }
+            write.replaces = write.find_replaced(turn.view, guard)?;
+            if !allows(write.replaces) {
+                return Ok(None);
+            }
+            return turn.commit_one(&mut write, room).map(Some);
+        }
+    }
+
+    /// Commits all the edits or none. `validate` runs with the write turn held, and can refuse them.
+    pub fn write_all<'a>(
+        &self,
+        edits: impl Iterator<Item = Edit<'a>> + Clone,
+        guard: &Guard<'_>,
+        validate: impl FnOnce(&Turn<'_>) -> Result<()>,
+    ) -> Result<()> {
+        self.writing()?;
+        let (mut count, mut room, mut blobs) = (0, Room::Reserve, Vec::new());
+        for edit in edits.clone() {
+            count += 1;
+            if edit.kind != Kind::DELETE {
+                room = Room::Ordinary;
+            }
+            if self.needs_blob(&edit) {
+                blobs.push(self.spill(edit.value)?);
+            }
+        }
+        if count == 0 {
+            return Ok(());
+        }
+        let receipt = loop {
+            self.catch_up()?;
+            let view = self.view(guard)?;
+            let Some(mut writes) = self.prepare_all(view, edits.clone(), count, &blobs, guard)? else { continue };
+            let mut turn = self.take_turn(guard)?;
+            if turn.still_has(view, writes.iter().filter_map(|write| write.keyspace)) {
+                validate(&turn)?;
+                break turn.commit(&mut writes, room)?;
+            }
+        };
+        blobs.iter_mut().for_each(PendingBlob::keep);
+        self.acknowledge(receipt)
+    }
+
+    /// `None` if namespaces had to be created first, which outdates the view.
+    fn prepare_all<'a, 'b: 'a>(
+        &self,
+        view: &'a View,
+        edits: impl Iterator<Item = Edit<'b>> + Clone,
+        count: usize,
+        blobs: &'a [PendingBlob<'_>],
+        guard: &Guard<'_>,
+    ) -> Result<Option<Vec<Write<'a>>>> {
+        let (mut writes, mut blobs, now) = (Vec::with_capacity(count), blobs.iter(), self.clock.write_time());
+        for (at, edit) in edits.clone().enumerate() {
+            let Some(keyspace) = view.catalog.get(edit.namespace) else {
+                edits.skip(at).try_for_each(|edit| self.create_namespace(edit.namespace, guard))?;
+                return Ok(None);
+            };
+            let blob = if self.needs_blob(&edit) { blobs.next() } else { None };
+            let edit = blob.map_or(edit, |blob| edit.of_blob(blob.reference()));
+            writes.push(self.prepare(keyspace, &edit, now, at + 1 < count, guard));
+            if writes.len().is_multiple_of(PIPELINE) || writes.len() == count {
+                let recent = &mut writes[at - at % PIPELINE..];
+                for write in &*recent {
+                    write.keyspace.inspect(|keyspace| view.prefetch_records(keyspace, write.hash, guard));
+                }
+                for write in recent {
+                    write.replaces = Self::guess(view, write, guard)?;
+                }
+            }
+        }
+        Ok(Some(writes))
+    }
+
+    #[inline(always)]
+    fn prepare<'a>(
+        &self,
+        keyspace: &'a Keyspace,
+        edit: &Edit<'a>,
+        now: u64,
+        continues: bool,
+        guard: &Guard<'_>,
+    ) -> Write<'a> {
+        let hash = self.context.hasher.hash(edit.key);
+        keyspace.index.prefetch(hash, guard);
+        let label = Label::new(edit.kind, keyspace.id, edit.written_at.unwrap_or(now));
+        let draft = Draft::new(Label { expires_at: edit.expires_at, continues, ..label }, edit.key, edit.value);
+        Write::to_key(draft, keyspace, hash, None)
+    }
+
+    /// What the write will replace, unless somebody gets there first. Looking now leaves it in the cache.
+    #[inline(always)]
+    fn guess(view: &View, write: &Write<'_>, guard: &Guard<'_>) -> Result<Option<Stored>> {
+        write.find_replaced(view, guard).or_else(|error| MissingFiles::default().forgive(error).map(|()| None))
+    }
+
+    #[inline]
+    fn needs_blob(&self, edit: &Edit<'_>) -> bool {
+        edit.value.len() as u64 > self.options.blob_threshold && edit.kind == Kind::PUT
+    }
+}

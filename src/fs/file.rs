@@ -1,0 +1,126 @@
+//! An open file of a store.
+
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::{Advice, Mapping, RawFile, SyncPoint};
+use crate::concurrency::about_to_wait;
+use crate::{Error, Result};
+
+const COPY_CHUNK: u64 = 1 << 20;
+
+pub struct File {
+    raw: Box<dyn RawFile>,
+    path: PathBuf,
+    sync_failed: Arc<AtomicBool>,
+}
+
+impl File {
+    pub(super) fn new(raw: Box<dyn RawFile>, path: PathBuf, sync_failed: Arc<AtomicBool>) -> Self {
+        Self { raw, path, sync_failed }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn damaged(&self, offset: u64, problem: &str) -> Error {
+        Error::damaged(&self.path, offset, problem)
+    }
+
+    /// Fills the buffer. A file that ends sooner is damaged.
+    pub fn read(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
+        let mut done = 0;
+        while done < buffer.len() {
+            let at = offset + done as u64;
+            match self.call("read", |raw| raw.read_at(&mut buffer[done..], at))? {
+                0 => return Err(self.damaged(at, "the file is cut short")),
+                read => done += read,
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads a range whose bounds came from the disk, and so may be forged.
+    pub fn read_vec(&self, offset: u64, len: u64) -> Result<Vec<u8>> {
+        let file_len = self.len()?;
+        if offset.checked_add(len).is_none_or(|end| end > file_len) {
+            return Err(self.damaged(file_len, "the file is cut short"));
+        }
+        let mut bytes = vec![0; len as usize];
+        self.read(&mut bytes, offset)?;
+        Ok(bytes)
+    }
+
+    /// Hands a range to `visit` a piece at a time, with each piece's offset.
+    pub fn read_chunks(&self, range: Range<u64>, mut visit: impl FnMut(&[u8], u64) -> Result<()>) -> Result<()> {
+        let mut buffer = vec![0; range.end.saturating_sub(range.start).min(COPY_CHUNK) as usize];
+        for offset in range.clone().step_by(COPY_CHUNK as usize) {
+            let chunk = &mut buffer[..(range.end - offset).min(COPY_CHUNK) as usize];
+            self.read(chunk, offset)?;
+            visit(chunk, offset)?;
+        }
+        Ok(())
+    }
+
+    pub fn write(&self, bytes: &[u8], offset: u64) -> Result<()> {
+        let mut done = 0;
+        while done < bytes.len() {
+            done += self.call("write", |raw| match raw.write_at(&bytes[done..], offset + done as u64) {
+                Ok(0) => Err(io::ErrorKind::WriteZero.into()),
+                outcome => outcome,
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Writes in small pieces, because the kernel caches a large write as one unit and syncs that unit whole.
+    pub fn write_zeros(&self, range: Range<u64>) -> Result<()> {
+        static ZEROS: [u8; 16 << 10] = [0; 16 << 10];
+        let mut offsets = range.clone().step_by(ZEROS.len());
+        offsets.try_for_each(|offset| self.write(&ZEROS[..ZEROS.len().min((range.end - offset) as usize)], offset))
+    }
+
+    pub fn len(&self) -> Result<u64> {
+        self.call("inspect", |raw| raw.len())
+    }
+
+    pub fn set_len(&self, len: u64) -> Result<()> {
+        self.call("resize", |raw| raw.set_len(len))
+    }
+
+    pub fn has_other_names(&self) -> Result<bool> {
+        self.call("inspect", |raw| raw.has_other_names())
+    }
+
+    /// Reserves blocks. False if this file system cannot promise that writing them will find room.
+    pub fn allocate(&self, range: Range<u64>) -> Result<bool> {
+        self.call("grow", |raw| raw.allocate(range.clone()))
+    }
+
+    pub fn sync(&self, point: SyncPoint) -> Result<()> {
+        self.call("sync", |raw| raw.sync(point)).inspect_err(|_| self.sync_failed.store(true, Ordering::Relaxed))
+    }
+
+    pub fn advise(&self, advice: Advice, range: Range<u64>) {
+        self.raw.advise(advice, range);
+    }
+
+    pub fn map(&self, len: u64, writable: bool) -> Result<Mapping> {
+        let region = self.call("map", |raw| raw.map(len as usize, writable))?;
+        Ok(Mapping::new(region, len as usize))
+    }
+
+    fn call<T>(&self, action: &str, mut call: impl FnMut(&dyn RawFile) -> io::Result<T>) -> Result<T> {
+        about_to_wait();
+        loop {
+            match call(&*self.raw) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                outcome => return outcome.map_err(|error| Error::io(action, &self.path, &error)),
+            }
+        }
+    }
+}

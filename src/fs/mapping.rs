@@ -1,0 +1,58 @@
+//! A file mapped into memory.
+
+use std::ops::Range;
+use std::{ptr, slice};
+
+use super::{Advice, Region};
+use crate::sys::cpu;
+
+pub struct Mapping {
+    start: *mut u8,
+    len: usize,
+    region: Box<dyn Region>,
+}
+
+// SAFETY: the pointer only caches the region's, and a region is `Send` and `Sync`.
+unsafe impl Send for Mapping {}
+// SAFETY: as above. The methods that touch the memory leave races to their callers.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    pub(super) fn new(region: Box<dyn Region>, len: usize) -> Self {
+        Self { start: region.start(), len, region }
+    }
+
+    pub fn start(&self) -> *mut u8 {
+        self.start
+    }
+
+    /// # Safety
+    /// The file must cover the range, and nobody may write to the range while it is borrowed.
+    #[inline]
+    pub unsafe fn bytes(&self, range: Range<usize>) -> &[u8] {
+        assert!(range.start <= range.end && range.end <= self.len);
+        // SAFETY: the range lies within the mapping; the rest is the caller's promise.
+        unsafe { slice::from_raw_parts(self.start.add(range.start), range.end - range.start) }
+    }
+
+    /// # Safety
+    /// The mapping must be writable, the file must have blocks for the range, and nobody else may use the range.
+    #[inline]
+    pub unsafe fn write(&self, bytes: &[u8], offset: usize) {
+        assert!(offset <= self.len && bytes.len() <= self.len - offset);
+        // SAFETY: the range lies within the mapping, and nobody borrows it, so `bytes` cannot overlap it.
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), self.start.add(offset), bytes.len()) };
+    }
+
+    #[inline]
+    pub fn prefetch(&self, offset: usize) {
+        cpu::prefetch(self.start.wrapping_add(offset));
+    }
+
+    pub fn advise(&self, advice: Advice, range: Range<u64>) {
+        let range = range.start as usize..self.len.min(range.end as usize);
+        if !range.is_empty() {
+            self.region.advise(advice, range);
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! The 40 bits of a key's hash that the index keeps.
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// A shard number above a 32-bit tag, whose lower half is never zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct KeyHash(u64);
+
+impl KeyHash {
+    pub const BYTES: usize = 5;
+
+    /// Takes the low 40 bits.
+    #[inline]
+    pub fn from_bits(bits: u64) -> Self {
+        Self(bits & 0xff_ffff_ffff | u64::from(bits as u16 == 0))
+    }
+
+    /// The least hash in a shard.
+    pub fn first_in(shard: usize) -> Self {
+        Self::from_bits((shard as u64) << 32)
+    }
+
+    /// The greatest hash in a shard.
+    pub fn last_in(shard: usize) -> Self {
+        Self::from_bits((shard as u64) << 32 | u64::from(u32::MAX))
+    }
+
+    pub fn bits(self) -> u64 {
+        self.0
+    }
+
+    #[inline]
+    pub fn shard(self) -> usize {
+        usize::from((self.0 >> 32) as u8)
+    }
+
+    #[inline]
+    pub(super) fn tag(self) -> u32 {
+        self.0 as u32
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct KeyHasher {
+    /// Random for each store, so that nobody can choose keys that collide.
+    pub seed: u64,
+    /// All ones, except in tests that force collisions.
+    pub mask: u64,
+}
+
+impl KeyHasher {
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> KeyHash {
+        KeyHash::from_bits(xxh3_64_with_seed(key, self.seed) & self.mask)
+    }
+}

@@ -1,0 +1,207 @@
+//! The hash index of one namespace: from a key's hash to where its record lies. It holds no keys.
+//!
+//! Any thread may read. The methods that change it are for the holder of the ledger's lock.
+
+mod hash;
+mod table;
+
+use std::array;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+pub use hash::{KeyHash, KeyHasher};
+pub use table::Table;
+
+use crate::concurrency::{Guard, Lock, Padded, RcuCell};
+pub use crate::log::Location;
+use crate::sys::memory::{Arena, Block, Line};
+use crate::{Error, ErrorKind, Result};
+
+pub const SHARDS: usize = 256;
+const GROWTH: f64 = 1.5;
+
+/// Where the tables of one store get their memory.
+#[derive(Default)]
+pub struct TableMemory(Lock<Arena>);
+
+impl TableMemory {
+    pub fn allocate(&self, buckets: usize) -> Result<Block> {
+        let refused = |error| Error::new(ErrorKind::OutOfMemory, format!("cannot grow the index: {error}"));
+        self.0.lock().allocate(buckets).map_err(refused)
+    }
+}
+
+/// Supplies the shards of an index that was opened before they were read.
+pub trait ShardSource: Send {
+    fn load(&mut self, shard: usize) -> Result<Option<Arc<Table>>>;
+}
+
+pub struct Index {
+    tables: [RcuCell<Table>; SHARDS],
+    lens: Padded<[AtomicUsize; SHARDS]>,
+    /// The shards that `source` has yet to supply.
+    awaited: [AtomicBool; SHARDS],
+    source: Lock<Option<Box<dyn ShardSource>>>,
+    memory: Arc<TableMemory>,
+}
+
+impl Index {
+    pub fn new(memory: Arc<TableMemory>) -> Self {
+        Self {
+            tables: array::from_fn(|_| RcuCell::default()),
+            lens: Padded(array::from_fn(|_| AtomicUsize::new(0))),
+            awaited: array::from_fn(|_| AtomicBool::new(false)),
+            source: Lock::default(),
+            memory,
+        }
+    }
+
+    /// Fills an empty shard.
+    pub fn install(&self, shard: usize, table: Option<Arc<Table>>, guard: &Guard<'_>) {
+        self.lens[shard].store(table.as_ref().map_or(0, |table| table.count()), Relaxed);
+        self.tables[shard].set(table, guard);
+    }
+
+    /// Leaves the given shards, each with its number of keys, to be loaded when first touched.
+    pub fn defer(&self, shards: impl Iterator<Item = (usize, usize)>, source: Box<dyn ShardSource>) {
+        for (shard, len) in shards {
+            self.lens[shard].store(len, Relaxed);
+            self.awaited[shard].store(true, Release);
+        }
+        *self.source.lock() = Some(source);
+    }
+
+    /// A shard's table, if it has ever held a key.
+    #[inline]
+    pub fn table<'a>(&'a self, shard: usize, guard: &'a Guard<'_>) -> Result<Option<&'a Table>> {
+        match self.tables[shard].get(guard) {
+            Some(table) => Ok(Some(table)),
+            None => self.load(shard, guard).map(|()| self.tables[shard].get(guard)),
+        }
+    }
+
+    pub fn table_owned(&self, shard: usize, guard: &Guard<'_>) -> Option<Arc<Table>> {
+        self.tables[shard].get_owned(guard)
+    }
+
+    #[cold]
+    fn load(&self, shard: usize, guard: &Guard<'_>) -> Result<()> {
+        if !self.awaited[shard].load(Acquire) {
+            return Ok(());
+        }
+        let mut source = self.source.lock();
+        if let Some(supplier) = source.as_mut().filter(|_| self.awaited[shard].load(Acquire)) {
+            self.install(shard, supplier.load(shard)?, guard);
+            self.awaited[shard].store(false, Release);
+            if self.is_loaded() {
+                *source = None;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn is_loaded(&self) -> bool {
+        !self.awaited.iter().any(|awaited| awaited.load(Acquire))
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: KeyHash, guard: &Guard<'_>) {
+        if let Some(table) = self.tables[hash.shard()].get(guard) {
+            table.prefetch(hash.tag());
+        }
+    }
+
+    /// Offers `pick` the location of each record whose key has this hash, until it takes one.
+    #[inline(always)]
+    pub fn find<T>(
+        &self,
+        hash: KeyHash,
+        guard: &Guard<'_>,
+        mut pick: impl FnMut(Location) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        let Some(table) = self.table(hash.shard(), guard)? else { return Ok(None) };
+        table.find(hash.tag(), |location| pick(location).transpose()).transpose()
+    }
+
+    /// Whether the record at `location` is its key's current one.
+    #[inline]
+    pub fn holds(&self, hash: KeyHash, location: Location, guard: &Guard<'_>) -> Result<bool> {
+        Ok(self.find(hash, guard, |found| Ok((found == location).then_some(())))?.is_some())
+    }
+
+    #[inline]
+    pub fn insert(&self, hash: KeyHash, location: Location, guard: &Guard<'_>) -> Result<()> {
+        let shard = hash.shard();
+        let table = self.table(shard, guard)?;
+        let len = self.lens[shard].load(Relaxed) + 1;
+        match table {
+            Some(table) if len <= capacity(table.buckets()) => table.insert(hash.tag(), location),
+            _ => self.resize(shard, len, guard)?.insert(hash.tag(), location),
+        }
+        self.lens[shard].store(len, Relaxed);
+        Ok(())
+    }
+
+    /// `old` must have been found in this index.
+    #[inline]
+    pub fn replace(&self, hash: KeyHash, old: Location, new: Location, guard: &Guard<'_>) {
+        if let Some(table) = self.tables[hash.shard()].get(guard) {
+            table.replace(hash.tag(), old, new);
+        }
+    }
+
+    /// `location` must have been found in this index.
+    pub fn remove(&self, hash: KeyHash, location: Location, guard: &Guard<'_>) {
+        let shard = hash.shard();
+        let Some(table) = self.tables[shard].get(guard).filter(|table| table.remove(hash.tag(), location)) else {
+            return;
+        };
+        let len = self.lens[shard].load(Relaxed) - 1;
+        self.lens[shard].store(len, Relaxed);
+        if table.buckets() > 16 && len < capacity(table.buckets()) / 4 {
+            // Without memory for a smaller table, the large one serves as well.
+            let _ = self.resize(shard, len + len / 8, guard);
+        }
+    }
+
+    /// Moves one shard to a table with room for `len` keys. Readers go on in the old one meanwhile.
+    #[cold]
+    fn resize(&self, shard: usize, len: usize, guard: &Guard<'_>) -> Result<Arc<Table>> {
+        let resized = Arc::new(Table::new(self.memory.allocate(buckets_for(shard, len))?));
+        if let Some(table) = self.tables[shard].get(guard) {
+            table.for_each(|tag, location| resized.insert(tag, location));
+        }
+        self.tables[shard].set(Some(resized.clone()), guard);
+        Ok(resized)
+    }
+
+    pub fn shard_len(&self, shard: usize) -> usize {
+        self.lens[shard].load(Relaxed)
+    }
+
+    pub fn len(&self) -> u64 {
+        (0..SHARDS).map(|shard| self.shard_len(shard) as u64).sum()
+    }
+
+    pub fn memory_bytes(&self, guard: &Guard<'_>) -> u64 {
+        let buckets: usize = self.tables.iter().filter_map(|table| table.get(guard)).map(Table::buckets).sum();
+        (size_of::<Self>() + buckets * size_of::<Line>()) as u64
+    }
+}
+
+/// Tables are at most four fifths full, which keeps most probes within one bucket.
+#[inline]
+fn capacity(buckets: usize) -> usize {
+    buckets * table::LANES * 4 / 5
+}
+
+/// Each shard has its own ladder of sizes. Shards then grow one after another instead of all at once,
+/// and the memory per key stays level.
+fn buckets_for(shard: usize, len: usize) -> usize {
+    let mut rung = GROWTH.powf(shard as f64 / SHARDS as f64);
+    while capacity(Arena::round_up(rung as usize)) < len {
+        rung *= GROWTH;
+    }
+    Arena::round_up(rung as usize)
+}

@@ -1,0 +1,191 @@
+//! One hash table: linear probing over buckets of one cache line.
+//!
+//! A bucket has six lanes. Words 0 to 5 hold a lane's location and the upper half of its 32-bit tag. Words 6 and 7
+//! hold the six lower halves, zero for a free lane, and a count of the entries that probed past the bucket.
+//! A lookup stops where that count is zero, so a delete frees its lane and no entry ever moves. That is why readers
+//! need no lock. There is one writer at a time.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use super::Location;
+use crate::sys::cpu;
+use crate::sys::memory::{Block, Line};
+
+pub const LANES: usize = 6;
+const LOW_BITS: u128 = 0x0001_0001_0001_0001_0001_0001;
+const HIGH_BITS: u128 = LOW_BITS << 15;
+const ONE_PASSER: u64 = 1 << 32;
+
+pub struct Table {
+    buckets: Block,
+}
+
+/// The lanes of one bucket that passed a test.
+#[derive(Clone, Copy)]
+struct Lanes(u128);
+
+impl Lanes {
+    #[inline]
+    fn with_filter(filters: u128, filter: u16) -> Self {
+        let differences = filters ^ (u128::from(filter) * LOW_BITS);
+        let lower_bits = HIGH_BITS - LOW_BITS;
+        Self(!(((differences & lower_bits) + lower_bits) | differences) & HIGH_BITS)
+    }
+
+    fn in_use(filters: u128) -> Self {
+        Self(Self::with_filter(filters, 0).0 ^ HIGH_BITS)
+    }
+}
+
+impl Iterator for Lanes {
+    type Item = usize;
+
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        let lane = (self.0 != 0).then(|| self.0.trailing_zeros() as usize / 16)?;
+        self.0 &= self.0 - 1;
+        Some(lane)
+    }
+}
+
+#[inline]
+fn filters(bucket: &Line) -> u128 {
+    u128::from(bucket.0[6].load(Acquire)) | u128::from(bucket.0[7].load(Acquire)) << 64
+}
+
+#[inline]
+fn set_filter(bucket: &Line, lane: usize, filter: u16) {
+    let (word, shift) = (&bucket.0[LANES + lane / 4], lane % 4 * 16);
+    word.store(word.load(Relaxed) & !(0xffff << shift) | u64::from(filter) << shift, Release);
+}
+
+#[inline]
+fn entry(tag: u32, location: Location) -> u64 {
+    location.0 << 16 | u64::from(tag >> 16)
+}
+
+impl Table {
+    pub fn new(buckets: Block) -> Self {
+        Self { buckets }
+    }
+
+    pub fn buckets(&self) -> usize {
+        self.buckets.len()
+    }
+
+    /// Tags keep their order across sizes, so a resize reads and writes memory in sequence.
+    #[inline]
+    fn home(&self, tag: u32) -> usize {
+        ((u64::from(tag) * self.buckets.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
+    fn after(&self, bucket: usize) -> usize {
+        if bucket + 1 == self.buckets.len() { 0 } else { bucket + 1 }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, tag: u32) {
+        let home = self.buckets.as_ptr().wrapping_add(self.home(tag));
+        cpu::prefetch(home);
+        cpu::prefetch(home.wrapping_add(1));
+    }
+
+    /// Offers each entry with this tag to `pick`, with its bucket and lane, until it takes one.
+    #[inline(always)]
+    fn probe<T>(&self, tag: u32, mut pick: impl FnMut(Location, usize, usize) -> Option<T>) -> Option<T> {
+        let mut at = self.home(tag);
+        for _ in 0..self.buckets.len() {
+            let bucket = &self.buckets[at];
+            let filters = filters(bucket);
+            for lane in Lanes::with_filter(filters, tag as u16) {
+                let entry = bucket.0[lane].load(Acquire);
+                if entry as u16 == (tag >> 16) as u16
+                    && entry != 0
+                    && let Some(picked) = pick(Location(entry >> 16), at, lane)
+                {
+                    return Some(picked);
+                }
+            }
+            if filters >> 96 == 0 {
+                break;
+            }
+            at = self.after(at);
+        }
+        None
+    }
+
+    #[inline(always)]
+    pub fn find<T>(&self, tag: u32, mut pick: impl FnMut(Location) -> Option<T>) -> Option<T> {
+        self.probe(tag, |location, _, _| pick(location))
+    }
+
+    #[inline]
+    fn place_of(&self, tag: u32, wanted: Location) -> Option<(usize, usize)> {
+        self.probe(tag, |location, bucket, lane| (location == wanted).then_some((bucket, lane)))
+    }
+
+    /// The table must have a free lane.
+    #[inline]
+    pub fn insert(&self, tag: u32, location: Location) {
+        let mut at = self.home(tag);
+        loop {
+            let bucket = &self.buckets[at];
+            if let Some(lane) = Lanes::with_filter(filters(bucket), 0).next() {
+                bucket.0[lane].store(entry(tag, location), Release);
+                return set_filter(bucket, lane, tag as u16);
+            }
+            bucket.0[7].store(bucket.0[7].load(Relaxed).wrapping_add(ONE_PASSER), Release);
+            at = self.after(at);
+        }
+    }
+
+    #[inline]
+    pub fn replace(&self, tag: u32, old: Location, new: Location) {
+        if let Some((bucket, lane)) = self.place_of(tag, old) {
+            self.buckets[bucket].0[lane].store(entry(tag, new), Release);
+        }
+    }
+
+    /// Returns whether the entry was there.
+    pub fn remove(&self, tag: u32, location: Location) -> bool {
+        let Some((bucket, lane)) = self.place_of(tag, location) else { return false };
+        set_filter(&self.buckets[bucket], lane, 0);
+        self.buckets[bucket].0[lane].store(0, Release);
+        let mut at = self.home(tag);
+        while at != bucket {
+            let passers = &self.buckets[at].0[7];
+            passers.store(passers.load(Relaxed).wrapping_sub(ONE_PASSER), Release);
+            at = self.after(at);
+        }
+        true
+    }
+
+    /// Visits every entry. Beside a writer, it is sure to meet those that stay, and the tags of others may be wrong.
+    #[inline]
+    pub fn for_each(&self, mut visit: impl FnMut(u32, Location)) {
+        for bucket in self.buckets.iter() {
+            let filters = filters(bucket);
+            for lane in Lanes::in_use(filters) {
+                let entry = bucket.0[lane].load(Acquire);
+                if entry != 0 {
+                    visit((entry as u32) << 16 | u32::from((filters >> (lane * 16)) as u16), Location(entry >> 16));
+                }
+            }
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.buckets.iter().map(|bucket| Lanes::in_use(filters(bucket)).0.count_ones() as usize).sum()
+    }
+
+    /// Appends the table's memory, as a checkpoint stores it.
+    pub fn copy_into(&self, bytes: &mut Vec<u8>) {
+        let start = bytes.len();
+        bytes.resize(start + self.buckets.len() * size_of::<Line>(), 0);
+        let words = self.buckets.iter().flat_map(|bucket| &bucket.0);
+        for (copy, word) in bytes[start..].as_chunks_mut().0.iter_mut().zip(words) {
+            *copy = word.load(Relaxed).to_le_bytes();
+        }
+    }
+}

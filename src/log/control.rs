@@ -1,0 +1,254 @@
+//! The control page: what the processes that have a store open tell each other, and their locks.
+//!
+//! Nothing in it has to survive. The first writer to open the store fills it in, and locks on its bytes, which the
+//! kernel drops with their holder, say who is alive. Process ids are never relied on.
+
+use std::hint::spin_loop;
+use std::io;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, fence};
+use std::time::Duration;
+
+use super::names;
+use crate::concurrency::about_to_wait;
+use crate::fs::{Access, ByteLocks, File, Folder, LockMode, Mapping};
+use crate::sys::threads;
+use crate::{Error, Result};
+
+const PAGE: u64 = 4_096;
+
+/// Held by the writer that is opening the store.
+const OPENING_BYTE: u64 = 0;
+/// Shared by the writers, from the moment that the page is right.
+const LIVE_BYTE: u64 = 1;
+/// Held by the writer that is compacting or changing the manifest.
+const MAINTENANCE_BYTE: u64 = 2;
+/// Shared by the processes that are loading the store, and need the files that a compaction would remove meanwhile.
+const LOADING_BYTE: u64 = 3;
+/// Each writer holds the byte of its member number, from here on.
+const MEMBER_BYTES: u64 = 16;
+/// Each snapshot shares the byte of its position, from here on.
+const PIN_BYTES: u64 = 1 << 32;
+
+/// The write lock holds its owner's member number, and this bit if anybody sleeps on it.
+const SLEEPERS: u32 = 1 << 31;
+const OWNER_CHECK_PERIOD: Duration = Duration::from_millis(5);
+
+/// The words of the page, by index. The write lock is word 1.
+#[derive(Clone, Copy)]
+pub enum Word {
+    /// The position after the last commit.
+    Tail = 0,
+    /// Changes whenever a writer opens the store.
+    Generation = 16,
+    /// Changes whenever segments may have left the manifest.
+    ManifestVersion,
+    /// Changes whenever the active segment's file is shortened.
+    Cuts,
+    /// Nonzero if bytes of an unfinished commit may lie past the tail.
+    Unsettled,
+    /// Nonzero once a sync has failed.
+    SyncFailed,
+    /// Unsynced bytes below here may be marked clean after a failed sync, and must be written again.
+    Doubtful,
+    /// Files that were in use at a position below this one may be removed, unless it is pinned.
+    Retired,
+    /// The position that the checkpoint reaches.
+    Checkpointed,
+    LastMember,
+    /// For error messages only.
+    OpenerPid,
+    Synced = 32,
+}
+
+pub struct Control {
+    page: Mapping,
+    locks: Box<dyn ByteLocks>,
+    path: PathBuf,
+    writable: bool,
+}
+
+impl Control {
+    /// Makes the file whole. Its blocks are written, so that storing to the page never finds the disk full.
+    pub fn create_file(folder: &Folder) -> Result<File> {
+        let file = folder.file(names::CONTROL, Access::Create)?;
+        if file.len()? < PAGE {
+            // Another opener may be using the page by now, so only its last byte is safe to write.
+            file.write(&[0], PAGE - 1)?;
+        }
+        file.allocate(0..PAGE)?;
+        Ok(file)
+    }
+
+    pub fn open_for_writing(folder: &Folder) -> Result<Self> {
+        Self::map(folder, &Self::create_file(folder)?, true)
+    }
+
+    /// `None` if no writer has made the page yet.
+    pub fn open_for_reading(folder: &Folder) -> Result<Option<Self>> {
+        match folder.file_if_present(names::CONTROL, Access::Read)? {
+            Some(file) if file.len()? >= PAGE => Self::map(folder, &file, false).map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    fn map(folder: &Folder, file: &File, writable: bool) -> Result<Self> {
+        // The locks get a descriptor of their own: a mapping, which a fork inherits, would keep them alive.
+        let locks = folder.byte_locks(names::CONTROL, writable)?;
+        Ok(Self { page: file.map(PAGE, writable)?, locks, path: file.path().to_owned(), writable })
+    }
+
+    #[inline]
+    fn atomic(&self, word: Word) -> &AtomicU64 {
+        // SAFETY: the word is aligned and lies in the page, which every process touches only atomically.
+        unsafe { AtomicU64::from_ptr(self.page.start().cast::<u64>().add(word as usize)) }
+    }
+
+    #[inline]
+    pub fn get(&self, word: Word) -> u64 {
+        // Only a relaxed load is sure to work on read-only memory.
+        let value = self.atomic(word).load(Relaxed);
+        fence(Acquire);
+        value
+    }
+
+    #[inline]
+    pub fn set(&self, word: Word, value: u64) {
+        debug_assert!(self.writable);
+        self.atomic(word).store(value, Release);
+    }
+
+    pub fn raise(&self, word: Word, at_least: u64) {
+        self.atomic(word).fetch_max(at_least, SeqCst);
+    }
+
+    /// Adds one, and returns the sum.
+    pub fn bump(&self, word: Word) -> u64 {
+        self.atomic(word).fetch_add(1, SeqCst).wrapping_add(1)
+    }
+
+    #[inline]
+    fn write_lock(&self) -> &AtomicU32 {
+        // SAFETY: as in `atomic`; no `Word` overlaps it.
+        unsafe { AtomicU32::from_ptr(self.page.start().cast::<u32>().add(2)) }
+    }
+
+    /// For the first writer: whoever the page says held the write lock is gone.
+    pub fn reset_write_lock(&self) {
+        self.write_lock().store(0, Release);
+    }
+
+    /// Takes the lock that shared writers append under, from its owner if that has died. `go_on` can end the wait.
+    #[inline]
+    pub fn lock_writes(&self, member: u32, go_on: impl Fn() -> Result<()>) -> Result<()> {
+        let lock = self.write_lock();
+        for attempt in 0..24 {
+            if lock.compare_exchange(0, member, Acquire, Relaxed).is_ok() {
+                return Ok(());
+            }
+            (0..4 << attempt.min(4)).for_each(|_| spin_loop());
+        }
+        about_to_wait();
+        loop {
+            // Having slept, we cannot know that we were the only sleeper.
+            let Err(held) = lock.compare_exchange(0, member | SLEEPERS, Acquire, Relaxed) else { return Ok(()) };
+            go_on()?;
+            if lock.compare_exchange(held, held | SLEEPERS, Relaxed, Relaxed).is_ok()
+                && !threads::wait_on(lock, held | SLEEPERS, OWNER_CHECK_PERIOD)
+                && !self.is_alive(held)?
+                && lock.compare_exchange(held | SLEEPERS, member | SLEEPERS, Acquire, Relaxed).is_ok()
+            {
+                self.set(Word::Unsettled, 1);
+                return Ok(());
+            }
+        }
+    }
+
+    #[inline]
+    pub fn unlock_writes(&self) {
+        if self.write_lock().swap(0, Release) & SLEEPERS != 0 {
+            threads::wake_one(self.write_lock());
+        }
+    }
+
+    pub fn try_lock_opening(&self) -> Result<bool> {
+        self.try_lock(OPENING_BYTE, LockMode::Exclusive)
+    }
+
+    pub fn unlock_opening(&self) {
+        self.locks.unlock(OPENING_BYTE);
+    }
+
+    pub fn try_lock_maintenance(&self) -> Result<bool> {
+        self.try_lock(MAINTENANCE_BYTE, LockMode::Exclusive)
+    }
+
+    pub fn unlock_maintenance(&self) {
+        self.locks.unlock(MAINTENANCE_BYTE);
+    }
+
+    /// Runs a load, during which writers put off removing files for a while.
+    pub fn while_loading<T>(&self, load: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.try_lock(LOADING_BYTE, LockMode::Shared)?;
+        let outcome = load();
+        self.locks.unlock(LOADING_BYTE);
+        outcome
+    }
+
+    pub fn others_are_loading(&self) -> Result<bool> {
+        self.held_by_others(LOADING_BYTE..LOADING_BYTE + 1)
+    }
+
+    /// Becomes a live writer, and returns a member number that no other has.
+    pub fn join(&self) -> Result<u32> {
+        self.try_lock(LIVE_BYTE, LockMode::Shared)?;
+        loop {
+            let member = self.bump(Word::LastMember) as u32 & !SLEEPERS;
+            if member != 0 && self.try_lock(MEMBER_BYTES + u64::from(member), LockMode::Exclusive)? {
+                return Ok(member);
+            }
+        }
+    }
+
+    /// Gives up every lock.
+    pub fn leave(&self) {
+        self.locks.unlock_all();
+    }
+
+    pub fn has_other_writers(&self) -> Result<bool> {
+        self.held_by_others(LIVE_BYTE..LIVE_BYTE + 1)
+    }
+
+    /// Whether another writer has this member number.
+    pub fn is_alive(&self, member: u32) -> Result<bool> {
+        let byte = MEMBER_BYTES + u64::from(member & !SLEEPERS);
+        self.held_by_others(byte..byte + 1)
+    }
+
+    /// Keeps the files that are in use at `position`. It takes no write permission, and blocks nobody.
+    pub fn pin(&self, position: u64) -> Result<()> {
+        self.try_lock(PIN_BYTES + position, LockMode::Shared).map(drop)
+    }
+
+    pub fn unpin(&self, position: u64) {
+        self.locks.unlock(PIN_BYTES + position);
+    }
+
+    pub fn is_pinned_by_others(&self, positions: Range<u64>) -> Result<bool> {
+        self.held_by_others(PIN_BYTES + positions.start..PIN_BYTES + positions.end)
+    }
+
+    fn try_lock(&self, byte: u64, mode: LockMode) -> Result<bool> {
+        self.locks.try_lock(byte, mode).map_err(|error| self.lock_error(&error))
+    }
+
+    fn held_by_others(&self, bytes: Range<u64>) -> Result<bool> {
+        self.locks.held_by_others(bytes).map_err(|error| self.lock_error(&error))
+    }
+
+    fn lock_error(&self, error: &io::Error) -> Error {
+        Error::io("lock", &self.path, error)
+    }
+}

@@ -1,0 +1,86 @@
+//! The 64 bytes that start a file: what it is, its format version, whose it is, and five numbers of its own.
+
+use super::codec::{Decoder, Encode};
+use crate::fs::File;
+use crate::sys::cpu::crc32c;
+use crate::{Error, ErrorKind, FORMAT_VERSION, Result};
+
+pub const LEN: u64 = 64;
+
+pub type Magic = [u8; 8];
+pub const SEGMENT: Magic = *b"hashkvLG";
+pub const BLOB: Magic = *b"hashkvBL";
+pub const HINT: Magic = *b"hashkvHT";
+pub const MANIFEST: Magic = *b"hashkvMF";
+pub const WATERMARK: Magic = *b"hashkvWM";
+pub const CHECKPOINT: Magic = *b"hashkvCP";
+
+pub struct Header {
+    pub store_id: u64,
+    pub fields: [u64; 5],
+}
+
+impl Header {
+    pub fn encode(&self, magic: Magic) -> Vec<u8> {
+        let mut bytes = magic.to_vec();
+        bytes.extend(FORMAT_VERSION.to_le_bytes());
+        bytes.put_u64(self.store_id);
+        self.fields.iter().for_each(|&field| bytes.put_u64(field));
+        bytes.extend(crc32c([&bytes]).to_le_bytes());
+        bytes
+    }
+
+    pub fn read(file: &File, magic: Magic) -> Result<Self> {
+        let mut bytes = [0; LEN as usize];
+        file.read(&mut bytes, 0)?;
+        let Some((version, header, checksum)) = Self::decode(&bytes, magic) else {
+            return Err(file.damaged(0, "the file does not start as it should"));
+        };
+        let sound = checksum == crc32c([&bytes[..60]]);
+        match (sound, version) {
+            (true, FORMAT_VERSION) => Ok(header),
+            (false, FORMAT_VERSION) => Err(file.damaged(0, "the header's checksum is wrong")),
+            (false, _) => {
+                Err(file.damaged(0, &format!("the header claims format version {version} and fails its checksum")))
+            }
+            (true, _) => Err(Error::new(
+                ErrorKind::UnsupportedFormat,
+                format!(
+                    "{:?} has format version {version}, and this hashkv reads version {FORMAT_VERSION}; use a newer hashkv",
+                    file.path()
+                ),
+            )),
+        }
+    }
+
+    /// The fields of a file that has to belong to the given store.
+    pub fn read_fields(file: &File, magic: Magic, store_id: u64) -> Result<[u64; 5]> {
+        let header = Self::read(file, magic)?;
+        if header.store_id != store_id {
+            return Err(file.damaged(0, "the file belongs to another store"));
+        }
+        Ok(header.fields)
+    }
+
+    fn decode(bytes: &[u8], magic: Magic) -> Option<(u32, Self, u32)> {
+        let mut bytes = Decoder(bytes.strip_prefix(&magic)?);
+        let (version, store_id) = (bytes.u32()?, bytes.u64()?);
+        let fields = [bytes.u64()?, bytes.u64()?, bytes.u64()?, bytes.u64()?, bytes.u64()?];
+        Some((version, Self { store_id, fields }, bytes.u32()?))
+    }
+}
+
+/// Reads a run of bytes whose place and checksum stand in a header.
+pub fn read_section(file: &File, offset: u64, len: u64, checksum: u64) -> Result<Vec<u8>> {
+    let bytes = file.read_vec(offset, len)?;
+    if u64::from(crc32c([&bytes])) != checksum {
+        return Err(file.damaged(offset, "the checksum is wrong"));
+    }
+    Ok(bytes)
+}
+
+/// Ties a checksum to a place in one file, so that the same bytes anywhere else fail it.
+#[inline]
+pub fn bind(checksum: u32, salt: u64, place: u64) -> u32 {
+    checksum ^ ((salt ^ place).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+}

@@ -1,0 +1,92 @@
+//! What the files of a store are called.
+
+use super::codec::{Decoder, Encode};
+
+pub const MANIFEST: &str = "hashkv.manifest";
+pub const CONTROL: &str = "hashkv.lock";
+pub const WATERMARK: &str = "hashkv.synced";
+pub const CHECKPOINT: &str = "hashkv.index";
+pub const RESERVE: &str = "hashkv.reserve";
+
+/// Names a segment, with its hint, or a blob.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FileId {
+    /// Where a segment starts, or where the log ended when a blob was begun.
+    pub position: u64,
+    /// The creator's member number above 32 random bits.
+    pub tag: u64,
+}
+
+impl FileId {
+    pub fn new(position: u64, member: u32, random: u64) -> Self {
+        Self { position, tag: u64::from(member) << 32 | random >> 32 }
+    }
+
+    pub fn creator(self) -> u32 {
+        (self.tag >> 32) as u32
+    }
+
+    pub fn segment_name(self) -> String {
+        self.name("log")
+    }
+
+    pub fn hint_name(self) -> String {
+        self.name("hint")
+    }
+
+    pub fn blob_name(self) -> String {
+        self.name("blob")
+    }
+
+    fn name(self, extension: &str) -> String {
+        format!("{:016x}-{:016x}.{extension}", self.position, self.tag)
+    }
+
+    pub fn encode(self, bytes: &mut Vec<u8>) {
+        bytes.put_u64(self.position);
+        bytes.put_u64(self.tag);
+    }
+
+    pub fn decode(decoder: &mut Decoder<'_>) -> Option<Self> {
+        Some(Self { position: decoder.u64()?, tag: decoder.u64()? })
+    }
+}
+
+/// What a name in a store's folder stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Segment(FileId),
+    Hint(FileId),
+    Blob(FileId),
+    /// One of the `hashkv.*` files.
+    Fixed,
+    /// One of the above, on its way into place.
+    Temporary,
+    /// Not ours, and never touched.
+    Foreign,
+}
+
+impl Role {
+    pub fn of(name: &str) -> Self {
+        match name.strip_suffix(".tmp") {
+            Some(stem) if Self::of_finished(stem).is_some() => Self::Temporary,
+            _ => Self::of_finished(name).unwrap_or(Self::Foreign),
+        }
+    }
+
+    fn of_finished(name: &str) -> Option<Self> {
+        if [MANIFEST, CONTROL, WATERMARK, CHECKPOINT, RESERVE].contains(&name) {
+            return Some(Self::Fixed);
+        }
+        let (stem, extension) = name.split_once('.')?;
+        let (position, tag) = stem.split_once('-')?;
+        let id = FileId { position: u64::from_str_radix(position, 16).ok()?, tag: u64::from_str_radix(tag, 16).ok()? };
+        let role = match extension {
+            "log" => Self::Segment(id),
+            "hint" => Self::Hint(id),
+            "blob" => Self::Blob(id),
+            _ => return None,
+        };
+        (id.name(extension) == name).then_some(role)
+    }
+}

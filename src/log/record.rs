@@ -1,0 +1,234 @@
+//! One record of the log: a checksum, a head, a key and a value.
+
+use std::borrow::Cow;
+
+use super::codec::{Decoder, put_varint};
+use super::header::bind;
+use crate::sys::cpu::crc32c;
+
+/// The longest head, with the checksum before it.
+pub const MAX_HEAD_LEN: usize = 40;
+pub const SEAL_LEN: u64 = 22;
+
+/// The commit goes on in the next record.
+const CONTINUES: u8 = 0x01;
+const EXPIRES: u8 = 0x02;
+const HAS_KEYSPACE: u8 = 0x04;
+/// Compaction wrote this copy; no user changed anything.
+const MOVED: u8 = 0x08;
+const COMPRESSED: u8 = 0x10;
+const ENCRYPTED: u8 = 0x20;
+const KNOWN_FLAGS: u8 = CONTINUES | EXPIRES | HAS_KEYSPACE | MOVED;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Kind(pub u8);
+
+impl Kind {
+    pub const PUT: Self = Self(1);
+    pub const DELETE: Self = Self(2);
+    /// A put whose value lies in a blob file.
+    pub const PUT_BLOB: Self = Self(3);
+    /// Points the namespace named by the key at a keyspace. Pointing it at a new one clears it.
+    pub const BIND_NAMESPACE: Self = Self(4);
+    pub const DROP_NAMESPACE: Self = Self(5);
+    /// Record ids below the value may be in use.
+    pub const RESERVE_IDS: Self = Self(6);
+    /// Ends a segment. The value is the next segment's tag.
+    pub const SEAL: Self = Self(7);
+
+    #[inline]
+    pub fn is_put(self) -> bool {
+        self == Self::PUT || self == Self::PUT_BLOB
+    }
+}
+
+/// What a record says besides its key and value. Times are milliseconds since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Label {
+    pub kind: Kind,
+    pub keyspace: u64,
+    pub written_at: u64,
+    /// Zero for never.
+    pub expires_at: u64,
+    pub continues: bool,
+    pub moved: bool,
+}
+
+impl Label {
+    #[inline]
+    pub fn new(kind: Kind, keyspace: u64, written_at: u64) -> Self {
+        Self { kind, keyspace, written_at, expires_at: 0, continues: false, moved: false }
+    }
+}
+
+/// A head as it was read. Until the record's checksum has passed, any of it may be wrong.
+#[derive(Clone, Copy)]
+pub struct Head {
+    pub label: Label,
+    flags: u8,
+    checksum: u32,
+    key_start: usize,
+    value_start: usize,
+    pub record_len: usize,
+}
+
+impl Head {
+    /// Returns `None` if these bytes cannot be the start of a record.
+    #[inline(always)]
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        let mut rest = Decoder(bytes);
+        let (checksum, word) = (rest.u32()?, rest.u64()?);
+        let (kind, flags, written_at) = (Kind(word as u8), (word >> 8) as u8, word >> 16);
+        let (key_len, value_len) = (rest.varint()?, rest.varint()?);
+        if kind.0 == 0 || key_len > u16::MAX.into() || value_len > i32::MAX as u64 {
+            return None;
+        }
+        let keyspace = if flags & HAS_KEYSPACE != 0 { rest.varint()? } else { 0 };
+        let expires_at = if flags & EXPIRES != 0 { written_at.checked_add(rest.varint()?)? } else { 0 };
+        let (continues, moved) = (flags & CONTINUES != 0, flags & MOVED != 0);
+        let key_start = bytes.len() - rest.0.len();
+        let value_start = key_start + key_len as usize;
+        let label = Label { kind, keyspace, written_at, expires_at, continues, moved };
+        Some(Self { label, flags, checksum, key_start, value_start, record_len: value_start + value_len as usize })
+    }
+
+    #[inline]
+    pub fn is_understood(&self) -> bool {
+        self.flags & !KNOWN_FLAGS == 0 && self.label.kind.0 <= Kind::SEAL.0
+    }
+
+    /// Names what a newer version has used here.
+    pub fn novelty(&self) -> String {
+        match self.flags & !KNOWN_FLAGS {
+            0 => format!("record type {}", self.label.kind.0),
+            flags if flags & COMPRESSED != 0 => "compression".into(),
+            flags if flags & ENCRYPTED != 0 => "encryption".into(),
+            flags => format!("record flag {flags:#04x}"),
+        }
+    }
+}
+
+/// A record that has been read: borrowed from a mapping, or copied from a file.
+pub struct Record<'a> {
+    pub position: u64,
+    pub head: Head,
+    /// Exactly `head.record_len` long.
+    pub bytes: Cow<'a, [u8]>,
+}
+
+impl Record<'_> {
+    #[inline]
+    pub fn label(&self) -> &Label {
+        &self.head.label
+    }
+
+    #[inline]
+    pub fn key(&self) -> &[u8] {
+        &self.bytes[self.head.key_start..self.head.value_start]
+    }
+
+    #[inline]
+    pub fn value(&self) -> &[u8] {
+        &self.bytes[self.head.value_start..]
+    }
+
+    /// The value of a record that holds one number.
+    pub fn number(&self) -> Option<u64> {
+        self.value().try_into().ok().map(u64::from_le_bytes)
+    }
+
+    pub fn end(&self) -> u64 {
+        self.position + self.bytes.len() as u64
+    }
+
+    #[inline]
+    pub fn is_sound(&self, salt: u64) -> bool {
+        bind(crc32c([&self.bytes[4..]]), salt, self.position) == self.head.checksum
+    }
+}
+
+/// A record that is encoded and checksummed, and waits for its place in the log.
+pub struct Draft<'a> {
+    pub label: Label,
+    pub key: &'a [u8],
+    pub value: &'a [u8],
+    head: [u8; MAX_HEAD_LEN],
+    head_len: usize,
+    checksum: u32,
+}
+
+impl<'a> Draft<'a> {
+    #[inline(always)]
+    pub fn new(mut label: Label, key: &'a [u8], value: &'a [u8]) -> Self {
+        if label.expires_at != 0 {
+            // The deadline is stored as a distance from the write time, so it cannot come before it.
+            label.written_at = label.written_at.min(label.expires_at);
+        }
+        let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
+        let flags = flag(label.continues, CONTINUES)
+            | flag(label.expires_at != 0, EXPIRES)
+            | flag(label.keyspace != 0, HAS_KEYSPACE)
+            | flag(label.moved, MOVED);
+        let word = u64::from(label.kind.0) | u64::from(flags) << 8 | label.written_at << 16;
+        let (mut head, mut head_len) = ([0; MAX_HEAD_LEN], 12);
+        head[4..12].copy_from_slice(&word.to_le_bytes());
+        let mut emit = |byte| {
+            head[head_len] = byte;
+            head_len += 1;
+        };
+        put_varint(key.len() as u64, &mut emit);
+        put_varint(value.len() as u64, &mut emit);
+        if label.keyspace != 0 {
+            put_varint(label.keyspace, &mut emit);
+        }
+        if label.expires_at != 0 {
+            put_varint(label.expires_at - label.written_at, &mut emit);
+        }
+        let checksum = crc32c([&head[4..head_len], key, value]);
+        Self { label, key, value, head, head_len, checksum }
+    }
+
+    #[inline]
+    pub fn len(&self) -> u64 {
+        (self.head_len + self.key.len() + self.value.len()) as u64
+    }
+
+    /// The record's bytes for one place in the log.
+    #[inline]
+    pub fn placed_at(&mut self, salt: u64, position: u64) -> [&[u8]; 3] {
+        self.head[..4].copy_from_slice(&bind(self.checksum, salt, position).to_le_bytes());
+        [&self.head[..self.head_len], self.key, self.value]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(bytes: &[u8], position: u64) -> Record<'_> {
+        Record { position, head: Head::parse(bytes).unwrap(), bytes: bytes.into() }
+    }
+
+    #[test]
+    fn a_small_record_with_everything_set_has_twenty_bytes_of_overhead() {
+        let (now, year) = (1_800_000_000_000, 365 * 86_400_000);
+        let label = Label { expires_at: now + year, continues: true, moved: true, ..Label::new(Kind::PUT, 127, now) };
+        let bytes = Draft::new(label, b"key", b"value").placed_at(1, 64).concat();
+        let record = read(&bytes, 64);
+        assert_eq!((*record.label(), record.key(), record.value()), (label, &b"key"[..], &b"value"[..]));
+        assert_eq!(bytes.len() - 8, 20);
+    }
+
+    #[test]
+    fn a_record_is_sound_only_in_its_own_place() {
+        let bytes = Draft::new(Label::new(Kind::PUT, 0, 5), b"key", b"").placed_at(1, 64).concat();
+        assert!(read(&bytes, 64).is_sound(1));
+        assert!(!read(&bytes, 65).is_sound(1));
+        assert!(!read(&bytes, 64).is_sound(2));
+    }
+
+    #[test]
+    fn a_seal_has_the_length_that_segments_keep_free() {
+        assert_eq!(Draft::new(Label::new(Kind::SEAL, 0, 0), b"", &[0; 8]).len(), SEAL_LEN);
+    }
+}

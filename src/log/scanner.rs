@@ -1,0 +1,101 @@
+//! Reading a segment's records in order.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use super::record::{Head, MAX_HEAD_LEN};
+use super::{Kind, Record, Segment};
+use crate::Result;
+
+const BUFFER: u64 = 256 << 10;
+/// The kernel cuts a longer request for read-ahead short.
+const READ_AHEAD: u64 = 1 << 20;
+
+/// A place in one segment. It does not borrow the segment, so that a long-lived cursor can own both.
+pub struct Scanner {
+    /// The next record's position. It does not move past damage.
+    pub position: u64,
+    end: u64,
+    /// For a segment that is not mapped: its bytes from `buffer_start` on.
+    buffer: Vec<u8>,
+    buffer_start: u64,
+    read_ahead_to: u64,
+}
+
+impl Scanner {
+    /// The file must reach the end of the range. If the segment is mapped, the range must be committed.
+    pub fn new(positions: Range<u64>) -> Self {
+        let Range { start, end } = positions;
+        // A short range is a follower catching up on what was just written, and is in memory.
+        let read_ahead_to = if end.saturating_sub(start) < BUFFER { end } else { start };
+        Self { position: start, end, buffer: Vec::new(), buffer_start: start, read_ahead_to }
+    }
+
+    /// The next record, checked. `None` at the end of the range, and after a seal.
+    #[inline]
+    pub fn next<'a>(&'a mut self, segment: &'a Segment) -> Result<Option<Record<'a>>> {
+        let position = self.position;
+        if position >= self.end {
+            return Ok(None);
+        }
+        while self.read_ahead_to < self.end.min(position + 2 * READ_AHEAD) {
+            let from = self.read_ahead_to;
+            self.read_ahead_to = self.end.min(from + READ_AHEAD);
+            segment.read_ahead(from..self.read_ahead_to);
+        }
+        let head_end = self.end.min(position + MAX_HEAD_LEN as u64);
+        self.fill(segment, head_end)?;
+        let head = Head::parse(&bytes(segment, &self.buffer, self.buffer_start, position..head_end)?);
+        let head = head.filter(|head| head.record_len as u64 <= self.end - position);
+        let head = head.ok_or_else(|| segment.no_record_at(position))?;
+        let end = position + head.record_len as u64;
+        self.fill(segment, end)?;
+        let record = Record { position, head, bytes: bytes(segment, &self.buffer, self.buffer_start, position..end)? };
+        segment.check(&record)?;
+        self.position = end;
+        if head.label.kind == Kind::SEAL {
+            self.end = end;
+        }
+        Ok(Some(record))
+    }
+
+    /// After damage, moves to the next sound record, or to the end.
+    pub fn skip_damage(&mut self, segment: &Segment) {
+        let end = self.end;
+        let mut position = self.position + 1;
+        while position < end {
+            self.position = position;
+            let head_end = end.min(position + MAX_HEAD_LEN as u64);
+            if self.fill(segment, head_end).is_err() {
+                // The device cannot read here, so asking it byte by byte would take forever.
+                position += 4_096;
+                continue;
+            }
+            let head = bytes(segment, &self.buffer, self.buffer_start, position..head_end)
+                .ok()
+                .and_then(|bytes| Head::parse(&bytes));
+            if head.is_some_and(|head| head.is_understood()) && self.next(segment).is_ok() {
+                break;
+            }
+            position += 1;
+        }
+        (self.position, self.end) = (position.min(end), end);
+    }
+
+    #[inline]
+    fn fill(&mut self, segment: &Segment, needed_to: u64) -> Result<()> {
+        if !segment.is_mapped() && needed_to > self.buffer_start + self.buffer.len() as u64 {
+            let to = needed_to.max(self.end.min(self.position + BUFFER));
+            (self.buffer, self.buffer_start) = (segment.bytes(self.position..to)?.into_owned(), self.position);
+        }
+        Ok(())
+    }
+}
+
+#[inline]
+fn bytes<'a>(segment: &'a Segment, buffer: &'a [u8], buffer_start: u64, range: Range<u64>) -> Result<Cow<'a, [u8]>> {
+    if segment.is_mapped() {
+        return segment.bytes(range);
+    }
+    Ok(Cow::Borrowed(&buffer[(range.start - buffer_start) as usize..(range.end - buffer_start) as usize]))
+}

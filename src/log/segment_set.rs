@@ -1,0 +1,57 @@
+//! The segments of a store at one moment.
+
+use std::sync::Arc;
+
+use super::{Location, Segment};
+
+/// Never empty, and never changed: a new set replaces it.
+pub struct SegmentSet {
+    /// Oldest first. All but the last are sealed.
+    in_order: Vec<Arc<Segment>>,
+    by_slot: Vec<Option<Arc<Segment>>>,
+}
+
+impl SegmentSet {
+    pub fn new(in_order: Vec<Arc<Segment>>) -> Self {
+        let mut by_slot = vec![None; in_order.iter().map(|segment| segment.slots().end).max().unwrap_or(0)];
+        in_order.iter().for_each(|segment| by_slot[segment.slots()].fill(Some(segment.clone())));
+        Self { in_order, by_slot }
+    }
+
+    pub fn all(&self) -> &[Arc<Segment>] {
+        &self.in_order
+    }
+
+    pub fn sealed(&self) -> &[Arc<Segment>] {
+        &self.in_order[..self.in_order.len() - 1]
+    }
+
+    #[inline]
+    pub fn active(&self) -> &Arc<Segment> {
+        &self.in_order[self.in_order.len() - 1]
+    }
+
+    /// The segments that cover `position` or anything after it.
+    pub fn from(&self, position: u64) -> &[Arc<Segment>] {
+        &self.in_order[self.in_order.partition_point(|segment| segment.limit() <= position)..]
+    }
+
+    #[inline]
+    pub fn covering(&self, position: u64) -> Option<&Arc<Segment>> {
+        if position >= self.active().id.position {
+            return Some(self.active());
+        }
+        self.from(position).first().filter(|segment| segment.id.position <= position)
+    }
+
+    /// The segment and position that a location stands for. `None` if the segment is newer than this set.
+    #[inline]
+    pub fn resolve(&self, location: Location) -> Option<(&Arc<Segment>, u64)> {
+        let segment = self.by_slot.get(location.slot())?.as_ref()?;
+        Some((segment, segment.position_of(location)))
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.in_order.iter().map(|segment| segment.len()).sum()
+    }
+}

@@ -1,0 +1,80 @@
+//! Records without their keys and values: all that replay, compaction and the expiry sweep need of most of them.
+
+use std::ops::Range;
+
+use super::hint::HintReader;
+use super::record::Label;
+use super::{Kind, Scanner, Segment, SegmentFiles};
+use crate::Result;
+use crate::index::{KeyHash, KeyHasher};
+
+pub const BLOCK_RECORDS: usize = 1_024;
+const BLOCK_BYTES: u64 = 4 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Summary {
+    pub position: u64,
+    pub hash: KeyHash,
+    pub keyspace: u64,
+    pub expires_at: u64,
+    pub len: u32,
+    pub kind: Kind,
+    pub moved: bool,
+}
+
+impl Summary {
+    #[inline]
+    pub fn new(label: &Label, hash: KeyHash, position: u64, len: u64) -> Self {
+        let Label { kind, keyspace, expires_at, moved, .. } = *label;
+        Self { position, hash, keyspace, expires_at, len: len as u32, kind, moved }
+    }
+
+    #[inline]
+    pub fn end(&self) -> u64 {
+        self.position + u64::from(self.len)
+    }
+}
+
+/// The summaries of part of a segment: from its hint file as far as that is sound, and from its records after that.
+pub struct Summaries {
+    hint: Option<HintReader>,
+    scanner: Scanner,
+    end: u64,
+    hasher: KeyHasher,
+}
+
+impl Summaries {
+    pub fn from_records(positions: Range<u64>, hasher: KeyHasher) -> Self {
+        Self { hint: None, end: positions.end, scanner: Scanner::new(positions), hasher }
+    }
+
+    pub fn new(files: &SegmentFiles, segment: &Segment, positions: Range<u64>, hasher: KeyHasher) -> Self {
+        let hint = HintReader::open(files, segment.id).ok().flatten().filter(|hint| hint.describes(segment));
+        Self { hint, ..Self::from_records(positions, hasher) }
+    }
+
+    /// Replaces `block` with the next summaries. Returns false when there are none left.
+    pub fn next_block(&mut self, segment: &Segment, block: &mut Vec<Summary>) -> Result<bool> {
+        block.clear();
+        while let Some(hint) = self.hint.as_mut().filter(|_| self.scanner.position < self.end) {
+            if !matches!(hint.next_block(block), Ok(true)) {
+                block.clear();
+                self.hint = None;
+                break;
+            }
+            let wanted = self.scanner.position..self.end;
+            block.retain(|summary| wanted.contains(&summary.position));
+            if let Some(last) = block.last() {
+                self.scanner = Scanner::new(last.end()..self.end);
+                return Ok(true);
+            }
+        }
+        let enough = self.scanner.position + BLOCK_BYTES;
+        while block.len() < BLOCK_RECORDS && self.scanner.position < enough {
+            let Some(record) = self.scanner.next(segment)? else { break };
+            let hash = self.hasher.hash(record.key());
+            block.push(Summary::new(record.label(), hash, record.position, record.bytes.len() as u64));
+        }
+        Ok(!block.is_empty())
+    }
+}

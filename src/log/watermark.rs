@@ -1,0 +1,30 @@
+//! How far the log is known to be synced. A bad record below that is damage; above it, a torn tail.
+//!
+//! The mark is one sector, overwritten in place after each sync. It may lag, but is never ahead. If it is lost,
+//! the manifest's position stands in for it.
+
+use super::header::{self, Header};
+use super::names;
+use crate::Result;
+use crate::fs::{Access, File, Folder};
+
+pub fn read(folder: &Folder, store_id: u64) -> Result<Option<u64>> {
+    let Some(file) = folder.file_if_present(names::WATERMARK, Access::Read)? else { return Ok(None) };
+    Ok(Some(Header::read_fields(&file, header::WATERMARK, store_id)?[0]))
+}
+
+/// As [`read`], taking a damaged mark for none.
+pub fn read_or_zero(folder: &Folder, store_id: u64) -> Result<u64> {
+    match read(folder, store_id) {
+        Err(error) if error.damage().is_some() => Ok(0),
+        outcome => Ok(outcome?.unwrap_or(0)),
+    }
+}
+
+pub fn open(folder: &Folder) -> Result<File> {
+    folder.file(names::WATERMARK, Access::Create)
+}
+
+pub fn write(file: &File, store_id: u64, position: u64) -> Result<()> {
+    file.write(&Header { store_id, fields: [position, 0, 0, 0, 0] }.encode(header::WATERMARK), 0)
+}

@@ -1,0 +1,137 @@
+//! Writing the files that make the next open quick: hints and the checkpoint.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Duty;
+use crate::Result;
+use crate::fs::File;
+use crate::index::SHARDS;
+use crate::log::{Word, header, hint, names};
+use crate::state::checkpoint::{Directory, SavedShard};
+use crate::sys::cpu::crc32c;
+
+/// While writes go on, the log grows by this many times the index's size between checkpoints.
+const GAP_IN_INDEXES: u64 = 3;
+/// At close, a tail of this fraction of the index's size is worth a checkpoint.
+const CLOSING_FRACTION: u64 = 16;
+const WRITE_BYTES: usize = 1 << 20;
+
+/// The sizes that decide whether a checkpoint is due.
+struct Sizes {
+    log: u64,
+    tail: u64,
+    index: u64,
+}
+
+impl Duty<'_> {
+    /// Gives each sealed, synced segment a hint.
+    pub fn write_hints(&mut self) -> Result<()> {
+        if self.engine.maintenance.is_short_of_space.load(Relaxed) {
+            return Ok(());
+        }
+        let segments = self.ledger()?.view.segments.clone();
+        for segment in segments.from(self.chores.hinted_through) {
+            if segment.limit() > self.recorded_position() {
+                break;
+            }
+            if self.files.folder.file_len(&segment.id.hint_name())?.is_none()
+                && !self.chores.damaged.contains(&segment.id)
+            {
+                let written = hint::write(&self.files, segment, self.engine.context.hasher, || self.go_on());
+                self.writing.traffic.add_upkeep(self.blame(segment, written)?);
+            }
+            self.chores.hinted_through = segment.limit();
+        }
+        Ok(())
+    }
+
+    pub fn checkpoint_if_due(&mut self, is_idle: bool) -> Result<()> {
+        let Sizes { tail, index, .. } = self.sizes()?;
+        let is_due = tail >= self.engine.context.tuning.checkpoint_gap.max(index * GAP_IN_INDEXES)
+            || is_idle
+                && self.chores.is_checkpoint_outdated
+                && self.files.folder.file_len(names::CHECKPOINT)?.is_some();
+        if is_due { self.write_checkpoint(|duty| duty.go_on()) } else { Ok(()) }
+    }
+
+    pub fn checkpoint_for_quick_open(&mut self) -> Result<()> {
+        let Sizes { tail, index, .. } = self.sizes()?;
+        let is_due = tail >= self.engine.context.tuning.checkpoint_from.max(index / CLOSING_FRACTION);
+        if is_due || self.chores.is_checkpoint_outdated { self.write_checkpoint(|_| Ok(())) } else { Ok(()) }
+    }
+
+    fn sizes(&self) -> Result<Sizes> {
+        let view = self.ledger()?.view.clone();
+        let checkpointed = self.writing.control.get(Word::Checkpointed);
+        let tail = view
+            .segments
+            .from(checkpointed)
+            .iter()
+            .map(|segment| segment.end().saturating_sub(checkpointed.max(segment.start())));
+        // By the number of keys, since the tables may not have been loaded.
+        let index = view.catalog.all().map(|keyspace| keyspace.index.len() * 16).sum();
+        Ok(Sizes { log: view.segments.bytes(), tail: tail.sum(), index })
+    }
+
+    fn write_checkpoint(&mut self, go_on: impl Fn(&Self) -> Result<()>) -> Result<()> {
+        let (folder, sizes) = (self.files.folder.clone(), self.sizes()?);
+        let has_room = folder.free_bytes()? > 4 * sizes.index;
+        if sizes.log < self.engine.context.tuning.checkpoint_from || !has_room {
+            if self.chores.is_checkpoint_outdated {
+                folder.remove(names::CHECKPOINT)?;
+                self.writing.control.set(Word::Checkpointed, 0);
+            }
+        } else {
+            self.engine.load_index(|| go_on(self))?;
+            // No sync: every byte is checksummed, and the log makes up for a checkpoint lost to a power cut.
+            let end = folder.replace(names::CHECKPOINT, |file| self.fill_checkpoint(file, &go_on))?;
+            self.writing.control.set(Word::Checkpointed, end);
+        }
+        self.chores.is_checkpoint_outdated = false;
+        Ok(())
+    }
+
+    /// Writers wait only while one shard is copied. Returns the position that the checkpoint reaches.
+    fn fill_checkpoint(&mut self, file: &File, go_on: &impl Fn(&Self) -> Result<()>) -> Result<u64> {
+        let (start, view) = self.ledger().map(|ledger| (ledger.position, ledger.view.clone()))?;
+        let mut saved: HashMap<u64, Vec<SavedShard>> = HashMap::new();
+        let (mut buffer, mut offset) = (Vec::new(), header::LEN);
+        for keyspace in view.catalog.all() {
+            for shard in 0..SHARDS {
+                go_on(self)?;
+                let (guard, at) = (self.engine.context.rcu.pin(), buffer.len());
+                let ledger = self.ledger()?;
+                let keys = keyspace.index.shard_len(shard);
+                let Some(table) = keyspace.index.table(shard, &guard)?.filter(|_| keys > 0) else { continue };
+                table.copy_into(&mut buffer);
+                drop(ledger);
+                let (bytes, checksum) = ((buffer.len() - at) as u64, crc32c([&buffer[at..]]));
+                saved.entry(keyspace.id).or_default().push(SavedShard {
+                    shard,
+                    keys,
+                    offset: offset + at as u64,
+                    bytes,
+                    checksum,
+                });
+                if buffer.len() >= WRITE_BYTES {
+                    drop(guard);
+                    file.write(&buffer, offset)?;
+                    offset += buffer.len() as u64;
+                    buffer.clear();
+                }
+            }
+        }
+        file.write(&buffer, offset)?;
+        let (end, directory) = self
+            .ledger()
+            .map(|ledger| (ledger.position, Directory::of(&ledger, |id| saved.remove(&id).unwrap_or_default())))?;
+        // The tables point at records up to `end`, which must not be lost while the checkpoint survives.
+        if self.recorded_position() < end {
+            self.write_manifest(&[])?;
+        }
+        let size = directory.write(file, self.files.store_id, start..end, offset + buffer.len() as u64)?;
+        self.writing.traffic.add_upkeep(size);
+        Ok(end)
+    }
+}

@@ -1,0 +1,124 @@
+//! Writing again, at the end of the log, what old records say, unless a user's write has come first.
+
+use super::Duty;
+use crate::Result;
+use crate::concurrency::Guard;
+use crate::engine::{Turn, Write};
+use crate::log::{Draft, Kind, Label, Record, Room, Segment, Summary};
+use crate::state::{Stored, View};
+
+/// Bounds how long writers wait for the turn.
+const COMMIT_RECORDS: usize = 64;
+const COMMIT_BYTES: u64 = 64 << 10;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Rewrite {
+    /// As a copy of itself.
+    Move,
+    /// As the tombstone of its key.
+    Expire,
+}
+
+impl Duty<'_> {
+    /// Keeps the summaries of the puts that are still their key's current record, and of the other records that `wants`.
+    pub fn keep_live(
+        &self,
+        segment: &Segment,
+        block: &mut Vec<Summary>,
+        wants: impl Fn(&View, &Summary) -> bool,
+    ) -> Result<()> {
+        let (view, guard) = (self.ledger()?.view.clone(), self.engine.context.rcu.pin());
+        let mut kept = 0;
+        for at in 0..block.len() {
+            if let Some(ahead) = block.get(at + 16) {
+                view.catalog.by_id(ahead.keyspace).inspect(|keyspace| keyspace.index.prefetch(ahead.hash, &guard));
+            }
+            let summary = block[at];
+            let is_live = match view.catalog.by_id(summary.keyspace) {
+                _ if !summary.kind.is_put() => wants(&view, &summary),
+                Some(keyspace) => keyspace.index.holds(summary.hash, segment.location_of(summary.position), &guard)?,
+                None => false,
+            };
+            block[kept] = summary;
+            kept += usize::from(is_live);
+        }
+        block.truncate(kept);
+        Ok(())
+    }
+
+    pub fn rewrite(&self, segment: &Segment, mut summaries: &[Summary], how: Rewrite) -> Result<()> {
+        while !summaries.is_empty() {
+            let (mut count, mut bytes) = (0, 0);
+            while count < summaries.len().min(COMMIT_RECORDS) && bytes < COMMIT_BYTES {
+                segment.prefetch(summaries[count].position);
+                bytes += u64::from(summaries[count].len);
+                count += 1;
+            }
+            let (now, later) = summaries.split_at(count);
+            self.rewrite_in_one_turn(segment, now, how)?;
+            summaries = later;
+        }
+        Ok(())
+    }
+
+    fn rewrite_in_one_turn(&self, segment: &Segment, summaries: &[Summary], how: Rewrite) -> Result<()> {
+        let records: Vec<Record<'_>> =
+            summaries.iter().map(|summary| segment.record(summary.position)).collect::<Result<_>>()?;
+        let guard = self.engine.context.rcu.pin();
+        let view = self.ledger()?.view.clone();
+        let mut prepared = Vec::with_capacity(records.len());
+        for (record, summary) in records.iter().zip(summaries) {
+            let (label, value) = match how {
+                Rewrite::Move => (Label { continues: false, moved: true, ..*record.label() }, record.value()),
+                Rewrite::Expire => {
+                    (Label::new(Kind::DELETE, summary.keyspace, self.engine.clock.write_time()), &[][..])
+                }
+            };
+            let draft = Draft::new(label, record.key(), value);
+            if !summary.kind.is_put() && summary.kind != Kind::DELETE {
+                prepared.push((record, Write::other(draft)));
+            } else if let Some(keyspace) = view.catalog.by_id(summary.keyspace) {
+                let original = Stored::new(segment, summary.position, summary.len, summary.expires_at);
+                prepared.push((
+                    record,
+                    Write::to_key(draft, keyspace, summary.hash, summary.kind.is_put().then_some(original)),
+                ));
+            }
+        }
+
+        let mut turn = self.engine.take_turn(&guard)?;
+        let id_ceiling = self.ledger()?.id_ceiling;
+        let mut writes = Vec::with_capacity(prepared.len());
+        for (record, write) in prepared {
+            if still_holds(&turn, &view, record, &write, id_ceiling, &guard)? {
+                writes.push(write);
+            }
+        }
+        if !writes.is_empty() {
+            let _synced_before_any_file_goes = turn.commit(&mut writes, Room::Reserve)?;
+        }
+        Ok(())
+    }
+}
+
+/// Whether what the record says is still the last word.
+fn still_holds(
+    turn: &Turn<'_>,
+    earlier: &View,
+    record: &Record<'_>,
+    write: &Write<'_>,
+    id_ceiling: u64,
+    guard: &Guard<'_>,
+) -> Result<bool> {
+    let (label, catalog) = (record.label(), &turn.view.catalog);
+    Ok(match label.kind {
+        Kind::BIND_NAMESPACE => catalog.by_id(label.keyspace).is_some(),
+        Kind::DROP_NAMESPACE => str::from_utf8(record.key()).is_ok_and(|name| catalog.get(name).is_none()),
+        Kind::RESERVE_IDS => record.number() == Some(id_ceiling),
+        kind => {
+            turn.still_has(earlier, write.keyspace())
+                && write.find_replaced(turn.view, guard)?.map(|current| current.position)
+                    == kind.is_put().then_some(record.position)
+        }
+    })
+}

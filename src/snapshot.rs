@@ -1,0 +1,94 @@
+//! A read-only handle on one moment.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crate::concurrency::Lock;
+use crate::engine::{Engine, Hit, Moment};
+use crate::limits::check_namespace;
+use crate::store::{Store, check_generation};
+use crate::sys::fork;
+use crate::{Cursor, Db, Error, ErrorKind, Result, Scan};
+
+/// One namespace as it was at one moment. Read it through [`Reader`](crate::Reader).
+///
+/// While it is open, the files that it needs stay on disk, and each key that changes costs some 60 bytes of memory.
+/// Keys go on expiring in it.
+///
+/// ```
+/// use hashkv::{Reader, Writer};
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let db = hashkv::Db::open(folder.path(), Default::default())?;
+/// db.put(b"price", b"10")?;
+/// let before = db.snapshot()?;
+/// db.put(b"price", b"12")?;
+/// assert_eq!(before.get(b"price")?.as_deref(), Some(&b"10"[..]));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone)]
+pub struct Snapshot {
+    pub(crate) store: Arc<Store>,
+    /// `None` once closed.
+    moment: Arc<Lock<Option<Arc<Moment>>>>,
+    namespace: Arc<str>,
+    generation: u32,
+}
+
+impl Snapshot {
+    pub(crate) fn new(db: &Db) -> Result<Self> {
+        let moment = Arc::new(Lock::new(Some(Arc::new(Moment::take(&db.store)?))));
+        Ok(Self { store: db.store.clone(), moment, namespace: db.namespace.clone(), generation: fork::generation() })
+    }
+
+    /// Another namespace at the same moment. One that did not exist reads as empty.
+    pub fn namespace(&self, name: &str) -> Result<Self> {
+        check_namespace(name)?;
+        self.moment()?.enter(|_, _| Ok(Self { namespace: name.into(), ..self.clone() }))
+    }
+
+    /// The namespaces at that moment, sorted, without the default one.
+    pub fn namespaces(&self) -> Result<Vec<String>> {
+        let moment = self.moment()?;
+        moment.enter(|_, _| Ok(moment.view.catalog.names()))
+    }
+
+    /// Releases the moment, for every clone and namespace of this snapshot. Its cursors go on to their end.
+    pub fn close(&self) {
+        if check_generation(self.generation).is_ok() {
+            let moment = self.moment.lock().take();
+            drop(moment);
+        }
+    }
+
+    fn moment(&self) -> Result<Arc<Moment>> {
+        check_generation(self.generation)?;
+        self.moment.lock().clone().ok_or_else(|| Error::new(ErrorKind::Closed, "the snapshot is closed"))
+    }
+
+    pub(crate) fn read<T>(&self, key: &[u8], visit: impl FnOnce(&Engine, Hit<'_>) -> Result<T>) -> Result<Option<T>> {
+        let moment = self.moment()?;
+        moment.enter(|engine, guard| {
+            let Some(found) = moment.find(engine, &self.namespace, key, guard)? else { return Ok(None) };
+            engine.hit(&found)?.map(|hit| visit(engine, hit)).transpose()
+        })
+    }
+
+    pub(crate) fn count_keys(&self) -> Result<u64> {
+        let moment = self.moment()?;
+        moment.enter(|engine, guard| moment.count(engine, &self.namespace, guard))
+    }
+
+    pub(crate) fn cursor(&self, scan: Scan) -> Result<Cursor> {
+        Cursor::new(self.moment()?, &self.namespace, Vec::new(), scan)
+    }
+}
+
+impl fmt::Debug for Snapshot {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Snapshot")
+            .field("path", &self.store.path)
+            .field("namespace", &self.namespace)
+            .finish_non_exhaustive()
+    }
+}

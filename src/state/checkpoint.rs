@@ -1,0 +1,174 @@
+//! The checkpoint file: the index's tables as they lie in memory, then a directory. It only saves time.
+//!
+//! Writers go on while the tables are copied one by one, so each is from some moment between `start` and `end`.
+//! Replaying that stretch again brings them all to `end`, which is the moment that the byte counts are from.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::ledger::HeldBlob;
+use super::{Context, Ledger, SegmentUsage};
+use crate::Result;
+use crate::fs::{Access, File};
+use crate::index::{SHARDS, Table};
+use crate::log::codec::{Decoder, Encode};
+use crate::log::header::{self, Header, read_section};
+use crate::log::{BlobRef, FileId, names};
+use crate::sys::cpu::crc32c;
+
+const BUCKET_BYTES: u64 = 64;
+
+/// Where one shard's table lies in the file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SavedShard {
+    pub shard: usize,
+    pub keys: usize,
+    pub offset: u64,
+    pub bytes: u64,
+    pub checksum: u32,
+}
+
+pub struct SavedSegment {
+    pub id: FileId,
+    /// The locations in the tables go by this.
+    pub slot: usize,
+    pub usage: SegmentUsage,
+}
+
+pub struct SavedKeyspace {
+    pub id: u64,
+    pub live_by_slot: Vec<u64>,
+    pub shards: Vec<SavedShard>,
+}
+
+pub struct Directory {
+    /// Oldest first.
+    pub segments: Vec<SavedSegment>,
+    pub keyspaces: Vec<SavedKeyspace>,
+    pub blobs: Vec<(u64, HeldBlob)>,
+}
+
+pub struct Checkpoint {
+    pub file: Arc<File>,
+    pub stretch: Range<u64>,
+    pub directory: Directory,
+}
+
+impl Directory {
+    /// Describes the ledger as it is now. `shards_of` gives the tables that were written for a keyspace.
+    pub fn of(ledger: &Ledger, mut shards_of: impl FnMut(u64) -> Vec<SavedShard>) -> Self {
+        let segments = ledger.view.segments.all().iter().map(|segment| SavedSegment {
+            id: segment.id,
+            slot: segment.slots().start,
+            usage: ledger.usage.of(segment),
+        });
+        let keyspaces = ledger.view.catalog.all().map(|keyspace| SavedKeyspace {
+            id: keyspace.id,
+            live_by_slot: ledger.usage.live_of(keyspace).to_vec(),
+            shards: shards_of(keyspace.id),
+        });
+        let blobs = ledger.blobs.iter().map(|(&holder, &held)| (holder, held));
+        Self { segments: segments.collect(), keyspaces: keyspaces.collect(), blobs: blobs.collect() }
+    }
+
+    /// Completes a checkpoint whose tables end at `offset`, and returns its size.
+    pub fn write(&self, file: &File, store_id: u64, stretch: Range<u64>, offset: u64) -> Result<u64> {
+        let bytes = self.encode();
+        file.write(&bytes, offset)?;
+        let fields = [stretch.start, stretch.end, offset, bytes.len() as u64, crc32c([&bytes]).into()];
+        file.write(&Header { store_id, fields }.encode(header::CHECKPOINT), 0)?;
+        Ok(offset + bytes.len() as u64)
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        let put = |bytes: &mut Vec<u8>, numbers: &[u64]| numbers.iter().for_each(|&number| bytes.put_varint(number));
+        put(&mut bytes, &[self.segments.len() as u64]);
+        for SavedSegment { id, slot, usage } in &self.segments {
+            id.encode(&mut bytes);
+            put(&mut bytes, &[*slot as u64, usage.values, usage.tombstones, usage.earliest_expiry]);
+        }
+        put(&mut bytes, &[self.keyspaces.len() as u64]);
+        for keyspace in &self.keyspaces {
+            put(&mut bytes, &[keyspace.id, keyspace.live_by_slot.len() as u64]);
+            put(&mut bytes, &keyspace.live_by_slot);
+            put(&mut bytes, &[keyspace.shards.len() as u64]);
+            for saved in &keyspace.shards {
+                put(
+                    &mut bytes,
+                    &[saved.shard as u64, saved.keys as u64, saved.offset, saved.bytes, saved.checksum.into()],
+                );
+            }
+        }
+        put(&mut bytes, &[self.blobs.len() as u64]);
+        for (holder, held) in &self.blobs {
+            put(&mut bytes, &[*holder, held.keyspace]);
+            bytes.extend(held.blob.encode());
+        }
+        bytes
+    }
+
+    /// The tables must lie before `tables_end`, so that a forged size allocates no more than the file holds.
+    pub fn decode(bytes: &[u8], tables_end: u64) -> Option<Self> {
+        let mut bytes = Decoder(bytes);
+        let size = |bytes: &mut Decoder<'_>| bytes.varint().filter(|&size| size <= 1 << 32);
+        let segments = bytes.list(|bytes| {
+            let (id, slot) = (FileId::decode(bytes)?, size(bytes)? as usize);
+            let usage =
+                SegmentUsage { values: size(bytes)?, tombstones: size(bytes)?, earliest_expiry: bytes.varint()? };
+            Some(SavedSegment { id, slot, usage })
+        })?;
+        let mut free_from = header::LEN;
+        let mut shard = |bytes: &mut Decoder<'_>| {
+            let (shard, keys) = (size(bytes)? as usize, size(bytes)? as usize);
+            let (offset, len, checksum) = (bytes.varint()?, bytes.varint()?, bytes.varint()?.try_into().ok()?);
+            let is_apart = offset >= free_from;
+            free_from = offset.checked_add(len).filter(|&end| end <= tables_end)?;
+            let is_sane = is_apart && shard < SHARDS && len > 0 && len.is_multiple_of(BUCKET_BYTES);
+            is_sane.then_some(SavedShard { shard, keys, offset, bytes: len, checksum })
+        };
+        let keyspaces = bytes.list(|bytes| {
+            Some(SavedKeyspace {
+                id: bytes.varint()?,
+                live_by_slot: bytes.list(size)?,
+                shards: bytes.list(&mut shard)?,
+            })
+        })?;
+        let blobs = bytes.list(|bytes| {
+            Some((bytes.varint()?, HeldBlob { keyspace: bytes.varint()?, blob: BlobRef::decode(bytes)? }))
+        })?;
+        let in_order = segments.is_sorted_by_key(|segment| segment.id);
+        (in_order && bytes.0.is_empty()).then_some(Self { segments, keyspaces, blobs })
+    }
+}
+
+impl Checkpoint {
+    pub fn open(context: &Context) -> Result<Option<Self>> {
+        let Some(file) = context.folder.file_if_present(names::CHECKPOINT, Access::Read)? else { return Ok(None) };
+        let [start, end, offset, len, checksum] = Header::read_fields(&file, header::CHECKPOINT, context.store_id)?;
+        let directory =
+            Directory::decode(&read_section(&file, offset, len, checksum)?, offset).filter(|_| start <= end);
+        let directory = directory.ok_or_else(|| file.damaged(offset, "the directory makes no sense"))?;
+        Ok(Some(Self { file: Arc::new(file), stretch: start..end, directory }))
+    }
+
+    pub fn segment(&self, id: FileId) -> Option<&SavedSegment> {
+        let segments = &self.directory.segments;
+        segments.binary_search_by_key(&id, |segment| segment.id).ok().map(|at| &segments[at])
+    }
+
+    pub fn shards(&self) -> impl Iterator<Item = &SavedShard> {
+        self.directory.keyspaces.iter().flat_map(|keyspace| &keyspace.shards)
+    }
+}
+
+impl SavedShard {
+    pub fn read(&self, context: &Context, file: &File) -> Result<Table> {
+        let mut buckets = context.memory.allocate((self.bytes / BUCKET_BYTES) as usize)?;
+        file.read(buckets.as_bytes_mut(), self.offset)?;
+        if crc32c([buckets.as_bytes_mut()]) != self.checksum {
+            return Err(file.damaged(self.offset, "the table's checksum is wrong"));
+        }
+        Ok(Table::new(buckets))
+    }
+}

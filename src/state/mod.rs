@@ -1,0 +1,63 @@
+//! What a process knows of the log: which record is each key's current one, and how much of each segment is live.
+//!
+//! Readers see an immutable [`View`]. The [`Ledger`] changes it, one record at a time, in the same way whether the
+//! record has just been committed here, is being replayed at open, or was written by another process.
+
+mod catalog;
+pub mod checkpoint;
+mod history;
+mod ledger;
+mod load;
+mod replay;
+mod restore;
+mod tail;
+mod usage;
+mod view;
+
+use std::sync::Arc;
+
+pub use catalog::{Catalog, Keyspace};
+pub use history::History;
+pub use ledger::{Change, Ledger, Retired};
+pub use load::{Loaded, load};
+pub use tail::find_end;
+pub use usage::SegmentUsage;
+pub use view::{Found, Stored, View};
+
+use crate::concurrency::Rcu;
+use crate::fs::Folder;
+use crate::index::{KeyHasher, TableMemory};
+use crate::log::{Manifest, SegmentFiles};
+use crate::tuning::Tuning;
+
+/// What stays the same for as long as a store is open.
+#[derive(Clone)]
+pub struct Context {
+    pub folder: Arc<Folder>,
+    pub store_id: u64,
+    pub hasher: KeyHasher,
+    pub rcu: Arc<Rcu>,
+    pub tuning: Tuning,
+    memory: Arc<TableMemory>,
+    mapped: bool,
+}
+
+impl Context {
+    pub fn new(folder: Arc<Folder>, manifest: &Manifest, mapped: bool, tuning: Tuning) -> Self {
+        let hasher = KeyHasher { seed: manifest.hash_seed, mask: tuning.hash_mask };
+        Self {
+            folder,
+            store_id: manifest.store_id,
+            hasher,
+            rcu: Arc::default(),
+            tuning,
+            memory: Arc::default(),
+            mapped,
+        }
+    }
+
+    /// A fresh address space for segments.
+    pub fn segment_files(&self) -> SegmentFiles {
+        SegmentFiles::new(self.folder.clone(), self.store_id, self.mapped)
+    }
+}

@@ -1,0 +1,108 @@
+//! Applying records that are already in the log: at open, and when following another process.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{Change, Ledger, View};
+use crate::Result;
+use crate::concurrency::Guard;
+use crate::log::{FileId, Kind, Segment, Summaries, Summary};
+use crate::progress::Meter;
+
+/// How many records ahead the index is prefetched. Records to be replaced are prefetched half as far ahead.
+const LOOKAHEAD: usize = 16;
+
+impl Ledger {
+    /// Applies these positions of the segments that are already known, using hints where there are any.
+    pub(super) fn replay(&mut self, positions: Range<u64>, meter: &mut Meter<'_>) -> Result<()> {
+        let view = self.view.clone();
+        let mut block = Vec::new();
+        for segment in view.segments.from(positions.start) {
+            let range = positions.start.max(segment.start())..positions.end.min(segment.end());
+            if range.is_empty() {
+                continue;
+            }
+            let mut summaries = Summaries::new(&view.files, segment, range, self.context.hasher);
+            while summaries.next_block(segment, &mut block)? {
+                self.apply_block(segment, &block, meter)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Applies the commits from the ledger's position up to `end`, going from seal to seal into new segments.
+    pub fn follow(&mut self, end: u64, meter: &mut Meter<'_>) -> Result<()> {
+        let mut block = std::mem::take(&mut self.block);
+        while self.position < end {
+            let segment = self.view.segments.active().clone();
+            let mut summaries = Summaries::from_records(self.position..segment.reach(end)?, self.context.hasher);
+            while summaries.next_block(&segment, &mut block)? {
+                let Some(&last) = block.last() else { break };
+                segment.commit_to(last.end());
+                let next =
+                    (last.kind == Kind::SEAL).then(|| self.open_successor(&segment, last.position)).transpose()?;
+                self.apply_block(&segment, &block, meter)?;
+                self.position = next.as_ref().map_or(last.end(), |next| next.start());
+                if let Some(next) = next {
+                    self.add_segments([next], &self.context.rcu.clone().pin());
+                }
+            }
+            if self.position < end && Arc::ptr_eq(&segment, self.view.segments.active()) {
+                return Err(segment.damaged(self.position, "the file is cut short"));
+            }
+        }
+        self.block = block;
+        Ok(())
+    }
+
+    fn open_successor(&self, segment: &Segment, seal: u64) -> Result<Arc<Segment>> {
+        let tag = segment.record(seal)?.number().ok_or_else(|| segment.damaged(seal, "the seal names no segment"))?;
+        self.view.files.open(FileId { position: segment.limit(), tag }, None)
+    }
+
+    fn apply_block(&mut self, segment: &Segment, block: &[Summary], meter: &mut Meter<'_>) -> Result<()> {
+        let rcu = self.context.rcu.clone();
+        let guard = rcu.pin();
+        let mut view = self.view.clone();
+        for (at, &summary) in block.iter().enumerate() {
+            let ahead =
+                |by: usize| block.get(at + by).and_then(|next| Some((view.catalog.by_id(next.keyspace)?, next.hash)));
+            if let Some((keyspace, hash)) = ahead(LOOKAHEAD) {
+                keyspace.index.prefetch(hash, &guard);
+            }
+            if let Some((keyspace, hash)) = ahead(LOOKAHEAD / 2) {
+                view.prefetch_records(keyspace, hash, &guard);
+            }
+            self.apply_summary(&view, segment, summary, &guard)?;
+            if !Arc::ptr_eq(&view, &self.view) {
+                view = self.view.clone();
+            }
+        }
+        meter.advance(block.last().map_or(0, |last| last.end() - block[0].position))
+    }
+
+    /// Reads the record itself only if its summary is not enough.
+    #[inline(always)]
+    fn apply_summary(&mut self, view: &View, segment: &Segment, summary: Summary, guard: &Guard<'_>) -> Result<()> {
+        let bare = Change { segment, summary, key: &[], value: &[] };
+        if matches!(summary.kind, Kind::PUT | Kind::DELETE) {
+            let Some(keyspace) = view.catalog.by_id(summary.keyspace) else { return self.apply_other(&bare, guard) };
+            if keyspace.index.find(summary.hash, guard, |_| Ok(Some(())))?.is_none() {
+                return self.apply_to_key(keyspace, &bare, None, guard);
+            }
+        }
+        let record = segment.record(summary.position)?;
+        self.apply(view, &Change { key: record.key(), value: record.value(), ..bare }, guard)
+    }
+
+    /// Applies any record. `view` must be the ledger's own.
+    pub fn apply(&mut self, view: &View, change: &Change<'_>, guard: &Guard<'_>) -> Result<()> {
+        let Summary { kind, keyspace, hash, .. } = change.summary;
+        match view.catalog.by_id(keyspace).filter(|_| kind.is_put() || kind == Kind::DELETE) {
+            Some(keyspace) => {
+                self.apply_to_key(keyspace, change, view.stored(keyspace, hash, change.key, guard)?, guard)
+            }
+            None => self.apply_other(change, guard),
+        }
+    }
+}

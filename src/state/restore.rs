@@ -1,0 +1,132 @@
+//! Filling a ledger from a checkpoint.
+
+use std::sync::Arc;
+
+use super::checkpoint::{Checkpoint, SavedShard};
+use super::usage::Usage;
+use super::{Catalog, Context, Keyspace, Ledger, View};
+use crate::Result;
+use crate::fs::File;
+use crate::index::{ShardSource, Table};
+use crate::log::{Manifest, SegmentFiles, SegmentSet};
+use crate::progress::Meter;
+
+impl Checkpoint {
+    /// Whether it was made from this store's log, no later than the manifest.
+    pub(super) fn fits(&self, manifest: &Manifest) -> bool {
+        let mut earlier = manifest.segments.iter().filter(|(id, _)| id.position < self.stretch.end);
+        self.stretch.end <= manifest.position() && earlier.all(|(id, _)| self.segment(*id).is_some())
+    }
+}
+
+impl Ledger {
+    /// Brings a new ledger to the checkpoint's end.
+    pub(super) fn restore(
+        &mut self,
+        checkpoint: &Checkpoint,
+        manifest: &Manifest,
+        meter: &mut Meter<'_>,
+    ) -> Result<()> {
+        let (context, view) = (self.context.clone(), self.view.clone());
+        let survivors = view.segments.all().iter().filter(|segment| checkpoint.segment(segment.id).is_some());
+        let all_survive = survivors.count() == checkpoint.directory.segments.len();
+        let is_large = checkpoint.shards().map(|saved| saved.bytes).sum::<u64>() >= context.tuning.lazy_index_from;
+
+        for saved in &checkpoint.directory.keyspaces {
+            let Some(keyspace) = view.catalog.by_id(saved.id).filter(|_| !saved.shards.is_empty()) else { continue };
+            if all_survive && is_large {
+                let source = LazyShards {
+                    context: context.clone(),
+                    file: checkpoint.file.clone(),
+                    shards: saved.shards.clone(),
+                    log: (view.files.clone(), view.segments.clone()),
+                    manifest: Manifest {
+                        namespaces: vec![],
+                        segments: manifest.segments.last().copied().into_iter().collect(),
+                        ..*manifest
+                    },
+                    keyspace: saved.id,
+                    position: checkpoint.stretch.start,
+                    rebuilt: None,
+                };
+                keyspace.index.defer(saved.shards.iter().map(|saved| (saved.shard, saved.keys)), Box::new(source));
+                continue;
+            }
+            for saved in &saved.shards {
+                let table = saved.read(&context, &checkpoint.file)?;
+                if !all_survive {
+                    purge(&table, &view.segments, checkpoint.stretch.end);
+                }
+                keyspace.index.install(saved.shard, Some(Arc::new(table)), &context.rcu.pin());
+                meter.advance(0)?;
+            }
+        }
+        self.replay(checkpoint.stretch.clone(), meter)?;
+        self.restore_usage(checkpoint);
+        Ok(())
+    }
+
+    /// Takes the checkpoint's byte counts and blobs, for the segments and keyspaces that are still there.
+    fn restore_usage(&mut self, checkpoint: &Checkpoint) {
+        let view = self.view.clone();
+        (self.usage, self.blob_bytes) = (Usage::default(), 0);
+        self.blobs.clear();
+        for segment in view.segments.all() {
+            let Some(saved) = checkpoint.segment(segment.id) else { continue };
+            self.usage.add_written(segment, saved.usage);
+            for keyspace in &checkpoint.directory.keyspaces {
+                if let (Some(current), Some(&live)) =
+                    (view.catalog.by_id(keyspace.id), keyspace.live_by_slot.get(saved.slot))
+                {
+                    self.usage.add_live(current, saved.slot, live);
+                }
+            }
+        }
+        for &(holder, held) in &checkpoint.directory.blobs {
+            if view.segments.covering(holder).is_some() && view.catalog.by_id(held.keyspace).is_some() {
+                self.hold_blob(holder, held);
+            }
+        }
+    }
+}
+
+/// Removes the entries of segments that have been compacted since. Later records stand for each of them.
+fn purge(table: &Table, segments: &SegmentSet, checkpoint_end: u64) {
+    let mut stale = Vec::new();
+    table.for_each(|tag, location| {
+        // The slot may have been let to a newer segment.
+        if segments.resolve(location).is_none_or(|(segment, _)| segment.id.position >= checkpoint_end) {
+            stale.push((tag, location));
+        }
+    });
+    stale.into_iter().for_each(|(tag, location)| _ = table.remove(tag, location));
+}
+
+/// Reads a keyspace's shards as they are first touched, so that a large store opens at once.
+struct LazyShards {
+    context: Context,
+    file: Arc<File>,
+    shards: Vec<SavedShard>,
+    log: (SegmentFiles, Arc<SegmentSet>),
+    manifest: Manifest,
+    keyspace: u64,
+    position: u64,
+    /// The keyspace as of `position`, made from the log once the checkpoint has turned out damaged.
+    rebuilt: Option<Arc<Keyspace>>,
+}
+
+impl ShardSource for LazyShards {
+    fn load(&mut self, shard: usize) -> Result<Option<Arc<Table>>> {
+        let saved = self.shards.iter().find(|saved| saved.shard == shard);
+        if let Some(Ok(table)) = saved.map(|saved| saved.read(&self.context, &self.file)) {
+            return Ok(Some(Arc::new(table)));
+        }
+        if self.rebuilt.is_none() {
+            let catalog = Arc::new(Catalog::new(&self.context, [("", self.keyspace)].into_iter()));
+            let view = View { files: self.log.0.clone(), segments: self.log.1.clone(), catalog: catalog.clone() };
+            Ledger::new(&self.context, view, &self.manifest).replay(0..self.position, &mut Meter::default())?;
+            self.rebuilt = catalog.get("").cloned();
+        }
+        Ok(self.rebuilt.as_ref().and_then(|keyspace| keyspace.index.table_owned(shard, &self.context.rcu.pin())))
+    }
+}

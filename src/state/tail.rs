@@ -1,0 +1,52 @@
+//! Finding where the log ends after a crash.
+//!
+//! Above the synced position, pages reached the disk in any order, so a sound record after a bad one proves nothing.
+//! The log ends with the last whole commit before the first thing that is wrong.
+
+use super::Context;
+use crate::Result;
+use crate::log::blob::BlobReader;
+use crate::log::{BlobRef, FileId, Kind, Scanner, SegmentFiles};
+use crate::progress::Meter;
+
+/// `synced` is the end of a commit, in the given segment.
+pub fn find_end(context: &Context, segment: FileId, synced: u64, meter: &mut Meter<'_>) -> Result<u64> {
+    let mut end = synced;
+    match scan(context, segment, &mut end, meter) {
+        Err(error) if error.damage().is_none() => Err(error),
+        _ => Ok(end),
+    }
+}
+
+fn scan(context: &Context, first: FileId, end: &mut u64, meter: &mut Meter<'_>) -> Result<()> {
+    // Not through a mapping: a writer that opens meanwhile may cut these bytes off.
+    let files = SegmentFiles::new(context.folder.clone(), context.store_id, false);
+    let mut segment = files.open(first, None)?;
+    let mut start = *end;
+    loop {
+        let mut scanner = Scanner::new(start..segment.reach(u64::MAX)?);
+        let mut seal = None;
+        while let Some(record) = scanner.next(&segment)? {
+            let label = record.label();
+            if label.kind == Kind::SEAL {
+                seal = record.number().map(|tag| (tag, label.continues));
+                continue;
+            }
+            // A blob is removed only once a manifest covers its replacement, so one missing here never reached the disk.
+            if label.kind == Kind::PUT_BLOB {
+                let blob = BlobRef::of_record(&segment, record.position, record.value())?;
+                BlobReader::open(&context.folder, context.store_id, blob)?.for_each_run(|_| meter.advance(0))?;
+            }
+            if !label.continues {
+                *end = record.end();
+            }
+        }
+        meter.advance(0)?;
+        let Some((tag, continues)) = seal else { return Ok(()) };
+        segment = files.open(FileId { position: segment.limit(), tag }, None)?;
+        start = segment.start();
+        if !continues {
+            *end = start;
+        }
+    }
+}

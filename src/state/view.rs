@@ -1,0 +1,83 @@
+//! What a reader needs to get from a key to its record.
+
+use std::sync::Arc;
+
+use super::{Catalog, Keyspace};
+use crate::Result;
+use crate::concurrency::Guard;
+use crate::index::KeyHash;
+use crate::log::{Location, Record, Segment, SegmentFiles, SegmentSet};
+
+/// The segments and namespaces at one moment. The indexes inside it go on changing.
+#[derive(Clone)]
+pub struct View {
+    pub files: SegmentFiles,
+    pub segments: Arc<SegmentSet>,
+    pub catalog: Arc<Catalog>,
+}
+
+/// A key's record, checked.
+pub struct Found<'a> {
+    pub segment: &'a Arc<Segment>,
+    pub record: Record<'a>,
+}
+
+/// What a writer needs to know of the record that it replaces.
+#[derive(Clone, Copy)]
+pub struct Stored {
+    pub location: Location,
+    pub position: u64,
+    pub expires_at: u64,
+    pub len: u32,
+    /// The first slot of its segment.
+    pub slot: u32,
+}
+
+impl<'a> Found<'a> {
+    /// Reads the record that an index entry points at, if it is that of `key`.
+    ///
+    /// The checksum comes first: damage to the key must not pass for another key.
+    #[inline(always)]
+    pub fn read(segment: &'a Arc<Segment>, position: u64, key: &[u8]) -> Result<Option<Self>> {
+        segment.prefetch(position);
+        let record = segment.record(position)?;
+        if !record.label().kind.is_put() {
+            return Err(segment.damaged(position, "the index points at a record that holds no value"));
+        }
+        Ok((record.key() == key).then_some(Self { segment, record }))
+    }
+}
+
+impl Stored {
+    #[inline]
+    pub fn new(segment: &Segment, position: u64, len: u32, expires_at: u64) -> Self {
+        Self { location: segment.location_of(position), position, expires_at, len, slot: segment.slots().start as u32 }
+    }
+}
+
+impl View {
+    /// Starts loading the records that a lookup of this hash will read.
+    #[inline]
+    pub fn prefetch_records(&self, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
+        let prefetch = |location| Ok(self.segments.resolve(location).map(|(segment, at)| segment.prefetch(at)));
+        let _ = keyspace.index.find(hash, guard, prefetch);
+    }
+
+    /// The record that a write to `key` would replace. Exact if this view is current and nobody else is writing.
+    ///
+    /// A damaged record with the key's 40-bit hash counts as the key's, so that overwriting a damaged key heals it.
+    #[inline(always)]
+    pub fn stored(&self, keyspace: &Keyspace, hash: KeyHash, key: &[u8], guard: &Guard<'_>) -> Result<Option<Stored>> {
+        keyspace.index.find(hash, guard, |location| {
+            let Some((segment, position)) = self.segments.resolve(location) else { return Ok(None) };
+            match segment.unchecked_record(position) {
+                Ok(record) if record.key() == key => {
+                    Ok(Some(Stored::new(segment, position, record.bytes.len() as u32, record.label().expires_at)))
+                }
+                Ok(record) if record.is_sound(segment.salt) => Ok(None),
+                Err(error) if error.damage().is_none() || error.missing_file().is_some() => Err(error),
+                _ => Ok(Some(Stored::new(segment, position, 0, 0))),
+            }
+        })
+    }
+}

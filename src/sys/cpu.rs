@@ -1,0 +1,61 @@
+//! Processor instructions that the hot paths rely on.
+
+/// Starts loading the cache line at `address`, which need not be valid.
+#[inline(always)]
+pub fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults and has no effect that a program can see.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: as above.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{0}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    let _ = address;
+}
+
+/// The CRC-32C of `parts`, as if they were joined.
+#[inline]
+pub fn crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    if parts.iter().map(|part| part.len()).sum::<usize>() < 2_048 && is_x86_feature_detected!("sse4.2") {
+        // SAFETY: the processor has SSE 4.2.
+        return unsafe { short_crc32c(parts) };
+    }
+    parts.iter().fold(0, |crc, part| crc32c::crc32c_append(crc, part))
+}
+
+/// The library is built for long input: on a small record, its set-up costs as much as the checksum.
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "sse4.2")]
+fn short_crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
+    use std::arch::x86_64::{_mm_crc32_u8, _mm_crc32_u16, _mm_crc32_u32, _mm_crc32_u64};
+
+    let mut crc = u32::MAX;
+    for part in parts {
+        let (words, mut rest) = part.as_chunks::<8>();
+        crc = words.iter().fold(u64::from(crc), |crc, word| _mm_crc32_u64(crc, u64::from_le_bytes(*word))) as u32;
+        if let Some((bytes, after)) = rest.split_first_chunk() {
+            (crc, rest) = (_mm_crc32_u32(crc, u32::from_le_bytes(*bytes)), after);
+        }
+        if let Some((bytes, after)) = rest.split_first_chunk() {
+            (crc, rest) = (_mm_crc32_u16(crc, u16::from_le_bytes(*bytes)), after);
+        }
+        if let Some(&byte) = rest.first() {
+            crc = _mm_crc32_u8(crc, byte);
+        }
+    }
+    !crc
+}
+
+#[test]
+fn the_short_path_agrees_with_the_library() {
+    let bytes: Vec<u8> = (0..=255).collect();
+    for len in 0..bytes.len() {
+        let (first, second) = bytes[..len].split_at(len / 3);
+        assert_eq!(crc32c([first, second]), crc32c::crc32c(&bytes[..len]), "{len} bytes");
+    }
+}

@@ -1,0 +1,103 @@
+//! Noticing `fork`, and keeping a child from inheriting its parent's file locks.
+
+use std::cell::UnsafeCell;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, OwnedFd, RawFd};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+
+static GENERATION: AtomicU32 = AtomicU32::new(0);
+static PRIVATE_FDS: PrivateFds = PrivateFds { busy: AtomicBool::new(false), fds: UnsafeCell::new(Vec::new()) };
+
+/// A number that differs between a process and the children that it forks.
+#[inline]
+pub fn generation() -> u32 {
+    GENERATION.load(Ordering::Relaxed)
+}
+
+/// Makes [`generation`] follow forks from now on.
+pub fn watch() {
+    extern "C" fn register() {
+        // SAFETY: the handlers only use atomics and `close`, which are safe in a forked child.
+        unsafe { libc::pthread_atfork(Some(lock), Some(unlock), Some(enter_child)) };
+    }
+    // Unlike `std::sync::Once`, this one starts over in a child that was forked half way through.
+    static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
+    // SAFETY: nothing but `pthread_once` touches `ONCE`.
+    unsafe { libc::pthread_once(&raw mut ONCE, register) };
+}
+
+/// A spin lock, because the fork handlers take it in one function and release it in another.
+struct PrivateFds {
+    busy: AtomicBool,
+    fds: UnsafeCell<Vec<RawFd>>,
+}
+
+// SAFETY: `fds` is touched only while `busy` is held.
+unsafe impl Sync for PrivateFds {}
+
+extern "C" fn lock() {
+    while PRIVATE_FDS.busy.swap(true, Ordering::Acquire) {
+        std::thread::yield_now();
+    }
+}
+
+extern "C" fn unlock() {
+    PRIVATE_FDS.busy.store(false, Ordering::Release);
+}
+
+extern "C" fn enter_child() {
+    GENERATION.fetch_add(1, Ordering::Relaxed);
+    // SAFETY: the forking thread took the lock. The owners see the new generation and forget their descriptors.
+    unsafe {
+        for fd in (*PRIVATE_FDS.fds.get()).drain(..) {
+            libc::close(fd);
+        }
+    }
+    unlock();
+}
+
+fn with_private_fds<T>(change: impl FnOnce(&mut Vec<RawFd>) -> T) -> T {
+    lock();
+    // SAFETY: the lock is held.
+    let result = change(unsafe { &mut *PRIVATE_FDS.fds.get() });
+    unlock();
+    result
+}
+
+/// A descriptor that a forked child closes at once. Otherwise the child would keep a dead parent's locks alive.
+pub struct PrivateFd {
+    fd: RawFd,
+    generation: u32,
+}
+
+impl PrivateFd {
+    pub fn open(open: impl FnOnce() -> io::Result<OwnedFd>) -> io::Result<Self> {
+        watch();
+        with_private_fds(|fds| {
+            let fd = open()?.into_raw_fd();
+            fds.push(fd);
+            Ok(Self { fd, generation: generation() })
+        })
+    }
+
+    /// Fails in a forked child.
+    pub fn get(&self) -> io::Result<impl AsFd + '_> {
+        if self.generation != generation() {
+            return Err(io::Error::from_raw_os_error(libc::EBADF));
+        }
+        // SAFETY: in the process that opened it, the descriptor stays open until `self` is dropped.
+        Ok(unsafe { BorrowedFd::borrow_raw(self.fd) })
+    }
+}
+
+impl Drop for PrivateFd {
+    fn drop(&mut self) {
+        if self.generation == generation() {
+            with_private_fds(|fds| {
+                fds.retain(|&fd| fd != self.fd);
+                // SAFETY: `self` owns the descriptor, and nothing uses it after this.
+                unsafe { libc::close(self.fd) };
+            });
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Zeroed memory for index tables, on huge pages once there is enough of it.
+
+use std::ops::Deref;
+use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicU64;
+use std::{io, slice};
+
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous, munmap};
+use rustix::param::page_size;
+
+use super::fork;
+
+const HUGE_PAGE: usize = 2 << 20;
+/// Smaller blocks belong to an index that would not fill two huge pages.
+const HUGE_BLOCK: usize = 16 << 10;
+const REGION: usize = 128 << 20;
+
+/// One cache line.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct Line(pub [AtomicU64; 8]);
+
+/// Zeroed cache lines that go back to the system when dropped.
+pub struct Block {
+    lines: NonNull<[Line]>,
+    /// `None` for a block on the heap.
+    pages: Option<Pages>,
+}
+
+// SAFETY: a block owns its lines, which are atomics.
+unsafe impl Send for Block {}
+// SAFETY: as above.
+unsafe impl Sync for Block {}
+
+impl Block {
+    pub fn as_bytes_mut(&mut self) -> &mut [u8] {
+        // SAFETY: the borrow is exclusive, a line has no padding, and any bytes make a valid line.
+        unsafe { slice::from_raw_parts_mut(self.lines.as_ptr().cast(), self.lines.len() * size_of::<Line>()) }
+    }
+}
+
+impl Deref for Block {
+    type Target = [Line];
+
+    #[inline]
+    fn deref(&self) -> &[Line] {
+        // SAFETY: the lines are initialised and live as long as the block.
+        unsafe { self.lines.as_ref() }
+    }
+}
+
+impl Drop for Block {
+    fn drop(&mut self) {
+        if self.pages.is_none() {
+            // SAFETY: without pages, the lines came from `Box::leak`.
+            drop(unsafe { Box::from_raw(self.lines.as_ptr()) });
+        }
+    }
+}
+
+/// Cuts blocks from the front of a large region, so that neighbours share huge pages.
+///
+/// Tables are replaced in about the order in which they were made, so a huge page is freed soon after it is split.
+#[derive(Default)]
+pub struct Arena {
+    unused: Option<Pages>,
+}
+
+impl Arena {
+    /// The most lines that fit in the memory that `lines` would take.
+    pub fn round_up(lines: usize) -> usize {
+        let per_page = page_size() / size_of::<Line>();
+        if lines < per_page { lines } else { lines.next_multiple_of(per_page) }
+    }
+
+    pub fn allocate(&mut self, lines: usize) -> io::Result<Block> {
+        let bytes = lines * size_of::<Line>();
+        if bytes < page_size() {
+            let boxed: Box<[Line]> = (0..lines).map(|_| Line::default()).collect();
+            return Ok(Block { lines: NonNull::from(Box::leak(boxed)), pages: None });
+        }
+        let bytes = bytes.next_multiple_of(page_size());
+        let pages = if bytes < HUGE_BLOCK { Pages::map(bytes)? } else { self.cut(bytes)? };
+        Ok(Block { lines: NonNull::slice_from_raw_parts(pages.start.cast(), lines), pages: Some(pages) })
+    }
+
+    fn cut(&mut self, bytes: usize) -> io::Result<Pages> {
+        if let Some(unused) = self.unused.as_mut().filter(|unused| unused.len >= bytes) {
+            return Ok(unused.split_off_front(bytes));
+        }
+        let mut region = Pages::map(REGION.max(bytes) + HUGE_PAGE)?;
+        drop(region.split_off_front(region.start.align_offset(HUGE_PAGE)));
+        region.advise(Advice::LinuxHugepage);
+        Ok(self.unused.insert(region).split_off_front(bytes))
+    }
+}
+
+/// An owned run of anonymous pages. A forked child does not get them: it builds an index of its own.
+struct Pages {
+    start: NonNull<u8>,
+    len: usize,
+    generation: u32,
+}
+
+// SAFETY: the pages belong to no thread.
+unsafe impl Send for Pages {}
+
+impl Pages {
+    fn map(len: usize) -> io::Result<Self> {
+        // SAFETY: a new mapping at an address of the kernel's choice disturbs nothing.
+        let start =
+            unsafe { mmap_anonymous(ptr::null_mut(), len, ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE) };
+        let start = NonNull::new(start?.cast()).ok_or(io::ErrorKind::OutOfMemory)?;
+        let pages = Self { start, len, generation: fork::generation() };
+        pages.advise(Advice::LinuxDontFork);
+        Ok(pages)
+    }
+
+    fn advise(&self, advice: Advice) {
+        // SAFETY: the pages are ours, and neither advice used here changes their contents.
+        let _ = unsafe { madvise(self.start.as_ptr().cast(), self.len, advice) };
+    }
+
+    fn split_off_front(&mut self, len: usize) -> Self {
+        assert!(len <= self.len);
+        let front = Self { start: self.start, len, generation: self.generation };
+        // SAFETY: the sum stays within the mapping, or at its end.
+        (self.start, self.len) = (unsafe { self.start.add(len) }, self.len - len);
+        front
+    }
+}
+
+impl Drop for Pages {
+    fn drop(&mut self) {
+        if self.len > 0 && self.generation == fork::generation() {
+            // SAFETY: the pages are ours alone, and nothing borrows them any more.
+            let _ = unsafe { munmap(self.start.as_ptr().cast(), self.len) };
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! Every call that is specific to the operating system or the processor. A port starts and ends here.
+
+pub mod cpu;
+pub mod disk;
+pub mod fork;
+mod locks;
+pub mod memory;
+pub mod threads;
+
+use rustix::process::{Resource, getrlimit};
+use rustix::time::{ClockId, clock_gettime};
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64", target_endian = "little")))]
+compile_error!("hashkv runs on 64-bit little-endian Linux");
+
+/// Milliseconds since 1970.
+pub fn wall_clock_ms() -> u64 {
+    clock_ms(ClockId::Realtime)
+}
+
+/// As [`wall_clock_ms`], several times cheaper, and up to one timer tick behind.
+#[inline]
+pub fn coarse_wall_clock_ms() -> u64 {
+    clock_ms(ClockId::RealtimeCoarse)
+}
+
+#[inline]
+fn clock_ms(clock: ClockId) -> u64 {
+    let now = clock_gettime(clock);
+    now.tv_sec.max(0) as u64 * 1_000 + u64::from(now.tv_nsec as u32 / 1_000_000)
+}
+
+/// Whether an error number says that the device could not read or write.
+pub fn is_device_failure(errno: i32) -> bool {
+    errno == libc::EIO
+}
+
+/// How many files this process may have open.
+pub fn descriptor_limit() -> usize {
+    getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize)
+}

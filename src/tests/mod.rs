@@ -1,0 +1,20 @@
+//! Tests that need the inside of the engine: its tuning, its clock, or a simulated disk.
+
+mod model;
+
+/// The seeds of a property test: `0..count`, or what `HASHKV_SEED` names, or `HASHKV_SOAK` times as many.
+fn seeds(count: u64) -> std::ops::Range<u64> {
+    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
+    number("HASHKV_SEED").map_or(0..count * number("HASHKV_SOAK").unwrap_or(1), |seed| seed..seed + 1)
+}
+
+/// Prints the seed if the test panics while this lives.
+struct Seed(u64);
+
+impl Drop for Seed {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("failed with HASHKV_SEED={}", self.0);
+        }
+    }
+}

@@ -1,0 +1,344 @@
+//! Random operations on a store and on a `HashMap`, which must agree through reopening, kills and compaction.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use fastrand::Rng;
+use tempfile::TempDir;
+
+use super::{Seed, seeds};
+use crate::log::names::{self, Role};
+use crate::progress::Meter;
+use crate::sys::disk::RealDisk;
+use crate::tuning::Tuning;
+use crate::{Batch, Db, ErrorKind, Options, Reader, Scan, Snapshot, Writer, record_key};
+
+const NAMESPACES: [&str; 3] = ["", "a", "b"];
+
+/// Each namespace and key, with its value and deadline.
+#[derive(Clone, Default)]
+struct Model(HashMap<(&'static str, Vec<u8>), (Vec<u8>, Option<u64>)>);
+
+impl Model {
+    fn entry(&self, namespace: &'static str, key: &[u8], now: u64) -> Option<(Vec<u8>, Option<u64>)> {
+        self.0.get(&(namespace, key.to_vec())).filter(|(_, deadline)| deadline.is_none_or(|at| at > now)).cloned()
+    }
+
+    fn set(&mut self, namespace: &'static str, key: &[u8], value: Option<Vec<u8>>, deadline: Option<u64>) {
+        match value {
+            Some(value) => self.0.insert((namespace, key.to_vec()), (value, deadline)),
+            None => self.0.remove(&(namespace, key.to_vec())),
+        };
+    }
+
+    fn contents(&self, namespace: &'static str, now: u64) -> BTreeMap<Vec<u8>, Vec<u8>> {
+        let keys = self.0.keys().filter(|(name, _)| *name == namespace);
+        keys.filter_map(|(_, key)| Some((key.clone(), self.entry(namespace, key, now)?.0))).collect()
+    }
+
+    fn check(&self, reader: &dyn Reader, namespace: &'static str, now: u64) {
+        let expected = self.contents(namespace, now);
+        let mut found: Vec<_> = reader.scan(Scan::all()).unwrap().map(Result::unwrap).collect();
+        found.sort();
+        assert_eq!(found, expected.clone().into_iter().collect::<Vec<_>>(), "namespace {namespace:?}");
+        let keys: Vec<&[u8]> = expected.keys().map(Vec::as_slice).collect();
+        assert_eq!(reader.get_many(&keys).unwrap(), expected.values().cloned().map(Some).collect::<Vec<_>>());
+        let with_expired = self.0.keys().filter(|(name, _)| *name == namespace).count();
+        assert!((expected.len()..=with_expired).contains(&(reader.count().unwrap() as usize)));
+    }
+}
+
+struct Run {
+    rng: Rng,
+    folder: TempDir,
+    tuning: Tuning,
+    clock: Arc<AtomicU64>,
+    db: Db,
+    follower: Db,
+    model: Model,
+    snapshots: Vec<(Snapshot, Model)>,
+    ids: BTreeSet<u64>,
+}
+
+fn open(rng: &mut Rng, folder: &TempDir, tuning: &Tuning, role: &str) -> Db {
+    let (mmap, segment_size) = (rng.u8(..4) != 0, rng.choice(["4KiB", "16KiB"]).unwrap());
+    let text = format!("sync=never,blob_threshold=600,mmap={mmap},segment_size={segment_size},{role}");
+    let options: Options = text.parse().unwrap();
+    Db::open_on(Arc::new(RealDisk), &folder.path().join("store"), options, tuning.clone(), &mut Meter::default())
+        .unwrap()
+}
+
+impl Run {
+    fn new(seed: u64, hash_mask: u64, first_position: u64) -> Self {
+        let (mut rng, clock) = (Rng::with_seed(seed), Arc::new(AtomicU64::new(1_000_000)));
+        // Memory spares the test thousands of real syncs. The simulator is what tests those.
+        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        let tuning = Tuning {
+            background_threads: false,
+            hash_mask,
+            first_position,
+            checkpoint_gap: 16 << 10,
+            checkpoint_from: 1 << 10,
+            lazy_index_from: if rng.bool() { 0 } else { u64::MAX },
+            clock: Some(clock.clone()),
+        };
+        let (db, follower) = (open(&mut rng, &folder, &tuning, ""), open(&mut rng, &folder, &tuning, "read_only=true"));
+        Self {
+            rng,
+            folder,
+            tuning,
+            clock,
+            db,
+            follower,
+            model: Model::default(),
+            snapshots: vec![],
+            ids: BTreeSet::new(),
+        }
+    }
+
+    fn now(&self) -> u64 {
+        self.clock.load(Relaxed)
+    }
+
+    fn key(&mut self) -> Vec<u8> {
+        let number = self.rng.usize(..120);
+        number.to_string().repeat(number % 4).into_bytes()
+    }
+
+    fn value(&mut self) -> Vec<u8> {
+        let len = self.rng.choice([0, 3, 3, 40, 40, 40, 200, 200, 599, 2_000]).unwrap();
+        (0..len).map(|_| self.rng.alphabetic() as u8).collect()
+    }
+
+    fn ttl(&mut self) -> (Option<Duration>, Option<u64>) {
+        let millis = (self.rng.u8(..5) == 0).then(|| self.rng.u64(1..300));
+        (millis.map(Duration::from_millis), millis.map(|millis| self.now() + millis))
+    }
+
+    /// One operation on a key, through a store or a transaction.
+    fn write(&mut self, writer: &dyn Writer, namespace: &'static str, model: &mut Model) {
+        let (key, value, (ttl, deadline), now) = (self.key(), self.value(), self.ttl(), self.now());
+        let (old, old_deadline) = model.entry(namespace, &key, now).unzip();
+        assert_eq!(writer.get(&key).unwrap(), old);
+        assert_eq!(writer.ttl(&key).unwrap(), old_deadline.map(|at| at.map(|at| Duration::from_millis(at - now))));
+        match self.rng.u8(..12) {
+            0 | 1 => {
+                assert_eq!(writer.delete(&key).unwrap(), old.is_some());
+                old.inspect(|_| model.set(namespace, &key, None, None));
+            }
+            2 => {
+                assert_eq!(writer.take(&key).unwrap(), old);
+                old.inspect(|_| model.set(namespace, &key, None, None));
+            }
+            3 => {
+                let expected = if self.rng.bool() { old.clone() } else { self.rng.bool().then(|| self.value()) };
+                let swapped = writer.compare_and_swap(&key, expected.as_deref(), Some(&value), ttl).unwrap();
+                assert_eq!(swapped, expected == old);
+                swapped.then(|| model.set(namespace, &key, Some(value), deadline));
+            }
+            4 => {
+                assert_eq!(writer.set_ttl(&key, ttl).unwrap(), old.is_some());
+                old.inspect(|old| model.set(namespace, &key, Some(old.clone()), deadline));
+            }
+            5 => match old.map_or(Some(0), |old| String::from_utf8(old).ok()?.parse::<i64>().ok()) {
+                Some(number) => {
+                    assert_eq!(writer.increment(&key, -7, ttl).unwrap(), number - 7);
+                    model.set(
+                        namespace,
+                        &key,
+                        Some((number - 7).to_string().into()),
+                        deadline.or(old_deadline.flatten()),
+                    );
+                }
+                None => assert_eq!(writer.increment(&key, 1, ttl).unwrap_err().kind(), ErrorKind::NotANumber),
+            },
+            6 if self.rng.u8(..4) == 0 => {
+                let id = writer.insert_record(&value, ttl).unwrap();
+                assert!(self.ids.insert(id), "id {id} was handed out twice");
+                model.set(namespace, &record_key(id), Some(value), deadline);
+            }
+            _ => {
+                writer.put_with_ttl(&key, &value, ttl).unwrap();
+                model.set(namespace, &key, Some(value), deadline);
+            }
+        }
+    }
+
+    fn batch(&mut self) {
+        let mut batch = Batch::new();
+        for _ in 0..self.rng.usize(..60) {
+            let (namespace, key, (ttl, deadline)) = (self.rng.choice(NAMESPACES).unwrap(), self.key(), self.ttl());
+            let value = (self.rng.u8(..4) != 0).then(|| self.value());
+            batch.select_namespace(namespace).unwrap();
+            value.as_ref().map_or_else(|| Ok(()), |value| batch.put_with_ttl(&key, value, ttl)).unwrap();
+            if value.is_none() {
+                batch.delete(&key).unwrap();
+            }
+            self.model.set(namespace, &key, value, deadline);
+        }
+        self.db.write(&batch).unwrap();
+    }
+
+    fn transaction(&mut self) {
+        let (transaction, mut model) = (self.db.transaction().unwrap(), self.model.clone());
+        for _ in 0..self.rng.usize(..8) {
+            let namespace = self.rng.choice(NAMESPACES).unwrap();
+            self.write(&transaction.namespace(namespace).unwrap(), namespace, &mut model);
+        }
+        if self.rng.u8(..4) == 0 {
+            // Moving what it has read is no conflict.
+            self.db.compact().unwrap();
+        } else if self.rng.bool() {
+            model.check(&transaction, "", self.now());
+        }
+        if self.rng.u8(..4) != 0 {
+            transaction.commit().unwrap();
+            self.model = model;
+        }
+    }
+
+    fn sorted_scan(&mut self, db: &Db, namespace: &'static str) {
+        let (start, end) = (self.key(), self.key());
+        let mut expected: Vec<_> = self.model.contents(namespace, self.now()).into_iter().collect();
+        expected.retain(|(key, _)| start <= *key && *key < end);
+        expected.reverse();
+        let scan = Scan::all().range(Bound::Included(&start), Bound::Excluded(&end)).reverse();
+        assert_eq!(db.scan(scan).unwrap().map(Result::unwrap).collect::<Vec<_>>(), expected);
+    }
+
+    /// Closes or kills the store, perhaps spoils the files that only save time, and opens it again.
+    fn reopen(&mut self) {
+        let (engine, path) = (self.db.store.engine().unwrap(), self.db.path().to_owned());
+        let live_bytes = self.db.stats().unwrap().live_bytes;
+        self.snapshots.clear();
+        if self.rng.bool() {
+            engine.abandon()
+        } else {
+            self.db.close().unwrap()
+        }
+        for entry in std::fs::read_dir(&path).unwrap().map(Result::unwrap) {
+            let name = entry.file_name().into_string().unwrap();
+            if (name == names::CHECKPOINT || matches!(Role::of(&name), Role::Hint(_))) && self.rng.u8(..3) == 0 {
+                let mut bytes = std::fs::read(entry.path()).unwrap();
+                let place = self.rng.usize(..bytes.len());
+                bytes[place] ^= 1;
+                std::fs::remove_file(entry.path()).unwrap();
+                self.rng.bool().then(|| std::fs::write(entry.path(), bytes).unwrap());
+            }
+        }
+        let role = if self.rng.bool() { "shared=true" } else { "" };
+        self.db = open(&mut self.rng, &self.folder, &self.tuning, role);
+        assert_eq!(self.db.stats().unwrap().live_bytes, live_bytes);
+        self.check(&self.db);
+    }
+
+    fn copy(&mut self) {
+        let is_backup = self.rng.bool();
+        let path = self.folder.path().join(if is_backup { "backup" } else { "repaired" });
+        if is_backup {
+            if self.rng.bool() { &self.db } else { &self.follower }.backup(&path).unwrap();
+        } else if self.model.0.values().all(|(_, deadline)| deadline.is_none()) {
+            let report = crate::repair(self.db.path(), &path).unwrap();
+            assert_eq!((report.keys, report.damage), (self.model.0.len() as u64, vec![]));
+        } else {
+            return;
+        }
+        let copy =
+            Db::open_on(Arc::new(RealDisk), &path, Options::default(), self.tuning.clone(), &mut Meter::default())
+                .unwrap();
+        self.check(&copy);
+        if self.rng.bool() {
+            copy.put(b"only in the copy", b"").unwrap();
+        }
+        copy.close().unwrap();
+        assert_eq!(crate::verify(&path).unwrap().damage, []);
+        (!is_backup).then(|| std::fs::remove_dir_all(&path).unwrap());
+    }
+
+    fn check(&self, db: &Db) {
+        for namespace in NAMESPACES {
+            self.model.check(&db.snapshot().unwrap().namespace(namespace).unwrap(), namespace, self.now());
+        }
+        self.model.check(db, "", self.now());
+    }
+
+    fn step(&mut self) {
+        let namespace = self.rng.choice(NAMESPACES).unwrap();
+        let db = self.db.namespace(namespace).unwrap();
+        match self.rng.u16(..400) {
+            0..10 => self.batch(),
+            10..25 => self.transaction(),
+            25..40 => _ = self.db.store.engine().unwrap().do_chores(self.rng.bool()).unwrap(),
+            40..43 => {
+                self.db.compact().unwrap();
+                let now = self.now();
+                self.model.0.retain(|_, (_, deadline)| deadline.is_none_or(|at| at > now));
+                let stats = self.db.stats().unwrap();
+                assert_eq!((stats.keys, stats.dead_bytes), (self.model.0.len() as u64, 0));
+            }
+            43..48 => self.reopen(),
+            48 => {
+                if namespace.is_empty() || self.rng.bool() {
+                    db.clear()
+                } else {
+                    db.drop_namespace(namespace).map(drop)
+                }
+                .unwrap();
+                self.model.0.retain(|(name, _), _| *name != namespace);
+            }
+            49..53 if self.snapshots.len() < 4 => {
+                let snapshot = if self.rng.bool() { &self.db } else { &self.follower }.snapshot().unwrap();
+                self.snapshots.push((snapshot, self.model.clone()));
+            }
+            49..57 if !self.snapshots.is_empty() => {
+                let (snapshot, model) = self.snapshots.swap_remove(self.rng.usize(..self.snapshots.len()));
+                NAMESPACES.iter().for_each(|name| model.check(&snapshot.namespace(name).unwrap(), name, self.now()));
+            }
+            57..61 => self.check(&self.follower),
+            61..64 => _ = self.follower.store.engine().unwrap().do_chores(false).unwrap(),
+            64..67 => self.sorted_scan(&db, namespace),
+            67..69 => self.copy(),
+            69..80 => _ = self.clock.fetch_add(self.rng.u64(..100), Relaxed),
+            _ => {
+                let mut model = std::mem::take(&mut self.model);
+                self.write(&db, namespace, &mut model);
+                self.model = model;
+            }
+        }
+    }
+}
+
+fn run(count: u64, hash_mask: u64, first_position: u64) {
+    for seed in seeds(count) {
+        let _seed = Seed(seed);
+        let mut run = Run::new(seed, hash_mask, first_position);
+        (0..2_000).for_each(|_| run.step());
+        run.check(&run.db);
+        run.check(&run.follower);
+    }
+}
+
+#[test]
+fn the_store_agrees_with_a_hash_map() {
+    run(24, u64::MAX, 0);
+}
+
+#[test]
+fn keys_whose_hashes_all_collide_stay_apart() {
+    run(4, 0, 0);
+}
+
+#[test]
+fn long_probe_chains_survive_deletes_and_growth() {
+    run(4, 0xc000_0003, 0);
+}
+
+#[test]
+fn positions_cross_every_width_that_they_are_packed_in() {
+    for bits in [32, 48, 61] {
+        run(1, u64::MAX, (1 << bits) - 100_000);
+    }
+}

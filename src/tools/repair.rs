@@ -1,0 +1,216 @@
+//! Saving what is sound in a damaged store into a new one.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::salvage::{Findings, Salvage, salvage, with_store};
+use crate::engine::{Contents, Edit, Engine, survey};
+use crate::fs::{Disk, Folder};
+use crate::index::{KeyHash, SHARDS};
+use crate::log::blob::BlobReader;
+use crate::log::hint::HintReader;
+use crate::log::{BlobRef, Kind, Record};
+use crate::progress::Meter;
+use crate::state::Keyspace;
+use crate::sys::disk::RealDisk;
+use crate::tuning::Tuning;
+use crate::{Damage, Db, Error, ErrorKind, OnProgress, Options, Result};
+
+/// What [`repair`] saved, and what it could not.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RepairReport {
+    /// The keys in the new store.
+    pub keys: u64,
+    /// Bytes of log and blobs that could not be read. Keys written only there are gone.
+    pub lost_bytes: u64,
+    /// Each damaged place in the original.
+    pub damage: Vec<Damage>,
+    /// Keys that a lost record may have overwritten or deleted, and keys whose blob is lost.
+    pub suspect_keys: Vec<SuspectKey>,
+}
+
+/// A key that may be stale or missing after a repair.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SuspectKey {
+    /// Its namespace.
+    pub namespace: String,
+    /// The key.
+    pub key: Vec<u8>,
+}
+
+/// Makes a new store at `destination` from every sound record of the one at `path`, which is never changed.
+///
+/// Write times, deadlines and record ids carry over. If the damaged segment has a hint, the suspect keys are exactly
+/// those that the lost records were about; otherwise they are all keys last written before the damage.
+pub fn repair(path: impl AsRef<Path>, destination: impl AsRef<Path>) -> Result<RepairReport> {
+    repair_on(Arc::new(RealDisk), path.as_ref(), destination.as_ref(), &mut Meter::default())
+}
+
+/// As [`repair`].
+pub fn repair_with_progress(
+    path: impl AsRef<Path>,
+    destination: impl AsRef<Path>,
+    progress: OnProgress<'_>,
+) -> Result<RepairReport> {
+    repair_on(Arc::new(RealDisk), path.as_ref(), destination.as_ref(), &mut Meter::new(progress))
+}
+
+pub(crate) fn repair_on(
+    disk: Arc<dyn Disk>,
+    path: &Path,
+    destination: &Path,
+    meter: &mut Meter<'_>,
+) -> Result<RepairReport> {
+    with_store(&*disk, path, |folder, writers| {
+        check_destination(&*disk, folder, destination)?;
+        let mut salvage = salvage(folder, writers, meter)?;
+        let db = Db::open_on(disk.clone(), destination, Options::default(), Tuning::default(), &mut Meter::default())?;
+        let findings = std::mem::take(&mut salvage.findings);
+        let mut copier = Copier {
+            doubts: Doubts::new(&salvage, &findings),
+            findings,
+            report: RepairReport::default(),
+            salvage: &salvage,
+            meter,
+        };
+        copier.copy_everything(&*db.store.engine()?)?;
+        db.close()?;
+        let Copier { report, findings, .. } = copier;
+        let lost_log: u64 =
+            findings.lost.iter().map(|(_, positions)| positions.end.saturating_sub(positions.start)).sum();
+        Ok(RepairReport { lost_bytes: report.lost_bytes + lost_log, damage: findings.damage, ..report })
+    })
+}
+
+fn check_destination(disk: &dyn Disk, original: &Folder, destination: &Path) -> Result<()> {
+    let refuse = |why: &str| {
+        Err(Error::new(
+            ErrorKind::InvalidArgument,
+            format!("{destination:?} {why}; repair into an empty or new folder elsewhere"),
+        ))
+    };
+    match Folder::open(disk, destination, false, 0) {
+        Ok(folder) if survey(&folder)? != Contents::Nothing => refuse("already holds a store"),
+        Err(error) if error.kind() != ErrorKind::NoStore => Err(error),
+        _ if std::path::absolute(destination).is_ok_and(|path| path.starts_with(original.path())) => {
+            refuse("lies inside the original")
+        }
+        _ => Ok(()),
+    }
+}
+
+/// What the lost records may have been about.
+#[derive(Default)]
+struct Doubts {
+    /// From hints: the position of the last lost record of each keyspace and hash.
+    known: HashMap<(u64, KeyHash), u64>,
+    /// Nothing is known of some record just before this position.
+    unknown_before: u64,
+}
+
+impl Doubts {
+    fn new(salvage: &Salvage, findings: &Findings) -> Self {
+        let (mut doubts, mut block) = (Self::default(), Vec::new());
+        for (id, lost) in &findings.lost {
+            let mut hint =
+                HintReader::open(&salvage.ledger.view.files, *id).ok().flatten().filter(|_| salvage.has_hash_seed);
+            let mut explained_to = 0;
+            while hint.as_mut().is_some_and(|hint| matches!(hint.next_block(&mut block), Ok(true))) {
+                for summary in block.iter().filter(|summary| lost.contains(&summary.position)) {
+                    doubts.known.insert((summary.keyspace, summary.hash), summary.position);
+                    explained_to = if summary.kind == Kind::SEAL { u64::MAX } else { summary.end() };
+                }
+            }
+            if explained_to < lost.end {
+                doubts.unknown_before = doubts.unknown_before.max(lost.end);
+            }
+        }
+        doubts
+    }
+
+    fn cover(&self, keyspace: u64, hash: KeyHash, position: u64) -> bool {
+        position < self.unknown_before || self.known.get(&(keyspace, hash)).is_some_and(|&lost| position < lost)
+    }
+}
+
+struct Copier<'a, 'm> {
+    salvage: &'a Salvage,
+    doubts: Doubts,
+    findings: Findings,
+    report: RepairReport,
+    meter: &'a mut Meter<'m>,
+}
+
+impl Copier<'_, '_> {
+    fn copy_everything(&mut self, engine: &Engine) -> Result<()> {
+        let Salvage { context, ledger, manifest, .. } = self.salvage;
+        self.meter.expect(ledger.usage.live_bytes() + ledger.blob_bytes);
+        engine.clock.note_expired(manifest.expired_through);
+        if ledger.id_ceiling > 1 {
+            engine.reserve_ids(ledger.id_ceiling - 1, &engine.context.rcu.pin())?;
+        }
+        for keyspace in ledger.view.catalog.all() {
+            engine.create_namespace(&keyspace.name, &engine.context.rcu.pin())?;
+            for shard in 0..SHARDS {
+                let (mut places, mut bytes) = (Vec::new(), 0);
+                if let Some(table) = keyspace.index.table(shard, &context.rcu.pin())? {
+                    table.for_each(|_, location| places.extend(ledger.view.segments.resolve(location)));
+                }
+                for (segment, position) in places {
+                    let record = segment.record(position)?;
+                    let blob = (record.label().kind == Kind::PUT_BLOB)
+                        .then(|| BlobRef::of_record(segment, position, record.value()));
+                    self.copy_key(engine, keyspace, &record, blob.transpose()?)?;
+                    bytes += record.bytes.len() as u64;
+                }
+                self.meter.advance(bytes)?;
+            }
+        }
+        self.meter.finish()
+    }
+
+    fn copy_key(
+        &mut self,
+        engine: &Engine,
+        keyspace: &Keyspace,
+        record: &Record<'_>,
+        blob: Option<BlobRef>,
+    ) -> Result<()> {
+        let (label, key) = (record.label(), record.key());
+        if engine.clock.is_expired(label.expires_at) {
+            return Ok(());
+        }
+        let edit = Edit {
+            written_at: Some(label.written_at),
+            ..Edit::put(&keyspace.name, key, record.value(), label.expires_at)
+        };
+        let is_saved = match blob {
+            Some(blob) => self.copy_blob(engine, edit, blob)?,
+            None => engine.write_one(edit, &engine.context.rcu.pin(), |_| true)?,
+        };
+        self.report.keys += u64::from(is_saved);
+        if !is_saved || self.doubts.cover(keyspace.id, self.salvage.context.hasher.hash(key), record.position) {
+            self.report.suspect_keys.push(SuspectKey { namespace: keyspace.name.to_string(), key: key.to_vec() });
+        }
+        Ok(())
+    }
+
+    /// Returns false if the blob is damaged.
+    fn copy_blob(&mut self, engine: &Engine, edit: Edit<'_>, blob: BlobRef) -> Result<bool> {
+        let context = &self.salvage.context;
+        let open = || BlobReader::open(&context.folder, context.store_id, blob);
+        // Checked before it is copied, so that a failure of the destination is never taken for damage.
+        let checked = open().and_then(|original| original.for_each_run(|run| self.meter.advance(run.len() as u64)));
+        if self.findings.note(&blob.id.blob_name(), 0, checked)?.is_none() {
+            self.report.lost_bytes += blob.len;
+            return Ok(false);
+        }
+        let (id, mut copy) = engine.begin_blob()?;
+        let copied = open().and_then(|original| original.for_each_run(|run| copy.append(run)));
+        let pending = engine.finish_blob(id, copied.and_then(|()| copy.finish()))?;
+        engine.write_blob(edit, pending, &engine.context.rcu.pin(), &mut |_| true)
+    }
+}
