@@ -18,12 +18,14 @@ use crate::{Batch, Db, ErrorKind, Options, Reader, Scan, Snapshot, Writer, recor
 
 const NAMESPACES: [&str; 3] = ["", "a", "b"];
 
-/// Each namespace and key, with its value and deadline.
+/// A value and its deadline.
+type Entry = (Vec<u8>, Option<u64>);
+
 #[derive(Clone, Default)]
-struct Model(HashMap<(&'static str, Vec<u8>), (Vec<u8>, Option<u64>)>);
+struct Model(HashMap<(&'static str, Vec<u8>), Entry>);
 
 impl Model {
-    fn entry(&self, namespace: &'static str, key: &[u8], now: u64) -> Option<(Vec<u8>, Option<u64>)> {
+    fn entry(&self, namespace: &'static str, key: &[u8], now: u64) -> Option<Entry> {
         self.0.get(&(namespace, key.to_vec())).filter(|(_, deadline)| deadline.is_none_or(|at| at > now)).cloned()
     }
 
