@@ -1,1 +1,32 @@
-//! The C ABI.
+//! The C ABI: argument checks and conversions, no logic.
+//!
+//! cbindgen turns the `pub` items and their comments into `include/hashkv.h`, in the order of the
+//! modules below, so those comments are written for C programmers. What every function asks of its
+//! pointers is said once, at the top of the header (see `cbindgen.toml`): that is "the pointer
+//! rules" in the safety comments here.
+
+#![allow(non_camel_case_types)]
+
+mod arguments;
+mod guard;
+
+mod handle;
+
+mod read;
+mod write;
+
+mod namespace;
+mod transaction;
+
+mod batch;
+mod cursor;
+mod stream;
+
+mod maintenance;
+mod progress;
+mod recovery;
+mod stats;
+
+mod owned;
+mod status;
+mod version;

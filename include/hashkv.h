@@ -1,0 +1,702 @@
+// hashkv: an embedded, crash-safe key-value store.
+//
+//     hashkv_db *db;
+//     if (hashkv_open("carts", NULL, &db) != HASHKV_OK) { puts(hashkv_last_error()); return 1; }
+//     hashkv_put(db, "ada", 3, "tea", 3);
+//     hashkv_close(db);
+//
+// CAVEATS
+//
+// - A killed process loses nothing that a call acknowledged. A power cut may lose the commits since
+//   the last sync, but never leaves a hole or half a commit. With sync=always it loses none.
+// - One process writes at a time, unless all writers say shared=true. Any number may read.
+// - Files are mapped, so a failing device, or another program that truncates them, raises SIGBUS.
+//   With mmap=false those are errors.
+// - A store's handle works after fork. Snapshots, transactions and cursors made before it do not.
+// - The library never prints and installs no signal handler. Close every store before dlclose.
+//
+// STATUSES
+//
+// HASHKV_OK, HASHKV_NOT_FOUND and HASHKV_BUFFER_TOO_SMALL are answers. Every higher code is a
+// failure, and hashkv_last_error says what happened. Each function names the failures peculiar to
+// it. Besides, any call can give HASHKV_INVALID_ARGUMENT, HASHKV_TOO_LARGE, HASHKV_CLOSED,
+// HASHKV_CORRUPTION, HASHKV_IO, HASHKV_OUT_OF_MEMORY or HASHKV_INTERNAL, and any write
+// HASHKV_READ_ONLY, HASHKV_DISK_FULL or HASHKV_NEEDS_REOPEN.
+//
+// HANDLES
+//
+// A hashkv_db is a store, a snapshot or a transaction, seen through one namespace, and the same
+// functions read and write them all. Those marked "Stores only" refuse the other two kinds.
+// A handle, cursor, reader or writer may outlive its store: it then gives HASHKV_CLOSED, and must
+// still be freed.
+//
+// POINTERS
+//
+// - Keys and values are any bytes. NULL with a length of 0 is the empty string. Any other NULL is
+//   HASHKV_INVALID_ARGUMENT, unless the function allows it. Names, paths and options end in NUL.
+// - Inputs must not change during a call, nor overlap its outputs. None is kept afterwards.
+// - Outputs are set only with HASHKV_OK, unless the function says otherwise.
+// - Free a hashkv_db with hashkv_close, and everything else with hashkv_free: once, and while no
+//   other thread is using it.
+// - A struct marked "May grow" is allocated by the library, and later versions may add fields at
+//   its end. All other structs are fixed for good.
+//
+// EXPIRY
+//
+// Every `ttl_ms` is a number of milliseconds, or HASHKV_FOREVER. 0 is refused, so that a time that
+// has run out is never taken for no limit.
+//
+// OPTIONS
+//
+//     sync             always, interval or never: when commits are made safe from a power cut
+//     sync_interval    with sync=interval, a duration such as 500ms
+//     sync_every       also sync after this many writes, or off
+//     segment_size     the size of one file of the log, from 4KiB
+//     blob_threshold   a value above this size gets a file of its own
+//     auto_compact     true or false: compact in the background
+//     garbage_ratio    the fraction of garbage at which that starts
+//     compaction_rate  a size per second, or off
+//     create           true or false: create a missing store
+//     read_only        true or false
+//     shared           true or false: let other processes write too
+//     mmap             true or false
+//     file_mode        the permissions of new files, in octal, less the umask
+//
+// Spaces and letter case do not matter. hashkv_describe shows the values in force.
+
+#ifndef HASHKV_H
+#define HASHKV_H
+
+// Written by cbindgen from src/ffi/. Edit that, and run `make header`.
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+// As a TTL or a deadline: the key never expires.
+#define HASHKV_FOREVER UINT64_MAX
+
+// The length of the key of a record.
+#define HASHKV_RECORD_KEY_LEN 8
+
+// For hashkv_scan: leave the values empty.
+#define HASHKV_SCAN_KEYS_ONLY 1
+
+// For hashkv_scan: in ascending order of the keys' bytes.
+#define HASHKV_SCAN_SORTED 2
+
+// For hashkv_scan: in descending order. `start` is still the lower bound.
+#define HASHKV_SCAN_REVERSE 4
+
+// For hashkv_scan: leave out the key `start`.
+#define HASHKV_SCAN_EXCLUDE_START 8
+
+// For hashkv_scan: take in the key `end`.
+#define HASHKV_SCAN_INCLUDE_END 16
+
+// The version of this header, first part; hashkv_version gives that of the library.
+#define HASHKV_VERSION_MAJOR 0
+
+// The version of this header, second part.
+#define HASHKV_VERSION_MINOR 1
+
+// The version of this header, third part.
+#define HASHKV_VERSION_PATCH 0
+
+// The number in the soname. It changes only if a program built earlier would no longer work.
+#define HASHKV_ABI_VERSION 1
+
+// The longest key, in bytes.
+#define HASHKV_MAX_KEY_LEN 65535
+
+// The longest value in one call, in bytes. hashkv_create_value writes longer ones.
+#define HASHKV_MAX_VALUE_LEN 4294967296
+
+// Puts and deletes, gathered in memory for hashkv_write. For one thread at a time.
+typedef struct hashkv_batch hashkv_batch;
+
+// A scan under way. For one thread at a time.
+typedef struct hashkv_cursor hashkv_cursor;
+
+// A handle on one namespace of a store, a snapshot or a transaction. Threads may share it.
+typedef struct hashkv_db hashkv_db;
+
+// A value open for reading in pieces. Threads may share it.
+typedef struct hashkv_reader hashkv_reader;
+
+// A value being written in pieces. For one thread at a time.
+typedef struct hashkv_writer hashkv_writer;
+
+// One of the codes from HASHKV_OK on. Their numbers never change; later versions may add more.
+typedef int32_t hashkv_status;
+
+// Hears how long work is going, often, on the thread that asked for the work. Return true to go
+// on, or false to end it with HASHKV_CANCELLED. It must not unwind or call into the same store.
+typedef bool (*hashkv_progress)(void *context, uint64_t done_bytes, uint64_t total_bytes);
+
+// What hashkv_describe reports. May grow.
+typedef struct {
+    // The store's folder, as an absolute path.
+    const char *path;
+    // Every option in force, in the form that hashkv_open takes.
+    const char *options;
+    // The handle's namespace; "" is the default one.
+    const char *namespace_name;
+    // Whether the store has been closed.
+    bool is_closed;
+} hashkv_description;
+
+// A run of bytes, not terminated by NUL.
+typedef struct {
+    const void *data;
+    size_t len;
+} hashkv_bytes;
+
+// One key of a hashkv_get_many. The caller sets the first four fields and the library the rest.
+typedef struct {
+    const void *key;
+    size_t key_len;
+    void *buffer;
+    size_t capacity;
+    // The length of the value, or 0 if there is none.
+    size_t value_len;
+    // HASHKV_OK, HASHKV_NOT_FOUND or HASHKV_BUFFER_TOO_SMALL.
+    hashkv_status status;
+} hashkv_lookup;
+
+// What is known of a key without reading its value. Times are milliseconds since 1970, UTC.
+typedef struct {
+    // The length of the value.
+    uint64_t size;
+    uint64_t written_at_ms;
+    // HASHKV_FOREVER if the key never expires.
+    uint64_t expires_at_ms;
+} hashkv_key_metadata;
+
+// What hashkv_namespaces reports.
+typedef struct {
+    const char *const *names;
+    size_t count;
+} hashkv_name_list;
+
+// What hashkv_cursor_next gives.
+typedef struct {
+    hashkv_bytes key;
+    hashkv_bytes value;
+    hashkv_key_metadata metadata;
+} hashkv_entry;
+
+// What hashkv_backup reports. May grow.
+typedef struct {
+    uint64_t copied_bytes;
+    // Shared with the store through hard links.
+    uint64_t linked_bytes;
+    // Already there from an earlier backup.
+    uint64_t kept_bytes;
+} hashkv_backup_report;
+
+// One damaged place in a store.
+typedef struct {
+    const char *file;
+    uint64_t offset;
+    const char *problem;
+} hashkv_damage;
+
+// What hashkv_verify reports. May grow.
+typedef struct {
+    uint64_t files;
+    uint64_t records;
+    const hashkv_damage *damage;
+    // 0 if the store is sound.
+    size_t damage_count;
+} hashkv_verify_report;
+
+// A key whose last write may have been lost, so that the repaired store has an older value.
+typedef struct {
+    const char *namespace_name;
+    hashkv_bytes key;
+} hashkv_suspect_key;
+
+// What hashkv_repair reports. May grow.
+typedef struct {
+    // How many keys the new store has.
+    uint64_t keys;
+    uint64_t lost_bytes;
+    const hashkv_damage *damage;
+    size_t damage_count;
+    const hashkv_suspect_key *suspect_keys;
+    size_t suspect_key_count;
+} hashkv_repair_report;
+
+// One file of the log.
+typedef struct {
+    const char *file;
+    uint64_t bytes;
+    uint64_t live_bytes;
+} hashkv_segment_stats;
+
+// What hashkv_stats reports. May grow.
+typedef struct {
+    // In all namespaces.
+    uint64_t keys;
+    // Bytes of the log that are still needed.
+    uint64_t live_bytes;
+    // Bytes of the log that compaction can win back.
+    uint64_t dead_bytes;
+    // The size of the store on disk.
+    uint64_t disk_bytes;
+    // The memory that the index takes.
+    uint64_t index_bytes;
+    // Values that have a file of their own.
+    uint64_t blobs;
+    uint64_t blob_bytes;
+    // Snapshots that are open.
+    uint64_t snapshots;
+    // The space that only they hold.
+    uint64_t snapshot_bytes;
+    uint64_t compactions;
+    double write_amplification;
+    double space_amplification;
+    // The last failure of background work, or NULL.
+    const char *background_error;
+    const hashkv_segment_stats *segments;
+    size_t segment_count;
+} hashkv_stats_report;
+
+// Receives a failure; see hashkv_set_error_handler. `message` is valid until the handler returns.
+typedef void (*hashkv_error_handler)(hashkv_status status, int os_error, const char *message);
+
+// Success.
+#define HASHKV_OK 0
+
+// Not a failure: no such key, record or namespace, or the end of a scan.
+#define HASHKV_NOT_FOUND 1
+
+// Not a failure: the value exceeds the buffer. Its length is set and nothing is copied.
+#define HASHKV_BUFFER_TOO_SMALL 2
+
+// A NULL pointer, a TTL of 0, a bad name, or the wrong kind of handle.
+#define HASHKV_INVALID_ARGUMENT 3
+
+// An unknown option or a bad value for one. The text lists the valid choices.
+#define HASHKV_INVALID_OPTION 4
+
+// A key, value or name is past its limit. The text states the limit.
+#define HASHKV_TOO_LARGE 5
+
+// There is no store at the path, and the options forbid creating one.
+#define HASHKV_NO_STORE 6
+
+// The path is a file, or a folder of somebody else's files.
+#define HASHKV_NOT_A_STORE 7
+
+// The store was written by a newer version of hashkv.
+#define HASHKV_UNSUPPORTED_FORMAT 8
+
+// Another writer has the store open.
+#define HASHKV_LOCKED 9
+
+// A write to a snapshot, or to a store opened with read_only=true.
+#define HASHKV_READ_ONLY 10
+
+// The store, snapshot, transaction or writer has ended, or the child predates a fork.
+#define HASHKV_CLOSED 11
+
+// Another commit changed what the transaction read. Run it again in a new transaction.
+#define HASHKV_CONFLICT 12
+
+// Stored data is damaged. The text names the file and offset; see hashkv_repair.
+#define HASHKV_CORRUPTION 13
+
+// No room on the disk. Reads go on, and so do writes once there is room.
+#define HASHKV_DISK_FULL 14
+
+// Any other error from the operating system; see hashkv_last_os_error.
+#define HASHKV_IO 15
+
+// Memory or address space ran out.
+#define HASHKV_OUT_OF_MEMORY 16
+
+// hashkv_increment met a value that is not a decimal number, or the sum overflows.
+#define HASHKV_NOT_A_NUMBER 17
+
+// A progress callback returned false.
+#define HASHKV_CANCELLED 18
+
+// The file system lacks something that the store needs. The text says what.
+#define HASHKV_UNSUPPORTED_FILE_SYSTEM 19
+
+// An fsync failed earlier, so writes are refused until the store is reopened.
+#define HASHKV_NEEDS_REOPEN 20
+
+// A bug in hashkv. Reopen the store, and please report the text.
+#define HASHKV_INTERNAL 21
+
+#ifdef __cplusplus
+extern "C" {
+#endif // __cplusplus
+
+// Opens the store in the folder `path`, creating it unless the options forbid that, and gives a
+// handle on its default namespace. `options` is NULL or a list such as
+// "sync=always,segment_size=16MiB"; the top of this file names them all.
+//
+// Fails with HASHKV_INVALID_OPTION, HASHKV_NO_STORE, HASHKV_NOT_A_STORE, HASHKV_LOCKED,
+// HASHKV_UNSUPPORTED_FORMAT or HASHKV_UNSUPPORTED_FILE_SYSTEM.
+hashkv_status hashkv_open(const char *path, const char *options, hashkv_db **db);
+
+// hashkv_open, telling `progress` (or NULL) how the replay of the log is going.
+hashkv_status hashkv_open_with_progress(const char *path,
+                                        const char *options,
+                                        hashkv_progress progress,
+                                        void *context,
+                                        hashkv_db **db);
+
+// Does hashkv_shutdown and then frees the handle, even if that failed. No other thread may be
+// using this handle; they may be using other handles on the same store. NULL is ignored.
+hashkv_status hashkv_close(hashkv_db *db);
+
+// Ends what the handle stands for, but leaves the handle to be freed by a later hashkv_close:
+//
+//   from hashkv_open         closes the store
+//   from hashkv_snapshot     releases the snapshot; its open cursors go on
+//   from hashkv_transaction  rolls it back, unless it has finished
+//   from hashkv_namespace    nothing: such a handle ends with the one it came from
+//
+// Other threads may be using the handle meanwhile: each of their calls completes or gives
+// HASHKV_CLOSED, as all later ones do. Doing it twice is harmless.
+hashkv_status hashkv_shutdown(hashkv_db *db);
+
+// Says what a handle is open on, also after the store has closed. Free the description with
+// hashkv_free. Stores only.
+hashkv_status hashkv_describe(hashkv_db *db, const hashkv_description **description);
+
+// Copies the value of a key into `buffer` and sets `*value_len`. Allocates nothing.
+//
+// Gives HASHKV_NOT_FOUND, or HASHKV_BUFFER_TOO_SMALL with `*value_len` set all the same. The value
+// may have grown again by the next call, so retry in a loop.
+hashkv_status hashkv_get_into(hashkv_db *db,
+                              const void *key,
+                              size_t key_len,
+                              void *buffer,
+                              size_t capacity,
+                              size_t *value_len);
+
+// Gives a copy of the value of a key, to be freed with hashkv_free, or HASHKV_NOT_FOUND.
+hashkv_status hashkv_get(hashkv_db *db,
+                         const void *key,
+                         size_t key_len,
+                         const hashkv_bytes **value);
+
+// hashkv_get without the copy: the bytes are the store's own, and must not be written to. They
+// stay valid and unchanged through overwrites, compaction and hashkv_close, until hashkv_free. Free
+// them soon, because the file that holds them cannot leave the disk before that.
+hashkv_status hashkv_get_pinned(hashkv_db *db,
+                                const void *key,
+                                size_t key_len,
+                                const hashkv_bytes **value);
+
+// Does a hashkv_get_into for each of `count` lookups, faster, by overlapping their waits for
+// memory. Allocates nothing. No buffer may overlap a key or the array.
+//
+// Gives HASHKV_OK once every lookup has its own status; after a failure, disregard them all. To see
+// all the keys at one moment, call it on a snapshot.
+hashkv_status hashkv_get_many(hashkv_db *db, hashkv_lookup *lookups, size_t count);
+
+// Gives HASHKV_OK if the key is there, and HASHKV_NOT_FOUND if not.
+hashkv_status hashkv_contains(hashkv_db *db, const void *key, size_t key_len);
+
+// Counts the keys of the handle's namespace. A key that has expired is absent to every other read
+// at once, but counts until the next background sweep (about a second) or hashkv_compact.
+hashkv_status hashkv_count(hashkv_db *db, uint64_t *count);
+
+// Gives the size, write time and deadline of a key, or HASHKV_NOT_FOUND.
+hashkv_status hashkv_metadata(hashkv_db *db,
+                              const void *key,
+                              size_t key_len,
+                              hashkv_key_metadata *metadata);
+
+// Gives the time that a key has left (at least 1, or HASHKV_FOREVER), or HASHKV_NOT_FOUND.
+hashkv_status hashkv_ttl(hashkv_db *db, const void *key, size_t key_len, uint64_t *ttl_ms);
+
+// hashkv_get for the record with an id from hashkv_insert_record.
+hashkv_status hashkv_get_record(hashkv_db *db, uint64_t id, const hashkv_bytes **value);
+
+// Stores a value under a key, replacing any earlier value and deadline. Either may be empty.
+hashkv_status hashkv_put(hashkv_db *db,
+                         const void *key,
+                         size_t key_len,
+                         const void *value,
+                         size_t value_len);
+
+// hashkv_put for a key that expires after `ttl_ms`.
+hashkv_status hashkv_put_with_ttl(hashkv_db *db,
+                                  const void *key,
+                                  size_t key_len,
+                                  const void *value,
+                                  size_t value_len,
+                                  uint64_t ttl_ms);
+
+// Removes a key, or gives HASHKV_NOT_FOUND.
+hashkv_status hashkv_delete(hashkv_db *db, const void *key, size_t key_len);
+
+// Makes a key expire `ttl_ms` from now, or never with HASHKV_FOREVER. Or gives HASHKV_NOT_FOUND.
+hashkv_status hashkv_set_ttl(hashkv_db *db, const void *key, size_t key_len, uint64_t ttl_ms);
+
+// Atomically stores a value unless the key has one. `*stored` says whether it did.
+hashkv_status hashkv_put_if_absent(hashkv_db *db,
+                                   const void *key,
+                                   size_t key_len,
+                                   const void *value,
+                                   size_t value_len,
+                                   uint64_t ttl_ms,
+                                   bool *stored);
+
+// Atomically replaces the value of a key if it equals `expected`. `*swapped` says whether it did.
+// A NULL `expected` means that the key must be absent, and a NULL `desired` deletes it.
+hashkv_status hashkv_compare_and_swap(hashkv_db *db,
+                                      const void *key,
+                                      size_t key_len,
+                                      const hashkv_bytes *expected,
+                                      const hashkv_bytes *desired,
+                                      uint64_t ttl_ms,
+                                      bool *swapped);
+
+// Atomically removes a key and gives its value, to be freed with hashkv_free. Or gives
+// HASHKV_NOT_FOUND.
+hashkv_status hashkv_take(hashkv_db *db,
+                          const void *key,
+                          size_t key_len,
+                          const hashkv_bytes **value);
+
+// Atomically adds `delta` to a number that is stored as decimal text; an absent key counts as 0.
+// `sum` (or NULL) receives the result. Here HASHKV_FOREVER keeps whatever deadline the key has.
+//
+// Fails with HASHKV_NOT_A_NUMBER.
+hashkv_status hashkv_increment(hashkv_db *db,
+                               const void *key,
+                               size_t key_len,
+                               int64_t delta,
+                               uint64_t ttl_ms,
+                               int64_t *sum);
+
+// Stores a value under a fresh id. Ids start at 1, and one that was committed is never reused.
+hashkv_status hashkv_insert_record(hashkv_db *db,
+                                   const void *value,
+                                   size_t value_len,
+                                   uint64_t ttl_ms,
+                                   uint64_t *id);
+
+// Replaces the value and deadline of a record, or gives HASHKV_NOT_FOUND.
+hashkv_status hashkv_update_record(hashkv_db *db,
+                                   uint64_t id,
+                                   const void *value,
+                                   size_t value_len,
+                                   uint64_t ttl_ms);
+
+// Removes a record, or gives HASHKV_NOT_FOUND.
+hashkv_status hashkv_delete_record(hashkv_db *db, uint64_t id);
+
+// Writes the HASHKV_RECORD_KEY_LEN bytes of a record's key: its id, big-endian. A record is an
+// ordinary key, so every function that takes a key works on it.
+hashkv_status hashkv_record_key(uint64_t id, uint8_t *key);
+
+// Gives a handle on another namespace of the same store, snapshot or transaction, to be freed with
+// hashkv_close. Names are flat, UTF-8 and at most 255 bytes; "" is the default namespace. A missing
+// one is created if the handle can write, and otherwise reads as empty.
+hashkv_status hashkv_namespace(hashkv_db *db, const char *name, hashkv_db **handle);
+
+// Lists the namespaces in order, without the default one. Free the list with hashkv_free. Stores
+// and snapshots only.
+hashkv_status hashkv_namespaces(hashkv_db *db, const hashkv_name_list **list);
+
+// Removes a namespace with all its keys, or gives HASHKV_NOT_FOUND. Stores only.
+hashkv_status hashkv_drop_namespace(hashkv_db *db, const char *name);
+
+// Removes every key of the handle's namespace, in one commit and constant time. Stores only.
+hashkv_status hashkv_clear(hashkv_db *db);
+
+// Gives a read-only handle on the store as it is now, in constant time. It never blocks a writer,
+// but keeps replaced values on the disk until hashkv_close. Stores only.
+hashkv_status hashkv_snapshot(hashkv_db *db, hashkv_db **snapshot);
+
+// Begins a transaction: a handle that reads a snapshot and its own writes, which nobody else sees
+// before hashkv_commit. Any number may be open, and none is tied to a thread. Free it with
+// hashkv_close, which rolls it back if it has not finished. Stores only.
+hashkv_status hashkv_transaction(hashkv_db *db, hashkv_db **transaction);
+
+// Applies the writes of a transaction, in all its namespaces, as one commit, and finishes it. The
+// handle still needs hashkv_close.
+//
+// Fails with HASHKV_CONFLICT, having written nothing, if another commit has changed a key that the
+// transaction read or found absent.
+hashkv_status hashkv_commit(hashkv_db *db);
+
+// Discards the writes of a transaction and finishes it. Harmless if it has already finished.
+hashkv_status hashkv_rollback(hashkv_db *db);
+
+// Makes an empty batch, which belongs to no store. Free it with hashkv_free.
+hashkv_status hashkv_batch_new(hashkv_batch **batch);
+
+// Adds a put to a batch, copying the key and the value.
+hashkv_status hashkv_batch_put(hashkv_batch *batch,
+                               const void *key,
+                               size_t key_len,
+                               const void *value,
+                               size_t value_len);
+
+// hashkv_batch_put for a key that expires after `ttl_ms`.
+hashkv_status hashkv_batch_put_with_ttl(hashkv_batch *batch,
+                                        const void *key,
+                                        size_t key_len,
+                                        const void *value,
+                                        size_t value_len,
+                                        uint64_t ttl_ms);
+
+// Adds a delete to a batch.
+hashkv_status hashkv_batch_delete(hashkv_batch *batch, const void *key, size_t key_len);
+
+// Sends the operations added from now on to a namespace. Those added before the first such call go
+// to the namespace of the handle given to hashkv_write.
+hashkv_status hashkv_batch_select_namespace(hashkv_batch *batch, const char *name);
+
+// Counts the puts and deletes in a batch.
+hashkv_status hashkv_batch_len(const hashkv_batch *batch, size_t *len);
+
+// Empties a batch, for use again.
+hashkv_status hashkv_batch_clear(hashkv_batch *batch);
+
+// Applies a batch as one commit: all of it or, after a failure or a crash, none. The batch is left
+// as it is. Stores only.
+hashkv_status hashkv_write(hashkv_db *db, const hashkv_batch *batch);
+
+// Starts a scan of the handle's namespace as it is now, which gives each key exactly once. Free the
+// cursor with hashkv_free.
+//
+// With no flags and three NULLs it covers every key, in no order and in bounded memory. `prefix`
+// keeps the keys that begin with it; `start` and `end` keep those with start <= key < end. Each may
+// be NULL, and each makes the scan sorted. The index has no order, so a sorted scan may visit every
+// key, however few match.
+hashkv_status hashkv_scan(hashkv_db *db,
+                          uint32_t flags,
+                          const hashkv_bytes *prefix,
+                          const hashkv_bytes *start,
+                          const hashkv_bytes *end,
+                          hashkv_cursor **cursor);
+
+// Gives the next entry, or HASHKV_NOT_FOUND at the end. Its bytes are valid until the cursor is
+// next used or freed.
+hashkv_status hashkv_cursor_next(hashkv_cursor *cursor, hashkv_entry *entry);
+
+// Starts a put of a value of any size, in bounded memory. The key is unchanged until
+// hashkv_writer_commit. Free the writer with hashkv_free, which discards a value that was not
+// committed. Stores only.
+hashkv_status hashkv_create_value(hashkv_db *db,
+                                  const void *key,
+                                  size_t key_len,
+                                  uint64_t ttl_ms,
+                                  hashkv_writer **writer);
+
+// Adds bytes to the end of the value.
+hashkv_status hashkv_writer_append(hashkv_writer *writer, const void *data, size_t len);
+
+// Stores the value under its key. Even after a failure the writer is finished, and it still needs
+// hashkv_free.
+hashkv_status hashkv_writer_commit(hashkv_writer *writer);
+
+// Opens the value that a key has now, whatever its size, or gives HASHKV_NOT_FOUND. `size` (or NULL)
+// receives its length. Free the reader with hashkv_free.
+hashkv_status hashkv_open_value(hashkv_db *db,
+                                const void *key,
+                                size_t key_len,
+                                hashkv_reader **reader,
+                                uint64_t *size);
+
+// Copies bytes of the value from `offset` on, having checked them. `*len` receives how many, which
+// is less than `capacity` only at the end of the value.
+hashkv_status hashkv_reader_read_at(const hashkv_reader *reader,
+                                    uint64_t offset,
+                                    void *buffer,
+                                    size_t capacity,
+                                    size_t *len);
+
+// Returns once every commit so far would survive a power cut. Stores only.
+hashkv_status hashkv_sync(hashkv_db *db);
+
+// Returns once the garbage is gone from the disk, the active segment's too. Reads and writes go on
+// meanwhile. Stores only.
+hashkv_status hashkv_compact(hashkv_db *db);
+
+// hashkv_compact, telling `progress` (or NULL) how it is going.
+hashkv_status hashkv_compact_with_progress(hashkv_db *db, hashkv_progress progress, void *context);
+
+// Stops background compaction until hashkv_resume_compaction. Stores only.
+hashkv_status hashkv_pause_compaction(hashkv_db *db);
+
+// Lets background compaction go on. Stores only.
+hashkv_status hashkv_resume_compaction(hashkv_db *db);
+
+// Makes the folder `path` a consistent copy of the whole store, while writes go on. A repeat copies
+// only what is new, and one that is interrupted leaves the previous copy usable. `progress` and
+// `report` may be NULL; free the report with hashkv_free. Stores only, read-only ones too.
+hashkv_status hashkv_backup(hashkv_db *db,
+                            const char *path,
+                            hashkv_progress progress,
+                            void *context,
+                            const hashkv_backup_report **report);
+
+// Checks every file of the store at `path`, and changes nothing. Damage is no failure: it is listed
+// in the report, which is freed with hashkv_free. `progress` may be NULL.
+hashkv_status hashkv_verify(const char *path,
+                            hashkv_progress progress,
+                            void *context,
+                            const hashkv_verify_report **report);
+
+// Saves every sound record of the store at `path` into a new store at `destination`, and never
+// touches the original. Free the report with hashkv_free. `progress` may be NULL.
+hashkv_status hashkv_repair(const char *path,
+                            const char *destination,
+                            hashkv_progress progress,
+                            void *context,
+                            const hashkv_repair_report **report);
+
+// Measures the whole store. Free the report with hashkv_free. Stores only.
+hashkv_status hashkv_stats(hashkv_db *db, const hashkv_stats_report **report);
+
+// Frees what the library handed out: a value, list, report, batch, cursor, reader or writer,
+// with all that it points to. It may come before or after hashkv_close. NULL is ignored.
+void hashkv_free(const void *object);
+
+// This thread's last failure, in words, or "" if it has had none. Never NULL. The text is valid
+// until the thread fails again or exits; calls that do not fail leave it alone.
+const char *hashkv_last_error(void);
+
+// The errno behind this thread's last failure, or 0 if the operating system had no part in it.
+int hashkv_last_os_error(void);
+
+// Has `handler` (NULL for none) told of every failure in the process, and returns the handler
+// that it replaces.
+//
+// This is for languages whose threads move between system threads, such as Java's virtual threads
+// and goroutines: by their next call, hashkv_last_error may speak of somebody else's failure. The
+// handler runs inside the failing call, on its thread, once, just before it returns and with no
+// lock held. So it can put the text where the caller's own thread will find it, and calls that do
+// not fail pay nothing.
+//
+// A handler must not unwind, should pass each failure on to the handler that it replaced, and must
+// stay callable until every call that began while it was set has returned.
+hashkv_error_handler hashkv_set_error_handler(hashkv_error_handler handler);
+
+// The name of a status, such as "HASHKV_LOCKED", or "unknown". The text is static.
+const char *hashkv_status_name(hashkv_status status);
+
+// The version of the library that is running, such as "0.1.0". The text is static.
+const char *hashkv_version(void);
+
+// The HASHKV_ABI_VERSION of the library that is running, for programs that load it by path.
+uint32_t hashkv_abi_version(void);
+
+#ifdef __cplusplus
+}  // extern "C"
+#endif  // __cplusplus
+
+#endif  /* HASHKV_H */

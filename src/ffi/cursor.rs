@@ -1,0 +1,123 @@
+//! `hashkv_cursor`.
+
+use std::mem::MaybeUninit;
+use std::ops::Bound;
+
+use super::arguments::{hashkv_bytes, optional_bytes, required};
+use super::guard::{Failure, Outcome, guard};
+use super::handle::{Target, hashkv_db};
+use super::owned::give;
+use super::read::hashkv_key_metadata;
+use super::status::{HASHKV_INVALID_ARGUMENT, HASHKV_NOT_FOUND, HASHKV_OK, hashkv_status};
+use crate::{Cursor, Scan};
+
+/// For hashkv_scan: leave the values empty.
+pub const HASHKV_SCAN_KEYS_ONLY: u32 = 1;
+/// For hashkv_scan: in ascending order of the keys' bytes.
+pub const HASHKV_SCAN_SORTED: u32 = 2;
+/// For hashkv_scan: in descending order. `start` is still the lower bound.
+pub const HASHKV_SCAN_REVERSE: u32 = 4;
+/// For hashkv_scan: leave out the key `start`.
+pub const HASHKV_SCAN_EXCLUDE_START: u32 = 8;
+/// For hashkv_scan: take in the key `end`.
+pub const HASHKV_SCAN_INCLUDE_END: u32 = 16;
+
+/// A scan under way. For one thread at a time.
+pub struct hashkv_cursor(Cursor);
+
+/// What hashkv_cursor_next gives.
+#[repr(C)]
+pub struct hashkv_entry {
+    pub key: hashkv_bytes,
+    pub value: hashkv_bytes,
+    pub metadata: hashkv_key_metadata,
+}
+
+fn describe_scan(
+    flags: u32,
+    prefix: Option<&[u8]>,
+    start: Option<&[u8]>,
+    end: Option<&[u8]>,
+) -> Outcome<Scan> {
+    if flags >= HASHKV_SCAN_INCLUDE_END << 1 {
+        let message = format!("the scan flags {flags:#x} hold a bit that is no HASHKV_SCAN_ flag");
+        return Err(Failure::new(HASHKV_INVALID_ARGUMENT, message));
+    }
+    let has = |flag: u32| flags & flag != 0;
+    let mut scan = Scan::all();
+    if has(HASHKV_SCAN_KEYS_ONLY) {
+        scan = scan.keys_only();
+    }
+    if has(HASHKV_SCAN_SORTED) {
+        scan = scan.sorted();
+    }
+    if has(HASHKV_SCAN_REVERSE) {
+        scan = scan.reverse();
+    }
+    if let Some(prefix) = prefix {
+        scan = scan.prefix(prefix);
+    }
+    if start.is_some() || end.is_some() {
+        scan = scan.range(
+            bound(start, !has(HASHKV_SCAN_EXCLUDE_START)),
+            bound(end, has(HASHKV_SCAN_INCLUDE_END)),
+        );
+    }
+    Ok(scan)
+}
+
+fn bound(key: Option<&[u8]>, is_included: bool) -> Bound<&[u8]> {
+    key.map_or(Bound::Unbounded, if is_included { Bound::Included } else { Bound::Excluded })
+}
+
+/// Starts a scan of the handle's namespace as it is now, which gives each key exactly once. Free the
+/// cursor with hashkv_free.
+///
+/// With no flags and three NULLs it covers every key, in no order and in bounded memory. `prefix`
+/// keeps the keys that begin with it; `start` and `end` keep those with start <= key < end. Each may
+/// be NULL, and each makes the scan sorted. The index has no order, so a sorted scan may visit every
+/// key, however few match.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_scan(
+    db: *mut hashkv_db,
+    flags: u32,
+    prefix: Option<&hashkv_bytes>,
+    start: Option<&hashkv_bytes>,
+    end: Option<&hashkv_bytes>,
+    cursor: Option<&mut MaybeUninit<*mut hashkv_cursor>>,
+) -> hashkv_status {
+    guard(|| {
+        // SAFETY: the pointer rules.
+        let (db, prefix, start, end) = unsafe {
+            (
+                Target::of(db)?,
+                optional_bytes(prefix, "prefix")?,
+                optional_bytes(start, "start")?,
+                optional_bytes(end, "end")?,
+            )
+        };
+        let cursor = required(cursor, "cursor")?;
+        let scan = describe_scan(flags, prefix, start, end)?;
+        cursor.write(give(hashkv_cursor(db.reader().scan(scan)?)));
+        Ok(HASHKV_OK)
+    })
+}
+
+/// Gives the next entry, or HASHKV_NOT_FOUND at the end. Its bytes are valid until the cursor is
+/// next used or freed.
+#[unsafe(no_mangle)]
+pub extern "C" fn hashkv_cursor_next(
+    cursor: Option<&mut hashkv_cursor>,
+    entry: Option<&mut MaybeUninit<hashkv_entry>>,
+) -> hashkv_status {
+    guard(|| {
+        let (cursor, output) = (required(cursor, "cursor")?, required(entry, "entry")?);
+        let Some(entry) = cursor.0.next_entry()? else { return Ok(HASHKV_NOT_FOUND) };
+        output.write(hashkv_entry {
+            key: hashkv_bytes::of(entry.key),
+            value: hashkv_bytes::of(entry.value),
+            metadata: entry.metadata.into(),
+        });
+        Ok(HASHKV_OK)
+    })
+}

@@ -1,0 +1,95 @@
+//! Objects that C owns. Each follows its own destructor in memory, so one function frees them all.
+
+use std::any::Any;
+use std::ffi::{CString, c_char, c_void};
+use std::mem::offset_of;
+
+use super::guard::guard;
+use super::status::HASHKV_OK;
+
+type Destructor = unsafe fn(*mut Header);
+
+/// Aligned for any object, so that the object always starts right after it.
+#[repr(C, align(16))]
+struct Header(Destructor);
+
+#[repr(C)]
+struct Allocation<T, B> {
+    header: Header,
+    object: T,
+    backing: B,
+}
+
+/// Hands `object` to C, until [`free`].
+pub(super) fn give<T>(object: T) -> *mut T {
+    give_view((), |()| object)
+}
+
+/// Hands C a struct of pointers into `backing`, which stays in place until [`free`].
+pub(super) fn give_view<T, B>(backing: B, view: impl FnOnce(&mut B) -> T) -> *mut T {
+    unsafe fn destroy<T, B>(header: *mut Header) {
+        // SAFETY: the header starts the box that `give_view` leaked with these same types.
+        drop(unsafe { Box::from_raw(header.cast::<Allocation<T, B>>()) });
+    }
+    const { assert!(offset_of!(Allocation<T, B>, object) == size_of::<Header>()) };
+
+    let allocation =
+        Box::into_raw(Box::<Allocation<T, B>>::new_uninit()).cast::<Allocation<T, B>>();
+    // SAFETY: the allocation is fresh, and each field is written before it is used.
+    unsafe {
+        (&raw mut (*allocation).header).write(Header(destroy::<T, B>));
+        (&raw mut (*allocation).backing).write(backing);
+        (&raw mut (*allocation).object).write(view(&mut (*allocation).backing));
+        &raw mut (*allocation).object
+    }
+}
+
+/// # Safety
+/// `object` came from [`give`] or [`give_view`], and is not used again.
+pub(super) unsafe fn free<T>(object: *const T) {
+    // SAFETY: its header lies right before it, in the same allocation.
+    unsafe {
+        let header = object.cast::<Header>().cast_mut().sub(1);
+        let Header(destroy) = *header;
+        destroy(header);
+    }
+}
+
+/// Hands C a report whose strings and arrays live in an [`Arena`].
+pub(super) fn give_report<T>(report: impl FnOnce(&mut Arena) -> T) -> *const T {
+    give_view(Arena(Vec::new()), report)
+}
+
+/// Keeps the strings and arrays of one report alive.
+pub(super) struct Arena(Vec<Box<dyn Any>>);
+
+impl Arena {
+    pub(super) fn array<T: 'static>(&mut self, elements: Vec<T>) -> *const T {
+        let start = elements.as_ptr();
+        self.0.push(Box::new(elements));
+        start
+    }
+
+    pub(super) fn string(&mut self, text: impl AsRef<[u8]>) -> *const c_char {
+        self.array(c_text(text).into_bytes_with_nul()).cast()
+    }
+}
+
+/// A NUL inside the text would cut it short, so it is spelt `\0`.
+pub(super) fn c_text(text: impl AsRef<[u8]>) -> CString {
+    let pieces: Vec<&[u8]> = text.as_ref().split(|&byte| byte == 0).collect();
+    CString::new(pieces.join(&b"\\0"[..])).unwrap_or_default()
+}
+
+/// Frees what the library handed out: a value, list, report, batch, cursor, reader or writer,
+/// with all that it points to. It may come before or after hashkv_close. NULL is ignored.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_free(object: *const c_void) {
+    guard(|| {
+        if !object.is_null() {
+            // SAFETY: by the pointer rules, it is ours and is freed once.
+            unsafe { free(object) };
+        }
+        Ok(HASHKV_OK)
+    });
+}

@@ -1,0 +1,125 @@
+//! Verify and repair.
+
+use std::ffi::{c_char, c_void};
+use std::mem::MaybeUninit;
+
+use super::arguments::{file_path, hashkv_bytes, required};
+use super::guard::guard_first_call;
+use super::owned::{Arena, give_report};
+use super::progress::{hashkv_progress, on_progress};
+use super::status::{HASHKV_OK, hashkv_status};
+use crate::{Damage, SuspectKey, repair_with_progress, verify_with_progress};
+
+/// One damaged place in a store.
+#[repr(C)]
+pub struct hashkv_damage {
+    pub file: *const c_char,
+    pub offset: u64,
+    pub problem: *const c_char,
+}
+
+/// What hashkv_verify reports. May grow.
+#[repr(C)]
+pub struct hashkv_verify_report {
+    pub files: u64,
+    pub records: u64,
+    pub damage: *const hashkv_damage,
+    /// 0 if the store is sound.
+    pub damage_count: usize,
+}
+
+/// A key whose last write may have been lost, so that the repaired store has an older value.
+#[repr(C)]
+pub struct hashkv_suspect_key {
+    pub namespace_name: *const c_char,
+    pub key: hashkv_bytes,
+}
+
+/// What hashkv_repair reports. May grow.
+#[repr(C)]
+pub struct hashkv_repair_report {
+    /// How many keys the new store has.
+    pub keys: u64,
+    pub lost_bytes: u64,
+    pub damage: *const hashkv_damage,
+    pub damage_count: usize,
+    pub suspect_keys: *const hashkv_suspect_key,
+    pub suspect_key_count: usize,
+}
+
+fn damage_array(arena: &mut Arena, damage: &[Damage]) -> *const hashkv_damage {
+    let convert = |place: &Damage| hashkv_damage {
+        file: arena.string(&place.file),
+        offset: place.offset,
+        problem: arena.string(&place.problem),
+    };
+    let elements = damage.iter().map(convert).collect();
+    arena.array(elements)
+}
+
+fn suspect_array(arena: &mut Arena, suspects: Vec<SuspectKey>) -> *const hashkv_suspect_key {
+    let convert = |suspect: SuspectKey| hashkv_suspect_key {
+        namespace_name: arena.string(&suspect.namespace),
+        key: hashkv_bytes { len: suspect.key.len(), data: arena.array(suspect.key).cast() },
+    };
+    let elements = suspects.into_iter().map(convert).collect();
+    arena.array(elements)
+}
+
+/// Checks every file of the store at `path`, and changes nothing. Damage is no failure: it is listed
+/// in the report, which is freed with hashkv_free. `progress` may be NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_verify(
+    path: *const c_char,
+    progress: hashkv_progress,
+    context: *mut c_void,
+    report: Option<&mut MaybeUninit<*const hashkv_verify_report>>,
+) -> hashkv_status {
+    guard_first_call(|| {
+        // SAFETY: the pointer rules.
+        let (path, mut progress) =
+            unsafe { (file_path(path, "path")?, on_progress(progress, context)) };
+        let report = required(report, "report")?;
+        let seen = verify_with_progress(path, &mut progress)?;
+        report.write(give_report(|arena| hashkv_verify_report {
+            files: seen.files,
+            records: seen.records,
+            damage: damage_array(arena, &seen.damage),
+            damage_count: seen.damage.len(),
+        }));
+        Ok(HASHKV_OK)
+    })
+}
+
+/// Saves every sound record of the store at `path` into a new store at `destination`, and never
+/// touches the original. Free the report with hashkv_free. `progress` may be NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_repair(
+    path: *const c_char,
+    destination: *const c_char,
+    progress: hashkv_progress,
+    context: *mut c_void,
+    report: Option<&mut MaybeUninit<*const hashkv_repair_report>>,
+) -> hashkv_status {
+    guard_first_call(|| {
+        // SAFETY: the pointer rules.
+        let (path, destination, mut progress) = unsafe {
+            (
+                file_path(path, "path")?,
+                file_path(destination, "destination")?,
+                on_progress(progress, context),
+            )
+        };
+        let report = required(report, "report")?;
+        let saved = repair_with_progress(path, destination, &mut progress)?;
+        report.write(give_report(|arena| hashkv_repair_report {
+            keys: saved.keys,
+            lost_bytes: saved.lost_bytes,
+            damage: damage_array(arena, &saved.damage),
+            damage_count: saved.damage.len(),
+            suspect_key_count: saved.suspect_keys.len(),
+            suspect_keys: suspect_array(arena, saved.suspect_keys),
+        }));
+        Ok(HASHKV_OK)
+    })
+}

@@ -1,0 +1,94 @@
+//! Statistics.
+
+use std::ffi::c_char;
+use std::mem::MaybeUninit;
+use std::ptr;
+
+use super::arguments::required;
+use super::guard::guard;
+use super::handle::{Target, hashkv_db};
+use super::owned::{Arena, give_report};
+use super::status::{HASHKV_OK, hashkv_status};
+use crate::{SegmentStats, Stats};
+
+/// One file of the log.
+#[repr(C)]
+pub struct hashkv_segment_stats {
+    pub file: *const c_char,
+    pub bytes: u64,
+    pub live_bytes: u64,
+}
+
+/// What hashkv_stats reports. May grow.
+#[repr(C)]
+pub struct hashkv_stats_report {
+    /// In all namespaces.
+    pub keys: u64,
+    /// Bytes of the log that are still needed.
+    pub live_bytes: u64,
+    /// Bytes of the log that compaction can win back.
+    pub dead_bytes: u64,
+    /// The size of the store on disk.
+    pub disk_bytes: u64,
+    /// The memory that the index takes.
+    pub index_bytes: u64,
+    /// Values that have a file of their own.
+    pub blobs: u64,
+    pub blob_bytes: u64,
+    /// Snapshots that are open.
+    pub snapshots: u64,
+    /// The space that only they hold.
+    pub snapshot_bytes: u64,
+    pub compactions: u64,
+    pub write_amplification: f64,
+    pub space_amplification: f64,
+    /// The last failure of background work, or NULL.
+    pub background_error: *const c_char,
+    pub segments: *const hashkv_segment_stats,
+    pub segment_count: usize,
+}
+
+fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
+    let convert_segment = |segment: &SegmentStats| hashkv_segment_stats {
+        file: arena.string(&segment.file),
+        bytes: segment.bytes,
+        live_bytes: segment.live_bytes,
+    };
+    let segments = stats.segments.iter().map(convert_segment).collect();
+    hashkv_stats_report {
+        keys: stats.keys,
+        live_bytes: stats.live_bytes,
+        dead_bytes: stats.dead_bytes,
+        disk_bytes: stats.disk_bytes,
+        index_bytes: stats.index_bytes,
+        blobs: stats.blobs,
+        blob_bytes: stats.blob_bytes,
+        snapshots: stats.snapshots,
+        snapshot_bytes: stats.snapshot_bytes,
+        compactions: stats.compactions,
+        write_amplification: stats.write_amplification,
+        space_amplification: stats.space_amplification,
+        background_error: stats
+            .background_error
+            .as_ref()
+            .map_or(ptr::null(), |text| arena.string(text)),
+        segments: arena.array(segments),
+        segment_count: stats.segments.len(),
+    }
+}
+
+/// Measures the whole store. Free the report with hashkv_free. Stores only.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_stats(
+    db: *mut hashkv_db,
+    report: Option<&mut MaybeUninit<*const hashkv_stats_report>>,
+) -> hashkv_status {
+    guard(|| {
+        // SAFETY: the pointer rules.
+        let db = unsafe { Target::of(db) }?;
+        let report = required(report, "report")?;
+        let stats = db.store()?.stats()?;
+        report.write(give_report(|arena| convert(arena, &stats)));
+        Ok(HASHKV_OK)
+    })
+}
