@@ -388,8 +388,8 @@ hashkv_status hashkv_get(hashkv_db *db,
                          const hashkv_bytes **value);
 
 // hashkv_get without the copy: the bytes are the store's own, and must not be written to. They
-// stay valid and unchanged through overwrites, compaction and hashkv_close, until hashkv_free. Free
-// them soon, because the file that holds them cannot leave the disk before that.
+// stay valid and unchanged through overwrites, compaction and hashkv_close, until hashkv_free.
+// Free them soon, because the file that holds them cannot leave the disk before that.
 hashkv_status hashkv_get_pinned(hashkv_db *db,
                                 const void *key,
                                 size_t key_len,
@@ -398,8 +398,8 @@ hashkv_status hashkv_get_pinned(hashkv_db *db,
 // Does a hashkv_get_into for each of `count` lookups, faster, by overlapping their waits for
 // memory. Allocates nothing. No buffer may overlap a key or the array.
 //
-// Gives HASHKV_OK once every lookup has its own status; after a failure, disregard them all. To see
-// all the keys at one moment, call it on a snapshot.
+// Gives HASHKV_OK once every lookup has its own status; after a failure, disregard them all. To
+// see all the keys at one moment, call it on a snapshot.
 hashkv_status hashkv_get_many(hashkv_db *db, hashkv_lookup *lookups, size_t count);
 
 // Gives HASHKV_OK if the key is there, and HASHKV_NOT_FOUND if not.
@@ -501,8 +501,8 @@ hashkv_status hashkv_delete_record(hashkv_db *db, uint64_t id);
 hashkv_status hashkv_record_key(uint64_t id, uint8_t *key);
 
 // Gives a handle on another namespace of the same store, snapshot or transaction, to be freed with
-// hashkv_close. Names are flat, UTF-8 and at most 255 bytes; "" is the default namespace. A missing
-// one is created if the handle can write, and otherwise reads as empty.
+// hashkv_close. Names are flat, UTF-8 and at most 255 bytes; "" is the default namespace. A
+// missing one is created if the handle can write, and otherwise reads as empty.
 hashkv_status hashkv_namespace(hashkv_db *db, const char *name, hashkv_db **handle);
 
 // Lists the namespaces in order, without the default one. Free the list with hashkv_free. Stores
@@ -569,13 +569,13 @@ hashkv_status hashkv_batch_clear(hashkv_batch *batch);
 // as it is. Stores only.
 hashkv_status hashkv_write(hashkv_db *db, const hashkv_batch *batch);
 
-// Starts a scan of the handle's namespace as it is now, which gives each key exactly once. Free the
-// cursor with hashkv_free.
+// Starts a scan of the handle's namespace as it is now, which gives each key exactly once. Free
+// the cursor with hashkv_free.
 //
 // With no flags and three NULLs it covers every key, in no order and in bounded memory. `prefix`
-// keeps the keys that begin with it; `start` and `end` keep those with start <= key < end. Each may
-// be NULL, and each makes the scan sorted. The index has no order, so a sorted scan may visit every
-// key, however few match.
+// keeps the keys that begin with it; `start` and `end` keep those with start <= key < end. Each
+// may be NULL, and each makes the scan sorted. The index has no order, so a sorted scan may visit
+// every key, however few match.
 hashkv_status hashkv_scan(hashkv_db *db,
                           uint32_t flags,
                           const hashkv_bytes *prefix,
@@ -603,8 +603,8 @@ hashkv_status hashkv_writer_append(hashkv_writer *writer, const void *data, size
 // hashkv_free.
 hashkv_status hashkv_writer_commit(hashkv_writer *writer);
 
-// Opens the value that a key has now, whatever its size, or gives HASHKV_NOT_FOUND. `size` (or NULL)
-// receives its length. Free the reader with hashkv_free.
+// Opens the value that a key has now, whatever its size, or gives HASHKV_NOT_FOUND. `size` (or
+// NULL) receives its length. Free the reader with hashkv_free.
 hashkv_status hashkv_open_value(hashkv_db *db,
                                 const void *key,
                                 size_t key_len,
@@ -635,17 +635,17 @@ hashkv_status hashkv_pause_compaction(hashkv_db *db);
 // Lets background compaction go on. Stores only.
 hashkv_status hashkv_resume_compaction(hashkv_db *db);
 
-// Makes the folder `path` a consistent copy of the whole store, while writes go on. A repeat copies
-// only what is new, and one that is interrupted leaves the previous copy usable. `progress` and
-// `report` may be NULL; free the report with hashkv_free. Stores only, read-only ones too.
+// Makes the folder `path` a consistent copy of the whole store, while writes go on. A repeat
+// copies only what is new, and one that is interrupted leaves the previous copy usable. `progress`
+// and `report` may be NULL; free the report with hashkv_free. Stores only, read-only ones too.
 hashkv_status hashkv_backup(hashkv_db *db,
                             const char *path,
                             hashkv_progress progress,
                             void *context,
                             const hashkv_backup_report **report);
 
-// Checks every file of the store at `path`, and changes nothing. Damage is no failure: it is listed
-// in the report, which is freed with hashkv_free. `progress` may be NULL.
+// Checks every file of the store at `path`, and changes nothing. Damage is no failure: it is
+// listed in the report, which is freed with hashkv_free. `progress` may be NULL.
 hashkv_status hashkv_verify(const char *path,
                             hashkv_progress progress,
                             void *context,

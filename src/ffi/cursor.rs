@@ -70,13 +70,13 @@ fn bound(key: Option<&[u8]>, is_included: bool) -> Bound<&[u8]> {
     key.map_or(Bound::Unbounded, if is_included { Bound::Included } else { Bound::Excluded })
 }
 
-/// Starts a scan of the handle's namespace as it is now, which gives each key exactly once. Free the
-/// cursor with hashkv_free.
+/// Starts a scan of the handle's namespace as it is now, which gives each key exactly once. Free
+/// the cursor with hashkv_free.
 ///
 /// With no flags and three NULLs it covers every key, in no order and in bounded memory. `prefix`
-/// keeps the keys that begin with it; `start` and `end` keep those with start <= key < end. Each may
-/// be NULL, and each makes the scan sorted. The index has no order, so a sorted scan may visit every
-/// key, however few match.
+/// keeps the keys that begin with it; `start` and `end` keep those with start <= key < end. Each
+/// may be NULL, and each makes the scan sorted. The index has no order, so a sorted scan may visit
+/// every key, however few match.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_scan(
     db: *mut hashkv_db,

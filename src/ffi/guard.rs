@@ -109,3 +109,44 @@ fn as_handler(address: *mut ()) -> hashkv_error_handler {
     // SAFETY: `HANDLER` only ever holds null, which is `None`, or a function of this type.
     unsafe { mem::transmute::<*mut (), hashkv_error_handler>(address) }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::env;
+    use std::ffi::CStr;
+    use std::process::Command;
+
+    use super::*;
+
+    fn text_after(body: impl FnOnce() -> Outcome) -> String {
+        assert_eq!(guard_first_call(body), HASHKV_INTERNAL);
+        // SAFETY: the text is valid until this thread fails again.
+        unsafe { CStr::from_ptr(last_failure().0) }.to_string_lossy().into_owned()
+    }
+
+    #[test]
+    fn a_panic_becomes_a_status_with_its_message() {
+        assert!(text_after(|| panic!("a literal")).contains("a literal"));
+        assert!(text_after(|| panic!("with a {}", '\0'.to_owned())).contains("with a \\0"));
+        assert!(text_after(|| panic::panic_any(7)).contains("no reason"));
+    }
+
+    /// The hook belongs to the whole process, so this runs again in a process of its own.
+    #[test]
+    fn a_rust_program_keeps_its_hook_and_the_library_is_silent() {
+        if env::var_os("HASHKV_TEST_PANIC_HOOK").is_some() {
+            text_after(|| panic!("in a Rust program"));
+            silence_panics();
+            text_after(|| panic!("in the library"));
+            return;
+        }
+        let child = Command::new(env::current_exe().unwrap())
+            .args(["--nocapture", "--exact", thread::current().name().unwrap()])
+            .env("HASHKV_TEST_PANIC_HOOK", "1")
+            .output()
+            .unwrap();
+        let printed = String::from_utf8_lossy(&child.stderr);
+        assert!(child.status.success(), "{printed}");
+        assert!(printed.contains("in a Rust program") && !printed.contains("in the library"));
+    }
+}

@@ -17,8 +17,8 @@ pub struct hashkv_name_list {
 }
 
 /// Gives a handle on another namespace of the same store, snapshot or transaction, to be freed with
-/// hashkv_close. Names are flat, UTF-8 and at most 255 bytes; "" is the default namespace. A missing
-/// one is created if the handle can write, and otherwise reads as empty.
+/// hashkv_close. Names are flat, UTF-8 and at most 255 bytes; "" is the default namespace. A
+/// missing one is created if the handle can write, and otherwise reads as empty.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_namespace(
     db: *mut hashkv_db,

@@ -134,8 +134,8 @@ pub unsafe extern "C" fn hashkv_get(
 }
 
 /// hashkv_get without the copy: the bytes are the store's own, and must not be written to. They
-/// stay valid and unchanged through overwrites, compaction and hashkv_close, until hashkv_free. Free
-/// them soon, because the file that holds them cannot leave the disk before that.
+/// stay valid and unchanged through overwrites, compaction and hashkv_close, until hashkv_free.
+/// Free them soon, because the file that holds them cannot leave the disk before that.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_get_pinned(
     db: *mut hashkv_db,
@@ -153,8 +153,8 @@ pub unsafe extern "C" fn hashkv_get_pinned(
 /// Does a hashkv_get_into for each of `count` lookups, faster, by overlapping their waits for
 /// memory. Allocates nothing. No buffer may overlap a key or the array.
 ///
-/// Gives HASHKV_OK once every lookup has its own status; after a failure, disregard them all. To see
-/// all the keys at one moment, call it on a snapshot.
+/// Gives HASHKV_OK once every lookup has its own status; after a failure, disregard them all. To
+/// see all the keys at one moment, call it on a snapshot.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_get_many(
     db: *mut hashkv_db,

@@ -66,8 +66,8 @@ fn suspect_array(arena: &mut Arena, suspects: Vec<SuspectKey>) -> *const hashkv_
     arena.array(elements)
 }
 
-/// Checks every file of the store at `path`, and changes nothing. Damage is no failure: it is listed
-/// in the report, which is freed with hashkv_free. `progress` may be NULL.
+/// Checks every file of the store at `path`, and changes nothing. Damage is no failure: it is
+/// listed in the report, which is freed with hashkv_free. `progress` may be NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_verify(
     path: *const c_char,

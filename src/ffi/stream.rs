@@ -65,8 +65,8 @@ pub extern "C" fn hashkv_writer_commit(writer: Option<&mut hashkv_writer>) -> ha
     })
 }
 
-/// Opens the value that a key has now, whatever its size, or gives HASHKV_NOT_FOUND. `size` (or NULL)
-/// receives its length. Free the reader with hashkv_free.
+/// Opens the value that a key has now, whatever its size, or gives HASHKV_NOT_FOUND. `size` (or
+/// NULL) receives its length. Free the reader with hashkv_free.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_open_value(
     db: *mut hashkv_db,

@@ -1,0 +1,33 @@
+# What the scripts here share. They start at the root of the checkout and go on in an empty folder.
+set -euo pipefail
+
+root=$PWD
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+cd "$scratch"
+
+valgrind=(valgrind --quiet --error-exitcode=9 --leak-check=full --fair-sched=yes)
+
+fail() {
+    echo "FAILED: $*" >&2
+    exit 1
+}
+
+# prints TEXT COMMAND...
+prints() {
+    local output
+    output=$("${@:2}") || fail "${*:2}"
+    [[ $output == "$1" ]] || fail "${*:2} printed \"$output\", not \"$1\""
+}
+
+# The first block of the given language in docs/c.md.
+sample() {
+    awk -v fence='```'"$1" '$0 == fence { on = 1; next } on && $0 == "```" { exit } on' \
+        "$root/docs/c.md"
+}
+
+# exports NM_ARGUMENT...: the library defines exactly the symbols that we have promised.
+exports() {
+    nm --defined-only --extern-only "$@" | awk 'NF == 3 { print $3 }' | LC_ALL=C sort |
+        diff -u "$root/packaging/symbols.txt" - || fail "$* and packaging/symbols.txt differ"
+}

@@ -1,0 +1,202 @@
+// Every pointer that a function needs is refused by name when it is NULL, before anything changes.
+
+#include "check.h"
+
+#define REFUSES(name, call) FAILS(HASHKV_INVALID_ARGUMENT, "`" name "`", call)
+#define K "k", 1
+#define V "v", 1
+#define MISSING NULL, 1
+
+static const uint64_t TTL = HASHKV_FOREVER;
+static hashkv_db *handle;
+static hashkv_cursor *cursor;
+static hashkv_reader *reader;
+static hashkv_writer *writer;
+static const hashkv_bytes *value;
+static hashkv_key_metadata metadata;
+static uint64_t number;
+static size_t len;
+static bool flag;
+static char buffer[8];
+
+// The functions that take a key, where either the handle or the key is NULL.
+static void keyed_calls(hashkv_db *db, const char *key, const char *name) {
+#define REFUSED(call) FAILS(HASHKV_INVALID_ARGUMENT, name, call)
+    REFUSED(hashkv_get_into(db, key, 1, buffer, sizeof buffer, &len));
+    REFUSED(hashkv_get(db, key, 1, &value));
+    REFUSED(hashkv_get_pinned(db, key, 1, &value));
+    REFUSED(hashkv_get_many(db, &(hashkv_lookup){.key = key, .key_len = 1}, 1));
+    REFUSED(hashkv_contains(db, key, 1));
+    REFUSED(hashkv_metadata(db, key, 1, &metadata));
+    REFUSED(hashkv_ttl(db, key, 1, &number));
+    REFUSED(hashkv_open_value(db, key, 1, &reader, NULL));
+    REFUSED(hashkv_put(db, key, 1, V));
+    REFUSED(hashkv_put_with_ttl(db, key, 1, V, TTL));
+    REFUSED(hashkv_delete(db, key, 1));
+    REFUSED(hashkv_set_ttl(db, key, 1, TTL));
+    REFUSED(hashkv_put_if_absent(db, key, 1, V, TTL, &flag));
+    REFUSED(hashkv_compare_and_swap(db, key, 1, NULL, NULL, TTL, &flag));
+    REFUSED(hashkv_take(db, key, 1, &value));
+    REFUSED(hashkv_increment(db, key, 1, 1, TTL, NULL));
+    REFUSED(hashkv_create_value(db, key, 1, TTL, &writer));
+}
+
+static void no_handle(void) {
+    const hashkv_description *description;
+    const hashkv_name_list *list;
+    const hashkv_stats_report *stats;
+    REFUSES("db", hashkv_shutdown(NULL));
+    REFUSES("db", hashkv_describe(NULL, &description));
+    REFUSES("db", hashkv_count(NULL, &number));
+    REFUSES("db", hashkv_get_record(NULL, 1, &value));
+    REFUSES("db", hashkv_insert_record(NULL, V, TTL, &number));
+    REFUSES("db", hashkv_update_record(NULL, 1, V, TTL));
+    REFUSES("db", hashkv_delete_record(NULL, 1));
+    REFUSES("db", hashkv_namespace(NULL, "n", &handle));
+    REFUSES("db", hashkv_namespaces(NULL, &list));
+    REFUSES("db", hashkv_drop_namespace(NULL, "n"));
+    REFUSES("db", hashkv_clear(NULL));
+    REFUSES("db", hashkv_snapshot(NULL, &handle));
+    REFUSES("db", hashkv_transaction(NULL, &handle));
+    REFUSES("db", hashkv_commit(NULL));
+    REFUSES("db", hashkv_rollback(NULL));
+    REFUSES("db", hashkv_scan(NULL, 0, NULL, NULL, NULL, &cursor));
+    REFUSES("db", hashkv_sync(NULL));
+    REFUSES("db", hashkv_compact(NULL));
+    REFUSES("db", hashkv_compact_with_progress(NULL, NULL, NULL));
+    REFUSES("db", hashkv_pause_compaction(NULL));
+    REFUSES("db", hashkv_resume_compaction(NULL));
+    REFUSES("db", hashkv_backup(NULL, "copy", NULL, NULL, NULL));
+    REFUSES("db", hashkv_stats(NULL, &stats));
+    OK(hashkv_close(NULL));
+    hashkv_free(NULL);
+}
+
+static void no_input(hashkv_db *db) {
+    const hashkv_bytes missing = {MISSING};
+    const hashkv_verify_report *verified;
+    const hashkv_repair_report *repaired;
+    REFUSES("path", hashkv_open(NULL, NULL, &handle));
+    REFUSES("path", hashkv_open_with_progress(NULL, NULL, NULL, NULL, &handle));
+    REFUSES("path", hashkv_backup(db, NULL, NULL, NULL, NULL));
+    REFUSES("path", hashkv_verify(NULL, NULL, NULL, &verified));
+    REFUSES("path", hashkv_repair(NULL, "new", NULL, NULL, &repaired));
+    REFUSES("destination", hashkv_repair("store", NULL, NULL, NULL, &repaired));
+    REFUSES("value", hashkv_put(db, K, MISSING));
+    REFUSES("value", hashkv_put_with_ttl(db, K, MISSING, TTL));
+    REFUSES("value", hashkv_put_if_absent(db, K, MISSING, TTL, &flag));
+    REFUSES("value", hashkv_insert_record(db, MISSING, TTL, &number));
+    REFUSES("value", hashkv_update_record(db, 1, MISSING, TTL));
+    REFUSES("expected", hashkv_compare_and_swap(db, K, &missing, NULL, TTL, &flag));
+    REFUSES("desired", hashkv_compare_and_swap(db, K, NULL, &missing, TTL, &flag));
+    REFUSES("name", hashkv_namespace(db, NULL, &handle));
+    REFUSES("name", hashkv_drop_namespace(db, NULL));
+    REFUSES("lookups", hashkv_get_many(db, MISSING));
+    REFUSES("prefix", hashkv_scan(db, 0, &missing, NULL, NULL, &cursor));
+    REFUSES("start", hashkv_scan(db, 0, NULL, &missing, NULL, &cursor));
+    REFUSES("end", hashkv_scan(db, 0, NULL, NULL, &missing, &cursor));
+}
+
+static void no_output(hashkv_db *db) {
+    REFUSES("db", hashkv_open("new", NULL, NULL));
+    REFUSES("description", hashkv_describe(db, NULL));
+    REFUSES("buffer", hashkv_get_into(db, K, MISSING, &len));
+    REFUSES("buffer", hashkv_get_many(db, &(hashkv_lookup){.capacity = 1}, 1));
+    REFUSES("value_len", hashkv_get_into(db, K, buffer, sizeof buffer, NULL));
+    REFUSES("value", hashkv_get(db, K, NULL));
+    REFUSES("value", hashkv_get_pinned(db, K, NULL));
+    REFUSES("value", hashkv_get_record(db, 1, NULL));
+    REFUSES("value", hashkv_take(db, K, NULL));
+    REFUSES("count", hashkv_count(db, NULL));
+    REFUSES("metadata", hashkv_metadata(db, K, NULL));
+    REFUSES("ttl_ms", hashkv_ttl(db, K, NULL));
+    REFUSES("stored", hashkv_put_if_absent(db, TEXT("other"), V, TTL, NULL));
+    REFUSES("swapped", hashkv_compare_and_swap(db, K, &(hashkv_bytes){V}, NULL, TTL, NULL));
+    REFUSES("id", hashkv_insert_record(db, V, TTL, NULL));
+    REFUSES("key", hashkv_record_key(1, NULL));
+    REFUSES("handle", hashkv_namespace(db, "new", NULL));
+    REFUSES("list", hashkv_namespaces(db, NULL));
+    REFUSES("snapshot", hashkv_snapshot(db, NULL));
+    REFUSES("transaction", hashkv_transaction(db, NULL));
+    REFUSES("cursor", hashkv_scan(db, 0, NULL, NULL, NULL, NULL));
+    REFUSES("writer", hashkv_create_value(db, K, TTL, NULL));
+    REFUSES("reader", hashkv_open_value(db, K, NULL, NULL));
+    REFUSES("report", hashkv_stats(db, NULL));
+    REFUSES("report", hashkv_verify("store", NULL, NULL, NULL));
+    REFUSES("report", hashkv_repair("store", "new", NULL, NULL, NULL));
+}
+
+static void batches(hashkv_db *db) {
+    hashkv_batch *batch;
+    OK(hashkv_batch_new(&batch));
+    REFUSES("batch", hashkv_batch_new(NULL));
+    REFUSES("batch", hashkv_batch_put(NULL, K, V));
+    REFUSES("batch", hashkv_batch_put_with_ttl(NULL, K, V, TTL));
+    REFUSES("batch", hashkv_batch_delete(NULL, K));
+    REFUSES("batch", hashkv_batch_select_namespace(NULL, "n"));
+    REFUSES("batch", hashkv_batch_len(NULL, &len));
+    REFUSES("batch", hashkv_batch_clear(NULL));
+    REFUSES("batch", hashkv_write(db, NULL));
+    REFUSES("db", hashkv_write(NULL, batch));
+    REFUSES("key", hashkv_batch_put(batch, MISSING, V));
+    REFUSES("key", hashkv_batch_put_with_ttl(batch, MISSING, V, TTL));
+    REFUSES("key", hashkv_batch_delete(batch, MISSING));
+    REFUSES("value", hashkv_batch_put(batch, K, MISSING));
+    REFUSES("value", hashkv_batch_put_with_ttl(batch, K, MISSING, TTL));
+    REFUSES("name", hashkv_batch_select_namespace(batch, NULL));
+    REFUSES("len", hashkv_batch_len(batch, NULL));
+    hashkv_free(batch);
+}
+
+static void cursors_and_streams(hashkv_db *db) {
+    hashkv_entry entry;
+    OK(hashkv_scan(db, 0, NULL, NULL, NULL, &cursor));
+    REFUSES("cursor", hashkv_cursor_next(NULL, &entry));
+    REFUSES("entry", hashkv_cursor_next(cursor, NULL));
+    OK(hashkv_cursor_next(cursor, &entry));
+    hashkv_free(cursor);
+
+    OK(hashkv_create_value(db, K, TTL, &writer));
+    REFUSES("writer", hashkv_writer_append(NULL, V));
+    REFUSES("writer", hashkv_writer_commit(NULL));
+    REFUSES("data", hashkv_writer_append(writer, MISSING));
+    hashkv_free(writer);
+
+    OK(hashkv_open_value(db, K, &reader, NULL));
+    REFUSES("reader", hashkv_reader_read_at(NULL, 0, buffer, sizeof buffer, &len));
+    REFUSES("buffer", hashkv_reader_read_at(reader, 0, MISSING, &len));
+    REFUSES("len", hashkv_reader_read_at(reader, 0, buffer, sizeof buffer, NULL));
+    hashkv_free(reader);
+}
+
+static void null_with_length_0_is_empty(hashkv_db *db) {
+    OK(hashkv_put(db, NULL, 0, NULL, 0));
+    CHECK(holds(db, "", ""));
+    len = 99;
+    OK(hashkv_get_into(db, NULL, 0, NULL, 0, &len));
+    CHECK(len == 0);
+    hashkv_lookup lookup = {.status = -1};
+    OK(hashkv_get_many(db, &lookup, 1));
+    CHECK(lookup.status == HASHKV_OK);
+    OK(hashkv_get_many(db, NULL, 0));
+    OK(hashkv_delete(db, NULL, 0));
+}
+
+int main(void) {
+    hashkv_db *db = open_store("store", NULL);
+    OK(hashkv_put(db, K, V));
+    keyed_calls(NULL, "k", "`db`");
+    keyed_calls(db, NULL, "`key`");
+    no_handle();
+    no_input(db);
+    no_output(db);
+    batches(db);
+    cursors_and_streams(db);
+    null_with_length_0_is_empty(db);
+
+    CHECK(count_keys(db) == 1 && holds(db, "k", "v"));
+    GIVES(HASHKV_NOT_FOUND, hashkv_drop_namespace(db, "new"));
+    GIVES(HASHKV_NO_STORE, hashkv_open("new", "create=false", &handle));
+    OK(hashkv_close(db));
+    return 0;
+}

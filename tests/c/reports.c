@@ -1,0 +1,86 @@
+// The structs that the library fills, for a sound store and for a damaged one.
+
+#include "check.h"
+
+static bool cancel(void *calls, uint64_t done_bytes, uint64_t total_bytes) {
+    CHECK(done_bytes <= total_bytes);
+    ++*(int *)calls;
+    return false;
+}
+
+static void versions(void) {
+    char version[32];
+    snprintf(version, sizeof version, "%d.%d.%d", HASHKV_VERSION_MAJOR, HASHKV_VERSION_MINOR,
+             HASHKV_VERSION_PATCH);
+    CHECK(strcmp(hashkv_version(), version) == 0 && hashkv_abi_version() == HASHKV_ABI_VERSION);
+    CHECK(strcmp(hashkv_status_name(HASHKV_LOCKED), "HASHKV_LOCKED") == 0);
+    CHECK(strcmp(hashkv_status_name(-1), "unknown") == 0);
+}
+
+// Returns the statistics of a closed store whose last value for "victim" is "DAMAGE ME".
+static const hashkv_stats_report *build_store(void) {
+    static const char blob[100000];
+    hashkv_db *db = open_store("store", "auto_compact=false,blob_threshold=64KiB");
+    hashkv_db *snapshot;
+    const hashkv_stats_report *stats;
+    OK(hashkv_put(db, TEXT("victim"), TEXT("older")));
+    OK(hashkv_put(db, TEXT("victim"), TEXT("DAMAGE ME")));
+    OK(hashkv_put(db, TEXT("blob"), blob, sizeof blob));
+    OK(hashkv_snapshot(db, &snapshot));
+    OK(hashkv_stats(db, &stats));
+    OK(hashkv_close(snapshot));
+
+    int calls = 0;
+    const hashkv_backup_report *backup;
+    GIVES(HASHKV_CANCELLED, hashkv_backup(db, "copy", cancel, &calls, &backup));
+    CHECK(calls == 1);
+    OK(hashkv_backup(db, "copy", NULL, NULL, &backup));
+    CHECK(backup->copied_bytes + backup->linked_bytes + backup->kept_bytes >= sizeof blob);
+    hashkv_free(backup);
+    OK(hashkv_close(db));
+
+    CHECK(stats->keys == 2 && stats->snapshots == 1 && stats->background_error == NULL);
+    CHECK(stats->blobs == 1 && stats->blob_bytes >= sizeof blob && stats->dead_bytes > 0);
+    CHECK(stats->segment_count == 1 && stats->segments[0].live_bytes < stats->segments[0].bytes);
+    return stats;
+}
+
+static void damage(const char *segment) {
+    char path[256], start[8192];
+    snprintf(path, sizeof path, "store/%s", segment);
+    FILE *file = fopen(path, "r+b");
+    CHECK(file != NULL);
+    const char *value = memmem(start, fread(start, 1, sizeof start, file), TEXT("DAMAGE ME"));
+    CHECK(value != NULL && fseek(file, value - start, SEEK_SET) == 0);
+    CHECK(fputc('d', file) != EOF && fclose(file) == 0);
+}
+
+static void damage_is_reported(const char *segment) {
+    const hashkv_bytes *value;
+    hashkv_db *db = NULL;
+    hashkv_status status = hashkv_open("store", "read_only=true", &db);
+    FAILS(HASHKV_CORRUPTION, segment, db == NULL ? status : hashkv_get(db, TEXT("victim"), &value));
+    OK(hashkv_close(db));
+
+    const hashkv_verify_report *verified;
+    OK(hashkv_verify("store", NULL, NULL, &verified));
+    CHECK(verified->damage_count == 1 && strcmp(verified->damage[0].file, segment) == 0);
+    CHECK(verified->damage[0].offset > 0 && *verified->damage[0].problem != '\0');
+    hashkv_free(verified);
+
+    const hashkv_repair_report *repaired;
+    OK(hashkv_repair("store", "repaired", NULL, NULL, &repaired));
+    CHECK(repaired->keys == 2 && repaired->lost_bytes > 0 && repaired->damage_count == 1);
+    CHECK(repaired->suspect_key_count == 1 && equals(repaired->suspect_keys[0].key, "victim"));
+    CHECK(strcmp(repaired->suspect_keys[0].namespace_name, "") == 0);
+    hashkv_free(repaired);
+}
+
+int main(void) {
+    versions();
+    const hashkv_stats_report *stats = build_store();
+    damage(stats->segments[0].file);
+    damage_is_reported(stats->segments[0].file);
+    hashkv_free(stats);
+    return 0;
+}
