@@ -17,6 +17,21 @@ static void show_ttl(hashkv_db *db, const char *key) {
     }
 }
 
+// Writes two more keys with exactly the same deadline, as a restore would.
+static void share_deadline(hashkv_db *db, uint64_t expires_at_ms) {
+    hashkv_batch *batch;
+    check(hashkv_batch_new(&batch));
+    check(hashkv_batch_put_until(batch, TEXT("cart"), TEXT("tea"), expires_at_ms));
+    check(hashkv_write(db, batch));
+    hashkv_free(batch);
+
+    hashkv_writer *writer;
+    check(hashkv_create_value(db, TEXT("upload"), HASHKV_FOREVER, &writer));
+    check(hashkv_writer_expire_at(writer, expires_at_ms));
+    check(hashkv_writer_commit(writer));
+    hashkv_free(writer);
+}
+
 int main(int argc, char **argv) {
     hashkv_db *db = open_store(argc, argv, NULL);
     check(hashkv_put_with_ttl(db, TEXT("token"), TEXT("x7f3"), 2 * HOUR_MS));
@@ -24,8 +39,9 @@ int main(int argc, char **argv) {
 
     hashkv_key_metadata metadata;
     check(hashkv_metadata(db, TEXT("token"), &metadata));
-    printf("%" PRIu64 " bytes, to expire %s it was written\n", metadata.size,
-           metadata.expires_at_ms > metadata.written_at_ms ? "after" : "before");
+    share_deadline(db, metadata.expires_at_ms);
+    show_ttl(db, "cart");
+    show_ttl(db, "upload");
 
     check(hashkv_set_ttl(db, TEXT("token"), HASHKV_FOREVER));
     show_ttl(db, "token");
@@ -40,6 +56,7 @@ int main(int argc, char **argv) {
 
 // Output:
 // token has about 2 hours
-// 4 bytes, to expire after it was written
+// cart has about 2 hours
+// upload has about 2 hours
 // token never expires
 // token has gone

@@ -552,6 +552,14 @@ hashkv_status hashkv_batch_put_with_ttl(hashkv_batch *batch,
                                         size_t value_len,
                                         uint64_t ttl_ms);
 
+// hashkv_batch_put for a key that expires at a time such as hashkv_metadata gives.
+hashkv_status hashkv_batch_put_until(hashkv_batch *batch,
+                                     const void *key,
+                                     size_t key_len,
+                                     const void *value,
+                                     size_t value_len,
+                                     uint64_t expires_at_ms);
+
 // Adds a delete to a batch.
 hashkv_status hashkv_batch_delete(hashkv_batch *batch, const void *key, size_t key_len);
 
@@ -598,6 +606,10 @@ hashkv_status hashkv_create_value(hashkv_db *db,
 
 // Adds bytes to the end of the value.
 hashkv_status hashkv_writer_append(hashkv_writer *writer, const void *data, size_t len);
+
+// Makes the value expire at a time such as hashkv_metadata gives, in place of its TTL.
+// HASHKV_FOREVER leaves the writer as it is.
+hashkv_status hashkv_writer_expire_at(hashkv_writer *writer, uint64_t expires_at_ms);
 
 // Stores the value under its key. Even after a failure the writer is finished, and it still needs
 // hashkv_free.

@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::slice;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::guard::{Failure, Outcome};
 use super::status::{HASHKV_INVALID_ARGUMENT, HASHKV_TOO_LARGE};
@@ -69,10 +69,7 @@ pub(super) unsafe fn bytes<'a>(data: *const c_void, len: usize, name: &str) -> O
 
 /// # Safety
 /// As for [`bytes`], where the argument is present.
-pub(super) unsafe fn optional_bytes<'a>(
-    argument: Option<&'a hashkv_bytes>,
-    name: &str,
-) -> Outcome<Option<&'a [u8]>> {
+pub(super) unsafe fn optional_bytes<'a>(argument: Option<&'a hashkv_bytes>, name: &str) -> Outcome<Option<&'a [u8]>> {
     // SAFETY: passed on to the caller.
     argument.map(|run| unsafe { bytes(run.data, run.len, name) }).transpose()
 }
@@ -80,11 +77,7 @@ pub(super) unsafe fn optional_bytes<'a>(
 /// # Safety
 /// `data` is NULL, or `len` elements that nobody else touches during `'a`.
 #[inline]
-pub(super) unsafe fn array_mut<'a, T>(
-    data: *mut T,
-    len: usize,
-    name: &str,
-) -> Outcome<&'a mut [T]> {
+pub(super) unsafe fn array_mut<'a, T>(data: *mut T, len: usize, name: &str) -> Outcome<&'a mut [T]> {
     let start = array_start(data, len, name)?;
     // SAFETY: `start` is not null, the length fits, and the caller vouches for the memory.
     Ok(unsafe { slice::from_raw_parts_mut(start, len) })
@@ -104,9 +97,9 @@ unsafe fn c_string<'a>(string: *const c_char, name: &str) -> Outcome<&'a CStr> {
 /// As for [`c_string`].
 pub(super) unsafe fn text<'a>(string: *const c_char, name: &str) -> Outcome<&'a str> {
     // SAFETY: passed on to the caller.
-    unsafe { c_string(string, name) }?.to_str().map_err(|error| {
-        Failure::new(HASHKV_INVALID_ARGUMENT, format!("`{name}` must be UTF-8: {error}"))
-    })
+    unsafe { c_string(string, name) }?
+        .to_str()
+        .map_err(|error| Failure::new(HASHKV_INVALID_ARGUMENT, format!("`{name}` must be UTF-8: {error}")))
 }
 
 /// # Safety
@@ -118,6 +111,10 @@ pub(super) unsafe fn file_path<'a>(string: *const c_char, name: &str) -> Outcome
 
 pub(super) fn ttl(ttl_ms: u64) -> Option<Duration> {
     (ttl_ms != HASHKV_FOREVER).then(|| Duration::from_millis(ttl_ms))
+}
+
+pub(super) fn deadline(expires_at_ms: u64) -> Option<SystemTime> {
+    ttl(expires_at_ms).map(|since_1970| SystemTime::UNIX_EPOCH + since_1970)
 }
 
 /// Stores a result that the caller is free not to ask for.

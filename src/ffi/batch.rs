@@ -3,7 +3,7 @@
 use std::ffi::{c_char, c_void};
 use std::mem::MaybeUninit;
 
-use super::arguments::{bytes, required, text, ttl};
+use super::arguments::{bytes, deadline, required, text, ttl};
 use super::guard::{guard, guard_first_call};
 use super::handle::{Target, hashkv_db};
 use super::owned::give;
@@ -15,9 +15,7 @@ pub struct hashkv_batch(Batch);
 
 /// Makes an empty batch, which belongs to no store. Free it with hashkv_free.
 #[unsafe(no_mangle)]
-pub extern "C" fn hashkv_batch_new(
-    batch: Option<&mut MaybeUninit<*mut hashkv_batch>>,
-) -> hashkv_status {
+pub extern "C" fn hashkv_batch_new(batch: Option<&mut MaybeUninit<*mut hashkv_batch>>) -> hashkv_status {
     guard_first_call(|| {
         required(batch, "batch")?.write(give(hashkv_batch(Batch::new())));
         Ok(HASHKV_OK)
@@ -35,8 +33,7 @@ pub unsafe extern "C" fn hashkv_batch_put(
 ) -> hashkv_status {
     guard(|| {
         // SAFETY: the pointer rules.
-        let (key, value) =
-            unsafe { (bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
+        let (key, value) = unsafe { (bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
         required(batch, "batch")?.0.put(key, value)?;
         Ok(HASHKV_OK)
     })
@@ -54,9 +51,30 @@ pub unsafe extern "C" fn hashkv_batch_put_with_ttl(
 ) -> hashkv_status {
     guard(|| {
         // SAFETY: the pointer rules.
-        let (key, value) =
-            unsafe { (bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
+        let (key, value) = unsafe { (bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
         required(batch, "batch")?.0.put_with_ttl(key, value, ttl(ttl_ms))?;
+        Ok(HASHKV_OK)
+    })
+}
+
+/// hashkv_batch_put for a key that expires at a time such as hashkv_metadata gives.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_batch_put_until(
+    batch: Option<&mut hashkv_batch>,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    expires_at_ms: u64,
+) -> hashkv_status {
+    guard(|| {
+        // SAFETY: the pointer rules.
+        let (key, value) = unsafe { (bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
+        let hashkv_batch(batch) = required(batch, "batch")?;
+        match deadline(expires_at_ms) {
+            Some(deadline) => batch.put_until(key, value, deadline)?,
+            None => batch.put(key, value)?,
+        }
         Ok(HASHKV_OK)
     })
 }
@@ -115,10 +133,7 @@ pub extern "C" fn hashkv_batch_clear(batch: Option<&mut hashkv_batch>) -> hashkv
 /// Applies a batch as one commit: all of it or, after a failure or a crash, none. The batch is left
 /// as it is. Stores only.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn hashkv_write(
-    db: *mut hashkv_db,
-    batch: Option<&hashkv_batch>,
-) -> hashkv_status {
+pub unsafe extern "C" fn hashkv_write(db: *mut hashkv_db, batch: Option<&hashkv_batch>) -> hashkv_status {
     guard(|| {
         // SAFETY: the pointer rules.
         let db = unsafe { Target::of(db) }?;

@@ -33,12 +33,7 @@ pub struct hashkv_entry {
     pub metadata: hashkv_key_metadata,
 }
 
-fn describe_scan(
-    flags: u32,
-    prefix: Option<&[u8]>,
-    start: Option<&[u8]>,
-    end: Option<&[u8]>,
-) -> Outcome<Scan> {
+fn describe_scan(flags: u32, prefix: Option<&[u8]>, start: Option<&[u8]>, end: Option<&[u8]>) -> Outcome<Scan> {
     if flags >= HASHKV_SCAN_INCLUDE_END << 1 {
         let message = format!("the scan flags {flags:#x} hold a bit that is no HASHKV_SCAN_ flag");
         return Err(Failure::new(HASHKV_INVALID_ARGUMENT, message));
@@ -58,10 +53,7 @@ fn describe_scan(
         scan = scan.prefix(prefix);
     }
     if start.is_some() || end.is_some() {
-        scan = scan.range(
-            bound(start, !has(HASHKV_SCAN_EXCLUDE_START)),
-            bound(end, has(HASHKV_SCAN_INCLUDE_END)),
-        );
+        scan = scan.range(bound(start, !has(HASHKV_SCAN_EXCLUDE_START)), bound(end, has(HASHKV_SCAN_INCLUDE_END)));
     }
     Ok(scan)
 }

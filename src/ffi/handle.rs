@@ -129,11 +129,7 @@ pub unsafe extern "C" fn hashkv_open_with_progress(
         let db = required(db, "db")?;
         // SAFETY: the pointer rules.
         let (path, options, mut progress) = unsafe {
-            let options = if options.is_null() {
-                Options::default()
-            } else {
-                text(options, "options")?.parse()?
-            };
+            let options = if options.is_null() { Options::default() } else { text(options, "options")?.parse()? };
             (file_path(path, "path")?, options, on_progress(progress, context))
         };
         db.write(Target::Store(Db::open_with_progress(path, options, &mut progress)?).into_owner());

@@ -65,10 +65,7 @@ pub unsafe extern "C" fn hashkv_namespaces(
 
 /// Removes a namespace with all its keys, or gives HASHKV_NOT_FOUND. Stores only.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn hashkv_drop_namespace(
-    db: *mut hashkv_db,
-    name: *const c_char,
-) -> hashkv_status {
+pub unsafe extern "C" fn hashkv_drop_namespace(db: *mut hashkv_db, name: *const c_char) -> hashkv_status {
     guard(|| {
         // SAFETY: the pointer rules.
         let (db, name) = unsafe { (Target::of(db)?, text(name, "name")?) };

@@ -33,8 +33,7 @@ pub(super) fn give_view<T, B>(backing: B, view: impl FnOnce(&mut B) -> T) -> *mu
     }
     const { assert!(offset_of!(Allocation<T, B>, object) == size_of::<Header>()) };
 
-    let allocation =
-        Box::into_raw(Box::<Allocation<T, B>>::new_uninit()).cast::<Allocation<T, B>>();
+    let allocation = Box::into_raw(Box::<Allocation<T, B>>::new_uninit()).cast::<Allocation<T, B>>();
     // SAFETY: the allocation is fresh, and each field is written before it is used.
     unsafe {
         (&raw mut (*allocation).header).write(Header(destroy::<T, B>));

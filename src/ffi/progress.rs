@@ -18,9 +18,7 @@ pub(super) unsafe fn on_progress(
 ) -> impl FnMut(Progress) -> ControlFlow<()> {
     move |now| match progress {
         // SAFETY: passed on to the caller.
-        Some(callback) if !unsafe { callback(context, now.done_bytes, now.total_bytes) } => {
-            ControlFlow::Break(())
-        }
+        Some(callback) if !unsafe { callback(context, now.done_bytes, now.total_bytes) } => ControlFlow::Break(()),
         _ => ControlFlow::Continue(()),
     }
 }

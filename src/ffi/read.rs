@@ -39,9 +39,7 @@ impl hashkv_lookup {
             Some(value) if value.len() > self.capacity => HASHKV_BUFFER_TOO_SMALL,
             Some(value) => {
                 // SAFETY: the value fits, and a copy of no bytes may go to NULL.
-                unsafe {
-                    self.buffer.cast::<u8>().copy_from_nonoverlapping(value.as_ptr(), value.len())
-                };
+                unsafe { self.buffer.cast::<u8>().copy_from_nonoverlapping(value.as_ptr(), value.len()) };
                 HASHKV_OK
             }
         };
@@ -60,9 +58,8 @@ pub struct hashkv_key_metadata {
 
 impl From<Metadata> for hashkv_key_metadata {
     fn from(metadata: Metadata) -> Self {
-        let since_1970 = |time: SystemTime| {
-            milliseconds(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default())
-        };
+        let since_1970 =
+            |time: SystemTime| milliseconds(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default());
         Self {
             size: metadata.size,
             written_at_ms: since_1970(metadata.written_at),
@@ -101,11 +98,7 @@ pub unsafe extern "C" fn hashkv_get_into(
     guard(|| {
         // SAFETY: the pointer rules.
         let (db, key, buffer) = unsafe {
-            (
-                Target::of(db)?,
-                bytes(key, key_len, "key")?,
-                array_mut(buffer.cast::<u8>(), capacity, "buffer")?,
-            )
+            (Target::of(db)?, bytes(key, key_len, "key")?, array_mut(buffer.cast::<u8>(), capacity, "buffer")?)
         };
         let value_len = required(value_len, "value_len")?;
         let length = match db {
@@ -187,11 +180,7 @@ pub unsafe extern "C" fn hashkv_get_many(
 
 /// Gives HASHKV_OK if the key is there, and HASHKV_NOT_FOUND if not.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn hashkv_contains(
-    db: *mut hashkv_db,
-    key: *const c_void,
-    key_len: usize,
-) -> hashkv_status {
+pub unsafe extern "C" fn hashkv_contains(db: *mut hashkv_db, key: *const c_void, key_len: usize) -> hashkv_status {
     guard(|| {
         // SAFETY: the pointer rules.
         let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
@@ -202,10 +191,7 @@ pub unsafe extern "C" fn hashkv_contains(
 /// Counts the keys of the handle's namespace. A key that has expired is absent to every other read
 /// at once, but counts until the next background sweep (about a second) or hashkv_compact.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn hashkv_count(
-    db: *mut hashkv_db,
-    count: Option<&mut MaybeUninit<u64>>,
-) -> hashkv_status {
+pub unsafe extern "C" fn hashkv_count(db: *mut hashkv_db, count: Option<&mut MaybeUninit<u64>>) -> hashkv_status {
     guard(|| {
         // SAFETY: the pointer rules.
         let db = unsafe { Target::of(db) }?;

@@ -77,8 +77,7 @@ pub unsafe extern "C" fn hashkv_verify(
 ) -> hashkv_status {
     guard_first_call(|| {
         // SAFETY: the pointer rules.
-        let (path, mut progress) =
-            unsafe { (file_path(path, "path")?, on_progress(progress, context)) };
+        let (path, mut progress) = unsafe { (file_path(path, "path")?, on_progress(progress, context)) };
         let report = required(report, "report")?;
         let seen = verify_with_progress(path, &mut progress)?;
         report.write(give_report(|arena| hashkv_verify_report {
@@ -104,11 +103,7 @@ pub unsafe extern "C" fn hashkv_repair(
     guard_first_call(|| {
         // SAFETY: the pointer rules.
         let (path, destination, mut progress) = unsafe {
-            (
-                file_path(path, "path")?,
-                file_path(destination, "destination")?,
-                on_progress(progress, context),
-            )
+            (file_path(path, "path")?, file_path(destination, "destination")?, on_progress(progress, context))
         };
         let report = required(report, "report")?;
         let saved = repair_with_progress(path, destination, &mut progress)?;

@@ -68,10 +68,7 @@ fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
         compactions: stats.compactions,
         write_amplification: stats.write_amplification,
         space_amplification: stats.space_amplification,
-        background_error: stats
-            .background_error
-            .as_ref()
-            .map_or(ptr::null(), |text| arena.string(text)),
+        background_error: stats.background_error.as_ref().map_or(ptr::null(), |text| arena.string(text)),
         segments: arena.array(segments),
         segment_count: stats.segments.len(),
     }

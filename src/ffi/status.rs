@@ -109,9 +109,7 @@ pub extern "C" fn hashkv_last_os_error() -> c_int {
 /// A handler must not unwind, should pass each failure on to the handler that it replaced, and must
 /// stay callable until every call that began while it was set has returned.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn hashkv_set_error_handler(
-    handler: hashkv_error_handler,
-) -> hashkv_error_handler {
+pub unsafe extern "C" fn hashkv_set_error_handler(handler: hashkv_error_handler) -> hashkv_error_handler {
     guard::swap_handler(handler)
 }
 

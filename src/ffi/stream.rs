@@ -3,7 +3,7 @@
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
 
-use super::arguments::{array_mut, bytes, required, set_optional, ttl};
+use super::arguments::{array_mut, bytes, deadline, required, set_optional, ttl};
 use super::guard::{Failure, guard};
 use super::handle::{Target, hashkv_db};
 use super::owned::give;
@@ -51,6 +51,19 @@ pub unsafe extern "C" fn hashkv_writer_append(
         // SAFETY: the pointer rules.
         let data = unsafe { bytes(data, len, "data") }?;
         required(writer, "writer")?.0.as_mut().ok_or_else(finished)?.append(data)?;
+        Ok(HASHKV_OK)
+    })
+}
+
+/// Makes the value expire at a time such as hashkv_metadata gives, in place of its TTL.
+/// HASHKV_FOREVER leaves the writer as it is.
+#[unsafe(no_mangle)]
+pub extern "C" fn hashkv_writer_expire_at(writer: Option<&mut hashkv_writer>, expires_at_ms: u64) -> hashkv_status {
+    guard(|| {
+        let writer = required(writer, "writer")?.0.as_mut().ok_or_else(finished)?;
+        if let Some(deadline) = deadline(expires_at_ms) {
+            writer.expire_at(deadline)?;
+        }
         Ok(HASHKV_OK)
     })
 }

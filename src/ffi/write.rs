@@ -3,9 +3,7 @@
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
 
-use super::arguments::{
-    array_mut, bytes, hashkv_bytes, optional_bytes, required, set_optional, ttl,
-};
+use super::arguments::{array_mut, bytes, hashkv_bytes, optional_bytes, required, set_optional, ttl};
 use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::read::give_value;
@@ -26,9 +24,8 @@ pub unsafe extern "C" fn hashkv_put(
 ) -> hashkv_status {
     guard(|| {
         // SAFETY: the pointer rules.
-        let (db, key, value) = unsafe {
-            (Target::of(db)?, bytes(key, key_len, "key")?, bytes(value, value_len, "value")?)
-        };
+        let (db, key, value) =
+            unsafe { (Target::of(db)?, bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
         match db {
             Target::Store(store) => store.put(key, value)?,
             other => other.writer()?.put(key, value)?,
@@ -49,9 +46,8 @@ pub unsafe extern "C" fn hashkv_put_with_ttl(
 ) -> hashkv_status {
     guard(|| {
         // SAFETY: the pointer rules.
-        let (db, key, value) = unsafe {
-            (Target::of(db)?, bytes(key, key_len, "key")?, bytes(value, value_len, "value")?)
-        };
+        let (db, key, value) =
+            unsafe { (Target::of(db)?, bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
         db.writer()?.put_with_ttl(key, value, ttl(ttl_ms))?;
         Ok(HASHKV_OK)
     })
@@ -59,11 +55,7 @@ pub unsafe extern "C" fn hashkv_put_with_ttl(
 
 /// Removes a key, or gives HASHKV_NOT_FOUND.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn hashkv_delete(
-    db: *mut hashkv_db,
-    key: *const c_void,
-    key_len: usize,
-) -> hashkv_status {
+pub unsafe extern "C" fn hashkv_delete(db: *mut hashkv_db, key: *const c_void, key_len: usize) -> hashkv_status {
     guard(|| {
         // SAFETY: the pointer rules.
         let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
@@ -99,9 +91,8 @@ pub unsafe extern "C" fn hashkv_put_if_absent(
 ) -> hashkv_status {
     guard(|| {
         // SAFETY: the pointer rules.
-        let (db, key, value) = unsafe {
-            (Target::of(db)?, bytes(key, key_len, "key")?, bytes(value, value_len, "value")?)
-        };
+        let (db, key, value) =
+            unsafe { (Target::of(db)?, bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
         let stored = required(stored, "stored")?;
         stored.write(db.writer()?.put_if_absent(key, value, ttl(ttl_ms))?);
         Ok(HASHKV_OK)

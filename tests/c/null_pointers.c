@@ -132,6 +132,9 @@ static void batches(hashkv_db *db) {
     REFUSES("batch", hashkv_batch_new(NULL));
     REFUSES("batch", hashkv_batch_put(NULL, K, V));
     REFUSES("batch", hashkv_batch_put_with_ttl(NULL, K, V, TTL));
+    REFUSES("batch", hashkv_batch_put_until(NULL, K, V, TTL));
+    REFUSES("key", hashkv_batch_put_until(batch, MISSING, V, TTL));
+    REFUSES("value", hashkv_batch_put_until(batch, K, MISSING, TTL));
     REFUSES("batch", hashkv_batch_delete(NULL, K));
     REFUSES("batch", hashkv_batch_select_namespace(NULL, "n"));
     REFUSES("batch", hashkv_batch_len(NULL, &len));
@@ -158,6 +161,7 @@ static void cursors_and_streams(hashkv_db *db) {
 
     OK(hashkv_create_value(db, K, TTL, &writer));
     REFUSES("writer", hashkv_writer_append(NULL, V));
+    REFUSES("writer", hashkv_writer_expire_at(NULL, TTL));
     REFUSES("writer", hashkv_writer_commit(NULL));
     REFUSES("data", hashkv_writer_append(writer, MISSING));
     hashkv_free(writer);
