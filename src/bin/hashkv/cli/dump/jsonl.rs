@@ -1,0 +1,60 @@
+//! A dump as JSON Lines: one object for each key.
+
+use super::super::failure::Result;
+use super::super::interchange::{self, EXPIRES_AT_MS, KEY, KEY_BASE64, NAMESPACE, VALUE, VALUE_BASE64};
+use super::super::notation::Notation;
+use super::super::output::Output;
+use super::super::readable;
+use super::contents::{Contents, Item, Value};
+
+pub fn write(contents: &Contents, output: &mut Output) -> Result<()> {
+    let mut line = Vec::new();
+    contents.for_each(|item| {
+        line.clear();
+        line.push(b'{');
+        match item {
+            Item::EmptyNamespace(name) => text_field(NAMESPACE, name, &mut line),
+            Item::Entry(entry) => {
+                let Some(value) = entry.value()? else { return Ok(()) };
+                if !entry.namespace.is_empty() {
+                    text_field(NAMESPACE, entry.namespace, &mut line);
+                }
+                match str::from_utf8(entry.key) {
+                    Ok(key) => text_field(KEY, key, &mut line),
+                    Err(_) => bytes_field(KEY_BASE64, Value::Short(entry.key.into()), &mut line, output)?,
+                }
+                match value.as_text() {
+                    Some(text) => text_field(VALUE, text, &mut line),
+                    None => bytes_field(VALUE_BASE64, value, &mut line, output)?,
+                }
+                if let Some(deadline) = entry.metadata.expires_at {
+                    start_field(EXPIRES_AT_MS, &mut line);
+                    line.extend(interchange::to_unix_ms(deadline).to_string().into_bytes());
+                }
+            }
+        }
+        line.extend_from_slice(b"}\n");
+        output.write(&line)
+    })
+}
+
+fn start_field(name: &str, line: &mut Vec<u8>) {
+    let comma = if line == b"{" { "" } else { "," };
+    for part in [comma, "\"", name, "\":"] {
+        line.extend_from_slice(part.as_bytes());
+    }
+}
+
+fn text_field(name: &str, text: &str, line: &mut Vec<u8>) {
+    start_field(name, line);
+    let string = serde_json::to_string(text).expect("any text is a JSON string");
+    line.extend_from_slice(readable::json(&string).as_bytes());
+}
+
+fn bytes_field(name: &str, value: Value, line: &mut Vec<u8>, output: &mut Output) -> Result<()> {
+    start_field(name, line);
+    line.push(b'"');
+    value.encode(Notation::Base64, line, output)?;
+    line.push(b'"');
+    Ok(())
+}

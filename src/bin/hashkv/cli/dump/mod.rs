@@ -1,0 +1,60 @@
+//! `dump`: one moment of a store, as text.
+
+mod contents;
+mod jsonl;
+mod mdb;
+mod table;
+
+use self::contents::Contents;
+use super::failure::{Outcome, Result, fatal};
+use super::interchange::Format;
+use super::output::Output;
+use super::store::{self, Store};
+
+/// Write a store to standard output as JSON Lines, CSV, TSV or mdb_dump text
+///
+/// The dump shows one moment of the store, even while it is being written. Loading a JSON Lines,
+/// CSV or TSV dump gives the same keys, values, namespaces and deadlines. LMDB has no deadlines.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  hashkv dump shop > shop.jsonl
+  hashkv dump shop --namespace prices --format csv --sorted > prices.csv
+  mkdir lmdb && hashkv dump shop --format mdb | mdb_load lmdb")]
+pub struct Dump {
+    #[command(flatten)]
+    store: Store,
+    /// The format to write
+    #[arg(short, long, default_value = "jsonl", ignore_case = true)]
+    format: Format,
+    /// Only this namespace, and without its name; '' is the default one
+    #[arg(short, long, value_name = "NAME")]
+    namespace: Option<String>,
+    /// In key order, which holds the keys in memory
+    #[arg(short, long)]
+    sorted: bool,
+    /// Write CSV and TSV cells exactly, even those that a spreadsheet would run as formulas
+    #[arg(long)]
+    raw: bool,
+}
+
+impl Dump {
+    pub fn run(self) -> Result<Outcome> {
+        let db = self.store.read()?;
+        if let Some(name) = &self.namespace
+            && !store::has_namespace(&db, name)?
+        {
+            return fatal(store::no_such_namespace(name));
+        }
+        let contents = Contents::new(db.snapshot()?, self.namespace.as_deref(), self.sorted)?;
+        let mut output = Output::new();
+        match self.format {
+            Format::Jsonl => jsonl::write(&contents, &mut output)?,
+            Format::Csv => table::write(&contents, b',', self.raw, &mut output)?,
+            Format::Tsv => table::write(&contents, b'\t', self.raw, &mut output)?,
+            Format::Mdb => mdb::write(&contents, &mut output)?,
+        }
+        output.finish()?;
+        Ok(Outcome::Done)
+    }
+}

@@ -1,0 +1,113 @@
+//! A dump as CSV or TSV: `key` and `value`, and further columns only if some row needs them.
+
+use super::super::failure::Result;
+use super::super::interchange::{self, ESCAPES, EXPIRES_AT_MS, Escape, KEY, NAMESPACE, VALUE};
+use super::super::notation::Notation;
+use super::super::output::Output;
+use super::super::readable;
+use super::contents::{Contents, Item, Value};
+
+const COLUMNS: [&str; 5] = [KEY, VALUE, NAMESPACE, EXPIRES_AT_MS, ESCAPES];
+
+pub fn write(contents: &Contents, separator: u8, raw: bool, output: &mut Output) -> Result<()> {
+    let rules = Rules { raw, for_terminal: output.is_terminal };
+    let mut is_used = [true, true, contents.names().count() > 1, false, false];
+    contents.survey(|item| {
+        for (is_used, cell) in is_used.iter_mut().zip(rules.cells(item)?.into_iter().flatten()) {
+            *is_used |= cell.content.as_text() != Some("");
+        }
+        Ok(())
+    })?;
+
+    let mut line = Vec::new();
+    let mut write_row = |cells: [Cell; 5]| {
+        for (cell, _) in cells.into_iter().zip(is_used).filter(|(_, is_used)| *is_used) {
+            cell.encode(&mut line, output)?;
+            line.push(separator);
+        }
+        line.pop();
+        line.push(b'\n');
+        output.write(line.drain(..))
+    };
+    write_row(COLUMNS.map(Cell::literal))?;
+    contents.for_each(|item| rules.cells(item)?.map_or(Ok(()), &mut write_row))
+}
+
+struct Rules {
+    raw: bool,
+    for_terminal: bool,
+}
+
+impl Rules {
+    /// The cells of a row, in the order of `COLUMNS`.
+    fn cells(&self, item: Item<'_>) -> Result<Option<[Cell; 5]>> {
+        let (key, value, namespace, deadline) = match item {
+            Item::EmptyNamespace(name) => {
+                (Cell { escape: Some(Escape::Absent), ..Cell::literal("") }, Cell::literal(""), name, None)
+            }
+            Item::Entry(entry) => {
+                let Some(value) = entry.value()? else { return Ok(None) };
+                let mut key = self.cell(Value::Short(entry.key.into()));
+                if entry.key.is_empty() {
+                    // Unmarked, it would read as a cell that somebody forgot to fill.
+                    key.escape = Some(Escape::Hex);
+                }
+                (key, self.cell(value), entry.namespace, entry.metadata.expires_at)
+            }
+        };
+        let namespace = self.cell(Value::Short(namespace.into()));
+        let deadline = deadline.map_or(String::new(), |time| interchange::to_unix_ms(time).to_string());
+        let escapes: Vec<_> = [(KEY, &key), (VALUE, &value), (NAMESPACE, &namespace)]
+            .into_iter()
+            .filter_map(|(column, cell)| Some(format!("{column}:{}", cell.escape?.name())))
+            .collect();
+        Ok(Some([key, value, namespace, Cell::literal(&deadline), Cell::literal(&escapes.join(" "))]))
+    }
+
+    fn cell(&self, content: Value) -> Cell {
+        let escape = match content.as_text() {
+            None => Some(Escape::Hex),
+            Some(text) if self.for_terminal && text.contains(readable::is_control) => Some(Escape::Hex),
+            Some(_) if self.raw => None,
+            // Spreadsheets drop a NUL or end the cell at it.
+            Some(text) if text.contains('\0') => Some(Escape::Hex),
+            Some(text) => is_formula(text).then_some(Escape::Apostrophe),
+        };
+        Cell { content, escape }
+    }
+}
+
+fn is_formula(text: &str) -> bool {
+    let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
+    let is_negative_number = text.strip_prefix('-').is_some_and(|rest| rest.splitn(2, '.').all(is_digits));
+    let starts_one =
+        text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
+    starts_one && !is_negative_number
+}
+
+struct Cell {
+    content: Value,
+    escape: Option<Escape>,
+}
+
+impl Cell {
+    fn literal(text: &str) -> Self {
+        Self { content: Value::Short(text.into()), escape: None }
+    }
+
+    fn encode(self, line: &mut Vec<u8>, output: &mut Output) -> Result<()> {
+        let Some(text) = self.content.as_text().filter(|_| self.escape != Some(Escape::Hex)) else {
+            return self.content.encode(Notation::Hex, line, output);
+        };
+        let apostrophe = if self.escape == Some(Escape::Apostrophe) { "'" } else { "" };
+        // A spreadsheet may split at any of these, whichever separator the file uses.
+        let needs_quotes = text.bytes().any(|byte| b"\",;\t\r\n".contains(&byte)) || text.trim() != text;
+        if needs_quotes {
+            line.extend(format!("\"{apostrophe}{}\"", text.replace('"', "\"\"")).into_bytes());
+        } else {
+            line.extend_from_slice(apostrophe.as_bytes());
+            line.extend_from_slice(text.as_bytes());
+        }
+        Ok(())
+    }
+}

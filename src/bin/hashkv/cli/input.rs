@@ -1,0 +1,38 @@
+//! A file or standard input, read under a progress bar.
+
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use super::failure::{Context, Result, fatal};
+use super::meter::{Meter, Metered};
+use super::output;
+
+pub type Input = Metered<File>;
+
+impl Input {
+    /// The path `-` is standard input.
+    pub fn open(path: &Path) -> Result<Self> {
+        let opened = match path == Path::new("-") {
+            true => io::stdin().as_fd().try_clone_to_owned().map(File::from),
+            false => File::open(path),
+        };
+        let file = opened.context(format_args!("cannot open {}", name(path)))?;
+        let metadata = file.metadata().context(format_args!("cannot read {}", name(path)))?;
+        if metadata.is_dir() {
+            return fatal(format!("{} is a folder, not a file", name(path)));
+        }
+        let is_typed = file.is_terminal();
+        if is_typed {
+            output::tell("reading from the terminal; end with Ctrl-D");
+        }
+        let size = metadata.is_file().then_some(metadata.len());
+        Ok(Meter::bytes("reading", size).only_if(!is_typed).wrap(file))
+    }
+}
+
+/// What messages call the input.
+pub fn name(path: &Path) -> String {
+    if path == Path::new("-") { "standard input".to_owned() } else { path.display().to_string() }
+}

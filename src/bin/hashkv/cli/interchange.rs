@@ -1,0 +1,56 @@
+//! What `dump` writes and `load` must recognise.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    Jsonl,
+    Csv,
+    Tsv,
+    Mdb,
+}
+
+// The fields of a JSON line, and the columns of a table.
+pub const KEY: &str = "key";
+pub const VALUE: &str = "value";
+pub const NAMESPACE: &str = "namespace";
+pub const EXPIRES_AT_MS: &str = "expires_at_ms";
+
+// In a JSON line, these stand in for a key or value that is not text.
+pub const KEY_BASE64: &str = "key_base64";
+pub const VALUE_BASE64: &str = "value_base64";
+
+/// The column of a table that says which cells of its row are not literal, as in
+/// `key:hex value:apostrophe`. With it, a load never has to guess whose apostrophe it sees.
+pub const ESCAPES: &str = "escapes";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Escape {
+    Hex,
+    /// An apostrophe was put in front, so that a spreadsheet does not run the cell.
+    Apostrophe,
+    /// There is no key: the row stands for an empty namespace.
+    Absent,
+}
+
+impl Escape {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Hex => "hex",
+            Self::Apostrophe => "apostrophe",
+            Self::Absent => "absent",
+        }
+    }
+
+    pub fn from_name(name: &str) -> Option<Self> {
+        [Self::Hex, Self::Apostrophe, Self::Absent].into_iter().find(|escape| escape.name() == name)
+    }
+}
+
+pub fn to_unix_ms(time: SystemTime) -> u128 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis()
+}
+
+pub fn from_unix_ms(milliseconds: u64) -> SystemTime {
+    UNIX_EPOCH + Duration::from_millis(milliseconds)
+}

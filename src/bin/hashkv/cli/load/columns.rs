@@ -1,0 +1,80 @@
+//! Which columns of a table, or fields of a JSON line, hold the key and the value.
+
+use super::super::failure::{Result, bad_data};
+use super::super::interchange::{EXPIRES_AT_MS, KEY, VALUE};
+use super::super::readable::quoted;
+
+#[derive(clap::Args)]
+pub struct Columns {
+    /// The column or JSON field that holds the key [default: key]
+    #[arg(short, long, value_name = "COLUMN")]
+    key: Option<String>,
+    /// The column or JSON field that holds the value [default: value; with --key, the whole row as JSON]
+    #[arg(short, long, value_name = "COLUMN")]
+    value: Option<String>,
+}
+
+impl Columns {
+    /// If so, the other names that a dump uses, such as `namespace`, are the user's own data.
+    pub fn are_chosen(&self) -> bool {
+        self.key.is_some() || self.value.is_some()
+    }
+
+    pub fn key(&self) -> &str {
+        self.key.as_deref().unwrap_or(KEY)
+    }
+
+    /// `None` where the value is the whole row.
+    pub fn value(&self) -> Option<&str> {
+        self.value.as_deref().or(self.key.is_none().then_some(VALUE))
+    }
+
+    /// Says that `wanted` is not among `names`, and what to do.
+    pub fn missing(&self, noun: &str, wanted: &str, names: &[String]) -> String {
+        let advice = match self.are_chosen() {
+            true => "",
+            false => "; choose with --key, and with --value unless the whole row is the value",
+        };
+        format!("there is no {noun} {} among {}{advice}", quoted(wanted), list(names))
+    }
+}
+
+/// Finds the name as it is written, or else in another letter case or spacing.
+pub fn find(names: &[String], wanted: &str) -> Result<Option<usize>> {
+    for is_match in [str::eq, are_alike] {
+        let mut matches = (0..names.len()).filter(|&index| is_match(&names[index], wanted));
+        match (matches.next(), matches.next()) {
+            (None, _) => {}
+            (index, None) => return Ok(index),
+            _ => {
+                return bad_data(format!("the name {} is there twice; rename one", quoted(wanted)));
+            }
+        }
+    }
+    Ok(None)
+}
+
+pub fn are_alike(name: &str, other: &str) -> bool {
+    fn fold(name: &str) -> impl Iterator<Item = char> {
+        let letters = name.trim().chars().flat_map(char::to_lowercase);
+        letters.map(|letter| if letter.is_whitespace() || letter == '-' { '_' } else { letter })
+    }
+    fold(name).eq(fold(other))
+}
+
+pub fn list(names: &[String]) -> String {
+    let mut shown: Vec<_> = names.iter().take(12).map(quoted).collect();
+    if names.len() > shown.len() {
+        shown.push("...".to_owned());
+    }
+    format!("[{}]", shown.join(", "))
+}
+
+pub fn parse_deadline(text: &str) -> Result<Option<u64>> {
+    match text.trim() {
+        "" | "null" => Ok(None),
+        digits => digits.parse().map(Some).or_else(|_| {
+            bad_data(format!("{EXPIRES_AT_MS} is {}, not a whole number of milliseconds since 1970", quoted(text)))
+        }),
+    }
+}

@@ -1,0 +1,132 @@
+//! Rows from the text that LMDB's `mdb_dump` writes. A named database becomes a namespace.
+//!
+//! A section is a header of `name=value` lines up to `HEADER=END`, then a line for each key and
+//! each value, led by a space, up to `DATA=END`.
+
+use super::super::failure::{Result, bad_data, fatal};
+use super::super::notation::Notation;
+use super::super::readable::quoted;
+use super::intake::{self, Intake, OVERFLOW_BYTES, Overflow, Row, Value};
+use super::text::Text;
+
+struct Section {
+    database: String,
+    notation: Notation,
+    has_duplicates: bool,
+}
+
+pub fn read(text: &mut Text, intake: &mut Intake) -> Result<()> {
+    while let Some(section) = read_header(text)? {
+        read_data(text, &section, intake)?;
+    }
+    Ok(())
+}
+
+fn read_header(text: &mut Text) -> Result<Option<Section>> {
+    let mut section = Section { database: String::new(), notation: Notation::Hex, has_duplicates: false };
+    let mut has_begun = false;
+    let mut line = Vec::new();
+    while has_begun || !text.peek()?.is_empty() {
+        let number = read_short_line(text, &mut line)?;
+        let setting = String::from_utf8_lossy(&line);
+        match setting.split_once('=') {
+            Some(("HEADER", "END")) => return Ok(Some(section)),
+            Some(("VERSION", "1" | "2" | "3") | ("type", "btree" | "hash")) => {}
+            Some(("format", "bytevalue")) => section.notation = Notation::Hex,
+            Some(("format", "print")) => section.notation = Notation::MdbPrint,
+            Some(("VERSION" | "format" | "type", _)) => {
+                return fatal(format!("line {number}: {} is not supported", quoted(&line)));
+            }
+            Some(("database", name)) => name.clone_into(&mut section.database),
+            Some(("duplicates" | "dupsort", flag)) => section.has_duplicates |= flag != "0",
+            // The others size and order LMDB's own file.
+            Some(_) => {}
+            None if setting.trim().is_empty() => continue,
+            None => {
+                return fatal(format!("line {number}: expected a header line of mdb_dump, not {}", quoted(&line)));
+            }
+        }
+        has_begun = true;
+    }
+    Ok(None)
+}
+
+fn read_data(text: &mut Text, section: &Section, intake: &mut Intake) -> Result<()> {
+    let namespace = section.database.as_str();
+    let (mut key_line, mut value_line, mut previous_key_line) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut key, mut value) = (Vec::new(), Vec::new());
+    loop {
+        let number = read_short_line(text, &mut key_line)?;
+        match key_line.as_slice() {
+            b"DATA=END" if previous_key_line.is_empty() && !namespace.is_empty() => {
+                return intake.take(number, Ok(Row { namespace: namespace.into(), ..Row::default() }));
+            }
+            b"DATA=END" => return Ok(()),
+            [] => continue,
+            [b' ', ..] => {}
+            other => {
+                return fatal(format!("line {number}: expected a key or DATA=END, not {}", quoted(other)));
+            }
+        }
+        let overflow = read_value_line(text, &mut value_line, intake)?;
+
+        key.clear();
+        value.clear();
+        let key_checked = if section.has_duplicates && key_line == previous_key_line {
+            bad_data("this key has several values, and a store holds one; --skip-bad-rows keeps the first")
+        } else {
+            section.notation.decode(&key_line[1..], "the key", &mut key)
+        };
+        let line = number + u64::from(key_checked.is_ok());
+        let value = key_checked.and_then(|()| match overflow {
+            Some(overflow) => Ok(Value::Long(overflow, section.notation)),
+            None => {
+                section.notation.decode(&value_line, "the value", &mut value)?;
+                Ok(Value::Short(value.as_slice().into()))
+            }
+        });
+        let key = Some(key.as_slice().into());
+        intake.take(line, value.map(|value| Row { namespace: namespace.into(), key, value, expires_at_ms: None }))?;
+        std::mem::swap(&mut key_line, &mut previous_key_line);
+    }
+}
+
+/// Returns the line's number.
+fn read_short_line(text: &mut Text, line: &mut Vec<u8>) -> Result<u64> {
+    let number = text.line;
+    next_byte(text)?;
+    line.clear();
+    match text.read_line(line, intake::MAX_ROW_BYTES)? {
+        true => Ok(number),
+        false => intake::row_too_long(number),
+    }
+}
+
+/// Leaves the value's text in `line`, or returns it as an overflow.
+fn read_value_line(text: &mut Text, line: &mut Vec<u8>, intake: &Intake) -> Result<Option<Overflow>> {
+    match next_byte(text)? {
+        b' ' => text.consume(1),
+        // An empty value, after an editor has removed the spaces at the ends of lines.
+        b'\r' | b'\n' => {}
+        _ => return fatal(format!("line {}: expected the value of the key above", text.line)),
+    }
+    line.clear();
+    if text.read_line(line, OVERFLOW_BYTES)? {
+        return Ok(None);
+    }
+    let mut overflow = intake.overflow()?;
+    loop {
+        // The last byte stays, since it may be the CR of a CRLF.
+        overflow.append(line.drain(..line.len() - 1).as_slice())?;
+        if text.read_line(line, OVERFLOW_BYTES)? {
+            return overflow.append(line).map(|()| Some(overflow));
+        }
+    }
+}
+
+fn next_byte(text: &mut Text) -> Result<u8> {
+    match text.peek()?.first() {
+        Some(&byte) => Ok(byte),
+        None => fatal(format!("line {}: the dump is cut short, before its DATA=END", text.line)),
+    }
+}

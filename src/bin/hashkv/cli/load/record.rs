@@ -1,0 +1,142 @@
+//! Splits one record of a table into cells.
+//!
+//! The `csv` crate would not do: it takes a quote that is never closed, and text after a closing
+//! one, without a word, and it does not tell which cells were quoted.
+
+#[derive(Clone, Copy)]
+pub struct Dialect {
+    pub separator: u8,
+    pub has_quotes: bool,
+    /// Whether spaces around a cell, outside its quotes, are layout.
+    pub trims: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    CellStart,
+    Unquoted,
+    Quoted,
+    /// After a quote that either ends the cell or is the first of a doubled one.
+    QuoteSeen,
+    Closed,
+}
+
+pub struct Record {
+    dialect: Dialect,
+    state: State,
+    text: Vec<u8>,
+    /// For each finished cell, its end in `text` and whether it was quoted.
+    cells: Vec<(usize, bool)>,
+    /// Outlives the record, so that the next one skips the LF of a CRLF.
+    follows_cr: bool,
+    pub has_stray_quote: bool,
+}
+
+impl Record {
+    pub fn new(dialect: Dialect) -> Self {
+        Self {
+            dialect,
+            state: State::CellStart,
+            text: Vec::new(),
+            cells: Vec::new(),
+            follows_cr: false,
+            has_stray_quote: false,
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.text.clear();
+        self.cells.clear();
+        self.has_stray_quote = false;
+    }
+
+    /// Reads on in `input`, where empty means the end, and adds the line ends it passes to `line`.
+    /// Returns how much it used, and whether the record is over.
+    pub fn feed(&mut self, input: &[u8], line: &mut u64) -> (usize, bool) {
+        for (index, &byte) in input.iter().enumerate() {
+            let ends_crlf = std::mem::replace(&mut self.follows_cr, byte == b'\r') && byte == b'\n';
+            let is_line_end = matches!(byte, b'\r' | b'\n');
+            *line += u64::from(is_line_end && !ends_crlf);
+            match (self.state, byte) {
+                (State::Quoted, b'"') => self.state = State::QuoteSeen,
+                (State::Quoted, _) | (State::QuoteSeen, b'"') => self.push(byte, State::Quoted),
+                _ if ends_crlf => {}
+                _ if is_line_end => {
+                    self.end_cell();
+                    return (index + 1, true);
+                }
+                _ if byte == self.dialect.separator => self.end_cell(),
+                (State::CellStart, b'"') if self.dialect.has_quotes => self.state = State::Quoted,
+                (State::CellStart, b' ') if self.dialect.trims => {}
+                (State::CellStart | State::Unquoted, _) => self.push(byte, State::Unquoted),
+                (State::QuoteSeen | State::Closed, b' ') => self.state = State::Closed,
+                (State::QuoteSeen | State::Closed, _) => {
+                    self.has_stray_quote = true;
+                    self.push(byte, State::Unquoted);
+                }
+            }
+        }
+        if input.is_empty() && !self.is_in_quotes() {
+            self.end_cell();
+        }
+        (input.len(), input.is_empty())
+    }
+
+    fn push(&mut self, byte: u8, state: State) {
+        self.text.push(byte);
+        self.state = state;
+    }
+
+    fn end_cell(&mut self) {
+        self.cells.push((self.text.len(), matches!(self.state, State::QuoteSeen | State::Closed)));
+        self.state = State::CellStart;
+    }
+
+    pub fn is_in_quotes(&self) -> bool {
+        self.state == State::Quoted
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.text.len() + self.cells.len() * size_of::<(usize, bool)>()
+    }
+
+    /// The number of finished cells.
+    pub fn width(&self) -> usize {
+        self.cells.len()
+    }
+
+    /// Removes what has been read of the unfinished cell, if that is more than `limit`.
+    pub fn take_unfinished(&mut self, limit: usize) -> Option<Vec<u8>> {
+        let start = self.start(self.width());
+        (self.text.len() - start > limit).then(|| self.text.split_off(start))
+    }
+
+    pub fn bytes(&self, column: usize) -> &[u8] {
+        let (end, is_quoted) = self.cells[column];
+        let cell = &self.text[self.start(column)..end];
+        if self.dialect.trims && !is_quoted { cell.trim_ascii() } else { cell }
+    }
+
+    pub fn text(&self, column: usize) -> std::borrow::Cow<'_, str> {
+        String::from_utf8_lossy(self.bytes(column))
+    }
+
+    /// Whether the cell has spaces around it that no quotes vouch for.
+    pub fn is_padded(&self, column: usize) -> bool {
+        !self.cells[column].1 && self.bytes(column).trim_ascii().len() < self.bytes(column).len()
+    }
+
+    pub fn is_blank(&self, column: usize) -> bool {
+        let cell = self.bytes(column);
+        if self.cells[column].1 { cell.is_empty() } else { cell.trim_ascii().is_empty() }
+    }
+
+    /// The number of cells up to the last that is not blank.
+    pub fn filled_width(&self) -> usize {
+        (0..self.width()).rfind(|&column| !self.is_blank(column)).map_or(0, |last| last + 1)
+    }
+
+    fn start(&self, column: usize) -> usize {
+        column.checked_sub(1).map_or(0, |previous| self.cells[previous].0)
+    }
+}

@@ -1,0 +1,143 @@
+//! The input as UTF-8, whatever it was saved in, with a count of its lines.
+
+use std::io::Read;
+
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use super::super::failure::{Context, Result, fatal};
+use super::super::input::Input;
+
+const CHUNK_BYTES: usize = 1 << 16;
+pub const LOOK_AHEAD_BYTES: usize = 4 * CHUNK_BYTES;
+
+/// The first bytes of files that are often mistaken for text, and what to do about each.
+const NOT_TEXT: [(&[u8], &str); 7] = [
+    (b"\x1f\x8b", "this is compressed; pipe it through zcat"),
+    (b"\x28\xb5\x2f\xfd", "this is compressed; pipe it through zstdcat"),
+    (b"\xfd7zXZ\0", "this is compressed; pipe it through xzcat"),
+    (b"PK\x03\x04", "this is a workbook or a zip archive; save it as CSV, or unpack it"),
+    (b"\xd0\xcf\x11\xe0", "this is a workbook; save it as CSV"),
+    (b"\xff\xfe\0\0", "this is UTF-32; save it as UTF-8"),
+    (b"\0\0\xfe\xff", "this is UTF-32; save it as UTF-8"),
+];
+
+pub fn parse_encoding(name: &str) -> std::result::Result<&'static Encoding, &'static str> {
+    // The names that Windows and Python use, where the web's standard has others.
+    let name = name.to_ascii_lowercase();
+    let label = match name.as_str() {
+        "cp874" => "windows-874",
+        "cp932" => "shift_jis",
+        "cp936" => "gbk",
+        "cp949" => "euc-kr",
+        "cp950" => "big5",
+        "latin-1" => "latin1",
+        "macroman" | "mac-roman" => "macintosh",
+        other => other,
+    };
+    Encoding::for_label_no_replacement(label.as_bytes()).ok_or(
+        "known encodings include utf-8, utf-16le, windows-1250 to windows-1258, iso-8859-2, koi8-r, \
+         macintosh, shift_jis, gbk, big5 and euc-kr",
+    )
+}
+
+pub struct Text {
+    input: Input,
+    decoder: Decoder,
+    /// Read, but not decoded yet.
+    raw: Vec<u8>,
+    decoded: Vec<u8>,
+    consumed: usize,
+    is_at_end: bool,
+    /// The line of the next byte, from 1.
+    pub line: u64,
+}
+
+impl Text {
+    /// A byte-order mark overrules `encoding`.
+    pub fn new(mut input: Input, encoding: Option<&'static Encoding>) -> Result<Self> {
+        let mut raw = Vec::new();
+        (&mut input).take(8).read_to_end(&mut raw).context("cannot read")?;
+        if let Some((_, advice)) = NOT_TEXT.iter().find(|(magic, _)| raw.starts_with(magic)) {
+            return fatal(*advice);
+        }
+        let decoder = encoding
+            .unwrap_or(match raw[..] {
+                [1..=127, 0, 1..=127, 0, ..] => UTF_16LE,
+                [0, 1..=127, 0, 1..=127, ..] => UTF_16BE,
+                _ => UTF_8,
+            })
+            .new_decoder();
+        Ok(Self { input, decoder, raw, decoded: Vec::new(), consumed: 0, is_at_end: false, line: 1 })
+    }
+
+    /// Some of what comes next. Empty only at the end.
+    pub fn peek(&mut self) -> Result<&[u8]> {
+        self.fill(1)
+    }
+
+    /// Enough of what comes next to tell the format and find the header.
+    pub fn look_ahead(&mut self) -> Result<&[u8]> {
+        self.fill(LOOK_AHEAD_BYTES)
+    }
+
+    pub fn consume(&mut self, length: usize) {
+        self.consumed += length;
+    }
+
+    /// Adds to `line` up to the line's end, which is dropped, or until it is longer than `limit`.
+    /// Returns whether the end was reached.
+    pub fn read_line(&mut self, line: &mut Vec<u8>, limit: usize) -> Result<bool> {
+        while line.len() <= limit {
+            let ahead = self.peek()?;
+            let end = memchr::memchr(b'\n', ahead);
+            let length = end.unwrap_or(ahead.len());
+            line.extend_from_slice(&ahead[..length]);
+            self.consume(length + usize::from(end.is_some()));
+            if end.is_some() || length == 0 {
+                self.line += u64::from(end.is_some());
+                line.pop_if(|last| *last == b'\r');
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn fill(&mut self, wanted: usize) -> Result<&[u8]> {
+        while self.decoded.len() - self.consumed < wanted && !self.is_at_end {
+            self.decode_chunk()?;
+        }
+        Ok(&self.decoded[self.consumed..])
+    }
+
+    fn decode_chunk(&mut self) -> Result<()> {
+        let read = (&mut self.input).take(CHUNK_BYTES as u64).read_to_end(&mut self.raw);
+        self.is_at_end = read.context("cannot read")? < CHUNK_BYTES;
+        self.decoded.drain(..std::mem::take(&mut self.consumed));
+        let start = self.decoded.len();
+        let room = self.decoder.max_utf8_buffer_length_without_replacement(self.raw.len());
+        self.decoded.resize(start + room.expect("a chunk is small"), 0);
+        let (result, _, written) =
+            self.decoder.decode_to_utf8_without_replacement(&self.raw, &mut self.decoded[start..], self.is_at_end);
+        self.decoded.truncate(start + written);
+        self.raw.clear();
+        match result {
+            DecoderResult::Malformed(..) => self.refuse_encoding(),
+            _ => Ok(()),
+        }
+    }
+
+    /// Many code pages would decode the bytes, each to other letters, so none is tried.
+    fn refuse_encoding(&self) -> Result<()> {
+        let line = self.line + line_ends(&self.decoded).count() as u64;
+        fatal(format!(
+            "line {line}: this is not {} text; if the file was saved in a legacy code page, name that \
+             with --encoding, such as --encoding windows-1252",
+            self.decoder.encoding().name()
+        ))
+    }
+}
+
+/// The offset after each LF, CRLF or lone CR.
+pub fn line_ends(text: &[u8]) -> impl Iterator<Item = usize> {
+    memchr::memchr2_iter(b'\r', b'\n', text).filter(|&at| !text[at..].starts_with(b"\r\n")).map(|at| at + 1)
+}

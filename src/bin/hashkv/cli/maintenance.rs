@@ -1,0 +1,143 @@
+//! `compact`, `verify`, `repair` and `backup`.
+
+use std::path::PathBuf;
+
+use clap::ValueHint;
+use hashkv::Damage;
+
+use super::failure::{Outcome, Result};
+use super::readable::{self, count, size};
+use super::store::Store;
+use super::{meter, output};
+
+/// Give back the space of overwritten, deleted and expired values
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  hashkv compact shop
+  hashkv compact shop -o compaction_rate=50MiB")]
+pub struct Compact {
+    #[command(flatten)]
+    store: Store,
+}
+
+impl Compact {
+    pub fn run(self) -> Result<Outcome> {
+        let db = self.store.change()?;
+        let before = db.stats()?.dead_bytes;
+        meter::watch("compacting", |progress| db.compact_with_progress(progress))?;
+        let after = db.stats()?;
+        db.close()?;
+        output::print(format_args!(
+            "removed {} of garbage; {} of live data remain",
+            size(before.saturating_sub(after.dead_bytes)),
+            size(after.live_bytes)
+        ))?;
+        Ok(Outcome::Done)
+    }
+}
+
+/// Check every record, changing nothing
+#[derive(clap::Args)]
+#[command(after_help = "\
+Example:
+  hashkv verify shop
+
+Exit status: 0 sound, 1 damage found, 2 the store could not be checked.")]
+pub struct Verify {
+    /// The store's folder
+    #[arg(value_hint = ValueHint::DirPath)]
+    dir: PathBuf,
+}
+
+impl Verify {
+    pub fn run(self) -> Result<Outcome> {
+        let report = meter::watch("verifying", |progress| hashkv::verify_with_progress(&self.dir, progress))?;
+        let checked = format!("checked {} in {}", count(report.records, "record"), count(report.files, "file"));
+        let summary = match report.damage.len() as u64 {
+            0 => format!("{checked}: no damage"),
+            places => format!(
+                "{checked}: damage in {}; hashkv repair copies what is sound to a new store",
+                count(places, "place")
+            ),
+        };
+        conclude(&report.damage, vec![summary])
+    }
+}
+
+/// Copy all that can be read from a damaged store into a new one
+///
+/// The damaged store is left as it is.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Example:
+  hashkv repair shop shop-repaired
+
+Exit status: 0 copied, and there was no damage; 1 copied, less the damage listed; 2 not copied.")]
+pub struct Repair {
+    /// The damaged store's folder
+    #[arg(value_hint = ValueHint::DirPath)]
+    dir: PathBuf,
+    /// The folder of the new store
+    #[arg(value_hint = ValueHint::DirPath)]
+    destination: PathBuf,
+}
+
+impl Repair {
+    pub fn run(self) -> Result<Outcome> {
+        let report =
+            meter::watch("repairing", |progress| hashkv::repair_with_progress(&self.dir, &self.destination, progress))?;
+        let mut lines = Vec::new();
+        for suspect in &report.suspect_keys {
+            let place = match suspect.namespace.as_str() {
+                "" => String::new(),
+                name => format!(" in namespace {}", readable::quoted(name)),
+            };
+            lines.push(format!("may be out of date{place}: {}", readable::name(&suspect.key)));
+        }
+        lines.push(format!(
+            "copied {} to {:?}; {} could not be read",
+            count(report.keys, "key"),
+            self.destination,
+            size(report.lost_bytes)
+        ));
+        conclude(&report.damage, lines)
+    }
+}
+
+/// Prints the damage and then `lines`.
+fn conclude(damage: &[Damage], lines: Vec<String>) -> Result<Outcome> {
+    let places = damage.iter().map(|place| readable::prose(place.to_string().as_bytes()));
+    output::print(places.chain(lines).collect::<Vec<_>>().join("\n"))?;
+    Ok(if damage.is_empty() { Outcome::Done } else { Outcome::DamageFound })
+}
+
+/// Make a consistent copy of a store, even while it is being written
+///
+/// The copy is a store like any other. Backing up to it again transfers only what has changed.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Example:
+  hashkv backup shop /mnt/backups/shop")]
+pub struct Backup {
+    #[command(flatten)]
+    store: Store,
+    /// The folder of the copy
+    #[arg(value_hint = ValueHint::DirPath)]
+    destination: PathBuf,
+}
+
+impl Backup {
+    pub fn run(self) -> Result<Outcome> {
+        let db = self.store.read()?;
+        let report = meter::watch("backing up", |progress| db.backup_with_progress(&self.destination, progress))?;
+        output::print(format_args!(
+            "backed up to {:?}: {} copied, {} linked, {} already there",
+            self.destination,
+            size(report.copied_bytes),
+            size(report.linked_bytes),
+            size(report.kept_bytes)
+        ))?;
+        Ok(Outcome::Done)
+    }
+}

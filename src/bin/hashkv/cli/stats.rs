@@ -1,0 +1,137 @@
+//! `stats`: what a store holds, and how much of each segment is garbage.
+
+use hashkv::{Reader, SegmentStats};
+use serde_json::json;
+
+use super::failure::{Outcome, Result};
+use super::output;
+use super::readable::{self, count, number, size};
+use super::store::Store;
+
+const BAR_CELLS: usize = 30;
+const SEGMENTS_SHOWN: usize = 24;
+
+/// Show keys, sizes, and how much of each segment is garbage
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  hashkv stats shop
+  hashkv stats shop --json | jq .dead_bytes")]
+pub struct Stats {
+    #[command(flatten)]
+    store: Store,
+    /// List every segment, not just those with most garbage
+    #[arg(short, long)]
+    all: bool,
+    /// Print one JSON object, with sizes in bytes
+    #[arg(long)]
+    json: bool,
+}
+
+impl Stats {
+    pub fn run(self) -> Result<Outcome> {
+        let db = self.store.read()?;
+        let mut stats = db.stats()?;
+        let mut namespaces = vec![(String::new(), db.count()?)];
+        for name in db.namespaces()? {
+            let keys = db.namespace(&name)?.count()?;
+            namespaces.push((name, keys));
+        }
+        if self.json {
+            output::print(readable::json(&to_json(&stats, &namespaces).to_string()))?;
+        } else {
+            let mut sections = vec![totals(&stats)];
+            if namespaces.len() > 1 {
+                sections.push(namespace_table(&namespaces));
+            }
+            let shown = if self.all { usize::MAX } else { SEGMENTS_SHOWN };
+            sections.push(segment_table(std::mem::take(&mut stats.segments), shown));
+            output::print(sections.join("\n\n"))?;
+        }
+        Ok(Outcome::Done)
+    }
+}
+
+/// Leaves out what counts one process's own activity, since this one has had none.
+fn to_json(stats: &hashkv::Stats, namespaces: &[(String, u64)]) -> serde_json::Value {
+    let namespaces = namespaces.iter().map(|(name, keys)| json!({"name": name, "keys": keys}));
+    let segments = stats.segments.iter().map(|segment| {
+        json!({
+            "file": segment.file,
+            "bytes": segment.bytes,
+            "live_bytes": segment.live_bytes,
+            "dead_bytes": garbage(segment),
+        })
+    });
+    json!({
+        "keys": stats.keys,
+        "live_bytes": stats.live_bytes,
+        "dead_bytes": stats.dead_bytes,
+        "disk_bytes": stats.disk_bytes,
+        "index_bytes": stats.index_bytes,
+        "blobs": stats.blobs,
+        "blob_bytes": stats.blob_bytes,
+        "space_amplification": stats.space_amplification,
+        "namespaces": namespaces.collect::<Vec<_>>(),
+        "segments": segments.collect::<Vec<_>>(),
+    })
+}
+
+fn totals(stats: &hashkv::Stats) -> String {
+    let garbage_share = share(stats.dead_bytes, stats.live_bytes + stats.dead_bytes);
+    let rows = [
+        ("keys", number(stats.keys)),
+        ("live data", size(stats.live_bytes)),
+        ("garbage", format!("{} ({:.0}%)", size(stats.dead_bytes), 100.0 * garbage_share)),
+        ("blobs", format!("{} in {}", size(stats.blob_bytes), count(stats.blobs, "file"))),
+        ("on disk", size(stats.disk_bytes)),
+        ("index", format!("{} of memory", size(stats.index_bytes))),
+    ];
+    rows.map(|(label, figure)| format!("{label:<11}{figure}")).join("\n")
+}
+
+fn namespace_table(namespaces: &[(String, u64)]) -> String {
+    // The name comes last, so that wide characters cannot push a column out of line.
+    let mut lines = vec![format!("{:>13}  namespace", "keys")];
+    for (name, keys) in namespaces {
+        let name = if name.is_empty() { "(default)".to_owned() } else { readable::name(name.as_bytes()) };
+        lines.push(format!("{:>13}  {name}", number(*keys)));
+    }
+    lines.join("\n")
+}
+
+fn segment_table(mut segments: Vec<SegmentStats>, shown: usize) -> String {
+    let hidden = segments.len().saturating_sub(shown);
+    if hidden > 0 {
+        segments.sort_by_key(|segment| std::cmp::Reverse(garbage(segment)));
+        segments.truncate(shown);
+    }
+    let (full, empty) = if locale_is_utf8() { ("█", "░") } else { ("#", ".") };
+    let width = segments.iter().map(|segment| segment.file.len()).fold("segment".len(), usize::max);
+    let mut lines = vec![format!("{:<width$}  {:>11}  garbage", "segment", "size")];
+    for segment in &segments {
+        let share = share(garbage(segment), segment.bytes);
+        let cells = (share * BAR_CELLS as f64).round() as usize;
+        let bar = full.repeat(cells) + &empty.repeat(BAR_CELLS - cells);
+        lines.push(format!("{:<width$}  {:>11}  {bar} {:>3.0}%", segment.file, size(segment.bytes), 100.0 * share));
+    }
+    if hidden > 0 {
+        lines
+            .push(format!("and {} with no more garbage than these; --all lists them", count(hidden as u64, "segment")));
+    }
+    lines.join("\n")
+}
+
+fn garbage(segment: &SegmentStats) -> u64 {
+    segment.bytes.saturating_sub(segment.live_bytes)
+}
+
+fn share(part: u64, whole: u64) -> f64 {
+    part as f64 / whole.max(1) as f64
+}
+
+fn locale_is_utf8() -> bool {
+    let settings = ["LC_ALL", "LC_CTYPE", "LANG"].map(|name| std::env::var(name).unwrap_or_default());
+    let locale = settings.iter().find(|setting| !setting.is_empty());
+    locale.is_some_and(|locale| locale.to_ascii_lowercase().replace('-', "").contains("utf8"))
+}

@@ -1,0 +1,100 @@
+//! The arguments that name a store, and the ways of opening it.
+
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use clap::ValueHint;
+use hashkv::{Batch, Db, ErrorKind, Options};
+
+use super::failure::{Result, bad_data, fatal};
+use super::{meter, readable};
+
+#[derive(clap::Args)]
+pub struct StoreOptions {
+    /// A store option, such as sync=always or shared=true; may be repeated
+    #[arg(short = 'o', long = "option", value_name = "NAME=VALUE", display_order = 900)]
+    options: Vec<String>,
+}
+
+impl StoreOptions {
+    pub fn parse(&self) -> Result<Options> {
+        Ok(self.options.join(",").parse()?)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Store {
+    /// The store's folder
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub dir: PathBuf,
+    #[command(flatten)]
+    options: StoreOptions,
+}
+
+impl Store {
+    /// Opens read-only, which works beside a writer and creates nothing.
+    pub fn read(&self) -> Result<Db> {
+        let mut options = self.options.parse()?;
+        options.read_only = true;
+        options.create = false;
+        self.open(options).or_else(|error| self.explain(error))
+    }
+
+    /// Opens for writing a store that must be there.
+    pub fn change(&self) -> Result<Db> {
+        let mut options = self.options.parse()?;
+        options.create = false;
+        self.open(options).or_else(|error| self.explain(error))
+    }
+
+    /// Opens for writing, or returns `None` where `create` would make the store.
+    pub fn change_if_present(&self) -> Result<Option<Db>> {
+        let mut options = self.options.parse()?;
+        let may_create = std::mem::take(&mut options.create);
+        match self.open(options) {
+            Ok(db) => Ok(Some(db)),
+            Err(error) if may_create && error.kind() == ErrorKind::NoStore => Ok(None),
+            Err(error) => self.explain(error),
+        }
+    }
+
+    /// Opens for writing, and makes the store if it is missing.
+    pub fn create(&self) -> Result<Db> {
+        Ok(self.open(self.options.parse()?)?)
+    }
+
+    fn open(&self, options: Options) -> hashkv::Result<Db> {
+        meter::watch("opening", |progress| Db::open_with_progress(&self.dir, options, progress))
+    }
+
+    /// The engine suggests `create=true` for a missing store, which these commands do not heed.
+    fn explain<T>(&self, error: hashkv::Error) -> Result<T> {
+        match error.kind() {
+            ErrorKind::NoStore => fatal(format!("there is no store at {:?}", self.dir)),
+            _ => Err(error.into()),
+        }
+    }
+}
+
+/// Asks without creating the namespace, as `Db::namespace` would.
+pub fn has_namespace(db: &Db, name: &str) -> Result<bool> {
+    Ok(name.is_empty() || db.namespaces()?.iter().any(|known| known == name))
+}
+
+pub fn no_such_namespace(name: &str) -> String {
+    format!("there is no namespace {}; hashkv stats lists them", readable::quoted(name))
+}
+
+/// Refuses what the engine would, but before a store is made or a first row is written.
+pub fn check_limits(namespace: &str, key: &[u8], deadline: Option<SystemTime>) -> Result<()> {
+    if key.len() > hashkv::MAX_KEY_LEN {
+        return bad_data(format!(
+            "the key is over the limit of {}",
+            readable::count(hashkv::MAX_KEY_LEN as u64, "byte")
+        ));
+    }
+    let mut probe = Batch::new();
+    let named = if namespace.is_empty() { Ok(()) } else { probe.select_namespace(namespace) };
+    let timed = deadline.map_or(Ok(()), |deadline| probe.put_until(b"", b"", deadline));
+    named.and(timed).or_else(|error| bad_data(error.to_string()))
+}

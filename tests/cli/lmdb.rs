@@ -1,0 +1,76 @@
+//! With LMDB's own `mdb_dump` and `mdb_load`.
+
+use hashkv::Writer;
+
+use crate::sandbox::{Sandbox, loaded, noise, refused};
+
+const HEADER: &str = "VERSION=3\nformat=bytevalue\ntype=btree\nHEADER=END\n";
+
+#[test]
+fn a_store_moves_to_lmdb_and_back() {
+    let sandbox = Sandbox::new();
+    let db = sandbox.open("original", "");
+    for length in 1..=511 {
+        db.put(&noise(length), &noise(length - 1)).unwrap();
+    }
+    db.put(b"long", &noise(9 << 20)).unwrap();
+    db.close().unwrap();
+    sandbox.ok("mkdir lmdb; hashkv dump original -f mdb | mdb_load lmdb; mdb_dump lmdb | hashkv load copy");
+    assert!(sandbox.contents("copy") == sandbox.contents("original"));
+}
+
+#[test]
+fn namespaces_are_named_databases() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("for name in a 'b c' empty; do hashkv put s k \"$name\" -n \"$name\"; done");
+    sandbox.ok("hashkv delete s k -n empty; mkdir lmdb; hashkv dump s -f mdb | mdb_load lmdb");
+    assert_eq!(sandbox.ok("mdb_dump -l lmdb"), "a\nb c\nempty\n");
+    sandbox.ok("mdb_dump -a lmdb | hashkv load copy");
+    assert_eq!(sandbox.contents("copy"), sandbox.contents("s"));
+}
+
+#[test]
+fn the_print_format_is_read() {
+    let sandbox = Sandbox::new();
+    let mut value = noise(1 << 20);
+    value.retain(|&byte| byte != b'\\');
+    sandbox.write("value", value);
+    sandbox.ok("hashkv put s ' a é' < value; mkdir lmdb; hashkv dump s -f mdb | mdb_load lmdb");
+    sandbox.ok("mdb_dump -p lmdb | hashkv load copy; hashkv get copy ' a é' | cmp - value");
+
+    let header = HEADER.replace("bytevalue", "print");
+    assert_eq!(loaded(format!("{header} a\\\\b\n \\41\nDATA=END\n"), ""), ["a\\b=A"]);
+    refused(format!("{header} a\\b\n x\nDATA=END\n"), "", &["line 5", "without -p"]);
+}
+
+#[test]
+fn what_lmdb_cannot_hold_is_refused_before_any_output() {
+    let long_key = format!("{} v", "k".repeat(512));
+    for (put, phrase) in [("'' v", "1 to 511"), (&long_key, "1 to 511"), ("a v", "both"), ("k v -n $'x\\n'", "name")] {
+        let sandbox = Sandbox::new();
+        sandbox.ok(&format!("hashkv put s k v -n a; hashkv put s {put}"));
+        sandbox.says("hashkv dump s -f mdb > out", 2, &[phrase]);
+        assert_eq!(sandbox.ok("cat out"), "");
+    }
+    Sandbox::new().says("hashkv put s k v -t 1h; hashkv dump s -f mdb", 0, &["deadline of 1 key"]);
+}
+
+#[test]
+fn a_broken_dump_is_refused() {
+    for (data, line, phrase) in [
+        (" 61\n 62\n", "line 7", "cut short"),
+        (" 61\nDATA=END\n", "line 6", "expected the value"),
+        (" 6\n 62\nDATA=END\n", "line 5", "the key is not hex"),
+        (" 61\n 6g\nDATA=END\n", "line 6", "the value is not hex"),
+    ] {
+        refused(format!("{HEADER}{data}"), "", &[line, phrase]);
+    }
+    refused(HEADER.replace('3', "4"), "", &["VERSION=4"]);
+}
+
+#[test]
+fn several_values_of_a_key_are_not_dropped_in_silence() {
+    let dump = HEADER.replace("type", "dupsort=1\ntype") + " 61\n 31\n 61\n 32\nDATA=END\n";
+    refused(&dump, "", &["line 8", "several values"]);
+    assert_eq!(loaded(dump.replace('\n', "\r\n"), "--skip-bad-rows"), ["a=1"]);
+}

@@ -1,0 +1,128 @@
+use crate::sandbox::{Sandbox, loaded, refused, utf16};
+
+const CLEAN: &str = "id,name,price\n007,Zoë,1.50\n1e3,\"say \"\"hi\"\"\",-0\n";
+
+#[test]
+fn a_table_reads_the_same_however_it_was_saved() {
+    let with_bom = format!("\u{feff}{CLEAN}");
+    let texts = [
+        CLEAN.to_owned(),
+        with_bom.clone(),
+        CLEAN.trim_end().to_owned(),
+        CLEAN.replace('\n', "\r\n"),
+        CLEAN.replace('\n', "\r"),
+        CLEAN.replace(',', ";"),
+        CLEAN.replace(',', "\t"),
+        CLEAN.replace(',', "|"),
+        CLEAN.replace(',', ", "),
+        CLEAN.replace('\n', ",\n"),
+        CLEAN.replace('\n', "\n\n,,\n  \n\"\",\"\"\n"),
+        CLEAN.replace("id,name,price", "ID ,Name ,PRICE "),
+        format!("Prices, \"spring\n\n{}", CLEAN.replace(',', ";")),
+        format!("ID,,\n{CLEAN}"),
+        format!("sep=,\n# exported today\n{CLEAN}"),
+    ];
+    let encoded = [
+        utf16(&with_bom.replace(',', "\t"), u16::to_le_bytes),
+        utf16(&with_bom, u16::to_be_bytes),
+        utf16(CLEAN, u16::to_le_bytes),
+    ];
+    for file in texts.map(String::into_bytes).into_iter().chain(encoded) {
+        println!("{}", file.escape_ascii());
+        let rows =
+            [r#"007={"id":"007","name":"Zoë","price":"1.50"}"#, r#"1e3={"id":"1e3","name":"say \"hi\"","price":"-0"}"#];
+        assert_eq!(loaded(&file, "--key id"), rows);
+        assert_eq!(loaded(&file, "--key id --value price"), ["007=1.50", "1e3=-0"]);
+    }
+}
+
+#[test]
+fn key_and_value_columns_need_no_flag() {
+    assert_eq!(loaded("Value;Note;KEY\n1,5;x;a\n'=1;y;b\n", ""), ["a=1,5", "b='=1"]);
+    refused(CLEAN, "", &["line 1", "\"id\", \"name\"", "--key"]);
+    refused(CLEAN, "--key id --value cost", &["no column \"cost\""]);
+}
+
+#[test]
+fn chosen_columns_make_the_names_of_a_dump_ordinary() {
+    assert_eq!(loaded("key,value,namespace\na,1,web\n", "-k key -v value"), ["a=1"]);
+}
+
+#[test]
+fn a_legacy_code_page_is_named_and_never_guessed() {
+    let file = b"key,value\r\na,b\r\nc,Zo\xeb\r\n";
+    refused(file, "", &["line 3", "--encoding"]);
+    refused(file, "--skip-bad-rows", &["--encoding"]);
+    assert_eq!(loaded(file, "--encoding cp1252"), ["a=b", "c=Zoë"]);
+    assert_eq!(loaded(b"key,value\na,\x95\x5c\n", "--encoding cp932"), ["a=表"]);
+
+    let late = ["key,value\r\n", &"k,é\r\n".repeat(100_000)].concat();
+    refused([late.as_bytes(), b"k,\xeb"].concat(), "", &["line 100002:"]);
+}
+
+#[test]
+fn each_ambiguity_names_the_flag_that_settles_it() {
+    for (file, flag, pair) in [
+        ("key:value\na:1\n", "--separator :", "a=1"),
+        ("key\tvalue\na\t\"Hi\" she said\n", "--no-quotes", "a=\"Hi\" she said"),
+        ("key\tvalue\na\t\"open\n", "--no-quotes", "a=\"open"),
+    ] {
+        refused(file, "", &[flag.split(' ').next().unwrap()]);
+        assert_eq!(loaded(file, flag), [pair]);
+    }
+    refused("id,a,A\n1,2,3\n", "--key id", &["--keep-case"]);
+    assert_eq!(loaded("id,a,A\n1,2,3\n", "--key id --keep-case"), [r#"1={"id":"1","a":"2","A":"3"}"#]);
+}
+
+#[test]
+fn spaces_around_a_cell_are_kept_unless_trimmed() {
+    let sandbox = Sandbox::new();
+    sandbox.write("t.csv", "key,value\na,\" 1 \"\nb, 2 \n");
+    sandbox.says("hashkv load kept t.csv; hashkv load trimmed t.csv --trim", 0, &["line 3", "--trim"]);
+    assert_eq!(sandbox.pairs("kept"), ["a= 1 ", "b= 2 "]);
+    assert_eq!(sandbox.pairs("trimmed"), ["a= 1 ", "b=2"]);
+}
+
+#[test]
+fn a_bad_row_is_reported_with_its_line() {
+    let long_key = "k".repeat(65_536) + ",v";
+    for line_end in ["\n", "\r\n", "\r"] {
+        for (row, phrase) in
+            [("b", "1 cell"), ("b,1,5", "3 cells"), (",1", "is empty"), ("b,\"1", "not closed"), (&long_key, "65,535")]
+        {
+            let file = format!("Title\nkey,value\na,\"two\nlines\"\n\n{row}\nz,9\n");
+            refused(file.replace('\n', line_end), "", &["line 6:", phrase]);
+        }
+    }
+    refused("key,value,value\n", "", &["twice"]);
+    refused(b"PK\x03\x04....", "", &["save it as CSV"]);
+}
+
+#[test]
+fn a_bad_row_after_many_batches_leaves_the_store_as_it_was() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("hashkv put s 1 old");
+    let before = sandbox.contents("s");
+    let rows = "(echo key,value; seq -f %.0f,new 100000; echo bad)";
+    sandbox.says(&format!("{rows} | hashkv load s"), 2, &["line 100002:"]);
+    sandbox.says(&format!("{rows} | hashkv load s -n fresh"), 2, &["line 100002:"]);
+    assert_eq!(sandbox.contents("s"), before);
+
+    let summary = sandbox.ok(&format!("{rows} | hashkv load s --skip-bad-rows"));
+    assert_eq!(summary, "loaded 100,000 rows, skipped 1 bad row; the store holds 100,000 keys\n");
+}
+
+#[test]
+fn the_last_row_of_a_key_wins() {
+    let sandbox = Sandbox::new();
+    let long = "x".repeat(3 << 20);
+    sandbox.write("t.csv", format!("key,value\na,1\na,{long}\nb,{long}\nb,2\n"));
+    sandbox.says("hashkv load s t.csv", 0, &["2 rows repeated"]);
+    assert!(sandbox.pairs("s") == [format!("a={long}"), "b=2".to_owned()]);
+}
+
+#[test]
+fn a_row_past_the_limit_is_refused() {
+    let endless = "(echo id,text; printf 1,; tr '\\0' x < /dev/zero) | hashkv load s --key id";
+    Sandbox::new().says(endless, 2, &["line 2", "64.00 MiB"]);
+}

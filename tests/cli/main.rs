@@ -1,0 +1,12 @@
+//! The `hashkv` command, run as its users run it.
+
+mod bench;
+mod entries;
+mod lmdb;
+mod load_json;
+mod load_tables;
+mod maintenance;
+mod manual;
+mod round_trip;
+mod sandbox;
+mod terminal;

@@ -1,0 +1,64 @@
+use std::fs;
+
+use hashkv::Writer;
+use serde_json::Value;
+
+use crate::sandbox::Sandbox;
+
+fn stats(sandbox: &Sandbox) -> Value {
+    serde_json::from_str(&sandbox.ok("hashkv stats s --json")).unwrap()
+}
+
+#[test]
+fn stats_shows_the_garbage_that_compact_removes() {
+    let sandbox = Sandbox::new();
+    let db = sandbox.open("s", "segment_size=4KiB,auto_compact=false");
+    for number in (0..600_u32).chain(0..300) {
+        db.put(&number.to_be_bytes(), &[7; 200]).unwrap();
+    }
+    db.namespace("other").unwrap().put(b"k", b"v").unwrap();
+    db.close().unwrap();
+
+    let before = stats(&sandbox);
+    assert_eq!((&before["keys"], &before["namespaces"][1]["keys"]), (&601.into(), &1.into()));
+    assert!(before["dead_bytes"].as_u64().unwrap() >= 300 * 200);
+    let bars = |text: &str, bar: &str| text.lines().filter(|line| line.contains(&bar.repeat(28))).count();
+    let all = sandbox.ok("hashkv stats s --all");
+    assert!(bars(&all, "#") >= 10 && bars(&all, ".") >= 20, "{all}");
+    let worst = sandbox.ok("hashkv stats s");
+    assert!(bars(&worst, "#") == bars(&all, "#") && worst.contains("--all"), "{worst}");
+
+    let contents = sandbox.contents("s");
+    sandbox.ok("hashkv compact s");
+    assert!(stats(&sandbox)["dead_bytes"].as_u64().unwrap() < 1_000);
+    assert_eq!(sandbox.contents("s"), contents);
+}
+
+#[test]
+fn damage_is_found_and_the_rest_is_saved() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("hashkv put s a first; hashkv put s b needle; hashkv put s c last");
+    assert!(sandbox.ok("hashkv verify s").contains("no damage"));
+
+    let segment = stats(&sandbox)["segments"][0]["file"].as_str().unwrap().to_owned();
+    let path = sandbox.path("s").join(&segment);
+    let mut bytes = fs::read(&path).unwrap();
+    let at = bytes.windows(6).position(|window| window == b"needle").unwrap();
+    bytes[at] ^= 1;
+    fs::write(path, bytes).unwrap();
+
+    sandbox.says("hashkv get s b", 2, &[&segment]);
+    sandbox.says("hashkv dump s", 2, &[&segment]);
+    for command in ["hashkv verify s", "hashkv repair s saved"] {
+        let run = sandbox.run(command);
+        assert!(run.status == 1 && run.stdout.contains(&segment), "{run:?}");
+    }
+    assert_eq!(sandbox.pairs("saved"), ["a=first", "c=last"]);
+}
+
+#[test]
+fn a_backup_can_be_brought_up_to_date() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("hashkv put s a 1; hashkv backup s copy; hashkv put s b 2; hashkv backup s copy");
+    assert_eq!(sandbox.pairs("copy"), ["a=1", "b=2"]);
+}

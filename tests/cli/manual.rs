@@ -1,0 +1,57 @@
+//! The manual's samples, the help and the completions.
+
+use crate::sandbox::Sandbox;
+
+const COMMANDS: [&str; 13] = [
+    "put",
+    "get",
+    "delete",
+    "keys",
+    "load",
+    "dump",
+    "stats",
+    "compact",
+    "verify",
+    "repair",
+    "backup",
+    "bench",
+    "completions",
+];
+
+/// An `sh` block must succeed. In a `console` block, each command must also print what follows it.
+#[test]
+fn every_sample_in_the_manual_runs() {
+    let sandbox = Sandbox::new();
+    let blocks: Vec<_> = include_str!("../../docs/command-line.md").split("```").skip(1).step_by(2).collect();
+    assert!(!blocks.is_empty());
+    for block in blocks {
+        if let Some(script) = block.strip_prefix("sh\n") {
+            sandbox.ok(script);
+            continue;
+        }
+        for step in block.strip_prefix("console").unwrap().split("\n$ ").skip(1) {
+            let (command, expected) = step.split_once('\n').unwrap_or((step, ""));
+            assert_eq!(sandbox.ok(&format!("exec 2>&1; {command}")).trim_end(), expected.trim_end(), "{command}");
+        }
+    }
+}
+
+#[test]
+fn every_command_has_help_with_an_example() {
+    let sandbox = Sandbox::new();
+    for command in COMMANDS {
+        let help = sandbox.ok(&format!("hashkv {command} --help"));
+        let (_, examples) = help.split_once("\nExample").unwrap();
+        assert!(examples.contains(&format!("hashkv {command}")), "{help}");
+    }
+    assert_eq!(sandbox.ok("hashkv --version"), format!("hashkv {}\n", env!("CARGO_PKG_VERSION")));
+    sandbox.says("hashkv", 2, &["Usage"]);
+    sandbox.says("hashkv lod s", 2, &["load"]);
+}
+
+#[test]
+fn bash_completes_a_flag() {
+    let script = "source <(hashkv completions bash); COMP_WORDS=(hashkv load --enc); COMP_CWORD=2
+                  _hashkv hashkv --enc load; echo ${COMPREPLY[@]}";
+    assert_eq!(Sandbox::new().ok(script), "--encoding\n");
+}
