@@ -11,6 +11,10 @@
   <artifactId>hashkv</artifactId>
   <name>hashkv</name>
 
+  <properties>
+    <native.access.flags>--enable-native-access=org.hashkv</native.access.flags>
+  </properties>
+
   <dependencies>
     <dependency>
       <groupId>org.junit.jupiter</groupId>
@@ -33,5 +37,98 @@
         <targetPath>META-INF/native/linux-${os.arch}</targetPath>
       </resource>
     </resources>
+
+    <!--
+      The jar is multi-release only so that an old JVM explains itself: Java 11 to 21 find the entry points of
+      src/old-jvm under versions/11, and later ones find the real ones again under versions/22.
+    -->
+    <plugins>
+      <plugin>
+        <artifactId>maven-compiler-plugin</artifactId>
+        <executions>
+          <execution>
+            <id>default-compile</id>
+            <configuration>
+              <compilerArgs combine.children="append"><arg>-Xdoclint:all/protected</arg></compilerArgs>
+            </configuration>
+          </execution>
+          <execution>
+            <id>old-jvm</id>
+            <phase>process-resources</phase>
+            <goals><goal>compile</goal></goals>
+            <configuration>
+              <release>11</release>
+              <compileSourceRoots><root>${project.basedir}/src/old-jvm/java</root></compileSourceRoots>
+              <multiReleaseOutput>true</multiReleaseOutput>
+            </configuration>
+          </execution>
+          <execution>
+            <id>default-testCompile</id>
+            <configuration><useModulePath>false</useModulePath></configuration>
+          </execution>
+        </executions>
+      </plugin>
+      <plugin>
+        <artifactId>maven-resources-plugin</artifactId>
+        <executions>
+          <execution>
+            <id>current-jvm</id>
+            <phase>process-classes</phase>
+            <goals><goal>copy-resources</goal></goals>
+            <configuration>
+              <outputDirectory>${project.build.outputDirectory}/META-INF/versions/22</outputDirectory>
+              <resources>
+                <resource>
+                  <directory>${project.build.outputDirectory}</directory>
+                  <includes>
+                    <include>module-info.class</include>
+                    <include>org/hashkv/HashKV.class</include>
+                    <include>org/hashkv/Options*.class</include>
+                  </includes>
+                </resource>
+              </resources>
+            </configuration>
+          </execution>
+        </executions>
+      </plugin>
+      <plugin>
+        <artifactId>maven-jar-plugin</artifactId>
+        <executions>
+          <execution>
+            <!-- Before the tests, some of which use the jar as an outside project would. -->
+            <id>default-jar</id>
+            <phase>process-test-classes</phase>
+            <configuration>
+              <archive><manifestEntries><Multi-Release>true</Multi-Release></manifestEntries></archive>
+            </configuration>
+          </execution>
+        </executions>
+      </plugin>
+      <plugin>
+        <artifactId>maven-surefire-plugin</artifactId>
+        <configuration>
+          <argLine>${native.access.flags}</argLine>
+          <systemPropertyVariables>
+            <test.root>${hashkv.root}</test.root>
+            <test.jar>${project.build.directory}/${project.build.finalName}.jar</test.jar>
+            <test.classes>${project.build.testOutputDirectory}</test.classes>
+            <test.version>${project.version}</test.version>
+            <junit.jupiter.execution.timeout.default>120s</junit.jupiter.execution.timeout.default>
+            <junit.jupiter.execution.timeout.thread.mode.default>SEPARATE_THREAD</junit.jupiter.execution.timeout.thread.mode.default>
+          </systemPropertyVariables>
+        </configuration>
+      </plugin>
+    </plugins>
   </build>
+
+  <profiles>
+    <profile>
+      <!-- From Java 24, native access by a module that was not named is only a warning, unless denied. -->
+      <id>deny-native-access</id>
+      <activation><jdk>[24,)</jdk></activation>
+      <properties>
+        <native.access.flags>--enable-native-access=org.hashkv --illegal-native-access=deny</native.access.flags>
+      </properties>
+    </profile>
+  </profiles>
 </project>

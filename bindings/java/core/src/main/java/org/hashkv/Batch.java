@@ -4,6 +4,7 @@ import java.lang.foreign.MemorySegment;
 import java.lang.ref.Reference;
 import java.nio.ByteBuffer;
 import java.time.Duration;
+import java.time.Instant;
 
 /** Puts and deletes, copied into native memory, that {@link HashKV#write(Batch)} applies as one commit. */
 public final class Batch implements AutoCloseable {
@@ -76,6 +77,22 @@ public final class Batch implements AutoCloseable {
      */
     public Batch put(ByteBuffer key, ByteBuffer value) {
         return put(MemorySegment.ofBuffer(key), MemorySegment.ofBuffer(value));
+    }
+
+    /**
+     * Adds a put of a value that expires at a given time, such as one from {@link Metadata#expiresAt()}.
+     *
+     * @param key the key
+     * @param value its new value
+     * @param deadline when it expires
+     * @return this batch
+     */
+    public Batch putUntil(byte[] key, byte[] value, Instant deadline) {
+        try (Scratch scratch = Scratch.borrow()) {
+            batch.use(pointer -> Downcall.BATCH_PUT_UNTIL.call(pointer, scratch.key(key), (long) key.length,
+                    scratch.value(value), (long) value.length, Times.deadlineMs(deadline)));
+            return this;
+        }
     }
 
     /**

@@ -20,11 +20,15 @@ final class Bytes {
         return struct.get(ADDRESS, offset + Layouts.BYTES_DATA).reinterpret(length);
     }
 
-    static byte[] toArray(MemorySegment bytes) {
-        if (bytes.byteSize() > MAX_ARRAY_LENGTH) {
-            throw new TooLargeException("a value of " + bytes.byteSize() + " bytes does not fit an array, which holds "
+    static void requireFitsArray(long length) {
+        if (length > MAX_ARRAY_LENGTH) {
+            throw new TooLargeException("a value of " + length + " bytes does not fit an array, which holds "
                     + MAX_ARRAY_LENGTH + "; read it with openValue or view");
         }
+    }
+
+    static byte[] toArray(MemorySegment bytes) {
+        requireFitsArray(bytes.byteSize());
         return bytes.toArray(JAVA_BYTE);
     }
 

@@ -74,10 +74,11 @@ final class Library {
     private static Library bundled() {
         String system = System.getProperty("os.name");
         String processor = System.getProperty("os.arch");
+        String platform = system + " on " + processor;
         String resource = "/META-INF/native/linux-" + processor + "/libhashkv.so";
         try (InputStream bytes = Library.class.getResourceAsStream(resource)) {
             if (bytes == null || !system.equals("Linux")) {
-                throw failure("this hashkv jar has no native library for " + system + " on " + processor + WAY_OUT, null);
+                throw failure("the hashkv jar has no native library for " + platform + WAY_OUT, null);
             }
             // The descriptor stays open: the loader knows a library by its path, which must not be used again.
             String path = "/proc/self/fd/" + createMemoryFile();

@@ -157,6 +157,14 @@ final class MapView<K, V> extends AbstractMap<K, V> implements ConcurrentMap<K, 
             }
 
             @Override
+            public boolean remove(Object value) {
+                try (Cursor cursor = db.scan()) {
+                    return cursor.stream().anyMatch(entry ->
+                            holds(entry.value(), value) && db.compareAndSwap(entry.key(), entry.value(), null));
+                }
+            }
+
+            @Override
             public int size() {
                 return MapView.this.size();
             }

@@ -15,9 +15,9 @@ import java.util.Optional;
  * @param blobBytes their size
  * @param snapshots the number of open snapshots
  * @param snapshotBytes the space that only they hold
- * @param compactions the number of compactions
- * @param writeAmplification the bytes written to the log for each byte that callers wrote
- * @param spaceAmplification the bytes stored for each live byte
+ * @param compactions the number of segments compacted
+ * @param writeAmplification the bytes written to files for each byte of key and value
+ * @param spaceAmplification the bytes on disk for each live byte
  * @param backgroundError the last failure of background work
  * @param segments the files of the log
  */

@@ -39,6 +39,7 @@ public abstract sealed class StoreReader permits StoreWriter, Snapshot {
                 return null;
             }
             if (length > Scratch.VALUE_BYTES) {
+                Bytes.requireFitsArray(length);
                 return pin(nativeKey, key.length, scratch) ? Bytes.take(scratch.outPointer()) : null;
             }
             byte[] value = new byte[(int) length];

@@ -116,13 +116,14 @@ public abstract sealed class StoreWriter extends StoreReader permits HashKV, Tra
     }
 
     /**
-     * Removes a key and returns its value, atomically. A value too long for an array is lost with a
-     * {@link TooLargeException}: remove those with {@link #delete(byte[])}.
+     * Removes a key and returns its value, atomically.
      *
      * @param key the key
      * @return the value that it had, or null if it was absent
+     * @throws TooLargeException if the value does not fit an array; it is left in the store
      */
     public final byte[] take(byte[] key) {
+        metadata(key).ifPresent(metadata -> Bytes.requireFitsArray(metadata.size()));
         try (Scratch scratch = Scratch.borrow()) {
             boolean found = Downcall.TAKE.call(handle, scratch.key(key), (long) key.length, scratch.out);
             return found ? Bytes.take(scratch.outPointer()) : null;

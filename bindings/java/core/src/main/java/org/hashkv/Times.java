@@ -26,6 +26,14 @@ final class Times {
         return ttl.getSeconds() * 1000 + Math.ceilDiv(ttl.getNano(), NANOS_PER_MS);
     }
 
+    /** Saturates: a time before 1970 has passed all the same, and the engine refuses one that is too far off. */
+    static long deadlineMs(Instant deadline) {
+        if (deadline.getEpochSecond() >= Long.MAX_VALUE / 1000) {
+            return Long.MAX_VALUE;
+        }
+        return deadline.getEpochSecond() < 1 ? 1 : deadline.toEpochMilli();
+    }
+
     static Duration ttl(long ttlMs) {
         return ttlMs < 0 ? HashKV.FOREVER : Duration.ofMillis(ttlMs);
     }

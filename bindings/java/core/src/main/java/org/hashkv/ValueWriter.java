@@ -3,6 +3,7 @@ package org.hashkv;
 import java.io.IOException;
 import java.io.OutputStream;
 import java.lang.foreign.MemorySegment;
+import java.time.Instant;
 import java.util.Objects;
 
 /**
@@ -39,6 +40,16 @@ public final class ValueWriter extends OutputStream {
             close();
             throw failure;
         }
+    }
+
+    /**
+     * Makes the value expire at a given time, in place of the time to live that it was created with.
+     *
+     * @param deadline when it expires
+     * @throws IOException if the stream is closed
+     */
+    public void expireAt(Instant deadline) throws IOException {
+        writer.useForStream(pointer -> Downcall.WRITER_EXPIRE_AT.call(pointer, Times.deadlineMs(deadline)));
     }
 
     /**

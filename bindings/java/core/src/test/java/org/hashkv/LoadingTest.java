@@ -1,0 +1,125 @@
+package org.hashkv;
+
+import static org.hashkv.Programs.assertMentions;
+import static org.hashkv.Programs.command;
+import static org.hashkv.Programs.complaint;
+import static org.hashkv.Programs.output;
+import static org.junit.jupiter.api.Assertions.assertEquals;
+import static org.junit.jupiter.api.Assertions.assertFalse;
+import static org.junit.jupiter.api.Assertions.assertTrue;
+import static org.junit.jupiter.api.Assumptions.assumeTrue;
+
+import java.io.File;
+import java.io.IOException;
+import java.nio.file.Files;
+import java.nio.file.Path;
+import java.util.List;
+import java.util.Optional;
+import java.util.stream.Stream;
+import org.junit.jupiter.api.Test;
+import org.junit.jupiter.api.io.TempDir;
+
+/** How the jar loads, seen from new JVMs. */
+class LoadingTest {
+    @TempDir
+    Path folder;
+
+    /** Counts its runs in a store that it never closes, says where the library is, and waits for its input to end. */
+    static final class Guest {
+        public static void main(String[] arguments) throws IOException {
+            // The first use of the library, by a thread that may not use a file channel.
+            Thread.currentThread().interrupt();
+            long runs = HashKV.open(Path.of(arguments[0])).increment(new byte[0], 1);
+            Thread.interrupted();
+            Stream<String> mappings = Files.readAllLines(Path.of("/proc/self/maps")).stream();
+            System.out.println("run " + runs + " " + mappings.filter(line -> line.contains("libhashkv")).findAny());
+            System.in.read();
+        }
+    }
+
+    private ProcessBuilder guest(String... flags) {
+        return Programs.java(List.of(flags), Guest.class, folder.resolve("store")).redirectInput(new File("/dev/null"));
+    }
+
+    @Test
+    void thisModuleAloneHasNativeAccess() {
+        assertEquals("org.hashkv", HashKV.class.getModule().getName());
+        assertTrue(HashKV.class.getModule().isNativeAccessEnabled());
+        assertFalse(Test.class.getModule().isNativeAccessEnabled());
+    }
+
+    @Test
+    void killedJvmsLeaveNoFileAndLoseNoWrite() throws Exception {
+        Path temporary = Files.createDirectory(folder.resolve("tmp"));
+        for (int run = 1; run <= 2; run++) {
+            Process process = guest("-Djava.io.tmpdir=" + temporary, "-XX:-UsePerfData")
+                    .redirectInput(ProcessBuilder.Redirect.PIPE).redirectErrorStream(true).start();
+            try {
+                // In memory, so on no mount that could be noexec.
+                assertMentions(process.inputReader().readLine(), "run " + run, "/memfd:libhashkv.so");
+            } finally {
+                process.destroyForcibly().waitFor();
+            }
+        }
+        try (Stream<Path> left = Files.list(temporary)) {
+            assertEquals(List.of(), left.toList());
+        }
+    }
+
+    @Test
+    void aJvmExitsWithTheStoreOpenAndNeedsNoTemporaryFolder() throws Exception {
+        assertMentions(output(guest("-Djava.io.tmpdir=" + folder.resolve("missing"))), "run 1");
+        try (HashKV db = HashKV.open(folder.resolve("store"))) {
+            assertEquals(1, db.increment(new byte[0], 0));
+        }
+    }
+
+    @Test
+    void aPropertyNamesAnotherLibrary() throws Exception {
+        Path copy = Files.copy(Programs.LIBRARY, folder.resolve("libhashkv-copy.so"));
+        assertMentions(output(guest("-Dhashkv.library=" + copy)), copy.toString());
+        assertMentions(complaint(guest("-Dhashkv.library=" + copy + ".gone")), "cannot load " + copy + ".gone");
+    }
+
+    @Test
+    void anotherAbiVersionIsRefused() throws Exception {
+        Path source = Files.writeString(folder.resolve("future.c"), "unsigned hashkv_abi_version(void) { return 99; }");
+        Path library = folder.resolve("future.so");
+        output(command("cc", "-shared", "-fPIC", "-o", library, source));
+        assertMentions(complaint(guest("-Dhashkv.library=" + library)), "has ABI version 99, but this jar needs 1");
+    }
+
+    @Test
+    void aMissingPlatformIsNamed() throws Exception {
+        assertMentions(complaint(guest("-Dos.arch=vax")), "no native library for Linux on vax", "-Dhashkv.library");
+    }
+
+    @Test
+    void anOlderJvmIsToldWhatItNeeds() throws Exception {
+        Path source = Files.writeString(folder.resolve("Old.java"), """
+                public class Old {
+                    public static void main(String[] arguments) {
+                        try (var db = org.hashkv.HashKV.open(java.nio.file.Path.of(arguments[0]))) {
+                            db.put(new byte[0], db.get(new byte[0]));
+                        }
+                    }
+                }
+                """);
+        output(command(Programs.JDK_BIN.resolve("javac"), "--release", "11", "-cp", Programs.JAR, source));
+        String classPath = Programs.JAR + File.pathSeparator + folder;
+        Path store = folder.resolve("store");
+        String need = "hashkv needs Java 22 or later, but this is Java ";
+        assertMentions(complaint(command(
+                Programs.JDK_BIN.resolve("java"), "-Djdk.util.jar.version=21", "-cp", classPath, "Old", store)), need);
+
+        Optional<Path> old = Stream.of(Optional.ofNullable(new File("/usr/lib/jvm").listFiles()).orElse(new File[0]))
+                .filter(jdk -> jdk.getName().matches("\\D*-(11|17|21)-.*"))
+                .map(jdk -> jdk.toPath().resolve("bin/java"))
+                .filter(Files::isExecutable)
+                .findAny();
+        assumeTrue(old.isPresent(), "no older JVM is installed");
+        assertMentions(complaint(command(old.get(), "-cp", classPath, "Old", store)), need);
+        assertMentions(complaint(command(
+                old.get(), "-p", Programs.JAR, "--add-modules", "org.hashkv", "-cp", folder, "Old", store)), need);
+    }
+}

@@ -1,0 +1,137 @@
+package org.hashkv;
+
+import static org.hashkv.Programs.assertMentions;
+import static org.junit.jupiter.api.Assertions.assertArrayEquals;
+import static org.junit.jupiter.api.Assertions.assertEquals;
+import static org.junit.jupiter.api.Assertions.assertFalse;
+import static org.junit.jupiter.api.Assertions.assertSame;
+import static org.junit.jupiter.api.Assertions.assertThrows;
+import static org.junit.jupiter.api.Assertions.assertTrue;
+
+import java.io.IOException;
+import java.io.RandomAccessFile;
+import java.nio.charset.StandardCharsets;
+import java.nio.file.FileSystems;
+import java.nio.file.Files;
+import java.nio.file.Path;
+import java.time.Duration;
+import java.util.List;
+import java.util.Optional;
+import org.junit.jupiter.api.Test;
+
+/** Opening, options, compaction, backup and repair. */
+class UpkeepTest extends StoreFixture {
+    @Test
+    void theBuilderSetsEveryOptionAsItsTextDoes() {
+        Options built = Options.builder()
+                .sync(SyncMode.NEVER).syncInterval(Duration.ofMillis(1500)).syncEvery(7)
+                .segmentSize(1 << 20).blobThreshold(1 << 16)
+                .autoCompact(false).garbageRatio(0.25).compactionRate(1 << 22)
+                .create(true).readOnly(false).shared(false).mmap(false).fileMode(0600)
+                .build();
+        Options written = Options.of("sync=never,sync_interval=1500ms,sync_every=7,segment_size=1MiB,"
+                + "blob_threshold=64KiB,auto_compact=false,garbage_ratio=0.25,compaction_rate=4MiB,"
+                + "mmap=false,file_mode=600");
+        try (HashKV one = HashKV.open(folder.resolve("one"), built);
+                HashKV two = HashKV.open(folder.resolve("two"), written)) {
+            assertEquals(two.options().toString(), one.options().toString());
+            assertEquals(one.options().toString().split(",").length, built.toString().split(",").length);
+        }
+        HashKV.open(folder.resolve("off"), Options.builder().syncEvery(0).compactionRate(0).build()).close();
+    }
+
+    @Test
+    void eachRefusalToOpenHasItsType() throws IOException {
+        Path other = folder.resolve("other");
+        Options badChoice = Options.of("sync=sometimes");
+        assertMentions(assertThrows(InvalidOptionException.class, () -> HashKV.open(other, badChoice)).getMessage(),
+                "sometimes", "always");
+        Options negative = Options.builder().syncInterval(Duration.ofMillis(-500)).build();
+        assertThrows(InvalidOptionException.class, () -> HashKV.open(other, negative));
+        assertThrows(NoStoreException.class, () -> HashKV.open(other, Options.builder().create(false).build()));
+        assertThrows(NotAStoreException.class, () -> HashKV.open(Files.writeString(other, "a file")));
+        try (var zip = FileSystems.newFileSystem(Programs.JAR)) {
+            assertThrows(InvalidArgumentException.class, () -> HashKV.open(zip.getPath("store")));
+        }
+    }
+
+    @Test
+    void aSecondHandleLeavesTheFirstAndItsLockUnharmed() throws IOException {
+        Path link = Files.createSymbolicLink(folder.resolve("link"), path);
+        try (HashKV reader = HashKV.open(link, Options.builder().readOnly(true).build())) {
+            db.put(KEY, KEY);
+            assertArrayEquals(KEY, reader.get(KEY));
+            assertThrows(ReadOnlyException.class, () -> reader.delete(KEY));
+        }
+        assertThrows(LockedException.class, () -> HashKV.open(link));
+        assertTrue(db.delete(KEY));
+    }
+
+    @Test
+    void aClosedStoreSaysSo() {
+        HashKV child = db.namespace("child");
+        assertFalse(child.isClosed());
+        db.close();
+        db.close();
+        assertTrue(child.isClosed());
+        assertEquals(path, child.path());
+        assertThrows(ClosedException.class, () -> db.get(KEY));
+        assertThrows(ClosedException.class, () -> child.put(KEY, KEY));
+    }
+
+    @Test
+    void compactionWinsTheGarbageBack() {
+        db.pauseCompaction();
+        fill(5000);
+        fill(5000);
+        db.sync();
+        Stats before = db.stats();
+        assertEquals(5000, before.keys());
+        assertTrue(before.deadBytes() >= 5000 * 100 && before.spaceAmplification() > 1.5, before::toString);
+        assertTrue(Files.exists(path.resolve(before.segments().getFirst().file())));
+        assertEquals(Optional.empty(), before.backgroundError());
+        db.compact();
+        db.resumeCompaction();
+        assertTrue(db.stats().deadBytes() < before.deadBytes() / 10);
+    }
+
+    @Test
+    void aListenerFollowsCancelsOrThrows() {
+        fill(5000);
+        Path copy = folder.resolve("copy");
+        assertThrows(CancelledException.class, () -> db.backup(copy, (_, _) -> false));
+        Error mine = new StackOverflowError();
+        assertSame(mine, assertThrows(Error.class, () -> HashKV.verify(path, (_, _) -> {
+            throw mine;
+        })));
+
+        long[] total = {0};
+        BackupReport report = db.backup(copy, (_, totalBytes) -> (total[0] = totalBytes) >= 0);
+        assertTrue(total[0] > 0);
+        assertTrue(report.copiedBytes() + report.linkedBytes() + report.keptBytes() >= 5000 * 100);
+        try (HashKV restored = HashKV.open(copy, SMALL, (_, _) -> true)) {
+            assertEquals(5000, restored.count());
+        }
+    }
+
+    @Test
+    void damageIsThrownFoundAndRepaired() throws IOException {
+        db.put(KEY, bytes("an older value"));
+        db.put(KEY, bytes("the value to damage"));
+        fill(10);
+        db.sync();
+        String file = db.stats().segments().getFirst().file();
+        assertTrue(HashKV.verify(path).isSound());
+        try (RandomAccessFile log = new RandomAccessFile(path.resolve(file).toFile(), "rw")) {
+            log.seek(Files.readString(path.resolve(file), StandardCharsets.ISO_8859_1).indexOf("to damage"));
+            log.write('!');
+        }
+        assertMentions(assertThrows(CorruptionException.class, () -> db.get(KEY)).getMessage(), file);
+        db.close();
+
+        assertEquals(List.of(file), HashKV.verify(path).damage().stream().map(Damage::file).toList());
+        RepairReport report = HashKV.repair(path, folder.resolve("repaired"));
+        assertEquals(11, report.keys());
+        assertEquals(List.of(new SuspectKey("", KEY)), report.suspectKeys());
+    }
+}
