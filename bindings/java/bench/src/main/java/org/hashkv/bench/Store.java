@@ -1,0 +1,31 @@
+package org.hashkv.bench;
+
+import java.nio.file.Path;
+
+/** One contestant. Each put is a commit of its own, and none is synced. */
+interface Store {
+    static Store open(String name, Path folder) throws Exception {
+        return switch (name) {
+            case "hashkv" -> new HashKVSegments(folder);
+            case "hashkv-arrays" -> new HashKVArrays(folder);
+            case "rocksdbjni" -> new Rocks(folder);
+            case "lmdbjava" -> new Lmdb(folder);
+            case "mapdb" -> new MapDb(folder);
+            default -> throw new IllegalArgumentException("no store is called " + name);
+        };
+    }
+
+    void put(long number) throws Exception;
+
+    /** Copies a value out of the store, and returns the number that it begins with. */
+    long get(long number) throws Exception;
+
+    /** Stores every pair, and leaves no work for the background. */
+    default void load() throws Exception {
+        for (int number = 0; number < Keys.COUNT; number++) {
+            put(number);
+        }
+    }
+
+    void close();
+}
