@@ -17,6 +17,7 @@
 
   <modules>
     <module>core</module>
+    <module>kafka-streams</module>
   </modules>
 
   <properties>

@@ -1,0 +1,99 @@
+package org.hashkv.kafka;
+
+import java.io.ByteArrayInputStream;
+import java.io.ByteArrayOutputStream;
+import java.io.DataInputStream;
+import java.io.DataOutputStream;
+import java.io.IOException;
+import java.io.UncheckedIOException;
+import java.util.HashMap;
+import java.util.Map;
+import org.apache.kafka.common.TopicPartition;
+import org.apache.kafka.streams.errors.ProcessorStateException;
+import org.apache.kafka.streams.query.Position;
+
+/**
+ * What a store records about its data, under one key in a namespace of its own.
+ *
+ * @param timestamped each value starts with a timestamp
+ * @param dirty the data includes writes that Kafka has not committed
+ * @param offsets how far into each changelog partition the data reaches
+ * @param position how far into each input partition the data reaches; never changed in place
+ */
+record Checkpoint(boolean timestamped, boolean dirty, Map<TopicPartition, Long> offsets, Position position) {
+    private static final int VERSION = 1;
+
+    static Checkpoint empty(boolean timestamped) {
+        return new Checkpoint(timestamped, false, Map.of(), Position.emptyPosition());
+    }
+
+    Checkpoint withDirty(boolean isDirty) {
+        return new Checkpoint(timestamped, isDirty, offsets, position);
+    }
+
+    Checkpoint withoutOffsets() {
+        return new Checkpoint(timestamped, dirty, Map.of(), position);
+    }
+
+    /** Partitions that are not named keep their offsets; a null offset is forgotten. */
+    Checkpoint advancedTo(Map<TopicPartition, Long> newOffsets, Position newPosition) {
+        Map<TopicPartition, Long> merged = new HashMap<>(offsets);
+        newOffsets.forEach((partition, offset) -> merged.compute(partition, (_, _) -> offset));
+        return new Checkpoint(timestamped, dirty, merged, newPosition.copy());
+    }
+
+    byte[] encode() {
+        Map<TopicPartition, Long> inputOffsets = new HashMap<>();
+        for (String topic : position.getTopics()) {
+            position.getPartitionPositions(topic)
+                    .forEach((partition, offset) -> inputOffsets.put(new TopicPartition(topic, partition), offset));
+        }
+        ByteArrayOutputStream bytes = new ByteArrayOutputStream();
+        try (DataOutputStream out = new DataOutputStream(bytes)) {
+            out.writeByte(VERSION);
+            out.writeBoolean(timestamped);
+            out.writeBoolean(dirty);
+            writeOffsets(out, offsets);
+            writeOffsets(out, inputOffsets);
+        } catch (IOException e) {
+            throw new UncheckedIOException(e);
+        }
+        return bytes.toByteArray();
+    }
+
+    static Checkpoint decode(byte[] bytes, String store) {
+        try (DataInputStream in = new DataInputStream(new ByteArrayInputStream(bytes))) {
+            int version = in.readUnsignedByte();
+            if (version != VERSION) {
+                throw new IOException("its version is " + version + ", and this release reads version " + VERSION);
+            }
+            boolean timestamped = in.readBoolean();
+            boolean dirty = in.readBoolean();
+            Map<TopicPartition, Long> offsets = readOffsets(in);
+            Position position = Position.emptyPosition();
+            readOffsets(in).forEach(
+                    (input, offset) -> position.withComponent(input.topic(), input.partition(), offset));
+            return new Checkpoint(timestamped, dirty, offsets, position);
+        } catch (IOException e) {
+            throw new ProcessorStateException(
+                    "cannot read the checkpoint of store " + store + ": " + e.getMessage(), e);
+        }
+    }
+
+    private static void writeOffsets(DataOutputStream out, Map<TopicPartition, Long> offsets) throws IOException {
+        out.writeInt(offsets.size());
+        for (Map.Entry<TopicPartition, Long> entry : offsets.entrySet()) {
+            out.writeUTF(entry.getKey().topic());
+            out.writeInt(entry.getKey().partition());
+            out.writeLong(entry.getValue());
+        }
+    }
+
+    private static Map<TopicPartition, Long> readOffsets(DataInputStream in) throws IOException {
+        Map<TopicPartition, Long> offsets = new HashMap<>();
+        for (int left = in.readInt(); left > 0; left--) {
+            offsets.put(new TopicPartition(in.readUTF(), in.readInt()), in.readLong());
+        }
+        return offsets;
+    }
+}

@@ -1,0 +1,145 @@
+package org.hashkv.kafka;
+
+import static org.junit.jupiter.api.Assertions.assertEquals;
+import static org.junit.jupiter.api.Assertions.assertFalse;
+import static org.junit.jupiter.api.Assertions.assertTrue;
+
+import java.io.IOException;
+import java.io.UncheckedIOException;
+import java.nio.file.Files;
+import java.nio.file.Path;
+import java.time.Duration;
+import java.util.ArrayList;
+import java.util.HashMap;
+import java.util.List;
+import java.util.Map;
+import java.util.Random;
+import java.util.concurrent.TimeUnit;
+import java.util.stream.Collectors;
+import java.util.stream.IntStream;
+import org.apache.kafka.clients.consumer.Consumer;
+import org.apache.kafka.clients.consumer.ConsumerRecord;
+import org.apache.kafka.clients.producer.Producer;
+import org.apache.kafka.clients.producer.ProducerRecord;
+import org.apache.kafka.common.TopicPartition;
+import org.junit.jupiter.api.AfterEach;
+import org.junit.jupiter.api.BeforeEach;
+import org.junit.jupiter.api.io.TempDir;
+import org.junit.jupiter.params.ParameterizedTest;
+import org.junit.jupiter.params.provider.ValueSource;
+
+/** The word-count example against a real broker, in processes that die with uncommitted writes in their stores. */
+class SigkillTest {
+    private static final int PARTITIONS = 2;
+    private static final int KILLED_BY_SIGKILL = 128 + 9;
+
+    @TempDir Path directory;
+    private Broker broker;
+    private Producer<String, String> producer;
+    private Consumer<String, Long> consumer;
+    private final List<Process> processes = new ArrayList<>();
+    private final Random random = new Random(9);
+    private final Map<String, Long> sent = new HashMap<>();
+    private final Map<String, Long> counted = new HashMap<>();
+
+    @BeforeEach
+    void startBroker() throws Exception {
+        broker = new Broker(directory.resolve("broker"));
+        broker.createTopic("lines", PARTITIONS);
+        broker.createTopic("word-counts", 1);
+        producer = broker.producer();
+        consumer = broker.consumer();
+        consumer.assign(List.of(new TopicPartition("word-counts", 0)));
+    }
+
+    @AfterEach
+    void stopEverything() throws InterruptedException {
+        for (Process process : processes) {
+            process.destroyForcibly().waitFor(30, TimeUnit.SECONDS);
+        }
+        try (Broker _ = broker; var _ = producer; var _ = consumer) {
+            processes.clear();
+        }
+    }
+
+    @ParameterizedTest(name = "transactional stores: {0}")
+    @ValueSource(booleans = {true, false})
+    void countsAreExact(boolean transactional) throws Exception {
+        Application first = new Application("first", transactional);
+        sendLines(500);
+        awaitExactCounts();
+
+        // Alone, so that no other process rewrites the uncommitted keys through the changelog and hides them.
+        first.killMidStream();
+        first = new Application("first", transactional);
+        awaitExactCounts();
+        assertTrue(first.said(transactional ? "restoring the tail" : "restoring everything"));
+        assertFalse(first.said(transactional ? "restoring everything" : "restoring the tail"));
+
+        Application second = new Application("second", transactional);
+        Await.until("the second process has taken over a store", () -> second.said("restoring everything"));
+        second.killMidStream();
+        sendLines(500);
+        awaitExactCounts();
+    }
+
+    private void sendLines(int count) {
+        for (int i = 0; i < count; i++) {
+            List<String> words = IntStream.range(0, 5).mapToObj(_ -> "word" + random.nextInt(300)).toList();
+            words.forEach(word -> sent.merge(word, 1L, Long::sum));
+            String line = words.stream().collect(Collectors.joining(" ", "", "."));
+            producer.send(new ProducerRecord<>("lines", i % PARTITIONS, null, line));
+        }
+        producer.flush();
+    }
+
+    /** With no cache each word counts 1, 2, 3, and so on: a write that outlives its transaction shows as a gap. */
+    private void awaitExactCounts() {
+        Await.until("every word is counted", () -> {
+            for (ConsumerRecord<String, Long> record : consumer.poll(Duration.ofMillis(50))) {
+                assertEquals(counted.merge(record.key(), 1L, Long::sum), record.value(), record.key());
+            }
+            return counted.equals(sent);
+        });
+    }
+
+    private final class Application {
+        private final Process process;
+        private final Path output;
+
+        Application(String name, boolean transactional) throws IOException {
+            output = Files.createTempFile(directory, name, ".out");
+            process = new ProcessBuilder(
+                            Path.of(System.getProperty("java.home"), "bin", "java").toString(),
+                            "--enable-native-access=ALL-UNNAMED", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC",
+                            "-Xmx256m", "-cp", System.getProperty("java.class.path"),
+                            WordCountChild.class.getName(), broker.address(), directory.resolve(name).toString(),
+                            "enable.transactional.statestores=" + transactional,
+                            "statestore.cache.max.bytes=0",
+                            "session.timeout.ms=3000", "heartbeat.interval.ms=300", "transaction.timeout.ms=5000")
+                    .redirectOutput(output.toFile())
+                    .redirectErrorStream(true)
+                    .start();
+            processes.add(process);
+        }
+
+        boolean said(String line) {
+            try {
+                List<String> lines = Files.readAllLines(output);
+                assertTrue(process.isAlive(), () -> String.join("\n", lines));
+                return lines.contains(line);
+            } catch (IOException e) {
+                throw new UncheckedIOException(e);
+            }
+        }
+
+        void killMidStream() throws IOException, InterruptedException {
+            process.outputWriter().append("200\n").flush();
+            Await.until("the process is ready to freeze", () -> said("armed"));
+            sendLines(500);
+            Await.until("the process freezes", () -> said("frozen"));
+            assertTrue(process.destroyForcibly().waitFor(30, TimeUnit.SECONDS));
+            assertEquals(KILLED_BY_SIGKILL, process.exitValue());
+        }
+    }
+}

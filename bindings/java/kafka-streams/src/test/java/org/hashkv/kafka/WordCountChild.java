@@ -1,0 +1,81 @@
+package org.hashkv.kafka;
+
+import java.io.BufferedReader;
+import java.io.IOException;
+import java.io.InputStreamReader;
+import java.nio.charset.StandardCharsets;
+import java.util.Map;
+import java.util.Properties;
+import java.util.concurrent.CompletableFuture;
+import java.util.concurrent.TimeUnit;
+import java.util.concurrent.atomic.AtomicInteger;
+import org.apache.kafka.clients.producer.ProducerInterceptor;
+import org.apache.kafka.clients.producer.ProducerRecord;
+import org.apache.kafka.common.TopicPartition;
+import org.apache.kafka.streams.KafkaStreams;
+import org.apache.kafka.streams.StreamsConfig;
+import org.apache.kafka.streams.processor.StateRestoreListener;
+import wordcount.WordCount;
+
+/** The word-count example as a process that reports what it does, and can be frozen with uncommitted state. */
+public final class WordCountChild {
+    /** Changelog records still to be let through; negative for no limit. */
+    private static final AtomicInteger allowance = new AtomicInteger(-1);
+
+    private WordCountChild() {}
+
+    /** Takes the broker's address, the state directory, and then settings as name=value. */
+    public static void main(String[] arguments) throws IOException {
+        CompletableFuture.delayedExecutor(10, TimeUnit.MINUTES).execute(() -> Runtime.getRuntime().halt(1));
+        Properties config = WordCount.config(arguments[0], arguments[1]);
+        config.put(StreamsConfig.producerPrefix("interceptor.classes"), Freezer.class.getName());
+        for (int i = 2; i < arguments.length; i++) {
+            String[] setting = arguments[i].split("=", 2);
+            config.put(setting[0], setting[1]);
+        }
+        KafkaStreams streams = new KafkaStreams(WordCount.topology(), config);
+        streams.setGlobalStateRestoreListener(new RestoreReporter());
+        streams.start();
+
+        BufferedReader commands = new BufferedReader(new InputStreamReader(System.in, StandardCharsets.UTF_8));
+        for (String command; (command = commands.readLine()) != null; ) {
+            allowance.set(Integer.parseInt(command));
+            System.out.println("armed");
+        }
+        // The test is gone.
+        Runtime.getRuntime().halt(1);
+    }
+
+    /** Kafka writes to the store before it logs the change, so a thread stopped here has left an uncommitted write. */
+    public static final class Freezer implements ProducerInterceptor<byte[], byte[]> {
+        public Freezer() {}
+
+        @Override
+        public ProducerRecord<byte[], byte[]> onSend(ProducerRecord<byte[], byte[]> record) {
+            if (record.topic().endsWith("-changelog") && allowance.getAndDecrement() == 0) {
+                System.out.println("frozen");
+                new CompletableFuture<Void>().join();
+            }
+            return record;
+        }
+
+        @Override
+        public void configure(Map<String, ?> config) {}
+
+        @Override
+        public void close() {}
+    }
+
+    private static final class RestoreReporter implements StateRestoreListener {
+        @Override
+        public void onRestoreStart(TopicPartition partition, String store, long start, long end) {
+            System.out.println(start == 0 ? "restoring everything" : "restoring the tail");
+        }
+
+        @Override
+        public void onBatchRestored(TopicPartition partition, String store, long end, long count) {}
+
+        @Override
+        public void onRestoreEnd(TopicPartition partition, String store, long count) {}
+    }
+}
