@@ -1,0 +1,101 @@
+//! One task on one store, run in a process of its own so that its memory and I/O are its own.
+
+use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use crate::scenarios::Task;
+use crate::stores::{Kind, Setup};
+use crate::workload::{Dataset, Limit};
+
+/// Measured figures by name. A name ends with its unit.
+pub type Figures = IndexMap<String, f64>;
+
+/// What the command line sets for every job.
+#[derive(Clone, clap::Args, Serialize, Deserialize)]
+pub struct Settings {
+    /// Keys in the standard store; every other size is in proportion
+    #[arg(long, default_value_t = STANDARD_KEYS, value_parser = clap::value_parser!(u64).range(10_000..=100_000_000))]
+    pub keys: u64,
+    /// Milliseconds after which a phase of writes stops; every other limit is in proportion
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(10..=3_600_000))]
+    pub time_box: u64,
+    /// The build of hashkv to measure
+    #[arg(long, default_value = "target/release/libhashkv.so")]
+    pub library: PathBuf,
+    /// Options for hashkv, such as segment_size=16MiB
+    #[arg(long, default_value = "")]
+    pub options: String,
+}
+
+/// The size that the targets are set for.
+pub const STANDARD_KEYS: u64 = 2_000_000;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Job {
+    pub task: Task,
+    pub store: Kind,
+    pub dir: PathBuf,
+    pub settings: Settings,
+}
+
+impl Job {
+    /// Runs the job in a child process, and collects what it reports.
+    pub fn run_in_child(&self) -> Result<Figures> {
+        let output = Command::new(std::env::current_exe()?)
+            .args(["job", &serde_json::to_string(self)?])
+            .stderr(Stdio::inherit())
+            .output()?;
+        let killed = output.status.signal() == Some(libc::SIGKILL);
+        let ended_well = if self.task.ends_in_a_kill() { killed } else { output.status.success() };
+        ensure!(ended_well, "{:?} on {} ended with {}", self.task, self.store.name(), output.status);
+        let figures = serde_json::Deserializer::from_slice(&output.stdout).into_iter();
+        Ok(figures.collect::<Result<Vec<(String, f64)>, _>>()?.into_iter().collect())
+    }
+
+    /// Runs another task on the same store, in a further process.
+    pub fn delegate(&self, task: Task) -> Result<Figures> {
+        Self { task, ..self.clone() }.run_in_child()
+    }
+
+    /// Hands a figure to the parent at once, so that it outlives a kill.
+    pub fn report(&self, name: &str, figure: f64) {
+        println!("{}", serde_json::json!([name, figure]));
+    }
+
+    pub fn data(&self) -> Dataset {
+        Dataset::standard(self.settings.keys)
+    }
+
+    pub fn setup(&self, data: Dataset) -> Setup<'_> {
+        Setup {
+            dir: &self.dir,
+            data,
+            overwrites: 0,
+            cold: false,
+            memory_limit: None,
+            shared: false,
+            hashkv_library: &self.settings.library,
+            hashkv_options: &self.settings.options,
+        }
+    }
+
+    /// A multiple of the time box.
+    pub fn time(&self, boxes: f64) -> Duration {
+        Duration::from_millis(self.settings.time_box).mul_f64(boxes)
+    }
+
+    pub fn read_limit(&self) -> Limit {
+        Limit::time(self.time(0.4))
+    }
+
+    /// As many writes as the standard store has keys, if the time box allows.
+    pub fn write_limit(&self) -> Limit {
+        Limit { operations: self.settings.keys, time: self.time(1.0) }
+    }
+}

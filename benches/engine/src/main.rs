@@ -1,0 +1,56 @@
+//! Measures libhashkv beside other embedded stores. docs/benchmarks.md gives the method.
+
+mod job;
+mod report;
+mod results;
+mod runner;
+mod scenarios;
+mod stores;
+mod system;
+mod workload;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::job::{Job, STANDARD_KEYS};
+use crate::results::Results;
+
+/// Measures libhashkv beside other embedded stores. Run it from the repository's root.
+#[derive(Parser)]
+#[command(name = "bench", args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    plan: runner::Plan,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Prints the results so far as Markdown
+    Report {
+        #[arg(long, default_value_os_t = Results::default_path(STANDARD_KEYS))]
+        results: PathBuf,
+        /// Also rewrites the tables in this page, and draws the chart beside it
+        #[arg(long, value_name = "PAGE")]
+        write: Option<PathBuf>,
+    },
+    /// Runs one job, given as JSON, in this process
+    #[command(hide = true)]
+    Job { json: String },
+}
+
+fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    match arguments.command {
+        None => arguments.plan.run(),
+        Some(Command::Job { json }) => scenarios::perform(&serde_json::from_str::<Job>(&json)?),
+        Some(Command::Report { results, write }) => {
+            let results = Results::read(&results)?;
+            print!("{}", report::full(&results));
+            write.map_or(Ok(()), |page| report::rewrite_page(&results, &page))
+        }
+    }
+}

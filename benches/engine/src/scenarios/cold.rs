@@ -1,0 +1,78 @@
+//! Reads that have to go to the disk.
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::Task;
+use crate::job::Job;
+use crate::stores::Setup;
+use crate::system::cgroup::{self, MemoryGroup};
+use crate::system::files::{evict, read_through};
+use crate::system::process::bytes_read_from_disk;
+use crate::workload::{Driver, Limit, Mix};
+
+/// Leaves a closed standard store for the tasks that follow.
+pub fn fill(job: &Job) -> Result<()> {
+    let store = job.store.open(&job.setup(job.data()))?;
+    Driver::new(&*store, job.data()).fill()
+}
+
+pub fn cold_gets(job: &Job) -> Result<()> {
+    let data = job.data();
+    evict(&job.dir)?;
+    let before_open = bytes_read_from_disk()?;
+    let store = job.store.open(&Setup { cold: true, ..job.setup(data) })?;
+    // Some stores read all their data to open. That is reported, and does not warm the gets.
+    evict(&job.dir)?;
+    let before_gets = bytes_read_from_disk()?;
+    // So few that they seldom meet a page that an earlier one brought in.
+    let limit = Limit { operations: data.keys / 1000, time: job.time(1.0) };
+    let gets = Driver::new(&*store, data).run(Mix::GET, limit)?;
+    let after_gets = bytes_read_from_disk()?;
+    if after_gets == before_open {
+        eprintln!("skipping the cold cache: nothing was read from a disk");
+        return Ok(());
+    }
+    job.report("read by a cold open, MiB", (before_gets - before_open) as f64 / f64::from(1 << 20));
+    job.report("cold get, ns", gets.nanos_each());
+    let bytes_each = (after_gets - before_gets) as f64 / gets.operations as f64;
+    job.report("read per cold get, KiB", bytes_each / 1024.0);
+    Ok(())
+}
+
+/// Half the keys and values, but enough for a process to run in.
+fn memory_limit(job: &Job) -> u64 {
+    (job.data().bytes() / 2).max(64 << 20)
+}
+
+pub fn limit_memory(job: &Job) -> Result<()> {
+    let group = match MemoryGroup::create(memory_limit(job)) {
+        Ok(group) => group,
+        Err(error) => {
+            eprintln!("skipping the store larger than its memory: {error:#}");
+            return Ok(());
+        }
+    };
+    // Pages that are cached already would be charged to another group.
+    evict(&job.dir)?;
+    job.report("memory limit, MiB", memory_limit(job) as f64 / f64::from(1 << 20));
+    for (name, figure) in job.delegate(Task::WithinLimit { group: group.path().to_owned() })? {
+        job.report(&name, figure);
+    }
+    Ok(())
+}
+
+pub fn within_limit(job: &Job, group: &Path) -> Result<()> {
+    cgroup::join(group)?;
+    let (data, memory_limit) = (job.data(), Some(memory_limit(job)));
+    let store = job.store.open(&Setup { cold: true, memory_limit, ..job.setup(data) })?;
+    // With the memory full, each miss has to evict something, as it would after hours of use.
+    read_through(&job.dir)?;
+    let driver = Driver::new(&*store, data);
+    driver.warm(job.time(0.5))?;
+    let limit = Limit::time(job.time(0.5));
+    job.report("get within the limit, ns", driver.run(Mix::GET, limit)?.nanos_each());
+    job.report("overwrite within the limit, ns", driver.run(Mix::OVERWRITE, limit)?.nanos_each());
+    Ok(())
+}

@@ -1,0 +1,73 @@
+//! The slowest operations, while a store does its own housekeeping.
+
+use std::thread;
+
+use anyhow::{Result, ensure};
+
+use crate::job::{Job, STANDARD_KEYS};
+use crate::stores::{Hashkv, Kind, Store};
+use crate::workload::{Driver, LOADED, Latencies, Limit, Mix, repeat};
+
+pub fn puts(job: &Job) -> Result<()> {
+    let setup = job.setup(job.data());
+    if job.store != Kind::Hashkv {
+        return time_puts(job, &*job.store.open(&setup)?, Limit::time(job.time(2.0)));
+    }
+    // No time box for hashkv: it must write enough to meet its compactor.
+    let store = Hashkv::open(&setup, "")?;
+    time_puts(job, &store, Limit::operations((4 * job.settings.keys).max(STANDARD_KEYS)))?;
+    ensure!(store.compactions()? > 0, "the overwrites met no compaction");
+    job.report("compactions meanwhile", store.compactions()? as f64);
+    Ok(())
+}
+
+fn time_puts(job: &Job, store: &dyn Store, overwrites: Limit) -> Result<()> {
+    let report = |phase: &str, latencies: &Latencies| {
+        for (name, quantile) in [("p50", 0.5), ("p99.9", 0.999)] {
+            job.report(&format!("{phase} {name}, ns"), latencies.nanos_at(quantile));
+        }
+    };
+    let (driver, mut latencies) = (Driver::new(store, job.data()), Latencies::new());
+    driver.load_with(job.time(1.5), |client, id| latencies.time(|| client.put(id, LOADED)))?;
+    report("growth", &latencies);
+    // In a sampled load, the longest put may be waiting on the untimed filling.
+    if !store.fills_faster_in_batches() {
+        job.report("growth longest, ns", latencies.nanos_at(1.0));
+    }
+
+    store.settle()?;
+    let (mut client, phase, mut latencies) = (driver.client()?, driver.next_phase(), Latencies::new());
+    let timing = repeat(overwrites, |step| latencies.time(|| client.put(phase.uniform_id(step), phase.version)))?;
+    report("overwrite", &latencies);
+    job.report("overwrite longest, ns", latencies.nanos_at(1.0));
+    let last_steps = (0..timing.operations).rev().take(1000);
+    driver.confirm(last_steps.map(|step| phase.uniform_id(step)), phase.version)
+}
+
+pub fn gets(job: &Job) -> Result<()> {
+    let data = job.data();
+    let store = Hashkv::open(&job.setup(data), "auto_compact=false")?;
+    let driver = Driver::new(&store, data);
+    driver.fill()?;
+    driver.run(Mix::OVERWRITE, Limit::operations(data.keys))?;
+    store.settle()?;
+    driver.warm(job.time(0.7))?;
+
+    let (mut client, phase, mut idle) = (driver.client()?, driver.next_phase(), Latencies::new());
+    repeat(job.read_limit(), |step| idle.time(|| client.get(phase.uniform_id(step))))?;
+
+    let (phase, mut busy) = (driver.next_phase(), Latencies::new());
+    thread::scope(|scope| {
+        let compactor = scope.spawn(|| store.compact());
+        for step in (0..).take_while(|_| !compactor.is_finished()) {
+            busy.time(|| client.get(phase.uniform_id(step)))?;
+        }
+        compactor.join().expect("the compacting thread panicked")
+    })?;
+    ensure!(store.compactions()? > 0, "nothing was compacted");
+    job.report("idle p99, ns", idle.nanos_at(0.99));
+    job.report("compacting p99, ns", busy.nanos_at(0.99));
+    job.report("idle p99.9, ns", idle.nanos_at(0.999));
+    job.report("compacting p99.9, ns", busy.nanos_at(0.999));
+    Ok(())
+}

@@ -1,0 +1,193 @@
+//! The catalogue of what is measured.
+
+mod cold;
+mod disk;
+mod durability;
+mod latency;
+mod memory;
+mod processes;
+mod speed;
+mod stand_ins;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::job::Job;
+use crate::stores::Kind::{self, *};
+
+pub struct Scenario {
+    pub name: &'static str,
+    pub title: &'static str,
+    pub stores: &'static [Kind],
+    pub runs: u32,
+    /// Each trial starts from an empty directory, and each of its tasks gets a new process.
+    pub trials: &'static [&'static [Task]],
+}
+
+const REAL_STORES: &[Kind] = &[Hashkv, Lmdb, Rocksdb, Tkrzw, Candystore, Fjall, Redb];
+
+#[rustfmt::skip]
+pub const ALL: &[&Scenario] = &[
+    &Scenario {
+        name: "core", title: "Single operations",
+        stores: Kind::ALL, runs: 3, trials: &[&[Task::Core]],
+    },
+    &Scenario {
+        name: "batch", title: "Loading in batches of 1,000",
+        stores: &[Hashkv, Lmdb, Rocksdb], runs: 3, trials: &[&[Task::Batch]],
+    },
+    &Scenario {
+        name: "transaction", title: "Two-key read-modify-write transactions",
+        stores: &[Hashkv, Lmdb], runs: 3, trials: &[&[Task::Transaction]],
+    },
+    &Scenario {
+        name: "ycsb", title: "YCSB A, B, C and F with zipfian keys",
+        stores: Kind::ALL, runs: 1, trials: &[&[Task::Ycsb]],
+    },
+    &Scenario {
+        name: "values", title: "Other sizes of value",
+        stores: Kind::ALL, runs: 1,
+        trials: &[
+            &[Task::Values { len: 8 }],
+            &[Task::Values { len: 1 << 10 }],
+            &[Task::Values { len: 64 << 10 }],
+            &[Task::Values { len: 1 << 20 }],
+        ],
+    },
+    &Scenario {
+        name: "latency", title: "The slowest puts, during growth and compaction",
+        stores: REAL_STORES, runs: 1, trials: &[&[Task::PutLatency]],
+    },
+    &Scenario {
+        name: "compaction", title: "Gets while compaction runs",
+        stores: &[Hashkv], runs: 3, trials: &[&[Task::GetLatency]],
+    },
+    &Scenario {
+        name: "sync", title: "`sync=always` beside a bare `pwrite` and `fdatasync`",
+        stores: &[Hashkv], runs: 3, trials: &[&[Task::SyncAlways]],
+    },
+    &Scenario {
+        name: "kill", title: "Acknowledged puts that survive SIGKILL",
+        stores: REAL_STORES, runs: 1, trials: &[&[Task::PutAndDie, Task::CountSurvivors]],
+    },
+    &Scenario {
+        name: "disk", title: "Disk use and write amplification",
+        stores: &[Hashkv], runs: 1, trials: &[&[Task::Churn], &[Task::TenKeys]],
+    },
+    &Scenario {
+        name: "restart", title: "Open and first get, with five times the keys",
+        stores: &[Hashkv], runs: 1,
+        trials: &[
+            &[Task::LoadAndStop { kill: false }, Task::Reopen { killed: false }],
+            &[Task::LoadAndStop { kill: true }, Task::Reopen { killed: true }],
+        ],
+    },
+    &Scenario {
+        name: "cold", title: "A cold cache, and a store larger than its memory",
+        stores: REAL_STORES, runs: 1, trials: &[&[Task::Fill, Task::Cold, Task::LimitMemory]],
+    },
+    &Scenario {
+        name: "memory", title: "Anonymous memory by length of key",
+        stores: &[Hashkv], runs: 1,
+        trials: &[&[Task::Memory { key_len: 16 }], &[Task::Memory { key_len: 256 }]],
+    },
+    &Scenario {
+        name: "scale", title: "Ten times the keys",
+        stores: &[Hashkv, Floor], runs: 1,
+        trials: &[&[Task::Scale { times: 1 }], &[Task::Scale { times: 10 }]],
+    },
+    &Scenario {
+        name: "huge", title: "Anonymous memory with 22.5 times the keys",
+        stores: &[Hashkv], runs: 1, trials: &[&[Task::Huge]],
+    },
+    &Scenario {
+        name: "stream", title: "One streamed value",
+        stores: &[Hashkv], runs: 1, trials: &[&[Task::Stream]],
+    },
+    &Scenario {
+        name: "follower", title: "A read-only process beside the writer",
+        stores: &[Hashkv], runs: 3, trials: &[&[Task::WriterAndFollower]],
+    },
+    &Scenario {
+        name: "writers", title: "Two writing processes",
+        stores: &[Hashkv, Lmdb], runs: 3, trials: &[&[Task::Fill, Task::TwoWriters]],
+    },
+    &Scenario {
+        name: "unused", title: "Stand-ins for the cost of features that are not in use",
+        stores: &[Hashkv], runs: 3, trials: &[&[Task::IdleFeatures], &[Task::LoneProcess]],
+    },
+];
+
+/// What one process does.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Task {
+    Core,
+    Batch,
+    Transaction,
+    Ycsb,
+    Values { len: usize },
+    PutLatency,
+    GetLatency,
+    SyncAlways,
+    PutAndDie,
+    CountSurvivors,
+    LoadAndStop { kill: bool },
+    Reopen { killed: bool },
+    Churn,
+    TenKeys,
+    Fill,
+    Cold,
+    LimitMemory,
+    WithinLimit { group: PathBuf },
+    Memory { key_len: usize },
+    Scale { times: u64 },
+    Huge,
+    Stream,
+    WriterAndFollower,
+    Follower,
+    TwoWriters,
+    SharedWriter { number: u8 },
+    IdleFeatures,
+    LoneProcess,
+}
+
+impl Task {
+    pub fn ends_in_a_kill(&self) -> bool {
+        matches!(self, Self::PutAndDie | Self::LoadAndStop { kill: true })
+    }
+}
+
+pub fn perform(job: &Job) -> Result<()> {
+    match job.task {
+        Task::Core => speed::core(job),
+        Task::Batch => speed::batch(job),
+        Task::Transaction => speed::transaction(job),
+        Task::Ycsb => speed::ycsb(job),
+        Task::Values { len } => speed::values(job, len),
+        Task::PutLatency => latency::puts(job),
+        Task::GetLatency => latency::gets(job),
+        Task::SyncAlways => durability::sync_always(job),
+        Task::PutAndDie => durability::put_and_die(job),
+        Task::CountSurvivors => durability::count_survivors(job),
+        Task::LoadAndStop { kill } => durability::load_and_stop(job, kill),
+        Task::Reopen { killed } => durability::reopen(job, killed),
+        Task::Churn => disk::churn(job),
+        Task::TenKeys => disk::ten_keys(job),
+        Task::Fill => cold::fill(job),
+        Task::Cold => cold::cold_gets(job),
+        Task::LimitMemory => cold::limit_memory(job),
+        Task::WithinLimit { ref group } => cold::within_limit(job, group),
+        Task::Memory { key_len } => memory::per_key(job, key_len),
+        Task::Scale { times } => memory::scale(job, times),
+        Task::Huge => memory::huge(job),
+        Task::Stream => memory::stream(job),
+        Task::WriterAndFollower => processes::writer_and_follower(job),
+        Task::Follower => processes::follower(job),
+        Task::TwoWriters => processes::two_writers(job),
+        Task::SharedWriter { number } => processes::shared_writer(job, number),
+        Task::IdleFeatures => stand_ins::idle_features(job),
+        Task::LoneProcess => stand_ins::lone_process(job),
+    }
+}

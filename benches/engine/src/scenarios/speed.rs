@@ -1,0 +1,99 @@
+//! Time per operation, with everything in memory.
+
+use anyhow::Result;
+
+use crate::job::Job;
+use crate::stores::{Kind, Setup};
+use crate::workload::{Dataset, Driver, LOADED, Limit, Mix, Picker, alternate, repeat};
+
+pub fn core(job: &Job) -> Result<()> {
+    let data = job.data();
+    let store = job.store.open(&Setup { overwrites: 2 * data.keys, ..job.setup(data) })?;
+    let driver = Driver::new(&*store, data);
+    job.report("load, ns", driver.load(job.time(1.5))?);
+    store.settle()?;
+    driver.warm(job.time(1.5))?;
+
+    let [one, two] =
+        alternate(job.read_limit().time, |side, limit| driver.run(Mix::GET.on_threads(side as u64 + 1), limit))?;
+    job.report("get, ns", one);
+    job.report("get on two threads, ns", two);
+    job.report("gain from a second thread, ×", one / two);
+    job.report("absent get, ns", driver.get_absent(Limit::time(job.time(0.2)))?.nanos_each());
+    if matches!(job.store, Kind::Hashkv | Kind::Floor) {
+        job.report("get_many per key, ns", driver.get_many(job.read_limit())?.nanos_each());
+    }
+
+    job.report("overwrite, ns", driver.run(Mix::OVERWRITE, job.write_limit())?.nanos_each());
+    let half = Mix { write_percent: 50, ..Mix::GET }.on_threads(2);
+    job.report("50/50 on two threads, ns", driver.run(half, job.write_limit())?.nanos_each());
+    Ok(())
+}
+
+pub fn batch(job: &Job) -> Result<()> {
+    const BATCH_LEN: u64 = 1000;
+    let data = job.data();
+    let store = job.store.open(&job.setup(data))?;
+    let driver = Driver::new(&*store, data);
+    let mut client = driver.client()?;
+    let timing = repeat(Limit::operations(data.keys.div_ceil(BATCH_LEN)), |batch| {
+        let ids: Vec<u64> = (batch * BATCH_LEN..data.keys.min((batch + 1) * BATCH_LEN)).collect();
+        client.put_batch(&ids, LOADED)
+    })?;
+    job.report("load per key, ns", timing.elapsed.as_nanos() as f64 / data.keys as f64);
+    driver.confirm((0..data.keys).step_by(997), LOADED)
+}
+
+pub fn transaction(job: &Job) -> Result<()> {
+    let data = job.data();
+    let store = job.store.open(&job.setup(data))?;
+    let driver = Driver::new(&*store, data);
+    driver.fill()?;
+    let (mut client, phase) = (driver.client()?, driver.next_phase());
+    let pair = |step| [phase.uniform_id(2 * step), phase.uniform_id(2 * step + 1)];
+    let timing = repeat(job.write_limit(), |step| client.update_pair(pair(step), phase.version))?;
+    job.report("transaction, ns", timing.nanos_each());
+    driver.confirm((0..timing.operations).rev().take(1000).flat_map(pair), phase.version)
+}
+
+pub fn ycsb(job: &Job) -> Result<()> {
+    let (data, picker) = (job.data(), Picker::zipfian(job.settings.keys));
+    let store = job.store.open(&Setup { overwrites: 2 * data.keys, ..job.setup(data) })?;
+    let driver = Driver::new(&*store, data);
+    driver.fill()?;
+    driver.warm(job.time(0.7))?;
+    // In order of how much they write, so that none pays for the leavings of a heavier one.
+    for (name, write_percent, read_before_write) in [
+        ("C (reads), ns", 0, false),
+        ("B (5% updates), ns", 5, false),
+        ("A (50% updates), ns", 50, false),
+        ("F (50% read-modify-writes), ns", 50, true),
+    ] {
+        let mix = Mix { threads: 1, write_percent, read_before_write, picker: &picker };
+        let limit = Limit { time: job.time(0.4), ..job.write_limit() };
+        job.report(name, driver.run(mix, limit)?.nanos_each());
+    }
+    Ok(())
+}
+
+/// The store has half the standard store's bytes, or a quarter of its keys if that is less.
+pub fn values(job: &Job, value_len: usize) -> Result<()> {
+    let standard = job.data();
+    let keys = (standard.bytes() / 2 / value_len as u64).clamp(10, standard.keys / 4);
+    let data = Dataset { keys, value_len, ..standard };
+    let store = job.store.open(&Setup { overwrites: keys, ..job.setup(data) })?;
+    let driver = Driver::new(&*store, data);
+    let size = match value_len {
+        ..0x400 => format!("{value_len} B"),
+        0x400..0x10_0000 => format!("{} KiB", value_len >> 10),
+        _ => format!("{} MiB", value_len >> 20),
+    };
+    job.report(&format!("{size} load, ns"), driver.load(job.time(0.5))?);
+    store.settle()?;
+    driver.warm(job.time(0.3))?;
+    let time = job.time(0.25);
+    job.report(&format!("{size} get, ns"), driver.run(Mix::GET, Limit::time(time))?.nanos_each());
+    let overwrites = driver.run(Mix::OVERWRITE, Limit { operations: keys, time })?;
+    job.report(&format!("{size} overwrite, ns"), overwrites.nanos_each());
+    Ok(())
+}

@@ -1,0 +1,151 @@
+//! The stores under test, behind one interface.
+
+mod c_api;
+mod candystore;
+mod fjall;
+mod floor;
+mod hashkv;
+mod lmdb;
+mod redb;
+mod rocksdb;
+mod tkrzw;
+
+use std::path::Path;
+
+use anyhow::{Result, bail};
+use serde::{Deserialize, Serialize};
+
+pub use self::hashkv::Hashkv;
+use crate::workload::Dataset;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Hashkv,
+    Floor,
+    Lmdb,
+    Rocksdb,
+    Tkrzw,
+    Candystore,
+    Fjall,
+    Redb,
+}
+
+impl Kind {
+    pub const ALL: &[Self] = {
+        use Kind::*;
+        &[Hashkv, Floor, Lmdb, Rocksdb, Tkrzw, Candystore, Fjall, Redb]
+    };
+    pub const PEERS: &[Self] = Self::ALL.split_at(2).1;
+    pub const C_PEERS: &[Self] = &[Self::Lmdb, Self::Rocksdb, Self::Tkrzw];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Hashkv => "hashkv",
+            Self::Floor => "floor",
+            Self::Lmdb => "LMDB",
+            Self::Rocksdb => "RocksDB",
+            Self::Tkrzw => "Tkrzw",
+            Self::Candystore => "CandyStore",
+            Self::Fjall => "fjall",
+            Self::Redb => "redb",
+        }
+    }
+
+    /// How the store is set up, for the report.
+    pub fn settings(self) -> &'static str {
+        match self {
+            Self::Hashkv => hashkv::SETTINGS,
+            Self::Floor => floor::SETTINGS,
+            Self::Lmdb => lmdb::SETTINGS,
+            Self::Rocksdb => rocksdb::SETTINGS,
+            Self::Tkrzw => tkrzw::SETTINGS,
+            Self::Candystore => candystore::SETTINGS,
+            Self::Fjall => fjall::SETTINGS,
+            Self::Redb => redb::SETTINGS,
+        }
+    }
+
+    pub fn open(self, setup: &Setup) -> Result<Box<dyn Store>> {
+        Ok(match self {
+            Self::Hashkv => Box::new(Hashkv::open(setup, "")?),
+            Self::Floor => Box::new(floor::Floor::create(setup)?),
+            Self::Lmdb => Box::new(lmdb::Lmdb::open(setup)?),
+            Self::Rocksdb => Box::new(rocksdb::Rocksdb::open(setup)?),
+            Self::Tkrzw => Box::new(tkrzw::Tkrzw::open(setup)?),
+            Self::Candystore => Box::new(candystore::Candystore::open(setup)?),
+            Self::Fjall => Box::new(fjall::Fjall::open(setup)?),
+            Self::Redb => Box::new(redb::Redb::open(setup)?),
+        })
+    }
+}
+
+/// What a store may know in advance. The peers tune themselves by it; hashkv is told none of it.
+#[derive(Clone, Copy)]
+pub struct Setup<'a> {
+    /// An existing directory for this store alone.
+    pub dir: &'a Path,
+    pub data: Dataset,
+    /// The most puts that will follow the load.
+    pub overwrites: u64,
+    /// The files are not in the page cache.
+    pub cold: bool,
+    pub memory_limit: Option<u64>,
+    /// Other processes write to the store too.
+    pub shared: bool,
+    pub hashkv_library: &'a Path,
+    pub hashkv_options: &'a str,
+}
+
+impl Setup<'_> {
+    /// For a store with a cache of its own: room for everything, unless memory is limited.
+    fn cache_bytes(&self) -> u64 {
+        self.memory_limit.map_or(2 << 30, |limit| limit / 4)
+    }
+
+    /// For a log-structured merge tree, which holds up to two or three of these at once.
+    fn memtable_bytes(&self) -> u64 {
+        self.memory_limit.map_or(64 << 20, |limit| limit / 16)
+    }
+}
+
+/// An open store. Dropping it closes it.
+pub trait Store: Sync {
+    fn session(&self) -> Result<Box<dyn Session + '_>>;
+
+    /// Finishes the background work that a load left, so that reads meet the store at its best.
+    fn settle(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn fills_faster_in_batches(&self) -> bool {
+        false
+    }
+}
+
+pub type Pairs<'a, 'b> = &'a mut dyn Iterator<Item = (&'b [u8], &'b [u8])>;
+/// Is lent a value that was found.
+pub type Visit<'a> = &'a mut dyn FnMut(&[u8]);
+/// Is lent each value that was found, with the position of its key.
+pub type VisitEach<'a> = &'a mut dyn FnMut(usize, &[u8]);
+
+/// One thread's way into a store. Each call is a commit of its own, and sees all earlier ones.
+pub trait Session {
+    fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()>;
+
+    /// Returns whether the key was there.
+    fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool>;
+
+    fn get_many(&mut self, _keys: &[&[u8]], _visit: VisitEach) -> Result<()> {
+        bail!("get_many is not measured for this store")
+    }
+
+    fn put_batch(&mut self, _pairs: Pairs) -> Result<()> {
+        bail!("batches are not measured for this store")
+    }
+
+    /// Reads both keys and writes both values in one transaction.
+    fn update_pair(&mut self, _keys: [&[u8]; 2], _values: [&[u8]; 2], _: VisitEach) -> Result<()> {
+        bail!("transactions are not measured for this store")
+    }
+}

@@ -1,0 +1,141 @@
+//! RocksDB, through its C API.
+
+use std::ffi::{CString, c_char};
+use std::path::Path;
+use std::ptr::{null, null_mut};
+
+use anyhow::{Result, ensure};
+
+use super::c_api::{Handle, c_api, c_path, c_text};
+use super::{Pairs, Session, Setup, Store, Visit};
+
+pub const SETTINGS: &str = "Write-ahead log without fsync, `OptimizeForPointLookup` with a block \
+    cache that holds everything, no compression, cached blob files for values from 4 KiB, pinned reads. \
+    Fully compacted before reads are timed.";
+
+type ErrorSlot = *mut *mut c_char;
+
+c_api! {
+    fn rocksdb_options_create() -> Handle;
+    fn rocksdb_options_optimize_for_point_lookup(Handle, u64);
+    fn rocksdb_get_options_from_string(Handle, *const c_char, Handle, ErrorSlot);
+    fn rocksdb_readoptions_create() -> Handle;
+    fn rocksdb_writeoptions_create() -> Handle;
+    fn rocksdb_open(Handle, *const c_char, ErrorSlot) -> Handle;
+    fn rocksdb_close(Handle);
+    fn rocksdb_put(Handle, Handle, *const u8, usize, *const u8, usize, ErrorSlot);
+    fn rocksdb_get_pinned(Handle, Handle, *const u8, usize, ErrorSlot) -> Handle;
+    fn rocksdb_pinnableslice_value(Handle, *mut usize) -> *const u8;
+    fn rocksdb_pinnableslice_destroy(Handle);
+    fn rocksdb_writebatch_create() -> Handle;
+    fn rocksdb_writebatch_put(Handle, *const u8, usize, *const u8, usize);
+    fn rocksdb_writebatch_destroy(Handle);
+    fn rocksdb_write(Handle, Handle, Handle, ErrorSlot);
+    fn rocksdb_compact_range(Handle, *const u8, usize, *const u8, usize);
+}
+
+/// The option objects live until the process ends, which opens one store.
+pub struct Rocksdb {
+    api: Api,
+    db: Handle,
+    read_options: Handle,
+    write_options: Handle,
+}
+
+// SAFETY: a database is thread-safe, and the options are only read.
+unsafe impl Sync for Rocksdb {}
+
+fn checked<T>(call: impl FnOnce(ErrorSlot) -> T) -> Result<T> {
+    let mut error = null_mut();
+    let result = call(&mut error);
+    // SAFETY: RocksDB leaves the slot null or puts a string there.
+    ensure!(error.is_null(), "RocksDB: {}", unsafe { c_text(error) });
+    Ok(result)
+}
+
+impl Rocksdb {
+    pub fn open(setup: &Setup) -> Result<Self> {
+        let api = Api::load(Path::new("librocksdb.so"))?;
+        let path = c_path(setup.dir)?;
+        let tuning = CString::new(format!(
+            "create_if_missing=true;compression=kNoCompression;write_buffer_size={};\
+             enable_blob_files={};min_blob_size=4096;blob_cache={}",
+            setup.memtable_bytes(),
+            setup.data.value_len >= 4096,
+            setup.cache_bytes(),
+        ))?;
+        // SAFETY: every handle comes from its constructor, and the strings outlive the calls.
+        unsafe {
+            let (base, options) = ((api.rocksdb_options_create)(), (api.rocksdb_options_create)());
+            (api.rocksdb_options_optimize_for_point_lookup)(base, setup.cache_bytes() >> 20);
+            checked(|error| (api.rocksdb_get_options_from_string)(base, tuning.as_ptr(), options, error))?;
+            Ok(Self {
+                db: checked(|error| (api.rocksdb_open)(options, path.as_ptr(), error))?,
+                read_options: (api.rocksdb_readoptions_create)(),
+                write_options: (api.rocksdb_writeoptions_create)(),
+                api,
+            })
+        }
+    }
+}
+
+impl Drop for Rocksdb {
+    fn drop(&mut self) {
+        // SAFETY: sessions borrow the store, so none is left.
+        unsafe { (self.api.rocksdb_close)(self.db) }
+    }
+}
+
+impl Store for Rocksdb {
+    fn session(&self) -> Result<Box<dyn Session + '_>> {
+        Ok(Box::new(self))
+    }
+
+    fn settle(&self) -> Result<()> {
+        // SAFETY: the database is open, and null bounds mean every key.
+        unsafe { (self.api.rocksdb_compact_range)(self.db, null(), 0, null(), 0) };
+        Ok(())
+    }
+
+    fn fills_faster_in_batches(&self) -> bool {
+        true
+    }
+}
+
+impl Session for &Rocksdb {
+    fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        let (put, options) = (self.api.rocksdb_put, self.write_options);
+        // SAFETY: the database is open, and each pointer comes with its length.
+        checked(|error| unsafe { put(self.db, options, key.as_ptr(), key.len(), value.as_ptr(), value.len(), error) })
+    }
+
+    fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
+        let api = &self.api;
+        // SAFETY: the database is open, and the value is used only while it is pinned.
+        unsafe {
+            let pinned =
+                checked(|error| (api.rocksdb_get_pinned)(self.db, self.read_options, key.as_ptr(), key.len(), error))?;
+            if pinned.is_null() {
+                return Ok(false);
+            }
+            let mut len = 0;
+            let value = (api.rocksdb_pinnableslice_value)(pinned, &mut len);
+            visit(std::slice::from_raw_parts(value, len));
+            (api.rocksdb_pinnableslice_destroy)(pinned);
+        }
+        Ok(true)
+    }
+
+    fn put_batch(&mut self, pairs: Pairs) -> Result<()> {
+        let (api, add) = (&self.api, self.api.rocksdb_writebatch_put);
+        // SAFETY: the batch copies what it is given, and is destroyed after its last use.
+        checked(|error| unsafe {
+            let batch = (api.rocksdb_writebatch_create)();
+            for (key, value) in pairs {
+                add(batch, key.as_ptr(), key.len(), value.as_ptr(), value.len());
+            }
+            (api.rocksdb_write)(self.db, self.write_options, batch, error);
+            (api.rocksdb_writebatch_destroy)(batch);
+        })
+    }
+}

@@ -1,0 +1,84 @@
+//! A store's directory, as the disk and the page cache see it.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use rustix::fs::{Advice, fadvise, syncfs};
+
+fn files_under(dir: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    for entry in fs::read_dir(dir)? {
+        let entry = entry?;
+        if entry.file_type()?.is_dir() {
+            files.extend(files_under(&entry.path())?);
+        } else {
+            files.push(entry.path());
+        }
+    }
+    Ok(files)
+}
+
+/// Blocks allocated, whether written yet or not.
+pub fn disk_bytes(dir: &Path) -> Result<u64> {
+    // A running store may delete a file between the listing and the look at it.
+    let files = files_under(dir)?.into_iter().filter_map(|file| file.metadata().ok());
+    Ok(files.map(|file| file.blocks() * 512).sum())
+}
+
+/// Drops these files, and no others, from the page cache.
+pub fn evict(dir: &Path) -> Result<()> {
+    for path in files_under(dir)? {
+        let file = File::open(path)?;
+        file.sync_data()?;
+        fadvise(&file, 0, None, Advice::DontNeed)?;
+    }
+    Ok(())
+}
+
+/// Reads these files into the page cache, as far as they fit.
+pub fn read_through(dir: &Path) -> Result<()> {
+    let mut buffer = vec![0; 1 << 20];
+    for path in files_under(dir)? {
+        let file = File::open(path)?;
+        // Without read-ahead the cache fills with small pages, as random reads would leave it.
+        fadvise(&file, 0, None, Advice::Random)?;
+        // Only as far as it has blocks: LMDB's file is as long as its map, and mostly a hole.
+        for offset in (0..file.metadata()?.blocks() * 512).step_by(buffer.len()) {
+            if file.read_at(&mut buffer, offset)? == 0 {
+                break;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// A directory that this program made, and deletes when dropped.
+pub struct Scratch(PathBuf);
+
+impl Scratch {
+    /// Flushes the file system first, so that nothing earlier is written on the next store's time.
+    pub fn create(parent: &Path) -> Result<Self> {
+        let dir = parent.join(format!("store-{}", std::process::id()));
+        fs::create_dir_all(parent)
+            .and_then(|()| fs::create_dir(&dir))
+            .with_context(|| format!("cannot create {}", dir.display()))?;
+        let scratch = Self(dir);
+        syncfs(File::open(scratch.path())?)?;
+        Ok(scratch)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        if let Err(error) = fs::remove_dir_all(&self.0) {
+            eprintln!("cannot remove {}: {error}", self.0.display());
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! This process's own counters.
+
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+use std::{fs, thread};
+
+use anyhow::{Context, Result};
+
+/// The text after `name:` in a file of such lines.
+pub fn field(file: &str, name: &str) -> Result<String> {
+    let text = fs::read_to_string(file).with_context(|| format!("cannot read {file}"))?;
+    let mut fields = text.lines().filter_map(|line| line.split_once(':'));
+    let found = fields.find(|(label, _)| label.trim() == name);
+    Ok(found.with_context(|| format!("{file} has no {name}"))?.1.trim().to_owned())
+}
+
+pub fn number(file: &str, name: &str) -> Result<u64> {
+    Ok(field(file, name)?.trim_end_matches(" kB").parse()?)
+}
+
+pub fn anonymous_bytes() -> Result<u64> {
+    Ok(number("/proc/self/status", "RssAnon")? * 1024)
+}
+
+pub fn bytes_read_from_disk() -> Result<u64> {
+    number("/proc/self/io", "read_bytes")
+}
+
+/// Counts a page each time it is dirtied, even if its file is deleted before the page is written.
+pub fn bytes_written_to_disk() -> Result<u64> {
+    number("/proc/self/io", "write_bytes")
+}
+
+/// The highest value that `gauge` shows while `work` runs. The kernel keeps no peak of anonymous
+/// memory or of a directory's size, so they are sampled.
+pub fn peak_during(
+    period: Duration,
+    gauge: impl Fn() -> Result<u64> + Send,
+    work: impl FnOnce() -> Result<()>,
+) -> Result<u64> {
+    let (working, finished) = mpsc::channel::<()>();
+    thread::scope(|scope| {
+        let sampler = scope.spawn(move || {
+            let mut peak = gauge()?;
+            while finished.recv_timeout(period) == Err(RecvTimeoutError::Timeout) {
+                peak = peak.max(gauge()?);
+            }
+            Ok(peak.max(gauge()?))
+        });
+        let outcome = work();
+        drop(working);
+        outcome.and(sampler.join().expect("the sampler panicked"))
+    })
+}
+
+/// Ends this process as `kill -9` would.
+pub fn kill_self() -> Result<()> {
+    Ok(rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::KILL)?)
+}

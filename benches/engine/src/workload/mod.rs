@@ -1,0 +1,11 @@
+//! What is asked of a store, and how it is timed. Identical for every store.
+
+mod client;
+mod data;
+mod driver;
+mod timing;
+
+pub use client::Client;
+pub use data::{Dataset, Picker, check_value, write_value};
+pub use driver::{Driver, LOADED, Mix};
+pub use timing::{Latencies, Limit, Timing, alternate, repeat};
