@@ -42,7 +42,7 @@ impl Engine {
         let blob = finished.map_err(|error| self.note_write_failure(error))?;
         pending.reference = blob.encode();
         self.writing()?.traffic.add_blob(blob.len);
-        let delay = self.review(&self.ledger.lock(), false, blob.len);
+        let delay = self.review(&self.ledger.lock(), blob.len);
         if !delay.is_zero() {
             concurrency::sleep(delay);
         }

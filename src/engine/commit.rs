@@ -1,22 +1,29 @@
 //! The serial part of a write: place the records in the log, then apply them to the ledger.
 
-use std::sync::MutexGuard;
+use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
-use std::{ptr, slice, thread};
+use std::{mem, ptr, slice, thread};
 
 use super::{Engine, Writing};
 use crate::concurrency::{self, Guard};
 use crate::index::KeyHash;
-use crate::log::{Append, Appender, Draft, Kind, Room, Summary, Word, reserve};
+use crate::log::{Append, Appender, Draft, Kind, Room, Segment, Summary, Word, reserve};
 use crate::state::{Change, Keyspace, Ledger, Stored, View};
 use crate::{Result, SyncMode};
 
-/// Each time the log crosses a multiple of 2 to this power, the writer looks at how maintenance is keeping up.
-const REVIEW_SHIFT: u32 = 16;
+/// After writing this much, a writer looks at how maintenance is keeping up.
+const REVIEW_BYTES: u64 = 64 << 10;
 
 pub struct WriteState {
-    pub(super) appender: Appender,
-    pub(super) writes_since_sync: u64,
+    appender: Appender,
+    writes_since_sync: u64,
+    unreviewed_bytes: u64,
+}
+
+impl WriteState {
+    pub fn new(appender: Appender) -> Self {
+        Self { appender, writes_since_sync: 0, unreviewed_bytes: 0 }
+    }
 }
 
 /// A record on its way into the log.
@@ -124,25 +131,25 @@ impl Turn<'_> {
         ptr::eq(&*self.view.catalog, &*earlier.catalog) || keyspaces.into_iter().all(is_current)
     }
 
-    /// Commits a write whose `replaces` was looked up during this turn.
+    /// Commits a user's write whose `replaces` was looked up during this turn.
     #[inline(always)]
     pub fn commit_one(&mut self, write: &mut Write<'_>, room: Room) -> Result<Receipt> {
-        let end =
-            self.append(room, |append| append.record(&mut write.draft).map(|position| write.position = position))?;
-        self.publish(end, slice::from_ref(write), |ledger, view, guard| {
-            write.apply(ledger, view, write.replaces, guard)
-        })
+        let end = self.append(room, |append| write.place(append))?;
+        self.publish(end, write.draft.len(), |ledger, view, guard| write.apply(ledger, view, write.replaces, guard))?;
+        Ok(self.receipt(slice::from_ref(write)))
     }
 
-    /// Commits the writes. Readers see all of them or none.
+    /// Commits a user's writes. Readers see all of them or none.
     pub fn commit(&mut self, writes: &mut [Write<'_>], room: Room) -> Result<Receipt> {
-        let end = self.append(room, |append| {
-            writes
-                .iter_mut()
-                .try_for_each(|write| append.record(&mut write.draft).map(|position| write.position = position))
-        })?;
+        self.commit_unacknowledged(writes, room)?;
+        Ok(self.receipt(writes))
+    }
+
+    /// Commits the engine's own writes, which nobody waits for.
+    pub fn commit_unacknowledged(&mut self, writes: &mut [Write<'_>], room: Room) -> Result<()> {
+        let end = self.append(room, |append| writes.iter_mut().try_for_each(|write| write.place(append)))?;
         let engine = self.engine;
-        self.publish(end, writes, |ledger, view, guard| {
+        self.publish(end, writes.iter().map(|write| write.draft.len()).sum(), |ledger, view, guard| {
             if writes.first().is_some_and(|first| first.draft.label.continues) {
                 let has_deletes = writes.iter().any(|write| write.draft.label.kind == Kind::DELETE);
                 engine.visibility.begin(writes[0].position, has_deletes);
@@ -161,7 +168,7 @@ impl Turn<'_> {
     /// Seals the active segment, so that it can be compacted.
     pub fn rotate(&mut self) -> Result<()> {
         let end = self.append(Room::Reserve, |append| append.rotate())?;
-        self.publish(end, &[], |_, _, _| Ok(())).map(drop)
+        self.publish(end, 0, |_, _, _| Ok(()))
     }
 
     /// Gives back the blocks past the end of the log.
@@ -190,22 +197,13 @@ impl Turn<'_> {
     fn publish(
         &mut self,
         end: u64,
-        writes: &[Write<'_>],
+        bytes: u64,
         apply: impl FnOnce(&mut Ledger, &View, &Guard<'_>) -> Result<()>,
-    ) -> Result<Receipt> {
+    ) -> Result<()> {
         let (engine, guard) = (self.engine, self.guard);
         let mut ledger = engine.ledger.lock();
-        let start = ledger.position;
-        let begun = self.state.appender.take_begun();
-        let has_rotated = begun.is_some();
-        if let Some(begun) = begun {
-            let mut sealed = self.view.segments.active();
-            for (sealed_at, next) in &begun {
-                sealed.commit_to(*sealed_at);
-                sealed = next;
-            }
-            ledger.add_segments(begun.into_iter().map(|(_, segment)| segment), guard);
-            self.view = engine.view(guard)?;
+        if let Some(begun) = self.state.appender.take_begun() {
+            self.add_segments(&mut ledger, begun)?;
         }
         self.view.segments.active().commit_to(end);
         self.writing.control.set(Word::Tail, end);
@@ -216,45 +214,53 @@ impl Turn<'_> {
         if let Some(following) = &engine.following {
             following.note_applied(end);
         }
-        let needs_review = has_rotated || (start ^ end) >> REVIEW_SHIFT != 0;
-        let delay = if needs_review { engine.review(&ledger, has_rotated, end - start) } else { Duration::ZERO };
         drop(ledger);
+        self.writing.traffic.add_log(bytes);
         self.writing.syncer.note_unsynced();
-        let user_writes = self.count(writes);
-        Ok(Receipt { end, must_sync: self.is_sync_due(user_writes), delay })
+        Ok(())
     }
 
-    /// Adds to the traffic figures, and returns how many of the writes a user asked for.
+    #[cold]
+    fn add_segments(&mut self, ledger: &mut Ledger, begun: Vec<(u64, Arc<Segment>)>) -> Result<()> {
+        let mut sealed = self.view.segments.active();
+        for (sealed_at, next) in &begun {
+            sealed.commit_to(*sealed_at);
+            sealed = next;
+        }
+        ledger.add_segments(begun.into_iter().map(|(_, segment)| segment), self.guard);
+        self.view = self.engine.view(self.guard)?;
+        self.engine.maintenance.wake();
+        Ok(())
+    }
+
     #[inline(always)]
-    fn count(&self, writes: &[Write<'_>]) -> u64 {
-        let (mut user_writes, mut user_bytes, mut log_bytes) = (0, 0, 0);
-        for Write { draft, .. } in writes {
-            log_bytes += draft.len();
-            if !draft.label.moved {
-                user_writes += 1;
-                user_bytes += (draft.key.len() + draft.value.len()) as u64;
+    fn receipt(&mut self, writes: &[Write<'_>]) -> Receipt {
+        let (engine, state) = (self.engine, &mut *self.state);
+        let user_bytes = writes.iter().map(|write| write.draft.key.len() + write.draft.value.len()).sum::<usize>();
+        self.writing.traffic.add_user(user_bytes as u64);
+        state.unreviewed_bytes += writes.iter().map(|write| write.draft.len()).sum::<u64>();
+        let delay = match state.unreviewed_bytes {
+            REVIEW_BYTES.. => engine.review(&engine.ledger.lock(), mem::take(&mut state.unreviewed_bytes)),
+            _ => Duration::ZERO,
+        };
+        let mut must_sync = engine.options.sync == SyncMode::Always;
+        if let Some(every) = engine.options.sync_every {
+            state.writes_since_sync += writes.len() as u64;
+            if state.writes_since_sync >= every.get() {
+                (state.writes_since_sync, must_sync) = (0, true);
             }
         }
-        self.writing.traffic.add_in_turn(user_bytes, log_bytes);
-        user_writes
-    }
-
-    #[inline(always)]
-    fn is_sync_due(&mut self, writes: u64) -> bool {
-        let options = &self.engine.options;
-        let Some(every) = options.sync_every.filter(|_| options.sync != SyncMode::Always) else {
-            return options.sync == SyncMode::Always;
-        };
-        self.state.writes_since_sync += writes;
-        let is_due = self.state.writes_since_sync >= every.get();
-        if is_due {
-            self.state.writes_since_sync = 0;
-        }
-        is_due
+        Receipt { end: self.view.segments.active().end(), must_sync, delay }
     }
 }
 
 impl Write<'_> {
+    #[inline(always)]
+    fn place(&mut self, append: &mut Append<'_>) -> Result<()> {
+        self.position = append.record(&mut self.draft)?;
+        Ok(())
+    }
+
     #[inline(always)]
     fn apply(&self, ledger: &mut Ledger, view: &View, old: Option<Stored>, guard: &Guard<'_>) -> Result<()> {
         let Self { draft, hash, position, .. } = self;

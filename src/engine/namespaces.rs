@@ -39,7 +39,8 @@ impl Engine {
     }
 
     pub fn drop_namespace(&self, name: &str, guard: &Guard<'_>) -> Result<bool> {
-        let drop_it = |turn: &mut Turn<'_>| self.commit_record(turn, Kind::DROP_NAMESPACE, 0, name, &[], Room::Reserve);
+        let drop_it =
+            |turn: &mut Turn<'_>| turn.commit(&mut [self.record(Kind::DROP_NAMESPACE, 0, name, &[])], Room::Reserve);
         let existed = self.commit_if(guard, |turn| turn.view.catalog.get(name).is_some().then(|| drop_it(turn)))?;
         self.maintenance.wake();
         Ok(existed)
@@ -63,8 +64,10 @@ impl Engine {
         let first = self.ledger.lock().id_ceiling;
         let ceiling =
             first.checked_add(count).ok_or_else(|| Error::new(ErrorKind::TooLarge, "record ids have run out"))?;
-        let _needs_no_sync =
-            self.commit_record(&mut turn, Kind::RESERVE_IDS, 0, "", &ceiling.to_le_bytes(), Room::Ordinary)?;
+        turn.commit_unacknowledged(
+            &mut [self.record(Kind::RESERVE_IDS, 0, "", &ceiling.to_le_bytes())],
+            Room::Ordinary,
+        )?;
         Ok(first..ceiling)
     }
 
@@ -80,19 +83,10 @@ impl Engine {
 
     fn bind(&self, turn: &mut Turn<'_>, name: &str, room: Room) -> Result<Receipt> {
         let keyspace = self.ledger.lock().next_keyspace;
-        self.commit_record(turn, Kind::BIND_NAMESPACE, keyspace, name, &[], room)
+        turn.commit(&mut [self.record(Kind::BIND_NAMESPACE, keyspace, name, &[])], room)
     }
 
-    fn commit_record(
-        &self,
-        turn: &mut Turn<'_>,
-        kind: Kind,
-        keyspace: u64,
-        key: &str,
-        value: &[u8],
-        room: Room,
-    ) -> Result<Receipt> {
-        let draft = Draft::new(Label::new(kind, keyspace, self.clock.write_time()), key.as_bytes(), value);
-        turn.commit(&mut [Write::other(draft)], room)
+    fn record<'a>(&self, kind: Kind, keyspace: u64, key: &'a str, value: &'a [u8]) -> Write<'a> {
+        Write::other(Draft::new(Label::new(kind, keyspace, self.clock.write_time()), key.as_bytes(), value))
     }
 }

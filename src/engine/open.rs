@@ -96,10 +96,7 @@ impl Engine {
             syncer: Syncer::new(),
             traffic: Padded::default(),
             pending_blobs: Lock::default(),
-            turn: Padded(Lock::new(WriteState {
-                appender: Appender::new(settings, control.clone()),
-                writes_since_sync: 0,
-            })),
+            turn: Padded(Lock::new(WriteState::new(Appender::new(settings, control.clone())))),
             ids: Lock::default(),
             directory_lock: Lock::new(Some(directory_lock)),
             control,

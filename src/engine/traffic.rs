@@ -13,9 +13,13 @@ pub struct Traffic {
 
 impl Traffic {
     #[inline]
-    pub fn add_in_turn(&self, user_bytes: u64, log_bytes: u64) {
-        self.user_bytes.store(self.user_bytes.load(Relaxed) + user_bytes, Relaxed);
-        self.log_bytes.store(self.log_bytes.load(Relaxed) + log_bytes, Relaxed);
+    pub fn add_user(&self, bytes: u64) {
+        self.user_bytes.store(self.user_bytes.load(Relaxed) + bytes, Relaxed);
+    }
+
+    #[inline]
+    pub fn add_log(&self, bytes: u64) {
+        self.log_bytes.store(self.log_bytes.load(Relaxed) + bytes, Relaxed);
     }
 
     pub fn add_blob(&self, bytes: u64) {

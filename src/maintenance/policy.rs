@@ -102,14 +102,14 @@ impl Engine {
     ///
     /// The pause grows with the square of the excess, so writers settle at the speed that compaction can sustain.
     #[cold]
-    pub fn review(&self, ledger: &Ledger, has_rotated: bool, bytes: u64) -> Duration {
+    pub fn review(&self, ledger: &Ledger, bytes: u64) -> Duration {
         let maintenance = &self.maintenance;
         let can_compact =
             self.options.auto_compact && !maintenance.is_paused.load(Relaxed) && !maintenance.is_stuck.load(Relaxed);
         let allowance = self.allowance(ledger, false);
         let garbage = if can_compact { ledger.usage.garbage_bytes().saturating_sub(allowance) } else { 0 };
         let retired = ledger.backlog.as_ref().map_or(0, |backlog| backlog.retired_bytes);
-        if has_rotated || garbage > 0 || retired > ROUND_BYTES {
+        if garbage > 0 || retired > ROUND_BYTES {
             maintenance.wake();
         }
         let excess = |bytes: u64, slack: u64| bytes.saturating_sub(slack) as f64 / slack as f64;

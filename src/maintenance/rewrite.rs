@@ -95,7 +95,7 @@ impl Duty<'_> {
             }
         }
         if !writes.is_empty() {
-            let _synced_before_any_file_goes = turn.commit(&mut writes, Room::Reserve)?;
+            turn.commit_unacknowledged(&mut writes, Room::Reserve)?;
         }
         Ok(())
     }
