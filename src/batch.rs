@@ -55,8 +55,9 @@ impl Expiry {
     }
 
     pub fn at(deadline: SystemTime) -> Result<Self> {
-        let since_1970 = deadline.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-        Clock::ttl_ms(since_1970.max(Duration::from_millis(1))).map(Self::At)
+        let since = |time| deadline.duration_since(time).unwrap_or_default().max(Duration::from_millis(1));
+        Clock::ttl_ms(since(SystemTime::now()))?;
+        Ok(Self::At(since(SystemTime::UNIX_EPOCH).as_millis() as u64))
     }
 
     pub fn deadline(self, now: u64) -> u64 {

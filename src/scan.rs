@@ -4,7 +4,7 @@ use std::ops::{Bound, RangeBounds};
 
 /// Which keys [`Reader::scan`](crate::Reader::scan) visits, and how.
 ///
-/// The index has no order. A sorted scan therefore reads every key of the namespace when it starts, however narrow
+/// The index has no order. A sorted scan therefore reads every key of the namespace at its first step, however narrow
 /// its range, and sorts those that match in memory.
 ///
 /// ```

@@ -21,6 +21,8 @@ pub struct Cursor {
     /// Once a step has failed, the scan cannot be complete.
     failure: Option<Error>,
     has_values: bool,
+    /// A sorted scan that has yet to take its first step.
+    unsorted: Option<Scan>,
     key: Vec<u8>,
     value: Vec<u8>,
 }
@@ -58,15 +60,14 @@ impl Cursor {
         let walk = moment.enter(|engine, _| {
             Ok(moment.view.catalog.get(namespace).map(|keyspace| Walk::new(engine, &moment, keyspace)))
         })?;
-        let mut items =
+        let items =
             Items { queue: (0..writes.len()).map(Item::Pending).collect(), walk, positions: Vec::new(), writes };
-        if scan.is_sorted {
-            items.sort(&moment, &scan)?;
-        }
+
         Ok(Self {
             remaining: Some((moment, items)),
             failure: None,
             has_values: scan.has_values,
+            unsorted: scan.is_sorted.then_some(scan),
             key: Vec::new(),
             value: Vec::new(),
         })
@@ -78,7 +79,8 @@ impl Cursor {
             return Err(failure.clone());
         }
         let Some((moment, items)) = &mut self.remaining else { return Ok(None) };
-        let outcome = items.next(moment, |engine, _, key, hit| {
+        let sorted = self.unsorted.take().map_or(Ok(()), |scan| items.sort(moment, &scan));
+        let visit = |engine: &Engine, _, key: &[u8], hit: Hit<'_>| {
             key.clone_into(&mut self.key);
             match hit.payload {
                 _ if !self.has_values => {}
@@ -86,7 +88,8 @@ impl Cursor {
                 Payload::Blob(_) => self.value = engine.copy_value(&hit)?,
             }
             Ok(Metadata::of(&hit))
-        });
+        };
+        let outcome = sorted.and_then(|()| items.next(moment, visit));
         if !matches!(outcome, Ok(Some(_))) {
             (self.remaining, self.failure) = (None, outcome.clone().err());
         }

@@ -165,7 +165,8 @@ impl Engine {
     pub fn with_value<T>(&self, hit: &Hit<'_>, visit: impl FnOnce(&[u8]) -> T) -> Result<T> {
         match hit.payload {
             Payload::Inline(bytes) => Ok(visit(bytes)),
-            Payload::Blob(blob) => Ok(visit(self.open_blob(blob)?.map()?.value())),
+            Payload::Blob(blob) if self.options.mmap => Ok(visit(self.open_blob(blob)?.map()?.value())),
+            Payload::Blob(blob) => Ok(visit(&self.open_blob(blob)?.read_all()?)),
         }
     }
 

@@ -23,7 +23,8 @@ pub struct RealDisk;
 
 impl Disk for RealDisk {
     fn open_directory(&self, path: &Path, create: bool) -> io::Result<Box<dyn Directory>> {
-        if create && fs::symlink_metadata(path).is_err() {
+        // Whoever made an empty directory may not have synced its name.
+        if create && fs::read_dir(path).map_or(true, |mut entries| entries.next().is_none()) {
             create_durably(path)?;
         }
         let fd = os::open(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
