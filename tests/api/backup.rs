@@ -1,0 +1,86 @@
+use std::path::Path;
+use std::time::Duration;
+
+use hashkv::{Db, ErrorKind, Reader, Writer};
+
+use crate::{assert_fails, contents, eventually, files, new_store, open, reopen};
+
+fn fill(db: &Db, numbers: std::ops::Range<u32>) {
+    numbers.for_each(|number| db.put(&number.to_be_bytes(), &[number as u8; 200]).unwrap());
+}
+
+#[test]
+fn deleted_expired_and_empty_values_carry_over() {
+    let (folder, db) = new_store("auto_compact=false,blob_threshold=1KiB");
+    for key in ["deleted", "expired", "empty"] {
+        db.put(key.as_bytes(), b"older").unwrap();
+    }
+    db.delete(b"deleted").unwrap();
+    db.put_with_ttl(b"expired", b"", Some(Duration::from_millis(1))).unwrap();
+    db.put(b"empty", b"").unwrap();
+    db.put_with_ttl(b"blob", &[1; 5_000], Some(Duration::from_secs(3_600))).unwrap();
+    eventually(|| !db.contains(b"expired").unwrap());
+    db.backup(folder.path().join("copy")).unwrap();
+    let copy = open(folder.path().join("copy"), "");
+    assert_eq!(contents(&copy).into_keys().collect::<Vec<_>>(), [&b"blob"[..], b"empty"]);
+    assert_eq!((contents(&copy), copy.metadata(b"blob").unwrap()), (contents(&db), db.metadata(b"blob").unwrap()));
+}
+
+fn repeat_transfers_only_what_is_new(db: &Db, copy: &Path) -> hashkv::BackupReport {
+    fill(db, 0..1_000);
+    let first = db.backup(copy).unwrap();
+    db.put(b"new", b"value").unwrap();
+    let second = db.backup(copy).unwrap();
+    assert_eq!((second.copied_bytes, second.linked_bytes), (22, 0));
+    assert_eq!(second.kept_bytes, first.copied_bytes + first.linked_bytes);
+    assert_eq!(contents(&open(copy, "read_only=true")), contents(db));
+    first
+}
+
+#[test]
+fn finished_files_are_linked_and_a_repeat_copies_only_what_is_new() {
+    let (folder, db) = new_store("segment_size=64KiB");
+    let first = repeat_transfers_only_what_is_new(&db, &folder.path().join("copy"));
+    assert!(first.linked_bytes > first.copied_bytes);
+}
+
+#[test]
+fn a_backup_to_another_file_system_is_incremental_too() {
+    let (_folder, db) = new_store("segment_size=64KiB");
+    repeat_transfers_only_what_is_new(&db, tempfile::tempdir_in("/dev/shm").unwrap().path());
+}
+
+#[test]
+fn writing_to_either_store_never_changes_the_other() {
+    let (folder, db) = new_store("segment_size=4KiB");
+    let path = folder.path().join("copy");
+    fill(&db, 0..100);
+    db.backup(&path).unwrap();
+    let (original, copied) = (contents(&db), files(&path));
+    fill(&db, 50..300);
+    db.compact().unwrap();
+    assert_eq!(files(&path), copied);
+
+    let (changed, copy) = (contents(&db), open(&path, "segment_size=4KiB"));
+    assert_eq!(contents(&copy), original);
+    copy.clear().unwrap();
+    fill(&copy, 1_000..1_300);
+    copy.compact().unwrap();
+    assert_fails(db.backup(&path), ErrorKind::Locked, "open for writing");
+    copy.close().unwrap();
+    let db = reopen(db);
+    assert_eq!(contents(&db), changed);
+    db.backup(&path).unwrap();
+    assert_eq!(contents(&open(&path, "")), changed);
+}
+
+#[test]
+fn a_backup_never_overwrites_anything_else() {
+    let ((folder, db), (_other_folder, other)) = (new_store(""), new_store(""));
+    other.close().unwrap();
+    let before = files(other.path());
+    assert_fails(db.backup(other.path()), ErrorKind::InvalidArgument, "another store");
+    assert_fails(db.backup(db.path()), ErrorKind::InvalidArgument, "itself");
+    assert_fails(db.backup(folder.path()), ErrorKind::NotAStore, "other files");
+    assert_eq!(files(other.path()), before);
+}

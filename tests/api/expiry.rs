@@ -1,0 +1,55 @@
+use std::time::{Duration, SystemTime};
+
+use hashkv::{Batch, Reader, Writer};
+
+use crate::{contents, eventually, new_store, reopen, text};
+
+const MOMENT: Option<Duration> = Some(Duration::from_millis(1));
+const HOUR: Option<Duration> = Some(Duration::from_secs(3_600));
+
+#[test]
+fn an_expired_key_is_absent_to_every_read_and_counted_until_removed() {
+    let (_folder, db) = new_store("auto_compact=false");
+    db.put(b"key", b"older").unwrap();
+    db.put_with_ttl(b"key", b"5", MOMENT).unwrap();
+    let snapshot = db.snapshot().unwrap();
+    eventually(|| !db.contains(b"key").unwrap());
+    for reader in [&db as &dyn Reader, &snapshot, &db.transaction().unwrap()] {
+        assert_eq!(
+            (text(reader, "key"), reader.ttl(b"key").unwrap(), reader.metadata(b"key").unwrap()),
+            (None, None, None)
+        );
+        assert!(reader.get_pinned(b"key").unwrap().is_none() && reader.open_value(b"key").unwrap().is_none());
+        assert!(contents(reader).is_empty() && reader.get_many(&[b"key"]).unwrap() == [None]);
+        assert_eq!(reader.count().unwrap(), 1);
+    }
+    assert!(!db.set_ttl(b"key", HOUR).unwrap());
+    db.compact().unwrap();
+    let db = reopen(db);
+    assert_eq!((db.count().unwrap(), db.increment(b"key", 1, None).unwrap()), (0, 1));
+}
+
+#[test]
+fn a_deadline_is_read_changed_kept_and_removed() {
+    let (_folder, db) = new_store("");
+    let has_deadline = || db.ttl(b"key").unwrap().unwrap().inspect(|left| assert!(Some(*left) <= HOUR)).is_some();
+    db.put(b"key", b"1").unwrap();
+    assert!(!has_deadline());
+    assert!(db.set_ttl(b"key", HOUR).unwrap() && has_deadline());
+    assert!(db.increment(b"key", 1, None).unwrap() == 2 && has_deadline());
+    assert!(db.set_ttl(b"key", None).unwrap() && !has_deadline());
+    db.set_ttl(b"key", HOUR).unwrap();
+    db.put(b"key", b"3").unwrap();
+    assert!(!has_deadline());
+}
+
+#[test]
+fn an_absolute_deadline_is_kept_exactly_or_is_already_past() {
+    let (_folder, db) = new_store("");
+    let (deadline, mut batch) = (SystemTime::UNIX_EPOCH + Duration::from_millis(32_000_000_000_123), Batch::new());
+    batch.put_until(b"future", b"", deadline).unwrap();
+    batch.put_until(b"past", b"", SystemTime::UNIX_EPOCH).unwrap();
+    db.write(&batch).unwrap();
+    assert_eq!(db.metadata(b"future").unwrap().unwrap().expires_at, Some(deadline));
+    assert!(!db.contains(b"past").unwrap());
+}

@@ -1,0 +1,38 @@
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
+use hashkv::{Reader, Scan, Writer};
+
+use crate::new_store;
+
+#[test]
+fn sorted_scans_follow_the_bytes() {
+    let (_folder, db) = new_store("");
+    let all: [&[u8]; 6] = [b"", b"a", b"a\xff", b"a\xff\xff", b"b", b"\xff"];
+    all.iter().rev().for_each(|key| db.put(key, b"value").unwrap());
+    let keys = |scan: Scan| db.scan(scan.keys_only()).unwrap().map(|entry| entry.unwrap().0).collect::<Vec<_>>();
+    assert_eq!(keys(Scan::all().sorted()), all);
+    assert_eq!(keys(Scan::all().prefix(b"a\xff").reverse()), [all[3], all[2]]);
+    assert_eq!(keys(Scan::all().range(Excluded(b"a"), Included(b"b"))), all[2..5]);
+    assert_eq!(keys(Scan::all().prefix(b"a").range(Unbounded, Excluded(b"a\xff\xff"))), all[1..3]);
+    assert!(keys(Scan::all().range(Included(b"b"), Excluded(b"a"))).is_empty());
+}
+
+#[test]
+fn a_large_scan_meets_each_key_once_whatever_is_written_meanwhile() {
+    let (_folder, db) = new_store("segment_size=1MiB");
+    (0..50_000u32).for_each(|number| db.put(&number.to_be_bytes(), &[1; 100]).unwrap());
+    let mut seen = Vec::new();
+    for (step, entry) in db.scan(Scan::all()).unwrap().enumerate() {
+        let (key, value) = entry.unwrap();
+        assert_eq!(value, [1; 100]);
+        seen.push(u32::from_be_bytes(key.try_into().unwrap()));
+        db.put(&(step as u32 * 7 % 60_000).to_be_bytes(), b"new").unwrap();
+        db.delete(&(step as u32 * 11 % 60_000).to_be_bytes()).unwrap();
+        if step % 20_000 == 100 {
+            db.compact().unwrap();
+        }
+    }
+    seen.sort();
+    assert_eq!(seen, (0..50_000).collect::<Vec<_>>());
+    assert_eq!(db.stats().unwrap().snapshots, 0);
+}
