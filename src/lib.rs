@@ -81,3 +81,8 @@ pub use writer::Writer;
 
 /// The version of the file format that this library writes.
 pub const FORMAT_VERSION: u32 = 1;
+
+/// Runs the samples in the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/guide.md")]
+struct Guide;
