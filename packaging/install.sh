@@ -22,7 +22,9 @@ trap 'rm -rf "$work"' EXIT
 sed 's/^/--require-defined=/' packaging/symbols.txt >"$work/roots"
 "${LD:-ld}" --relocatable --gc-sections --force-group-allocation "@$work/roots" \
     target/release/libhashkv.a -o "$work/hashkv.o"
-"${OBJCOPY:-objcopy}" --keep-global-symbols=packaging/symbols.txt --strip-debug \
+# The dropped code leaves references behind that would fail a link. Rust's names stay, for profilers.
+"${OBJCOPY:-objcopy}" --keep-global-symbols=packaging/symbols.txt \
+    --strip-unneeded --wildcard --keep-symbol='_ZN*' --keep-symbol='_R*' \
     --remove-section=.llvmbc --remove-section=.llvmcmd "$work/hashkv.o"
 "${AR:-ar}" crsD "$work/libhashkv.a" "$work/hashkv.o"
 

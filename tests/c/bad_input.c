@@ -31,7 +31,7 @@ static void bad_opens(void) {
     FAILS(HASHKV_INVALID_ARGUMENT, "UTF-8", hashkv_open("new", "sync=\xFF", &db));
     FAILS(HASHKV_NO_STORE, "new", hashkv_open("new", "create=false", &db));
     FAILS(HASHKV_NO_STORE, "new", hashkv_open("new", "read_only=true", &db));
-    FAILS(HASHKV_INVALID_ARGUMENT, "empty", hashkv_open("", NULL, &db));
+    FAILS(HASHKV_INVALID_ARGUMENT, "not a path", hashkv_open("", NULL, &db));
     CHECK(count_files(".") == 0);
 
     CHECK(mkdir("photos", 0777) == 0);
