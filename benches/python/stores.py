@@ -1,0 +1,180 @@
+"""Each store under test, set up for speed at equal durability.
+
+No store calls fsync, and each put is a commit of its own that survives a killed process. Each
+method holds its own loop, so that no wrapper's call is timed along with the store's.
+"""
+
+import sqlite3
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+
+import diskcache
+import lmdb
+import rocksdict
+
+import hashkv
+
+Keys = Sequence[bytes]
+
+CACHE_BYTES = 1 << 30
+KEYS_PER_GET_MANY = 256
+
+
+class Contender(ABC):
+    """A store in an empty folder. `get` returns the total length of the values it found."""
+
+    @abstractmethod
+    def __init__(self, folder: Path) -> None: ...
+
+    @abstractmethod
+    def put(self, keys: Keys, value: bytes) -> None: ...
+
+    def settle(self) -> None:  # noqa: B027 (most stores need nothing)
+        """Get ready for reading. Not timed."""
+
+    @abstractmethod
+    def get(self, keys: Keys) -> int: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class Hashkv(Contender):
+    def __init__(self, folder: Path) -> None:
+        self.db = hashkv.open(folder, sync="never")
+
+    def put(self, keys: Keys, value: bytes) -> None:
+        put = self.db.put
+        for key in keys:
+            put(key, value)
+
+    def get(self, keys: Keys) -> int:
+        get, found = self.db.get, 0
+        for key in keys:
+            found += len(get(key) or b"")
+        return found
+
+    def get_many(self, keys: Keys) -> int:
+        get_many, found = self.db.get_many, 0
+        for start in range(0, len(keys), KEYS_PER_GET_MANY):
+            for value in get_many(keys[start : start + KEYS_PER_GET_MANY]):
+                found += len(value or b"")
+        return found
+
+    def close(self) -> None:
+        self.db.close()
+
+
+class Lmdb(Contender):
+    def __init__(self, folder: Path) -> None:
+        self.env = lmdb.open(
+            str(folder), map_size=16 << 30, sync=False, metasync=False, writemap=True
+        )
+
+    def put(self, keys: Keys, value: bytes) -> None:
+        begin = self.env.begin
+        for key in keys:
+            with begin(write=True) as transaction:
+                transaction.put(key, value)
+
+    def settle(self) -> None:
+        self.reading = self.env.begin()
+
+    def get(self, keys: Keys) -> int:
+        get, found = self.reading.get, 0
+        for key in keys:
+            found += len(get(key) or b"")
+        return found
+
+    def close(self) -> None:
+        self.env.close()
+
+
+class Rocksdict(Contender):
+    def __init__(self, folder: Path) -> None:
+        options = rocksdict.Options(raw_mode=True)
+        options.optimize_for_point_lookup(CACHE_BYTES >> 20)
+        options.set_compression_type(rocksdict.DBCompressionType.none())
+        self.db = rocksdict.Rdict(str(folder), options)
+
+    def put(self, keys: Keys, value: bytes) -> None:
+        db = self.db
+        for key in keys:
+            db[key] = value
+
+    def settle(self) -> None:
+        self.db.flush()
+        self.db.compact_range(None, None)
+
+    def get(self, keys: Keys) -> int:
+        db, found = self.db, 0
+        for key in keys:
+            found += len(db[key] or b"")
+        return found
+
+    def close(self) -> None:
+        self.db.close()
+
+
+class Diskcache(Contender):
+    def __init__(self, folder: Path) -> None:
+        self.cache = diskcache.Cache(
+            str(folder),
+            eviction_policy="none",
+            cull_limit=0,
+            sqlite_synchronous=0,
+            sqlite_mmap_size=CACHE_BYTES,
+        )
+
+    def put(self, keys: Keys, value: bytes) -> None:
+        put = self.cache.set
+        for key in keys:
+            put(key, value)
+
+    def get(self, keys: Keys) -> int:
+        get, found = self.cache.get, 0
+        for key in keys:
+            found += len(get(key))
+        return found
+
+    def close(self) -> None:
+        self.cache.close()
+
+
+class Sqlite(Contender):
+    def __init__(self, folder: Path) -> None:
+        self.db = sqlite3.connect(folder / "store.db", isolation_level=None)
+        self.db.executescript(f"""
+            PRAGMA locking_mode = EXCLUSIVE;
+            PRAGMA journal_mode = WAL;
+            PRAGMA synchronous = OFF;
+            PRAGMA cache_size = -{CACHE_BYTES >> 10};
+            CREATE TABLE store (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID;
+        """)
+
+    def put(self, keys: Keys, value: bytes) -> None:
+        execute = self.db.cursor().execute
+        for key in keys:
+            execute("INSERT OR REPLACE INTO store VALUES (?, ?)", (key, value))
+
+    def settle(self) -> None:
+        self.db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        self.db.execute("BEGIN")
+
+    def get(self, keys: Keys) -> int:
+        execute, found = self.db.cursor().execute, 0
+        for key in keys:
+            found += len(execute("SELECT value FROM store WHERE key = ?", (key,)).fetchone()[0])
+        return found
+
+    def close(self) -> None:
+        self.db.close()
+
+
+PEERS: dict[str, type[Contender]] = {
+    "lmdb": Lmdb,
+    "rocksdict": Rocksdict,
+    "diskcache": Diskcache,
+    "sqlite3": Sqlite,
+}

@@ -1,0 +1,106 @@
+//! Keys, values and times to live, as Python passes them.
+
+use std::ops::Deref;
+use std::time::Duration;
+
+use hashkv::{ErrorKind, MAX_VALUE_LEN};
+use pyo3::exceptions::PyTypeError;
+use pyo3::intern;
+use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedBytes;
+use pyo3::types::{PyBytes, PyDelta, PyMemoryView, PyString};
+
+use crate::error;
+
+/// A key or value that cannot change during the call: the engine reads it twice, perhaps
+/// without the GIL.
+pub enum Bytes<'a> {
+    /// From `bytes` or `str`.
+    Borrowed(&'a [u8]),
+    /// From any other buffer. Even a read-only one may be a window on memory that others write.
+    Copied(PyBackedBytes),
+}
+
+impl<'a, 'py> FromPyObject<'a, 'py> for Bytes<'a> {
+    type Error = PyErr;
+
+    #[inline]
+    fn extract(object: Borrowed<'a, 'py, PyAny>) -> PyResult<Self> {
+        if object.is_exact_instance_of::<PyBytes>() {
+            Ok(Self::Borrowed(object.extract()?))
+        } else if object.is_instance_of::<PyString>() {
+            Ok(Self::Borrowed(object.extract::<&str>()?.as_bytes()))
+        } else {
+            copy_buffer(&object).map(Self::Copied)
+        }
+    }
+}
+
+impl Deref for Bytes<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Borrowed(bytes) => bytes,
+            Self::Copied(bytes) => bytes,
+        }
+    }
+}
+
+#[inline(never)]
+fn copy_buffer(object: &Bound<'_, PyAny>) -> PyResult<PyBackedBytes> {
+    let py = object.py();
+    let view = PyMemoryView::from(object).map_err(|cause| expected("str or a bytes-like object", object, cause))?;
+    let len: u64 = view.getattr(intern!(py, "nbytes"))?.extract()?;
+    if len > MAX_VALUE_LEN {
+        let message = format!(
+            "a buffer of {len} bytes is over the limit of {MAX_VALUE_LEN} for one call; \
+             stream it with create_value"
+        );
+        return Err(error::new(py, ErrorKind::TooLarge, message));
+    }
+    if view.getattr(intern!(py, "format"))?.eq(intern!(py, "O"))? {
+        return Err(PyTypeError::new_err("an array of objects holds addresses, not data"));
+    }
+    Ok(view.call_method0(intern!(py, "tobytes"))?.cast_into::<PyBytes>()?.into())
+}
+
+/// A time to live: seconds, or a `timedelta`.
+#[derive(Clone, Copy)]
+pub struct Ttl(Duration);
+
+impl Ttl {
+    pub fn duration(ttl: Option<Self>) -> Option<Duration> {
+        ttl.map(|ttl| ttl.0)
+    }
+}
+
+impl FromPyObject<'_, '_> for Ttl {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        let py = object.py();
+        let seconds: f64 = if object.is_instance_of::<PyDelta>() {
+            object.call_method0(intern!(py, "total_seconds"))?.extract()?
+        } else {
+            object.extract().map_err(|cause| expected("seconds or a timedelta", &object, cause))?
+        };
+        Duration::try_from_secs_f64(seconds).map(Self).map_err(|_| {
+            let message = format!("a ttl must be positive and finite, not {seconds:?} seconds");
+            error::new(py, ErrorKind::InvalidArgument, message)
+        })
+    }
+}
+
+/// Rewords a `TypeError` to say what would have been right. Other errors pass through.
+pub fn expected(what: &str, object: &Bound<'_, PyAny>, cause: PyErr) -> PyErr {
+    if cause.is_instance_of::<PyTypeError>(object.py()) { wrong_type(what, object) } else { cause }
+}
+
+pub fn wrong_type(expected: &str, object: &Bound<'_, PyAny>) -> PyErr {
+    match object.get_type().name() {
+        Ok(name) => PyTypeError::new_err(format!("expected {expected}, not {name}")),
+        Err(failure) => failure,
+    }
+}

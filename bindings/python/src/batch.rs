@@ -1,0 +1,49 @@
+//! Writes collected for one commit.
+
+use pyo3::prelude::*;
+
+use crate::arguments::{Bytes, Ttl};
+use crate::gil;
+
+/// Puts and deletes, held in memory until `Store.write` commits them all at once.
+///
+/// A batch belongs to no store. Fill it from one thread at a time.
+#[pyclass(module = "hashkv")]
+pub struct Batch(pub hashkv::Batch);
+
+#[pymethods]
+impl Batch {
+    #[new]
+    fn new() -> Self {
+        Self(hashkv::Batch::new())
+    }
+
+    /// Add a put. With a `ttl` (seconds or a timedelta) the key expires.
+    #[pyo3(signature = (key, value, ttl = None))]
+    fn put(&mut self, py: Python<'_>, key: Bytes, value: Bytes, ttl: Option<Ttl>) -> PyResult<()> {
+        gil::call(py, || self.0.put_with_ttl(&key, &value, Ttl::duration(ttl)))
+    }
+
+    /// Add a delete.
+    fn delete(&mut self, py: Python<'_>, key: Bytes) -> PyResult<()> {
+        gil::call(py, || self.0.delete(&key))
+    }
+
+    /// Send the operations that follow to this namespace, instead of the writing store's.
+    fn select_namespace(&mut self, py: Python<'_>, name: &str) -> PyResult<()> {
+        gil::call(py, || self.0.select_namespace(name))
+    }
+
+    /// Forget every operation.
+    fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    fn __len__(&self) -> usize {
+        self.0.len()
+    }
+
+    fn __repr__(&self) -> String {
+        format!("<hashkv.Batch operations={}>", self.0.len())
+    }
+}

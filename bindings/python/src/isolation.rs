@@ -1,0 +1,47 @@
+//! The lifetimes of snapshots and transactions. Their data goes through `Reader` and `Writer`.
+
+use pyo3::prelude::*;
+
+use crate::gil::{self, Owned};
+
+/// The handle behind `hashkv.Snapshot`.
+#[pyclass(frozen, module = "hashkv._native")]
+pub struct Snapshot(pub Owned<hashkv::Snapshot>);
+
+#[pymethods]
+impl Snapshot {
+    fn namespace(&self, py: Python<'_>, name: &str) -> PyResult<Self> {
+        Ok(Self(Owned::new(gil::call(py, || self.0.namespace(name))?)))
+    }
+
+    fn namespaces(&self, py: Python<'_>) -> PyResult<Vec<String>> {
+        gil::call(py, || self.0.namespaces())
+    }
+
+    fn close(&self, py: Python<'_>) {
+        gil::run(py, || self.0.close());
+    }
+}
+
+/// The handle behind `hashkv.Transaction`.
+#[pyclass(frozen, module = "hashkv._native")]
+pub struct Transaction(pub Owned<hashkv::Transaction>);
+
+#[pymethods]
+impl Transaction {
+    fn namespace(&self, py: Python<'_>, name: &str) -> PyResult<Self> {
+        Ok(Self(Owned::new(gil::call(py, || self.0.namespace(name))?)))
+    }
+
+    fn commit(&self, py: Python<'_>) -> PyResult<()> {
+        gil::call(py, || self.0.commit())
+    }
+
+    fn rollback(&self, py: Python<'_>) {
+        gil::run(py, || self.0.rollback());
+    }
+
+    fn is_finished(&self, py: Python<'_>) -> bool {
+        gil::run(py, || self.0.is_finished())
+    }
+}

@@ -1,0 +1,51 @@
+//! `hashkv._native`: the engine's calls with Python's types. The idiom is added in `python/hashkv/`.
+
+mod arguments;
+mod batch;
+#[path = "../../../src/bin/hashkv/cli/mod.rs"]
+mod cli;
+mod cursor;
+mod error;
+mod gil;
+mod isolation;
+mod progress;
+mod reader;
+mod report;
+mod store;
+mod stream;
+mod value;
+mod writer;
+
+use std::ffi::OsString;
+
+use pyo3::prelude::*;
+
+/// Run the `hashkv` command, with the program's name first in `arguments`. Return its exit status.
+#[pyfunction]
+fn run_command(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
+    py.detach(|| cli::run(arguments))
+}
+
+/// The native half of `hashkv`. Not for direct use.
+#[pymodule(gil_used = false)]
+mod _native {
+    #[pymodule_export]
+    use crate::{
+        batch::Batch,
+        cursor::Cursor,
+        isolation::{Snapshot, Transaction},
+        reader::Reader,
+        run_command,
+        store::{Db, record_key, repair, verify},
+        stream::{ValueReader, ValueWriter},
+        writer::Writer,
+    };
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+    #[pymodule_init]
+    fn init() {
+        hashkv::set_wait_hook(crate::gil::release);
+    }
+}

@@ -1,0 +1,48 @@
+//! Long engine calls, which Ctrl-C or the caller's progress function can stop.
+
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
+
+use hashkv::{OnProgress, Progress};
+use pyo3::prelude::*;
+
+use crate::arguments::wrong_type;
+use crate::gil;
+
+/// Taking the GIL from a busy thread costs milliseconds, so it is done no more often than this.
+const REPORT_EVERY: Duration = Duration::from_millis(50);
+
+/// Runs `work` without the GIL. An exception from a signal handler or from `callback` cancels it
+/// and is raised in its place.
+pub fn call<T>(
+    py: Python<'_>,
+    callback: Option<&Bound<'_, PyAny>>,
+    work: impl FnOnce(OnProgress) -> hashkv::Result<T> + Send,
+) -> PyResult<T> {
+    if let Some(callback) = callback.filter(|callback| !callback.is_callable()) {
+        return Err(wrong_type("a function for progress", callback));
+    }
+    let callback = callback.map(Bound::as_unbound);
+    let (mut raised, mut unreported) = (None, None);
+    let mut due = Instant::now();
+    let mut on_progress = |progress: Progress| {
+        unreported = Some(progress);
+        if raised.is_none() && Instant::now() >= due {
+            raised = gil::retake(|py| report(py, callback, unreported.take())).err();
+            due = Instant::now() + REPORT_EVERY;
+        }
+        if raised.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    };
+    let result = gil::long_call(py, || work(&mut on_progress));
+    let output = raised.map_or(result, Err)?;
+    report(py, callback, unreported)?;
+    Ok(output)
+}
+
+fn report(py: Python<'_>, callback: Option<&Py<PyAny>>, progress: Option<Progress>) -> PyResult<()> {
+    py.check_signals()?;
+    if let Some((callback, progress)) = callback.zip(progress) {
+        callback.call1(py, (progress.done_bytes, progress.total_bytes))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,165 @@
+//! The reads that stores, snapshots and transactions share. Their Python classes inherit these
+//! methods, so no Python frame stands between a caller and the engine.
+
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
+use hashkv::Scan;
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyMemoryView, PyString, PyTuple};
+
+use crate::arguments::{Bytes, wrong_type};
+use crate::cursor::Cursor;
+use crate::gil::{self, Owned};
+use crate::isolation::{Snapshot, Transaction};
+use crate::store::Db;
+use crate::stream::ValueReader;
+use crate::value::{Kept, Pinned};
+use crate::{error, report};
+
+/// The native reads of a store, snapshot or transaction.
+#[pyclass(frozen, subclass, mapping, module = "hashkv._native")]
+pub struct Reader(Owned<Box<dyn hashkv::Reader>>);
+
+impl Reader {
+    #[inline]
+    fn fetch(&self, py: Python<'_>, key: &[u8]) -> PyResult<Option<Kept>> {
+        let mut value = None;
+        let found = gil::call(py, || self.0.get_with(key, &mut |lent| value = Kept::unless_costly(lent)))?;
+        if found && value.is_none() {
+            return Ok(gil::call(py, || self.0.get_pinned(key))?.map(|pinned| Kept::Pinned(Box::new(pinned))));
+        }
+        Ok(value)
+    }
+
+    /// Runs a lookup for which an absent key is a `KeyError`.
+    fn require<T>(
+        key: &Bound<'_, PyAny>,
+        lookup: impl FnOnce(&[u8]) -> hashkv::Result<Option<T>> + Send,
+    ) -> PyResult<T> {
+        let bytes: Bytes = key.extract()?;
+        gil::call(key.py(), || lookup(&bytes))?.ok_or_else(|| error::missing_key(key))
+    }
+}
+
+#[pymethods]
+impl Reader {
+    #[new]
+    #[pyo3(signature = (handle, /))]
+    pub fn new(handle: &Bound<'_, PyAny>) -> PyResult<Self> {
+        Ok(Self(Owned::new(if let Ok(db) = handle.cast::<Db>() {
+            Box::new(db.get().0.clone())
+        } else if let Ok(snapshot) = handle.cast::<Snapshot>() {
+            Box::new(snapshot.get().0.clone())
+        } else if let Ok(transaction) = handle.cast::<Transaction>() {
+            Box::new(transaction.get().0.clone())
+        } else {
+            return Err(wrong_type("a handle (stores come from hashkv.open)", handle));
+        })))
+    }
+
+    /// Return the value of `key`, or `default` if it is absent.
+    #[pyo3(signature = (key, default = None))]
+    fn get<'py>(
+        &self,
+        py: Python<'py>,
+        key: Bytes,
+        default: Option<Bound<'py, PyAny>>,
+    ) -> PyResult<Option<Bound<'py, PyAny>>> {
+        match self.fetch(py, &key)? {
+            Some(value) => Ok(Some(value.into_pyobject(py)?.into_any())),
+            None => Ok(default),
+        }
+    }
+
+    fn __getitem__(&self, key: &Bound<'_, PyAny>) -> PyResult<Kept> {
+        self.fetch(key.py(), &key.extract::<Bytes>()?)?.ok_or_else(|| error::missing_key(key))
+    }
+
+    fn __contains__(&self, py: Python<'_>, key: Bytes) -> PyResult<bool> {
+        gil::call(py, || self.0.contains(&key))
+    }
+
+    fn __len__(&self, py: Python<'_>) -> PyResult<usize> {
+        Ok(gil::call(py, || self.0.count())?.try_into()?)
+    }
+
+    /// Return a list of the values of `keys`, with None where one is absent.
+    ///
+    /// The lookups overlap, so this is faster than a loop over `get`.
+    fn get_many(&self, keys: &Bound<'_, PyAny>) -> PyResult<Vec<Option<Kept>>> {
+        let py = keys.py();
+        if keys.is_instance_of::<PyString>() || keys.is_instance_of::<PyBytes>() {
+            return Err(wrong_type("an iterable of keys", keys));
+        }
+        // The tuple keeps the keys alive, whatever other threads do to the caller's list.
+        let objects = py.get_type::<PyTuple>().call1((keys,))?.cast_into::<PyTuple>()?;
+        let mut keys = Vec::with_capacity(objects.len());
+        for object in objects.iter_borrowed() {
+            keys.push(object.extract::<Bytes>()?);
+        }
+        let keys: Vec<&[u8]> = keys.iter().map(|key| &**key).collect();
+        let mut values = Vec::with_capacity(keys.len());
+        gil::call(py, || self.0.get_many_with(&keys, &mut |_, lent| values.push(lent.map(Kept::new))))?;
+        Ok(values)
+    }
+
+    /// Return the value of `key` as a read-only memoryview, without copying it.
+    ///
+    /// The view keeps its bytes through overwrites, compaction and close.
+    /// Raises KeyError if the key is absent.
+    fn view<'py>(&self, key: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyMemoryView>> {
+        let pinned = Self::require(key, |key| self.0.get_pinned(key))?;
+        PyMemoryView::from(Bound::new(key.py(), Pinned(Owned::new(pinned)))?.as_any())
+    }
+
+    /// Return the size and times of the value of `key`. Raises KeyError if it is absent.
+    fn metadata<'py>(&self, key: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+        report::metadata(key.py(), Self::require(key, |key| self.0.metadata(key))?)
+    }
+
+    /// Return the seconds left to `key`, or None if it never expires.
+    ///
+    /// Raises KeyError if it is absent.
+    fn ttl(&self, key: &Bound<'_, PyAny>) -> PyResult<Option<f64>> {
+        Ok(Self::require(key, |key| self.0.ttl(key))?.map(|left| left.as_secs_f64()))
+    }
+
+    /// Return the record with this id, or None if there is none.
+    fn get_record(&self, py: Python<'_>, id: u64) -> PyResult<Option<Kept>> {
+        Ok(gil::call(py, || self.0.get_record(id))?.map(Kept::Copy))
+    }
+
+    fn _open_value(&self, key: &Bound<'_, PyAny>) -> PyResult<ValueReader> {
+        Ok(ValueReader(Owned::new(Self::require(key, |key| self.0.open_value(key))?)))
+    }
+
+    fn _scan(
+        this: &Bound<'_, Self>,
+        keys_only: bool,
+        prefix: Option<Bytes>,
+        start: Option<Bytes>,
+        stop: Option<Bytes>,
+        sorted: bool,
+        reverse: bool,
+    ) -> PyResult<Cursor> {
+        let mut scan = Scan::all();
+        if keys_only {
+            scan = scan.keys_only();
+        }
+        if sorted {
+            scan = scan.sorted();
+        }
+        if reverse {
+            scan = scan.reverse();
+        }
+        if let Some(prefix) = &prefix {
+            scan = scan.prefix(prefix);
+        }
+        if start.is_some() || stop.is_some() {
+            let start = start.as_deref().map_or(Unbounded, Included);
+            scan = scan.range(start, stop.as_deref().map_or(Unbounded, Excluded));
+        }
+        let reader = this.get();
+        Ok(Cursor::new(gil::long_call(this.py(), || reader.0.scan(scan))?, keys_only))
+    }
+}

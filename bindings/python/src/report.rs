@@ -1,0 +1,61 @@
+//! The engine's reports as the dataclasses of `hashkv._reports`.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use hashkv::{BackupReport, Damage, Metadata, RepairReport, Stats, VerifyReport};
+use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyTuple};
+
+type Object<'py> = PyResult<Bound<'py, PyAny>>;
+
+/// Builds a dataclass from the fields that `$source` has by the same names, then from the rest.
+macro_rules! dataclass {
+    ($py:ident, $class:ident, $source:ident: $($field:ident),* $(; $($name:ident = $value:expr),*)?) => {{
+        let fields = PyDict::new($py);
+        $(fields.set_item(stringify!($field), &$source.$field)?;)*
+        $($(fields.set_item(stringify!($name), $value)?;)*)?
+        $py.import("hashkv._reports")?.getattr(stringify!($class))?.call((), Some(&fields))
+    }};
+}
+
+pub fn metadata(py: Python<'_>, metadata: Metadata) -> Object<'_> {
+    dataclass!(py, Metadata, metadata: size;
+        written_at = timestamp(metadata.written_at),
+        expires_at = metadata.expires_at.map(timestamp))
+}
+
+pub fn stats(py: Python<'_>, stats: Stats) -> Object<'_> {
+    let segments =
+        tuple(py, &stats.segments, |segment| dataclass!(py, SegmentStats, segment: file, bytes, live_bytes))?;
+    dataclass!(py, Stats, stats:
+        keys, live_bytes, dead_bytes, disk_bytes, index_bytes, blobs, blob_bytes, snapshots,
+        snapshot_bytes, compactions, write_amplification, space_amplification, background_error;
+        segments = segments)
+}
+
+pub fn backup(py: Python<'_>, report: BackupReport) -> Object<'_> {
+    dataclass!(py, BackupReport, report: copied_bytes, linked_bytes, kept_bytes)
+}
+
+pub fn verify(py: Python<'_>, report: VerifyReport) -> Object<'_> {
+    dataclass!(py, VerifyReport, report: files, records; damage = damage(py, &report.damage)?)
+}
+
+pub fn repair(py: Python<'_>, report: RepairReport) -> Object<'_> {
+    let suspect_keys = tuple(py, &report.suspect_keys, |suspect| dataclass!(py, SuspectKey, suspect: namespace, key))?;
+    dataclass!(py, RepairReport, report: keys, lost_bytes;
+        damage = damage(py, &report.damage)?, suspect_keys = suspect_keys)
+}
+
+fn damage<'py>(py: Python<'py>, damage: &[Damage]) -> Object<'py> {
+    tuple(py, damage, |damage| dataclass!(py, Damage, damage: file, offset, problem))
+}
+
+fn tuple<'py, T>(py: Python<'py>, items: &[T], convert: impl Fn(&T) -> Object<'py>) -> Object<'py> {
+    let items = items.iter().map(convert).collect::<PyResult<Vec<_>>>()?;
+    Ok(PyTuple::new(py, items)?.into_any())
+}
+
+fn timestamp(time: SystemTime) -> f64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
+}

@@ -1,0 +1,161 @@
+//! What concerns a store as a whole: opening, namespaces, upkeep.
+
+use std::ffi::OsStr;
+use std::path::PathBuf;
+
+use hashkv::Options;
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+
+use crate::arguments::{Bytes, Ttl};
+use crate::batch::Batch;
+use crate::gil::{self, Owned};
+use crate::isolation::{Snapshot, Transaction};
+use crate::stream::ValueWriter;
+use crate::{progress, report};
+
+/// The handle behind `hashkv.Store`.
+#[pyclass(frozen, module = "hashkv._native")]
+pub struct Db(pub Owned<hashkv::Db>);
+
+#[pymethods]
+impl Db {
+    #[new]
+    fn open(
+        py: Python<'_>,
+        path: PathBuf,
+        settings: Vec<(String, String)>,
+        progress: Option<&Bound<'_, PyAny>>,
+    ) -> PyResult<Self> {
+        let db = progress::call(py, progress, |on_progress| {
+            let mut options = Options::default();
+            settings.iter().try_for_each(|(name, value)| options.set(name, value))?;
+            hashkv::Db::open_with_progress(path, options, on_progress).map(Owned::new)
+        })?;
+        Ok(Self(db))
+    }
+
+    fn close(&self, py: Python<'_>) -> PyResult<()> {
+        gil::long_call(py, || self.0.close())
+    }
+
+    fn is_closed(&self, py: Python<'_>) -> bool {
+        gil::run(py, || self.0.is_closed())
+    }
+
+    fn path(&self) -> &OsStr {
+        self.0.path().as_os_str()
+    }
+
+    fn options(&self) -> String {
+        self.0.options().to_string()
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.0.options().read_only
+    }
+
+    fn is_shared(&self) -> bool {
+        self.0.options().shared
+    }
+
+    fn namespace_name(&self) -> &str {
+        self.0.namespace_name()
+    }
+
+    fn namespace(&self, py: Python<'_>, name: &str) -> PyResult<Self> {
+        Ok(Self(Owned::new(gil::call(py, || self.0.namespace(name))?)))
+    }
+
+    fn namespaces(&self, py: Python<'_>) -> PyResult<Vec<String>> {
+        gil::call(py, || self.0.namespaces())
+    }
+
+    fn drop_namespace(&self, py: Python<'_>, name: &str) -> PyResult<bool> {
+        gil::call(py, || self.0.drop_namespace(name))
+    }
+
+    fn clear(&self, py: Python<'_>) -> PyResult<()> {
+        gil::call(py, || self.0.clear())
+    }
+
+    fn write(&self, py: Python<'_>, batch: &Batch) -> PyResult<()> {
+        /// A batch of this many operations takes about as long as Python's switch interval.
+        const LONG: usize = 10_000;
+        gil::call(py, || {
+            if batch.0.len() >= LONG {
+                gil::release();
+            }
+            self.0.write(&batch.0)
+        })
+    }
+
+    fn snapshot(&self, py: Python<'_>) -> PyResult<Snapshot> {
+        Ok(Snapshot(Owned::new(gil::call(py, || self.0.snapshot())?)))
+    }
+
+    fn transaction(&self, py: Python<'_>) -> PyResult<Transaction> {
+        Ok(Transaction(Owned::new(gil::call(py, || self.0.transaction())?)))
+    }
+
+    fn create_value(&self, py: Python<'_>, key: Bytes, ttl: Option<Ttl>) -> PyResult<ValueWriter> {
+        let writer = gil::call(py, || self.0.create_value(&key, Ttl::duration(ttl)))?;
+        Ok(ValueWriter(Owned::new(Some(writer))))
+    }
+
+    fn sync(&self, py: Python<'_>) -> PyResult<()> {
+        gil::long_call(py, || self.0.sync())
+    }
+
+    fn compact(&self, py: Python<'_>, progress: Option<&Bound<'_, PyAny>>) -> PyResult<()> {
+        progress::call(py, progress, |on_progress| self.0.compact_with_progress(on_progress))
+    }
+
+    fn pause_compaction(&self, py: Python<'_>) -> PyResult<()> {
+        gil::call(py, || self.0.pause_compaction())
+    }
+
+    fn resume_compaction(&self, py: Python<'_>) -> PyResult<()> {
+        gil::call(py, || self.0.resume_compaction())
+    }
+
+    fn backup<'py>(
+        &self,
+        py: Python<'py>,
+        path: PathBuf,
+        progress: Option<&Bound<'py, PyAny>>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let backup = progress::call(py, progress, |on| self.0.backup_with_progress(path, on))?;
+        report::backup(py, backup)
+    }
+
+    fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        report::stats(py, gil::call(py, || self.0.stats())?)
+    }
+}
+
+#[pyfunction]
+pub fn verify<'py>(
+    py: Python<'py>,
+    path: PathBuf,
+    progress: Option<&Bound<'py, PyAny>>,
+) -> PyResult<Bound<'py, PyAny>> {
+    report::verify(py, progress::call(py, progress, |on| hashkv::verify_with_progress(path, on))?)
+}
+
+#[pyfunction]
+pub fn repair<'py>(
+    py: Python<'py>,
+    path: PathBuf,
+    destination: PathBuf,
+    progress: Option<&Bound<'py, PyAny>>,
+) -> PyResult<Bound<'py, PyAny>> {
+    let repaired = progress::call(py, progress, |on| hashkv::repair_with_progress(path, destination, on))?;
+    report::repair(py, repaired)
+}
+
+/// Return the ordinary key under which the record with this id is stored.
+#[pyfunction]
+pub fn record_key(py: Python<'_>, id: u64) -> Bound<'_, PyBytes> {
+    PyBytes::new(py, &hashkv::record_key(id))
+}

@@ -1,0 +1,62 @@
+//! Values read and written in pieces. `hashkv._streams` makes files of these.
+
+use hashkv::ErrorKind;
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+
+use crate::arguments::Bytes;
+use crate::error;
+use crate::gil::{self, Owned};
+
+/// Random access to one version of a value.
+#[pyclass(frozen, module = "hashkv._native")]
+pub struct ValueReader(pub Owned<hashkv::ValueReader>);
+
+#[pymethods]
+impl ValueReader {
+    fn size(&self) -> u64 {
+        self.0.len()
+    }
+
+    /// Return `count` bytes from `offset`, or fewer at the end of the value.
+    fn read_at<'py>(&self, py: Python<'py>, offset: u64, count: u64) -> PyResult<Bound<'py, PyBytes>> {
+        let count = count.min(self.0.len().saturating_sub(offset));
+        // Nobody else can see the new object, so it may be filled without the GIL.
+        PyBytes::new_with(py, count.try_into()?, |buffer| {
+            gil::call(py, || {
+                let mut filled = 0;
+                while filled < buffer.len() {
+                    let read = self.0.read_at(offset + filled as u64, &mut buffer[filled..])?;
+                    assert!(read > 0, "the value ended before its stated length");
+                    filled += read;
+                }
+                Ok(())
+            })
+        })
+    }
+}
+
+/// A value that is being written. Dropping it discards the value.
+#[pyclass(module = "hashkv._native")]
+pub struct ValueWriter(pub Owned<Option<hashkv::ValueWriter>>);
+
+#[pymethods]
+impl ValueWriter {
+    fn append(&mut self, py: Python<'_>, bytes: Bytes) -> PyResult<()> {
+        let writer = self.0.as_mut().ok_or_else(|| finished(py))?;
+        gil::call(py, || writer.append(&bytes))
+    }
+
+    fn commit(&mut self, py: Python<'_>) -> PyResult<()> {
+        let writer = self.0.take().ok_or_else(|| finished(py))?;
+        gil::long_call(py, || writer.commit())
+    }
+
+    fn discard(&mut self) {
+        self.0 = Owned::new(None);
+    }
+}
+
+fn finished(py: Python<'_>) -> PyErr {
+    error::new(py, ErrorKind::Closed, "the value was already committed or discarded")
+}

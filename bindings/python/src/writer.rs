@@ -1,0 +1,109 @@
+//! The writes that stores and transactions share.
+
+use pyo3::prelude::*;
+
+use crate::arguments::{Bytes, Ttl, wrong_type};
+use crate::error;
+use crate::gil::{self, Owned};
+use crate::isolation::Transaction;
+use crate::reader::Reader;
+use crate::store::Db;
+use crate::value::Kept;
+
+/// The native writes of a store or transaction.
+#[pyclass(frozen, subclass, mapping, extends = Reader, module = "hashkv._native")]
+pub struct Writer(Owned<Box<dyn hashkv::Writer>>);
+
+#[pymethods]
+impl Writer {
+    #[new]
+    #[pyo3(signature = (handle, /))]
+    fn new(handle: &Bound<'_, PyAny>) -> PyResult<PyClassInitializer<Self>> {
+        let reader = Reader::new(handle)?;
+        let writer = Self(Owned::new(if let Ok(db) = handle.cast::<Db>() {
+            Box::new(db.get().0.clone())
+        } else if let Ok(transaction) = handle.cast::<Transaction>() {
+            Box::new(transaction.get().0.clone())
+        } else {
+            return Err(wrong_type("a store or transaction", handle));
+        }));
+        Ok(PyClassInitializer::from(reader).add_subclass(writer))
+    }
+
+    /// Set `key` to `value`. With a `ttl` (seconds or a timedelta) the key expires.
+    #[pyo3(signature = (key, value, ttl = None))]
+    fn put(&self, py: Python<'_>, key: Bytes, value: Bytes, ttl: Option<Ttl>) -> PyResult<()> {
+        gil::call(py, || self.0.put_with_ttl(&key, &value, Ttl::duration(ttl)))
+    }
+
+    fn __setitem__(&self, py: Python<'_>, key: Bytes, value: Bytes) -> PyResult<()> {
+        gil::call(py, || self.0.put(&key, &value))
+    }
+
+    /// Remove `key`. Return whether it was there.
+    fn delete(&self, py: Python<'_>, key: Bytes) -> PyResult<bool> {
+        gil::call(py, || self.0.delete(&key))
+    }
+
+    fn __delitem__(&self, key: &Bound<'_, PyAny>) -> PyResult<()> {
+        if self.delete(key.py(), key.extract()?)? { Ok(()) } else { Err(error::missing_key(key)) }
+    }
+
+    /// Set `key` to `value` only if it is absent. Return whether it was set.
+    #[pyo3(signature = (key, value, ttl = None))]
+    fn put_if_absent(&self, py: Python<'_>, key: Bytes, value: Bytes, ttl: Option<Ttl>) -> PyResult<bool> {
+        gil::call(py, || self.0.put_if_absent(&key, &value, Ttl::duration(ttl)))
+    }
+
+    /// Set `key` to `new` only if its value is `expected`. Return whether it was.
+    ///
+    /// None stands for an absent key on either side.
+    #[pyo3(signature = (key, expected, new, ttl = None))]
+    fn compare_and_swap(
+        &self,
+        py: Python<'_>,
+        key: Bytes,
+        expected: Option<Bytes>,
+        new: Option<Bytes>,
+        ttl: Option<Ttl>,
+    ) -> PyResult<bool> {
+        let (expected, new) = (expected.as_deref(), new.as_deref());
+        gil::call(py, || self.0.compare_and_swap(&key, expected, new, Ttl::duration(ttl)))
+    }
+
+    /// Add `delta` to the decimal number at `key`, atomically, and return the sum.
+    ///
+    /// An absent key counts as 0. Without a `ttl` the key keeps its deadline.
+    #[pyo3(signature = (key, delta = 1, ttl = None))]
+    fn increment(&self, py: Python<'_>, key: Bytes, delta: i64, ttl: Option<Ttl>) -> PyResult<i64> {
+        gil::call(py, || self.0.increment(&key, delta, Ttl::duration(ttl)))
+    }
+
+    /// Give `key` a new time to live, or with None take its deadline away.
+    ///
+    /// Return whether the key was there.
+    fn set_ttl(&self, py: Python<'_>, key: Bytes, ttl: Option<Ttl>) -> PyResult<bool> {
+        gil::call(py, || self.0.set_ttl(&key, Ttl::duration(ttl)))
+    }
+
+    /// Store `value` under a new id, and return the id.
+    #[pyo3(signature = (value, ttl = None))]
+    fn insert_record(&self, py: Python<'_>, value: Bytes, ttl: Option<Ttl>) -> PyResult<u64> {
+        gil::call(py, || self.0.insert_record(&value, Ttl::duration(ttl)))
+    }
+
+    /// Replace the record with this id, if there is one. Return whether there was.
+    #[pyo3(signature = (id, value, ttl = None))]
+    fn update_record(&self, py: Python<'_>, id: u64, value: Bytes, ttl: Option<Ttl>) -> PyResult<bool> {
+        gil::call(py, || self.0.update_record(id, &value, Ttl::duration(ttl)))
+    }
+
+    /// Remove the record with this id. Return whether it was there.
+    fn delete_record(&self, py: Python<'_>, id: u64) -> PyResult<bool> {
+        gil::call(py, || self.0.delete_record(id))
+    }
+
+    fn _take(&self, py: Python<'_>, key: Bytes) -> PyResult<Option<Kept>> {
+        Ok(gil::call(py, || self.0.take(&key))?.map(Kept::Copy))
+    }
+}

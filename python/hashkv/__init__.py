@@ -1,0 +1,99 @@
+"""An embedded, crash-safe key-value store that is as easy as a dict.
+
+Start with `hashkv.open`:
+
+    with hashkv.open("carts") as db:
+        db["ann"] = "3 apples"
+        db["ann"]  # b'3 apples'
+"""
+
+from hashkv import _native
+from hashkv import dbm as dbm
+from hashkv._errors import (
+    ClosedError,
+    ConflictError,
+    CorruptionError,
+    DiskFullError,
+    Error,
+    InvalidArgumentError,
+    InvalidOptionError,
+    IoError,
+    LockedError,
+    NeedsReopenError,
+    NoStoreError,
+    NotANumberError,
+    NotAStoreError,
+    ReadOnlyError,
+    TooLargeError,
+    UnsupportedFileSystemError,
+    UnsupportedFormatError,
+)
+from hashkv._isolation import Snapshot, Transaction
+from hashkv._memoize import memoize
+from hashkv._native import Batch, record_key
+from hashkv._options import Options
+from hashkv._reports import (
+    BackupReport,
+    Damage,
+    Metadata,
+    RepairReport,
+    SegmentStats,
+    Stats,
+    SuspectKey,
+    VerifyReport,
+)
+from hashkv._store import Store, open, repair, verify
+from hashkv._streams import ValueWriter
+from hashkv._typed import JSON, PICKLE, TEXT, Codec, Typed, TypedSnapshot
+
+__version__: str = _native.VERSION
+
+__all__ = [
+    "JSON",
+    "PICKLE",
+    "TEXT",
+    "BackupReport",
+    "Batch",
+    "ClosedError",
+    "Codec",
+    "ConflictError",
+    "CorruptionError",
+    "Damage",
+    "DiskFullError",
+    "Error",
+    "InvalidArgumentError",
+    "InvalidOptionError",
+    "IoError",
+    "LockedError",
+    "Metadata",
+    "NeedsReopenError",
+    "NoStoreError",
+    "NotANumberError",
+    "NotAStoreError",
+    "Options",
+    "ReadOnlyError",
+    "RepairReport",
+    "SegmentStats",
+    "Snapshot",
+    "Stats",
+    "Store",
+    "SuspectKey",
+    "TooLargeError",
+    "Transaction",
+    "Typed",
+    "TypedSnapshot",
+    "UnsupportedFileSystemError",
+    "UnsupportedFormatError",
+    "ValueWriter",
+    "VerifyReport",
+    "memoize",
+    "open",
+    "record_key",
+    "repair",
+    "verify",
+]
+
+# Tracebacks should say hashkv.LockedError, not hashkv._errors.LockedError.
+for _name in __all__:
+    if _name.endswith("Error"):
+        globals()[_name].__module__ = __name__

@@ -1,0 +1,112 @@
+"""Snapshots and transactions."""
+
+from types import TracebackType
+from typing import NoReturn, Self
+
+from hashkv import _native
+from hashkv._mapping import Readable, Writable
+from hashkv._typed import Codec, Typed, TypedSnapshot
+from hashkv._types import Data, Pairs, T, Ttl, each_pair
+
+
+class Snapshot(Readable):
+    """A read-only mapping of the store as it was at one moment. See `Store.snapshot`.
+
+    Until it is closed, it keeps what has been overwritten since on disk.
+    """
+
+    __slots__ = ("__weakref__", "_snapshot")
+
+    def __init__(self, handle: _native.Snapshot, /) -> None:
+        self._snapshot = handle
+
+    def namespace(self, name: str) -> "Snapshot":
+        """Return another namespace at the same moment."""
+        return Snapshot(self._snapshot.namespace(name))
+
+    def namespaces(self) -> list[str]:
+        """Return the sorted names of the namespaces, without the default one."""
+        return self._snapshot.namespaces()
+
+    def typed(self, codec: Codec[T]) -> TypedSnapshot[T]:
+        """Return a view whose values are decoded by `codec`."""
+        return TypedSnapshot(self, codec)
+
+    def close(self) -> None:
+        """Release the snapshot, in all its namespaces."""
+        self._snapshot.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return "<hashkv.Snapshot>"
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a snapshot cannot be pickled or copied; pass the store instead")
+
+
+class Transaction(Writable):
+    """A mapping whose writes take effect together or not at all. See `Store.transaction`.
+
+    It reads a snapshot plus its own writes, holds no lock, and is not tied to a thread.
+    """
+
+    __slots__ = ("__weakref__", "_transaction")
+
+    def __init__(self, handle: _native.Transaction, /) -> None:
+        self._transaction = handle
+
+    @property
+    def finished(self) -> bool:
+        """Whether the transaction has been committed or rolled back."""
+        return self._transaction.is_finished()
+
+    def namespace(self, name: str) -> "Transaction":
+        """Return another namespace within the same transaction."""
+        return Transaction(self._transaction.namespace(name))
+
+    def typed(self, codec: Codec[T]) -> Typed[T]:
+        """Return a view whose values pass through `codec`."""
+        return Typed(self, codec)
+
+    def put_many(self, pairs: Pairs[Data], ttl: Ttl = None) -> None:
+        """Put every item of a mapping, or every pair of an iterable."""
+        for key, value in each_pair(pairs):
+            self.put(key, value, ttl)
+
+    def clear(self) -> None:
+        """Delete every key of this namespace that the transaction sees."""
+        for key in self:
+            self.delete(key)
+
+    def commit(self) -> None:
+        """Apply the writes, or raise ConflictError and apply none."""
+        self._transaction.commit()
+
+    def rollback(self) -> None:
+        """Forget the writes. Does nothing once the transaction has finished."""
+        self._transaction.rollback()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        exception: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if kind is not None:
+            self.rollback()
+        elif not self.finished:
+            self.commit()
+
+    def __repr__(self) -> str:
+        return f"<hashkv.Transaction {'finished' if self.finished else 'open'}>"
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a transaction cannot be pickled or copied; pass the store instead")

@@ -1,0 +1,126 @@
+"""The mapping protocol on top of the native reads and writes.
+
+The mixins of `collections.abc` would read key by key and check before they act, which goes wrong
+when others write or keys expire. These iterate over one moment and use the engine's atomic calls.
+"""
+
+import io
+from collections.abc import ItemsView, Iterator, Mapping, MutableMapping, ValuesView
+from typing import Any, Protocol, TypeVar, overload
+
+from hashkv import _native
+from hashkv._streams import RawValueReader
+from hashkv._types import MISSING, Data, T
+
+V_co = TypeVar("V_co", covariant=True)
+
+
+class _Scannable(Protocol[V_co]):
+    def scan(self) -> Iterator[tuple[bytes, V_co]]: ...
+
+
+class ScannedItems(ItemsView[bytes, V_co]):
+    """The items of a mapping, iterated by one scan."""
+
+    _mapping: _Scannable[V_co]
+
+    def __iter__(self) -> Iterator[tuple[bytes, V_co]]:
+        return self._mapping.scan()
+
+
+class ScannedValues(ValuesView[V_co]):
+    """The values of a mapping, iterated by one scan."""
+
+    _mapping: _Scannable[V_co]
+
+    def __iter__(self) -> Iterator[V_co]:
+        return (value for _, value in self._mapping.scan())
+
+    def __contains__(self, value: object) -> bool:
+        return any(each == value for each in self)
+
+
+def pop_any(mapping: MutableMapping[bytes, T]) -> tuple[bytes, T]:
+    """Pop the first key that nobody else pops first."""
+    taken: Any = object()
+    for key in mapping:
+        if (value := mapping.pop(key, taken)) is not taken:
+            return key, value
+    raise KeyError("popitem(): the mapping is empty")
+
+
+class Readable(_native.Reader, Mapping[bytes, bytes]):
+    """What stores, snapshots and transactions have in common."""
+
+    __slots__ = ()
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self.scan_keys()
+
+    def items(self) -> ItemsView[bytes, bytes]:
+        """A view of the items. Each iteration is lazy and sees one moment."""
+        return ScannedItems(self)
+
+    def values(self) -> ValuesView[bytes]:
+        """A view of the values. Each iteration is lazy and sees one moment."""
+        return ScannedValues(self)
+
+    def scan(
+        self,
+        prefix: Data | None = None,
+        *,
+        start: Data | None = None,
+        stop: Data | None = None,
+        sorted: bool = False,
+        reverse: bool = False,
+    ) -> Iterator[tuple[bytes, bytes]]:
+        """Iterate over the items as they are now, whatever is written meanwhile.
+
+        `prefix`, `start` (included) and `stop` (left out) select keys. Any argument makes the
+        order that of the keys' bytes, which takes a pass over all keys before the first item.
+        """
+        return self._scan(False, prefix, start, stop, sorted, reverse)
+
+    def scan_keys(
+        self,
+        prefix: Data | None = None,
+        *,
+        start: Data | None = None,
+        stop: Data | None = None,
+        sorted: bool = False,
+        reverse: bool = False,
+    ) -> Iterator[bytes]:
+        """Like `scan`, but yield only the keys."""
+        return self._scan(True, prefix, start, stop, sorted, reverse)
+
+    def open_value(self, key: Data) -> io.BufferedReader:
+        """Open the present value of `key` as a seekable binary file, or raise KeyError."""
+        return io.BufferedReader(RawValueReader(self._open_value(key)), buffer_size=1 << 16)
+
+
+class Writable(_native.Writer, Readable, MutableMapping[bytes, bytes]):
+    """What stores and transactions have in common."""
+
+    __slots__ = ()
+
+    @overload
+    def pop(self, key: Data) -> bytes: ...
+    @overload
+    def pop(self, key: Data, default: T) -> bytes | T: ...
+    def pop(self, key: Data, default: Any = MISSING) -> Any:
+        """Remove `key` and return its value, atomically: one of several callers gets it."""
+        if (value := self._take(key)) is not None:
+            return value
+        if default is MISSING:
+            raise KeyError(key)
+        return default
+
+    def popitem(self) -> tuple[bytes, bytes]:
+        """Remove and return some item, atomically. Raises KeyError if there is none."""
+        return pop_any(self)
+
+    def setdefault(self, key: Data, default: Data = b"") -> bytes:
+        """Return the value of `key`, first setting it to `default` if it is absent."""
+        while (value := self.get(key)) is None:
+            self.put_if_absent(key, default)
+        return value

@@ -1,0 +1,49 @@
+"""Keyword options as the text that the engine's parser takes."""
+
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Literal, TypedDict
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `hashkv.open`.
+
+    A size is bytes or text such as "16MiB". A duration is seconds, a timedelta or text such as
+    "500ms". None turns `sync_every` and `compaction_rate` off.
+    """
+
+    sync: Literal["always", "interval", "never"]
+    sync_interval: float | timedelta | str
+    sync_every: int | None
+    segment_size: int | str
+    blob_threshold: int | str
+    auto_compact: bool
+    garbage_ratio: float
+    compaction_rate: int | str | None
+    create: bool
+    read_only: bool
+    shared: bool
+    mmap: bool
+    file_mode: int
+
+
+def to_settings(options: Mapping[str, object]) -> list[tuple[str, str]]:
+    """Spell each value as text. The engine judges the names and values."""
+    return [(name, _to_text(name, value)) for name, value in options.items()]
+
+
+def _to_text(name: str, value: object) -> str:
+    match value:
+        case None:
+            return "off"
+        case bool():
+            return "true" if value else "false"
+        case str():
+            return value
+        case int():
+            return format(value, "o" if name == "file_mode" else "d")
+        case float():
+            return format(value, ".9f").rstrip("0").rstrip(".")
+        case timedelta():
+            return _to_text(name, value.total_seconds())
+    raise TypeError(f"option {name} cannot be of type {type(value).__name__}")

@@ -1,0 +1,208 @@
+"""Stores: opening them, and what goes beyond the mapping protocol."""
+
+import inspect
+import os
+import random
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Self, Unpack
+
+from hashkv import _native
+from hashkv._errors import ClosedError, ConflictError, InvalidArgumentError
+from hashkv._isolation import Snapshot, Transaction
+from hashkv._mapping import Writable
+from hashkv._native import Batch
+from hashkv._options import Options, to_settings
+from hashkv._reports import BackupReport, RepairReport, Stats, VerifyReport
+from hashkv._streams import ValueWriter
+from hashkv._typed import Codec, Typed
+from hashkv._types import AnyPath, Data, OnProgress, Pairs, T, Ttl, each_pair
+
+_FIRST_RETRY_SECONDS = 0.0001
+_LONGEST_RETRY_SECONDS = 0.05
+# Not the global generator: the program may have seeded it, and forked workers would agree.
+_jitter = random.SystemRandom()
+
+
+class Store(Writable):
+    """One namespace of an open store: a `MutableMapping[bytes, bytes]`. See `hashkv.open`.
+
+    Keys and values are given as any buffer, or as `str` for its UTF-8. Threads may share a store,
+    and it may be inherited by a fork or pickled for another process.
+    """
+
+    __slots__ = ("__weakref__", "_db")
+
+    def __init__(self, handle: _native.Db, /) -> None:
+        self._db = handle
+
+    @property
+    def path(self) -> Path:
+        """The store's folder, as an absolute path."""
+        return Path(self._db.path())
+
+    @property
+    def namespace_name(self) -> str:
+        """The name of this namespace. The default one is ""."""
+        return self._db.namespace_name()
+
+    @property
+    def closed(self) -> bool:
+        """Whether the store has been closed, through this handle or another namespace's."""
+        return self._db.is_closed()
+
+    def put_many(self, pairs: Pairs[Data], ttl: Ttl = None) -> None:
+        """Put every item of a mapping, or every pair of an iterable, in one atomic commit."""
+        batch = Batch()
+        for key, value in each_pair(pairs):
+            batch.put(key, value, ttl)
+        self.write(batch)
+
+    def write(self, batch: Batch) -> None:
+        """Apply a batch in one atomic commit."""
+        self._db.write(batch)
+
+    def clear(self) -> None:
+        """Remove every key of this namespace, atomically and in constant time."""
+        self._db.clear()
+
+    def create_value(self, key: Data, ttl: Ttl = None) -> ValueWriter:
+        """Return a binary file whose contents become the value of `key` when it is closed."""
+        return ValueWriter(self._db.create_value(key, ttl))
+
+    def typed(self, codec: Codec[T]) -> Typed[T]:
+        """Return a view whose values pass through `codec`, such as `hashkv.JSON`."""
+        return Typed(self, codec)
+
+    def namespace(self, name: str) -> "Store":
+        """Return a separate set of keys in the same store, creating it if need be."""
+        return Store(self._db.namespace(name))
+
+    def namespaces(self) -> list[str]:
+        """Return the sorted names of the namespaces, without the default one."""
+        return self._db.namespaces()
+
+    def drop_namespace(self, name: str) -> bool:
+        """Remove a namespace and its keys. Return whether it was there."""
+        return self._db.drop_namespace(name)
+
+    def snapshot(self) -> Snapshot:
+        """Return a read-only mapping of the store as it is now."""
+        return Snapshot(self._db.snapshot())
+
+    def transaction(self) -> Transaction:
+        """Begin a transaction. A `with` block commits it, or rolls it back on an exception."""
+        return Transaction(self._db.transaction())
+
+    def transact(self, function: Callable[[Transaction], T], *, attempts: int = 100) -> T:
+        """Run `function` in a transaction, commit, and return its result.
+
+        After a conflict it is run again, so it should have no effect outside the transaction.
+        The ConflictError of the last attempt is raised.
+        """
+        if attempts < 1:
+            raise InvalidArgumentError(f"attempts must be at least 1, not {attempts}")
+        if inspect.iscoroutinefunction(function):
+            raise TypeError("transact takes a plain function: a coroutine would run too late")
+        longest_wait = _FIRST_RETRY_SECONDS
+        while True:
+            try:
+                with self.transaction() as transaction:
+                    return function(transaction)
+            except ConflictError:
+                attempts -= 1
+                if attempts < 1:
+                    raise
+            time.sleep(_jitter.uniform(0, longest_wait))
+            longest_wait = min(2 * longest_wait, _LONGEST_RETRY_SECONDS)
+
+    def sync(self) -> None:
+        """Wait until everything written so far would survive a power cut."""
+        self._db.sync()
+
+    def compact(self, *, progress: OnProgress = None) -> None:
+        """Give back the disk space of overwritten, deleted and expired values.
+
+        `progress(done_bytes, total_bytes)` is called now and then. An exception from it, or
+        Ctrl-C, stops the work and leaves the contents as they are.
+        """
+        self._db.compact(progress)
+
+    def pause_compaction(self) -> None:
+        """Hold background compaction back until `resume_compaction`."""
+        self._db.pause_compaction()
+
+    def resume_compaction(self) -> None:
+        """Let background compaction go on."""
+        self._db.resume_compaction()
+
+    def backup(self, path: AnyPath, *, progress: OnProgress = None) -> BackupReport:
+        """Copy the whole store, as of one moment, to `path` while it stays in use.
+
+        An earlier backup there is brought up to date. `progress` is as for `compact`.
+        """
+        return self._db.backup(os.fsdecode(path), progress)
+
+    def stats(self) -> Stats:
+        """Return figures for the whole store."""
+        return self._db.stats()
+
+    def close(self) -> None:
+        """Close the store, with all its namespaces, snapshots, transactions and iterators."""
+        self._db.close()
+
+    def __enter__(self) -> Self:
+        self._require_open()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        words = ["hashkv.Store", repr(self._db.path())]
+        if self.namespace_name:
+            words.append(f"namespace={self.namespace_name!r}")
+        if self._db.is_read_only():
+            words.append("read-only")
+        if self._db.is_shared():
+            words.append("shared")
+        if self.closed:
+            words.append("closed")
+        return f"<{' '.join(words)}>"
+
+    def __reduce__(self) -> tuple[Callable[..., "Store"], tuple[object, ...]]:
+        self._require_open()
+        settings = dict(setting.split("=") for setting in self._db.options().split(","))
+        settings["create"] = "false"
+        if not self._db.is_shared():
+            # The one right to write stays with this handle.
+            settings["read_only"] = "true"
+        return _reopen, (self._db.path(), list(settings.items()), self.namespace_name)
+
+    def _require_open(self) -> None:
+        if self.closed:
+            raise ClosedError(f"store {self._db.path()!r} is closed")
+
+
+def _reopen(path: str, settings: list[tuple[str, str]], namespace: str) -> Store:
+    return Store(_native.Db(path, settings, None).namespace(namespace))
+
+
+def open(path: AnyPath, *, progress: OnProgress = None, **options: Unpack[Options]) -> Store:
+    """Open the store in the folder `path`, creating it if need be.
+
+    `hashkv.Options` lists the keywords. `progress` follows a long recovery, as for
+    `Store.compact`.
+    """
+    return Store(_native.Db(os.fsdecode(path), to_settings(options), progress))
+
+
+def verify(path: AnyPath, *, progress: OnProgress = None) -> VerifyReport:
+    """Check every record of the store at `path`, changing nothing."""
+    return _native.verify(os.fsdecode(path), progress)
+
+
+def repair(path: AnyPath, destination: AnyPath, *, progress: OnProgress = None) -> RepairReport:
+    """Save what can be read of a damaged store into a new one, leaving the original as it is."""
+    return _native.repair(os.fsdecode(path), os.fsdecode(destination), progress)

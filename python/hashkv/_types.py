@@ -1,0 +1,30 @@
+"""Names for the kinds of argument that many calls take."""
+
+import mmap
+import os
+from array import array
+from collections.abc import Callable, Iterable, Mapping
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+if TYPE_CHECKING:
+    from typing_extensions import Buffer as Buffer
+else:
+    Buffer = bytes | bytearray | memoryview | array | mmap.mmap
+
+T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+Data: TypeAlias = str | Buffer
+Ttl: TypeAlias = float | timedelta | None
+AnyPath: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+Pairs: TypeAlias = Mapping[Any, T] | Iterable[tuple[Data, T]]
+OnProgress: TypeAlias = Callable[[int, int], object] | None
+
+# The default of an argument for which None is a value like any other.
+MISSING: Any = object()
+
+
+def each_pair(pairs: Pairs[T]) -> Iterable[tuple[Data, T]]:
+    """The items of a mapping, or the pairs as they are."""
+    return pairs.items() if isinstance(pairs, Mapping) else pairs

@@ -1,0 +1,43 @@
+import subprocess
+import sys
+import textwrap
+
+import pytest
+
+import hashkv
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "store"
+
+
+@pytest.fixture
+def db(path):
+    with hashkv.open(path) as store:
+        yield store
+
+
+@pytest.fixture
+def littered(path):
+    """A store of many small segments, half garbage, in which key n holds n a hundred times."""
+    with hashkv.open(path, segment_size="16KiB", auto_compact=False) as store:
+        for number in range(500):
+            store[str(number)] = "garbage" * 50
+            store[str(number)] = str(number) * 100
+        yield store
+
+
+@pytest.fixture
+def run_script(path):
+    """Runs code in a new interpreter that has `hashkv` and `path`, and returns its output."""
+
+    def run(code, status=0):
+        script = f"import hashkv\npath = {str(path)!r}\n{textwrap.dedent(code)}"
+        result = subprocess.run(
+            [sys.executable, "-c", script], capture_output=True, text=True, timeout=60
+        )
+        assert (result.returncode, result.stderr) == (status, "")
+        return result.stdout.strip()
+
+    return run

@@ -1,0 +1,104 @@
+"""Forks, multiprocessing and pickled handles."""
+
+import multiprocessing
+import pickle
+import shutil
+
+import pytest
+
+import hashkv
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded, use of fork:DeprecationWarning")
+start_methods = pytest.mark.parametrize("method", ["fork", "forkserver", "spawn"])
+
+
+def start(method, count, target, *args):
+    context = multiprocessing.get_context(method)
+    workers = [context.Process(target=target, args=args, daemon=True) for _ in range(count)]
+    for worker in workers:
+        worker.start()
+    return workers
+
+
+def assert_succeed(workers):
+    for worker in workers:
+        worker.join(60)
+        worker.kill()
+    assert [worker.exitcode for worker in workers] == [0] * len(workers)
+
+
+def read_and_fail_to_write(users):
+    assert users["ann"] == b"31"
+    with pytest.raises(hashkv.ReadOnlyError):
+        users["bob"] = "40"
+    users.close()
+
+
+@start_methods
+def test_a_worker_reads_and_leaves_the_writer_alone(db, path, method):
+    users = db.namespace("users")
+    users["ann"] = "31"
+    assert_succeed(start(method, 1, read_and_fail_to_write, users))
+    users["bob"] = "40"
+    with pytest.raises(hashkv.LockedError):
+        hashkv.open(path)
+
+
+def count_to_a_hundred(db):
+    for _ in range(100):
+        db.increment("n")
+
+
+@start_methods
+def test_workers_write_to_a_shared_store(path, method):
+    with hashkv.open(path, shared=True) as db:
+        workers = start(method, 2, count_to_a_hundred, db)
+        count_to_a_hundred(db)
+        assert_succeed(workers)
+        assert db["n"] == b"300"
+
+
+def read_until_told(db, reading):
+    reading.wait(60)
+    while "stop" not in db:
+        for number in range(500):
+            assert db[str(number)] == str(number).encode() * 100
+
+
+def test_forked_workers_read_while_the_parent_writes_and_compacts(littered):
+    reading = multiprocessing.get_context("fork").Barrier(5)
+    workers = start("fork", 4, read_until_told, littered, reading)
+    reading.wait(60)
+    for _ in range(5):
+        for number in range(0, 500, 2):
+            littered[str(number)] = str(number) * 100
+        littered.compact()
+    littered["stop"] = ""
+    assert_succeed(workers)
+
+
+def use_inherited_children(txn, keys, view):
+    for call in txn.commit, keys.__next__:
+        with pytest.raises(hashkv.ClosedError):
+            call()
+    assert view == b"value"
+
+
+def test_children_stay_with_the_parent_of_a_fork(db):
+    db["key"] = "value"
+    with db.transaction() as txn:
+        txn.increment("n")
+        assert_succeed(start("fork", 1, use_inherited_children, txn, iter(db), db.view("key")))
+    assert db["n"] == b"1"
+
+
+def test_a_pickle_finds_its_store_from_any_folder_and_creates_none(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with hashkv.open("relative", shared=True) as db:
+        db["n"] = "7"
+        pickled = pickle.dumps(db.typed(hashkv.JSON))
+    monkeypatch.chdir("/")
+    assert pickle.loads(pickled) == {b"n": 7}
+    shutil.rmtree(tmp_path / "relative")
+    with pytest.raises(hashkv.NoStoreError):
+        pickle.loads(pickled)
