@@ -152,10 +152,22 @@ impl<'a> Source<'a> {
     pub(crate) fn read<T>(self, key: &[u8], mut visit: impl FnMut(&Engine, Hit<'_>) -> Result<T>) -> Result<Option<T>> {
         check_key(key)?;
         match self {
-            Self::Db(db) => db.store.enter(|engine, guard| {
-                let hash = engine.context.hasher.hash(key);
-                engine.read(&db.namespace, (key, hash), guard, |hit| hit.map(|hit| visit(engine, hit)).transpose())
-            }),
+            Self::Db(db) => db.store.enter(
+                #[inline(always)]
+                |engine, guard| {
+                    let hash = engine.context.hasher.hash(key);
+                    engine.read(
+                        &db.namespace,
+                        (key, hash),
+                        guard,
+                        #[inline(always)]
+                        |hit| match hit {
+                            Some(hit) => visit(engine, hit).map(Some),
+                            None => Ok(None),
+                        },
+                    )
+                },
+            ),
             Self::Snapshot(snapshot) => snapshot.read(key, visit),
             Self::Transaction(transaction) => transaction.read(key, visit),
         }

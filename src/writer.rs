@@ -56,8 +56,7 @@ pub trait Writer: Reader {
         check_value(value)?;
         match self.sink() {
             Sink::Db(db) => db.store.enter(|engine, guard| {
-                let edit = Edit::put(&db.namespace, key, value, engine.clock.deadline(ttl)?);
-                engine.write_one(edit, guard, |_| true).map(drop)
+                engine.put(Edit::put(&db.namespace, key, value, engine.clock.deadline(ttl)?), guard)
             }),
             Sink::Transaction(transaction) => transaction.put_unseen(key, value, ttl),
         }

@@ -1,5 +1,6 @@
 //! The serial part of a write: place the records in the log, then apply them to the ledger.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 use std::{mem, ptr, slice, thread};
@@ -9,20 +10,25 @@ use crate::concurrency::{self, Guard};
 use crate::index::KeyHash;
 use crate::log::{Append, Appender, Draft, Kind, Room, Segment, Summary, Word, reserve};
 use crate::state::{Change, Keyspace, Ledger, Stored, View};
-use crate::{Result, SyncMode};
+use crate::{Options, Result, SyncMode};
 
 /// After writing this much, a writer looks at how maintenance is keeping up.
 const REVIEW_BYTES: u64 = 64 << 10;
+
+/// A thread that has made this many commits in a row counts as writing alone.
+const LONE_AFTER: u32 = 16;
 
 pub struct WriteState {
     appender: Appender,
     writes_since_sync: u64,
     unreviewed_bytes: u64,
+    /// The thread that made the latest commit, and how many it has made in a row.
+    streak: (usize, u32),
 }
 
 impl WriteState {
     pub fn new(appender: Appender) -> Self {
-        Self { appender, writes_since_sync: 0, unreviewed_bytes: 0 }
+        Self { appender, writes_since_sync: 0, unreviewed_bytes: 0, streak: (0, 0) }
     }
 }
 
@@ -84,9 +90,15 @@ impl<'a> Write<'a> {
 impl Engine {
     #[inline(always)]
     pub fn take_turn<'a>(&'a self, guard: &'a Guard<'a>) -> Result<Turn<'a>> {
-        self.take_turn_while(guard, || self.check_open())
+        let turn = self.take_turn_while(guard, || self.check_open())?;
+        if self.ledger.has_deferred() {
+            drop(self.ledger.lock());
+            self.check_sound()?;
+        }
+        Ok(turn)
     }
 
+    /// Unlike [`Engine::take_turn`], this leaves deferred puts out of the index.
     #[inline(always)]
     pub(super) fn take_turn_while<'a>(
         &'a self,
@@ -136,6 +148,25 @@ impl Turn<'_> {
     pub fn commit_one(&mut self, write: &mut Write<'_>, room: Room) -> Result<Receipt> {
         let end = self.append(room, |append| write.place(append))?;
         self.publish(end, write.draft.len(), |ledger, view, guard| write.apply(ledger, view, write.replaces, guard))?;
+        Ok(self.receipt(slice::from_ref(write)))
+    }
+
+    /// Commits a put of a value in the log, without looking at what it replaces.
+    #[inline(always)]
+    pub(super) fn commit_deferred(&mut self, write: &mut Write<'_>) -> Result<Receipt> {
+        let end = self.append(Room::Ordinary, |append| write.place(append))?;
+        let active = self.view.segments.active();
+        if end < active.limit() {
+            active.commit_to(end);
+            self.engine.ledger.defer(self.view, write.summary(), self.guard)?;
+            self.writing.control.set(Word::Tail, end);
+            self.note_published(write.draft.len());
+        } else {
+            let apply = |ledger: &mut Ledger, view: &View, guard: &Guard<'_>| {
+                write.apply(ledger, view, write.find_replaced(view, guard)?, guard)
+            };
+            self.publish(end, write.draft.len(), apply)?;
+        }
         Ok(self.receipt(slice::from_ref(write)))
     }
 
@@ -208,16 +239,21 @@ impl Turn<'_> {
         self.view.segments.active().commit_to(end);
         self.writing.control.set(Word::Tail, end);
         if let Err(error) = apply(&mut ledger, self.view, guard) {
-            return Err(engine.fail(&mut ledger, &error, guard));
+            return Err(engine.ledger.fail(&mut ledger, &error, guard));
         }
         ledger.position = end;
         if let Some(following) = &engine.following {
             following.note_applied(end);
         }
         drop(ledger);
+        self.note_published(bytes);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn note_published(&self, bytes: u64) {
         self.writing.traffic.add_log(bytes);
         self.writing.syncer.note_unsynced();
-        Ok(())
     }
 
     #[cold]
@@ -233,8 +269,28 @@ impl Turn<'_> {
         Ok(())
     }
 
+    /// Several writers overlap their cache misses with each other, outside the turn. Only a lone one gains by deferring.
+    #[inline(always)]
+    fn note_writer(&mut self) {
+        let (thread, (last, commits)) = (self.guard.thread(), &mut self.state.streak);
+        if *last != thread {
+            if *commits == LONE_AFTER {
+                self.writing.lone_writer.store(0, Relaxed);
+            }
+            (*last, *commits) = (thread, 0);
+        } else if *commits < LONE_AFTER {
+            *commits += 1;
+            // Other processes' commits must be applied in order with ours, and `pread` has no misses to overlap.
+            let Options { shared, mmap, .. } = self.engine.options;
+            if *commits == LONE_AFTER && mmap && !shared {
+                self.writing.lone_writer.store(thread, Relaxed);
+            }
+        }
+    }
+
     #[inline(always)]
     fn receipt(&mut self, writes: &[Write<'_>]) -> Receipt {
+        self.note_writer();
         let (engine, state) = (self.engine, &mut *self.state);
         let user_bytes = writes.iter().map(|write| write.draft.key.len() + write.draft.value.len()).sum::<usize>();
         self.writing.traffic.add_user(user_bytes as u64);
@@ -256,6 +312,11 @@ impl Turn<'_> {
 
 impl Write<'_> {
     #[inline(always)]
+    fn summary(&self) -> Summary {
+        Summary::new(&self.draft.label, self.hash, self.position, self.draft.len())
+    }
+
+    #[inline(always)]
     fn place(&mut self, append: &mut Append<'_>) -> Result<()> {
         self.position = append.record(&mut self.draft)?;
         Ok(())
@@ -263,10 +324,8 @@ impl Write<'_> {
 
     #[inline(always)]
     fn apply(&self, ledger: &mut Ledger, view: &View, old: Option<Stored>, guard: &Guard<'_>) -> Result<()> {
-        let Self { draft, hash, position, .. } = self;
-        let segment = view.segments.covering(*position).unwrap_or(view.segments.active());
-        let summary = Summary::new(&draft.label, *hash, *position, draft.len());
-        let change = Change { segment, summary, key: draft.key, value: draft.value };
+        let segment = view.segments.covering(self.position).unwrap_or(view.segments.active());
+        let change = Change { segment, summary: self.summary(), key: self.draft.key, value: self.draft.value };
         match self.keyspace {
             Some(keyspace) => ledger.apply_to_key(keyspace, &change, old, guard),
             None => ledger.apply_other(&change, guard),
@@ -279,7 +338,7 @@ impl Drop for Turn<'_> {
     fn drop(&mut self) {
         if thread::panicking() && !self.began_in_panic {
             self.writing.control.set(Word::Unsettled, 1);
-            self.engine.fail(&mut self.engine.ledger.lock(), &"a write panicked", self.guard);
+            self.engine.ledger.fail(&mut self.engine.ledger.lock(), &"a write panicked", self.guard);
         }
         if self.engine.options.shared {
             self.writing.control.unlock_writes();

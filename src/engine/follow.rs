@@ -151,7 +151,7 @@ impl Engine {
         } else {
             // Most likely compaction has removed a segment that we never read. Anything else, the load will report.
             let reloaded = self.reload(following, &mut ledger);
-            reloaded.inspect_err(|error| drop(self.fail(&mut ledger, error, &self.context.rcu.pin())))?;
+            reloaded.inspect_err(|error| drop(self.ledger.fail(&mut ledger, error, &self.context.rcu.pin())))?;
         }
         self.visibility.end();
         Ok(())

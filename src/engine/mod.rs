@@ -18,8 +18,8 @@ mod visibility;
 mod write;
 
 use std::collections::HashSet;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 pub use blobs::PendingBlob;
 pub use clock::Clock;
@@ -38,14 +38,14 @@ use self::visibility::Visibility;
 use crate::concurrency::{Guard, Lock, Padded, RcuCell};
 use crate::log::{Control, FileId};
 use crate::maintenance::Maintenance;
-use crate::state::{Context, History, Ledger, View};
+use crate::state::{Context, History, LedgerLock, View};
 use crate::{Error, ErrorKind, Options, Result};
 
 pub struct Engine {
     pub options: Options,
     pub context: Context,
     pub clock: Clock,
-    pub ledger: Padded<Lock<Ledger>>,
+    pub ledger: LedgerLock,
     pub maintenance: Maintenance,
     pub history: Arc<History>,
     /// The ledger's view, for readers. Empty once the engine has closed or failed.
@@ -60,8 +60,6 @@ pub struct Engine {
     is_closing: AtomicBool,
     /// Whether the close has finished.
     has_closed: Lock<bool>,
-    /// Why memory no longer agrees with the log.
-    failure: OnceLock<Error>,
 }
 
 pub struct Writing {
@@ -71,6 +69,8 @@ pub struct Writing {
     pub traffic: Padded<Traffic>,
     /// Blobs being written, which no record refers to yet.
     pub pending_blobs: Lock<HashSet<FileId>>,
+    /// The thread that has made all the latest commits, if its puts may be deferred; else zero.
+    lone_writer: Padded<AtomicUsize>,
     turn: Padded<Lock<WriteState>>,
     ids: Lock<IdBlock>,
     directory_lock: Lock<Option<Box<dyn Send + Sync>>>,
@@ -79,7 +79,7 @@ pub struct Writing {
 impl Engine {
     #[inline]
     pub fn view<'a>(&'a self, guard: &'a Guard<'_>) -> Result<&'a View> {
-        self.view.get(guard).ok_or_else(|| self.failure.get().cloned().unwrap_or_else(Error::closed))
+        self.view.get(guard).ok_or_else(|| self.check_sound().err().unwrap_or_else(Error::closed))
     }
 
     #[inline]
@@ -107,17 +107,8 @@ impl Engine {
         Error::new(ErrorKind::ReadOnly, format!("cannot write to store {:?}: {remedy}", self.context.folder.path()))
     }
 
-    /// Refuses all further calls, because a commit is in the log and only partly in memory.
-    #[cold]
-    fn fail(&self, ledger: &mut Ledger, cause: &dyn std::fmt::Display, guard: &Guard<'_>) -> Error {
-        let message = format!("store {:?} must be reopened after this failure: {cause}", self.context.folder.path());
-        let failure = self.failure.get_or_init(|| Error::new(ErrorKind::NeedsReopen, message));
-        ledger.withdraw(guard);
-        failure.clone()
-    }
-
     /// For work that goes to the ledger directly, and so would miss that there is no view.
     pub fn check_sound(&self) -> Result<()> {
-        self.failure.get().map_or(Ok(()), |failure| Err(failure.clone()))
+        self.ledger.check_sound()
     }
 }

@@ -57,12 +57,13 @@ impl Moment {
     pub fn find(&self, engine: &Engine, namespace: &str, key: &[u8], guard: &Guard<'_>) -> Result<Option<Found<'_>>> {
         let Some(keyspace) = self.view.catalog.get(namespace) else { return Ok(None) };
         let hash = engine.context.hasher.hash(key);
-        let current = keyspace.index.find(hash, guard, |location| match self.view.segments.resolve(location) {
-            Some((segment, position)) if position < self.position => Found::read(segment, position, key),
-            _ => Ok(None),
-        })?;
-        if current.is_some() {
-            return Ok(current);
+        for location in keyspace.index.candidates(hash, guard)? {
+            if let Some((segment, position)) = self.view.segments.resolve(location)
+                && position < self.position
+                && let Some(found) = Found::read(segment, position, key)?
+            {
+                return Ok(Some(found));
+            }
         }
         let mut replaced = Vec::new();
         engine.history.seen_by(self.position, keyspace.id, hash..=hash, &mut replaced);

@@ -14,7 +14,7 @@ use crate::fs::{Disk, Folder, LockMode};
 use crate::log::{AppendSettings, Appender, Control, Manifest, Word};
 use crate::maintenance::Maintenance;
 use crate::progress::Meter;
-use crate::state::{Context, Loaded};
+use crate::state::{Context, LedgerLock, Loaded};
 use crate::tuning::Tuning;
 use crate::{Error, ErrorKind, Options, Result, SyncMode};
 
@@ -63,7 +63,13 @@ impl Engine {
             concurrency::sleep(Duration::from_millis(2));
         }
         let (mapped, synced) = (options.mmap, options.sync == SyncMode::Always);
-        let mut settings = AppendSettings { segment_size: options.segment_size, member: 0, mapped, synced };
+        let mut settings = AppendSettings {
+            segment_size: options.segment_size,
+            member: 0,
+            mapped,
+            synced,
+            prefaults: tuning.background_threads,
+        };
         if survey(&folder)? == Contents::Nothing {
             create(&folder, tuning.first_position, settings.capacity(folder.free_bytes()?))?;
         }
@@ -95,6 +101,7 @@ impl Engine {
             member: settings.member,
             syncer: Syncer::new(),
             traffic: Padded::default(),
+            lone_writer: Padded::default(),
             pending_blobs: Lock::default(),
             turn: Padded(Lock::new(WriteState::new(Appender::new(settings, control.clone())))),
             ids: Lock::default(),
@@ -118,7 +125,7 @@ impl Engine {
             clock: Clock::new(manifest.expired_through, context.tuning.clock.clone()),
             maintenance: Maintenance::new(&manifest),
             history: ledger.history.clone(),
-            ledger: Padded(Lock::new(ledger)),
+            ledger: LedgerLock::new(ledger),
             view,
             visibility: Padded::default(),
             following,
@@ -126,7 +133,7 @@ impl Engine {
             is_inherited: false,
             is_closing: false.into(),
             has_closed: Lock::default(),
-            failure: Default::default(),
+
             options,
             context,
         }

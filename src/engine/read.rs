@@ -55,6 +55,48 @@ impl Engine {
         guard: &Guard<'_>,
         mut visit: impl FnMut(Option<Hit<'_>>) -> Result<T>,
     ) -> Result<T> {
+        self.catch_up()?;
+        match self.find_quickly(namespace, hash, key, guard) {
+            Some(Some(found)) => visit(self.hit(&found)?),
+            Some(None) => visit(None),
+            None => self.read_carefully(namespace, (key, hash), guard, &mut visit),
+        }
+    }
+
+    /// Nearly every lookup: one candidate or none, a sound small record in a mapping, and no commit in the way.
+    /// `None` for anything else.
+    #[inline(always)]
+    fn find_quickly<'a>(
+        &'a self,
+        namespace: &str,
+        hash: KeyHash,
+        key: &[u8],
+        guard: &'a Guard<'_>,
+    ) -> Option<Option<Found<'a>>> {
+        let stamp = self.visibility.stamp();
+        let view = self.view.get(guard)?;
+        let index = &view.catalog.get(namespace)?.index;
+        index.prefetch(hash, guard);
+        if self.ledger.deferred(hash).is_some() {
+            return None;
+        }
+        let Some(location) = index.candidates(hash, guard).ok()?.next() else {
+            return self.visibility.confirms(stamp, None).then_some(None);
+        };
+        let (segment, position) = view.segments.resolve(location)?;
+        let record = segment.small_put(position)?;
+        (record.key() == key && self.visibility.confirms(stamp, Some(position)))
+            .then_some(Some(Found { segment, record }))
+    }
+
+    #[inline(never)]
+    fn read_carefully<T>(
+        &self,
+        namespace: &str,
+        (key, hash): (&[u8], KeyHash),
+        guard: &Guard<'_>,
+        mut visit: &mut dyn FnMut(Option<Hit<'_>>) -> Result<T>,
+    ) -> Result<T> {
         let mut missing = MissingFiles::default();
         loop {
             self.catch_up()?;
@@ -98,7 +140,6 @@ impl Engine {
     }
 
     /// The key's current record, expired or not.
-    #[inline(always)]
     pub fn find<'a>(
         &'a self,
         namespace: &str,
@@ -109,20 +150,21 @@ impl Engine {
         loop {
             let stamp = self.visibility.stamp();
             let view = self.view(guard)?;
-            let mut is_stale = false;
-            let found = match view.catalog.get(namespace) {
-                Some(keyspace) => {
-                    keyspace.index.find(hash, guard, |location| match view.segments.resolve(location) {
-                        Some((segment, position)) => Found::read(segment, position, key),
-                        None => {
-                            is_stale = true;
-                            Ok(None)
-                        }
-                    })?
+            let Some(keyspace) = view.catalog.get(namespace) else { return Ok(None) };
+            let (mut found, mut is_stale) = (None, false);
+            let deferred = self.ledger.deferred(hash);
+            for location in deferred.into_iter().chain(keyspace.index.candidates(hash, guard)?) {
+                let Some((segment, position)) = view.segments.resolve(location) else {
+                    is_stale = true;
+                    break;
+                };
+                found =
+                    Found::read(segment, position, key)?.filter(|found| found.record.label().keyspace == keyspace.id);
+                if found.is_some() {
+                    break;
                 }
-                None => None,
-            };
-            if found.is_none() && is_stale {
+            }
+            if is_stale {
                 self.check_replaced(view, guard)?;
             } else if self.visibility.confirms(stamp, found.as_ref().map(|found| found.record.position)) {
                 return Ok(found);

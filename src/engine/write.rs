@@ -1,5 +1,7 @@
 //! Preparing writes. Hashing, checksums and cache misses all happen here, before the write turn is taken.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::commit::Receipt;
 use super::{Engine, PendingBlob, Turn, Write};
 use crate::Result;
@@ -41,8 +43,26 @@ impl<'a> Edit<'a> {
 }
 
 impl Engine {
-    /// Commits one edit if `allows` accepts the record that it would replace, and returns whether it did.
+    /// Commits a put, whatever the key holds.
     #[inline(always)]
+    pub fn put(&self, edit: Edit<'_>, guard: &Guard<'_>) -> Result<()> {
+        if self.writing()?.lone_writer.load(Relaxed) == guard.thread() && !self.needs_blob(&edit) {
+            let view = self.view(guard)?;
+            if let Some(keyspace) = view.catalog.get(edit.namespace) {
+                let mut write = self.prepare(keyspace, &edit, self.clock.write_time(), false, guard);
+                let mut turn = self.take_turn_while(guard, || self.check_open())?;
+                if turn.still_has(view, [&**keyspace]) {
+                    let receipt = turn.commit_deferred(&mut write)?;
+                    drop(turn);
+                    return self.acknowledge(receipt);
+                }
+            }
+        }
+        self.write_one(edit, guard, |_| true).map(drop)
+    }
+
+    /// Commits one edit if `allows` accepts the record that it would replace, and returns whether it did.
+    #[inline(never)]
     pub fn write_one(
         &self,
         edit: Edit<'_>,

@@ -37,6 +37,7 @@ pub enum Advice {
     Random,
     ReadSoon,
     HugePages,
+    FaultIn,
     WriteSoon,
 }
 

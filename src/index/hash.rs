@@ -34,6 +34,12 @@ impl KeyHash {
         usize::from((self.0 >> 32) as u8)
     }
 
+    /// Sixteen of the bits, never all zero.
+    #[inline]
+    pub fn filter(self) -> u16 {
+        self.0 as u16
+    }
+
     #[inline]
     pub(super) fn tag(self) -> u32 {
         self.0 as u32
@@ -49,7 +55,7 @@ pub struct KeyHasher {
 }
 
 impl KeyHasher {
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, key: &[u8]) -> KeyHash {
         KeyHash::from_bits(xxh3_64_with_seed(key, self.seed) & self.mask)
     }

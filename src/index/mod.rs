@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 pub use hash::{KeyHash, KeyHasher};
+use table::Probe;
 pub use table::Table;
 
 use crate::concurrency::{Guard, Lock, Padded, RcuCell};
@@ -73,7 +74,7 @@ impl Index {
     }
 
     /// A shard's table, if it has ever held a key.
-    #[inline]
+    #[inline(always)]
     pub fn table<'a>(&'a self, shard: usize, guard: &'a Guard<'_>) -> Result<Option<&'a Table>> {
         match self.tables[shard].get(guard) {
             Some(table) => Ok(Some(table)),
@@ -112,22 +113,19 @@ impl Index {
         }
     }
 
-    /// Offers `pick` the location of each record whose key has this hash, until it takes one.
+    /// The locations of the records whose key has this hash. Nearly always that is the one key's, or none.
     #[inline(always)]
-    pub fn find<T>(
-        &self,
-        hash: KeyHash,
-        guard: &Guard<'_>,
-        mut pick: impl FnMut(Location) -> Result<Option<T>>,
-    ) -> Result<Option<T>> {
-        let Some(table) = self.table(hash.shard(), guard)? else { return Ok(None) };
-        table.find(hash.tag(), |location| pick(location).transpose()).transpose()
+    pub fn candidates<'a>(&'a self, hash: KeyHash, guard: &'a Guard<'_>) -> Result<Probe<'a>> {
+        Ok(match self.table(hash.shard(), guard)? {
+            Some(table) => table.probe(hash.tag()),
+            None => Probe::EMPTY,
+        })
     }
 
     /// Whether the record at `location` is its key's current one.
-    #[inline]
+    #[inline(always)]
     pub fn holds(&self, hash: KeyHash, location: Location, guard: &Guard<'_>) -> Result<bool> {
-        Ok(self.find(hash, guard, |found| Ok((found == location).then_some(())))?.is_some())
+        Ok(self.candidates(hash, guard)?.any(|found| found == location))
     }
 
     #[inline]

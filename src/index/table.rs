@@ -12,8 +12,8 @@ use crate::sys::cpu;
 use crate::sys::memory::{Block, Line};
 
 pub const LANES: usize = 6;
-const LOW_BITS: u128 = 0x0001_0001_0001_0001_0001_0001;
-const HIGH_BITS: u128 = LOW_BITS << 15;
+/// Two bits a lane, as [`cpu::equal_lanes`] gives them.
+const ALL_LANES: u32 = 0x555;
 const ONE_PASSER: u64 = 1 << 32;
 
 pub struct Table {
@@ -22,35 +22,82 @@ pub struct Table {
 
 /// The lanes of one bucket that passed a test.
 #[derive(Clone, Copy)]
-struct Lanes(u128);
+struct Lanes(u32);
 
 impl Lanes {
-    #[inline]
-    fn with_filter(filters: u128, filter: u16) -> Self {
-        let differences = filters ^ (u128::from(filter) * LOW_BITS);
-        let lower_bits = HIGH_BITS - LOW_BITS;
-        Self(!(((differences & lower_bits) + lower_bits) | differences) & HIGH_BITS)
+    #[inline(always)]
+    fn with_filter(filters: [u64; 2], filter: u16) -> Self {
+        Self(cpu::equal_lanes(filters, filter) & ALL_LANES)
     }
 
-    fn in_use(filters: u128) -> Self {
-        Self(Self::with_filter(filters, 0).0 ^ HIGH_BITS)
+    #[inline]
+    fn in_use(filters: [u64; 2]) -> Self {
+        Self(Self::with_filter(filters, 0).0 ^ ALL_LANES)
     }
 }
 
 impl Iterator for Lanes {
     type Item = usize;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<usize> {
-        let lane = (self.0 != 0).then(|| self.0.trailing_zeros() as usize / 16)?;
+        let lane = (self.0 != 0).then(|| self.0.trailing_zeros() as usize / 2 % 8)?;
         self.0 &= self.0 - 1;
         Some(lane)
     }
 }
 
-#[inline]
-fn filters(bucket: &Line) -> u128 {
-    u128::from(bucket.0[6].load(Acquire)) | u128::from(bucket.0[7].load(Acquire)) << 64
+/// The locations of the entries that have one tag.
+pub struct Probe<'a> {
+    buckets: &'a [Line],
+    tag: u32,
+    /// The bucket being searched, and the lane of the entry last returned.
+    place: (usize, usize),
+    lanes: Lanes,
+    /// How many more buckets may hold such an entry.
+    buckets_left: usize,
+}
+
+impl Probe<'_> {
+    pub const EMPTY: Self = Self { buckets: &[], tag: 0, place: (0, 0), lanes: Lanes(0), buckets_left: 0 };
+
+    #[inline(always)]
+    fn enter(&mut self, bucket: usize) {
+        let filters = filters(&self.buckets[bucket]);
+        (self.place.0, self.lanes) = (bucket, Lanes::with_filter(filters, self.tag as u16));
+        self.buckets_left = if filters[1] < ONE_PASSER { 0 } else { self.buckets_left - 1 };
+    }
+}
+
+impl Iterator for Probe<'_> {
+    type Item = Location;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Location> {
+        loop {
+            match self.lanes.next() {
+                Some(lane) => {
+                    let entry = self.buckets[self.place.0].0[lane].load(Acquire);
+                    if entry as u16 == (self.tag >> 16) as u16 && entry != 0 {
+                        self.place.1 = lane;
+                        return Some(Location(entry >> 16));
+                    }
+                }
+                None if self.buckets_left == 0 => return None,
+                None => self.enter(after(self.place.0, self.buckets.len())),
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn after(bucket: usize, buckets: usize) -> usize {
+    if bucket + 1 == buckets { 0 } else { bucket + 1 }
+}
+
+#[inline(always)]
+fn filters(bucket: &Line) -> [u64; 2] {
+    [bucket.0[6].load(Acquire), bucket.0[7].load(Acquire)]
 }
 
 #[inline]
@@ -80,49 +127,23 @@ impl Table {
     }
 
     #[inline]
-    fn after(&self, bucket: usize) -> usize {
-        if bucket + 1 == self.buckets.len() { 0 } else { bucket + 1 }
-    }
-
-    #[inline]
     pub fn prefetch(&self, tag: u32) {
         let home = self.buckets.as_ptr().wrapping_add(self.home(tag));
         cpu::prefetch(home);
         cpu::prefetch(home.wrapping_add(1));
     }
 
-    /// Offers each entry with this tag to `pick`, with its bucket and lane, until it takes one.
     #[inline(always)]
-    fn probe<T>(&self, tag: u32, mut pick: impl FnMut(Location, usize, usize) -> Option<T>) -> Option<T> {
-        let mut at = self.home(tag);
-        for _ in 0..self.buckets.len() {
-            let bucket = &self.buckets[at];
-            let filters = filters(bucket);
-            for lane in Lanes::with_filter(filters, tag as u16) {
-                let entry = bucket.0[lane].load(Acquire);
-                if entry as u16 == (tag >> 16) as u16
-                    && entry != 0
-                    && let Some(picked) = pick(Location(entry >> 16), at, lane)
-                {
-                    return Some(picked);
-                }
-            }
-            if filters >> 96 == 0 {
-                break;
-            }
-            at = self.after(at);
-        }
-        None
+    pub fn probe(&self, tag: u32) -> Probe<'_> {
+        let mut probe = Probe { buckets: &self.buckets, tag, buckets_left: self.buckets.len(), ..Probe::EMPTY };
+        probe.enter(self.home(tag));
+        probe
     }
 
     #[inline(always)]
-    pub fn find<T>(&self, tag: u32, mut pick: impl FnMut(Location) -> Option<T>) -> Option<T> {
-        self.probe(tag, |location, _, _| pick(location))
-    }
-
-    #[inline]
     fn place_of(&self, tag: u32, wanted: Location) -> Option<(usize, usize)> {
-        self.probe(tag, |location, bucket, lane| (location == wanted).then_some((bucket, lane)))
+        let mut probe = self.probe(tag);
+        probe.any(|location| location == wanted).then_some(probe.place)
     }
 
     /// The table must have a free lane.
@@ -136,7 +157,7 @@ impl Table {
                 return set_filter(bucket, lane, tag as u16);
             }
             bucket.0[7].store(bucket.0[7].load(Relaxed).wrapping_add(ONE_PASSER), Release);
-            at = self.after(at);
+            at = after(at, self.buckets.len());
         }
     }
 
@@ -156,7 +177,7 @@ impl Table {
         while at != bucket {
             let passers = &self.buckets[at].0[7];
             passers.store(passers.load(Relaxed).wrapping_sub(ONE_PASSER), Release);
-            at = self.after(at);
+            at = after(at, self.buckets.len());
         }
         true
     }
@@ -169,7 +190,10 @@ impl Table {
             for lane in Lanes::in_use(filters) {
                 let entry = bucket.0[lane].load(Acquire);
                 if entry != 0 {
-                    visit((entry as u32) << 16 | u32::from((filters >> (lane * 16)) as u16), Location(entry >> 16));
+                    visit(
+                        (entry as u32) << 16 | u32::from((filters[lane / 4] >> (lane % 4 * 16)) as u16),
+                        Location(entry >> 16),
+                    );
                 }
             }
         }

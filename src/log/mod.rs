@@ -12,6 +12,7 @@ pub mod hint;
 mod manifest;
 pub mod names;
 mod pace;
+mod prefault;
 pub mod record;
 pub mod reserve;
 mod scanner;
@@ -19,6 +20,7 @@ mod segment;
 mod segment_set;
 mod slots;
 mod summary;
+mod tail;
 pub mod watermark;
 
 pub use appender::{Append, AppendSettings, Appender, Room};

@@ -141,7 +141,7 @@ impl Record<'_> {
         self.position + self.bytes.len() as u64
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_sound(&self, salt: u64) -> bool {
         bind(crc32c([&self.bytes[4..]]), salt, self.position) == self.head.checksum
     }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use super::FileId;
 use super::header::{self, Header};
-use super::record::{Head, Record, SEAL_LEN};
+use super::record::{Head, Kind, Record, SEAL_LEN};
 use super::slots::{Lease, Location, Slots};
 use crate::concurrency::{Padded, about_to_wait};
 use crate::fs::{Access, Advice, File, Folder, Mapping};
@@ -246,6 +246,19 @@ impl Segment {
         }
         self.check(&record)?;
         Ok(record)
+    }
+
+    /// The record at `position`, checked, if it is a small put that can be lent from the mapping.
+    #[inline(always)]
+    pub fn small_put(&self, position: u64) -> Option<Record<'_>> {
+        let Body::Mapped(mapping, _) = &self.body else { return None };
+        self.prefetch(position);
+        let offsets = (position - self.id.position) as usize..self.len() as usize;
+        // SAFETY: the range ends at the committed end, and a committed byte is never changed or cut off.
+        let bytes = (!offsets.is_empty()).then(|| unsafe { mapping.bytes(offsets) })?;
+        let head = Head::parse(bytes).filter(|head| head.label.kind == Kind::PUT && head.is_understood())?;
+        let bytes = bytes.get(..head.record_len).filter(|bytes| bytes.len() < READ_AHEAD_FROM)?;
+        Some(Record { position, head, bytes: Cow::Borrowed(bytes) }).filter(|record| record.is_sound(self.salt))
     }
 
     #[inline(always)]

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::lock::Deferred;
 use super::usage::Usage;
 use super::{Catalog, Context, History, Keyspace, SegmentUsage, Stored, View};
 use crate::Result;
@@ -74,6 +75,7 @@ pub struct Ledger {
     pub history: Arc<History>,
     /// Kept between replays, to save a follower an allocation on each.
     pub(super) block: Vec<Summary>,
+    pub(super) deferred: Deferred,
 }
 
 impl Ledger {
@@ -94,6 +96,7 @@ impl Ledger {
             snapshots: Vec::new(),
             history: Arc::default(),
             block: Vec::new(),
+            deferred: Deferred::default(),
         }
     }
 

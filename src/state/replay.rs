@@ -83,11 +83,17 @@ impl Ledger {
 
     /// Reads the record itself only if its summary is not enough.
     #[inline(always)]
-    fn apply_summary(&mut self, view: &View, segment: &Segment, summary: Summary, guard: &Guard<'_>) -> Result<()> {
+    pub(super) fn apply_summary(
+        &mut self,
+        view: &View,
+        segment: &Segment,
+        summary: Summary,
+        guard: &Guard<'_>,
+    ) -> Result<()> {
         let bare = Change { segment, summary, key: &[], value: &[] };
         if matches!(summary.kind, Kind::PUT | Kind::DELETE) {
             let Some(keyspace) = view.catalog.by_id(summary.keyspace) else { return self.apply_other(&bare, guard) };
-            if keyspace.index.find(summary.hash, guard, |_| Ok(Some(())))?.is_none() {
+            if keyspace.index.candidates(summary.hash, guard)?.next().is_none() {
                 return self.apply_to_key(keyspace, &bare, None, guard);
             }
         }

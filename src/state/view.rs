@@ -56,11 +56,15 @@ impl Stored {
 }
 
 impl View {
-    /// Starts loading the records that a lookup of this hash will read.
-    #[inline]
+    /// Starts loading the record that a lookup of this hash will read.
+    #[inline(always)]
     pub fn prefetch_records(&self, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
-        let prefetch = |location| Ok(self.segments.resolve(location).map(|(segment, at)| segment.prefetch(at)));
-        let _ = keyspace.index.find(hash, guard, prefetch);
+        if let Ok(mut candidates) = keyspace.index.candidates(hash, guard)
+            && let Some(location) = candidates.next()
+            && let Some((segment, position)) = self.segments.resolve(location)
+        {
+            segment.prefetch(position);
+        }
     }
 
     /// The record that a write to `key` would replace. Exact if this view is current and nobody else is writing.
@@ -68,16 +72,16 @@ impl View {
     /// A damaged record with the key's 40-bit hash counts as the key's, so that overwriting a damaged key heals it.
     #[inline(always)]
     pub fn stored(&self, keyspace: &Keyspace, hash: KeyHash, key: &[u8], guard: &Guard<'_>) -> Result<Option<Stored>> {
-        keyspace.index.find(hash, guard, |location| {
-            let Some((segment, position)) = self.segments.resolve(location) else { return Ok(None) };
-            match segment.unchecked_record(position) {
-                Ok(record) if record.key() == key => {
-                    Ok(Some(Stored::new(segment, position, record.bytes.len() as u32, record.label().expires_at)))
-                }
-                Ok(record) if record.is_sound(segment.salt) => Ok(None),
-                Err(error) if error.damage().is_none() || error.missing_file().is_some() => Err(error),
-                _ => Ok(Some(Stored::new(segment, position, 0, 0))),
-            }
-        })
+        for location in keyspace.index.candidates(hash, guard)? {
+            let Some((segment, position)) = self.segments.resolve(location) else { continue };
+            let (len, expires_at) = match segment.unchecked_record(position) {
+                Ok(record) if record.key() == key => (record.bytes.len() as u32, record.label().expires_at),
+                Ok(record) if record.is_sound(segment.salt) => continue,
+                Err(error) if error.damage().is_none() || error.missing_file().is_some() => return Err(error),
+                _ => (0, 0),
+            };
+            return Ok(Some(Stored::new(segment, position, len, expires_at)));
+        }
+        Ok(None)
     }
 }

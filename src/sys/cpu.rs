@@ -17,6 +17,20 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// Compares `wanted` with the eight 16-bit numbers in `words`. Bit `2 * i` of the result says that number `i` equals it.
+#[inline(always)]
+pub fn equal_lanes(words: [u64; 2], wanted: u16) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE 2.
+    unsafe {
+        use std::arch::x86_64::{_mm_cmpeq_epi16, _mm_movemask_epi8, _mm_set_epi64x, _mm_set1_epi16};
+        let equal = _mm_cmpeq_epi16(_mm_set_epi64x(words[1] as i64, words[0] as i64), _mm_set1_epi16(wanted as i16));
+        _mm_movemask_epi8(equal) as u32 & 0x5555
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    (0..8).map(|lane| u32::from((words[lane / 4] >> (lane % 4 * 16)) as u16 == wanted) << (2 * lane)).sum()
+}
+
 /// The CRC-32C of `parts`, as if they were joined.
 #[inline]
 pub fn crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {

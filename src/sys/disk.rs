@@ -198,6 +198,7 @@ unsafe impl Region for RealRegion {
             Advice::Random => memmap2::Advice::Random,
             Advice::ReadSoon => memmap2::Advice::WillNeed,
             Advice::HugePages => memmap2::Advice::HugePage,
+            Advice::FaultIn => memmap2::Advice::PopulateRead,
             Advice::WriteSoon => memmap2::Advice::PopulateWrite,
         };
         // Advice only saves time, so a kernel that lacks it is no failure.

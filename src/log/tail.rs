@@ -1,0 +1,182 @@
+//! The active segment's file, open for writing: its blocks, its pages, and the copying of bytes into it.
+
+use std::sync::Arc;
+
+use super::pace::{HUGE_PAGE, Pace};
+use super::prefault::Prefaulter;
+use super::record::SEAL_LEN;
+use super::{AppendSettings, Control, Draft, FileId, Segment, SegmentFiles, Word};
+use crate::Result;
+use crate::fs::{Access, Advice, File, Mapping, SyncPoint};
+use crate::units::KIB;
+
+/// Records that go through `pwrite` are gathered up to this size.
+const GATHER: usize = 256 << 10;
+/// On small pages, a record of this size is cheaper to `pwrite` than to fault in.
+const LARGE_RECORD: u64 = 32 * KIB;
+
+pub struct Tail {
+    pub segment: Arc<Segment>,
+    file: File,
+    /// Separate from the readers' mapping, because it takes other advice.
+    mapping: Option<Mapping>,
+    /// The offset of the next record.
+    pub offset: u64,
+    /// The offset up to which the file has blocks.
+    pub allocated: u64,
+    /// The offset up to which it may have blocks that are not yet ready for use.
+    allocated_ahead: u64,
+    /// A third mapping, for the [`Prefaulter`]: pages that it mapped read-only would cost the writer a second fault.
+    ahead: Option<Arc<Mapping>>,
+    /// Records that end at `offset` and are not yet written.
+    gathered: Vec<u8>,
+    /// [`Word::Cuts`] when `allocated` was right.
+    pub cuts: u64,
+}
+
+impl Tail {
+    fn new(segment: Arc<Segment>, file: File, settings: &AppendSettings, control: &Control) -> Result<Self> {
+        let mapping = (settings.mapped && !settings.synced).then(|| file.map(segment.capacity, true)).transpose()?;
+        mapping.iter().for_each(|mapping| mapping.advise(Advice::Random, 0..segment.capacity));
+        let (offset, cuts) = (segment.len(), control.get(Word::Cuts));
+        Ok(Self {
+            segment,
+            file,
+            mapping,
+            offset,
+            allocated: offset,
+            allocated_ahead: 0,
+            ahead: None,
+            gathered: Vec::new(),
+            cuts,
+        })
+    }
+
+    /// Opens the active segment, first erasing whatever an unfinished commit left past its end.
+    #[cold]
+    pub fn attach(
+        files: &SegmentFiles,
+        active: &Arc<Segment>,
+        settings: &AppendSettings,
+        control: &Control,
+    ) -> Result<Self> {
+        let file = files.folder.file(&active.id.segment_name(), Access::Write)?;
+        if control.get(Word::Unsettled) != 0 {
+            control.bump(Word::Cuts);
+            file.set_len(active.len())?;
+            // Otherwise a power cut could bring an old record back, right after a new one of the same length.
+            file.sync(SyncPoint::ErasedTail).inspect_err(|_| control.set(Word::SyncFailed, 1))?;
+            control.set(Word::Unsettled, 0);
+        }
+        Self::new(active.clone(), file, settings, control)
+    }
+
+    /// Makes a segment with blocks for its first `needed` bytes.
+    pub fn create(
+        files: &SegmentFiles,
+        (id, capacity): (FileId, u64),
+        needed: u64,
+        pace: &Pace,
+        settings: &AppendSettings,
+        control: &Control,
+    ) -> Result<Self> {
+        let file = files.folder.file(&id.segment_name(), Access::CreateNew)?;
+        let for_reading = files.folder.file(&id.segment_name(), Access::Read)?;
+        for_reading.advise(Advice::Random, 0..0);
+        let mut tail = Self::new(files.adopt(for_reading, id, capacity, id.tag, None)?, file, settings, control)?;
+        (tail.offset, tail.allocated) = (0, 0);
+        tail.extend(needed, pace, settings)?;
+        tail.put([&files.header(id, capacity)], true)?;
+        Ok(tail)
+    }
+
+    /// Reserves blocks up to `needed` or beyond, so that a full disk is an error here and not a signal later.
+    pub fn extend(&mut self, needed: u64, pace: &Pace, settings: &AppendSettings) -> Result<()> {
+        // Another process may have written past what this one allocated.
+        let (from, to) =
+            (self.allocated.max(self.offset), needed.next_multiple_of(pace.window).min(self.segment.capacity));
+        if !self.file.allocate(from..to)? {
+            self.mapping = None;
+        }
+        if settings.synced {
+            self.file.write_zeros(from.max(needed - SEAL_LEN)..to)?;
+        } else if let Some(mapping) = self.mapping.as_ref().filter(|_| pace.is_fast) {
+            let pages = from - from % HUGE_PAGE..to;
+            mapping.advise(Advice::HugePages, pages.clone());
+            mapping.advise(Advice::WriteSoon, pages);
+        }
+        self.allocated = to;
+        Ok(())
+    }
+
+    /// Has the next huge pages made ready on another thread.
+    pub fn prefault(&mut self, prefaulter: &mut Prefaulter) {
+        let pages = self.allocated.max(self.allocated_ahead)..self.segment.capacity.min(self.allocated + 2 * HUGE_PAGE);
+        if self.mapping.is_none() || pages.is_empty() || self.file.allocate(pages.clone()).is_err() {
+            return;
+        }
+        self.allocated_ahead = pages.end;
+        if self.ahead.is_none()
+            && let Ok(mapping) = self.file.map(self.segment.capacity, false)
+        {
+            [Advice::Random, Advice::HugePages].into_iter().for_each(|advice| mapping.advise(advice, 0..u64::MAX));
+            self.ahead = Some(Arc::new(mapping));
+        }
+        self.ahead.iter().for_each(|mapping| prefaulter.request(mapping, pages.clone()));
+    }
+
+    #[inline(always)]
+    pub fn write(&mut self, draft: &mut Draft<'_>, is_fast: bool) -> Result<u64> {
+        let position = self.segment.id.position + self.offset;
+        let through_mapping = is_fast || draft.len() < LARGE_RECORD;
+        self.put(draft.placed_at(self.segment.salt, position), through_mapping)?;
+        Ok(position)
+    }
+
+    #[inline(always)]
+    fn put<const N: usize>(&mut self, parts: [&[u8]; N], through_mapping: bool) -> Result<()> {
+        let Some(mapping) = self.mapping.as_ref().filter(|_| through_mapping && self.gathered.is_empty()) else {
+            return parts.iter().try_for_each(|part| self.gather(part));
+        };
+        for part in parts {
+            // SAFETY: the caller made sure of blocks for the record, and readers stay below the committed end.
+            unsafe { mapping.write(part, self.offset as usize) };
+            self.offset += part.len() as u64;
+        }
+        // The lock's release waits for these stores, so the next record's lines should be here by then.
+        [256, 320, 384].into_iter().for_each(|ahead| mapping.prefetch(self.offset as usize + ahead));
+        Ok(())
+    }
+
+    fn gather(&mut self, bytes: &[u8]) -> Result<()> {
+        if self.gathered.len() + bytes.len() > GATHER {
+            self.flush()?;
+        }
+        let offset = self.offset;
+        self.offset += bytes.len() as u64;
+        if bytes.len() > GATHER {
+            return self.file.write(bytes, offset);
+        }
+        self.gathered.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    /// Completes a segment whose seal has been written.
+    pub fn finish(mut self) -> Result<()> {
+        self.flush()?;
+        if self.allocated.max(self.allocated_ahead) - self.offset >= 4 * KIB {
+            // Only space is at stake.
+            let _ = self.file.set_len(self.offset);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn flush(&mut self) -> Result<()> {
+        if !self.gathered.is_empty() {
+            self.file.write(&self.gathered, self.offset - self.gathered.len() as u64)?;
+            self.gathered.clear();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+//! The ledger's lock, and the last few puts, whose application waits for the cache.
+//!
+//! Applying a put misses the cache twice: on its bucket, and on the record that it replaces. A thread that writes alone
+//! leaves each put here while it commits the next few, so that the misses overlap. Such a put is already in the log.
+//! Readers look here before they look in the index, and whoever locks the ledger applies them all first.
+
+use std::fmt::Display;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{MutexGuard, OnceLock};
+
+use super::{Ledger, View};
+use crate::concurrency::{Guard, Lock, Padded};
+use crate::index::KeyHash;
+use crate::log::{Location, Summary};
+use crate::{Error, ErrorKind, Result};
+
+const DEPTH: usize = 6;
+
+pub struct LedgerLock {
+    ledger: Padded<Lock<Ledger>>,
+    posted: Padded<Posted>,
+    /// Why memory no longer agrees with the log.
+    failure: OnceLock<Error>,
+}
+
+/// The deferred puts as readers see them. Changed under the lock.
+#[derive(Default)]
+struct Posted {
+    any: AtomicBool,
+    /// Each a location above 16 bits of hash, or zero. No two have the same hash bits, so a key is here at most once.
+    puts: [AtomicU64; DEPTH],
+}
+
+/// The deferred puts, all in the active segment.
+#[derive(Default)]
+pub(super) struct Deferred {
+    ring: [Option<Summary>; DEPTH],
+    oldest: usize,
+}
+
+impl LedgerLock {
+    pub fn new(ledger: Ledger) -> Self {
+        Self { ledger: Padded(Lock::new(ledger)), posted: Padded::default(), failure: OnceLock::new() }
+    }
+
+    /// The ledger, with every commit of this process applied.
+    #[inline]
+    pub fn lock(&self) -> MutexGuard<'_, Ledger> {
+        let mut ledger = self.ledger.lock();
+        if self.has_deferred() {
+            self.apply_all(&mut ledger);
+        }
+        ledger
+    }
+
+    #[inline]
+    pub fn has_deferred(&self) -> bool {
+        self.posted.any.load(Acquire)
+    }
+
+    /// The deferred put that may be to a key with this hash. If it is not, the index has the key's latest record.
+    #[inline]
+    pub fn deferred(&self, hash: KeyHash) -> Option<Location> {
+        if !self.has_deferred() {
+            return None;
+        }
+        let mut puts = self.posted.puts.iter().map(|put| put.load(Acquire));
+        puts.find(|&put| put as u16 == hash.filter()).map(|put| Location(put >> 16))
+    }
+
+    /// Takes a put that has just been committed, and applies the oldest. For the holder of the write turn.
+    #[inline(always)]
+    pub fn defer(&self, view: &View, put: Summary, guard: &Guard<'_>) -> Result<()> {
+        let mut ledger = self.ledger.lock();
+        if self.deferred(put.hash).is_some() {
+            self.apply_all(&mut ledger);
+        }
+        if let Some(halfway) = ledger.deferred.ring[(ledger.deferred.oldest + DEPTH / 2) % DEPTH]
+            && let Some(keyspace) = view.catalog.by_id(halfway.keyspace)
+        {
+            view.prefetch_records(keyspace, halfway.hash, guard);
+        }
+        self.replace_oldest(&mut ledger, view, Some(put), guard);
+        self.posted.any.store(true, Release);
+        self.check_sound()
+    }
+
+    #[inline(never)]
+    fn apply_all(&self, ledger: &mut Ledger) {
+        let (view, rcu) = (ledger.view.clone(), ledger.context.rcu.clone());
+        let guard = rcu.pin();
+        (0..DEPTH).for_each(|_| self.replace_oldest(ledger, &view, None, &guard));
+        self.posted.any.store(false, Release);
+    }
+
+    /// The index gets the oldest put before its place is taken, so a reader finds it in the one or the other.
+    #[inline(always)]
+    fn replace_oldest(&self, ledger: &mut Ledger, view: &View, put: Option<Summary>, guard: &Guard<'_>) {
+        let (place, active) = (ledger.deferred.oldest, view.segments.active());
+        if let Some(oldest) = std::mem::replace(&mut ledger.deferred.ring[place], put) {
+            match ledger.apply_summary(view, active, oldest, guard) {
+                Ok(()) => ledger.position = oldest.end(),
+                Err(error) => drop(self.fail(ledger, &error, guard)),
+            }
+        }
+        let posted = put.map_or(0, |put| active.location_of(put.position).0 << 16 | u64::from(put.hash.filter()));
+        self.posted.puts[place].store(posted, Release);
+        ledger.deferred.oldest = (place + 1) % DEPTH;
+    }
+
+    /// Has all further calls refused, because a commit is in the log and not wholly in memory.
+    #[cold]
+    pub fn fail(&self, ledger: &mut Ledger, cause: &dyn Display, guard: &Guard<'_>) -> Error {
+        let message = format!("store {:?} must be reopened after this failure: {cause}", ledger.context.folder.path());
+        let failure = self.failure.get_or_init(|| Error::new(ErrorKind::NeedsReopen, message));
+        ledger.withdraw(guard);
+        failure.clone()
+    }
+
+    #[inline]
+    pub fn check_sound(&self) -> Result<()> {
+        self.failure.get().map_or(Ok(()), |failure| Err(failure.clone()))
+    }
+}
