@@ -1,7 +1,9 @@
 // Each kind of bad input has its own status and a text that names the cause, and changes nothing.
 
 #include <dirent.h>
+#include <endian.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -44,6 +46,33 @@ static void bad_opens(void) {
     FAILS(HASHKV_IO, "loop", hashkv_open("loop/store", NULL, &db));
     CHECK(hashkv_last_os_error() == ELOOP);
     CHECK(db == NULL);
+}
+
+static uint32_t crc32c(const unsigned char *bytes, size_t len) {
+    uint32_t crc = UINT32_MAX;
+    for (size_t bit = 0; bit < 8 * len; bit++) {
+        crc = (crc >> 1) ^ ((crc ^ (bytes[bit / 8] >> bit % 8)) & 1 ? 0x82F63B78 : 0);
+    }
+    return ~crc;
+}
+
+static void newer_format(void) {
+    enum { VERSION_AT = 8, CHECKSUM_AT = 60 };
+    unsigned char header[64], afterwards[64];
+    OK(hashkv_close(open_store("newer", NULL)));
+    int manifest = open("newer/hashkv.manifest", O_RDWR);
+    CHECK(pread(manifest, header, sizeof header, 0) == sizeof header);
+    header[VERSION_AT] = 99;
+    uint32_t checksum = htole32(crc32c(header, CHECKSUM_AT));
+    memcpy(header + CHECKSUM_AT, &checksum, sizeof checksum);
+    CHECK(pwrite(manifest, header, sizeof header, 0) == sizeof header && close(manifest) == 0);
+
+    hashkv_db *db;
+    int files = count_files("newer");
+    FAILS(HASHKV_UNSUPPORTED_FORMAT, "version 99", hashkv_open("newer", NULL, &db));
+    manifest = open("newer/hashkv.manifest", O_RDONLY);
+    CHECK(read(manifest, afterwards, sizeof afterwards) == sizeof afterwards && close(manifest) == 0);
+    CHECK(memcmp(header, afterwards, sizeof header) == 0 && count_files("newer") == files);
 }
 
 static void second_writer(void) {
@@ -103,6 +132,7 @@ static void wrong_kind_of_handle(hashkv_db *db) {
 int main(void) {
     CHECK(strcmp(hashkv_last_error(), "") == 0);
     bad_opens();
+    newer_format();
     second_writer();
 
     hashkv_db *db = open_store("store", NULL);
