@@ -56,6 +56,14 @@ fn what_lmdb_cannot_hold_is_refused_before_any_output() {
 }
 
 #[test]
+fn a_dump_reads_the_same_after_an_editor() {
+    let clean = format!("{HEADER} 61\n 31\n 62\n \nDATA=END\n");
+    for (old, new) in [("\n", "\r\n"), ("\n", "\r"), ("\n", " \n"), (" \n", "\n"), ("END\n", "END\n\n")] {
+        assert_eq!(loaded(clean.replace(old, new), ""), ["a=1", "b="]);
+    }
+}
+
+#[test]
 fn a_broken_dump_is_refused() {
     for (data, line, phrase) in [
         (" 61\n 62\n", "line 7", "cut short"),

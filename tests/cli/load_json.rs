@@ -15,6 +15,7 @@ fn json_lines_read_the_same_however_they_were_saved() {
         clean.into(),
         clean.replace('{', "\u{feff}{").into_bytes(),
         clean.replace('\n', "\r\n \r\n").into_bytes(),
+        clean.replace('\n', "\r").into_bytes(),
         clean.replace("key", "Key").into_bytes(),
         utf16(&format!("\u{feff}{clean}"), u16::to_le_bytes),
     ] {

@@ -71,7 +71,7 @@ fn divert_value(text: &mut Text, line: &mut Vec<u8>, intake: &Intake) -> Result<
     overflow.append(line.drain(start..).as_slice())?;
     loop {
         let ahead = text.peek()?;
-        let length = memchr::memchr2(b'"', b'\n', ahead).unwrap_or(ahead.len());
+        let length = memchr::memchr3(b'"', b'\r', b'\n', ahead).unwrap_or(ahead.len());
         if length == 0 {
             return Ok(Some(overflow));
         }

@@ -15,6 +15,13 @@ struct Section {
     has_duplicates: bool,
 }
 
+impl Section {
+    /// Drops spaces at the end of a line, unless they can be data.
+    fn trim<'a>(&self, line: &'a [u8]) -> &'a [u8] {
+        if self.notation == Notation::Hex { line.trim_ascii_end() } else { line }
+    }
+}
+
 pub fn read(text: &mut Text, intake: &mut Intake) -> Result<()> {
     while let Some(section) = read_header(text)? {
         read_data(text, &section, intake)?;
@@ -29,7 +36,7 @@ fn read_header(text: &mut Text) -> Result<Option<Section>> {
     while has_begun || !text.peek()?.is_empty() {
         let number = read_short_line(text, &mut line)?;
         let setting = String::from_utf8_lossy(&line);
-        match setting.split_once('=') {
+        match setting.trim_end().split_once('=') {
             Some(("HEADER", "END")) => return Ok(Some(section)),
             Some(("VERSION", "1" | "2" | "3") | ("type", "btree" | "hash")) => {}
             Some(("format", "bytevalue")) => section.notation = Notation::Hex,
@@ -37,7 +44,7 @@ fn read_header(text: &mut Text) -> Result<Option<Section>> {
             Some(("VERSION" | "format" | "type", _)) => {
                 return fatal(format!("line {number}: {} is not supported", quoted(&line)));
             }
-            Some(("database", name)) => name.clone_into(&mut section.database),
+            Some(("database", _)) => section.database = setting["database=".len()..].to_owned(),
             Some(("duplicates" | "dupsort", flag)) => section.has_duplicates |= flag != "0",
             // The others size and order LMDB's own file.
             Some(_) => {}
@@ -57,13 +64,13 @@ fn read_data(text: &mut Text, section: &Section, intake: &mut Intake) -> Result<
     let (mut key, mut value) = (Vec::new(), Vec::new());
     loop {
         let number = read_short_line(text, &mut key_line)?;
-        match key_line.as_slice() {
+        match section.trim(&key_line) {
             b"DATA=END" if previous_key_line.is_empty() && !namespace.is_empty() => {
                 return intake.take(number, Ok(Row { namespace: namespace.into(), ..Row::default() }));
             }
             b"DATA=END" => return Ok(()),
-            [] => continue,
-            [b' ', ..] => {}
+            [] if !key_line.starts_with(b" ") => continue,
+            [] | [b' ', ..] => {}
             other => {
                 return fatal(format!("line {number}: expected a key or DATA=END, not {}", quoted(other)));
             }
@@ -75,13 +82,13 @@ fn read_data(text: &mut Text, section: &Section, intake: &mut Intake) -> Result<
         let key_checked = if section.has_duplicates && key_line == previous_key_line {
             bad_data("this key has several values, and a store holds one; --skip-bad-rows keeps the first")
         } else {
-            section.notation.decode(&key_line[1..], "the key", &mut key)
+            section.notation.decode(section.trim(&key_line[1..]), "the key", &mut key)
         };
         let line = number + u64::from(key_checked.is_ok());
         let value = key_checked.and_then(|()| match overflow {
             Some(overflow) => Ok(Value::Long(overflow, section.notation)),
             None => {
-                section.notation.decode(&value_line, "the value", &mut value)?;
+                section.notation.decode(section.trim(&value_line), "the value", &mut value)?;
                 Ok(Value::Short(value.as_slice().into()))
             }
         });
@@ -116,8 +123,7 @@ fn read_value_line(text: &mut Text, line: &mut Vec<u8>, intake: &Intake) -> Resu
     }
     let mut overflow = intake.overflow()?;
     loop {
-        // The last byte stays, since it may be the CR of a CRLF.
-        overflow.append(line.drain(..line.len() - 1).as_slice())?;
+        overflow.append(line.drain(..).as_slice())?;
         if text.read_line(line, OVERFLOW_BYTES)? {
             return overflow.append(line).map(|()| Some(overflow));
         }

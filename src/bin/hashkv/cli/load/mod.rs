@@ -71,7 +71,7 @@ impl Load {
         let existing = self.store.change_if_present()?;
         let mut intake = Intake::new(&self, input.meter.clone())?;
         self.check(input, &mut intake).map_err(|failure| {
-            failure.map(|problem| format!("{}: {problem}\nNothing was loaded.", input::name(&self.file)))
+            failure.map(|problem| format!("{}: {problem} (nothing was loaded)", input::name(&self.file)))
         })?;
         let (spool, skipped) = intake.finish();
 

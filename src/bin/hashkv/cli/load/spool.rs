@@ -143,7 +143,7 @@ impl Spool {
             Ok(()) => Ok(copy.written),
             Err(failure) => Err(failure.map(|problem| {
                 let rows = count(copy.written.rows, "row");
-                format!("{problem}\nThe load stopped after {rows}; running it again is safe.")
+                format!("{problem} (stopped after {rows}; it is safe to load again)")
             })),
         }
     }

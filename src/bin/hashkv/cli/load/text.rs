@@ -89,17 +89,23 @@ impl Text {
     pub fn read_line(&mut self, line: &mut Vec<u8>, limit: usize) -> Result<bool> {
         while line.len() <= limit {
             let ahead = self.peek()?;
-            let end = memchr::memchr(b'\n', ahead);
-            let length = end.unwrap_or(ahead.len());
+            let length = memchr::memchr2(b'\r', b'\n', ahead).unwrap_or(ahead.len());
+            let is_over = ahead.is_empty() || length < ahead.len();
             line.extend_from_slice(&ahead[..length]);
-            self.consume(length + usize::from(end.is_some()));
-            if end.is_some() || length == 0 {
-                self.line += u64::from(end.is_some());
-                line.pop_if(|last| *last == b'\r');
+            self.consume(length);
+            if is_over {
+                let (has_cr, has_lf) = (self.skip(b'\r')?, self.skip(b'\n')?);
+                self.line += u64::from(has_cr || has_lf);
                 return Ok(true);
             }
         }
         Ok(false)
+    }
+
+    fn skip(&mut self, byte: u8) -> Result<bool> {
+        let is_next = self.peek()?.first() == Some(&byte);
+        self.consume(usize::from(is_next));
+        Ok(is_next)
     }
 
     fn fill(&mut self, wanted: usize) -> Result<&[u8]> {
