@@ -99,6 +99,15 @@ fn reading_commands_work_beside_a_writer() {
 }
 
 #[test]
+fn writing_commands_work_beside_a_shared_writer() {
+    let sandbox = Sandbox::new();
+    let db = sandbox.open("s", "shared=true");
+    db.put(b"a", b"1").unwrap();
+    sandbox.ok(r"printf 'key,value\nb,2\n' | hashkv load s -o shared=true; hashkv delete s a -o shared=true");
+    assert_eq!(db.get_many(&[b"a", b"b"]).unwrap(), [None, Some(b"2".to_vec())]);
+}
+
+#[test]
 fn a_closed_pipe_ends_quietly_and_a_full_disk_does_not() {
     let sandbox = Sandbox::new();
     sandbox.ok("(echo key,value; seq -f %.0f,v 50000) | hashkv load s; seq 100000 | hashkv put s long");

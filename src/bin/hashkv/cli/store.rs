@@ -32,6 +32,11 @@ pub struct Store {
 }
 
 impl Store {
+    /// For one pass over everything, where mapped files would swell the process by the store's size.
+    pub fn unmapped_by_default(&mut self) {
+        self.options.options.insert(0, "mmap=false".to_owned());
+    }
+
     /// Opens read-only, which works beside a writer and creates nothing.
     pub fn read(&self) -> Result<Db> {
         let mut options = self.options.parse()?;

@@ -1,6 +1,6 @@
 //! A walk over what is to be dumped, which never holds a long value in memory.
 
-use hashkv::{Metadata, Reader, Scan, Snapshot};
+use hashkv::{Db, Metadata, Reader, Scan, Snapshot};
 
 use super::super::failure::Result;
 use super::super::meter::Meter;
@@ -15,6 +15,8 @@ pub struct Contents {
     /// Each namespace, under the name that it has in the dump.
     namespaces: Vec<(String, Snapshot)>,
     sorted: bool,
+    /// A scan of values would read each blob whole, so with blobs the values are fetched one by one.
+    scans_values: bool,
 }
 
 pub enum Item<'a> {
@@ -26,6 +28,7 @@ pub struct Entry<'a> {
     pub namespace: &'a str,
     pub key: &'a [u8],
     pub metadata: Metadata,
+    scanned_value: Option<&'a [u8]>,
     snapshot: &'a Snapshot,
 }
 
@@ -35,7 +38,8 @@ pub enum Value {
 }
 
 impl Contents {
-    pub fn new(snapshot: Snapshot, only: Option<&str>, sorted: bool) -> Result<Self> {
+    pub fn new(db: &Db, only: Option<&str>, sorted: bool) -> Result<Self> {
+        let snapshot = db.snapshot()?;
         let mut namespaces = vec![(String::new(), snapshot.namespace(only.unwrap_or(""))?)];
         if only.is_none() {
             for name in snapshot.namespaces()? {
@@ -43,7 +47,7 @@ impl Contents {
                 namespaces.push((name, part));
             }
         }
-        Ok(Self { namespaces, sorted })
+        Ok(Self { namespaces, sorted, scans_values: db.stats()?.blobs == 0 })
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
@@ -64,11 +68,12 @@ impl Contents {
         let counts = self.namespaces.iter().map(|(_, snapshot)| snapshot.count());
         let meter = Meter::items(label, counts.sum::<hashkv::Result<u64>>()?).only_if(output::is_file());
         for (namespace, snapshot) in &self.namespaces {
-            let scan = Scan::all().keys_only();
+            let scan = if self.scans_values { Scan::all() } else { Scan::all().keys_only() };
             let mut cursor = snapshot.scan(if sorted { scan.sorted() } else { scan })?;
             let mut is_empty = true;
-            while let Some(hashkv::Entry { key, metadata, .. }) = cursor.next_entry()? {
-                visit(Item::Entry(Entry { namespace, key, metadata, snapshot }))?;
+            while let Some(hashkv::Entry { key, value, metadata, .. }) = cursor.next_entry()? {
+                let scanned_value = self.scans_values.then_some(value);
+                visit(Item::Entry(Entry { namespace, key, metadata, scanned_value, snapshot }))?;
                 meter.advance(1);
                 is_empty = false;
             }
@@ -83,10 +88,12 @@ impl Contents {
 impl Entry<'_> {
     /// `None` if the key has expired since the walk met it.
     pub fn value(&self) -> Result<Option<Value>> {
-        Ok(if self.metadata.size <= SHORT_VALUE_BYTES {
-            self.snapshot.get(self.key)?.map(Value::Short)
-        } else {
+        Ok(if self.metadata.size > SHORT_VALUE_BYTES {
             self.snapshot.open_value(self.key)?.map(|reader| Value::Long(Box::new(reader)))
+        } else if let Some(value) = self.scanned_value {
+            Some(Value::Short(value.into()))
+        } else {
+            self.snapshot.get(self.key)?.map(Value::Short)
         })
     }
 }

@@ -39,14 +39,15 @@ pub struct Dump {
 }
 
 impl Dump {
-    pub fn run(self) -> Result<Outcome> {
+    pub fn run(mut self) -> Result<Outcome> {
+        self.store.unmapped_by_default();
         let db = self.store.read()?;
         if let Some(name) = &self.namespace
             && !store::has_namespace(&db, name)?
         {
             return fatal(store::no_such_namespace(name));
         }
-        let contents = Contents::new(db.snapshot()?, self.namespace.as_deref(), self.sorted)?;
+        let contents = Contents::new(&db, self.namespace.as_deref(), self.sorted)?;
         let mut output = Output::new();
         match self.format {
             Format::Jsonl => jsonl::write(&contents, &mut output)?,

@@ -65,7 +65,8 @@ pub struct Load {
 }
 
 impl Load {
-    pub fn run(self) -> Result<Outcome> {
+    pub fn run(mut self) -> Result<Outcome> {
+        self.store.unmapped_by_default();
         let input = Input::open(&self.file)?;
         // A locked store is better found now than after reading a long input.
         let existing = self.store.change_if_present()?;

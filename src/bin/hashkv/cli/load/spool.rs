@@ -19,8 +19,10 @@ use super::intake::{Overflow, Value};
 pub const SPOOL_FAILED: &str = "cannot keep the checked rows in a temporary file";
 
 const BUFFER_BYTES: usize = 1 << 18;
-/// A batch is written once it holds this much. A longer value is streamed on its own.
-const BATCH_BYTES: u64 = 1 << 20;
+/// A batch is written once it holds this much, while it is still in the processor's cache.
+const BATCH_BYTES: u64 = 1 << 18;
+/// A longer value is streamed on its own.
+const SHORT_VALUE_BYTES: u64 = 1 << 20;
 
 struct Head {
     namespace_len: u64,
@@ -175,7 +177,7 @@ impl Copier<'_> {
     }
 
     fn row(&mut self, head: &Head, file: &mut impl Read) -> Result<()> {
-        let is_long = head.value_len > BATCH_BYTES;
+        let is_long = head.value_len > SHORT_VALUE_BYTES;
         if is_long {
             self.flush()?;
         }
@@ -183,7 +185,8 @@ impl Copier<'_> {
         self.buffer.resize((head.row_bytes() - Head::BYTES - streamed) as usize, 0);
         file.read_exact(&mut self.buffer).context(SPOOL_FAILED)?;
         let (namespace, rest) = self.buffer.split_at(head.namespace_len as usize);
-        if namespace != self.namespace.as_bytes() {
+        // Not `!=`: memcmp is very slow on the dangling pointer of an empty string.
+        if !namespace.iter().eq(self.namespace.as_bytes()) {
             self.namespace = String::from_utf8_lossy(namespace).into_owned();
             // This creates it, even if no key follows.
             self.db.namespace(&self.namespace)?;
