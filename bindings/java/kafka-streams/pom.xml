@@ -87,7 +87,7 @@
     </dependency>
     <dependency>
       <groupId>org.mockito</groupId>
-      <artifactId>mockito-subclass</artifactId>
+      <artifactId>mockito-core</artifactId>
       <version>5.23.0</version>
       <scope>test</scope>
     </dependency>
@@ -113,7 +113,8 @@
         <artifactId>maven-surefire-plugin</artifactId>
         <configuration>
           <!-- These tests are mostly start-up, which the quick compiler alone gets through sooner. -->
-          <argLine>--enable-native-access=ALL-UNNAMED -XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xmx1g</argLine>
+          <argLine>--enable-native-access=ALL-UNNAMED -XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xmx1g
+            -XX:+EnableDynamicAgentLoading</argLine>
           <systemPropertyVariables>
             <hashkv.root>${hashkv.root}</hashkv.root>
           </systemPropertyVariables>

@@ -23,10 +23,12 @@ import org.rocksdb.Options;
 
 /**
  * What count() does to its store: get a uniformly random key, add one, put it back. Serdes and Kafka's metering layer
- * are included; the record cache and the changelog, which cost the same for every store, are not.
+ * are included; the record cache and the changelog, which cost the same for every store, are not. Kafka runs
+ * RocksDB without its write-ahead log, while hashkv keeps its defaults: it logs every write and syncs each second.
  */
 public final class ReadModifyWriteBenchmark {
     private static final int KEYS = 2_000_000;
+    private static final int WARM_UP_UPDATES = 250_000;
     private static final int UPDATES = 1_000_000;
     private static final int WRITES_PER_COMMIT = 10_000;
 
@@ -65,13 +67,12 @@ public final class ReadModifyWriteBenchmark {
             for (int i = 0; i < KEYS; i++) {
                 write(store, key(i), 0, i);
             }
-            // The first fifth warms up the compiler and the caches.
             SplittableRandom random = new SplittableRandom(1);
-            update(store, random, UPDATES / 4);
+            update(store, random, WARM_UP_UPDATES);
             long start = System.nanoTime();
             update(store, random, UPDATES);
             double nanos = (double) (System.nanoTime() - start) / UPDATES;
-            checkTotal(store, UPDATES / 4 + UPDATES);
+            checkTotal(store, WARM_UP_UPDATES + UPDATES);
             return nanos;
         } finally {
             store.close();

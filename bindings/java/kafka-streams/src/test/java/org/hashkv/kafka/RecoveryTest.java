@@ -112,6 +112,16 @@ class RecoveryTest {
     }
 
     @Test
+    void aTaskThatBecomesAStandbyDropsItsPendingWrites() {
+        run(TRANSACTIONAL, task -> {
+            stopUncleanly(task);
+            task.restore(8, List.of(pair("c", "restored")));
+            task.commit(8);
+            assertState(task, 8L, "a=committed", "c=restored");
+        });
+    }
+
+    @Test
     void offsetsLeftByAnotherKindOfStoreAreNotAdopted() throws IOException {
         Path checkpoint = Files.createFile(directory.resolve(".checkpoint"));
         run(AT_LEAST_ONCE, task -> task.commit(1000));

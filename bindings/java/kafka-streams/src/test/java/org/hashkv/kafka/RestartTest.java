@@ -11,6 +11,7 @@ import java.util.List;
 import java.util.Properties;
 import java.util.concurrent.atomic.AtomicLong;
 import java.util.stream.IntStream;
+import org.apache.kafka.clients.consumer.ConsumerConfig;
 import org.apache.kafka.clients.producer.Producer;
 import org.apache.kafka.clients.producer.ProducerRecord;
 import org.apache.kafka.common.TopicPartition;
@@ -28,6 +29,8 @@ import org.apache.kafka.streams.processor.StateRestoreListener;
 import org.apache.kafka.streams.processor.api.Processor;
 import org.apache.kafka.streams.processor.api.ProcessorContext;
 import org.apache.kafka.streams.processor.api.Record;
+import org.apache.kafka.streams.query.KeyQuery;
+import org.apache.kafka.streams.query.StateQueryRequest;
 import org.apache.kafka.streams.state.KeyValueBytesStoreSupplier;
 import org.apache.kafka.streams.state.KeyValueStore;
 import org.apache.kafka.streams.state.QueryableStoreTypes;
@@ -85,43 +88,83 @@ class RestartTest {
         assertEquals(2 * ROWS.size(), run("switch", Guarantee.AT_LEAST_ONCE, HashKVStores.keyValueStore("table")));
     }
 
-    /** Runs until a table, a plain store and a global table hold every row. Returns how many records were restored. */
-    private long run(String application, Guarantee guarantee, KeyValueBytesStoreSupplier table) {
-        StreamsBuilder builder = new StreamsBuilder();
-        Options options = Options.builder().sync(SyncMode.NEVER).build();
-        builder.addStateStore(Stores.keyValueStoreBuilder(
-                HashKVStores.keyValueStore("plain", options), Serdes.String(), Serdes.String()));
-        builder.<String, String>table("rows", Materialized.as(table)).toStream().process(Copier::new, "plain");
-        builder.globalTable("global-rows", Materialized.as(HashKVStores.keyValueStore("global")));
-
-        Properties config = guarantee.config(directory);
-        config.put(StreamsConfig.APPLICATION_ID_CONFIG, application);
-        config.put(StreamsConfig.BOOTSTRAP_SERVERS_CONFIG, broker.address());
-        config.put(StreamsConfig.DEFAULT_KEY_SERDE_CLASS_CONFIG, Serdes.StringSerde.class);
-        config.put(StreamsConfig.DEFAULT_VALUE_SERDE_CLASS_CONFIG, Serdes.StringSerde.class);
-        config.put(StreamsConfig.COMMIT_INTERVAL_MS_CONFIG, 100);
-        RestoreCounter restored = new RestoreCounter();
-        KafkaStreams streams = new KafkaStreams(builder.build(), config);
-        try {
-            streams.setGlobalStateRestoreListener(restored);
-            streams.start();
-            for (String store : List.of("table", "plain", "global")) {
-                Await.until("the store " + store + " holds every row", () -> ROWS.equals(contents(streams, store)));
+    @Test
+    void aStandbyTakesOverWithoutReplaying() {
+        KeyValueBytesStoreSupplier table = HashKVStores.keyValueStore("table");
+        run("pair", Guarantee.TRANSACTIONAL, table);
+        try (Instance standby = new Instance("pair", Guarantee.TRANSACTIONAL, table, directory.resolve("standby"))) {
+            try (Instance active = new Instance("pair", Guarantee.TRANSACTIONAL, table, directory)) {
+                active.start();
+                standby.start();
             }
-        } finally {
-            assertTrue(streams.close(CloseOptions.timeout(Duration.ofMinutes(1))
-                    .withGroupMembershipOperation(CloseOptions.GroupMembershipOperation.LEAVE_GROUP)));
+            Await.until("the standby is active", () -> ROWS.equals(standby.contents(store("table"))));
+
+            var request = StateQueryRequest.inStore("table").withQuery(KeyQuery.<String, String>withKey("key10"));
+            assertEquals("value10", standby.streams.query(request).getOnlyPartitionResult().getResult());
+            assertEquals(ROWS.size(), standby.restored.count.get(), "only the global table was restored");
         }
-        return restored.count.get();
     }
 
-    private static List<KeyValue<String, String>> contents(KafkaStreams streams, String store) {
-        try {
-            ReadOnlyKeyValueStore<String, String> view =
-                    streams.store(StoreQueryParameters.fromNameAndType(store, QueryableStoreTypes.keyValueStore()));
-            return Task.drain(view.all());
-        } catch (InvalidStateStoreException notYetRunning) {
-            return List.of();
+    /** Returns how many records were restored. */
+    private long run(String application, Guarantee guarantee, KeyValueBytesStoreSupplier table) {
+        try (Instance instance = new Instance(application, guarantee, table, directory)) {
+            instance.start();
+            return instance.restored.count.get();
+        }
+    }
+
+    private static StoreQueryParameters<ReadOnlyKeyValueStore<String, String>> store(String name) {
+        return StoreQueryParameters.fromNameAndType(name, QueryableStoreTypes.keyValueStore());
+    }
+
+    /** An application that keeps the rows in a table, a plain store and a global table. */
+    private static final class Instance implements AutoCloseable {
+        final RestoreCounter restored = new RestoreCounter();
+        final KafkaStreams streams;
+
+        Instance(String application, Guarantee guarantee, KeyValueBytesStoreSupplier table, Path stateDirectory) {
+            StreamsBuilder builder = new StreamsBuilder();
+            Options options = Options.builder().sync(SyncMode.NEVER).build();
+            builder.addStateStore(Stores.keyValueStoreBuilder(
+                    HashKVStores.keyValueStore("plain", options), Serdes.String(), Serdes.String()));
+            builder.<String, String>table("rows", Materialized.as(table)).toStream().process(Copier::new, "plain");
+            builder.globalTable("global-rows", Materialized.as(HashKVStores.keyValueStore("global")));
+
+            Properties config = guarantee.config(stateDirectory);
+            config.put(StreamsConfig.APPLICATION_ID_CONFIG, application);
+            config.put(StreamsConfig.BOOTSTRAP_SERVERS_CONFIG, broker.address());
+            config.put(StreamsConfig.DEFAULT_KEY_SERDE_CLASS_CONFIG, Serdes.StringSerde.class);
+            config.put(StreamsConfig.DEFAULT_VALUE_SERDE_CLASS_CONFIG, Serdes.StringSerde.class);
+            config.put(StreamsConfig.COMMIT_INTERVAL_MS_CONFIG, 100);
+            config.put(StreamsConfig.NUM_STANDBY_REPLICAS_CONFIG, 1);
+            // Otherwise Kafka may hand so small a task straight to an instance that has none of its state.
+            config.put(StreamsConfig.ACCEPTABLE_RECOVERY_LAG_CONFIG, 0);
+            config.put(ConsumerConfig.HEARTBEAT_INTERVAL_MS_CONFIG, 100);
+            streams = new KafkaStreams(builder.build(), config);
+            streams.setGlobalStateRestoreListener(restored);
+        }
+
+        /** Returns once each store, active or standby, holds every row. */
+        void start() {
+            streams.start();
+            for (String name : List.of("table", "plain", "global")) {
+                Await.until(name + " holds every row", () -> streams.state() == KafkaStreams.State.RUNNING
+                        && ROWS.equals(contents(store(name).enableStaleStores())));
+            }
+        }
+
+        List<KeyValue<String, String>> contents(StoreQueryParameters<ReadOnlyKeyValueStore<String, String>> store) {
+            try {
+                return Task.drain(streams.store(store).all());
+            } catch (InvalidStateStoreException notYetRunning) {
+                return List.of();
+            }
+        }
+
+        @Override
+        public void close() {
+            assertTrue(streams.close(CloseOptions.timeout(Duration.ofMinutes(1))
+                    .withGroupMembershipOperation(CloseOptions.GroupMembershipOperation.LEAVE_GROUP)));
         }
     }
 
