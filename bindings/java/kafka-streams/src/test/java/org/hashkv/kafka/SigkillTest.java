@@ -24,6 +24,7 @@ import org.apache.kafka.clients.producer.ProducerRecord;
 import org.apache.kafka.common.TopicPartition;
 import org.junit.jupiter.api.AfterEach;
 import org.junit.jupiter.api.BeforeEach;
+import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.io.TempDir;
 import org.junit.jupiter.params.ParameterizedTest;
 import org.junit.jupiter.params.provider.ValueSource;
@@ -65,21 +66,32 @@ class SigkillTest {
     @ParameterizedTest(name = "transactional stores: {0}")
     @ValueSource(booleans = {true, false})
     void countsAreExact(boolean transactional) throws Exception {
-        Application first = new Application("first", transactional);
+        List<String> settings = List.of("enable.transactional.statestores=" + transactional,
+                "statestore.cache.max.bytes=0",
+                "session.timeout.ms=3000", "heartbeat.interval.ms=300", "transaction.timeout.ms=5000");
+        Application first = new Application("first", settings);
         sendLines(500);
         awaitExactCounts();
 
         // Alone, so that no other process rewrites the uncommitted keys through the changelog and hides them.
         first.killMidStream();
-        first = new Application("first", transactional);
+        first = new Application("first", settings);
         awaitExactCounts();
         assertTrue(first.said(transactional ? "restoring the tail" : "restoring everything"));
         assertFalse(first.said(transactional ? "restoring everything" : "restoring the tail"));
 
-        Application second = new Application("second", transactional);
+        Application second = new Application("second", settings);
         Await.until("the second process has taken over a store", () -> second.said("restoring everything"));
         second.killMidStream();
         sendLines(500);
+        awaitExactCounts();
+    }
+
+    @Test
+    void theExampleRunsAsShipped() throws IOException {
+        producer.send(new ProducerRecord<>("lines", "Hello, wide wörld!"));
+        sent.putAll(Map.of("hello", 1L, "wide", 1L, "wörld", 1L));
+        new Application("example", List.of());
         awaitExactCounts();
     }
 
@@ -107,19 +119,15 @@ class SigkillTest {
         private final Process process;
         private final Path output;
 
-        Application(String name, boolean transactional) throws IOException {
+        Application(String name, List<String> settings) throws IOException {
             output = Files.createTempFile(directory, name, ".out");
-            process = new ProcessBuilder(
-                            Path.of(System.getProperty("java.home"), "bin", "java").toString(),
-                            "--enable-native-access=ALL-UNNAMED", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC",
-                            "-Xmx256m", "-cp", System.getProperty("java.class.path"),
-                            WordCountChild.class.getName(), broker.address(), directory.resolve(name).toString(),
-                            "enable.transactional.statestores=" + transactional,
-                            "statestore.cache.max.bytes=0",
-                            "session.timeout.ms=3000", "heartbeat.interval.ms=300", "transaction.timeout.ms=5000")
-                    .redirectOutput(output.toFile())
-                    .redirectErrorStream(true)
-                    .start();
+            List<String> command = new ArrayList<>(List.of(
+                    Path.of(System.getProperty("java.home"), "bin", "java").toString(),
+                    "--enable-native-access=ALL-UNNAMED", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Xmx256m",
+                    "-Djava.io.tmpdir=" + directory, "-cp", System.getProperty("java.class.path"),
+                    WordCountChild.class.getName(), broker.address(), directory.resolve(name).toString()));
+            command.addAll(settings);
+            process = new ProcessBuilder(command).redirectOutput(output.toFile()).redirectErrorStream(true).start();
             processes.add(process);
         }
 

@@ -24,9 +24,25 @@ public final class WordCountChild {
 
     private WordCountChild() {}
 
-    /** Takes the broker's address, the state directory, and then settings as name=value. */
+    /** Takes the broker, the state directory, and settings as name=value; with none, runs it untouched. */
     public static void main(String[] arguments) throws IOException {
         CompletableFuture.delayedExecutor(10, TimeUnit.MINUTES).execute(() -> Runtime.getRuntime().halt(1));
+        if (arguments.length == 2) {
+            WordCount.main(arguments);
+        } else {
+            startInstrumented(arguments);
+        }
+
+        BufferedReader commands = new BufferedReader(new InputStreamReader(System.in, StandardCharsets.UTF_8));
+        for (String command; (command = commands.readLine()) != null; ) {
+            allowance.set(Integer.parseInt(command));
+            System.out.println("armed");
+        }
+        // The test is gone.
+        Runtime.getRuntime().halt(1);
+    }
+
+    private static void startInstrumented(String[] arguments) {
         Properties config = WordCount.config(arguments[0], arguments[1]);
         config.put(StreamsConfig.producerPrefix("interceptor.classes"), Freezer.class.getName());
         for (int i = 2; i < arguments.length; i++) {
@@ -36,14 +52,6 @@ public final class WordCountChild {
         KafkaStreams streams = new KafkaStreams(WordCount.topology(), config);
         streams.setGlobalStateRestoreListener(new RestoreReporter());
         streams.start();
-
-        BufferedReader commands = new BufferedReader(new InputStreamReader(System.in, StandardCharsets.UTF_8));
-        for (String command; (command = commands.readLine()) != null; ) {
-            allowance.set(Integer.parseInt(command));
-            System.out.println("armed");
-        }
-        // The test is gone.
-        Runtime.getRuntime().halt(1);
     }
 
     /** Kafka writes to the store before it logs the change, so a thread stopped here has left an uncommitted write. */
