@@ -122,7 +122,7 @@ impl Engine {
     }
 
     /// Does what must precede telling the caller that a commit is done.
-    #[inline]
+    #[inline(always)]
     pub fn acknowledge(&self, receipt: Receipt) -> Result<()> {
         if receipt.must_sync {
             self.sync_to(receipt.end)?;

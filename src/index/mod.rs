@@ -128,7 +128,7 @@ impl Index {
         Ok(self.candidates(hash, guard)?.any(|found| found == location))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn insert(&self, hash: KeyHash, location: Location, guard: &Guard<'_>) -> Result<()> {
         let shard = hash.shard();
         let table = self.table(shard, guard)?;

@@ -147,7 +147,7 @@ impl Table {
     }
 
     /// The table must have a free lane.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&self, tag: u32, location: Location) {
         let mut at = self.home(tag);
         loop {

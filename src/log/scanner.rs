@@ -32,7 +32,7 @@ impl Scanner {
     }
 
     /// The next record, checked. `None` at the end of the range, and after a seal.
-    #[inline]
+    #[inline(always)]
     pub fn next<'a>(&'a mut self, segment: &'a Segment) -> Result<Option<Record<'a>>> {
         let position = self.position;
         if position >= self.end {

@@ -218,7 +218,7 @@ impl Segment {
     }
 
     /// The bytes at these positions, which the file must reach and no writer may be changing.
-    #[inline]
+    #[inline(always)]
     pub(super) fn bytes(&self, positions: Range<u64>) -> Result<Cow<'_, [u8]>> {
         let offsets = (positions.start - self.id.position) as usize..(positions.end - self.id.position) as usize;
         match &self.body {
@@ -256,9 +256,10 @@ impl Segment {
         let offsets = (position - self.id.position) as usize..self.len() as usize;
         // SAFETY: the range ends at the committed end, and a committed byte is never changed or cut off.
         let bytes = (!offsets.is_empty()).then(|| unsafe { mapping.bytes(offsets) })?;
-        let head = Head::parse(bytes).filter(|head| head.label.kind == Kind::PUT && head.is_understood())?;
-        let bytes = bytes.get(..head.record_len).filter(|bytes| bytes.len() < READ_AHEAD_FROM)?;
-        Some(Record { position, head, bytes: Cow::Borrowed(bytes) }).filter(|record| record.is_sound(self.salt))
+        let head = Head::parse(bytes)?;
+        let record = Record { position, head, bytes: Cow::Borrowed(bytes.get(..head.record_len)?) };
+        let is_small_put = head.label.kind == Kind::PUT && head.is_understood() && head.record_len < READ_AHEAD_FROM;
+        if is_small_put && record.is_sound(self.salt) { Some(record) } else { None }
     }
 
     #[inline(always)]
@@ -269,8 +270,10 @@ impl Segment {
             return Err(self.no_record_at(position));
         }
         let head_bytes = self.bytes(position..near)?;
-        let head = Head::parse(&head_bytes).filter(|head| head.record_len as u64 <= end - position);
-        let head = head.ok_or_else(|| self.no_record_at(position))?;
+        let head = match Head::parse(&head_bytes) {
+            Some(head) if head.record_len as u64 <= end - position => head,
+            _ => return Err(self.no_record_at(position)),
+        };
         let bytes = match head_bytes {
             Cow::Borrowed(bytes) => Cow::Borrowed(&bytes[..head.record_len]),
             Cow::Owned(mut bytes) if bytes.len() >= head.record_len => {

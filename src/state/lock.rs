@@ -9,13 +9,13 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{MutexGuard, OnceLock};
 
-use super::{Ledger, View};
+use super::{Change, Ledger, View};
 use crate::concurrency::{Guard, Lock, Padded};
 use crate::index::KeyHash;
 use crate::log::{Location, Summary};
 use crate::{Error, ErrorKind, Result};
 
-const DEPTH: usize = 6;
+const DEPTH: usize = 8;
 
 pub struct LedgerLock {
     ledger: Padded<Lock<Ledger>>,
@@ -60,7 +60,7 @@ impl LedgerLock {
     }
 
     /// The deferred put that may be to a key with this hash. If it is not, the index has the key's latest record.
-    #[inline]
+    #[inline(always)]
     pub fn deferred(&self, hash: KeyHash) -> Option<Location> {
         if !self.has_deferred() {
             return None;
@@ -76,7 +76,7 @@ impl LedgerLock {
         if self.deferred(put.hash).is_some() {
             self.apply_all(&mut ledger);
         }
-        if let Some(halfway) = ledger.deferred.ring[(ledger.deferred.oldest + DEPTH / 2) % DEPTH]
+        if let Some(halfway) = &ledger.deferred.ring[(ledger.deferred.oldest + DEPTH / 2) % DEPTH]
             && let Some(keyspace) = view.catalog.by_id(halfway.keyspace)
         {
             view.prefetch_records(keyspace, halfway.hash, guard);
@@ -97,13 +97,13 @@ impl LedgerLock {
     /// The index gets the oldest put before its place is taken, so a reader finds it in the one or the other.
     #[inline(always)]
     fn replace_oldest(&self, ledger: &mut Ledger, view: &View, put: Option<Summary>, guard: &Guard<'_>) {
-        let (place, active) = (ledger.deferred.oldest, view.segments.active());
-        if let Some(oldest) = std::mem::replace(&mut ledger.deferred.ring[place], put) {
-            match ledger.apply_summary(view, active, oldest, guard) {
-                Ok(()) => ledger.position = oldest.end(),
-                Err(error) => drop(self.fail(ledger, &error, guard)),
-            }
+        let (place, active) = (ledger.deferred.oldest % DEPTH, view.segments.active());
+        if let Some(oldest) = ledger.deferred.ring[place]
+            && let Err(error) = apply(ledger, view, oldest, guard)
+        {
+            self.fail(ledger, &error, guard);
         }
+        ledger.deferred.ring[place] = put;
         let posted = put.map_or(0, |put| active.location_of(put.position).0 << 16 | u64::from(put.hash.filter()));
         self.posted.puts[place].store(posted, Release);
         ledger.deferred.oldest = (place + 1) % DEPTH;
@@ -122,4 +122,19 @@ impl LedgerLock {
     pub fn check_sound(&self) -> Result<()> {
         self.failure.get().map_or(Ok(()), |failure| Err(failure.clone()))
     }
+}
+
+/// Whatever could change the put's keyspace or segment would have applied it first.
+#[inline(always)]
+fn apply(ledger: &mut Ledger, view: &View, put: Summary, guard: &Guard<'_>) -> Result<()> {
+    let segment = view.segments.active();
+    if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
+        let old = match keyspace.index.candidates(put.hash, guard)?.next() {
+            Some(_) => view.stored(keyspace, put.hash, segment.unchecked_record(put.position)?.key(), guard)?,
+            None => None,
+        };
+        ledger.apply_to_key(keyspace, &Change { segment, summary: put, key: &[], value: &[] }, old, guard)?;
+    }
+    ledger.position = put.end();
+    Ok(())
 }

@@ -83,13 +83,7 @@ impl Ledger {
 
     /// Reads the record itself only if its summary is not enough.
     #[inline(always)]
-    pub(super) fn apply_summary(
-        &mut self,
-        view: &View,
-        segment: &Segment,
-        summary: Summary,
-        guard: &Guard<'_>,
-    ) -> Result<()> {
+    fn apply_summary(&mut self, view: &View, segment: &Segment, summary: Summary, guard: &Guard<'_>) -> Result<()> {
         let bare = Change { segment, summary, key: &[], value: &[] };
         if matches!(summary.kind, Kind::PUT | Kind::DELETE) {
             let Some(keyspace) = view.catalog.by_id(summary.keyspace) else { return self.apply_other(&bare, guard) };

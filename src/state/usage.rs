@@ -38,12 +38,17 @@ pub struct Usage {
     live_bytes: u64,
 }
 
-#[inline]
+#[inline(always)]
 fn entry<T: Default>(list: &mut Vec<T>, index: usize) -> &mut T {
     if index >= list.len() {
-        list.resize_with(index + 1, T::default);
+        lengthen(list, index + 1);
     }
     &mut list[index]
+}
+
+#[cold]
+fn lengthen<T: Default>(list: &mut Vec<T>, len: usize) {
+    list.resize_with(len, T::default);
 }
 
 impl Usage {
@@ -72,12 +77,12 @@ impl Usage {
         self.keyspaces.get(keyspace.number).map_or(0, |keyspace| keyspace.changed_at)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn note_change(&mut self, keyspace: &Keyspace, position: u64) {
         entry(&mut self.keyspaces, keyspace.number).changed_at = position;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn add_written(&mut self, segment: &Segment, added: SegmentUsage) {
         let usage = entry(&mut self.segments, segment.slots().start);
         usage.values += added.values;
@@ -90,14 +95,14 @@ impl Usage {
         entry(&mut self.segments, segment.slots().start).earliest_expiry = u64::MAX;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn add_live(&mut self, keyspace: &Keyspace, slot: usize, bytes: u64) {
         *entry(&mut entry(&mut self.keyspaces, keyspace.number).live_by_slot, slot) += bytes;
         self.live_bytes += bytes;
     }
 
     /// A length of zero stands for a damaged record of unknown size: its whole segment then counts as garbage.
-    #[inline]
+    #[inline(always)]
     pub fn remove_live(&mut self, keyspace: &Keyspace, slot: usize, bytes: u64) {
         let live = entry(&mut entry(&mut self.keyspaces, keyspace.number).live_by_slot, slot);
         let removed = if bytes == 0 { *live } else { bytes.min(*live) };

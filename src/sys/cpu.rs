@@ -32,13 +32,17 @@ pub fn equal_lanes(words: [u64; 2], wanted: u16) -> u32 {
 }
 
 /// The CRC-32C of `parts`, as if they were joined.
-#[inline]
+#[inline(always)]
 pub fn crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
     #[cfg(target_arch = "x86_64")]
     if parts.iter().map(|part| part.len()).sum::<usize>() < 2_048 && is_x86_feature_detected!("sse4.2") {
         // SAFETY: the processor has SSE 4.2.
         return unsafe { short_crc32c(parts) };
     }
+    long_crc32c(&parts)
+}
+
+fn long_crc32c(parts: &[&[u8]]) -> u32 {
     parts.iter().fold(0, |crc, part| crc32c::crc32c_append(crc, part))
 }
 
@@ -49,9 +53,20 @@ fn short_crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
     use std::arch::x86_64::{_mm_crc32_u8, _mm_crc32_u16, _mm_crc32_u32, _mm_crc32_u64};
 
     let mut crc = u32::MAX;
-    for part in parts {
-        let (words, mut rest) = part.as_chunks::<8>();
-        crc = words.iter().fold(u64::from(crc), |crc, word| _mm_crc32_u64(crc, u64::from_le_bytes(*word))) as u32;
+    for part in &parts {
+        let add = |crc: u32, bytes: &[u8]| {
+            bytes.as_chunks().0.iter().fold(crc.into(), |crc, word| _mm_crc32_u64(crc, u64::from_le_bytes(*word)))
+                as u32
+        };
+        // Pieces of a fixed size are unrolled, which halves the instructions.
+        let (blocks, mut rest) = part.as_chunks::<32>();
+        crc = blocks.iter().fold(crc, |crc, block| add(crc, block));
+        if let Some((bytes, after)) = rest.split_first_chunk::<16>() {
+            (crc, rest) = (add(crc, bytes), after);
+        }
+        if let Some((bytes, after)) = rest.split_first_chunk::<8>() {
+            (crc, rest) = (add(crc, bytes), after);
+        }
         if let Some((bytes, after)) = rest.split_first_chunk() {
             (crc, rest) = (_mm_crc32_u32(crc, u32::from_le_bytes(*bytes)), after);
         }
