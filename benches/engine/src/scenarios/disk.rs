@@ -7,7 +7,7 @@ use anyhow::Result;
 use crate::job::Job;
 use crate::stores::{Hashkv, Store};
 use crate::system::files::disk_bytes;
-use crate::system::process::{bytes_written_to_disk, peak_during};
+use crate::system::process::{bytes_written_to_disk, peak_during, wake_memory};
 use crate::workload::{Dataset, Driver, Limit, Mix};
 
 pub fn churn(job: &Job) -> Result<()> {
@@ -18,6 +18,7 @@ pub fn churn(job: &Job) -> Result<()> {
     let driver = Driver::new(&store, data);
     driver.fill()?;
 
+    wake_memory(2 * data.bytes())?;
     let written_before = bytes_written_to_disk()?;
     let overwrite = || {
         let timing = driver.run(Mix::OVERWRITE, Limit::operations(ROUNDS * data.keys))?;

@@ -8,7 +8,7 @@ use anyhow::Result;
 
 use crate::job::Job;
 use crate::stores::{Hashkv, Store};
-use crate::system::process::kill_self;
+use crate::system::process::{kill_self, wake_memory};
 use crate::workload::{Dataset, Driver, LOADED, Limit, Mix, alternate, repeat};
 
 /// Few enough keys to load quickly when every put is synced, or a store is slow.
@@ -79,6 +79,7 @@ fn millis_since(start: Instant) -> f64 {
 pub fn load_and_stop(job: &Job, kill: bool) -> Result<()> {
     let data = restart_data(job);
     let store = Hashkv::open(&job.setup(data), "")?;
+    wake_memory(data.bytes())?;
     let start = Instant::now();
     Driver::new(&store, data).load(Duration::MAX)?;
     job.report(&format!("load before {}, ms", ending(kill)), millis_since(start));
@@ -93,6 +94,7 @@ pub fn load_and_stop(job: &Job, kill: bool) -> Result<()> {
 
 pub fn reopen(job: &Job, killed: bool) -> Result<()> {
     let data = restart_data(job);
+    wake_memory(job.data().bytes())?;
     // Loading the library is timed too.
     let start = Instant::now();
     let store = Hashkv::open(&job.setup(data), "")?;

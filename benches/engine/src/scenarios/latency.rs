@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 
 use crate::job::{Job, STANDARD_KEYS};
 use crate::stores::{Hashkv, Kind, Store};
+use crate::system::process::wake_memory;
 use crate::workload::{Driver, LOADED, Latencies, Limit, Mix, repeat};
 
 pub fn puts(job: &Job) -> Result<()> {
@@ -28,6 +29,7 @@ fn time_puts(job: &Job, store: &dyn Store, overwrites: Limit) -> Result<()> {
         }
     };
     let (driver, mut latencies) = (Driver::new(store, job.data()), Latencies::new());
+    wake_memory(job.data().bytes())?;
     driver.load_with(job.time(1.5), |client, id| latencies.time(|| client.put(id, LOADED)))?;
     report("growth", &latencies);
     // In a sampled load, the longest put may be waiting on the untimed filling.
@@ -37,6 +39,7 @@ fn time_puts(job: &Job, store: &dyn Store, overwrites: Limit) -> Result<()> {
 
     store.settle()?;
     let (mut client, phase, mut latencies) = (driver.client()?, driver.next_phase(), Latencies::new());
+    wake_memory(2 * job.data().bytes())?;
     let timing = repeat(overwrites, |step| latencies.time(|| client.put(phase.uniform_id(step), phase.version)))?;
     report("overwrite", &latencies);
     job.report("overwrite longest, ns", latencies.nanos_at(1.0));
@@ -57,6 +60,7 @@ pub fn gets(job: &Job) -> Result<()> {
     repeat(job.read_limit(), |step| idle.time(|| client.get(phase.uniform_id(step))))?;
 
     let (phase, mut busy) = (driver.next_phase(), Latencies::new());
+    wake_memory(data.bytes())?;
     thread::scope(|scope| {
         let compactor = scope.spawn(|| store.compact());
         for step in (0..).take_while(|_| !compactor.is_finished()) {

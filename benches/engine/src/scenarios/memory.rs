@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use crate::job::{Job, STANDARD_KEYS};
 use crate::stores::{Hashkv, Setup};
-use crate::system::process::{anonymous_bytes, peak_during};
+use crate::system::process::{anonymous_bytes, peak_during, wake_memory};
 use crate::workload::{Dataset, Driver, Mix, check_value, write_value};
 
 const SAMPLING_PERIOD: Duration = Duration::from_millis(1);
@@ -31,12 +31,14 @@ pub fn scale(job: &Job, times: u64) -> Result<()> {
     let store = job.store.open(&Setup { overwrites: job.settings.keys, ..job.setup(data) })?;
     let driver = Driver::new(&*store, data);
     let report = |name, figure| job.report(&format!("{times}× keys: {name}"), figure);
+    wake_memory(data.bytes())?;
     report("load, ns", driver.load(Duration::MAX)?);
     store.settle()?;
     driver.warm(job.time(0.7))?;
     report("memory per key, B", bytes_per_key(before, data)?);
     report("get, ns", driver.run(Mix::GET, job.read_limit())?.nanos_each());
     report("absent get, ns", driver.get_absent(job.read_limit())?.nanos_each());
+    wake_memory(job.data().bytes())?;
     report("overwrite, ns", driver.run(Mix::OVERWRITE, job.write_limit())?.nanos_each());
     Ok(())
 }
@@ -52,7 +54,7 @@ pub fn huge(job: &Job) -> Result<()> {
         let store = Hashkv::open(&job.setup(data), "")?;
         let driver = Driver::new(&store, data);
         driver.warm(job.time(1.0))?;
-        job.report("get, ns", driver.run(Mix::GET, job.read_limit())?.nanos_each());
+        job.report("get soon after reopening, ns", driver.run(Mix::GET, job.read_limit())?.nanos_each());
         Ok(())
     })?;
     job.report("peak, MB", peak as f64 / 1e6);

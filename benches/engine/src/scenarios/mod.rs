@@ -62,7 +62,7 @@ pub const ALL: &[&Scenario] = &[
     },
     &Scenario {
         name: "compaction", title: "Gets while compaction runs",
-        stores: &[Hashkv], runs: 3, trials: &[&[Task::GetLatency]],
+        stores: &[Hashkv], runs: 1, trials: &[&[Task::GetLatency]],
     },
     &Scenario {
         name: "sync", title: "`sync=always` beside a bare `pwrite` and `fdatasync`",
@@ -116,7 +116,7 @@ pub const ALL: &[&Scenario] = &[
     },
     &Scenario {
         name: "unused", title: "Stand-ins for the cost of features that are not in use",
-        stores: &[Hashkv], runs: 3, trials: &[&[Task::IdleFeatures], &[Task::LoneProcess]],
+        stores: &[Hashkv], runs: 1, trials: &[&[Task::IdleFeatures], &[Task::LoneProcess]],
     },
 ];
 

@@ -9,6 +9,7 @@ use anyhow::{Result, ensure};
 use super::Task;
 use crate::job::Job;
 use crate::stores::{Hashkv, Setup};
+use crate::system::process::wake_memory;
 use crate::workload::{Driver, Limit, Mix};
 
 /// The writer's gets are timed both before and after the follower's, against drift.
@@ -48,6 +49,7 @@ pub fn shared_writer(job: &Job, number: u8) -> Result<()> {
     let store = job.store.open(&Setup { shared: true, ..job.setup(job.data()) })?;
     let driver = Driver::new(&*store, job.data()).numbered(number);
     driver.warm(job.time(0.3))?;
+    wake_memory(job.data().bytes())?;
     meet_other_writer(job, number)?;
     let timing = driver.run(Mix::OVERWRITE, Limit::time(job.time(1.0)))?;
     job.report("puts", timing.operations as f64);

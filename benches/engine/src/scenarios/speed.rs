@@ -4,12 +4,14 @@ use anyhow::Result;
 
 use crate::job::Job;
 use crate::stores::{Kind, Setup};
+use crate::system::process::wake_memory;
 use crate::workload::{Dataset, Driver, LOADED, Limit, Mix, Picker, alternate, repeat};
 
 pub fn core(job: &Job) -> Result<()> {
     let data = job.data();
     let store = job.store.open(&Setup { overwrites: 2 * data.keys, ..job.setup(data) })?;
     let driver = Driver::new(&*store, data);
+    wake_memory(data.bytes())?;
     job.report("load, ns", driver.load(job.time(1.5))?);
     store.settle()?;
     driver.warm(job.time(1.5))?;
@@ -24,8 +26,10 @@ pub fn core(job: &Job) -> Result<()> {
         job.report("get_many per key, ns", driver.get_many(job.read_limit())?.nanos_each());
     }
 
+    wake_memory(data.bytes())?;
     job.report("overwrite, ns", driver.run(Mix::OVERWRITE, job.write_limit())?.nanos_each());
     let half = Mix { write_percent: 50, ..Mix::GET }.on_threads(2);
+    wake_memory(data.bytes())?;
     job.report("50/50 on two threads, ns", driver.run(half, job.write_limit())?.nanos_each());
     Ok(())
 }
@@ -36,6 +40,7 @@ pub fn batch(job: &Job) -> Result<()> {
     let store = job.store.open(&job.setup(data))?;
     let driver = Driver::new(&*store, data);
     let mut client = driver.client()?;
+    wake_memory(data.bytes())?;
     let timing = repeat(Limit::operations(data.keys.div_ceil(BATCH_LEN)), |batch| {
         let ids: Vec<u64> = (batch * BATCH_LEN..data.keys.min((batch + 1) * BATCH_LEN)).collect();
         client.put_batch(&ids, LOADED)
@@ -51,6 +56,7 @@ pub fn transaction(job: &Job) -> Result<()> {
     driver.fill()?;
     let (mut client, phase) = (driver.client()?, driver.next_phase());
     let pair = |step| [phase.uniform_id(2 * step), phase.uniform_id(2 * step + 1)];
+    wake_memory(data.bytes())?;
     let timing = repeat(job.write_limit(), |step| client.update_pair(pair(step), phase.version))?;
     job.report("transaction, ns", timing.nanos_each());
     driver.confirm((0..timing.operations).rev().take(1000).flat_map(pair), phase.version)
@@ -71,6 +77,7 @@ pub fn ycsb(job: &Job) -> Result<()> {
     ] {
         let mix = Mix { threads: 1, write_percent, read_before_write, picker: &picker };
         let limit = Limit { time: job.time(0.4), ..job.write_limit() };
+        wake_memory(data.bytes() * write_percent / 100)?;
         job.report(name, driver.run(mix, limit)?.nanos_each());
     }
     Ok(())
@@ -88,11 +95,13 @@ pub fn values(job: &Job, value_len: usize) -> Result<()> {
         0x400..0x10_0000 => format!("{} KiB", value_len >> 10),
         _ => format!("{} MiB", value_len >> 20),
     };
+    wake_memory(data.bytes())?;
     job.report(&format!("{size} load, ns"), driver.load(job.time(0.5))?);
     store.settle()?;
     driver.warm(job.time(0.3))?;
     let time = job.time(0.25);
     job.report(&format!("{size} get, ns"), driver.run(Mix::GET, Limit::time(time))?.nanos_each());
+    wake_memory(data.bytes())?;
     let overwrites = driver.run(Mix::OVERWRITE, Limit { operations: keys, time })?;
     job.report(&format!("{size} overwrite, ns"), overwrites.nanos_each());
     Ok(())

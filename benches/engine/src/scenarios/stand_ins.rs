@@ -10,6 +10,7 @@ use memmap2::MmapRaw;
 
 use crate::job::Job;
 use crate::stores::{Hashkv, Session, Setup, Store, Visit};
+use crate::system::process::wake_memory;
 use crate::workload::{Driver, Limit, Mix, alternate};
 
 /// A store that has used every feature and now uses none, beside one that never did. This shows
@@ -48,6 +49,7 @@ const QUIET: &str = "auto_compact=false,sync=never";
 fn compare(job: &Job, label: &str, drivers: [&Driver; 2]) -> Result<()> {
     drivers.iter().try_for_each(|driver| driver.warm(job.time(0.3)))?;
     for (name, mix) in [("get", Mix::GET), ("put", Mix::OVERWRITE)] {
+        wake_memory(job.data().bytes())?;
         let turn = |side: usize, limit: Limit| drivers[side].run(mix, limit);
         let [without, with] = alternate(job.time(0.3), turn)?;
         job.report(&format!("{name} with {label}, ×"), with / without);

@@ -1,10 +1,11 @@
-//! This process's own counters.
+//! This process's own memory and I/O.
 
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 use std::{fs, thread};
 
 use anyhow::{Context, Result};
+use memmap2::{Advice, MmapMut};
 
 /// The text after `name:` in a file of such lines.
 pub fn field(file: &str, name: &str) -> Result<String> {
@@ -51,6 +52,15 @@ pub fn peak_during(
         drop(working);
         outcome.and(sampler.join().expect("the sampler panicked"))
     })
+}
+
+/// Touches and frees enough memory to cache this many bytes of keys and values. A virtual machine may give idle memory
+/// back to its host, and the next touch then costs many times more, so speed would depend on what ran before.
+pub fn wake_memory(bytes: u64) -> Result<()> {
+    let memory = MmapMut::map_anon(bytes as usize * 3 / 2 + (32 << 20))?;
+    // Huge pages only make it quicker.
+    memory.advise(Advice::HugePage).ok();
+    Ok(memory.advise(Advice::PopulateWrite)?)
 }
 
 /// Ends this process as `kill -9` would.
