@@ -7,32 +7,34 @@ use hashkv::{ErrorKind, MAX_VALUE_LEN};
 use pyo3::exceptions::PyTypeError;
 use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::{PyBytes, PyDelta, PyMemoryView, PyString};
 
 use crate::error;
 
 /// A key or value that cannot change during the call: the engine reads it twice, perhaps
 /// without the GIL.
-pub enum Bytes<'a> {
-    /// From `bytes` or `str`.
-    Borrowed(&'a [u8]),
-    /// From any other buffer. Even a read-only one may be a window on memory that others write.
-    Copied(PyBackedBytes),
+pub struct Bytes<'a> {
+    bytes: &'a [u8],
+    /// Owns the bytes unless they are borrowed from a `bytes` or `str`. Any other buffer is copied: even a read-only
+    /// one may be a window on memory that others write.
+    _copy: Option<Py<PyBytes>>,
 }
 
 impl<'a, 'py> FromPyObject<'a, 'py> for Bytes<'a> {
     type Error = PyErr;
 
-    #[inline]
+    #[inline(always)]
     fn extract(object: Borrowed<'a, 'py, PyAny>) -> PyResult<Self> {
-        if object.is_exact_instance_of::<PyBytes>() {
-            Ok(Self::Borrowed(object.extract()?))
-        } else if object.is_instance_of::<PyString>() {
-            Ok(Self::Borrowed(object.extract::<&str>()?.as_bytes()))
-        } else {
-            copy_buffer(&object).map(Self::Copied)
+        if let Ok(bytes) = object.cast_exact::<PyBytes>() {
+            return Ok(Self { bytes: bytes.extract()?, _copy: None });
         }
+        if object.is_instance_of::<PyString>() {
+            return Ok(Self { bytes: object.extract::<&str>()?.as_bytes(), _copy: None });
+        }
+        let copy = copy_buffer(&object)?;
+        // SAFETY: a `bytes` never moves or changes, `self` keeps it alive, and `deref` lends it no longer than that.
+        let bytes = unsafe { &*std::ptr::from_ref(copy.as_bytes()) };
+        Ok(Self { bytes, _copy: Some(copy.unbind()) })
     }
 }
 
@@ -41,15 +43,12 @@ impl Deref for Bytes<'_> {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        match self {
-            Self::Borrowed(bytes) => bytes,
-            Self::Copied(bytes) => bytes,
-        }
+        self.bytes
     }
 }
 
 #[inline(never)]
-fn copy_buffer(object: &Bound<'_, PyAny>) -> PyResult<PyBackedBytes> {
+fn copy_buffer<'py>(object: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyBytes>> {
     let py = object.py();
     let view = PyMemoryView::from(object).map_err(|cause| expected("str or a bytes-like object", object, cause))?;
     let len: u64 = view.getattr(intern!(py, "nbytes"))?.extract()?;
@@ -63,7 +62,7 @@ fn copy_buffer(object: &Bound<'_, PyAny>) -> PyResult<PyBackedBytes> {
     if view.getattr(intern!(py, "format"))?.eq(intern!(py, "O"))? {
         return Err(PyTypeError::new_err("an array of objects holds addresses, not data"));
     }
-    Ok(view.call_method0(intern!(py, "tobytes"))?.cast_into::<PyBytes>()?.into())
+    Ok(view.call_method0(intern!(py, "tobytes"))?.cast_into()?)
 }
 
 /// A time to live: seconds, or a `timedelta`.
