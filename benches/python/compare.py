@@ -34,10 +34,10 @@ def time_puts(store: Contender, keys: Keys) -> float:
 
 def time_gets(get: Callable[[Keys], int], keys: Keys) -> float:
     start = time.perf_counter_ns()
-    found = get(keys)
+    missing = get(keys)
     elapsed = time.perf_counter_ns() - start
-    if found != len(keys) * len(VALUE):
-        raise RuntimeError(f"{get.__qualname__} did not find every value")
+    if missing:
+        raise RuntimeError(f"{get.__qualname__} did not find {missing} keys")
     return elapsed / len(keys)
 
 

@@ -22,7 +22,7 @@ KEYS_PER_GET_MANY = 256
 
 
 class Contender(ABC):
-    """A store in an empty folder. `get` returns the total length of the values it found."""
+    """A store in an empty folder. `get` returns how many keys it did not find."""
 
     @abstractmethod
     def __init__(self, folder: Path) -> None: ...
@@ -50,17 +50,19 @@ class Hashkv(Contender):
             put(key, value)
 
     def get(self, keys: Keys) -> int:
-        get, found = self.db.get, 0
+        get, missing = self.db.get, 0
         for key in keys:
-            found += len(get(key) or b"")
-        return found
+            if get(key) is None:
+                missing += 1
+        return missing
 
     def get_many(self, keys: Keys) -> int:
-        get_many, found = self.db.get_many, 0
+        get_many, missing = self.db.get_many, 0
         for start in range(0, len(keys), KEYS_PER_GET_MANY):
             for value in get_many(keys[start : start + KEYS_PER_GET_MANY]):
-                found += len(value or b"")
-        return found
+                if value is None:
+                    missing += 1
+        return missing
 
     def close(self) -> None:
         self.db.close()
@@ -75,17 +77,19 @@ class Lmdb(Contender):
     def put(self, keys: Keys, value: bytes) -> None:
         begin = self.env.begin
         for key in keys:
-            with begin(write=True) as transaction:
-                transaction.put(key, value)
+            transaction = begin(write=True)
+            transaction.put(key, value)
+            transaction.commit()
 
     def settle(self) -> None:
         self.reading = self.env.begin()
 
     def get(self, keys: Keys) -> int:
-        get, found = self.reading.get, 0
+        get, missing = self.reading.get, 0
         for key in keys:
-            found += len(get(key) or b"")
-        return found
+            if get(key) is None:
+                missing += 1
+        return missing
 
     def close(self) -> None:
         self.env.close()
@@ -108,10 +112,11 @@ class Rocksdict(Contender):
         self.db.compact_range(None, None)
 
     def get(self, keys: Keys) -> int:
-        db, found = self.db, 0
+        db, missing = self.db, 0
         for key in keys:
-            found += len(db[key] or b"")
-        return found
+            if db[key] is None:
+                missing += 1
+        return missing
 
     def close(self) -> None:
         self.db.close()
@@ -133,10 +138,11 @@ class Diskcache(Contender):
             put(key, value)
 
     def get(self, keys: Keys) -> int:
-        get, found = self.cache.get, 0
+        get, missing = self.cache.get, 0
         for key in keys:
-            found += len(get(key))
-        return found
+            if get(key) is None:
+                missing += 1
+        return missing
 
     def close(self) -> None:
         self.cache.close()
@@ -163,10 +169,11 @@ class Sqlite(Contender):
         self.db.execute("BEGIN")
 
     def get(self, keys: Keys) -> int:
-        execute, found = self.db.cursor().execute, 0
+        execute, missing = self.db.cursor().execute, 0
         for key in keys:
-            found += len(execute("SELECT value FROM store WHERE key = ?", (key,)).fetchone()[0])
-        return found
+            if execute("SELECT value FROM store WHERE key = ?", (key,)).fetchone() is None:
+                missing += 1
+        return missing
 
     def close(self) -> None:
         self.db.close()

@@ -4,7 +4,7 @@ from types import TracebackType
 from typing import NoReturn, Self
 
 from hashkv import _native
-from hashkv._mapping import Readable, Writable
+from hashkv._mapping import Readable, Writable, describe
 from hashkv._typed import Codec, Typed, TypedSnapshot
 from hashkv._types import Data, Pairs, T, Ttl, each_pair
 
@@ -15,14 +15,15 @@ class Snapshot(Readable):
     Until it is closed, it keeps what has been overwritten since on disk.
     """
 
-    __slots__ = ("__weakref__", "_snapshot")
+    __slots__ = ("__weakref__", "_namespace", "_path", "_snapshot")
 
-    def __init__(self, handle: _native.Snapshot, /) -> None:
+    def __init__(self, handle: _native.Snapshot, /, *, path: str, namespace: str) -> None:
         self._snapshot = handle
+        self._path, self._namespace = path, namespace
 
     def namespace(self, name: str) -> "Snapshot":
         """Return another namespace at the same moment."""
-        return Snapshot(self._snapshot.namespace(name))
+        return Snapshot(self._snapshot.namespace(name), path=self._path, namespace=name)
 
     def namespaces(self) -> list[str]:
         """Return the sorted names of the namespaces, without the default one."""
@@ -43,7 +44,7 @@ class Snapshot(Readable):
         self.close()
 
     def __repr__(self) -> str:
-        return "<hashkv.Snapshot>"
+        return describe("Snapshot", self._path, self._namespace, {})
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a snapshot cannot be pickled or copied; pass the store instead")
@@ -55,10 +56,11 @@ class Transaction(Writable):
     It reads a snapshot plus its own writes, holds no lock, and is not tied to a thread.
     """
 
-    __slots__ = ("__weakref__", "_transaction")
+    __slots__ = ("__weakref__", "_namespace", "_path", "_transaction")
 
-    def __init__(self, handle: _native.Transaction, /) -> None:
+    def __init__(self, handle: _native.Transaction, /, *, path: str, namespace: str) -> None:
         self._transaction = handle
+        self._path, self._namespace = path, namespace
 
     @property
     def finished(self) -> bool:
@@ -67,7 +69,7 @@ class Transaction(Writable):
 
     def namespace(self, name: str) -> "Transaction":
         """Return another namespace within the same transaction."""
-        return Transaction(self._transaction.namespace(name))
+        return Transaction(self._transaction.namespace(name), path=self._path, namespace=name)
 
     def typed(self, codec: Codec[T]) -> Typed[T]:
         """Return a view whose values pass through `codec`."""
@@ -106,7 +108,7 @@ class Transaction(Writable):
             self.commit()
 
     def __repr__(self) -> str:
-        return f"<hashkv.Transaction {'finished' if self.finished else 'open'}>"
+        return describe("Transaction", self._path, self._namespace, {"finished": self.finished})
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a transaction cannot be pickled or copied; pass the store instead")

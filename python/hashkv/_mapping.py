@@ -49,6 +49,15 @@ def pop_any(mapping: MutableMapping[bytes, T]) -> tuple[bytes, T]:
     raise KeyError("popitem(): the mapping is empty")
 
 
+def describe(kind: str, path: str, namespace: str, states: Mapping[str, bool]) -> str:
+    """The repr of a store, snapshot or transaction, with those of `states` that hold."""
+    words = [f"hashkv.{kind}", repr(path)]
+    if namespace:
+        words.append(f"namespace={namespace!r}")
+    words += [state for state, holds in states.items() if holds]
+    return f"<{' '.join(words)}>"
+
+
 class Readable(_native.Reader, Mapping[bytes, bytes]):
     """What stores, snapshots and transactions have in common."""
 
@@ -79,7 +88,7 @@ class Readable(_native.Reader, Mapping[bytes, bytes]):
         `prefix`, `start` (included) and `stop` (left out) select keys. Any argument makes the
         order that of the keys' bytes, which takes a pass over all keys before the first item.
         """
-        return self._scan(False, prefix, start, stop, sorted, reverse)
+        return self._scan(False, prefix, (start, stop), sorted, reverse)
 
     def scan_keys(
         self,
@@ -91,7 +100,7 @@ class Readable(_native.Reader, Mapping[bytes, bytes]):
         reverse: bool = False,
     ) -> Iterator[bytes]:
         """Like `scan`, but yield only the keys."""
-        return self._scan(True, prefix, start, stop, sorted, reverse)
+        return self._scan(True, prefix, (start, stop), sorted, reverse)
 
     def open_value(self, key: Data) -> io.BufferedReader:
         """Open the present value of `key` as a seekable binary file, or raise KeyError."""

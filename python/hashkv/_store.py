@@ -11,7 +11,7 @@ from typing import Self, Unpack
 from hashkv import _native
 from hashkv._errors import ClosedError, ConflictError, InvalidArgumentError
 from hashkv._isolation import Snapshot, Transaction
-from hashkv._mapping import Writable
+from hashkv._mapping import Writable, describe
 from hashkv._native import Batch
 from hashkv._options import Options, to_settings
 from hashkv._reports import BackupReport, RepairReport, Stats, VerifyReport
@@ -89,11 +89,13 @@ class Store(Writable):
 
     def snapshot(self) -> Snapshot:
         """Return a read-only mapping of the store as it is now."""
-        return Snapshot(self._db.snapshot())
+        return Snapshot(self._db.snapshot(), path=self._db.path(), namespace=self.namespace_name)
 
     def transaction(self) -> Transaction:
         """Begin a transaction. A `with` block commits it, or rolls it back on an exception."""
-        return Transaction(self._db.transaction())
+        return Transaction(
+            self._db.transaction(), path=self._db.path(), namespace=self.namespace_name
+        )
 
     def transact(self, function: Callable[[Transaction], T], *, attempts: int = 100) -> T:
         """Run `function` in a transaction, commit, and return its result.
@@ -160,16 +162,9 @@ class Store(Writable):
         self.close()
 
     def __repr__(self) -> str:
-        words = ["hashkv.Store", repr(self._db.path())]
-        if self.namespace_name:
-            words.append(f"namespace={self.namespace_name!r}")
-        if self._db.is_read_only():
-            words.append("read-only")
-        if self._db.is_shared():
-            words.append("shared")
-        if self.closed:
-            words.append("closed")
-        return f"<{' '.join(words)}>"
+        db = self._db
+        states = {"read-only": db.is_read_only(), "shared": db.is_shared(), "closed": self.closed}
+        return describe("Store", db.path(), self.namespace_name, states)
 
     def __reduce__(self) -> tuple[Callable[..., "Store"], tuple[object, ...]]:
         self._require_open()

@@ -23,7 +23,7 @@ def test_an_exception_rolls_back(db):
     txn["a"] = "1"
     with pytest.raises(KeyError), txn:
         txn["missing"]
-    assert (db, repr(txn)) == ({}, "<hashkv.Transaction finished>")
+    assert (db, repr(txn)) == ({}, f"<hashkv.Transaction {str(db.path)!r} finished>")
 
 
 def test_a_block_may_finish_its_transaction(db):

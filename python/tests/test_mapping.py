@@ -101,6 +101,13 @@ def test_get_many_takes_any_iterable_but_one_key(db):
         db.get_many("012")
 
 
+@pytest.mark.parametrize("count", [0, 255, 256, 257, 1000])
+def test_get_many_keeps_the_order_of_any_number_of_keys(db, count):
+    keys = [b"%d" % number for number in range(count)]
+    db.put_many(zip(keys, keys, strict=True))
+    assert db.get_many(keys) == keys
+
+
 def test_limits_are_stated(db):
     db[b"k" * 65_535] = "fits"
     with pytest.raises(hashkv.TooLargeError, match=r"65,?535"):

@@ -26,6 +26,7 @@ def test_repr(path):
     with hashkv.open(path, shared=True) as db:
         users = db.namespace("users")
         assert repr(users) == f"<hashkv.Store {str(path)!r} namespace='users' shared>"
+        assert repr(users.snapshot()) == f"<hashkv.Snapshot {str(path)!r} namespace='users'>"
     with hashkv.open(path, read_only=True) as db:
         pass
     assert repr(db) == f"<hashkv.Store {str(path)!r} read-only closed>"

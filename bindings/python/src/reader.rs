@@ -5,7 +5,7 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use hashkv::Scan;
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyMemoryView, PyString, PyTuple};
+use pyo3::types::{PyBytes, PyDict, PyList, PyMemoryView, PyString};
 
 use crate::arguments::{Bytes, wrong_type};
 use crate::cursor::Cursor;
@@ -31,6 +31,14 @@ impl Reader {
         Ok(value)
     }
 
+    fn fetch_many(&self, py: Python<'_>, objects: &[Bound<'_, PyAny>]) -> PyResult<Vec<Option<Kept>>> {
+        let keys = objects.iter().map(|object| object.extract()).collect::<PyResult<Vec<Bytes>>>()?;
+        let keys: Vec<&[u8]> = keys.iter().map(|key| &**key).collect();
+        let mut values = Vec::with_capacity(keys.len());
+        gil::call(py, || self.0.get_many_with(&keys, &mut |_, lent| values.push(lent.map(Kept::new))))?;
+        Ok(values)
+    }
+
     /// Runs a lookup for which an absent key is a `KeyError`.
     fn require<T>(
         key: &Bound<'_, PyAny>,
@@ -44,8 +52,8 @@ impl Reader {
 #[pymethods]
 impl Reader {
     #[new]
-    #[pyo3(signature = (handle, /))]
-    pub fn new(handle: &Bound<'_, PyAny>) -> PyResult<Self> {
+    #[pyo3(signature = (handle, /, **_for_init))]
+    pub fn new(handle: &Bound<'_, PyAny>, _for_init: Option<&Bound<'_, PyDict>>) -> PyResult<Self> {
         Ok(Self(Owned::new(if let Ok(db) = handle.cast::<Db>() {
             Box::new(db.get().0.clone())
         } else if let Ok(snapshot) = handle.cast::<Snapshot>() {
@@ -86,21 +94,22 @@ impl Reader {
     /// Return a list of the values of `keys`, with None where one is absent.
     ///
     /// The lookups overlap, so this is faster than a loop over `get`.
-    fn get_many(&self, keys: &Bound<'_, PyAny>) -> PyResult<Vec<Option<Kept>>> {
+    fn get_many<'py>(&self, keys: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyList>> {
+        /// Enough for the engine to overlap, and few enough to stay in the processor's cache.
+        const KEYS_PER_CALL: usize = 256;
         let py = keys.py();
         if keys.is_instance_of::<PyString>() || keys.is_instance_of::<PyBytes>() {
             return Err(wrong_type("an iterable of keys", keys));
         }
-        // The tuple keeps the keys alive, whatever other threads do to the caller's list.
-        let objects = py.get_type::<PyTuple>().call1((keys,))?.cast_into::<PyTuple>()?;
-        let mut keys = Vec::with_capacity(objects.len());
-        for object in objects.iter_borrowed() {
-            keys.push(object.extract::<Bytes>()?);
+        let (mut keys, values) = (keys.try_iter()?, PyList::empty(py));
+        loop {
+            let some_keys = keys.by_ref().take(KEYS_PER_CALL).collect::<PyResult<Vec<_>>>()?;
+            self.fetch_many(py, &some_keys)?.into_iter().try_for_each(|value| values.append(value))?;
+            if some_keys.len() < KEYS_PER_CALL {
+                return Ok(values);
+            }
+            py.check_signals()?;
         }
-        let keys: Vec<&[u8]> = keys.iter().map(|key| &**key).collect();
-        let mut values = Vec::with_capacity(keys.len());
-        gil::call(py, || self.0.get_many_with(&keys, &mut |_, lent| values.push(lent.map(Kept::new))))?;
-        Ok(values)
     }
 
     /// Return the value of `key` as a read-only memoryview, without copying it.
@@ -134,11 +143,11 @@ impl Reader {
     }
 
     fn _scan(
-        this: &Bound<'_, Self>,
+        &self,
+        py: Python<'_>,
         keys_only: bool,
         prefix: Option<Bytes>,
-        start: Option<Bytes>,
-        stop: Option<Bytes>,
+        range: (Option<Bytes>, Option<Bytes>),
         sorted: bool,
         reverse: bool,
     ) -> PyResult<Cursor> {
@@ -155,11 +164,11 @@ impl Reader {
         if let Some(prefix) = &prefix {
             scan = scan.prefix(prefix);
         }
+        let (start, stop) = range;
         if start.is_some() || stop.is_some() {
             let start = start.as_deref().map_or(Unbounded, Included);
             scan = scan.range(start, stop.as_deref().map_or(Unbounded, Excluded));
         }
-        let reader = this.get();
-        Ok(Cursor::new(gil::long_call(this.py(), || reader.0.scan(scan))?, keys_only))
+        Ok(Cursor::new(gil::call(py, || self.0.scan(scan))?, keys_only))
     }
 }

@@ -1,6 +1,7 @@
 //! The writes that stores and transactions share.
 
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
 
 use crate::arguments::{Bytes, Ttl, wrong_type};
 use crate::error;
@@ -17,9 +18,9 @@ pub struct Writer(Owned<Box<dyn hashkv::Writer>>);
 #[pymethods]
 impl Writer {
     #[new]
-    #[pyo3(signature = (handle, /))]
-    fn new(handle: &Bound<'_, PyAny>) -> PyResult<PyClassInitializer<Self>> {
-        let reader = Reader::new(handle)?;
+    #[pyo3(signature = (handle, /, **_for_init))]
+    fn new(handle: &Bound<'_, PyAny>, _for_init: Option<&Bound<'_, PyDict>>) -> PyResult<PyClassInitializer<Self>> {
+        let reader = Reader::new(handle, None)?;
         let writer = Self(Owned::new(if let Ok(db) = handle.cast::<Db>() {
             Box::new(db.get().0.clone())
         } else if let Ok(transaction) = handle.cast::<Transaction>() {
