@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, MutexGuard};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use super::trash::Trash;
@@ -80,7 +79,7 @@ impl Engine {
     /// Waits until no other thread of this process is on duty.
     pub(super) fn wait_for_chores(&self) -> Result<MutexGuard<'_, Chores>> {
         let maintenance = &self.maintenance;
-        if *maintenance.on_duty.lock() == Some(thread::current().id()) {
+        if *maintenance.on_duty.lock() == Some(rustix::thread::gettid()) {
             return Err(Error::new(
                 ErrorKind::InvalidArgument,
                 "this call cannot be made from a compaction's progress callback",
@@ -102,7 +101,7 @@ impl<'a> Duty<'a> {
         if engine.options.shared && !writing.control.try_lock_maintenance()? {
             return Ok(None);
         }
-        *engine.maintenance.on_duty.lock() = Some(thread::current().id());
+        *engine.maintenance.on_duty.lock() = Some(rustix::thread::gettid());
         let files = engine.ledger.lock().view.files.clone();
         let mut duty = Self { engine, writing, chores, files, is_background };
         if engine.options.shared {

@@ -13,7 +13,7 @@ mod trash;
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::thread::{JoinHandle, ThreadId};
+use std::thread::JoinHandle;
 
 use self::duty::{Chores, Duty};
 use crate::concurrency::{Bell, Lock};
@@ -25,7 +25,7 @@ use crate::{Error, ErrorKind, Result};
 pub struct Maintenance {
     chores: Lock<Chores>,
     /// The thread that holds `chores`.
-    on_duty: Lock<Option<ThreadId>>,
+    on_duty: Lock<Option<rustix::thread::Pid>>,
     /// Callers waiting for the duty. Background work gives way to them.
     waiting: AtomicUsize,
     work: Bell,
