@@ -21,7 +21,8 @@ javadoc: java-tools
 	"$(JDK)/bin/javadoc" -quiet -Xdoclint:all -Werror -d $(BUILD)/javadoc \
 		--module-source-path org.hashkv=bindings/java/core/src/main/java --module org.hashkv
 
-test-java: java-tools library
+# One test has Python and C share a store with Java.
+test-java: java-tools library python
 	$(MAVEN) package
 
 # The compiler is the linter: the parent pom turns on every warning and makes it an error.
@@ -48,4 +49,5 @@ bench-java-run:
 	@mkdir -p $(BUILD)
 	@$(JAVA_BENCH) $(JAVA_PEER_FLAGS) -Dbench.loops=$(JAVA_BENCH_OUTPUT)/loops.so \
 		org.hashkv.bench.Compare $(JAVA_BENCH_STORES)
+	@$(JAVA_BENCH) org.hashkv.bench.Garbage
 	@$(JAVA_BENCH) -Xmx32m org.hashkv.bench.SmallHeap

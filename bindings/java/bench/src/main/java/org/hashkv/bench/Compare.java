@@ -34,7 +34,7 @@ public final class Compare {
                 RunResult result = measure(store, operation);
                 Statistics time = result.getPrimaryResult().getStatistics();
                 double allocated = result.getSecondaryResults().get("gc.alloc.rate.norm").getScore();
-                System.out.printf("%-14s %10.0f %10.0f %12.2f%n",
+                System.out.printf("%-14s %10.0f %10.0f %12.1f%n",
                         store, time.getMean(), time.getStandardDeviation(), allocated);
                 nanoseconds.put(store, time.getMean());
             }
