@@ -43,13 +43,8 @@ class CollectorTest extends StoreFixture {
     void aForgottenStoreIsClosed() throws InterruptedException {
         Path forgotten = folder.resolve("forgotten");
         HashKV.open(forgotten).put(KEY, KEY);
-        while (true) {
-            try (HashKV again = HashKV.open(forgotten)) {
-                assertArrayEquals(KEY, again.get(KEY));
-                return;
-            } catch (LockedException notYet) {
-                collect();
-            }
+        try (HashKV again = openOnceCollected(forgotten)) {
+            assertArrayEquals(KEY, again.get(KEY));
         }
     }
 
@@ -66,7 +61,14 @@ class CollectorTest extends StoreFixture {
     }
 
     @Test
-    void aChildKeepsItsForgottenStoreOpen() throws InterruptedException {
+    void aChildKeepsItsForgottenStoreOpenUntilItIsForgottenToo() throws InterruptedException {
+        useChildrenOfForgottenStores();
+        for (String name : List.of("one", "two", "three")) {
+            openOnceCollected(folder.resolve(name)).close();
+        }
+    }
+
+    private void useChildrenOfForgottenStores() throws InterruptedException {
         HashKV namespace = HashKV.open(folder.resolve("one")).namespace("child");
         Snapshot snapshot = HashKV.open(folder.resolve("two")).snapshot().namespace("child");
         Cursor cursor = HashKV.open(folder.resolve("three")).scan();
@@ -74,6 +76,16 @@ class CollectorTest extends StoreFixture {
             collect();
         }
         assertEquals(List.of(0L, 0L, 0L), List.of(namespace.count(), snapshot.count(), cursor.stream().count()));
+    }
+
+    private static HashKV openOnceCollected(Path store) throws InterruptedException {
+        while (true) {
+            try {
+                return HashKV.open(store);
+            } catch (LockedException notYet) {
+                collect();
+            }
+        }
     }
 
     private static ByteBuffer direct(byte[] bytes) {
