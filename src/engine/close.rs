@@ -8,7 +8,12 @@ use crate::Result;
 impl Engine {
     /// The store is closed afterwards even if this fails. An error means that commits may not be durable.
     pub fn close(&self) -> Result<()> {
-        let mut has_closed = self.has_closed.lock();
+        let mut has_closed = match self.has_closed.try_lock() {
+            Some(has_closed) => has_closed,
+            // The close that is under way waits for this thread's compaction.
+            None if self.is_in_progress_callback() => return Ok(()),
+            None => self.has_closed.lock(),
+        };
         if std::mem::replace(&mut *has_closed, true) {
             return Ok(());
         }

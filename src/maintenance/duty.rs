@@ -76,10 +76,15 @@ impl Engine {
         }
     }
 
+    /// Whether this very thread is on duty, further up its stack.
+    pub fn is_in_progress_callback(&self) -> bool {
+        *self.maintenance.on_duty.lock() == Some(rustix::thread::gettid())
+    }
+
     /// Waits until no other thread of this process is on duty.
     pub(super) fn wait_for_chores(&self) -> Result<MutexGuard<'_, Chores>> {
         let maintenance = &self.maintenance;
-        if *maintenance.on_duty.lock() == Some(rustix::thread::gettid()) {
+        if self.is_in_progress_callback() {
             return Err(Error::new(
                 ErrorKind::InvalidArgument,
                 "this call cannot be made from a compaction's progress callback",
@@ -124,7 +129,8 @@ impl<'a> Duty<'a> {
     /// The ledger, provided that it is the one that this duty began with: another has other locations.
     pub fn ledger(&self) -> Result<MutexGuard<'a, Ledger>> {
         let ledger = self.engine.ledger.lock();
-        self.engine.check_sound()?;
+        // A progress callback may have closed the store, whose files may be somebody else's by now.
+        self.engine.view(&self.engine.context.rcu.pin())?;
         if !ledger.view.files.has_locations_of(&self.files) {
             return Err(Error::new(ErrorKind::Cancelled, "the index was reloaded during maintenance; try again"));
         }
