@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr};
 use std::time::Duration;
 
@@ -31,6 +31,21 @@ struct Attachment {
     rcu: Arc<Rcu>,
 }
 
+/// A call that outlasts the close frees, as it leaves, what the close could not.
+struct Leaving<'a> {
+    store: &'a Store,
+    attachment: &'a Attachment,
+}
+
+impl Drop for Leaving<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.store.is_closed.load(Relaxed) {
+            self.attachment.rcu.collect();
+        }
+    }
+}
+
 impl Store {
     pub fn open(
         disk: Arc<dyn Disk>,
@@ -50,6 +65,7 @@ impl Store {
     #[inline(always)]
     pub fn enter<T>(&self, call: impl FnOnce(&Engine, &Guard<'_>) -> Result<T>) -> Result<T> {
         let attachment = self.attachment()?;
+        let _leaving = Leaving { store: self, attachment };
         let guard = attachment.rcu.pin();
         call(attachment.engine.get(&guard).ok_or_else(Error::closed)?, &guard)
     }
@@ -85,7 +101,7 @@ impl Store {
     #[inline(always)]
     fn own_attachment(&self) -> Option<&Attachment> {
         // SAFETY: the pointer came from a box, which is freed only when the store is dropped.
-        let attachment = unsafe { &*self.attachment.load(Acquire) };
+        let attachment = unsafe { &*self.attachment.load(SeqCst) };
         (attachment.generation == fork::generation()).then_some(attachment)
     }
 
@@ -100,7 +116,7 @@ impl Store {
             let engine =
                 Engine::open(&*self.disk, &self.path, options, self.tuning.clone(), is_demoted, &mut Meter::default())?;
             let own = Box::into_raw(Attachment::new(engine));
-            if self.attachment.compare_exchange(inherited, own, AcqRel, Acquire).is_err() {
+            if self.attachment.compare_exchange(inherited, own, SeqCst, Acquire).is_err() {
                 // SAFETY: another thread was first, so nobody else has seen this box.
                 drop(unsafe { Box::from_raw(own) });
             }
