@@ -3,16 +3,15 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::mpsc::{SyncSender, sync_channel};
-use std::thread::JoinHandle;
 
 use crate::fs::{Advice, Mapping};
-use crate::sys;
+use crate::sys::threads::{self, Thread};
 
 type Request = (Arc<Mapping>, Range<u64>);
 
 /// Its thread starts with the first request, so only a store that is written to fast has one.
 #[derive(Default)]
-pub struct Prefaulter(Option<(SyncSender<Request>, JoinHandle<()>)>);
+pub struct Prefaulter(Option<(SyncSender<Request>, Thread)>);
 
 impl Prefaulter {
     /// It only saves time, so a request is dropped if the thread is behind or cannot start.
@@ -21,7 +20,7 @@ impl Prefaulter {
             let (sender, requests) = sync_channel::<Request>(2);
             // Faulted in for reading, the pages stay clean, and a sync does not write them out empty.
             let work = move || requests.iter().for_each(|(mapping, offsets)| mapping.advise(Advice::FaultIn, offsets));
-            self.0 = sys::threads::spawn("hashkv-pages", work).ok().map(|thread| (sender, thread));
+            self.0 = threads::spawn(c"hashkv-pages", work).ok().map(|thread| (sender, thread));
         }
         if let Some((sender, _)) = &self.0 {
             let _ = sender.try_send((mapping.clone(), offsets));
@@ -33,7 +32,7 @@ impl Drop for Prefaulter {
     fn drop(&mut self) {
         if let Some((sender, thread)) = self.0.take() {
             drop(sender);
-            let _ = thread.join();
+            thread.join();
         }
     }
 }

@@ -13,13 +13,13 @@ mod trash;
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::thread::JoinHandle;
 
 use self::duty::{Chores, Duty};
 use crate::concurrency::{Bell, Lock};
 use crate::engine::Engine;
 use crate::log::Manifest;
 use crate::state::Retired;
+use crate::sys::threads::Thread;
 use crate::{Error, ErrorKind, Result};
 
 pub struct Maintenance {
@@ -30,7 +30,7 @@ pub struct Maintenance {
     waiting: AtomicUsize,
     work: Bell,
     stop_syncing: Bell,
-    threads: Lock<Vec<JoinHandle<()>>>,
+    threads: Lock<Vec<Thread>>,
     is_paused: AtomicBool,
     /// Compaction is failing, so slowing writers would not help it.
     is_stuck: AtomicBool,

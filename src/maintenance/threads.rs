@@ -1,5 +1,6 @@
 //! The two background threads: one for chores, and one that syncs at intervals.
 
+use std::ffi::CStr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,11 +22,11 @@ impl Engine {
         if !self.context.tuning.background_threads {
             return Ok(());
         }
-        self.spawn("hashkv-chores", Self::run_chores)?;
+        self.spawn(c"hashkv-chores", Self::run_chores)?;
         if let Some(writing) = self.writing().ok().filter(|_| self.options.sync != SyncMode::Never) {
             // What a killed process acknowledged may still be unsynced.
             writing.syncer.note_unsynced();
-            self.spawn("hashkv-sync", Self::run_syncs)?;
+            self.spawn(c"hashkv-sync", Self::run_syncs)?;
         }
         Ok(())
     }
@@ -39,7 +40,7 @@ impl Engine {
         }
         about_to_wait();
         let threads = std::mem::take(&mut *self.maintenance.threads.lock());
-        threads.into_iter().for_each(|thread| drop(thread.join()));
+        threads.into_iter().for_each(sys::threads::Thread::join);
     }
 
     /// Sleeps until the deadline, or until `go_on` fails.
@@ -51,7 +52,7 @@ impl Engine {
         Ok(())
     }
 
-    fn spawn(self: &Arc<Self>, name: &str, run: fn(&Self)) -> Result<()> {
+    fn spawn(self: &Arc<Self>, name: &'static CStr, run: fn(&Self)) -> Result<()> {
         let engine = self.clone();
         let work = move || {
             if catch_unwind(AssertUnwindSafe(|| run(&engine))).is_err() {

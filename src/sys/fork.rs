@@ -17,8 +17,11 @@ pub fn generation() -> u32 {
 /// Makes [`generation`] follow forks from now on.
 pub fn watch() {
     extern "C" fn register() {
-        // SAFETY: the handlers only use atomics and `close`, which are safe in a forked child.
-        unsafe { libc::pthread_atfork(Some(lock), Some(unlock), Some(enter_child)) };
+        // A child that starts over may have the handlers already. A second `lock` would wait for the first.
+        if generation() == 0 {
+            // SAFETY: the handlers only use atomics and `close`, which are safe in a forked child.
+            unsafe { libc::pthread_atfork(Some(lock), Some(unlock), Some(enter_child)) };
+        }
     }
     // Unlike `std::sync::Once`, this one starts over in a child that was forked half way through.
     static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;

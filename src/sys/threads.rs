@@ -1,30 +1,68 @@
 //! Background threads, and waiting on a word that processes share.
 
+use std::ffi::{CStr, c_void};
 use std::sync::atomic::AtomicU32;
-use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
 use std::{io, mem, ptr};
 
+use rustix::io::Errno;
 use rustix::thread::futex;
 
-/// Starts a thread that takes none of the host program's signals.
-pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
-    // SAFETY: a zeroed `sigset_t` is valid, and each call gets pointers to live ones.
+const STACK_BYTES: usize = 2 << 20;
+
+type Work = Box<dyn FnOnce() + Send>;
+
+/// A thread that has to be joined.
+pub struct Thread(libc::pthread_t);
+
+// SAFETY: any thread may join another, whatever type the C library gives its ids.
+unsafe impl Send for Thread {}
+
+/// Starts a thread that takes none of the host program's signals. `work` must not panic.
+///
+/// The standard library's threads start by taking a process-wide lock, which a forked child may have inherited locked.
+pub fn spawn(name: &'static CStr, work: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
+    extern "C" fn run(work: *mut c_void) -> *mut c_void {
+        // SAFETY: `spawn` leaked this box for this thread alone.
+        let work = unsafe { Box::from_raw(work.cast::<Work>()) };
+        work();
+        ptr::null_mut()
+    }
+    let work: *mut Work = Box::into_raw(Box::new(Box::new(move || {
+        let _ = rustix::thread::set_name(name);
+        work();
+    })));
+    // SAFETY: zeroed values of these types are valid, each call gets pointers to live ones, and the box is taken back
+    // only if no thread got it.
     unsafe {
-        let (mut all, mut before) = (mem::zeroed(), mem::zeroed());
+        let (mut all, mut before, mut attributes, mut thread) = mem::zeroed();
+        libc::pthread_attr_init(&mut attributes);
+        libc::pthread_attr_setstacksize(&mut attributes, STACK_BYTES);
         libc::sigfillset(&mut all);
         // A thread inherits its creator's mask, so it is never briefly open to signals.
         libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut before);
-        let thread = Builder::new().name(name.to_owned()).spawn(work);
+        let failure = libc::pthread_create(&mut thread, &attributes, run, work.cast());
         libc::pthread_sigmask(libc::SIG_SETMASK, &before, ptr::null_mut());
-        thread
+        libc::pthread_attr_destroy(&mut attributes);
+        if failure != 0 {
+            drop(Box::from_raw(work));
+            return Err(io::Error::from_raw_os_error(failure));
+        }
+        Ok(Thread(thread))
+    }
+}
+
+impl Thread {
+    pub fn join(self) {
+        // SAFETY: the thread is joinable, and this consumes the only handle on it.
+        unsafe { libc::pthread_join(self.0, ptr::null_mut()) };
     }
 }
 
 /// Sleeps while `word` holds `expected`. Returns false if the whole `timeout` went by.
 pub fn wait_on(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
     let timeout = futex::Timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos().into() };
-    futex::wait(word, futex::Flags::empty(), expected, Some(&timeout)) != Err(rustix::io::Errno::TIMEDOUT)
+    futex::wait(word, futex::Flags::empty(), expected, Some(&timeout)) != Err(Errno::TIMEDOUT)
 }
 
 /// Wakes one thread, of any process, that sleeps on `word`.
