@@ -59,14 +59,28 @@ impl Thread {
     }
 }
 
-/// Sleeps while `word` holds `expected`. Returns false if the whole `timeout` went by.
+/// Sleeps while `word` holds `expected`. Returns false if the `timeout` or a signal ended the sleep.
 pub fn wait_on(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
     let timeout = futex::Timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos().into() };
-    futex::wait(word, futex::Flags::empty(), expected, Some(&timeout)) != Err(Errno::TIMEDOUT)
+    matches!(futex::wait(word, futex::Flags::empty(), expected, Some(&timeout)), Ok(()) | Err(Errno::AGAIN))
 }
 
 /// Wakes one thread, of any process, that sleeps on `word`.
 pub fn wake_one(word: &AtomicU32) {
     // A lost wake-up only costs the sleeper its timeout.
     let _ = futex::wake(word, futex::Flags::empty(), 1);
+}
+
+#[test]
+fn a_signal_does_not_pass_for_a_wake_up() {
+    extern "C" fn ignore(_: i32) {}
+    // SAFETY: the handler does nothing, and no other test uses this signal.
+    unsafe { libc::signal(libc::SIGUSR2, ignore as extern "C" fn(i32) as usize) };
+    let sleeper = std::thread::spawn(|| wait_on(&AtomicU32::new(1), 1, Duration::from_secs(3_600)));
+    while !sleeper.is_finished() {
+        // SAFETY: the thread has not been joined, so its id is valid.
+        unsafe { libc::pthread_kill(std::os::unix::thread::JoinHandleExt::as_pthread_t(&sleeper) as _, libc::SIGUSR2) };
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    assert!(!sleeper.join().unwrap());
 }
