@@ -78,13 +78,18 @@ impl Engine {
 
         let mut announce = || {
             settings.member = control.join()?;
+            if !options.shared {
+                // A dying process loses its locks one by one, so a shared writer may take this one for a peer.
+                // Finding the write lock held, it will clean up as it does after any dead peer.
+                control.lock_writes(settings.member, || Ok(()))?;
+            }
             control.set(Word::OpenerPid, std::process::id().into());
             control.bump(Word::Generation);
             control.unlock_opening();
             Ok::<_, Error>(settings.member)
         };
         let loaded = match &following {
-            Some(following) if control.has_other_writers()? => {
+            Some(following) if control.overlaps_other_writers()? => {
                 forgive_failed_sync(&control, announce()?)?;
                 let (loaded, standing) = following.load(&context, true, meter)?;
                 following.note_loaded(standing);
@@ -154,6 +159,8 @@ fn take_charge(context: &Context, control: &Control, meter: &mut Meter<'_>) -> R
         (Word::Doubtful, end),
         (Word::Retired, end),
         (Word::Checkpointed, loaded.checkpointed),
+        // The page may have lost its count, and a stray file must not pass for the work of a live member.
+        (Word::LastMember, context.folder.random()? >> 32),
         (Word::Tail, end),
     ];
     words.into_iter().for_each(|(word, value)| control.set(word, value));

@@ -74,11 +74,11 @@ impl Control {
     /// Makes the file whole. Its blocks are written, so that storing to the page never finds the disk full.
     pub fn create_file(folder: &Folder) -> Result<File> {
         let file = folder.file(names::CONTROL, Access::Create)?;
-        if file.len()? < PAGE {
+        // After a power cut the file can have its length and no block.
+        if !file.allocate(0..PAGE)? {
             // Another opener may be using the page by now, so only its last byte is safe to write.
             file.write(&[0], PAGE - 1)?;
         }
-        file.allocate(0..PAGE)?;
         Ok(file)
     }
 
@@ -199,6 +199,13 @@ impl Control {
 
     pub fn others_are_loading(&self) -> Result<bool> {
         self.held_by_others(LOADING_BYTE..LOADING_BYTE + 1)
+    }
+
+    /// Whether there are live writers, with no moment at which neither they nor this one were seen to be live.
+    ///
+    /// In such a moment a reader might recover a commit that was never published, and that this writer would erase.
+    pub fn overlaps_other_writers(&self) -> Result<bool> {
+        Ok(self.has_other_writers()? && self.try_lock(LIVE_BYTE, LockMode::Shared)? && self.has_other_writers()?)
     }
 
     /// Becomes a live writer, and returns a member number that no other has.
