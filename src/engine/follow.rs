@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use super::Engine;
 use crate::Result;
 use crate::error::MissingFiles;
-use crate::log::{Control, Manifest, Word, watermark};
+use crate::log::{Control, Manifest, Word, names, watermark};
 use crate::progress::Meter;
 use crate::state::{self, Context, Ledger, Loaded};
 
@@ -171,6 +171,17 @@ impl Engine {
         ledger.replace_with(fresh, &self.context.rcu.pin());
         following.note_loaded(standing);
         Ok(())
+    }
+
+    /// A page that writers no longer use would make the store look idle for ever. An error is better than old values.
+    pub fn check_control_page(&self) -> Result<()> {
+        match self.following.as_ref().and_then(Following::control) {
+            Some(control) if control.is_replaced(&self.context.folder)? => {
+                let cause = format!("{} was removed while the store was open", names::CONTROL);
+                Err(self.ledger.fail(&mut self.ledger.lock(), &cause, &self.context.rcu.pin()))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Catches up, and lets go of the segments that other processes have compacted.

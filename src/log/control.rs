@@ -224,6 +224,13 @@ impl Control {
         self.locks.unlock_all();
     }
 
+    /// Whether the folder now has another page than this one, because somebody removed the file.
+    pub fn is_replaced(&self, folder: &Folder) -> Result<bool> {
+        let before = self.get(Word::LastMember);
+        let current = Self::open_for_reading(folder)?.map(|current| current.get(Word::LastMember));
+        Ok(current.is_some_and(|current| current != before) && self.get(Word::LastMember) == before)
+    }
+
     pub fn has_other_writers(&self) -> Result<bool> {
         self.held_by_others(LIVE_BYTE..LIVE_BYTE + 1)
     }

@@ -105,6 +105,9 @@ impl Engine {
     /// A chore that fails does not hold up the others. `is_idle` says that nothing has been written for a while.
     pub fn do_chores(&self, is_idle: bool) -> Result<bool> {
         self.context.rcu.collect();
+        if is_idle {
+            self.check_control_page()?;
+        }
         self.refresh(false)?;
         self.load_index(|| self.check_open())?;
         let Some(mut duty) = self.try_duty()? else { return Ok(false) };
