@@ -31,6 +31,11 @@ pub fn keep(folder: &Folder, log_bytes: u64, free_bytes: u64) -> Result<()> {
     }
 }
 
+/// The space that a compaction can count on.
+pub fn room(folder: &Folder) -> Result<u64> {
+    Ok(folder.free_bytes()?.saturating_add(folder.file_len(names::RESERVE)?.unwrap_or(0)))
+}
+
 /// Runs something that frees space in the end. Each time it finds the disk full, gives it more of the reserve.
 pub fn spend<T>(folder: &Folder, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     loop {

@@ -31,6 +31,7 @@ impl Engine {
         loop {
             let is_ahead = |candidate: &Candidate| Some(candidate.segment.id) > done_through;
             let victims = one_round(Candidate::all(&*duty.ledger()?).filter(is_ahead).filter(is_due), u64::MAX);
+            let victims = duty.as_many_as_fit(victims)?;
             let Some(last) = victims.last() else { break };
             done_through = Some(last.id);
             duty.compact(victims, meter)?;
@@ -56,11 +57,22 @@ impl Duty<'_> {
         };
         let outcome = match victims.is_empty() {
             true => Ok(false),
-            false => self.compact(victims, &mut Meter::default()).map(|()| true),
+            false => self.compact(self.as_many_as_fit(victims)?, &mut Meter::default()).map(|()| true),
         };
         let is_stuck = outcome.as_ref().map_or_else(|error| error.kind() != ErrorKind::Cancelled, |&worked| !worked);
         maintenance.is_stuck.store(is_stuck, Relaxed);
         outcome
+    }
+
+    /// A round frees nothing until it ends, so all that it moves must fit on the disk.
+    fn as_many_as_fit(&self, mut victims: Vec<Arc<Segment>>) -> Result<Vec<Arc<Segment>>> {
+        let (room, mut bytes) = (reserve::room(&self.files.folder)? / 2, 0);
+        let fitting = victims.iter().take_while(|victim| {
+            bytes += victim.len();
+            bytes <= room
+        });
+        victims.truncate(fitting.count().max(1));
+        Ok(victims)
     }
 
     fn seal_active_segment(&self) -> Result<()> {
