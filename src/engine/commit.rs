@@ -157,9 +157,10 @@ impl Turn<'_> {
         let end = self.append(Room::Ordinary, |append| write.place(append))?;
         let active = self.view.segments.active();
         if end < active.limit() {
-            active.commit_to(end);
-            self.engine.ledger.defer(self.view, write.summary(), self.guard)?;
-            self.writing.control.set(Word::Tail, end);
+            self.engine.ledger.defer(self.view, write.summary(), self.guard, || {
+                active.commit_to(end);
+                self.writing.control.set(Word::Tail, end);
+            })?;
             self.note_published(write.draft.len());
         } else {
             let apply = |ledger: &mut Ledger, view: &View, guard: &Guard<'_>| {

@@ -69,10 +69,13 @@ impl LedgerLock {
         puts.find(|&put| put as u16 == hash.filter()).map(|put| Location(put >> 16))
     }
 
-    /// Takes a put that has just been committed, and applies the oldest. For the holder of the write turn.
+    /// Takes a put that has just been placed in the log, and applies the oldest. For the holder of the write turn.
+    ///
+    /// `publish` commits it under the lock, so that the ledger, its segments and the control page agree on the tail.
     #[inline(always)]
-    pub fn defer(&self, view: &View, put: Summary, guard: &Guard<'_>) -> Result<()> {
+    pub fn defer(&self, view: &View, put: Summary, guard: &Guard<'_>, publish: impl FnOnce()) -> Result<()> {
         let mut ledger = self.ledger.lock();
+        publish();
         if self.deferred(put.hash).is_some() {
             self.apply_all(&mut ledger);
         }
@@ -81,8 +84,9 @@ impl LedgerLock {
         {
             view.prefetch_records(keyspace, halfway.hash, guard);
         }
-        self.replace_oldest(&mut ledger, view, Some(put), guard);
+        // In this order, or a reader could see the put and then, told that none is deferred, the value before it.
         self.posted.any.store(true, Release);
+        self.replace_oldest(&mut ledger, view, Some(put), guard);
         self.check_sound()
     }
 
