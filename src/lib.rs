@@ -86,3 +86,7 @@ pub const FORMAT_VERSION: u32 = 1;
 #[cfg(doctest)]
 #[doc = include_str!("../docs/guide.md")]
 struct Guide;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/processes.md")]
+struct Processes;

@@ -1,0 +1,88 @@
+//! Threads under stress, with their results checked. `HASHKV_SOAK=1` makes each test run far longer.
+
+mod atomicity;
+mod closing;
+mod common;
+mod growth;
+mod linearizability;
+mod snapshots;
+mod space;
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread;
+
+use hashkv::Db;
+use tempfile::TempDir;
+
+use crate::common::{open, scaled, wait_until};
+
+/// Two handles on one store. Where `second` has an engine of its own, it follows the log as another process would.
+struct Pair {
+    first: Db,
+    second: Db,
+    _folder: TempDir,
+}
+
+impl Pair {
+    fn one_engine(options: &str) -> Self {
+        let folder = TempDir::new().unwrap();
+        let first = open(folder.path(), options);
+        Self { second: first.clone(), first, _folder: folder }
+    }
+
+    fn writer_and_reader(options: &str) -> Self {
+        let pair = Self::one_engine(options);
+        Self { second: open(pair.first.path(), &format!("{options},read_only=true")), ..pair }
+    }
+
+    fn two_writers(options: &str) -> Self {
+        let options = format!("{options},shared=true");
+        let pair = Self::one_engine(&options);
+        Self { second: open(pair.first.path(), &options), ..pair }
+    }
+
+    fn handle(&self, thread: usize) -> &Db {
+        [&self.first, &self.second][thread % 2]
+    }
+
+    /// Runs each round again and again on a thread of its own, until all have run often and many segments have gone.
+    fn stress(&self, rounds: Vec<Round<'_>>) {
+        let compactions = || [&self.first, &self.second].map(|db| db.stats().unwrap().compactions).into_iter().max();
+        let is_over = AtomicBool::new(false);
+        let has_run_often: Vec<_> = rounds.iter().map(|_| AtomicBool::new(false)).collect();
+        thread::scope(|scope| {
+            let _ends_the_threads = SetOnDrop(&is_over);
+            for (mut round, has_run_often) in rounds.into_iter().zip(&has_run_often) {
+                let is_over = &is_over;
+                scope.spawn(move || {
+                    let _ends_the_others = SetOnDrop(is_over);
+                    for done in (1..).take_while(|_| !is_over.load(SeqCst)) {
+                        round();
+                        has_run_often.store(done >= scaled(100), SeqCst);
+                    }
+                });
+            }
+            for goal in (1..=scaled(1)).map(|step| step * 50) {
+                wait_until("segments are compacted", || is_over.load(SeqCst) || compactions() >= Some(goal));
+            }
+            for has_run_often in &has_run_often {
+                wait_until("each thread has run often", || is_over.load(SeqCst) || has_run_often.load(SeqCst));
+            }
+        });
+        for db in [&self.first, &self.second] {
+            assert_eq!(db.stats().unwrap().background_error, None);
+        }
+    }
+}
+
+type Round<'a> = Box<dyn FnMut() + Send + 'a>;
+
+/// Sets the flag even if its thread panics, so that a failure ends the test instead of hanging it.
+struct SetOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, SeqCst);
+    }
+}

@@ -1,0 +1,65 @@
+//! The disk stays bounded, and space comes back unprompted.
+
+use std::time::Duration;
+
+use hashkv::{Db, Reader, Writer};
+
+use crate::common::{disk_usage, open, scaled, wait_until};
+
+const MIB: u64 = 1 << 20;
+
+/// The most that the store took on disk while `write` ran the given number of times.
+fn peak_usage(db: &Db, writes: u64, write: impl Fn(u64)) -> u64 {
+    let usage_after = |number| {
+        write(number);
+        if number % 500 == 0 { disk_usage(db.path()) } else { 0 }
+    };
+    (0..writes).map(usage_after).max().unwrap()
+}
+
+#[test]
+fn writers_that_outrun_the_compactor_are_slowed() {
+    for value_len in [100, 4_000] {
+        let folder = tempfile::tempdir().unwrap();
+        let db = open(folder.path(), "segment_size=256KiB,blob_threshold=1MiB,compaction_rate=8MiB");
+        let value = vec![0; value_len as usize];
+        let peak = peak_usage(&db, scaled(24 * MIB) / value_len, |write| db.put(&[write as u8], &value).unwrap());
+        assert!(peak < 12 * MIB, "at most 1 MiB of values of {value_len} bytes took {peak} bytes");
+    }
+}
+
+#[test]
+fn tombstones_do_not_pile_up_under_endless_inserts_and_deletes() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = open(folder.path(), "segment_size=256KiB");
+    // The oldest segments stay almost wholly live, so they are never the best ones to compact.
+    (0..5_000_u32).for_each(|key| db.put(&key.to_le_bytes(), &[0; 100]).unwrap());
+    assert!(db.delete(&0_u32.to_le_bytes()).unwrap());
+    let key = |number: u64| number.to_le_bytes().repeat(25);
+    let peak = peak_usage(&db, scaled(150_000), |number| {
+        db.put(&key(number + 100), b"").unwrap();
+        db.delete(&key(number)).unwrap();
+    });
+    assert!(peak < 24 * MIB, "a store of 1 MiB took {peak} bytes");
+    wait_until("the tombstones are gone", || db.stats().unwrap().dead_bytes < MIB);
+    db.close().unwrap();
+    std::fs::remove_file(folder.path().join("hashkv.index")).ok();
+    assert_eq!(open(folder.path(), "").count().unwrap(), 4_999 + 100);
+}
+
+#[test]
+fn the_space_of_expired_keys_comes_back_in_an_idle_store() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = open(folder.path(), "segment_size=32MiB");
+    db.pause_compaction().unwrap();
+    for key in 0..10_000_u32 {
+        let len = if key % 100 == 0 { 50_000 } else { 500 };
+        db.put_with_ttl(&key.to_le_bytes(), &vec![0; len], Some(Duration::from_millis(300))).unwrap();
+    }
+    db.put(b"lasting", b"value").unwrap();
+    assert!(disk_usage(db.path()) > 9 * MIB);
+    db.resume_compaction().unwrap();
+    wait_until("the space is back", || disk_usage(db.path()) < MIB);
+    wait_until("every expired key is swept", || db.count().unwrap() == 1);
+    assert_eq!(db.get(b"lasting").unwrap().unwrap(), b"value");
+}

@@ -1,0 +1,204 @@
+//! Handles that come through a fork.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::{io, thread};
+
+use hashkv::{Db, ErrorKind, Reader, Scan, Writer};
+use rustix::process::{Pid, Signal, WaitOptions, set_parent_process_death_signal, waitpid};
+
+use crate::common::{scaled, try_open, wait_until};
+use crate::readers::churn;
+use crate::stage::{Stage, in_own_process};
+
+struct Fork(Pid);
+
+impl Fork {
+    /// The child dies with the calling thread.
+    fn new(work: impl FnOnce()) -> Self {
+        // SAFETY: the child uses only the allocator, which is ready for a fork, and the store, which is under test.
+        match unsafe { libc::fork() } {
+            -1 => panic!("cannot fork: {}", io::Error::last_os_error()),
+            0 => {
+                set_parent_process_death_signal(Some(Signal::KILL)).unwrap();
+                work();
+                // SAFETY: it ends the child, before that can return into its parent's frames.
+                unsafe { libc::_exit(0) }
+            }
+            child => Self(Pid::from_raw(child).unwrap()),
+        }
+    }
+
+    #[track_caller]
+    fn finish(self) {
+        let mut ended = None;
+        wait_until("the forked child ends", || {
+            ended = waitpid(Some(self.0), WaitOptions::NOHANG).unwrap();
+            ended.is_some()
+        });
+        assert_eq!(ended.unwrap().1.exit_status(), Some(0));
+    }
+}
+
+#[test]
+fn four_forked_workers_read_while_the_parent_writes_and_compacts() {
+    in_own_process("", |stage| {
+        let db = stage.open("");
+        (0..1_000).for_each(|_| stage.lane(0).write(&db).unwrap());
+        let read = || {
+            let mut checker = stage.lane(0).checker();
+            while !stage.is_cued(1) {
+                checker.check(&db);
+            }
+            checker.check(&db);
+        };
+        let workers = [(); 4].map(|()| Fork::new(read));
+        (0..scaled(1)).for_each(|_| churn(stage, &db));
+        stage.cue(1);
+        workers.into_iter().for_each(Fork::finish);
+    });
+}
+
+#[test]
+fn a_child_of_an_unshared_writer_is_told_why_it_cannot_write() {
+    in_own_process("", |stage| {
+        let db = stage.open("");
+        let child = Fork::new(|| {
+            let error = db.put(b"key", b"child").unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::ReadOnly);
+            assert!(error.to_string().contains("fork") && error.to_string().contains("shared=true"), "{error}");
+        });
+        child.finish();
+        assert_eq!(db.count().unwrap(), 0);
+    });
+}
+
+#[test]
+fn children_and_grandchildren_of_a_shared_writer_write() {
+    in_own_process("shared=true", |stage| {
+        let db = stage.open("").namespace("counters").unwrap();
+        let count = || (0..1_000).for_each(|_| _ = db.increment(b"count", 1, None).unwrap());
+        let count_beside_a_child = || {
+            count();
+            let grandchild = Fork::new(count);
+            count();
+            grandchild.finish();
+        };
+        let children = [(); 2].map(|()| Fork::new(count_beside_a_child));
+        count();
+        children.into_iter().for_each(Fork::finish);
+        assert_eq!(db.get(b"count").unwrap().unwrap(), b"7000");
+    });
+}
+
+#[test]
+fn a_childs_close_or_exit_never_harms_the_parent() {
+    let endings: fn(&Stage) = |stage| {
+        let mut db = Some(stage.open(""));
+        let endings: [fn(Db); 4] = [
+            drop,
+            |db| db.close().unwrap(),
+            |db| db.count().and_then(|_| db.close()).unwrap(),
+            |db| std::process::exit(db.count().map_or(1, |_| 0)),
+        ];
+        for end in endings {
+            Fork::new(|| end(db.take().unwrap())).finish();
+            let db = db.as_ref().unwrap();
+            assert_eq!(try_open(&stage.store(), "").unwrap_err().kind(), ErrorKind::Locked);
+            (0..1_000).for_each(|_| stage.lane(0).write(db).unwrap());
+            stage.lane(0).checker().check(db);
+        }
+        db.unwrap().close().unwrap();
+        stage.lane(0).checker().check(&stage.open(""));
+    };
+    ["", "shared=true"].into_iter().for_each(|options| in_own_process(options, endings));
+}
+
+#[test]
+fn what_was_begun_before_a_fork_stays_the_parents() {
+    in_own_process("shared=true", |stage| {
+        let db = stage.open("");
+        db.put(b"key", b"old").unwrap();
+        let (transaction, mut stream) = (db.transaction().unwrap(), db.create_value(b"streamed", None).unwrap());
+        transaction.put(b"key", b"new").and_then(|()| stream.append(&[1; 5_000])).unwrap();
+        let (snapshot, pinned) = (db.snapshot().unwrap(), db.get_pinned(b"key").unwrap().unwrap());
+        let mut begun = Some((transaction, stream, db.scan(Scan::all()).unwrap(), snapshot));
+
+        let child = Fork::new(|| {
+            let (transaction, mut stream, mut cursor, snapshot) = begun.take().unwrap();
+            let outcomes =
+                [transaction.commit(), stream.append(b""), cursor.next_entry().map(drop), snapshot.count().map(drop)];
+            assert_eq!(outcomes.map(|outcome| outcome.unwrap_err().kind()), [ErrorKind::Closed; 4]);
+            assert_eq!((&*pinned, db.count().unwrap()), (&b"old"[..], 1));
+        });
+        child.finish();
+
+        let (transaction, stream, cursor, snapshot) = begun.unwrap();
+        transaction.commit().and_then(|()| stream.commit()).unwrap();
+        assert_eq!(db.get(b"streamed").unwrap().unwrap(), [1; 5_000]);
+        assert_eq!((cursor.count(), snapshot.get(b"key").unwrap().unwrap()), (1, b"old".to_vec()));
+    });
+}
+
+#[test]
+fn a_child_that_outlives_its_killed_parent_does_not_keep_the_store_locked() {
+    let stage = Stage::new();
+    let parent = stage.start_lingering(0, "", |stage| {
+        let db = stage.open("");
+        db.put(b"key", b"parent").unwrap();
+        Fork::new(|| {
+            set_parent_process_death_signal(None).unwrap();
+            stage.cue(1);
+            stage.await_cue(2);
+            assert_eq!(db.get(b"key").unwrap().unwrap(), b"successor");
+            stage.cue(3);
+        });
+        stage.await_cue(1);
+        stage.linger()
+    });
+    parent.kill();
+    stage.open("").put(b"key", b"successor").unwrap();
+    stage.cue(2);
+    stage.await_cue(3);
+}
+
+fn fork_while_other_threads_hold_locks(stage: &Stage) {
+    let db = stage.open("");
+    let busywork: [&(dyn Fn() + Sync); 5] = [
+        &|| stage.lane(0).write(&db).unwrap(),
+        &|| stage.board().bank.transfer(&db, 0),
+        &|| db.compact().and_then(|()| db.sync()).unwrap(),
+        &|| stage.open("read_only=true").close().unwrap(),
+        // Starting and ending a thread takes locks of the language's runtime.
+        &|| thread::spawn(|| ()).join().unwrap(),
+    ];
+    thread::scope(|scope| {
+        for work in busywork {
+            scope.spawn(move || {
+                while !stage.is_cued(1) {
+                    work();
+                }
+            });
+        }
+        for _ in 0..scaled(20) {
+            let child = Fork::new(|| {
+                stage.board().bank.audit(&db);
+                assert_eq!(stage.lane(1).write(&db).is_ok(), db.options().shared);
+                db.close().unwrap();
+            });
+            child.finish();
+        }
+        stage.cue(1);
+    });
+    (0..2).for_each(|lane| stage.lane(lane).checker().check(&db));
+    assert!(stage.board().bank.acknowledged.load(SeqCst) > 0);
+}
+
+#[test]
+fn a_child_never_hangs_whatever_an_unshared_parents_threads_held() {
+    in_own_process("", fork_while_other_threads_hold_locks);
+}
+
+#[test]
+fn a_child_never_hangs_whatever_a_shared_parents_threads_held() {
+    in_own_process("shared=true", fork_while_other_threads_hold_locks);
+}

@@ -1,0 +1,81 @@
+//! Few descriptors, and little memory.
+
+use std::fs;
+use std::ops::ControlFlow;
+
+use hashkv::{Db, Reader, Scan, Writer};
+use rustix::process::{Resource, Rlimit, setrlimit};
+
+use crate::common::{assert_sound, open, scaled};
+use crate::stage::{Stage, in_own_process};
+
+const KEYS: u32 = 6_000;
+
+/// A blob for every third key, and otherwise half a segment.
+fn value(key: u32) -> Vec<u8> {
+    key.to_le_bytes().repeat(if key.is_multiple_of(3) { 600 } else { 450 })
+}
+
+fn assert_holds_all(db: &Db) {
+    (0..KEYS).for_each(|key| assert_eq!(db.get(&key.to_le_bytes()).unwrap(), Some(value(key))));
+    assert_eq!(db.scan(Scan::all()).unwrap().map(Result::unwrap).count(), KEYS as usize);
+}
+
+fn thousands_of_files_with_64_descriptors(stage: &Stage) {
+    setrlimit(Resource::Nofile, Rlimit { current: Some(64), maximum: Some(64) }).unwrap();
+    let db = stage.open("segment_size=4KiB,sync=never");
+    let follower = stage.open("read_only=true");
+    (0..KEYS).for_each(|key| db.put(&key.to_le_bytes(), &value(key)).unwrap());
+    let stats = db.stats().unwrap();
+    assert!(stats.segments.len() >= 2_000 && stats.blobs >= 2_000);
+    assert_holds_all(&follower);
+
+    (0..KEYS).step_by(20).for_each(|key| db.put(&key.to_le_bytes(), &value(key)).unwrap());
+    db.compact().unwrap();
+    assert_holds_all(&follower);
+    db.backup(stage.folder.join("backup")).unwrap();
+    assert_eq!(db.stats().unwrap().background_error, None);
+    db.close().unwrap();
+    assert_holds_all(&stage.open(""));
+    assert_holds_all(&open(&stage.folder.join("backup"), "read_only=true"));
+    assert_sound(&stage.store());
+}
+
+#[test]
+fn thousands_of_segments_and_blobs_need_few_descriptors() {
+    in_own_process("mmap=true", thousands_of_files_with_64_descriptors);
+}
+
+#[test]
+fn thousands_of_unmapped_segments_need_few_descriptors() {
+    in_own_process("mmap=false", thousands_of_files_with_64_descriptors);
+}
+
+fn anonymous_memory() -> u64 {
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+    line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
+}
+
+#[test]
+fn compacting_large_values_takes_bounded_memory() {
+    for options in ["mmap=true", "mmap=false"] {
+        in_own_process(options, |stage| {
+            let db = stage.open("segment_size=64MiB,blob_threshold=4MiB,auto_compact=false,sync=never");
+            let (keys, mut peak) = (scaled(128) as u32, 0);
+            for key in 0..keys {
+                db.put(&key.to_le_bytes(), &vec![key as u8; 1 << 20]).unwrap();
+                db.put(b"garbage", b"").unwrap();
+            }
+            let before = anonymous_memory();
+            let mut measure = |_| {
+                peak = peak.max(anonymous_memory());
+                ControlFlow::Continue(())
+            };
+            db.compact_with_progress(&mut measure).unwrap();
+            assert!(db.stats().unwrap().write_amplification > 1.9, "the values were not moved");
+            assert!((1..before + (16 << 20)).contains(&peak), "memory went from {before} to {peak} bytes");
+            assert_eq!(db.get(&7_u32.to_le_bytes()).unwrap().unwrap(), vec![7; 1 << 20]);
+        });
+    }
+}

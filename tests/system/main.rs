@@ -1,0 +1,17 @@
+//! Real processes, real kills and real disks. `HASHKV_SOAK=1` makes each test run far longer.
+
+#[path = "../concurrency/common/mod.rs"]
+mod common;
+mod mounts;
+mod stage;
+
+mod backups;
+mod forks;
+mod full_disk;
+mod guest;
+mod kills;
+mod limits;
+mod locks;
+mod power_cut;
+mod readers;
+mod writers;

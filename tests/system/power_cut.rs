@@ -1,0 +1,75 @@
+//! A real power cut: ext4 on a loop device is stopped under a writer, and mounted again.
+
+use std::fs;
+use std::sync::atomic::Ordering::SeqCst;
+
+use fastrand::Rng;
+use rustix::process::Signal;
+
+use crate::common::scaled;
+use crate::mounts::Mount;
+use crate::stage::{Stage, in_own_process};
+
+/// Tells the board how many commits are durable.
+fn write_and_sync(stage: &Stage) {
+    let (db, lane, mut random) = (stage.open(""), stage.lane(0), Rng::with_seed(5));
+    let syncs_itself = db.options().sync == hashkv::SyncMode::Always;
+    stage.repeat(|| {
+        if let Err(error) = lane.write(&db) {
+            assert!(stage.is_cued(1), "{error}");
+            stage.linger();
+        }
+        if syncs_itself || (random.u32(..200) == 0 && db.sync().is_ok()) {
+            stage.board().numbers[0].store(lane.acknowledged.load(SeqCst), SeqCst);
+        }
+    })
+}
+
+fn a_prefix_with_every_synced_commit_survives(stage: &Stage) {
+    let Some(mount) = Mount::ext4(stage, 128) else { return };
+    let (lane, synced, canary) = (stage.lane(0), &stage.board().numbers[0], stage.disk().join("canary"));
+    let (mut random, mut has_lost_data) = (Rng::with_seed(6), false);
+    for cut in 0..scaled(5) {
+        let mut writer = stage.start(1, &stage.options, write_and_sync);
+        writer.run_for(random.u64(1..if stage.options == "sync=always" { 300 } else { 3_000 }));
+        fs::remove_file(&canary).ok();
+        fs::write(&canary, cut.to_le_bytes()).unwrap();
+        // The cut overtakes the system calls that are under way. What they return afterwards does not count.
+        stage.cue(1);
+        writer.signal(Signal::STOP);
+        let durable = synced.load(SeqCst);
+        mount.cut_power();
+        drop(writer);
+        stage.cue(0);
+        mount.restore_power();
+        has_lost_data |= fs::read(&canary).ok() != Some(cut.to_le_bytes().to_vec());
+
+        // Hints and the checkpoint are never synced.
+        let damage = hashkv::verify(stage.store()).unwrap().damage;
+        assert!(
+            damage.iter().all(|damage| damage.file.ends_with(".hint") || damage.file == "hashkv.index"),
+            "{damage:?}"
+        );
+        let commits = durable..=lane.acknowledged.load(SeqCst) + 1;
+        let seen_by_reader = lane.checker().check_frozen(&stage.open("read_only=true"), commits.clone());
+        assert_eq!(lane.checker().check_frozen(&stage.open(""), commits), seen_by_reader);
+        lane.acknowledged.store(seen_by_reader, SeqCst);
+        synced.store(seen_by_reader, SeqCst);
+    }
+    assert!(has_lost_data, "no cut lost an unsynced file, so they prove nothing");
+}
+
+#[test]
+fn with_sync_never() {
+    in_own_process("sync=never", a_prefix_with_every_synced_commit_survives);
+}
+
+#[test]
+fn with_sync_always() {
+    in_own_process("sync=always", a_prefix_with_every_synced_commit_survives);
+}
+
+#[test]
+fn with_sync_interval_and_sharing() {
+    in_own_process("shared=true,segment_size=256KiB", a_prefix_with_every_synced_commit_survives);
+}
