@@ -130,9 +130,13 @@ fn a_program_that_the_owner_started_does_not_keep_its_locks() {
     let stage = Stage::new();
     let db = stage.open("");
     let mut program = Command::new("cat").stdin(std::process::Stdio::piped()).spawn().unwrap();
-    let descriptors = fs::read_dir(format!("/proc/{}/fd", program.id())).unwrap();
-    let mut files = descriptors.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
-    assert_eq!(files.find(|file| file.starts_with(stage.store())), None);
+    // `spawn` can return just before the kernel closes the descriptors that are marked for it.
+    wait_until("the program has no file of the store open", || {
+        let descriptors = fs::read_dir(format!("/proc/{}/fd", program.id())).unwrap();
+        descriptors
+            .filter_map(|entry| fs::read_link(entry.ok()?.path()).ok())
+            .all(|file| !file.starts_with(stage.store()))
+    });
     db.close().unwrap();
     stage.open("");
     assert!(program.wait().unwrap().success());

@@ -145,7 +145,7 @@ pub fn in_own_process(options: &str, test: Job) {
 
 /// Says why a test cannot run here, past the harness's capture of output.
 pub fn skip(reason: &str) {
-    writeln!(io::stderr(), "SKIPPED a test: {reason}").unwrap();
+    io::stderr().write_all(format!("SKIPPED a test: {reason}\n").as_bytes()).unwrap();
 }
 
 /// Killed when dropped.
