@@ -81,7 +81,8 @@ def test_a_value_that_does_not_fit_in_memory(run_script, read):
         import resource
         db = hashkv.open(path)
         db["key"] = bytes(64 << 20)
-        used = int(open("/proc/self/status").read().split("VmData:")[1].split()[0]) << 10
+        with open("/proc/self/status") as status:
+            used = int(status.read().split("VmData:")[1].split()[0]) << 10
         resource.setrlimit(resource.RLIMIT_DATA, (used + (32 << 20), resource.RLIM_INFINITY))
         try:
             {read}
