@@ -65,7 +65,10 @@ impl Tail {
             control.bump(Word::Cuts);
             file.set_len(active.len())?;
             // Otherwise a power cut could bring an old record back, right after a new one of the same length.
-            file.sync(SyncPoint::ErasedTail).inspect_err(|_| control.set(Word::SyncFailed, 1))?;
+            let erased = file.sync(SyncPoint::ErasedTail);
+            // A process may have died between renaming the manifest and syncing its name.
+            let settled = erased.and_then(|()| files.folder.sync(SyncPoint::ManifestName));
+            settled.inspect_err(|_| control.set(Word::SyncFailed, 1))?;
             control.set(Word::Unsettled, 0);
         }
         Self::new(active.clone(), file, settings, control)
