@@ -48,7 +48,10 @@ pub fn survey(folder: &Folder) -> Result<Contents> {
 
 /// Makes an empty store. It exists from the moment that its manifest does.
 pub fn create(folder: &Arc<Folder>, position: u64, capacity: u64) -> Result<()> {
-    for name in folder.list()?.iter().filter(|name| matches!(Role::of(name), Role::Segment(_))) {
+    // What an earlier attempt left carries another store id. Overwriting it would not last through a power cut.
+    for name in
+        folder.list()?.iter().filter(|name| *name == names::WATERMARK || matches!(Role::of(name), Role::Segment(_)))
+    {
         folder.remove(name)?;
     }
     let (store_id, hash_seed) = (folder.random()?, folder.random()?);

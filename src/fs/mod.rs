@@ -53,6 +53,8 @@ pub enum SyncPoint {
     Watermark,
     Manifest,
     ManifestName,
+    Hint,
+    Checkpoint,
     BackupFile,
     BackupFileNames,
 }

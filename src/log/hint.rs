@@ -4,10 +4,10 @@ use super::codec::{Decoder, Encode};
 use super::header::{self, Header, bind};
 use super::summary::BLOCK_RECORDS;
 use super::{FileId, Kind, Segment, SegmentFiles, Summaries, Summary};
-use crate::Result;
-use crate::fs::{Access, File};
+use crate::fs::{Access, File, SyncPoint};
 use crate::index::{KeyHash, KeyHasher};
 use crate::sys::cpu::crc32c;
+use crate::{Error, Result};
 
 const KIND_BITS: u8 = 0x0f;
 const MOVED: u8 = 0x10;
@@ -23,7 +23,6 @@ pub fn write(
     hasher: KeyHasher,
     go_on: impl Fn() -> Result<()>,
 ) -> Result<u64> {
-    // No sync: every byte is checksummed, and a hint lost to a power cut is made again.
     files.folder.replace(&segment.id.hint_name(), |file| {
         let header =
             Header { store_id: files.store_id, fields: [segment.id.position, segment.salt, segment.len(), 0, 0] };
@@ -43,6 +42,8 @@ pub fn write(
             }
         }
         file.write(&bytes, written)?;
+        // A power cut may lose the hint, which is then made again. One that it tore would stay, and look like damage.
+        file.sync(SyncPoint::Hint)?;
         Ok(written + bytes.len() as u64)
     })
 }
@@ -138,7 +139,12 @@ impl HintReader {
             return Err(damaged());
         }
         self.bytes.resize(len, 0);
-        self.file.read(&mut self.bytes, self.offset + 8)?;
+        // It may be the length that is wrong, so the damage can start here.
+        let too_long = |error: Error| match error.damage() {
+            Some(_) => self.file.damaged(self.offset, "the block reaches past the end of the file"),
+            None => error,
+        };
+        self.file.read(&mut self.bytes, self.offset + 8).map_err(too_long)?;
         if bind(crc32c([&self.bytes]), self.salt, self.position) != checksum {
             return Err(damaged());
         }

@@ -8,8 +8,12 @@ use super::names;
 use crate::Result;
 use crate::fs::{Access, File, Folder};
 
+/// `None` if there is no mark, or if a power cut came before the first one reached the disk.
 pub fn read(folder: &Folder, store_id: u64) -> Result<Option<u64>> {
     let Some(file) = folder.file_if_present(names::WATERMARK, Access::Read)? else { return Ok(None) };
+    if file.read_vec(0, file.len()?.min(header::LEN))?.iter().all(|&byte| byte == 0) {
+        return Ok(None);
+    }
     Ok(Some(Header::read_fields(&file, header::WATERMARK, store_id)?[0]))
 }
 

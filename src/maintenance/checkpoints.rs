@@ -84,7 +84,6 @@ impl Duty<'_> {
             }
         } else {
             self.engine.load_index(|| go_on(self))?;
-            // No sync: every byte is checksummed, and the log makes up for a checkpoint lost to a power cut.
             let end = folder.replace(names::CHECKPOINT, |file| self.fill_checkpoint(file, &go_on))?;
             self.writing.control.set(Word::Checkpointed, end);
         }

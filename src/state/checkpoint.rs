@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::ledger::HeldBlob;
 use super::{Context, Ledger, SegmentUsage};
 use crate::Result;
-use crate::fs::{Access, File};
+use crate::fs::{Access, File, SyncPoint};
 use crate::index::{SHARDS, Table};
 use crate::log::codec::{Decoder, Encode};
 use crate::log::header::{self, Header, read_section};
@@ -77,6 +77,8 @@ impl Directory {
         file.write(&bytes, offset)?;
         let fields = [stretch.start, stretch.end, offset, bytes.len() as u64, crc32c([&bytes]).into()];
         file.write(&Header { store_id, fields }.encode(header::CHECKPOINT), 0)?;
+        // Otherwise a power cut could put a torn checkpoint in place of a good one.
+        file.sync(SyncPoint::Checkpoint)?;
         Ok(offset + bytes.len() as u64)
     }
 
