@@ -128,7 +128,7 @@ impl Engine {
     /// Removes what a crash has left behind.
     fn tidy_after_open(&self) -> Result<()> {
         let Some(mut duty) = self.try_duty()? else { return Ok(()) };
-        duty.find_strays()?;
+        duty.find_strays(false)?;
         duty.empty_trash()
     }
 

@@ -73,14 +73,16 @@ impl Duty<'_> {
     /// Among shared writers, one can die and leave files behind at any time.
     pub fn find_strays_now_and_then(&mut self) -> Result<()> {
         if self.engine.options.shared && Instant::now() >= self.chores.next_stray_search {
-            self.find_strays()
+            self.find_strays(true)
         } else {
             Ok(())
         }
     }
 
     /// Retires the files that nothing refers to and nobody is still writing.
-    pub fn find_strays(&mut self) -> Result<()> {
+    ///
+    /// Until this process may be writing, a file with its member number is from before a power cut, which repeats them.
+    pub fn find_strays(&mut self, may_be_writing: bool) -> Result<()> {
         let began = Instant::now();
         let Self { engine, writing, .. } = *self;
         let names = engine.context.folder.list()?;
@@ -91,9 +93,8 @@ impl Duty<'_> {
             let role = Role::of(&name);
             let is_being_written = match role {
                 Role::Blob(id) if id.creator() == writing.member => pending.contains(&id),
-                Role::Blob(id) | Role::Segment(id) => {
-                    id.creator() == writing.member || writing.control.is_alive(id.creator())?
-                }
+                Role::Segment(id) if id.creator() == writing.member => may_be_writing,
+                Role::Blob(id) | Role::Segment(id) => writing.control.is_alive(id.creator())?,
                 _ => false,
             };
             suspects.push((name, role, is_being_written));
