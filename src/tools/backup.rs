@@ -1,8 +1,8 @@
 //! Online backup.
 //!
 //! New files go into the destination beside the old ones, and one atomic change of the manifest switches over.
-//! Only files that can never change again are hard-linked. The others are copied under a new name, so that a name
-//! never stands for two different contents, even if both stores are written to afterwards.
+//! Only files that are synced and can never change again are hard-linked. A segment that may yet grow is copied under
+//! a new name, so that a name never stands for two different contents, even if both stores are written to afterwards.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -56,10 +56,8 @@ pub fn run(store: &Arc<Store>, path: &Path, meter: &mut Meter<'_>) -> Result<Bac
     loop {
         engine.refresh(true)?;
         let (_keeps_the_files, (manifest, blobs)) = Moment::take_with(store, |engine, ledger| {
-            (
-                ledger.manifest(engine.clock.expired_through()),
-                ledger.blobs.values().map(|held| held.blob).collect::<Vec<_>>(),
-            )
+            let blobs: Vec<_> = ledger.blobs.iter().map(|(&holder, held)| (holder, held.blob)).collect();
+            (ledger.manifest(engine.clock.expired_through()), blobs)
         })?;
         // A store that can no longer sync is the one that most needs a backup.
         let _ = engine.sync();
@@ -98,19 +96,20 @@ struct Backup<'a, 'm> {
 }
 
 impl Backup<'_, '_> {
-    fn transfer(&mut self, mut manifest: Manifest, blobs: &[BlobRef], synced: u64) -> Result<()> {
+    /// Each blob comes with the position of its record.
+    fn transfer(&mut self, mut manifest: Manifest, blobs: &[(u64, BlobRef)], synced: u64) -> Result<()> {
         self.meter.expect(
             manifest.segments.iter().map(|(_, len)| len).sum::<u64>()
-                + blobs.iter().map(BlobRef::file_len).sum::<u64>(),
+                + blobs.iter().map(|(_, blob)| blob.file_len()).sum::<u64>(),
         );
         // Blobs come first: an interrupted backup may open with more of the log than its manifest lists.
-        for blob in blobs {
-            self.share(&blob.id.blob_name(), blob.file_len())?;
+        for &(holder, blob) in blobs {
+            self.share(&blob.id.blob_name(), blob.file_len(), holder < synced)?;
         }
         let next_starts: Vec<u64> = manifest.segments.iter().skip(1).map(|(id, _)| id.position).collect();
         for (place, (id, len)) in manifest.segments.iter_mut().enumerate() {
             if next_starts.get(place).is_some_and(|&next| next < synced) {
-                self.share(&id.segment_name(), *len)?;
+                self.share(&id.segment_name(), *len, true)?;
             } else {
                 *id = self.copy_unfinished(*id, *len)?;
             }
@@ -120,21 +119,17 @@ impl Backup<'_, '_> {
     }
 
     /// Gives the destination a file that will never change.
-    fn share(&mut self, name: &str, len: u64) -> Result<()> {
+    ///
+    /// One that is not known to be synced is copied: after a failed sync, another would succeed and write nothing.
+    fn share(&mut self, name: &str, len: u64, is_synced: bool) -> Result<()> {
         (self.go_on)()?;
         let original = self.source.file(name, Access::Read)?;
         // The end of such a file holds checksums and random bits, which tell a finished copy from any other.
         let ending = |file: &File| file.read_vec(len - SEAL_LEN, SEAL_LEN);
         let wanted = ending(&original)?;
         match self.destination.file_if_present(name, Access::Read)? {
-            Some(copy) if ending(&copy).is_ok_and(|ending| ending == wanted) => {
-                // An interrupted backup may have linked it and not synced it.
-                if self.previous.is_none() || matches!(Role::of(name), Role::Blob(_)) {
-                    copy.sync(SyncPoint::BackupFile)?;
-                }
-                self.report.kept_bytes += len;
-            }
-            None if self.source.link(name, self.destination).is_ok() => {
+            Some(copy) if ending(&copy).is_ok_and(|ending| ending == wanted) => self.report.kept_bytes += len,
+            None if is_synced && self.source.link(name, self.destination).is_ok() => {
                 original.sync(SyncPoint::BackupFile)?;
                 self.report.linked_bytes += len;
             }
@@ -147,13 +142,16 @@ impl Backup<'_, '_> {
     fn copy_unfinished(&mut self, id: FileId, len: u64) -> Result<FileId> {
         let original = self.source.file(&id.segment_name(), Access::Read)?;
         let previous = self.previous.as_ref().and_then(|manifest| manifest.segments.last().copied());
-        if let Some((earlier, _)) = previous.filter(|(earlier, _)| earlier.position == id.position && *earlier != id)
+        if let Some((earlier, listed)) =
+            previous.filter(|(earlier, _)| earlier.position == id.position && *earlier != id)
             && let Some(copy) = self.destination.file_if_present(&earlier.segment_name(), Access::Write)?
             && !copy.has_other_names()?
-            && let kept = copy.len()?
-            && kept <= len
-            && starts_with(&original, &copy, kept)?
+            && let present = copy.len()?
+            && present <= len
+            && starts_with(&original, &copy, present)?
         {
+            // What an interrupted backup added may be in the page cache alone, marked clean.
+            let kept = listed.min(present);
             self.report.kept_bytes += kept;
             self.meter.advance(kept)?;
             self.copy(&original, &copy, kept..len)?;
@@ -174,17 +172,18 @@ impl Backup<'_, '_> {
         copy.sync(SyncPoint::BackupFile)
     }
 
-    fn switch_to(&self, manifest: &Manifest, blobs: &[BlobRef]) -> Result<()> {
+    fn switch_to(&self, manifest: &Manifest, blobs: &[(u64, BlobRef)]) -> Result<()> {
         let folder = self.destination;
         // These two describe the destination's own log, which may have gone another way.
         folder.remove(names::WATERMARK)?;
         folder.remove(names::CHECKPOINT)?;
+        watermark::write(&watermark::open(folder)?, manifest.store_id, 0)?;
         Control::create_file(folder)?;
         folder.sync(SyncPoint::BackupFileNames)?;
         manifest.write(folder)?;
 
         let segments: HashSet<FileId> = manifest.segments.iter().map(|(id, _)| *id).collect();
-        let blobs: HashSet<FileId> = blobs.iter().map(|blob| blob.id).collect();
+        let blobs: HashSet<FileId> = blobs.iter().map(|(_, blob)| blob.id).collect();
         for name in folder.list()? {
             let is_outdated = match Role::of(&name) {
                 Role::Segment(id) | Role::Hint(id) => !segments.contains(&id),
