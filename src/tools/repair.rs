@@ -4,18 +4,22 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::salvage::{Findings, Salvage, salvage, with_store};
+use super::salvage::{Findings, Salvage, with_store};
 use crate::engine::{Contents, Edit, Engine, survey};
 use crate::fs::{Disk, Folder};
 use crate::index::{KeyHash, SHARDS};
 use crate::log::blob::BlobReader;
 use crate::log::hint::HintReader;
+use crate::log::names::{self, Role};
 use crate::log::{BlobRef, Kind, Record};
 use crate::progress::Meter;
 use crate::state::Keyspace;
 use crate::sys::disk::RealDisk;
 use crate::tuning::Tuning;
 use crate::{Damage, Db, Error, ErrorKind, OnProgress, Options, Result};
+
+/// A record of 22 bytes reserves up to 4,096 ids.
+const IDS_PER_LOST_BYTE: u64 = 256;
 
 /// What [`repair`] saved, and what it could not.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -45,6 +49,7 @@ pub struct SuspectKey {
 ///
 /// Write times, deadlines and record ids carry over. If the damaged segment has a hint, the suspect keys are exactly
 /// those that the lost records were about; otherwise they are all keys last written before the damage.
+/// A repair that fails or is cancelled leaves the destination empty.
 pub fn repair(path: impl AsRef<Path>, destination: impl AsRef<Path>) -> Result<RepairReport> {
     repair_on(Arc::new(RealDisk), path.as_ref(), destination.as_ref(), &mut Meter::default())
 }
@@ -66,23 +71,29 @@ pub(crate) fn repair_on(
 ) -> Result<RepairReport> {
     with_store(&*disk, path, |folder, writers| {
         check_destination(&*disk, folder, destination)?;
-        let mut salvage = salvage(folder, writers, meter)?;
-        let db = Db::open_on(disk.clone(), destination, Options::default(), Tuning::default(), &mut Meter::default())?;
-        let findings = std::mem::take(&mut salvage.findings);
-        let mut copier = Copier {
-            doubts: Doubts::new(&salvage, &findings),
-            findings,
-            report: RepairReport::default(),
-            salvage: &salvage,
-            meter,
+        let mut findings = Findings::default();
+        let Some(salvage) = Salvage::read(folder, writers, &mut findings, meter)? else {
+            let message = format!("no segment of {:?} can be read, so nothing can be saved", folder.path());
+            return Err(Error::new(ErrorKind::Corruption, message));
         };
-        copier.copy_everything(&*db.store.engine()?)?;
-        db.close()?;
+        // One sync at the end is enough, and nothing in the new store is garbage.
+        let tuning = Tuning { background_threads: false, ..Tuning::default() };
+        let db = Db::open_on(disk.clone(), destination, Options::default(), tuning, &mut Meter::default())?;
+        let (engine, doubts) = (db.store.engine()?, Doubts::new(&salvage, &findings));
+        let mut copier = Copier { salvage: &salvage, doubts, findings, report: RepairReport::default(), meter };
+        copier.copy_everything(&engine).and_then(|()| db.close()).inspect_err(|_| drop(discard(&engine)))?;
         let Copier { report, findings, .. } = copier;
-        let lost_log: u64 =
-            findings.lost.iter().map(|(_, positions)| positions.end.saturating_sub(positions.start)).sum();
-        Ok(RepairReport { lost_bytes: report.lost_bytes + lost_log, damage: findings.damage, ..report })
+        Ok(RepairReport { lost_bytes: report.lost_bytes + findings.lost_bytes(), damage: findings.damage, ..report })
     })
+}
+
+/// Removes a new store that holds only some of the keys, lest it be taken for the repaired one.
+fn discard(engine: &Engine) -> Result<()> {
+    engine.abandon();
+    let folder = &engine.context.folder;
+    folder.remove(names::MANIFEST)?;
+    let mut ours = folder.list()?.into_iter().filter(|name| Role::of(name) != Role::Foreign);
+    ours.try_for_each(|name| folder.remove(&name).map(drop))
 }
 
 fn check_destination(disk: &dyn Disk, original: &Folder, destination: &Path) -> Result<()> {
@@ -115,8 +126,10 @@ impl Doubts {
     fn new(salvage: &Salvage, findings: &Findings) -> Self {
         let (mut doubts, mut block) = (Self::default(), Vec::new());
         for (id, lost) in &findings.lost {
-            let mut hint =
-                HintReader::open(&salvage.ledger.view.files, *id).ok().flatten().filter(|_| salvage.has_hash_seed);
+            let mut hint = HintReader::open(&salvage.ledger.view.files, *id)
+                .ok()
+                .flatten()
+                .filter(|_| !salvage.is_manifest_guessed);
             let mut explained_to = 0;
             while hint.as_mut().is_some_and(|hint| matches!(hint.next_block(&mut block), Ok(true))) {
                 for summary in block.iter().filter(|summary| lost.contains(&summary.position)) {
@@ -149,8 +162,9 @@ impl Copier<'_, '_> {
         let Salvage { context, ledger, manifest, .. } = self.salvage;
         self.meter.expect(ledger.usage.live_bytes() + ledger.blob_bytes);
         engine.clock.note_expired(manifest.expired_through);
-        if ledger.id_ceiling > 1 {
-            engine.reserve_ids(ledger.id_ceiling - 1, &engine.context.rcu.pin())?;
+        let reserved_ids = ledger.id_ceiling.saturating_sub(1).saturating_add(self.ids_in_doubt());
+        if reserved_ids > 0 {
+            engine.reserve_ids(reserved_ids, &engine.context.rcu.pin())?;
         }
         for keyspace in ledger.view.catalog.all() {
             engine.create_namespace(&keyspace.name, &engine.context.rcu.pin())?;
@@ -170,6 +184,13 @@ impl Copier<'_, '_> {
             }
         }
         self.meter.finish()
+    }
+
+    /// How many ids the lost records may have reserved, beyond those that the manifest knows of.
+    fn ids_in_doubt(&self) -> u64 {
+        let known_through = if self.salvage.is_manifest_guessed { 0 } else { self.salvage.manifest.position() };
+        let lost = self.findings.lost.iter().map(|(_, lost)| lost.end.saturating_sub(lost.start.max(known_through)));
+        lost.sum::<u64>().saturating_mul(IDS_PER_LOST_BYTE)
     }
 
     fn copy_key(

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::salvage::{Salvage, salvage, with_store};
+use super::salvage::{Findings, Salvage, with_store};
 use crate::fs::{Disk, Folder};
 use crate::log::blob::BlobReader;
 use crate::log::hint::HintReader;
@@ -64,19 +64,27 @@ pub(crate) fn verify_on(disk: &dyn Disk, path: &Path, meter: &mut Meter<'_>) -> 
 }
 
 fn verify_once(folder: &Arc<Folder>, writers: Option<&Control>, meter: &mut Meter<'_>) -> Result<VerifyReport> {
-    let Salvage { context, ledger, mut findings, .. } = salvage(folder, writers, meter)?;
+    let mut findings = Findings::default();
+    if let Some(salvage) = Salvage::read(folder, writers, &mut findings, meter)? {
+        check_other_files(&salvage, &mut findings, meter)?;
+    }
+    let files = folder.list()?.iter().filter(|name| Role::of(name) != Role::Foreign).count() as u64;
+    Ok(VerifyReport { files, records: findings.records, damage: findings.damage })
+}
+
+/// Checks the blobs, the hints and the checkpoint.
+fn check_other_files(salvage: &Salvage, findings: &mut Findings, meter: &mut Meter<'_>) -> Result<()> {
+    let Salvage { context, ledger, .. } = salvage;
     meter.expect(ledger.blob_bytes);
     for held in ledger.blobs.values() {
-        let blob = BlobReader::open(folder, context.store_id, held.blob);
+        let blob = BlobReader::open(&context.folder, context.store_id, held.blob);
         let checked = blob.and_then(|blob| blob.for_each_run(|run| meter.advance(run.len() as u64)));
         findings.note(&held.blob.id.blob_name(), 0, checked)?;
     }
     for segment in ledger.view.segments.sealed() {
         findings.note(&segment.id.hint_name(), 0, check_hint(&ledger.view.files, segment.id))?;
     }
-    findings.note(names::CHECKPOINT, 0, check_checkpoint(&context))?;
-    let files = folder.list()?.iter().filter(|name| Role::of(name) != Role::Foreign).count() as u64;
-    Ok(VerifyReport { files, records: findings.records, damage: findings.damage })
+    findings.note(names::CHECKPOINT, 0, check_checkpoint(context)).map(drop)
 }
 
 fn check_hint(files: &SegmentFiles, id: FileId) -> Result<()> {
