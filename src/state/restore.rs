@@ -11,11 +11,18 @@ use crate::index::{ShardSource, Table};
 use crate::log::{Manifest, SegmentFiles, SegmentSet};
 use crate::progress::Meter;
 
+/// How many slots, of segments that are gone, may lie below those that a checkpoint uses.
+const SPARE_SLOTS: usize = 1 << 15;
+
 impl Checkpoint {
     /// Whether it was made from this store's log, no later than the manifest.
     pub(super) fn fits(&self, manifest: &Manifest) -> bool {
         let mut earlier = manifest.segments.iter().filter(|(id, _)| id.position < self.stretch.end);
-        self.stretch.end <= manifest.position() && earlier.all(|(id, _)| self.segment(*id).is_some())
+        // Memory goes with the highest slot, so a forged one must not be believed.
+        let slots = SPARE_SLOTS + 64 * self.directory.segments.len();
+        self.stretch.end <= manifest.position()
+            && self.directory.segments.iter().all(|saved| saved.slot < slots)
+            && earlier.all(|(id, _)| self.segment(*id).is_some())
     }
 }
 
