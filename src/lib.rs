@@ -55,6 +55,8 @@ mod limits;
 mod sys;
 mod tuning;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 #[cfg(test)]
 mod tests;
 

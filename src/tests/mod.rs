@@ -1,6 +1,14 @@
 //! Tests that need the inside of the engine: its tuning, its clock, or a simulated disk.
 
+mod bad_disks;
+mod contents;
+mod crashes;
+mod damage;
+mod fixture;
+mod forgery;
 mod model;
+mod recovery;
+mod sim;
 
 /// The seeds of a property test: `0..count`, or what `HASHKV_SEED` names, or `HASHKV_SOAK` times as many.
 fn seeds(count: u64) -> std::ops::Range<u64> {

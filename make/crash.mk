@@ -1,0 +1,27 @@
+# The long runs. The short ones are part of `cargo test`, in test-engine.
+LINTS += lint-fuzz
+.PHONY: soak fuzz lint-fuzz
+
+FUZZ_SECONDS ?= 60
+FUZZ_TARGETS ?= $(basename $(notdir $(wildcard fuzz/targets/*.rs)))
+CARGO_FUZZ := $(BUILD)/cargo-fuzz/bin/cargo-fuzz
+
+# Every seeded test with a hundred times the seeds, which makes a million crash states.
+soak:
+	@$(call need,cargo,install Rust 1.88 or later with rustup)
+	HASHKV_SOAK=100 CARGO_PROFILE_DEV_OPT_LEVEL=3 cargo test --locked --lib --no-default-features \
+		--target-dir $(BUILD)/soak -- --show-output tests::crashes tests::forgery tests::model
+
+$(CARGO_FUZZ):
+	cargo install cargo-fuzz --version 0.13.2 --locked --debug --root $(BUILD)/cargo-fuzz
+
+fuzz: $(CARGO_FUZZ)
+	@cargo +nightly --version >/dev/null || { echo "nightly Rust is missing: rustup toolchain install nightly" >&2; exit 1; }
+	@$(call need,c++,install a C++ compiler)
+	for target in $(FUZZ_TARGETS); do \
+		RUSTUP_TOOLCHAIN=nightly $(CARGO_FUZZ) run --debug-assertions --codegen-units 16 --target-dir $(BUILD)/fuzz $$target -- \
+			-max_total_time=$(FUZZ_SECONDS) -max_len=64 -len_control=0 -timeout=20 -malloc_limit_mb=16 || exit 1; \
+	done
+
+lint-fuzz:
+	cargo fmt --check --manifest-path fuzz/Cargo.toml

@@ -1,0 +1,90 @@
+//! Failed syncs, and file systems that lack something.
+
+use std::path::Path;
+
+use super::contents::Contents;
+use super::fixture::{open_on, tuning};
+use super::sim::{Call, Crash, Fault, FileSystem, Plan, SimDisk};
+use crate::{Db, ErrorKind, Reader, Writer};
+
+/// Writes a record of several sectors and a blob.
+fn write(db: &Db, byte: u8) {
+    (0..10).for_each(|key| db.put(&[key], &[byte; 150]).unwrap());
+    db.put(b"blob", &[byte; 3_000]).unwrap();
+}
+
+/// Runs `test` once for each sync that `action` makes after `prepare`, with that sync failed.
+fn fail_each_sync(prepare: impl Fn(&Db), action: impl Fn(&Db) -> crate::Result<()>, test: impl Fn(&SimDisk, &Db)) {
+    let run = |failing_call: Option<usize>| {
+        let disk = SimDisk::ordinary();
+        let db = disk.open("").unwrap();
+        prepare(&db);
+        let start = disk.machine().plan.calls.len();
+        failing_call.inspect(|&call| disk.fail(Fault::Device, call, 1));
+        let _ = action(&db);
+        failing_call.inspect(|_| test(&disk, &db));
+        disk.machine().plan.calls.split_off(start)
+    };
+    let syncs: Vec<_> = run(None).into_iter().enumerate().filter(|(_, call)| *call == Call::Sync).collect();
+    assert!(syncs.len() >= 3);
+    syncs.into_iter().for_each(|(number, _)| drop(run(Some(number))));
+}
+
+#[test]
+fn after_a_failed_sync_writes_are_refused_and_a_reopening_makes_the_commits_durable() {
+    let test = |disk: &SimDisk, db: &Db| {
+        assert_eq!(db.put(b"key", b"").unwrap_err().kind(), ErrorKind::NeedsReopen);
+        let contents = Contents::of(db).unwrap();
+        let _ = db.close();
+        disk.open("").unwrap().sync().unwrap();
+        assert_eq!(Contents::of(&disk.after(Crash::PowerCut).open("").unwrap()).unwrap(), contents);
+    };
+    fail_each_sync(|db| write(db, 1), Db::sync, test);
+}
+
+#[test]
+fn a_backup_that_follows_a_failed_sync_is_durable() {
+    let back_up = |db: &Db| db.backup("/backup").map(drop);
+    let prepare = |db: &Db| {
+        write(db, 1);
+        back_up(db).unwrap();
+        write(db, 2);
+    };
+    fail_each_sync(prepare, back_up, |disk, db| {
+        back_up(db).unwrap();
+        let backup = open_on(disk.after(Crash::PowerCut), Path::new("/backup"), "", tuning()).unwrap();
+        assert_eq!(Contents::of(&backup).unwrap(), Contents::of(db).unwrap());
+    });
+}
+
+#[test]
+fn a_store_whose_creator_died_at_any_call_keeps_what_is_synced_later() {
+    for calls_before_death in 0.. {
+        let first = SimDisk::ordinary();
+        first.fail(Fault::Device, calls_before_death, usize::MAX / 2);
+        if first.open("").is_ok() {
+            return assert!(calls_before_death > 10);
+        }
+        let second = first.after(Crash::Kill);
+        let db = second.open("sync=always").unwrap();
+        db.put(b"key", b"value").unwrap();
+        assert!((0..8).all(|_| second.after(Crash::PowerCut).open("").unwrap().contains(b"key").unwrap()));
+    }
+}
+
+#[test]
+fn a_file_system_without_locks_or_shared_mappings_is_refused() {
+    let without_locks = FileSystem { has_locks: false, ..FileSystem::ORDINARY };
+    let without_mappings = FileSystem { has_shared_mappings: false, ..FileSystem::ORDINARY };
+    for (file_system, lack) in [(without_locks, "locks"), (without_mappings, "shared mappings")] {
+        let (new, moved) = (SimDisk::new(file_system, Plan::default(), 0), SimDisk::ordinary());
+        write(&moved.open("").unwrap(), 1);
+        moved.machine().file_system = file_system;
+        for (disk, options) in [(&new, ""), (&moved, ""), (&moved, "mmap=false"), (&moved, "read_only=true")] {
+            let error = disk.open(options).unwrap_err();
+            assert!(error.kind() == ErrorKind::UnsupportedFileSystem && error.to_string().contains(lack), "{error}");
+        }
+        moved.machine().file_system = FileSystem::ORDINARY;
+        assert_eq!(moved.open("").unwrap().count().unwrap(), 11);
+    }
+}

@@ -1,0 +1,105 @@
+//! Power cuts, kills and failing calls, on the simulated disk.
+
+use std::panic::catch_unwind;
+
+use fastrand::Rng;
+
+use super::sim::{Crash, Failure, Fault, Plan, Run, Step};
+use super::{Seed, seeds};
+use crate::fs::SyncPoint;
+
+const STEPS: usize = 120;
+const RUNS: u64 = 50;
+/// So there are 10,000 in all, and a million with `HASHKV_SOAK=100`.
+const CRASH_STATES_PER_RUN: usize = 200;
+
+/// Random steps with crashes tried throughout. Returns how many different crash states were audited.
+fn crash_throughout(seed: u64, omitted: Option<SyncPoint>, has_faults: bool) -> usize {
+    let mut run = Run::new(seed, Plan { crash_odds: 0.5, omitted, ..Plan::default() });
+    let mut rng = Rng::with_seed(!seed);
+    run.restart_odds = 0.015;
+    for _ in 0..STEPS {
+        if has_faults && rng.u8(..4) == 0 {
+            run.disk.fail(rng.choice(Fault::ALL).unwrap(), rng.usize(..30), rng.choice([1, 1, 3, 40]).unwrap());
+        }
+        let step = run.random_step();
+        run.take(step);
+    }
+    run.audited.len()
+}
+
+#[test]
+fn a_crash_leaves_a_prefix_of_the_commits_that_holds_every_synced_one() {
+    let mut states = 0;
+    for seed in seeds(RUNS) {
+        let _seed = Seed(seed);
+        states += crash_throughout(seed, None, false);
+    }
+    println!("{states} different crash states");
+    assert!(seeds(RUNS).count() == 1 || states >= seeds(RUNS).count() * CRASH_STATES_PER_RUN);
+}
+
+#[test]
+fn the_same_holds_on_a_disk_that_keeps_failing() {
+    for seed in seeds(RUNS / 2) {
+        let _seed = Seed(seed);
+        crash_throughout(seed, None, true);
+    }
+}
+
+/// Creation, rotation, hints, checkpoints, expiry, compaction, two backups, a close, and both kinds of recovery.
+fn tour() -> Vec<Step> {
+    use Step::*;
+    let (kill, power_cut) = (Crash(self::Crash::Kill), Crash(self::Crash::PowerCut));
+    let first = [Put, Batch, Stream, Sync, Batch, Transaction, Chores, Backup, Batch, kill, Put, LetTimePass];
+    let second = [Batch, Compact, Clear, Batch, power_cut, Delete, Batch, Chores, Backup, Reopen, Put, Sync];
+    [first, second].concat()
+}
+
+/// The calls that the tour makes when nothing fails.
+fn healthy_tour(seed: u64) -> Plan {
+    let mut run = Run::new(seed, Plan::default());
+    tour().into_iter().for_each(|step| run.take(step));
+    std::mem::take(&mut run.disk.machine().plan)
+}
+
+#[test]
+fn each_call_to_the_disk_fails_in_turn() {
+    let mut failures = 0;
+    for seed in seeds(4) {
+        let _seed = Seed(seed);
+        for (number, call) in healthy_tour(seed).calls.into_iter().enumerate() {
+            for fault in Fault::ALL.into_iter().filter(|fault| fault.strikes(call)) {
+                fail_one_call(seed, number, fault);
+                failures += 1;
+            }
+        }
+    }
+    println!("{failures} calls failed in turn");
+}
+
+/// Follows the tour up to the failure, repeats the step that it struck, and goes on to a sync and a power cut.
+fn fail_one_call(seed: u64, number: usize, fault: Fault) {
+    let failure = Failure { fault, calls: number..number + 1 };
+    let mut run = Run::new(seed, Plan { failure: Some(failure), ..Plan::default() });
+    let struck = tour().into_iter().find(|&step| {
+        run.take(step);
+        run.disk.machine().plan.calls.len() > number
+    });
+    for step in [struck.expect("a seed always makes the same calls"), Step::Put, Step::Put, Step::Sync] {
+        run.take(step);
+    }
+    run.audit_crash(Crash::PowerCut);
+}
+
+#[test]
+fn without_any_one_of_the_syncs_the_simulator_finds_a_broken_promise() {
+    let points = (0..8).map(|seed| healthy_tour(seed).sync_points).max_by_key(Vec::len).unwrap();
+    assert_eq!(points.len(), SyncPoint::BackupFileNames as usize + 1, "the tour makes only these syncs: {points:?}");
+    for point in points {
+        // The first test shows that these same runs pass with every sync in place.
+        let seed = (0..RUNS).find(|&seed| catch_unwind(|| crash_throughout(seed, Some(point), false)).is_err());
+        println!("without {point:?}: seed {seed:?} fails");
+        assert!(seed.is_some(), "nothing went wrong without {point:?}");
+    }
+}

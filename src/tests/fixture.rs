@@ -1,0 +1,106 @@
+//! A store in a real folder, with the means to lay its files out and then to tamper with them.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+use crate::fs::Disk;
+use crate::progress::Meter;
+use crate::sys::disk::RealDisk;
+use crate::tuning::Tuning;
+use crate::{Db, Result};
+
+/// Each file's name and contents.
+pub type Files = BTreeMap<String, Vec<u8>>;
+
+/// In memory where possible, which spares a test thousands of real syncs.
+pub fn scratch() -> TempDir {
+    tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
+}
+
+/// No threads, and a checkpoint however small the store.
+pub fn tuning() -> Tuning {
+    Tuning { background_threads: false, checkpoint_from: 1, checkpoint_gap: 1, ..Tuning::default() }
+}
+
+/// Small segments and small blobs, unless `options` says otherwise.
+pub fn open_on(disk: impl Disk + 'static, path: &Path, options: &str, tuning: Tuning) -> Result<Db> {
+    let options = format!("sync=never,segment_size=4KiB,blob_threshold=200,{options}").parse()?;
+    Db::open_on(Arc::new(disk), path, options, tuning, &mut Meter::default())
+}
+
+/// Seals the active segment.
+pub fn rotate(db: &Db) {
+    db.store.enter(|engine, guard| engine.take_turn(guard)?.rotate()).unwrap();
+}
+
+/// Writes the manifest, the hints and the checkpoint, and compacts if that is due.
+pub fn do_chores(db: &Db) {
+    db.store.engine().unwrap().do_chores(false).unwrap();
+}
+
+pub fn kill(db: &Db) {
+    db.store.engine().unwrap().abandon();
+}
+
+/// The file and offset at which the next record will lie.
+pub fn log_end(db: &Db) -> (String, usize) {
+    let active = db.store.engine().unwrap().ledger.lock().view.segments.active().clone();
+    (active.id.segment_name(), active.len() as usize)
+}
+
+pub struct Fixture {
+    pub path: PathBuf,
+    /// Where a backup or a repair goes.
+    pub copy: PathBuf,
+    _scratch: TempDir,
+}
+
+impl Fixture {
+    pub fn new() -> Self {
+        let scratch = scratch();
+        Self { path: scratch.path().join("store"), copy: scratch.path().join("copy"), _scratch: scratch }
+    }
+
+    pub fn open(&self, options: &str) -> Result<Db> {
+        open_on(RealDisk, &self.path, options, tuning())
+    }
+
+    pub fn open_copy(&self) -> Db {
+        open_on(RealDisk, &self.copy, "read_only=true", tuning()).unwrap()
+    }
+
+    pub fn files(&self) -> Files {
+        let entries = fs::read_dir(&self.path).unwrap().map(|entry| entry.unwrap());
+        entries.map(|entry| (entry.file_name().into_string().unwrap(), fs::read(entry.path()).unwrap())).collect()
+    }
+
+    /// The names that end in this way, in the order of the log.
+    pub fn names(&self, ending: &str) -> Vec<String> {
+        self.files().into_keys().filter(|name| name.ends_with(ending)).collect()
+    }
+
+    /// Replaces the store with these files, and removes the copy.
+    pub fn install(&self, files: &Files) {
+        for path in [&self.path, &self.copy].into_iter().filter(|path| path.exists()) {
+            fs::remove_dir_all(path).unwrap();
+        }
+        fs::create_dir(&self.path).unwrap();
+        files.iter().for_each(|(name, bytes)| fs::write(self.path.join(name), bytes).unwrap());
+    }
+
+    pub fn edit(&self, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
+        let mut bytes = fs::read(self.path.join(name)).unwrap();
+        change(&mut bytes);
+        fs::write(self.path.join(name), bytes).unwrap();
+    }
+
+    pub fn remove(&self, ending: &str) {
+        let names = self.names(ending);
+        assert!(!names.is_empty(), "there is no file {ending}");
+        names.iter().for_each(|name| fs::remove_file(self.path.join(name)).unwrap());
+    }
+}

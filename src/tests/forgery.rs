@@ -1,0 +1,103 @@
+//! The fuzz targets on seeded input, with a watch on what they allocate.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::path::Path;
+
+use fastrand::Rng;
+
+use super::fixture::scratch;
+use super::{Seed, seeds};
+use crate::fuzzing;
+
+/// The forged files are a few kilobytes long.
+const LARGE: usize = 4 << 20;
+
+thread_local!(static LARGEST_REQUEST: Cell<usize> = const { Cell::new(0) });
+
+struct Watched;
+
+#[global_allocator]
+static ALLOCATOR: Watched = Watched;
+
+fn note(size: usize) {
+    LARGEST_REQUEST.set(LARGEST_REQUEST.get().max(size));
+}
+
+// SAFETY: every call goes to the system's allocator as it is.
+unsafe impl GlobalAlloc for Watched {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        note(layout.size());
+        // SAFETY: the caller's promises are passed on.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn realloc(&self, memory: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        note(size);
+        // SAFETY: as above.
+        unsafe { System.realloc(memory, layout, size) }
+    }
+
+    unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
+        // SAFETY: as above.
+        unsafe { System.dealloc(memory, layout) }
+    }
+}
+
+fn run(target: fn(&[u8], &Path), input: &[u8]) {
+    LARGEST_REQUEST.set(0);
+    target(input, scratch().path());
+    assert!(LARGEST_REQUEST.get() < LARGE, "input {input:?} asked for {} bytes", LARGEST_REQUEST.get());
+}
+
+/// A few edits, with many of the bytes that make a varint long.
+fn run_seeded(target: fn(&[u8], &Path)) {
+    for seed in seeds(300) {
+        let (_seed, mut rng) = (Seed(seed), Rng::with_seed(seed));
+        let input: Vec<u8> =
+            (0..rng.usize(..14)).map(|_| [0, 1, 0xff, rng.u8(..), rng.u8(..)][rng.usize(..5)]).collect();
+        run(target, &input);
+    }
+}
+
+#[test]
+fn forged_records() {
+    run_seeded(fuzzing::records);
+}
+
+#[test]
+fn forged_hints() {
+    run_seeded(fuzzing::hints);
+}
+
+#[test]
+fn a_forged_checkpoint() {
+    run_seeded(fuzzing::checkpoint);
+}
+
+#[test]
+fn a_forged_manifest() {
+    run_seeded(fuzzing::manifest);
+}
+
+#[test]
+fn a_huge_number_in_any_place_allocates_nothing_large() {
+    let varints: [&[u8]; 3] = [&[0xff, 0xff, 0x7f], &[0xff, 0xff, 0xff, 0xff, 0x07], &[0xff; 9]];
+    for target in [fuzzing::hints, fuzzing::checkpoint, fuzzing::manifest] {
+        for (place, varint) in (0..200).flat_map(|place| varints.map(|varint| (place, varint))) {
+            let last: &[u8] = if varint.len() == 9 { &[1] } else { &[] };
+            run(target, &[&[0x80, place], varint, last].concat());
+        }
+    }
+}
+
+#[test]
+fn options_of_any_text() {
+    let words =
+        ["sync", "segment_size", "=", ",", " ", ".", "0", "1", "4", "9999999999", "e", "-", "kib", "ms", "µs", "off"];
+    for seed in seeds(3_000) {
+        let (_seed, mut rng) = (Seed(seed), Rng::with_seed(seed));
+        let text: String = (0..rng.usize(..7)).map(|_| rng.choice(words).unwrap()).collect();
+        fuzzing::options(text.as_bytes(), Path::new(""));
+    }
+}

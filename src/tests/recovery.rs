@@ -1,0 +1,264 @@
+//! Faults of compaction and recovery that users of other log-structured stores have met.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::{fs, thread};
+
+use super::contents::Contents;
+use super::fixture::{Fixture, do_chores, kill, log_end, open_on, rotate, tuning};
+use super::sim::{Crash, Fault, SimDisk, check_no_strays};
+use crate::log::{FileId, names};
+use crate::progress::Meter;
+use crate::sys::disk::RealDisk;
+use crate::tuning::Tuning;
+use crate::{Batch, Db, Options, Progress, Reader, Scan, Writer};
+
+fn key(number: usize) -> Vec<u8> {
+    format!("key {number:04}").into()
+}
+
+/// Leaves every segment half garbage, with tombstones and blobs, live and dead.
+fn fill(db: &Db, keys: usize) {
+    for number in 0..keys {
+        db.put(&key(number), &vec![1; if number % 20 == 0 { 300 } else { 60 }]).unwrap();
+        match number % 3 {
+            0 => db.put(&key(number / 2), &[2; 60]).unwrap(),
+            1 => _ = db.delete(&key(number / 3)).unwrap(),
+            _ => {}
+        }
+    }
+}
+
+#[test]
+fn a_delete_holds_when_only_its_own_segment_is_compacted() {
+    let fixture = Fixture::new();
+    let db = fixture.open("garbage_ratio=0.01").unwrap();
+    (0..15).for_each(|number| db.put(&key(number), &[1; 180]).unwrap());
+    rotate(&db);
+    db.delete(&key(0)).unwrap();
+    (0..24).for_each(|_| db.put(b"busy", &[2; 180]).unwrap());
+    let before = fixture.names(".log");
+    do_chores(&db);
+    let after = fixture.names(".log");
+    assert!(after.contains(&before[0]) && !after.contains(&before[1]), "{before:?} became {after:?}");
+    db.close().unwrap();
+    fixture.remove(names::CHECKPOINT);
+    let db = fixture.open("").unwrap();
+    assert_eq!((db.get(&key(0)).unwrap(), db.count().unwrap()), (None, 15));
+}
+
+#[test]
+fn the_last_write_wins_over_the_compaction_of_its_segment() {
+    let fixture = Fixture::new();
+    let db = fixture.open("").unwrap();
+    let (mut expected, mut rng) = (BTreeMap::new(), fastrand::Rng::with_seed(1));
+    thread::scope(|scope| {
+        let compactor = scope.spawn(|| {
+            while db.stats().unwrap().compactions < 300 {
+                db.compact().unwrap();
+            }
+        });
+        while !compactor.is_finished() {
+            let (key, value) = (key(rng.usize(..100)), rng.u64(..).to_le_bytes().to_vec());
+            assert_eq!(db.get(&key).unwrap(), expected.remove(&key));
+            if rng.u8(..4) == 0 {
+                db.delete(&key).unwrap();
+            } else {
+                db.put(&key, &value).unwrap();
+                expected.insert(key, value);
+            }
+        }
+    });
+    kill(&db);
+    let _ = fs::remove_file(fixture.path.join(names::CHECKPOINT));
+    let found: BTreeMap<_, _> = fixture.open("").unwrap().scan(Scan::all()).unwrap().map(Result::unwrap).collect();
+    assert_eq!(found, expected);
+}
+
+#[test]
+fn dying_at_each_call_of_a_compaction_changes_nothing_and_leaves_no_stray_file() {
+    let full = SimDisk::ordinary();
+    let db = full.open("auto_compact=false").unwrap();
+    fill(&db, 100);
+    do_chores(&db);
+    let contents = Contents::of(&db).unwrap();
+    db.close().unwrap();
+    for calls_before_death in 0.. {
+        let disk = full.after(Crash::Kill);
+        let db = disk.open("").unwrap();
+        disk.fail(Fault::Device, calls_before_death, usize::MAX / 2);
+        let outcome = db.compact();
+        for crash in [Crash::Kill, Crash::PowerCut, Crash::PowerCut] {
+            let db = disk.after(crash).open("").unwrap();
+            assert_eq!(Contents::of(&db).unwrap(), contents, "{crash:?} after {calls_before_death} calls");
+            check_no_strays(&db);
+        }
+        if disk.machine().plan.errors == 0 {
+            return assert!(outcome.is_ok() && calls_before_death > 20);
+        }
+    }
+}
+
+#[test]
+fn a_scan_meets_each_key_once_while_compaction_removes_files() {
+    // The gap also decides whether a scan goes by the log or by the index.
+    for (options, checkpoint_gap) in [("", 1), ("", u64::MAX), ("mmap=false", 1), ("mmap=false", u64::MAX)] {
+        let fixture = Fixture::new();
+        let db = open_on(RealDisk, &fixture.path, options, Tuning { checkpoint_gap, ..tuning() }).unwrap();
+        fill(&db, 300);
+        let expected: Vec<_> = db.scan(Scan::all().sorted()).unwrap().map(Result::unwrap).collect();
+        let mut found = Vec::new();
+        for (key, value) in db.scan(Scan::all()).unwrap().map(Result::unwrap) {
+            db.put(&key, b"replaced").unwrap();
+            if found.len() % 25 == 0 {
+                db.compact().unwrap();
+            }
+            found.push((key, value));
+        }
+        found.sort();
+        assert_eq!(found, expected);
+        assert!(db.stats().unwrap().compactions > 10);
+    }
+}
+
+#[test]
+fn a_store_that_was_cleared_and_synced_is_empty_after_a_crash() {
+    let disk = SimDisk::ordinary();
+    let db = disk.open("auto_compact=false").unwrap();
+    fill(&db, 100);
+    do_chores(&db);
+    db.clear().unwrap();
+    db.sync().unwrap();
+    for crash in [Crash::Kill].into_iter().chain([Crash::PowerCut; 20]) {
+        assert_eq!(Contents::of(&disk.after(crash).open("").unwrap()).unwrap(), Contents::default());
+    }
+}
+
+#[test]
+fn an_unsynced_tail_cut_or_zeroed_at_any_offset_loses_only_the_commits_from_there_on() {
+    let fixture = Fixture::new();
+    let db = fixture.open("").unwrap();
+    db.put(b"synced", b"value").unwrap();
+    db.sync().unwrap();
+    let (segment, synced) = log_end(&db);
+    let mut commits = vec![(synced, Contents::of(&db).unwrap())];
+    for size in [1, 3, 1, 2] {
+        let mut batch = Batch::new();
+        (0..size).for_each(|number| {
+            batch
+                .put(&key(number), &vec![commits.len() as u8; 9 + 200 * usize::from((size, number) == (3, 1))])
+                .unwrap()
+        });
+        db.write(&batch).unwrap();
+        commits.push((log_end(&db).1, Contents::of(&db).unwrap()));
+    }
+    let end = log_end(&db).1;
+    kill(&db);
+    let files = fixture.files();
+    for (offset, is_cut) in (synced..end).flat_map(|offset| [(offset, true), (offset, false)]) {
+        fixture.install(&files);
+        fixture.edit(&segment, |bytes| if is_cut { bytes.truncate(offset) } else { bytes[offset..].fill(0) });
+        let expected = &commits.iter().rfind(|(end, _)| *end <= offset).unwrap().1;
+        let db = fixture.open("").unwrap();
+        assert_eq!(&Contents::of(&db).unwrap(), expected, "at offset {offset}");
+        db.put(b"later", b"value").unwrap();
+        kill(&db);
+        assert_eq!(fixture.open("").unwrap().count().unwrap(), expected.values.len() as u64 + 1);
+    }
+}
+
+#[test]
+fn a_failed_write_stays_absent_and_the_next_one_present() {
+    let mut batch = Batch::new();
+    (0..40).for_each(|number| batch.put(&key(number), &vec![1; 162 + number]).unwrap());
+    for (options, fault) in [("mmap=false", Fault::Device), ("mmap=false", Fault::NoSpace), ("", Fault::NoSpace)] {
+        let mut failures = 0;
+        for calls_before in 0..60 {
+            let disk = SimDisk::ordinary();
+            let db = disk.open(options).unwrap();
+            db.put(b"earlier", b"value").unwrap();
+            disk.fail(fault, calls_before, 1);
+            let outcome = db.write(&batch);
+            disk.machine().plan.failure = None;
+            if outcome.is_err() {
+                failures += 1;
+                // As long as the batch's first record, so that its second would follow on.
+                db.put(b"key next", &[2; 162]).unwrap();
+                let db = disk.after(Crash::Kill).open("").unwrap();
+                assert_eq!((db.count().unwrap(), db.contains(b"key next").unwrap()), (2, true));
+            }
+        }
+        assert!(failures > 5);
+    }
+}
+
+fn assert_opens_writes_and_compacts(fixture: &Fixture, mut contents: Contents) {
+    let db = fixture.open("").unwrap();
+    assert_eq!(Contents::of(&db).unwrap(), contents);
+    fill(&db, 100);
+    contents = Contents::of(&db).unwrap();
+    db.compact().unwrap();
+    db.close().unwrap();
+    assert_eq!(Contents::of(&fixture.open("").unwrap()).unwrap(), contents);
+    assert_eq!(crate::verify(&fixture.path).unwrap().damage, []);
+}
+
+#[test]
+fn an_empty_newest_segment_does_no_harm() {
+    for (is_sealed_into, len) in [(true, 64), (true, 10), (true, 0), (false, 0)] {
+        let fixture = Fixture::new();
+        let db = fixture.open("").unwrap();
+        fill(&db, 50);
+        let contents = Contents::of(&db).unwrap();
+        if is_sealed_into {
+            rotate(&db);
+            fixture.edit(&log_end(&db).0, |bytes| bytes.truncate(len));
+        } else {
+            let position = db.store.engine().unwrap().ledger.lock().view.segments.active().limit();
+            fs::write(fixture.path.join(FileId { position, tag: 7 }.segment_name()), b"").unwrap();
+        }
+        kill(&db);
+        assert_opens_writes_and_compacts(&fixture, contents);
+    }
+}
+
+#[test]
+fn a_truncated_hint_does_no_harm() {
+    for len in [0, 30, 64, 70, 150] {
+        let fixture = Fixture::new();
+        let db = fixture.open("auto_compact=false").unwrap();
+        fill(&db, 50);
+        do_chores(&db);
+        let contents = Contents::of(&db).unwrap();
+        db.close().unwrap();
+        fixture.remove(names::CHECKPOINT);
+        fixture.edit(&fixture.names(".hint")[0], |bytes| bytes.truncate(len));
+        assert_opens_writes_and_compacts(&fixture, contents);
+    }
+}
+
+#[test]
+fn a_large_store_replays_only_its_tail_after_a_crash() {
+    let fixture = Fixture::new();
+    let db = fixture.open("segment_size=64KiB").unwrap();
+    (0..20_000).for_each(|number| db.put(&key(number), &[1; 100]).unwrap());
+    do_chores(&db);
+    (0..100).for_each(|number| db.put(&key(number), &[2; 100]).unwrap());
+    kill(&db);
+    let replayed_bytes = || {
+        let mut bytes = 0;
+        let mut note = |progress: Progress| {
+            bytes = progress.done_bytes;
+            ControlFlow::Continue(())
+        };
+        let meter = &mut Meter::new(&mut note);
+        let db = Db::open_on(Arc::new(RealDisk), &fixture.path, Options::default(), tuning(), meter).unwrap();
+        assert_eq!((db.count().unwrap(), db.get(&key(99)).unwrap().unwrap()), (20_000, vec![2; 100]));
+        kill(&db);
+        bytes
+    };
+    assert!((12_000..13_000).contains(&replayed_bytes()));
+    fixture.remove(names::CHECKPOINT);
+    assert!(replayed_bytes() > 2_400_000);
+}

@@ -1,0 +1,320 @@
+//! The simulated machine behind the engine's seam to the disk.
+
+use std::any::Any;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::audit::STORE;
+use super::inode::SECTOR;
+use super::listing::Listing;
+use super::machine::{Call, Crash, Failure, Fault, FileSystem, HeldLock, Machine, Plan};
+use super::memory::Memory;
+use super::storage::Storage;
+use crate::Db;
+use crate::fs::{Access, Advice, ByteLocks, Directory, Disk, LockMode, RawFile, Region, SyncPoint};
+use crate::tests::fixture::{open_on, tuning};
+
+/// On a roomier disk the log would be prepared at a pace set by the real clock, and a run could not be replayed.
+const FREE_BYTES: u64 = 1 << 29;
+
+#[derive(Clone)]
+pub struct SimDisk(Arc<Mutex<Machine>>);
+
+impl SimDisk {
+    pub fn new(file_system: FileSystem, plan: Plan, seed: u64) -> Self {
+        Self::boot(Storage::default(), file_system, plan, seed)
+    }
+
+    pub fn ordinary() -> Self {
+        Self::new(FileSystem::ORDINARY, Plan::default(), 0)
+    }
+
+    pub(super) fn boot(storage: Storage, file_system: FileSystem, plan: Plan, seed: u64) -> Self {
+        Self(Arc::new(Mutex::new(Machine::new(storage, file_system, plan, seed))))
+    }
+
+    pub fn machine(&self) -> MutexGuard<'_, Machine> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Opens the store, with small segments and no threads.
+    pub fn open(&self, options: &str) -> crate::Result<Db> {
+        open_on(self.clone(), Path::new(STORE), options, tuning())
+    }
+
+    /// Lets some calls pass, and then strikes `count` of them.
+    pub fn fail(&self, fault: Fault, calls_before: usize, count: usize) {
+        let plan = &mut self.machine().plan;
+        let start = plan.calls.len() + calls_before;
+        plan.failure = Some(Failure { fault, calls: start..start + count });
+    }
+
+    /// Another machine, as this one would be after crashing now. Nothing is planned to go wrong on it.
+    pub fn after(&self, crash: Crash) -> Self {
+        let mut machine = self.machine();
+        machine.notice_stores();
+        Self::boot(machine.storage_after(crash), machine.file_system, Plan::default(), machine.rng.u64(..))
+    }
+
+    fn attempt(&self, call: Call) -> io::Result<MutexGuard<'_, Machine>> {
+        let mut machine = self.machine();
+        machine.attempt(call).map(|()| machine)
+    }
+
+    fn locks(&self, file: usize) -> SimLocks {
+        let mut machine = self.machine();
+        machine.lock_owners += 1;
+        SimLocks { disk: self.clone(), file, owner: machine.lock_owners }
+    }
+}
+
+impl Disk for SimDisk {
+    fn open_directory(&self, path: &Path, create: bool) -> io::Result<Box<dyn Directory>> {
+        let listings = &mut self.attempt(Call::Look)?.storage.listings;
+        if !create && !listings.contains_key(path) {
+            return Err(ErrorKind::NotFound.into());
+        }
+        listings.entry(path.to_owned()).or_default();
+        Ok(Box::new(SimDirectory { disk: self.clone(), path: path.to_owned() }))
+    }
+}
+
+struct SimDirectory {
+    disk: SimDisk,
+    path: PathBuf,
+}
+
+impl SimDirectory {
+    fn listing<'a>(&self, machine: &'a mut Machine) -> &'a mut Listing {
+        machine.storage.listings.get_mut(&self.path).unwrap()
+    }
+
+    fn find(&self, machine: &mut Machine, name: &str) -> io::Result<usize> {
+        self.listing(machine).names().get(name).copied().ok_or(ErrorKind::NotFound.into())
+    }
+
+    fn number(&self) -> usize {
+        crc32c::crc32c(self.path.as_os_str().as_encoded_bytes()) as usize
+    }
+}
+
+impl Directory for SimDirectory {
+    fn open(&self, name: &str, access: Access, _: u32) -> io::Result<Box<dyn RawFile>> {
+        let may_create = matches!(access, Access::Create | Access::CreateNew);
+        let machine = &mut *self.disk.attempt(if may_create { Call::Grow } else { Call::Look })?;
+        let inode = match self.find(machine, name) {
+            Ok(_) if access == Access::CreateNew => return Err(ErrorKind::AlreadyExists.into()),
+            Err(_) if may_create => {
+                let inode = machine.storage.new_inode();
+                self.listing(machine).change(None, Some((name, inode)));
+                inode
+            }
+            found => found?,
+        };
+        Ok(Box::new(SimFile { disk: self.disk.clone(), inode, access }))
+    }
+
+    fn file_len(&self, name: &str) -> io::Result<u64> {
+        let machine = &mut *self.disk.attempt(Call::Look)?;
+        self.find(machine, name).map(|inode| machine.inode(inode).bytes().len() as u64)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let machine = &mut *self.disk.attempt(Call::Grow)?;
+        self.find(machine, from).map(|inode| self.listing(machine).change(Some(from), Some((to, inode))))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let machine = &mut *self.disk.attempt(Call::Shrink)?;
+        self.find(machine, name).map(|_| self.listing(machine).change(Some(name), None))
+    }
+
+    fn link(&self, name: &str, into: &dyn Directory) -> io::Result<()> {
+        let machine = &mut *self.disk.attempt(Call::Grow)?;
+        let into = (into as &dyn Any).downcast_ref::<Self>().filter(|_| machine.file_system.has_hard_links);
+        let into = into.ok_or(ErrorKind::CrossesDevices)?;
+        if into.find(machine, name).is_ok() {
+            return Err(ErrorKind::AlreadyExists.into());
+        }
+        self.find(machine, name).map(|inode| into.listing(machine).change(None, Some((name, inode))))
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(self.listing(&mut *self.disk.attempt(Call::Look)?).names().keys().cloned().collect())
+    }
+
+    fn sync(&self, point: SyncPoint) -> io::Result<()> {
+        let machine = &mut *self.disk.attempt(Call::Sync)?;
+        if machine.plan.honours(point) {
+            self.listing(machine).sync();
+        }
+        Ok(())
+    }
+
+    fn identity(&self) -> io::Result<(u64, u64)> {
+        self.disk.attempt(Call::Look).map(|_| (0, self.number() as u64))
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        self.disk.attempt(Call::Look).map(|_| FREE_BYTES)
+    }
+
+    fn try_lock(&self, mode: LockMode) -> io::Result<Option<Box<dyn Send + Sync>>> {
+        let locks = self.disk.locks(self.number());
+        let wanted = HeldLock { owner: locks.owner, target: (locks.file, None), mode };
+        let is_taken = self.disk.attempt(Call::Look)?.try_lock(wanted)?;
+        Ok(is_taken.then(|| Box::new(locks) as _))
+    }
+
+    fn byte_locks(&self, name: &str, _: bool) -> io::Result<Box<dyn ByteLocks>> {
+        let inode = self.find(&mut *self.disk.attempt(Call::Look)?, name)?;
+        Ok(Box::new(self.disk.locks(inode)))
+    }
+
+    fn random(&self) -> io::Result<u64> {
+        Ok(self.disk.machine().rng.u64(..))
+    }
+}
+
+struct SimFile {
+    disk: SimDisk,
+    inode: usize,
+    access: Access,
+}
+
+impl SimFile {
+    fn check_writable(&self) {
+        assert_ne!(self.access, Access::Read, "a file that was opened for reading is being changed");
+    }
+}
+
+impl RawFile for SimFile {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        let mut machine = self.disk.attempt(Call::Look)?;
+        io::Read::read(&mut machine.inode(self.inode).bytes().get(offset as usize..).unwrap_or_default(), buffer)
+    }
+
+    /// A write that fails may have changed some of the bytes, or all.
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<usize> {
+        self.check_writable();
+        let mut machine = self.disk.machine();
+        let fault = machine.begin(Call::Write);
+        // The kernel copies into the cache a page at a time, so a write never stops within a sector.
+        let stop = (offset as usize + machine.rng.usize(1..=bytes.len())).next_multiple_of(SECTOR);
+        let some = bytes.len().min(stop - offset as usize);
+        let len = match fault {
+            None => bytes.len(),
+            Some(Fault::ShortWrite) => some,
+            Some(_) => machine.rng.choice([0, some, bytes.len()]).unwrap(),
+        };
+        if len > 0 {
+            machine.inode(self.inode).write(&bytes[..len], offset as usize);
+        }
+        fault.filter(|&fault| fault != Fault::ShortWrite).map_or(Ok(len), |fault| Err(fault.error()))
+    }
+
+    fn len(&self) -> io::Result<u64> {
+        Ok(self.disk.attempt(Call::Look)?.inode(self.inode).bytes().len() as u64)
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        self.check_writable();
+        self.disk.attempt(Call::Shrink).map(|mut machine| machine.inode(self.inode).set_len(len as usize))
+    }
+
+    fn has_other_names(&self) -> io::Result<bool> {
+        let listings = &self.disk.attempt(Call::Look)?.storage.listings;
+        Ok(listings.values().flat_map(Listing::names).filter(|(_, inode)| **inode == self.inode).count() > 1)
+    }
+
+    fn allocate(&self, range: Range<u64>) -> io::Result<bool> {
+        self.check_writable();
+        let mut machine = self.disk.attempt(Call::Grow)?;
+        let FileSystem { has_fallocate, is_copy_on_write, .. } = machine.file_system;
+        let inode = machine.inode(self.inode);
+        match has_fallocate {
+            false => {}
+            true if range.is_empty() => return Err(ErrorKind::InvalidInput.into()),
+            true if !is_copy_on_write || self.access == Access::Create => {
+                inode.allocate(range.start as usize..range.end as usize)
+            }
+            true => inode.set_len(inode.bytes().len().max(range.end as usize)),
+        }
+        Ok(has_fallocate && !is_copy_on_write)
+    }
+
+    fn sync(&self, point: SyncPoint) -> io::Result<()> {
+        let mut machine = self.disk.machine();
+        if let Some(fault) = machine.begin(Call::Sync) {
+            let mut rng = machine.rng.fork();
+            machine.inode(self.inode).fail_to_sync(&mut rng);
+            return Err(fault.error());
+        }
+        if machine.plan.honours(point) {
+            machine.inode(self.inode).sync();
+        }
+        Ok(())
+    }
+
+    fn advise(&self, _: Advice, _: Range<u64>) {}
+
+    fn map(&self, len: usize, writable: bool) -> io::Result<Box<dyn Region>> {
+        let (mut machine, life) = (self.disk.attempt(Call::Look)?, Arc::new(()));
+        if !machine.file_system.has_shared_mappings {
+            return Err(io::Error::new(ErrorKind::Unsupported, "the file system has no shared mappings"));
+        }
+        if writable {
+            self.check_writable();
+            machine.watched.push((self.inode, Arc::downgrade(&life)));
+        }
+        Ok(Box::new(SimRegion { memory: machine.inode(self.inode).map(len), _life: life }))
+    }
+}
+
+struct SimRegion {
+    memory: Arc<Memory>,
+    _life: Arc<()>,
+}
+
+// SAFETY: the memory is aligned, never moves, and is at least as long as was asked for.
+unsafe impl Region for SimRegion {
+    fn start(&self) -> *mut u8 {
+        self.memory.start()
+    }
+
+    fn advise(&self, _: Advice, _: Range<usize>) {}
+}
+
+struct SimLocks {
+    disk: SimDisk,
+    file: usize,
+    owner: usize,
+}
+
+impl ByteLocks for SimLocks {
+    fn try_lock(&self, byte: u64, mode: LockMode) -> io::Result<bool> {
+        self.disk.machine().try_lock(HeldLock { owner: self.owner, target: (self.file, Some(byte)), mode })
+    }
+
+    fn unlock(&self, byte: u64) {
+        self.disk.machine().locks.retain(|held| (held.owner, held.target.1) != (self.owner, Some(byte)));
+    }
+
+    fn unlock_all(&self) {
+        self.disk.machine().locks.retain(|held| held.owner != self.owner);
+    }
+
+    fn held_by_others(&self, bytes: Range<u64>) -> io::Result<bool> {
+        let machine = self.disk.machine();
+        let mut others = machine.locks.iter().filter(|held| held.owner != self.owner && held.target.0 == self.file);
+        Ok(others.any(|held| held.target.1.is_some_and(|byte| bytes.contains(&byte))))
+    }
+}
+
+impl Drop for SimLocks {
+    fn drop(&mut self) {
+        self.unlock_all();
+    }
+}

@@ -1,0 +1,242 @@
+//! One seeded life of a store: its calls, the audit of each crash tried during them, and its restarts.
+
+use std::collections::HashSet;
+use std::num::NonZeroU64;
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use fastrand::Rng;
+
+use super::audit::{Audit, STORE};
+use super::promises::{Loss, Promises, State};
+use super::storage::Storage;
+use super::{Crash, FileSystem, Plan, SimDisk};
+use crate::progress::Meter;
+use crate::tests::contents::Contents;
+use crate::tuning::Tuning;
+use crate::{Db, ErrorKind, Options, Result, Snapshot, SyncMode};
+
+/// Makes records of 64 bytes, so that each sector starts with one and an old record can follow on from a new one.
+pub const ALIGNED_LEN: usize = 47;
+
+pub struct Run {
+    pub disk: SimDisk,
+    /// How often the run goes on from a crash that it has tried, in place of the call that the crash interrupts.
+    pub restart_odds: f64,
+    /// The fingerprints of the crash states that have been audited.
+    pub audited: HashSet<u64>,
+    pub(super) rng: Rng,
+    audit_rng: Rng,
+    pub(super) promises: Promises,
+    /// One for each process that writes.
+    pub(super) writers: Vec<Db>,
+    pub(super) snapshot: Option<Snapshot>,
+    pub(super) clock: Arc<AtomicU64>,
+    /// If set, all values have this length, so that a new record often ends where an old one did.
+    pub(super) value_len: Option<usize>,
+    options: Options,
+    tuning: Tuning,
+    /// Commits in a row that the only writer has acknowledged.
+    streak: u64,
+    /// How many calls to the disk had failed when the writers were opened.
+    errors_at_open: usize,
+    pub(super) needs_reopen: bool,
+    /// The crash to go on from once this step is over.
+    next_life: Option<(Storage, Loss, Promises)>,
+}
+
+fn loss_in(crash: Crash) -> Loss {
+    if crash == Crash::Kill { Loss::Nothing } else { Loss::Unsynced }
+}
+
+impl Run {
+    pub fn new(seed: u64, plan: Plan) -> Self {
+        let (mut rng, clock) = (Rng::with_seed(seed), Arc::new(AtomicU64::new(1_000_000)));
+        let file_system = FileSystem {
+            has_fallocate: rng.u8(..5) != 0,
+            is_copy_on_write: rng.u8(..8) == 0,
+            has_hard_links: rng.u8(..4) != 0,
+            ..FileSystem::ORDINARY
+        };
+        let tuning = Tuning {
+            background_threads: false,
+            checkpoint_gap: 4 << 10,
+            checkpoint_from: 1 << 10,
+            lazy_index_from: if rng.bool() { 0 } else { u64::MAX },
+            clock: Some(clock.clone()),
+            ..Tuning::default()
+        };
+        Self {
+            disk: SimDisk::new(file_system, plan, rng.u64(..)),
+            restart_odds: 0.0,
+            audited: HashSet::new(),
+            audit_rng: rng.fork(),
+            promises: Promises::new(),
+            writers: Vec::new(),
+            snapshot: None,
+            clock,
+            value_len: rng.choice([None, None, None, None, Some(200), Some(ALIGNED_LEN)]).unwrap(),
+            options: Options::default(),
+            tuning,
+            streak: 0,
+            errors_at_open: 0,
+            needs_reopen: false,
+            next_life: None,
+            rng,
+        }
+    }
+
+    pub(super) fn now(&self) -> u64 {
+        self.clock.load(Relaxed)
+    }
+
+    pub(super) fn errors(&self) -> usize {
+        self.disk.machine().plan.errors
+    }
+
+    /// Makes a call, and audits the crashes tried during it. It may fail only if the disk has.
+    pub(super) fn attempt<T>(&mut self, call: impl FnOnce(&mut Self) -> Result<T>) -> Option<T> {
+        let errors = self.errors();
+        let outcome = call(self);
+        self.audit();
+        let error = match outcome {
+            Ok(result) => return Some(result),
+            Err(error) => error,
+        };
+        match error.kind() {
+            ErrorKind::Io | ErrorKind::DiskFull if self.errors() > errors => {}
+            ErrorKind::NeedsReopen if self.errors() > self.errors_at_open => self.needs_reopen = true,
+            _ => panic!("a call failed with no cause: {error}"),
+        }
+        self.streak = 0;
+        None
+    }
+
+    /// Makes a call that is to change the store as `change` does, in one commit. Returns whether it worked.
+    pub(super) fn commit(&mut self, change: impl FnOnce(&mut State), write: impl FnOnce() -> Result<()>) -> bool {
+        self.audit();
+        let mut next = State::clone(self.promises.current());
+        change(&mut next);
+        if next.contents == self.promises.current().contents {
+            return self.attempt(|_| write()).is_some();
+        }
+        let next = Rc::new(next);
+        self.promises.begin(next.clone());
+        if self.attempt(|_| write()).is_none() {
+            // If it was the sync that failed, the commit has happened all the same.
+            self.check_contents(Loss::Nothing);
+            return false;
+        }
+        self.promises.acknowledge(next);
+        self.streak += u64::from(self.writers.len() == 1);
+        match self.options.sync_every.map(NonZeroU64::get) {
+            _ if self.options.sync == SyncMode::Always => self.promises.sync_all_but(0),
+            Some(every) if self.streak >= every => self.promises.sync_all_but(every as usize - 1),
+            _ => {}
+        }
+        true
+    }
+
+    /// Reads the store through each writer, unless that has to be reopened first.
+    pub(super) fn check_contents(&mut self, mut loss: Loss) {
+        self.disk.machine().is_quiet = true;
+        for db in &self.writers {
+            match Contents::of(db) {
+                Ok(found) => self.promises.resume(&found, std::mem::replace(&mut loss, Loss::Nothing)),
+                Err(error) if error.kind() == ErrorKind::NeedsReopen => self.needs_reopen = true,
+                Err(error) => panic!("the store cannot be read: {error}"),
+            }
+        }
+        self.disk.machine().is_quiet = false;
+    }
+
+    /// Audits the crashes that have been tried since the promises last changed.
+    pub(super) fn audit(&mut self) {
+        let (crashes, file_system) = {
+            let mut machine = self.disk.machine();
+            machine.notice_stores();
+            assert_eq!(machine.bad_store, None);
+            (std::mem::take(&mut machine.crashes), machine.file_system)
+        };
+        for (crash, storage) in crashes {
+            let (loss, promises, rng) = (loss_in(crash), self.promises.clone(), &mut self.audit_rng);
+            self.audited.insert(storage.fingerprint());
+            if self.next_life.is_none() && rng.f64() < self.restart_odds {
+                self.next_life = Some((storage.after_kill(), loss, promises.clone()));
+            }
+            let disk = SimDisk::boot(storage, file_system, Plan::default(), rng.u64(..));
+            Audit { disk, loss, promises, options: &self.options, tuning: &self.tuning, rng }.run();
+        }
+    }
+
+    /// Audits a crash between two calls.
+    pub fn audit_crash(&mut self, crash: Crash) {
+        let storage = self.disk.machine().storage_after(crash);
+        self.disk.machine().crashes.push((crash, storage));
+        self.audit();
+    }
+
+    /// Ends a step: tries a crash now that its promises are made, and restarts if that is due.
+    pub(super) fn settle(&mut self) {
+        self.disk.machine().perhaps_crash();
+        self.audit();
+        while let Some((storage, loss, promises)) = self.next_life.take() {
+            self.promises = promises;
+            self.boot(storage, loss);
+        }
+    }
+
+    /// Crashes between two calls, and goes on from there.
+    pub(super) fn crash(&mut self, crash: Crash) {
+        let mut storage = self.disk.machine().storage_after(crash);
+        let loss =
+            if crash == Crash::Kill && self.rng.bool() && storage.evict() { Loss::Evicted } else { loss_in(crash) };
+        self.boot(storage, loss);
+    }
+
+    fn boot(&mut self, storage: Storage, loss: Loss) {
+        let (plan, file_system) = {
+            let mut machine = self.disk.machine();
+            (std::mem::take(&mut machine.plan), machine.file_system)
+        };
+        self.snapshot = None;
+        self.writers.drain(..).for_each(|db| db.store.engine().unwrap().abandon());
+        self.disk = SimDisk::boot(storage, file_system, plan, self.rng.u64(..));
+        if loss != Loss::Nothing {
+            // A kill during the open must not be held to more than the earlier crash has left.
+            let copy = self.disk.after(Crash::Kill);
+            let found = Contents::of(&self.open_on(copy).unwrap()).unwrap();
+            self.promises.resume(&found, loss);
+        }
+        self.open();
+    }
+
+    fn open_on(&self, disk: SimDisk) -> Result<Db> {
+        let options = Options { create: !self.promises.store_exists, ..self.options.clone() };
+        Db::open_on(Arc::new(disk), Path::new(STORE), options, self.tuning.clone(), &mut Meter::default())
+    }
+
+    /// Opens the store with fresh options, in one process or two.
+    pub(super) fn open(&mut self) {
+        let rng = &mut self.rng;
+        self.options = Options {
+            sync: rng.choice([SyncMode::Always, SyncMode::Interval, SyncMode::Never]).unwrap(),
+            sync_every: NonZeroU64::new(rng.choice([0, 0, 3]).unwrap()),
+            segment_size: rng.choice([4 << 10, 4 << 10, 16 << 10]).unwrap(),
+            blob_threshold: rng.choice([600, 600, 600, 64 << 10]).unwrap(),
+            shared: rng.u8(..4) == 0,
+            mmap: rng.u8(..3) != 0,
+            ..Options::default()
+        };
+        (self.streak, self.errors_at_open, self.needs_reopen) = (0, self.errors(), false);
+        (0..if self.options.shared { 2 } else { 1 }).for_each(|_| self.add_writer());
+    }
+
+    pub(super) fn add_writer(&mut self) {
+        let db = std::iter::repeat_with(|| self.attempt(|run| run.open_on(run.disk.clone()))).flatten().next();
+        self.writers.extend(db);
+        self.check_contents(Loss::Nothing);
+    }
+}
