@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use crate::Result;
 use crate::engine::{Clock, Edit};
-use crate::limits::{check_key, check_namespace, check_value};
+use crate::limits::{check_key, check_namespace, check_value, make_room};
 
 /// Puts and deletes that [`Db::write`](crate::Db::write) commits together, in order. It is held in memory.
 ///
@@ -128,6 +128,7 @@ impl Batch {
         check_key(key)?;
         value.map_or(Ok(()), check_value)?;
         let (start, selections) = (self.bytes.len(), self.namespaces.len());
+        make_room(&mut self.bytes, key.len() + value.map_or(0, <[u8]>::len))?;
         self.bytes.extend_from_slice(key);
         self.bytes.extend_from_slice(value.unwrap_or_default());
         self.operations.push(Operation {

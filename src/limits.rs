@@ -38,3 +38,26 @@ pub fn check_namespace(name: &str) -> Result<()> {
 fn too_large(what: &str, len: usize, limit: &str) -> Error {
     Error::new(ErrorKind::TooLarge, format!("the {what} has {len} bytes, and the limit is {limit}"))
 }
+
+/// Makes room for bytes whose number a user chose, so that too many is an error and not the end of the process.
+#[inline]
+pub fn make_room(buffer: &mut Vec<u8>, more: usize) -> Result<()> {
+    buffer.try_reserve(more).or_else(|_| buffer.try_reserve_exact(more)).map_err(|_| {
+        Error::new(ErrorKind::OutOfMemory, format!("there is no memory for {more} bytes; a stream needs less"))
+    })
+}
+
+#[inline]
+pub fn copy_of(bytes: &[u8]) -> Result<Vec<u8>> {
+    let mut copy = Vec::new();
+    make_room(&mut copy, bytes.len())?;
+    copy.extend_from_slice(bytes);
+    Ok(copy)
+}
+
+pub fn zeros(len: usize) -> Result<Vec<u8>> {
+    let mut zeros = Vec::new();
+    make_room(&mut zeros, len)?;
+    zeros.resize(len, 0);
+    Ok(zeros)
+}

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use crate::engine::{Edit, Engine, Hit, Payload};
-use crate::limits::{check_key, check_value};
+use crate::limits::{check_key, check_value, copy_of};
 use crate::log::Kind;
 use crate::state::Stored;
 use crate::{Db, Error, ErrorKind, Reader, Result, Transaction, record_key};
@@ -135,14 +135,14 @@ pub trait Writer: Reader {
     fn set_ttl(&self, key: &[u8], ttl: Option<Duration>) -> Result<bool> {
         self.sink().update(key, |engine, current| {
             let expires_at = engine.clock.deadline(ttl)?;
-            let update = current.filter(|hit| hit.expires_at != expires_at).map(|hit| {
-                let (kind, value) = match hit.payload {
-                    Payload::Inline(bytes) => (Kind::PUT, bytes.to_vec()),
-                    Payload::Blob(blob) => (Kind::PUT_BLOB, blob.encode()),
-                };
-                Update { kind, value: value.into(), expires_at, written_at: Some(hit.written_at) }
-            });
-            Ok((update, current.is_some()))
+            let Some(hit) = current.filter(|hit| hit.expires_at != expires_at) else {
+                return Ok((None, current.is_some()));
+            };
+            let (kind, value) = match hit.payload {
+                Payload::Inline(bytes) => (Kind::PUT, copy_of(bytes)?),
+                Payload::Blob(blob) => (Kind::PUT_BLOB, blob.encode()),
+            };
+            Ok((Some(Update { kind, value: value.into(), expires_at, written_at: Some(hit.written_at) }), true))
         })
     }
 

@@ -84,8 +84,8 @@ impl Cursor {
             key.clone_into(&mut self.key);
             match hit.payload {
                 _ if !self.has_values => {}
-                Payload::Inline(value) => value.clone_into(&mut self.value),
-                Payload::Blob(_) => self.value = engine.copy_value(&hit)?,
+                Payload::Inline(value) if value.len() <= self.value.capacity() => value.clone_into(&mut self.value),
+                _ => self.value = engine.copy_value(&hit)?,
             }
             Ok(Metadata::of(&hit))
         };

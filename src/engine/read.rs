@@ -4,13 +4,13 @@ use std::ptr;
 use std::sync::Arc;
 
 use super::Engine;
-use crate::Result;
 use crate::concurrency::Guard;
 use crate::error::MissingFiles;
 use crate::index::KeyHash;
 use crate::log::blob::BlobReader;
 use crate::log::{BlobRef, Kind, Segment, names};
 use crate::state::{Found, View};
+use crate::{Result, limits};
 
 /// How many keys ahead `get_many` prefetches the index. Records are prefetched half as far ahead.
 const LOOKAHEAD: usize = 16;
@@ -215,7 +215,7 @@ impl Engine {
     #[inline]
     pub fn copy_value(&self, hit: &Hit<'_>) -> Result<Vec<u8>> {
         match hit.payload {
-            Payload::Inline(bytes) => Ok(bytes.to_vec()),
+            Payload::Inline(bytes) => limits::copy_of(bytes),
             Payload::Blob(blob) => self.open_blob(blob)?.read_all(),
         }
     }

@@ -9,7 +9,7 @@ use super::{FileId, Segment};
 use crate::concurrency::Lock;
 use crate::fs::{Access, Advice, File, Folder, Mapping};
 use crate::sys::cpu::crc32c;
-use crate::{Error, ErrorKind, Result};
+use crate::{Result, limits};
 
 const CHUNK: u64 = 64 << 10;
 /// Bytes are checked a run at a time, while they are still in the processor's cache.
@@ -157,12 +157,7 @@ impl BlobReader {
     }
 
     pub fn read_all(&self) -> Result<Vec<u8>> {
-        let mut value = Vec::new();
-        value.try_reserve_exact(self.blob.len as usize).map_err(|_| {
-            let message = format!("no memory for a value of {} bytes; read it as a stream", self.blob.len);
-            Error::new(ErrorKind::OutOfMemory, message)
-        })?;
-        value.resize(self.blob.len as usize, 0);
+        let mut value = limits::zeros(self.blob.len as usize)?;
         self.read_at(0, &mut value)?;
         Ok(value)
     }

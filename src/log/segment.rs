@@ -13,7 +13,7 @@ use super::slots::{Lease, Location, Slots};
 use crate::concurrency::{Padded, about_to_wait};
 use crate::fs::{Access, Advice, File, Folder, Mapping};
 use crate::units::GIB;
-use crate::{Error, ErrorKind, Result, sys};
+use crate::{Error, ErrorKind, Result, limits, sys};
 
 /// Records of this size or more ask for their pages all at once, instead of faulting them in one by one.
 const READ_AHEAD_FROM: usize = 32 << 10;
@@ -229,7 +229,7 @@ impl Segment {
     }
 
     fn copy(&self, offsets: Range<usize>) -> Result<Vec<u8>> {
-        let mut bytes = vec![0; offsets.len()];
+        let mut bytes = limits::zeros(offsets.len())?;
         match &self.body {
             Body::Open(file, _) => file.read(&mut bytes, offsets.start as u64)?,
             _ => self.folder.file(&self.id.segment_name(), Access::Read)?.read(&mut bytes, offsets.start as u64)?,

@@ -119,7 +119,7 @@ impl Transaction {
                 workspace.note_write(
                     &self.namespace,
                     key,
-                    Pending::new(engine, Update::put(engine, value.into(), ttl)?),
+                    Pending::new(engine, Update::put(engine, value.into(), ttl)?)?,
                 );
                 Ok(())
             })
@@ -145,7 +145,7 @@ impl Transaction {
                     }
                 };
                 if let Some(update) = update {
-                    workspace.note_write(&self.namespace, key, Pending::new(engine, update));
+                    workspace.note_write(&self.namespace, key, Pending::new(engine, update)?);
                 }
                 Ok(result)
             })

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::PendingWrites;
 use crate::concurrency::Guard;
 use crate::engine::{Edit, Engine, Hit, Moment, Payload};
+use crate::limits::copy_of;
 use crate::log::codec::Decoder;
 use crate::log::{BlobRef, Kind, Record};
 use crate::writer::Update;
@@ -34,15 +35,20 @@ struct Access {
 #[derive(Clone)]
 pub struct Pending {
     pub kind: Kind,
-    value: Arc<[u8]>,
+    value: Arc<Vec<u8>>,
     expires_at: u64,
     written_at: u64,
 }
 
 impl Pending {
-    pub fn new(engine: &Engine, update: Update<'_>) -> Self {
+    pub fn new(engine: &Engine, update: Update<'_>) -> Result<Self> {
         let written_at = update.written_at.unwrap_or_else(|| engine.clock.write_time());
-        Self { kind: update.kind, value: Arc::from(&*update.value), expires_at: update.expires_at, written_at }
+        Ok(Self {
+            kind: update.kind,
+            value: Arc::new(copy_of(&update.value)?),
+            expires_at: update.expires_at,
+            written_at,
+        })
     }
 
     pub fn hit(&self, engine: &Engine) -> Option<Hit<'_>> {
