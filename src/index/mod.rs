@@ -16,7 +16,7 @@ pub use table::Table;
 
 use crate::concurrency::{Guard, Lock, Padded, RcuCell};
 pub use crate::log::Location;
-use crate::sys::memory::{Arena, Block, Line};
+use crate::sys::memory::{Arena, Block, HEAP_LINES, Line};
 use crate::{Error, ErrorKind, Result};
 
 pub const SHARDS: usize = 256;
@@ -197,7 +197,11 @@ fn capacity(buckets: usize) -> usize {
 /// Each shard has its own ladder of sizes. Shards then grow one after another instead of all at once,
 /// and the memory per key stays level.
 fn buckets_for(shard: usize, len: usize) -> usize {
-    let mut rung = GROWTH.powf(shard as f64 / SHARDS as f64);
+    // Small tables simply double: little memory is at stake, and each step is a pause.
+    if let Some(buckets) = (0..=HEAP_LINES.ilog2()).map(|power| 1 << power).find(|&buckets| capacity(buckets) >= len) {
+        return buckets;
+    }
+    let mut rung = HEAP_LINES as f64 * GROWTH.powf(1.0 + shard as f64 / SHARDS as f64);
     while capacity(Arena::round_up(rung as usize)) < len {
         rung *= GROWTH;
     }

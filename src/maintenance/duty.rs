@@ -156,10 +156,13 @@ impl<'a> Duty<'a> {
         Ok(())
     }
 
-    /// Brings the manifest up to the active segment, so that a recovery has little to scan.
-    pub fn record_sealed_segments(&mut self) -> Result<()> {
-        let active_start = self.ledger()?.view.segments.active().start();
-        if self.chores.recorded.0 < active_start { self.write_manifest(&[]) } else { Ok(()) }
+    /// Keeps the manifest near the active segment, so that a recovery has little to scan.
+    ///
+    /// A busy store may be one segment behind: a compaction is likely to write a manifest anyway, and each sync has
+    /// the huge page that is being filled written twice.
+    pub fn record_sealed_segments(&mut self, is_idle: bool) -> Result<()> {
+        let unrecorded = self.ledger()?.view.segments.from(self.recorded_position()).len() - 1;
+        if unrecorded > usize::from(!is_idle) { self.write_manifest(&[]) } else { Ok(()) }
     }
 
     pub fn record_everything(&mut self) -> Result<()> {

@@ -115,7 +115,7 @@ impl Engine {
         let swept = if is_enabled { duty.sweep_some() } else { Ok(false) };
         let compacted = if is_enabled { duty.compact_some(is_idle) } else { Ok(false) };
         let tidied = [
-            duty.record_sealed_segments(),
+            duty.record_sealed_segments(is_idle),
             duty.find_strays_now_and_then(),
             duty.empty_trash(),
             duty.write_hints(),

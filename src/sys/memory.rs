@@ -11,8 +11,8 @@ use rustix::param::page_size;
 use super::fork;
 
 const HUGE_PAGE: usize = 2 << 20;
-/// Smaller blocks belong to an index that would not fill two huge pages.
-const HUGE_BLOCK: usize = 16 << 10;
+/// A block of at most this many lines comes from the heap: its index would not fill two huge pages.
+pub const HEAP_LINES: usize = 128;
 const REGION: usize = 128 << 20;
 
 /// One cache line.
@@ -67,20 +67,17 @@ pub struct Arena {
 }
 
 impl Arena {
-    /// The most lines that fit in the memory that `lines` would take.
+    /// The most lines that fit in the pages that `lines` would take.
     pub fn round_up(lines: usize) -> usize {
-        let per_page = page_size() / size_of::<Line>();
-        if lines < per_page { lines } else { lines.next_multiple_of(per_page) }
+        lines.next_multiple_of(page_size() / size_of::<Line>())
     }
 
     pub fn allocate(&mut self, lines: usize) -> io::Result<Block> {
-        let bytes = lines * size_of::<Line>();
-        if bytes < page_size() {
+        if lines <= HEAP_LINES {
             let boxed: Box<[Line]> = (0..lines).map(|_| Line::default()).collect();
             return Ok(Block { lines: NonNull::from(Box::leak(boxed)), pages: None });
         }
-        let bytes = bytes.next_multiple_of(page_size());
-        let pages = if bytes < HUGE_BLOCK { Pages::map(bytes)? } else { self.cut(bytes)? };
+        let pages = self.cut(Self::round_up(lines) * size_of::<Line>())?;
         Ok(Block { lines: NonNull::slice_from_raw_parts(pages.start.cast(), lines), pages: Some(pages) })
     }
 
