@@ -41,7 +41,7 @@ fn field(file: &Path, name: &str) -> String {
 fn exercise(stage: &Stage, db: &Db) {
     (0..500).for_each(|_| stage.lane(0).write(db).unwrap());
     let bulk = db.namespace("bulk").unwrap();
-    (0..100_000_u32).for_each(|key| bulk.put(&key.to_le_bytes(), &[0; 100]).unwrap());
+    (0..250_000_u32).for_each(|key| bulk.put(&key.to_le_bytes(), &[0; 40]).unwrap());
     db.put(b"blob", &[0; 5_000]).unwrap();
     db.compact().and_then(|()| db.sync()).unwrap();
 }
