@@ -70,7 +70,7 @@ impl Manifest {
     pub fn decode(store_id: u64, bytes: &[u8]) -> Option<Self> {
         let mut bytes = Decoder(bytes);
         let (hash_seed, id_ceiling, next_keyspace, expired_through) =
-            (bytes.u64()?, bytes.u64()?, bytes.u64()?, bytes.u64()?);
+            (bytes.u64()?, bytes.u64()?, bytes.u64()?, bytes.u64().filter(|time| time >> 62 == 0)?);
         let namespaces = bytes.list(|bytes| {
             let len = bytes.varint()?;
             Some((str::from_utf8(bytes.bytes(len)?).ok()?.to_owned(), bytes.varint()?))

@@ -92,6 +92,12 @@ fn a_huge_number_in_any_place_allocates_nothing_large() {
 }
 
 #[test]
+fn an_expiry_mark_at_the_end_of_time_overflows_no_deadline() {
+    let edits = (24..32).flat_map(|place| [place, 0, 0xff]);
+    run(fuzzing::manifest, &[0].into_iter().chain(edits).collect::<Vec<_>>());
+}
+
+#[test]
 fn options_of_any_text() {
     let words =
         ["sync", "segment_size", "=", ",", " ", ".", "0", "1", "4", "9999999999", "e", "-", "kib", "ms", "µs", "off"];
