@@ -9,8 +9,7 @@ CARGO_FUZZ := $(BUILD)/cargo-fuzz/bin/cargo-fuzz
 # Every seeded test with a hundred times the seeds, which makes a million crash states.
 soak:
 	@$(call need,cargo,install Rust 1.88 or later with rustup)
-	HASHKV_SOAK=100 CARGO_PROFILE_DEV_OPT_LEVEL=3 cargo test --locked --lib --no-default-features \
-		--target-dir $(BUILD)/soak -- --show-output tests::crashes tests::forgery tests::model
+	HASHKV_SOAK=100 cargo test --locked --lib -- tests::crashes tests::forgery tests::model
 
 $(CARGO_FUZZ):
 	cargo install cargo-fuzz --version 0.13.2 --locked --debug --root $(BUILD)/cargo-fuzz
