@@ -15,15 +15,18 @@ class Snapshot(Readable):
     Until it is closed, it keeps what has been overwritten since on disk.
     """
 
-    __slots__ = ("__weakref__", "_namespace", "_path", "_snapshot")
+    __slots__ = ("__weakref__", "_is_owner", "_namespace", "_path", "_snapshot")
 
-    def __init__(self, handle: _native.Snapshot, /, *, path: str, namespace: str) -> None:
-        self._snapshot = handle
+    def __init__(
+        self, handle: _native.Snapshot, /, *, path: str, namespace: str, is_owner: bool = True
+    ) -> None:
+        self._snapshot, self._is_owner = handle, is_owner
         self._path, self._namespace = path, namespace
 
     def namespace(self, name: str) -> "Snapshot":
         """Return another namespace at the same moment."""
-        return Snapshot(self._snapshot.namespace(name), path=self._path, namespace=name)
+        handle = self._snapshot.namespace(name)
+        return Snapshot(handle, path=self._path, namespace=name, is_owner=False)
 
     def namespaces(self) -> list[str]:
         """Return the sorted names of the namespaces, without the default one."""
@@ -34,8 +37,9 @@ class Snapshot(Readable):
         return TypedSnapshot(self, codec)
 
     def close(self) -> None:
-        """Release the snapshot, in all its namespaces."""
-        self._snapshot.close()
+        """Release the snapshot, in all its namespaces. On a handle from `namespace`, do nothing."""
+        if self._is_owner:
+            self._snapshot.close()
 
     def __enter__(self) -> Self:
         return self

@@ -32,10 +32,10 @@ class Store(Writable):
     and it may be inherited by a fork or pickled for another process.
     """
 
-    __slots__ = ("__weakref__", "_db")
+    __slots__ = ("__weakref__", "_db", "_is_owner")
 
-    def __init__(self, handle: _native.Db, /) -> None:
-        self._db = handle
+    def __init__(self, handle: _native.Db, /, *, is_owner: bool = True) -> None:
+        self._db, self._is_owner = handle, is_owner
 
     @property
     def path(self) -> Path:
@@ -49,7 +49,7 @@ class Store(Writable):
 
     @property
     def closed(self) -> bool:
-        """Whether the store has been closed, through this handle or another namespace's."""
+        """Whether the store has been closed."""
         return self._db.is_closed()
 
     def put_many(self, pairs: Pairs[Data], ttl: Ttl = None) -> None:
@@ -77,7 +77,7 @@ class Store(Writable):
 
     def namespace(self, name: str) -> "Store":
         """Return a separate set of keys in the same store, creating it if need be."""
-        return Store(self._db.namespace(name))
+        return Store(self._db.namespace(name), is_owner=False)
 
     def namespaces(self) -> list[str]:
         """Return the sorted names of the namespaces, without the default one."""
@@ -151,8 +151,12 @@ class Store(Writable):
         return self._db.stats()
 
     def close(self) -> None:
-        """Close the store, with all its namespaces, snapshots, transactions and iterators."""
-        self._db.close()
+        """Close the store, with all its namespaces, snapshots, transactions and iterators.
+
+        This does nothing on a handle from `namespace`, which ends with the one it came from.
+        """
+        if self._is_owner:
+            self._db.close()
 
     def __enter__(self) -> Self:
         self._require_open()

@@ -99,6 +99,14 @@ def test_dropping_the_last_handle_closes_the_store(path):
         assert db.namespace("users") == {b"ann": b"31"}
 
 
+def test_closing_a_namespace_leaves_its_parent_open(db):
+    with db.namespace("users") as users:
+        users["ann"] = "31"
+    with db.snapshot() as snapshot:
+        snapshot.namespace("users").close()
+        assert snapshot.namespace("users") == users == {b"ann": b"31"}
+
+
 def test_everything_closes_with_the_store(db):
     db.put_many({"a": "1", "b": "2"})
     users, snapshot, txn, keys = db.namespace("users"), db.snapshot(), db.transaction(), iter(db)

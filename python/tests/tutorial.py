@@ -1,16 +1,19 @@
-"""Runs the samples of docs/python.md in the current folder, with the standard library alone."""
+"""Runs the samples of the README and docs/python.md in the current folder, without pytest."""
 
 import doctest
 import re
 import sys
 from pathlib import Path
 
-PAGE = Path(__file__).resolve().parents[2] / "docs" / "python.md"
+ROOT = Path(__file__).resolve().parents[2]
 
 if __name__ == "__main__":
-    # A blank line in place of each fence ends the expected output and keeps the line numbers.
-    text = re.sub(r"^```.*$", "", PAGE.read_text(encoding="utf-8"), flags=re.MULTILINE)
-    samples = doctest.DocTestParser().get_doctest(text, {"__name__": "tutorial"}, "", str(PAGE), 0)
-    results = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(samples)
-    print(f"tutorial: {results.attempted - results.failed} passed, {results.failed} failed")
-    sys.exit(results.failed > 0 or results.attempted == 0)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    for page in (ROOT / "README.md", ROOT / "docs" / "python.md"):
+        # A blank line in place of each fence ends the expected output and keeps the line numbers.
+        text = re.sub(r"^```.*$", "", page.read_text(encoding="utf-8"), flags=re.MULTILINE)
+        samples = doctest.DocTestParser().get_doctest(text, {"__name__": "docs"}, "", str(page), 0)
+        if runner.run(samples).attempted == 0:
+            sys.exit(f"{page} has no samples")
+    print(f"tutorial: {runner.tries - runner.failures} passed, {runner.failures} failed")
+    sys.exit(runner.failures > 0)
