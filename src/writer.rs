@@ -68,7 +68,7 @@ pub trait Writer: Reader {
             return self.sink().update(key, |_, current| Ok((current.map(|_| Update::DELETE), current.is_some())));
         };
         check_key(key)?;
-        // Without reading the value, so that a damaged key can be deleted.
+        // Without checking the record, so that a damaged key can be deleted.
         db.store.enter(|engine, guard| {
             let mut was_there = false;
             engine.write_one(Edit::delete(&db.namespace, key), guard, |stored| {

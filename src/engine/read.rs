@@ -130,7 +130,7 @@ impl Engine {
                 keyspace.inspect(|keyspace| keyspace.index.prefetch(hashes[step % LOOKAHEAD], guard));
             }
             if let Some(keyspace) = keyspace.filter(|_| step.wrapping_sub(LOOKAHEAD / 2) < keys.len()) {
-                view.prefetch_records(keyspace, hashes[(step + LOOKAHEAD / 2) % LOOKAHEAD], guard);
+                view.prefetch_record(keyspace, hashes[(step + LOOKAHEAD / 2) % LOOKAHEAD], guard);
             }
             if let Some(due) = step.checked_sub(LOOKAHEAD) {
                 self.read(namespace, (keys[due], due_hash), guard, |hit| visit(due, hit))?;

@@ -7,6 +7,7 @@ use super::{Engine, PendingBlob, Turn, Write};
 use crate::Result;
 use crate::concurrency::Guard;
 use crate::error::MissingFiles;
+use crate::index::KeyHash;
 use crate::log::{Draft, Kind, Label, Room};
 use crate::state::{Keyspace, Stored, View};
 
@@ -49,7 +50,8 @@ impl Engine {
         if self.writing()?.lone_writer.load(Relaxed) == guard.thread() && !self.needs_blob(&edit) {
             let view = self.view(guard)?;
             if let Some(keyspace) = view.catalog.get(edit.namespace) {
-                let mut write = self.prepare(keyspace, &edit, self.clock.write_time(), false, guard);
+                let hash = self.context.hasher.hash(edit.key);
+                let mut write = self.prepare(keyspace, &edit, hash, self.clock.write_time(), false);
                 let mut turn = self.take_turn_while(guard, || self.check_open())?;
                 if turn.still_has(view, [&**keyspace]) {
                     let receipt = turn.commit_deferred(&mut write)?;
@@ -107,7 +109,9 @@ impl Engine {
                 self.create_namespace(edit.namespace, guard)?;
                 continue;
             };
-            let mut write = self.prepare(keyspace, &edit, self.clock.write_time(), false, guard);
+            let hash = self.context.hasher.hash(edit.key);
+            keyspace.index.prefetch(hash, guard);
+            let mut write = self.prepare(keyspace, &edit, hash, self.clock.write_time(), false);
             write.replaces = Self::guess(view, &write, guard)?;
 
             let mut turn = self.take_turn(guard)?;
@@ -174,11 +178,13 @@ impl Engine {
             };
             let blob = if self.needs_blob(&edit) { blobs.next() } else { None };
             let edit = blob.map_or(edit, |blob| edit.of_blob(blob.reference()));
-            writes.push(self.prepare(keyspace, &edit, now, at + 1 < count, guard));
+            let hash = self.context.hasher.hash(edit.key);
+            keyspace.index.prefetch(hash, guard);
+            writes.push(self.prepare(keyspace, &edit, hash, now, at + 1 < count));
             if writes.len().is_multiple_of(PIPELINE) || writes.len() == count {
                 let recent = &mut writes[at - at % PIPELINE..];
                 for write in &*recent {
-                    write.keyspace.inspect(|keyspace| view.prefetch_records(keyspace, write.hash, guard));
+                    write.keyspace.inspect(|keyspace| view.prefetch_record(keyspace, write.hash, guard));
                 }
                 for write in recent {
                     write.replaces = Self::guess(view, write, guard)?;
@@ -193,12 +199,10 @@ impl Engine {
         &self,
         keyspace: &'a Keyspace,
         edit: &Edit<'a>,
+        hash: KeyHash,
         now: u64,
         continues: bool,
-        guard: &Guard<'_>,
     ) -> Write<'a> {
-        let hash = self.context.hasher.hash(edit.key);
-        keyspace.index.prefetch(hash, guard);
         let label = Label::new(edit.kind, keyspace.id, edit.written_at.unwrap_or(now));
         let draft = Draft::new(Label { expires_at: edit.expires_at, continues, ..label }, edit.key, edit.value);
         Write::to_key(draft, keyspace, hash, None)

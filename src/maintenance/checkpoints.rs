@@ -12,7 +12,9 @@ use crate::state::checkpoint::{Directory, SavedShard};
 use crate::sys::cpu::crc32c;
 
 /// While writes go on, the log grows by this many times the index's size between checkpoints.
-const GAP_IN_INDEXES: u64 = 3;
+const GAP_IN_INDEXES: u64 = 2;
+/// The same, where compaction is adding its own writes.
+const GAP_BESIDE_COMPACTION: u64 = 4;
 /// At close, a tail of this fraction of the index's size is worth a checkpoint.
 const CLOSING_FRACTION: u64 = 16;
 const WRITE_BYTES: usize = 1 << 20;
@@ -48,7 +50,8 @@ impl Duty<'_> {
 
     pub fn checkpoint_if_due(&mut self, is_idle: bool) -> Result<()> {
         let Sizes { tail, index, .. } = self.sizes()?;
-        let is_due = tail >= self.engine.context.tuning.checkpoint_gap.max(index * GAP_IN_INDEXES)
+        let gap = if self.chores.is_checkpoint_outdated { GAP_BESIDE_COMPACTION } else { GAP_IN_INDEXES };
+        let is_due = tail >= self.engine.context.tuning.checkpoint_gap.max(index * gap)
             || is_idle
                 && self.chores.is_checkpoint_outdated
                 && self.files.folder.file_len(names::CHECKPOINT)?.is_some();

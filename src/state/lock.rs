@@ -79,14 +79,21 @@ impl LedgerLock {
         if self.deferred(put.hash).is_some() {
             self.apply_all(&mut ledger);
         }
-        if let Some(halfway) = &ledger.deferred.ring[(ledger.deferred.oldest + DEPTH / 2) % DEPTH]
-            && let Some(keyspace) = view.catalog.by_id(halfway.keyspace)
-        {
-            view.prefetch_records(keyspace, halfway.hash, guard);
-        }
         // In this order, or a reader could see the put and then, told that none is deferred, the value before it.
         self.posted.any.store(true, Release);
         self.replace_oldest(&mut ledger, view, Some(put), guard);
+        // A prefetch that misses the TLB holds the processor up, and those that stand side by side share the wait.
+        let Deferred { ring, oldest } = &ledger.deferred;
+        if oldest.is_multiple_of(DEPTH / 2) {
+            for age in 0..DEPTH {
+                let Some(put) = &ring[(oldest + age) % DEPTH] else { continue };
+                match view.catalog.by_id(put.keyspace) {
+                    Some(keyspace) if age < DEPTH / 2 => view.prefetch_record(keyspace, put.hash, guard),
+                    Some(keyspace) => keyspace.index.prefetch(put.hash, guard),
+                    None => {}
+                }
+            }
+        }
         self.check_sound()
     }
 

@@ -71,7 +71,7 @@ impl Ledger {
                 keyspace.index.prefetch(hash, &guard);
             }
             if let Some((keyspace, hash)) = ahead(LOOKAHEAD / 2) {
-                view.prefetch_records(keyspace, hash, &guard);
+                view.prefetch_record(keyspace, hash, &guard);
             }
             self.apply_summary(&view, segment, summary, &guard)?;
             if !Arc::ptr_eq(&view, &self.view) {

@@ -58,11 +58,9 @@ impl Stored {
 impl View {
     /// Starts loading the record that a lookup of this hash will read.
     #[inline(always)]
-    pub fn prefetch_records(&self, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
-        if let Ok(mut candidates) = keyspace.index.candidates(hash, guard)
-            && let Some(location) = candidates.next()
-            && let Some((segment, position)) = self.segments.resolve(location)
-        {
+    pub fn prefetch_record(&self, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
+        let location = keyspace.index.candidates(hash, guard).ok().and_then(|mut candidates| candidates.next());
+        if let Some((segment, position)) = location.and_then(|location| self.segments.resolve(location)) {
             segment.prefetch(position);
         }
     }
