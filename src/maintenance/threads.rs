@@ -80,6 +80,12 @@ impl Engine {
             let began = Instant::now();
             if std::mem::replace(&mut position, self.ledger.lock().position) != position {
                 last_change = began;
+                // The commits may be those of a shared writer that dies before it syncs them.
+                if self.options.shared
+                    && let Ok(writing) = self.writing()
+                {
+                    writing.syncer.note_unsynced();
+                }
             }
             let is_idle = began - last_change >= TICK;
             let outcome = self.do_chores(is_idle);

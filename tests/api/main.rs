@@ -8,6 +8,7 @@ mod expiry;
 mod options;
 mod scans;
 mod snapshots;
+mod syncing;
 mod transactions;
 mod values;
 

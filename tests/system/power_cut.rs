@@ -44,12 +44,7 @@ fn a_prefix_with_every_synced_commit_survives(stage: &Stage) {
         mount.restore_power();
         has_lost_data |= fs::read(&canary).ok() != Some(cut.to_le_bytes().to_vec());
 
-        // Hints and the checkpoint are never synced.
-        let damage = hashkv::verify(stage.store()).unwrap().damage;
-        assert!(
-            damage.iter().all(|damage| damage.file.ends_with(".hint") || damage.file == "hashkv.index"),
-            "{damage:?}"
-        );
+        assert_eq!(hashkv::verify(stage.store()).unwrap().damage, []);
         let commits = durable..=lane.acknowledged.load(SeqCst) + 1;
         let seen_by_reader = lane.checker().check_frozen(&stage.open("read_only=true"), commits.clone());
         assert_eq!(lane.checker().check_frozen(&stage.open(""), commits), seen_by_reader);
