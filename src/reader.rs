@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::{Engine, Hit, Payload};
-use crate::limits::check_key;
+use crate::limits::{check_key, copy_of};
 use crate::store::Store;
 use crate::{Cursor, Db, Metadata, Pinned, Result, Scan, Snapshot, Transaction, ValueReader};
 
@@ -70,8 +70,8 @@ pub trait Reader: Send + Sync {
     /// The values of many keys, several times faster than one by one. Each is read at its own moment.
     fn get_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Vec<u8>>>> {
         let mut values = Vec::with_capacity(keys.len());
-        self.get_many_with(keys, &mut |_, value| values.push(value.map(<[u8]>::to_vec)))?;
-        Ok(values)
+        self.get_many_with(keys, &mut |_, value| values.push(value.map(copy_of).transpose()))?;
+        values.into_iter().collect()
     }
 
     /// As [`get_many`](Reader::get_many), lending `visit` each key's place in `keys` and its value, in order.

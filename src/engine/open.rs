@@ -10,8 +10,8 @@ use super::follow::{Following, recover};
 use super::sync::Syncer;
 use super::{Clock, Engine, Writing};
 use crate::concurrency::{self, Lock, Padded, RcuCell};
-use crate::fs::{Disk, Folder, LockMode};
-use crate::log::{AppendSettings, Appender, Control, Manifest, Word};
+use crate::fs::{Access, Disk, Folder, LockMode, SyncPoint};
+use crate::log::{AppendSettings, Appender, Control, Manifest, Segment, Word};
 use crate::maintenance::Maintenance;
 use crate::progress::Meter;
 use crate::state::{Context, LedgerLock, Loaded};
@@ -149,7 +149,10 @@ impl Engine {
 ///
 /// Nothing is written to the log yet, so that a store on a full or failing disk still opens.
 fn take_charge(context: &Context, control: &Control, meter: &mut Meter<'_>) -> Result<Loaded> {
-    let (loaded, synced) = recover(context, true, meter)?;
+    let (mut loaded, mut synced) = recover(context, true, meter)?;
+    if unshare(&context.folder, loaded.ledger.view.segments.active())? {
+        (loaded, synced) = recover(context, true, meter)?;
+    }
     let end = loaded.ledger.position;
     control.reset_write_lock();
     let words = [
@@ -166,6 +169,21 @@ fn take_charge(context: &Context, control: &Control, meter: &mut Meter<'_>) -> R
     words.into_iter().for_each(|(word, value)| control.set(word, value));
     control.bump(Word::ManifestVersion);
     Ok(loaded)
+}
+
+/// Gives the segment a file of its own if it is hard-linked, as an interrupted backup or `cp -l` can leave it.
+/// Writing to it would change the other store too. Returns whether it did.
+fn unshare(folder: &Folder, segment: &Segment) -> Result<bool> {
+    let name = segment.id.segment_name();
+    let linked = folder.file(&name, Access::Read)?;
+    if !linked.has_other_names()? {
+        return Ok(false);
+    }
+    folder.replace(&name, |copy| {
+        linked.read_chunks(0..segment.len(), |chunk, offset| copy.write(chunk, offset))?;
+        copy.sync(SyncPoint::BackupFile)
+    })?;
+    Ok(true)
 }
 
 /// Opening is what lifts the ban on writes after a failed sync, here as for a first writer.

@@ -121,6 +121,8 @@ impl Engine {
         if !blobs.is_empty() || segments.iter().any(|segment| segment.start() > synced) {
             self.context.folder.sync(SyncPoint::NewFileNames)?;
         }
+        // A file that we opened after another process's sync of it had failed would not have told us.
+        self.check_syncs_work(writing)?;
         writing.control.raise(Word::Synced, end);
         if let Some(backlog) = self.ledger.lock().backlog.as_mut().filter(|_| !blobs.is_empty()) {
             backlog.unsynced_blobs.retain(|&(position, _)| position >= end);

@@ -8,7 +8,6 @@ use super::{Kind, Record, Segment};
 use crate::Result;
 
 const BUFFER: u64 = 256 << 10;
-/// The kernel cuts a longer request for read-ahead short.
 const READ_AHEAD: u64 = 1 << 20;
 
 /// A place in one segment. It does not borrow the segment, so that a long-lived cursor can own both.

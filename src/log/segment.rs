@@ -17,6 +17,8 @@ use crate::{Error, ErrorKind, Result, limits, sys};
 
 /// Records of this size or more ask for their pages all at once, instead of faulting them in one by one.
 const READ_AHEAD_FROM: usize = 32 << 10;
+/// The kernel cuts a longer request for read-ahead short.
+const READ_AHEAD_STEP: u64 = 512 << 10;
 /// Enough for most records in one `pread`.
 const FIRST_READ: u64 = 512;
 /// A quarter of what Linux allows a process by default.
@@ -209,11 +211,14 @@ impl Segment {
     /// Asks the kernel to read these positions from the disk.
     pub fn read_ahead(&self, positions: Range<u64>) {
         about_to_wait();
-        let offsets = positions.start - self.id.position..positions.end - self.id.position;
-        match &self.body {
-            Body::Mapped(mapping, _) => mapping.advise(Advice::ReadSoon, offsets),
-            Body::Open(file, _) if !offsets.is_empty() => file.advise(Advice::ReadSoon, offsets),
-            _ => {}
+        let end = positions.end - self.id.position;
+        for start in (positions.start - self.id.position..end).step_by(READ_AHEAD_STEP as usize) {
+            let offsets = start..end.min(start + READ_AHEAD_STEP);
+            match &self.body {
+                Body::Mapped(mapping, _) => mapping.advise(Advice::ReadSoon, offsets),
+                Body::Open(file, _) => file.advise(Advice::ReadSoon, offsets),
+                Body::OpenedForEachRead => {}
+            }
         }
     }
 

@@ -15,7 +15,7 @@ use crate::fs::{Access, File, Folder, LockMode, SyncPoint};
 use crate::log::header::{self, Header};
 use crate::log::names::{self, Role};
 use crate::log::record::SEAL_LEN;
-use crate::log::{BlobRef, Control, FileId, Manifest, watermark};
+use crate::log::{BlobRef, Control, FileId, Manifest, Word, watermark};
 use crate::progress::Meter;
 use crate::store::Store;
 use crate::{Error, ErrorKind, Result};
@@ -181,6 +181,9 @@ impl Backup<'_, '_> {
         Control::create_file(folder)?;
         folder.sync(SyncPoint::BackupFileNames)?;
         manifest.write(folder)?;
+        if has_readers_in_the_way(folder) {
+            return Ok(());
+        }
 
         let segments: HashSet<FileId> = manifest.segments.iter().map(|(id, _)| *id).collect();
         let blobs: HashSet<FileId> = blobs.iter().map(|(_, blob)| blob.id).collect();
@@ -196,6 +199,15 @@ impl Backup<'_, '_> {
         }
         Ok(())
     }
+}
+
+/// Has readers of the destination load it again, and says whether any of them still needs its old files.
+fn has_readers_in_the_way(folder: &Folder) -> bool {
+    // A file system that cannot give us the page or its locks has no readers either.
+    let Ok(control) = Control::open_for_writing(folder) else { return false };
+    control.set(Word::Tail, 0);
+    control.bump(Word::Generation);
+    control.others_are_loading().unwrap_or(false) || control.is_pinned_by_others(0..1 << 62).unwrap_or(false)
 }
 
 fn starts_with(file: &File, prefix: &File, len: u64) -> Result<bool> {

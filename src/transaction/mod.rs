@@ -20,7 +20,7 @@ use crate::{Cursor, Db, Error, ErrorKind, Result, Scan};
 /// Reads and writes that commit as one, or not at all. Use it through [`Reader`](crate::Reader) and [`Writer`](crate::Writer).
 ///
 /// It reads the store as of its start, with its own writes on top. The commit fails with [`ErrorKind::Conflict`] if a
-/// key that it read, present or absent, has changed; a count or a scan reads the whole namespace. It blocks nobody,
+/// key that it read, present or absent, has changed or expired; a count or a scan reads the whole namespace. It blocks nobody,
 /// belongs to no thread, and rolls back when its last clone is dropped.
 ///
 /// ```

@@ -15,6 +15,8 @@ use crate::{Error, ErrorKind, Result};
 pub struct Workspace {
     pub moment: Arc<Moment>,
     namespaces: Vec<Touched>,
+    /// The first deadline among the keys that were read, if any has one.
+    first_deadline: Option<u64>,
 }
 
 /// The part of one namespace that the transaction has used.
@@ -64,7 +66,7 @@ impl Pending {
 
 impl Workspace {
     pub fn new(moment: Moment) -> Self {
-        Self { moment: Arc::new(moment), namespaces: Vec::new() }
+        Self { moment: Arc::new(moment), namespaces: Vec::new(), first_deadline: None }
     }
 
     pub fn pending(&self, namespace: &str, key: &[u8]) -> Option<&Pending> {
@@ -72,6 +74,8 @@ impl Workspace {
     }
 
     pub fn note_read(&mut self, namespace: &Arc<str>, key: &[u8], hit: Option<&Hit<'_>>) {
+        let deadline = hit.map(|hit| hit.expires_at).filter(|&deadline| deadline != 0);
+        self.first_deadline = self.first_deadline.into_iter().chain(deadline).min();
         self.touch(namespace).change(key, |access| _ = access.read.get_or_insert(hit.and_then(Hit::position)));
     }
 
@@ -95,7 +99,7 @@ impl Workspace {
 
     /// A transaction that wrote nothing took place at its start, and needs no check.
     pub fn commit(self, engine: &Engine, guard: &Guard<'_>) -> Result<()> {
-        let Self { moment, namespaces } = self;
+        let Self { moment, namespaces, first_deadline } = self;
         let edits = namespaces.iter().flat_map(|touched| {
             touched.keys.iter().filter_map(|(key, access)| {
                 let Pending { kind, ref value, expires_at, written_at } = *access.write.as_ref()?;
@@ -107,9 +111,15 @@ impl Workspace {
         }
         // The moment is released here, so that the commit keeps no history for its own snapshot.
         let namespaces = &namespaces;
-        engine.write_all(edits, guard, move |turn| match turn.view.segments.active().end() == moment.position {
-            true => Ok(()),
-            false => namespaces.iter().try_for_each(|touched| touched.validate(engine, &moment, guard)),
+        engine.write_all(edits, guard, move |turn| {
+            // Otherwise renewing a lease that has run out would bring it back.
+            if first_deadline.is_some_and(|deadline| engine.clock.is_expired(deadline)) {
+                return Err(conflict("a key that it read has expired"));
+            }
+            if turn.view.segments.active().end() == moment.position {
+                return Ok(());
+            }
+            namespaces.iter().try_for_each(|touched| touched.validate(engine, &moment, guard))
         })
     }
 }
@@ -125,7 +135,7 @@ impl Touched {
     /// Runs during the write turn. If every read would give the same now, the transaction may take place now.
     fn validate(&self, engine: &Engine, moment: &Moment, guard: &Guard<'_>) -> Result<()> {
         if self.is_read_whole && !moment.is_unchanged(&engine.ledger.lock(), &self.name) {
-            return Err(conflict("a namespace that it counted or scanned"));
+            return Err(conflict("a namespace that it counted or scanned has changed"));
         }
         for (key, access) in &self.keys {
             let Some(seen) = access.read else { continue };
@@ -146,7 +156,7 @@ impl Touched {
                 _ => false,
             };
             if !is_moved_copy {
-                return Err(conflict(&format!("key \"{}\"", key[..key.len().min(80)].escape_ascii())));
+                return Err(conflict(&format!("key \"{}\" has changed", key[..key.len().min(80)].escape_ascii())));
             }
         }
         Ok(())
@@ -154,8 +164,5 @@ impl Touched {
 }
 
 fn conflict(what: &str) -> Error {
-    Error::new(
-        ErrorKind::Conflict,
-        format!("the transaction was not committed: {what} has changed since it began; run it again"),
-    )
+    Error::new(ErrorKind::Conflict, format!("the transaction was not committed: {what} since it began; run it again"))
 }

@@ -84,3 +84,30 @@ fn a_backup_never_overwrites_anything_else() {
     assert_fails(db.backup(folder.path()), ErrorKind::NotAStore, "other files");
     assert_eq!(files(other.path()), before);
 }
+
+#[test]
+fn a_store_whose_last_segment_is_hard_linked_does_not_write_through_the_link() {
+    let (folder, db) = new_store("");
+    fill(&db, 0..10);
+    db.close().unwrap();
+    let (path, segment) = (folder.path().join("copy"), crate::names_ending(db.path(), ".log").remove(0));
+    std::fs::create_dir(&path).unwrap();
+    std::fs::copy(db.path().join("hashkv.manifest"), path.join("hashkv.manifest")).unwrap();
+    std::fs::hard_link(db.path().join(&segment), path.join(&segment)).unwrap();
+    let (before, copy) = (files(db.path()), open(&path, ""));
+    fill(&copy, 10..20);
+    assert_eq!((files(db.path()), contents(&reopen(copy)).len()), (before, 20));
+}
+
+#[test]
+fn a_reader_of_a_backup_follows_the_next_one_and_keeps_its_snapshot() {
+    let (folder, db) = new_store("blob_threshold=1");
+    let path = folder.path().join("copy");
+    db.put(b"key", b"first").unwrap();
+    db.backup(&path).unwrap();
+    let reader = open(&path, "read_only=true");
+    let snapshot = reader.snapshot().unwrap();
+    db.put(b"key", b"second").unwrap();
+    db.backup(&path).unwrap();
+    assert_eq!([crate::text(&snapshot, "key").unwrap(), crate::text(&reader, "key").unwrap()], ["first", "second"]);
+}

@@ -86,3 +86,17 @@ fn a_transaction_moves_between_threads_and_counts_its_own_writes() {
     std::thread::spawn(move || transaction.commit()).join().unwrap().unwrap();
     assert_eq!(db.count().unwrap(), 2);
 }
+
+#[test]
+fn a_key_that_expires_before_the_commit_does_not_come_back() {
+    let (_folder, db) = new_store("auto_compact=false");
+    // On a busy machine the key may expire even before it is read.
+    let renewal = std::iter::repeat_with(|| {
+        db.put_with_ttl(b"lease", b"", Some(std::time::Duration::from_millis(50))).unwrap();
+        db.transaction().unwrap()
+    })
+    .find(|renewal| renewal.set_ttl(b"lease", None).unwrap());
+    crate::eventually(|| !db.contains(b"lease").unwrap());
+    assert_fails(renewal.unwrap().commit(), ErrorKind::Conflict, "expired");
+    assert!(!db.contains(b"lease").unwrap());
+}
