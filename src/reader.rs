@@ -40,26 +40,19 @@ pub trait Reader: Send + Sync {
 
     /// A copy of the key's value.
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.source().read(key, |engine, hit| engine.copy_value(&hit))
+        self.source().get(key)
     }
 
     /// Copies the value into `buffer`, and returns its length. If that exceeds the buffer's, nothing is copied.
     #[inline]
     fn get_into(&self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
-        self.source().read(key, |engine, hit| {
-            match (hit.payload, buffer.get_mut(..hit.len() as usize)) {
-                (Payload::Inline(bytes), Some(buffer)) => buffer.copy_from_slice(bytes),
-                (Payload::Blob(blob), Some(buffer)) => _ = engine.open_blob(blob)?.read_at(0, buffer)?,
-                (_, None) => {}
-            }
-            Ok(hit.len() as usize)
-        })
+        self.source().get_into(key, buffer)
     }
 
     /// Lends the value to `visit`, with no lock held, and returns whether there was one.
     #[inline]
     fn get_with(&self, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<bool> {
-        Ok(self.source().read(key, |engine, hit| engine.with_value(&hit, &mut *visit))?.is_some())
+        self.source().get_with(key, visit)
     }
 
     /// The value where it lies in the store's mapping, without a copy.
@@ -76,24 +69,7 @@ pub trait Reader: Send + Sync {
 
     /// As [`get_many`](Reader::get_many), lending `visit` each key's place in `keys` and its value, in order.
     fn get_many_with(&self, keys: &[&[u8]], visit: &mut dyn FnMut(usize, Option<&[u8]>)) -> Result<()> {
-        keys.iter().try_for_each(|key| check_key(key))?;
-        let Source::Db(db) = self.source() else {
-            for (place, key) in keys.iter().enumerate() {
-                if !self.get_with(key, &mut |value| visit(place, Some(value)))? {
-                    visit(place, None);
-                }
-            }
-            return Ok(());
-        };
-        db.store.enter(|engine, guard| {
-            engine.read_many(&db.namespace, keys, guard, |place, hit| match hit {
-                Some(hit) => engine.with_value(&hit, |value| visit(place, Some(value))),
-                None => {
-                    visit(place, None);
-                    Ok(())
-                }
-            })
-        })
+        self.source().get_many_with(keys, visit)
     }
 
     /// Whether the key has a value.
@@ -147,27 +123,86 @@ pub trait Reader: Send + Sync {
     }
 }
 
+// The hot paths are here and not in the trait, so that they are compiled once and not in every crate that calls them.
 impl<'a> Source<'a> {
+    fn get(self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.read_hot(key, |engine, hit| engine.copy_value(&hit))
+    }
+
+    fn get_into(self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
+        self.read_hot(key, |engine, hit| {
+            match (hit.payload, buffer.get_mut(..hit.len() as usize)) {
+                (Payload::Inline(bytes), Some(buffer)) => buffer.copy_from_slice(bytes),
+                (Payload::Blob(blob), Some(buffer)) => _ = engine.open_blob(blob)?.read_at(0, buffer)?,
+                (_, None) => {}
+            }
+            Ok(hit.len() as usize)
+        })
+    }
+
+    fn get_with(self, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<bool> {
+        Ok(self.read_hot(key, |engine, hit| engine.with_value(&hit, &mut *visit))?.is_some())
+    }
+
+    fn get_many_with(self, keys: &[&[u8]], visit: &mut dyn FnMut(usize, Option<&[u8]>)) -> Result<()> {
+        keys.iter().try_for_each(|key| check_key(key))?;
+        let Source::Db(db) = self else {
+            for (place, key) in keys.iter().enumerate() {
+                if !self.get_with(key, &mut |value| visit(place, Some(value)))? {
+                    visit(place, None);
+                }
+            }
+            return Ok(());
+        };
+        db.store.enter(|engine, guard| {
+            engine.read_many(&db.namespace, keys, guard, |place, hit| match hit {
+                Some(hit) => engine.with_value(&hit, |value| visit(place, Some(value))),
+                None => {
+                    visit(place, None);
+                    Ok(())
+                }
+            })
+        })
+    }
+
+    /// As [`Source::read`], with a store's lookup inlined.
     #[inline(always)]
-    pub(crate) fn read<T>(self, key: &[u8], mut visit: impl FnMut(&Engine, Hit<'_>) -> Result<T>) -> Result<Option<T>> {
+    fn read_hot<T>(self, key: &[u8], mut visit: impl FnMut(&Engine, Hit<'_>) -> Result<T>) -> Result<Option<T>> {
+        let Self::Db(db) = self else { return self.read(key, visit) };
+        check_key(key)?;
+        db.store.enter(
+            #[inline(always)]
+            |engine, guard| {
+                let hash = engine.context.hasher.hash(key);
+                engine.read(
+                    &db.namespace,
+                    (key, hash),
+                    guard,
+                    #[inline(always)]
+                    |hit| match hit {
+                        Some(hit) => visit(engine, hit).map(Some),
+                        None => Ok(None),
+                    },
+                )
+            },
+        )
+    }
+
+    /// Hands `visit` the key's value, if it has one.
+    #[inline]
+    fn read<T>(self, key: &[u8], mut visit: impl FnMut(&Engine, Hit<'_>) -> Result<T>) -> Result<Option<T>> {
+        let mut result = None;
+        self.visit(key, &mut |engine, hit| visit(engine, hit).map(|visited| result = Some(visited)))?;
+        Ok(result)
+    }
+
+    fn visit(self, key: &[u8], visit: &mut dyn FnMut(&Engine, Hit<'_>) -> Result<()>) -> Result<Option<()>> {
         check_key(key)?;
         match self {
-            Self::Db(db) => db.store.enter(
-                #[inline(always)]
-                |engine, guard| {
-                    let hash = engine.context.hasher.hash(key);
-                    engine.read(
-                        &db.namespace,
-                        (key, hash),
-                        guard,
-                        #[inline(always)]
-                        |hit| match hit {
-                            Some(hit) => visit(engine, hit).map(Some),
-                            None => Ok(None),
-                        },
-                    )
-                },
-            ),
+            Self::Db(db) => db.store.enter(|engine, guard| {
+                let hash = engine.context.hasher.hash(key);
+                engine.read(&db.namespace, (key, hash), guard, |hit| hit.map(|hit| visit(engine, hit)).transpose())
+            }),
             Self::Snapshot(snapshot) => snapshot.read(key, visit),
             Self::Transaction(transaction) => transaction.read(key, visit),
         }

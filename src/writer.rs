@@ -51,15 +51,9 @@ pub trait Writer: Reader {
     }
 
     /// Gives the key a value.
+    #[inline]
     fn put_with_ttl(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<()> {
-        check_key(key)?;
-        check_value(value)?;
-        match self.sink() {
-            Sink::Db(db) => db.store.enter(|engine, guard| {
-                engine.put(Edit::put(&db.namespace, key, value, engine.clock.deadline(ttl)?), guard)
-            }),
-            Sink::Transaction(transaction) => transaction.put_unseen(key, value, ttl),
-        }
+        self.sink().put(key, value, ttl)
     }
 
     /// Removes the key, and returns whether it was there.
@@ -71,7 +65,7 @@ pub trait Writer: Reader {
         // Without checking the record, so that a damaged key can be deleted.
         db.store.enter(|engine, guard| {
             let mut was_there = false;
-            engine.write_one(Edit::delete(&db.namespace, key), guard, |stored| {
+            engine.write_one(Edit::delete(&db.namespace, key), guard, &mut |stored| {
                 was_there = stored.is_some_and(|stored| !engine.clock.is_expired(stored.expires_at));
                 stored.is_some()
             })?;
@@ -191,6 +185,17 @@ impl<'a> Update<'a> {
 }
 
 impl Sink<'_> {
+    fn put(self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<()> {
+        check_key(key)?;
+        check_value(value)?;
+        match self {
+            Self::Db(db) => db.store.enter(|engine, guard| {
+                engine.put(Edit::put(&db.namespace, key, value, engine.clock.deadline(ttl)?), guard)
+            }),
+            Self::Transaction(transaction) => transaction.put_unseen(key, value, ttl),
+        }
+    }
+
     /// Reads the key and writes what `decide` makes of it, as one step. `decide` runs again if the key changes meanwhile.
     fn update<'v, T>(
         self,
@@ -206,16 +211,17 @@ impl Sink<'_> {
             engine.writing()?;
             let hash = engine.context.hasher.hash(key);
             loop {
-                let (seen, (update, result)) = engine.read(&db.namespace, (key, hash), guard, |hit| {
-                    Ok((hit.and_then(|hit| hit.position()), decide(engine, hit)?))
-                })?;
+                let (seen, (update, result)) =
+                    engine.read_carefully(&db.namespace, (key, hash), guard, &mut |hit| {
+                        Ok((hit.and_then(|hit| hit.position()), decide(engine, hit)?))
+                    })?;
                 let Some(Update { kind, value, expires_at, written_at }) = update else { return Ok(result) };
                 let edit = Edit { namespace: &db.namespace, key, kind, value: &value, expires_at, written_at };
-                let is_as_seen = |stored: Option<Stored>| {
+                let mut is_as_seen = |stored: Option<Stored>| {
                     stored.filter(|stored| !engine.clock.is_expired(stored.expires_at)).map(|stored| stored.position)
                         == seen
                 };
-                if engine.write_one(edit, guard, is_as_seen)? {
+                if engine.write_one(edit, guard, &mut is_as_seen)? {
                     return Ok(result);
                 }
             }

@@ -89,8 +89,9 @@ impl Engine {
             .then_some(Some(Found { segment, record }))
     }
 
+    /// As [`Engine::read`], in every case and with little code.
     #[inline(never)]
-    fn read_carefully<T>(
+    pub fn read_carefully<T>(
         &self,
         namespace: &str,
         (key, hash): (&[u8], KeyHash),

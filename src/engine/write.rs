@@ -14,6 +14,9 @@ use crate::state::{Keyspace, Stored, View};
 /// How many writes of a batch have their cache misses overlapped.
 const PIPELINE: usize = 32;
 
+/// Says whether a write may replace this record, or none.
+type Allows<'a> = &'a mut dyn FnMut(Option<Stored>) -> bool;
+
 /// A put or a delete that a caller asks for.
 #[derive(Clone, Copy)]
 pub struct Edit<'a> {
@@ -60,20 +63,14 @@ impl Engine {
                 }
             }
         }
-        self.write_one(edit, guard, |_| true).map(drop)
+        self.write_one(edit, guard, &mut |_| true).map(drop)
     }
 
     /// Commits one edit if `allows` accepts the record that it would replace, and returns whether it did.
-    #[inline(never)]
-    pub fn write_one(
-        &self,
-        edit: Edit<'_>,
-        guard: &Guard<'_>,
-        mut allows: impl FnMut(Option<Stored>) -> bool,
-    ) -> Result<bool> {
+    pub fn write_one(&self, edit: Edit<'_>, guard: &Guard<'_>, allows: Allows<'_>) -> Result<bool> {
         self.writing()?;
         if self.needs_blob(&edit) {
-            return self.write_blob(edit, self.spill(edit.value)?, guard, &mut allows);
+            return self.write_blob(edit, self.spill(edit.value)?, guard, allows);
         }
         self.commit_edit(edit, guard, allows)?.map_or(Ok(false), |receipt| self.acknowledge(receipt).map(|()| true))
     }
@@ -84,20 +81,14 @@ impl Engine {
         edit: Edit<'_>,
         mut blob: PendingBlob<'_>,
         guard: &Guard<'_>,
-        allows: &mut dyn FnMut(Option<Stored>) -> bool,
+        allows: Allows<'_>,
     ) -> Result<bool> {
         let Some(receipt) = self.commit_edit(edit.of_blob(blob.reference()), guard, allows)? else { return Ok(false) };
         blob.keep();
         self.acknowledge(receipt).map(|()| true)
     }
 
-    #[inline(always)]
-    fn commit_edit(
-        &self,
-        edit: Edit<'_>,
-        guard: &Guard<'_>,
-        mut allows: impl FnMut(Option<Stored>) -> bool,
-    ) -> Result<Option<Receipt>> {
+    fn commit_edit(&self, edit: Edit<'_>, guard: &Guard<'_>, allows: Allows<'_>) -> Result<Option<Receipt>> {
         let room = if edit.kind == Kind::DELETE { Room::Reserve } else { Room::Ordinary };
         loop {
             self.catch_up()?;

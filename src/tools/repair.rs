@@ -210,7 +210,7 @@ impl Copier<'_, '_> {
         };
         let is_saved = match blob {
             Some(blob) => self.copy_blob(engine, edit, blob)?,
-            None => engine.write_one(edit, &engine.context.rcu.pin(), |_| true)?,
+            None => engine.write_one(edit, &engine.context.rcu.pin(), &mut |_| true)?,
         };
         self.report.keys += u64::from(is_saved);
         if !is_saved || self.doubts.cover(keyspace.id, self.salvage.context.hasher.hash(key), record.position) {

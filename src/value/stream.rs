@@ -150,7 +150,7 @@ impl ValueWriter {
         db.store.enter_as_child(*generation, |engine, guard| {
             let edit = Edit::put(&db.namespace, key, &[], expiry.deadline(engine.clock.now()));
             match mem::replace(written, Written::Held(Vec::new())) {
-                Written::Held(value) => engine.write_one(Edit { value: &value, ..edit }, guard, |_| true),
+                Written::Held(value) => engine.write_one(Edit { value: &value, ..edit }, guard, &mut |_| true),
                 Written::Blob(id, writer) => {
                     engine.write_blob(edit, engine.finish_blob(id, writer.finish())?, guard, &mut |_| true)
                 }
