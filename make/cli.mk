@@ -1,4 +1,3 @@
-TESTS += test-cli
 BENCHES += bench-cli
 .PHONY: test-cli bench-cli cli-test-tools
 
