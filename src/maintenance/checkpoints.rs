@@ -17,6 +17,7 @@ const GAP_IN_INDEXES: u64 = 2;
 const GAP_BESIDE_COMPACTION: u64 = 4;
 /// At close, a tail of this fraction of the index's size is worth a checkpoint.
 const CLOSING_FRACTION: u64 = 16;
+const HINTS_AT_CLOSE: usize = 3;
 const WRITE_BYTES: usize = 1 << 20;
 
 /// The sizes that decide whether a checkpoint is due.
@@ -29,6 +30,16 @@ struct Sizes {
 impl Duty<'_> {
     /// Gives each sealed, synced segment a hint.
     pub fn write_hints(&mut self) -> Result<()> {
+        self.write_hints_while(Self::go_on)
+    }
+
+    /// Catches up on the few hints that a busy store is behind by, or the next open would read those segments whole.
+    pub fn write_last_hints(&mut self) -> Result<()> {
+        let segments = self.ledger()?.view.segments.from(self.chores.hinted_through).len();
+        if segments - 1 <= HINTS_AT_CLOSE { self.write_hints_while(|_| Ok(())) } else { Ok(()) }
+    }
+
+    fn write_hints_while(&mut self, go_on: fn(&Self) -> Result<()>) -> Result<()> {
         if self.engine.maintenance.is_short_of_space.load(Relaxed) {
             return Ok(());
         }
@@ -40,7 +51,7 @@ impl Duty<'_> {
             if self.files.folder.file_len(&segment.id.hint_name())?.is_none()
                 && !self.chores.damaged.contains(&segment.id)
             {
-                let written = hint::write(&self.files, segment, self.engine.context.hasher, || self.go_on());
+                let written = hint::write(&self.files, segment, self.engine.context.hasher, || go_on(self));
                 self.writing.traffic.add_upkeep(self.blame(segment, written)?);
             }
             self.chores.hinted_through = segment.limit();

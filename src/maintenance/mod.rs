@@ -138,7 +138,8 @@ impl Engine {
         let Some(mut duty) = Duty::try_take(self, chores, false)?.filter(|_| is_synced) else { return Ok(()) };
         duty.record_everything()?;
         duty.empty_trash()?;
-        duty.checkpoint_for_quick_open()
+        duty.checkpoint_for_quick_open()?;
+        duty.write_last_hints()
     }
 
     /// Reads the shards that a quick open has left on disk.
