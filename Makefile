@@ -16,7 +16,7 @@ apt = make/install-packages $(1)
 .PHONY: library test lint bench clean
 
 library:
-	@$(call need,cargo,install Rust 1.88 or later with rustup)
+	@make/need-rust Cargo.toml
 	@$(call need,cc,install a C compiler)
 	cargo build --release --locked
 

@@ -8,7 +8,7 @@ CARGO_FUZZ := $(BUILD)/cargo-fuzz/bin/cargo-fuzz
 
 # Every seeded test with a hundred times the seeds, which makes a million crash states.
 soak:
-	@$(call need,cargo,install Rust 1.88 or later with rustup)
+	@make/need-rust Cargo.toml
 	HASHKV_SOAK=100 cargo test --locked --lib -- tests::crashes tests::forgery tests::model
 
 $(CARGO_FUZZ):

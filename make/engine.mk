@@ -3,7 +3,7 @@ LINTS += lint-engine
 .PHONY: test-engine lint-engine
 
 test-engine:
-	@$(call need,cargo,install Rust 1.88 or later with rustup)
+	@make/need-rust Cargo.toml
 	cargo test --locked
 
 lint-engine:

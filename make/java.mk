@@ -13,6 +13,7 @@ java-tools:
 
 java: java-tools library
 	$(MAVEN) --quiet -Dmaven.test.skip=true package
+	@echo "built bindings/java/core/target/hashkv-$(VERSION).jar; run it with Java 22 or later, such as $(JDK)/bin/java"
 
 install-java: java-tools library
 	$(MAVEN) --quiet -Dmaven.test.skip=true install

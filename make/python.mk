@@ -25,7 +25,7 @@ $(VENV)/.tools: python/requirements.txt
 # The wheel is built from the sdist, as pip would for a user, so one build proves both.
 # An sdist's files all have one date, which would let cargo take old output for current.
 $(PYTHON_DIST)/.built: $(PYTHON_SOURCES) | venv
-	@$(call need,cargo,install Rust 1.88 or later with rustup)
+	@make/need-rust bindings/python/Cargo.toml
 	rm -rf $(PYTHON_DIST)
 	cargo clean --quiet $(PYTHON_CRATE) --profile $(PYTHON_PROFILE) -p hashkv -p hashkv-python
 	$(VENV)/bin/maturin sdist --out $(PYTHON_DIST)
