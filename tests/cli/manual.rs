@@ -18,11 +18,16 @@ const COMMANDS: [&str; 13] = [
     "completions",
 ];
 
+/// Each fenced block of a page, led by the line that names its language.
+fn blocks(page: &str) -> Vec<&str> {
+    page.split("```").skip(1).step_by(2).collect()
+}
+
 /// An `sh` block must succeed. In a `console` block, each command must also print what follows it.
 #[test]
 fn every_sample_in_the_manual_runs() {
     let sandbox = Sandbox::new();
-    let blocks: Vec<_> = include_str!("../../docs/command-line.md").split("```").skip(1).step_by(2).collect();
+    let blocks = blocks(include_str!("../../docs/command-line.md"));
     assert!(!blocks.is_empty());
     for block in blocks {
         if let Some(script) = block.strip_prefix("sh\n") {
@@ -34,6 +39,17 @@ fn every_sample_in_the_manual_runs() {
             assert_eq!(sandbox.ok(&format!("exec 2>&1; {command}")).trim_end(), expected.trim_end(), "{command}");
         }
     }
+}
+
+#[test]
+fn a_second_writer_is_refused_in_the_words_of_the_manual() {
+    let sandbox = Sandbox::new();
+    let _holder = sandbox.open("carts", "");
+    let path = sandbox.path("carts").display().to_string();
+    let blocks = blocks(include_str!("../../docs/processes.md"));
+    let quoted = blocks.iter().find_map(|block| block.strip_prefix("text\n")).unwrap();
+    let message = quoted.replace("/srv/carts", &path).replace("4182", &std::process::id().to_string());
+    sandbox.says(&format!("hashkv put '{path}' k v"), 2, &[&message]);
 }
 
 #[test]
