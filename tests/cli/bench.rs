@@ -27,3 +27,11 @@ fn an_existing_store_is_never_touched() {
     sandbox.says("hashkv bench s --keys 10 --operations 10", 2, &["not empty"]);
     assert_eq!(sandbox.ok("cksum s/*; ls -A s"), before);
 }
+
+#[test]
+fn a_mistyped_path_is_not_created_and_an_empty_folder_stays() {
+    let sandbox = Sandbox::new();
+    sandbox.says("hashkv bench mnt/scratch --keys 10 --operations 10", 2, &["cannot create"]);
+    sandbox.ok("mkdir empty; hashkv bench empty --keys 10 --operations 10 --workload balanced");
+    assert_eq!(sandbox.ok("find ."), ".\n./empty\n");
+}

@@ -22,6 +22,7 @@ fn namespaces_are_apart_and_only_put_creates_one() {
         sandbox.says(&format!("hashkv {command} -n typo"), status, &["no namespace \"typo\""]);
     }
     assert_eq!(sandbox.open("s", "").namespaces().unwrap(), ["a"]);
+    sandbox.says("hashkv delete s k; hashkv keys s", 0, &["default namespace is empty"]);
 }
 
 #[test]
@@ -55,6 +56,7 @@ fn a_refused_put_creates_nothing() {
         ("k '!' -v base64", "the value is not base64"),
         ("k v --ttl 0", "above zero"),
         ("k v --ttl soon", "soon"),
+        ("k v --ttl 400000d", "1,000 years"),
         ("k --file nowhere", "nowhere"),
         ("k --file .", "folder"),
         ("key v --key-file", "65,535"),

@@ -31,6 +31,7 @@ fn a_bad_line_is_reported_with_its_number() {
         ("7", "expected a JSON object"),
         (r#"{"key":"b"}"#, "no field \"value\""),
         (r#"{"key":null,"value":1}"#, "not a string or a number"),
+        (r#"{"key":"b","value":1,"namespace":{"id":7}}"#, "the namespace is"),
         (r#"{"key":"b","key":"c","value":1}"#, "twice"),
         (r#"{"key":"b","value":"\ud800"}"#, "surrogate"),
         (r#"{"key":"b","value_base64":"!"}"#, "not base64"),

@@ -126,3 +126,35 @@ fn a_row_past_the_limit_is_refused() {
     let endless = "(echo id,text; printf 1,; tr '\\0' x < /dev/zero) | hashkv load s --key id";
     Sandbox::new().says(endless, 2, &["line 2", "64.00 MiB"]);
 }
+
+#[test]
+fn rows_above_the_header_are_not_taken_for_a_title() {
+    refused("a,1\nb,2\nkey,value\nz,9\n", "", &["line 3:", "look like rows"]);
+    refused("setting,is\ncolour,red\nname,Ada\nage,36\n", "--key name", &["line 3:", "look like rows"]);
+    assert_eq!(loaded("Shop,Ada's\nYear,2024\n\nkey,value\nz,9\n", ""), ["z=9"]);
+}
+
+#[test]
+fn joined_tables_repeat_their_header() {
+    for mark in ["", "\u{feff}"] {
+        let joined = format!("{mark}id,price\na,1\n{mark}id,price\nid,2\n{mark}id,price\n");
+        assert_eq!(loaded(joined, "--key id --value price"), ["a=1", "id=2"]);
+    }
+    let sandbox = Sandbox::new();
+    sandbox.says(r"printf 'key,value\nkey,value\n' | hashkv load s", 0, &["line 2 repeats the header"]);
+    assert_eq!(sandbox.pairs("s"), ["key=value"]);
+}
+
+#[test]
+fn skipping_a_bad_quote_does_not_hide_the_rows_that_it_swallowed() {
+    refused("key,value\na,\"open\nb,2\nc,\"3\"\nd,4\n", "--skip-bad-rows", &["line 2:", "line 4"]);
+    assert_eq!(loaded("key,value\na,\"x\"y\nb,\"2\n\"\n", "--skip-bad-rows"), ["b=2\n"]);
+    let swallowing = r#"printf 'key,value\na,"open\nb,2\n3",x\n' | hashkv load s --skip-bad-rows"#;
+    Sandbox::new().says(swallowing, 0, &["skipped line 2: the row of 3 lines"]);
+}
+
+#[test]
+fn a_long_cell_that_has_lost_its_apostrophe_keeps_its_first_character() {
+    let formula = format!("={}", "1".repeat(2 << 20));
+    assert!(loaded(format!("key,value,escapes\na,{formula},value:apostrophe\n"), "") == [format!("a={formula}")]);
+}

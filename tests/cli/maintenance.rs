@@ -35,6 +35,15 @@ fn stats_shows_the_garbage_that_compact_removes() {
 }
 
 #[test]
+fn compact_counts_expired_values_as_garbage() {
+    let sandbox = Sandbox::new();
+    sandbox.write("value", [7; 100 << 10]);
+    let quiet = "-o auto_compact=false";
+    let report = sandbox.ok(&format!("hashkv put s k --ttl 1ms {quiet} < value; sleep 0.02; hashkv compact s {quiet}"));
+    assert!(report.starts_with("removed 100."), "{report}");
+}
+
+#[test]
 fn damage_is_found_and_the_rest_is_saved() {
     let sandbox = Sandbox::new();
     sandbox.ok("hashkv put s a first; hashkv put s b needle; hashkv put s c last");

@@ -50,3 +50,12 @@ fn progress_is_drawn_on_a_terminal_only() {
     let run = sandbox.run(&format!("{slow_load} t"));
     assert_eq!((run.status, run.stderr.as_str()), (0, ""));
 }
+
+#[test]
+fn one_ctrl_d_ends_a_typed_value() {
+    let sandbox = Sandbox::new();
+    // The shell holds the keyboard open, or script(1) would type a second Ctrl-D at its end.
+    sandbox.ok(r"mkfifo keyboard; exec 3<> keyboard; printf 'hello\n\004' >&3
+                 timeout 60 script --quiet --return --command 'hashkv put s k' /dev/null <&3");
+    assert_eq!(sandbox.pairs("s"), ["k=hello\n"]);
+}

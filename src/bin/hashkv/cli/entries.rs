@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use hashkv::{Db, Metadata, Reader, Scan, Writer};
+use hashkv::{Batch, Db, Metadata, Reader, Scan, Writer};
 
 use super::failure::{Context, Failure, Outcome, Result, fatal};
 use super::input::Input;
@@ -87,11 +87,10 @@ pub struct Put {
     ttl: Option<Duration>,
 }
 
-fn parse_ttl(text: &str) -> std::result::Result<Duration, String> {
-    match hashkv::parse_duration(text) {
-        Ok(Duration::ZERO) => Err("it must be above zero; without it, the key never expires".into()),
-        other => other.map_err(|error| error.to_string()),
-    }
+/// Refuses what the engine would, but before a store is made.
+fn parse_ttl(text: &str) -> hashkv::Result<Duration> {
+    let ttl = hashkv::parse_duration(text)?;
+    Batch::new().put_with_ttl(b"", b"", Some(ttl)).map(|()| ttl)
 }
 
 impl Put {
@@ -251,6 +250,8 @@ impl Keys {
         let db = self.store.read()?.namespace(&self.namespace)?;
         if !store::has_namespace(&db, &self.namespace)? {
             output::tell(store::no_such_namespace(&self.namespace));
+        } else if self.namespace.is_empty() && db.count()? == 0 && !db.namespaces()?.is_empty() {
+            output::tell("the default namespace is empty; hashkv stats lists the others, for --namespace");
         }
         let scan = Scan::all().keys_only();
         let mut cursor = db.scan(if self.unsorted { scan } else { scan.prefix(&prefix) })?;

@@ -1,15 +1,20 @@
 //! A file or standard input, read under a progress bar.
 
 use std::fs::File;
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::path::Path;
 
 use super::failure::{Context, Result, fatal};
-use super::meter::{Meter, Metered};
+use super::meter::Meter;
 use super::output;
 
-pub type Input = Metered<File>;
+pub struct Input {
+    file: File,
+    pub meter: Meter,
+    /// A terminal reports its end once for each Ctrl-D, and then waits for more.
+    has_ended: bool,
+}
 
 impl Input {
     /// The path `-` is standard input.
@@ -28,7 +33,18 @@ impl Input {
             output::tell("reading from the terminal; end with Ctrl-D");
         }
         let size = metadata.is_file().then_some(metadata.len());
-        Ok(Meter::bytes("reading", size).only_if(!is_typed).wrap(file))
+        Ok(Self { file, meter: Meter::bytes("reading", size).only_if(!is_typed), has_ended: false })
+    }
+}
+
+impl Read for Input {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.has_ended || buffer.is_empty() {
+            return Ok(0);
+        }
+        let length = self.meter.wrap(&self.file).read(buffer)?;
+        self.has_ended = length == 0;
+        Ok(length)
     }
 }
 

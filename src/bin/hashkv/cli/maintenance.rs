@@ -15,7 +15,7 @@ use super::{meter, output};
 #[command(after_help = "\
 Examples:
   hashkv compact shop
-  hashkv compact shop -o compaction_rate=50MiB")]
+  hashkv compact shop -o shared=true    # beside writers that set it too")]
 pub struct Compact {
     #[command(flatten)]
     store: Store,
@@ -24,13 +24,15 @@ pub struct Compact {
 impl Compact {
     pub fn run(self) -> Result<Outcome> {
         let db = self.store.change()?;
-        let before = db.stats()?.dead_bytes;
+        let before = db.stats()?;
         meter::watch("compacting", |progress| db.compact_with_progress(progress))?;
         let after = db.stats()?;
         db.close()?;
+        // An expired value counts as live until it is removed.
+        let total = |stats: &hashkv::Stats| stats.live_bytes + stats.dead_bytes;
         output::print(format_args!(
             "removed {} of garbage; {} of live data remain",
-            size(before.saturating_sub(after.dead_bytes)),
+            size(total(&before).saturating_sub(total(&after))),
             size(after.live_bytes)
         ))?;
         Ok(Outcome::Done)

@@ -50,8 +50,8 @@ impl Meter {
     }
 
     /// Advances by every byte read from `source`.
-    pub fn wrap<R>(&self, source: R) -> Metered<R> {
-        Metered { source, meter: self.clone() }
+    pub fn wrap(&self, source: impl Read) -> impl Read {
+        Metered { source, meter: self }
     }
 
     /// Runs `print` with the bar out of its way.
@@ -66,12 +66,12 @@ impl Meter {
     }
 }
 
-pub struct Metered<R> {
+struct Metered<'a, R> {
     source: R,
-    pub meter: Meter,
+    meter: &'a Meter,
 }
 
-impl<R: Read> Read for Metered<R> {
+impl<R: Read> Read for Metered<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.source.read(buffer).inspect(|&length| self.meter.advance(length as u64))
     }

@@ -67,21 +67,19 @@ impl Bench {
     pub fn run(self) -> Result<Outcome> {
         let options = self.options.parse()?;
         let Some(dir) = &self.dir else { return self.run_in(Path::new("."), &options) };
-        let was_missing = match fs::read_dir(dir).map(|mut entries| entries.next().is_none()) {
-            Ok(true) => false,
+        match fs::read_dir(dir).map(|mut entries| entries.next().is_none()) {
+            Ok(true) => return self.run_in(dir, &options),
             Ok(false) => {
                 return fatal(format!(
                     "{dir:?} is not empty; bench takes a new or empty folder, so that it never touches a store"
                 ));
             }
-            Err(error) if error.kind() == ErrorKind::NotFound => true,
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
             Err(error) => return Err(error).context(format_args!("cannot use {dir:?}")),
-        };
-        fs::create_dir_all(dir).context(format_args!("cannot create {dir:?}"))?;
-        let outcome = self.run_in(dir, &options);
-        if was_missing {
-            fs::remove_dir(dir).context(format_args!("cannot remove {dir:?}"))?;
         }
+        fs::create_dir(dir).context(format_args!("cannot create {dir:?}"))?;
+        let outcome = self.run_in(dir, &options);
+        fs::remove_dir(dir).context(format_args!("cannot remove {dir:?}"))?;
         outcome
     }
 

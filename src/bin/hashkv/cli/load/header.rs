@@ -35,6 +35,7 @@ impl Header {
         // A title may be the very name of the key column.
         let is_title = |index: usize| lines[index].width() == 1 && is_header(index + 1) && lines[index + 1].width() > 1;
         if let Some(index) = (0..lines.len()).find(|&index| is_header(index) && !is_title(index)) {
+            lines[index].check_title(&lines[..index])?;
             return Ok(Some(lines.swap_remove(index)));
         }
         match lines.iter().rev().max_by_key(|header| (header.matches(columns), header.width().min(2))) {
@@ -73,6 +74,21 @@ impl Header {
 
     fn matches(&self, columns: &Columns) -> usize {
         wanted(columns).filter(|name| self.has(name)).count()
+    }
+
+    /// Rows must not pass for a title, as they would where a sort has moved the header down.
+    fn check_title(&self, above: &[Self]) -> Result<()> {
+        let is_row = |other: &Self| {
+            other.dialect.separator == self.dialect.separator && other.names.len() == self.names.len().max(2)
+        };
+        match above {
+            [.., first, second] if first.line + 2 == self.line && is_row(first) && is_row(second) => fatal(format!(
+                "line {}: this names the columns, but the lines above it look like rows; move the header to the top, \
+                 or put a blank line above it if they are a title",
+                self.line
+            )),
+            _ => Ok(()),
+        }
     }
 
     fn refuse<T>(&self, columns: &Columns) -> Result<T> {

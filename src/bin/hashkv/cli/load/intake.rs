@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt::Display;
 use std::fs::File;
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 
 use super::super::failure::{Context, Failure, Result, bad_data, fatal};
 use super::super::meter::Meter;
@@ -49,6 +50,13 @@ pub struct Overflow {
 impl Overflow {
     pub fn append(&mut self, text: &[u8]) -> Result<()> {
         self.file.write_all(text).context(SPOOL_FAILED)
+    }
+
+    /// Leaves out the first byte, if it is `byte`.
+    pub fn without_leading(self, byte: u8) -> Result<Self> {
+        let mut first = [0];
+        self.file.read_exact_at(&mut first, 0).context(SPOOL_FAILED)?;
+        Ok(Self { start: u64::from(first == [byte]), ..self })
     }
 }
 

@@ -103,7 +103,7 @@ impl<'a> Object<'a> {
 
     /// The row as `--key` and `--value` describe it.
     fn chosen_row(&self, columns: &Columns, json: &'a str) -> Result<Row<'a>> {
-        let key = to_key(self.require(columns, columns.key())?)?;
+        let key = to_bytes(scalar(self.require(columns, columns.key())?, KEY)?)?;
         if key.is_empty() {
             return intake::empty_key(columns.key());
         }
@@ -118,14 +118,14 @@ impl<'a> Object<'a> {
     fn dumped_row(&self, columns: &Columns, overflow: Option<Overflow>) -> Result<Row<'a>> {
         let namespace = match self.get(NAMESPACE)? {
             None | Some("null") => Cow::default(),
-            Some(json) => to_text(json)?,
+            Some(json) => to_text(scalar(json, NAMESPACE)?)?,
         };
         if self.names.len() == 1 && !namespace.is_empty() {
             return Ok(Row { namespace, ..Row::default() });
         }
         let key = match self.base64(KEY_BASE64, KEY)? {
             Some(bytes) => bytes,
-            None => to_key(self.require(columns, KEY)?)?,
+            None => to_bytes(scalar(self.require(columns, KEY)?, KEY)?)?,
         };
         let value = match (self.base64(VALUE_BASE64, VALUE)?, overflow) {
             (_, Some(overflow)) => Value::Long(overflow, Notation::Base64),
@@ -164,11 +164,12 @@ impl<'a> Object<'a> {
     }
 }
 
-fn to_key(json: &str) -> Result<Cow<'_, [u8]>> {
+/// Refuses JSON that cannot be a name. An error calls it `what`.
+fn scalar<'a>(json: &'a str, what: &str) -> Result<&'a str> {
     if json == "null" || json.starts_with(['{', '[']) {
-        return bad_data(format!("the key is {}, not a string or a number", quoted(json)));
+        return bad_data(format!("the {what} is {}, not a string or a number", quoted(json)));
     }
-    to_bytes(json)
+    Ok(json)
 }
 
 fn to_bytes(json: &str) -> Result<Cow<'_, [u8]>> {

@@ -30,6 +30,7 @@ pub struct Record {
     /// Outlives the record, so that the next one skips the LF of a CRLF.
     follows_cr: bool,
     pub has_stray_quote: bool,
+    pub quoted_line_ends: u64,
 }
 
 impl Record {
@@ -41,6 +42,7 @@ impl Record {
             cells: Vec::new(),
             follows_cr: false,
             has_stray_quote: false,
+            quoted_line_ends: 0,
         }
     }
 
@@ -48,6 +50,7 @@ impl Record {
         self.text.clear();
         self.cells.clear();
         self.has_stray_quote = false;
+        self.quoted_line_ends = 0;
     }
 
     /// Reads on in `input`, where empty means the end, and adds the line ends it passes to `line`.
@@ -56,7 +59,10 @@ impl Record {
         for (index, &byte) in input.iter().enumerate() {
             let ends_crlf = std::mem::replace(&mut self.follows_cr, byte == b'\r') && byte == b'\n';
             let is_line_end = matches!(byte, b'\r' | b'\n');
-            *line += u64::from(is_line_end && !ends_crlf);
+            if is_line_end && !ends_crlf {
+                *line += 1;
+                self.quoted_line_ends += u64::from(self.is_in_quotes());
+            }
             match (self.state, byte) {
                 (State::Quoted, b'"') => self.state = State::QuoteSeen,
                 (State::Quoted, _) | (State::QuoteSeen, b'"') => self.push(byte, State::Quoted),

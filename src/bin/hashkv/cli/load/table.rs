@@ -67,6 +67,14 @@ pub fn read(text: &mut Text, columns: &Columns, options: TableOptions, intake: &
         if record.filled_width() == 0 && overflow.is_none() {
             continue;
         }
+        if layout.is_header(&record) {
+            // A dump may hold the key "key" with the value "value".
+            let action = if columns.are_chosen() { "leaving it out" } else { "loading it as a row" };
+            intake.remark(format_args!("line {line} repeats the header; {action}"));
+            if columns.are_chosen() {
+                continue;
+            }
+        }
         let is_short = overflow.is_none();
         let row = layout.row(&record, overflow);
         if may_remark && is_short && row.is_ok() && layout.stored().any(|column| record.is_padded(column)) {
@@ -96,6 +104,12 @@ fn read_record(
         let is_too_long = record.memory_bytes() > MAX_ROW_BYTES;
         if record.is_in_quotes() && (is_over || is_too_long) {
             return fatal(format!("line {first_line}: a quote is opened and not closed; {QUOTE_ADVICE}"));
+        } else if record.has_stray_quote && record.quoted_line_ends > 0 {
+            // This is no row to skip: the lines between the quotes may be good rows.
+            let last_line = first_line + record.quoted_line_ends;
+            return fatal(format!(
+                "line {first_line}: a quote is not closed until line {last_line}, and text follows it; {QUOTE_ADVICE}"
+            ));
         } else if is_too_long {
             return intake::row_too_long(first_line);
         } else if is_over {
@@ -154,6 +168,16 @@ impl<'a> Layout<'a> {
         columns.map(|column| self.names[column].clone()).collect()
     }
 
+    /// Joined files have their headers in the middle, perhaps after a byte-order mark.
+    fn is_header(&self, record: &Record) -> bool {
+        let is_name = |column: usize| {
+            let cell = record.bytes(column);
+            let cell = cell.strip_prefix("\u{feff}".as_bytes()).unwrap_or(cell);
+            cell.trim_ascii() == self.names[column].as_bytes()
+        };
+        record.width() >= self.names.len() && (0..self.names.len()).all(is_name) && self.check_shape(record).is_ok()
+    }
+
     fn row<'r>(&self, record: &'r Record, overflow: Option<Overflow>) -> Result<Row<'r>> {
         self.check_shape(record)?;
         let optional = |column: Option<usize>| column.map(|column| record.text(column)).unwrap_or_default();
@@ -176,7 +200,7 @@ impl<'a> Layout<'a> {
             (Some(column), None) => Value::Short(unescape(record.bytes(column), value_escape, "the value")?),
             (Some(_), Some(overflow)) => match value_escape {
                 Some(Escape::Hex) => Value::Long(overflow, Notation::Hex),
-                Some(_) => Value::Long(Overflow { start: 1, ..overflow }, Notation::Text),
+                Some(_) => Value::Long(overflow.without_leading(b'\'')?, Notation::Text),
                 None => Value::Long(overflow, Notation::Text),
             },
         };
@@ -194,7 +218,11 @@ impl<'a> Layout<'a> {
             (_, cells) if cells > expected => (cells, "; a cell that holds the separator needs quotes"),
             _ => return Ok(()),
         };
-        bad_data(format!("the row has {} and the header has {expected}{advice}", count(cells as u64, "cell")))
+        let row = match record.quoted_line_ends {
+            0 => "the row".to_owned(),
+            line_ends => format!("the row of {}", count(line_ends + 1, "line")),
+        };
+        bad_data(format!("{row} has {} and the header has {expected}{advice}", count(cells as u64, "cell")))
     }
 
     /// Every cell is a string: whether 007 is a number is not ours to guess.
