@@ -37,8 +37,8 @@ $(C_BUILD)/demo: $(C_DEMO_SOURCES) $(C_HEADERS) | library
 	@mkdir -p $(@D)
 	$(CC) $(C_FLAGS) $(C_DEMO_SOURCES) $(C_LIBS) -o $@
 
-# Paths go through the environment, where spaces and quotes are safe.
-demo: export DEMO_FILE = $(FILE)
+# Paths go through the environment, where spaces, quotes and dollar signs are safe.
+demo: export DEMO_FILE = $(value FILE)
 demo: $(C_BUILD)/demo
 	@rm -rf $(BUILD)/demo-store
 	@$(C_RUN) $< $(BUILD)/demo-store "$$DEMO_FILE" $(ENCODING)
@@ -52,6 +52,7 @@ test-c: $(C_SOURCES:%.c=$(C_BUILD)/%) $(C_BUILD)/demo
 	@tests/c/abi.sh
 	@$(C_RUN) tests/c/run.sh $(C_BUILD) $(C_SOURCES)
 	@$(C_RUN) tests/c/demo.sh $(C_BUILD)/demo
+	@name='$(C_BUILD)/it costs $$5.txt'; echo tea >"$$name" && make -s demo FILE="$$name" >/dev/null
 	@tests/c/installed.sh
 
 # Compiles the crate twice more, so it is left out of `make test`. Run it before a release.
