@@ -1,5 +1,9 @@
 //! Processor instructions that the hot paths rely on.
 
+/// How many scattered places to prefetch side by side. A prefetch that misses the TLB holds the processor up, and those
+/// that stand together share the wait. Twice as many overflow its buffers, and are lost.
+pub const PREFETCH_GROUP: usize = 4;
+
 /// Starts loading the cache line at `address`, which need not be valid.
 #[inline(always)]
 pub fn prefetch<T>(address: *const T) {
@@ -17,6 +21,18 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// As [`prefetch`], and takes the line from other cores, so that a store to it will not wait.
+#[inline(always)]
+pub fn prefetch_for_writing<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: as for `prefetch`. A processor that lacks the instruction ignores it.
+    unsafe {
+        std::arch::asm!("prefetchw [{0}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    prefetch(address);
+}
+
 /// Compares `wanted` with the eight 16-bit numbers in `words`. Bit `2 * i` of the result says that number `i` equals it.
 #[inline(always)]
 pub fn equal_lanes(words: [u64; 2], wanted: u16) -> u32 {
@@ -31,11 +47,15 @@ pub fn equal_lanes(words: [u64; 2], wanted: u16) -> u32 {
     (0..8).map(|lane| u32::from((words[lane / 4] >> (lane % 4 * 16)) as u16 == wanted) << (2 * lane)).sum()
 }
 
+/// From this many bytes, the library's vector code beats the bare instruction.
+#[cfg(target_arch = "x86_64")]
+const LONG_INPUT: usize = 512;
+
 /// The CRC-32C of `parts`, as if they were joined.
 #[inline(always)]
 pub fn crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
     #[cfg(target_arch = "x86_64")]
-    if parts.iter().map(|part| part.len()).sum::<usize>() < 2_048 && is_x86_feature_detected!("sse4.2") {
+    if parts.iter().map(|part| part.len()).sum::<usize>() < LONG_INPUT && is_x86_feature_detected!("sse4.2") {
         // SAFETY: the processor has SSE 4.2.
         return unsafe { short_crc32c(parts) };
     }
@@ -43,7 +63,12 @@ pub fn crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
 }
 
 fn long_crc32c(parts: &[&[u8]]) -> u32 {
-    parts.iter().fold(0, |crc, part| crc32c::crc32c_append(crc, part))
+    if let [whole] = parts {
+        return crc_fast::crc32_iscsi(whole);
+    }
+    let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc32Iscsi);
+    parts.iter().for_each(|part| digest.update(part));
+    digest.finalize() as u32
 }
 
 /// The library is built for long input: on a small record, its set-up costs as much as the checksum.
@@ -81,10 +106,11 @@ fn short_crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
 }
 
 #[test]
-fn the_short_path_agrees_with_the_library() {
-    let bytes: Vec<u8> = (0..=255).collect();
+fn every_path_gives_the_standard_checksum() {
+    assert_eq!(crc32c([b"123456789"]), 0xe306_9283);
+    let bytes: Vec<u8> = (0..=250).cycle().take(1_500).collect();
     for len in 0..bytes.len() {
         let (first, second) = bytes[..len].split_at(len / 3);
-        assert_eq!(crc32c([first, second]), crc32c::crc32c(&bytes[..len]), "{len} bytes");
+        assert_eq!(crc32c([first, second]), long_crc32c(&[&bytes[..len]]), "{len} bytes");
     }
 }

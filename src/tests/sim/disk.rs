@@ -96,7 +96,7 @@ impl SimDirectory {
     }
 
     fn number(&self) -> usize {
-        crc32c::crc32c(self.path.as_os_str().as_encoded_bytes()) as usize
+        crate::sys::cpu::crc32c([self.path.as_os_str().as_encoded_bytes()]) as usize
     }
 }
 
