@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr};
 use std::time::Duration;
 
-use crate::concurrency::{self, Guard, Rcu, RcuCell};
+use crate::concurrency::{Guard, Rcu, RcuCell};
 use crate::engine::Engine;
 use crate::fs::Disk;
 use crate::progress::Meter;
@@ -161,13 +161,7 @@ impl Attachment {
         let Some(engine) = self.engine.get_owned(&self.rcu.pin()) else { return Ok(()) };
         let outcome = engine.close();
         self.engine.set(None, &self.rcu.pin());
-        // Calls in flight leave within moments. The wait is bounded because this thread may be inside one.
-        for _ in 0..200 {
-            if self.rcu.collect() {
-                break;
-            }
-            concurrency::sleep(Duration::from_millis(1));
-        }
+        self.rcu.collect_within(Duration::from_millis(200));
         outcome
     }
 }

@@ -13,8 +13,9 @@ use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
+use std::time::{Duration, Instant};
 
-use super::{Lock, Padded};
+use super::{Lock, Padded, sleep};
 
 const STRIPES: usize = 32;
 
@@ -65,6 +66,14 @@ impl Rcu {
         drop(garbage);
         drop(unreachable);
         nothing_left
+    }
+
+    /// As `collect`, giving readers time to leave. The wait is bounded because this thread may be one of them.
+    pub fn collect_within(&self, patience: Duration) {
+        let deadline = Instant::now() + patience;
+        while !self.collect() && Instant::now() < deadline {
+            sleep(Duration::from_micros(100));
+        }
     }
 
     fn retire(&self, value: Arc<dyn Send + Sync>) {

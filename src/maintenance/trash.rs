@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Duty;
+use crate::Result;
 use crate::log::Word;
 use crate::log::names::Role;
 use crate::state::Retired;
-use crate::{Result, concurrency};
 
 /// How long a process that is loading the store can put off the removal of a file.
 const GRACE_FOR_LOADERS: Duration = Duration::from_secs(30);
@@ -33,12 +33,7 @@ impl Duty<'_> {
         }
         let (engine, control) = (self.engine, &self.writing.control);
         // Whoever drops the last mapping of a removed file waits while it is freed, and that should not be a writer.
-        for _ in 0..20 {
-            if engine.context.rcu.collect() {
-                break;
-            }
-            concurrency::sleep(Duration::from_micros(100));
-        }
+        engine.context.rcu.collect_within(Duration::from_millis(3));
         control.raise(Word::Retired, self.chores.trash.iter().map(|trash| trash.file.needed.end).max().unwrap_or(0));
         let snapshots = if engine.is_closing() { Vec::new() } else { self.ledger()?.snapshots.clone() };
         let spares_loaders = control.others_are_loading()? && !engine.maintenance.is_short_of_space.load(Relaxed);
