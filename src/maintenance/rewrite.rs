@@ -8,7 +8,7 @@ use crate::log::{Draft, Kind, Label, Record, Room, Segment, Summary};
 use crate::state::{Stored, View};
 
 /// Bounds how long writers wait for the turn.
-const COMMIT_RECORDS: usize = 64;
+const COMMIT_RECORDS: usize = 16;
 const COMMIT_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,7 +65,7 @@ impl Duty<'_> {
         let records: Vec<Record<'_>> =
             summaries.iter().map(|summary| segment.record(summary.position)).collect::<Result<_>>()?;
         let guard = self.engine.context.rcu.pin();
-        let view = self.ledger()?.view.clone();
+        let view = self.engine.view(&guard)?;
         let mut prepared = Vec::with_capacity(records.len());
         for (record, summary) in records.iter().zip(summaries) {
             let (label, value) = match how {
@@ -90,7 +90,7 @@ impl Duty<'_> {
         let id_ceiling = self.ledger()?.id_ceiling;
         let mut writes = Vec::with_capacity(prepared.len());
         for (record, write) in prepared {
-            if still_holds(&turn, &view, record, &write, id_ceiling, &guard)? {
+            if still_holds(&turn, view, record, &write, id_ceiling, &guard)? {
                 writes.push(write);
             }
         }
