@@ -23,21 +23,26 @@ pub fn cold_gets(job: &Job) -> Result<()> {
     evict(&job.dir)?;
     let before_open = bytes_read_from_disk()?;
     let store = job.store.open(&Setup { cold: true, ..job.setup(data) })?;
-    // Some stores read all their data to open. That is reported, and does not warm the gets.
-    evict(&job.dir)?;
-    let before_gets = bytes_read_from_disk()?;
-    // So few that they seldom meet a page that an earlier one brought in.
-    let limit = Limit { operations: data.keys / 1000, time: job.time(1.0) };
-    let gets = Driver::new(&*store, data).run(Mix::GET, limit)?;
-    let after_gets = bytes_read_from_disk()?;
-    if after_gets == before_open {
+    let read_by_open = bytes_read_from_disk()? - before_open;
+    let driver = Driver::new(&*store, data);
+    // Some stores read all their data to open, and some their index at the first gets. Each is reported.
+    let mut rounds = Vec::new();
+    for name in ["early cold get", "cold get"] {
+        evict(&job.dir)?;
+        let before = bytes_read_from_disk()?;
+        // So few that they seldom meet a page that an earlier one brought in.
+        let gets = driver.run(Mix::GET, Limit { operations: data.keys / 1000, time: job.time(1.0) })?;
+        rounds.push((name, gets.nanos_each(), (bytes_read_from_disk()? - before) as f64 / gets.operations as f64));
+    }
+    if bytes_read_from_disk()? == before_open {
         eprintln!("skipping the cold cache: nothing was read from a disk");
         return Ok(());
     }
-    job.report("read by a cold open, MiB", (before_gets - before_open) as f64 / f64::from(1 << 20));
-    job.report("cold get, ns", gets.nanos_each());
-    let bytes_each = (after_gets - before_gets) as f64 / gets.operations as f64;
-    job.report("read per cold get, KiB", bytes_each / 1024.0);
+    job.report("read by a cold open, MiB", read_by_open as f64 / f64::from(1 << 20));
+    for (name, nanos_each, bytes_each) in rounds {
+        job.report(&format!("{name}, ns"), nanos_each);
+        job.report(&format!("read per {name}, KiB"), bytes_each / 1024.0);
+    }
     Ok(())
 }
 
