@@ -189,9 +189,10 @@ impl Sink<'_> {
         check_key(key)?;
         check_value(value)?;
         match self {
-            Self::Db(db) => db.store.enter(|engine, guard| {
-                engine.put(Edit::put(&db.namespace, key, value, engine.clock.deadline(ttl)?), guard)
-            }),
+            Self::Db(db) => db.store.enter(
+                #[inline(always)]
+                |engine, guard| engine.put(Edit::put(&db.namespace, key, value, engine.clock.deadline(ttl)?), guard),
+            ),
             Self::Transaction(transaction) => transaction.put_unseen(key, value, ttl),
         }
     }

@@ -15,8 +15,16 @@ pub struct Bell {
 }
 
 impl Bell {
+    #[inline(always)]
     pub fn ring(&self) {
-        if !self.rung.load(Ordering::SeqCst) && !self.rung.swap(true, Ordering::SeqCst) {
+        if !self.rung.load(Ordering::SeqCst) {
+            self.wake();
+        }
+    }
+
+    #[cold]
+    fn wake(&self) {
+        if !self.rung.swap(true, Ordering::SeqCst) {
             drop(self.lock.lock());
             self.condition.notify_all();
         }

@@ -24,7 +24,7 @@ impl Clock {
         self.fake.as_ref().map_or_else(sys::wall_clock_ms, |fake| fake.load(Relaxed)).max(self.expired_through())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write_time(&self) -> u64 {
         self.fake.as_ref().map_or_else(sys::coarse_wall_clock_ms, |fake| fake.load(Relaxed))
     }
@@ -53,9 +53,10 @@ impl Clock {
         has_passed
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn deadline(&self, ttl: Option<Duration>) -> Result<u64> {
-        ttl.map_or(Ok(0), |ttl| Ok(self.now() + Self::ttl_ms(ttl)?))
+        let Some(ttl) = ttl else { return Ok(0) };
+        Ok(self.now() + Self::ttl_ms(ttl)?)
     }
 
     pub fn ttl_ms(ttl: Duration) -> Result<u64> {

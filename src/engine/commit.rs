@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
-use std::{mem, ptr, slice, thread};
+use std::{mem, ptr, thread};
 
 use super::{Engine, Writing};
 use crate::concurrency::{self, Guard};
@@ -121,6 +121,12 @@ impl Engine {
         Ok(turn)
     }
 
+    #[cold]
+    fn note_panic(&self, writing: &Writing, guard: &Guard<'_>) {
+        writing.control.set(Word::Unsettled, 1);
+        self.ledger.fail(&mut self.ledger.lock(), &"a write panicked", guard);
+    }
+
     /// Does what must precede telling the caller that a commit is done.
     #[inline(always)]
     pub fn acknowledge(&self, receipt: Receipt) -> Result<()> {
@@ -146,35 +152,35 @@ impl Turn<'_> {
     /// Commits a user's write whose `replaces` was looked up during this turn.
     #[inline(always)]
     pub fn commit_one(&mut self, write: &mut Write<'_>, room: Room) -> Result<Receipt> {
-        let end = self.append(room, |append| write.place(append))?;
+        let end = match self.state.appender.copy_if_ready(self.view.segments.active(), &mut write.draft) {
+            Some(position) => {
+                write.position = position;
+                position + write.draft.len()
+            }
+            None => self.append(room, |append| write.place(append))?,
+        };
         self.publish(end, write.draft.len(), |ledger, view, guard| write.apply(ledger, view, write.replaces, guard))?;
-        Ok(self.receipt(slice::from_ref(write)))
+        Ok(self.receipt([&write.draft].into_iter()))
     }
 
-    /// Commits a put of a value in the log, without looking at what it replaces.
+    /// Commits a put without looking at what it replaces, if the log's pages are ready for it.
     #[inline(always)]
-    pub(super) fn commit_deferred(&mut self, write: &mut Write<'_>) -> Result<Receipt> {
-        let end = self.append(Room::Ordinary, |append| write.place(append))?;
+    pub(super) fn commit_deferred(&mut self, draft: &mut Draft<'_>, hash: KeyHash) -> Result<Option<Receipt>> {
         let active = self.view.segments.active();
-        if end < active.limit() {
-            self.engine.ledger.defer(self.view, write.summary(), self.guard, || {
-                active.commit_to(end);
-                self.writing.control.set(Word::Tail, end);
-            })?;
-            self.note_published(write.draft.len());
-        } else {
-            let apply = |ledger: &mut Ledger, view: &View, guard: &Guard<'_>| {
-                write.apply(ledger, view, write.find_replaced(view, guard)?, guard)
-            };
-            self.publish(end, write.draft.len(), apply)?;
-        }
-        Ok(self.receipt(slice::from_ref(write)))
+        let Some(position) = self.state.appender.copy_if_ready(active, draft) else { return Ok(None) };
+        let put = Summary::new(&draft.label, hash, position, draft.len());
+        self.engine.ledger.defer(self.view, put, self.guard, || {
+            active.commit_to(put.end());
+            self.writing.control.set(Word::Tail, put.end());
+        })?;
+        self.note_published(draft.len());
+        Ok(Some(self.receipt([&*draft].into_iter())))
     }
 
     /// Commits a user's writes. Readers see all of them or none.
     pub fn commit(&mut self, writes: &mut [Write<'_>], room: Room) -> Result<Receipt> {
         self.commit_unacknowledged(writes, room)?;
-        Ok(self.receipt(writes))
+        Ok(self.receipt(writes.iter().map(|write| &write.draft)))
     }
 
     /// Commits the engine's own writes, which nobody waits for.
@@ -208,7 +214,7 @@ impl Turn<'_> {
         self.state.appender.close(&self.view.files, &self.view.segments)
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn append(&mut self, room: Room, mut place: impl FnMut(&mut Append<'_>) -> Result<()>) -> Result<u64> {
         let (appender, View { files, segments, .. }) = (&mut self.state.appender, self.view);
         loop {
@@ -290,19 +296,19 @@ impl Turn<'_> {
     }
 
     #[inline(always)]
-    fn receipt(&mut self, writes: &[Write<'_>]) -> Receipt {
+    fn receipt<'d>(&mut self, drafts: impl ExactSizeIterator<Item = &'d Draft<'d>> + Clone) -> Receipt {
         self.note_writer();
         let (engine, state) = (self.engine, &mut *self.state);
-        let user_bytes = writes.iter().map(|write| write.draft.key.len() + write.draft.value.len()).sum::<usize>();
+        let user_bytes = drafts.clone().map(|draft| draft.key.len() + draft.value.len()).sum::<usize>();
         self.writing.traffic.add_user(user_bytes as u64);
-        state.unreviewed_bytes += writes.iter().map(|write| write.draft.len()).sum::<u64>();
+        state.unreviewed_bytes += drafts.clone().map(Draft::len).sum::<u64>();
         let delay = match state.unreviewed_bytes {
             REVIEW_BYTES.. => engine.review(&engine.ledger.lock(), mem::take(&mut state.unreviewed_bytes)),
             _ => Duration::ZERO,
         };
         let mut must_sync = engine.options.sync == SyncMode::Always;
         if let Some(every) = engine.options.sync_every {
-            state.writes_since_sync += writes.len() as u64;
+            state.writes_since_sync += drafts.len() as u64;
             if state.writes_since_sync >= every.get() {
                 (state.writes_since_sync, must_sync) = (0, true);
             }
@@ -335,11 +341,10 @@ impl Write<'_> {
 }
 
 impl Drop for Turn<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if thread::panicking() && !self.began_in_panic {
-            self.writing.control.set(Word::Unsettled, 1);
-            self.engine.ledger.fail(&mut self.engine.ledger.lock(), &"a write panicked", self.guard);
+            self.engine.note_panic(self.writing, self.guard);
         }
         if self.engine.options.shared {
             self.writing.control.unlock_writes();

@@ -1,6 +1,6 @@
 //! One open store in one process.
 //!
-//! Locks, outermost first: maintenance duty, record ids, the write turn, the ledger. Readers take none of them.
+//! Locks, outermost first: maintenance duty, record ids, the write turn, the ledger. Readers wait for none of them.
 
 mod blobs;
 mod clock;
@@ -12,6 +12,7 @@ mod moment;
 mod namespaces;
 mod open;
 mod read;
+mod read_many;
 mod sync;
 mod traffic;
 mod visibility;

@@ -4,16 +4,14 @@ use std::ptr;
 use std::sync::Arc;
 
 use super::Engine;
+use super::visibility::Stamp;
 use crate::concurrency::Guard;
 use crate::error::MissingFiles;
-use crate::index::KeyHash;
+use crate::index::{KeyHash, Table};
 use crate::log::blob::BlobReader;
 use crate::log::{BlobRef, Kind, Segment, names};
 use crate::state::{Found, View};
 use crate::{Result, limits};
-
-/// How many keys ahead `get_many` prefetches the index. Records are prefetched half as far ahead.
-const LOOKAHEAD: usize = 16;
 
 /// A value that is present and has not expired.
 #[derive(Clone, Copy)]
@@ -29,6 +27,27 @@ pub struct Hit<'a> {
 pub enum Payload<'a> {
     Inline(&'a [u8]),
     Blob(BlobRef),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lookups {
+    OneByOne,
+    /// The buckets have been prefetched, so a table's sieve would only add a cache miss.
+    Pipelined,
+}
+
+/// Where a key's record was when the index was read, if it had one.
+#[derive(Clone, Copy)]
+pub(super) struct Aim<'a> {
+    stamp: Stamp,
+    record: Option<(&'a Arc<Segment>, u64)>,
+}
+
+impl<'a> Aim<'a> {
+    #[inline(always)]
+    pub(super) fn record_of(aim: Option<Self>) -> Option<(&'a Arc<Segment>, u64)> {
+        aim?.record
+    }
 }
 
 impl Hit<'_> {
@@ -56,34 +75,61 @@ impl Engine {
         mut visit: impl FnMut(Option<Hit<'_>>) -> Result<T>,
     ) -> Result<T> {
         self.catch_up()?;
-        match self.find_quickly(namespace, hash, key, guard) {
+        let aim = self.aim(namespace, hash, Lookups::OneByOne, guard);
+        if let Some((segment, position)) = Aim::record_of(aim) {
+            segment.prefetch(position);
+        }
+        match self.find_quickly(aim, key) {
             Some(Some(found)) => visit(self.hit(&found)?),
             Some(None) => visit(None),
             None => self.read_carefully(namespace, (key, hash), guard, &mut visit),
         }
     }
 
-    /// Nearly every lookup: one candidate or none, a sound small record in a mapping, and no commit in the way.
-    /// `None` for anything else.
+    /// The first half of nearly every lookup: reading the index. `None` if that will not do.
     #[inline(always)]
-    fn find_quickly<'a>(
+    pub(super) fn aim<'a>(
         &'a self,
         namespace: &str,
         hash: KeyHash,
-        key: &[u8],
+        lookups: Lookups,
         guard: &'a Guard<'_>,
-    ) -> Option<Option<Found<'a>>> {
+    ) -> Option<Aim<'a>> {
         let stamp = self.visibility.stamp();
         let view = self.view.get(guard)?;
         let index = &view.catalog.get(namespace)?.index;
-        index.prefetch(hash, guard);
         if self.ledger.deferred(hash).is_some() {
             return None;
         }
-        let Some(location) = index.candidates(hash, guard).ok()?.next() else {
-            return self.visibility.confirms(stamp, None).then_some(None);
+        let (absent, sifts) = (Aim { stamp, record: None }, lookups == Lookups::OneByOne);
+        let Some(table) = index.table(hash.shard(), guard).ok()? else { return Some(absent) };
+        if sifts {
+            if table.sieve().rules_out(hash.tag()) {
+                return Some(absent);
+            }
+            table.prefetch(hash.tag());
+        }
+        let Some(location) = table.probe(hash.tag()).next() else {
+            if sifts && table.sieve().note_miss() {
+                self.fill_sieve(table);
+            }
+            return Some(absent);
         };
         let (segment, position) = view.segments.resolve(location)?;
+        Some(Aim { stamp, record: Some((segment, position)) })
+    }
+
+    /// A reader never waits for a writer, so this may be left to a later one.
+    #[cold]
+    fn fill_sieve(&self, table: &Table) {
+        self.ledger.if_unlocked(|| table.fill_sieve());
+    }
+
+    /// The second half: no candidate or a sound small record in a mapping, and no commit in the way. Else `None`.
+    #[inline(always)]
+    pub(super) fn find_quickly<'a>(&self, aim: Option<Aim<'a>>, key: &[u8]) -> Option<Option<Found<'a>>> {
+        let Aim { stamp, record } = aim?;
+        let Some((segment, position)) = record else { return self.visibility.confirms(stamp, None).then_some(None) };
         let record = segment.small_put(position)?;
         (record.key() == key && self.visibility.confirms(stamp, Some(position)))
             .then_some(Some(Found { segment, record }))
@@ -111,33 +157,6 @@ impl Engine {
                 Err(error) => self.check_open().and_then(|()| missing.forgive(error))?,
             }
         }
-    }
-
-    /// Reads many keys in order, with the cache misses of each overlapping those of the next.
-    pub fn read_many(
-        &self,
-        namespace: &str,
-        keys: &[&[u8]],
-        guard: &Guard<'_>,
-        mut visit: impl FnMut(usize, Option<Hit<'_>>) -> Result<()>,
-    ) -> Result<()> {
-        let view = self.view(guard)?;
-        let keyspace = view.catalog.get(namespace);
-        let mut hashes = [KeyHash::default(); LOOKAHEAD];
-        for step in 0..keys.len() + LOOKAHEAD {
-            let due_hash = hashes[step % LOOKAHEAD];
-            if let Some(key) = keys.get(step) {
-                hashes[step % LOOKAHEAD] = self.context.hasher.hash(key);
-                keyspace.inspect(|keyspace| keyspace.index.prefetch(hashes[step % LOOKAHEAD], guard));
-            }
-            if let Some(keyspace) = keyspace.filter(|_| step.wrapping_sub(LOOKAHEAD / 2) < keys.len()) {
-                view.prefetch_record(keyspace, hashes[(step + LOOKAHEAD / 2) % LOOKAHEAD], guard);
-            }
-            if let Some(due) = step.checked_sub(LOOKAHEAD) {
-                self.read(namespace, (keys[due], due_hash), guard, |hit| visit(due, hit))?;
-            }
-        }
-        Ok(())
     }
 
     /// The key's current record, expired or not.

@@ -54,10 +54,11 @@ impl Engine {
             let view = self.view(guard)?;
             if let Some(keyspace) = view.catalog.get(edit.namespace) {
                 let hash = self.context.hasher.hash(edit.key);
-                let mut write = self.prepare(keyspace, &edit, hash, self.clock.write_time(), false);
+                let mut draft = Self::draft(keyspace, &edit, self.clock.write_time(), false);
                 let mut turn = self.take_turn_while(guard, || self.check_open())?;
-                if turn.still_has(view, [&**keyspace]) {
-                    let receipt = turn.commit_deferred(&mut write)?;
+                if turn.still_has(view, [&**keyspace])
+                    && let Some(receipt) = turn.commit_deferred(&mut draft, hash)?
+                {
                     drop(turn);
                     return self.acknowledge(receipt);
                 }
@@ -175,7 +176,7 @@ impl Engine {
             if writes.len().is_multiple_of(PIPELINE) || writes.len() == count {
                 let recent = &mut writes[at - at % PIPELINE..];
                 for write in &*recent {
-                    write.keyspace.inspect(|keyspace| view.prefetch_record(keyspace, write.hash, guard));
+                    write.keyspace.inspect(|keyspace| view.prefetch_for_write(keyspace, write.hash, guard));
                 }
                 for write in recent {
                     write.replaces = Self::guess(view, write, guard)?;
@@ -194,9 +195,13 @@ impl Engine {
         now: u64,
         continues: bool,
     ) -> Write<'a> {
+        Write::to_key(Self::draft(keyspace, edit, now, continues), keyspace, hash, None)
+    }
+
+    #[inline(always)]
+    fn draft<'a>(keyspace: &Keyspace, edit: &Edit<'a>, now: u64, continues: bool) -> Draft<'a> {
         let label = Label::new(edit.kind, keyspace.id, edit.written_at.unwrap_or(now));
-        let draft = Draft::new(Label { expires_at: edit.expires_at, continues, ..label }, edit.key, edit.value);
-        Write::to_key(draft, keyspace, hash, None)
+        Draft::new(Label { expires_at: edit.expires_at, continues, ..label }, edit.key, edit.value)
     }
 
     /// What the write will replace, unless somebody gets there first. Looking now leaves it in the cache.

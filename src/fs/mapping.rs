@@ -49,6 +49,11 @@ impl Mapping {
         cpu::prefetch(self.start.wrapping_add(offset));
     }
 
+    #[inline]
+    pub fn prefetch_for_writing(&self, offset: usize) {
+        cpu::prefetch_for_writing(self.start.wrapping_add(offset));
+    }
+
     pub fn advise(&self, advice: Advice, range: Range<u64>) {
         let range = range.start as usize..self.len.min(range.end as usize);
         if !range.is_empty() {

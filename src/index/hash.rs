@@ -41,7 +41,7 @@ impl KeyHash {
     }
 
     #[inline]
-    pub(super) fn tag(self) -> u32 {
+    pub fn tag(self) -> u32 {
         self.0 as u32
     }
 }

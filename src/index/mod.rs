@@ -3,6 +3,8 @@
 //! Any thread may read. The methods that change it are for the holder of the ledger's lock.
 
 mod hash;
+mod passers;
+mod sieve;
 mod table;
 
 use std::array;
@@ -16,7 +18,7 @@ pub use table::Table;
 
 use crate::concurrency::{Guard, Lock, Padded, RcuCell};
 pub use crate::log::Location;
-use crate::sys::memory::{Arena, Block, HEAP_LINES, Line};
+use crate::sys::memory::{Arena, Block, HEAP_LINES};
 use crate::{Error, ErrorKind, Result};
 
 pub const SHARDS: usize = 256;
@@ -113,6 +115,14 @@ impl Index {
         }
     }
 
+    /// Starts loading the place where a new key with this hash will go. Best called a while after `prefetch`.
+    #[inline(always)]
+    pub fn prefetch_room(&self, hash: KeyHash, guard: &Guard<'_>) {
+        if let Some(table) = self.tables[hash.shard()].get(guard) {
+            table.prefetch_room(hash.tag());
+        }
+    }
+
     /// The locations of the records whose key has this hash. Nearly always that is the one key's, or none.
     #[inline(always)]
     pub fn candidates<'a>(&'a self, hash: KeyHash, guard: &'a Guard<'_>) -> Result<Probe<'a>> {
@@ -166,10 +176,11 @@ impl Index {
     /// Moves one shard to a table with room for `len` keys. Readers go on in the old one meanwhile.
     #[cold]
     fn resize(&self, shard: usize, len: usize, guard: &Guard<'_>) -> Result<Arc<Table>> {
-        let resized = Arc::new(Table::new(self.memory.allocate(buckets_for(shard, len))?));
-        if let Some(table) = self.tables[shard].get(guard) {
-            table.for_each(|tag, location| resized.insert(tag, location));
-        }
+        let buckets = self.memory.allocate(buckets_for(shard, len))?;
+        let resized = Arc::new(match self.tables[shard].get(guard) {
+            Some(table) => Table::refilled(buckets, table),
+            None => Table::new(buckets),
+        });
         self.tables[shard].set(Some(resized.clone()), guard);
         Ok(resized)
     }
@@ -183,8 +194,8 @@ impl Index {
     }
 
     pub fn memory_bytes(&self, guard: &Guard<'_>) -> u64 {
-        let buckets: usize = self.tables.iter().filter_map(|table| table.get(guard)).map(Table::buckets).sum();
-        (size_of::<Self>() + buckets * size_of::<Line>()) as u64
+        let tables: usize = self.tables.iter().filter_map(|table| table.get(guard)).map(Table::memory_bytes).sum();
+        (size_of::<Self>() + tables) as u64
     }
 }
 

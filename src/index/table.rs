@@ -1,23 +1,25 @@
 //! One hash table: linear probing over buckets of one cache line.
 //!
 //! A bucket has six lanes. Words 0 to 5 hold a lane's location and the upper half of its 32-bit tag. Words 6 and 7
-//! hold the six lower halves, zero for a free lane, and a count of the entries that probed past the bucket.
-//! A lookup stops where that count is zero, so a delete frees its lane and no entry ever moves. That is why readers
-//! need no lock. There is one writer at a time.
+//! hold the six lower halves, zero for a free lane, and the bucket's [`Passers`]. A lookup stops where those rule its
+//! tag out, so a delete frees its lane and no entry ever moves. That is why readers need no lock. There is one writer
+//! at a time.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::Location;
+use super::passers::Passers;
+use super::sieve::Sieve;
 use crate::sys::cpu;
 use crate::sys::memory::{Block, Line};
 
 pub const LANES: usize = 6;
 /// Two bits a lane, as [`cpu::equal_lanes`] gives them.
 const ALL_LANES: u32 = 0x555;
-const ONE_PASSER: u64 = 1 << 32;
 
 pub struct Table {
     buckets: Block,
+    sieve: Sieve,
 }
 
 /// The lanes of one bucket that passed a test.
@@ -65,7 +67,7 @@ impl Probe<'_> {
     fn enter(&mut self, bucket: usize) {
         let filters = filters(&self.buckets[bucket]);
         (self.place.0, self.lanes) = (bucket, Lanes::with_filter(filters, self.tag as u16));
-        self.buckets_left = if filters[1] < ONE_PASSER { 0 } else { self.buckets_left - 1 };
+        self.buckets_left = if Passers::of(filters[1]).may_include(self.tag) { self.buckets_left - 1 } else { 0 };
     }
 }
 
@@ -90,6 +92,12 @@ impl Iterator for Probe<'_> {
     }
 }
 
+/// Tags keep their order across sizes, so a resize reads and writes memory in sequence.
+#[inline(always)]
+fn home(tag: u32, buckets: usize) -> usize {
+    ((u64::from(tag) * buckets as u64) >> 32) as usize
+}
+
 #[inline(always)]
 fn after(bucket: usize, buckets: usize) -> usize {
     if bucket + 1 == buckets { 0 } else { bucket + 1 }
@@ -100,10 +108,16 @@ fn filters(bucket: &Line) -> [u64; 2] {
     [bucket.0[6].load(Acquire), bucket.0[7].load(Acquire)]
 }
 
-#[inline]
+#[inline(always)]
 fn set_filter(bucket: &Line, lane: usize, filter: u16) {
     let (word, shift) = (&bucket.0[LANES + lane / 4], lane % 4 * 16);
     word.store(word.load(Relaxed) & !(0xffff << shift) | u64::from(filter) << shift, Release);
+}
+
+#[inline(always)]
+fn change_passers(bucket: &Line, change: impl FnOnce(Passers) -> Passers) {
+    let word = bucket.0[7].load(Relaxed);
+    bucket.0[7].store(change(Passers::of(word)).placed_in(word), Release);
 }
 
 #[inline]
@@ -113,17 +127,37 @@ fn entry(tag: u32, location: Location) -> u64 {
 
 impl Table {
     pub fn new(buckets: Block) -> Self {
-        Self { buckets }
+        Self { sieve: Sieve::new(buckets.len()), buckets }
+    }
+
+    /// A table with the entries of `old`, for which `buckets` must be zeroed and have room.
+    ///
+    /// Nobody can see it yet, so lanes are handed out by counting, which is twice as fast as looking for them.
+    pub fn refilled(mut buckets: Block, old: &Self) -> Self {
+        let (lines, _) = buckets.as_bytes_mut().as_chunks_mut::<{ size_of::<Line>() }>();
+        let (mut lanes_used, mut overflow) = (vec![0u8; lines.len()], Vec::new());
+        old.for_each(|tag, location| {
+            let at = home(tag, lines.len());
+            let lane = usize::from(lanes_used[at]);
+            if lane >= LANES {
+                return overflow.push((tag, location));
+            }
+            lanes_used[at] += 1;
+            lines[at].as_chunks_mut().0[lane] = entry(tag, location).to_le_bytes();
+            lines[at].as_chunks_mut().0[4 * LANES + lane] = (tag as u16).to_le_bytes();
+        });
+        let table = Self::new(buckets);
+        overflow.into_iter().for_each(|(tag, location)| table.insert(tag, location));
+        table
     }
 
     pub fn buckets(&self) -> usize {
         self.buckets.len()
     }
 
-    /// Tags keep their order across sizes, so a resize reads and writes memory in sequence.
-    #[inline]
+    #[inline(always)]
     fn home(&self, tag: u32) -> usize {
-        ((u64::from(tag) * self.buckets.len() as u64) >> 32) as usize
+        home(tag, self.buckets.len())
     }
 
     #[inline]
@@ -131,6 +165,17 @@ impl Table {
         let home = self.buckets.as_ptr().wrapping_add(self.home(tag));
         cpu::prefetch(home);
         cpu::prefetch(home.wrapping_add(1));
+    }
+
+    /// Follows [`Table::prefetch`] for a tag that is new: if both those buckets are full, loads the next two.
+    #[inline(always)]
+    pub fn prefetch_room(&self, tag: u32) {
+        let home = self.home(tag);
+        let free_lanes = |at: usize| Lanes::with_filter(filters(&self.buckets[at]), 0).0;
+        // A branch would be mispredicted too often to pay.
+        let are_full = usize::from(free_lanes(home) | free_lanes(after(home, self.buckets.len())) == 0);
+        cpu::prefetch(self.buckets.as_ptr().wrapping_add(home + 2 * are_full));
+        cpu::prefetch(self.buckets.as_ptr().wrapping_add(home + 3 * are_full));
     }
 
     #[inline(always)]
@@ -149,6 +194,7 @@ impl Table {
     /// The table must have a free lane.
     #[inline(always)]
     pub fn insert(&self, tag: u32, location: Location) {
+        self.sieve.add(tag);
         let mut at = self.home(tag);
         loop {
             let bucket = &self.buckets[at];
@@ -156,7 +202,7 @@ impl Table {
                 bucket.0[lane].store(entry(tag, location), Release);
                 return set_filter(bucket, lane, tag as u16);
             }
-            bucket.0[7].store(bucket.0[7].load(Relaxed).wrapping_add(ONE_PASSER), Release);
+            change_passers(bucket, |passers| passers.with(tag));
             at = after(at, self.buckets.len());
         }
     }
@@ -173,13 +219,27 @@ impl Table {
         let Some((bucket, lane)) = self.place_of(tag, location) else { return false };
         set_filter(&self.buckets[bucket], lane, 0);
         self.buckets[bucket].0[lane].store(0, Release);
+        self.sieve.note_removal();
         let mut at = self.home(tag);
         while at != bucket {
-            let passers = &self.buckets[at].0[7];
-            passers.store(passers.load(Relaxed).wrapping_sub(ONE_PASSER), Release);
+            change_passers(&self.buckets[at], Passers::with_one_fewer);
             at = after(at, self.buckets.len());
         }
         true
+    }
+
+    #[inline(always)]
+    pub fn sieve(&self) -> &Sieve {
+        &self.sieve
+    }
+
+    /// For the holder of the ledger's lock.
+    pub fn fill_sieve(&self) {
+        self.sieve.fill(|add| self.for_each(|tag, _| add(tag)));
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        size_of_val(&*self.buckets) + self.sieve.memory_bytes()
     }
 
     /// Visits every entry. Beside a writer, it is sure to meet those that stay, and the tags of others may be wrong.

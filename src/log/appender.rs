@@ -60,8 +60,16 @@ impl Appender {
         Self { settings, control, tail: None, begun: Vec::new(), pace: Pace::new(), prefaulter: Prefaulter::default() }
     }
 
-    /// Starts a commit after the last one in `segments`.
+    /// Nearly every commit: one record, copied onto mapped pages that are ready. Returns its position.
     #[inline(always)]
+    pub fn copy_if_ready(&mut self, active: &Arc<Segment>, draft: &mut Draft<'_>) -> Option<u64> {
+        let tail = self.tail.as_mut().filter(|tail| tail.is_current(active, &self.control))?;
+        tail.offset = active.len();
+        self.pace.observe_synced(self.control.get(Word::Synced));
+        if tail.has_room(draft) { tail.copy(draft, self.pace.is_fast) } else { None }
+    }
+
+    /// Starts a commit after the last one in `segments`.
     pub fn begin<'a>(
         &'a mut self,
         files: &'a SegmentFiles,
@@ -70,10 +78,7 @@ impl Appender {
     ) -> Result<Append<'a>> {
         let Self { settings, control, tail, begun, pace, prefaulter } = self;
         let active = segments.active();
-        let is_current = |tail: &Tail| Arc::ptr_eq(&tail.segment, active) && tail.cuts == control.get(Word::Cuts);
-        if !tail.as_ref().is_some_and(is_current) || control.get(Word::Unsettled) != 0 {
-            *tail = None;
-        }
+        tail.take_if(|tail| !tail.is_current(active, control));
         let tail = match tail {
             Some(tail) => tail,
             None => tail.insert(Tail::attach(files, active, settings, control)?),
@@ -117,7 +122,7 @@ impl Append<'_> {
     /// Writes a record, and returns its position.
     #[inline(always)]
     pub fn record(&mut self, draft: &mut Draft<'_>) -> Result<u64> {
-        if self.tail.offset + draft.len() + SEAL_LEN > self.tail.allocated {
+        if !self.tail.has_room(draft) {
             self.make_room(draft.len())?;
         }
         self.tail.write(draft, self.pace.is_fast)

@@ -1,7 +1,7 @@
 //! Little-endian integers and varints.
 
 /// Seven bits a byte, lowest first; the top bit says that more follow.
-#[inline]
+#[inline(always)]
 pub fn put_varint(mut number: u64, mut emit: impl FnMut(u8)) {
     while number >= 0x80 {
         emit(number as u8 | 0x80);

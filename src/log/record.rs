@@ -172,12 +172,19 @@ impl<'a> Draft<'a> {
         let word = u64::from(label.kind.0) | u64::from(flags) << 8 | label.written_at << 16;
         let (mut head, mut head_len) = ([0; MAX_HEAD_LEN], 12);
         head[4..12].copy_from_slice(&word.to_le_bytes());
+        // Stored as one word: the checksum's load of bytes that were stored one by one would stall.
+        let mut lengths = 0;
+        let mut pack = |byte| {
+            lengths |= u64::from(byte) << (8 * (head_len - 12));
+            head_len += 1;
+        };
+        put_varint(key.len() as u64, &mut pack);
+        put_varint(value.len() as u64, &mut pack);
+        head[12..20].copy_from_slice(&lengths.to_le_bytes());
         let mut emit = |byte| {
             head[head_len] = byte;
             head_len += 1;
         };
-        put_varint(key.len() as u64, &mut emit);
-        put_varint(value.len() as u64, &mut emit);
         if label.keyspace != 0 {
             put_varint(label.keyspace, &mut emit);
         }

@@ -208,6 +208,21 @@ impl Segment {
         }
     }
 
+    /// Starts loading only its first line, which takes the miss in the TLB.
+    #[inline(always)]
+    pub fn prefetch_start(&self, position: u64) {
+        if let Body::Mapped(mapping, _) = &self.body {
+            mapping.prefetch((position - self.id.position) as usize);
+        }
+    }
+
+    /// Starts loading its head and a short key.
+    #[inline(always)]
+    pub fn prefetch_head(&self, position: u64) {
+        self.prefetch_start(position);
+        self.prefetch_start(position + 48);
+    }
+
     /// Asks the kernel to read these positions from the disk.
     pub fn read_ahead(&self, positions: Range<u64>) {
         about_to_wait();
@@ -257,7 +272,6 @@ impl Segment {
     #[inline(always)]
     pub fn small_put(&self, position: u64) -> Option<Record<'_>> {
         let Body::Mapped(mapping, _) = &self.body else { return None };
-        self.prefetch(position);
         let offsets = (position - self.id.position) as usize..self.len() as usize;
         // SAFETY: the range ends at the committed end, and a committed byte is never changed or cut off.
         let bytes = (!offsets.is_empty()).then(|| unsafe { mapping.bytes(offsets) })?;

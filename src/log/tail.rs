@@ -31,7 +31,7 @@ pub struct Tail {
     /// Records that end at `offset` and are not yet written.
     gathered: Vec<u8>,
     /// [`Word::Cuts`] when `allocated` was right.
-    pub cuts: u64,
+    cuts: u64,
 }
 
 impl Tail {
@@ -89,7 +89,10 @@ impl Tail {
         let mut tail = Self::new(files.adopt(for_reading, id, capacity, id.tag, None)?, file, settings, control)?;
         (tail.offset, tail.allocated) = (0, 0);
         tail.extend(needed, pace, settings)?;
-        tail.put([&files.header(id, capacity)], true)?;
+        let header = files.header(id, capacity);
+        if !tail.map([&header]) {
+            tail.gather(&header)?;
+        }
         Ok(tail)
     }
 
@@ -128,27 +131,51 @@ impl Tail {
         self.ahead.iter().for_each(|mapping| prefaulter.request(mapping, pages.clone()));
     }
 
+    /// Whether it is still the end of the log, with the blocks that it had.
     #[inline(always)]
-    pub fn write(&mut self, draft: &mut Draft<'_>, is_fast: bool) -> Result<u64> {
-        let position = self.segment.id.position + self.offset;
-        let through_mapping = is_fast || draft.len() < LARGE_RECORD;
-        self.put(draft.placed_at(self.segment.salt, position), through_mapping)?;
-        Ok(position)
+    pub fn is_current(&self, active: &Arc<Segment>, control: &Control) -> bool {
+        Arc::ptr_eq(&self.segment, active) && self.cuts == control.get(Word::Cuts) && control.get(Word::Unsettled) == 0
     }
 
     #[inline(always)]
-    fn put<const N: usize>(&mut self, parts: [&[u8]; N], through_mapping: bool) -> Result<()> {
-        let Some(mapping) = self.mapping.as_ref().filter(|_| through_mapping && self.gathered.is_empty()) else {
-            return parts.iter().try_for_each(|part| self.gather(part));
-        };
+    pub fn has_room(&self, draft: &Draft<'_>) -> bool {
+        self.offset + draft.len() + SEAL_LEN <= self.allocated
+    }
+
+    /// Writes a record for which there are blocks, and returns its position.
+    #[inline(always)]
+    pub fn write(&mut self, draft: &mut Draft<'_>, is_fast: bool) -> Result<u64> {
+        if let Some(position) = self.copy(draft, is_fast) {
+            return Ok(position);
+        }
+        let position = self.segment.id.position + self.offset;
+        draft.placed_at(self.segment.salt, position).iter().try_for_each(|part| self.gather(part))?;
+        Ok(position)
+    }
+
+    /// As [`Tail::write`], if the record is one to go through the mapping.
+    #[inline(always)]
+    pub fn copy(&mut self, draft: &mut Draft<'_>, is_fast: bool) -> Option<u64> {
+        let position = self.segment.id.position + self.offset;
+        let is_copied =
+            (is_fast || draft.len() < LARGE_RECORD) && self.map(draft.placed_at(self.segment.salt, position));
+        is_copied.then_some(position)
+    }
+
+    /// Puts bytes through the mapping, and returns false if they cannot go that way.
+    #[inline(always)]
+    fn map<const N: usize>(&mut self, parts: [&[u8]; N]) -> bool {
+        let Some(mapping) = self.mapping.as_ref().filter(|_| self.gathered.is_empty()) else { return false };
+        let mut offset = self.offset as usize;
         for part in parts {
             // SAFETY: the caller made sure of blocks for the record, and readers stay below the committed end.
-            unsafe { mapping.write(part, self.offset as usize) };
-            self.offset += part.len() as u64;
+            unsafe { mapping.write(part, offset) };
+            offset += part.len();
         }
-        // The lock's release waits for these stores, so the next record's lines should be here by then.
-        [256, 320, 384].into_iter().for_each(|ahead| mapping.prefetch(self.offset as usize + ahead));
-        Ok(())
+        self.offset = offset as u64;
+        // The lock's release waits for these stores, so the next records' lines should be here by then.
+        [512, 576, 640].into_iter().for_each(|ahead| mapping.prefetch_for_writing(offset + ahead));
+        true
     }
 
     fn gather(&mut self, bytes: &[u8]) -> Result<()> {

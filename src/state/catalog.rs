@@ -42,9 +42,14 @@ impl Catalog {
         if name.is_empty() { Some(&self.default) } else { self.by_name.get(name) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn by_id(&self, id: u64) -> Option<&Arc<Keyspace>> {
-        if id == self.default.id { Some(&self.default) } else { self.by_id.get(&id) }
+        if id == self.default.id { Some(&self.default) } else { self.find_by_id(id) }
+    }
+
+    #[inline(never)]
+    fn find_by_id(&self, id: u64) -> Option<&Arc<Keyspace>> {
+        self.by_id.get(&id)
     }
 
     /// In order of name.

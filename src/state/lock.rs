@@ -13,9 +13,11 @@ use super::{Change, Ledger, View};
 use crate::concurrency::{Guard, Lock, Padded};
 use crate::index::KeyHash;
 use crate::log::{Location, Summary};
+use crate::sys::cpu::PREFETCH_GROUP;
 use crate::{Error, ErrorKind, Result};
 
-const DEPTH: usize = 8;
+/// One group waits for its buckets, and one for its records.
+const DEPTH: usize = 2 * PREFETCH_GROUP;
 
 pub struct LedgerLock {
     ledger: Padded<Lock<Ledger>>,
@@ -54,6 +56,13 @@ impl LedgerLock {
         ledger
     }
 
+    /// Runs `work` while no index changes, unless that would mean waiting.
+    pub fn if_unlocked(&self, work: impl FnOnce()) {
+        if let Some(_ledger) = self.ledger.try_lock() {
+            work();
+        }
+    }
+
     #[inline]
     pub fn has_deferred(&self) -> bool {
         self.posted.any.load(Acquire)
@@ -82,13 +91,12 @@ impl LedgerLock {
         // In this order, or a reader could see the put and then, told that none is deferred, the value before it.
         self.posted.any.store(true, Release);
         self.replace_oldest(&mut ledger, view, Some(put), guard);
-        // A prefetch that misses the TLB holds the processor up, and those that stand side by side share the wait.
         let Deferred { ring, oldest } = &ledger.deferred;
-        if oldest.is_multiple_of(DEPTH / 2) {
+        if oldest.is_multiple_of(PREFETCH_GROUP) {
             for age in 0..DEPTH {
                 let Some(put) = &ring[(oldest + age) % DEPTH] else { continue };
                 match view.catalog.by_id(put.keyspace) {
-                    Some(keyspace) if age < DEPTH / 2 => view.prefetch_record(keyspace, put.hash, guard),
+                    Some(keyspace) if age < PREFETCH_GROUP => view.prefetch_for_write(keyspace, put.hash, guard),
                     Some(keyspace) => keyspace.index.prefetch(put.hash, guard),
                     None => {}
                 }

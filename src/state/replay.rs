@@ -8,6 +8,7 @@ use crate::Result;
 use crate::concurrency::Guard;
 use crate::log::{FileId, Kind, Segment, Summaries, Summary};
 use crate::progress::Meter;
+use crate::sys::cpu::PREFETCH_GROUP;
 
 /// How many records ahead the index is prefetched. Records to be replaced are prefetched half as far ahead.
 const LOOKAHEAD: usize = 16;
@@ -67,11 +68,13 @@ impl Ledger {
         for (at, &summary) in block.iter().enumerate() {
             let ahead =
                 |by: usize| block.get(at + by).and_then(|next| Some((view.catalog.by_id(next.keyspace)?, next.hash)));
-            if let Some((keyspace, hash)) = ahead(LOOKAHEAD) {
-                keyspace.index.prefetch(hash, &guard);
+            if at.is_multiple_of(PREFETCH_GROUP) {
+                for (keyspace, hash) in (LOOKAHEAD..LOOKAHEAD + PREFETCH_GROUP).filter_map(ahead) {
+                    keyspace.index.prefetch(hash, &guard);
+                }
             }
             if let Some((keyspace, hash)) = ahead(LOOKAHEAD / 2) {
-                view.prefetch_record(keyspace, hash, &guard);
+                view.prefetch_for_write(keyspace, hash, &guard);
             }
             self.apply_summary(&view, segment, summary, &guard)?;
             if !Arc::ptr_eq(&view, &self.view) {

@@ -56,12 +56,13 @@ impl Stored {
 }
 
 impl View {
-    /// Starts loading the record that a lookup of this hash will read.
+    /// Starts loading the record that a write with this hash will replace, or else its place in the index.
     #[inline(always)]
-    pub fn prefetch_record(&self, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
+    pub fn prefetch_for_write(&self, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
         let location = keyspace.index.candidates(hash, guard).ok().and_then(|mut candidates| candidates.next());
-        if let Some((segment, position)) = location.and_then(|location| self.segments.resolve(location)) {
-            segment.prefetch(position);
+        match location.and_then(|location| self.segments.resolve(location)) {
+            Some((segment, position)) => segment.prefetch_head(position),
+            None => keyspace.index.prefetch_room(hash, guard),
         }
     }
 

@@ -6,6 +6,7 @@ mod crashes;
 mod damage;
 mod fixture;
 mod forgery;
+mod lookups;
 mod model;
 mod recovery;
 mod sim;

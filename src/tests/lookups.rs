@@ -1,0 +1,117 @@
+//! The short cuts of a lookup: the sieve, and reading many keys in a pipeline.
+
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::thread;
+
+use super::fixture::{Fixture, open_on, tuning};
+use crate::sys::disk::RealDisk;
+use crate::tuning::Tuning;
+use crate::{Batch, Db, Reader, Writer};
+
+const NEVER_WRITTEN: u32 = 1 << 30;
+
+/// With one shard, so that a few thousand keys make a table large enough for a sieve.
+fn open(fixture: &Fixture) -> Db {
+    let tuning = Tuning { hash_mask: u32::MAX.into(), ..tuning() };
+    open_on(RealDisk, &fixture.path, "segment_size=1MiB,blob_threshold=1MiB", tuning).unwrap()
+}
+
+fn put(db: &Db, key: u32) {
+    db.put(&key.to_le_bytes(), b"").unwrap();
+}
+
+fn has(db: &Db, key: u32) -> bool {
+    db.get(&key.to_le_bytes()).unwrap().is_some()
+}
+
+fn miss_often(db: &Db) {
+    assert!(!(NEVER_WRITTEN..NEVER_WRITTEN + 5_000).any(|key| has(db, key)));
+}
+
+/// How many of these keys the sieve rules out.
+fn sifted(db: &Db, keys: std::ops::Range<u32>) -> usize {
+    let count = db.store.enter(|engine, guard| {
+        let table = engine.view(guard)?.catalog.get("").unwrap().index.table(0, guard)?.unwrap();
+        Ok(keys.filter(|key| table.sieve().rules_out(engine.context.hasher.hash(&key.to_le_bytes()).tag())).count())
+    });
+    count.unwrap()
+}
+
+#[test]
+fn a_sieve_comes_with_misses_and_keeps_up_with_puts_and_deletes() {
+    let fixture = Fixture::new();
+    let db = open(&fixture);
+    (0..2_000).for_each(|key| put(&db, key));
+    assert_eq!(sifted(&db, 3_000..4_000), 0);
+    miss_often(&db);
+    assert!(sifted(&db, 3_000..4_000) > 850);
+
+    (0..1_000_u32).for_each(|key| assert!(db.delete(&key.to_le_bytes()).unwrap()));
+    (2_000..3_000).for_each(|key| put(&db, key));
+    assert!((0..4_000).all(|key| has(&db, key) == (1_000..3_000).contains(&key)));
+    assert!(sifted(&db, 0..1_000) > 850, "deleted keys linger");
+    assert!((1_000..3_000).all(|key| has(&db, key)));
+}
+
+#[test]
+fn sieves_that_are_filled_beside_a_writer_hide_none_of_its_keys() {
+    let fixture = Fixture::new();
+    let (db, written) = (open(&fixture), AtomicU32::new(0));
+    thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for key in 0..100_000_u32 {
+                put(&db, key);
+                written.store(key + 1, Release);
+                // Deletes have the sieve filled again and again.
+                put(&db, key + NEVER_WRITTEN / 2);
+                db.delete(&(key + NEVER_WRITTEN / 2).to_le_bytes()).unwrap();
+            }
+        });
+        for absent in (NEVER_WRITTEN..).take_while(|_| !writer.is_finished()) {
+            assert!(!has(&db, absent));
+            let written = written.load(Acquire);
+            assert!((written.saturating_sub(3)..written).all(|key| has(&db, key)));
+        }
+    });
+    assert!((0..100_000).all(|key| has(&db, key)));
+}
+
+/// Every fifth value is too large for the quick path, so the pipeline is interrupted all the time.
+fn value(key: u32, version: u32) -> Vec<u8> {
+    version.to_le_bytes().repeat(if key.is_multiple_of(5) { 10_000 } else { 1 })
+}
+
+#[test]
+fn get_many_answers_each_key_once_and_in_order_whatever_their_number() {
+    let fixture = Fixture::new();
+    let db = open(&fixture);
+    let expected = |key: u32| (key % 3 != 1).then(|| value(key, key));
+    (0..70_u32).for_each(|key| expected(key).into_iter().for_each(|value| db.put(&key.to_le_bytes(), &value).unwrap()));
+    for count in 0..70 {
+        let keys: Vec<_> = (0..count).map(u32::to_le_bytes).collect();
+        let values = db.get_many(&keys.iter().map(|key| &key[..]).collect::<Vec<_>>()).unwrap();
+        assert!(values.into_iter().eq((0..count).map(expected)), "{count} keys");
+    }
+}
+
+#[test]
+fn get_many_never_goes_back_in_time() {
+    let fixture = Fixture::new();
+    let db = open(&fixture);
+    let keys: Vec<_> = (0..24).map(u32::to_le_bytes).collect();
+    let write = |version: u32| {
+        let mut batch = Batch::new();
+        (0..24_u32).for_each(|key| batch.put(&key.to_le_bytes(), &value(key, version)).unwrap());
+        db.write(&batch).unwrap();
+    };
+    write(0);
+    let mut versions = Vec::new();
+    // Each key's visit has another thread commit a new version of them all.
+    let mut visit = |at: usize, value: Option<&[u8]>| {
+        versions.push(u32::from_le_bytes(*value.unwrap().first_chunk().unwrap()));
+        thread::scope(|scope| drop(scope.spawn(|| write(at as u32 + 1))));
+    };
+    db.get_many_with(&keys.iter().map(|key| &key[..]).collect::<Vec<_>>(), &mut visit).unwrap();
+    assert!(versions.is_sorted() && versions[23] > 0, "{versions:?}");
+}
