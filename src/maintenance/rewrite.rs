@@ -6,6 +6,7 @@ use crate::concurrency::Guard;
 use crate::engine::{Turn, Write};
 use crate::log::{Draft, Kind, Label, Record, Room, Segment, Summary};
 use crate::state::{Stored, View};
+use crate::sys::cpu::PREFETCH_GROUP;
 
 /// Bounds how long writers wait for the turn.
 const COMMIT_RECORDS: usize = 16;
@@ -30,8 +31,10 @@ impl Duty<'_> {
         let (view, guard) = (self.ledger()?.view.clone(), self.engine.context.rcu.pin());
         let mut kept = 0;
         for at in 0..block.len() {
-            if let Some(ahead) = block.get(at + 16) {
-                view.catalog.by_id(ahead.keyspace).inspect(|keyspace| keyspace.index.prefetch(ahead.hash, &guard));
+            if at.is_multiple_of(PREFETCH_GROUP) {
+                for ahead in block.iter().skip(at + 3 * PREFETCH_GROUP).take(PREFETCH_GROUP) {
+                    view.catalog.by_id(ahead.keyspace).inspect(|keyspace| keyspace.index.prefetch(ahead.hash, &guard));
+                }
             }
             let summary = block[at];
             let is_live = match view.catalog.by_id(summary.keyspace) {
@@ -78,6 +81,7 @@ impl Duty<'_> {
             if !summary.kind.is_put() && summary.kind != Kind::DELETE {
                 prepared.push((record, Write::other(draft)));
             } else if let Some(keyspace) = view.catalog.by_id(summary.keyspace) {
+                keyspace.index.prefetch(summary.hash, &guard);
                 let original = Stored::new(segment, summary.position, summary.len, summary.expires_at);
                 prepared.push((
                     record,

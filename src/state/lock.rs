@@ -5,11 +5,12 @@
 //! Readers look here before they look in the index, and whoever locks the ledger applies them all first.
 
 use std::fmt::Display;
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{MutexGuard, OnceLock};
 
-use super::{Change, Ledger, View};
+use super::{Change, Keyspace, Ledger, View};
 use crate::concurrency::{Guard, Lock, Padded};
 use crate::index::KeyHash;
 use crate::log::{Location, Summary};
@@ -39,6 +40,28 @@ struct Posted {
 pub(super) struct Deferred {
     ring: [Option<Summary>; DEPTH],
     oldest: usize,
+}
+
+impl Deferred {
+    /// The puts at these places, counted from the oldest.
+    #[inline(always)]
+    fn for_each(&self, places: Range<usize>, view: &View, visit: impl Fn(&Keyspace, KeyHash)) {
+        for put in places.filter_map(|place| self.ring[(self.oldest + place) % DEPTH].as_ref()) {
+            if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
+                visit(keyspace, put.hash);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch_buckets(&self, places: Range<usize>, view: &View, guard: &Guard<'_>) {
+        self.for_each(places, view, |keyspace, hash| keyspace.index.prefetch(hash, guard));
+    }
+
+    #[inline(always)]
+    fn prefetch_records(&self, places: Range<usize>, view: &View, guard: &Guard<'_>) {
+        self.for_each(places, view, |keyspace, hash| view.prefetch_for_write(keyspace, hash, guard));
+    }
 }
 
 impl LedgerLock {
@@ -91,16 +114,9 @@ impl LedgerLock {
         // In this order, or a reader could see the put and then, told that none is deferred, the value before it.
         self.posted.any.store(true, Release);
         self.replace_oldest(&mut ledger, view, Some(put), guard);
-        let Deferred { ring, oldest } = &ledger.deferred;
-        if oldest.is_multiple_of(PREFETCH_GROUP) {
-            for age in 0..DEPTH {
-                let Some(put) = &ring[(oldest + age) % DEPTH] else { continue };
-                match view.catalog.by_id(put.keyspace) {
-                    Some(keyspace) if age < PREFETCH_GROUP => view.prefetch_for_write(keyspace, put.hash, guard),
-                    Some(keyspace) => keyspace.index.prefetch(put.hash, guard),
-                    None => {}
-                }
-            }
+        if ledger.deferred.oldest.is_multiple_of(PREFETCH_GROUP) {
+            ledger.deferred.prefetch_records(0..PREFETCH_GROUP, view, guard);
+            ledger.deferred.prefetch_buckets(PREFETCH_GROUP..DEPTH, view, guard);
         }
         self.check_sound()
     }
@@ -109,6 +125,9 @@ impl LedgerLock {
     fn apply_all(&self, ledger: &mut Ledger) {
         let (view, rcu) = (ledger.view.clone(), ledger.context.rcu.clone());
         let guard = rcu.pin();
+        // What the writer prefetched is in the cache of its own core.
+        ledger.deferred.prefetch_buckets(0..DEPTH, &view, &guard);
+        ledger.deferred.prefetch_records(0..DEPTH, &view, &guard);
         (0..DEPTH).for_each(|_| self.replace_oldest(ledger, &view, None, &guard));
         self.posted.any.store(false, Release);
     }
