@@ -22,6 +22,10 @@ impl Traffic {
         self.log_bytes.store(self.log_bytes.load(Relaxed) + bytes, Relaxed);
     }
 
+    pub fn log_bytes(&self) -> u64 {
+        self.log_bytes.load(Relaxed)
+    }
+
     pub fn add_blob(&self, bytes: u64) {
         self.blob_bytes.fetch_add(bytes, Relaxed);
     }

@@ -55,7 +55,7 @@ pub enum Word {
     Doubtful,
     /// Files that were in use at a position below this one may be removed, unless it is pinned.
     Retired,
-    /// The position that the checkpoint reaches.
+    /// The position from which an open with the checkpoint replays.
     Checkpointed,
     LastMember,
     /// For error messages only.

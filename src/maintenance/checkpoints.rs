@@ -15,7 +15,7 @@ use crate::sys::cpu::crc32c;
 const GAP_IN_INDEXES: u64 = 2;
 /// The same, where compaction is adding its own writes.
 const GAP_BESIDE_COMPACTION: u64 = 4;
-/// At close, a tail of this fraction of the index's size is worth a checkpoint.
+/// At close, having written this fraction of the index's size pays for a checkpoint.
 const CLOSING_FRACTION: u64 = 16;
 const HINTS_AT_CLOSE: usize = 3;
 const WRITE_BYTES: usize = 1 << 20;
@@ -71,7 +71,9 @@ impl Duty<'_> {
 
     pub fn checkpoint_for_quick_open(&mut self) -> Result<()> {
         let Sizes { tail, index, .. } = self.sizes()?;
-        let is_due = tail >= self.engine.context.tuning.checkpoint_from.max(index / CLOSING_FRACTION);
+        // Even a short tail has the next open read every shard.
+        let is_affordable = tail.max(self.writing.traffic.log_bytes()) >= index / CLOSING_FRACTION;
+        let is_due = is_affordable && tail >= self.engine.context.tuning.checkpoint_from;
         if is_due || self.chores.is_checkpoint_outdated { self.write_checkpoint(|_| Ok(())) } else { Ok(()) }
     }
 
@@ -98,14 +100,14 @@ impl Duty<'_> {
             }
         } else {
             self.engine.load_index(|| go_on(self))?;
-            let end = folder.replace(names::CHECKPOINT, |file| self.fill_checkpoint(file, &go_on))?;
-            self.writing.control.set(Word::Checkpointed, end);
+            let start = folder.replace(names::CHECKPOINT, |file| self.fill_checkpoint(file, &go_on))?;
+            self.writing.control.set(Word::Checkpointed, start);
         }
         self.chores.is_checkpoint_outdated = false;
         Ok(())
     }
 
-    /// Writers wait only while one shard is copied. Returns the position that the checkpoint reaches.
+    /// Writers wait only while one shard is copied. Returns the position from which an open will replay.
     fn fill_checkpoint(&mut self, file: &File, go_on: &impl Fn(&Self) -> Result<()>) -> Result<u64> {
         let (start, view) = self.ledger().map(|ledger| (ledger.position, ledger.view.clone()))?;
         let mut saved: HashMap<u64, Vec<SavedShard>> = HashMap::new();
@@ -145,6 +147,6 @@ impl Duty<'_> {
         }
         let size = directory.write(file, self.files.store_id, start..end, offset + buffer.len() as u64)?;
         self.writing.traffic.add_upkeep(size);
-        Ok(end)
+        Ok(start)
     }
 }

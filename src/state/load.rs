@@ -13,7 +13,7 @@ use crate::{ErrorKind, Result};
 pub struct Loaded {
     pub ledger: Ledger,
     pub manifest: Manifest,
-    /// Where the checkpoint ended, or zero if none was used.
+    /// Where the replay began, or zero if none was used.
     pub checkpointed: u64,
 }
 
@@ -27,7 +27,7 @@ pub fn load(context: &Context, for_writing: bool, meter: &mut Meter<'_>) -> Resu
     let checkpoint = checkpoint.filter(|checkpoint| checkpoint.fits(&manifest));
     let (mut ledger, checkpointed) =
         match checkpoint.as_ref().map(|saved| build(context, &manifest, Some(saved), meter)) {
-            Some(Ok(ledger)) => (ledger, checkpoint.map_or(0, |checkpoint| checkpoint.stretch.end)),
+            Some(Ok(ledger)) => (ledger, checkpoint.map_or(0, |checkpoint| checkpoint.stretch.start)),
             Some(Err(error)) if error.kind() == ErrorKind::Cancelled => return Err(error),
             _ => (build(context, &manifest, None, meter)?, 0),
         };

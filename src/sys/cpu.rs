@@ -1,7 +1,7 @@
 //! Processor instructions that the hot paths rely on.
 
 /// How many scattered places to prefetch side by side. A prefetch that misses the TLB holds the processor up, and those
-/// that stand together share the wait. Twice as many overflow its buffers, and are lost.
+/// that stand together share the wait. Groups of six or eight measure far slower.
 pub const PREFETCH_GROUP: usize = 4;
 
 /// Starts loading the cache line at `address`, which need not be valid.

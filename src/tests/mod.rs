@@ -1,6 +1,7 @@
 //! Tests that need the inside of the engine: its tuning, its clock, or a simulated disk.
 
 mod bad_disks;
+mod checkpoints;
 mod contents;
 mod crashes;
 mod damage;
