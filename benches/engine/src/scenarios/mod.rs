@@ -58,7 +58,7 @@ pub const ALL: &[&Scenario] = &[
     },
     &Scenario {
         name: "latency", title: "The slowest puts, during growth and compaction",
-        stores: REAL_STORES, runs: 1, trials: &[&[Task::PutLatency]],
+        stores: REAL_STORES, runs: 3, trials: &[&[Task::PutLatency]],
     },
     &Scenario {
         name: "compaction", title: "Gets while compaction runs",
@@ -78,7 +78,7 @@ pub const ALL: &[&Scenario] = &[
     },
     &Scenario {
         name: "restart", title: "Open and first get, with five times the keys",
-        stores: &[Hashkv], runs: 1,
+        stores: &[Hashkv], runs: 5,
         trials: &[
             &[Task::LoadAndStop { kill: false }, Task::Reopen { killed: false }],
             &[Task::LoadAndStop { kill: true }, Task::Reopen { killed: true }],
@@ -95,7 +95,7 @@ pub const ALL: &[&Scenario] = &[
     },
     &Scenario {
         name: "scale", title: "Ten times the keys",
-        stores: &[Hashkv, Floor], runs: 1,
+        stores: &[Hashkv, Floor], runs: 3,
         trials: &[&[Task::Scale { times: 1 }], &[Task::Scale { times: 10 }]],
     },
     &Scenario {
