@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use crate::job::{Job, STANDARD_KEYS};
 use crate::stores::{Hashkv, Setup};
 use crate::system::process::{anonymous_bytes, peak_during, wake_memory};
-use crate::workload::{Dataset, Driver, Mix, check_value, write_value};
+use crate::workload::{Dataset, Driver, Limit, Mix, check_value, write_value};
 
 const SAMPLING_PERIOD: Duration = Duration::from_millis(1);
 const MIB: usize = 1 << 20;
@@ -22,6 +22,8 @@ pub fn per_key(job: &Job, key_len: usize) -> Result<()> {
     let driver = Driver::new(&store, data);
     driver.fill()?;
     driver.warm(job.time(0.2))?;
+    // So that hashkv has built its Bloom filters.
+    driver.get_absent(Limit::operations(data.keys / 4))?;
     job.report(&format!("per key of {key_len} bytes, B"), bytes_per_key(before, data)?);
     Ok(())
 }
