@@ -14,7 +14,7 @@ static void verify(const char *path) {
     check(hashkv_verify(path, NULL, NULL, &report));
     printf("verify: %zu damaged places\n", report->damage_count);
     for (size_t i = 0; i < report->damage_count; i++) {
-        const hashkv_damage *damage = &report->damage[i];
+        const hashkv_damage *damage = report->damage[i];
         printf("%s at %" PRIu64 ": %s\n", damage->file, damage->offset, damage->problem);
     }
     hashkv_free(report);

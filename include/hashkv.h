@@ -195,7 +195,7 @@ typedef struct {
     uint64_t kept_bytes;
 } hashkv_backup_report;
 
-// One damaged place in a store.
+// One damaged place in a store. May grow.
 typedef struct {
     const char *file;
     uint64_t offset;
@@ -206,12 +206,13 @@ typedef struct {
 typedef struct {
     uint64_t files;
     uint64_t records;
-    const hashkv_damage *damage;
+    const hashkv_damage *const *damage;
     // 0 if the store is sound.
     size_t damage_count;
 } hashkv_verify_report;
 
 // A key whose last write may have been lost, so that the repaired store has an older value.
+// May grow.
 typedef struct {
     const char *namespace_name;
     hashkv_bytes key;
@@ -222,13 +223,13 @@ typedef struct {
     // How many keys the new store has.
     uint64_t keys;
     uint64_t lost_bytes;
-    const hashkv_damage *damage;
+    const hashkv_damage *const *damage;
     size_t damage_count;
-    const hashkv_suspect_key *suspect_keys;
+    const hashkv_suspect_key *const *suspect_keys;
     size_t suspect_key_count;
 } hashkv_repair_report;
 
-// One file of the log.
+// One file of the log. May grow.
 typedef struct {
     const char *file;
     uint64_t bytes;
@@ -259,7 +260,7 @@ typedef struct {
     double space_amplification;
     // The last failure of background work, or NULL.
     const char *background_error;
-    const hashkv_segment_stats *segments;
+    const hashkv_segment_stats *const *segments;
     size_t segment_count;
 } hashkv_stats_report;
 
@@ -533,6 +534,9 @@ hashkv_status hashkv_commit(hashkv_db *db);
 
 // Discards the writes of a transaction and finishes it. Harmless if it has already finished.
 hashkv_status hashkv_rollback(hashkv_db *db);
+
+// Says whether a transaction has been committed or rolled back.
+hashkv_status hashkv_is_finished(hashkv_db *db, bool *is_finished);
 
 // Makes an empty batch, which belongs to no store. Free it with hashkv_free.
 hashkv_status hashkv_batch_new(hashkv_batch **batch);

@@ -24,6 +24,8 @@ use crate::{
 pub struct Db {
     pub(crate) store: Arc<Store>,
     pub(crate) namespace: Arc<str>,
+    /// Whether `close` ends the store. A handle from `namespace` only looks on.
+    is_owner: bool,
 }
 
 impl Db {
@@ -44,14 +46,16 @@ impl Db {
         tuning: Tuning,
         meter: &mut Meter<'_>,
     ) -> Result<Self> {
-        Ok(Self { store: Arc::new(Store::open(disk, path, options, tuning, meter)?), namespace: "".into() })
+        let store = Arc::new(Store::open(disk, path, options, tuning, meter)?);
+        Ok(Self { store, namespace: "".into(), is_owner: true })
     }
 
     /// Syncs and closes the store, for every handle on it. Later calls fail with [`ErrorKind::Closed`].
     ///
     /// It may run beside other calls, and again. The store is closed even if it fails.
+    /// On a handle from [`namespace`](Db::namespace) it does nothing: that ends with the one it came from.
     pub fn close(&self) -> Result<()> {
-        self.store.close()
+        if self.is_owner { self.store.close() } else { Ok(()) }
     }
 
     /// Whether the store has been closed.
@@ -82,7 +86,7 @@ impl Db {
         self.store.enter(
             |engine, guard| if engine.options.read_only { Ok(()) } else { engine.create_namespace(name, guard) },
         )?;
-        Ok(Self { store: self.store.clone(), namespace: name.into() })
+        Ok(Self { store: self.store.clone(), namespace: name.into(), is_owner: false })
     }
 
     /// The store's namespaces, sorted, without the default one.

@@ -19,7 +19,8 @@ use crate::state::checkpoint::Directory;
 use crate::sys::cpu::crc32c;
 use crate::sys::disk::RealDisk;
 use crate::tuning::Tuning;
-use crate::{Db, Options, Reader, Result, Scan, Writer, parse_duration, parse_size};
+use crate::unstable::{parse_duration, parse_size};
+use crate::{Db, Options, Reader, Result, Scan, Writer};
 
 const HEADER: usize = header::LEN as usize;
 const SETUP: &str = "the scratch folder is usable";

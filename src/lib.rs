@@ -61,8 +61,6 @@ pub mod fuzzing;
 mod tests;
 
 pub use batch::Batch;
-#[doc(hidden)]
-pub use concurrency::set_wait_hook;
 pub use cursor::{Cursor, Entry};
 pub use db::Db;
 pub use error::{Damage, Error, ErrorKind, Result};
@@ -77,12 +75,25 @@ pub use tools::backup::BackupReport;
 pub use tools::repair::{RepairReport, SuspectKey, repair, repair_with_progress};
 pub use tools::verify::{VerifyReport, verify, verify_with_progress};
 pub use transaction::Transaction;
-pub use units::{parse_duration, parse_size};
 pub use value::{Metadata, Pinned, ValueReader, ValueWriter};
 pub use writer::Writer;
 
 /// The version of the file format that this library writes.
-pub const FORMAT_VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 1;
+
+/// For this project's own command, bindings and tests. It is no part of the API, and may change in any release.
+#[doc(hidden)]
+pub mod unstable {
+    pub use crate::concurrency::set_wait_hook;
+    pub use crate::units::{parse_duration, parse_size};
+
+    pub const FORMAT_VERSION: u32 = crate::FORMAT_VERSION;
+
+    /// Closes the store through any handle on it.
+    pub fn close_store(db: &crate::Db) -> crate::Result<()> {
+        db.store.close()
+    }
+}
 
 /// Runs the samples in the manual.
 #[cfg(doctest)]

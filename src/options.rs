@@ -13,6 +13,7 @@ const NAMES: &str = "sync, sync_interval, sync_every, segment_size, blob_thresho
 
 /// When writes reach the disk. In every mode, a killed process loses nothing that was acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum SyncMode {
     /// Before each write returns. Concurrent writes share one `fdatasync`.
     Always,

@@ -33,18 +33,21 @@ pub struct Snapshot {
     moment: Arc<Lock<Option<Arc<Moment>>>>,
     namespace: Arc<str>,
     generation: u32,
+    /// Whether `close` releases the moment. A handle from `namespace` only looks on.
+    is_owner: bool,
 }
 
 impl Snapshot {
     pub(crate) fn new(db: &Db) -> Result<Self> {
         let moment = Arc::new(Lock::new(Some(Arc::new(Moment::take(&db.store)?))));
-        Ok(Self { store: db.store.clone(), moment, namespace: db.namespace.clone(), generation: fork::generation() })
+        let (store, namespace) = (db.store.clone(), db.namespace.clone());
+        Ok(Self { store, moment, namespace, generation: fork::generation(), is_owner: true })
     }
 
     /// Another namespace at the same moment. One that did not exist reads as empty.
     pub fn namespace(&self, name: &str) -> Result<Self> {
         check_namespace(name)?;
-        self.moment()?.enter(|_, _| Ok(Self { namespace: name.into(), ..self.clone() }))
+        self.moment()?.enter(|_, _| Ok(Self { namespace: name.into(), is_owner: false, ..self.clone() }))
     }
 
     /// The namespaces at that moment, sorted, without the default one.
@@ -54,8 +57,10 @@ impl Snapshot {
     }
 
     /// Releases the moment, for every clone and namespace of this snapshot. Its cursors go on to their end.
+    ///
+    /// On a handle from [`namespace`](Snapshot::namespace) it does nothing.
     pub fn close(&self) {
-        if check_generation(self.generation).is_ok() {
+        if self.is_owner && check_generation(self.generation).is_ok() {
             let moment = self.moment.lock().take();
             drop(moment);
         }

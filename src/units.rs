@@ -11,11 +11,6 @@ pub(crate) const GIB: u64 = 1 << 30;
 const SECOND: u64 = 1_000_000_000;
 
 /// Reads a size such as `4096`, `64KiB` or `1.5 GB`. `K`, `M` and `G` alone are powers of 1,024.
-///
-/// ```
-/// assert_eq!(hashkv::parse_size("64 KiB")?, 65_536);
-/// # Ok::<(), hashkv::Error>(())
-/// ```
 pub fn parse_size(text: &str) -> Result<u64> {
     let bytes_in = |unit: &str| match unit {
         "" | "b" => Some(1),
@@ -34,11 +29,6 @@ pub fn parse_size(text: &str) -> Result<u64> {
 }
 
 /// Reads a duration such as `500ms`, `1.5s` or `7d`. A bare number is seconds.
-///
-/// ```
-/// assert_eq!(hashkv::parse_duration("1.5m")?.as_secs(), 90);
-/// # Ok::<(), hashkv::Error>(())
-/// ```
 pub fn parse_duration(text: &str) -> Result<Duration> {
     let nanos_in = |unit: &str| match unit {
         "ns" => Some(1),

@@ -78,16 +78,16 @@ pub trait Writer: Reader {
         self.compare_and_swap(key, None, Some(value), ttl)
     }
 
-    /// If the key holds `expected`, makes it hold `new`, and returns true. `None` stands for absent on both sides.
+    /// If the key holds `expected`, makes it hold `desired`, and returns true. `None` stands for absent on both sides.
     fn compare_and_swap(
         &self,
         key: &[u8],
         expected: Option<&[u8]>,
-        new: Option<&[u8]>,
+        desired: Option<&[u8]>,
         ttl: Option<Duration>,
     ) -> Result<bool> {
         self.sink().update(key, |engine, current| {
-            let update = match new {
+            let update = match desired {
                 Some(value) => Some(Update::put(engine, value.into(), ttl)?),
                 None => current.map(|_| Update::DELETE),
             };

@@ -7,8 +7,7 @@ Start with `hashkv.open`:
         db["ann"]  # b'3 apples'
 """
 
-from hashkv import _native
-from hashkv import dbm as dbm
+from hashkv import _native, dbm
 from hashkv._errors import (
     ClosedError,
     ConflictError,
@@ -30,7 +29,7 @@ from hashkv._errors import (
 )
 from hashkv._isolation import Snapshot, Transaction
 from hashkv._memoize import memoize
-from hashkv._native import Batch, record_key
+from hashkv._native import MAX_KEY_LEN, MAX_VALUE_LEN, Batch, record_key
 from hashkv._options import Options
 from hashkv._reports import (
     BackupReport,
@@ -50,6 +49,8 @@ __version__: str = _native.VERSION
 
 __all__ = [
     "JSON",
+    "MAX_KEY_LEN",
+    "MAX_VALUE_LEN",
     "PICKLE",
     "TEXT",
     "BackupReport",
@@ -86,6 +87,7 @@ __all__ = [
     "UnsupportedFormatError",
     "ValueWriter",
     "VerifyReport",
+    "dbm",
     "memoize",
     "open",
     "record_key",

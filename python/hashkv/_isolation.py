@@ -15,18 +15,15 @@ class Snapshot(Readable):
     Until it is closed, it keeps what has been overwritten since on disk.
     """
 
-    __slots__ = ("__weakref__", "_is_owner", "_namespace", "_path", "_snapshot")
+    __slots__ = ("__weakref__", "_namespace", "_path", "_snapshot")
 
-    def __init__(
-        self, handle: _native.Snapshot, /, *, path: str, namespace: str, is_owner: bool = True
-    ) -> None:
-        self._snapshot, self._is_owner = handle, is_owner
+    def __init__(self, handle: _native.Snapshot, /, *, path: str, namespace: str) -> None:
+        self._snapshot = handle
         self._path, self._namespace = path, namespace
 
     def namespace(self, name: str) -> "Snapshot":
         """Return another namespace at the same moment."""
-        handle = self._snapshot.namespace(name)
-        return Snapshot(handle, path=self._path, namespace=name, is_owner=False)
+        return Snapshot(self._snapshot.namespace(name), path=self._path, namespace=name)
 
     def namespaces(self) -> list[str]:
         """Return the sorted names of the namespaces, without the default one."""
@@ -38,8 +35,7 @@ class Snapshot(Readable):
 
     def close(self) -> None:
         """Release the snapshot, in all its namespaces. On a handle from `namespace`, do nothing."""
-        if self._is_owner:
-            self._snapshot.close()
+        self._snapshot.close()
 
     def __enter__(self) -> Self:
         return self
@@ -72,8 +68,8 @@ class Transaction(Writable):
         return self._transaction.is_finished()
 
     def namespace(self, name: str) -> "Transaction":
-        """Return another namespace within the same transaction."""
-        return Transaction(self._transaction.namespace(name), path=self._path, namespace=name)
+        """Return another namespace within the same transaction. It takes no `with` of its own."""
+        return _Namespace(self._transaction.namespace(name), path=self._path, namespace=name)
 
     def typed(self, codec: Codec[T]) -> Typed[T]:
         """Return a view whose values pass through `codec`."""
@@ -97,6 +93,10 @@ class Transaction(Writable):
         """Forget the writes. Does nothing once the transaction has finished."""
         self._transaction.rollback()
 
+    def close(self) -> None:
+        """Like `rollback`. On a handle from `namespace`, do nothing."""
+        self._transaction.close()
+
     def __enter__(self) -> Self:
         return self
 
@@ -116,3 +116,15 @@ class Transaction(Writable):
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a transaction cannot be pickled or copied; pass the store instead")
+
+
+class _Namespace(Transaction):
+    """A handle from `Transaction.namespace`."""
+
+    __slots__ = ()
+
+    def __enter__(self) -> NoReturn:
+        raise TypeError(
+            "a `with` on one namespace would commit the whole transaction at its end; "
+            "put it on the transaction itself"
+        )

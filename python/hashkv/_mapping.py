@@ -79,28 +79,28 @@ class Readable(_native.Reader, Mapping[bytes, bytes]):
         prefix: Data | None = None,
         *,
         start: Data | None = None,
-        stop: Data | None = None,
+        end: Data | None = None,
         sorted: bool = False,
         reverse: bool = False,
     ) -> Iterator[tuple[bytes, bytes]]:
         """Iterate over the items as they are now, whatever is written meanwhile.
 
-        `prefix`, `start` (included) and `stop` (left out) select keys. Any argument makes the
+        `prefix`, `start` (included) and `end` (left out) select keys. Any argument makes the
         order that of the keys' bytes, which takes a pass over all keys before the first item.
         """
-        return self._scan(False, prefix, (start, stop), sorted, reverse)
+        return self._scan(False, prefix, (start, end), sorted, reverse)
 
     def scan_keys(
         self,
         prefix: Data | None = None,
         *,
         start: Data | None = None,
-        stop: Data | None = None,
+        end: Data | None = None,
         sorted: bool = False,
         reverse: bool = False,
     ) -> Iterator[bytes]:
         """Like `scan`, but yield only the keys."""
-        return self._scan(True, prefix, (start, stop), sorted, reverse)
+        return self._scan(True, prefix, (start, end), sorted, reverse)
 
     def open_value(self, key: Data) -> io.BufferedReader:
         """Open the present value of `key` as a seekable binary file, or raise KeyError."""
@@ -118,7 +118,10 @@ class Writable(_native.Writer, Readable, MutableMapping[bytes, bytes]):
     def pop(self, key: Data, default: T) -> bytes | T: ...
     def pop(self, key: Data, default: Any = MISSING) -> Any:
         """Remove `key` and return its value, atomically: one of several callers gets it."""
-        if (value := self._take(key)) is not None:
+        # The copy is made first, so that a value for which there is no memory stays in the store.
+        while not self.compare_and_swap(key, value := self.get(key), None):
+            pass
+        if value is not None:
             return value
         if default is MISSING:
             raise KeyError(key)

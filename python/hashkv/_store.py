@@ -32,15 +32,20 @@ class Store(Writable):
     and it may be inherited by a fork or pickled for another process.
     """
 
-    __slots__ = ("__weakref__", "_db", "_is_owner")
+    __slots__ = ("__weakref__", "_db")
 
-    def __init__(self, handle: _native.Db, /, *, is_owner: bool = True) -> None:
-        self._db, self._is_owner = handle, is_owner
+    def __init__(self, handle: _native.Db, /) -> None:
+        self._db = handle
 
     @property
     def path(self) -> Path:
         """The store's folder, as an absolute path."""
         return Path(self._db.path())
+
+    @property
+    def options(self) -> dict[str, str]:
+        """Every option in force, as text that `hashkv.open` takes."""
+        return dict(setting.split("=") for setting in self._db.options().split(","))
 
     @property
     def namespace_name(self) -> str:
@@ -77,7 +82,7 @@ class Store(Writable):
 
     def namespace(self, name: str) -> "Store":
         """Return a separate set of keys in the same store, creating it if need be."""
-        return Store(self._db.namespace(name), is_owner=False)
+        return Store(self._db.namespace(name))
 
     def namespaces(self) -> list[str]:
         """Return the sorted names of the namespaces, without the default one."""
@@ -155,8 +160,7 @@ class Store(Writable):
 
         This does nothing on a handle from `namespace`, which ends with the one it came from.
         """
-        if self._is_owner:
-            self._db.close()
+        self._db.close()
 
     def __enter__(self) -> Self:
         self._require_open()
@@ -166,15 +170,18 @@ class Store(Writable):
         self.close()
 
     def __repr__(self) -> str:
-        db = self._db
-        states = {"read-only": db.is_read_only(), "shared": db.is_shared(), "closed": self.closed}
-        return describe("Store", db.path(), self.namespace_name, states)
+        options = self.options
+        states = {
+            "read-only": options["read_only"] == "true",
+            "shared": options["shared"] == "true",
+            "closed": self.closed,
+        }
+        return describe("Store", self._db.path(), self.namespace_name, states)
 
     def __reduce__(self) -> tuple[Callable[..., "Store"], tuple[object, ...]]:
         self._require_open()
-        settings = dict(setting.split("=") for setting in self._db.options().split(","))
-        settings["create"] = "false"
-        if not self._db.is_shared():
+        settings = self.options | {"create": "false"}
+        if settings["shared"] != "true":
             # The one right to write stays with this handle.
             settings["read_only"] = "true"
         return _reopen, (self._db.path(), list(settings.items()), self.namespace_name)
@@ -185,7 +192,8 @@ class Store(Writable):
 
 
 def _reopen(path: str, settings: list[tuple[str, str]], namespace: str) -> Store:
-    return Store(_native.Db(path, settings, None).namespace(namespace))
+    store = Store(_native.Db(path, settings, None))
+    return store.namespace(namespace) if namespace else store
 
 
 def open(path: AnyPath, *, progress: OnProgress = None, **options: Unpack[Options]) -> Store:

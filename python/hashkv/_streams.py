@@ -82,6 +82,8 @@ class ValueWriter(io.BufferedIOBase):
     def write(self, buffer: Buffer, /) -> int:
         """Append all of `buffer` and return its length in bytes."""
         view = memoryview(buffer)
+        if view.format == "O":
+            raise TypeError("an array of objects holds addresses, not data")
         view = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
         with self._lock:
             _require_open(self)
@@ -93,6 +95,12 @@ class ValueWriter(io.BufferedIOBase):
                 raise
             self._size += len(view)
         return len(view)
+
+    def expire_at(self, deadline: float) -> None:
+        """Make the value expire at a time such as `time.time` gives, in place of its `ttl`."""
+        with self._lock:
+            _require_open(self)
+            self._value.expire_at(deadline)
 
     def tell(self) -> int:
         """Return the number of bytes written."""

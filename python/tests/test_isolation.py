@@ -36,6 +36,18 @@ def test_a_block_may_finish_its_transaction(db):
     assert db == {b"b": b"2"}
 
 
+def test_a_namespace_does_not_end_its_transaction(db):
+    with db.transaction() as txn:
+        users = txn.namespace("users")
+        users["ann"] = "31"
+        with pytest.raises(TypeError, match="whole transaction"), users:
+            pass
+        users.close()
+        assert not txn.finished
+        txn.close()
+    assert db.namespaces() == []
+
+
 def test_a_block_whose_store_was_closed_does_not_pass_for_committed(db):
     txn = db.transaction()
     txn["a"] = "1"

@@ -19,7 +19,7 @@ def test_a_view_outlives_compaction_and_close(path, mmap, count):
     with hashkv.open(path, blob_threshold="64KiB", mmap=mmap) as db:
         db["numbers"] = numbers
         assert db["numbers"] == db.get_many(["numbers"])[0] == numbers.tobytes()
-        seen = numpy.frombuffer(db.view("numbers"), numbers.dtype)
+        seen = numpy.frombuffer(db.get_pinned("numbers"), numbers.dtype)
         db["numbers"] = numbers[::-1]
         db.compact()
     del db
@@ -32,13 +32,14 @@ def test_a_view_outlives_compaction_and_close(path, mmap, count):
 
 def test_a_view_copies_nothing(db):
     db["key"] = bytes(10_000)
-    first, second = (numpy.frombuffer(db.view("key"), "u1") for _ in range(2))
+    first, second = (numpy.frombuffer(db.get_pinned("key"), "u1") for _ in range(2))
     assert numpy.shares_memory(first, second)
+    assert db.get_pinned("absent") is None
 
 
 def test_a_view_cannot_be_written(db):
     db["key"] = "value"
-    view = db.view("key")
+    view = db.get_pinned("key")
     with pytest.raises(TypeError):
         view[0] = 0
     for exporter in view, view.obj:
@@ -95,3 +96,8 @@ def test_an_unfinished_stream_keeps_the_old_value(db, ending):
     del file
     gc.collect()
     assert db["key"] == b"old"
+
+
+def test_a_stream_refuses_the_addresses_of_objects(db):
+    with db.create_value("key") as file, pytest.raises(TypeError, match="addresses"):
+        file.write(numpy.array(["a", "b"], dtype=object))

@@ -38,11 +38,12 @@ def test_views_equality_and_patterns(db):
 
 def test_an_empty_key_and_an_empty_value_are_data(db):
     db[""] = ""
-    assert db.get("", "absent") == db.setdefault("", "other") == db.view("") == db.pop("") == b""
+    assert db.get("", "absent") == db.setdefault("", "other") == db.get_pinned("") == b""
+    assert db.pop("") == b""
 
 
 @pytest.mark.parametrize(
-    "method", ["__getitem__", "__delitem__", "pop", "view", "open_value", "ttl", "metadata"]
+    "method", ["__getitem__", "__delitem__", "pop", "open_value", "ttl", "metadata"]
 )
 def test_a_missing_key_is_a_key_error(db, method):
     with pytest.raises(KeyError) as caught:

@@ -68,7 +68,7 @@ def test_calls_leak_no_references(db):
     before = [sys.getrefcount(each) for each in (key, value, default, db)]
     for _ in range(100):
         db.put(key, value)
-        db.get(key, default), db.get("absent", default), db.get_many([key]), db.view(key)
+        db.get(key, default), db.get("absent", default), db.get_many([key]), db.get_pinned(key)
         db.pop(key)
         with contextlib.suppress(KeyError):
             db[key]
@@ -90,3 +90,21 @@ def test_a_value_that_does_not_fit_in_memory(run_script, read):
             print("refused")
     """)
     assert output == "refused"
+
+
+def test_a_value_that_cannot_be_popped_for_lack_of_memory_stays(run_script):
+    output = run_script("""
+        import resource
+        db = hashkv.open(path)
+        db["key"] = bytes(64 << 20)
+        with open("/proc/self/status") as status:
+            used = int(status.read().split("VmData:")[1].split()[0]) << 10
+        for room in 32, 96, 256:
+            resource.setrlimit(resource.RLIMIT_DATA, (used + (room << 20), resource.RLIM_INFINITY))
+            try:
+                print(len(db.pop("key")) >> 20, "key" in db)
+                break
+            except MemoryError:
+                assert "key" in db
+    """)
+    assert output == "64 False"

@@ -78,17 +78,17 @@ class StoreAgainstDict(RuleBasedStateMachine):
         assert self.mapping.get_many(keys) == [self.model.get(key) for key in keys]
         assert [key in self.mapping for key in keys] == [key in self.model for key in keys]
         self.views += [
-            (self.mapping.view(key), self.model[key]) for key in self.model.keys() & keys
+            (self.mapping.get_pinned(key), self.model[key]) for key in self.model.keys() & keys
         ]
 
-    @rule(prefix=KEYS, start=KEYS, stop=st.none() | KEYS, reverse=st.booleans())
-    def scan(self, prefix, start, stop, reverse):
+    @rule(prefix=KEYS, start=KEYS, end=st.none() | KEYS, reverse=st.booleans())
+    def scan(self, prefix, start, end, reverse):
         expected = [
             (key, value)
             for key, value in sorted(self.model.items(), reverse=reverse)
-            if key.startswith(prefix) and start <= key and (stop is None or key < stop)
+            if key.startswith(prefix) and start <= key and (end is None or key < end)
         ]
-        assert list(self.mapping.scan(prefix, start=start, stop=stop, reverse=reverse)) == expected
+        assert list(self.mapping.scan(prefix, start=start, end=end, reverse=reverse)) == expected
 
     @rule(commit=st.booleans())
     def begin_or_end_a_transaction(self, commit):

@@ -88,7 +88,9 @@ def test_children_stay_with_the_parent_of_a_fork(db):
     db["key"] = "value"
     with db.transaction() as txn:
         txn.increment("n")
-        assert_succeed(start("fork", 1, use_inherited_children, txn, iter(db), db.view("key")))
+        assert_succeed(
+            start("fork", 1, use_inherited_children, txn, iter(db), db.get_pinned("key"))
+        )
     assert db["n"] == b"1"
 
 

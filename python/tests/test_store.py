@@ -50,7 +50,7 @@ def test_every_option_reaches_the_engine(path):
     }
     assert options.keys() == hashkv.Options.__annotations__.keys()
     with hashkv.open(path, **{name: given for name, (given, _) in options.items()}) as db:
-        assert db._db.options() == ",".join(f"{name}={text}" for name, (_, text) in options.items())
+        assert db.options == {name: text for name, (_, text) in options.items()}
 
 
 def test_bad_options_create_nothing(path):
@@ -210,3 +210,31 @@ def test_everything_public_is_documented(module):
         for attribute, value in (item for base in ours for item in vars(base).items()):
             if attribute[0] != "_" and (callable(value) or isinstance(value, property)):
                 assert value.__doc__, f"{name}.{attribute}"
+
+
+def test_a_deadline_is_carried_over_exactly(db):
+    for number in range(20):
+        db.put("first", "", ttl=3600 + number / 1000)
+        deadline = db.metadata("first").expires_at
+        batch = hashkv.Batch()
+        batch.put_until("batched", "", deadline)
+        db.write(batch)
+        with db.create_value("streamed", ttl=1) as file:
+            file.expire_at(deadline)
+        assert db.metadata("batched").expires_at == db.metadata("streamed").expires_at == deadline
+
+
+def test_deadlines_that_are_past_or_impossible(db):
+    batch = hashkv.Batch()
+    batch.put_until("past", "", -1)
+    for deadline, words in (float("nan"), "finite"), (1e300, "1,000 years"):
+        with pytest.raises(hashkv.InvalidArgumentError, match=words):
+            batch.put_until("key", "", deadline)
+    db.write(batch)
+    assert list(db) == []
+
+
+def test_the_limit_of_a_key(db):
+    db[bytes(hashkv.MAX_KEY_LEN)] = ""
+    with pytest.raises(hashkv.TooLargeError):
+        db[bytes(hashkv.MAX_KEY_LEN + 1)] = ""

@@ -196,7 +196,7 @@ def test_exit_with_everything_open(path, run_script):
     run_script("""
         db = hashkv.open(path, sync_interval="1d")
         db["key"] = "kept"
-        children = db.snapshot(), iter(db), db.view("key"), db.open_value("key")
+        children = db.snapshot(), iter(db), db.get_pinned("key"), db.open_value("key")
         txn, file = db.transaction(), db.create_value("unfinished")
         txn["uncommitted"] = "value"
         file.write(b"half")

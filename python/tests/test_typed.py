@@ -70,7 +70,7 @@ def test_nothing_is_unpickled_unless_asked_for(db, tmp_path):
     cached()
     [key] = db
     db[key] = stored = pickle.dumps(Telltale())
-    assert db[key] == db.view(key) == dict(db.items())[key] == stored
+    assert db[key] == db.get_pinned(key) == dict(db.items())[key] == stored
     for read in cached, db.typed(hashkv.JSON).popitem:
         with pytest.raises(UnicodeDecodeError):
             read()

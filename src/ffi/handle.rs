@@ -13,11 +13,7 @@ use super::status::{HASHKV_INVALID_ARGUMENT, HASHKV_OK, HASHKV_READ_ONLY, hashkv
 use crate::{Db, Options, Reader, Snapshot, Transaction, Writer};
 
 /// A handle on one namespace of a store, a snapshot or a transaction. Threads may share it.
-pub struct hashkv_db {
-    target: Target,
-    /// Whether the target ends with this handle. One from `hashkv_namespace` only looks on.
-    is_owner: bool,
-}
+pub struct hashkv_db(Target);
 
 pub(super) enum Target {
     Store(Db),
@@ -31,15 +27,11 @@ impl Target {
     #[inline]
     pub(super) unsafe fn of<'a>(db: *mut hashkv_db) -> Outcome<&'a Self> {
         // SAFETY: passed on to the caller.
-        Ok(&required(unsafe { db.as_ref() }, "db")?.target)
+        Ok(&required(unsafe { db.as_ref() }, "db")?.0)
     }
 
-    pub(super) fn into_owner(self) -> *mut hashkv_db {
-        give(hashkv_db { target: self, is_owner: true })
-    }
-
-    pub(super) fn into_onlooker(self) -> *mut hashkv_db {
-        give(hashkv_db { target: self, is_owner: false })
+    pub(super) fn into_handle(self) -> *mut hashkv_db {
+        give(hashkv_db(self))
     }
 
     pub(super) fn reader(&self) -> &dyn Reader {
@@ -132,7 +124,7 @@ pub unsafe extern "C" fn hashkv_open_with_progress(
             let options = if options.is_null() { Options::default() } else { text(options, "options")?.parse()? };
             (file_path(path, "path")?, options, on_progress(progress, context))
         };
-        db.write(Target::Store(Db::open_with_progress(path, options, &mut progress)?).into_owner());
+        db.write(Target::Store(Db::open_with_progress(path, options, &mut progress)?).into_handle());
         Ok(HASHKV_OK)
     })
 }
@@ -166,13 +158,10 @@ pub unsafe extern "C" fn hashkv_close(db: *mut hashkv_db) -> hashkv_status {
 pub unsafe extern "C" fn hashkv_shutdown(db: *mut hashkv_db) -> hashkv_status {
     guard(|| {
         // SAFETY: the pointer rules.
-        let handle = required(unsafe { db.as_ref() }, "db")?;
-        if handle.is_owner {
-            match &handle.target {
-                Target::Store(store) => store.close()?,
-                Target::Snapshot(snapshot) => snapshot.close(),
-                Target::Transaction(transaction) => transaction.rollback(),
-            }
+        match unsafe { Target::of(db) }? {
+            Target::Store(store) => store.close()?,
+            Target::Snapshot(snapshot) => snapshot.close(),
+            Target::Transaction(transaction) => transaction.close(),
         }
         Ok(HASHKV_OK)
     })

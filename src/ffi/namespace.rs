@@ -34,7 +34,7 @@ pub unsafe extern "C" fn hashkv_namespace(
             Target::Snapshot(snapshot) => Target::Snapshot(snapshot.namespace(name)?),
             Target::Transaction(transaction) => Target::Transaction(transaction.namespace(name)?),
         };
-        handle.write(target.into_onlooker());
+        handle.write(target.into_handle());
         Ok(HASHKV_OK)
     })
 }

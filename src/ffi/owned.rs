@@ -69,6 +69,17 @@ impl Arena {
         start
     }
 
+    /// An array of pointers, so that its elements can gain fields without moving each other.
+    pub(super) fn list<S, T: 'static>(
+        &mut self,
+        sources: impl IntoIterator<Item = S>,
+        convert: impl Fn(&mut Self, S) -> T,
+    ) -> *const *const T {
+        let elements: Vec<T> = sources.into_iter().map(|source| convert(self, source)).collect();
+        let (count, first) = (elements.len(), self.array(elements));
+        self.array((0..count).map(|place| first.wrapping_add(place)).collect())
+    }
+
     pub(super) fn string(&mut self, text: impl AsRef<[u8]>) -> *const c_char {
         self.array(c_text(text).into_bytes_with_nul()).cast()
     }

@@ -73,13 +73,27 @@ fn milliseconds(duration: Duration) -> u64 {
 }
 
 /// Hands C a value, if there is one, without copying it.
-pub(super) fn give_value(
-    output: &mut MaybeUninit<*const hashkv_bytes>,
-    value: Option<impl Deref<Target = [u8]>>,
-) -> Outcome {
+fn give_value(output: &mut MaybeUninit<*const hashkv_bytes>, value: Option<impl Deref<Target = [u8]>>) -> Outcome {
     let Some(value) = value else { return Ok(HASHKV_NOT_FOUND) };
     output.write(give_view(value, |value| hashkv_bytes::of(value)));
     Ok(HASHKV_OK)
+}
+
+/// The whole of a function that looks a key up with `fetch`, and hands C the value.
+///
+/// # Safety
+/// The pointer rules.
+pub(super) unsafe fn give_value_of<V: Deref<Target = [u8]>>(
+    db: *mut hashkv_db,
+    (key, key_len): (*const c_void, usize),
+    value: Option<&mut MaybeUninit<*const hashkv_bytes>>,
+    fetch: impl FnOnce(&Target, &[u8]) -> Outcome<Option<V>>,
+) -> hashkv_status {
+    guard(|| {
+        // SAFETY: passed on to the caller.
+        let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
+        give_value(required(value, "value")?, fetch(db, key)?)
+    })
 }
 
 /// Copies the value of a key into `buffer` and sets `*value_len`. Allocates nothing.
@@ -119,11 +133,8 @@ pub unsafe extern "C" fn hashkv_get(
     key_len: usize,
     value: Option<&mut MaybeUninit<*const hashkv_bytes>>,
 ) -> hashkv_status {
-    guard(|| {
-        // SAFETY: the pointer rules.
-        let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
-        give_value(required(value, "value")?, db.reader().get(key)?)
-    })
+    // SAFETY: the pointer rules.
+    unsafe { give_value_of(db, (key, key_len), value, |db, key| Ok(db.reader().get(key)?)) }
 }
 
 /// hashkv_get without the copy: the bytes are the store's own, and must not be written to. They
@@ -136,11 +147,8 @@ pub unsafe extern "C" fn hashkv_get_pinned(
     key_len: usize,
     value: Option<&mut MaybeUninit<*const hashkv_bytes>>,
 ) -> hashkv_status {
-    guard(|| {
-        // SAFETY: the pointer rules.
-        let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
-        give_value(required(value, "value")?, db.reader().get_pinned(key)?)
-    })
+    // SAFETY: the pointer rules.
+    unsafe { give_value_of(db, (key, key_len), value, |db, key| Ok(db.reader().get_pinned(key)?)) }
 }
 
 /// Does a hashkv_get_into for each of `count` lookups, faster, by overlapping their waits for

@@ -10,7 +10,7 @@ use super::progress::{hashkv_progress, on_progress};
 use super::status::{HASHKV_OK, hashkv_status};
 use crate::{Damage, SuspectKey, repair_with_progress, verify_with_progress};
 
-/// One damaged place in a store.
+/// One damaged place in a store. May grow.
 #[repr(C)]
 pub struct hashkv_damage {
     pub file: *const c_char,
@@ -23,12 +23,13 @@ pub struct hashkv_damage {
 pub struct hashkv_verify_report {
     pub files: u64,
     pub records: u64,
-    pub damage: *const hashkv_damage,
+    pub damage: *const *const hashkv_damage,
     /// 0 if the store is sound.
     pub damage_count: usize,
 }
 
 /// A key whose last write may have been lost, so that the repaired store has an older value.
+/// May grow.
 #[repr(C)]
 pub struct hashkv_suspect_key {
     pub namespace_name: *const c_char,
@@ -41,29 +42,25 @@ pub struct hashkv_repair_report {
     /// How many keys the new store has.
     pub keys: u64,
     pub lost_bytes: u64,
-    pub damage: *const hashkv_damage,
+    pub damage: *const *const hashkv_damage,
     pub damage_count: usize,
-    pub suspect_keys: *const hashkv_suspect_key,
+    pub suspect_keys: *const *const hashkv_suspect_key,
     pub suspect_key_count: usize,
 }
 
-fn damage_array(arena: &mut Arena, damage: &[Damage]) -> *const hashkv_damage {
-    let convert = |place: &Damage| hashkv_damage {
+fn damage_list(arena: &mut Arena, damage: &[Damage]) -> *const *const hashkv_damage {
+    arena.list(damage, |arena, place| hashkv_damage {
         file: arena.string(&place.file),
         offset: place.offset,
         problem: arena.string(&place.problem),
-    };
-    let elements = damage.iter().map(convert).collect();
-    arena.array(elements)
+    })
 }
 
-fn suspect_array(arena: &mut Arena, suspects: Vec<SuspectKey>) -> *const hashkv_suspect_key {
-    let convert = |suspect: SuspectKey| hashkv_suspect_key {
+fn suspect_list(arena: &mut Arena, suspects: Vec<SuspectKey>) -> *const *const hashkv_suspect_key {
+    arena.list(suspects, |arena, suspect| hashkv_suspect_key {
         namespace_name: arena.string(&suspect.namespace),
         key: hashkv_bytes { len: suspect.key.len(), data: arena.array(suspect.key).cast() },
-    };
-    let elements = suspects.into_iter().map(convert).collect();
-    arena.array(elements)
+    })
 }
 
 /// Checks every file of the store at `path`, and changes nothing. Damage is no failure: it is
@@ -83,7 +80,7 @@ pub unsafe extern "C" fn hashkv_verify(
         report.write(give_report(|arena| hashkv_verify_report {
             files: seen.files,
             records: seen.records,
-            damage: damage_array(arena, &seen.damage),
+            damage: damage_list(arena, &seen.damage),
             damage_count: seen.damage.len(),
         }));
         Ok(HASHKV_OK)
@@ -110,10 +107,10 @@ pub unsafe extern "C" fn hashkv_repair(
         report.write(give_report(|arena| hashkv_repair_report {
             keys: saved.keys,
             lost_bytes: saved.lost_bytes,
-            damage: damage_array(arena, &saved.damage),
+            damage: damage_list(arena, &saved.damage),
             damage_count: saved.damage.len(),
             suspect_key_count: saved.suspect_keys.len(),
-            suspect_keys: suspect_array(arena, saved.suspect_keys),
+            suspect_keys: suspect_list(arena, saved.suspect_keys),
         }));
         Ok(HASHKV_OK)
     })

@@ -9,9 +9,9 @@ use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::owned::{Arena, give_report};
 use super::status::{HASHKV_OK, hashkv_status};
-use crate::{SegmentStats, Stats};
+use crate::Stats;
 
-/// One file of the log.
+/// One file of the log. May grow.
 #[repr(C)]
 pub struct hashkv_segment_stats {
     pub file: *const c_char,
@@ -44,17 +44,16 @@ pub struct hashkv_stats_report {
     pub space_amplification: f64,
     /// The last failure of background work, or NULL.
     pub background_error: *const c_char,
-    pub segments: *const hashkv_segment_stats,
+    pub segments: *const *const hashkv_segment_stats,
     pub segment_count: usize,
 }
 
 fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
-    let convert_segment = |segment: &SegmentStats| hashkv_segment_stats {
+    let segments = arena.list(&stats.segments, |arena, segment| hashkv_segment_stats {
         file: arena.string(&segment.file),
         bytes: segment.bytes,
         live_bytes: segment.live_bytes,
-    };
-    let segments = stats.segments.iter().map(convert_segment).collect();
+    });
     hashkv_stats_report {
         keys: stats.keys,
         live_bytes: stats.live_bytes,
@@ -69,7 +68,7 @@ fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
         write_amplification: stats.write_amplification,
         space_amplification: stats.space_amplification,
         background_error: stats.background_error.as_ref().map_or(ptr::null(), |text| arena.string(text)),
-        segments: arena.array(segments),
+        segments,
         segment_count: stats.segments.len(),
     }
 }

@@ -18,7 +18,7 @@ pub unsafe extern "C" fn hashkv_snapshot(
         // SAFETY: the pointer rules.
         let db = unsafe { Target::of(db) }?;
         let snapshot = required(snapshot, "snapshot")?;
-        snapshot.write(Target::Snapshot(db.store()?.snapshot()?).into_owner());
+        snapshot.write(Target::Snapshot(db.store()?.snapshot()?).into_handle());
         Ok(HASHKV_OK)
     })
 }
@@ -35,7 +35,7 @@ pub unsafe extern "C" fn hashkv_transaction(
         // SAFETY: the pointer rules.
         let db = unsafe { Target::of(db) }?;
         let transaction = required(transaction, "transaction")?;
-        transaction.write(Target::Transaction(db.store()?.transaction()?).into_owner());
+        transaction.write(Target::Transaction(db.store()?.transaction()?).into_handle());
         Ok(HASHKV_OK)
     })
 }
@@ -62,6 +62,20 @@ pub unsafe extern "C" fn hashkv_rollback(db: *mut hashkv_db) -> hashkv_status {
         // SAFETY: the pointer rules.
         let db = unsafe { Target::of(db) }?;
         db.transaction()?.rollback();
+        Ok(HASHKV_OK)
+    })
+}
+
+/// Says whether a transaction has been committed or rolled back.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_is_finished(
+    db: *mut hashkv_db,
+    is_finished: Option<&mut MaybeUninit<bool>>,
+) -> hashkv_status {
+    guard(|| {
+        // SAFETY: the pointer rules.
+        let db = unsafe { Target::of(db) }?;
+        required(is_finished, "is_finished")?.write(db.transaction()?.is_finished());
         Ok(HASHKV_OK)
     })
 }

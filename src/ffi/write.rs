@@ -6,7 +6,7 @@ use std::mem::MaybeUninit;
 use super::arguments::{array_mut, bytes, hashkv_bytes, optional_bytes, required, set_optional, ttl};
 use super::guard::guard;
 use super::handle::{Target, hashkv_db};
-use super::read::give_value;
+use super::read::give_value_of;
 use super::status::{HASHKV_OK, found, hashkv_status};
 use crate::{Writer, record_key};
 
@@ -136,11 +136,8 @@ pub unsafe extern "C" fn hashkv_take(
     key_len: usize,
     value: Option<&mut MaybeUninit<*const hashkv_bytes>>,
 ) -> hashkv_status {
-    guard(|| {
-        // SAFETY: the pointer rules.
-        let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
-        give_value(required(value, "value")?, db.writer()?.take(key)?)
-    })
+    // SAFETY: the pointer rules.
+    unsafe { give_value_of(db, (key, key_len), value, |db, key| Ok(db.writer()?.take(key)?)) }
 }
 
 /// Atomically adds `delta` to a number that is stored as decimal text; an absent key counts as 0.

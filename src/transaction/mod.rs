@@ -40,6 +40,8 @@ use crate::{Cursor, Db, Error, ErrorKind, Result, Scan};
 pub struct Transaction {
     shared: Arc<Shared>,
     namespace: Arc<str>,
+    /// Whether `close` rolls back. A handle from `namespace` only looks on.
+    is_owner: bool,
 }
 
 struct Shared {
@@ -53,14 +55,14 @@ impl Transaction {
     pub(crate) fn new(db: &Db) -> Result<Self> {
         let workspace = Lock::new(Some(Workspace::new(Moment::take(&db.store)?)));
         let shared = Shared { store: db.store.clone(), generation: fork::generation(), workspace };
-        Ok(Self { shared: Arc::new(shared), namespace: db.namespace.clone() })
+        Ok(Self { shared: Arc::new(shared), namespace: db.namespace.clone(), is_owner: true })
     }
 
     /// Another namespace within the same transaction.
     pub fn namespace(&self, name: &str) -> Result<Self> {
         check_namespace(name)?;
         let moment = self.with_workspace(|workspace| Ok(workspace.moment.clone()))?;
-        moment.enter(|_, _| Ok(Self { shared: self.shared.clone(), namespace: name.into() }))
+        moment.enter(|_, _| Ok(Self { shared: self.shared.clone(), namespace: name.into(), is_owner: false }))
     }
 
     /// Commits the writes. The transaction is finished afterwards, whether or not that worked.
@@ -75,6 +77,13 @@ impl Transaction {
         if check_generation(self.shared.generation).is_ok() {
             let workspace = self.shared.workspace.lock().take();
             drop(workspace);
+        }
+    }
+
+    /// As [`rollback`](Transaction::rollback), but on a handle from [`namespace`](Transaction::namespace) it does nothing.
+    pub fn close(&self) {
+        if self.is_owner {
+            self.rollback();
         }
     }
 

@@ -3,6 +3,7 @@
 mod backup;
 mod bad_input;
 mod blobs;
+mod closing;
 mod compaction;
 mod expiry;
 mod options;

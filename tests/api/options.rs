@@ -1,7 +1,8 @@
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
-use hashkv::{Db, ErrorKind, Options, SyncMode, Writer, parse_duration, parse_size};
+use hashkv::unstable::{parse_duration, parse_size};
+use hashkv::{Db, ErrorKind, Options, SyncMode, Writer};
 
 use crate::{assert_fails, new_store};
 
@@ -48,6 +49,8 @@ fn a_field_set_out_of_range_is_refused_before_anything_is_created() {
 
 #[test]
 fn units_are_exact() {
+    assert_eq!(parse_size("64 KiB").unwrap(), 65_536);
+    assert_eq!(parse_duration("1.5m").unwrap(), Duration::from_secs(90));
     assert_eq!(parse_size("1.5 GB").unwrap(), 1_500_000_000);
     assert_eq!(parse_duration("0.1d").unwrap(), Duration::from_secs(8_640));
     for nonsense in ["", ".", "1.2.3", "-1", "1 parsec"] {

@@ -70,11 +70,14 @@ static void shutdown_keeps_the_handle(void) {
 
 static void transactions_finish(hashkv_db *db) {
     hashkv_db *transaction, *users;
+    bool is_finished;
     OK(hashkv_transaction(db, &transaction));
     OK(hashkv_namespace(transaction, "users", &users));
     OK(hashkv_close(users));
     OK(hashkv_put(transaction, TEXT("k"), TEXT("committed")));
+    CHECK(hashkv_is_finished(transaction, &is_finished) == HASHKV_OK && !is_finished);
     OK(hashkv_commit(transaction));
+    CHECK(hashkv_is_finished(transaction, &is_finished) == HASHKV_OK && is_finished);
     GIVES(HASHKV_CLOSED, hashkv_commit(transaction));
     GIVES(HASHKV_CLOSED, hashkv_put(transaction, TEXT("k"), TEXT("late")));
     OK(hashkv_rollback(transaction));

@@ -60,6 +60,7 @@ static void no_handle(void) {
     REFUSES("db", hashkv_transaction(NULL, &handle));
     REFUSES("db", hashkv_commit(NULL));
     REFUSES("db", hashkv_rollback(NULL));
+    REFUSES("db", hashkv_is_finished(NULL, &flag));
     REFUSES("db", hashkv_scan(NULL, 0, NULL, NULL, NULL, &cursor));
     REFUSES("db", hashkv_sync(NULL));
     REFUSES("db", hashkv_compact(NULL));
@@ -118,6 +119,7 @@ static void no_output(hashkv_db *db) {
     REFUSES("list", hashkv_namespaces(db, NULL));
     REFUSES("snapshot", hashkv_snapshot(db, NULL));
     REFUSES("transaction", hashkv_transaction(db, NULL));
+    REFUSES("is_finished", hashkv_is_finished(db, NULL));
     REFUSES("cursor", hashkv_scan(db, 0, NULL, NULL, NULL, NULL));
     REFUSES("writer", hashkv_create_value(db, K, TTL, NULL));
     REFUSES("reader", hashkv_open_value(db, K, NULL, NULL));

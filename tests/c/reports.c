@@ -41,7 +41,7 @@ static const hashkv_stats_report *build_store(void) {
 
     CHECK(stats->keys == 2 && stats->snapshots == 1 && stats->background_error == NULL);
     CHECK(stats->blobs == 1 && stats->blob_bytes >= sizeof blob && stats->dead_bytes > 0);
-    CHECK(stats->segment_count == 1 && stats->segments[0].live_bytes < stats->segments[0].bytes);
+    CHECK(stats->segment_count == 1 && stats->segments[0]->live_bytes < stats->segments[0]->bytes);
     return stats;
 }
 
@@ -64,23 +64,23 @@ static void damage_is_reported(const char *segment) {
 
     const hashkv_verify_report *verified;
     OK(hashkv_verify("store", NULL, NULL, &verified));
-    CHECK(verified->damage_count == 1 && strcmp(verified->damage[0].file, segment) == 0);
-    CHECK(verified->damage[0].offset > 0 && *verified->damage[0].problem != '\0');
+    CHECK(verified->damage_count == 1 && strcmp(verified->damage[0]->file, segment) == 0);
+    CHECK(verified->damage[0]->offset > 0 && *verified->damage[0]->problem != '\0');
     hashkv_free(verified);
 
     const hashkv_repair_report *repaired;
     OK(hashkv_repair("store", "repaired", NULL, NULL, &repaired));
     CHECK(repaired->keys == 2 && repaired->lost_bytes > 0 && repaired->damage_count == 1);
-    CHECK(repaired->suspect_key_count == 1 && equals(repaired->suspect_keys[0].key, "victim"));
-    CHECK(strcmp(repaired->suspect_keys[0].namespace_name, "") == 0);
+    CHECK(repaired->suspect_key_count == 1 && equals(repaired->suspect_keys[0]->key, "victim"));
+    CHECK(strcmp(repaired->suspect_keys[0]->namespace_name, "") == 0);
     hashkv_free(repaired);
 }
 
 int main(void) {
     versions();
     const hashkv_stats_report *stats = build_store();
-    damage(stats->segments[0].file);
-    damage_is_reported(stats->segments[0].file);
+    damage(stats->segments[0]->file);
+    damage_is_reported(stats->segments[0]->file);
     hashkv_free(stats);
     return 0;
 }

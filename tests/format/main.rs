@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use hashkv::{Batch, Db, FORMAT_VERSION, Reader, Scan, Writer, record_key};
+use hashkv::unstable::FORMAT_VERSION;
+use hashkv::{Batch, Db, Reader, Scan, Writer, record_key};
 
 type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
 

@@ -1,7 +1,7 @@
-//! Keys, values and times to live, as Python passes them.
+//! Keys, values and times, as Python passes them.
 
 use std::ops::Deref;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use hashkv::{ErrorKind, MAX_VALUE_LEN};
 use pyo3::exceptions::PyTypeError;
@@ -89,6 +89,24 @@ impl FromPyObject<'_, '_> for Ttl {
             let message = format!("a ttl must be positive and finite, not {seconds:?} seconds");
             error::new(py, ErrorKind::InvalidArgument, message)
         })
+    }
+}
+
+/// The time at which a key expires, on the scale of `time.time`.
+pub struct Deadline(pub SystemTime);
+
+impl FromPyObject<'_, '_> for Deadline {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        let seconds: f64 = object.extract().map_err(|cause| expected("seconds since 1970", &object, cause))?;
+        if !seconds.is_finite() {
+            let message = format!("a deadline must be finite, not {seconds:?}");
+            return Err(error::new(object.py(), ErrorKind::InvalidArgument, message));
+        }
+        // Rounded, so that a time from `metadata` comes back as the same millisecond. The cast saturates: a time
+        // before 1970 has passed all the same, and the engine refuses one that is too far off.
+        Ok(Self(SystemTime::UNIX_EPOCH + Duration::from_millis((seconds * 1000.0).round() as u64)))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use pyo3::prelude::*;
 
-use crate::arguments::{Bytes, Ttl};
+use crate::arguments::{Bytes, Deadline, Ttl};
 use crate::gil;
 
 /// Puts and deletes, held in memory until `Store.write` commits them all at once.
@@ -22,6 +22,11 @@ impl Batch {
     #[pyo3(signature = (key, value, ttl = None))]
     fn put(&mut self, py: Python<'_>, key: Bytes, value: Bytes, ttl: Option<Ttl>) -> PyResult<()> {
         gil::call(py, || self.0.put_with_ttl(&key, &value, Ttl::duration(ttl)))
+    }
+
+    /// Add a put that expires at `deadline`, a time such as `time.time` and `metadata` give.
+    fn put_until(&mut self, py: Python<'_>, key: Bytes, value: Bytes, deadline: Deadline) -> PyResult<()> {
+        gil::call(py, || self.0.put_until(&key, &value, deadline.0))
     }
 
     /// Add a delete.

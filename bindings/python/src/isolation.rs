@@ -41,6 +41,10 @@ impl Transaction {
         gil::run(py, || self.0.rollback());
     }
 
+    fn close(&self, py: Python<'_>) {
+        gil::run(py, || self.0.close());
+    }
+
     fn is_finished(&self, py: Python<'_>) -> bool {
         gil::run(py, || self.0.is_finished())
     }

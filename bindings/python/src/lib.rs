@@ -44,8 +44,14 @@ mod _native {
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
 
+    #[pymodule_export]
+    const MAX_KEY_LEN: usize = hashkv::MAX_KEY_LEN;
+
+    #[pymodule_export]
+    const MAX_VALUE_LEN: u64 = hashkv::MAX_VALUE_LEN;
+
     #[pymodule_init]
     fn init() {
-        hashkv::set_wait_hook(crate::gil::release);
+        hashkv::unstable::set_wait_hook(crate::gil::release);
     }
 }

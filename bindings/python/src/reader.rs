@@ -112,13 +112,12 @@ impl Reader {
         }
     }
 
-    /// Return the value of `key` as a read-only memoryview, without copying it.
+    /// Return the value of `key` as a read-only memoryview, without copying it, or None if it is absent.
     ///
     /// The view keeps its bytes through overwrites, compaction and close.
-    /// Raises KeyError if the key is absent.
-    fn view<'py>(&self, key: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyMemoryView>> {
-        let pinned = Self::require(key, |key| self.0.get_pinned(key))?;
-        PyMemoryView::from(Bound::new(key.py(), Pinned(Owned::new(pinned)))?.as_any())
+    fn get_pinned<'py>(&self, py: Python<'py>, key: Bytes) -> PyResult<Option<Bound<'py, PyMemoryView>>> {
+        let Some(pinned) = gil::call(py, || self.0.get_pinned(&key))? else { return Ok(None) };
+        PyMemoryView::from(Bound::new(py, Pinned(Owned::new(pinned)))?.as_any()).map(Some)
     }
 
     /// Return the size and times of the value of `key`. Raises KeyError if it is absent.
@@ -164,10 +163,10 @@ impl Reader {
         if let Some(prefix) = &prefix {
             scan = scan.prefix(prefix);
         }
-        let (start, stop) = range;
-        if start.is_some() || stop.is_some() {
+        let (start, end) = range;
+        if start.is_some() || end.is_some() {
             let start = start.as_deref().map_or(Unbounded, Included);
-            scan = scan.range(start, stop.as_deref().map_or(Unbounded, Excluded));
+            scan = scan.range(start, end.as_deref().map_or(Unbounded, Excluded));
         }
         Ok(Cursor::new(gil::call(py, || self.0.scan(scan))?, keys_only))
     }

@@ -51,14 +51,6 @@ impl Db {
         self.0.options().to_string()
     }
 
-    fn is_read_only(&self) -> bool {
-        self.0.options().read_only
-    }
-
-    fn is_shared(&self) -> bool {
-        self.0.options().shared
-    }
-
     fn namespace_name(&self) -> &str {
         self.0.namespace_name()
     }

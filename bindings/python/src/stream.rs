@@ -4,7 +4,7 @@ use hashkv::ErrorKind;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
-use crate::arguments::Bytes;
+use crate::arguments::{Bytes, Deadline};
 use crate::error;
 use crate::gil::{self, Owned};
 
@@ -22,17 +22,7 @@ impl ValueReader {
     fn read_at<'py>(&self, py: Python<'py>, offset: u64, count: u64) -> PyResult<Bound<'py, PyBytes>> {
         let count = count.min(self.0.len().saturating_sub(offset));
         // Nobody else can see the new object, so it may be filled without the GIL.
-        PyBytes::new_with(py, count.try_into()?, |buffer| {
-            gil::call(py, || {
-                let mut filled = 0;
-                while filled < buffer.len() {
-                    let read = self.0.read_at(offset + filled as u64, &mut buffer[filled..])?;
-                    assert!(read > 0, "the value ended before its stated length");
-                    filled += read;
-                }
-                Ok(())
-            })
-        })
+        PyBytes::new_with(py, count.try_into()?, |buffer| gil::call(py, || self.0.read_at(offset, buffer).map(drop)))
     }
 }
 
@@ -45,6 +35,11 @@ impl ValueWriter {
     fn append(&mut self, py: Python<'_>, bytes: Bytes) -> PyResult<()> {
         let writer = self.0.as_mut().ok_or_else(|| finished(py))?;
         gil::call(py, || writer.append(&bytes))
+    }
+
+    fn expire_at(&mut self, py: Python<'_>, deadline: Deadline) -> PyResult<()> {
+        let writer = self.0.as_mut().ok_or_else(|| finished(py))?;
+        gil::call(py, || writer.expire_at(deadline.0))
     }
 
     fn commit(&mut self, py: Python<'_>) -> PyResult<()> {

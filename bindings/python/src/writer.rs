@@ -9,7 +9,6 @@ use crate::gil::{self, Owned};
 use crate::isolation::Transaction;
 use crate::reader::Reader;
 use crate::store::Db;
-use crate::value::Kept;
 
 /// The native writes of a store or transaction.
 #[pyclass(frozen, subclass, mapping, extends = Reader, module = "hashkv._native")]
@@ -56,20 +55,20 @@ impl Writer {
         gil::call(py, || self.0.put_if_absent(&key, &value, Ttl::duration(ttl)))
     }
 
-    /// Set `key` to `new` only if its value is `expected`. Return whether it was.
+    /// Set `key` to `desired` only if its value is `expected`. Return whether it was.
     ///
     /// None stands for an absent key on either side.
-    #[pyo3(signature = (key, expected, new, ttl = None))]
+    #[pyo3(signature = (key, expected, desired, ttl = None))]
     fn compare_and_swap(
         &self,
         py: Python<'_>,
         key: Bytes,
         expected: Option<Bytes>,
-        new: Option<Bytes>,
+        desired: Option<Bytes>,
         ttl: Option<Ttl>,
     ) -> PyResult<bool> {
-        let (expected, new) = (expected.as_deref(), new.as_deref());
-        gil::call(py, || self.0.compare_and_swap(&key, expected, new, Ttl::duration(ttl)))
+        let (expected, desired) = (expected.as_deref(), desired.as_deref());
+        gil::call(py, || self.0.compare_and_swap(&key, expected, desired, Ttl::duration(ttl)))
     }
 
     /// Add `delta` to the decimal number at `key`, atomically, and return the sum.
@@ -102,9 +101,5 @@ impl Writer {
     /// Remove the record with this id. Return whether it was there.
     fn delete_record(&self, py: Python<'_>, id: u64) -> PyResult<bool> {
         gil::call(py, || self.0.delete_record(id))
-    }
-
-    fn _take(&self, py: Python<'_>, key: Bytes) -> PyResult<Option<Kept>> {
-        Ok(gil::call(py, || self.0.take(&key))?.map(Kept::Copy))
     }
 }

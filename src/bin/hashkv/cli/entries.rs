@@ -89,7 +89,7 @@ pub struct Put {
 
 /// Refuses what the engine would, but before a store is made.
 fn parse_ttl(text: &str) -> hashkv::Result<Duration> {
-    let ttl = hashkv::parse_duration(text)?;
+    let ttl = hashkv::unstable::parse_duration(text)?;
     Batch::new().put_with_ttl(b"", b"", Some(ttl)).map(|()| ttl)
 }
 
@@ -121,7 +121,7 @@ impl Put {
                 db.put_with_ttl(&key, &head, self.ttl).map(|()| db)?
             }
         };
-        db.close()?;
+        hashkv::unstable::close_store(&db)?;
         Ok(Outcome::Done)
     }
 

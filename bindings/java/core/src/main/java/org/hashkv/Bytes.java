@@ -23,7 +23,7 @@ final class Bytes {
     static void requireFitsArray(long length) {
         if (length > MAX_ARRAY_LENGTH) {
             throw new TooLargeException("a value of " + length + " bytes does not fit an array, which holds "
-                    + MAX_ARRAY_LENGTH + "; read it with openValue or view");
+                    + MAX_ARRAY_LENGTH + "; read it with openValue or getPinned");
         }
     }
 

@@ -13,7 +13,7 @@ public interface Codec<T> {
     Codec<byte[]> BYTES = of(bytes -> bytes, bytes -> bytes);
 
     /** Text as UTF-8. What is not valid Unicode is an {@link InvalidArgumentException}, never replaced. */
-    Codec<String> STRING = of(Text::encode, Text::decode);
+    Codec<String> TEXT = of(Text::encode, Text::decode);
 
     /** Numbers as decimal text, which is what {@link HashKV#increment(byte[], long)} works on. */
     Codec<Long> LONG = of(number -> Text.encode(number.toString()), bytes -> Long.valueOf(Text.decode(bytes)));

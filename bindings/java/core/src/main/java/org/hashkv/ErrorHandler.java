@@ -18,12 +18,14 @@ import java.lang.invoke.MethodHandles;
 final class ErrorHandler {
     static final FunctionDescriptor DESCRIPTOR = FunctionDescriptor.ofVoid(JAVA_INT, JAVA_INT, ADDRESS);
 
-    private static final ThreadLocal<String> MESSAGE = new ThreadLocal<>();
+    private static final ThreadLocal<Failure> FAILURE = new ThreadLocal<>();
 
     // The handler of another user of the same library in this process, or null.
     private static volatile MethodHandle previous;
 
     private ErrorHandler() {}
+
+    record Failure(String message, int errno) {}
 
     static void install(Library library) {
         Linker linker = Linker.nativeLinker();
@@ -40,16 +42,16 @@ final class ErrorHandler {
         }
     }
 
-    /** The text of the failure that this thread has just had. */
-    static String takeMessage() {
-        String message = MESSAGE.get();
-        MESSAGE.remove();
-        return message == null ? "the store failed, and the text that says why was lost" : message;
+    /** The failure that this thread has just had. */
+    static Failure take() {
+        Failure failure = FAILURE.get();
+        FAILURE.remove();
+        return failure == null ? new Failure("the store failed, and the text that says why was lost", 0) : failure;
     }
 
     private static void receive(int status, int osError, MemorySegment message) {
         try {
-            MESSAGE.set(Text.read(message));
+            FAILURE.set(new Failure(Text.read(message), osError));
             MethodHandle next = previous;
             if (next != null) {
                 next.invokeExact(status, osError, message);

@@ -17,7 +17,7 @@ final class Handles {
     static MemorySegment adopt(MemorySegment pointer, MemorySegment parent) {
         return pointer.reinterpret(Arena.ofAuto(), handle -> {
             if ((Integer) Downcall.CLOSE.invoke(handle) != Status.OK) {
-                ErrorHandler.takeMessage(); // Nobody is left to tell.
+                ErrorHandler.take(); // Nobody is left to tell.
             }
             Reference.reachabilityFence(parent);
         });

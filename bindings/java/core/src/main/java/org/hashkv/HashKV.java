@@ -22,6 +22,12 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     /** The time to live of a key that never expires. */
     public static final Duration FOREVER = ChronoUnit.FOREVER.getDuration();
 
+    /** The longest key, in bytes. */
+    public static final int MAX_KEY_LEN = 65_535;
+
+    /** The longest value in one call, in bytes. {@link #createValue(byte[])} writes longer ones. */
+    public static final long MAX_VALUE_LEN = 1L << 32;
+
     static final int RECORD_KEY_LEN = 8;
 
     private final Path path;

@@ -1,7 +1,7 @@
 package org.hashkv;
 
 /** An argument makes no sense, such as a time to live of zero. */
-public final class InvalidArgumentException extends HashKVException {
+public sealed class InvalidArgumentException extends HashKVException permits InvalidOptionException, TooLargeException {
     private static final long serialVersionUID = 1L;
 
     InvalidArgumentException(String message) {

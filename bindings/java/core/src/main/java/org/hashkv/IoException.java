@@ -1,10 +1,19 @@
 package org.hashkv;
 
 /** The operating system reported a failure. */
-public final class IoException extends HashKVException {
+public sealed class IoException extends HashKVException permits DiskFullException, NeedsReopenException {
     private static final long serialVersionUID = 1L;
 
-    IoException(String message) {
+    /** Zero if it is not known. */
+    private final int errno;
+
+    IoException(String message, int errno) {
         super(message);
+        this.errno = errno;
+    }
+
+    /** {@return the operating system's number for the failure, or 0 if it is not known} */
+    public int errno() {
+        return errno;
     }
 }

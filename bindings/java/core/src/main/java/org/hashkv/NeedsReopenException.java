@@ -1,10 +1,10 @@
 package org.hashkv;
 
 /** A sync failed, so the store refuses writes until it is closed and opened again. */
-public final class NeedsReopenException extends HashKVException {
+public final class NeedsReopenException extends IoException {
     private static final long serialVersionUID = 1L;
 
-    NeedsReopenException(String message) {
-        super(message);
+    NeedsReopenException(String message, int errno) {
+        super(message, errno);
     }
 }

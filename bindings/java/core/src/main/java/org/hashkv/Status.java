@@ -11,12 +11,13 @@ final class Status {
     /** Returns false for NOT_FOUND and true for the other answers, and throws for a failure. */
     static boolean check(int status) {
         if (status > BUFFER_TOO_SMALL) {
-            throw exception(status, ErrorHandler.takeMessage());
+            ErrorHandler.Failure failure = ErrorHandler.take();
+            throw exception(status, failure.message(), failure.errno());
         }
         return status != NOT_FOUND;
     }
 
-    static HashKVException exception(int status, String message) {
+    static HashKVException exception(int status, String message, int errno) {
         return switch (status) {
             case 3 -> new InvalidArgumentException(message);
             case 4 -> new InvalidOptionException(message);
@@ -29,13 +30,13 @@ final class Status {
             case 11 -> new ClosedException(message);
             case 12 -> new ConflictException(message);
             case 13 -> new CorruptionException(message);
-            case 14 -> new DiskFullException(message);
-            case 15 -> new IoException(message);
+            case 14 -> new DiskFullException(message, errno);
+            case 15 -> new IoException(message, errno);
             case 16 -> new OutOfMemoryException(message);
             case 17 -> new NotANumberException(message);
             case 18 -> new CancelledException(message);
             case 19 -> new UnsupportedFileSystemException(message);
-            case 20 -> new NeedsReopenException(message);
+            case 20 -> new NeedsReopenException(message, errno);
             default -> new HashKVException(message);
         };
     }

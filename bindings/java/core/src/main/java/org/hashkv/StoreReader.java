@@ -56,7 +56,7 @@ public abstract sealed class StoreReader permits StoreWriter, Snapshot {
      * @return the value's length, or -1 if the key is absent; if it exceeds the destination, nothing was copied
      * @throws IllegalArgumentException if the destination is read-only
      */
-    public final long get(MemorySegment key, MemorySegment destination) {
+    public final long getInto(MemorySegment key, MemorySegment destination) {
         if (destination.isReadOnly()) {
             throw new IllegalArgumentException("the destination is read-only");
         }
@@ -80,11 +80,11 @@ public abstract sealed class StoreReader permits StoreWriter, Snapshot {
      * @return the value's length, or -1 if the key is absent; if it exceeds the room left, nothing was copied
      * @throws ReadOnlyBufferException if the destination is read-only
      */
-    public final long get(ByteBuffer key, ByteBuffer destination) {
+    public final long getInto(ByteBuffer key, ByteBuffer destination) {
         if (destination.isReadOnly()) {
             throw new ReadOnlyBufferException();
         }
-        long length = get(MemorySegment.ofBuffer(key), MemorySegment.ofBuffer(destination));
+        long length = getInto(MemorySegment.ofBuffer(key), MemorySegment.ofBuffer(destination));
         if (length >= 0 && length <= destination.remaining()) {
             destination.position(destination.position() + (int) length);
         }
@@ -110,21 +110,21 @@ public abstract sealed class StoreReader permits StoreWriter, Snapshot {
      * @param arena the lifetime of the view
      * @return a read-only segment, or null if the key is absent
      */
-    public final MemorySegment view(MemorySegment key, Arena arena) {
+    public final MemorySegment getPinned(MemorySegment key, Arena arena) {
         try (Scratch scratch = Scratch.borrow()) {
             return pin(scratch.key(key), key.byteSize(), scratch) ? Bytes.view(scratch.outPointer(), arena) : null;
         }
     }
 
     /**
-     * Does {@link #view(MemorySegment, Arena)} for a key in an array.
+     * Does {@link #getPinned(MemorySegment, Arena)} for a key in an array.
      *
      * @param key the key
      * @param arena the lifetime of the view
      * @return a read-only segment, or null if the key is absent
      */
-    public final MemorySegment view(byte[] key, Arena arena) {
-        return view(MemorySegment.ofArray(key), arena);
+    public final MemorySegment getPinned(byte[] key, Arena arena) {
+        return getPinned(MemorySegment.ofArray(key), arena);
     }
 
     /**

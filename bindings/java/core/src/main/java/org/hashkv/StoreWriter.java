@@ -123,10 +123,12 @@ public abstract sealed class StoreWriter extends StoreReader permits HashKV, Tra
      * @throws TooLargeException if the value does not fit an array; it is left in the store
      */
     public final byte[] take(byte[] key) {
-        metadata(key).ifPresent(metadata -> Bytes.requireFitsArray(metadata.size()));
-        try (Scratch scratch = Scratch.borrow()) {
-            boolean found = Downcall.TAKE.call(handle, scratch.key(key), (long) key.length, scratch.out);
-            return found ? Bytes.take(scratch.outPointer()) : null;
+        // The copy is made first, so that a value for which the heap has no room stays in the store.
+        while (true) {
+            byte[] value = get(key);
+            if (compareAndSwap(key, value, null)) {
+                return value;
+            }
         }
     }
 

@@ -5,10 +5,10 @@ import static java.lang.foreign.ValueLayout.JAVA_BOOLEAN;
 import static java.lang.foreign.ValueLayout.JAVA_DOUBLE;
 import static java.lang.foreign.ValueLayout.JAVA_LONG;
 
-import java.lang.foreign.MemoryLayout;
 import java.lang.foreign.MemorySegment;
 import java.lang.foreign.StructLayout;
 import java.util.List;
+import java.util.stream.LongStream;
 import java.util.stream.Stream;
 
 /** Reads the fields of a report from the library by name. */
@@ -22,7 +22,7 @@ record Struct(StructLayout layout, MemorySegment memory) {
     /** Converts a struct that the library handed out, and frees it. */
     static <T> T take(MemorySegment pointer, StructLayout layout, Converter<T> converter) {
         try {
-            return converter.convert(new Struct(layout, pointer.reinterpret(layout.byteSize())));
+            return converter.convert(at(pointer, layout));
         } finally {
             Downcall.FREE.invoke(pointer);
         }
@@ -49,16 +49,21 @@ record Struct(StructLayout layout, MemorySegment memory) {
     }
 
     List<String> texts(String field, String countField) {
-        return elements(field, countField, ADDRESS).map(element -> Text.read(element.get(ADDRESS, 0))).toList();
+        return pointers(field, countField).map(Text::read).toList();
     }
 
     <T> List<T> structs(String field, String countField, StructLayout type, Converter<T> converter) {
-        return elements(field, countField, type).map(element -> converter.convert(new Struct(type, element))).toList();
+        return pointers(field, countField).map(element -> converter.convert(at(element, type))).toList();
     }
 
-    private Stream<MemorySegment> elements(String field, String countField, MemoryLayout type) {
+    private static Struct at(MemorySegment pointer, StructLayout layout) {
+        return new Struct(layout, pointer.reinterpret(layout.byteSize()));
+    }
+
+    private Stream<MemorySegment> pointers(String field, String countField) {
         long count = number(countField);
-        return count == 0 ? Stream.empty() : pointer(field).reinterpret(count * type.byteSize()).elements(type);
+        MemorySegment array = pointer(field).reinterpret(count * ADDRESS.byteSize());
+        return LongStream.range(0, count).mapToObj(index -> array.getAtIndex(ADDRESS, index));
     }
 
     private MemorySegment pointer(String field) {

@@ -2,23 +2,20 @@ package org.hashkv;
 
 import static java.lang.foreign.ValueLayout.JAVA_BYTE;
 
+import java.io.ByteArrayOutputStream;
 import java.lang.foreign.Arena;
 import java.lang.foreign.MemorySegment;
 import java.nio.ByteBuffer;
 import java.nio.CharBuffer;
 import java.nio.charset.CharacterCodingException;
-import java.nio.charset.Charset;
 import java.nio.charset.StandardCharsets;
 import java.nio.file.FileSystems;
 import java.nio.file.Path;
 import java.util.Arrays;
+import java.util.HexFormat;
 
 /** Converts text without loss: what Java would replace with a question mark, or C would cut short, is refused. */
 final class Text {
-    // The encoding in which the JVM itself passes paths to the operating system.
-    private static final Charset FILE_NAMES =
-            Charset.forName(System.getProperty("sun.jnu.encoding", "UTF-8"), StandardCharsets.UTF_8);
-
     private Text() {}
 
     static MemorySegment write(String text, Arena arena) {
@@ -32,7 +29,18 @@ final class Text {
         if (path.getFileSystem() != FileSystems.getDefault()) {
             throw new InvalidArgumentException(path.toUri() + " is not on the default file system");
         }
-        return terminated(path.toAbsolutePath().toString().getBytes(FILE_NAMES), arena);
+        // Only the URI has the path's own bytes: its string lacks those that the locale cannot decode.
+        String escaped = path.toUri().getRawPath().replaceFirst("(?<=.)/$", "");
+        ByteArrayOutputStream bytes = new ByteArrayOutputStream();
+        for (int i = 0; i < escaped.length(); i++) {
+            if (escaped.charAt(i) == '%') {
+                bytes.write(HexFormat.fromHexDigits(escaped, i + 1, i + 3));
+                i += 2;
+            } else {
+                bytes.write(escaped.charAt(i));
+            }
+        }
+        return terminated(bytes.toByteArray(), arena);
     }
 
     /** Reads a C string, or gives null for a null pointer. */

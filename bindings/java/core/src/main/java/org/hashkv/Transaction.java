@@ -35,6 +35,14 @@ public final class Transaction extends StoreWriter implements AutoCloseable {
         Downcall.ROLLBACK.call(handle);
     }
 
+    /** {@return whether the transaction has been committed or rolled back} */
+    public boolean isFinished() {
+        try (Scratch scratch = Scratch.borrow()) {
+            Downcall.IS_FINISHED.call(handle, scratch.out);
+            return scratch.outBoolean();
+        }
+    }
+
     /** Rolls the transaction back, unless it has finished. */
     @Override
     public void close() {

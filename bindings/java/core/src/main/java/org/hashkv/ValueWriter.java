@@ -10,7 +10,7 @@ import java.util.Objects;
  * Writes one value of any size. Nothing is stored before {@link #commit()}, so an exception that leaves a
  * try-with-resources block never stores half a value.
  *
- * <p>A failure is an {@link IOException} whose cause is the {@link HashKVException}. It discards the value.
+ * <p>A failure is an {@link IOException} whose cause is the {@link HashKVException}. A failed write discards the value.
  */
 public final class ValueWriter extends OutputStream {
     private final Resource writer;

@@ -50,13 +50,13 @@ class ArgumentsTest extends StoreFixture {
                 for (var valueKind : kinds) {
                     MemorySegment key = keyKind.apply(noise(1, Math.min(length, 65_535))).asReadOnly();
                     MemorySegment destination = valueKind.apply(new byte[length]);
-                    assertEquals(-1, db.get(key, destination));
+                    assertEquals(-1, db.getInto(key, destination));
                     db.put(key, valueKind.apply(noise(2, length)).asReadOnly());
                     assertTrue(db.contains(key));
 
-                    assertEquals(length, db.get(key, destination.asSlice(0, Math.max(0, length - 1))));
+                    assertEquals(length, db.getInto(key, destination.asSlice(0, Math.max(0, length - 1))));
                     assertArrayEquals(new byte[length], destination.toArray(JAVA_BYTE));
-                    assertEquals(length, db.get(key, destination));
+                    assertEquals(length, db.getInto(key, destination));
                     assertArrayEquals(noise(2, length), destination.toArray(JAVA_BYTE));
                     assertTrue(db.delete(key));
                 }
@@ -75,14 +75,14 @@ class ArgumentsTest extends StoreFixture {
             assertEquals("value", text(db.get(KEY)));
 
             ByteBuffer destination = allocate.apply(9).position(1);
-            assertEquals(5, db.get(key, destination));
+            assertEquals(5, db.getInto(key, destination));
             assertEquals(value, destination.slice(1, 5));
-            assertEquals(5, db.get(key, destination));
+            assertEquals(5, db.getInto(key, destination));
             assertEquals(6, destination.position(), "the second value did not fit");
 
             assertTrue(db.contains(key));
             assertTrue(db.delete(key));
-            assertEquals(-1, db.get(key, destination));
+            assertEquals(-1, db.getInto(key, destination));
         }
     }
 
@@ -91,7 +91,7 @@ class ArgumentsTest extends StoreFixture {
         db.put(KEY, bytes("a longer value"));
         try (Arena arena = Arena.ofConfined()) {
             MemorySegment memory = arena.allocate(15).copyFrom(MemorySegment.ofArray(KEY));
-            assertEquals(14, db.get(memory.asSlice(0, KEY.length), memory));
+            assertEquals(14, db.getInto(memory.asSlice(0, KEY.length), memory));
             assertEquals("a longer value", memory.getString(0));
         }
     }
@@ -103,12 +103,12 @@ class ArgumentsTest extends StoreFixture {
         MemorySegment freed;
         try (Arena arena = Arena.ofConfined()) {
             freed = arena.allocate(8);
-            assertThrows(IllegalArgumentException.class, () -> db.get(key, freed.asReadOnly()));
+            assertThrows(IllegalArgumentException.class, () -> db.getInto(key, freed.asReadOnly()));
         }
-        assertThrows(IllegalStateException.class, () -> db.get(key, freed));
+        assertThrows(IllegalStateException.class, () -> db.getInto(key, freed));
         assertThrows(IllegalStateException.class, () -> db.put(freed, freed));
         ByteBuffer readOnly = ByteBuffer.allocateDirect(8).asReadOnlyBuffer();
-        assertThrows(ReadOnlyBufferException.class, () -> db.get(ByteBuffer.wrap(KEY), readOnly));
+        assertThrows(ReadOnlyBufferException.class, () -> db.getInto(ByteBuffer.wrap(KEY), readOnly));
         assertThrows(NullPointerException.class, () -> db.put(KEY, null));
         assertArrayEquals(KEY, db.get(KEY));
     }

@@ -28,9 +28,9 @@ import org.junit.jupiter.api.Test;
 
 /** Holds the binding's descriptors, layouts and constants against include/hashkv.h. */
 class HeaderTest {
-    // Each is a special case of a function that is bound, or says what Java learns in another way.
+    // Each is a special case of a function that is bound, or does what Java does in another way.
     private static final Set<String> NOT_NEEDED = Set.of(
-            "hashkv_open", "hashkv_get", "hashkv_put", "hashkv_batch_put", "hashkv_compact",
+            "hashkv_open", "hashkv_get", "hashkv_put", "hashkv_batch_put", "hashkv_compact", "hashkv_take",
             "hashkv_last_error", "hashkv_last_os_error", "hashkv_status_name", "hashkv_version");
 
     private static String header;
@@ -82,6 +82,8 @@ class HeaderTest {
                 "SCAN_KEYS_ONLY", Scan.KEYS_ONLY, "SCAN_SORTED", Scan.SORTED, "SCAN_REVERSE", Scan.REVERSE,
                 "SCAN_EXCLUDE_START", Scan.EXCLUDE_START, "SCAN_INCLUDE_END", Scan.INCLUDE_END)
                 .forEach((name, value) -> assertEquals(constant(name), value.toString(), name));
+        assertEquals(constant("MAX_KEY_LEN"), Integer.toString(HashKV.MAX_KEY_LEN));
+        assertEquals(constant("MAX_VALUE_LEN"), Long.toString(HashKV.MAX_VALUE_LEN));
         assertEquals("UINT64_MAX", constant("FOREVER"));
         assertEquals(
                 constant("VERSION_MAJOR") + "." + constant("VERSION_MINOR") + "." + constant("VERSION_PATCH"),
@@ -97,7 +99,7 @@ class HeaderTest {
         assertTrue(failures.size() > 10);
         for (MatchResult failure : failures) {
             String name = failure.group(1).equals("INTERNAL") ? "HASHKV" : failure.group(1).replace("_", "");
-            Class<?> type = Status.exception(Integer.parseInt(failure.group(2)), "").getClass();
+            Class<?> type = Status.exception(Integer.parseInt(failure.group(2)), "", 0).getClass();
             assertEquals(name + "EXCEPTION", type.getSimpleName().toUpperCase(Locale.ROOT));
         }
     }

@@ -11,7 +11,9 @@ import static org.junit.jupiter.api.Assertions.assertThrows;
 import java.io.IOException;
 import java.lang.foreign.Arena;
 import java.lang.foreign.MemorySegment;
+import java.nio.file.Path;
 import java.util.Arrays;
+import java.util.List;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.params.ParameterizedTest;
 import org.junit.jupiter.params.provider.ValueSource;
@@ -62,8 +64,8 @@ class LargeValueTest extends StoreFixture {
         db.put(KEY, noise(1, length));
         MemorySegment view;
         try (Arena arena = Arena.ofShared()) {
-            assertNull(db.view(bytes("absent"), arena));
-            view = db.view(KEY, arena);
+            assertNull(db.getPinned(bytes("absent"), arena));
+            view = db.getPinned(KEY, arena);
             db.put(KEY, noise(2, length));
             fill(5000);
             db.clear();
@@ -80,11 +82,30 @@ class LargeValueTest extends StoreFixture {
         }
     }
 
+    /** Takes a value that its heap cannot hold. */
+    static final class Taker {
+        public static void main(String[] arguments) {
+            try (HashKV store = HashKV.open(Path.of(arguments[0]))) {
+                store.take(new byte[0]);
+            }
+        }
+    }
+
+    @Test
+    void aValueThatCannotBeTakenForLackOfMemoryStays() throws Exception {
+        db.put(new byte[0], new byte[48 << 20]);
+        db.close();
+        Programs.assertMentions(
+                Programs.complaint(Programs.java(List.of("-Xmx32m"), Taker.class, path)), "OutOfMemoryError");
+        db = HashKV.open(path);
+        assertEquals(1, db.count());
+    }
+
     @Test
     void aViewNeedsAnOpenArena() {
         db.put(KEY, KEY);
         Arena arena = Arena.ofConfined();
         arena.close();
-        assertThrows(IllegalStateException.class, () -> db.view(KEY, arena));
+        assertThrows(IllegalStateException.class, () -> db.getPinned(KEY, arena));
     }
 }

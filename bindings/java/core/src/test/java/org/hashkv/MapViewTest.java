@@ -26,7 +26,7 @@ class MapViewTest extends StoreFixture {
         TestStringMapGenerator generator = new TestStringMapGenerator() {
             @Override
             protected Map<String, String> create(Map.Entry<String, String>[] entries) {
-                Map<String, String> map = db.asMap(Codec.STRING, Codec.STRING);
+                Map<String, String> map = db.asMap(Codec.TEXT, Codec.TEXT);
                 map.clear();
                 Stream.of(entries).forEach(entry -> map.put(entry.getKey(), entry.getValue()));
                 return map;
@@ -47,7 +47,7 @@ class MapViewTest extends StoreFixture {
 
     @Test
     void mergeIsAtomicAndAgreesWithIncrement() throws Exception {
-        ConcurrentMap<String, Long> counts = db.asMap(Codec.STRING, Codec.LONG);
+        ConcurrentMap<String, Long> counts = db.asMap(Codec.TEXT, Codec.LONG);
         Threads.run(Thread.ofPlatform(), 4, _ -> {
             for (int i = 0; i < 2000; i++) {
                 counts.merge("key", 1L, Long::sum);
@@ -60,9 +60,9 @@ class MapViewTest extends StoreFixture {
     @Test
     void computeEndsWhenAValueHasAnotherSpellingOrNoEquals() {
         db.put(KEY, bytes("007"));
-        assertEquals(8, db.asMap(Codec.STRING, Codec.LONG).merge("key", 1L, Long::sum));
+        assertEquals(8, db.asMap(Codec.TEXT, Codec.LONG).merge("key", 1L, Long::sum));
         Codec<StringBuilder> builders = Codec.of(StoreFixture::bytes, bytes -> new StringBuilder(text(bytes)));
-        db.asMap(Codec.STRING, builders).compute("key", (_, old) -> new StringBuilder(old).append('!'));
+        db.asMap(Codec.TEXT, builders).compute("key", (_, old) -> new StringBuilder(old).append('!'));
         assertEquals("8!", text(db.get(KEY)));
     }
 
@@ -78,7 +78,7 @@ class MapViewTest extends StoreFixture {
 
     @Test
     void textIsNeverReplacedAndNothingIsLost() {
-        ConcurrentMap<String, String> map = db.asMap(Codec.STRING, Codec.STRING);
+        ConcurrentMap<String, String> map = db.asMap(Codec.TEXT, Codec.TEXT);
         map.put("😀", "\0");
         assertEquals(Map.of("😀", "\0"), map);
         assertThrows(InvalidArgumentException.class, () -> map.put("\ud83d", "half"));

@@ -82,7 +82,7 @@ class ThreeLanguagesTest {
             }
         }
         try (HashKV db = HashKV.open(folder, Options.builder().readOnly(true).build())) {
-            assertEquals(6L * INCREMENTS, db.asMap(Codec.STRING, Codec.LONG).get("counter"));
+            assertEquals(6L * INCREMENTS, db.asMap(Codec.TEXT, Codec.LONG).get("counter"));
         }
     }
 

@@ -10,6 +10,7 @@ import static org.junit.jupiter.api.Assertions.assertTrue;
 
 import java.io.IOException;
 import java.io.RandomAccessFile;
+import java.net.URI;
 import java.nio.charset.StandardCharsets;
 import java.nio.file.FileSystems;
 import java.nio.file.Files;
@@ -52,6 +53,23 @@ class UpkeepTest extends StoreFixture {
         assertThrows(NotAStoreException.class, () -> HashKV.open(Files.writeString(other, "a file")));
         try (var zip = FileSystems.newFileSystem(Programs.JAR)) {
             assertThrows(InvalidArgumentException.class, () -> HashKV.open(zip.getPath("store")));
+        }
+    }
+
+    @Test
+    void aFailureOfTheSystemHasItsNumber() {
+        int nameTooLong = 36;
+        Path overlong = folder.resolve("n".repeat(300));
+        assertEquals(nameTooLong, assertThrows(IoException.class, () -> HashKV.open(overlong)).errno());
+    }
+
+    @Test
+    void aFolderWhoseNameIsNoTextIsOpenedAndNotAnother() throws IOException {
+        db.put(KEY, KEY);
+        db.close();
+        Path latin1 = Files.move(path, Path.of(URI.create(folder.toUri() + "caf%E9%20100%25+")));
+        try (HashKV moved = HashKV.open(latin1)) {
+            assertArrayEquals(KEY, moved.get(KEY));
         }
     }
 

@@ -171,7 +171,9 @@ class WritesTest extends StoreFixture {
             winner.namespace("other").put(KEY, KEY);
             loser.increment(KEY, 10);
             assertNull(db.get(KEY));
+            assertFalse(winner.isFinished());
             winner.commit();
+            assertTrue(winner.isFinished());
             assertThrows(ConflictException.class, loser::commit);
             assertThrows(ClosedException.class, () -> winner.get(KEY));
         }

@@ -28,7 +28,7 @@ final class HashKVSegments implements Store {
     @Override
     public long get(long number) {
         pair.key(number);
-        return db.get(key, value) == Keys.VALUE_BYTES ? pair.value().getLong(0) : -1;
+        return db.getInto(key, value) == Keys.VALUE_BYTES ? pair.value().getLong(0) : -1;
     }
 
     @Override

@@ -1,0 +1,40 @@
+use hashkv::{ErrorKind, Reader, Writer};
+
+use crate::{assert_fails, new_store};
+
+#[test]
+fn a_store_ends_with_the_handle_that_opened_it() {
+    let (_folder, db) = new_store("");
+    let users = db.namespace("users").unwrap();
+    users.close().unwrap();
+    db.namespace("").unwrap().close().unwrap();
+    users.put(b"ann", b"31").unwrap();
+
+    db.clone().close().unwrap();
+    assert_fails(users.get(b"ann"), ErrorKind::Closed, "store");
+}
+
+#[test]
+fn a_snapshot_ends_with_the_handle_that_took_it() {
+    let (_folder, db) = new_store("");
+    let snapshot = db.namespace("users").unwrap().snapshot().unwrap();
+    let carts = snapshot.namespace("carts").unwrap();
+    carts.close();
+    assert_eq!(carts.count().unwrap(), 0);
+
+    snapshot.close();
+    assert_fails(carts.count(), ErrorKind::Closed, "snapshot");
+}
+
+#[test]
+fn a_transaction_ends_with_the_handle_that_began_it() {
+    let (_folder, db) = new_store("");
+    let transaction = db.transaction().unwrap();
+    let users = transaction.namespace("users").unwrap();
+    users.close();
+    users.put(b"ann", b"31").unwrap();
+
+    transaction.close();
+    assert_fails(users.commit(), ErrorKind::Closed, "transaction");
+    assert!(db.namespaces().unwrap().is_empty());
+}
