@@ -88,11 +88,6 @@ pub mod unstable {
     pub use crate::units::{parse_duration, parse_size};
 
     pub const FORMAT_VERSION: u32 = crate::FORMAT_VERSION;
-
-    /// Closes the store through any handle on it.
-    pub fn close_store(db: &crate::Db) -> crate::Result<()> {
-        db.store.close()
-    }
 }
 
 /// Runs the samples in the manual.

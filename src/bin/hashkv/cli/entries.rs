@@ -97,7 +97,10 @@ impl Put {
     pub fn run(self) -> Result<Outcome> {
         let source = self.source()?;
         let key = self.address.key()?;
-        let open = || Ok::<_, Failure>(self.address.store.create()?.namespace(&self.address.namespace)?);
+        let open = || {
+            let store = self.address.store.create()?;
+            Ok::<_, Failure>((store.namespace(&self.address.namespace)?, store))
+        };
 
         // The store is opened late, so that a short value that is wrong does not create one.
         let mut head = Vec::new();
@@ -105,8 +108,8 @@ impl Put {
         self.value_format.decode_stream(source, "the value", |bytes| {
             head.extend_from_slice(bytes);
             if stream.is_none() && head.len() > SHORT_VALUE_BYTES {
-                let db = open()?;
-                stream = Some((db.create_value(&key, self.ttl)?, db));
+                let (namespace, store) = open()?;
+                stream = Some((namespace.create_value(&key, self.ttl)?, store));
             }
             if let Some((writer, _)) = &mut stream {
                 writer.append(&head)?;
@@ -114,14 +117,14 @@ impl Put {
             }
             Ok(())
         })?;
-        let db = match stream {
-            Some((writer, db)) => writer.commit().map(|()| db)?,
+        let store = match stream {
+            Some((writer, store)) => writer.commit().map(|()| store)?,
             None => {
-                let db = open()?;
-                db.put_with_ttl(&key, &head, self.ttl).map(|()| db)?
+                let (namespace, store) = open()?;
+                namespace.put_with_ttl(&key, &head, self.ttl).map(|()| store)?
             }
         };
-        hashkv::unstable::close_store(&db)?;
+        store.close()?;
         Ok(Outcome::Done)
     }
 
