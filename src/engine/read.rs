@@ -80,10 +80,15 @@ impl Engine {
             segment.prefetch(position);
         }
         match self.find_quickly(aim, key) {
-            Some(Some(found)) => visit(self.hit(&found)?),
-            Some(None) => visit(None),
-            None => self.read_carefully(namespace, (key, hash), guard, &mut visit),
+            Some(Some(found)) => {
+                if let Some(hit) = self.hit(&found)? {
+                    return visit(Some(hit));
+                }
+            }
+            Some(None) => return visit(None),
+            None => {}
         }
+        self.read_carefully(namespace, (key, hash), guard, &mut visit)
     }
 
     /// The first half of nearly every lookup: reading the index. `None` if that will not do.
@@ -136,6 +141,8 @@ impl Engine {
     }
 
     /// As [`Engine::read`], in every case and with little code.
+    ///
+    /// Only this can tell that a key has expired: a record found before its deadline may have been replaced in time.
     #[inline(never)]
     pub fn read_carefully<T>(
         &self,
@@ -146,9 +153,13 @@ impl Engine {
     ) -> Result<T> {
         let mut missing = MissingFiles::default();
         loop {
+            let expired_before_lookup = self.clock.expired_through();
             self.catch_up()?;
             let outcome = match self.find(namespace, hash, key, guard) {
-                Ok(Some(found)) => self.hit(&found).and_then(&mut visit),
+                Ok(Some(found)) => match self.hit(&found) {
+                    Ok(None) if found.record.label().expires_at > expired_before_lookup => continue,
+                    hit => hit.and_then(&mut visit),
+                },
                 Ok(None) => visit(None),
                 Err(error) => Err(error),
             };

@@ -47,16 +47,21 @@ impl Engine {
             }
             for at in group(READING) {
                 match self.find_quickly(aims[at % RING], keys[at]) {
-                    Some(Some(found)) => visit(at, self.hit(&found)?)?,
-                    Some(None) => visit(at, None)?,
-                    None => {
-                        self.read_carefully(namespace, (keys[at], hashes[at % RING]), guard, &mut |hit| {
-                            visit(at, hit)
-                        })?;
-                        for next in at + 1..group(AIMING).end {
-                            aims[next % RING] = self.aim(namespace, hashes[next % RING], Lookups::Pipelined, guard);
+                    Some(Some(found)) => {
+                        if let Some(hit) = self.hit(&found)? {
+                            visit(at, Some(hit))?;
+                            continue;
                         }
                     }
+                    Some(None) => {
+                        visit(at, None)?;
+                        continue;
+                    }
+                    None => {}
+                }
+                self.read_carefully(namespace, (keys[at], hashes[at % RING]), guard, &mut |hit| visit(at, hit))?;
+                for next in at + 1..group(AIMING).end {
+                    aims[next % RING] = self.aim(namespace, hashes[next % RING], Lookups::Pipelined, guard);
                 }
             }
         }
