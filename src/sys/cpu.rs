@@ -62,6 +62,11 @@ pub fn crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
     long_crc32c(&parts)
 }
 
+/// Has the library choose its code, which it does once, under a lock that a fork must not catch held.
+pub fn prepare_crc32c() {
+    std::hint::black_box(long_crc32c(&[b"any bytes"]));
+}
+
 fn long_crc32c(parts: &[&[u8]]) -> u32 {
     if let [whole] = parts {
         return crc_fast::crc32_iscsi(whole);

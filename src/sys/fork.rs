@@ -14,7 +14,7 @@ pub fn generation() -> u32 {
     GENERATION.load(Ordering::Relaxed)
 }
 
-/// Makes [`generation`] follow forks from now on.
+/// Makes [`generation`] follow forks from now on, and does the setting up that a fork must not interrupt.
 pub fn watch() {
     extern "C" fn register() {
         // A child that starts over may have the handlers already. A second `lock` would wait for the first.
@@ -22,6 +22,8 @@ pub fn watch() {
             // SAFETY: the handlers only use atomics and `close`, which are safe in a forked child.
             unsafe { libc::pthread_atfork(Some(lock), Some(unlock), Some(enter_child)) };
         }
+        // A fork waits for this lock.
+        with_private_fds(|_| super::cpu::prepare_crc32c());
     }
     // Unlike `std::sync::Once`, this one starts over in a child that was forked half way through.
     static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
