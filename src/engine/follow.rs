@@ -146,12 +146,14 @@ impl Engine {
             return Ok(());
         }
         self.visibility.begin(ledger.position, true);
-        if tail > ledger.position && ledger.follow(tail, &mut Meter::default()).is_ok() {
+        let followed = (tail > ledger.position).then(|| ledger.follow(tail, &mut Meter::default()));
+        if let Some(Ok(())) = followed {
             following.note_applied(tail);
         } else {
             // Most likely compaction has removed a segment that we never read. Anything else, the load will report.
             let reloaded = self.reload(following, &mut ledger);
             reloaded.inspect_err(|error| drop(self.ledger.fail(&mut ledger, error, &self.context.rcu.pin())))?;
+            ledger.reload_cause = followed.and_then(Result::err);
         }
         self.visibility.end();
         Ok(())

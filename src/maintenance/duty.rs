@@ -132,7 +132,10 @@ impl<'a> Duty<'a> {
         // A progress callback may have closed the store, whose files may be somebody else's by now.
         self.engine.view(&self.engine.context.rcu.pin())?;
         if !ledger.view.files.has_locations_of(&self.files) {
-            return Err(Error::new(ErrorKind::Cancelled, "the index was reloaded during maintenance; try again"));
+            // Nobody else compacts meanwhile, so the cause is a real failure. Damage would be blamed on our segment.
+            let cause = ledger.reload_cause.clone().filter(|cause| cause.damage().is_none());
+            let reloaded = || Error::new(ErrorKind::Cancelled, "the index was reloaded during maintenance; try again");
+            return Err(cause.unwrap_or_else(reloaded));
         }
         Ok(ledger)
     }

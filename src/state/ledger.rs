@@ -7,10 +7,10 @@ use std::sync::Arc;
 use super::lock::Deferred;
 use super::usage::Usage;
 use super::{Catalog, Context, History, Keyspace, SegmentUsage, Stored, View};
-use crate::Result;
 use crate::concurrency::{Guard, RcuCell};
 use crate::log::codec::Decoder;
 use crate::log::{BlobRef, FileId, Kind, Manifest, Segment, SegmentSet, Summary};
+use crate::{Error, Result};
 
 /// A record to apply.
 pub struct Change<'a> {
@@ -73,6 +73,8 @@ pub struct Ledger {
     /// The positions of the open snapshots, sorted.
     pub snapshots: Vec<u64>,
     pub history: Arc<History>,
+    /// What kept the ledger before this one from following the log.
+    pub reload_cause: Option<Error>,
     /// Kept between replays, to save a follower an allocation on each.
     pub(super) block: Vec<Summary>,
     pub(super) deferred: Deferred,
@@ -95,6 +97,7 @@ impl Ledger {
             outlet: None,
             snapshots: Vec::new(),
             history: Arc::default(),
+            reload_cause: None,
             block: Vec::new(),
             deferred: Deferred::default(),
         }

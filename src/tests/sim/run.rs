@@ -106,8 +106,7 @@ impl Run {
             Err(error) => error,
         };
         match error.kind() {
-            // A shared writer that fails to read another's commits reloads its index, which cancels its maintenance.
-            ErrorKind::Io | ErrorKind::DiskFull | ErrorKind::Cancelled if self.errors() > errors => {}
+            ErrorKind::Io | ErrorKind::DiskFull if self.errors() > errors => {}
             ErrorKind::NeedsReopen if self.errors() > self.errors_at_open => self.needs_reopen = true,
             _ => panic!("a call failed with no cause: {error}"),
         }
