@@ -1,5 +1,6 @@
-//! Failed syncs, and file systems that lack something.
+//! Failed syncs and reads, and file systems that lack something.
 
+use std::ops::ControlFlow;
 use std::path::Path;
 
 use super::contents::Contents;
@@ -40,6 +41,47 @@ fn after_a_failed_sync_writes_are_refused_and_a_reopening_makes_the_commits_dura
         assert_eq!(Contents::of(&disk.after(Crash::PowerCut).open("").unwrap()).unwrap(), contents);
     };
     fail_each_sync(|db| write(db, 1), Db::sync, test);
+}
+
+#[test]
+fn a_sync_that_another_process_fails_meanwhile_counts_for_nothing() {
+    let disk = SimDisk::ordinary();
+    let [db, other] = [(); 2].map(|()| disk.open("shared=true").unwrap());
+    (0..10).for_each(|key| db.put(&[key], &[1; 150]).unwrap());
+    let (failing_disk, failing) = (disk.clone(), other.clone());
+    disk.before_next(Call::Sync, move || {
+        failing_disk.fail(Fault::NoSpace, 0, usize::MAX / 2);
+        assert_eq!(failing.sync().unwrap_err().kind(), ErrorKind::DiskFull);
+        failing_disk.machine().plan.failure = None;
+    });
+    // The pages are marked clean by now, so this process's own sync succeeds without writing them.
+    assert_eq!(db.sync().unwrap_err().kind(), ErrorKind::NeedsReopen);
+    let contents = Contents::of(&db).unwrap();
+    let _ = (db.close(), other.close());
+    disk.open("").unwrap().sync().unwrap();
+    assert_eq!(Contents::of(&disk.after(Crash::PowerCut).open("").unwrap()).unwrap(), contents);
+}
+
+#[test]
+fn a_compaction_that_fails_to_read_another_writers_commits_says_so() {
+    let disk = SimDisk::ordinary();
+    let [db, other] = [(); 2].map(|()| disk.open("shared=true,mmap=false").unwrap());
+    (0..5).for_each(|byte| write(&db, byte));
+    let mut other = Some(other);
+    let outcome = db.compact_with_progress(&mut |_| {
+        if let Some(other) = other.take() {
+            other.put(b"key", b"value").unwrap();
+            other.close().unwrap();
+            disk.fail(Fault::Device, 0, 1);
+            // The get makes up for the failure by loading the index afresh, which the compaction cannot go on with.
+            assert!(db.contains(b"key").unwrap());
+        }
+        ControlFlow::Continue(())
+    });
+    let error = outcome.unwrap_err();
+    assert_eq!((error.kind(), error.raw_os_error()), (ErrorKind::Io, Some(libc::EIO)), "{error}");
+    db.compact().unwrap();
+    assert_eq!(db.count().unwrap(), 12);
 }
 
 #[test]

@@ -1,10 +1,14 @@
 //! The short cuts of a lookup: the sieve, and reading many keys in a pipeline.
 
-use std::sync::atomic::AtomicU32;
+use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::thread;
+use std::time::Duration;
 
 use super::fixture::{Fixture, open_on, tuning};
+use super::sim::{Call, SimDisk};
 use crate::sys::disk::RealDisk;
 use crate::tuning::Tuning;
 use crate::{Batch, Db, Reader, Writer};
@@ -114,4 +118,36 @@ fn get_many_never_goes_back_in_time() {
     };
     db.get_many_with(&keys.iter().map(|key| &key[..]).collect::<Vec<_>>(), &mut visit).unwrap();
     assert!(versions.is_sorted() && versions[23] > 0, "{versions:?}");
+}
+
+/// A store with a lease, and a call that renews it in time and then lets its first deadline pass.
+fn with_a_lease(disk: &SimDisk, options: &str) -> (Db, impl FnOnce() + Send + use<>) {
+    let clock = Arc::new(AtomicU64::new(1_000));
+    let tuning = Tuning { clock: Some(clock.clone()), ..tuning() };
+    let db = open_on(disk.clone(), Path::new("/store"), options, tuning).unwrap();
+    db.put_with_ttl(b"lease", b"first", Some(Duration::from_secs(1))).unwrap();
+    (db.clone(), move || {
+        db.put_with_ttl(b"lease", b"renewed", Some(Duration::from_secs(60))).unwrap();
+        clock.store(3_000, Release);
+    })
+}
+
+#[test]
+fn get_many_finds_a_key_that_is_renewed_while_it_visits_earlier_ones() {
+    let (db, renew) = with_a_lease(&SimDisk::ordinary(), "");
+    let (mut renew, mut values) = (Some(renew), Vec::new());
+    let mut visit = |_, value: Option<&[u8]>| {
+        values.push(value.map(<[u8]>::to_vec));
+        renew.take().into_iter().for_each(|renew| renew());
+    };
+    db.get_many_with(&[b"absent", b"lease"], &mut visit).unwrap();
+    assert_eq!(values, [None, Some(b"renewed".to_vec())]);
+}
+
+#[test]
+fn a_get_finds_a_key_that_is_renewed_while_it_waits_for_the_disk() {
+    let disk = SimDisk::ordinary();
+    let (db, renew) = with_a_lease(&disk, "mmap=false");
+    disk.before_next(Call::Look, renew);
+    assert_eq!(db.get(b"lease").unwrap(), Some(b"renewed".to_vec()));
 }

@@ -51,6 +51,11 @@ impl SimDisk {
         plan.failure = Some(Failure { fault, calls: start..start + count });
     }
 
+    /// Runs `interlude` just before the next call of this kind, as another thread or process might.
+    pub fn before_next(&self, call: Call, interlude: impl FnOnce() + Send + 'static) {
+        self.machine().interlude = Some((call, Box::new(interlude)));
+    }
+
     /// Another machine, as this one would be after crashing now. Nothing is planned to go wrong on it.
     pub fn after(&self, crash: Crash) -> Self {
         let mut machine = self.machine();
@@ -58,9 +63,21 @@ impl SimDisk {
         Self::boot(machine.storage_after(crash), machine.file_system, Plan::default(), machine.rng.u64(..))
     }
 
+    fn machine_for(&self, call: Call) -> MutexGuard<'_, Machine> {
+        let interlude = self.machine().interlude.take_if(|(awaited, _)| *awaited == call);
+        interlude.into_iter().for_each(|(_, interlude)| interlude());
+        self.machine()
+    }
+
     fn attempt(&self, call: Call) -> io::Result<MutexGuard<'_, Machine>> {
-        let mut machine = self.machine();
+        let mut machine = self.machine_for(call);
         machine.attempt(call).map(|()| machine)
+    }
+
+    fn advise(&self, advice: Advice, range: Range<u64>) {
+        if advice == Advice::ReadSoon {
+            self.machine().read_ahead.push(range);
+        }
     }
 
     fn locks(&self, file: usize) -> SimLocks {
@@ -199,7 +216,7 @@ impl RawFile for SimFile {
     /// A write that fails may have changed some of the bytes, or all.
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<usize> {
         self.check_writable();
-        let mut machine = self.disk.machine();
+        let mut machine = self.disk.machine_for(Call::Write);
         let fault = machine.begin(Call::Write);
         // The kernel copies into the cache a page at a time, so a write never stops within a sector.
         let stop = (offset as usize + machine.rng.usize(1..=bytes.len())).next_multiple_of(SECTOR);
@@ -246,7 +263,7 @@ impl RawFile for SimFile {
     }
 
     fn sync(&self, point: SyncPoint) -> io::Result<()> {
-        let mut machine = self.disk.machine();
+        let mut machine = self.disk.machine_for(Call::Sync);
         if let Some(fault) = machine.begin(Call::Sync) {
             let mut rng = machine.rng.fork();
             machine.inode(self.inode).fail_to_sync(&mut rng);
@@ -258,7 +275,9 @@ impl RawFile for SimFile {
         Ok(())
     }
 
-    fn advise(&self, _: Advice, _: Range<u64>) {}
+    fn advise(&self, advice: Advice, range: Range<u64>) {
+        self.disk.advise(advice, range);
+    }
 
     fn map(&self, len: usize, writable: bool) -> io::Result<Box<dyn Region>> {
         let (mut machine, life) = (self.disk.attempt(Call::Look)?, Arc::new(()));
@@ -269,11 +288,12 @@ impl RawFile for SimFile {
             self.check_writable();
             machine.watched.push((self.inode, Arc::downgrade(&life)));
         }
-        Ok(Box::new(SimRegion { memory: machine.inode(self.inode).map(len), _life: life }))
+        Ok(Box::new(SimRegion { disk: self.disk.clone(), memory: machine.inode(self.inode).map(len), _life: life }))
     }
 }
 
 struct SimRegion {
+    disk: SimDisk,
     memory: Arc<Memory>,
     _life: Arc<()>,
 }
@@ -284,7 +304,9 @@ unsafe impl Region for SimRegion {
         self.memory.start()
     }
 
-    fn advise(&self, _: Advice, _: Range<usize>) {}
+    fn advise(&self, advice: Advice, range: Range<usize>) {
+        self.disk.advise(advice, range.start as u64..range.end as u64);
+    }
 }
 
 struct SimLocks {

@@ -1,6 +1,7 @@
 //! The simulated computer, from one boot to its crash. Every call to the disk begins here.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Weak;
 
 use fastrand::Rng;
@@ -71,7 +72,7 @@ impl Fault {
 #[derive(Clone, Debug)]
 pub struct Failure {
     pub fault: Fault,
-    pub calls: std::ops::Range<usize>,
+    pub calls: Range<usize>,
 }
 
 /// What is to go wrong, and what has. It carries over from one boot to the next.
@@ -131,6 +132,10 @@ pub struct Machine {
     pub bad_store: Option<String>,
     pub locks: Vec<HeldLock>,
     pub lock_owners: usize,
+    /// The offsets of each request for read-ahead.
+    pub read_ahead: Vec<Range<u64>>,
+    /// What another thread or process does just before the next call of this kind.
+    pub interlude: Option<(Call, Box<dyn FnOnce() + Send>)>,
 }
 
 impl Machine {
@@ -148,6 +153,8 @@ impl Machine {
             bad_store: None,
             locks: Vec::new(),
             lock_owners: 0,
+            read_ahead: Vec::new(),
+            interlude: None,
         }
     }
 

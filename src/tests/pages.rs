@@ -1,0 +1,68 @@
+//! What the store asks of the kernel's page cache. No answer depends on it, only how long a call takes.
+
+use std::fs;
+
+use super::fixture::{Fixture, log_end};
+use super::sim::SimDisk;
+use crate::{Db, Reader, Writer};
+
+/// Linux may cut a longer request for read-ahead short.
+const LONGEST_REQUEST: u64 = 512 << 10;
+
+/// Requires that `read` asks for the offsets that `write` fills, in order and in steps that the kernel honours.
+fn check_read_ahead(options: &str, write: impl Fn(&Db), read: impl Fn(&Db)) {
+    let disk = SimDisk::ordinary();
+    let db = disk.open(&format!("segment_size=4MiB,blob_threshold=2MiB,{options}")).unwrap();
+    let start = log_end(&db).1 as u64;
+    write(&db);
+    let end = log_end(&db).1 as u64;
+    disk.machine().read_ahead.clear();
+    read(&db);
+    let requests = disk.machine().read_ahead.clone();
+    assert!(requests.iter().all(|request| request.end - request.start <= LONGEST_REQUEST), "{requests:?}");
+    let reached = requests.iter().fold(start, |at, request| if request.contains(&at) { request.end } else { at });
+    assert!(reached >= end, "{requests:?} leave out some of {start}..{end}");
+}
+
+#[test]
+fn a_large_record_is_read_ahead_whole_in_steps() {
+    for len in [40_000, 1_300_000] {
+        let value = vec![7; len];
+        let read = |db: &Db| assert!(db.get(b"key").unwrap().unwrap() == value);
+        check_read_ahead("", |db| db.put(b"key", &value).unwrap(), read);
+    }
+}
+
+#[test]
+fn a_small_record_is_not_read_ahead() {
+    let disk = SimDisk::ordinary();
+    let db = disk.open("").unwrap();
+    db.put(b"key", b"value").unwrap();
+    assert!(db.contains(b"key").unwrap());
+    assert_eq!(disk.machine().read_ahead, []);
+}
+
+#[test]
+fn compaction_reads_ahead_in_steps_with_and_without_mappings() {
+    let write = |db: &Db| (0..60).for_each(|key| db.put(&[key % 59], &[key; 20_000]).unwrap());
+    for options in ["mmap=true", "mmap=false"] {
+        check_read_ahead(options, write, |db| db.compact().unwrap());
+    }
+}
+
+/// Whoever unmaps a removed file last waits while its pages are freed. Left over, that would fall to a writer.
+#[test]
+fn compaction_leaves_no_mapping_of_the_segments_that_it_removes() {
+    let fixture = Fixture::new();
+    let db = fixture.open("").unwrap();
+    (0..100).for_each(|version| db.put(b"key", &[version; 150]).unwrap());
+    let old = fixture.names(".log");
+    let still_mapped = || {
+        let mappings = fs::read_to_string("/proc/self/maps").unwrap();
+        old.iter().filter(|name| mappings.contains(*name)).count()
+    };
+    assert!(old.len() > 2 && still_mapped() == old.len());
+    db.compact().unwrap();
+    assert!(fixture.names(".log").iter().all(|name| !old.contains(name)));
+    assert_eq!(still_mapped(), 0);
+}
