@@ -54,7 +54,6 @@ impl Store {
         tuning: Tuning,
         meter: &mut Meter<'_>,
     ) -> Result<Self> {
-        fork::watch();
         let engine = Engine::open(&*disk, path, options.clone(), tuning.clone(), false, meter)?;
         let path = engine.context.folder.path().to_owned();
         let attachment = AtomicPtr::new(Box::into_raw(Attachment::new(engine)));

@@ -23,6 +23,7 @@ pub struct RealDisk;
 
 impl Disk for RealDisk {
     fn open_directory(&self, path: &Path, create: bool) -> io::Result<Box<dyn Directory>> {
+        super::fork::watch();
         // Whoever made an empty directory may not have synced its name.
         if create && fs::read_dir(path).map_or(true, |mut entries| entries.next().is_none()) {
             create_durably(path)?;

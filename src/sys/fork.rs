@@ -77,7 +77,6 @@ pub struct PrivateFd {
 
 impl PrivateFd {
     pub fn open(open: impl FnOnce() -> io::Result<OwnedFd>) -> io::Result<Self> {
-        watch();
         with_private_fds(|fds| {
             let fd = open()?.into_raw_fd();
             fds.push(fd);
