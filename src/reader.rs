@@ -68,6 +68,8 @@ pub trait Reader: Send + Sync {
     }
 
     /// As [`get_many`](Reader::get_many), lending `visit` each key's place in `keys` and its value, in order.
+    ///
+    /// It reads ahead, so a later key may not show what `visit` has written to it.
     fn get_many_with(&self, keys: &[&[u8]], visit: &mut dyn FnMut(usize, Option<&[u8]>)) -> Result<()> {
         self.source().get_many_with(keys, visit)
     }

@@ -36,7 +36,9 @@ impl Engine {
             if let Some(keyspace) = keyspace {
                 group(0).for_each(|at| keyspace.index.prefetch(hashes[at % RING], guard));
             }
-            for at in group(AIMING) {
+            // Without a mapping every record is read the careful way, and aiming would be wasted.
+            let aimed = if self.options.mmap { group(AIMING) } else { 0..0 };
+            for at in aimed.clone() {
                 aims[at % RING] = self.aim(namespace, hashes[at % RING], Lookups::Pipelined, guard);
             }
             for (segment, position) in group(AIMING).filter_map(|at| Aim::record_of(aims[at % RING])) {
@@ -60,7 +62,8 @@ impl Engine {
                     None => {}
                 }
                 self.read_carefully(namespace, (keys[at], hashes[at % RING]), guard, &mut |hit| visit(at, hit))?;
-                for next in at + 1..group(AIMING).end {
+                // That read was later than the aims of the next keys.
+                for next in at + 1..aimed.end {
                     aims[next % RING] = self.aim(namespace, hashes[next % RING], Lookups::Pipelined, guard);
                 }
             }

@@ -13,6 +13,8 @@ use crate::state::{Keyspace, Stored, View};
 
 /// How many writes of a batch have their cache misses overlapped.
 const PIPELINE: usize = 32;
+/// Beside the copying of a longer value, the cache misses that deferring would hide count for nothing.
+const DEFERRED_VALUE_BYTES: usize = 16 << 10;
 
 /// Says whether a write may replace this record, or none.
 type Allows<'a> = &'a mut dyn FnMut(Option<Stored>) -> bool;
@@ -50,7 +52,8 @@ impl Engine {
     /// Commits a put, whatever the key holds.
     #[inline(always)]
     pub fn put(&self, edit: Edit<'_>, guard: &Guard<'_>) -> Result<()> {
-        if self.writing()?.lone_writer.load(Relaxed) == guard.thread() && !self.needs_blob(&edit) {
+        let is_small = edit.value.len() <= DEFERRED_VALUE_BYTES && !self.needs_blob(&edit);
+        if self.writing()?.lone_writer.load(Relaxed) == guard.thread() && is_small {
             let view = self.view(guard)?;
             if let Some(keyspace) = view.catalog.get(edit.namespace) {
                 let hash = self.context.hasher.hash(edit.key);
