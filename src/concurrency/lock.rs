@@ -32,8 +32,8 @@ impl<T> Lock<T> {
     #[cold]
     fn lock_contended(&self) -> MutexGuard<'_, T> {
         // Each attempt steals the holder's cache line, so the attempts grow further apart.
-        for attempt in 0..16 {
-            (0..4 << attempt.min(4)).for_each(|_| spin_loop());
+        for attempt in 0..56 {
+            (0..4 << attempt.min(2)).for_each(|_| spin_loop());
             if let Some(guard) = self.try_lock() {
                 return guard;
             }

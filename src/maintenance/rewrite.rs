@@ -9,7 +9,7 @@ use crate::state::{Stored, View};
 use crate::sys::cpu::PREFETCH_GROUP;
 
 /// Bounds how long writers wait for the turn.
-const COMMIT_RECORDS: usize = 16;
+const COMMIT_RECORDS: usize = 12;
 const COMMIT_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
