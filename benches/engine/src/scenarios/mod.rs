@@ -32,7 +32,7 @@ const REAL_STORES: &[Kind] = &[Hashkv, Lmdb, Rocksdb, Tkrzw, Candystore, Fjall, 
 pub const ALL: &[&Scenario] = &[
     &Scenario {
         name: "core", title: "Single operations",
-        stores: Kind::ALL, runs: 3, trials: &[&[Task::Core]],
+        stores: Kind::ALL, runs: 5, trials: &[&[Task::Core]],
     },
     &Scenario {
         name: "batch", title: "Loading in batches of 1,000",
