@@ -8,6 +8,8 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use super::table::home;
+
 /// Smaller tables are in the cache themselves, and the sieves of larger ones would not be.
 const WORTHWHILE_BUCKETS: RangeInclusive<usize> = 128..=8_192;
 const BUCKETS_A_WORD: usize = 2;
@@ -25,7 +27,7 @@ pub struct Sieve {
 #[inline(always)]
 fn place(tag: u32, words: usize) -> (usize, u64) {
     let bits = 1 << (tag % 64) | 1 << ((tag >> 6) % 64) | 1 << ((tag >> 12) % 64);
-    (((u64::from(tag) * words as u64) >> 32) as usize, bits)
+    (home(tag, words), bits)
 }
 
 impl Sieve {

@@ -94,7 +94,7 @@ impl Iterator for Probe<'_> {
 
 /// Tags keep their order across sizes, so a resize reads and writes memory in sequence.
 #[inline(always)]
-fn home(tag: u32, buckets: usize) -> usize {
+pub(super) fn home(tag: u32, buckets: usize) -> usize {
     ((u64::from(tag) * buckets as u64) >> 32) as usize
 }
 

@@ -202,25 +202,27 @@ impl Segment {
     /// Starts loading the cache lines of a small record.
     #[inline]
     pub fn prefetch(&self, position: u64) {
-        if let Body::Mapped(mapping, _) = &self.body {
-            let offset = (position - self.id.position) as usize;
-            [0, 64, 128].into_iter().for_each(|line| mapping.prefetch(offset + line));
-        }
+        self.prefetch_bytes(position, [0, 64, 128]);
     }
 
     /// Starts loading only its first line, which takes the miss in the TLB.
     #[inline(always)]
     pub fn prefetch_start(&self, position: u64) {
-        if let Body::Mapped(mapping, _) = &self.body {
-            mapping.prefetch((position - self.id.position) as usize);
-        }
+        self.prefetch_bytes(position, [0]);
     }
 
     /// Starts loading its head and a short key.
     #[inline(always)]
     pub fn prefetch_head(&self, position: u64) {
-        self.prefetch_start(position);
-        self.prefetch_start(position + 48);
+        self.prefetch_bytes(position, [0, 48]);
+    }
+
+    #[inline(always)]
+    fn prefetch_bytes<const N: usize>(&self, position: u64, distances: [usize; N]) {
+        if let Body::Mapped(mapping, _) = &self.body {
+            let offset = (position - self.id.position) as usize;
+            distances.into_iter().for_each(|distance| mapping.prefetch(offset + distance));
+        }
     }
 
     /// Asks the kernel to read these positions from the disk.
