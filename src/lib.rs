@@ -34,6 +34,10 @@ mod units;
 mod value;
 mod writer;
 
+// For this project's own program and Python package. It is no part of the API.
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
 #[cfg(feature = "ffi")]
 mod ffi;
 

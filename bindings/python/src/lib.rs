@@ -2,8 +2,6 @@
 
 mod arguments;
 mod batch;
-#[path = "../../../src/bin/hashkv/cli/mod.rs"]
-mod cli;
 mod cursor;
 mod error;
 mod gil;
@@ -23,7 +21,7 @@ use pyo3::prelude::*;
 /// Run the `hashkv` command, with the program's name first in `arguments`. Return its exit status.
 #[pyfunction]
 fn run_command(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
-    py.detach(|| cli::run(arguments))
+    py.detach(|| hashkv::cli::run(arguments))
 }
 
 /// The native half of `hashkv`. Not for direct use.

@@ -6,13 +6,13 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::super::failure::{Result, bad_data, fatal};
-use super::super::interchange::{EXPIRES_AT_MS, KEY, KEY_BASE64, NAMESPACE, VALUE, VALUE_BASE64};
-use super::super::notation::Notation;
-use super::super::readable::quoted;
 use super::columns::{self, Columns};
 use super::intake::{self, Intake, MAX_ROW_BYTES, OVERFLOW_BYTES, Overflow, Row, Value};
 use super::text::Text;
+use crate::cli::failure::{Result, bad_data, fatal};
+use crate::cli::interchange::{EXPIRES_AT_MS, KEY, KEY_BASE64, NAMESPACE, VALUE, VALUE_BASE64};
+use crate::cli::notation::Notation;
+use crate::cli::readable::quoted;
 
 const DUMP_FIELDS: [&str; 6] = [KEY, VALUE, NAMESPACE, EXPIRES_AT_MS, KEY_BASE64, VALUE_BASE64];
 

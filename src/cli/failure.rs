@@ -40,8 +40,8 @@ impl Display for Failure {
     }
 }
 
-impl From<hashkv::Error> for Failure {
-    fn from(error: hashkv::Error) -> Self {
+impl From<crate::Error> for Failure {
+    fn from(error: crate::Error) -> Self {
         Self::Fatal(error.to_string())
     }
 }

@@ -3,15 +3,15 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 
-use super::super::failure::{Result, bad_data, fatal};
-use super::super::interchange::{ESCAPES, EXPIRES_AT_MS, Escape, KEY, NAMESPACE, VALUE};
-use super::super::notation::Notation;
-use super::super::readable::{count, quoted};
 use super::columns::{self, Columns};
 use super::header::Header;
 use super::intake::{self, Intake, MAX_ROW_BYTES, OVERFLOW_BYTES, Overflow, Row, Value};
 use super::record::Record;
 use super::text::Text;
+use crate::cli::failure::{Result, bad_data, fatal};
+use crate::cli::interchange::{ESCAPES, EXPIRES_AT_MS, Escape, KEY, NAMESPACE, VALUE};
+use crate::cli::notation::Notation;
+use crate::cli::readable::{count, quoted};
 
 #[derive(Clone, Copy, clap::Args)]
 #[command(next_help_heading = "CSV and TSV")]

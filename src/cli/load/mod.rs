@@ -21,12 +21,12 @@ use self::columns::Columns;
 use self::intake::Intake;
 use self::table::TableOptions;
 use self::text::Text;
-use super::failure::{Outcome, Result, fatal};
-use super::input::{self, Input};
-use super::interchange::Format;
-use super::output;
-use super::readable::count;
-use super::store::Store;
+use crate::cli::failure::{Outcome, Result, fatal};
+use crate::cli::input::{self, Input};
+use crate::cli::interchange::Format;
+use crate::cli::output;
+use crate::cli::readable::count;
+use crate::cli::store::Store;
 
 /// Read JSON Lines, CSV, TSV or mdb_dump text into a store, creating it if need be
 ///

@@ -1,11 +1,11 @@
 //! A dump as JSON Lines: one object for each key.
 
-use super::super::failure::Result;
-use super::super::interchange::{self, EXPIRES_AT_MS, KEY, KEY_BASE64, NAMESPACE, VALUE, VALUE_BASE64};
-use super::super::notation::Notation;
-use super::super::output::Output;
-use super::super::readable;
 use super::contents::{Contents, Item, Value};
+use crate::cli::failure::Result;
+use crate::cli::interchange::{self, EXPIRES_AT_MS, KEY, KEY_BASE64, NAMESPACE, VALUE, VALUE_BASE64};
+use crate::cli::notation::Notation;
+use crate::cli::output::Output;
+use crate::cli::readable;
 
 pub fn write(contents: &Contents, output: &mut Output) -> Result<()> {
     let mut line = Vec::new();

@@ -1,11 +1,11 @@
 //! A dump as CSV or TSV: `key` and `value`, and further columns only if some row needs them.
 
-use super::super::failure::Result;
-use super::super::interchange::{self, ESCAPES, EXPIRES_AT_MS, Escape, KEY, NAMESPACE, VALUE};
-use super::super::notation::Notation;
-use super::super::output::Output;
-use super::super::readable;
 use super::contents::{Contents, Item, Value};
+use crate::cli::failure::Result;
+use crate::cli::interchange::{self, ESCAPES, EXPIRES_AT_MS, Escape, KEY, NAMESPACE, VALUE};
+use crate::cli::notation::Notation;
+use crate::cli::output::Output;
+use crate::cli::readable;
 
 const COLUMNS: [&str; 5] = [KEY, VALUE, NAMESPACE, EXPIRES_AT_MS, ESCAPES];
 

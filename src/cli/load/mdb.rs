@@ -3,11 +3,11 @@
 //! A section is a header of `name=value` lines up to `HEADER=END`, then a line for each key and
 //! each value, led by a space, up to `DATA=END`.
 
-use super::super::failure::{Result, bad_data, fatal};
-use super::super::notation::Notation;
-use super::super::readable::quoted;
 use super::intake::{self, Intake, OVERFLOW_BYTES, Overflow, Row, Value};
 use super::text::Text;
+use crate::cli::failure::{Result, bad_data, fatal};
+use crate::cli::notation::Notation;
+use crate::cli::readable::quoted;
 
 struct Section {
     database: String,

@@ -7,14 +7,14 @@ use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use hashkv::{Batch, Db};
+use crate::{Batch, Db};
 
-use super::super::failure::{Context, Result};
-use super::super::interchange;
-use super::super::meter::Meter;
-use super::super::notation::Notation;
-use super::super::readable::count;
 use super::intake::{Overflow, Value};
+use crate::cli::failure::{Context, Result};
+use crate::cli::interchange;
+use crate::cli::meter::Meter;
+use crate::cli::notation::Notation;
+use crate::cli::readable::count;
 
 pub const SPOOL_FAILED: &str = "cannot keep the checked rows in a temporary file";
 

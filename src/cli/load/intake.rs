@@ -6,13 +6,13 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 
-use super::super::failure::{Context, Failure, Result, bad_data, fatal};
-use super::super::meter::Meter;
-use super::super::notation::Notation;
-use super::super::readable::{quoted, size};
-use super::super::{input, interchange, output, store};
 use super::Load;
 use super::spool::{SPOOL_FAILED, Spool};
+use crate::cli::failure::{Context, Failure, Result, bad_data, fatal};
+use crate::cli::meter::Meter;
+use crate::cli::notation::Notation;
+use crate::cli::readable::{quoted, size};
+use crate::cli::{input, interchange, output, store};
 
 /// The most of one row that is held in memory. A value that overflows does not count.
 pub const MAX_ROW_BYTES: usize = 64 << 20;

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use hashkv::{Batch, Db, Metadata, Reader, Scan, Writer};
+use crate::{Batch, Db, Metadata, Reader, Scan, Writer};
 
 use super::failure::{Context, Failure, Outcome, Result, fatal};
 use super::input::Input;
@@ -88,8 +88,8 @@ pub struct Put {
 }
 
 /// Refuses what the engine would, but before a store is made.
-fn parse_ttl(text: &str) -> hashkv::Result<Duration> {
-    let ttl = hashkv::unstable::parse_duration(text)?;
+fn parse_ttl(text: &str) -> crate::Result<Duration> {
+    let ttl = crate::unstable::parse_duration(text)?;
     Batch::new().put_with_ttl(b"", b"", Some(ttl)).map(|()| ttl)
 }
 

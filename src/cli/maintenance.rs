@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
+use crate::Damage;
 use clap::ValueHint;
-use hashkv::Damage;
 
 use super::failure::{Outcome, Result};
 use super::readable::{self, count, size};
@@ -29,7 +29,7 @@ impl Compact {
         let after = db.stats()?;
         db.close()?;
         // An expired value counts as live until it is removed.
-        let total = |stats: &hashkv::Stats| stats.live_bytes + stats.dead_bytes;
+        let total = |stats: &crate::Stats| stats.live_bytes + stats.dead_bytes;
         output::print(format_args!(
             "removed {} of garbage; {} of live data remain",
             size(total(&before).saturating_sub(total(&after))),
@@ -54,7 +54,7 @@ pub struct Verify {
 
 impl Verify {
     pub fn run(self) -> Result<Outcome> {
-        let report = meter::watch("verifying", |progress| hashkv::verify_with_progress(&self.dir, progress))?;
+        let report = meter::watch("verifying", |progress| crate::verify_with_progress(&self.dir, progress))?;
         let checked = format!("checked {} in {}", count(report.records, "record"), count(report.files, "file"));
         let summary = match report.damage.len() as u64 {
             0 => format!("{checked}: no damage"),
@@ -88,7 +88,7 @@ pub struct Repair {
 impl Repair {
     pub fn run(self) -> Result<Outcome> {
         let report =
-            meter::watch("repairing", |progress| hashkv::repair_with_progress(&self.dir, &self.destination, progress))?;
+            meter::watch("repairing", |progress| crate::repair_with_progress(&self.dir, &self.destination, progress))?;
         let mut lines = Vec::new();
         for suspect in &report.suspect_keys {
             let place = match suspect.namespace.as_str() {

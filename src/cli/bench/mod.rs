@@ -12,10 +12,10 @@ use serde_json::json;
 
 use self::measure::Figures;
 use self::workload::Workload;
-use super::failure::{Context, Outcome, Result, fatal};
-use super::output::{self, Output};
-use super::readable::{count, number, size};
-use super::store::StoreOptions;
+use crate::cli::failure::{Context, Outcome, Result, fatal};
+use crate::cli::output::{self, Output};
+use crate::cli::readable::{count, number, size};
+use crate::cli::store::StoreOptions;
 
 const MAX_VALUE_BYTES: u64 = 64 << 20;
 
@@ -57,7 +57,7 @@ pub struct Bench {
 }
 
 fn parse_value_size(text: &str) -> std::result::Result<u64, String> {
-    match hashkv::unstable::parse_size(text) {
+    match crate::unstable::parse_size(text) {
         Ok(bytes) if bytes > MAX_VALUE_BYTES => Err(format!("the limit is {}", size(MAX_VALUE_BYTES))),
         other => other.map_err(|error| error.to_string()),
     }
@@ -83,7 +83,7 @@ impl Bench {
         outcome
     }
 
-    fn run_in(&self, dir: &Path, options: &hashkv::Options) -> Result<Outcome> {
+    fn run_in(&self, dir: &Path, options: &crate::Options) -> Result<Outcome> {
         if !self.json {
             output::print(format_args!(
                 "{}, values of {}, {}, {}\n\n{}",

@@ -1,11 +1,11 @@
 //! A walk over what is to be dumped, which never holds a long value in memory.
 
-use hashkv::{Db, Metadata, Reader, Scan, Snapshot};
+use crate::{Db, Metadata, Reader, Scan, Snapshot};
 
-use super::super::failure::Result;
-use super::super::meter::Meter;
-use super::super::notation::Notation;
-use super::super::output::{self, Output};
+use crate::cli::failure::Result;
+use crate::cli::meter::Meter;
+use crate::cli::notation::Notation;
+use crate::cli::output::{self, Output};
 
 /// A longer value is streamed, and so is written as bytes without a look at whether it is text.
 /// Even as JSON escapes, six characters a byte, a short one fits the row that `load` can hold.
@@ -34,7 +34,7 @@ pub struct Entry<'a> {
 
 pub enum Value {
     Short(Vec<u8>),
-    Long(Box<hashkv::ValueReader>),
+    Long(Box<crate::ValueReader>),
 }
 
 impl Contents {
@@ -66,12 +66,12 @@ impl Contents {
 
     fn walk(&self, label: &str, sorted: bool, mut visit: impl FnMut(Item<'_>) -> Result<()>) -> Result<()> {
         let counts = self.namespaces.iter().map(|(_, snapshot)| snapshot.count());
-        let meter = Meter::items(label, counts.sum::<hashkv::Result<u64>>()?).only_if(output::is_file());
+        let meter = Meter::items(label, counts.sum::<crate::Result<u64>>()?).only_if(output::is_file());
         for (namespace, snapshot) in &self.namespaces {
             let scan = if self.scans_values { Scan::all() } else { Scan::all().keys_only() };
             let mut cursor = snapshot.scan(if sorted { scan.sorted() } else { scan })?;
             let mut is_empty = true;
-            while let Some(hashkv::Entry { key, value, metadata, .. }) = cursor.next_entry()? {
+            while let Some(crate::Entry { key, value, metadata, .. }) = cursor.next_entry()? {
                 let scanned_value = self.scans_values.then_some(value);
                 visit(Item::Entry(Entry { namespace, key, metadata, scanned_value, snapshot }))?;
                 meter.advance(1);

@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 
-use super::super::failure::{Result, fatal};
-use super::super::notation::Notation;
-use super::super::output::{self, Output};
-use super::super::readable::{self, count, quoted};
 use super::contents::{Contents, Item};
+use crate::cli::failure::{Result, fatal};
+use crate::cli::notation::Notation;
+use crate::cli::output::{self, Output};
+use crate::cli::readable::{self, count, quoted};
 
 /// The longest key that LMDB takes as it is usually built.
 const MAX_KEY_LEN: usize = 511;

@@ -4,14 +4,14 @@ use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use crate::{Batch, Db, Options, Reader, Writer};
 use fastrand::Rng;
-use hashkv::{Batch, Db, Options, Reader, Writer};
 use hdrhistogram::Histogram;
 
-use super::super::failure::{Context, Result, fatal};
-use super::super::meter::Meter;
 use super::Bench;
 use super::workload::{self, Distribution, Workload};
+use crate::cli::failure::{Context, Result, fatal};
+use crate::cli::meter::Meter;
 
 const LOAD_BATCH_BYTES: u64 = 1 << 20;
 const OPERATIONS_PER_TICK: u64 = 256;
@@ -52,7 +52,7 @@ pub fn run(bench: &Bench, workload: Workload, dir: &Path, options: &Options) -> 
     let (latencies_ns, writes) = run.on_all_threads()?;
     db.sync()?;
     let elapsed = started.elapsed();
-    let hashkv::Stats { keys, write_amplification, space_amplification, .. } = db.stats()?;
+    let crate::Stats { keys, write_amplification, space_amplification, .. } = db.stats()?;
     db.close()?;
     Ok(Figures { latencies_ns, writes, keys, write_amplification, space_amplification, elapsed })
 }

@@ -1,7 +1,7 @@
 //! The commands, and the choice between them.
 //!
-//! The Python package compiles this folder too. So it uses only relative paths and the public API of
-//! `hashkv`, and never ends the process.
+//! The `hashkv` program and the Python package both call `run`, which therefore never ends the process.
+//! The commands use only the public API of the library.
 
 mod bench;
 mod dump;

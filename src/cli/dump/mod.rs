@@ -6,10 +6,10 @@ mod mdb;
 mod table;
 
 use self::contents::Contents;
-use super::failure::{Outcome, Result, fatal};
-use super::interchange::Format;
-use super::output::Output;
-use super::store::{self, Store};
+use crate::cli::failure::{Outcome, Result, fatal};
+use crate::cli::interchange::Format;
+use crate::cli::output::Output;
+use crate::cli::store::{self, Store};
 
 /// Write a store to standard output as JSON Lines, CSV, TSV or mdb_dump text
 ///

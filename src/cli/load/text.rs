@@ -4,8 +4,8 @@ use std::io::Read;
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::super::failure::{Context, Result, fatal};
-use super::super::input::Input;
+use crate::cli::failure::{Context, Result, fatal};
+use crate::cli::input::Input;
 
 const CHUNK_BYTES: usize = 1 << 16;
 pub const LOOK_AHEAD_BYTES: usize = 4 * CHUNK_BYTES;

@@ -1,8 +1,8 @@
 //! Which columns of a table, or fields of a JSON line, hold the key and the value.
 
-use super::super::failure::{Result, bad_data};
-use super::super::interchange::{EXPIRES_AT_MS, KEY, VALUE};
-use super::super::readable::quoted;
+use crate::cli::failure::{Result, bad_data};
+use crate::cli::interchange::{EXPIRES_AT_MS, KEY, VALUE};
+use crate::cli::readable::quoted;
 
 #[derive(clap::Args)]
 pub struct Columns {

@@ -1,11 +1,11 @@
 //! Finds a table's header, and with it the separator: it is the first line that names the columns
 //! that are asked for. Whatever stands above it is a title.
 
-use super::super::failure::{Result, fatal};
 use super::columns::{self, Columns};
 use super::record::{Dialect, Record};
 use super::table::TableOptions;
 use super::text;
+use crate::cli::failure::{Result, fatal};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
 const LINES_SEARCHED: usize = 100;

@@ -1,6 +1,6 @@
 //! `stats`: what a store holds, and how much of each segment is garbage.
 
-use hashkv::{Reader, SegmentStats};
+use crate::{Reader, SegmentStats};
 use serde_json::json;
 
 use super::failure::{Outcome, Result};
@@ -53,7 +53,7 @@ impl Stats {
 }
 
 /// Leaves out what counts one process's own activity, since this one has had none.
-fn to_json(stats: &hashkv::Stats, namespaces: &[(String, u64)]) -> serde_json::Value {
+fn to_json(stats: &crate::Stats, namespaces: &[(String, u64)]) -> serde_json::Value {
     let namespaces = namespaces.iter().map(|(name, keys)| json!({"name": name, "keys": keys}));
     let segments = stats.segments.iter().map(|segment| {
         json!({
@@ -77,7 +77,7 @@ fn to_json(stats: &hashkv::Stats, namespaces: &[(String, u64)]) -> serde_json::V
     })
 }
 
-fn totals(stats: &hashkv::Stats) -> String {
+fn totals(stats: &crate::Stats) -> String {
     let garbage_share = share(stats.dead_bytes, stats.live_bytes + stats.dead_bytes);
     let rows = [
         ("keys", number(stats.keys)),
