@@ -104,6 +104,15 @@ impl Error {
         Self::new(ErrorKind::Closed, "the store is closed")
     }
 
+    /// Fails if the user has asked this thread to stop waiting for another process.
+    #[cold]
+    pub(crate) fn if_interrupted() -> Result<()> {
+        match crate::concurrency::is_interrupted() {
+            true => Err(Self::new(ErrorKind::Cancelled, "interrupted while waiting for another writer")),
+            false => Ok(()),
+        }
+    }
+
     #[cold]
     pub(crate) fn io(action: &str, path: &Path, source: &io::Error) -> Self {
         let kind = match source.kind() {

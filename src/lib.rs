@@ -65,6 +65,8 @@ pub mod fuzzing;
 mod tests;
 
 pub use batch::Batch;
+#[doc(hidden)]
+pub use concurrency::interruptible;
 pub use cursor::{Cursor, Entry};
 pub use db::Db;
 pub use error::{Damage, Error, ErrorKind, Result};

@@ -2,8 +2,9 @@
 
 use std::hint::spin_loop;
 use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
+use std::time::Instant;
 
-use super::about_to_wait;
+use super::{INTERRUPT_PERIOD, about_to_wait, is_interruptible, sleep};
 
 /// Spins before it sleeps, and announces the sleep. It is built on the standard mutex, which has no process-wide
 /// state for a fork to catch half changed. A panic does not poison it: the engine's writers see to that themselves.
@@ -29,16 +30,37 @@ impl<T> Lock<T> {
         }
     }
 
+    /// As `lock`, but an interruptible thread gives up after a while, so that it can look for an interruption.
+    #[inline(always)]
+    pub fn lock_for_a_while(&self) -> Option<MutexGuard<'_, T>> {
+        self.try_lock().or_else(|| if is_interruptible() { self.poll() } else { Some(self.lock_contended()) })
+    }
+
     #[cold]
-    fn lock_contended(&self) -> MutexGuard<'_, T> {
-        // Each attempt steals the holder's cache line, so the attempts grow further apart.
-        for attempt in 0..56 {
-            (0..4 << attempt.min(2)).for_each(|_| spin_loop());
-            if let Some(guard) = self.try_lock() {
+    fn poll(&self) -> Option<MutexGuard<'_, T>> {
+        let began = Instant::now();
+        loop {
+            let (guard, waited) = (self.spin(), began.elapsed());
+            if guard.is_some() || waited >= INTERRUPT_PERIOD {
                 return guard;
             }
+            sleep(waited / 4);
         }
-        about_to_wait();
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    #[cold]
+    fn lock_contended(&self) -> MutexGuard<'_, T> {
+        self.spin().unwrap_or_else(|| {
+            about_to_wait();
+            self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        })
+    }
+
+    fn spin(&self) -> Option<MutexGuard<'_, T>> {
+        // Each attempt steals the holder's cache line, so the attempts grow further apart.
+        (0..56).find_map(|attempt| {
+            (0..4 << attempt.min(2)).for_each(|_| spin_loop());
+            self.try_lock()
+        })
     }
 }

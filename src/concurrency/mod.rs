@@ -1,6 +1,7 @@
 //! The engine's ways of sharing and waiting.
 
 mod bell;
+mod interrupt;
 mod lock;
 mod rcu;
 
@@ -9,6 +10,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 pub use bell::Bell;
+pub use interrupt::{INTERRUPT_PERIOD, interruptible, is_interrupted, is_interruptible};
 pub use lock::Lock;
 pub use rcu::{Guard, Rcu, RcuCell};
 

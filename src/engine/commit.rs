@@ -10,7 +10,7 @@ use crate::concurrency::{self, Guard};
 use crate::index::KeyHash;
 use crate::log::{Append, Appender, Draft, Kind, Room, Segment, Summary, Word, reserve};
 use crate::state::{Change, Keyspace, Ledger, Stored, View};
-use crate::{Options, Result, SyncMode};
+use crate::{Error, Options, Result, SyncMode};
 
 /// After writing this much, a writer looks at how maintenance is keeping up.
 const REVIEW_BYTES: u64 = 64 << 10;
@@ -106,13 +106,18 @@ impl Engine {
         go_on: impl Fn() -> Result<()>,
     ) -> Result<Turn<'a>> {
         let writing = self.writing()?;
-        let state = writing.turn.lock();
-        go_on()?;
-        let view = self.view(guard)?;
-        self.check_syncs_work(writing)?;
-        if self.options.shared {
-            writing.control.lock_writes(writing.member, go_on)?;
-        }
+        let (state, view) = loop {
+            let state = if self.options.shared { writing.turn.lock_for_a_while() } else { Some(writing.turn.lock()) };
+            go_on()?;
+            if let Some(state) = state {
+                let view = self.view(guard)?;
+                self.check_syncs_work(writing)?;
+                if !self.options.shared || writing.control.lock_writes_for_a_while(writing.member)? {
+                    break (state, view);
+                }
+            }
+            Error::if_interrupted()?;
+        };
         let mut turn = Turn { engine: self, writing, state, guard, view, began_in_panic: thread::panicking() };
         if self.options.shared {
             self.catch_up()?;

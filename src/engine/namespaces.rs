@@ -50,7 +50,12 @@ impl Engine {
     ///
     /// The reservation precedes in the log whatever uses it, so it survives whenever that does.
     pub fn fresh_id(&self, guard: &Guard<'_>) -> Result<u64> {
-        let mut block = self.writing()?.ids.lock();
+        let mut block = loop {
+            match self.writing()?.ids.lock_for_a_while() {
+                Some(block) => break block,
+                None => Error::if_interrupted()?,
+            }
+        };
         if block.unused.is_empty() {
             block.size = (block.size * 2).clamp(1, MAX_ID_BLOCK);
             block.unused = self.reserve_ids(block.size, guard)?;

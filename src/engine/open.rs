@@ -59,7 +59,7 @@ impl Engine {
         let directory_lock = folder.try_lock(mode)?.ok_or_else(|| locked(&folder, options.shared))?;
         let control = Arc::new(Control::open_for_writing(&folder)?);
         while !control.try_lock_opening()? {
-            meter.advance(0)?;
+            meter.advance(0).and_then(|()| Error::if_interrupted())?;
             concurrency::sleep(Duration::from_millis(2));
         }
         let (mapped, synced) = (options.mmap, options.sync == SyncMode::Always);
@@ -81,7 +81,7 @@ impl Engine {
             if !options.shared {
                 // A dying process loses its locks one by one, so a shared writer may take this one for a peer.
                 // Finding the write lock held, it will clean up as it does after any dead peer.
-                control.lock_writes(settings.member, || Ok(()))?;
+                control.lock_writes(settings.member)?;
             }
             control.set(Word::OpenerPid, std::process::id().into());
             control.bump(Word::Generation);
@@ -189,7 +189,7 @@ fn unshare(folder: &Folder, segment: &Segment) -> Result<bool> {
 /// Opening is what lifts the ban on writes after a failed sync, here as for a first writer.
 fn forgive_failed_sync(control: &Control, member: u32) -> Result<()> {
     if control.get(Word::SyncFailed) != 0 {
-        control.lock_writes(member, || Ok(()))?;
+        control.lock_writes(member)?;
         control.set(Word::Doubtful, control.get(Word::Tail));
         control.set(Word::Unsettled, 1);
         control.set(Word::SyncFailed, 0);

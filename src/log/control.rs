@@ -9,10 +9,10 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, fence};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::names;
-use crate::concurrency::about_to_wait;
+use crate::concurrency::{INTERRUPT_PERIOD, about_to_wait};
 use crate::fs::{Access, ByteLocks, File, Folder, LockMode, Mapping};
 use crate::sys::threads;
 use crate::{Error, Result};
@@ -140,28 +140,39 @@ impl Control {
         self.write_lock().store(0, Release);
     }
 
-    /// Takes the lock that shared writers append under, from its owner if that has died. `go_on` can end the wait.
+    /// Takes the lock that shared writers append under, from its owner if that has died.
+    pub fn lock_writes(&self, member: u32) -> Result<()> {
+        while !self.lock_writes_for_a_while(member)? {
+            Error::if_interrupted()?;
+        }
+        Ok(())
+    }
+
+    /// As [`Control::lock_writes`]. False if it is time to see whether the wait should go on.
     #[inline]
-    pub fn lock_writes(&self, member: u32, go_on: impl Fn() -> Result<()>) -> Result<()> {
+    pub fn lock_writes_for_a_while(&self, member: u32) -> Result<bool> {
         let lock = self.write_lock();
         for attempt in 0..24 {
             if lock.compare_exchange(0, member, Acquire, Relaxed).is_ok() {
-                return Ok(());
+                return Ok(true);
             }
             (0..4 << attempt.min(4)).for_each(|_| spin_loop());
         }
         about_to_wait();
+        let began = Instant::now();
         loop {
             // Having slept, we cannot know that we were the only sleeper.
-            let Err(held) = lock.compare_exchange(0, member | SLEEPERS, Acquire, Relaxed) else { return Ok(()) };
-            go_on()?;
+            let Err(held) = lock.compare_exchange(0, member | SLEEPERS, Acquire, Relaxed) else { return Ok(true) };
+            if began.elapsed() >= INTERRUPT_PERIOD {
+                return Ok(false);
+            }
             if lock.compare_exchange(held, held | SLEEPERS, Relaxed, Relaxed).is_ok()
                 && !threads::wait_on(lock, held | SLEEPERS, OWNER_CHECK_PERIOD)
                 && !self.is_alive(held)?
                 && lock.compare_exchange(held | SLEEPERS, member | SLEEPERS, Acquire, Relaxed).is_ok()
             {
                 self.set(Word::Unsettled, 1);
-                return Ok(());
+                return Ok(true);
             }
         }
     }

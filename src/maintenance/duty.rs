@@ -71,7 +71,7 @@ impl Engine {
             if let Some(duty) = Duty::try_take(self, chores, false)? {
                 return Ok(duty);
             }
-            meter.advance(0)?;
+            meter.advance(0).and_then(|()| Error::if_interrupted())?;
             concurrency::sleep(Duration::from_millis(3));
         }
     }
