@@ -1,0 +1,114 @@
+"""Who may open a store beside whom, and stores that one version leaves to the other."""
+
+import pytest
+from binding import StoreError
+from workloads import sample
+
+ROLES = ["exclusive", "shared", "reader"]
+
+
+def end(db, how):
+    db.do("close") if how == "close" else db.peer.kill()
+
+
+@pytest.mark.parametrize("second_role", ROLES)
+@pytest.mark.parametrize("first_role", ROLES)
+@pytest.mark.parametrize("creator", [0, 1], ids=["made by first", "made by second"])
+def test_each_pair_of_roles(versions, path, both_find, creator, first_role, second_role):
+    one, other = versions
+    expected = sample(b"at first")
+    db = versions[creator].open("exclusive")
+    db.put_each(expected)
+    db.do("close")
+
+    first = one.open(first_role)
+    roles = [first_role, second_role]
+    if "exclusive" in roles and "reader" not in roles:
+        with pytest.raises(StoreError) as refusal:
+            other.open(second_role)
+        status, message = refusal.value.args
+        assert status == "HASHKV_LOCKED"
+        assert str(path) in message
+        assert f"process {first.peer.child.pid}" in message
+        handles = [first]
+    else:
+        handles = [first, other.open(second_role)]
+
+    for number, (db, role) in enumerate(zip(handles, roles, strict=False)):
+        if role != "reader":
+            changes = sample(b"from %d" % number, 200 - number * 50)
+            db.put_each(changes)
+            expected |= changes
+        assert [db.contents() for db in handles] == [expected] * len(handles)
+    for db in handles:
+        db.do("close")
+    both_find(expected)
+
+
+@pytest.mark.parametrize("how", ["close", "kill"])
+def test_the_last_shared_writer_keeps_an_exclusive_one_out(one, other, how):
+    first, last = one.open("shared"), other.open("shared")
+    end(first, how)
+    with pytest.raises(StoreError, match="HASHKV_LOCKED"):
+        one.open("exclusive")
+    last.put(b"key", b"value")
+    end(last, how)
+    assert one.open("exclusive").contents() == {b"key": b"value"}
+
+
+@pytest.mark.parametrize("how", ["close", "kill"])
+@pytest.mark.parametrize("role", ["exclusive", "shared"])
+def test_readers_follow_writers_that_take_turns(one, other, both_find, role, how):
+    one.open(role).do("close")
+    readers = [one.open("reader"), other.open("reader")]
+    for number, version in enumerate([other, one, other]):
+        expected = sample(b"turn %d" % number)
+        db = version.open(role)
+        db.put_each(expected)
+        db.do("compact")
+        end(db, how)
+        assert [reader.contents() for reader in readers] == [expected] * 2
+    both_find(expected)
+
+
+@pytest.mark.parametrize("how", ["close", "kill"])
+@pytest.mark.parametrize("options", ["mmap=true", "mmap=false"])
+def test_a_store_with_every_kind_of_file_changes_hands(one, other, path, both_find, options, how):
+    expected, ids, deadline = {}, [], None
+    for number, version in enumerate([one, other, one]):
+        db = version.open("exclusive", options)
+        lasting = db.namespace(b"lasting")
+        assert db.contents() == expected
+        assert lasting.deadline(b"lease") == deadline
+        assert db.namespace(b"dropped").contents() == {}
+
+        changes = sample(b"turn %d" % number, 3_000 - number * 1_000)
+        db.put_each(changes)
+        expected |= changes
+        db.delete(gone := b"key %d" % (2_500 + number))
+        del expected[gone]
+        db.namespace(b"dropped").put(b"key", b"value")
+        db.drop_namespace(b"dropped")
+        lasting.put(b"lease", b"value", 3_600_000)
+        deadline = lasting.deadline(b"lease")
+        ids.append(lasting.insert_record(b"record"))
+        assert lasting.count() == 1 + len(ids)
+        end(db, how)
+        if how == "close":
+            assert {".log", ".blob", ".hint", ".index"} <= {file.suffix for file in path.iterdir()}
+        both_find(expected)
+
+
+def test_backups_and_repairs_by_either(one, other, path, both_find):
+    copy, repaired = path.with_name("copy"), path.with_name("repaired")
+    writer = one.open("exclusive")
+    reader = other.open("reader")
+    for number, source in enumerate([reader, writer, reader]):
+        expected = sample(b"turn %d" % number)
+        writer.put_each(expected)
+        source.backup(copy)
+        both_find(expected, copy)
+        writer.do("compact")
+    writer.do("close")
+    reader.peer.process.repair(path, repaired)
+    both_find(expected, repaired)
