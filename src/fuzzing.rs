@@ -9,18 +9,19 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use crate::api::{Db, Reader, Scan, Writer};
+use crate::base::progress::Meter;
+use crate::base::tuning::Tuning;
+use crate::base::units::{parse_duration, parse_size};
+use crate::base::{Options, Result};
 use crate::log::codec::Decoder;
 use crate::log::header::{self, Header, bind};
 use crate::log::names::{self, Role};
 use crate::log::record::Head;
 use crate::log::{Draft, Manifest, Record, hint};
-use crate::progress::Meter;
 use crate::state::checkpoint::Directory;
 use crate::sys::cpu::crc32c;
 use crate::sys::disk::RealDisk;
-use crate::tuning::Tuning;
-use crate::unstable::{parse_duration, parse_size};
-use crate::{Db, Options, Reader, Result, Scan, Writer};
 
 const HEADER: usize = header::LEN as usize;
 const SETUP: &str = "the scratch folder is usable";
@@ -147,9 +148,9 @@ fn forge(folder: &Path, ending: &str, dropped: &[&str], input: &[u8], change: im
     let store = folder.join("store");
     fs::create_dir(&store).expect(SETUP);
     files.iter().for_each(|(name, bytes)| fs::write(store.join(name), bytes).expect(SETUP));
-    let _ = crate::verify(&store);
+    let _ = crate::api::verify(&store);
     if variant.is_multiple_of(8) {
-        let _ = crate::repair(&store, folder.join("repaired"));
+        let _ = crate::api::repair(&store, folder.join("repaired"));
     }
     if let Ok(db) = open(&store, variant) {
         for name in ["", "carts"] {
@@ -182,12 +183,12 @@ fn work(db: &Db) {
 /// A closed store of three segments, with every kind of record.
 fn specimen(path: &Path) -> std::io::Result<Vec<(String, Vec<u8>)>> {
     // A fixed seed gives the same tables in each process, so that an input can be replayed.
-    let folder = open(path, 0)?.store.engine()?.context.folder.clone();
+    let folder = open(path, 0)?.instance.engine()?.context().folder.clone();
     Manifest { hash_seed: 1, ..Manifest::read(&folder)? }.write(&folder)?;
     let db = open(path, 0)?;
     for round in 0..3 {
         if round > 0 {
-            db.store.enter(|engine, guard| engine.take_turn(guard)?.rotate())?;
+            db.instance.enter(|engine, guard| engine.lock_writes(guard)?.rotate())?;
         }
         db.namespace("dropped")?.put(&[0], b"value")?;
         db.drop_namespace("dropped")?;
@@ -196,7 +197,7 @@ fn specimen(path: &Path) -> std::io::Result<Vec<(String, Vec<u8>)>> {
         db.put(&[3], b"value")?;
         db.delete(&[1])?;
     }
-    db.store.engine()?.do_chores(false)?;
+    db.instance.engine()?.maintain(false)?;
     db.close()?;
     let kept = folder.list()?.into_iter().filter(|name| name != names::RESERVE);
     kept.map(|name| fs::read(path.join(&name)).map(|bytes| (name, bytes))).collect()

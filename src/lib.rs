@@ -17,22 +17,7 @@
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used))]
 
-// The public API.
-mod batch;
-mod cursor;
-mod db;
-mod error;
-mod options;
-mod progress;
-mod reader;
-mod scan;
-mod snapshot;
-mod stats;
-mod tools;
-mod transaction;
-mod units;
-mod value;
-mod writer;
+// The layers, from the top. Each imports only from those below it.
 
 // For this project's own program and Python package. It is no part of the API.
 #[cfg(feature = "cli")]
@@ -41,59 +26,46 @@ pub mod cli;
 #[cfg(feature = "ffi")]
 mod ffi;
 
-// The engine, each layer using only those below it.
-mod store;
+mod api;
+
+mod maintenance;
 
 mod engine;
-mod maintenance;
 
 mod state;
 
 mod index;
+
 mod log;
 
 mod fs;
 
+mod base;
+
 mod concurrency;
-mod limits;
+
 mod sys;
-mod tuning;
 
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 #[cfg(test)]
 mod tests;
 
-pub use batch::Batch;
+pub use api::{
+    BackupReport, Batch, Cursor, Db, Entry, Metadata, Pinned, Reader, RepairReport, Scan, SegmentStats, Snapshot,
+    Stats, SuspectKey, Transaction, ValueReader, ValueWriter, VerifyReport, Writer, record_key, repair,
+    repair_with_progress, verify, verify_with_progress,
+};
+pub use base::{Damage, Error, ErrorKind, MAX_KEY_LEN, MAX_VALUE_LEN, OnProgress, Options, Progress, Result, SyncMode};
 #[doc(hidden)]
 pub use concurrency::interruptible;
-pub use cursor::{Cursor, Entry};
-pub use db::Db;
-pub use error::{Damage, Error, ErrorKind, Result};
-pub use limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
-pub use options::{Options, SyncMode};
-pub use progress::{OnProgress, Progress};
-pub use reader::{Reader, record_key};
-pub use scan::Scan;
-pub use snapshot::Snapshot;
-pub use stats::{SegmentStats, Stats};
-pub use tools::backup::BackupReport;
-pub use tools::repair::{RepairReport, SuspectKey, repair, repair_with_progress};
-pub use tools::verify::{VerifyReport, verify, verify_with_progress};
-pub use transaction::Transaction;
-pub use value::{Metadata, Pinned, ValueReader, ValueWriter};
-pub use writer::Writer;
 
-/// The version of the file format that this library writes.
-const FORMAT_VERSION: u32 = 1;
-
-/// For this project's own command, bindings and tests. It is no part of the API, and may change in any release.
+/// For this project's own bindings and tests. It is no part of the API, and may change in any release.
 #[doc(hidden)]
 pub mod unstable {
+    pub use crate::base::FORMAT_VERSION;
+    pub use crate::base::units::{parse_duration, parse_size};
     pub use crate::concurrency::set_wait_hook;
-    pub use crate::units::{parse_duration, parse_size};
-
-    pub const FORMAT_VERSION: u32 = crate::FORMAT_VERSION;
 }
 
 /// Runs the samples in the manual.

@@ -1,18 +1,18 @@
 //! The engine's ways of sharing and waiting.
 
-mod bell;
 mod interrupt;
 mod lock;
 mod rcu;
+mod signal;
 
 use std::ops::Deref;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-pub use bell::Bell;
 pub use interrupt::{INTERRUPT_PERIOD, interruptible, is_interrupted, is_interruptible};
 pub use lock::Lock;
 pub use rcu::{Guard, Rcu, RcuCell};
+pub use signal::Signal;
 
 static WAIT_HOOK: OnceLock<fn()> = OnceLock::new();
 

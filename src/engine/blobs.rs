@@ -1,7 +1,7 @@
 //! A blob from its first byte until a record refers to it.
 
 use super::Engine;
-use crate::Result;
+use crate::base::Result;
 use crate::concurrency;
 use crate::log::blob::BlobWriter;
 use crate::log::{BlobRef, FileId, Word, reserve};
@@ -24,8 +24,8 @@ impl Engine {
         self.check_open()?;
         self.check_syncs_work(writing)?;
         let (log_bytes, unsynced) = {
-            let ledger = self.ledger.lock();
-            (ledger.view.segments.bytes(), ledger.backlog.as_ref().map_or(0, |backlog| backlog.unsynced_blobs.len()))
+            let state = self.state.lock();
+            (state.view.segments.bytes(), state.backlog.as_ref().map_or(0, |backlog| backlog.unsynced_blobs.len()))
         };
         if unsynced > MAX_UNSYNCED {
             self.sync_to(writing.control.get(Word::Tail))?;
@@ -41,8 +41,8 @@ impl Engine {
         let mut pending = PendingBlob { engine: self, id, reference: Vec::new(), is_kept: false };
         let blob = finished.map_err(|error| self.note_write_failure(error))?;
         pending.reference = blob.encode();
-        self.writing()?.traffic.add_blob(blob.len);
-        let delay = self.review(&self.ledger.lock(), blob.len);
+        self.writing()?.counters.add_blob(blob.len);
+        let delay = self.review(&self.state.lock(), blob.len);
         if !delay.is_zero() {
             concurrency::sleep(delay);
         }

@@ -1,10 +1,12 @@
 //! Time, for write times and expiry. It never decides the order of anything.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::{Error, ErrorKind, Result, sys};
+use crate::base::{Error, ErrorKind, Result};
+use crate::sys;
 
 const MAX_TTL: Duration = Duration::from_secs(1_000 * 366 * 86_400);
 

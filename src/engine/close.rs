@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use super::{Engine, Writing};
-use crate::Result;
+use crate::base::Result;
 
 impl Engine {
     /// The store is closed afterwards even if this fails. An error means that commits may not be durable.
@@ -33,15 +33,15 @@ impl Engine {
     fn stop(&self) {
         self.is_closing.store(true, Ordering::SeqCst);
         self.stop_maintenance();
-        // Whoever takes the turn after this sees that the store is closing.
-        self.writing.iter().for_each(|writing| drop(writing.turn.lock()));
+        // Whoever takes the write lock after this sees that the store is closing.
+        self.writing.iter().for_each(|writing| drop(writing.write_lock.lock()));
     }
 
     fn finish_writing(&self, writing: &Writing) -> Result<()> {
-        let guard = self.context.rcu.pin();
+        let guard = self.pin();
         // All but the sync only saves space or time.
         if !writing.control.has_other_writers().unwrap_or(true) {
-            let _ = self.take_turn_while(&guard, || Ok(())).and_then(|mut turn| turn.trim());
+            let _ = self.lock_writes_while(&guard, || Ok(())).and_then(|mut lock| lock.trim());
         }
         drop(guard);
         let synced = self.sync();
@@ -50,8 +50,8 @@ impl Engine {
     }
 
     fn leave(&self) {
-        self.ledger.lock().withdraw(&self.context.rcu.pin());
-        if let Some(control) = self.following.as_ref().and_then(|following| following.control()) {
+        self.state.lock().withdraw(&self.pin());
+        if let Some(control) = self.follower.as_ref().and_then(|follower| follower.control()) {
             control.leave();
         }
         if let Some(writing) = &self.writing {

@@ -1,4 +1,4 @@
-//! The serial part of a write: place the records in the log, then apply them to the ledger.
+//! The serial part of a write: place the records in the log, then apply them to the state.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, MutexGuard};
@@ -6,11 +6,10 @@ use std::time::Duration;
 use std::{mem, ptr, thread};
 
 use super::{Engine, Writing};
+use crate::base::{Error, Options, Result, SyncMode};
 use crate::concurrency::{self, Guard};
-use crate::index::KeyHash;
-use crate::log::{Append, Appender, Draft, Kind, Room, Segment, Summary, Word, reserve};
-use crate::state::{Change, Keyspace, Ledger, Stored, View};
-use crate::{Error, Options, Result, SyncMode};
+use crate::log::{Append, Appender, Draft, KeyHash, Kind, Room, Segment, Summary, Word, reserve};
+use crate::state::{Change, Keyspace, State, Stored, View};
 
 /// After writing this much, a writer looks at how maintenance is keeping up.
 const REVIEW_BYTES: u64 = 64 << 10;
@@ -18,7 +17,7 @@ const REVIEW_BYTES: u64 = 64 << 10;
 /// A thread that has made this many commits in a row counts as writing alone.
 const LONE_AFTER: u32 = 16;
 
-pub struct WriteState {
+pub struct AppendState {
     appender: Appender,
     writes_since_sync: u64,
     unreviewed_bytes: u64,
@@ -26,7 +25,7 @@ pub struct WriteState {
     streak: (usize, u32),
 }
 
-impl WriteState {
+impl AppendState {
     pub fn new(appender: Appender) -> Self {
         Self { appender, writes_since_sync: 0, unreviewed_bytes: 0, streak: (0, 0) }
     }
@@ -44,17 +43,17 @@ pub struct Write<'a> {
 }
 
 /// The right to append, among all threads and processes. While it is held, no key changes.
-pub struct Turn<'a> {
+pub struct WriteLock<'a> {
     engine: &'a Engine,
     writing: &'a Writing,
-    state: MutexGuard<'a, WriteState>,
+    tail: MutexGuard<'a, AppendState>,
     guard: &'a Guard<'a>,
     pub view: &'a View,
     /// A destructor may write while its thread unwinds from somebody else's panic.
     began_in_panic: bool,
 }
 
-/// What is left to do for a commit once the turn is over.
+/// What is left to do for a commit once the write lock is released.
 #[must_use]
 pub struct Receipt {
     end: u64,
@@ -89,47 +88,51 @@ impl<'a> Write<'a> {
 
 impl Engine {
     #[inline(always)]
-    pub fn take_turn<'a>(&'a self, guard: &'a Guard<'a>) -> Result<Turn<'a>> {
-        let turn = self.take_turn_while(guard, || self.check_open())?;
-        if self.ledger.has_deferred() {
-            drop(self.ledger.lock());
+    pub fn lock_writes<'a>(&'a self, guard: &'a Guard<'a>) -> Result<WriteLock<'a>> {
+        let lock = self.lock_writes_while(guard, || self.check_open())?;
+        if self.state.has_deferred() {
+            drop(self.state.lock());
             self.check_sound()?;
         }
-        Ok(turn)
+        Ok(lock)
     }
 
-    /// Unlike [`Engine::take_turn`], this leaves deferred puts out of the index.
+    /// Unlike [`Engine::lock_writes`], this leaves deferred puts out of the index.
     #[inline(always)]
-    pub(super) fn take_turn_while<'a>(
+    pub(super) fn lock_writes_while<'a>(
         &'a self,
         guard: &'a Guard<'a>,
         go_on: impl Fn() -> Result<()>,
-    ) -> Result<Turn<'a>> {
+    ) -> Result<WriteLock<'a>> {
         let writing = self.writing()?;
-        let (state, view) = loop {
-            let state = if self.options.shared { writing.turn.lock_for_a_while() } else { Some(writing.turn.lock()) };
+        let (tail, view) = loop {
+            let tail = if self.options.shared {
+                writing.write_lock.lock_for_a_while()
+            } else {
+                Some(writing.write_lock.lock())
+            };
             go_on()?;
-            if let Some(state) = state {
+            if let Some(tail) = tail {
                 let view = self.view(guard)?;
                 self.check_syncs_work(writing)?;
                 if !self.options.shared || writing.control.lock_writes_for_a_while(writing.member)? {
-                    break (state, view);
+                    break (tail, view);
                 }
             }
             Error::if_interrupted()?;
         };
-        let mut turn = Turn { engine: self, writing, state, guard, view, began_in_panic: thread::panicking() };
+        let mut lock = WriteLock { engine: self, writing, tail, guard, view, began_in_panic: thread::panicking() };
         if self.options.shared {
             self.catch_up()?;
-            turn.view = self.view(guard)?;
+            lock.view = self.view(guard)?;
         }
-        Ok(turn)
+        Ok(lock)
     }
 
     #[cold]
     fn note_panic(&self, writing: &Writing, guard: &Guard<'_>) {
         writing.control.set(Word::Unsettled, 1);
-        self.ledger.fail(&mut self.ledger.lock(), &"a write panicked", guard);
+        self.state.fail(&mut self.state.lock(), &"a write panicked", guard);
     }
 
     /// Does what must precede telling the caller that a commit is done.
@@ -145,7 +148,7 @@ impl Engine {
     }
 }
 
-impl Turn<'_> {
+impl WriteLock<'_> {
     /// Whether none of these keyspaces, taken from an earlier view, has been cleared or dropped since.
     #[inline(always)]
     pub fn still_has<'k>(&self, earlier: &View, keyspaces: impl IntoIterator<Item = &'k Keyspace>) -> bool {
@@ -154,17 +157,17 @@ impl Turn<'_> {
         ptr::eq(&*self.view.catalog, &*earlier.catalog) || keyspaces.into_iter().all(is_current)
     }
 
-    /// Commits a user's write whose `replaces` was looked up during this turn.
+    /// Commits a user's write whose `replaces` was looked up under the write lock.
     #[inline(always)]
     pub fn commit_one(&mut self, write: &mut Write<'_>, room: Room) -> Result<Receipt> {
-        let end = match self.state.appender.copy_if_ready(self.view.segments.active(), &mut write.draft) {
+        let end = match self.tail.appender.copy_if_ready(self.view.segments.active(), &mut write.draft) {
             Some(position) => {
                 write.position = position;
                 position + write.draft.len()
             }
             None => self.append(room, |append| write.place(append))?,
         };
-        self.publish(end, write.draft.len(), |ledger, view, guard| write.apply(ledger, view, write.replaces, guard))?;
+        self.publish(end, write.draft.len(), |state, view, guard| write.apply(state, view, write.replaces, guard))?;
         Ok(self.receipt([&write.draft].into_iter()))
     }
 
@@ -172,9 +175,9 @@ impl Turn<'_> {
     #[inline(always)]
     pub(super) fn commit_deferred(&mut self, draft: &mut Draft<'_>, hash: KeyHash) -> Result<Option<Receipt>> {
         let active = self.view.segments.active();
-        let Some(position) = self.state.appender.copy_if_ready(active, draft) else { return Ok(None) };
+        let Some(position) = self.tail.appender.copy_if_ready(active, draft) else { return Ok(None) };
         let put = Summary::new(&draft.label, hash, position, draft.len());
-        self.engine.ledger.defer(self.view, put, self.guard, || {
+        self.engine.state.defer(self.view, put, self.guard, || {
             active.commit_to(put.end());
             self.writing.control.set(Word::Tail, put.end());
         })?;
@@ -192,7 +195,7 @@ impl Turn<'_> {
     pub fn commit_unacknowledged(&mut self, writes: &mut [Write<'_>], room: Room) -> Result<()> {
         let end = self.append(room, |append| writes.iter_mut().try_for_each(|write| write.place(append)))?;
         let engine = self.engine;
-        self.publish(end, writes.iter().map(|write| write.draft.len()).sum(), |ledger, view, guard| {
+        self.publish(end, writes.iter().map(|write| write.draft.len()).sum(), |state, view, guard| {
             if writes.first().is_some_and(|first| first.draft.label.continues) {
                 let has_deletes = writes.iter().any(|write| write.draft.label.kind == Kind::DELETE);
                 engine.visibility.begin(writes[0].position, has_deletes);
@@ -201,7 +204,7 @@ impl Turn<'_> {
                 if let Some(Write { keyspace: Some(keyspace), hash, .. }) = writes.get(at + 8) {
                     keyspace.index.prefetch(*hash, guard);
                 }
-                write.apply(ledger, view, write.find_replaced(view, guard)?, guard)?;
+                write.apply(state, view, write.find_replaced(view, guard)?, guard)?;
             }
             engine.visibility.end();
             Ok(())
@@ -216,12 +219,12 @@ impl Turn<'_> {
 
     /// Gives back the blocks past the end of the log.
     pub fn trim(&mut self) -> Result<()> {
-        self.state.appender.close(&self.view.files, &self.view.segments)
+        self.tail.appender.close(&self.view.files, &self.view.segments)
     }
 
     #[inline(never)]
     fn append(&mut self, room: Room, mut place: impl FnMut(&mut Append<'_>) -> Result<()>) -> Result<u64> {
-        let (appender, View { files, segments, .. }) = (&mut self.state.appender, self.view);
+        let (appender, View { files, segments, .. }) = (&mut self.tail.appender, self.view);
         loop {
             let outcome = appender.begin(files, segments, room).and_then(|mut append| {
                 place(&mut append)?;
@@ -241,50 +244,50 @@ impl Turn<'_> {
         &mut self,
         end: u64,
         bytes: u64,
-        apply: impl FnOnce(&mut Ledger, &View, &Guard<'_>) -> Result<()>,
+        apply: impl FnOnce(&mut State, &View, &Guard<'_>) -> Result<()>,
     ) -> Result<()> {
         let (engine, guard) = (self.engine, self.guard);
-        let mut ledger = engine.ledger.lock();
-        if let Some(begun) = self.state.appender.take_begun() {
-            self.add_segments(&mut ledger, begun)?;
+        let mut state = engine.state.lock();
+        if let Some(begun) = self.tail.appender.take_begun() {
+            self.add_segments(&mut state, begun)?;
         }
         self.view.segments.active().commit_to(end);
         self.writing.control.set(Word::Tail, end);
-        if let Err(error) = apply(&mut ledger, self.view, guard) {
-            return Err(engine.ledger.fail(&mut ledger, &error, guard));
+        if let Err(error) = apply(&mut state, self.view, guard) {
+            return Err(engine.state.fail(&mut state, &error, guard));
         }
-        ledger.position = end;
-        if let Some(following) = &engine.following {
-            following.note_applied(end);
+        state.position = end;
+        if let Some(follower) = &engine.follower {
+            follower.note_applied(end);
         }
-        drop(ledger);
+        drop(state);
         self.note_published(bytes);
         Ok(())
     }
 
     #[inline(always)]
     fn note_published(&self, bytes: u64) {
-        self.writing.traffic.add_log(bytes);
+        self.writing.counters.add_log(bytes);
         self.writing.syncer.note_unsynced();
     }
 
     #[cold]
-    fn add_segments(&mut self, ledger: &mut Ledger, begun: Vec<(u64, Arc<Segment>)>) -> Result<()> {
+    fn add_segments(&mut self, state: &mut State, begun: Vec<(u64, Arc<Segment>)>) -> Result<()> {
         let mut sealed = self.view.segments.active();
         for (sealed_at, next) in &begun {
             sealed.commit_to(*sealed_at);
             sealed = next;
         }
-        ledger.add_segments(begun.into_iter().map(|(_, segment)| segment), self.guard);
+        state.add_segments(begun.into_iter().map(|(_, segment)| segment), self.guard);
         self.view = self.engine.view(self.guard)?;
         self.engine.maintenance.wake();
         Ok(())
     }
 
-    /// Several writers overlap their cache misses with each other, outside the turn. Only a lone one gains by deferring.
+    /// Several writers overlap their cache misses with each other, outside the write lock. Only a lone one gains by deferring.
     #[inline(always)]
     fn note_writer(&mut self) {
-        let (thread, (last, commits)) = (self.guard.thread(), &mut self.state.streak);
+        let (thread, (last, commits)) = (self.guard.thread(), &mut self.tail.streak);
         if *last != thread {
             if *commits == LONE_AFTER {
                 self.writing.lone_writer.store(0, Relaxed);
@@ -303,19 +306,19 @@ impl Turn<'_> {
     #[inline(always)]
     fn receipt<'d>(&mut self, drafts: impl ExactSizeIterator<Item = &'d Draft<'d>> + Clone) -> Receipt {
         self.note_writer();
-        let (engine, state) = (self.engine, &mut *self.state);
+        let (engine, tail) = (self.engine, &mut *self.tail);
         let user_bytes = drafts.clone().map(|draft| draft.key.len() + draft.value.len()).sum::<usize>();
-        self.writing.traffic.add_user(user_bytes as u64);
-        state.unreviewed_bytes += drafts.clone().map(Draft::len).sum::<u64>();
-        let delay = match state.unreviewed_bytes {
-            REVIEW_BYTES.. => engine.review(&engine.ledger.lock(), mem::take(&mut state.unreviewed_bytes)),
+        self.writing.counters.add_user(user_bytes as u64);
+        tail.unreviewed_bytes += drafts.clone().map(Draft::len).sum::<u64>();
+        let delay = match tail.unreviewed_bytes {
+            REVIEW_BYTES.. => engine.review(&engine.state.lock(), mem::take(&mut tail.unreviewed_bytes)),
             _ => Duration::ZERO,
         };
         let mut must_sync = engine.options.sync == SyncMode::Always;
         if let Some(every) = engine.options.sync_every {
-            state.writes_since_sync += drafts.len() as u64;
-            if state.writes_since_sync >= every.get() {
-                (state.writes_since_sync, must_sync) = (0, true);
+            tail.writes_since_sync += drafts.len() as u64;
+            if tail.writes_since_sync >= every.get() {
+                (tail.writes_since_sync, must_sync) = (0, true);
             }
         }
         Receipt { end: self.view.segments.active().end(), must_sync, delay }
@@ -335,17 +338,17 @@ impl Write<'_> {
     }
 
     #[inline(always)]
-    fn apply(&self, ledger: &mut Ledger, view: &View, old: Option<Stored>, guard: &Guard<'_>) -> Result<()> {
+    fn apply(&self, state: &mut State, view: &View, old: Option<Stored>, guard: &Guard<'_>) -> Result<()> {
         let segment = view.segments.covering(self.position).unwrap_or(view.segments.active());
         let change = Change { segment, summary: self.summary(), key: self.draft.key, value: self.draft.value };
         match self.keyspace {
-            Some(keyspace) => ledger.apply_to_key(keyspace, &change, old, guard),
-            None => ledger.apply_other(&change, guard),
+            Some(keyspace) => state.apply_to_key(keyspace, &change, old, guard),
+            None => state.apply_other(&change, guard),
         }
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for WriteLock<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         if thread::panicking() && !self.began_in_panic {

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
+use crate::base::{Error, ErrorKind, Result};
 use crate::fs::{Access, Folder, SyncPoint};
-use crate::log::header;
 use crate::log::names::{self, Role};
-use crate::log::{FileId, Manifest, SegmentFiles, watermark};
-use crate::{Error, ErrorKind, Result};
+use crate::log::{FileId, Manifest, SegmentFiles, header, watermark};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Contents {

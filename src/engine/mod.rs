@@ -1,83 +1,122 @@
 //! One open store in one process.
 //!
-//! Locks, outermost first: maintenance duty, record ids, the write turn, the ledger. Readers wait for none of them.
+//! Locks, outermost first: maintenance duty, record ids, the write lock, the state. Readers wait for none of them.
 
 mod blobs;
 mod clock;
 mod close;
 mod commit;
+mod counters;
 mod create;
 mod follow;
-mod moment;
 mod namespaces;
 mod open;
 mod read;
 mod read_many;
+mod snapshot;
 mod sync;
-mod traffic;
 mod visibility;
 mod write;
 
 use std::collections::HashSet;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, MutexGuard};
 
 pub use blobs::PendingBlob;
 pub use clock::Clock;
-pub use commit::{Turn, Write};
+pub use commit::{Write, WriteLock};
 pub use create::{Contents, survey};
-pub use moment::Moment;
 pub use read::{Hit, Payload};
+pub use snapshot::SnapshotView;
 pub use write::Edit;
 
-use self::commit::WriteState;
-use self::follow::Following;
+use self::commit::AppendState;
+use self::counters::WriteCounters;
+use self::follow::Follower;
 use self::namespaces::IdBlock;
 use self::sync::Syncer;
-use self::traffic::Traffic;
 use self::visibility::Visibility;
+use crate::base::{Error, ErrorKind, Options, Result};
 use crate::concurrency::{Guard, Lock, Padded, RcuCell};
 use crate::log::{Control, FileId};
 use crate::maintenance::Maintenance;
-use crate::state::{Context, History, LedgerLock, View};
-use crate::{Error, ErrorKind, Options, Result};
+use crate::state::{Context, History, State, StateLock, View};
 
 pub struct Engine {
-    pub options: Options,
-    pub context: Context,
-    pub clock: Clock,
-    pub ledger: LedgerLock,
-    pub maintenance: Maintenance,
-    pub history: Arc<History>,
-    /// The ledger's view, for readers. Empty once the engine has closed or failed.
-    view: Arc<RcuCell<View>>,
-    visibility: Padded<Visibility>,
-    /// Present if other processes may write.
-    following: Option<Following>,
-    /// Present unless read-only.
-    writing: Option<Writing>,
+    // These never change.
+    options: Options,
+    context: Context,
     /// Whether this is a forked child's stand-in for its parent's exclusive handle.
     is_inherited: bool,
+    /// Present if other processes may write. Changed under the state's lock.
+    follower: Option<Follower>,
+    /// Present unless read-only.
+    writing: Option<Writing>,
+
+    /// Has its own lock.
+    state: StateLock,
+    /// The state's view, for readers. Replaced under the state's lock, and empty once the engine has closed or failed.
+    view: Arc<RcuCell<View>>,
+    /// Changed under the state's lock.
+    visibility: Padded<Visibility>,
+    /// Changed under the state's lock, and read under locks of its own.
+    history: Arc<History>,
+    /// Has its own lock.
+    clock: Clock,
+    pub maintenance: Maintenance,
+    /// Set once.
     is_closing: AtomicBool,
-    /// Whether the close has finished.
     has_closed: Lock<bool>,
 }
 
+/// What only a writer has.
 pub struct Writing {
+    /// Shared with other processes, and touched only atomically.
     pub control: Arc<Control>,
     pub member: u32,
+    /// Has its own lock.
     pub syncer: Syncer,
-    pub traffic: Padded<Traffic>,
+    pub counters: Padded<WriteCounters>,
     /// Blobs being written, which no record refers to yet.
     pub pending_blobs: Lock<HashSet<FileId>>,
-    /// The thread that has made all the latest commits, if its puts may be deferred; else zero.
+    /// The thread that has made all the latest commits, if its puts may be deferred; else zero. Set under `write_lock`.
     lone_writer: Padded<AtomicUsize>,
-    turn: Padded<Lock<WriteState>>,
+    write_lock: Padded<Lock<AppendState>>,
     ids: Lock<IdBlock>,
     directory_lock: Lock<Option<Box<dyn Send + Sync>>>,
 }
 
 impl Engine {
+    #[inline(always)]
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    #[inline(always)]
+    pub fn context(&self) -> &Context {
+        &self.context
+    }
+
+    #[inline(always)]
+    pub fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
+    pub fn history(&self) -> &History {
+        &self.history
+    }
+
+    /// Locks the state, with every commit of this process applied.
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    /// While the result lives, nothing that is read through it is freed.
+    #[inline]
+    pub fn pin(&self) -> Guard<'_> {
+        self.context.rcu.pin()
+    }
+
     #[inline]
     pub fn view<'a>(&'a self, guard: &'a Guard<'_>) -> Result<&'a View> {
         self.view.get(guard).ok_or_else(|| self.check_sound().err().unwrap_or_else(Error::closed))
@@ -108,8 +147,8 @@ impl Engine {
         Error::new(ErrorKind::ReadOnly, format!("cannot write to store {:?}: {remedy}", self.context.folder.path()))
     }
 
-    /// For work that goes to the ledger directly, and so would miss that there is no view.
+    /// For work that goes to the state directly, and so would miss that there is no view.
     pub fn check_sound(&self) -> Result<()> {
-        self.ledger.check_sound()
+        self.state.check_sound()
     }
 }

@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use super::commit::Receipt;
-use super::{Engine, Turn, Write};
+use super::{Engine, Write, WriteLock};
+use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::Guard;
 use crate::log::{Draft, Kind, Label, Room};
-use crate::{Error, ErrorKind, Result};
 
 const MAX_ID_BLOCK: u64 = 4_096;
 
@@ -24,24 +24,25 @@ impl Engine {
         if self.view(guard)?.catalog.get(name).is_some() {
             return Ok(());
         }
-        self.commit_if(guard, |turn| {
-            turn.view.catalog.get(name).is_none().then(|| self.bind(turn, name, Room::Ordinary))
+        self.commit_if(guard, |lock| {
+            lock.view.catalog.get(name).is_none().then(|| self.bind(lock, name, Room::Ordinary))
         })
         .map(drop)
     }
 
     pub fn clear(&self, name: &str, guard: &Guard<'_>) -> Result<()> {
-        self.commit_if(guard, |turn| {
-            turn.view.catalog.get(name).is_some().then(|| self.bind(turn, name, Room::Reserve))
+        self.commit_if(guard, |lock| {
+            lock.view.catalog.get(name).is_some().then(|| self.bind(lock, name, Room::Reserve))
         })?;
         self.maintenance.wake();
         Ok(())
     }
 
     pub fn drop_namespace(&self, name: &str, guard: &Guard<'_>) -> Result<bool> {
-        let drop_it =
-            |turn: &mut Turn<'_>| turn.commit(&mut [self.record(Kind::DROP_NAMESPACE, 0, name, &[])], Room::Reserve);
-        let existed = self.commit_if(guard, |turn| turn.view.catalog.get(name).is_some().then(|| drop_it(turn)))?;
+        let drop_it = |lock: &mut WriteLock<'_>| {
+            lock.commit(&mut [self.record(Kind::DROP_NAMESPACE, 0, name, &[])], Room::Reserve)
+        };
+        let existed = self.commit_if(guard, |lock| lock.view.catalog.get(name).is_some().then(|| drop_it(lock)))?;
         self.maintenance.wake();
         Ok(existed)
     }
@@ -65,11 +66,11 @@ impl Engine {
     }
 
     pub fn reserve_ids(&self, count: u64, guard: &Guard<'_>) -> Result<Range<u64>> {
-        let mut turn = self.take_turn(guard)?;
-        let first = self.ledger.lock().id_ceiling;
+        let mut lock = self.lock_writes(guard)?;
+        let first = self.state.lock().id_ceiling;
         let ceiling =
             first.checked_add(count).ok_or_else(|| Error::new(ErrorKind::TooLarge, "record ids have run out"))?;
-        turn.commit_unacknowledged(
+        lock.commit_unacknowledged(
             &mut [self.record(Kind::RESERVE_IDS, 0, "", &ceiling.to_le_bytes())],
             Room::Ordinary,
         )?;
@@ -80,15 +81,15 @@ impl Engine {
     fn commit_if(
         &self,
         guard: &Guard<'_>,
-        commit: impl FnOnce(&mut Turn<'_>) -> Option<Result<Receipt>>,
+        commit: impl FnOnce(&mut WriteLock<'_>) -> Option<Result<Receipt>>,
     ) -> Result<bool> {
-        let receipt = commit(&mut self.take_turn(guard)?).transpose()?;
+        let receipt = commit(&mut self.lock_writes(guard)?).transpose()?;
         receipt.map_or(Ok(false), |receipt| self.acknowledge(receipt).map(|()| true))
     }
 
-    fn bind(&self, turn: &mut Turn<'_>, name: &str, room: Room) -> Result<Receipt> {
-        let keyspace = self.ledger.lock().next_keyspace;
-        turn.commit(&mut [self.record(Kind::BIND_NAMESPACE, keyspace, name, &[])], room)
+    fn bind(&self, lock: &mut WriteLock<'_>, name: &str, room: Room) -> Result<Receipt> {
+        let keyspace = self.state.lock().next_keyspace;
+        lock.commit(&mut [self.record(Kind::BIND_NAMESPACE, keyspace, name, &[])], room)
     }
 
     fn record<'a>(&self, kind: Kind, keyspace: u64, key: &'a str, value: &'a [u8]) -> Write<'a> {

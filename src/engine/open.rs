@@ -4,19 +4,19 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::commit::WriteState;
+use super::commit::AppendState;
 use super::create::{Contents, create, survey};
-use super::follow::{Following, recover};
+use super::follow::{Follower, recover};
 use super::sync::Syncer;
 use super::{Clock, Engine, Writing};
+use crate::base::progress::Meter;
+use crate::base::tuning::Tuning;
+use crate::base::{Error, ErrorKind, Options, Result, SyncMode};
 use crate::concurrency::{self, Lock, Padded, RcuCell};
 use crate::fs::{Access, Disk, Folder, LockMode, SyncPoint};
 use crate::log::{AppendSettings, Appender, Control, Manifest, Segment, Word};
 use crate::maintenance::Maintenance;
-use crate::progress::Meter;
-use crate::state::{Context, LedgerLock, Loaded};
-use crate::tuning::Tuning;
-use crate::{Error, ErrorKind, Options, Result, SyncMode};
+use crate::state::{Context, Loaded, StateLock};
 
 impl Engine {
     pub fn open(
@@ -48,10 +48,10 @@ impl Engine {
 
     fn open_reader(folder: Arc<Folder>, options: Options, tuning: Tuning, meter: &mut Meter<'_>) -> Result<Self> {
         let context = Context::new(folder.clone(), &Manifest::read(&folder)?, options.mmap, tuning);
-        let following = Following::new(None);
-        let (loaded, standing) = following.load(&context, false, meter)?;
-        following.note_loaded(standing);
-        Ok(Self::assemble(options, context, loaded, Some(following), None))
+        let follower = Follower::new(None);
+        let (loaded, loaded_at) = follower.load(&context, false, meter)?;
+        follower.note_loaded(loaded_at);
+        Ok(Self::assemble(options, context, loaded, Some(follower), None))
     }
 
     fn open_writer(folder: Arc<Folder>, options: Options, tuning: Tuning, meter: &mut Meter<'_>) -> Result<Self> {
@@ -74,7 +74,7 @@ impl Engine {
             create(&folder, tuning.first_position, settings.capacity(folder.free_bytes()?))?;
         }
         let context = Context::new(folder.clone(), &Manifest::read(&folder)?, options.mmap, tuning);
-        let following = options.shared.then(|| Following::new(Some(control.clone())));
+        let follower = options.shared.then(|| Follower::new(Some(control.clone())));
 
         let mut announce = || {
             settings.member = control.join()?;
@@ -88,16 +88,16 @@ impl Engine {
             control.unlock_opening();
             Ok::<_, Error>(settings.member)
         };
-        let loaded = match &following {
-            Some(following) if control.overlaps_other_writers()? => {
+        let loaded = match &follower {
+            Some(follower) if control.overlaps_other_writers()? => {
                 forgive_failed_sync(&control, announce()?)?;
-                let (loaded, standing) = following.load(&context, true, meter)?;
-                following.note_loaded(standing);
+                let (loaded, loaded_at) = follower.load(&context, true, meter)?;
+                follower.note_loaded(loaded_at);
                 loaded
             }
             _ => {
                 let loaded = take_charge(&context, &control, meter)?;
-                following.iter().for_each(|following| following.note_applied(loaded.ledger.position));
+                follower.iter().for_each(|follower| follower.note_applied(loaded.state.position));
                 announce()?;
                 loaded
             }
@@ -105,35 +105,35 @@ impl Engine {
         let writing = Writing {
             member: settings.member,
             syncer: Syncer::new(),
-            traffic: Padded::default(),
+            counters: Padded::default(),
             lone_writer: Padded::default(),
             pending_blobs: Lock::default(),
-            turn: Padded(Lock::new(WriteState::new(Appender::new(settings, control.clone())))),
+            write_lock: Padded(Lock::new(AppendState::new(Appender::new(settings, control.clone())))),
             ids: Lock::default(),
             directory_lock: Lock::new(Some(directory_lock)),
             control,
         };
-        Ok(Self::assemble(options, context, loaded, following, Some(writing)))
+        Ok(Self::assemble(options, context, loaded, follower, Some(writing)))
     }
 
     fn assemble(
         options: Options,
         context: Context,
         loaded: Loaded,
-        following: Option<Following>,
+        follower: Option<Follower>,
         writing: Option<Writing>,
     ) -> Self {
-        let Loaded { mut ledger, manifest, .. } = loaded;
+        let Loaded { mut state, manifest, .. } = loaded;
         let view = Arc::new(RcuCell::default());
-        ledger.publish_to(view.clone(), &context.rcu.pin());
+        state.publish_to(view.clone(), &context.rcu.pin());
         Self {
             clock: Clock::new(manifest.expired_through, context.tuning.clock.clone()),
             maintenance: Maintenance::new(&manifest),
-            history: ledger.history.clone(),
-            ledger: LedgerLock::new(ledger),
+            history: state.history.clone(),
+            state: StateLock::new(state),
             view,
             visibility: Padded::default(),
-            following,
+            follower,
             writing,
             is_inherited: false,
             is_closing: false.into(),
@@ -150,10 +150,10 @@ impl Engine {
 /// Nothing is written to the log yet, so that a store on a full or failing disk still opens.
 fn take_charge(context: &Context, control: &Control, meter: &mut Meter<'_>) -> Result<Loaded> {
     let (mut loaded, mut synced) = recover(context, true, meter)?;
-    if unshare(&context.folder, loaded.ledger.view.segments.active())? {
+    if unshare(&context.folder, loaded.state.view.segments.active())? {
         (loaded, synced) = recover(context, true, meter)?;
     }
-    let end = loaded.ledger.position;
+    let end = loaded.state.position;
     control.reset_write_lock();
     let words = [
         (Word::Unsettled, 1),

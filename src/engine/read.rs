@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::visibility::Stamp;
+use crate::base::error::MissingFiles;
+use crate::base::{Result, limits};
 use crate::concurrency::Guard;
-use crate::error::MissingFiles;
-use crate::index::{KeyHash, Table};
+use crate::index::Table;
 use crate::log::blob::BlobReader;
-use crate::log::{BlobRef, Kind, Segment, names};
+use crate::log::{BlobRef, KeyHash, Kind, Segment, names};
 use crate::state::{Found, View};
-use crate::{Result, limits};
 
 /// A value that is present and has not expired.
 #[derive(Clone, Copy)]
@@ -30,23 +30,23 @@ pub enum Payload<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Lookups {
+pub(super) enum Pattern {
     OneByOne,
-    /// The buckets have been prefetched, so a table's sieve would only add a cache miss.
+    /// The buckets have been prefetched, so a table's Bloom filter would only add a cache miss.
     Pipelined,
 }
 
 /// Where a key's record was when the index was read, if it had one.
 #[derive(Clone, Copy)]
-pub(super) struct Aim<'a> {
+pub(super) struct Lookup<'a> {
     stamp: Stamp,
     record: Option<(&'a Arc<Segment>, u64)>,
 }
 
-impl<'a> Aim<'a> {
+impl<'a> Lookup<'a> {
     #[inline(always)]
-    pub(super) fn record_of(aim: Option<Self>) -> Option<(&'a Arc<Segment>, u64)> {
-        aim?.record
+    pub(super) fn record_of(lookup: Option<Self>) -> Option<(&'a Arc<Segment>, u64)> {
+        lookup?.record
     }
 }
 
@@ -75,11 +75,11 @@ impl Engine {
         mut visit: impl FnMut(Option<Hit<'_>>) -> Result<T>,
     ) -> Result<T> {
         self.catch_up()?;
-        let aim = self.aim(namespace, hash, Lookups::OneByOne, guard);
-        if let Some((segment, position)) = Aim::record_of(aim) {
+        let lookup = self.look_up(namespace, hash, Pattern::OneByOne, guard);
+        if let Some((segment, position)) = Lookup::record_of(lookup) {
             segment.prefetch(position);
         }
-        match self.find_quickly(aim, key) {
+        match self.find_quickly(lookup, key) {
             Some(Some(found)) => {
                 if let Some(hit) = self.hit(&found)? {
                     return visit(Some(hit));
@@ -93,47 +93,47 @@ impl Engine {
 
     /// The first half of nearly every lookup: reading the index. `None` if that will not do.
     #[inline(always)]
-    pub(super) fn aim<'a>(
+    pub(super) fn look_up<'a>(
         &'a self,
         namespace: &str,
         hash: KeyHash,
-        lookups: Lookups,
+        pattern: Pattern,
         guard: &'a Guard<'_>,
-    ) -> Option<Aim<'a>> {
+    ) -> Option<Lookup<'a>> {
         let stamp = self.visibility.stamp();
         let view = self.view.get(guard)?;
         let index = &view.catalog.get(namespace)?.index;
-        if self.ledger.deferred(hash).is_some() {
+        if self.state.deferred(hash).is_some() {
             return None;
         }
-        let (absent, sifts) = (Aim { stamp, record: None }, lookups == Lookups::OneByOne);
+        let (absent, uses_bloom) = (Lookup { stamp, record: None }, pattern == Pattern::OneByOne);
         let Some(table) = index.table(hash.shard(), guard).ok()? else { return Some(absent) };
-        if sifts {
-            if table.sieve().rules_out(hash.tag()) {
+        if uses_bloom {
+            if table.bloom().rules_out(hash.tag()) {
                 return Some(absent);
             }
             table.prefetch(hash.tag());
         }
         let Some(location) = table.probe(hash.tag()).next() else {
-            if sifts && table.sieve().note_miss() {
-                self.fill_sieve(table);
+            if uses_bloom && table.bloom().note_miss() {
+                self.fill_bloom(table);
             }
             return Some(absent);
         };
         let (segment, position) = view.segments.resolve(location)?;
-        Some(Aim { stamp, record: Some((segment, position)) })
+        Some(Lookup { stamp, record: Some((segment, position)) })
     }
 
     /// A reader never waits for a writer, so this may be left to a later one.
     #[cold]
-    fn fill_sieve(&self, table: &Table) {
-        self.ledger.if_unlocked(|| table.fill_sieve());
+    fn fill_bloom(&self, table: &Table) {
+        self.state.if_unlocked(|| table.fill_bloom());
     }
 
     /// The second half: no candidate or a sound small record in a mapping, and no commit in the way. Else `None`.
     #[inline(always)]
-    pub(super) fn find_quickly<'a>(&self, aim: Option<Aim<'a>>, key: &[u8]) -> Option<Option<Found<'a>>> {
-        let Aim { stamp, record } = aim?;
+    pub(super) fn find_quickly<'a>(&self, lookup: Option<Lookup<'a>>, key: &[u8]) -> Option<Option<Found<'a>>> {
+        let Lookup { stamp, record } = lookup?;
         let Some((segment, position)) = record else { return self.visibility.confirms(stamp, None).then_some(None) };
         let record = segment.small_put(position)?;
         (record.key() == key && self.visibility.confirms(stamp, Some(position)))
@@ -183,7 +183,7 @@ impl Engine {
             let view = self.view(guard)?;
             let Some(keyspace) = view.catalog.get(namespace) else { return Ok(None) };
             let (mut found, mut is_stale) = (None, false);
-            let deferred = self.ledger.deferred(hash);
+            let deferred = self.state.deferred(hash);
             for location in deferred.into_iter().chain(keyspace.index.candidates(hash, guard)?) {
                 let Some((segment, position)) = view.segments.resolve(location) else {
                     is_stale = true;
@@ -200,7 +200,7 @@ impl Engine {
             } else if self.visibility.confirms(stamp, found.as_ref().map(|found| found.record.position)) {
                 return Ok(found);
             } else if self.visibility.is_in_progress() {
-                drop(self.ledger.lock());
+                drop(self.state.lock());
             }
         }
     }
@@ -254,7 +254,7 @@ impl Engine {
     /// The keys of a namespace, those that have expired but are not yet swept included.
     pub fn count(&self, namespace: &str, guard: &Guard<'_>) -> Result<u64> {
         self.catch_up()?;
-        let _between_commits = self.ledger.lock();
+        let _between_commits = self.state.lock();
         Ok(self.view(guard)?.catalog.get(namespace).map_or(0, |keyspace| keyspace.index.len()))
     }
 }

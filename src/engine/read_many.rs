@@ -2,15 +2,15 @@
 
 use std::ops::Range;
 
-use super::read::{Aim, Lookups};
+use super::read::{Lookup, Pattern};
 use super::{Engine, Hit};
-use crate::Result;
+use crate::base::Result;
 use crate::concurrency::Guard;
-use crate::index::KeyHash;
+use crate::log::KeyHash;
 use crate::sys::cpu::PREFETCH_GROUP;
 
 /// How many groups of keys each stage is behind the first, which hashes and prefetches the index.
-const AIMING: usize = 2;
+const LOOKING_UP: usize = 2;
 const FETCHING_THE_REST: usize = 3;
 const READING: usize = 4;
 const RING: usize = ((READING + 1) * PREFETCH_GROUP).next_power_of_two();
@@ -26,7 +26,7 @@ impl Engine {
     ) -> Result<()> {
         self.catch_up()?;
         let keyspace = self.view(guard)?.catalog.get(namespace);
-        let (mut hashes, mut aims) = ([KeyHash::default(); RING], [None; RING]);
+        let (mut hashes, mut lookups) = ([KeyHash::default(); RING], [None; RING]);
         for step in 0..keys.len().div_ceil(PREFETCH_GROUP) + READING {
             let group = |behind: usize| -> Range<usize> {
                 let start = |step: usize| keys.len().min(step.saturating_sub(behind) * PREFETCH_GROUP);
@@ -36,19 +36,19 @@ impl Engine {
             if let Some(keyspace) = keyspace {
                 group(0).for_each(|at| keyspace.index.prefetch(hashes[at % RING], guard));
             }
-            // Without a mapping every record is read the careful way, and aiming would be wasted.
-            let aimed = if self.options.mmap { group(AIMING) } else { 0..0 };
-            for at in aimed.clone() {
-                aims[at % RING] = self.aim(namespace, hashes[at % RING], Lookups::Pipelined, guard);
+            // Without a mapping every record is read the careful way, and a first lookup would be wasted.
+            let looked_up = if self.options.mmap { group(LOOKING_UP) } else { 0..0 };
+            for at in looked_up.clone() {
+                lookups[at % RING] = self.look_up(namespace, hashes[at % RING], Pattern::Pipelined, guard);
             }
-            for (segment, position) in group(AIMING).filter_map(|at| Aim::record_of(aims[at % RING])) {
+            for (segment, position) in group(LOOKING_UP).filter_map(|at| Lookup::record_of(lookups[at % RING])) {
                 segment.prefetch_start(position);
             }
-            for (segment, position) in group(FETCHING_THE_REST).filter_map(|at| Aim::record_of(aims[at % RING])) {
+            for (segment, position) in group(FETCHING_THE_REST).filter_map(|at| Lookup::record_of(lookups[at % RING])) {
                 segment.prefetch(position);
             }
             for at in group(READING) {
-                match self.find_quickly(aims[at % RING], keys[at]) {
+                match self.find_quickly(lookups[at % RING], keys[at]) {
                     Some(Some(found)) => {
                         if let Some(hit) = self.hit(&found)? {
                             visit(at, Some(hit))?;
@@ -62,9 +62,9 @@ impl Engine {
                     None => {}
                 }
                 self.read_carefully(namespace, (keys[at], hashes[at % RING]), guard, &mut |hit| visit(at, hit))?;
-                // That read was later than the aims of the next keys.
-                for next in at + 1..aimed.end {
-                    aims[next % RING] = self.aim(namespace, hashes[next % RING], Lookups::Pipelined, guard);
+                // That read was later than the lookups of the next keys.
+                for next in at + 1..looked_up.end {
+                    lookups[next % RING] = self.look_up(namespace, hashes[next % RING], Pattern::Pipelined, guard);
                 }
             }
         }

@@ -3,17 +3,17 @@
 use std::sync::{Condvar, PoisonError};
 
 use super::{Engine, Writing};
-use crate::concurrency::{Bell, Lock, about_to_wait};
+use crate::base::{Error, ErrorKind, Result};
+use crate::concurrency::{Lock, Signal, about_to_wait};
 use crate::fs::{Access, File, SyncPoint};
 use crate::log::{BlobRef, FileId, Segment, Word, watermark};
-use crate::{Error, ErrorKind, Result};
 
 pub struct Syncer {
     /// `None` while a thread is syncing with it.
     files: Lock<Option<SyncFiles>>,
     finished: Condvar,
     /// Rung by each commit, for the thread that syncs at intervals.
-    pub unsynced: Bell,
+    pub unsynced: Signal,
 }
 
 #[derive(Default)]
@@ -32,7 +32,7 @@ struct Loan<'a> {
 impl Syncer {
     pub fn new() -> Self {
         let files = SyncFiles { is_watermark_synced: true, ..SyncFiles::default() };
-        Self { files: Lock::new(Some(files)), finished: Condvar::new(), unsynced: Bell::default() }
+        Self { files: Lock::new(Some(files)), finished: Condvar::new(), unsynced: Signal::default() }
     }
 
     #[inline]
@@ -102,14 +102,14 @@ impl Engine {
         self.catch_up()?;
         let (synced, doubtful) = (writing.control.get(Word::Synced), writing.control.get(Word::Doubtful));
         let (end, segments, blobs) = {
-            let mut ledger = self.ledger.lock();
+            let mut state = self.state.lock();
             self.check_sound()?;
             let mut blobs = Vec::new();
-            if let Some(backlog) = &mut ledger.backlog {
+            if let Some(backlog) = &mut state.backlog {
                 backlog.unsynced_blobs.retain(|&(position, _)| position >= synced);
                 blobs.extend(backlog.unsynced_blobs.iter().copied());
             }
-            (ledger.position, ledger.view.segments.clone(), blobs)
+            (state.position, state.view.segments.clone(), blobs)
         };
         for &(position, blob) in &blobs {
             self.sync_blob(blob, position < doubtful)?;
@@ -124,7 +124,7 @@ impl Engine {
         // A file that we opened after another process's sync of it had failed would not have told us.
         self.check_syncs_work(writing)?;
         writing.control.raise(Word::Synced, end);
-        if let Some(backlog) = self.ledger.lock().backlog.as_mut().filter(|_| !blobs.is_empty()) {
+        if let Some(backlog) = self.state.lock().backlog.as_mut().filter(|_| !blobs.is_empty()) {
             backlog.unsynced_blobs.retain(|&(position, _)| position >= end);
         }
         // The commits are durable whether or not this works.

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, fence};
 const IN_PROGRESS: u64 = 1;
 const HAS_DELETES: u64 = 2;
 
-/// The position of the latest such commit, above the two flags. Changed under the ledger's lock.
+/// The position of the latest such commit, above the two flags. Changed under the state's lock.
 #[derive(Default)]
 pub struct Visibility(AtomicU64);
 

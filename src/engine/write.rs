@@ -1,14 +1,13 @@
-//! Preparing writes. Hashing, checksums and cache misses all happen here, before the write turn is taken.
+//! Preparing writes. Hashing, checksums and cache misses all happen here, before the write lock is taken.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::commit::Receipt;
-use super::{Engine, PendingBlob, Turn, Write};
-use crate::Result;
+use super::{Engine, PendingBlob, Write, WriteLock};
+use crate::base::Result;
+use crate::base::error::MissingFiles;
 use crate::concurrency::Guard;
-use crate::error::MissingFiles;
-use crate::index::KeyHash;
-use crate::log::{Draft, Kind, Label, Room};
+use crate::log::{Draft, KeyHash, Kind, Label, Room};
 use crate::state::{Keyspace, Stored, View};
 
 /// How many writes of a batch have their cache misses overlapped.
@@ -58,11 +57,11 @@ impl Engine {
             if let Some(keyspace) = view.catalog.get(edit.namespace) {
                 let hash = self.context.hasher.hash(edit.key);
                 let mut draft = Self::draft(keyspace, &edit, self.clock.write_time(), false);
-                let mut turn = self.take_turn_while(guard, || self.check_open())?;
-                if turn.still_has(view, [&**keyspace])
-                    && let Some(receipt) = turn.commit_deferred(&mut draft, hash)?
+                let mut lock = self.lock_writes_while(guard, || self.check_open())?;
+                if lock.still_has(view, [&**keyspace])
+                    && let Some(receipt) = lock.commit_deferred(&mut draft, hash)?
                 {
-                    drop(turn);
+                    drop(lock);
                     return self.acknowledge(receipt);
                 }
             }
@@ -109,24 +108,24 @@ impl Engine {
             let mut write = self.prepare(keyspace, &edit, hash, self.clock.write_time(), false);
             write.replaces = Self::guess(view, &write, guard)?;
 
-            let mut turn = self.take_turn(guard)?;
-            if !turn.still_has(view, [&**keyspace]) {
+            let mut lock = self.lock_writes(guard)?;
+            if !lock.still_has(view, [&**keyspace]) {
                 continue;
             }
-            write.replaces = write.find_replaced(turn.view, guard)?;
+            write.replaces = write.find_replaced(lock.view, guard)?;
             if !allows(write.replaces) {
                 return Ok(None);
             }
-            return turn.commit_one(&mut write, room).map(Some);
+            return lock.commit_one(&mut write, room).map(Some);
         }
     }
 
-    /// Commits all the edits or none. `validate` runs with the write turn held, and can refuse them.
+    /// Commits all the edits or none. `validate` runs with the write lock held, and can refuse them.
     pub fn write_all<'a>(
         &self,
         edits: impl Iterator<Item = Edit<'a>> + Clone,
         guard: &Guard<'_>,
-        validate: impl FnOnce(&Turn<'_>) -> Result<()>,
+        validate: impl FnOnce(&WriteLock<'_>) -> Result<()>,
     ) -> Result<()> {
         self.writing()?;
         let (mut count, mut room, mut blobs) = (0, Room::Reserve, Vec::new());
@@ -146,10 +145,10 @@ impl Engine {
             self.catch_up()?;
             let view = self.view(guard)?;
             let Some(mut writes) = self.prepare_all(view, edits.clone(), count, &blobs, guard)? else { continue };
-            let mut turn = self.take_turn(guard)?;
-            if turn.still_has(view, writes.iter().filter_map(|write| write.keyspace)) {
-                validate(&turn)?;
-                break turn.commit(&mut writes, room)?;
+            let mut lock = self.lock_writes(guard)?;
+            if lock.still_has(view, writes.iter().filter_map(|write| write.keyspace)) {
+                validate(&lock)?;
+                break lock.commit(&mut writes, room)?;
             }
         };
         blobs.iter_mut().for_each(PendingBlob::keep);

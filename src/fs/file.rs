@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::{Advice, Mapping, RawFile, SyncPoint};
+use super::{Advice, Mapping, SyncPoint};
+use crate::base::{Error, Result};
 use crate::concurrency::about_to_wait;
-use crate::{Error, Result};
+use crate::sys::disk::RawFile;
 
 const COPY_CHUNK: u64 = 1 << 20;
 

@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::{Access, ByteLocks, Directory, Disk, File, LockMode, SyncPoint};
+use super::{Access, ByteLocks, Disk, File, LockMode, SyncPoint};
+use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::about_to_wait;
-use crate::{Error, ErrorKind, Result};
+use crate::sys::disk::Directory;
 
 pub struct Folder {
     directory: Box<dyn Directory>,

@@ -3,8 +3,9 @@
 use std::ops::Range;
 use std::{ptr, slice};
 
-use super::{Advice, Region};
+use super::Advice;
 use crate::sys::cpu;
+use crate::sys::disk::Region;
 
 pub struct Mapping {
     start: *mut u8,

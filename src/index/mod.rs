@@ -1,10 +1,9 @@
 //! The hash index of one namespace: from a key's hash to where its record lies. It holds no keys.
 //!
-//! Any thread may read. The methods that change it are for the holder of the ledger's lock.
+//! Any thread may read. The methods that change it are for the holder of the state's lock.
 
-mod hash;
-mod passers;
-mod sieve;
+mod bloom;
+mod overflow;
 mod table;
 
 use std::array;
@@ -12,14 +11,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-pub use hash::{KeyHash, KeyHasher};
 use table::Probe;
 pub use table::Table;
 
+use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::{Guard, Lock, Padded, RcuCell};
-pub use crate::log::Location;
+use crate::log::{KeyHash, Location};
 use crate::sys::memory::{Arena, Block, HEAP_LINES};
-use crate::{Error, ErrorKind, Result};
 
 pub const SHARDS: usize = 256;
 const GROWTH: f64 = 1.5;

@@ -1,15 +1,15 @@
 //! One hash table: linear probing over buckets of one cache line.
 //!
 //! A bucket has six lanes. Words 0 to 5 hold a lane's location and the upper half of its 32-bit tag. Words 6 and 7
-//! hold the six lower halves, zero for a free lane, and the bucket's [`Passers`]. A lookup stops where those rule its
+//! hold the six lower halves, zero for a free lane, and the bucket's [`Overflow`]. A lookup stops where those rule its
 //! tag out, so a delete frees its lane and no entry ever moves. That is why readers need no lock. There is one writer
 //! at a time.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::Location;
-use super::passers::Passers;
-use super::sieve::Sieve;
+use super::bloom::BloomFilter;
+use super::overflow::Overflow;
+use crate::log::Location;
 use crate::sys::cpu;
 use crate::sys::memory::{Block, Line};
 
@@ -19,7 +19,7 @@ const ALL_LANES: u32 = 0x555;
 
 pub struct Table {
     buckets: Block,
-    sieve: Sieve,
+    bloom: BloomFilter,
 }
 
 /// The lanes of one bucket that passed a test.
@@ -67,7 +67,7 @@ impl Probe<'_> {
     fn enter(&mut self, bucket: usize) {
         let filters = filters(&self.buckets[bucket]);
         (self.place.0, self.lanes) = (bucket, Lanes::with_filter(filters, self.tag as u16));
-        self.buckets_left = if Passers::of(filters[1]).may_include(self.tag) { self.buckets_left - 1 } else { 0 };
+        self.buckets_left = if Overflow::of(filters[1]).may_include(self.tag) { self.buckets_left - 1 } else { 0 };
     }
 }
 
@@ -115,9 +115,9 @@ fn set_filter(bucket: &Line, lane: usize, filter: u16) {
 }
 
 #[inline(always)]
-fn change_passers(bucket: &Line, change: impl FnOnce(Passers) -> Passers) {
+fn change_overflow(bucket: &Line, change: impl FnOnce(Overflow) -> Overflow) {
     let word = bucket.0[7].load(Relaxed);
-    bucket.0[7].store(change(Passers::of(word)).placed_in(word), Release);
+    bucket.0[7].store(change(Overflow::of(word)).placed_in(word), Release);
 }
 
 #[inline]
@@ -127,7 +127,7 @@ fn entry(tag: u32, location: Location) -> u64 {
 
 impl Table {
     pub fn new(buckets: Block) -> Self {
-        Self { sieve: Sieve::new(buckets.len()), buckets }
+        Self { bloom: BloomFilter::new(buckets.len()), buckets }
     }
 
     /// A table with the entries of `old`, for which `buckets` must be zeroed and have room.
@@ -194,7 +194,7 @@ impl Table {
     /// The table must have a free lane.
     #[inline(always)]
     pub fn insert(&self, tag: u32, location: Location) {
-        self.sieve.add(tag);
+        self.bloom.add(tag);
         let mut at = self.home(tag);
         loop {
             let bucket = &self.buckets[at];
@@ -202,7 +202,7 @@ impl Table {
                 bucket.0[lane].store(entry(tag, location), Release);
                 return set_filter(bucket, lane, tag as u16);
             }
-            change_passers(bucket, |passers| passers.with(tag));
+            change_overflow(bucket, |overflow| overflow.with(tag));
             at = after(at, self.buckets.len());
         }
     }
@@ -219,27 +219,27 @@ impl Table {
         let Some((bucket, lane)) = self.place_of(tag, location) else { return false };
         set_filter(&self.buckets[bucket], lane, 0);
         self.buckets[bucket].0[lane].store(0, Release);
-        self.sieve.note_removal();
+        self.bloom.note_removal();
         let mut at = self.home(tag);
         while at != bucket {
-            change_passers(&self.buckets[at], Passers::with_one_fewer);
+            change_overflow(&self.buckets[at], Overflow::with_one_fewer);
             at = after(at, self.buckets.len());
         }
         true
     }
 
     #[inline(always)]
-    pub fn sieve(&self) -> &Sieve {
-        &self.sieve
+    pub fn bloom(&self) -> &BloomFilter {
+        &self.bloom
     }
 
-    /// For the holder of the ledger's lock.
-    pub fn fill_sieve(&self) {
-        self.sieve.fill(|add| self.for_each(|tag, _| add(tag)));
+    /// For the holder of the state's lock.
+    pub fn fill_bloom(&self) {
+        self.bloom.fill(|add| self.for_each(|tag, _| add(tag)));
     }
 
     pub fn memory_bytes(&self) -> usize {
-        size_of_val(&*self.buckets) + self.sieve.memory_bytes()
+        size_of_val(&*self.buckets) + self.bloom.memory_bytes()
     }
 
     /// Visits every entry. Beside a writer, it is sure to meet those that stay, and the tags of others may be wrong.

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::pace::Pace;
+use super::preallocation::Preallocation;
 use super::prefault::Prefaulter;
 use super::record::{Label, SEAL_LEN};
 use super::tail::Tail;
 use super::{Control, Draft, FileId, Kind, Segment, SegmentFiles, SegmentSet, Word, header, reserve};
-use crate::Result;
+use crate::base::Result;
+use crate::base::units::KIB;
 use crate::fs::Access;
-use crate::units::KIB;
 
 #[derive(Clone, Copy)]
 pub struct AppendSettings {
@@ -38,7 +38,7 @@ pub struct Appender {
     tail: Option<Tail>,
     /// The segments that this commit has begun, each after the position at which the one before it was sealed.
     begun: Vec<(u64, Arc<Segment>)>,
-    pace: Pace,
+    preallocation: Preallocation,
     prefaulter: Prefaulter,
 }
 
@@ -48,7 +48,7 @@ pub struct Append<'a> {
     control: &'a Control,
     tail: &'a mut Tail,
     begun: &'a mut Vec<(u64, Arc<Segment>)>,
-    pace: &'a mut Pace,
+    preallocation: &'a mut Preallocation,
     prefaulter: &'a mut Prefaulter,
     files: &'a SegmentFiles,
     segments: &'a SegmentSet,
@@ -57,7 +57,14 @@ pub struct Append<'a> {
 
 impl Appender {
     pub fn new(settings: AppendSettings, control: Arc<Control>) -> Self {
-        Self { settings, control, tail: None, begun: Vec::new(), pace: Pace::new(), prefaulter: Prefaulter::default() }
+        Self {
+            settings,
+            control,
+            tail: None,
+            begun: Vec::new(),
+            preallocation: Preallocation::new(),
+            prefaulter: Prefaulter::default(),
+        }
     }
 
     /// Nearly every commit: one record, copied onto mapped pages that are ready. Returns its position.
@@ -65,8 +72,8 @@ impl Appender {
     pub fn copy_if_ready(&mut self, active: &Arc<Segment>, draft: &mut Draft<'_>) -> Option<u64> {
         let tail = self.tail.as_mut().filter(|tail| tail.is_current(active, &self.control))?;
         tail.offset = active.len();
-        self.pace.observe_synced(self.control.get(Word::Synced));
-        if tail.has_room(draft) { tail.copy(draft, self.pace.is_fast) } else { None }
+        self.preallocation.observe_synced(self.control.get(Word::Synced));
+        if tail.has_room(draft) { tail.copy(draft, self.preallocation.is_fast) } else { None }
     }
 
     /// Starts a commit after the last one in `segments`.
@@ -76,7 +83,7 @@ impl Appender {
         segments: &'a SegmentSet,
         room: Room,
     ) -> Result<Append<'a>> {
-        let Self { settings, control, tail, begun, pace, prefaulter } = self;
+        let Self { settings, control, tail, begun, preallocation, prefaulter } = self;
         let active = segments.active();
         tail.take_if(|tail| !tail.is_current(active, control));
         let tail = match tail {
@@ -84,8 +91,8 @@ impl Appender {
             None => tail.insert(Tail::attach(files, active, settings, control)?),
         };
         tail.offset = active.len();
-        pace.observe_synced(control.get(Word::Synced));
-        Ok(Append { settings, control, tail, begun, pace, prefaulter, files, segments, room })
+        preallocation.observe_synced(control.get(Word::Synced));
+        Ok(Append { settings, control, tail, begun, preallocation, prefaulter, files, segments, room })
     }
 
     /// The segments that the finished commit began, each after the end of the one before it.
@@ -125,7 +132,7 @@ impl Append<'_> {
         if !self.tail.has_room(draft) {
             self.make_room(draft.len())?;
         }
-        self.tail.write(draft, self.pace.is_fast)
+        self.tail.write(draft, self.preallocation.is_fast)
     }
 
     /// Returns the position after the commit.
@@ -141,12 +148,14 @@ impl Append<'_> {
         if self.room == Room::Ordinary {
             reserve::keep(&self.files.folder, self.segments.bytes(), free_bytes)?;
         }
-        self.pace.next_window(reserve::is_scarce(free_bytes));
+        self.preallocation.next_window(reserve::is_scarce(free_bytes));
         match self.tail.offset + len + SEAL_LEN {
-            needed if needed <= self.tail.segment.capacity => self.tail.extend(needed, self.pace, self.settings)?,
+            needed if needed <= self.tail.segment.capacity => {
+                self.tail.extend(needed, self.preallocation, self.settings)?
+            }
             _ => self.begin_segment(len, free_bytes, true)?,
         }
-        if self.pace.is_fast && self.settings.prefaults {
+        if self.preallocation.is_fast && self.settings.prefaults {
             self.tail.prefault(self.prefaulter);
         }
         Ok(())
@@ -154,20 +163,20 @@ impl Append<'_> {
 
     /// Seals the active segment, as a commit of its own.
     pub fn rotate(&mut self) -> Result<()> {
-        *self.pace = Pace::new();
+        *self.preallocation = Preallocation::new();
         self.begin_segment(0, self.files.folder.free_bytes()?, false)
     }
 
     /// Nothing is synced here: recovery takes a seal whose successor is missing for a torn tail.
     fn begin_segment(&mut self, record_len: u64, free_bytes: u64, continues: bool) -> Result<()> {
         if self.tail.offset + SEAL_LEN > self.tail.allocated {
-            self.tail.extend(self.tail.offset + SEAL_LEN, &Pace::new(), self.settings)?;
+            self.tail.extend(self.tail.offset + SEAL_LEN, &Preallocation::new(), self.settings)?;
         }
         let folder = &self.files.folder;
         let needed = header::LEN + record_len + SEAL_LEN;
         let capacity = self.settings.capacity(free_bytes).max(needed);
         let id = FileId::new(self.tail.segment.limit(), self.settings.member, folder.random()?);
-        let next = Tail::create(self.files, (id, capacity), needed, self.pace, self.settings, self.control)
+        let next = Tail::create(self.files, (id, capacity), needed, self.preallocation, self.settings, self.control)
             .inspect_err(|_| drop(folder.remove(&id.segment_name())))?;
 
         let mut sealed = std::mem::replace(self.tail, next);

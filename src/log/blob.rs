@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::codec::{Decoder, Encode};
 use super::header::{self, Header, bind};
 use super::{FileId, Segment};
+use crate::base::{Result, limits};
 use crate::concurrency::Lock;
 use crate::fs::{Access, Advice, File, Folder, Mapping};
 use crate::sys::cpu::crc32c;
-use crate::{Result, limits};
 
 const CHUNK: u64 = 64 << 10;
 /// Bytes are checked a run at a time, while they are still in the processor's cache.

@@ -12,10 +12,10 @@ use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 use std::time::{Duration, Instant};
 
 use super::names;
+use crate::base::{Error, Result};
 use crate::concurrency::{INTERRUPT_PERIOD, about_to_wait};
 use crate::fs::{Access, ByteLocks, File, Folder, LockMode, Mapping};
 use crate::sys::threads;
-use crate::{Error, Result};
 
 const PAGE: u64 = 4_096;
 

@@ -1,9 +1,9 @@
 //! The 64 bytes that start a file: what it is, its format version, whose it is, and five numbers of its own.
 
 use super::codec::{Decoder, Encode};
+use crate::base::{Error, ErrorKind, FORMAT_VERSION, Result};
 use crate::fs::File;
 use crate::sys::cpu::crc32c;
-use crate::{Error, ErrorKind, FORMAT_VERSION, Result};
 
 pub const LEN: u64 = 64;
 

@@ -4,10 +4,10 @@ use super::codec::{Decoder, Encode};
 use super::header::{self, Header, bind};
 use super::summary::BLOCK_RECORDS;
 use super::{FileId, Kind, Segment, SegmentFiles, Summaries, Summary};
+use crate::base::{Error, Result};
 use crate::fs::{Access, File, SyncPoint};
-use crate::index::{KeyHash, KeyHasher};
+use crate::log::{KeyHash, KeyHasher};
 use crate::sys::cpu::crc32c;
-use crate::{Error, Result};
 
 const KIND_BITS: u8 = 0x0f;
 const MOVED: u8 = 0x10;

@@ -5,7 +5,7 @@
 use super::codec::{Decoder, Encode};
 use super::header::{self, Header, read_section};
 use super::{FileId, names};
-use crate::Result;
+use crate::base::Result;
 use crate::fs::{Access, Folder, SyncPoint};
 use crate::sys::cpu::crc32c;
 

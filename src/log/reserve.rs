@@ -1,9 +1,9 @@
 //! Disk space set aside, so that a store on a full disk can still be emptied and compacted.
 
 use super::names;
+use crate::base::units::{GIB, KIB, MIB};
+use crate::base::{Error, ErrorKind, Result};
 use crate::fs::{Access, Folder};
-use crate::units::{GIB, KIB, MIB};
-use crate::{Error, ErrorKind, Result};
 
 const MINIMUM: u64 = 64 * KIB;
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::record::{Head, MAX_HEAD_LEN};
 use super::{Kind, Record, Segment};
-use crate::Result;
+use crate::base::Result;
 
 const BUFFER: u64 = 256 << 10;
 const READ_AHEAD: u64 = 1 << 20;

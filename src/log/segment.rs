@@ -10,10 +10,11 @@ use super::FileId;
 use super::header::{self, Header};
 use super::record::{Head, Kind, Record, SEAL_LEN};
 use super::slots::{Lease, Location, Slots};
+use crate::base::units::GIB;
+use crate::base::{Error, ErrorKind, Result, limits};
 use crate::concurrency::{Padded, about_to_wait};
 use crate::fs::{Access, Advice, File, Folder, Mapping};
-use crate::units::GIB;
-use crate::{Error, ErrorKind, Result, limits, sys};
+use crate::sys;
 
 /// Records of this size or more ask for their pages all at once, instead of faulting them in one by one.
 const READ_AHEAD_FROM: usize = 32 << 10;

@@ -7,9 +7,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::Lock;
 use crate::sys::fork;
-use crate::{Error, ErrorKind, Result};
 
 const OFFSET_BITS: u32 = 26;
 const SLOTS: usize = 1 << (48 - OFFSET_BITS);

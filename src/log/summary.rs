@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::hint::HintReader;
 use super::record::Label;
 use super::{Kind, Scanner, Segment, SegmentFiles};
-use crate::Result;
-use crate::index::{KeyHash, KeyHasher};
+use crate::base::Result;
+use crate::log::{KeyHash, KeyHasher};
 
 pub const BLOCK_RECORDS: usize = 1_024;
 const BLOCK_BYTES: u64 = 4 << 20;

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::pace::{HUGE_PAGE, Pace};
+use super::preallocation::{HUGE_PAGE, Preallocation};
 use super::prefault::Prefaulter;
 use super::record::SEAL_LEN;
 use super::{AppendSettings, Control, Draft, FileId, Segment, SegmentFiles, Word};
-use crate::Result;
+use crate::base::Result;
+use crate::base::units::KIB;
 use crate::fs::{Access, Advice, File, Mapping, SyncPoint};
-use crate::units::KIB;
 
 /// Records that go through `pwrite` are gathered up to this size.
 const GATHER: usize = 256 << 10;
@@ -79,7 +79,7 @@ impl Tail {
         files: &SegmentFiles,
         (id, capacity): (FileId, u64),
         needed: u64,
-        pace: &Pace,
+        preallocation: &Preallocation,
         settings: &AppendSettings,
         control: &Control,
     ) -> Result<Self> {
@@ -88,7 +88,7 @@ impl Tail {
         for_reading.advise(Advice::Random, 0..0);
         let mut tail = Self::new(files.adopt(for_reading, id, capacity, id.tag, None)?, file, settings, control)?;
         (tail.offset, tail.allocated) = (0, 0);
-        tail.extend(needed, pace, settings)?;
+        tail.extend(needed, preallocation, settings)?;
         let header = files.header(id, capacity);
         if !tail.map([&header]) {
             tail.gather(&header)?;
@@ -97,16 +97,16 @@ impl Tail {
     }
 
     /// Reserves blocks up to `needed` or beyond, so that a full disk is an error here and not a signal later.
-    pub fn extend(&mut self, needed: u64, pace: &Pace, settings: &AppendSettings) -> Result<()> {
+    pub fn extend(&mut self, needed: u64, preallocation: &Preallocation, settings: &AppendSettings) -> Result<()> {
         // Another process may have written past what this one allocated.
         let (from, to) =
-            (self.allocated.max(self.offset), needed.next_multiple_of(pace.window).min(self.segment.capacity));
+            (self.allocated.max(self.offset), needed.next_multiple_of(preallocation.window).min(self.segment.capacity));
         if !self.file.allocate(from..to)? {
             self.mapping = None;
         }
         if settings.synced {
             self.file.write_zeros(from.max(needed - SEAL_LEN)..to)?;
-        } else if let Some(mapping) = self.mapping.as_ref().filter(|_| pace.is_fast) {
+        } else if let Some(mapping) = self.mapping.as_ref().filter(|_| preallocation.is_fast) {
             let pages = from - from % HUGE_PAGE..to;
             mapping.advise(Advice::HugePages, pages.clone());
             mapping.advise(Advice::WriteSoon, pages);

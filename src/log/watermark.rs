@@ -5,7 +5,7 @@
 
 use super::header::{self, Header};
 use super::names;
-use crate::Result;
+use crate::base::Result;
 use crate::fs::{Access, File, Folder};
 
 /// `None` if there is no mark, or if a power cut came before the first one reached the disk.

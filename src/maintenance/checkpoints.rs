@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Duty;
-use crate::Result;
+use super::Run;
+use crate::base::Result;
 use crate::fs::File;
 use crate::index::SHARDS;
 use crate::log::{Word, header, hint, names};
@@ -27,7 +27,7 @@ struct Sizes {
     index: u64,
 }
 
-impl Duty<'_> {
+impl Run<'_> {
     /// Gives each sealed, synced segment a hint.
     pub fn write_hints(&mut self) -> Result<()> {
         self.write_hints_while(Self::go_on)
@@ -35,7 +35,7 @@ impl Duty<'_> {
 
     /// Catches up on the few hints that a busy store is behind by, or the next open would read those segments whole.
     pub fn write_last_hints(&mut self) -> Result<()> {
-        let segments = self.ledger()?.view.segments.from(self.chores.hinted_through).len();
+        let segments = self.state()?.view.segments.from(self.chores.hinted_through).len();
         if segments - 1 <= HINTS_AT_CLOSE { self.write_hints_while(|_| Ok(())) } else { Ok(()) }
     }
 
@@ -43,7 +43,7 @@ impl Duty<'_> {
         if self.engine.maintenance.is_short_of_space.load(Relaxed) {
             return Ok(());
         }
-        let segments = self.ledger()?.view.segments.clone();
+        let segments = self.state()?.view.segments.clone();
         for segment in segments.from(self.chores.hinted_through) {
             if segment.limit() > self.recorded_position() {
                 break;
@@ -51,8 +51,8 @@ impl Duty<'_> {
             if self.files.folder.file_len(&segment.id.hint_name())?.is_none()
                 && !self.chores.damaged.contains(&segment.id)
             {
-                let written = hint::write(&self.files, segment, self.engine.context.hasher, || go_on(self));
-                self.writing.traffic.add_upkeep(self.blame(segment, written)?);
+                let written = hint::write(&self.files, segment, self.engine.context().hasher, || go_on(self));
+                self.writing.counters.add_upkeep(self.blame(segment, written)?);
             }
             self.chores.hinted_through = segment.limit();
         }
@@ -62,23 +62,23 @@ impl Duty<'_> {
     pub fn checkpoint_if_due(&mut self, is_idle: bool) -> Result<()> {
         let Sizes { tail, index, .. } = self.sizes()?;
         let gap = if self.chores.is_checkpoint_outdated { GAP_BESIDE_COMPACTION } else { GAP_IN_INDEXES };
-        let is_due = tail >= self.engine.context.tuning.checkpoint_gap.max(index * gap)
+        let is_due = tail >= self.engine.context().tuning.checkpoint_gap.max(index * gap)
             || is_idle
                 && self.chores.is_checkpoint_outdated
                 && self.files.folder.file_len(names::CHECKPOINT)?.is_some();
-        if is_due { self.write_checkpoint(|duty| duty.go_on()) } else { Ok(()) }
+        if is_due { self.write_checkpoint(|run| run.go_on()) } else { Ok(()) }
     }
 
     pub fn checkpoint_for_quick_open(&mut self) -> Result<()> {
         let Sizes { tail, index, .. } = self.sizes()?;
         // Even a short tail has the next open read every shard.
-        let is_affordable = tail.max(self.writing.traffic.log_bytes()) >= index / CLOSING_FRACTION;
-        let is_due = is_affordable && tail >= self.engine.context.tuning.checkpoint_from;
+        let is_affordable = tail.max(self.writing.counters.log_bytes()) >= index / CLOSING_FRACTION;
+        let is_due = is_affordable && tail >= self.engine.context().tuning.checkpoint_from;
         if is_due || self.chores.is_checkpoint_outdated { self.write_checkpoint(|_| Ok(())) } else { Ok(()) }
     }
 
     fn sizes(&self) -> Result<Sizes> {
-        let view = self.ledger()?.view.clone();
+        let view = self.state()?.view.clone();
         let checkpointed = self.writing.control.get(Word::Checkpointed);
         let tail = view
             .segments
@@ -93,7 +93,7 @@ impl Duty<'_> {
     fn write_checkpoint(&mut self, go_on: impl Fn(&Self) -> Result<()>) -> Result<()> {
         let (folder, sizes) = (self.files.folder.clone(), self.sizes()?);
         let has_room = folder.free_bytes()? > 4 * sizes.index;
-        if sizes.log < self.engine.context.tuning.checkpoint_from || !has_room {
+        if sizes.log < self.engine.context().tuning.checkpoint_from || !has_room {
             if self.chores.is_checkpoint_outdated {
                 folder.remove(names::CHECKPOINT)?;
                 self.writing.control.set(Word::Checkpointed, 0);
@@ -109,18 +109,18 @@ impl Duty<'_> {
 
     /// Writers wait only while one shard is copied. Returns the position from which an open will replay.
     fn fill_checkpoint(&mut self, file: &File, go_on: &impl Fn(&Self) -> Result<()>) -> Result<u64> {
-        let (start, view) = self.ledger().map(|ledger| (ledger.position, ledger.view.clone()))?;
+        let (start, view) = self.state().map(|state| (state.position, state.view.clone()))?;
         let mut saved: HashMap<u64, Vec<SavedShard>> = HashMap::new();
         let (mut buffer, mut offset) = (Vec::new(), header::LEN);
         for keyspace in view.catalog.all() {
             for shard in 0..SHARDS {
                 go_on(self)?;
-                let (guard, at) = (self.engine.context.rcu.pin(), buffer.len());
-                let ledger = self.ledger()?;
+                let (guard, at) = (self.engine.pin(), buffer.len());
+                let state = self.state()?;
                 let keys = keyspace.index.shard_len(shard);
                 let Some(table) = keyspace.index.table(shard, &guard)?.filter(|_| keys > 0) else { continue };
                 table.copy_into(&mut buffer);
-                drop(ledger);
+                drop(state);
                 let (bytes, checksum) = ((buffer.len() - at) as u64, crc32c([&buffer[at..]]));
                 saved.entry(keyspace.id).or_default().push(SavedShard {
                     shard,
@@ -139,14 +139,14 @@ impl Duty<'_> {
         }
         file.write(&buffer, offset)?;
         let (end, directory) = self
-            .ledger()
-            .map(|ledger| (ledger.position, Directory::of(&ledger, |id| saved.remove(&id).unwrap_or_default())))?;
+            .state()
+            .map(|state| (state.position, Directory::of(&state, |id| saved.remove(&id).unwrap_or_default())))?;
         // The tables point at records up to `end`, which must not be lost while the checkpoint survives.
         if self.recorded_position() < end {
             self.write_manifest(&[])?;
         }
         let size = directory.write(file, self.files.store_id, start..end, offset + buffer.len() as u64)?;
-        self.writing.traffic.add_upkeep(size);
+        self.writing.counters.add_upkeep(size);
         Ok(start)
     }
 }

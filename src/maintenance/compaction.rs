@@ -4,52 +4,52 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
-use super::Duty;
+use super::Run;
 use super::policy::{Candidate, one_round};
 use super::rewrite::Rewrite;
+use crate::base::progress::Meter;
+use crate::base::{Error, ErrorKind, Result};
 use crate::engine::Engine;
 use crate::log::{Kind, Segment, Summaries, reserve};
-use crate::progress::Meter;
-use crate::{Error, ErrorKind, Result};
 
 impl Engine {
     /// Removes all the garbage that there is when it starts.
     pub fn compact(&self, meter: &mut Meter<'_>) -> Result<()> {
-        let mut duty = self.wait_for_duty(meter)?;
+        let mut run = self.wait_for_duty(meter)?;
         self.load_index(|| self.check_open())?;
-        duty.sweep_all(meter)?;
-        duty.empty_trash()?;
-        if Candidate::all(&*duty.ledger()?).last().is_some_and(|active| active.garbage() > 0) {
-            duty.seal_active_segment()?;
+        run.sweep_all(meter)?;
+        run.remove_obsolete_files()?;
+        if Candidate::all(&*run.state()?).last().is_some_and(|active| active.garbage() > 0) {
+            run.seal_active_segment()?;
         }
-        let limit = duty.ledger()?.view.segments.active().id;
+        let limit = run.state()?.view.segments.active().id;
         let is_due =
             |candidate: &Candidate| candidate.segment.id < limit && (candidate.garbage() > 0 || candidate.is_empty);
-        meter.expect(Candidate::all(&*duty.ledger()?).filter(is_due).map(|candidate| candidate.segment.len()).sum());
+        meter.expect(Candidate::all(&*run.state()?).filter(is_due).map(|candidate| candidate.segment.len()).sum());
         // Oldest first, so that no tombstone has to be kept. New garbage behind us is left for another time.
         let mut done_through = None;
         loop {
             let is_ahead = |candidate: &Candidate| Some(candidate.segment.id) > done_through;
-            let victims = one_round(Candidate::all(&*duty.ledger()?).filter(is_ahead).filter(is_due), u64::MAX);
-            let victims = duty.as_many_as_fit(victims)?;
+            let victims = one_round(Candidate::all(&*run.state()?).filter(is_ahead).filter(is_due), u64::MAX);
+            let victims = run.as_many_as_fit(victims)?;
             let Some(last) = victims.last() else { break };
             done_through = Some(last.id);
-            duty.compact(victims, meter)?;
+            run.compact(victims, meter)?;
         }
-        self.take_turn(&self.context.rcu.pin())?.trim()?;
-        duty.checkpoint_if_due(true)?;
-        let (folder, log_bytes) = (&self.context.folder, duty.ledger()?.view.segments.bytes());
+        self.lock_writes(&self.pin())?.trim()?;
+        run.checkpoint_if_due(true)?;
+        let (folder, log_bytes) = (&self.context().folder, run.state()?.view.segments.bytes());
         // The next put reports it if there is still no room for the reserve.
         let _ = reserve::keep(folder, log_bytes, folder.free_bytes()?);
         meter.finish()
     }
 }
 
-impl Duty<'_> {
+impl Run<'_> {
     /// One round of background compaction, if there is too much garbage. Returns whether there was.
     pub fn compact_some(&mut self, is_idle: bool) -> Result<bool> {
         let maintenance = &self.engine.maintenance;
-        let chosen = self.engine.choose_victims(&*self.ledger()?, is_idle, &self.chores.damaged);
+        let chosen = self.engine.choose_victims(&*self.state()?, is_idle, &self.chores.damaged);
         let Some(victims) = chosen else {
             maintenance.is_short_of_space.store(false, Relaxed);
             maintenance.is_stuck.store(false, Relaxed);
@@ -76,20 +76,19 @@ impl Duty<'_> {
     }
 
     fn seal_active_segment(&self) -> Result<()> {
-        self.engine.take_turn(&self.engine.context.rcu.pin())?.rotate()
+        self.engine.lock_writes(&self.engine.pin())?.rotate()
     }
 
     /// `victims` are in order.
     fn compact(&mut self, victims: Vec<Arc<Segment>>, meter: &mut Meter<'_>) -> Result<()> {
-        let active = self.ledger()?.view.segments.active().id;
+        let active = self.state()?.view.segments.active().id;
         if victims.last().is_some_and(|last| last.id == active) {
             self.seal_active_segment()?;
         }
         // A key is absent for good once it has no dead value in any segment older than its tombstone.
         let is_victim =
             |candidate: &Candidate| victims.binary_search_by_key(&candidate.segment.id, |victim| victim.id).is_ok();
-        let oldest_dead =
-            Candidate::all(&*self.ledger()?).find(|candidate| candidate.dead > 0 && !is_victim(candidate));
+        let oldest_dead = Candidate::all(&*self.state()?).find(|candidate| candidate.dead > 0 && !is_victim(candidate));
         let oldest_dead = oldest_dead.map(|candidate| candidate.segment.id);
         for victim in &victims {
             let moved = self.move_live_records(victim, oldest_dead.is_some_and(|oldest| oldest < victim.id), meter);
@@ -98,12 +97,12 @@ impl Duty<'_> {
         self.write_manifest(&victims)?;
         self.engine.maintenance.compactions.fetch_add(victims.len() as u64, Relaxed);
         drop(victims);
-        self.empty_trash()
+        self.remove_obsolete_files()
     }
 
     fn move_live_records(&self, victim: &Segment, keeps_tombstones: bool, meter: &mut Meter<'_>) -> Result<()> {
         let mut summaries =
-            Summaries::new(&self.files, victim, victim.start()..victim.end(), self.engine.context.hasher);
+            Summaries::new(&self.files, victim, victim.start()..victim.end(), self.engine.context().hasher);
         let mut block = Vec::new();
         while summaries.next_block(victim, &mut block)? {
             let (began, span) = (Instant::now(), block[0].position..block[block.len() - 1].end());
@@ -131,7 +130,7 @@ impl Duty<'_> {
     }
 
     fn keep_to_rate(&self, began: Instant, bytes: u64) -> Result<()> {
-        let Some(rate) = self.engine.options.compaction_rate.filter(|_| self.is_background) else { return Ok(()) };
+        let Some(rate) = self.engine.options().compaction_rate.filter(|_| self.is_background) else { return Ok(()) };
         self.engine
             .rest_until(began + Duration::from_secs_f64(bytes as f64 / rate.get() as f64), || self.go_on_compacting())
     }

@@ -1,26 +1,26 @@
 //! What a store does for itself: compaction, expiry, hints, checkpoints, and removing files.
 //!
-//! All of it happens on [`Duty`], which one thread of one process holds at a time.
+//! All of it happens on [`Run`], which one thread of one process holds at a time.
 
 mod checkpoints;
 mod compaction;
-mod duty;
 mod expiry;
+mod obsolete;
 mod policy;
 mod rewrite;
+mod run;
 mod threads;
-mod trash;
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
-use self::duty::{Chores, Duty};
-use crate::concurrency::{Bell, Lock};
+use self::run::{Chores, Run};
+use crate::base::{Error, ErrorKind, Result};
+use crate::concurrency::{Lock, Signal};
 use crate::engine::Engine;
 use crate::log::Manifest;
 use crate::state::Retired;
 use crate::sys::threads::Thread;
-use crate::{Error, ErrorKind, Result};
 
 pub struct Maintenance {
     chores: Lock<Chores>,
@@ -28,8 +28,8 @@ pub struct Maintenance {
     on_duty: Lock<Option<rustix::thread::Pid>>,
     /// Callers waiting for the duty. Background work gives way to them.
     waiting: AtomicUsize,
-    work: Bell,
-    stop_syncing: Bell,
+    work: Signal,
+    stop_syncing: Signal,
     threads: Lock<Vec<Thread>>,
     is_paused: AtomicBool,
     /// Compaction is failing, so slowing writers would not help it.
@@ -48,8 +48,8 @@ impl Maintenance {
             chores: Lock::new(Chores::new(manifest)),
             on_duty: Lock::default(),
             waiting: 0.into(),
-            work: Bell::default(),
-            stop_syncing: Bell::default(),
+            work: Signal::default(),
+            stop_syncing: Signal::default(),
             threads: Lock::default(),
             is_paused: false.into(),
             is_stuck: false.into(),
@@ -103,23 +103,23 @@ impl Engine {
     /// One round of background work. Returns whether more is due at once.
     ///
     /// A chore that fails does not hold up the others. `is_idle` says that nothing has been written for a while.
-    pub fn do_chores(&self, is_idle: bool) -> Result<bool> {
-        self.context.rcu.collect();
+    pub fn maintain(&self, is_idle: bool) -> Result<bool> {
+        self.context().rcu.collect();
         if is_idle {
             self.check_control_page()?;
         }
         self.refresh(false)?;
         self.load_index(|| self.check_open())?;
-        let Some(mut duty) = self.try_duty()? else { return Ok(false) };
-        let is_enabled = self.options.auto_compact && !self.maintenance.is_paused.load(SeqCst);
-        let swept = if is_enabled { duty.sweep_some() } else { Ok(false) };
-        let compacted = if is_enabled { duty.compact_some(is_idle) } else { Ok(false) };
+        let Some(mut run) = self.try_duty()? else { return Ok(false) };
+        let is_enabled = self.options().auto_compact && !self.maintenance.is_paused.load(SeqCst);
+        let swept = if is_enabled { run.sweep_some() } else { Ok(false) };
+        let compacted = if is_enabled { run.compact_some(is_idle) } else { Ok(false) };
         let tidied = [
-            duty.record_sealed_segments(is_idle),
-            duty.find_strays_now_and_then(),
-            duty.empty_trash(),
-            duty.write_hints(),
-            duty.checkpoint_if_due(is_idle),
+            run.record_sealed_segments(is_idle),
+            run.find_strays_now_and_then(),
+            run.remove_obsolete_files(),
+            run.write_hints(),
+            run.checkpoint_if_due(is_idle),
         ];
         tidied.into_iter().collect::<Result<()>>()?;
         Ok(swept? | compacted?)
@@ -127,28 +127,28 @@ impl Engine {
 
     /// Removes what a crash has left behind.
     fn tidy_after_open(&self) -> Result<()> {
-        let Some(mut duty) = self.try_duty()? else { return Ok(()) };
-        duty.find_strays(false)?;
-        duty.empty_trash()
+        let Some(mut run) = self.try_duty()? else { return Ok(()) };
+        run.find_strays(false)?;
+        run.remove_obsolete_files()
     }
 
     /// Leaves the store so that the next open has nothing to do.
     pub fn tidy_for_close(&self, is_synced: bool) -> Result<()> {
         let chores = self.wait_for_chores()?;
-        let Some(mut duty) = Duty::try_take(self, chores, false)?.filter(|_| is_synced) else { return Ok(()) };
-        duty.record_everything()?;
-        duty.empty_trash()?;
-        duty.checkpoint_for_quick_open()?;
-        duty.write_last_hints()
+        let Some(mut run) = Run::try_take(self, chores, false)?.filter(|_| is_synced) else { return Ok(()) };
+        run.record_everything()?;
+        run.remove_obsolete_files()?;
+        run.checkpoint_for_quick_open()?;
+        run.write_last_hints()
     }
 
     /// Reads the shards that a quick open has left on disk.
     pub fn load_index(&self, go_on: impl Fn() -> Result<()>) -> Result<()> {
-        let view = self.ledger.lock().view.clone();
+        let view = self.state().view.clone();
         for keyspace in view.catalog.all().filter(|keyspace| !keyspace.index.is_loaded()) {
             for shard in 0..crate::index::SHARDS {
                 go_on()?;
-                keyspace.index.table(shard, &self.context.rcu.pin())?;
+                keyspace.index.table(shard, &self.pin())?;
             }
         }
         Ok(())

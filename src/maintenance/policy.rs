@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use crate::base::units::{KIB, MIB};
 use crate::engine::Engine;
 use crate::log::{FileId, Segment};
-use crate::state::Ledger;
-use crate::units::{KIB, MIB};
+use crate::state::State;
 
 /// Small segments are compacted together up to this size, since each round costs three syncs.
 const ROUND_BYTES: u64 = 32 * MIB;
@@ -28,10 +28,10 @@ pub struct Candidate {
 
 impl Candidate {
     /// Every segment, oldest first.
-    pub fn all(ledger: &Ledger) -> impl Iterator<Item = Self> + '_ {
-        ledger.view.segments.all().iter().map(|segment| {
-            let usage = ledger.usage.of(segment);
-            let dead = usage.values.saturating_sub(ledger.usage.live_in(segment));
+    pub fn all(state: &State) -> impl Iterator<Item = Self> + '_ {
+        state.view.segments.all().iter().map(|segment| {
+            let usage = state.usage.of(segment);
+            let dead = usage.values.saturating_sub(state.usage.live_in(segment));
             Self {
                 segment: segment.clone(),
                 dead,
@@ -63,25 +63,26 @@ pub fn one_round(candidates: impl Iterator<Item = Candidate>, enough: u64) -> Ve
 
 impl Engine {
     /// How much garbage the log may hold.
-    fn allowance(&self, ledger: &Ledger, is_idle: bool) -> u64 {
+    fn allowance(&self, state: &State, is_idle: bool) -> u64 {
         let is_full = self.maintenance.is_short_of_space.load(Relaxed);
-        let ratio = if is_full { self.options.garbage_ratio.min(RATIO_WHEN_FULL) } else { self.options.garbage_ratio };
-        let least = if is_idle || is_full { busy_minimum(ledger).min(NEGLIGIBLE) } else { busy_minimum(ledger) };
-        least.max((ledger.usage.live_bytes() as f64 * ratio / (1.0 - ratio)) as u64)
+        let ratio =
+            if is_full { self.options().garbage_ratio.min(RATIO_WHEN_FULL) } else { self.options().garbage_ratio };
+        let least = if is_idle || is_full { busy_minimum(state).min(NEGLIGIBLE) } else { busy_minimum(state) };
+        least.max((state.usage.live_bytes() as f64 * ratio / (1.0 - ratio)) as u64)
     }
 
     /// The segments to compact now. `None` if there is little garbage, and empty if none of it can be reached.
     pub(super) fn choose_victims(
         &self,
-        ledger: &Ledger,
+        state: &State,
         is_idle: bool,
         damaged: &HashSet<FileId>,
     ) -> Option<Vec<Arc<Segment>>> {
-        let (garbage, allowance) = (ledger.usage.garbage_bytes(), self.allowance(ledger, is_idle));
+        let (garbage, allowance) = (state.usage.garbage_bytes(), self.allowance(state, is_idle));
         if garbage <= allowance {
             return None;
         }
-        let mut candidates: Vec<Candidate> = Candidate::all(ledger).collect();
+        let mut candidates: Vec<Candidate> = Candidate::all(state).collect();
         // Sealing the active segment early pays only if it holds most of the garbage.
         candidates.pop_if(|active| active.garbage() < garbage / 2);
         let is_damaged = |candidate: &Candidate| damaged.contains(&candidate.segment.id);
@@ -102,28 +103,28 @@ impl Engine {
     ///
     /// The pause grows with the square of the excess, so writers settle at the speed that compaction can sustain.
     #[cold]
-    pub fn review(&self, ledger: &Ledger, bytes: u64) -> Duration {
+    pub fn review(&self, state: &State, bytes: u64) -> Duration {
         let maintenance = &self.maintenance;
         let can_compact =
-            self.options.auto_compact && !maintenance.is_paused.load(Relaxed) && !maintenance.is_stuck.load(Relaxed);
-        let allowance = self.allowance(ledger, false);
-        let garbage = if can_compact { ledger.usage.garbage_bytes().saturating_sub(allowance) } else { 0 };
-        let retired = ledger.backlog.as_ref().map_or(0, |backlog| backlog.retired_bytes);
+            self.options().auto_compact && !maintenance.is_paused.load(Relaxed) && !maintenance.is_stuck.load(Relaxed);
+        let allowance = self.allowance(state, false);
+        let garbage = if can_compact { state.usage.garbage_bytes().saturating_sub(allowance) } else { 0 };
+        let retired = state.backlog.as_ref().map_or(0, |backlog| backlog.retired_bytes);
         if garbage > 0 || retired > ROUND_BYTES {
             maintenance.wake();
         }
         let excess = |bytes: u64, slack: u64| bytes.saturating_sub(slack) as f64 / slack as f64;
-        let log_excess = excess(garbage, (allowance / 8).max(busy_minimum(ledger) * 3 / 2).max(512 * KIB));
+        let log_excess = excess(garbage, (allowance / 8).max(busy_minimum(state) * 3 / 2).max(512 * KIB));
         let blob_excess = if maintenance.is_stuck.load(Relaxed) {
             0.0
         } else {
-            excess(retired, (ledger.blob_bytes / 4).max(256 * MIB))
+            excess(retired, (state.blob_bytes / 4).max(256 * MIB))
         };
         Duration::from_nanos((bytes as f64 * 20.0 * log_excess.max(blob_excess).powi(2)) as u64).min(MAX_DELAY)
     }
 }
 
 /// While writes go on, a segment's worth of garbage is always allowed.
-fn busy_minimum(ledger: &Ledger) -> u64 {
-    ledger.view.segments.active().capacity.min(ROUND_BYTES)
+fn busy_minimum(state: &State) -> u64 {
+    state.view.segments.active().capacity.min(ROUND_BYTES)
 }

@@ -1,14 +1,14 @@
 //! Writing again, at the end of the log, what old records say, unless a user's write has come first.
 
-use super::Duty;
-use crate::Result;
+use super::Run;
+use crate::base::Result;
 use crate::concurrency::Guard;
-use crate::engine::{Turn, Write};
+use crate::engine::{Write, WriteLock};
 use crate::log::{Draft, Kind, Label, Record, Room, Segment, Summary};
 use crate::state::{Stored, View};
 use crate::sys::cpu::PREFETCH_GROUP;
 
-/// Bounds how long writers wait for the turn.
+/// Bounds how long writers wait for the write lock.
 const COMMIT_RECORDS: usize = 12;
 const COMMIT_BYTES: u64 = 64 << 10;
 
@@ -20,7 +20,7 @@ pub enum Rewrite {
     Expire,
 }
 
-impl Duty<'_> {
+impl Run<'_> {
     /// Keeps the summaries of the puts that are still their key's current record, and of the other records that `wants`.
     pub fn keep_live(
         &self,
@@ -28,7 +28,7 @@ impl Duty<'_> {
         block: &mut Vec<Summary>,
         wants: impl Fn(&View, &Summary) -> bool,
     ) -> Result<()> {
-        let (view, guard) = (self.ledger()?.view.clone(), self.engine.context.rcu.pin());
+        let (view, guard) = (self.state()?.view.clone(), self.engine.pin());
         let mut kept = 0;
         for at in 0..block.len() {
             if at.is_multiple_of(PREFETCH_GROUP) {
@@ -58,23 +58,23 @@ impl Duty<'_> {
                 count += 1;
             }
             let (now, later) = summaries.split_at(count);
-            self.rewrite_in_one_turn(segment, now, how)?;
+            self.rewrite_in_one_commit(segment, now, how)?;
             summaries = later;
         }
         Ok(())
     }
 
-    fn rewrite_in_one_turn(&self, segment: &Segment, summaries: &[Summary], how: Rewrite) -> Result<()> {
+    fn rewrite_in_one_commit(&self, segment: &Segment, summaries: &[Summary], how: Rewrite) -> Result<()> {
         let records: Vec<Record<'_>> =
             summaries.iter().map(|summary| segment.record(summary.position)).collect::<Result<_>>()?;
-        let guard = self.engine.context.rcu.pin();
+        let guard = self.engine.pin();
         let view = self.engine.view(&guard)?;
         let mut prepared = Vec::with_capacity(records.len());
         for (record, summary) in records.iter().zip(summaries) {
             let (label, value) = match how {
                 Rewrite::Move => (Label { continues: false, moved: true, ..*record.label() }, record.value()),
                 Rewrite::Expire => {
-                    (Label::new(Kind::DELETE, summary.keyspace, self.engine.clock.write_time()), &[][..])
+                    (Label::new(Kind::DELETE, summary.keyspace, self.engine.clock().write_time()), &[][..])
                 }
             };
             let draft = Draft::new(label, record.key(), value);
@@ -90,16 +90,16 @@ impl Duty<'_> {
             }
         }
 
-        let mut turn = self.engine.take_turn(&guard)?;
-        let id_ceiling = self.ledger()?.id_ceiling;
+        let mut lock = self.engine.lock_writes(&guard)?;
+        let id_ceiling = self.state()?.id_ceiling;
         let mut writes = Vec::with_capacity(prepared.len());
         for (record, write) in prepared {
-            if still_holds(&turn, view, record, &write, id_ceiling, &guard)? {
+            if still_holds(&lock, view, record, &write, id_ceiling, &guard)? {
                 writes.push(write);
             }
         }
         if !writes.is_empty() {
-            turn.commit_unacknowledged(&mut writes, Room::Reserve)?;
+            lock.commit_unacknowledged(&mut writes, Room::Reserve)?;
         }
         Ok(())
     }
@@ -107,21 +107,21 @@ impl Duty<'_> {
 
 /// Whether what the record says is still the last word.
 fn still_holds(
-    turn: &Turn<'_>,
+    lock: &WriteLock<'_>,
     earlier: &View,
     record: &Record<'_>,
     write: &Write<'_>,
     id_ceiling: u64,
     guard: &Guard<'_>,
 ) -> Result<bool> {
-    let (label, catalog) = (record.label(), &turn.view.catalog);
+    let (label, catalog) = (record.label(), &lock.view.catalog);
     Ok(match label.kind {
         Kind::BIND_NAMESPACE => catalog.by_id(label.keyspace).is_some(),
         Kind::DROP_NAMESPACE => str::from_utf8(record.key()).is_ok_and(|name| catalog.get(name).is_none()),
         Kind::RESERVE_IDS => record.number() == Some(id_ceiling),
         kind => {
-            turn.still_has(earlier, write.keyspace())
-                && write.find_replaced(turn.view, guard)?.map(|current| current.position)
+            lock.still_has(earlier, write.keyspace())
+                && write.find_replaced(lock.view, guard)?.map(|current| current.position)
                     == kind.is_put().then_some(record.position)
         }
     })

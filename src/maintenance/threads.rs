@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use crate::base::{Error, ErrorKind, Result, SyncMode};
 use crate::concurrency::about_to_wait;
 use crate::engine::Engine;
-use crate::{Error, ErrorKind, Result, SyncMode, sys};
+use crate::sys;
 
 /// How often an idle store looks for expired keys and released files. It counts as idle after one such period.
 const TICK: Duration = Duration::from_secs(1);
@@ -19,11 +20,11 @@ const BUSY_FOLLOWER_TICK: Duration = Duration::from_millis(10);
 impl Engine {
     pub fn start_maintenance(self: &Arc<Self>) -> Result<()> {
         self.report(self.tidy_after_open());
-        if !self.context.tuning.background_threads {
+        if !self.context().tuning.background_threads {
             return Ok(());
         }
         self.spawn(c"hashkv-chores", Self::run_chores)?;
-        if let Some(writing) = self.writing().ok().filter(|_| self.options.sync != SyncMode::Never) {
+        if let Some(writing) = self.writing().ok().filter(|_| self.options().sync != SyncMode::Never) {
             // What a killed process acknowledged may still be unsynced.
             writing.syncer.note_unsynced();
             self.spawn(c"hashkv-sync", Self::run_syncs)?;
@@ -62,7 +63,7 @@ impl Engine {
             }
         };
         let thread = sys::threads::spawn(name, work)
-            .map_err(|error| Error::io("start a thread for", self.context.folder.path(), &error))?;
+            .map_err(|error| Error::io("start a thread for", self.context().folder.path(), &error))?;
         self.maintenance.threads.lock().push(thread);
         Ok(())
     }
@@ -74,21 +75,21 @@ impl Engine {
     }
 
     fn run_chores(&self) {
-        let is_follower = self.options.read_only || self.options.shared;
+        let is_follower = self.options().read_only || self.options().shared;
         let (mut position, mut last_change) = (0, Instant::now());
         while !self.is_closing() {
             let began = Instant::now();
-            if std::mem::replace(&mut position, self.ledger.lock().position) != position {
+            if std::mem::replace(&mut position, self.state().position) != position {
                 last_change = began;
                 // The commits may be those of a shared writer that dies before it syncs them.
-                if self.options.shared
+                if self.options().shared
                     && let Ok(writing) = self.writing()
                 {
                     writing.syncer.note_unsynced();
                 }
             }
             let is_idle = began - last_change >= TICK;
-            let outcome = self.do_chores(is_idle);
+            let outcome = self.maintain(is_idle);
             if matches!(outcome, Ok(true)) {
                 continue;
             }
@@ -108,7 +109,7 @@ impl Engine {
         let Ok(writing) = self.writing() else { return };
         while !self.is_closing() {
             let is_due = writing.syncer.unsynced.wait(Duration::from_secs(3_600))
-                && !self.maintenance.stop_syncing.wait(self.options.sync_interval);
+                && !self.maintenance.stop_syncing.wait(self.options().sync_interval);
             // After a failed sync every later one fails too, and the first failure is the one worth reading.
             if is_due && self.check_syncs_work(writing).is_ok() {
                 self.report(self.sync());

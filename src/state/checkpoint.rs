@@ -6,9 +6,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::ledger::HeldBlob;
-use super::{Context, Ledger, SegmentUsage};
-use crate::Result;
+use super::apply::HeldBlob;
+use super::{Context, SegmentUsage, State};
+use crate::base::Result;
 use crate::fs::{Access, File, SyncPoint};
 use crate::index::{SHARDS, Table};
 use crate::log::codec::{Decoder, Encode};
@@ -55,19 +55,19 @@ pub struct Checkpoint {
 }
 
 impl Directory {
-    /// Describes the ledger as it is now. `shards_of` gives the tables that were written for a keyspace.
-    pub fn of(ledger: &Ledger, mut shards_of: impl FnMut(u64) -> Vec<SavedShard>) -> Self {
-        let segments = ledger.view.segments.all().iter().map(|segment| SavedSegment {
+    /// Describes the state as it is now. `shards_of` gives the tables that were written for a keyspace.
+    pub fn of(state: &State, mut shards_of: impl FnMut(u64) -> Vec<SavedShard>) -> Self {
+        let segments = state.view.segments.all().iter().map(|segment| SavedSegment {
             id: segment.id,
             slot: segment.slots().start,
-            usage: ledger.usage.of(segment),
+            usage: state.usage.of(segment),
         });
-        let keyspaces = ledger.view.catalog.all().map(|keyspace| SavedKeyspace {
+        let keyspaces = state.view.catalog.all().map(|keyspace| SavedKeyspace {
             id: keyspace.id,
-            live_by_slot: ledger.usage.live_of(keyspace).to_vec(),
+            live_by_slot: state.usage.live_of(keyspace).to_vec(),
             shards: shards_of(keyspace.id),
         });
-        let blobs = ledger.blobs.iter().map(|(&holder, &held)| (holder, held));
+        let blobs = state.blobs.iter().map(|(&holder, &held)| (holder, held));
         Self { segments: segments.collect(), keyspaces: keyspaces.collect(), blobs: blobs.collect() }
     }
 

@@ -7,10 +7,11 @@
 use std::array;
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::concurrency::Lock;
-use crate::index::KeyHash;
+use crate::log::KeyHash;
 
 const PARTS: usize = 64;
 
@@ -31,7 +32,7 @@ pub struct Part {
 
 pub struct History {
     parts: [Lock<Part>; PARTS],
-    /// A bit for each part that holds anything. Changed under the ledger's lock.
+    /// A bit for each part that holds anything. Changed under the state's lock.
     in_use: AtomicU64,
 }
 
@@ -75,7 +76,7 @@ impl History {
         self.parts.iter().map(|part| bytes_in(&part.lock())).sum()
     }
 
-    /// Empties the history. The caller drops the result after it has let go of the ledger.
+    /// Empties the history. The caller drops the result after it has let go of the state.
     pub fn take_all(&self) -> Vec<Part> {
         let in_use = self.in_use.load(Relaxed);
         if in_use == 0 {

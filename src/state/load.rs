@@ -1,17 +1,17 @@
-//! Building a ledger from the files: from the checkpoint if it is usable, else from hints, else from the records.
+//! Building a state from the files: from the checkpoint if it is usable, else from hints, else from the records.
 
 use std::sync::Arc;
 
+use super::apply::Backlog;
 use super::checkpoint::Checkpoint;
-use super::ledger::Backlog;
-use super::{Catalog, Context, Ledger, View};
+use super::{Catalog, Context, State, View};
+use crate::base::progress::Meter;
+use crate::base::{ErrorKind, Result};
 use crate::log::{Manifest, Segment, SegmentSet, names};
-use crate::progress::Meter;
-use crate::{ErrorKind, Result};
 
-/// A ledger at the manifest's position.
+/// A state at the manifest's position.
 pub struct Loaded {
-    pub ledger: Ledger,
+    pub state: State,
     pub manifest: Manifest,
     /// Where the replay began, or zero if none was used.
     pub checkpointed: u64,
@@ -25,14 +25,14 @@ pub fn load(context: &Context, for_writing: bool, meter: &mut Meter<'_>) -> Resu
         return Err(context.folder.damaged(names::MANIFEST, 0, "it now belongs to another store"));
     }
     let checkpoint = checkpoint.filter(|checkpoint| checkpoint.fits(&manifest));
-    let (mut ledger, checkpointed) =
-        match checkpoint.as_ref().map(|saved| build(context, &manifest, Some(saved), meter)) {
-            Some(Ok(ledger)) => (ledger, checkpoint.map_or(0, |checkpoint| checkpoint.stretch.start)),
-            Some(Err(error)) if error.kind() == ErrorKind::Cancelled => return Err(error),
-            _ => (build(context, &manifest, None, meter)?, 0),
-        };
-    ledger.backlog = for_writing.then(Backlog::default);
-    Ok(Loaded { ledger, manifest, checkpointed })
+    let (mut state, checkpointed) = match checkpoint.as_ref().map(|saved| build(context, &manifest, Some(saved), meter))
+    {
+        Some(Ok(state)) => (state, checkpoint.map_or(0, |checkpoint| checkpoint.stretch.start)),
+        Some(Err(error)) if error.kind() == ErrorKind::Cancelled => return Err(error),
+        _ => (build(context, &manifest, None, meter)?, 0),
+    };
+    state.backlog = for_writing.then(Backlog::default);
+    Ok(Loaded { state, manifest, checkpointed })
 }
 
 fn build(
@@ -40,7 +40,7 @@ fn build(
     manifest: &Manifest,
     checkpoint: Option<&Checkpoint>,
     meter: &mut Meter<'_>,
-) -> Result<Ledger> {
+) -> Result<State> {
     let files = context.segment_files();
     // Those that the checkpoint knows come first, so their slots are still free.
     let open = |&(id, len)| -> Result<Arc<Segment>> {
@@ -57,11 +57,11 @@ fn build(
     );
 
     let catalog = Arc::new(Catalog::new(context, manifest.namespaces.iter().map(|(name, id)| (name.as_str(), *id))));
-    let mut ledger = Ledger::new(context, View { files, segments, catalog }, manifest);
+    let mut state = State::new(context, View { files, segments, catalog }, manifest);
     if let Some(checkpoint) = checkpoint {
-        ledger.restore(checkpoint, manifest, meter)?;
+        state.restore(checkpoint, manifest, meter)?;
     }
-    ledger.replay(checkpoint.map_or(0, |checkpoint| checkpoint.stretch.end)..manifest.position(), meter)?;
-    ledger.position = manifest.position();
-    Ok(ledger)
+    state.replay(checkpoint.map_or(0, |checkpoint| checkpoint.stretch.end)..manifest.position(), meter)?;
+    state.position = manifest.position();
+    Ok(state)
 }

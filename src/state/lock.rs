@@ -1,8 +1,8 @@
-//! The ledger's lock, and the last few puts, whose application waits for the cache.
+//! The state's lock, and the last few puts, whose application waits for the cache.
 //!
 //! Applying a put misses the cache twice: on its bucket, and on the record that it replaces. A thread that writes alone
 //! leaves each put here while it commits the next few, so that the misses overlap. Such a put is already in the log.
-//! Readers look here before they look in the index, and whoever locks the ledger applies them all first.
+//! Readers look here before they look in the index, and whoever locks the state applies them all first.
 
 use std::fmt::Display;
 use std::ops::Range;
@@ -10,18 +10,17 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{MutexGuard, OnceLock};
 
-use super::{Change, Keyspace, Ledger, View};
+use super::{Change, Keyspace, State, View};
+use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::{Guard, Lock, Padded};
-use crate::index::KeyHash;
-use crate::log::{Location, Summary};
+use crate::log::{KeyHash, Location, Summary};
 use crate::sys::cpu::PREFETCH_GROUP;
-use crate::{Error, ErrorKind, Result};
 
 /// One group waits for its buckets, and one for its records.
 const DEPTH: usize = 2 * PREFETCH_GROUP;
 
-pub struct LedgerLock {
-    ledger: Padded<Lock<Ledger>>,
+pub struct StateLock {
+    state: Padded<Lock<State>>,
     posted: Padded<Posted>,
     /// Why memory no longer agrees with the log.
     failure: OnceLock<Error>,
@@ -64,24 +63,24 @@ impl Deferred {
     }
 }
 
-impl LedgerLock {
-    pub fn new(ledger: Ledger) -> Self {
-        Self { ledger: Padded(Lock::new(ledger)), posted: Padded::default(), failure: OnceLock::new() }
+impl StateLock {
+    pub fn new(state: State) -> Self {
+        Self { state: Padded(Lock::new(state)), posted: Padded::default(), failure: OnceLock::new() }
     }
 
-    /// The ledger, with every commit of this process applied.
+    /// The state, with every commit of this process applied.
     #[inline]
-    pub fn lock(&self) -> MutexGuard<'_, Ledger> {
-        let mut ledger = self.ledger.lock();
+    pub fn lock(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
         if self.has_deferred() {
-            self.apply_all(&mut ledger);
+            self.apply_all(&mut state);
         }
-        ledger
+        state
     }
 
     /// Runs `work` while no index changes, unless that would mean waiting.
     pub fn if_unlocked(&self, work: impl FnOnce()) {
-        if let Some(_ledger) = self.ledger.try_lock() {
+        if let Some(_ledger) = self.state.try_lock() {
             work();
         }
     }
@@ -101,58 +100,58 @@ impl LedgerLock {
         puts.find(|&put| put as u16 == hash.filter()).map(|put| Location(put >> 16))
     }
 
-    /// Takes a put that has just been placed in the log, and applies the oldest. For the holder of the write turn.
+    /// Takes a put that has just been placed in the log, and applies the oldest. For the holder of the write lock.
     ///
-    /// `publish` commits it under the lock, so that the ledger, its segments and the control page agree on the tail.
+    /// `publish` commits it under the lock, so that the state, its segments and the control page agree on the tail.
     #[inline(always)]
     pub fn defer(&self, view: &View, put: Summary, guard: &Guard<'_>, publish: impl FnOnce()) -> Result<()> {
-        let mut ledger = self.ledger.lock();
+        let mut state = self.state.lock();
         publish();
         if self.deferred(put.hash).is_some() {
-            self.apply_all(&mut ledger);
+            self.apply_all(&mut state);
         }
         // In this order, or a reader could see the put and then, told that none is deferred, the value before it.
         self.posted.any.store(true, Release);
-        self.replace_oldest(&mut ledger, view, Some(put), guard);
-        if ledger.deferred.oldest.is_multiple_of(PREFETCH_GROUP) {
-            ledger.deferred.prefetch_records(0..PREFETCH_GROUP, view, guard);
-            ledger.deferred.prefetch_buckets(PREFETCH_GROUP..DEPTH, view, guard);
+        self.replace_oldest(&mut state, view, Some(put), guard);
+        if state.deferred.oldest.is_multiple_of(PREFETCH_GROUP) {
+            state.deferred.prefetch_records(0..PREFETCH_GROUP, view, guard);
+            state.deferred.prefetch_buckets(PREFETCH_GROUP..DEPTH, view, guard);
         }
         self.check_sound()
     }
 
     #[inline(never)]
-    fn apply_all(&self, ledger: &mut Ledger) {
-        let (view, rcu) = (ledger.view.clone(), ledger.context.rcu.clone());
+    fn apply_all(&self, state: &mut State) {
+        let (view, rcu) = (state.view.clone(), state.context.rcu.clone());
         let guard = rcu.pin();
         // What the writer prefetched is in the cache of its own core.
-        ledger.deferred.prefetch_buckets(0..DEPTH, &view, &guard);
-        ledger.deferred.prefetch_records(0..DEPTH, &view, &guard);
-        (0..DEPTH).for_each(|_| self.replace_oldest(ledger, &view, None, &guard));
+        state.deferred.prefetch_buckets(0..DEPTH, &view, &guard);
+        state.deferred.prefetch_records(0..DEPTH, &view, &guard);
+        (0..DEPTH).for_each(|_| self.replace_oldest(state, &view, None, &guard));
         self.posted.any.store(false, Release);
     }
 
     /// The index gets the oldest put before its place is taken, so a reader finds it in the one or the other.
     #[inline(always)]
-    fn replace_oldest(&self, ledger: &mut Ledger, view: &View, put: Option<Summary>, guard: &Guard<'_>) {
-        let (place, active) = (ledger.deferred.oldest % DEPTH, view.segments.active());
-        if let Some(oldest) = ledger.deferred.ring[place]
-            && let Err(error) = apply(ledger, view, oldest, guard)
+    fn replace_oldest(&self, state: &mut State, view: &View, put: Option<Summary>, guard: &Guard<'_>) {
+        let (place, active) = (state.deferred.oldest % DEPTH, view.segments.active());
+        if let Some(oldest) = state.deferred.ring[place]
+            && let Err(error) = apply(state, view, oldest, guard)
         {
-            self.fail(ledger, &error, guard);
+            self.fail(state, &error, guard);
         }
-        ledger.deferred.ring[place] = put;
+        state.deferred.ring[place] = put;
         let posted = put.map_or(0, |put| active.location_of(put.position).0 << 16 | u64::from(put.hash.filter()));
         self.posted.puts[place].store(posted, Release);
-        ledger.deferred.oldest = (place + 1) % DEPTH;
+        state.deferred.oldest = (place + 1) % DEPTH;
     }
 
     /// Has all further calls refused, because a commit is in the log and not wholly in memory.
     #[cold]
-    pub fn fail(&self, ledger: &mut Ledger, cause: &dyn Display, guard: &Guard<'_>) -> Error {
-        let message = format!("store {:?} must be reopened after this failure: {cause}", ledger.context.folder.path());
+    pub fn fail(&self, state: &mut State, cause: &dyn Display, guard: &Guard<'_>) -> Error {
+        let message = format!("store {:?} must be reopened after this failure: {cause}", state.context.folder.path());
         let failure = self.failure.get_or_init(|| Error::new(ErrorKind::NeedsReopen, message));
-        ledger.withdraw(guard);
+        state.withdraw(guard);
         failure.clone()
     }
 
@@ -164,15 +163,15 @@ impl LedgerLock {
 
 /// Whatever could change the put's keyspace or segment would have applied it first.
 #[inline(always)]
-fn apply(ledger: &mut Ledger, view: &View, put: Summary, guard: &Guard<'_>) -> Result<()> {
+fn apply(state: &mut State, view: &View, put: Summary, guard: &Guard<'_>) -> Result<()> {
     let segment = view.segments.active();
     if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
         let old = match keyspace.index.candidates(put.hash, guard)?.next() {
             Some(_) => view.stored(keyspace, put.hash, segment.unchecked_record(put.position)?.key(), guard)?,
             None => None,
         };
-        ledger.apply_to_key(keyspace, &Change { segment, summary: put, key: &[], value: &[] }, old, guard)?;
+        state.apply_to_key(keyspace, &Change { segment, summary: put, key: &[], value: &[] }, old, guard)?;
     }
-    ledger.position = put.end();
+    state.position = put.end();
     Ok(())
 }

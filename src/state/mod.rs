@@ -1,12 +1,12 @@
 //! What a process knows of the log: which record is each key's current one, and how much of each segment is live.
 //!
-//! Readers see an immutable [`View`]. The [`Ledger`] changes it, one record at a time, in the same way whether the
+//! Readers see an immutable [`View`]. The [`State`] changes it, one record at a time, in the same way whether the
 //! record has just been committed here, is being replayed at open, or was written by another process.
 
+mod apply;
 mod catalog;
 pub mod checkpoint;
 mod history;
-mod ledger;
 mod load;
 mod lock;
 mod replay;
@@ -17,20 +17,20 @@ mod view;
 
 use std::sync::Arc;
 
+pub use apply::{Change, Retired, State};
 pub use catalog::{Catalog, Keyspace};
 pub use history::History;
-pub use ledger::{Change, Ledger, Retired};
 pub use load::{Loaded, load};
-pub use lock::LedgerLock;
+pub use lock::StateLock;
 pub use tail::find_end;
 pub use usage::SegmentUsage;
 pub use view::{Found, Stored, View};
 
+use crate::base::tuning::Tuning;
 use crate::concurrency::Rcu;
 use crate::fs::Folder;
-use crate::index::{KeyHasher, TableMemory};
-use crate::log::{Manifest, SegmentFiles};
-use crate::tuning::Tuning;
+use crate::index::TableMemory;
+use crate::log::{KeyHasher, Manifest, SegmentFiles};
 
 /// What stays the same for as long as a store is open.
 #[derive(Clone)]

@@ -3,17 +3,17 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Change, Ledger, View};
-use crate::Result;
+use super::{Change, State, View};
+use crate::base::Result;
+use crate::base::progress::Meter;
 use crate::concurrency::Guard;
 use crate::log::{FileId, Kind, Segment, Summaries, Summary};
-use crate::progress::Meter;
 use crate::sys::cpu::PREFETCH_GROUP;
 
 /// How many records ahead the index is prefetched. Records to be replaced are prefetched half as far ahead.
 const LOOKAHEAD: usize = 16;
 
-impl Ledger {
+impl State {
     /// Applies these positions of the segments that are already known, using hints where there are any.
     pub(super) fn replay(&mut self, positions: Range<u64>, meter: &mut Meter<'_>) -> Result<()> {
         let view = self.view.clone();
@@ -31,7 +31,7 @@ impl Ledger {
         Ok(())
     }
 
-    /// Applies the commits from the ledger's position up to `end`, going from seal to seal into new segments.
+    /// Applies the commits from the state's position up to `end`, going from seal to seal into new segments.
     pub fn follow(&mut self, end: u64, meter: &mut Meter<'_>) -> Result<()> {
         let mut block = std::mem::take(&mut self.block);
         while self.position < end {
@@ -98,7 +98,7 @@ impl Ledger {
         self.apply(view, &Change { key: record.key(), value: record.value(), ..bare }, guard)
     }
 
-    /// Applies any record. `view` must be the ledger's own.
+    /// Applies any record. `view` must be the state's own.
     pub fn apply(&mut self, view: &View, change: &Change<'_>, guard: &Guard<'_>) -> Result<()> {
         let Summary { kind, keyspace, hash, .. } = change.summary;
         match view.catalog.by_id(keyspace).filter(|_| kind.is_put() || kind == Kind::DELETE) {

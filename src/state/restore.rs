@@ -1,15 +1,15 @@
-//! Filling a ledger from a checkpoint.
+//! Filling a state from a checkpoint.
 
 use std::sync::Arc;
 
 use super::checkpoint::{Checkpoint, SavedShard};
 use super::usage::Usage;
-use super::{Catalog, Context, Keyspace, Ledger, View};
-use crate::Result;
+use super::{Catalog, Context, Keyspace, State, View};
+use crate::base::Result;
+use crate::base::progress::Meter;
 use crate::fs::File;
 use crate::index::{ShardSource, Table};
 use crate::log::{Manifest, SegmentFiles, SegmentSet};
-use crate::progress::Meter;
 
 /// How many slots, of segments that are gone, may lie below those that a checkpoint uses.
 const SPARE_SLOTS: usize = 1 << 15;
@@ -26,8 +26,8 @@ impl Checkpoint {
     }
 }
 
-impl Ledger {
-    /// Brings a new ledger to the checkpoint's end.
+impl State {
+    /// Brings a new state to the checkpoint's end.
     pub(super) fn restore(
         &mut self,
         checkpoint: &Checkpoint,
@@ -131,7 +131,7 @@ impl ShardSource for LazyShards {
         if self.rebuilt.is_none() {
             let catalog = Arc::new(Catalog::new(&self.context, [("", self.keyspace)].into_iter()));
             let view = View { files: self.log.0.clone(), segments: self.log.1.clone(), catalog: catalog.clone() };
-            Ledger::new(&self.context, view, &self.manifest).replay(0..self.position, &mut Meter::default())?;
+            State::new(&self.context, view, &self.manifest).replay(0..self.position, &mut Meter::default())?;
             self.rebuilt = catalog.get("").cloned();
         }
         Ok(self.rebuilt.as_ref().and_then(|keyspace| keyspace.index.table_owned(shard, &self.context.rcu.pin())))

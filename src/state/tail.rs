@@ -4,10 +4,10 @@
 //! The log ends with the last whole commit before the first thing that is wrong.
 
 use super::Context;
-use crate::Result;
+use crate::base::Result;
+use crate::base::progress::Meter;
 use crate::log::blob::BlobReader;
 use crate::log::{BlobRef, FileId, Kind, Scanner, SegmentFiles};
-use crate::progress::Meter;
 
 /// `synced` is the end of a commit, in the given segment.
 pub fn find_end(context: &Context, segment: FileId, synced: u64, meter: &mut Meter<'_>) -> Result<u64> {

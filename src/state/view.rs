@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use super::{Catalog, Keyspace};
-use crate::Result;
+use crate::base::Result;
 use crate::concurrency::Guard;
-use crate::index::KeyHash;
-use crate::log::{Location, Record, Segment, SegmentFiles, SegmentSet};
+use crate::log::{KeyHash, Location, Record, Segment, SegmentFiles, SegmentSet};
 
 /// The segments and namespaces at one moment. The indexes inside it go on changing.
 #[derive(Clone)]

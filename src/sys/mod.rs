@@ -3,7 +3,6 @@
 pub mod cpu;
 pub mod disk;
 pub mod fork;
-mod locks;
 pub mod memory;
 pub mod threads;
 

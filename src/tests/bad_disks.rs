@@ -6,7 +6,8 @@ use std::path::Path;
 use super::contents::Contents;
 use super::fixture::{open_on, tuning};
 use super::sim::{Call, Crash, Fault, FileSystem, Plan, SimDisk};
-use crate::{Db, ErrorKind, Reader, Writer};
+use crate::api::{Db, Reader, Writer};
+use crate::base::ErrorKind;
 
 /// Writes a record of several sectors and a blob.
 fn write(db: &Db, byte: u8) {
@@ -15,7 +16,11 @@ fn write(db: &Db, byte: u8) {
 }
 
 /// Runs `test` once for each sync that `action` makes after `prepare`, with that sync failed.
-fn fail_each_sync(prepare: impl Fn(&Db), action: impl Fn(&Db) -> crate::Result<()>, test: impl Fn(&SimDisk, &Db)) {
+fn fail_each_sync(
+    prepare: impl Fn(&Db),
+    action: impl Fn(&Db) -> crate::base::Result<()>,
+    test: impl Fn(&SimDisk, &Db),
+) {
     let run = |failing_call: Option<usize>| {
         let disk = SimDisk::ordinary();
         let db = disk.open("").unwrap();

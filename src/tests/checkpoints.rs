@@ -1,7 +1,7 @@
 //! When a checkpoint is worth its cost.
 
-use super::fixture::{Fixture, do_chores};
-use crate::Writer;
+use super::fixture::{Fixture, maintain};
+use crate::api::Writer;
 use crate::log::names::CHECKPOINT;
 
 #[test]
@@ -10,7 +10,7 @@ fn a_close_brings_the_checkpoint_up_to_date_only_after_enough_writes_to_pay_for_
     let checkpoint = || std::fs::read(fixture.path.join(CHECKPOINT)).unwrap();
     let db = fixture.open("segment_size=1MiB").unwrap();
     (0..2_000_u32).for_each(|key| db.put(&key.to_le_bytes(), &[0; 50]).unwrap());
-    do_chores(&db);
+    maintain(&db);
     let while_open = checkpoint();
     db.put(b"a short tail", b"").unwrap();
     db.close().unwrap();

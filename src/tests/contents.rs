@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::time::UNIX_EPOCH;
 
-use crate::{Db, Reader, Result, Scan};
+use crate::api::{Db, Reader, Scan};
+use crate::base::Result;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Value {

@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
+use crate::api::Db;
+use crate::base::Result;
+use crate::base::progress::Meter;
+use crate::base::tuning::Tuning;
 use crate::fs::Disk;
-use crate::progress::Meter;
 use crate::sys::disk::RealDisk;
-use crate::tuning::Tuning;
-use crate::{Db, Result};
 
 /// Each file's name and contents.
 pub type Files = BTreeMap<String, Vec<u8>>;
@@ -34,21 +35,21 @@ pub fn open_on(disk: impl Disk + 'static, path: &Path, options: &str, tuning: Tu
 
 /// Seals the active segment.
 pub fn rotate(db: &Db) {
-    db.store.enter(|engine, guard| engine.take_turn(guard)?.rotate()).unwrap();
+    db.instance.enter(|engine, guard| engine.lock_writes(guard)?.rotate()).unwrap();
 }
 
 /// Writes the manifest, the hints and the checkpoint, and compacts if that is due.
-pub fn do_chores(db: &Db) {
-    db.store.engine().unwrap().do_chores(false).unwrap();
+pub fn maintain(db: &Db) {
+    db.instance.engine().unwrap().maintain(false).unwrap();
 }
 
 pub fn kill(db: &Db) {
-    db.store.engine().unwrap().abandon();
+    db.instance.engine().unwrap().abandon();
 }
 
 /// The file and offset at which the next record will lie.
 pub fn log_end(db: &Db) -> (String, usize) {
-    let active = db.store.engine().unwrap().ledger.lock().view.segments.active().clone();
+    let active = db.instance.engine().unwrap().state().view.segments.active().clone();
     (active.id.segment_name(), active.len() as usize)
 }
 

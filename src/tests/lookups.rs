@@ -1,4 +1,4 @@
-//! The short cuts of a lookup: the sieve, and reading many keys in a pipeline.
+//! The short cuts of a lookup: the Bloom filter, and reading many keys in a pipeline.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,13 +9,13 @@ use std::time::Duration;
 
 use super::fixture::{Fixture, open_on, tuning};
 use super::sim::{Call, SimDisk};
+use crate::api::{Batch, Db, Reader, Writer};
+use crate::base::tuning::Tuning;
 use crate::sys::disk::RealDisk;
-use crate::tuning::Tuning;
-use crate::{Batch, Db, Reader, Writer};
 
 const NEVER_WRITTEN: u32 = 1 << 30;
 
-/// With one shard, so that a few thousand keys make a table large enough for a sieve.
+/// With one shard, so that a few thousand keys make a table large enough for a Bloom filter.
 fn open(fixture: &Fixture) -> Db {
     let tuning = Tuning { hash_mask: u32::MAX.into(), ..tuning() };
     open_on(RealDisk, &fixture.path, "segment_size=1MiB,blob_threshold=1MiB", tuning).unwrap()
@@ -33,33 +33,33 @@ fn miss_often(db: &Db) {
     assert!(!(NEVER_WRITTEN..NEVER_WRITTEN + 5_000).any(|key| has(db, key)));
 }
 
-/// How many of these keys the sieve rules out.
-fn sifted(db: &Db, keys: std::ops::Range<u32>) -> usize {
-    let count = db.store.enter(|engine, guard| {
+/// How many of these keys the Bloom filter rules out.
+fn ruled_out(db: &Db, keys: std::ops::Range<u32>) -> usize {
+    let count = db.instance.enter(|engine, guard| {
         let table = engine.view(guard)?.catalog.get("").unwrap().index.table(0, guard)?.unwrap();
-        Ok(keys.filter(|key| table.sieve().rules_out(engine.context.hasher.hash(&key.to_le_bytes()).tag())).count())
+        Ok(keys.filter(|key| table.bloom().rules_out(engine.context().hasher.hash(&key.to_le_bytes()).tag())).count())
     });
     count.unwrap()
 }
 
 #[test]
-fn a_sieve_comes_with_misses_and_keeps_up_with_puts_and_deletes() {
+fn a_bloom_filter_comes_with_misses_and_keeps_up_with_puts_and_deletes() {
     let fixture = Fixture::new();
     let db = open(&fixture);
     (0..2_000).for_each(|key| put(&db, key));
-    assert_eq!(sifted(&db, 3_000..4_000), 0);
+    assert_eq!(ruled_out(&db, 3_000..4_000), 0);
     miss_often(&db);
-    assert!(sifted(&db, 3_000..4_000) > 850);
+    assert!(ruled_out(&db, 3_000..4_000) > 850);
 
     (0..1_000_u32).for_each(|key| assert!(db.delete(&key.to_le_bytes()).unwrap()));
     (2_000..3_000).for_each(|key| put(&db, key));
     assert!((0..4_000).all(|key| has(&db, key) == (1_000..3_000).contains(&key)));
-    assert!(sifted(&db, 0..1_000) > 850, "deleted keys linger");
+    assert!(ruled_out(&db, 0..1_000) > 850, "deleted keys linger");
     assert!((1_000..3_000).all(|key| has(&db, key)));
 }
 
 #[test]
-fn sieves_that_are_filled_beside_a_writer_hide_none_of_its_keys() {
+fn bloom_filters_that_are_filled_beside_a_writer_hide_none_of_its_keys() {
     let fixture = Fixture::new();
     let (db, written) = (open(&fixture), AtomicU32::new(0));
     thread::scope(|scope| {
@@ -67,7 +67,7 @@ fn sieves_that_are_filled_beside_a_writer_hide_none_of_its_keys() {
             for key in 0..100_000_u32 {
                 put(&db, key);
                 written.store(key + 1, Release);
-                // Deletes have the sieve filled again and again.
+                // Deletes have the Bloom filter filled again and again.
                 put(&db, key + NEVER_WRITTEN / 2);
                 db.delete(&(key + NEVER_WRITTEN / 2).to_le_bytes()).unwrap();
             }

@@ -3,18 +3,20 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Bound;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fastrand::Rng;
 use tempfile::TempDir;
 
 use super::{Seed, seeds};
+use crate::api::{Batch, Db, Reader, Scan, Snapshot, Writer, record_key};
+use crate::base::progress::Meter;
+use crate::base::tuning::Tuning;
+use crate::base::{ErrorKind, Options};
 use crate::log::names::{self, Role};
-use crate::progress::Meter;
 use crate::sys::disk::RealDisk;
-use crate::tuning::Tuning;
-use crate::{Batch, Db, ErrorKind, Options, Reader, Scan, Snapshot, Writer, record_key};
 
 const NAMESPACES: [&str; 3] = ["", "a", "b"];
 
@@ -213,7 +215,7 @@ impl Run {
 
     /// Closes or kills the store, perhaps spoils the files that only save time, and opens it again.
     fn reopen(&mut self) {
-        let (engine, path) = (self.db.store.engine().unwrap(), self.db.path().to_owned());
+        let (engine, path) = (self.db.instance.engine().unwrap(), self.db.path().to_owned());
         let live_bytes = self.db.stats().unwrap().live_bytes;
         self.snapshots.clear();
         if self.rng.bool() {
@@ -243,7 +245,7 @@ impl Run {
         if is_backup {
             if self.rng.bool() { &self.db } else { &self.follower }.backup(&path).unwrap();
         } else if self.model.0.values().all(|(_, deadline)| deadline.is_none()) {
-            let report = crate::repair(self.db.path(), &path).unwrap();
+            let report = crate::api::repair(self.db.path(), &path).unwrap();
             assert_eq!((report.keys, report.damage), (self.model.0.len() as u64, vec![]));
         } else {
             return;
@@ -256,7 +258,7 @@ impl Run {
             copy.put(b"only in the copy", b"").unwrap();
         }
         copy.close().unwrap();
-        assert_eq!(crate::verify(&path).unwrap().damage, []);
+        assert_eq!(crate::api::verify(&path).unwrap().damage, []);
         (!is_backup).then(|| std::fs::remove_dir_all(&path).unwrap());
     }
 
@@ -273,7 +275,7 @@ impl Run {
         match self.rng.u16(..400) {
             0..10 => self.batch(),
             10..25 => self.transaction(),
-            25..40 => _ = self.db.store.engine().unwrap().do_chores(self.rng.bool()).unwrap(),
+            25..40 => _ = self.db.instance.engine().unwrap().maintain(self.rng.bool()).unwrap(),
             40..43 => {
                 self.db.compact().unwrap();
                 let now = self.now();
@@ -300,7 +302,7 @@ impl Run {
                 NAMESPACES.iter().for_each(|name| model.check(&snapshot.namespace(name).unwrap(), name, self.now()));
             }
             57..61 => self.check(&self.follower),
-            61..64 => _ = self.follower.store.engine().unwrap().do_chores(false).unwrap(),
+            61..64 => _ = self.follower.instance.engine().unwrap().maintain(false).unwrap(),
             64..67 => self.sorted_scan(&db, namespace),
             67..69 => self.copy(),
             69..80 => _ = self.clock.fetch_add(self.rng.u64(..100), Relaxed),

@@ -4,7 +4,7 @@ use std::fs;
 
 use super::fixture::{Fixture, log_end};
 use super::sim::SimDisk;
-use crate::{Db, Reader, Writer};
+use crate::api::{Db, Reader, Writer};
 
 /// Linux may cut a longer request for read-ahead short.
 const LONGEST_REQUEST: u64 = 512 << 10;

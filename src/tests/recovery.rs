@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::{fs, thread};
 
 use super::contents::Contents;
-use super::fixture::{Fixture, do_chores, kill, log_end, open_on, rotate, tuning};
+use super::fixture::{Fixture, kill, log_end, maintain, open_on, rotate, tuning};
 use super::sim::{Crash, Fault, SimDisk, check_no_strays};
+use crate::api::{Batch, Db, Reader, Scan, Writer};
+use crate::base::progress::Meter;
+use crate::base::tuning::Tuning;
+use crate::base::{Options, Progress};
 use crate::log::{FileId, names};
-use crate::progress::Meter;
 use crate::sys::disk::RealDisk;
-use crate::tuning::Tuning;
-use crate::{Batch, Db, Options, Progress, Reader, Scan, Writer};
 
 fn key(number: usize) -> Vec<u8> {
     format!("key {number:04}").into()
@@ -39,7 +40,7 @@ fn a_delete_holds_when_only_its_own_segment_is_compacted() {
     db.delete(&key(0)).unwrap();
     (0..24).for_each(|_| db.put(b"busy", &[2; 180]).unwrap());
     let before = fixture.names(".log");
-    do_chores(&db);
+    maintain(&db);
     let after = fixture.names(".log");
     assert!(after.contains(&before[0]) && !after.contains(&before[1]), "{before:?} became {after:?}");
     db.close().unwrap();
@@ -81,7 +82,7 @@ fn dying_at_each_call_of_a_compaction_changes_nothing_and_leaves_no_stray_file()
     let full = SimDisk::ordinary();
     let db = full.open("auto_compact=false").unwrap();
     fill(&db, 100);
-    do_chores(&db);
+    maintain(&db);
     let contents = Contents::of(&db).unwrap();
     db.close().unwrap();
     for calls_before_death in 0.. {
@@ -127,7 +128,7 @@ fn a_store_that_was_cleared_and_synced_is_empty_after_a_crash() {
     let disk = SimDisk::ordinary();
     let db = disk.open("auto_compact=false").unwrap();
     fill(&db, 100);
-    do_chores(&db);
+    maintain(&db);
     db.clear().unwrap();
     db.sync().unwrap();
     for crash in [Crash::Kill].into_iter().chain([Crash::PowerCut; 20]) {
@@ -201,7 +202,7 @@ fn assert_opens_writes_and_compacts(fixture: &Fixture, mut contents: Contents) {
     db.compact().unwrap();
     db.close().unwrap();
     assert_eq!(Contents::of(&fixture.open("").unwrap()).unwrap(), contents);
-    assert_eq!(crate::verify(&fixture.path).unwrap().damage, []);
+    assert_eq!(crate::api::verify(&fixture.path).unwrap().damage, []);
 }
 
 #[test]
@@ -215,7 +216,7 @@ fn an_empty_newest_segment_does_no_harm() {
             rotate(&db);
             fixture.edit(&log_end(&db).0, |bytes| bytes.truncate(len));
         } else {
-            let position = db.store.engine().unwrap().ledger.lock().view.segments.active().limit();
+            let position = db.instance.engine().unwrap().state().view.segments.active().limit();
             fs::write(fixture.path.join(FileId { position, tag: 7 }.segment_name()), b"").unwrap();
         }
         kill(&db);
@@ -229,7 +230,7 @@ fn a_truncated_hint_does_no_harm() {
         let fixture = Fixture::new();
         let db = fixture.open("auto_compact=false").unwrap();
         fill(&db, 50);
-        do_chores(&db);
+        maintain(&db);
         let contents = Contents::of(&db).unwrap();
         db.close().unwrap();
         fixture.remove(names::CHECKPOINT);
@@ -243,7 +244,7 @@ fn a_large_store_replays_only_its_tail_after_a_crash() {
     let fixture = Fixture::new();
     let db = fixture.open("segment_size=64KiB").unwrap();
     (0..20_000).for_each(|number| db.put(&key(number), &[1; 100]).unwrap());
-    do_chores(&db);
+    maintain(&db);
     (0..100).for_each(|number| db.put(&key(number), &[2; 100]).unwrap());
     kill(&db);
     let replayed_bytes = || {

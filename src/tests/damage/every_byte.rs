@@ -3,12 +3,13 @@
 use std::fs;
 
 use super::{Ending, Specimen};
+use crate::api::repair;
+use crate::base::ErrorKind;
+use crate::base::tuning::Tuning;
 use crate::log::names;
 use crate::sys::disk::RealDisk;
 use crate::tests::contents::Contents;
 use crate::tests::fixture::{open_on, tuning};
-use crate::tuning::Tuning;
-use crate::{ErrorKind, repair};
 
 const ENDINGS: [Ending; 3] = [Ending::Closed, Ending::Bare, Ending::Killed];
 /// Long runs of zeros are sampled: the reserve, the rest of the control page, and the blocks past the log's end.

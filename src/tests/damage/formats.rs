@@ -1,11 +1,12 @@
 //! What a later version writes is refused by name, and left as it is.
 
 use super::{Ending, Specimen};
+use crate::api::{Reader, Writer, repair, verify};
+use crate::base::ErrorKind;
 use crate::log::header::bind;
 use crate::log::names::{self, Role};
 use crate::sys::cpu::crc32c;
 use crate::tests::fixture::{kill, log_end};
-use crate::{ErrorKind, Reader, Writer, repair, verify};
 
 fn assert_is_refused(specimen: &Specimen, file: &str, novelty: &str) {
     let fixture = &specimen.fixture;

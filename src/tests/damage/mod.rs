@@ -10,8 +10,9 @@ mod shapes;
 use std::time::Duration;
 
 use super::contents::Contents;
-use super::fixture::{Fixture, do_chores, kill, log_end, rotate};
-use crate::{Batch, Db, Error, ErrorKind, Reader, Writer, record_key};
+use super::fixture::{Fixture, kill, log_end, maintain, rotate};
+use crate::api::{Batch, Db, Reader, Writer, record_key};
+use crate::base::{Error, ErrorKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Ending {
@@ -56,7 +57,7 @@ impl Specimen {
         db.put(b"empty", b"").unwrap();
         carts.insert_record(b"1", None).unwrap();
         rotate(&db);
-        do_chores(&db);
+        maintain(&db);
 
         let mut batch = Batch::new();
         batch.put(b"x", b"2").unwrap();
@@ -75,7 +76,7 @@ impl Specimen {
             db.sync().unwrap();
             kill(&db);
         } else {
-            do_chores(&db);
+            maintain(&db);
             db.close().unwrap();
         }
         if ending == Ending::Bare {
@@ -114,7 +115,7 @@ impl Specimen {
 
     /// The files and offsets that `verify` names.
     fn verify(&self) -> Vec<(String, usize)> {
-        let damage = crate::verify(&self.fixture.path).unwrap().damage;
+        let damage = crate::api::verify(&self.fixture.path).unwrap().damage;
         damage.into_iter().map(|damage| (damage.file, damage.offset as usize)).collect()
     }
 }

@@ -4,11 +4,12 @@ use std::fs;
 use std::ops::ControlFlow;
 
 use super::{Ending, Specimen};
+use crate::api::{Db, Reader, RepairReport, Writer, repair, repair_with_progress};
+use crate::base::ErrorKind;
 use crate::log::names::{self, Role};
 use crate::log::{FileId, header};
 use crate::tests::contents::Contents;
 use crate::tests::fixture::{Fixture, kill, log_end};
-use crate::{Db, ErrorKind, Reader, RepairReport, Writer, repair, repair_with_progress};
 
 fn repaired(fixture: &Fixture) -> (RepairReport, Db) {
     (repair(&fixture.path, &fixture.copy).unwrap(), fixture.open_copy())

@@ -3,9 +3,9 @@
 use std::fs;
 
 use super::{Ending, Specimen, assert_names};
+use crate::api::{Reader, Writer};
 use crate::log::names;
 use crate::tests::fixture::{Fixture, kill, log_end};
-use crate::{Reader, Writer};
 
 /// A record with a key of five bytes and a value of one.
 const PRICE_LEN: usize = 20;
@@ -128,7 +128,7 @@ fn the_only_segment_missing() {
     let segment = fixture.names(".log").remove(0);
     fixture.remove(".log");
     assert_names(&fixture.open("").unwrap_err(), &(segment.clone(), 0));
-    assert_eq!(crate::verify(&fixture.path).unwrap().damage[0].file, segment);
+    assert_eq!(crate::api::verify(&fixture.path).unwrap().damage[0].file, segment);
 }
 
 #[test]

@@ -8,14 +8,15 @@ use fastrand::Rng;
 
 use super::SimDisk;
 use super::promises::{Loss, Promises};
+use crate::api::tools::verify::verify_on;
+use crate::api::{Db, Writer};
+use crate::base::progress::Meter;
+use crate::base::tuning::Tuning;
+use crate::base::{ErrorKind, Options, Result};
 use crate::fs::Folder;
 use crate::log::names::Role;
 use crate::log::{Manifest, watermark};
-use crate::progress::Meter;
 use crate::tests::contents::Contents;
-use crate::tools::verify::verify_on;
-use crate::tuning::Tuning;
-use crate::{Db, ErrorKind, Options, Result, Writer};
 
 pub const STORE: &str = "/store";
 pub const BACKUP: &str = "/backup";
@@ -92,21 +93,21 @@ impl Audit<'_> {
             let compacted = Contents::of(&self.open(STORE, true).unwrap()).unwrap();
             assert!(compacted == found, "compaction changed the store: {}", compacted.difference_from(&found));
         } else {
-            db.store.engine().unwrap().abandon();
+            db.instance.engine().unwrap().abandon();
         }
     }
 }
 
 /// Every file must be one that the store refers to.
 pub fn check_no_strays(db: &Db) {
-    let engine = db.store.engine().unwrap();
-    let ledger = engine.ledger.lock();
-    let segments: BTreeSet<_> = ledger.view.segments.all().iter().map(|segment| segment.id).collect();
+    let engine = db.instance.engine().unwrap();
+    let state = engine.state();
+    let segments: BTreeSet<_> = state.view.segments.all().iter().map(|segment| segment.id).collect();
     let is_stray = |name: &String| match Role::of(name) {
         Role::Segment(id) | Role::Hint(id) => !segments.contains(&id),
-        Role::Blob(id) => ledger.blobs.values().all(|held| held.blob.id != id),
+        Role::Blob(id) => state.blobs.values().all(|held| held.blob.id != id),
         role => role != Role::Fixed,
     };
-    let strays: Vec<String> = engine.context.folder.list().unwrap().into_iter().filter(is_stray).collect();
+    let strays: Vec<String> = engine.context().folder.list().unwrap().into_iter().filter(is_stray).collect();
     assert!(strays.is_empty(), "stray files after an open: {strays:?}");
 }

@@ -12,8 +12,8 @@ use super::listing::Listing;
 use super::machine::{Call, Crash, Failure, Fault, FileSystem, HeldLock, Machine, Plan};
 use super::memory::Memory;
 use super::storage::Storage;
-use crate::Db;
-use crate::fs::{Access, Advice, ByteLocks, Directory, Disk, LockMode, RawFile, Region, SyncPoint};
+use crate::api::Db;
+use crate::sys::disk::{Access, Advice, ByteLocks, Directory, Disk, LockMode, RawFile, Region, SyncPoint};
 use crate::tests::fixture::{open_on, tuning};
 
 /// On a roomier disk the log would be prepared at a pace set by the real clock, and a run could not be replayed.
@@ -40,7 +40,7 @@ impl SimDisk {
     }
 
     /// Opens the store, with small segments and no threads.
-    pub fn open(&self, options: &str) -> crate::Result<Db> {
+    pub fn open(&self, options: &str) -> crate::base::Result<Db> {
         open_on(self.clone(), Path::new(STORE), options, tuning())
     }
 

@@ -5,7 +5,8 @@ use std::num::NonZeroU64;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 
@@ -13,10 +14,11 @@ use super::audit::{Audit, STORE};
 use super::promises::{Loss, Promises, State};
 use super::storage::Storage;
 use super::{Crash, FileSystem, Plan, SimDisk};
-use crate::progress::Meter;
+use crate::api::{Db, Snapshot};
+use crate::base::progress::Meter;
+use crate::base::tuning::Tuning;
+use crate::base::{ErrorKind, Options, Result, SyncMode};
 use crate::tests::contents::Contents;
-use crate::tuning::Tuning;
-use crate::{Db, ErrorKind, Options, Result, Snapshot, SyncMode};
 
 /// Makes records of 64 bytes, so that each sector starts with one and an old record can follow on from a new one.
 pub const ALIGNED_LEN: usize = 47;
@@ -202,7 +204,7 @@ impl Run {
             (std::mem::take(&mut machine.plan), machine.file_system)
         };
         self.snapshot = None;
-        self.writers.drain(..).for_each(|db| db.store.engine().unwrap().abandon());
+        self.writers.drain(..).for_each(|db| db.instance.engine().unwrap().abandon());
         self.disk = SimDisk::boot(storage, file_system, plan, self.rng.u64(..));
         if loss != Loss::Nothing {
             // A kill during the open must not be held to more than the earlier crash has left.

@@ -8,9 +8,10 @@ use super::audit::BACKUP;
 use super::promises::{BackupPromises, Loss};
 use super::run::ALIGNED_LEN;
 use super::{Crash, Run};
+use crate::api::{Batch, Db, Writer, record_key};
+use crate::base::{OnProgress, Result};
 use crate::log::Word;
 use crate::tests::contents::{Contents, Value};
-use crate::{Batch, Db, OnProgress, Result, Writer, record_key};
 
 const NAMESPACES: [&str; 4] = ["", "", "a", "b"];
 
@@ -134,7 +135,7 @@ impl Run {
                 self.promises.expire(self.now());
             }
             Step::Sync => self.sync(&db)?,
-            Step::Chores => _ = self.attempt(|run| db.store.engine()?.do_chores(run.rng.bool()))?,
+            Step::Chores => _ = self.attempt(|run| db.instance.engine()?.maintain(run.rng.bool()))?,
             Step::Compact => self.beside_writes(|progress| db.compact_with_progress(progress))?,
             Step::Backup => self.back_up(&db)?,
             Step::Reopen => self.reopen(),
@@ -230,7 +231,7 @@ impl Run {
     }
 
     fn sync(&mut self, db: &Db) -> Option<()> {
-        let synced = || db.store.engine().unwrap().writing().unwrap().control.get(Word::Synced);
+        let synced = || db.instance.engine().unwrap().writing().unwrap().control.get(Word::Synced);
         let (errors, before) = (self.errors(), synced());
         self.attempt(|_| db.sync())?;
         self.promises.sync_all_but(0);

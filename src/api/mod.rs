@@ -1,0 +1,28 @@
+//! The public Rust API. Every other language goes through it.
+
+mod batch;
+mod cursor;
+mod db;
+mod instance;
+mod reader;
+mod scan;
+mod snapshot;
+mod stats;
+pub mod tools;
+mod transaction;
+mod value;
+mod writer;
+
+pub use batch::Batch;
+pub use cursor::{Cursor, Entry};
+pub use db::Db;
+pub use reader::{Reader, record_key};
+pub use scan::Scan;
+pub use snapshot::Snapshot;
+pub use stats::{SegmentStats, Stats};
+pub use tools::backup::BackupReport;
+pub use tools::repair::{RepairReport, SuspectKey, repair, repair_with_progress};
+pub use tools::verify::{VerifyReport, verify, verify_with_progress};
+pub use transaction::Transaction;
+pub use value::{Metadata, Pinned, ValueReader, ValueWriter};
+pub use writer::Writer;

@@ -1,0 +1,240 @@
+//! Reading, the same for a store, a snapshot and a transaction.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::api::instance::Instance;
+use crate::api::{Cursor, Db, Metadata, Pinned, Scan, Snapshot, Transaction, ValueReader};
+use crate::base::Result;
+use crate::base::limits::{check_key, copy_of};
+use crate::engine::{Engine, Hit, Payload};
+
+/// The key of a record: its id in big-endian, so that a sorted scan goes in order of id.
+pub fn record_key(id: u64) -> [u8; 8] {
+    id.to_be_bytes()
+}
+
+/// What a reader reads from. Nothing outside the crate can name it, which seals [`Reader`].
+#[derive(Clone, Copy)]
+pub enum Source<'a> {
+    Db(&'a Db),
+    Snapshot(&'a Snapshot),
+    Transaction(&'a Transaction),
+}
+
+/// Reading by key. Every read checks the record's checksum, and takes an expired key for absent.
+///
+/// ```
+/// use hashkv::{Reader, Writer};
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let db = hashkv::Db::open(folder.path(), Default::default())?;
+/// db.put(b"colour", b"green")?;
+/// let mut buffer = [0; 16];
+/// assert_eq!(db.get_into(b"colour", &mut buffer)?, Some(5));
+/// assert_eq!(db.get_many(&[b"colour", b"shape"])?, [Some(b"green".to_vec()), None]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub trait Reader: Send + Sync {
+    #[doc(hidden)]
+    fn source(&self) -> Source<'_>;
+
+    /// A copy of the key's value.
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.source().get(key)
+    }
+
+    /// Copies the value into `buffer`, and returns its length. If that exceeds the buffer's, nothing is copied.
+    #[inline]
+    fn get_into(&self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
+        self.source().get_into(key, buffer)
+    }
+
+    /// Lends the value to `visit`, with no lock held, and returns whether there was one.
+    #[inline]
+    fn get_with(&self, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<bool> {
+        self.source().get_with(key, visit)
+    }
+
+    /// The value where it lies in the store's mapping, without a copy.
+    fn get_pinned(&self, key: &[u8]) -> Result<Option<Pinned>> {
+        self.source().read(key, |engine, hit| Pinned::new(engine, &hit))
+    }
+
+    /// The values of many keys, several times faster than one by one. Each is read at its own moment.
+    fn get_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Vec<u8>>>> {
+        let mut values = Vec::with_capacity(keys.len());
+        self.get_many_with(keys, &mut |_, value| values.push(value.map(copy_of).transpose()))?;
+        values.into_iter().collect()
+    }
+
+    /// As [`get_many`](Reader::get_many), lending `visit` each key's place in `keys` and its value, in order.
+    ///
+    /// It reads ahead, so a later key may not show what `visit` has written to it.
+    fn get_many_with(&self, keys: &[&[u8]], visit: &mut dyn FnMut(usize, Option<&[u8]>)) -> Result<()> {
+        self.source().get_many_with(keys, visit)
+    }
+
+    /// Whether the key has a value.
+    fn contains(&self, key: &[u8]) -> Result<bool> {
+        Ok(self.source().read(key, |_, _| Ok(()))?.is_some())
+    }
+
+    /// The number of keys in the namespace.
+    ///
+    /// An expired key is counted until it is removed: by the background sweep, which runs about once a second unless
+    /// `auto_compact` is off, by [`Db::compact`], or by a write to it.
+    fn count(&self) -> Result<u64> {
+        match self.source() {
+            Source::Db(db) => db.instance.enter(|engine, guard| engine.count(&db.namespace, guard)),
+            Source::Snapshot(snapshot) => snapshot.count_keys(),
+            Source::Transaction(transaction) => transaction.count_keys(),
+        }
+    }
+
+    /// The value's size, write time and deadline. A blob is not opened for this.
+    fn metadata(&self, key: &[u8]) -> Result<Option<Metadata>> {
+        self.source().read(key, |_, hit| Ok(Metadata::of(&hit)))
+    }
+
+    /// How long the key has left: `None` if it is absent, and `Some(None)` if it never expires.
+    fn ttl(&self, key: &[u8]) -> Result<Option<Option<Duration>>> {
+        self.source().read(key, |engine, hit| {
+            let left = || Duration::from_millis(hit.expires_at.saturating_sub(engine.clock().now()).max(1));
+            Ok((hit.expires_at != 0).then(left))
+        })
+    }
+
+    /// The value as a stream with random access. It goes on showing this value, whatever is written later.
+    fn open_value(&self, key: &[u8]) -> Result<Option<ValueReader>> {
+        let source = self.source();
+        source.read(key, |engine, hit| ValueReader::new(source.instance(), engine, &hit))
+    }
+
+    /// Goes through the namespace as it is now, meeting each key once. A transaction sees its writes so far.
+    fn scan(&self, scan: Scan) -> Result<Cursor> {
+        match self.source() {
+            Source::Db(db) => db.snapshot()?.cursor(scan),
+            Source::Snapshot(snapshot) => snapshot.cursor(scan),
+            Source::Transaction(transaction) => transaction.cursor(scan),
+        }
+    }
+
+    /// The value of a record made by [`insert_record`](crate::Writer::insert_record).
+    fn get_record(&self, id: u64) -> Result<Option<Vec<u8>>> {
+        self.get(&record_key(id))
+    }
+}
+
+// The hot paths are here and not in the trait, so that they are compiled once and not in every crate that calls them.
+impl<'a> Source<'a> {
+    fn get(self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.read_hot(key, |engine, hit| engine.copy_value(&hit))
+    }
+
+    fn get_into(self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
+        self.read_hot(key, |engine, hit| {
+            match (hit.payload, buffer.get_mut(..hit.len() as usize)) {
+                (Payload::Inline(bytes), Some(buffer)) => buffer.copy_from_slice(bytes),
+                (Payload::Blob(blob), Some(buffer)) => _ = engine.open_blob(blob)?.read_at(0, buffer)?,
+                (_, None) => {}
+            }
+            Ok(hit.len() as usize)
+        })
+    }
+
+    fn get_with(self, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<bool> {
+        Ok(self.read_hot(key, |engine, hit| engine.with_value(&hit, &mut *visit))?.is_some())
+    }
+
+    fn get_many_with(self, keys: &[&[u8]], visit: &mut dyn FnMut(usize, Option<&[u8]>)) -> Result<()> {
+        keys.iter().try_for_each(|key| check_key(key))?;
+        let Source::Db(db) = self else {
+            for (place, key) in keys.iter().enumerate() {
+                if !self.get_with(key, &mut |value| visit(place, Some(value)))? {
+                    visit(place, None);
+                }
+            }
+            return Ok(());
+        };
+        db.instance.enter(|engine, guard| {
+            engine.read_many(&db.namespace, keys, guard, |place, hit| match hit {
+                Some(hit) => engine.with_value(&hit, |value| visit(place, Some(value))),
+                None => {
+                    visit(place, None);
+                    Ok(())
+                }
+            })
+        })
+    }
+
+    /// As [`Source::read`], with a store's lookup inlined.
+    #[inline(always)]
+    fn read_hot<T>(self, key: &[u8], mut visit: impl FnMut(&Engine, Hit<'_>) -> Result<T>) -> Result<Option<T>> {
+        let Self::Db(db) = self else { return self.read(key, visit) };
+        check_key(key)?;
+        db.instance.enter(
+            #[inline(always)]
+            |engine, guard| {
+                let hash = engine.context().hasher.hash(key);
+                engine.read(
+                    &db.namespace,
+                    (key, hash),
+                    guard,
+                    #[inline(always)]
+                    |hit| match hit {
+                        Some(hit) => visit(engine, hit).map(Some),
+                        None => Ok(None),
+                    },
+                )
+            },
+        )
+    }
+
+    /// Hands `visit` the key's value, if it has one.
+    #[inline]
+    fn read<T>(self, key: &[u8], mut visit: impl FnMut(&Engine, Hit<'_>) -> Result<T>) -> Result<Option<T>> {
+        let mut result = None;
+        self.visit(key, &mut |engine, hit| visit(engine, hit).map(|visited| result = Some(visited)))?;
+        Ok(result)
+    }
+
+    fn visit(self, key: &[u8], visit: &mut dyn FnMut(&Engine, Hit<'_>) -> Result<()>) -> Result<Option<()>> {
+        check_key(key)?;
+        match self {
+            Self::Db(db) => db.instance.enter(|engine, guard| {
+                let hash = engine.context().hasher.hash(key);
+                engine.read(&db.namespace, (key, hash), guard, |hit| hit.map(|hit| visit(engine, hit)).transpose())
+            }),
+            Self::Snapshot(snapshot) => snapshot.read(key, visit),
+            Self::Transaction(transaction) => transaction.read(key, visit),
+        }
+    }
+
+    pub(crate) fn instance(self) -> &'a Arc<Instance> {
+        match self {
+            Self::Db(db) => &db.instance,
+            Self::Snapshot(snapshot) => &snapshot.instance,
+            Self::Transaction(transaction) => transaction.instance(),
+        }
+    }
+}
+
+impl Reader for Db {
+    #[inline(always)]
+    fn source(&self) -> Source<'_> {
+        Source::Db(self)
+    }
+}
+
+impl Reader for Snapshot {
+    fn source(&self) -> Source<'_> {
+        Source::Snapshot(self)
+    }
+}
+
+impl Reader for Transaction {
+    fn source(&self) -> Source<'_> {
+        Source::Transaction(self)
+    }
+}

@@ -1,0 +1,57 @@
+//! A snapshot that is open in an engine: what is behind snapshots, transactions, cursors and backups.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use crate::api::instance::Instance;
+use crate::base::Result;
+use crate::concurrency::Guard;
+use crate::engine::{Engine, SnapshotView};
+use crate::state::State;
+use crate::sys::fork;
+
+/// Closed when dropped.
+pub struct OpenSnapshot {
+    instance: Arc<Instance>,
+    generation: u32,
+    snapshot: SnapshotView,
+}
+
+impl OpenSnapshot {
+    pub fn take(instance: &Arc<Instance>) -> Result<Self> {
+        Ok(Self::take_with(instance, |_, _| ())?.0)
+    }
+
+    /// Also lets `capture` look at the state as of that moment.
+    pub fn take_with<T>(instance: &Arc<Instance>, capture: impl FnOnce(&Engine, &State) -> T) -> Result<(Self, T)> {
+        let (snapshot, captured) =
+            instance.enter(|engine, guard| engine.open_snapshot(guard, |state| capture(engine, state)))?;
+        Ok((Self { instance: instance.clone(), generation: fork::generation(), snapshot }, captured))
+    }
+
+    #[inline]
+    pub fn enter<T>(&self, call: impl FnOnce(&Engine, &Guard<'_>) -> Result<T>) -> Result<T> {
+        self.instance.enter_as_child(self.generation, |engine, guard| {
+            engine.view(guard)?;
+            // A file that went missing because the store closed is no damage.
+            call(engine, guard).or_else(|error| engine.check_open().and(Err(error)))
+        })
+    }
+}
+
+impl Deref for OpenSnapshot {
+    type Target = SnapshotView;
+
+    fn deref(&self) -> &SnapshotView {
+        &self.snapshot
+    }
+}
+
+impl Drop for OpenSnapshot {
+    fn drop(&mut self) {
+        let _ = self.instance.enter_as_child(self.generation, |engine, _| {
+            engine.close_snapshot(&self.snapshot);
+            Ok(())
+        });
+    }
+}

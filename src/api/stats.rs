@@ -1,0 +1,96 @@
+//! Figures about a store.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::base::Result;
+use crate::engine::Engine;
+use crate::log::names::Role;
+
+/// The state of a whole store. Counts of work done are this process's, since it opened the store.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Keys in all namespaces, counted as by [`Reader::count`](crate::Reader::count).
+    pub keys: u64,
+    /// Bytes of current records and blobs.
+    pub live_bytes: u64,
+    /// Bytes of replaced records and tombstones, which compaction removes.
+    pub dead_bytes: u64,
+    /// The size of all the store's files.
+    pub disk_bytes: u64,
+    /// This process's memory for the index.
+    pub index_bytes: u64,
+    /// Values that have a file of their own.
+    pub blobs: u64,
+    /// The size of those files.
+    pub blob_bytes: u64,
+    /// Open snapshots, transactions and cursors.
+    pub snapshots: u64,
+    /// Bytes of replaced records and of whole files that are kept for snapshots.
+    pub snapshot_bytes: u64,
+    /// Segments compacted.
+    pub compactions: u64,
+    /// Bytes written to files for each byte of key and value. Zero before the first write.
+    pub write_amplification: f64,
+    /// `disk_bytes` over `live_bytes`. Zero for an empty store.
+    pub space_amplification: f64,
+    /// The last failure of background work.
+    pub background_error: Option<String>,
+    /// The files of the log, oldest first.
+    pub segments: Vec<SegmentStats>,
+}
+
+/// One file of the log.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SegmentStats {
+    /// Its name within the store's folder.
+    pub file: String,
+    /// Bytes of records in it.
+    pub bytes: u64,
+    /// Bytes of those that are current.
+    pub live_bytes: u64,
+}
+
+impl Stats {
+    pub(crate) fn gather(engine: &Engine) -> Result<Self> {
+        engine.refresh(false)?;
+        engine.load_index(|| engine.check_open())?;
+        let folder = &engine.context().folder;
+        let mut disk_bytes = 0;
+        for name in folder.list()?.iter().filter(|name| Role::of(name) != Role::Foreign) {
+            disk_bytes += folder.file_len(name)?.unwrap_or(0);
+        }
+        let (maintenance, guard) = (&engine.maintenance, engine.pin());
+        let state = engine.state();
+        let (view, usage, snapshots) = (engine.view(&guard)?, &state.usage, state.snapshots.clone());
+        let live_bytes = usage.live_bytes() + state.blob_bytes;
+        let segments = view.segments.all().iter().map(|segment| SegmentStats {
+            file: segment.id.segment_name(),
+            bytes: usage.of(segment).values + usage.of(segment).tombstones,
+            live_bytes: usage.live_in(segment),
+        });
+        let mut stats = Self {
+            keys: view.catalog.all().map(|keyspace| keyspace.index.len()).sum(),
+            live_bytes,
+            dead_bytes: usage.garbage_bytes(),
+            disk_bytes,
+            index_bytes: view.catalog.all().map(|keyspace| keyspace.index.memory_bytes(&guard)).sum(),
+            blobs: state.blobs.len() as u64,
+            blob_bytes: state.blob_bytes,
+            snapshots: snapshots.len() as u64,
+            snapshot_bytes: 0,
+            compactions: maintenance.compactions.load(Relaxed),
+            write_amplification: engine.writing().map_or(0.0, |writing| writing.counters.amplification()),
+            space_amplification: if live_bytes == 0 { 0.0 } else { disk_bytes as f64 / live_bytes as f64 },
+            background_error: maintenance.last_error.lock().as_ref().map(ToString::to_string),
+            segments: segments.collect(),
+        };
+        let retired = state.backlog.iter().flat_map(|backlog| &backlog.retired);
+        stats.snapshot_bytes = retired.filter(|file| file.is_needed_by(&snapshots)).map(|file| file.bytes).sum();
+        drop(state);
+        stats.snapshot_bytes += maintenance.held_bytes(&snapshots)
+            + engine.history().bytes_seen_by(&snapshots, |born| view.segments.covering(born).is_some());
+        Ok(stats)
+    }
+}

@@ -1,0 +1,221 @@
+//! Online backup.
+//!
+//! New files go into the destination beside the old ones, and one atomic change of the manifest switches over.
+//! Only files that are synced and can never change again are hard-linked. A segment that may yet grow is copied under
+//! a new name, so that a name never stands for two different contents, even if both stores are written to afterwards.
+
+use std::collections::HashSet;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::api::instance::Instance;
+use crate::api::snapshot::OpenSnapshot;
+use crate::base::error::MissingFiles;
+use crate::base::progress::Meter;
+use crate::base::{Error, ErrorKind, Result};
+use crate::engine::{Contents, survey};
+use crate::fs::{Access, File, Folder, LockMode, SyncPoint};
+use crate::log::header::{self, Header};
+use crate::log::names::{self, Role};
+use crate::log::record::SEAL_LEN;
+use crate::log::{BlobRef, Control, FileId, Manifest, Word, watermark};
+
+/// What a backup did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BackupReport {
+    /// Bytes written to the destination.
+    pub copied_bytes: u64,
+    /// Bytes in the files that were hard-linked.
+    pub linked_bytes: u64,
+    /// Bytes that an earlier backup had already put there.
+    pub kept_bytes: u64,
+}
+
+pub fn run(instance: &Arc<Instance>, path: &Path, meter: &mut Meter<'_>) -> Result<BackupReport> {
+    let engine = instance.engine()?;
+    let (source, store_id) = (&engine.context().folder, engine.context().store_id);
+    let destination = Folder::open(&*instance.disk, path, true, instance.options.file_mode)?;
+    if destination.is_same_as(source)? {
+        return Err(Error::new(
+            ErrorKind::InvalidArgument,
+            format!("{path:?} is the store itself; back up to another folder"),
+        ));
+    }
+    let in_use = || {
+        Error::new(ErrorKind::Locked, format!("{path:?} is open for writing, or being backed up to; close it first"))
+    };
+    let _lock = destination.try_lock(LockMode::Exclusive)?.ok_or_else(in_use)?;
+    let previous = previous_backup(&destination, store_id)?;
+    let go_on = &|| engine.check_open();
+    let mut backup =
+        Backup { source, destination: &destination, previous, report: BackupReport::default(), meter, go_on };
+
+    // A segment with nothing live in it may be removed even under a snapshot. Then we start again, keeping what is done.
+    let mut missing = MissingFiles::default();
+    loop {
+        engine.refresh(true)?;
+        let (_keeps_the_files, (manifest, blobs)) = OpenSnapshot::take_with(instance, |engine, state| {
+            let blobs: Vec<_> = state.blobs.iter().map(|(&holder, held)| (holder, held.blob)).collect();
+            (state.manifest(engine.clock().expired_through()), blobs)
+        })?;
+        // A store that can no longer sync is the one that most needs a backup.
+        let _ = engine.sync();
+        let synced = watermark::read_or_zero(source, store_id)?.max(Manifest::read(source)?.position());
+        match backup.transfer(manifest, &blobs, synced) {
+            Ok(()) => return Ok(backup.report),
+            Err(error) => engine.check_open().and_then(|()| missing.forgive(error))?,
+        }
+    }
+}
+
+/// Refuses a folder that holds anything but a backup of this store, whole or interrupted.
+fn previous_backup(folder: &Folder, store_id: u64) -> Result<Option<Manifest>> {
+    let contents = survey(folder)?;
+    let manifest = (contents == Contents::Store).then(|| Manifest::read(folder)).transpose()?;
+    let mut owners: Vec<u64> = manifest.iter().map(|manifest| manifest.store_id).collect();
+    if contents == Contents::StoreWithoutManifest {
+        for name in folder.list()?.iter().filter(|name| matches!(Role::of(name), Role::Segment(_))) {
+            owners.push(Header::read(&folder.file(name, Access::Read)?, header::SEGMENT)?.store_id);
+        }
+    }
+    if owners.iter().any(|&owner| owner != store_id) {
+        let message = format!("{:?} holds another store; back up to an empty or new folder", folder.path());
+        return Err(Error::new(ErrorKind::InvalidArgument, message));
+    }
+    Ok(manifest)
+}
+
+struct Backup<'a, 'm> {
+    source: &'a Folder,
+    destination: &'a Folder,
+    previous: Option<Manifest>,
+    report: BackupReport,
+    meter: &'a mut Meter<'m>,
+    go_on: &'a dyn Fn() -> Result<()>,
+}
+
+impl Backup<'_, '_> {
+    /// Each blob comes with the position of its record.
+    fn transfer(&mut self, mut manifest: Manifest, blobs: &[(u64, BlobRef)], synced: u64) -> Result<()> {
+        self.meter.expect(
+            manifest.segments.iter().map(|(_, len)| len).sum::<u64>()
+                + blobs.iter().map(|(_, blob)| blob.file_len()).sum::<u64>(),
+        );
+        // Blobs come first: an interrupted backup may open with more of the log than its manifest lists.
+        for &(holder, blob) in blobs {
+            self.share(&blob.id.blob_name(), blob.file_len(), holder < synced)?;
+        }
+        let next_starts: Vec<u64> = manifest.segments.iter().skip(1).map(|(id, _)| id.position).collect();
+        for (place, (id, len)) in manifest.segments.iter_mut().enumerate() {
+            if next_starts.get(place).is_some_and(|&next| next < synced) {
+                self.share(&id.segment_name(), *len, true)?;
+            } else {
+                *id = self.copy_unfinished(*id, *len)?;
+            }
+        }
+        self.meter.finish()?;
+        self.switch_to(&manifest, blobs)
+    }
+
+    /// Gives the destination a file that will never change.
+    ///
+    /// One that is not known to be synced is copied: after a failed sync, another would succeed and write nothing.
+    fn share(&mut self, name: &str, len: u64, is_synced: bool) -> Result<()> {
+        (self.go_on)()?;
+        let original = self.source.file(name, Access::Read)?;
+        // The end of such a file holds checksums and random bits, which tell a finished copy from any other.
+        let ending = |file: &File| file.read_vec(len - SEAL_LEN, SEAL_LEN);
+        let wanted = ending(&original)?;
+        match self.destination.file_if_present(name, Access::Read)? {
+            Some(copy) if ending(&copy).is_ok_and(|ending| ending == wanted) => self.report.kept_bytes += len,
+            None if is_synced && self.source.link(name, self.destination).is_ok() => {
+                original.sync(SyncPoint::BackupFile)?;
+                self.report.linked_bytes += len;
+            }
+            _ => return self.destination.replace(name, |copy| self.copy(&original, copy, 0..len)),
+        }
+        self.meter.advance(len)
+    }
+
+    /// Copies a segment that the source may still write to, and returns the copy's id.
+    fn copy_unfinished(&mut self, id: FileId, len: u64) -> Result<FileId> {
+        let original = self.source.file(&id.segment_name(), Access::Read)?;
+        let previous = self.previous.as_ref().and_then(|manifest| manifest.segments.last().copied());
+        if let Some((earlier, listed)) =
+            previous.filter(|(earlier, _)| earlier.position == id.position && *earlier != id)
+            && let Some(copy) = self.destination.file_if_present(&earlier.segment_name(), Access::Write)?
+            && !copy.has_other_names()?
+            && let present = copy.len()?
+            && present <= len
+            && starts_with(&original, &copy, present)?
+        {
+            // What an interrupted backup added may be in the page cache alone, marked clean.
+            let kept = listed.min(present);
+            self.report.kept_bytes += kept;
+            self.meter.advance(kept)?;
+            self.copy(&original, &copy, kept..len)?;
+            return Ok(earlier);
+        }
+        let id = FileId::new(id.position, 0, self.destination.random()?);
+        self.destination.replace(&id.segment_name(), |copy| self.copy(&original, copy, 0..len))?;
+        Ok(id)
+    }
+
+    fn copy(&mut self, original: &File, copy: &File, range: Range<u64>) -> Result<()> {
+        original.read_chunks(range, |chunk, offset| {
+            (self.go_on)()?;
+            copy.write(chunk, offset)?;
+            self.report.copied_bytes += chunk.len() as u64;
+            self.meter.advance(chunk.len() as u64)
+        })?;
+        copy.sync(SyncPoint::BackupFile)
+    }
+
+    fn switch_to(&self, manifest: &Manifest, blobs: &[(u64, BlobRef)]) -> Result<()> {
+        let folder = self.destination;
+        // These two describe the destination's own log, which may have gone another way.
+        folder.remove(names::WATERMARK)?;
+        folder.remove(names::CHECKPOINT)?;
+        watermark::write(&watermark::open(folder)?, manifest.store_id, 0)?;
+        Control::create_file(folder)?;
+        folder.sync(SyncPoint::BackupFileNames)?;
+        manifest.write(folder)?;
+        if has_readers_in_the_way(folder) {
+            return Ok(());
+        }
+
+        let segments: HashSet<FileId> = manifest.segments.iter().map(|(id, _)| *id).collect();
+        let blobs: HashSet<FileId> = blobs.iter().map(|(_, blob)| blob.id).collect();
+        for name in folder.list()? {
+            let is_outdated = match Role::of(&name) {
+                Role::Segment(id) | Role::Hint(id) => !segments.contains(&id),
+                Role::Blob(id) => !blobs.contains(&id),
+                role => role == Role::Temporary,
+            };
+            if is_outdated {
+                folder.remove(&name)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Has readers of the destination load it again, and says whether any of them still needs its old files.
+fn has_readers_in_the_way(folder: &Folder) -> bool {
+    // A file system that cannot give us the page or its locks has no readers either.
+    let Ok(control) = Control::open_for_writing(folder) else { return false };
+    control.set(Word::Tail, 0);
+    control.bump(Word::Generation);
+    control.others_are_loading().unwrap_or(false) || control.is_pinned_by_others(0..1 << 62).unwrap_or(false)
+}
+
+fn starts_with(file: &File, prefix: &File, len: u64) -> Result<bool> {
+    let mut is_same = true;
+    prefix.read_chunks(0..len, |chunk, offset| {
+        is_same = is_same && file.read_vec(offset, chunk.len() as u64)? == chunk;
+        Ok(())
+    })?;
+    Ok(is_same)
+}

@@ -1,0 +1,238 @@
+//! Saving what is sound in a damaged store into a new one.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::salvage::{Findings, Salvage, with_store};
+use crate::api::Db;
+use crate::base::progress::Meter;
+use crate::base::tuning::Tuning;
+use crate::base::{Damage, Error, ErrorKind, OnProgress, Options, Result};
+use crate::engine::{Contents, Edit, Engine, survey};
+use crate::fs::{Disk, Folder};
+use crate::index::SHARDS;
+use crate::log::blob::BlobReader;
+use crate::log::hint::HintReader;
+use crate::log::names::{self, Role};
+use crate::log::{BlobRef, KeyHash, Kind, Record};
+use crate::state::Keyspace;
+use crate::sys::disk::RealDisk;
+
+/// A record of 22 bytes reserves up to 4,096 ids.
+const IDS_PER_LOST_BYTE: u64 = 256;
+
+/// What [`repair`] saved, and what it could not.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RepairReport {
+    /// The keys in the new store.
+    pub keys: u64,
+    /// Bytes of log and blobs that could not be read. Keys written only there are gone.
+    pub lost_bytes: u64,
+    /// Each damaged place in the original.
+    pub damage: Vec<Damage>,
+    /// Keys that a lost record may have overwritten or deleted, and keys whose blob is lost.
+    pub suspect_keys: Vec<SuspectKey>,
+}
+
+/// A key that may be stale or missing after a repair.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SuspectKey {
+    /// Its namespace.
+    pub namespace: String,
+    /// The key.
+    pub key: Vec<u8>,
+}
+
+/// Makes a new store at `destination` from every sound record of the one at `path`, which is never changed.
+///
+/// Write times, deadlines and record ids carry over. If the damaged segment has a hint, the suspect keys are exactly
+/// those that the lost records were about; otherwise they are all keys last written before the damage.
+/// A repair that fails or is cancelled leaves the destination empty.
+pub fn repair(path: impl AsRef<Path>, destination: impl AsRef<Path>) -> Result<RepairReport> {
+    repair_on(Arc::new(RealDisk), path.as_ref(), destination.as_ref(), &mut Meter::default())
+}
+
+/// As [`repair`].
+pub fn repair_with_progress(
+    path: impl AsRef<Path>,
+    destination: impl AsRef<Path>,
+    progress: OnProgress<'_>,
+) -> Result<RepairReport> {
+    repair_on(Arc::new(RealDisk), path.as_ref(), destination.as_ref(), &mut Meter::new(progress))
+}
+
+pub(crate) fn repair_on(
+    disk: Arc<dyn Disk>,
+    path: &Path,
+    destination: &Path,
+    meter: &mut Meter<'_>,
+) -> Result<RepairReport> {
+    with_store(&*disk, path, |folder, writers| {
+        check_destination(&*disk, folder, destination)?;
+        let mut findings = Findings::default();
+        let Some(salvage) = Salvage::read(folder, writers, &mut findings, meter)? else {
+            let message = format!("no segment of {:?} can be read, so nothing can be saved", folder.path());
+            return Err(Error::new(ErrorKind::Corruption, message));
+        };
+        // One sync at the end is enough, and nothing in the new store is garbage.
+        let tuning = Tuning { background_threads: false, ..Tuning::default() };
+        let db = Db::open_on(disk.clone(), destination, Options::default(), tuning, &mut Meter::default())?;
+        let (engine, lost) = (db.instance.engine()?, LostRecords::new(&salvage, &findings));
+        let mut copier = Copier { salvage: &salvage, lost, findings, report: RepairReport::default(), meter };
+        copier.copy_everything(&engine).and_then(|()| db.close()).inspect_err(|_| drop(discard(&engine)))?;
+        let Copier { report, findings, .. } = copier;
+        Ok(RepairReport { lost_bytes: report.lost_bytes + findings.lost_bytes(), damage: findings.damage, ..report })
+    })
+}
+
+/// Removes a new store that holds only some of the keys, lest it be taken for the repaired one.
+fn discard(engine: &Engine) -> Result<()> {
+    engine.abandon();
+    let folder = &engine.context().folder;
+    folder.remove(names::MANIFEST)?;
+    let mut ours = folder.list()?.into_iter().filter(|name| Role::of(name) != Role::Foreign);
+    ours.try_for_each(|name| folder.remove(&name).map(drop))
+}
+
+fn check_destination(disk: &dyn Disk, original: &Folder, destination: &Path) -> Result<()> {
+    let refuse = |why: &str| {
+        Err(Error::new(
+            ErrorKind::InvalidArgument,
+            format!("{destination:?} {why}; repair into an empty or new folder elsewhere"),
+        ))
+    };
+    match Folder::open(disk, destination, false, 0) {
+        Ok(folder) if survey(&folder)? != Contents::Nothing => refuse("already holds a store"),
+        Err(error) if error.kind() != ErrorKind::NoStore => Err(error),
+        _ if std::path::absolute(destination).is_ok_and(|path| path.starts_with(original.path())) => {
+            refuse("lies inside the original")
+        }
+        _ => Ok(()),
+    }
+}
+
+/// What the lost records may have been about.
+#[derive(Default)]
+struct LostRecords {
+    /// From hints: the position of the last lost record of each keyspace and hash.
+    known: HashMap<(u64, KeyHash), u64>,
+    /// Nothing is known of some record just before this position.
+    unknown_before: u64,
+}
+
+impl LostRecords {
+    fn new(salvage: &Salvage, findings: &Findings) -> Self {
+        let (mut records, mut block) = (Self::default(), Vec::new());
+        for (id, lost) in &findings.lost {
+            let mut hint = HintReader::open(&salvage.state.view.files, *id)
+                .ok()
+                .flatten()
+                .filter(|_| !salvage.is_manifest_guessed);
+            let mut explained_to = 0;
+            while hint.as_mut().is_some_and(|hint| matches!(hint.next_block(&mut block), Ok(true))) {
+                for summary in block.iter().filter(|summary| lost.contains(&summary.position)) {
+                    records.known.insert((summary.keyspace, summary.hash), summary.position);
+                    explained_to = if summary.kind == Kind::SEAL { u64::MAX } else { summary.end() };
+                }
+            }
+            if explained_to < lost.end {
+                records.unknown_before = records.unknown_before.max(lost.end);
+            }
+        }
+        records
+    }
+
+    fn cover(&self, keyspace: u64, hash: KeyHash, position: u64) -> bool {
+        position < self.unknown_before || self.known.get(&(keyspace, hash)).is_some_and(|&lost| position < lost)
+    }
+}
+
+struct Copier<'a, 'm> {
+    salvage: &'a Salvage,
+    lost: LostRecords,
+    findings: Findings,
+    report: RepairReport,
+    meter: &'a mut Meter<'m>,
+}
+
+impl Copier<'_, '_> {
+    fn copy_everything(&mut self, engine: &Engine) -> Result<()> {
+        let Salvage { context, state, manifest, .. } = self.salvage;
+        self.meter.expect(state.usage.live_bytes() + state.blob_bytes);
+        engine.clock().note_expired(manifest.expired_through);
+        let reserved_ids = state.id_ceiling.saturating_sub(1).saturating_add(self.ids_in_doubt());
+        if reserved_ids > 0 {
+            engine.reserve_ids(reserved_ids, &engine.pin())?;
+        }
+        for keyspace in state.view.catalog.all() {
+            engine.create_namespace(&keyspace.name, &engine.pin())?;
+            for shard in 0..SHARDS {
+                let (mut places, mut bytes) = (Vec::new(), 0);
+                if let Some(table) = keyspace.index.table(shard, &context.rcu.pin())? {
+                    table.for_each(|_, location| places.extend(state.view.segments.resolve(location)));
+                }
+                for (segment, position) in places {
+                    let record = segment.record(position)?;
+                    let blob = (record.label().kind == Kind::PUT_BLOB)
+                        .then(|| BlobRef::of_record(segment, position, record.value()));
+                    self.copy_key(engine, keyspace, &record, blob.transpose()?)?;
+                    bytes += record.bytes.len() as u64;
+                }
+                self.meter.advance(bytes)?;
+            }
+        }
+        self.meter.finish()
+    }
+
+    /// How many ids the lost records may have reserved, beyond those that the manifest knows of.
+    fn ids_in_doubt(&self) -> u64 {
+        let known_through = if self.salvage.is_manifest_guessed { 0 } else { self.salvage.manifest.position() };
+        let lost = self.findings.lost.iter().map(|(_, lost)| lost.end.saturating_sub(lost.start.max(known_through)));
+        lost.sum::<u64>().saturating_mul(IDS_PER_LOST_BYTE)
+    }
+
+    fn copy_key(
+        &mut self,
+        engine: &Engine,
+        keyspace: &Keyspace,
+        record: &Record<'_>,
+        blob: Option<BlobRef>,
+    ) -> Result<()> {
+        let (label, key) = (record.label(), record.key());
+        if engine.clock().is_expired(label.expires_at) {
+            return Ok(());
+        }
+        let edit = Edit {
+            written_at: Some(label.written_at),
+            ..Edit::put(&keyspace.name, key, record.value(), label.expires_at)
+        };
+        let is_saved = match blob {
+            Some(blob) => self.copy_blob(engine, edit, blob)?,
+            None => engine.write_one(edit, &engine.pin(), &mut |_| true)?,
+        };
+        self.report.keys += u64::from(is_saved);
+        if !is_saved || self.lost.cover(keyspace.id, self.salvage.context.hasher.hash(key), record.position) {
+            self.report.suspect_keys.push(SuspectKey { namespace: keyspace.name.to_string(), key: key.to_vec() });
+        }
+        Ok(())
+    }
+
+    /// Returns false if the blob is damaged.
+    fn copy_blob(&mut self, engine: &Engine, edit: Edit<'_>, blob: BlobRef) -> Result<bool> {
+        let context = &self.salvage.context;
+        let open = || BlobReader::open(&context.folder, context.store_id, blob);
+        // Checked before it is copied, so that a failure of the destination is never taken for damage.
+        let checked = open().and_then(|original| original.for_each_run(|run| self.meter.advance(run.len() as u64)));
+        if self.findings.note(&blob.id.blob_name(), 0, checked)?.is_none() {
+            self.report.lost_bytes += blob.len;
+            return Ok(false);
+        }
+        let (id, mut copy) = engine.begin_blob()?;
+        let copied = open().and_then(|original| original.for_each_run(|run| copy.append(run)));
+        let pending = engine.finish_blob(id, copied.and_then(|()| copy.finish()))?;
+        engine.write_blob(edit, pending, &engine.pin(), &mut |_| true)
+    }
+}

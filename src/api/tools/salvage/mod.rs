@@ -1,0 +1,115 @@
+//! Reading every record of a store that may be damaged, and noting what is wrong. It changes nothing.
+//!
+//! It trusts no hint or checkpoint, and maps no data, so that a failing device gives errors and not signals.
+
+mod chain;
+mod findings;
+mod guess;
+
+use std::collections::HashSet;
+use std::path::Path;
+use std::sync::Arc;
+
+pub use findings::Findings;
+
+use self::chain::{Part, open_parts};
+use self::guess::guess_manifest;
+use crate::base::Result;
+use crate::base::progress::Meter;
+use crate::base::tuning::Tuning;
+use crate::engine::{Contents, survey};
+use crate::fs::{Disk, Folder};
+use crate::log::{Control, Kind, Manifest, Record, Segment, SegmentSet, Summary, Word, names, watermark};
+use crate::state::{Catalog, Change, Context, State, View, find_end};
+
+pub struct Salvage {
+    pub context: Context,
+    /// The state that the sound records add up to.
+    pub state: State,
+    pub manifest: Manifest,
+    /// If so, the hashes in hints mean nothing: their seed is lost.
+    pub is_manifest_guessed: bool,
+    /// The keyspaces begun after the manifest that have been given a name.
+    named_keyspaces: HashSet<u64>,
+}
+
+/// Runs `work` on the folder of a store, during which writers put off removing files.
+///
+/// If the store has writers, `work` also gets their control page, which says where their log ends.
+pub fn with_store<T>(
+    disk: &dyn Disk,
+    path: &Path,
+    work: impl FnOnce(&Arc<Folder>, Option<&Control>) -> Result<T>,
+) -> Result<T> {
+    let folder = Arc::new(Folder::open(disk, path, false, 0)?);
+    if survey(&folder)? == Contents::Nothing {
+        return Err(Folder::no_store_at(folder.path()));
+    }
+    let Some(control) = Control::open_for_reading(&folder)? else { return work(&folder, None) };
+    control.while_loading(|| work(&folder, control.has_other_writers()?.then_some(&control)))
+}
+
+impl Salvage {
+    /// `None` if no segment can be read at all.
+    pub fn read(
+        folder: &Arc<Folder>,
+        writers: Option<&Control>,
+        findings: &mut Findings,
+        meter: &mut Meter<'_>,
+    ) -> Result<Option<Self>> {
+        let stored = findings.note(names::MANIFEST, 0, Manifest::read(folder))?;
+        let is_manifest_guessed = stored.is_none();
+        let Some(manifest) = (if is_manifest_guessed { guess_manifest(folder, meter)? } else { stored }) else {
+            return Ok(None);
+        };
+        let mark = findings.note(names::WATERMARK, 0, watermark::read(folder, manifest.store_id))?.flatten();
+        let committed = writers.map_or(mark.unwrap_or(0), |control| control.get(Word::Tail)).max(manifest.position());
+
+        let context = Context::new(folder.clone(), &manifest, false, Tuning::default());
+        let files = context.segment_files();
+        let parts = open_parts(&files, &manifest, committed, findings)?;
+        if parts.is_empty() {
+            return Ok(None);
+        }
+        let segments = Arc::new(SegmentSet::new(parts.iter().map(|part| part.segment.clone()).collect()));
+        let catalog = Catalog::new(&context, manifest.namespaces.iter().map(|(name, id)| (name.as_str(), *id)));
+        let state = State::new(&context, View { files, segments, catalog: Arc::new(catalog) }, &manifest);
+        let mut salvage = Self { context, state, manifest, is_manifest_guessed, named_keyspaces: HashSet::new() };
+
+        meter.expect(parts.iter().map(|part| part.end.saturating_sub(part.segment.start())).sum());
+        for Part { segment, end } in &parts {
+            findings.read_segment(segment, *end, meter, |record| salvage.apply(segment, record))?;
+        }
+        if writers.is_none() {
+            let last = salvage.state.view.segments.active().id;
+            findings.note(&last.segment_name(), committed - last.position, salvage.read_tail(committed, meter))?;
+        }
+        Ok(Some(salvage))
+    }
+
+    fn apply(&mut self, segment: &Segment, record: &Record<'_>) -> Result<()> {
+        let (label, guard) = (record.label(), self.context.rcu.pin());
+        let is_new = label.keyspace >= self.manifest.next_keyspace;
+        if is_new && label.kind == Kind::BIND_NAMESPACE {
+            self.named_keyspaces.insert(label.keyspace);
+        } else if is_new && label.kind.is_put() && self.named_keyspaces.insert(label.keyspace) {
+            // The record that named this namespace is lost.
+            self.state.rebind(&format!("recovered-{}", label.keyspace), Some(label.keyspace), record.position, &guard);
+        }
+        let hash = self.context.hasher.hash(record.key());
+        let summary = Summary::new(label, hash, record.position, record.bytes.len() as u64);
+        let change = Change { segment, summary, key: record.key(), value: record.value() };
+        self.state.apply(&self.state.view.clone(), &change, &guard)
+    }
+
+    /// What lies past the synced position counts up to its first flaw, as it does for an open.
+    fn read_tail(&mut self, synced: u64, meter: &mut Meter<'_>) -> Result<()> {
+        let last = self.state.view.segments.active().clone();
+        if !(last.start()..last.limit()).contains(&synced) || last.reach(synced)? < synced {
+            return Ok(());
+        }
+        self.state.position = synced;
+        last.commit_to(synced);
+        self.state.follow(find_end(&self.context, last.id, synced, meter)?, meter)
+    }
+}

@@ -1,0 +1,169 @@
+//! What a transaction has read and written, and its commit.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::PendingWrites;
+use crate::api::snapshot::OpenSnapshot;
+use crate::api::writer::Update;
+use crate::base::limits::copy_of;
+use crate::base::{Error, ErrorKind, Result};
+use crate::concurrency::Guard;
+use crate::engine::{Edit, Engine, Hit, Payload};
+use crate::log::codec::Decoder;
+use crate::log::{BlobRef, Kind, Record};
+
+pub struct Workspace {
+    pub snapshot: Arc<OpenSnapshot>,
+    namespaces: Vec<Touched>,
+    /// The first deadline among the keys that were read, if any has one.
+    first_deadline: Option<u64>,
+}
+
+/// The part of one namespace that the transaction has used.
+struct Touched {
+    name: Arc<str>,
+    keys: BTreeMap<Box<[u8]>, Access>,
+    is_read_whole: bool,
+}
+
+#[derive(Default)]
+struct Access {
+    /// What the first read found: the position of a record, or none.
+    read: Option<Option<u64>>,
+    write: Option<Pending>,
+}
+
+/// A write that waits for the commit.
+#[derive(Clone)]
+pub struct Pending {
+    pub kind: Kind,
+    value: Arc<Vec<u8>>,
+    expires_at: u64,
+    written_at: u64,
+}
+
+impl Pending {
+    pub fn new(engine: &Engine, update: Update<'_>) -> Result<Self> {
+        let written_at = update.written_at.unwrap_or_else(|| engine.clock().write_time());
+        Ok(Self {
+            kind: update.kind,
+            value: Arc::new(copy_of(&update.value)?),
+            expires_at: update.expires_at,
+            written_at,
+        })
+    }
+
+    pub fn hit(&self, engine: &Engine) -> Option<Hit<'_>> {
+        let payload = match self.kind {
+            Kind::PUT => Payload::Inline(&self.value),
+            Kind::PUT_BLOB => Payload::Blob(BlobRef::decode(&mut Decoder(&self.value))?),
+            _ => return None,
+        };
+        let Self { written_at, expires_at, .. } = *self;
+        (!engine.clock().is_expired(expires_at)).then_some(Hit { payload, written_at, expires_at, record: None })
+    }
+}
+
+impl Workspace {
+    pub fn new(snapshot: OpenSnapshot) -> Self {
+        Self { snapshot: Arc::new(snapshot), namespaces: Vec::new(), first_deadline: None }
+    }
+
+    pub fn pending(&self, namespace: &str, key: &[u8]) -> Option<&Pending> {
+        self.namespaces.iter().find(|touched| *touched.name == *namespace)?.keys.get(key)?.write.as_ref()
+    }
+
+    pub fn note_read(&mut self, namespace: &Arc<str>, key: &[u8], hit: Option<&Hit<'_>>) {
+        let deadline = hit.map(|hit| hit.expires_at).filter(|&deadline| deadline != 0);
+        self.first_deadline = self.first_deadline.into_iter().chain(deadline).min();
+        self.touch(namespace).change(key, |access| _ = access.read.get_or_insert(hit.and_then(Hit::position)));
+    }
+
+    pub fn note_write(&mut self, namespace: &Arc<str>, key: &[u8], pending: Pending) {
+        self.touch(namespace).change(key, |access| access.write = Some(pending));
+    }
+
+    pub fn note_read_of_all(&mut self, namespace: &Arc<str>) -> PendingWrites {
+        let touched = self.touch(namespace);
+        touched.is_read_whole = true;
+        touched.keys.iter().filter_map(|(key, access)| Some((key.clone(), access.write.clone()?))).collect()
+    }
+
+    fn touch(&mut self, name: &Arc<str>) -> &mut Touched {
+        let place = self.namespaces.iter().position(|touched| touched.name == *name).unwrap_or_else(|| {
+            self.namespaces.push(Touched { name: name.clone(), keys: BTreeMap::new(), is_read_whole: false });
+            self.namespaces.len() - 1
+        });
+        &mut self.namespaces[place]
+    }
+
+    /// A transaction that wrote nothing took place at its start, and needs no check.
+    pub fn commit(self, engine: &Engine, guard: &Guard<'_>) -> Result<()> {
+        let Self { snapshot, namespaces, first_deadline } = self;
+        let edits = namespaces.iter().flat_map(|touched| {
+            touched.keys.iter().filter_map(|(key, access)| {
+                let Pending { kind, ref value, expires_at, written_at } = *access.write.as_ref()?;
+                Some(Edit { namespace: &touched.name, key, kind, value, expires_at, written_at: Some(written_at) })
+            })
+        });
+        if edits.clone().next().is_none() {
+            return Ok(());
+        }
+        // The moment is released here, so that the commit keeps no history for its own snapshot.
+        let namespaces = &namespaces;
+        engine.write_all(edits, guard, move |lock| {
+            // Otherwise renewing a lease that has run out would bring it back.
+            if first_deadline.is_some_and(|deadline| engine.clock().is_expired(deadline)) {
+                return Err(conflict("a key that it read has expired"));
+            }
+            if lock.view.segments.active().end() == snapshot.position {
+                return Ok(());
+            }
+            namespaces.iter().try_for_each(|touched| touched.validate(engine, &snapshot, guard))
+        })
+    }
+}
+
+impl Touched {
+    fn change(&mut self, key: &[u8], change: impl FnOnce(&mut Access)) {
+        match self.keys.get_mut(key) {
+            Some(access) => change(access),
+            None => change(self.keys.entry(key.into()).or_default()),
+        }
+    }
+
+    /// Runs under the write lock. If every read would give the same now, the transaction may take place now.
+    fn validate(&self, engine: &Engine, snapshot: &OpenSnapshot, guard: &Guard<'_>) -> Result<()> {
+        if self.is_read_whole && !snapshot.is_unchanged(&engine.state(), &self.name) {
+            return Err(conflict("a namespace that it counted or scanned has changed"));
+        }
+        for (key, access) in &self.keys {
+            let Some(seen) = access.read else { continue };
+            let found = engine.find(&self.name, engine.context().hasher.hash(key), key, guard)?;
+            let current = found.as_ref().map(|found| engine.hit(found)).transpose()?.flatten();
+            if found.as_ref().map(|found| found.record.position) == seen || (current.is_none() && seen.is_none()) {
+                continue;
+            }
+            // A compaction may only have moved it.
+            let is_moved_copy = match (seen, &found) {
+                (Some(position), Some(now)) if now.record.label().moved => {
+                    let then = snapshot.record(position)?.record;
+                    let essence = |record: &Record<'_>| {
+                        (record.label().kind, record.label().written_at, record.label().expires_at)
+                    };
+                    essence(&then) == essence(&now.record) && then.value() == now.record.value()
+                }
+                _ => false,
+            };
+            if !is_moved_copy {
+                return Err(conflict(&format!("key \"{}\" has changed", key[..key.len().min(80)].escape_ascii())));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn conflict(what: &str) -> Error {
+    Error::new(ErrorKind::Conflict, format!("the transaction was not committed: {what} since it began; run it again"))
+}

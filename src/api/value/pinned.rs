@@ -1,0 +1,65 @@
+//! A value that is read where it lies.
+
+use std::fmt;
+use std::ops::Deref;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use crate::base::Result;
+use crate::engine::{Engine, Hit, Payload};
+use crate::log::Segment;
+use crate::log::blob::MappedBlob;
+
+/// A value's bytes, without a copy. They keep their address and contents until this is dropped, through
+/// compaction and close. Until then, the disk space of the file that holds them is not freed.
+///
+/// With `mmap=false`, and for a transaction's own writes, they are a copy.
+pub struct Pinned(Bytes);
+
+enum Bytes {
+    InSegment { value: NonNull<[u8]>, _segment: Arc<Segment> },
+    InBlob(MappedBlob),
+    Copied(Vec<u8>),
+}
+
+// SAFETY: the pointer is to bytes that never change, in a mapping that the segment keeps alive.
+unsafe impl Send for Pinned {}
+// SAFETY: as above.
+unsafe impl Sync for Pinned {}
+
+impl Pinned {
+    pub(crate) fn new(engine: &Engine, hit: &Hit<'_>) -> Result<Self> {
+        Ok(Self(match (hit.payload, hit.record) {
+            (Payload::Inline(value), Some((segment, _))) if segment.is_mapped() => {
+                Bytes::InSegment { value: value.into(), _segment: segment.clone() }
+            }
+            (Payload::Blob(blob), _) if engine.options().mmap => Bytes::InBlob(engine.open_blob(blob)?.map()?),
+            _ => Bytes::Copied(engine.copy_value(hit)?),
+        }))
+    }
+}
+
+impl Deref for Pinned {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match &self.0 {
+            // SAFETY: a mapped segment lends its records straight from its mapping, which lives as long as it does.
+            Bytes::InSegment { value, .. } => unsafe { value.as_ref() },
+            Bytes::InBlob(blob) => blob.value(),
+            Bytes::Copied(value) => value,
+        }
+    }
+}
+
+impl AsRef<[u8]> for Pinned {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+impl fmt::Debug for Pinned {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Pinned").field("len", &self.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,16 @@
+//! What every layer above shares: errors, options, limits, units and progress reports.
+
+pub mod error;
+pub mod limits;
+mod options;
+pub mod progress;
+pub mod tuning;
+pub mod units;
+
+pub use error::{Damage, Error, ErrorKind, Result};
+pub use limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
+pub use options::{Options, SyncMode};
+pub use progress::{OnProgress, Progress};
+
+/// The version of the file format that this library writes.
+pub const FORMAT_VERSION: u32 = 1;

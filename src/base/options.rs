@@ -1,0 +1,198 @@
+//! The options, and the one parser that every binding uses.
+
+use std::fmt;
+use std::num::NonZeroU64;
+use std::str::FromStr;
+use std::time::Duration;
+
+use crate::base::units::{GIB, KIB, MIB, format_duration, format_size, parse_duration, parse_size};
+use crate::base::{Error, ErrorKind, Result};
+
+const NAMES: &str = "sync, sync_interval, sync_every, segment_size, blob_threshold, auto_compact, garbage_ratio, \
+                     compaction_rate, create, read_only, shared, mmap, file_mode";
+
+/// When writes reach the disk. In every mode, a killed process loses nothing that was acknowledged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SyncMode {
+    /// Before each write returns. Concurrent writes share one `fdatasync`.
+    Always,
+    /// In the background, every [`Options::sync_interval`].
+    Interval,
+    /// On no schedule: when asked, at close, and when maintenance needs it.
+    Never,
+}
+
+/// How to open a store. Nothing here is stored: each open may choose anew.
+///
+/// ```
+/// use hashkv::{Options, SyncMode};
+///
+/// let mut options = Options::default();
+/// options.sync = SyncMode::Always;
+/// assert_eq!(options, "sync=always".parse()?);
+/// # Ok::<(), hashkv::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Options {
+    /// When writes reach the disk. Default: [`SyncMode::Interval`].
+    pub sync: SyncMode,
+    /// The period of [`SyncMode::Interval`], from 1 ms to a day. Default: 1 s.
+    pub sync_interval: Duration,
+    /// Also sync after this many writes. Default: off.
+    pub sync_every: Option<NonZeroU64>,
+    /// The size at which a log file ends, from 4 KiB to 4 GiB. Default: 32 MiB.
+    pub segment_size: u64,
+    /// A value above this size gets a file of its own. At most 1 GiB. Default: 4 MiB.
+    pub blob_threshold: u64,
+    /// Whether garbage and expired keys are removed in the background. Default: true.
+    pub auto_compact: bool,
+    /// The share of the log that may be garbage before background compaction starts. Default: 0.5.
+    pub garbage_ratio: f64,
+    /// The bytes a second that background compaction may go through. Default: no limit.
+    pub compaction_rate: Option<NonZeroU64>,
+    /// Whether a missing store is created. Default: true.
+    pub create: bool,
+    /// Only read, beside any writer, and change nothing on disk. Default: false.
+    pub read_only: bool,
+    /// Write beside other writers that also set this. Default: false.
+    pub shared: bool,
+    /// False uses `pread` and `pwrite`, so that a failing device gives errors, not signals. Default: true.
+    pub mmap: bool,
+    /// The permissions of new files, less the umask. Default: `0o666`.
+    pub file_mode: u32,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            sync: SyncMode::Interval,
+            sync_interval: Duration::from_secs(1),
+            sync_every: None,
+            segment_size: 32 * MIB,
+            blob_threshold: 4 * MIB,
+            auto_compact: true,
+            garbage_ratio: 0.5,
+            compaction_rate: None,
+            create: true,
+            read_only: false,
+            shared: false,
+            mmap: true,
+            file_mode: 0o666,
+        }
+    }
+}
+
+impl Options {
+    /// Sets one option from its text. Spaces and letter case do not matter.
+    pub fn set(&mut self, name: &str, value: &str) -> Result<()> {
+        let (name, value) = (name.trim().to_lowercase(), value.trim().to_lowercase());
+        let (name, value) = (name.as_str(), value.as_str());
+        let refuse = |choices: &str| invalid(format!("option {name} cannot be {value:?}; use {choices}"));
+        let flag = || value.parse::<bool>().map_err(|_| refuse("true or false"));
+        let size = || parse_size(value).map_err(|_| refuse("a size such as 4096, 64KiB or 16MiB"));
+        let mut changed = self.clone();
+        match name {
+            "sync" => {
+                let modes = [SyncMode::Always, SyncMode::Interval, SyncMode::Never];
+                let mode = modes.into_iter().find(|mode| mode.to_string() == value);
+                changed.sync = mode.ok_or_else(|| refuse("always, interval or never"))?;
+            }
+            "sync_interval" => {
+                changed.sync_interval = parse_duration(value).map_err(|_| refuse("a duration such as 100ms or 5s"))?;
+            }
+            "sync_every" if value == "off" => changed.sync_every = None,
+            "sync_every" => {
+                changed.sync_every = NonZeroU64::new(value.parse().map_err(|_| refuse("a number of writes, or off"))?);
+            }
+            "segment_size" => changed.segment_size = size()?,
+            "blob_threshold" => changed.blob_threshold = size()?,
+            "auto_compact" => changed.auto_compact = flag()?,
+            "garbage_ratio" => changed.garbage_ratio = value.parse().map_err(|_| refuse("a fraction such as 0.5"))?,
+            "compaction_rate" if value == "off" => changed.compaction_rate = None,
+            "compaction_rate" => changed.compaction_rate = NonZeroU64::new(size()?),
+            "create" => changed.create = flag()?,
+            "read_only" => changed.read_only = flag()?,
+            "shared" => changed.shared = flag()?,
+            "mmap" => changed.mmap = flag()?,
+            "file_mode" => {
+                let octal = u32::from_str_radix(value.trim_start_matches("0o"), 8);
+                changed.file_mode = octal.map_err(|_| refuse("octal permissions such as 600"))?;
+            }
+            _ => return Err(invalid(format!("unknown option {name:?}; the options are {NAMES}"))),
+        }
+        changed.validate()?;
+        *self = changed;
+        Ok(())
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        let refuse = |name: &str, value: String, range: &str| {
+            Err(invalid(format!("option {name} cannot be {value}; it must be {range}")))
+        };
+        if !(Duration::from_millis(1)..=Duration::from_secs(86_400)).contains(&self.sync_interval) {
+            return refuse("sync_interval", format_duration(self.sync_interval), "from 1ms to 1d");
+        }
+        if !(4 * KIB..=4 * GIB).contains(&self.segment_size) {
+            return refuse("segment_size", format_size(self.segment_size), "from 4KiB to 4GiB");
+        }
+        if self.blob_threshold > GIB {
+            return refuse("blob_threshold", format_size(self.blob_threshold), "at most 1GiB");
+        }
+        if !(self.garbage_ratio > 0.0 && self.garbage_ratio < 1.0) {
+            return refuse("garbage_ratio", self.garbage_ratio.to_string(), "above 0 and below 1");
+        }
+        if self.file_mode > 0o777 {
+            return refuse("file_mode", format!("{:o}", self.file_mode), "at most 777, in octal");
+        }
+        Ok(())
+    }
+}
+
+fn invalid(message: String) -> Error {
+    Error::new(ErrorKind::InvalidOption, message)
+}
+
+impl FromStr for Options {
+    type Err = Error;
+
+    /// Reads `name=value` pairs separated by commas. Of two settings of one option, the later holds.
+    fn from_str(text: &str) -> Result<Self> {
+        let mut options = Self::default();
+        for pair in text.split(',').map(str::trim).filter(|pair| !pair.is_empty()) {
+            let Some((name, value)) = pair.split_once('=') else {
+                return Err(invalid(format!("option {pair:?} is not of the form name=value; the options are {NAMES}")));
+            };
+            options.set(name, value)?;
+        }
+        Ok(options)
+    }
+}
+
+impl fmt::Display for SyncMode {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Always => "always",
+            Self::Interval => "interval",
+            Self::Never => "never",
+        })
+    }
+}
+
+impl fmt::Display for Options {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { sync, auto_compact, garbage_ratio, create, read_only, shared, mmap, file_mode, .. } = self;
+        write!(
+            out,
+            "sync={sync},sync_interval={},sync_every={},segment_size={},blob_threshold={},\
+             auto_compact={auto_compact},garbage_ratio={garbage_ratio},compaction_rate={},create={create},\
+             read_only={read_only},shared={shared},mmap={mmap},file_mode={file_mode:o}",
+            format_duration(self.sync_interval),
+            self.sync_every.map_or("off".into(), |writes| writes.to_string()),
+            format_size(self.segment_size),
+            format_size(self.blob_threshold),
+            self.compaction_rate.map_or("off".into(), |rate| format_size(rate.get())),
+        )
+    }
+}

@@ -1,0 +1,37 @@
+//! Constants that only tests change.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use crate::base::units::{KIB, MIB};
+
+#[derive(Clone)]
+pub struct Tuning {
+    /// Without threads, a test runs the chores itself, and a run can be replayed.
+    pub background_threads: bool,
+    pub hash_mask: u64,
+    /// Where the log of a new store starts.
+    pub first_position: u64,
+    /// The log grows by at least this much between checkpoints.
+    pub checkpoint_gap: u64,
+    /// A smaller log is replayed too quickly to be worth a checkpoint.
+    pub checkpoint_from: u64,
+    /// A checkpoint of this size is loaded shard by shard, as the shards are needed.
+    pub lazy_index_from: u64,
+    /// Milliseconds since 1970, in place of the wall clock.
+    pub clock: Option<Arc<AtomicU64>>,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            background_threads: true,
+            hash_mask: u64::MAX,
+            first_position: 0,
+            checkpoint_gap: 256 * MIB,
+            checkpoint_from: 256 * KIB,
+            lazy_index_from: MIB,
+            clock: None,
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! What a bucket knows of the entries that found it full and went on to a later one.
+
+/// The upper half of a bucket's last word.
+#[derive(Clone, Copy)]
+pub struct Overflow {
+    /// Stays at its maximum once it has got there.
+    count: u16,
+    /// A bit for each ending of a tag, of four bits, that none of them has. It spares most lookups of an absent key
+    /// the next bucket, and so a cache miss.
+    ruled_out: u16,
+}
+
+#[inline(always)]
+fn ending(tag: u32) -> u16 {
+    1 << (tag % 16)
+}
+
+impl Overflow {
+    #[inline(always)]
+    pub fn of(word: u64) -> Self {
+        Self { count: (word >> 32) as u16, ruled_out: (word >> 48) as u16 }
+    }
+
+    #[inline(always)]
+    pub fn placed_in(self, word: u64) -> u64 {
+        word & u64::from(u32::MAX) | u64::from(self.count) << 32 | u64::from(self.ruled_out) << 48
+    }
+
+    #[inline(always)]
+    pub fn may_include(self, tag: u32) -> bool {
+        // One branch, since the count alone would be hard to predict.
+        (self.count != 0) & (self.ruled_out & ending(tag) == 0)
+    }
+
+    #[inline(always)]
+    pub fn with(self, tag: u32) -> Self {
+        let ruled_out = if self.count == 0 { u16::MAX } else { self.ruled_out };
+        Self { count: self.count.saturating_add(1), ruled_out: ruled_out & !ending(tag) }
+    }
+
+    pub fn with_one_fewer(self) -> Self {
+        Self { count: if self.count == u16::MAX { self.count } else { self.count.saturating_sub(1) }, ..self }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_endings_that_passed_go_on_until_the_last_has_left() {
+        let going_on = |overflow: Overflow| (0..16).filter(|&tag| overflow.may_include(tag)).collect::<Vec<_>>();
+        let two = Overflow::of(Overflow::of(0).with(0x13).with(0x25).placed_in(7));
+        assert_eq!(going_on(two), [3, 5]);
+        assert_eq!(going_on(two.with_one_fewer()), [3, 5]);
+        assert!(going_on(two.with_one_fewer().with_one_fewer()).is_empty());
+        assert_eq!(going_on(two.with_one_fewer().with_one_fewer().with(9)), [9]);
+    }
+
+    #[test]
+    fn more_overflow_than_can_be_counted_are_never_lost() {
+        let many = (0..70_000).fold(Overflow::of(0), |overflow, _| overflow.with(1));
+        assert!((0..69_999).fold(many, |overflow, _| overflow.with_one_fewer()).may_include(1));
+    }
+}

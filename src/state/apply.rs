@@ -1,0 +1,308 @@
+//! Applying one record to everything that a process keeps in memory.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::lock::Deferred;
+use super::usage::Usage;
+use super::{Catalog, Context, History, Keyspace, SegmentUsage, Stored, View};
+use crate::base::{Error, Result};
+use crate::concurrency::{Guard, RcuCell};
+use crate::log::codec::Decoder;
+use crate::log::{BlobRef, FileId, Kind, Manifest, Segment, SegmentSet, Summary};
+
+/// A record to apply.
+pub struct Change<'a> {
+    pub segment: &'a Segment,
+    pub summary: Summary,
+    pub key: &'a [u8],
+    pub value: &'a [u8],
+}
+
+/// A blob that a live record refers to.
+#[derive(Clone, Copy)]
+pub struct HeldBlob {
+    pub keyspace: u64,
+    pub blob: BlobRef,
+}
+
+/// A file that the store no longer needs, though a snapshot may.
+#[derive(Clone)]
+pub struct Retired {
+    pub name: String,
+    /// The positions at which a snapshot would need it.
+    pub needed: Range<u64>,
+    pub bytes: u64,
+}
+
+impl Retired {
+    /// `snapshots` are sorted positions.
+    pub fn is_needed_by(&self, snapshots: &[u64]) -> bool {
+        let first = snapshots.get(snapshots.partition_point(|&position| position < self.needed.start));
+        first.is_some_and(|position| self.needed.contains(position))
+    }
+}
+
+/// What a writer has yet to do about the records applied so far.
+#[derive(Default)]
+pub struct Backlog {
+    pub retired: Vec<Retired>,
+    pub retired_bytes: u64,
+    /// Each with the position of its record, in order.
+    pub unsynced_blobs: VecDeque<(u64, BlobRef)>,
+}
+
+pub struct State {
+    pub(super) context: Context,
+    pub view: Arc<View>,
+    /// Every commit before this position has been applied, and none after it.
+    pub position: u64,
+    pub usage: Usage,
+    /// By the position of the record that refers to each.
+    pub blobs: BTreeMap<u64, HeldBlob>,
+    pub blob_bytes: u64,
+    pub next_keyspace: u64,
+    pub id_ceiling: u64,
+    /// The manifest has already told us the effect of the namespace records before this position.
+    catalog_position: u64,
+    /// `None` in a process that does not write.
+    pub backlog: Option<Backlog>,
+    /// Where readers find `view`. `None` while the state is being loaded.
+    published: Option<Arc<RcuCell<View>>>,
+    /// The positions of the open snapshots, sorted.
+    pub snapshots: Vec<u64>,
+    pub history: Arc<History>,
+    /// What kept the state before this one from following the log.
+    pub reload_cause: Option<Error>,
+    /// Kept between replays, to save a follower an allocation on each.
+    pub(super) block: Vec<Summary>,
+    pub(super) deferred: Deferred,
+}
+
+impl State {
+    /// A state that knows the manifest's namespaces, and no record yet.
+    pub fn new(context: &Context, view: View, manifest: &Manifest) -> Self {
+        Self {
+            context: context.clone(),
+            view: Arc::new(view),
+            position: 0,
+            usage: Usage::default(),
+            blobs: BTreeMap::new(),
+            blob_bytes: 0,
+            next_keyspace: manifest.next_keyspace,
+            id_ceiling: manifest.id_ceiling,
+            catalog_position: manifest.position(),
+            backlog: None,
+            published: None,
+            snapshots: Vec::new(),
+            history: Arc::default(),
+            reload_cause: None,
+            block: Vec::new(),
+            deferred: Deferred::default(),
+        }
+    }
+
+    /// Shows readers this state's view, now and after each change.
+    pub fn publish_to(&mut self, published: Arc<RcuCell<View>>, guard: &Guard<'_>) {
+        published.set(Some(self.view.clone()), guard);
+        self.published = Some(published);
+    }
+
+    /// Shows readers no view from now on.
+    pub fn withdraw(&mut self, guard: &Guard<'_>) {
+        if let Some(published) = self.published.take() {
+            published.set(None, guard);
+        }
+    }
+
+    /// Gives way to a state that was loaded afresh. Open snapshots go on in the indexes of this one.
+    pub fn replace_with(&mut self, mut fresh: Self, guard: &Guard<'_>) {
+        (fresh.snapshots, fresh.history) = (std::mem::take(&mut self.snapshots), self.history.clone());
+        if let Some(published) = self.published.take() {
+            fresh.publish_to(published, guard);
+        }
+        *self = fresh;
+    }
+
+    fn change_view(&mut self, guard: &Guard<'_>, change: impl FnOnce(&mut View)) {
+        let mut view = View::clone(&self.view);
+        change(&mut view);
+        self.view = Arc::new(view);
+        if let Some(published) = &self.published {
+            published.set(Some(self.view.clone()), guard);
+        }
+    }
+
+    /// The manifest that describes this moment.
+    pub fn manifest(&self, expired_through: u64) -> Manifest {
+        Manifest {
+            store_id: self.context.store_id,
+            hash_seed: self.context.hasher.seed,
+            id_ceiling: self.id_ceiling,
+            next_keyspace: self.next_keyspace,
+            expired_through,
+            namespaces: self.view.catalog.all().map(|keyspace| (keyspace.name.to_string(), keyspace.id)).collect(),
+            segments: self.view.segments.all().iter().map(|segment| (segment.id, segment.len())).collect(),
+        }
+    }
+
+    pub fn add_segments(&mut self, added: impl IntoIterator<Item = Arc<Segment>>, guard: &Guard<'_>) {
+        let segments = self.view.segments.all().iter().cloned().chain(added).collect();
+        self.change_view(guard, |view| view.segments = Arc::new(SegmentSet::new(segments)));
+    }
+
+    /// Forgets the segments that a manifest has left out. Every commit before its position must have been applied.
+    pub fn drop_segments_missing_from(&mut self, manifest: &Manifest, guard: &Guard<'_>) {
+        let is_listed = |id: FileId| manifest.segments.binary_search_by_key(&id, |listed| listed.0).is_ok();
+        let segments = self.view.segments.all().iter().cloned();
+        let (kept, dropped): (Vec<_>, Vec<_>) =
+            segments.partition(|segment| is_listed(segment.id) || segment.limit() > manifest.position());
+        if dropped.is_empty() {
+            return;
+        }
+        for segment in dropped {
+            self.usage.remove_segment(&segment);
+            let needed = segment.id.position..manifest.position();
+            self.retire(Retired { name: segment.id.segment_name(), needed, bytes: segment.len() });
+            self.retire(Retired { name: segment.id.hint_name(), needed: 0..0, bytes: 0 });
+        }
+        self.change_view(guard, |view| view.segments = Arc::new(SegmentSet::new(kept)));
+    }
+
+    /// Applies a put or a delete. `old` is the record that it replaces.
+    #[inline(always)]
+    pub fn apply_to_key(
+        &mut self,
+        keyspace: &Keyspace,
+        change: &Change<'_>,
+        old: Option<Stored>,
+        guard: &Guard<'_>,
+    ) -> Result<()> {
+        let Change { segment, summary, .. } = change;
+        let blob = (summary.kind == Kind::PUT_BLOB).then(|| change.blob()).transpose()?;
+        if let Some(old) = old {
+            self.bury(keyspace, summary, old, blob);
+        }
+        let location = segment.location_of(summary.position);
+        match (old, summary.kind.is_put()) {
+            (Some(old), true) => keyspace.index.replace(summary.hash, old.location, location, guard),
+            (None, true) => keyspace.index.insert(summary.hash, location, guard)?,
+            (Some(old), false) => keyspace.index.remove(summary.hash, old.location, guard),
+            (None, false) => {}
+        }
+        self.count_written(change);
+        if summary.kind.is_put() {
+            self.usage.add_live(keyspace, segment.slots().start, summary.len.into());
+        }
+        if !summary.moved {
+            self.usage.note_change(keyspace, summary.end());
+        }
+        if let Some(blob) = blob {
+            self.hold_blob(summary.position, HeldBlob { keyspace: keyspace.id, blob });
+            if let Some(backlog) = self.backlog.as_mut().filter(|_| !summary.moved) {
+                backlog.unsynced_blobs.push_back((summary.position, blob));
+            }
+        }
+        Ok(())
+    }
+
+    /// Applies any other record, or one of a keyspace that is gone.
+    pub fn apply_other(&mut self, change: &Change<'_>, guard: &Guard<'_>) -> Result<()> {
+        let Change { segment, summary, .. } = change;
+        let nonsense = || segment.damaged(summary.position, "the record makes no sense");
+        self.count_written(change);
+        match summary.kind {
+            Kind::BIND_NAMESPACE | Kind::DROP_NAMESPACE => {
+                let name = str::from_utf8(change.key).map_err(|_| nonsense())?;
+                let id = (summary.kind == Kind::BIND_NAMESPACE).then_some(summary.keyspace);
+                if summary.position >= self.catalog_position {
+                    self.rebind(name, id, summary.end(), guard);
+                }
+                if let Some(keyspace) = id.and_then(|id| self.view.catalog.by_id(id)) {
+                    self.usage.add_live(keyspace, segment.slots().start, summary.len.into());
+                }
+            }
+            Kind::RESERVE_IDS => {
+                self.id_ceiling = self.id_ceiling.max(Decoder(change.value).u64().ok_or_else(nonsense)?)
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Points a name at another keyspace, or at none, with the record that ends at `end`.
+    pub fn rebind(&mut self, name: &str, id: Option<u64>, end: u64, guard: &Guard<'_>) {
+        let old = self.view.catalog.get(name).cloned();
+        if old.as_ref().map(|old| old.id) == id || (name.is_empty() && id.is_none()) {
+            return;
+        }
+        if let Some(old) = old {
+            self.usage.remove_keyspace(&old);
+            let holders: Vec<u64> =
+                self.blobs.iter().filter(|held| held.1.keyspace == old.id).map(|held| *held.0).collect();
+            holders.into_iter().for_each(|holder| self.release_blob(holder, end, None));
+        }
+        let mut catalog = Catalog::clone(&self.view.catalog);
+        match id {
+            Some(id) => catalog.bind(&self.context, name, id),
+            None => catalog.unbind(name),
+        }
+        self.next_keyspace = self.next_keyspace.max(id.map_or(0, |id| id.saturating_add(1)));
+        self.change_view(guard, |view| view.catalog = Arc::new(catalog));
+    }
+
+    #[inline(always)]
+    fn count_written(&mut self, change: &Change<'_>) {
+        let (Summary { kind, len, expires_at, .. }, nothing) = (change.summary, SegmentUsage::default());
+        let added = match kind {
+            Kind::PUT | Kind::PUT_BLOB | Kind::BIND_NAMESPACE => {
+                let earliest_expiry = if expires_at == 0 { u64::MAX } else { expires_at };
+                SegmentUsage { values: len.into(), earliest_expiry, ..nothing }
+            }
+            Kind::DELETE | Kind::DROP_NAMESPACE => SegmentUsage { tombstones: len.into(), ..nothing },
+            _ => nothing,
+        };
+        self.usage.add_written(change.segment, added);
+    }
+
+    /// Accounts for a record that is about to leave the index.
+    #[inline(always)]
+    fn bury(&mut self, keyspace: &Keyspace, successor: &Summary, old: Stored, successor_blob: Option<BlobRef>) {
+        self.usage.remove_live(keyspace, old.slot as usize, old.len.into());
+        if !self.blobs.is_empty() {
+            self.release_blob(old.position, successor.end(), successor_blob);
+        }
+        if self.snapshots.last().is_some_and(|&newest| old.position < newest) {
+            let version = (keyspace.id, successor.hash, old.position);
+            self.history.note(version, successor.position, old.len.into(), &self.snapshots);
+        }
+    }
+
+    pub(super) fn hold_blob(&mut self, holder: u64, held: HeldBlob) {
+        self.blob_bytes += held.blob.file_len();
+        self.blobs.insert(holder, held);
+    }
+
+    /// Retires the blob of the record at `holder`, if it has one, unless its successor takes the blob over.
+    fn release_blob(&mut self, holder: u64, end: u64, successor_blob: Option<BlobRef>) {
+        let Some(HeldBlob { blob, .. }) = self.blobs.remove(&holder) else { return };
+        self.blob_bytes -= blob.file_len();
+        if successor_blob != Some(blob) {
+            self.retire(Retired { name: blob.id.blob_name(), needed: blob.id.position..end, bytes: blob.file_len() });
+        }
+    }
+
+    pub fn retire(&mut self, file: Retired) {
+        if let Some(backlog) = &mut self.backlog {
+            backlog.retired_bytes += file.bytes;
+            backlog.retired.push(file);
+        }
+    }
+}
+
+impl Change<'_> {
+    fn blob(&self) -> Result<BlobRef> {
+        BlobRef::of_record(self.segment, self.summary.position, self.value)
+    }
+}
