@@ -32,8 +32,11 @@
 //
 // POINTERS
 //
-// - Keys and values are any bytes. NULL with a length of 0 is the empty string. Any other NULL is
-//   HASHKV_INVALID_ARGUMENT, unless the function allows it. Names, paths and options end in NUL.
+// - Keys and values are any bytes. Names, paths and options end in NUL. A key, value, buffer or
+//   array of length 0 may be NULL; any other input only where the function says so.
+// - An output may be NULL if it is not what the call is for. That is every output of a call that
+//   changes a key or copies a store, and the `size` of hashkv_open_value. All others are needed.
+// - A NULL that is not allowed gives HASHKV_INVALID_ARGUMENT, before anything has changed.
 // - Inputs must not change during a call, nor overlap its outputs. None is kept afterwards.
 // - Outputs are set only with HASHKV_OK, unless the function says otherwise.
 // - Free a hashkv_db with hashkv_close, and everything else with hashkv_free: once, and while no
@@ -48,21 +51,23 @@
 //
 // OPTIONS
 //
-//     sync             always, interval or never: when commits are made safe from a power cut
-//     sync_interval    with sync=interval, a duration such as 500ms
-//     sync_every       also sync after this many writes, or off
-//     segment_size     the size of one file of the log, from 4KiB
-//     blob_threshold   a value above this size gets a file of its own
-//     auto_compact     true or false: compact in the background
-//     garbage_ratio    the fraction of garbage at which that starts
-//     compaction_rate  a size per second, or off
-//     create           true or false: create a missing store
-//     read_only        true or false
-//     shared           true or false: let other processes write too
-//     mmap             true or false
-//     file_mode        the permissions of new files, in octal, less the umask
+//     NAME             DEFAULT   MEANING
+//     sync             interval  always, interval or never: when commits get safe from a power cut
+//     sync_interval    1s        with sync=interval, a duration from 1ms to 1d
+//     sync_every       off       also sync after this many writes
+//     segment_size     32MiB     the size of one file of the log, from 4KiB to 4GiB
+//     blob_threshold   4MiB      a value above this size, at most 1GiB, gets a file of its own
+//     auto_compact     true      remove garbage and expired keys in the background
+//     garbage_ratio    0.5       the fraction of garbage at which that starts, between 0 and 1
+//     compaction_rate  off       the most that it goes through in a second, as a size
+//     create           true      create a missing store
+//     read_only        false     only read, beside any writer
+//     shared           false     write beside other writers that also say so
+//     mmap             true      map the files; false uses system calls
+//     file_mode        666       the permissions of new files, in octal, less the umask
 //
-// Spaces and letter case do not matter. hashkv_describe shows the values in force.
+// Spaces and letter case do not matter. No option is stored: each open chooses anew, and
+// hashkv_describe shows the values in force.
 
 #ifndef HASHKV_H
 #define HASHKV_H
@@ -470,7 +475,7 @@ hashkv_status hashkv_take(hashkv_db *db,
                           const hashkv_bytes **value);
 
 // Atomically adds `delta` to a number that is stored as decimal text; an absent key counts as 0.
-// `sum` (or NULL) receives the result. Here HASHKV_FOREVER keeps whatever deadline the key has.
+// `*sum` receives the result. Here HASHKV_FOREVER keeps whatever deadline the key has.
 //
 // Fails with HASHKV_NOT_A_NUMBER.
 hashkv_status hashkv_increment(hashkv_db *db,
@@ -619,8 +624,8 @@ hashkv_status hashkv_writer_expire_at(hashkv_writer *writer, uint64_t expires_at
 // hashkv_free.
 hashkv_status hashkv_writer_commit(hashkv_writer *writer);
 
-// Opens the value that a key has now, whatever its size, or gives HASHKV_NOT_FOUND. `size` (or
-// NULL) receives its length. Free the reader with hashkv_free.
+// Opens the value that a key has now, whatever its size, or gives HASHKV_NOT_FOUND. `*size`
+// receives its length. Free the reader with hashkv_free.
 hashkv_status hashkv_open_value(hashkv_db *db,
                                 const void *key,
                                 size_t key_len,
@@ -653,7 +658,7 @@ hashkv_status hashkv_resume_compaction(hashkv_db *db);
 
 // Makes the folder `path` a consistent copy of the whole store, while writes go on. A repeat
 // copies only what is new, and one that is interrupted leaves the previous copy usable. `progress`
-// and `report` may be NULL; free the report with hashkv_free. Stores only, read-only ones too.
+// may be NULL. Free the report with hashkv_free. Stores only, read-only ones too.
 hashkv_status hashkv_backup(hashkv_db *db,
                             const char *path,
                             hashkv_progress progress,

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::slice;
 use std::time::{Duration, SystemTime};
 
-use super::guard::{Failure, Outcome};
+use super::failure::{Failure, Outcome};
 use super::status::{HASHKV_INVALID_ARGUMENT, HASHKV_TOO_LARGE};
 
 /// As a TTL or a deadline: the key never expires.

@@ -4,7 +4,8 @@ use std::mem::MaybeUninit;
 use std::ops::Bound;
 
 use super::arguments::{hashkv_bytes, optional_bytes, required};
-use super::guard::{Failure, Outcome, guard};
+use super::failure::{Failure, Outcome};
+use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::owned::give;
 use super::read::hashkv_key_metadata;

@@ -1,70 +1,11 @@
 //! The one way out to C: every failure and every panic becomes a status and a text.
 
-use std::any::Any;
-use std::cell::RefCell;
-use std::ffi::{CString, c_char, c_int};
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Once;
-use std::sync::atomic::{AtomicPtr, Ordering};
-use std::{mem, ptr, thread};
+use std::thread;
 
-use super::owned::c_text;
-use super::status::{self, HASHKV_INTERNAL, hashkv_error_handler, hashkv_status};
-use crate::Error;
-
-pub(super) type Outcome<T = hashkv_status> = Result<T, Failure>;
-
-/// Boxed, so that an [`Outcome`] travels in registers.
-pub(super) struct Failure(Box<Details>);
-
-struct Details {
-    status: hashkv_status,
-    os_error: c_int,
-    message: CString,
-}
-
-thread_local! {
-    static LAST_FAILURE: RefCell<Option<Failure>> = const { RefCell::new(None) };
-}
-
-/// A [`hashkv_error_handler`]. Not behind a lock, which a fork could leave held.
-static HANDLER: AtomicPtr<()> = AtomicPtr::new(ptr::null_mut());
-
-impl Failure {
-    #[cold]
-    pub(super) fn new(status: hashkv_status, message: impl AsRef<str>) -> Self {
-        Self(Box::new(Details { status, os_error: 0, message: c_text(message.as_ref()) }))
-    }
-
-    #[cold]
-    fn from_panic(payload: Box<dyn Any + Send>) -> Self {
-        let literal = payload.downcast_ref::<&str>().copied();
-        let reason = literal.or_else(|| payload.downcast_ref::<String>().map(String::as_str));
-        let reason = reason.unwrap_or("no reason given");
-        Self::new(HASHKV_INTERNAL, format!("a bug in hashkv ({reason}); reopen the store"))
-    }
-
-    #[cold]
-    fn report(self) -> hashkv_status {
-        let Details { status, os_error, ref message } = *self.0;
-        if let Some(handler) = as_handler(HANDLER.load(Ordering::Acquire)) {
-            // SAFETY: whoever set the handler keeps it callable, and the text outlives the call.
-            unsafe { handler(status, os_error, message.as_ptr()) };
-        }
-        // A thread that is exiting may have lost its storage; the status still tells.
-        let _ = LAST_FAILURE.try_with(|last| last.replace(Some(self)));
-        status
-    }
-}
-
-impl From<Error> for Failure {
-    #[cold]
-    fn from(error: Error) -> Self {
-        let mut failure = Self::new(status::of(error.kind()), error.to_string());
-        failure.0.os_error = error.raw_os_error().unwrap_or(0);
-        failure
-    }
-}
+use super::failure::{Failure, Outcome};
+use super::status::hashkv_status;
 
 /// Runs the body of an exported function.
 #[inline(always)]
@@ -93,35 +34,20 @@ fn silence_panics() {
     }
 }
 
-/// The text and the `errno` of this thread's last failure.
-pub(super) fn last_failure() -> (*const c_char, c_int) {
-    let read = |Failure(details): &Failure| (details.message.as_ptr(), details.os_error);
-    let last = LAST_FAILURE.try_with(|last| last.borrow().as_ref().map(read));
-    last.ok().flatten().unwrap_or((c"".as_ptr(), 0))
-}
-
-pub(super) fn swap_handler(handler: hashkv_error_handler) -> hashkv_error_handler {
-    let address = handler.map_or(ptr::null_mut(), |function| function as *mut ());
-    as_handler(HANDLER.swap(address, Ordering::AcqRel))
-}
-
-fn as_handler(address: *mut ()) -> hashkv_error_handler {
-    // SAFETY: `HANDLER` only ever holds null, which is `None`, or a function of this type.
-    unsafe { mem::transmute::<*mut (), hashkv_error_handler>(address) }
-}
-
 #[cfg(test)]
 mod tests {
     use std::env;
     use std::ffi::CStr;
     use std::process::Command;
 
+    use super::super::failure::hashkv_last_error;
+    use super::super::status::HASHKV_INTERNAL;
     use super::*;
 
     fn text_after(body: impl FnOnce() -> Outcome) -> String {
         assert_eq!(guard_first_call(body), HASHKV_INTERNAL);
         // SAFETY: the text is valid until this thread fails again.
-        unsafe { CStr::from_ptr(last_failure().0) }.to_string_lossy().into_owned()
+        unsafe { CStr::from_ptr(hashkv_last_error()) }.to_string_lossy().into_owned()
     }
 
     #[test]

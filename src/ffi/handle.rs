@@ -6,7 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::ptr;
 
 use super::arguments::{file_path, required, text};
-use super::guard::{Failure, Outcome, guard, guard_first_call};
+use super::failure::{Failure, Outcome};
+use super::guard::{guard, guard_first_call};
 use super::owned::{free, give, give_report};
 use super::progress::{hashkv_progress, on_progress};
 use super::status::{HASHKV_INVALID_ARGUMENT, HASHKV_OK, HASHKV_READ_ONLY, hashkv_status};

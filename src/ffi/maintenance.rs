@@ -79,7 +79,7 @@ pub unsafe extern "C" fn hashkv_resume_compaction(db: *mut hashkv_db) -> hashkv_
 
 /// Makes the folder `path` a consistent copy of the whole store, while writes go on. A repeat
 /// copies only what is new, and one that is interrupted leaves the previous copy usable. `progress`
-/// and `report` may be NULL; free the report with hashkv_free. Stores only, read-only ones too.
+/// may be NULL. Free the report with hashkv_free. Stores only, read-only ones too.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_backup(
     db: *mut hashkv_db,

@@ -4,6 +4,9 @@
 //! modules below, so those comments are written for C programmers. What every function asks of its
 //! pointers is said once, at the top of the header (see `cbindgen.toml`): that is "the pointer
 //! rules" in the safety comments here.
+//!
+//! From the bottom up: `status` and `text`, `failure`, `guard` and `arguments`, `owned`, `handle`, and then a module for
+//! each group of functions.
 
 #![allow(non_camel_case_types)]
 
@@ -28,5 +31,11 @@ mod recovery;
 mod stats;
 
 mod owned;
+
+mod failure;
 mod status;
+mod text;
 mod version;
+
+#[cfg(test)]
+mod tests;

@@ -1,11 +1,12 @@
 //! Objects that C owns. Each follows its own destructor in memory, so one function frees them all.
 
 use std::any::Any;
-use std::ffi::{CString, c_char, c_void};
+use std::ffi::{c_char, c_void};
 use std::mem::offset_of;
 
 use super::guard::guard;
 use super::status::HASHKV_OK;
+use super::text::c_text;
 
 type Destructor = unsafe fn(*mut Header);
 
@@ -83,12 +84,6 @@ impl Arena {
     pub(super) fn string(&mut self, text: impl AsRef<[u8]>) -> *const c_char {
         self.array(c_text(text).into_bytes_with_nul()).cast()
     }
-}
-
-/// A NUL inside the text would cut it short, so it is spelt `\0`.
-pub(super) fn c_text(text: impl AsRef<[u8]>) -> CString {
-    let pieces: Vec<&[u8]> = text.as_ref().split(|&byte| byte == 0).collect();
-    CString::new(pieces.join(&b"\\0"[..])).unwrap_or_default()
 }
 
 /// Frees what the library handed out: a value, list, report, batch, cursor, reader or writer,

@@ -6,7 +6,8 @@ use std::ops::Deref;
 use std::time::{Duration, SystemTime};
 
 use super::arguments::{HASHKV_FOREVER, array_mut, bytes, hashkv_bytes, required};
-use super::guard::{Outcome, guard};
+use super::failure::Outcome;
+use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::owned::give_view;
 use super::status::{HASHKV_BUFFER_TOO_SMALL, HASHKV_NOT_FOUND, HASHKV_OK, found, hashkv_status};
@@ -73,7 +74,10 @@ fn milliseconds(duration: Duration) -> u64 {
 }
 
 /// Hands C a value, if there is one, without copying it.
-fn give_value(output: &mut MaybeUninit<*const hashkv_bytes>, value: Option<impl Deref<Target = [u8]>>) -> Outcome {
+pub(super) fn give_value(
+    output: &mut MaybeUninit<*const hashkv_bytes>,
+    value: Option<impl Deref<Target = [u8]>>,
+) -> Outcome {
     let Some(value) = value else { return Ok(HASHKV_NOT_FOUND) };
     output.write(give_view(value, |value| hashkv_bytes::of(value)));
     Ok(HASHKV_OK)
@@ -83,7 +87,7 @@ fn give_value(output: &mut MaybeUninit<*const hashkv_bytes>, value: Option<impl 
 ///
 /// # Safety
 /// The pointer rules.
-pub(super) unsafe fn give_value_of<V: Deref<Target = [u8]>>(
+unsafe fn give_value_of<V: Deref<Target = [u8]>>(
     db: *mut hashkv_db,
     (key, key_len): (*const c_void, usize),
     value: Option<&mut MaybeUninit<*const hashkv_bytes>>,

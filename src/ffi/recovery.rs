@@ -102,8 +102,8 @@ pub unsafe extern "C" fn hashkv_repair(
         let (path, destination, mut progress) = unsafe {
             (file_path(path, "path")?, file_path(destination, "destination")?, on_progress(progress, context))
         };
-        let report = required(report, "report")?;
         let saved = repair_with_progress(path, destination, &mut progress)?;
+        let Some(report) = report else { return Ok(HASHKV_OK) };
         report.write(give_report(|arena| hashkv_repair_report {
             keys: saved.keys,
             lost_bytes: saved.lost_bytes,

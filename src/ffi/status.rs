@@ -1,8 +1,7 @@
-//! Status codes, and how C learns more about a failure.
+//! Status codes.
 
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::{CStr, c_char};
 
-use super::guard;
 use crate::ErrorKind;
 
 /// One of the codes from HASHKV_OK on. Their numbers never change; later versions may add more.
@@ -53,10 +52,6 @@ pub const HASHKV_NEEDS_REOPEN: hashkv_status = 20;
 /// A bug in hashkv. Reopen the store, and please report the text.
 pub const HASHKV_INTERNAL: hashkv_status = 21;
 
-/// Receives a failure; see hashkv_set_error_handler. `message` is valid until the handler returns.
-pub type hashkv_error_handler =
-    Option<unsafe extern "C" fn(status: hashkv_status, os_error: c_int, message: *const c_char)>;
-
 pub(super) fn of(kind: ErrorKind) -> hashkv_status {
     match kind {
         ErrorKind::InvalidArgument => HASHKV_INVALID_ARGUMENT,
@@ -82,35 +77,6 @@ pub(super) fn of(kind: ErrorKind) -> hashkv_status {
 
 pub(super) fn found(is_found: bool) -> hashkv_status {
     if is_found { HASHKV_OK } else { HASHKV_NOT_FOUND }
-}
-
-/// This thread's last failure, in words, or "" if it has had none. Never NULL. The text is valid
-/// until the thread fails again or exits; calls that do not fail leave it alone.
-#[unsafe(no_mangle)]
-pub extern "C" fn hashkv_last_error() -> *const c_char {
-    guard::last_failure().0
-}
-
-/// The errno behind this thread's last failure, or 0 if the operating system had no part in it.
-#[unsafe(no_mangle)]
-pub extern "C" fn hashkv_last_os_error() -> c_int {
-    guard::last_failure().1
-}
-
-/// Has `handler` (NULL for none) told of every failure in the process, and returns the handler
-/// that it replaces.
-///
-/// This is for languages whose threads move between system threads, such as Java's virtual threads
-/// and goroutines: by their next call, hashkv_last_error may speak of somebody else's failure. The
-/// handler runs inside the failing call, on its thread, once, just before it returns and with no
-/// lock held. So it can put the text where the caller's own thread will find it, and calls that do
-/// not fail pay nothing.
-///
-/// A handler must not unwind, should pass each failure on to the handler that it replaced, and must
-/// stay callable until every call that began while it was set has returned.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn hashkv_set_error_handler(handler: hashkv_error_handler) -> hashkv_error_handler {
-    guard::swap_handler(handler)
 }
 
 /// The name of a status, such as "HASHKV_LOCKED", or "unknown". The text is static.

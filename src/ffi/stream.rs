@@ -4,7 +4,8 @@ use std::ffi::c_void;
 use std::mem::MaybeUninit;
 
 use super::arguments::{array_mut, bytes, deadline, required, set_optional, ttl};
-use super::guard::{Failure, guard};
+use super::failure::Failure;
+use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::owned::give;
 use super::status::{HASHKV_CLOSED, HASHKV_NOT_FOUND, HASHKV_OK, hashkv_status};
@@ -78,8 +79,8 @@ pub extern "C" fn hashkv_writer_commit(writer: Option<&mut hashkv_writer>) -> ha
     })
 }
 
-/// Opens the value that a key has now, whatever its size, or gives HASHKV_NOT_FOUND. `size` (or
-/// NULL) receives its length. Free the reader with hashkv_free.
+/// Opens the value that a key has now, whatever its size, or gives HASHKV_NOT_FOUND. `*size`
+/// receives its length. Free the reader with hashkv_free.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_open_value(
     db: *mut hashkv_db,

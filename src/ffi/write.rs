@@ -3,10 +3,10 @@
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
 
-use super::arguments::{array_mut, bytes, hashkv_bytes, optional_bytes, required, set_optional, ttl};
+use super::arguments::{array_mut, bytes, hashkv_bytes, optional_bytes, set_optional, ttl};
 use super::guard::guard;
 use super::handle::{Target, hashkv_db};
-use super::read::give_value_of;
+use super::read::give_value;
 use super::status::{HASHKV_OK, found, hashkv_status};
 use crate::{Writer, record_key};
 
@@ -93,8 +93,7 @@ pub unsafe extern "C" fn hashkv_put_if_absent(
         // SAFETY: the pointer rules.
         let (db, key, value) =
             unsafe { (Target::of(db)?, bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
-        let stored = required(stored, "stored")?;
-        stored.write(db.writer()?.put_if_absent(key, value, ttl(ttl_ms))?);
+        set_optional(stored, db.writer()?.put_if_absent(key, value, ttl(ttl_ms))?);
         Ok(HASHKV_OK)
     })
 }
@@ -121,8 +120,7 @@ pub unsafe extern "C" fn hashkv_compare_and_swap(
                 optional_bytes(desired, "desired")?,
             )
         };
-        let swapped = required(swapped, "swapped")?;
-        swapped.write(db.writer()?.compare_and_swap(key, expected, desired, ttl(ttl_ms))?);
+        set_optional(swapped, db.writer()?.compare_and_swap(key, expected, desired, ttl(ttl_ms))?);
         Ok(HASHKV_OK)
     })
 }
@@ -136,12 +134,19 @@ pub unsafe extern "C" fn hashkv_take(
     key_len: usize,
     value: Option<&mut MaybeUninit<*const hashkv_bytes>>,
 ) -> hashkv_status {
-    // SAFETY: the pointer rules.
-    unsafe { give_value_of(db, (key, key_len), value, |db, key| Ok(db.writer()?.take(key)?)) }
+    guard(|| {
+        // SAFETY: the pointer rules.
+        let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
+        let taken = db.writer()?.take(key)?;
+        match value {
+            Some(value) => give_value(value, taken),
+            None => Ok(found(taken.is_some())),
+        }
+    })
 }
 
 /// Atomically adds `delta` to a number that is stored as decimal text; an absent key counts as 0.
-/// `sum` (or NULL) receives the result. Here HASHKV_FOREVER keeps whatever deadline the key has.
+/// `*sum` receives the result. Here HASHKV_FOREVER keeps whatever deadline the key has.
 ///
 /// Fails with HASHKV_NOT_A_NUMBER.
 #[unsafe(no_mangle)]
@@ -173,8 +178,7 @@ pub unsafe extern "C" fn hashkv_insert_record(
     guard(|| {
         // SAFETY: the pointer rules.
         let (db, value) = unsafe { (Target::of(db)?, bytes(value, value_len, "value")?) };
-        let id = required(id, "id")?;
-        id.write(db.writer()?.insert_record(value, ttl(ttl_ms))?);
+        set_optional(id, db.writer()?.insert_record(value, ttl(ttl_ms))?);
         Ok(HASHKV_OK)
     })
 }

@@ -1,4 +1,5 @@
 // Every pointer that a function needs is refused by name when it is NULL, before anything changes.
+// The outputs that the header calls optional can be left out.
 
 #include "check.h"
 
@@ -107,13 +108,9 @@ static void no_output(hashkv_db *db) {
     REFUSES("value", hashkv_get(db, K, NULL));
     REFUSES("value", hashkv_get_pinned(db, K, NULL));
     REFUSES("value", hashkv_get_record(db, 1, NULL));
-    REFUSES("value", hashkv_take(db, K, NULL));
     REFUSES("count", hashkv_count(db, NULL));
     REFUSES("metadata", hashkv_metadata(db, K, NULL));
     REFUSES("ttl_ms", hashkv_ttl(db, K, NULL));
-    REFUSES("stored", hashkv_put_if_absent(db, TEXT("other"), V, TTL, NULL));
-    REFUSES("swapped", hashkv_compare_and_swap(db, K, &(hashkv_bytes){V}, NULL, TTL, NULL));
-    REFUSES("id", hashkv_insert_record(db, V, TTL, NULL));
     REFUSES("key", hashkv_record_key(1, NULL));
     REFUSES("handle", hashkv_namespace(db, "new", NULL));
     REFUSES("list", hashkv_namespaces(db, NULL));
@@ -125,7 +122,6 @@ static void no_output(hashkv_db *db) {
     REFUSES("reader", hashkv_open_value(db, K, NULL, NULL));
     REFUSES("report", hashkv_stats(db, NULL));
     REFUSES("report", hashkv_verify("store", NULL, NULL, NULL));
-    REFUSES("report", hashkv_repair("store", "new", NULL, NULL, NULL));
 }
 
 static void batches(hashkv_db *db) {
@@ -188,6 +184,27 @@ static void null_with_length_0_is_empty(hashkv_db *db) {
     OK(hashkv_delete(db, NULL, 0));
 }
 
+static void unwanted_outputs(void) {
+    hashkv_db *db = open_store("unwanted", NULL);
+    OK(hashkv_put_if_absent(db, K, V, TTL, NULL));
+    OK(hashkv_put_if_absent(db, K, TEXT("too late"), TTL, NULL));
+    OK(hashkv_compare_and_swap(db, K, &(hashkv_bytes){V}, &(hashkv_bytes){"1", 1}, TTL, NULL));
+    OK(hashkv_increment(db, K, 1, TTL, NULL));
+    CHECK(holds(db, "k", "2"));
+    OK(hashkv_open_value(db, K, &reader, NULL));
+    hashkv_free(reader);
+    OK(hashkv_take(db, K, NULL));
+    GIVES(HASHKV_NOT_FOUND, hashkv_take(db, K, NULL));
+    OK(hashkv_insert_record(db, V, TTL, NULL));
+    OK(hashkv_backup(db, "backup", NULL, NULL, NULL));
+    OK(hashkv_close(db));
+
+    OK(hashkv_repair("backup", "repaired", NULL, NULL, NULL));
+    db = open_store("repaired", "create=false");
+    CHECK(count_keys(db) == 1);
+    OK(hashkv_close(db));
+}
+
 int main(void) {
     hashkv_db *db = open_store("store", NULL);
     OK(hashkv_put(db, K, V));
@@ -199,6 +216,7 @@ int main(void) {
     batches(db);
     cursors_and_streams(db);
     null_with_length_0_is_empty(db);
+    unwanted_outputs();
 
     CHECK(count_keys(db) == 1 && holds(db, "k", "v"));
     GIVES(HASHKV_NOT_FOUND, hashkv_drop_namespace(db, "new"));
