@@ -33,7 +33,7 @@ pub struct Settings {
     pub options: String,
 }
 
-/// The size that the targets are set for.
+/// The size of the published figures.
 pub const STANDARD_KEYS: u64 = 2_000_000;
 
 #[derive(Clone, Serialize, Deserialize)]

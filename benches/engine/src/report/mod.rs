@@ -1,7 +1,6 @@
 //! Turns results into Markdown tables and a chart.
 
 mod chart;
-mod targets;
 
 use std::fs;
 use std::path::Path;
@@ -9,7 +8,6 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use indexmap::IndexSet;
 
-use crate::job::STANDARD_KEYS;
 use crate::results::{Entry, Results};
 use crate::scenarios::{self, Scenario};
 use crate::stores::Kind;
@@ -32,48 +30,33 @@ pub fn rewrite_page(results: &Results, page: &Path) -> Result<()> {
     Ok(fs::write(page, format!("{before}{BEGIN_MARKER}\n{image}\n\n{tables}{END_MARKER}{after}"))?)
 }
 
-/// Every target, every table, and how the stores were set up.
+/// Every table, and how the stores were set up. What was measured of hashkv alone shares one table.
 pub fn full(results: &Results) -> String {
+    let (alone, compared): (Vec<&Scenario>, Vec<&Scenario>) =
+        scenarios::ALL.iter().partition(|scenario| !scenario.stores.iter().any(|store| Kind::PEERS.contains(store)));
     let settings = Kind::ALL.iter().map(|store| vec![store.name().into(), store.settings().into()]);
-    let mut text = heading(results) + &target_table(results, scenarios::ALL);
-    text.extend(scenarios::ALL.iter().map(|scenario| scenario_table(results, scenario)));
-    text + "### Settings\n\n" + &table(&["Store", "Settings"], "---", settings)
+    summary(results, &compared)
+        + &table_without_peers(results, &alone)
+        + "### Settings\n\n"
+        + &table(&["Store", "Settings"], "---", settings)
 }
 
-/// What a partial run prints, with the targets last.
+/// A table for each scenario, as a partial run prints them.
 pub fn summary(results: &Results, scenarios: &[&Scenario]) -> String {
-    let tables: String = scenarios.iter().map(|each| scenario_table(results, each)).collect();
-    heading(results) + &tables + &target_table(results, scenarios)
-}
-
-fn heading(results: &Results) -> String {
     let (machine, keys) = (&results.machine, number(results.keys as f64));
-    let caveat = match results.keys {
-        STANDARD_KEYS => "",
-        _ => " **The targets are set for 2,000,000 keys, and mean little at this size.**",
-    };
-    format!("{machine}. {keys} keys of 16 bytes, values of 100, unless stated.{caveat}\n\n")
+    let tables: String = scenarios.iter().map(|each| scenario_table(results, each)).collect();
+    format!(
+        "{machine}. {keys} keys of 16 bytes, values of 100, unless stated.\n\
+         † redb's commits here do not survive a kill; for that it needs an fsync each.\n\n{tables}"
+    )
 }
 
-fn target_table(results: &Results, scenarios: &[&Scenario]) -> String {
-    let chosen = |name| scenarios.iter().any(|scenario| scenario.name == name);
-    let rows = targets::ALL.iter().filter(|target| chosen(target.scenario)).map(|target| {
-        let (measured, verdict) = match target.judge(results) {
-            Some(outcome) => (outcome.measured, outcome.verdict),
-            None => (String::new(), "not measured"),
-        };
-        vec![target.name.into(), measured, target.bound.to_string(), verdict.into()]
-    });
-    let rows: Vec<_> = rows.collect();
-    if rows.is_empty() {
-        return String::new();
-    }
-    "### Targets\n\n".to_owned() + &table(&["Figure", "Measured", "Target", "Result"], "---", rows)
+fn entries<'a>(results: &'a Results, scenario: &Scenario) -> Vec<(Kind, &'a Entry)> {
+    scenario.stores.iter().filter_map(|&store| Some((store, results.entry(scenario.name, store)?))).collect()
 }
 
 fn scenario_table(results: &Results, scenario: &Scenario) -> String {
-    let entry = |&store| Some((store, results.entry(scenario.name, store)?));
-    let entries: Vec<(Kind, &Entry)> = scenario.stores.iter().filter_map(entry).collect();
+    let entries = entries(results, scenario);
     if entries.is_empty() {
         return String::new();
     }
@@ -83,7 +66,7 @@ fn scenario_table(results: &Results, scenario: &Scenario) -> String {
         && figures.iter().any(|figure| figure.ends_with(", ns"));
 
     let mut header = vec![""];
-    header.extend(entries.iter().map(|(store, _)| store.name()));
+    header.extend(entries.iter().map(|(store, _)| if *store == Kind::Redb { "redb †" } else { store.name() }));
     header.extend(has_peers.then_some("× best peer"));
     let rows = figures.into_iter().map(|figure| {
         let mut row = vec![figure.clone()];
@@ -91,7 +74,23 @@ fn scenario_table(results: &Results, scenario: &Scenario) -> String {
         row.extend(has_peers.then(|| speedup(results, scenario, figure).map_or("".into(), number)));
         row
     });
-    format!("### {}\n\n{}{}\n\n", scenario.title, table(&header, "--:", rows), notes(scenario, &entries))
+    format!("### {} ({})\n\n{}", scenario.title, notes(scenario, &entries), table(&header, "--:", rows))
+}
+
+/// A row for each scenario.
+fn table_without_peers(results: &Results, scenarios: &[&Scenario]) -> String {
+    let rows = scenarios.iter().filter_map(|scenario| {
+        let entry = results.entry(scenario.name, Kind::Hashkv)?;
+        let figures = entry.samples.keys().filter_map(|figure| {
+            let (name, unit) = figure.rsplit_once(", ").unwrap_or((figure, ""));
+            let floor = results.median(scenario.name, Kind::Floor, figure);
+            let floor = floor.map_or(String::new(), |floor| format!(" (floor {})", number(floor)));
+            Some(format!("{name} **{} {unit}**{floor}", number(entry.median(figure)?)))
+        });
+        let title = format!("{} ({})", scenario.title, notes(scenario, &entries(results, scenario)));
+        Some(vec![title, figures.collect::<Vec<_>>().join("; ")])
+    });
+    "### hashkv alone\n\n".to_owned() + &table(&["Scenario", "Figures"], "---", rows)
 }
 
 /// For a time: the best peer's over hashkv's. Below 1, that peer wins.
@@ -101,24 +100,22 @@ fn speedup(results: &Results, scenario: &Scenario, figure: &str) -> Option<f64> 
     figure.ends_with(", ns").then_some(best / median(&Kind::Hashkv)?)
 }
 
+/// How to measure it again, and whatever sets these figures apart.
 fn notes(scenario: &Scenario, entries: &[(Kind, &Entry)]) -> String {
     let runs = entries.iter().flat_map(|(_, entry)| entry.samples.values().map(Vec::len)).min();
     let mut notes = match runs.unwrap_or(0) {
-        0 | 1 => format!("`bench {}`, one run.", scenario.name),
-        runs => format!("`bench {}`, median of {runs} runs.", scenario.name),
+        0 | 1 => format!("`bench {}`, one run", scenario.name),
+        runs => format!("`bench {}`, median of {runs}", scenario.name),
     };
     if entries.iter().any(|(_, entry)| entry.started != entries[0].1.started) {
-        notes += " The columns were not measured side by side.";
+        notes += "; not measured side by side";
     }
     for (store, entry) in entries {
-        if *store == Kind::Redb {
-            notes += " redb's commits here do not survive a kill; for that it needs an fsync each.";
-        }
         if *store == Kind::Hashkv && !entry.hashkv_options.is_empty() {
-            notes += &format!(" **hashkv ran with `{}`.**", entry.hashkv_options);
+            notes += &format!("; **hashkv ran with `{}`**", entry.hashkv_options);
         }
         if let Some(failure) = &entry.failure {
-            notes += &format!(" **Failed: {failure}.**");
+            notes += &format!("; **failed: {failure}**");
         }
     }
     notes

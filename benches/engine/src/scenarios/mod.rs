@@ -7,7 +7,6 @@ mod latency;
 mod memory;
 mod processes;
 mod speed;
-mod stand_ins;
 
 use std::path::PathBuf;
 
@@ -114,10 +113,6 @@ pub const ALL: &[&Scenario] = &[
         name: "writers", title: "Two writing processes",
         stores: &[Hashkv, Lmdb], runs: 3, trials: &[&[Task::Fill, Task::TwoWriters]],
     },
-    &Scenario {
-        name: "unused", title: "Stand-ins for the cost of features that are not in use",
-        stores: &[Hashkv], runs: 1, trials: &[&[Task::IdleFeatures], &[Task::LoneProcess]],
-    },
 ];
 
 /// What one process does.
@@ -149,8 +144,6 @@ pub enum Task {
     Follower,
     TwoWriters,
     SharedWriter { number: u8 },
-    IdleFeatures,
-    LoneProcess,
 }
 
 impl Task {
@@ -187,7 +180,5 @@ pub fn perform(job: &Job) -> Result<()> {
         Task::Follower => processes::follower(job),
         Task::TwoWriters => processes::two_writers(job),
         Task::SharedWriter { number } => processes::shared_writer(job, number),
-        Task::IdleFeatures => stand_ins::idle_features(job),
-        Task::LoneProcess => stand_ins::lone_process(job),
     }
 }

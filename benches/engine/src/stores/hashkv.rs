@@ -48,10 +48,6 @@ c_api! {
     fn hashkv_get_into(Handle, *const u8, usize, *mut u8, usize, *mut usize) -> i32;
     fn hashkv_get_pinned(Handle, *const u8, usize, *mut *const Bytes) -> i32;
     fn hashkv_get_many(Handle, *mut Lookup, usize) -> i32;
-    fn hashkv_set_ttl(Handle, *const u8, usize, u64) -> i32;
-    fn hashkv_insert_record(Handle, *const u8, usize, u64, *mut u64) -> i32;
-    fn hashkv_namespace(Handle, *const c_char, *mut Handle) -> i32;
-    fn hashkv_snapshot(Handle, *mut Handle) -> i32;
     fn hashkv_transaction(Handle, *mut Handle) -> i32;
     fn hashkv_commit(Handle) -> i32;
     fn hashkv_batch_new(*mut Handle) -> i32;
@@ -184,24 +180,6 @@ impl Hashkv {
             (api.hashkv_free)(reader);
         }
         Ok(right)
-    }
-
-    /// Leaves a namespace, a record, a blob and a key with a deadline in the store, and a
-    /// snapshot and a transaction in its past.
-    pub fn use_every_feature(&self) -> Result<()> {
-        let (api, key, day_ms) = (&self.api, b"feature", 86_400_000);
-        // SAFETY: the store is open, and each handle is closed after its last use.
-        unsafe {
-            let snapshot = api.obtain(|out| (api.hashkv_snapshot)(self.db, out))?;
-            let txn = api.obtain(|out| (api.hashkv_transaction)(self.db, out))?;
-            let other = api.obtain(|out| (api.hashkv_namespace)(txn, c"other".as_ptr(), out))?;
-            api.put(other, key, &vec![1; 64 << 20])?;
-            api.put(txn, key, key)?;
-            api.check((api.hashkv_set_ttl)(txn, key.as_ptr(), key.len(), day_ms))?;
-            api.check((api.hashkv_insert_record)(txn, key.as_ptr(), key.len(), FOREVER, &mut 0))?;
-            api.check((api.hashkv_commit)(txn))?;
-            [other, txn, snapshot].into_iter().try_for_each(|db| api.check((api.hashkv_close)(db)))
-        }
     }
 }
 

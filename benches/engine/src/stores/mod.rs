@@ -37,7 +37,6 @@ impl Kind {
         &[Hashkv, Floor, Lmdb, Rocksdb, Tkrzw, Candystore, Fjall, Redb]
     };
     pub const PEERS: &[Self] = Self::ALL.split_at(2).1;
-    pub const C_PEERS: &[Self] = &[Self::Lmdb, Self::Rocksdb, Self::Tkrzw];
 
     pub fn name(self) -> &'static str {
         match self {
