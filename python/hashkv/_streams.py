@@ -6,6 +6,7 @@ import threading
 from types import TracebackType
 
 from hashkv import _native
+from hashkv._buffers import refuse_pointers
 from hashkv._types import Buffer
 
 # Buffers are copied on their way in and out; working in pieces keeps the copies small.
@@ -82,8 +83,8 @@ class ValueWriter(io.BufferedIOBase):
     def write(self, buffer: Buffer, /) -> int:
         """Append all of `buffer` and return its length in bytes."""
         view = memoryview(buffer)
-        if view.format == "O":
-            raise TypeError("an array of objects holds addresses, not data")
+        if not isinstance(buffer, bytes | bytearray):
+            refuse_pointers(view)
         view = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
         with self._lock:
             _require_open(self)

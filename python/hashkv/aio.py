@@ -2,24 +2,26 @@
 
 import asyncio
 import contextlib
-import threading
 from collections.abc import AsyncIterator, Callable
-from typing import Self, Unpack
+from typing import ParamSpec, Self, Unpack
 
 from hashkv import _store
 from hashkv._isolation import Transaction
-from hashkv._native import Batch
+from hashkv._native import Batch, Cancellation
 from hashkv._options import Options
 from hashkv._reports import BackupReport
 from hashkv._types import AnyPath, Data, OnProgress, Pairs, T, Ttl
 
 __all__ = ["AsyncStore", "open"]
 
+_P = ParamSpec("_P")
+
 
 class AsyncStore:
     """Awaitable writes and upkeep for a store. Reads are short: make them on `store`.
 
-    Cancelling a task stops its compaction or backup. A write that has begun may still commit.
+    Cancelling a task stops its compaction, its backup, or its wait for another process. A write
+    that has begun may still commit.
     """
 
     def __init__(self, store: _store.Store) -> None:
@@ -29,23 +31,23 @@ class AsyncStore:
 
     async def put(self, key: Data, value: Data, ttl: Ttl = None) -> None:
         """Await `Store.put`."""
-        await asyncio.to_thread(self.store.put, key, value, ttl)
+        await _in_thread(self.store.put, key, value, ttl)
 
     async def put_many(self, pairs: Pairs[Data], ttl: Ttl = None) -> None:
         """Await `Store.put_many`."""
-        await asyncio.to_thread(self.store.put_many, pairs, ttl)
+        await _in_thread(self.store.put_many, pairs, ttl)
 
     async def delete(self, key: Data) -> bool:
         """Await `Store.delete`."""
-        return await asyncio.to_thread(self.store.delete, key)
+        return await _in_thread(self.store.delete, key)
 
     async def increment(self, key: Data, delta: int = 1, ttl: Ttl = None) -> int:
         """Await `Store.increment`."""
-        return await asyncio.to_thread(self.store.increment, key, delta, ttl)
+        return await _in_thread(self.store.increment, key, delta, ttl)
 
     async def write(self, batch: Batch) -> None:
         """Await `Store.write`."""
-        await asyncio.to_thread(self.store.write, batch)
+        await _in_thread(self.store.write, batch)
 
     @contextlib.asynccontextmanager
     async def transaction(self) -> AsyncIterator[Transaction]:
@@ -53,27 +55,27 @@ class AsyncStore:
         with self.store.transaction() as transaction:
             yield transaction
             if not transaction.finished:
-                await asyncio.to_thread(transaction.commit)
+                await _in_thread(transaction.commit)
 
     async def transact(self, function: Callable[[Transaction], T], *, attempts: int = 100) -> T:
         """Await `Store.transact`. `function` is a plain function, and runs in another thread."""
-        return await asyncio.to_thread(self.store.transact, function, attempts=attempts)
+        return await _in_thread(self.store.transact, function, attempts=attempts)
 
     async def sync(self) -> None:
         """Await `Store.sync`."""
-        await asyncio.to_thread(self.store.sync)
+        await _in_thread(self.store.sync)
 
     async def compact(self, *, progress: OnProgress = None) -> None:
         """Await `Store.compact`. `progress` runs in another thread."""
-        await _cancellable(lambda report: self.store.compact(progress=report), progress)
+        await _in_thread(self.store.compact, progress=progress)
 
     async def backup(self, path: AnyPath, *, progress: OnProgress = None) -> BackupReport:
         """Await `Store.backup`. `progress` runs in another thread."""
-        return await _cancellable(lambda report: self.store.backup(path, progress=report), progress)
+        return await _in_thread(self.store.backup, path, progress=progress)
 
     async def close(self) -> None:
         """Await `Store.close`."""
-        await asyncio.to_thread(self.store.close)
+        await _in_thread(self.store.close)
 
     async def __aenter__(self) -> Self:
         return self
@@ -89,21 +91,18 @@ async def open(
     path: AnyPath, *, progress: OnProgress = None, **options: Unpack[Options]
 ) -> AsyncStore:
     """Await `hashkv.open`."""
-    return AsyncStore(
-        await _cancellable(lambda report: _store.open(path, progress=report, **options), progress)
-    )
+    return AsyncStore(await _in_thread(_store.open, path, progress=progress, **options))
 
 
-async def _cancellable(work: Callable[[OnProgress], T], progress: OnProgress) -> T:
-    abandoned = threading.Event()
+async def _in_thread(function: Callable[_P, T], /, *args: _P.args, **kwargs: _P.kwargs) -> T:
+    """Like `asyncio.to_thread`, but the call gives up soon after the task is cancelled."""
+    cancellation = Cancellation()
 
-    def report(done_bytes: int, total_bytes: int) -> None:
-        if progress is not None and not abandoned.is_set():
-            progress(done_bytes, total_bytes)
-        if abandoned.is_set():
-            raise asyncio.CancelledError
+    def work() -> T:
+        with cancellation:
+            return function(*args, **kwargs)
 
     try:
-        return await asyncio.to_thread(work, report)
+        return await asyncio.to_thread(work)
     finally:
-        abandoned.set()
+        cancellation.cancel()

@@ -101,3 +101,11 @@ def test_an_unfinished_stream_keeps_the_old_value(db, ending):
 def test_a_stream_refuses_the_addresses_of_objects(db):
     with db.create_value("key") as file, pytest.raises(TypeError, match="addresses"):
         file.write(numpy.array(["a", "b"], dtype=object))
+
+
+def test_the_manual_s_remedy_aligns_a_view(db):
+    for key in ("k" * length for length in range(8)):
+        db[key] = numpy.arange(4.0)
+        array = numpy.require(numpy.frombuffer(db.get_pinned(key)), requirements="A")
+        assert array.ctypes.data % 8 == 0
+        assert list(array) == [0, 1, 2, 3]

@@ -61,6 +61,9 @@ def test_a_missing_key_is_a_key_error(db, method):
         numpy.arange(6.0).reshape(2, 3),
         numpy.asfortranarray(numpy.arange(6).reshape(2, 3)),
         (ctypes.c_int16 * 3)(1, 2, 3),
+        numpy.ones(2, complex),
+        numpy.ones(2, [("Oz&P", "c8"), ("X", "S3")]),
+        type("Either", (ctypes.Union,), {"_fields_": [("Pz", ctypes.c_int)]})(7),
         mmap.mmap(-1, 10),
         type("Subclass", (bytes,), {})(b"abc"),
     ],
@@ -70,6 +73,45 @@ def test_any_buffer_is_a_key_or_value(db, buffer):
     db[buffer] = buffer
     assert dict(db) == {bytes(buffer): bytes(buffer)}
     assert db.get_many([buffer]) == [bytes(buffer)]
+
+
+def structure(base, *fields, **attributes):
+    return type("Record", (base,), {**attributes, "_fields_": list(fields)})
+
+
+NUMBER, STRING = ("number", ctypes.c_int), ("string", ctypes.c_char_p)
+
+
+@pytest.mark.parametrize(
+    "buffer",
+    [
+        numpy.array(["text"], object),
+        numpy.zeros(1, [("id", "i4"), ("inner", [("names", "O", 2)])]),
+        memoryview(numpy.array(["text"], object)),
+        memoryview(bytes(8)).cast("P"),
+        (ctypes.py_object * 1)("text"),
+        ctypes.c_char_p(b"text"),
+        ctypes.c_wchar_p("text"),
+        ctypes.c_void_p(1),
+        ctypes.pointer(ctypes.c_int()),
+        ctypes.CFUNCTYPE(None)(print),
+        structure(ctypes.Structure, ("text", ctypes.c_wchar_p), ("d", ctypes.c_double))(),
+        structure(ctypes.Structure, NUMBER, STRING, _pack_=1, _layout_="ms")(),
+        structure(structure(ctypes.Structure, STRING), NUMBER)(),
+        (structure(ctypes.Union, NUMBER, STRING) * 2)(),
+    ],
+    ids=lambda buffer: memoryview(buffer).format,
+)
+def test_a_buffer_of_pointers_is_refused(db, buffer):
+    for call in (
+        lambda: db.put("key", buffer),
+        lambda: db.put(buffer, "value"),
+        lambda: db.put_many({"key": buffer}),
+        lambda: db.create_value("key").write(buffer),
+    ):
+        with pytest.raises(TypeError, match="addresses, not data"):
+            call()
+    assert not db
 
 
 def test_text_is_utf8(db):

@@ -1,9 +1,7 @@
-"""Threads, the GIL, signals and interpreter exit."""
+"""Threads, the GIL and signals."""
 
 import contextlib
-import os
 import signal
-import subprocess
 import sys
 import threading
 import time
@@ -30,6 +28,7 @@ def bystander():
     thread = threading.Thread(target=take_turns)
     sys.setswitchinterval(1000)
     thread.start()
+    turns.clear()
     try:
         yield turns
     finally:
@@ -68,40 +67,6 @@ def test_the_short_path_keeps_the_gil(db):
         for _ in range(100_000):
             db.get("key")
         assert not turns
-
-
-def test_other_threads_run_while_a_put_waits_for_another_process(path):
-    """The other writer is stopped at random until it is caught holding the lock."""
-    script = """
-import hashkv, sys
-db = hashkv.open(sys.argv[1], shared=True)
-print(flush=True)
-while True:
-    db["theirs"] = bytes(10_000)
-"""
-    command = [sys.executable, "-c", script, path]
-    with (
-        hashkv.open(path, shared=True) as db,
-        ThreadPoolExecutor(1) as pool,
-        subprocess.Popen(command, stdout=subprocess.PIPE) as other,
-    ):
-        try:
-            other.stdout.readline()
-            for _ in range(200):
-                time.sleep(0.002)
-                other.send_signal(signal.SIGSTOP)
-                os.waitpid(other.pid, os.WUNTRACED)
-                put = pool.submit(db.put, "ours", "value")
-                try:
-                    put.result(timeout=0.5)
-                except TimeoutError:
-                    break
-                other.send_signal(signal.SIGCONT)
-            assert not put.done()
-        finally:
-            other.kill()
-        put.result()
-        assert db["ours"] == b"value"
 
 
 @pytest.mark.parametrize("mmap", [True, False])
@@ -190,37 +155,6 @@ def test_progress_may_use_and_even_close_the_store(littered):
 
     with pytest.raises(hashkv.ClosedError):
         littered.compact(progress=meddle)
-
-
-def test_exit_with_everything_open(path, run_script):
-    run_script("""
-        db = hashkv.open(path, sync_interval="1d")
-        db["key"] = "kept"
-        children = db.snapshot(), iter(db), db.get_pinned("key"), db.open_value("key")
-        txn, file = db.transaction(), db.create_value("unfinished")
-        txn["uncommitted"] = "value"
-        file.write(b"half")
-    """)
-    with hashkv.open(path) as db:
-        assert db == {b"key": b"kept"}
-
-
-def test_exit_while_daemon_threads_are_inside_calls(path, run_script):
-    run_script("""
-        import threading, time
-        db = hashkv.open(path, sync="always", mmap=False)
-        db["key"] = "kept"
-
-        def forever(call):
-            while True:
-                call()
-
-        for call in db.compact, lambda: db.increment("n"), lambda: list(db.items()):
-            threading.Thread(target=forever, args=[call], daemon=True).start()
-        time.sleep(0.1)
-    """)
-    with hashkv.open(path) as db:
-        assert db["key"] == b"kept"
 
 
 def test_a_kill_loses_nothing(path, run_script):

@@ -7,9 +7,9 @@ use hashkv::{ErrorKind, MAX_VALUE_LEN};
 use pyo3::exceptions::PyTypeError;
 use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDelta, PyMemoryView, PyString};
+use pyo3::types::{PyBytes, PyDelta, PyInt, PyMemoryView, PyString};
 
-use crate::error;
+use crate::{error, package, shutdown};
 
 /// A key or value that cannot change during the call: the engine reads it twice, perhaps
 /// without the GIL.
@@ -50,6 +50,7 @@ impl Deref for Bytes<'_> {
 #[inline(never)]
 fn copy_buffer<'py>(object: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyBytes>> {
     let py = object.py();
+    shutdown::protect_thread();
     let view = PyMemoryView::from(object).map_err(|cause| expected("str or a bytes-like object", object, cause))?;
     let len: u64 = view.getattr(intern!(py, "nbytes"))?.extract()?;
     if len > MAX_VALUE_LEN {
@@ -59,10 +60,36 @@ fn copy_buffer<'py>(object: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyBytes>>
         );
         return Err(error::new(py, ErrorKind::TooLarge, message));
     }
-    if view.getattr(intern!(py, "format"))?.eq(intern!(py, "O"))? {
-        return Err(PyTypeError::new_err("an array of objects holds addresses, not data"));
+    if !is_plainly_numbers(&view)? {
+        package::get(py, "refuse_pointers")?.call1((&view,))?;
     }
     Ok(view.call_method0(intern!(py, "tobytes"))?.cast_into()?)
+}
+
+/// Spares the usual buffers a closer look.
+fn is_plainly_numbers(view: &Bound<'_, PyMemoryView>) -> PyResult<bool> {
+    let py = view.py();
+    Ok(match view.getattr(intern!(py, "format"))?.extract::<&str>()?.as_bytes() {
+        // Wider items are a ctypes union or packed structure.
+        b"B" => view.getattr(intern!(py, "itemsize"))?.extract::<usize>()? == 1,
+        [code] => b"?bchHiIlLqQefd".contains(code),
+        _ => false,
+    })
+}
+
+/// An integer argument, which may come from an `__index__` written in Python.
+pub struct Integer<T>(pub T);
+
+impl<'a, 'py, T: FromPyObject<'a, 'py>> FromPyObject<'a, 'py> for Integer<T> {
+    type Error = T::Error;
+
+    #[inline]
+    fn extract(object: Borrowed<'a, 'py, PyAny>) -> Result<Self, T::Error> {
+        if !object.is_exact_instance_of::<PyInt>() {
+            shutdown::protect_thread();
+        }
+        object.extract().map(Self)
+    }
 }
 
 /// A time to live: seconds, or a `timedelta`.
@@ -80,6 +107,7 @@ impl FromPyObject<'_, '_> for Ttl {
 
     fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
         let py = object.py();
+        shutdown::protect_thread();
         let seconds: f64 = if object.is_instance_of::<PyDelta>() {
             object.call_method0(intern!(py, "total_seconds"))?.extract()?
         } else {
@@ -99,6 +127,7 @@ impl FromPyObject<'_, '_> for Deadline {
     type Error = PyErr;
 
     fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        shutdown::protect_thread();
         let seconds: f64 = object.extract().map_err(|cause| expected("seconds since 1970", &object, cause))?;
         if !seconds.is_finite() {
             let message = format!("a deadline must be finite, not {seconds:?}");

@@ -4,7 +4,6 @@ use std::sync::{Mutex, PoisonError};
 
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
-use pyo3::sync::MutexExt;
 
 use crate::gil::{self, Owned};
 use crate::value::Kept;
@@ -23,14 +22,19 @@ impl Cursor {
     }
 
     fn advance(&self, py: Python<'_>) -> PyResult<Option<(Kept, Kept)>> {
-        let mut slot = self.cursor.lock_py_attached(py).unwrap_or_else(PoisonError::into_inner);
-        let Some(cursor) = slot.as_mut() else { return Ok(None) };
-        let entry =
-            gil::call(py, || Ok(cursor.next_entry()?.map(|entry| (Kept::new(entry.key), Kept::new(entry.value)))))?;
-        if entry.is_none() {
-            *slot = None;
-        }
-        Ok(entry)
+        // Unlocked before the GIL is taken back, which at exit a daemon thread never gets.
+        gil::call(py, || {
+            let mut slot = self.cursor.try_lock().ok().unwrap_or_else(|| {
+                gil::release();
+                self.cursor.lock().unwrap_or_else(PoisonError::into_inner)
+            });
+            let Some(cursor) = slot.as_mut() else { return Ok(None) };
+            let entry = cursor.next_entry()?.map(|entry| (Kept::new(entry.key), Kept::new(entry.value)));
+            if entry.is_none() {
+                *slot = None;
+            }
+            Ok(entry)
+        })
     }
 }
 

@@ -4,6 +4,8 @@ use hashkv::ErrorKind;
 use pyo3::exceptions::{PyKeyError, PyMemoryError};
 use pyo3::prelude::*;
 
+use crate::package;
+
 #[cold]
 pub fn from_engine(py: Python<'_>, error: &hashkv::Error) -> PyErr {
     build(py, error.kind(), error.to_string(), error.raw_os_error())
@@ -42,7 +44,7 @@ fn build(py: Python<'_>, kind: ErrorKind, message: String, errno: Option<i32>) -
         _ => "Error",
     };
     let exception = || -> PyResult<_> {
-        let exception = py.import("hashkv._errors")?.getattr(name)?.call1((message,))?;
+        let exception = package::get(py, name)?.call1((message,))?;
         if errno.is_some() {
             exception.setattr("errno", errno)?;
         }

@@ -15,32 +15,26 @@ use std::ops::{Deref, DerefMut};
 use pyo3::ffi;
 use pyo3::prelude::*;
 
-use crate::error;
+use crate::{error, shutdown};
 
 #[derive(Clone, Copy)]
 enum State {
-    /// Not in a [`call`]: running Python code, or one of the engine's own threads.
+    /// The thread has made no [`call`] yet. The engine's own threads stay so.
+    New,
+    /// Between calls, or running Python code within one.
     Outside,
     Held,
     Released(*mut ffi::PyThreadState),
 }
 
 thread_local! {
-    static STATE: Cell<State> = const { Cell::new(State::Outside) };
+    static STATE: Cell<State> = const { Cell::new(State::New) };
 }
 
 /// Runs an engine call and turns its error into an exception.
 #[inline]
 pub fn call<T>(py: Python<'_>, work: impl FnOnce() -> hashkv::Result<T> + Send) -> PyResult<T> {
     run(py, work).map_err(|failure| error::from_engine(py, &failure))
-}
-
-/// Like [`call`], for work that is long whether or not it waits.
-pub fn long_call<T>(py: Python<'_>, work: impl FnOnce() -> hashkv::Result<T> + Send) -> PyResult<T> {
-    call(py, || {
-        release();
-        work()
-    })
 }
 
 /// Like [`call`], for work that cannot fail.
@@ -56,7 +50,9 @@ pub fn run<T>(_attached: Python<'_>, work: impl FnOnce() -> T + Send) -> T {
         }
     }
 
-    STATE.set(State::Held);
+    if let State::New = STATE.replace(State::Held) {
+        shutdown::protect_thread();
+    }
     let _leave = Leave;
     work()
 }
@@ -67,6 +63,10 @@ fn leave() {
         // SAFETY: `release` saved this state on this thread, and it is restored only once.
         unsafe { ffi::PyEval_RestoreThread(thread) };
     }
+}
+
+fn is_inside_call() -> bool {
+    matches!(STATE.get(), State::Held | State::Released(_))
 }
 
 /// Gives up the GIL until the current [`call`] ends. Does nothing outside one.
@@ -86,7 +86,8 @@ pub fn if_held<T>(work: impl for<'py> FnOnce(Python<'py>) -> T) -> Option<T> {
 
 /// Inside a [`call`], takes the GIL to run Python code, then gives it up.
 pub fn retake<T>(work: impl for<'py> FnOnce(Python<'py>) -> T) -> T {
-    assert!(!matches!(STATE.get(), State::Outside), "not inside an engine call");
+    assert!(is_inside_call(), "not inside an engine call");
+    shutdown::protect_thread();
     leave();
     // SAFETY: `leave` has attached the thread, and the token cannot escape.
     let result = work(unsafe { Python::assume_attached() });
@@ -122,7 +123,7 @@ impl<T: Send> DerefMut for Owned<T> {
 impl<T: Send> Drop for Owned<T> {
     fn drop(&mut self) {
         let object = self.0.take();
-        if let State::Outside = STATE.get() {
+        if !is_inside_call() {
             Python::try_attach(|py| run(py, || drop(object)));
         }
     }

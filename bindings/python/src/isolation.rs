@@ -3,6 +3,7 @@
 use pyo3::prelude::*;
 
 use crate::gil::{self, Owned};
+use crate::interrupt;
 
 /// The handle behind `hashkv.Snapshot`.
 #[pyclass(frozen, module = "hashkv._native")]
@@ -34,7 +35,7 @@ impl Transaction {
     }
 
     fn commit(&self, py: Python<'_>) -> PyResult<()> {
-        gil::call(py, || self.0.commit())
+        interrupt::call(py, || self.0.commit())
     }
 
     fn rollback(&self, py: Python<'_>) {

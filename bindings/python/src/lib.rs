@@ -5,10 +5,13 @@ mod batch;
 mod cursor;
 mod error;
 mod gil;
+mod interrupt;
 mod isolation;
+mod package;
 mod progress;
 mod reader;
 mod report;
+mod shutdown;
 mod store;
 mod stream;
 mod value;
@@ -27,10 +30,13 @@ fn run_command(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
 /// The native half of `hashkv`. Not for direct use.
 #[pymodule(gil_used = false)]
 mod _native {
+    use pyo3::prelude::*;
+
     #[pymodule_export]
     use crate::{
         batch::Batch,
         cursor::Cursor,
+        interrupt::Cancellation,
         isolation::{Snapshot, Transaction},
         reader::Reader,
         run_command,
@@ -49,7 +55,9 @@ mod _native {
     const MAX_VALUE_LEN: u64 = hashkv::MAX_VALUE_LEN;
 
     #[pymodule_init]
-    fn init() {
+    fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
         hashkv::unstable::set_wait_hook(crate::gil::release);
+        crate::interrupt::find_main_thread(module.py())?;
+        crate::package::import(module.py()).map(drop)
     }
 }

@@ -7,7 +7,7 @@ use hashkv::{OnProgress, Progress};
 use pyo3::prelude::*;
 
 use crate::arguments::wrong_type;
-use crate::gil;
+use crate::{gil, interrupt};
 
 /// Taking the GIL from a busy thread costs milliseconds, so it is done no more often than this.
 const REPORT_EVERY: Duration = Duration::from_millis(50);
@@ -23,17 +23,18 @@ pub fn call<T>(
         return Err(wrong_type("a function for progress", callback));
     }
     let callback = callback.map(Bound::as_unbound);
+    let needs_gil = callback.is_some() || interrupt::handles_signals();
     let (mut raised, mut unreported) = (None, None);
     let mut due = Instant::now();
     let mut on_progress = |progress: Progress| {
         unreported = Some(progress);
-        if raised.is_none() && Instant::now() >= due {
+        if needs_gil && raised.is_none() && Instant::now() >= due {
             raised = gil::retake(|py| report(py, callback, unreported.take())).err();
             due = Instant::now() + REPORT_EVERY;
         }
-        if raised.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        if raised.is_some() || interrupt::is_cancelled() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     };
-    let result = gil::long_call(py, || work(&mut on_progress));
+    let result = interrupt::long_call(py, || work(&mut on_progress));
     let output = raised.map_or(result, Err)?;
     report(py, callback, unreported)?;
     Ok(output)
@@ -41,7 +42,7 @@ pub fn call<T>(
 
 fn report(py: Python<'_>, callback: Option<&Py<PyAny>>, progress: Option<Progress>) -> PyResult<()> {
     py.check_signals()?;
-    if let Some((callback, progress)) = callback.zip(progress) {
+    if let Some((callback, progress)) = callback.zip(progress).filter(|_| !interrupt::is_cancelled()) {
         callback.call1(py, (progress.done_bytes, progress.total_bytes))?;
     }
     Ok(())

@@ -7,14 +7,14 @@ use hashkv::Scan;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyList, PyMemoryView, PyString};
 
-use crate::arguments::{Bytes, wrong_type};
+use crate::arguments::{Bytes, Integer, wrong_type};
 use crate::cursor::Cursor;
 use crate::gil::{self, Owned};
 use crate::isolation::{Snapshot, Transaction};
 use crate::store::Db;
 use crate::stream::ValueReader;
 use crate::value::{Kept, Pinned};
-use crate::{error, report};
+use crate::{error, report, shutdown};
 
 /// The native reads of a store, snapshot or transaction.
 #[pyclass(frozen, subclass, mapping, module = "hashkv._native")]
@@ -98,6 +98,7 @@ impl Reader {
         /// Enough for the engine to overlap, and few enough to stay in the processor's cache.
         const KEYS_PER_CALL: usize = 256;
         let py = keys.py();
+        shutdown::protect_thread();
         if keys.is_instance_of::<PyString>() || keys.is_instance_of::<PyBytes>() {
             return Err(wrong_type("an iterable of keys", keys));
         }
@@ -114,7 +115,8 @@ impl Reader {
 
     /// Return the value of `key` as a read-only memoryview, without copying it, or None if it is absent.
     ///
-    /// The view keeps its bytes through overwrites, compaction and close.
+    /// The view keeps its bytes through overwrites, compaction and close. They may start at any address: for code that
+    /// needs an aligned array, use `numpy.require(numpy.frombuffer(view, dtype), requirements="A")`.
     fn get_pinned<'py>(&self, py: Python<'py>, key: Bytes) -> PyResult<Option<Bound<'py, PyMemoryView>>> {
         let Some(pinned) = gil::call(py, || self.0.get_pinned(&key))? else { return Ok(None) };
         PyMemoryView::from(Bound::new(py, Pinned(Owned::new(pinned)))?.as_any()).map(Some)
@@ -133,8 +135,8 @@ impl Reader {
     }
 
     /// Return the record with this id, or None if there is none.
-    fn get_record(&self, py: Python<'_>, id: u64) -> PyResult<Option<Kept>> {
-        Ok(gil::call(py, || self.0.get_record(id))?.map(Kept::Copy))
+    fn get_record(&self, py: Python<'_>, id: Integer<u64>) -> PyResult<Option<Kept>> {
+        Ok(gil::call(py, || self.0.get_record(id.0))?.map(Kept::Copy))
     }
 
     fn _open_value(&self, key: &Bound<'_, PyAny>) -> PyResult<ValueReader> {

@@ -6,6 +6,8 @@ use hashkv::{BackupReport, Damage, Metadata, RepairReport, Stats, VerifyReport};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
+use crate::package;
+
 type Object<'py> = PyResult<Bound<'py, PyAny>>;
 
 /// Builds a dataclass from the fields that `$source` has by the same names, then from the rest.
@@ -14,7 +16,7 @@ macro_rules! dataclass {
         let fields = PyDict::new($py);
         $(fields.set_item(stringify!($field), &$source.$field)?;)*
         $($(fields.set_item(stringify!($name), $value)?;)*)?
-        $py.import("hashkv._reports")?.getattr(stringify!($class))?.call((), Some(&fields))
+        package::get($py, stringify!($class))?.call((), Some(&fields))
     }};
 }
 

@@ -3,16 +3,17 @@
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
-use hashkv::Options;
+use hashkv::{ErrorKind, Options};
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
-use crate::arguments::{Bytes, Ttl};
+use crate::arguments::{Bytes, Integer, Ttl};
 use crate::batch::Batch;
 use crate::gil::{self, Owned};
 use crate::isolation::{Snapshot, Transaction};
+use crate::shutdown::{self, Reporting};
 use crate::stream::ValueWriter;
-use crate::{progress, report};
+use crate::{error, interrupt, progress, report};
 
 /// The handle behind `hashkv.Store`.
 #[pyclass(frozen, module = "hashkv._native")]
@@ -36,7 +37,11 @@ impl Db {
     }
 
     fn close(&self, py: Python<'_>) -> PyResult<()> {
-        gil::long_call(py, || self.0.close())
+        if shutdown::has_stranded_compaction() && !self.0.is_closed() && !self.0.options().read_only {
+            // Closing would wait for it for good. The end of the process does the rest.
+            return self.sync(py);
+        }
+        interrupt::long_call(py, || self.0.close())
     }
 
     fn is_closed(&self, py: Python<'_>) -> bool {
@@ -56,7 +61,7 @@ impl Db {
     }
 
     fn namespace(&self, py: Python<'_>, name: &str) -> PyResult<Self> {
-        Ok(Self(Owned::new(gil::call(py, || self.0.namespace(name))?)))
+        Ok(Self(Owned::new(interrupt::call(py, || self.0.namespace(name))?)))
     }
 
     fn namespaces(&self, py: Python<'_>) -> PyResult<Vec<String>> {
@@ -64,17 +69,17 @@ impl Db {
     }
 
     fn drop_namespace(&self, py: Python<'_>, name: &str) -> PyResult<bool> {
-        gil::call(py, || self.0.drop_namespace(name))
+        interrupt::call(py, || self.0.drop_namespace(name))
     }
 
     fn clear(&self, py: Python<'_>) -> PyResult<()> {
-        gil::call(py, || self.0.clear())
+        interrupt::call(py, || self.0.clear())
     }
 
     fn write(&self, py: Python<'_>, batch: &Batch) -> PyResult<()> {
         /// A batch of this many operations takes about as long as Python's switch interval.
         const LONG: usize = 10_000;
-        gil::call(py, || {
+        interrupt::call(py, || {
             if batch.0.len() >= LONG {
                 gil::release();
             }
@@ -91,15 +96,23 @@ impl Db {
     }
 
     fn create_value(&self, py: Python<'_>, key: Bytes, ttl: Option<Ttl>) -> PyResult<ValueWriter> {
-        let writer = gil::call(py, || self.0.create_value(&key, Ttl::duration(ttl)))?;
+        let writer = interrupt::call(py, || self.0.create_value(&key, Ttl::duration(ttl)))?;
         Ok(ValueWriter(Owned::new(Some(writer))))
     }
 
     fn sync(&self, py: Python<'_>) -> PyResult<()> {
-        gil::long_call(py, || self.0.sync())
+        interrupt::long_call(py, || self.0.sync())
     }
 
     fn compact(&self, py: Python<'_>, progress: Option<&Bound<'_, PyAny>>) -> PyResult<()> {
+        if shutdown::has_stranded_compaction() {
+            return Err(error::new(
+                py,
+                ErrorKind::Locked,
+                "the interpreter's exit has stopped another compaction midway",
+            ));
+        }
+        let _reporting = progress.map(|_| Reporting::begin());
         progress::call(py, progress, |on_progress| self.0.compact_with_progress(on_progress))
     }
 
@@ -148,6 +161,6 @@ pub fn repair<'py>(
 
 /// Return the ordinary key under which the record with this id is stored.
 #[pyfunction]
-pub fn record_key(py: Python<'_>, id: u64) -> Bound<'_, PyBytes> {
-    PyBytes::new(py, &hashkv::record_key(id))
+pub fn record_key(py: Python<'_>, id: Integer<u64>) -> Bound<'_, PyBytes> {
+    PyBytes::new(py, &hashkv::record_key(id.0))
 }

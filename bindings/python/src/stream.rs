@@ -5,8 +5,8 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
 use crate::arguments::{Bytes, Deadline};
-use crate::error;
 use crate::gil::{self, Owned};
+use crate::{error, interrupt};
 
 /// Random access to one version of a value.
 #[pyclass(frozen, module = "hashkv._native")]
@@ -44,7 +44,7 @@ impl ValueWriter {
 
     fn commit(&mut self, py: Python<'_>) -> PyResult<()> {
         let writer = self.0.take().ok_or_else(|| finished(py))?;
-        gil::long_call(py, || writer.commit())
+        interrupt::long_call(py, || writer.commit())
     }
 
     fn discard(&mut self) {

@@ -3,16 +3,27 @@
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::arguments::{Bytes, Ttl, wrong_type};
-use crate::error;
+use crate::arguments::{Bytes, Integer, Ttl, wrong_type};
 use crate::gil::{self, Owned};
 use crate::isolation::Transaction;
 use crate::reader::Reader;
 use crate::store::Db;
+use crate::{error, interrupt};
 
 /// The native writes of a store or transaction.
 #[pyclass(frozen, subclass, mapping, extends = Reader, module = "hashkv._native")]
-pub struct Writer(Owned<Box<dyn hashkv::Writer>>);
+pub struct Writer {
+    writer: Owned<Box<dyn hashkv::Writer>>,
+    /// False for a store that no other process writes to, which then pays nothing for being interruptible.
+    may_wait: bool,
+}
+
+impl Writer {
+    #[inline]
+    fn write<T>(&self, py: Python<'_>, work: impl FnOnce() -> hashkv::Result<T> + Send) -> PyResult<T> {
+        if self.may_wait { interrupt::call(py, work) } else { gil::call(py, work) }
+    }
+}
 
 #[pymethods]
 impl Writer {
@@ -20,29 +31,29 @@ impl Writer {
     #[pyo3(signature = (handle, /, **_for_init))]
     fn new(handle: &Bound<'_, PyAny>, _for_init: Option<&Bound<'_, PyDict>>) -> PyResult<PyClassInitializer<Self>> {
         let reader = Reader::new(handle, None)?;
-        let writer = Self(Owned::new(if let Ok(db) = handle.cast::<Db>() {
-            Box::new(db.get().0.clone())
+        let writer = if let Ok(db) = handle.cast::<Db>() {
+            Self { writer: Owned::new(Box::new(db.get().0.clone())), may_wait: db.get().0.options().shared }
         } else if let Ok(transaction) = handle.cast::<Transaction>() {
-            Box::new(transaction.get().0.clone())
+            Self { writer: Owned::new(Box::new(transaction.get().0.clone())), may_wait: true }
         } else {
             return Err(wrong_type("a store or transaction", handle));
-        }));
+        };
         Ok(PyClassInitializer::from(reader).add_subclass(writer))
     }
 
     /// Set `key` to `value`. With a `ttl` (seconds or a timedelta) the key expires.
     #[pyo3(signature = (key, value, ttl = None))]
     fn put(&self, py: Python<'_>, key: Bytes, value: Bytes, ttl: Option<Ttl>) -> PyResult<()> {
-        gil::call(py, || self.0.put_with_ttl(&key, &value, Ttl::duration(ttl)))
+        self.write(py, || self.writer.put_with_ttl(&key, &value, Ttl::duration(ttl)))
     }
 
     fn __setitem__(&self, py: Python<'_>, key: Bytes, value: Bytes) -> PyResult<()> {
-        gil::call(py, || self.0.put(&key, &value))
+        self.write(py, || self.writer.put(&key, &value))
     }
 
     /// Remove `key`. Return whether it was there.
     fn delete(&self, py: Python<'_>, key: Bytes) -> PyResult<bool> {
-        gil::call(py, || self.0.delete(&key))
+        self.write(py, || self.writer.delete(&key))
     }
 
     fn __delitem__(&self, key: &Bound<'_, PyAny>) -> PyResult<()> {
@@ -52,7 +63,7 @@ impl Writer {
     /// Set `key` to `value` only if it is absent. Return whether it was set.
     #[pyo3(signature = (key, value, ttl = None))]
     fn put_if_absent(&self, py: Python<'_>, key: Bytes, value: Bytes, ttl: Option<Ttl>) -> PyResult<bool> {
-        gil::call(py, || self.0.put_if_absent(&key, &value, Ttl::duration(ttl)))
+        self.write(py, || self.writer.put_if_absent(&key, &value, Ttl::duration(ttl)))
     }
 
     /// Set `key` to `desired` only if its value is `expected`. Return whether it was.
@@ -68,38 +79,38 @@ impl Writer {
         ttl: Option<Ttl>,
     ) -> PyResult<bool> {
         let (expected, desired) = (expected.as_deref(), desired.as_deref());
-        gil::call(py, || self.0.compare_and_swap(&key, expected, desired, Ttl::duration(ttl)))
+        self.write(py, || self.writer.compare_and_swap(&key, expected, desired, Ttl::duration(ttl)))
     }
 
     /// Add `delta` to the decimal number at `key`, atomically, and return the sum.
     ///
     /// An absent key counts as 0. Without a `ttl` the key keeps its deadline.
-    #[pyo3(signature = (key, delta = 1, ttl = None))]
-    fn increment(&self, py: Python<'_>, key: Bytes, delta: i64, ttl: Option<Ttl>) -> PyResult<i64> {
-        gil::call(py, || self.0.increment(&key, delta, Ttl::duration(ttl)))
+    #[pyo3(signature = (key, delta = Integer(1), ttl = None), text_signature = "($self, key, delta=1, ttl=None)")]
+    fn increment(&self, py: Python<'_>, key: Bytes, delta: Integer<i64>, ttl: Option<Ttl>) -> PyResult<i64> {
+        self.write(py, || self.writer.increment(&key, delta.0, Ttl::duration(ttl)))
     }
 
     /// Give `key` a new time to live, or with None take its deadline away.
     ///
     /// Return whether the key was there.
     fn set_ttl(&self, py: Python<'_>, key: Bytes, ttl: Option<Ttl>) -> PyResult<bool> {
-        gil::call(py, || self.0.set_ttl(&key, Ttl::duration(ttl)))
+        self.write(py, || self.writer.set_ttl(&key, Ttl::duration(ttl)))
     }
 
     /// Store `value` under a new id, and return the id.
     #[pyo3(signature = (value, ttl = None))]
     fn insert_record(&self, py: Python<'_>, value: Bytes, ttl: Option<Ttl>) -> PyResult<u64> {
-        gil::call(py, || self.0.insert_record(&value, Ttl::duration(ttl)))
+        self.write(py, || self.writer.insert_record(&value, Ttl::duration(ttl)))
     }
 
     /// Replace the record with this id, if there is one. Return whether there was.
     #[pyo3(signature = (id, value, ttl = None))]
-    fn update_record(&self, py: Python<'_>, id: u64, value: Bytes, ttl: Option<Ttl>) -> PyResult<bool> {
-        gil::call(py, || self.0.update_record(id, &value, Ttl::duration(ttl)))
+    fn update_record(&self, py: Python<'_>, id: Integer<u64>, value: Bytes, ttl: Option<Ttl>) -> PyResult<bool> {
+        self.write(py, || self.writer.update_record(id.0, &value, Ttl::duration(ttl)))
     }
 
     /// Remove the record with this id. Return whether it was there.
-    fn delete_record(&self, py: Python<'_>, id: u64) -> PyResult<bool> {
-        gil::call(py, || self.0.delete_record(id))
+    fn delete_record(&self, py: Python<'_>, id: Integer<u64>) -> PyResult<bool> {
+        self.write(py, || self.writer.delete_record(id.0))
     }
 }

@@ -1,0 +1,27 @@
+//! What this module takes from the Python half of the package.
+
+use pyo3::prelude::*;
+use pyo3::sync::PyOnceLock;
+use pyo3::types::PyDict;
+
+use crate::shutdown;
+
+/// Gathered at import: a finalizer that calls us while the interpreter exits can import nothing.
+static NAMES: PyOnceLock<Py<PyDict>> = PyOnceLock::new();
+
+pub fn import(py: Python<'_>) -> PyResult<&Bound<'_, PyDict>> {
+    let gather = || -> PyResult<_> {
+        let names = PyDict::new(py);
+        for module in ["hashkv._buffers", "hashkv._errors", "hashkv._reports"] {
+            names.update(py.import(module)?.dict().as_mapping())?;
+        }
+        Ok(names.unbind())
+    };
+    shutdown::protect_thread();
+    Ok(NAMES.get_or_try_init(py, gather)?.bind(py))
+}
+
+/// A class or function, to be called.
+pub fn get<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyAny>> {
+    import(py)?.as_any().get_item(name)
+}
