@@ -1,12 +1,13 @@
 """Snapshots and transactions."""
 
+from collections.abc import Iterator
 from types import TracebackType
 from typing import NoReturn, Self
 
 from hashkv import _native
 from hashkv._mapping import Readable, Writable, describe
 from hashkv._typed import Codec, Typed, TypedSnapshot
-from hashkv._types import Data, Pairs, T, Ttl, each_pair
+from hashkv._types import T
 
 
 class Snapshot(Readable):
@@ -56,11 +57,13 @@ class Transaction(Writable):
     It reads a snapshot plus its own writes, holds no lock, and is not tied to a thread.
     """
 
-    __slots__ = ("__weakref__", "_namespace", "_path", "_transaction")
+    __slots__ = ("__weakref__", "_namespace", "_path", "_scans", "_transaction")
 
     def __init__(self, handle: _native.Transaction, /, *, path: str, namespace: str) -> None:
         self._transaction = handle
         self._path, self._namespace = path, namespace
+        # For each namespace, the key that `_any_key` gave last and the scan that it came from.
+        self._scans: dict[str, tuple[bytes, Iterator[bytes]]] = {}
 
     @property
     def finished(self) -> bool:
@@ -69,16 +72,13 @@ class Transaction(Writable):
 
     def namespace(self, name: str) -> "Transaction":
         """Return another namespace within the same transaction. It takes no `with` of its own."""
-        return _Namespace(self._transaction.namespace(name), path=self._path, namespace=name)
+        other = _Namespace(self._transaction.namespace(name), path=self._path, namespace=name)
+        other._scans = self._scans
+        return other
 
     def typed(self, codec: Codec[T]) -> Typed[T]:
         """Return a view whose values pass through `codec`."""
         return Typed(self, codec)
-
-    def put_many(self, pairs: Pairs[Data], ttl: Ttl = None) -> None:
-        """Put every item of a mapping, or every pair of an iterable."""
-        for key, value in each_pair(pairs):
-            self.put(key, value, ttl)
 
     def clear(self) -> None:
         """Delete every key of this namespace that the transaction sees."""
@@ -87,15 +87,21 @@ class Transaction(Writable):
 
     def commit(self) -> None:
         """Apply the writes, or raise ConflictError and apply none."""
+        self._scans.clear()
         self._transaction.commit()
 
     def rollback(self) -> None:
         """Forget the writes. Does nothing once the transaction has finished."""
+        self._scans.clear()
         self._transaction.rollback()
 
     def close(self) -> None:
         """Like `rollback`. On a handle from `namespace`, do nothing."""
+        self._scans.clear()
         self._transaction.close()
+
+    def __bool__(self) -> bool:
+        return self._any_key() is not None
 
     def __enter__(self) -> Self:
         return self
@@ -116,6 +122,18 @@ class Transaction(Writable):
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a transaction cannot be pickled or copied; pass the store instead")
+
+    def _any_key(self) -> bytes | None:
+        """A new scan, like `len`, goes through all the writes so far, so one serves many calls."""
+        if resumed := self._scans.pop(self._namespace, None):
+            last, keys = resumed
+            key = last if last in self else next((key for key in keys if key in self), None)
+        if not resumed or key is None:
+            keys = iter(self)
+            key = next(keys, None)
+        if key is not None:
+            self._scans[self._namespace] = key, keys
+        return key
 
 
 class _Namespace(Transaction):

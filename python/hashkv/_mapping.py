@@ -5,12 +5,12 @@ when others write or keys expire. These iterate over one moment and use the engi
 """
 
 import io
-from collections.abc import ItemsView, Iterator, Mapping, MutableMapping, ValuesView
+from collections.abc import Callable, ItemsView, Iterator, Mapping, MutableMapping, ValuesView
 from typing import Any, Protocol, TypeVar, overload
 
 from hashkv import _native
 from hashkv._streams import RawValueReader
-from hashkv._types import MISSING, Data, T
+from hashkv._types import MISSING, Data, Pairs, T, Ttl, each_pair
 
 V_co = TypeVar("V_co", covariant=True)
 
@@ -38,15 +38,6 @@ class ScannedValues(ValuesView[V_co]):
 
     def __contains__(self, value: object) -> bool:
         return any(each == value for each in self)
-
-
-def pop_any(mapping: MutableMapping[bytes, T]) -> tuple[bytes, T]:
-    """Pop the first key that nobody else pops first."""
-    taken: Any = object()
-    for key in mapping:
-        if (value := mapping.pop(key, taken)) is not taken:
-            return key, value
-    raise KeyError("popitem(): the mapping is empty")
 
 
 def describe(kind: str, path: str, namespace: str, states: Mapping[str, bool]) -> str:
@@ -112,6 +103,11 @@ class Writable(_native.Writer, Readable, MutableMapping[bytes, bytes]):
 
     __slots__ = ()
 
+    def put_many(self, pairs: Pairs[Data], ttl: Ttl = None) -> None:
+        """Put every item of a mapping, or every pair of an iterable."""
+        for key, value in each_pair(pairs):
+            self.put(key, value, ttl)
+
     @overload
     def pop(self, key: Data) -> bytes: ...
     @overload
@@ -129,10 +125,21 @@ class Writable(_native.Writer, Readable, MutableMapping[bytes, bytes]):
 
     def popitem(self) -> tuple[bytes, bytes]:
         """Remove and return some item, atomically. Raises KeyError if there is none."""
-        return pop_any(self)
+        return self._pop_any(self.pop)
 
     def setdefault(self, key: Data, default: Data = b"") -> bytes:
         """Return the value of `key`, first setting it to `default` if it is absent."""
         while (value := self.get(key)) is None:
             self.put_if_absent(key, default)
         return value
+
+    def _any_key(self) -> bytes | None:
+        return next(iter(self), None)
+
+    def _pop_any(self, pop: Callable[[bytes, Any], T]) -> tuple[bytes, T]:
+        """Pop a key that nobody else pops first."""
+        taken = object()
+        while (key := self._any_key()) is not None:
+            if (value := pop(key, taken)) is not taken:
+                return key, value
+        raise KeyError("popitem(): the mapping is empty")

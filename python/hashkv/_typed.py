@@ -12,14 +12,10 @@ from collections.abc import (
     ValuesView,
 )
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
+from typing import Any, Generic, TypeVar, overload
 
-from hashkv._mapping import Readable, ScannedItems, ScannedValues, pop_any
+from hashkv._mapping import Readable, ScannedItems, ScannedValues, Writable
 from hashkv._types import MISSING, Data, Pairs, T, Ttl, each_pair
-
-if TYPE_CHECKING:
-    from hashkv._isolation import Transaction
-    from hashkv._store import Store
 
 V = TypeVar("V")
 
@@ -71,6 +67,9 @@ class TypedSnapshot(Mapping[bytes, V]):
     def __len__(self) -> int:
         return len(self._source)
 
+    def __bool__(self) -> bool:
+        return bool(self._source)
+
     def __repr__(self) -> str:
         return f"<hashkv.{type(self).__name__} of {self._source!r}>"
 
@@ -108,7 +107,7 @@ class Typed(TypedSnapshot[V], MutableMapping[bytes, V]):
     A value that was read is a copy: after changing it, assign it again.
     """
 
-    _source: "Store | Transaction"
+    _source: Writable
 
     def __setitem__(self, key: Data, value: V) -> None:
         self.put(key, value)
@@ -145,7 +144,7 @@ class Typed(TypedSnapshot[V], MutableMapping[bytes, V]):
 
     def popitem(self) -> tuple[bytes, V]:
         """Remove and return some item, atomically. Raises KeyError if there is none."""
-        return pop_any(self)
+        return self._source._pop_any(self.pop)
 
     def setdefault(self, key: Data, default: Any = None) -> V:
         """Return the value of `key`, first setting it to `default` if it is absent."""

@@ -7,14 +7,19 @@ For example:
 """
 
 import functools
+import shelve
+import sys
 from collections.abc import Iterator, MutableMapping
-from typing import Literal, Self, cast
+from typing import Any, Literal, Self, cast
 
 from hashkv import _store
 from hashkv._errors import Error, IoError
-from hashkv._types import AnyPath, Data, Function
+from hashkv._reset import open_empty
+from hashkv._types import MISSING, AnyPath, Data, Function
 
 __all__ = ["Database", "error", "open"]
+
+_SHELF_ITERATION = shelve.Shelf.__iter__.__code__
 
 
 class error(IoError):  # noqa: N801, N818 (the name that dbm fixes)
@@ -60,13 +65,28 @@ class Database(MutableMapping[bytes, bytes]):
     def __len__(self) -> int:
         return len(self._store)
 
-    def __iter__(self) -> Iterator[bytes]:
-        return iter(self.keys())
-
     @_as_dbm
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(_as_dbm(iter(self._store).__next__), None)
+
     def keys(self) -> list[bytes]:  # type: ignore[override]
         """Return a list of the keys."""
-        return list(self._store)
+        # A shelf takes a list of all keys for each `popitem`, and its `clear` is a loop of those.
+        # It only iterates over what it gets, whereas other callers of a dbm count on a list.
+        caller = sys._getframe().f_back
+        if caller is not None and caller.f_code is _SHELF_ITERATION:
+            return cast(list[bytes], iter(self))
+        return self._all_keys()
+
+    @_as_dbm
+    def pop(self, key: Data, default: Any = MISSING) -> Any:
+        """Remove `key` and return its value, atomically."""
+        return self._store.pop(key, default)
+
+    @_as_dbm
+    def popitem(self) -> tuple[bytes, bytes]:
+        """Remove and return some item, atomically. Raises KeyError if there is none."""
+        return self._store.popitem()
 
     @_as_dbm
     def setdefault(self, key: Data, default: Data = b"") -> bytes:
@@ -102,19 +122,21 @@ class Database(MutableMapping[bytes, bytes]):
     def __repr__(self) -> str:
         return f"<hashkv.dbm.Database of {self._store!r}>"
 
+    @_as_dbm
+    def _all_keys(self) -> list[bytes]:
+        return list(self._store)
+
 
 @_as_dbm
 def open(file: AnyPath, flag: Literal["r", "w", "c", "n"] = "r", mode: int = 0o666) -> Database:
     """Open the database in the folder `file`.
 
     `flag` is "r" to read one that exists, "w" to write to one that exists, "c" to create it if it
-    is missing, or "n" to start from an empty one. New files get `mode`, less the umask.
+    is missing, or "n" to start from an empty one, also in place of a damaged one or an empty file.
+    New files get `mode`, less the umask.
     """
     if flag not in ("r", "w", "c", "n"):
         raise ValueError(f"flag must be one of 'r', 'w', 'c' or 'n', not {flag!r}")
-    store = _store.open(file, read_only=flag == "r", create=flag in "cn", file_mode=mode)
     if flag == "n":
-        store.clear()
-        for name in store.namespaces():
-            store.drop_namespace(name)
-    return Database(store)
+        return Database(open_empty(file, mode))
+    return Database(_store.open(file, read_only=flag == "r", create=flag == "c", file_mode=mode))

@@ -2,6 +2,7 @@
 
 import dbm
 import shelve
+from pathlib import Path
 
 import pytest
 
@@ -30,6 +31,64 @@ def test_flags(path):
         assert db.keys() == []
     with pytest.raises(ValueError, match="flag"):
         hashkv.dbm.open(path, "x")
+
+
+def assert_n_starts_afresh(path):
+    with hashkv.dbm.open(path, "n") as db:
+        assert db.keys() == []
+        db["new"] = "value"
+    with hashkv.open(path) as db:
+        assert (db, db.namespaces()) == ({b"new": b"value"}, [])
+    assert hashkv.verify(path).is_sound
+
+
+@pytest.mark.parametrize("linked", [False, True])
+def test_n_replaces_an_empty_file(path, linked):
+    file = path.with_name("file") if linked else path
+    file.touch(0o600)
+    if linked:
+        path.symlink_to(file)
+    hashkv.dbm.open(path, "n").close()
+    assert {each.stat().st_mode & 0o777 for each in file.iterdir()} == {0o600}
+    assert_n_starts_afresh(path)
+
+
+def flip_a_byte(file):
+    contents = bytearray(file.read_bytes())
+    if contents:
+        contents[min(200, len(contents) - 1)] ^= 1
+    file.write_bytes(contents)
+
+
+@pytest.mark.parametrize("pattern", ["*", "*.log", "*.blob", "*.manifest", "*.synced", "*.lock"])
+@pytest.mark.parametrize(
+    "damage",
+    [Path.unlink, flip_a_byte, lambda file: file.write_bytes(b"rubbish" * 100)],
+    ids=["missing", "flipped", "overwritten"],
+)
+def test_n_replaces_a_damaged_store_and_no_other_file(path, pattern, damage):
+    with hashkv.open(path, segment_size="16KiB", blob_threshold="4KiB") as db:
+        db.update((str(number), bytes(500)) for number in range(100))
+        db.namespace("other")["large"] = bytes(10_000)
+    for file in list(path.glob(pattern)):
+        damage(file)
+    others = [path / name for name in ("notes.txt", "server.log", "hashkv.conf", "draft.tmp")]
+    if any(path.iterdir()):
+        for file in others:
+            file.write_text("mine")
+        assert_n_starts_afresh(path)
+        assert [file.read_text() for file in others] == ["mine"] * 4
+    assert_n_starts_afresh(path)
+
+
+def test_n_leaves_alone_what_is_no_store_or_is_in_use(db, path, tmp_path):
+    db["key"] = "value"
+    file = tmp_path / "notes.txt"
+    file.write_text("mine")
+    for place in file, file / "under", tmp_path, path:
+        with pytest.raises(hashkv.dbm.error):
+            hashkv.dbm.open(place, "n")
+    assert (file.read_text(), db["key"]) == ("mine", b"value")
 
 
 def test_the_usual_calls(path):
