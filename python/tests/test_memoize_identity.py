@@ -1,0 +1,315 @@
+"""Two calls share an entry only if the function cannot tell them apart."""
+
+import collections
+import dataclasses
+import enum
+import functools
+import itertools
+import os
+import random
+import subprocess
+import sys
+import threading
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from decimal import Decimal
+from pathlib import Path, PurePath
+
+import pytest
+
+import hashkv
+
+
+@dataclasses.dataclass
+class Box:
+    content: object
+    secret: dataclasses.InitVar[object] = None
+
+    def __post_init__(self, secret):
+        self.kept = secret
+
+
+class Zone(tzinfo):
+    def __init__(self, hours):
+        self.utcoffset = lambda _: timedelta(hours=hours)
+        self.dst = self.tzname = lambda _: None
+
+    def __repr__(self):
+        return "Zone"
+
+
+PAIRS = [collections.namedtuple("Pair", fields) for fields in ("x y", "y x")]
+NAN = float("nan")
+# Each is different, though many are equal or print alike.
+LEAVES = [
+    *(None, False, True, 0, 1, 0.0, -0.0, 1.0, NAN, -NAN, 1 + 0j, complex(1, -0.0), 10**5000),
+    *(
+        "",
+        "1",
+        b"1",
+        "1,1",
+        "'",
+        "None",
+        "list()",
+        "#0",
+        "\ud800",
+        "\\ud800",
+        range(0),
+        range(1, 1),
+    ),
+    *(Decimal(1), Decimal("1.0"), Path("1"), PurePath("1"), date(2000, 1, 1)),
+    *(datetime(2000, 1, 1, fold=fold) for fold in (0, 1)),
+    *(datetime(2000, 1, 1, tzinfo=zone) for zone in (UTC, timezone(timedelta(), "Z"))),
+    *(datetime(2000, 1, 1, tzinfo=Zone(hours)) for hours in (1, 2)),
+    *(kind("Colour", name)(1) for kind in (enum.Enum, enum.IntEnum) for name in ("RED", "BLUE")),
+]
+
+
+def generate(chance, leaves, depth, made):
+    """A nested value of few leaves, so that near misses are common."""
+    if depth == 0 or chance.random() < 0.25:
+        return chance.choice(made if made and chance.random() < 0.3 else leaves)
+    first, second = parts = [generate(chance, leaves, depth - 1, made) for _ in range(2)]
+    count = chance.randrange(3)
+    keys = chance.sample(leaves, count)
+    value = chance.choice(
+        [
+            *(kind(parts[:count]) for kind in (list, tuple)),
+            *(kind(keys) for kind in (set, frozenset)),
+            dict(zip(keys, parts, strict=False)),
+            Box(first, second),
+            chance.choice(PAIRS)(first, second),
+        ]
+    )
+    made.append(value)
+    return value
+
+
+def observe(value, seen):
+    """All that a function may learn of a value."""
+    kind = type(value)
+    if kind in (list, dict, set, Box):
+        if id(value) in seen:
+            return ["again", seen.index(id(value))]
+        seen.append(id(value))
+    if kind in (set, frozenset):
+        return [id(kind), sorted(observe(member, seen) for member in value)]
+    if kind in (list, tuple, dict, Box, *PAIRS):
+        parts = vars(value).values() if kind is Box else value
+        parts = itertools.chain(*value.items()) if kind is dict else parts
+        return [id(kind), [observe(part, seen) for part in parts]]
+    if kind is str:
+        return [id(kind), value]
+    return [next(number for number, leaf in enumerate(LEAVES) if leaf is value)]
+
+
+def test_calls_share_an_entry_exactly_if_they_look_the_same(db):
+    seed = int(os.environ.get("HASHKV_SEED") or random.randrange(1 << 32))
+    print(f"HASHKV_SEED={seed}")
+    chance, runs, distinct = random.Random(seed), [], set()
+
+    @hashkv.memoize(db)
+    def describe(*args, **kwargs):
+        runs.append(None)
+        return repr(observe((args, kwargs), []))
+
+    calls = [((leaf,), {}) for leaf in LEAVES]
+    for _ in range(60):
+        start = chance.randrange(len(LEAVES) - 1)
+        for _ in range(100):
+            leaves, made = LEAVES[start : start + 2], []
+            names = chance.sample("ab", chance.randrange(3))
+            values = [generate(chance, leaves, chance.randrange(3), made) for _ in range(2)]
+            calls.append((tuple(values[len(names) :]), dict(zip(names, values, strict=False))))
+    for args, kwargs in calls:
+        distinct.add(expected := repr(observe((args, kwargs), [])))
+        assert describe(*args, **kwargs) == expected
+    assert len(runs) == len(distinct) < len(calls)
+
+
+def test_the_way_of_passing_an_argument_does_not_count(db):
+    numbers = itertools.count()
+
+    @hashkv.memoize(db)
+    def number(first, second=2):
+        """Counts its calls."""
+        return next(numbers)
+
+    assert number(1) == number(1, 2) == number(second=2, first=1) == 0
+    assert number.__doc__ == "Counts its calls."
+    circle = []
+    circle.append(circle)
+    assert number(circle) == number(circle) == 1
+
+
+@pytest.mark.parametrize(
+    "argument",
+    [
+        object(),
+        type("Text", (str,), {})(),
+        collections.OrderedDict(),
+        dataclasses.make_dataclass("Items", [], bases=(list,))(),
+        Box(1, secret=object()),
+    ],
+    ids=lambda argument: type(argument).__name__,
+)
+def test_other_arguments_are_refused(db, argument):
+    with pytest.raises(TypeError, match=r"argument of type \w+; give a key="):
+        hashkv.memoize(db, name="any")(lambda value: 1)([argument])
+
+
+def test_callables_without_a_name_need_one(db):
+    for function in lambda: 1, Path().exists, functools.partial(int, "1"):
+        with pytest.raises(TypeError, match="name="):
+            hashkv.memoize(db)(function)
+
+
+def closure(value):
+    def function():
+        return str(value)
+
+    return function
+
+
+def with_default(value):
+    def function(*, value=value):
+        return str(value)
+
+    return function
+
+
+def wrapped(value):
+    return functools.wraps(closure)(closure(value))
+
+
+def over_a_function(value):
+    inner = closure(value)
+
+    def function():
+        return inner()
+
+    return function
+
+
+def in_a_notebook(value):
+    variables = {"__name__": "__main__", "setting": str(value)}
+    exec("def helper(): return setting\ndef function(): return helper()", variables)
+    return variables["function"]
+
+
+def redefined(value):
+    variables = dict(globals())
+    exec(f"def function(): return {str(value)!r}", variables)
+    return variables["function"]
+
+
+def with_a_class(value):
+    @dataclasses.dataclass
+    class Setting:
+        def show(self):
+            return repr(text)
+
+    text, setting = str(value), Setting()
+
+    def function():
+        return setting.show()[1:-1]
+
+    return function
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        *(closure, with_default, wrapped, over_a_function, in_a_notebook, redefined, with_a_class),
+        lambda value: functools.cache(closure(value)),
+        lambda value: functools.wraps(closure)(functools.partial(str, value)),
+        lambda value: str(value).strip,
+    ],
+)
+def test_functions_of_one_name_keep_apart(db, make):
+    def call(value):
+        return hashkv.memoize(db, key=lambda: None)(make(value))()
+
+    values = [1, 1.0, [1], [2], threading.Lock(), threading.Lock()]
+    assert [call(value) for value in values] == [str(value) for value in values]
+    assert call(1) == "1"
+    assert len(db) == len(values)
+
+
+def test_a_variable_assigned_after_the_definition_counts(db):
+    def make(number):
+        @hashkv.memoize(db)
+        def power(exponent):
+            return base * power(exponent - 1) if exponent else 1
+
+        base = number
+        return power
+
+    assert [make(base)(2) for base in (2, 3, 2)] == [4, 9, 4]
+    assert len(db) == 6
+
+
+def test_a_wrapper_may_see_more_than_what_it_wraps(db):
+    def scale(number, factor=1):
+        return number * factor
+
+    @hashkv.memoize(db)
+    @functools.wraps(scale)
+    def tenfold(number, **options):
+        return scale(number, **{"factor": 10, **options})
+
+    assert (tenfold(2), tenfold(2, factor=1)) == (20, 2)
+
+
+def test_another_key_function_or_codec_has_other_entries(db):
+    def join(first, second):
+        return first + second
+
+    assert hashkv.memoize(db, key=lambda first, second: first)(join)("a", "b") == "ab"
+    assert hashkv.memoize(db, key=lambda first, second: second)(join)("b", "a") == "ba"
+    for codec in hashkv.JSON, hashkv.TEXT, hashkv.PICKLE:
+        assert hashkv.memoize(db, codec=codec)(join)("a", "b") == "ab"
+
+
+def test_a_name_keeps_its_keys_from_release_to_release(db):
+    hashkv.memoize(db, name="sum")(lambda b, a: 0)([1, "x"], (2.5, {None}))
+    assert list(db) == [b"sum:76719250dfefa60552a0fe5ce5ddc8f96eae5633229fb0f84f41e3ef5baf796b"]
+
+
+SCRIPT = """
+import dataclasses, enum, functools, multiprocessing, sys, threading, hashkv
+
+def locked(function, lock=threading.Lock()):
+    @functools.wraps(function)
+    def wrapper(*args):
+        with lock:
+            return function(*args)
+    return wrapper
+
+@dataclasses.dataclass(frozen=True)
+class Day:
+    kind: enum.Enum
+
+@hashkv.memoize(hashkv.open(sys.argv[1], shared=True))
+@locked
+def load(days):
+    print("computed", end=" ")
+    return __file__ if "a" in {"a", "b", "c"} else None
+
+DAYS = {Day(kind) for kind in enum.Enum("Kind", "WORK REST FEAST")}
+if __name__ == "__main__":
+    print(load(DAYS), flush=True)
+    worker = multiprocessing.get_context("spawn").Process(target=exec, args=[sys.argv[2]])
+    worker.start()
+"""
+
+
+def test_scripts_keep_apart_and_find_their_own_entries_again(path, tmp_path):
+    def run(script, text):
+        script.write_text(text)
+        in_worker = "import __mp_main__ as main; main.load(main.DAYS)"
+        return subprocess.check_output([sys.executable, script, path, in_worker], text=True).strip()
+
+    sales, users = tmp_path / "sales.py", tmp_path / "users.py"
+    assert run(sales, SCRIPT) == f"computed {sales}"
+    assert run(users, SCRIPT) == f"computed {users}"
+    assert run(sales, "# Lines move.\n" + SCRIPT) == str(sales)
