@@ -84,11 +84,12 @@ def spell_function(function: Callable[..., object], token: str) -> str:
     return spelling
 
 
-def _is_published(function: Any) -> bool:
-    found: Any = sys.modules.get(function.__module__)
-    for name in function.__qualname__.split("."):
+def _is_published(definition: Any) -> bool:
+    """Whether a function or class is the one that its module holds under its name."""
+    found: Any = sys.modules.get(definition.__module__)
+    for name in definition.__qualname__.split("."):
         found = inspect.getattr_static(found, name, None)
-    return inspect.unwrap(found, stop=lambda each: each is function) is function
+    return inspect.unwrap(found, stop=lambda each: each is definition) is definition
 
 
 def _spell_type(value: object) -> str:
@@ -201,7 +202,7 @@ class _Data:
 
     def _spell_class(self, kind: type) -> str:
         if kind not in _class_digests:
-            _class_digests[kind] = digest(spell_code(kind))
+            _class_digests[kind] = digest(_Code(lambda _: os.urandom(16).hex()).spell(kind))
         return _class_digests[kind]
 
     def _spell_other(self, value: Any) -> str:
@@ -225,7 +226,8 @@ class _Code(_Data):
         own = [base for base in kind.__mro__ if base.__module__ == kind.__module__]
         members = [member for base in own for member in _members(base)]
         bases = [(module_name(base.__module__), base.__qualname__) for base in kind.__mro__]
-        return self._leniently(f"class{home}", [bases, members])
+        join = self._leniently if _is_published(kind) else self._join
+        return join(f"class{home}", [bases, members])
 
     def _spell_other(self, value: Any) -> str:
         if isinstance(value, type):
@@ -257,6 +259,9 @@ class _Code(_Data):
         if callable(value) and (inner := inspect.getattr_static(value, "__wrapped__", None)):
             is_cache = type(value).__module__ == "functools"
             return self._join("cache" if is_cache else self._opaque(value), [inner])
+        if hasattr(type(value), "__get__") or type(value).__module__ in ("_abc", "dataclasses"):
+            # Such things come with every class of their sort.
+            return _spell_type(value)
         return self._opaque(value)
 
     def _spell_function(self, function: Any) -> str:
@@ -269,7 +274,8 @@ class _Code(_Data):
             with suppress(ValueError):
                 captured[name] = cell.cell_contents
         variables = function.__globals__
-        parts = [function.__code__, function.__defaults__, function.__kwdefaults__, captured]
+        defaults = function.__defaults__, function.__kwdefaults__
+        parts = [function.__code__, defaults, captured, vars(function)]
         spelling = self._join(f"function{_spell_home(variables)}", parts)
         if os.path.isfile(variables.get("__file__") or ""):
             return spelling

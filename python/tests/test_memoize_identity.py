@@ -206,13 +206,21 @@ def with_a_class(value):
     @dataclasses.dataclass
     class Setting:
         def show(self):
-            return repr(text)
+            return str(value)
 
-    text, setting = str(value), Setting()
+    setting = Setting()
 
     def function():
-        return setting.show()[1:-1]
+        return setting.show()
 
+    return function
+
+
+def with_an_attribute(value):
+    def function():
+        return str(function.value)
+
+    function.value = value
     return function
 
 
@@ -220,6 +228,7 @@ def with_a_class(value):
     "make",
     [
         *(closure, with_default, wrapped, over_a_function, in_a_notebook, redefined, with_a_class),
+        with_an_attribute,
         lambda value: functools.cache(closure(value)),
         lambda value: functools.wraps(closure)(functools.partial(str, value)),
         lambda value: str(value).strip,
@@ -233,6 +242,19 @@ def test_functions_of_one_name_keep_apart(db, make):
     assert [call(value) for value in values] == [str(value) for value in values]
     assert call(1) == "1"
     assert len(db) == len(values)
+
+
+def test_classes_of_one_name_keep_apart(db):
+    def make(setting):
+        return dataclasses.make_dataclass("Unit", [], namespace={"setting": setting}, frozen=True)
+
+    @hashkv.memoize(db)
+    def show(unit):
+        return str(unit.setting)
+
+    settings = [1, 2, threading.Lock(), threading.Lock(), 1]
+    assert [show(make(setting)()) for setting in settings] == [str(each) for each in settings]
+    assert len(db) == 4
 
 
 def test_a_variable_assigned_after_the_definition_counts(db):
