@@ -153,7 +153,7 @@ public final class Batch implements AutoCloseable {
         batch.close();
     }
 
-    void writeTo(MemorySegment db) {
+    void writeTo(Handle db) {
         batch.use(pointer -> Downcall.WRITE.call(db, pointer));
     }
 

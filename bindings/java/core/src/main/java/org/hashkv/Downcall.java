@@ -46,7 +46,6 @@ enum Downcall {
     TRANSACTION(ADDRESS, ADDRESS),
     COMMIT(ADDRESS),
     ROLLBACK(ADDRESS),
-    IS_FINISHED(ADDRESS, ADDRESS),
 
     BATCH_NEW(ADDRESS),
     BATCH_PUT_WITH_TTL(ADDRESS, ADDRESS, JAVA_LONG, ADDRESS, JAVA_LONG, JAVA_LONG),
@@ -95,9 +94,20 @@ enum Downcall {
         return "hashkv_" + name().toLowerCase(Locale.ROOT);
     }
 
-    /** Calls a function that returns a status: true for OK, false for NOT_FOUND, and an exception for a failure. */
+    /**
+     * Calls a function that returns a status: true for OK, false for NOT_FOUND, and an exception for a failure. The
+     * first argument may be a {@link Handle}.
+     */
     boolean call(Object... arguments) {
-        return Status.check((Integer) invoke(arguments));
+        if (!(arguments[0] instanceof Handle db)) {
+            return Status.check((Integer) invoke(arguments));
+        }
+        arguments[0] = db.enter();
+        try {
+            return call(arguments);
+        } finally {
+            db.exit();
+        }
     }
 
     Object invoke(Object... arguments) {

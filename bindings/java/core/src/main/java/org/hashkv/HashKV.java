@@ -32,7 +32,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
 
     private final Path path;
 
-    private HashKV(MemorySegment handle, Path path) {
+    private HashKV(Handle handle, Path path) {
         super(handle);
         this.path = path;
     }
@@ -75,7 +75,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
             MemorySegment text = Text.write(options.toString(), scratch.arena());
             Progress.report(listener, progress ->
                     Downcall.OPEN_WITH_PROGRESS.call(folder, text, progress, MemorySegment.NULL, scratch.out));
-            return new HashKV(Handles.adopt(scratch.outPointer(), null), path.toAbsolutePath());
+            return new HashKV(Handle.ofStore(scratch.outPointer()), path.toAbsolutePath());
         }
     }
 
@@ -173,12 +173,12 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @return a handle that ends with the store, and whose own {@link #close()} does nothing
      */
     public HashKV namespace(String name) {
-        return new HashKV(Handles.namespace(handle, name), path);
+        return new HashKV(handle.namespace(name), path);
     }
 
     /** {@return the names of the namespaces in order, without the default one} */
     public List<String> namespaces() {
-        return Handles.namespaces(handle);
+        return handle.namespaces();
     }
 
     /**
@@ -209,12 +209,12 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
 
     /** {@return the whole store as it is now, taken in constant time} */
     public Snapshot snapshot() {
-        return new Snapshot(Handles.begin(Downcall.SNAPSHOT, handle));
+        return new Snapshot(handle.snapshot());
     }
 
     /** {@return a new transaction} Any number may be open at once. */
     public Transaction transaction() {
-        return new Transaction(Handles.begin(Downcall.TRANSACTION, handle));
+        return new Transaction(handle.transaction());
     }
 
     /**
@@ -326,7 +326,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      */
     @Override
     public void close() {
-        Downcall.SHUTDOWN.call(handle);
+        handle.close();
     }
 
     private <T> T describe(Struct.Converter<T> converter) {

@@ -21,44 +21,52 @@ final class HotCalls {
 
     /** Returns the value's length, also when it exceeds {@code capacity}, or -1 if the key is absent. */
     static long getInto(
-            MemorySegment db, MemorySegment key, long keyLength, MemorySegment buffer, long capacity, Scratch scratch) {
+            Handle db, MemorySegment key, long keyLength, MemorySegment buffer, long capacity, Scratch scratch) {
+        MemorySegment pointer = db.enter();
         try {
-            int status = (int) GET_INTO.invokeExact(db, key, keyLength, buffer, capacity, scratch.out);
+            int status = (int) GET_INTO.invokeExact(pointer, key, keyLength, buffer, capacity, scratch.out);
             return Status.check(status) ? scratch.outLong() : -1;
         } catch (Throwable thrown) {
             throw Downcall.unchecked(thrown);
         } finally {
+            db.exit();
             Reference.reachabilityFence(key);
             Reference.reachabilityFence(buffer);
         }
     }
 
-    static boolean contains(MemorySegment db, MemorySegment key, long keyLength) {
+    static boolean contains(Handle db, MemorySegment key, long keyLength) {
+        MemorySegment pointer = db.enter();
         try {
-            return Status.check((int) CONTAINS.invokeExact(db, key, keyLength));
+            return Status.check((int) CONTAINS.invokeExact(pointer, key, keyLength));
         } catch (Throwable thrown) {
             throw Downcall.unchecked(thrown);
         } finally {
+            db.exit();
             Reference.reachabilityFence(key);
         }
     }
 
-    static boolean delete(MemorySegment db, MemorySegment key, long keyLength) {
+    static boolean delete(Handle db, MemorySegment key, long keyLength) {
+        MemorySegment pointer = db.enter();
         try {
-            return Status.check((int) DELETE.invokeExact(db, key, keyLength));
+            return Status.check((int) DELETE.invokeExact(pointer, key, keyLength));
         } catch (Throwable thrown) {
             throw Downcall.unchecked(thrown);
         } finally {
+            db.exit();
             Reference.reachabilityFence(key);
         }
     }
 
-    static void put(MemorySegment db, MemorySegment key, long keyLength, MemorySegment value, long length, long ttlMs) {
+    static void put(Handle db, MemorySegment key, long keyLength, MemorySegment value, long length, long ttlMs) {
+        MemorySegment pointer = db.enter();
         try {
-            Status.check((int) PUT.invokeExact(db, key, keyLength, value, length, ttlMs));
+            Status.check((int) PUT.invokeExact(pointer, key, keyLength, value, length, ttlMs));
         } catch (Throwable thrown) {
             throw Downcall.unchecked(thrown);
         } finally {
+            db.exit();
             Reference.reachabilityFence(key);
             Reference.reachabilityFence(value);
         }

@@ -2,28 +2,24 @@ package org.hashkv;
 
 import java.io.IOException;
 import java.lang.foreign.MemorySegment;
-import java.lang.ref.Cleaner;
 import java.lang.ref.Reference;
 import java.util.concurrent.locks.ReentrantLock;
 
 /** A native batch, cursor, reader or writer: used by one thread at a time, and freed once. */
 final class Resource {
-    private static final Cleaner CLEANER = Cleaner.create();
-
     private final String noun;
-    private final Cleaner.Cleanable cleanable;
+    private final Reaper.Claim claim;
     private final ReentrantLock lock = new ReentrantLock();
     // Guarded by lock. Null once freed.
     private MemorySegment pointer;
+    // Guarded by lock. Keeps the handle that the object came from, if any, open for as long as the object is.
+    private Handle parent;
 
-    /** The handle that the object came from, if any, stays open for as long as the object does. */
-    Resource(String noun, MemorySegment pointer, MemorySegment parent) {
+    Resource(String noun, MemorySegment pointer, Handle parent) {
         this.noun = noun;
         this.pointer = pointer;
-        cleanable = CLEANER.register(this, () -> {
-            Downcall.FREE.invoke(pointer);
-            Reference.reachabilityFence(parent);
-        });
+        this.parent = parent;
+        claim = Reaper.watch(this, () -> Downcall.FREE.invoke(pointer));
     }
 
     /** Takes the lock, which also guards the owner's fields, until {@link #unlock()}. */
@@ -67,7 +63,8 @@ final class Resource {
         lock();
         try {
             pointer = null;
-            cleanable.clean();
+            parent = null;
+            claim.free();
         } finally {
             unlock();
         }

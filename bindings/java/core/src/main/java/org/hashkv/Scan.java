@@ -95,7 +95,7 @@ public final class Scan {
     }
 
     /** Returns a new hashkv_cursor. */
-    MemorySegment start(MemorySegment db) {
+    MemorySegment start(Handle db) {
         try (Scratch scratch = Scratch.borrow()) {
             Downcall.SCAN.call(db, flags,
                     scratch.optionalBytes(prefix), scratch.optionalBytes(start), scratch.optionalBytes(end),

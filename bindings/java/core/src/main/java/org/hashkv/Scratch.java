@@ -66,7 +66,7 @@ final class Scratch implements AutoCloseable {
 
     private static synchronized void fill(int slot) {
         if (POOL.get(slot) == null) {
-            POOL.set(slot, new Scratch(Arena.global()));
+            POOL.set(slot, new Scratch(Arena.ofAuto()));
         }
     }
 

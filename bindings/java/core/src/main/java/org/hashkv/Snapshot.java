@@ -1,11 +1,10 @@
 package org.hashkv;
 
-import java.lang.foreign.MemorySegment;
 import java.util.List;
 
 /** A store as it was at one moment. It never blocks a writer, but keeps replaced values on the disk until closed. */
 public final class Snapshot extends StoreReader implements AutoCloseable {
-    Snapshot(MemorySegment handle) {
+    Snapshot(Handle handle) {
         super(handle);
     }
 
@@ -16,17 +15,17 @@ public final class Snapshot extends StoreReader implements AutoCloseable {
      * @return a handle that ends with this snapshot, and whose own {@link #close()} does nothing
      */
     public Snapshot namespace(String name) {
-        return new Snapshot(Handles.namespace(handle, name));
+        return new Snapshot(handle.namespace(name));
     }
 
     /** {@return the names of the namespaces in order, without the default one} */
     public List<String> namespaces() {
-        return Handles.namespaces(handle);
+        return handle.namespaces();
     }
 
     /** Releases the snapshot. Its open cursors go on. */
     @Override
     public void close() {
-        Downcall.SHUTDOWN.call(handle);
+        handle.close();
     }
 }

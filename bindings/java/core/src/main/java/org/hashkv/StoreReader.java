@@ -19,9 +19,9 @@ import java.util.Optional;
  * direct buffers are used in place; arrays and other heap memory are copied once.
  */
 public abstract sealed class StoreReader permits StoreWriter, Snapshot {
-    final MemorySegment handle;
+    final Handle handle;
 
-    StoreReader(MemorySegment handle) {
+    StoreReader(Handle handle) {
         this.handle = handle;
     }
 

@@ -14,7 +14,7 @@ import java.time.Duration;
  * then copies it, so a change in between is stored as damage. Arrays and other heap memory carry no such risk.
  */
 public abstract sealed class StoreWriter extends StoreReader permits HashKV, Transaction {
-    StoreWriter(MemorySegment handle) {
+    StoreWriter(Handle handle) {
         super(handle);
     }
 

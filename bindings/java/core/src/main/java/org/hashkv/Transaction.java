@@ -1,13 +1,11 @@
 package org.hashkv;
 
-import java.lang.foreign.MemorySegment;
-
 /**
  * Reads a snapshot and its own writes, which nobody else sees before {@link #commit()}. It holds no lock, so a thread
  * may wait inside it, or pass it to another.
  */
 public final class Transaction extends StoreWriter implements AutoCloseable {
-    Transaction(MemorySegment handle) {
+    Transaction(Handle handle) {
         super(handle);
     }
 
@@ -18,7 +16,7 @@ public final class Transaction extends StoreWriter implements AutoCloseable {
      * @return a handle that ends with this transaction, and whose own {@link #close()} does nothing
      */
     public Transaction namespace(String name) {
-        return new Transaction(Handles.namespace(handle, name));
+        return new Transaction(handle.namespace(name));
     }
 
     /**
@@ -27,25 +25,24 @@ public final class Transaction extends StoreWriter implements AutoCloseable {
      * @throws ConflictException if another commit has changed a key that the transaction read or found absent
      */
     public void commit() {
-        Downcall.COMMIT.call(handle);
+        if (!handle.end(Downcall.COMMIT)) {
+            throw handle.endedException();
+        }
     }
 
     /** Discards the writes and finishes the transaction. Harmless if it has already finished. */
     public void rollback() {
-        Downcall.ROLLBACK.call(handle);
+        handle.end(Downcall.ROLLBACK);
     }
 
     /** {@return whether the transaction has been committed or rolled back} */
     public boolean isFinished() {
-        try (Scratch scratch = Scratch.borrow()) {
-            Downcall.IS_FINISHED.call(handle, scratch.out);
-            return scratch.outBoolean();
-        }
+        return handle.hasEnded();
     }
 
     /** Rolls the transaction back, unless it has finished. */
     @Override
     public void close() {
-        Downcall.SHUTDOWN.call(handle);
+        handle.close();
     }
 }

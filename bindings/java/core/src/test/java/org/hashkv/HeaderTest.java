@@ -31,7 +31,7 @@ class HeaderTest {
     // Each is a special case of a function that is bound, or does what Java does in another way.
     private static final Set<String> NOT_NEEDED = Set.of(
             "hashkv_open", "hashkv_get", "hashkv_put", "hashkv_batch_put", "hashkv_compact", "hashkv_take",
-            "hashkv_last_error", "hashkv_last_os_error", "hashkv_status_name", "hashkv_version");
+            "hashkv_is_finished", "hashkv_last_error", "hashkv_last_os_error", "hashkv_status_name", "hashkv_version");
 
     private static String header;
 

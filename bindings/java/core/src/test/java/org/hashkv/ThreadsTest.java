@@ -47,6 +47,34 @@ class ThreadsTest extends StoreFixture {
     }
 
     @Test
+    void endingASnapshotOrATransactionRacesWithCallsInFlight() throws Exception {
+        db.namespace("other").put(KEY, KEY);
+        for (int round = 0; round < 200; round++) {
+            Snapshot snapshot = db.snapshot();
+            Transaction transaction = db.transaction();
+            List<Runnable> calls = List.of(
+                    () -> assertArrayEquals(KEY, snapshot.namespace("other").get(KEY)),
+                    () -> assertArrayEquals(KEY, transaction.namespace("other").get(KEY)));
+            CountDownLatch running = new CountDownLatch(calls.size());
+            Threads.run(Thread.ofPlatform(), calls.size() + 2, number -> {
+                if (number >= calls.size()) {
+                    running.await();
+                    snapshot.close();
+                    transaction.rollback();
+                    return;
+                }
+                running.countDown();
+                assertThrows(ClosedException.class, () -> {
+                    while (true) {
+                        calls.get(number).run();
+                    }
+                });
+            });
+        }
+        assertEquals(0, db.stats().snapshots());
+    }
+
+    @Test
     void closingACursorUnderItsReaderNeverEndsTheScanInSilence() throws Exception {
         fill(KEYS);
         for (int round = 0; round < 50; round++) {

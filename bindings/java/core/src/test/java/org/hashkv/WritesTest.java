@@ -150,6 +150,21 @@ class WritesTest extends StoreFixture {
     }
 
     @Test
+    void aNamespaceOutlivesItsCloseAndIsCreatedAgainAfterADrop() {
+        HashKV first = db.namespace("other");
+        first.close();
+        db.dropNamespace("other");
+        db.namespace("other");
+        assertEquals(List.of("other"), db.namespaces());
+        for (int i = 0; i < 1100; i++) {
+            first.namespace("name" + i).close();
+        }
+        System.gc();
+        first.put(KEY, KEY);
+        assertTrue(db.namespace("other").contains(KEY));
+    }
+
+    @Test
     void aSnapshotKeepsItsMoment() {
         db.namespace("other").put(KEY, bytes("before"));
         Snapshot snapshot = db.snapshot();

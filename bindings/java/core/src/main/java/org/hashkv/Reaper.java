@@ -1,0 +1,86 @@
+package org.hashkv;
+
+import java.lang.ref.PhantomReference;
+import java.lang.ref.Reference;
+import java.lang.ref.ReferenceQueue;
+import java.util.Set;
+import java.util.concurrent.ConcurrentHashMap;
+
+/**
+ * Frees native objects whose owners have been forgotten.
+ *
+ * <p>A {@code Cleaner} would not do. Its one thread falls behind many that forget, so here whoever makes an object
+ * frees a few first. And that thread would keep this class loader alive for as long as a static field held a closed
+ * store, so here it runs only while a store is open.
+ */
+final class Reaper {
+    private static final int FREED_PER_WATCH = 4;
+    private static final ReferenceQueue<Object> FORGOTTEN = new ReferenceQueue<>();
+    private static final Set<Claim> CLAIMS = ConcurrentHashMap.newKeySet();
+
+    // Both guarded by the class's monitor.
+    private static int openStores;
+    private static Thread thread;
+
+    private Reaper() {}
+
+    /** The duty to free one object, once. */
+    static final class Claim extends PhantomReference<Object> {
+        private final Runnable free;
+
+        private Claim(Object owner, Runnable free) {
+            super(owner, FORGOTTEN);
+            this.free = free;
+        }
+
+        void free() {
+            if (CLAIMS.remove(this)) {
+                clear();
+                free.run();
+            }
+        }
+    }
+
+    /** Runs {@code free}, which must not refer to the owner, when the claim is freed or the owner is unreachable. */
+    static Claim watch(Object owner, Runnable free) {
+        Claim claim = new Claim(owner, free);
+        CLAIMS.add(claim);
+        Reference.reachabilityFence(owner);
+        for (int i = 0; i < FREED_PER_WATCH && FORGOTTEN.poll() instanceof Claim forgotten; i++) {
+            forgotten.free();
+        }
+        return claim;
+    }
+
+    static synchronized void storeOpened() {
+        if (openStores == 0) {
+            // It may outlive the application that starts it, and so takes nothing from the calling thread.
+            thread = Thread.ofPlatform().name("hashkv-reaper").daemon()
+                    .inheritInheritableThreadLocals(false).unstarted(Reaper::run);
+            thread.setContextClassLoader(null);
+            thread.start();
+        }
+        openStores++;
+    }
+
+    static synchronized void storeClosed() {
+        if (--openStores == 0) {
+            thread.interrupt();
+            thread = null;
+        }
+    }
+
+    private static synchronized boolean isOnDuty() {
+        return thread == Thread.currentThread();
+    }
+
+    private static void run() {
+        while (isOnDuty()) {
+            try {
+                ((Claim) FORGOTTEN.remove()).free();
+            } catch (InterruptedException | OutOfMemoryError passing) {
+                // Only the closing of the last store ends this thread.
+            }
+        }
+    }
+}
