@@ -3,8 +3,6 @@ package org.hashkv;
 import java.lang.ref.PhantomReference;
 import java.lang.ref.Reference;
 import java.lang.ref.ReferenceQueue;
-import java.util.Set;
-import java.util.concurrent.ConcurrentHashMap;
 
 /**
  * Frees native objects whose owners have been forgotten.
@@ -16,7 +14,8 @@ import java.util.concurrent.ConcurrentHashMap;
 final class Reaper {
     private static final int FREED_PER_WATCH = 4;
     private static final ReferenceQueue<Object> FORGOTTEN = new ReferenceQueue<>();
-    private static final Set<Claim> CLAIMS = ConcurrentHashMap.newKeySet();
+    /** The head of a ring that keeps the claims reachable. A hash table would stay as large as it has ever been. */
+    private static final Claim RING = new Claim(null, null);
 
     // Both guarded by the class's monitor.
     private static int openStores;
@@ -27,6 +26,9 @@ final class Reaper {
     /** The duty to free one object, once. */
     static final class Claim extends PhantomReference<Object> {
         private final Runnable free;
+        // Both guarded by RING's monitor. They point to this claim while it is not in the ring.
+        private Claim previous = this;
+        private Claim next = this;
 
         private Claim(Object owner, Runnable free) {
             super(owner, FORGOTTEN);
@@ -34,9 +36,29 @@ final class Reaper {
         }
 
         void free() {
-            if (CLAIMS.remove(this)) {
+            if (unlink()) {
                 clear();
                 free.run();
+            }
+        }
+
+        private void link() {
+            synchronized (RING) {
+                previous = RING;
+                next = RING.next;
+                previous.next = this;
+                next.previous = this;
+            }
+        }
+
+        private boolean unlink() {
+            synchronized (RING) {
+                boolean linked = next != this;
+                previous.next = next;
+                next.previous = previous;
+                previous = this;
+                next = this;
+                return linked;
             }
         }
     }
@@ -44,7 +66,7 @@ final class Reaper {
     /** Runs {@code free}, which must not refer to the owner, when the claim is freed or the owner is unreachable. */
     static Claim watch(Object owner, Runnable free) {
         Claim claim = new Claim(owner, free);
-        CLAIMS.add(claim);
+        claim.link();
         Reference.reachabilityFence(owner);
         for (int i = 0; i < FREED_PER_WATCH && FORGOTTEN.poll() instanceof Claim forgotten; i++) {
             forgotten.free();

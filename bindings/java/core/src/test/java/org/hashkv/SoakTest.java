@@ -11,9 +11,13 @@ import java.lang.foreign.MemoryLayout;
 import java.lang.foreign.MemorySegment;
 import java.lang.foreign.ValueLayout;
 import java.lang.invoke.MethodHandle;
+import java.lang.management.ManagementFactory;
 import java.nio.file.Path;
 import java.util.List;
 import java.util.Map;
+import java.util.regex.MatchResult;
+import java.util.regex.Pattern;
+import javax.management.ObjectName;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.io.TempDir;
 
@@ -21,6 +25,7 @@ import org.junit.jupiter.api.io.TempDir;
 class SoakTest {
     private static final int THREADS = 8;
     private static final int ROUNDS = Integer.getInteger("soak.rounds", 10_000);
+    private static final long ALLOWANCE_BYTES = 1 << 20;
     private static final byte[] KEY = {1};
 
     @TempDir
@@ -37,9 +42,8 @@ class SoakTest {
     }
 
     private String soak(Class<?> program) throws Exception {
-        // The optimizing compiler's own native memory would hide ours.
         List<String> flags = List.of("-Xmx64m", "-XX:TieredStopAtLevel=1", "-XX:+ExitOnOutOfMemoryError",
-                "-Dsoak.rounds=" + ROUNDS);
+                "-XX:NativeMemoryTracking=summary", "-Dsoak.rounds=" + ROUNDS);
         return output(Programs.java(flags, program, folder));
     }
 
@@ -84,15 +88,17 @@ class SoakTest {
         void run(HashKV db, int thread, int round) throws IOException;
     }
 
-    /** A leak of the smallest object in each round would be several times the allowance. */
+    /** A leak of the smallest object in each round would exceed the allowance. */
     private static void run(Path folder, Round round) throws Throwable {
         try (HashKV db = HashKV.open(folder)) {
             db.put(KEY, KEY);
+            memory(db); // Measuring takes memory too, the first time.
             repeat(db, round, ROUNDS / 2);
             Map<String, Long> before = memory(db);
             repeat(db, round, ROUNDS);
             Map<String, Long> after = memory(db);
-            boolean flat = before.keySet().stream().allMatch(kind -> after.get(kind) - before.get(kind) < 1 << 20);
+            boolean flat =
+                    before.keySet().stream().allMatch(kind -> after.get(kind) - before.get(kind) < ALLOWANCE_BYTES);
             System.out.println((flat ? "flat" : "grew") + " from " + before + " to " + after);
         }
     }
@@ -106,7 +112,7 @@ class SoakTest {
     }
 
     private static Map<String, Long> memory(HashKV db) throws Throwable {
-        // A handle that is forgotten last is freed last, or nearly: do it twice.
+        // A snapshot that is forgotten after a collection is freed after everything that was forgotten before it.
         for (int i = 0; i < 2; i++) {
             db.snapshot();
             while (db.stats().snapshots() > 0) {
@@ -116,7 +122,25 @@ class SoakTest {
         }
         System.gc();
         Runtime runtime = Runtime.getRuntime();
-        return Map.of("heap", runtime.totalMemory() - runtime.freeMemory(), "native", allocatedBytes());
+        long heapBytes = runtime.totalMemory() - runtime.freeMemory();
+        // The JVM's compiler takes and returns megabytes as it pleases, so wait for a moment in which it does not.
+        while (true) {
+            long jvmBytes = jvmBytes();
+            long allocatedBytes = allocatedBytes();
+            if (Math.abs(jvmBytes() - jvmBytes) < ALLOWANCE_BYTES / 16) {
+                return Map.of("heap", heapBytes, "native", allocatedBytes - jvmBytes);
+            }
+        }
+    }
+
+    /** What the JVM has taken from malloc for itself. Arenas are under "Other", and count as ours. */
+    private static long jvmBytes() throws Exception {
+        Object summary = ManagementFactory.getPlatformMBeanServer().invoke(
+                new ObjectName("com.sun.management:type=DiagnosticCommand"), "vmNativeMemory",
+                new Object[] {new String[] {"summary"}}, new String[] {String[].class.getName()});
+        MatchResult sizes = Pattern.compile("(?s)malloc: (\\d+)KB.*Other \\(reserved=(\\d+)KB")
+                .matcher(summary.toString()).results().findFirst().orElseThrow();
+        return (Long.parseLong(sizes.group(1)) - Long.parseLong(sizes.group(2))) << 10;
     }
 
     /** What malloc has handed out and not got back. Large blocks, which it maps one by one, are counted apart. */
@@ -125,8 +149,9 @@ class SoakTest {
         int mappedField = 4;
         int inUseField = 7;
         Linker linker = Linker.nativeLinker();
-        MethodHandle mallinfo = linker.downcallHandle(linker.defaultLookup().find("mallinfo2").orElseThrow(),
-                FunctionDescriptor.of(MemoryLayout.structLayout(MemoryLayout.sequenceLayout(10, ValueLayout.JAVA_LONG))));
+        MemoryLayout report = MemoryLayout.structLayout(MemoryLayout.sequenceLayout(10, ValueLayout.JAVA_LONG));
+        MethodHandle mallinfo = linker.downcallHandle(
+                linker.defaultLookup().find("mallinfo2").orElseThrow(), FunctionDescriptor.of(report));
         try (Arena arena = Arena.ofConfined()) {
             long[] fields = ((MemorySegment) mallinfo.invoke(arena)).toArray(ValueLayout.JAVA_LONG);
             return fields[mappedField] + fields[inUseField];

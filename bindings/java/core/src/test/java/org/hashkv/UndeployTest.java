@@ -82,8 +82,8 @@ class UndeployTest {
         }
 
         @SuppressWarnings("unchecked")
-        private static Reference<ClassLoader> deploy(URL[] classPath, ClassLoader parent, Path folder) throws Exception {
-            try (URLClassLoader loader = new URLClassLoader(classPath, parent)) {
+        private static Reference<ClassLoader> deploy(URL[] jars, ClassLoader parent, Path folder) throws Exception {
+            try (URLClassLoader loader = new URLClassLoader(jars, parent)) {
                 Thread.currentThread().setContextClassLoader(loader);
                 Class<?> application = loader.loadClass("org.hashkv.UndeployTest$Application");
                 ((Consumer<Path>) application.getConstructor().newInstance()).accept(folder);
