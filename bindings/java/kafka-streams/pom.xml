@@ -101,6 +101,7 @@
           <execution>
             <id>default-testCompile</id>
             <configuration>
+              <useModulePath>false</useModulePath>
               <compileSourceRoots>
                 <root>${project.basedir}/src/example/java</root>
                 <root>${project.basedir}/src/test/java</root>
@@ -112,23 +113,26 @@
       <plugin>
         <artifactId>maven-surefire-plugin</artifactId>
         <configuration>
+          <!-- Kafka's test jars share packages with its main ones. -->
+          <useModulePath>false</useModulePath>
           <!-- These tests are mostly start-up, which the quick compiler alone gets through sooner. -->
           <argLine>--enable-native-access=ALL-UNNAMED -XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xmx1g
             -XX:+EnableDynamicAgentLoading</argLine>
           <systemPropertyVariables>
             <hashkv.root>${hashkv.root}</hashkv.root>
+            <test.jar>${project.build.directory}/${project.build.finalName}.jar</test.jar>
           </systemPropertyVariables>
         </configuration>
       </plugin>
       <plugin>
         <artifactId>maven-jar-plugin</artifactId>
-        <configuration>
-          <archive>
-            <manifestEntries>
-              <Automatic-Module-Name>org.hashkv.kafka</Automatic-Module-Name>
-            </manifestEntries>
-          </archive>
-        </configuration>
+        <executions>
+          <execution>
+            <!-- Before the tests, some of which use the jar as an outside project would. -->
+            <id>default-jar</id>
+            <phase>process-test-classes</phase>
+          </execution>
+        </executions>
       </plugin>
     </plugins>
   </build>

@@ -6,6 +6,7 @@ import java.io.DataInputStream;
 import java.io.DataOutputStream;
 import java.io.IOException;
 import java.io.UncheckedIOException;
+import java.nio.charset.StandardCharsets;
 import java.util.HashMap;
 import java.util.Map;
 import org.apache.kafka.common.TopicPartition;
@@ -19,27 +20,36 @@ import org.apache.kafka.streams.query.Position;
  * @param dirty the data includes writes that Kafka has not committed
  * @param offsets how far into each changelog partition the data reaches
  * @param position how far into each input partition the data reaches; never changed in place
+ * @param legacy written by the first release, which misjudged decorated stores and left their siblings in place
  */
-record Checkpoint(boolean timestamped, boolean dirty, Map<TopicPartition, Long> offsets, Position position) {
+record Checkpoint(
+        boolean timestamped, boolean dirty, Map<TopicPartition, Long> offsets, Position position, boolean legacy) {
+    static final String NAMESPACE = "kafka-streams";
+    static final byte[] KEY = "checkpoint".getBytes(StandardCharsets.US_ASCII);
+
     private static final int VERSION = 1;
 
     static Checkpoint empty(boolean timestamped) {
-        return new Checkpoint(timestamped, false, Map.of(), Position.emptyPosition());
+        return new Checkpoint(timestamped, false, Map.of(), Position.emptyPosition(), false);
+    }
+
+    Checkpoint upgraded(boolean isTimestamped) {
+        return new Checkpoint(isTimestamped, dirty, offsets, position, false);
     }
 
     Checkpoint withDirty(boolean isDirty) {
-        return new Checkpoint(timestamped, isDirty, offsets, position);
+        return new Checkpoint(timestamped, isDirty, offsets, position, legacy);
     }
 
     Checkpoint withoutOffsets() {
-        return new Checkpoint(timestamped, dirty, Map.of(), position);
+        return new Checkpoint(timestamped, dirty, Map.of(), position, legacy);
     }
 
     /** Partitions that are not named keep their offsets; a null offset is forgotten. */
     Checkpoint advancedTo(Map<TopicPartition, Long> newOffsets, Position newPosition) {
         Map<TopicPartition, Long> merged = new HashMap<>(offsets);
         newOffsets.forEach((partition, offset) -> merged.compute(partition, (_, _) -> offset));
-        return new Checkpoint(timestamped, dirty, merged, newPosition.copy());
+        return new Checkpoint(timestamped, dirty, merged, newPosition.copy(), legacy);
     }
 
     byte[] encode() {
@@ -55,6 +65,7 @@ record Checkpoint(boolean timestamped, boolean dirty, Map<TopicPartition, Long> 
             out.writeBoolean(dirty);
             writeOffsets(out, offsets);
             writeOffsets(out, inputOffsets);
+            out.writeBoolean(legacy);
         } catch (IOException e) {
             throw new UncheckedIOException(e);
         }
@@ -73,7 +84,8 @@ record Checkpoint(boolean timestamped, boolean dirty, Map<TopicPartition, Long> 
             Position position = Position.emptyPosition();
             readOffsets(in).forEach(
                     (input, offset) -> position.withComponent(input.topic(), input.partition(), offset));
-            return new Checkpoint(timestamped, dirty, offsets, position);
+            boolean legacy = in.available() == 0 || in.readBoolean();
+            return new Checkpoint(timestamped, dirty, offsets, position, legacy);
         } catch (IOException e) {
             throw new ProcessorStateException(
                     "cannot read the checkpoint of store " + store + ": " + e.getMessage(), e);

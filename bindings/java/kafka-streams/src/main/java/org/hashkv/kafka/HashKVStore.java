@@ -6,6 +6,7 @@ import java.util.Collection;
 import java.util.List;
 import java.util.Map;
 import java.util.Objects;
+import java.util.Optional;
 import java.util.function.Consumer;
 import java.util.function.Function;
 import org.apache.kafka.clients.consumer.ConsumerRecord;
@@ -35,6 +36,7 @@ import org.hashkv.Options;
 final class HashKVStore extends StoreView implements KeyValueStore<Bytes, byte[]>, TimestampedBytesStore {
     private final String name;
     private final Options options;
+    private final Optional<String> builder = Wrapping.callingBuilder();
     // Both are set under this object's monitor.
     private StateStoreContext context;
     private volatile Storage current;
@@ -47,7 +49,7 @@ final class HashKVStore extends StoreView implements KeyValueStore<Bytes, byte[]
 
     @Override
     public synchronized void init(StateStoreContext storeContext, StateStore root) {
-        current = Storage.open(Settings.of(name, storeContext, root), options);
+        current = Storage.open(Settings.of(name, storeContext, Wrapping.of(root, builder)), options);
         context = storeContext;
         try {
             storeContext.register(root, (RecordBatchingStateRestoreCallback) this::restore);
@@ -95,6 +97,13 @@ final class HashKVStore extends StoreView implements KeyValueStore<Bytes, byte[]
     @Override
     public void commit(Map<TopicPartition, Long> changelogOffsets) {
         change(storage -> storage.commit(changelogOffsets));
+    }
+
+    /** What a commit turns into on its way through a decorator that was written for an older Kafka. */
+    @Override
+    @SuppressWarnings("deprecation")
+    public void flush() {
+        change(Storage::flush);
     }
 
     @Override

@@ -24,6 +24,7 @@ public final class HashKVStores {
      * @param name the name of the store, and of its directory
      * @return a supplier of one store for each task
      * @throws IllegalArgumentException if a directory cannot have that name
+     * @throws UnsupportedOperationException if Kafka Streams is older than 4.4
      */
     public static KeyValueBytesStoreSupplier keyValueStore(String name) {
         return keyValueStore(name, Options.builder().build());
@@ -36,10 +37,12 @@ public final class HashKVStores {
      * @param options how each task opens its store
      * @return a supplier of one store for each task
      * @throws IllegalArgumentException if a directory cannot have that name
+     * @throws UnsupportedOperationException if Kafka Streams is older than 4.4
      */
     public static KeyValueBytesStoreSupplier keyValueStore(String name, Options options) {
         Objects.requireNonNull(name, "name");
         Objects.requireNonNull(options, "options");
+        KafkaVersion.requireSupported();
         if (Set.of("", ".", "..").contains(name) || name.contains("/")) {
             throw new IllegalArgumentException("the store name \"" + name + "\" cannot name a directory");
         }

@@ -1,35 +1,37 @@
 package org.hashkv.kafka;
 
-import java.nio.file.Path;
 import java.util.Map;
 import org.apache.kafka.streams.StreamsConfig;
-import org.apache.kafka.streams.processor.StateStore;
 import org.apache.kafka.streams.processor.StateStoreContext;
+import org.apache.kafka.streams.processor.TaskId;
 import org.apache.kafka.streams.processor.internals.InternalProcessorContext;
-import org.apache.kafka.streams.state.internals.MeteredKeyValueStore;
 
 /**
  * How an application uses one of its stores.
  *
- * @param taskDirectory the directory that the store shares with the task's other stores
  * @param transactional Kafka commits the store after each of its own commits, and expects it to hold writes till then
- * @param hasChangelog Kafka can rebuild the store
- * @param timestamped each value starts with a timestamp
+ * @param changelog the topic from which Kafka can rebuild the store, or null if none is known
+ * @param restoresTimestamps each value that Kafka restores starts with a timestamp
  * @param logsPosition changelog records carry the store's position in a header
  */
-record Settings(String name, Path taskDirectory, boolean exactlyOnce, boolean transactional, boolean hasChangelog,
-        boolean timestamped, boolean logsPosition) {
+record Settings(String name, TaskId task, StoreFiles files, Wrapping wrapping, boolean exactlyOnce,
+        boolean transactional, String changelog, boolean restoresTimestamps, boolean logsPosition) {
 
-    static Settings of(String name, StateStoreContext context, StateStore root) {
+    static Settings of(String name, StateStoreContext context, Wrapping wrapping) {
         Map<String, Object> config = context.appConfigs();
+        String changelog = context instanceof InternalProcessorContext<?, ?> known ? known.changelogFor(name) : null;
+        boolean unlogged = changelog == null && context instanceof InternalProcessorContext;
         return new Settings(
                 name,
-                context.stateDir().toPath(),
+                context.taskId(),
+                new StoreFiles(context.stateDir().toPath(), name, changelog),
+                wrapping,
                 is(config, StreamsConfig.PROCESSING_GUARANTEE_CONFIG, StreamsConfig.EXACTLY_ONCE_V2),
-                is(config, StreamsConfig.TRANSACTIONAL_STATE_STORES_CONFIG, "true"),
-                context instanceof InternalProcessorContext<?, ?> internal && internal.changelogFor(name) != null,
-                // Stores.keyValueStoreBuilder makes exactly this class; the timestamped builders make subclasses.
-                root.getClass() != MeteredKeyValueStore.class,
+                // What hides the offsets may swallow the commits too, and the writes would wait for ever.
+                is(config, StreamsConfig.TRANSACTIONAL_STATE_STORES_CONFIG, "true") && !wrapping.hidesOffsets(),
+                changelog,
+                // Kafka converts only what comes from a changelog.
+                unlogged ? wrapping.timestamped() : wrapping.restoresTimestamps(),
                 is(config, StreamsConfig.InternalConfig.IQ_CONSISTENCY_OFFSET_VECTOR_ENABLED, "true"));
     }
 
@@ -37,8 +39,12 @@ record Settings(String name, Path taskDirectory, boolean exactlyOnce, boolean tr
         return String.valueOf(config.get(setting)).strip().equalsIgnoreCase(value);
     }
 
-    /** Beside the built-in stores' rocksdb/NAME, so that neither ever finds the other's files. */
-    Path storeDirectory() {
-        return taskDirectory.resolve("hashkv").resolve(name);
+    boolean hasChangelog() {
+        return changelog != null;
+    }
+
+    /** Each value starts with a timestamp. */
+    boolean timestamped() {
+        return wrapping.timestamped();
     }
 }

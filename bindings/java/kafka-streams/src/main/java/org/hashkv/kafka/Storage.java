@@ -1,7 +1,7 @@
 package org.hashkv.kafka;
 
 import java.io.IOException;
-import java.nio.charset.StandardCharsets;
+import java.nio.ByteBuffer;
 import java.nio.file.Files;
 import java.util.Arrays;
 import java.util.Collection;
@@ -21,7 +21,6 @@ import org.hashkv.ClosedException;
 import org.hashkv.CorruptionException;
 import org.hashkv.HashKV;
 import org.hashkv.HashKVException;
-import org.hashkv.NotAStoreException;
 import org.hashkv.Options;
 import org.hashkv.StoreReader;
 import org.hashkv.StoreWriter;
@@ -40,8 +39,6 @@ import org.slf4j.LoggerFactory;
  */
 final class Storage {
     private static final Logger LOG = LoggerFactory.getLogger(Storage.class);
-    private static final String CHECKPOINT_NAMESPACE = "kafka-streams";
-    private static final byte[] CHECKPOINT_KEY = "checkpoint".getBytes(StandardCharsets.US_ASCII);
     /** Roughly what a transaction spends on a write beside its key and value. */
     private static final int PENDING_WRITE_OVERHEAD_BYTES = 64;
 
@@ -56,73 +53,16 @@ final class Storage {
     private volatile boolean open = true;
     private volatile boolean damaged;
 
-    private Storage(Settings settings, HashKV db) {
+    private Storage(Settings settings, HashKV db, Checkpoint checkpoint) {
         this.settings = settings;
         this.db = db;
-        checkpoints = db.namespace(CHECKPOINT_NAMESPACE);
-        byte[] saved = checkpoints.get(CHECKPOINT_KEY);
-        if (saved == null) {
-            checkpoint = Checkpoint.empty(settings.timestamped());
-        } else {
-            checkpoint = Checkpoint.decode(saved, settings.name());
-            discardUnusableData();
-        }
+        this.checkpoint = checkpoint;
+        checkpoints = db.namespace(Checkpoint.NAMESPACE);
         position = checkpoint.position().copy();
     }
 
     static Storage open(Settings settings, Options options) {
-        try {
-            Files.createDirectories(settings.storeDirectory().getParent());
-            try {
-                return openAsItIs(settings, options);
-            } catch (CorruptionException | NotAStoreException e) {
-                // Also what is left when the process dies while Kafka is wiping the task's directory.
-                if (!settings.hasChangelog()) {
-                    throw e;
-                }
-                LOG.warn("Rebuilding store {} from its changelog: {}", settings.name(), e.getMessage());
-                Utils.delete(settings.storeDirectory().toFile());
-                return openAsItIs(settings, options);
-            }
-        } catch (HashKVException | IOException e) {
-            throw new ProcessorStateException("cannot open store " + settings.name() + ": " + e.getMessage(), e);
-        }
-    }
-
-    private static Storage openAsItIs(Settings settings, Options options) {
-        HashKV db = HashKV.open(settings.storeDirectory(), options);
-        try {
-            return new Storage(settings, db);
-        } catch (RuntimeException e) {
-            Utils.closeQuietly(db, settings.name());
-            throw e;
-        }
-    }
-
-    private void discardUnusableData() {
-        if (checkpoint.timestamped() != settings.timestamped()) {
-            String problem = "it holds values " + (checkpoint.timestamped() ? "with" : "without") + " timestamps";
-            if (!settings.hasChangelog()) {
-                throw new ProcessorStateException("cannot open store " + settings.name() + ": " + problem
-                        + "; build it as before, or delete " + settings.storeDirectory());
-            }
-            discard(problem);
-        } else if (settings.exactlyOnce() && (checkpoint.dirty() || isDisowned())) {
-            discard("it may hold writes that were never committed");
-        }
-    }
-
-    /** Kafka commits a corrupted task without offsets, aborted writes and all, and may die before it wipes it. */
-    private boolean isDisowned() {
-        return settings.hasChangelog() && checkpoint.offsets().isEmpty() && db.count() > 0;
-    }
-
-    private void discard(String reason) {
-        LOG.warn("Emptying the store in {}: {}", settings.storeDirectory(), reason);
-        // Offsets first: a crash between these steps must not leave them to vouch for data that is gone.
-        save(checkpoint.withoutOffsets().withDirty(true));
-        db.clear();
-        save(Checkpoint.empty(settings.timestamped()));
+        return Recovery.open(settings, options, (db, checkpoint) -> new Storage(settings, db, checkpoint));
     }
 
     boolean isOpen() {
@@ -181,12 +121,22 @@ final class Storage {
         Checkpoint next = base.advancedTo(offsets, position).withDirty(false);
         if (pending != null) {
             // If this fails, the finished transaction stays, and no later commit can claim the writes that it lost.
-            pending.namespace(CHECKPOINT_NAMESPACE).put(CHECKPOINT_KEY, next.encode());
+            pending.namespace(Checkpoint.NAMESPACE).put(Checkpoint.KEY, next.encode());
             pending.commit();
             checkpoint = next;
             endTransaction();
         } else if (!next.equals(checkpoint)) {
             save(next);
+        }
+        if (settings.wrapping().hidesOffsets()) {
+            // Kafka's file of offsets must not survive a power cut that the data does not.
+            db.sync();
+        }
+    }
+
+    void flush() {
+        if (settings.wrapping().hidesOffsets()) {
+            commit(Map.of());
         }
     }
 
@@ -195,7 +145,7 @@ final class Storage {
      * deletes the file. They describe the store that was there before: believing them would skip the restore.
      */
     private boolean isAdoptingCheckpointFile() {
-        return Files.exists(settings.taskDirectory().resolve(".checkpoint"));
+        return Files.exists(settings.files().taskOffsets());
     }
 
     /** Changelog records are already committed, so each batch goes to the log at once, with its offsets. */
@@ -214,7 +164,7 @@ final class Storage {
                         record, settings.logsPosition(), position);
             }
             Checkpoint next = checkpoint.advancedTo(offsets, position);
-            db.write(batch.selectNamespace(CHECKPOINT_NAMESPACE).put(CHECKPOINT_KEY, next.encode()));
+            db.write(batch.selectNamespace(Checkpoint.NAMESPACE).put(Checkpoint.KEY, next.encode()));
             checkpoint = next;
         }
     }
@@ -227,16 +177,23 @@ final class Storage {
         }
         if (value == null) {
             batch.delete(record.key());
-        } else if (settings.hasChangelog() && !settings.timestamped()) {
-            // Kafka saw the timestamp marker and put one in front, though the builder asked for plain values.
-            batch.put(record.key(), Arrays.copyOfRange(value, Long.BYTES, value.length));
         } else {
-            batch.put(record.key(), value);
+            batch.put(record.key(), asItWasPut(value, record.timestamp()));
         }
     }
 
+    /** Kafka adds a timestamp if it can see the store's marker, whatever kind of values the store was built for. */
+    private byte[] asItWasPut(byte[] restored, long timestamp) {
+        if (settings.restoresTimestamps() == settings.timestamped()) {
+            return restored;
+        }
+        return settings.timestamped()
+                ? ByteBuffer.allocate(Long.BYTES + restored.length).putLong(timestamp).put(restored).array()
+                : Arrays.copyOfRange(restored, Long.BYTES, restored.length);
+    }
+
     private void save(Checkpoint next) {
-        checkpoints.put(CHECKPOINT_KEY, next.encode());
+        checkpoints.put(Checkpoint.KEY, next.encode());
         checkpoint = next;
     }
 
@@ -271,8 +228,8 @@ final class Storage {
                 }
             } finally {
                 if (damaged && settings.hasChangelog()) {
-                    LOG.warn("Deleting the damaged store in {}, to be rebuilt", settings.storeDirectory());
-                    Utils.delete(settings.storeDirectory().toFile());
+                    LOG.warn("Deleting the damaged store in {}, to be rebuilt", settings.files().own());
+                    Utils.delete(settings.files().own().toFile());
                 }
             }
         } catch (HashKVException | IOException e) {

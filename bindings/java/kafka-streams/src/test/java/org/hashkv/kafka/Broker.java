@@ -6,9 +6,12 @@ import java.io.PrintStream;
 import java.net.InetAddress;
 import java.net.ServerSocket;
 import java.nio.file.Path;
+import java.time.Duration;
 import java.util.HashMap;
+import java.util.HashSet;
 import java.util.List;
 import java.util.Map;
+import java.util.Set;
 import java.util.concurrent.TimeUnit;
 import kafka.server.KafkaConfig;
 import kafka.server.KafkaRaftServer;
@@ -16,6 +19,7 @@ import org.apache.kafka.clients.admin.Admin;
 import org.apache.kafka.clients.admin.NewTopic;
 import org.apache.kafka.clients.consumer.KafkaConsumer;
 import org.apache.kafka.clients.producer.KafkaProducer;
+import org.apache.kafka.common.TopicPartition;
 import org.apache.kafka.common.Uuid;
 import org.apache.kafka.common.serialization.LongDeserializer;
 import org.apache.kafka.common.serialization.StringDeserializer;
@@ -62,6 +66,7 @@ final class Broker implements AutoCloseable {
         config.put("controller.quorum.voters", "1@" + controller);
         config.put("log.dirs", directory.toString());
         config.put("log.cleaner.dedupe.buffer.size", "2097152");
+        config.put("log.cleaner.backoff.ms", "50");
         config.put("auto.create.topics.enable", "false");
         config.put("offsets.topic.num.partitions", "1");
         config.put("offsets.topic.replication.factor", "1");
@@ -96,6 +101,23 @@ final class Broker implements AutoCloseable {
                 Map.of("bootstrap.servers", address, "isolation.level", "read_committed",
                         "auto.offset.reset", "earliest", "fetch.max.wait.ms", "50"),
                 new StringDeserializer(), new LongDeserializer());
+    }
+
+    /** The keys of the records in a topic's first partition, tombstones included. */
+    Set<String> keys(String topic) {
+        List<TopicPartition> partitions = List.of(new TopicPartition(topic, 0));
+        try (KafkaConsumer<String, String> consumer = new KafkaConsumer<>(
+                Map.of("bootstrap.servers", address, "auto.offset.reset", "earliest", "fetch.max.wait.ms", "10"),
+                new StringDeserializer(), new StringDeserializer())) {
+            consumer.assign(partitions);
+            long end = consumer.endOffsets(partitions).get(partitions.getFirst());
+            Set<String> keys = new HashSet<>();
+            Await.until(topic + " is read", () -> {
+                consumer.poll(Duration.ofMillis(50)).forEach(record -> keys.add(record.key()));
+                return consumer.position(partitions.getFirst()) >= end;
+            });
+            return keys;
+        }
     }
 
     @Override

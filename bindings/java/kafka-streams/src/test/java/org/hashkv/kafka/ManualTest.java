@@ -14,7 +14,8 @@ class ManualTest {
     @Test
     void everySampleIsAnExcerptOfCodeThatTheTestsRun() throws IOException {
         String code = withoutSpace(Files.readString(Path.of("src/example/java/wordcount/WordCount.java"))
-                + Files.readString(Path.of("src/test/java/org/hashkv/kafka/RestartTest.java")));
+                + Files.readString(Path.of("src/test/java/org/hashkv/kafka/RestartTest.java"))
+                + Files.readString(Path.of("src/test/java/org/hashkv/kafka/PackagingTest.java")));
         String manual = Files.readString(Path.of(System.getProperty("hashkv.root"), "docs", "kafka-streams.md"));
         List<String> samples = Pattern.compile("```java\n(.*?)```", Pattern.DOTALL)
                 .matcher(manual).results().map(match -> match.group(1)).toList();

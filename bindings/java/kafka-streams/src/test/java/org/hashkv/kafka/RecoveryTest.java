@@ -8,6 +8,8 @@ import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertNull;
 import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
+import static org.mockito.Mockito.mock;
+import static org.mockito.Mockito.when;
 
 import java.io.IOException;
 import java.nio.charset.StandardCharsets;
@@ -25,8 +27,10 @@ import org.apache.kafka.common.serialization.Serdes;
 import org.apache.kafka.common.utils.Utils;
 import org.apache.kafka.streams.errors.ProcessorStateException;
 import org.apache.kafka.streams.query.Position;
+import org.apache.kafka.streams.state.KeyValueBytesStoreSupplier;
 import org.apache.kafka.streams.state.Stores;
 import org.apache.kafka.streams.state.TimestampedKeyValueStore;
+import org.apache.kafka.streams.state.ValueAndTimestamp;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.io.TempDir;
 import org.junit.jupiter.params.ParameterizedTest;
@@ -205,6 +209,22 @@ class RecoveryTest {
         Task.init(store, Task.context(directory, AT_LEAST_ONCE, true));
         assertNull(store.get("a"));
         assertNull(store.committedOffset(Task.CHANGELOG));
+        store.close();
+    }
+
+    @Test
+    void aTimestampedStoreIsKnownAsSuchWhenTheSupplierWasAskedBeforehand() {
+        var early = HashKVStores.keyValueStore(Task.STORE).get();
+        KeyValueBytesStoreSupplier supplier = mock();
+        when(supplier.name()).thenReturn(Task.STORE);
+        when(supplier.metricsScope()).thenReturn("early");
+        when(supplier.get()).thenReturn(early);
+        var context = Task.context(directory, AT_LEAST_ONCE, true);
+        TimestampedKeyValueStore<String, String> store = Task.init(Stores
+                .timestampedKeyValueStoreBuilder(supplier, Serdes.String(), Serdes.String()).build(), context);
+
+        Task.restore(context, 0, List.of(pair("a", "1")));
+        assertEquals(ValueAndTimestamp.make("1", Task.RESTORED_TIME), store.get("a"));
         store.close();
     }
 

@@ -121,13 +121,10 @@ class SigkillTest {
 
         Application(String name, List<String> settings) throws IOException {
             output = Files.createTempFile(directory, name, ".out");
-            List<String> command = new ArrayList<>(List.of(
-                    Path.of(System.getProperty("java.home"), "bin", "java").toString(),
-                    "--enable-native-access=ALL-UNNAMED", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Xmx256m",
-                    "-Djava.io.tmpdir=" + directory, "-cp", System.getProperty("java.class.path"),
+            List<String> command = new ArrayList<>(List.of("-Djava.io.tmpdir=" + directory, "-cp", Jvm.CLASS_PATH,
                     WordCountChild.class.getName(), broker.address(), directory.resolve(name).toString()));
             command.addAll(settings);
-            process = new ProcessBuilder(command).redirectOutput(output.toFile()).redirectErrorStream(true).start();
+            process = Jvm.start(output, command.toArray());
             processes.add(process);
         }
 

@@ -26,6 +26,7 @@ import org.hashkv.Options;
 final class Task implements AutoCloseable {
     static final String STORE = "store";
     static final TopicPartition CHANGELOG = new TopicPartition("test-store-changelog", 0);
+    static final long RESTORED_TIME = 1234;
 
     /** Segments are tiny, so that any test that writes much also runs beside compaction. */
     final KeyValueStore<String, String> store = Stores
@@ -72,13 +73,18 @@ final class Task implements AutoCloseable {
         return store.committedOffset(CHANGELOG);
     }
 
-    /** Restores one batch, converted as Kafka converts it for a store that has the timestamp marker. */
     void restore(long firstOffset, List<KeyValue<String, String>> changes) {
+        restore(context, firstOffset, changes);
+    }
+
+    /** Restores one batch, converted as Kafka converts it for a store that has the timestamp marker. */
+    static void restore(
+            InternalMockProcessorContext<?, ?> context, long firstOffset, List<KeyValue<String, String>> changes) {
         List<ConsumerRecord<byte[], byte[]>> records = new ArrayList<>();
         for (KeyValue<String, String> change : changes) {
             records.add(RecordConverters.rawValueToTimestampedValue().convert(new ConsumerRecord<>(
-                    CHANGELOG.topic(), 0, firstOffset + records.size(), 1234, TimestampType.CREATE_TIME, -1, -1,
-                    bytes(change.key), bytes(change.value), new RecordHeaders(), Optional.empty())));
+                    CHANGELOG.topic(), 0, firstOffset + records.size(), RESTORED_TIME, TimestampType.CREATE_TIME,
+                    -1, -1, bytes(change.key), bytes(change.value), new RecordHeaders(), Optional.empty())));
         }
         context.restoreWithHeaders(STORE, records);
     }

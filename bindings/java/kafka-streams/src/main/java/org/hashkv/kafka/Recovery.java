@@ -1,0 +1,150 @@
+package org.hashkv.kafka;
+
+import java.io.IOException;
+import java.nio.file.Files;
+import java.util.Set;
+import java.util.function.BiFunction;
+import org.apache.kafka.common.utils.Utils;
+import org.apache.kafka.streams.errors.ProcessorStateException;
+import org.apache.kafka.streams.errors.TaskCorruptedException;
+import org.hashkv.CorruptionException;
+import org.hashkv.HashKV;
+import org.hashkv.HashKVException;
+import org.hashkv.NotAStoreException;
+import org.hashkv.Options;
+import org.slf4j.Logger;
+import org.slf4j.LoggerFactory;
+
+/** Opens a task's store, and empties it if Kafka could not bring what it holds up to date. */
+final class Recovery {
+    private static final Logger LOG = LoggerFactory.getLogger(Recovery.class);
+
+    private final Settings settings;
+    private final StoreFiles files;
+    private final Options options;
+    /** Kafka has read the store's offsets from its file, before it calls the store. */
+    private final boolean offsetsWereRead;
+
+    private Recovery(Settings settings, Options options) {
+        this.settings = settings;
+        this.options = options;
+        files = settings.files();
+        offsetsWereRead = settings.wrapping().hidesOffsets() && files.hasStoreOffsets();
+    }
+
+    /** Hands the open store and its checkpoint to their owner. */
+    static <T> T open(Settings settings, Options options, BiFunction<HashKV, Checkpoint, T> owner) {
+        try {
+            return new Recovery(settings, options).open(owner);
+        } catch (HashKVException | IOException e) {
+            throw new ProcessorStateException("cannot open store " + settings.name() + ": " + e.getMessage(), e);
+        }
+    }
+
+    private <T> T open(BiFunction<HashKV, Checkpoint, T> owner) throws IOException {
+        if (settings.wrapping().hidesOffsets()) {
+            LOG.warn("A decorator of store {} does not pass on managesOffsets, committedOffset and commit. The store "
+                    + "cannot be transactional, and needs KafkaStreams.cleanUp() before a switch back to RocksDB",
+                    settings.name());
+        } else {
+            files.forgetStoreOffsets();
+        }
+        if (files.hasSibling()) {
+            files.takeOver(mayBeTheOnlyCopy());
+        }
+        files.deleteRetired();
+        Files.createDirectories(files.own().getParent());
+        try {
+            return openAsItIs(owner);
+        } catch (CorruptionException | NotAStoreException e) {
+            // Also what is left when the process dies while Kafka is wiping the task's directory.
+            if (!settings.hasChangelog()) {
+                throw e;
+            }
+            LOG.warn("Rebuilding store {} from its changelog: {}", settings.name(), e.getMessage());
+            files.forgetStoreOffsets();
+            Utils.delete(files.own().toFile());
+            return openAsItIs(owner);
+        }
+    }
+
+    /** Beside a legacy store, a sibling does not show which of the two was used last. */
+    private boolean mayBeTheOnlyCopy() {
+        if (settings.hasChangelog() || !Files.exists(files.own())) {
+            return false;
+        }
+        try (HashKV db = HashKV.open(files.own(), options)) {
+            Checkpoint saved = load(db);
+            return saved != null && saved.legacy();
+        }
+    }
+
+    private <T> T openAsItIs(BiFunction<HashKV, Checkpoint, T> owner) throws IOException {
+        HashKV db = HashKV.open(files.own(), options);
+        try {
+            Checkpoint checkpoint = recover(db);
+            if (offsetsWereRead && !files.hasStoreOffsets()) {
+                // Kafka answers by starting the task again, this time without the offsets.
+                throw new TaskCorruptedException(Set.of(settings.task()), new ProcessorStateException("store "
+                        + settings.name() + " lacks the data that Kafka has offsets for; the next start rebuilds it"));
+            }
+            return owner.apply(db, checkpoint);
+        } catch (RuntimeException | IOException e) {
+            Utils.closeQuietly(db, settings.name());
+            throw e;
+        }
+    }
+
+    private Checkpoint recover(HashKV db) throws IOException {
+        Checkpoint saved = load(db);
+        if (saved == null) {
+            files.forgetStoreOffsets();
+            return save(db, Checkpoint.empty(settings.timestamped()));
+        }
+        if (saved.legacy()) {
+            if (settings.hasChangelog() && !settings.restoresTimestamps()) {
+                return discard(db, saved, "it may have been restored wrongly through its decorator");
+            }
+            // That release took every store but a bare plain one for timestamped.
+            boolean misjudged = !settings.hasChangelog() && saved.timestamped() && !settings.wrapping().bare();
+            saved = save(db, saved.upgraded(misjudged ? settings.timestamped() : saved.timestamped()));
+        }
+        if (saved.timestamped() != settings.timestamped()) {
+            String problem = "it holds values " + (saved.timestamped() ? "with" : "without") + " timestamps";
+            if (!settings.hasChangelog()) {
+                throw new ProcessorStateException("cannot open store " + settings.name() + ": " + problem
+                        + "; build it as before, or delete " + files.own());
+            }
+            return discard(db, saved, problem);
+        }
+        if (settings.exactlyOnce() && (saved.dirty() || isDisowned(db, saved))) {
+            return discard(db, saved, "it may hold writes that were never committed");
+        }
+        return saved;
+    }
+
+    /** Kafka commits a corrupted task without offsets, aborted writes and all, and may die before it wipes it. */
+    private boolean isDisowned(HashKV db, Checkpoint saved) {
+        boolean hasOffsets = settings.wrapping().hidesOffsets() ? offsetsWereRead : !saved.offsets().isEmpty();
+        return settings.hasChangelog() && !hasOffsets && db.count() > 0;
+    }
+
+    private Checkpoint discard(HashKV db, Checkpoint saved, String reason) throws IOException {
+        LOG.warn("Emptying the store in {}: {}", files.own(), reason);
+        // Offsets first: a crash between these steps must not leave them to vouch for data that is gone.
+        files.forgetStoreOffsets();
+        save(db, saved.withoutOffsets().withDirty(true));
+        db.clear();
+        return save(db, Checkpoint.empty(settings.timestamped()));
+    }
+
+    private Checkpoint load(HashKV db) {
+        byte[] saved = db.namespace(Checkpoint.NAMESPACE).get(Checkpoint.KEY);
+        return saved == null ? null : Checkpoint.decode(saved, settings.name());
+    }
+
+    private static Checkpoint save(HashKV db, Checkpoint checkpoint) {
+        db.namespace(Checkpoint.NAMESPACE).put(Checkpoint.KEY, checkpoint.encode());
+        return checkpoint;
+    }
+}

@@ -1,0 +1,108 @@
+package org.hashkv.kafka;
+
+import java.lang.reflect.InvocationHandler;
+import java.lang.reflect.InvocationTargetException;
+import java.lang.reflect.Proxy;
+import java.util.List;
+import java.util.Set;
+import org.apache.kafka.streams.KeyValue;
+import org.apache.kafka.streams.state.KeyValueBytesStoreSupplier;
+import org.apache.kafka.streams.state.KeyValueIterator;
+import org.apache.kafka.streams.state.KeyValueStore;
+import org.apache.kafka.streams.state.StoreBuilder;
+import org.apache.kafka.streams.state.TimestampedBytesStore;
+import org.apache.kafka.streams.state.internals.WrappedStateStore;
+
+/** The ways in which users wrap a store, below Kafka's layers or above them. */
+enum Decorator {
+    NONE,
+    /** Passes every call on, and shows nothing of what it wraps. */
+    OPAQUE,
+    /** The same, and says that it takes timestamps. */
+    MARKED,
+    /** Written before stores kept their own offsets. */
+    OLD,
+    /** Lets Kafka see through it. */
+    TRANSPARENT;
+
+    private static final Set<String> NEWER_METHODS = Set.of("commit", "committedOffset", "managesOffsets");
+
+    KeyValueBytesStoreSupplier below(KeyValueBytesStoreSupplier supplier) {
+        return proxy((_, method, _) -> method.getName().equals("get") ? wrap(supplier.get()) : method.invoke(supplier),
+                KeyValueBytesStoreSupplier.class);
+    }
+
+    StoreBuilder<?> above(StoreBuilder<? extends KeyValueStore<?, ?>> builder) {
+        return proxy((_, method, arguments) -> method.getName().equals("build")
+                ? wrap(builder.build()) : method.invoke(builder, arguments), StoreBuilder.class);
+    }
+
+    <K, V> KeyValueStore<K, V> wrap(KeyValueStore<K, V> store) {
+        InvocationHandler forward = (self, method, arguments) -> {
+            try {
+                return this == OLD && NEWER_METHODS.contains(method.getName())
+                        ? InvocationHandler.invokeDefault(self, method, arguments) : method.invoke(store, arguments);
+            } catch (InvocationTargetException e) {
+                throw e.getCause();
+            }
+        };
+        return switch (this) {
+            case NONE -> store;
+            case OPAQUE, OLD -> proxy(forward, KeyValueStore.class);
+            case MARKED -> proxy(forward, KeyValueStore.class, TimestampedBytesStore.class);
+            case TRANSPARENT -> new Transparent<>(store);
+        };
+    }
+
+    @SuppressWarnings("unchecked")
+    private static <T> T proxy(InvocationHandler handler, Class<?>... interfaces) {
+        return (T) Proxy.newProxyInstance(Decorator.class.getClassLoader(), interfaces, handler);
+    }
+
+    private static final class Transparent<K, V> extends WrappedStateStore<KeyValueStore<K, V>, K, V>
+            implements KeyValueStore<K, V> {
+        Transparent(KeyValueStore<K, V> store) {
+            super(store);
+        }
+
+        @Override
+        public void put(K key, V value) {
+            wrapped().put(key, value);
+        }
+
+        @Override
+        public V putIfAbsent(K key, V value) {
+            return wrapped().putIfAbsent(key, value);
+        }
+
+        @Override
+        public void putAll(List<KeyValue<K, V>> entries) {
+            wrapped().putAll(entries);
+        }
+
+        @Override
+        public V delete(K key) {
+            return wrapped().delete(key);
+        }
+
+        @Override
+        public V get(K key) {
+            return wrapped().get(key);
+        }
+
+        @Override
+        public KeyValueIterator<K, V> range(K from, K to) {
+            return wrapped().range(from, to);
+        }
+
+        @Override
+        public KeyValueIterator<K, V> all() {
+            return wrapped().all();
+        }
+
+        @Override
+        public long approximateNumEntries() {
+            return wrapped().approximateNumEntries();
+        }
+    }
+}
