@@ -8,7 +8,7 @@ use crate::{Batch, Db, Options, Reader, Writer};
 use fastrand::Rng;
 use hdrhistogram::Histogram;
 
-use super::Bench;
+use super::scale::Scale;
 use super::workload::{self, Distribution, Workload};
 use crate::cli::failure::{Context, Result, fatal};
 use crate::cli::meter::Meter;
@@ -32,21 +32,21 @@ impl Figures {
     }
 }
 
-pub fn run(bench: &Bench, workload: Workload, dir: &Path, options: &Options) -> Result<Figures> {
-    let mut value = vec![0; bench.value_size as usize];
+pub fn run(scale: &Scale, workload: Workload, dir: &Path, options: &Options) -> Result<Figures> {
+    let mut value = vec![0; scale.value_size as usize];
     Rng::with_seed(0).fill(&mut value);
     if workload != Workload::WriteOnly {
-        load(Db::open(dir, options.clone())?, bench.keys, &value)?;
+        load(Db::open(dir, options.clone())?, scale.keys, &value)?;
     }
     // A store counts what it writes from when it is opened, so the load is not in the figures.
     let db = Db::open(dir, options.clone())?;
     let run = Run {
-        bench,
+        scale,
         db: &db,
         value: &value,
         write_percent: workload.write_percent(),
-        distribution: workload.distribution(bench.keys),
-        meter: Meter::items(workload.name(), bench.operations),
+        distribution: workload.distribution(scale.keys),
+        meter: Meter::items(workload.name(), scale.operations),
     };
     let started = Instant::now();
     let (latencies_ns, writes) = run.on_all_threads()?;
@@ -72,7 +72,7 @@ fn load(db: Db, keys: u64, value: &[u8]) -> Result<()> {
 }
 
 struct Run<'a> {
-    bench: &'a Bench,
+    scale: &'a Scale,
     db: &'a Db,
     value: &'a [u8],
     write_percent: u8,
@@ -91,7 +91,7 @@ impl Run<'_> {
     fn on_all_threads(&self) -> Result<Tally> {
         thread::scope(|scope| {
             let start = |index| thread::Builder::new().spawn_scoped(scope, move || self.on_thread(index));
-            let threads: std::io::Result<Vec<_>> = (0..self.bench.threads).map(start).collect();
+            let threads: std::io::Result<Vec<_>> = (0..self.scale.threads).map(start).collect();
             let (mut all_latencies_ns, mut all_writes) = empty_tally();
             for thread in threads.context("cannot start a thread")? {
                 let (latencies_ns, writes) = thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
@@ -106,7 +106,7 @@ impl Run<'_> {
         let mut random = Rng::with_seed(index + 1);
         let mut buffer = vec![0; self.value.len()];
         let (mut latencies_ns, mut writes) = empty_tally();
-        for operation in (index..self.bench.operations).step_by(self.bench.threads as usize) {
+        for operation in (index..self.scale.operations).step_by(self.scale.threads as usize) {
             let key = workload::key(self.distribution.pick(operation, &mut random));
             let is_write = random.u8(..100) < self.write_percent;
             let started = Instant::now();

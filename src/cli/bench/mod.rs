@@ -1,23 +1,23 @@
 //! `bench`: four workloads, each on a scratch store of its own.
 
 mod measure;
+mod scale;
 mod workload;
 
 use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use clap::{ValueEnum, ValueHint, value_parser};
+use clap::{ValueEnum, ValueHint};
 use serde_json::json;
 
 use self::measure::Figures;
+use self::scale::Scale;
 use self::workload::Workload;
 use crate::cli::failure::{Context, Outcome, Result, fatal};
 use crate::cli::output::{self, Output};
 use crate::cli::readable::{count, number, size};
 use crate::cli::store::StoreOptions;
-
-const MAX_VALUE_BYTES: u64 = 64 << 20;
 
 /// Measure this machine with four workloads, on scratch stores
 ///
@@ -37,30 +37,13 @@ pub struct Bench {
     /// Run only this workload; may be repeated
     #[arg(short, long, value_name = "NAME")]
     workload: Vec<Workload>,
-    /// The keys, of 16 bytes, that are loaded before a workload that reads
-    #[arg(long, value_name = "COUNT", default_value_t = 500_000, value_parser = value_parser!(u64).range(1..=1 << 32))]
-    keys: u64,
-    /// The gets and puts of each workload, over all threads
-    #[arg(long, value_name = "COUNT", default_value_t = 1_000_000, value_parser = value_parser!(u64).range(1..=1 << 48))]
-    operations: u64,
-    /// The size of a value, such as 100 or 4KiB
-    #[arg(long, value_name = "SIZE", default_value = "100", value_parser = parse_value_size)]
-    value_size: u64,
-    /// The threads that share the store
-    #[arg(short, long, value_name = "COUNT", default_value_t = 1, value_parser = value_parser!(u64).range(1..=1024))]
-    threads: u64,
+    #[command(flatten)]
+    scale: Scale,
     /// Print one JSON object for each workload
     #[arg(long)]
     json: bool,
     #[command(flatten)]
     options: StoreOptions,
-}
-
-fn parse_value_size(text: &str) -> std::result::Result<u64, String> {
-    match crate::unstable::parse_size(text) {
-        Ok(bytes) if bytes > MAX_VALUE_BYTES => Err(format!("the limit is {}", size(MAX_VALUE_BYTES))),
-        other => other.map_err(|error| error.to_string()),
-    }
 }
 
 impl Bench {
@@ -87,10 +70,10 @@ impl Bench {
         if !self.json {
             output::print(format_args!(
                 "{}, values of {}, {}, {}\n\n{}",
-                count(self.keys, "key"),
-                size(self.value_size),
-                count(self.operations, "operation"),
-                count(self.threads, "thread"),
+                count(self.scale.keys, "key"),
+                size(self.scale.value_size),
+                count(self.scale.operations, "operation"),
+                count(self.scale.threads, "thread"),
                 table_row("workload", ["ops/s", "p50", "p99", "p99.9", "write amp", "space amp"].map(String::from))
             ))?;
         }
@@ -98,7 +81,7 @@ impl Bench {
         for &workload in workloads {
             let scratch = tempfile::Builder::new().prefix("hashkv-bench-").tempdir_in(dir);
             let scratch = scratch.context(format_args!("cannot make a scratch folder in {dir:?}"))?;
-            let figures = measure::run(self, workload, scratch.path(), options)?;
+            let figures = measure::run(&self.scale, workload, scratch.path(), options)?;
             let line = if self.json { self.to_json(workload, &figures) } else { to_text(workload, &figures) };
             let mut output = Output::new();
             output.write(line + "\n")?;
@@ -111,8 +94,8 @@ impl Bench {
         let object = json!({
             "workload": workload.name(),
             "keys": figures.keys,
-            "value_bytes": self.value_size,
-            "threads": self.threads,
+            "value_bytes": self.scale.value_size,
+            "threads": self.scale.threads,
             "operations": figures.latencies_ns.len(),
             "writes": figures.writes,
             "operations_per_second": figures.operations_per_second(),
