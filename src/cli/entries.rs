@@ -57,7 +57,7 @@ impl Address {
             true => format!("there is no key {}", readable::quoted(key)),
             false => store::no_such_namespace(&self.namespace),
         });
-        Ok(Outcome::KeyAbsent)
+        Ok(Outcome::Absent)
     }
 }
 
@@ -253,6 +253,7 @@ impl Keys {
         let db = self.store.read()?.namespace(&self.namespace)?;
         if !store::has_namespace(&db, &self.namespace)? {
             output::tell(store::no_such_namespace(&self.namespace));
+            return Ok(Outcome::Absent);
         } else if self.namespace.is_empty() && db.count()? == 0 && !db.namespaces()?.is_empty() {
             output::tell("the default namespace is empty; hashkv stats lists the others, for --namespace");
         }

@@ -7,7 +7,8 @@ pub type Result<T> = std::result::Result<T, Failure>;
 /// The end of a command that did its work.
 pub enum Outcome {
     Done,
-    KeyAbsent,
+    /// The key or the namespace that was named.
+    Absent,
     DamageFound,
 }
 

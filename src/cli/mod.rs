@@ -1,6 +1,6 @@
 //! The commands, and the choice between them.
 //!
-//! The `hashkv` program and the Python package both call `run`, which therefore never ends the process.
+//! The `hashkv` program and the Python package both call `run`, which therefore returns the exit status.
 //! The commands use only the public API of the library.
 
 mod bench;
@@ -32,7 +32,7 @@ Examples:
   hashkv dump shop > shop.jsonl
   hashkv help load
 
-Exit status: 0 done, 1 key absent or damage found, 2 any other failure.";
+Exit status: 0 done; 1 the answer is no (no such key or namespace, or damage found); 2 failed.";
 
 /// Read, write, move and look after hashkv stores
 #[derive(Parser)]
@@ -66,7 +66,7 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> u8 {
     };
     match command.run() {
         Ok(Outcome::Done) | Err(Failure::ClosedPipe) => 0,
-        Ok(Outcome::KeyAbsent | Outcome::DamageFound) => 1,
+        Ok(Outcome::Absent | Outcome::DamageFound) => 1,
         Err(failure) => {
             output::tell(failure);
             2

@@ -6,9 +6,9 @@ mod mdb;
 mod table;
 
 use self::contents::Contents;
-use crate::cli::failure::{Outcome, Result, fatal};
+use crate::cli::failure::{Outcome, Result};
 use crate::cli::interchange::Format;
-use crate::cli::output::Output;
+use crate::cli::output::{self, Output};
 use crate::cli::store::{self, Store};
 
 /// Write a store to standard output as JSON Lines, CSV, TSV or mdb_dump text
@@ -45,7 +45,8 @@ impl Dump {
         if let Some(name) = &self.namespace
             && !store::has_namespace(&db, name)?
         {
-            return fatal(store::no_such_namespace(name));
+            output::tell(store::no_such_namespace(name));
+            return Ok(Outcome::Absent);
         }
         let contents = Contents::new(&db, self.namespace.as_deref(), self.sorted)?;
         let mut output = Output::new();
