@@ -24,6 +24,23 @@ pub const VALUE_BASE64: &str = "value_base64";
 /// `key:hex value:apostrophe`. With it, a load never has to guess whose apostrophe it sees.
 pub const ESCAPES: &str = "escapes";
 
+/// The columns that a dumped table can have, in their order.
+pub const COLUMNS: [&str; 5] = [KEY, VALUE, NAMESPACE, EXPIRES_AT_MS, ESCAPES];
+
+pub fn is_column(name: &str) -> bool {
+    COLUMNS.iter().any(|column| are_alike(name, column))
+}
+
+/// Whether two names differ only in letter case and spacing.
+pub fn are_alike(name: &str, other: &str) -> bool {
+    fold(name).eq(fold(other))
+}
+
+pub fn fold(name: &str) -> impl Iterator<Item = char> {
+    let letters = name.trim().chars().flat_map(char::to_lowercase);
+    letters.map(|letter| if letter.is_whitespace() || letter == '-' { '_' } else { letter })
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Escape {
     Hex,

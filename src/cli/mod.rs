@@ -15,6 +15,7 @@ mod meter;
 mod notation;
 mod output;
 mod readable;
+mod row_shape;
 mod stats;
 mod store;
 

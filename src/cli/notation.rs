@@ -20,9 +20,13 @@ pub enum Notation {
     Text,
     Hex,
     Base64,
-    /// What `mdb_dump -p` writes: text, with `\\` and `\XX` for the other bytes.
+    /// What `mdb_dump -p` writes: text, with `\xx` for each byte that is not printable. Releases differ
+    /// in how they write a backslash, so none is taken.
     #[value(skip)]
     MdbPrint,
+    /// The same, where a backslash is known to be written `\\`.
+    #[value(skip)]
+    MdbPrintEscaped,
 }
 
 impl Notation {
@@ -32,7 +36,7 @@ impl Notation {
             Self::Text => text.extend_from_slice(bytes),
             Self::Hex => text.extend(const_hex::encode(bytes).into_bytes()),
             Self::Base64 => text.extend(BASE64.encode(bytes).into_bytes()),
-            Self::MdbPrint => unreachable!("this notation is only ever read"),
+            Self::MdbPrint | Self::MdbPrintEscaped => unreachable!("these notations are only ever read"),
         }
     }
 
@@ -49,7 +53,7 @@ impl Notation {
                 const_hex::decode_to_slice(text, &mut bytes[start..]).is_ok()
             }
             Self::Base64 => BASE64.decode_vec(text, bytes).is_ok(),
-            Self::MdbPrint => unescape(text, bytes) == Some(text.len()),
+            Self::MdbPrint | Self::MdbPrintEscaped => self.unescape(text, bytes) == Some(text.len()),
         };
         if is_valid { Ok(()) } else { self.refuse(what) }
     }
@@ -58,6 +62,10 @@ impl Notation {
         bad_data(match self {
             Self::Hex => format!("{what} is not hex, which is pairs of the digits 0-9 and a-f"),
             Self::MdbPrint => format!(
+                "{what} has a backslash, which only some releases of mdb_dump -p escape; \
+                 dump again without -p, or pass --escaped-backslashes if yours writes each as two"
+            ),
+            Self::MdbPrintEscaped => format!(
                 "{what} has a lone backslash, as older releases of mdb_dump -p write it; \
                  dump again without -p"
             ),
@@ -104,10 +112,32 @@ impl Notation {
             Self::Text => 1,
             Self::Hex => 2,
             Self::Base64 => 4,
-            Self::MdbPrint => return unescape(text, bytes).map_or_else(|| self.refuse(what), Ok),
+            Self::MdbPrint | Self::MdbPrintEscaped => {
+                return self.unescape(text, bytes).map_or_else(|| self.refuse(what), Ok);
+            }
         };
         let used = text.len() - text.len() % group;
         self.decode(&text[..used], what, bytes).map(|()| used)
+    }
+
+    /// Returns how much of `text` it used, which leaves out an unfinished escape; `None` for a wrong one.
+    fn unescape(self, text: &[u8], bytes: &mut Vec<u8>) -> Option<usize> {
+        let is_escaped = self == Self::MdbPrintEscaped;
+        let mut rest = text;
+        loop {
+            let (byte, width) = match *rest {
+                [b'\\', b'\\', ..] if is_escaped => (b'\\', 2),
+                [b'\\', high, low, ..] => {
+                    let [byte] = const_hex::decode_to_array([high, low]).ok()?;
+                    let is_text = matches!(byte, b' '..=b'~') || high.is_ascii_uppercase() || low.is_ascii_uppercase();
+                    (is_escaped || !is_text).then_some((byte, 3))?
+                }
+                [] | [b'\\', ..] => return Some(text.len() - rest.len()),
+                [byte, ..] => (byte, 1),
+            };
+            bytes.push(byte);
+            rest = &rest[width..];
+        }
     }
 }
 
@@ -115,19 +145,4 @@ impl Notation {
 fn read_chunk(source: &mut impl Read, what: &str, buffer: &mut Vec<u8>) -> Result<bool> {
     let read = source.take(CHUNK_BYTES as u64).read_to_end(buffer);
     Ok(read.context(format_args!("cannot read {what}"))? > 0)
-}
-
-/// Returns how much of `text` it used, which leaves out an unfinished escape; `None` for a wrong one.
-fn unescape(text: &[u8], bytes: &mut Vec<u8>) -> Option<usize> {
-    let mut rest = text;
-    loop {
-        let (byte, width) = match *rest {
-            [b'\\', b'\\', ..] => (b'\\', 2),
-            [b'\\', high, low, ..] => (const_hex::decode_to_array::<_, 1>([high, low]).ok()?[0], 3),
-            [] | [b'\\', ..] => return Some(text.len() - rest.len()),
-            [byte, ..] => (byte, 1),
-        };
-        bytes.push(byte);
-        rest = &rest[width..];
-    }
 }

@@ -22,7 +22,9 @@ pub fn prose(bytes: &[u8]) -> String {
 
 /// A name inside a message, cut short where it is long.
 pub fn quoted(bytes: impl AsRef<[u8]>) -> String {
-    let text = name(bytes.as_ref());
+    let bytes = bytes.as_ref();
+    // No character takes more than four bytes.
+    let text = name(&bytes[..bytes.len().min(4 * 62)]);
     match text.char_indices().nth(60) {
         Some((end, _)) => format!("\"{}...\"", &text[..end]),
         None => format!("\"{text}\""),

@@ -41,6 +41,7 @@ fn the_print_format_is_read() {
     let header = HEADER.replace("bytevalue", "print");
     assert_eq!(loaded(format!("{header} a\\\\b\n \\41\nDATA=END\n"), ""), ["a\\b=A"]);
     refused(format!("{header} a\\b\n x\nDATA=END\n"), "", &["line 5", "without -p"]);
+    refused(format!("{header} a \n x \nDATA=END \n"), "", &["line 7", "spaces were added"]);
 }
 
 #[test]
@@ -81,4 +82,46 @@ fn several_values_of_a_key_are_not_dropped_in_silence() {
     let dump = HEADER.replace("type", "dupsort=1\ntype") + " 61\n 31\n 61\n 32\nDATA=END\n";
     refused(&dump, "", &["line 8", "several values"]);
     assert_eq!(loaded(dump.replace('\n', "\r\n"), "--skip-bad-rows"), ["a=1"]);
+}
+
+/// Runs `then` beside an LMDB database in which the key `k` has each of `values` in turn.
+fn with_lmdb(values: &[&[u8]], then: impl Fn(&Sandbox)) {
+    for value in values {
+        let sandbox = Sandbox::new();
+        sandbox.write("value", value);
+        sandbox.ok("hashkv put s k < value; hashkv dump s -f mdb | mdb_load -n lmdb");
+        then(&sandbox);
+    }
+}
+
+#[test]
+fn a_backslash_in_the_print_format_never_gives_other_bytes() {
+    with_lmdb(
+        &[br"a\\b", br"a\41", br"C:\2024", br"C:\DATA", br"C:\data", br"a\bc", br"dir\01.txt", br"end\"],
+        |sandbox| match sandbox.run("mdb_dump -n -p lmdb | hashkv load copy") {
+            run if run.status == 0 => assert_eq!(sandbox.contents("copy"), sandbox.contents("s")),
+            run => assert!(run.status == 2 && run.stderr.contains("without -p"), "{run:?}"),
+        },
+    );
+    with_lmdb(&["Zoë\tsaid\n".as_bytes(), b"text\0", b"\x07\0\0\0", b"\xff", b"A\x9c\x01z"], |sandbox| {
+        sandbox.ok("mdb_dump -n -p lmdb | hashkv load copy; hashkv get copy k | cmp - value");
+    });
+    let dump = HEADER.replace("bytevalue", "print\nmaxreaders=126") + " a\\\\b\n x\\01y\nDATA=END\n";
+    refused(&dump, "", &["line 6", "--escaped-backslashes"]);
+    assert_eq!(loaded(&dump, "--escaped-backslashes"), ["a\\b=x\x01y"]);
+}
+
+#[test]
+fn the_entries_of_named_databases_are_not_stored_as_values() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("(echo key,value; seq -f %.0f,v 30000) | hashkv load s -n deep; hashkv put s k v -n small");
+    sandbox.ok("hashkv put s k v -n empty; hashkv delete s k -n empty; hashkv put s plain v");
+    sandbox.ok("hashkv dump s -f mdb | mdb_load -n lmdb");
+    sandbox.says("mdb_dump -n lmdb | hashkv load copy", 2, &["named database \"deep\"", "mdb_dump -a"]);
+    sandbox.ok("mdb_dump -n -a lmdb | hashkv load copy; mdb_dump -n lmdb | hashkv load copy --skip-bad-rows");
+    assert!(sandbox.contents("copy") == sandbox.contents("s"));
+
+    with_lmdb(&[&[0; 48], &[0xff; 48], &noise(48)], |sandbox| {
+        sandbox.ok("mdb_dump -n lmdb | hashkv load copy; hashkv get copy k | cmp - value");
+    });
 }

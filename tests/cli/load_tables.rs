@@ -149,7 +149,7 @@ fn joined_tables_repeat_their_header() {
 fn skipping_a_bad_quote_does_not_hide_the_rows_that_it_swallowed() {
     refused("key,value\na,\"open\nb,2\nc,\"3\"\nd,4\n", "--skip-bad-rows", &["line 2:", "line 4"]);
     assert_eq!(loaded("key,value\na,\"x\"y\nb,\"2\n\"\n", "--skip-bad-rows"), ["b=2\n"]);
-    let swallowing = r#"printf 'key,value\na,"open\nb,2\n3",x\n' | hashkv load s --skip-bad-rows"#;
+    let swallowing = r#"printf 'key,value\na,"open\nb,2\n3",x\nz,9\n' | hashkv load s --skip-bad-rows"#;
     Sandbox::new().says(swallowing, 0, &["skipped line 2: the row of 3 lines"]);
 }
 

@@ -3,10 +3,13 @@
 mod bench;
 mod entries;
 mod lmdb;
+mod load_doubts;
+mod load_endings;
 mod load_json;
 mod load_tables;
 mod maintenance;
 mod manual;
 mod round_trip;
 mod sandbox;
+mod saved_tables;
 mod terminal;

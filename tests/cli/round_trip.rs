@@ -28,7 +28,9 @@ fn assert_round_trips(sandbox: &Sandbox) {
     let original = sandbox.contents("original");
     for format in FORMATS {
         let run = sandbox.run(&format!("rm -rf copy; hashkv dump original --format {format} | hashkv load copy"));
-        assert_eq!((run.status, run.stderr.as_str()), (0, ""), "{format}");
+        let is_empty = original.values().all(|entries| entries.is_empty());
+        let remark = if is_empty { "hashkv: standard input: there are no rows to load\n" } else { "" };
+        assert_eq!((run.status, run.stderr.as_str()), (0, remark), "{format}");
         assert!(sandbox.contents("copy") == original, "{format} gave another store");
     }
 }

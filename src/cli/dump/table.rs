@@ -2,12 +2,11 @@
 
 use super::contents::{Contents, Item, Value};
 use crate::cli::failure::Result;
-use crate::cli::interchange::{self, ESCAPES, EXPIRES_AT_MS, Escape, KEY, NAMESPACE, VALUE};
+use crate::cli::interchange::{self, COLUMNS, Escape, KEY, NAMESPACE, VALUE};
 use crate::cli::notation::Notation;
 use crate::cli::output::Output;
 use crate::cli::readable;
-
-const COLUMNS: [&str; 5] = [KEY, VALUE, NAMESPACE, EXPIRES_AT_MS, ESCAPES];
+use crate::cli::row_shape::{LikeRows, RowShape};
 
 pub fn write(contents: &Contents, separator: u8, raw: bool, output: &mut Output) -> Result<()> {
     let rules = Rules { raw, for_terminal: output.is_terminal };
@@ -21,8 +20,10 @@ pub fn write(contents: &Contents, separator: u8, raw: bool, output: &mut Output)
 
     let mut line = Vec::new();
     let mut write_row = |cells: [Cell; 5]| {
+        // Quotes around every cell show `load` that they are not text.
+        let quotes_all = separator == b'\t' && is_like_rows(&cells, is_used, separator);
         for (cell, _) in cells.into_iter().zip(is_used).filter(|(_, is_used)| *is_used) {
-            cell.encode(&mut line, output)?;
+            cell.encode(quotes_all, &mut line, output)?;
             line.push(separator);
         }
         line.pop();
@@ -31,6 +32,28 @@ pub fn write(contents: &Contents, separator: u8, raw: bool, output: &mut Output)
     };
     write_row(COLUMNS.map(Cell::literal))?;
     contents.for_each(|item| rules.cells(item)?.map_or(Ok(()), &mut write_row))
+}
+
+fn is_like_rows(cells: &[Cell; 5], is_used: [bool; 5], separator: u8) -> bool {
+    let used = || cells.iter().zip(is_used).filter(|(_, is_used)| *is_used);
+    let mut shape = RowShape::new(separator, used().count(), 0);
+    for (index, (cell, _)) in used().enumerate() {
+        if index > 0 {
+            shape.feed(&[separator]);
+        }
+        for part in ["\"", cell.literal_text().unwrap_or_default(), "\""] {
+            shape.feed(part.as_bytes());
+        }
+    }
+    shape.finish() != LikeRows::No
+}
+
+/// Whether `load` would take the row for the header of a further table. It knows `key,value` itself as a row.
+fn is_like_a_header(key: &Cell, value: &Cell, namespace: &str) -> bool {
+    let (Some(key), Some(value)) = (key.literal_text(), value.literal_text()) else { return false };
+    let cells = [key.trim_start_matches('\u{feff}'), value, namespace];
+    let has = |name| cells.iter().any(|cell| interchange::are_alike(cell, name));
+    has(KEY) && has(VALUE) && (key, value, namespace) != (KEY, VALUE, "")
 }
 
 struct Rules {
@@ -48,11 +71,14 @@ impl Rules {
             Item::Entry(entry) => {
                 let Some(value) = entry.value()? else { return Ok(None) };
                 let mut key = self.cell(Value::Short(entry.key.into()));
-                if entry.key.is_empty() {
+                let mut value = self.cell(value);
+                if is_like_a_header(&key, &value, entry.namespace) {
+                    (key.escape, value.escape) = (Some(Escape::Hex), Some(Escape::Hex));
+                } else if entry.key.is_empty() {
                     // Unmarked, it would read as a cell that somebody forgot to fill.
                     key.escape = Some(Escape::Hex);
                 }
-                (key, self.cell(value), entry.namespace, entry.metadata.expires_at)
+                (key, value, entry.namespace, entry.metadata.expires_at)
             }
         };
         let namespace = self.cell(Value::Short(namespace.into()));
@@ -95,14 +121,23 @@ impl Cell {
         Self { content: Value::Short(text.into()), escape: None }
     }
 
-    fn encode(self, line: &mut Vec<u8>, output: &mut Output) -> Result<()> {
-        let Some(text) = self.content.as_text().filter(|_| self.escape != Some(Escape::Hex)) else {
-            return self.content.encode(Notation::Hex, line, output);
+    /// `None` if it is written in hex.
+    fn literal_text(&self) -> Option<&str> {
+        self.content.as_text().filter(|_| self.escape != Some(Escape::Hex))
+    }
+
+    fn encode(self, is_quoted: bool, line: &mut Vec<u8>, output: &mut Output) -> Result<()> {
+        let quote = if is_quoted { &b"\""[..] } else { b"" };
+        let Some(text) = self.literal_text() else {
+            line.extend_from_slice(quote);
+            self.content.encode(Notation::Hex, line, output)?;
+            line.extend_from_slice(quote);
+            return Ok(());
         };
         let apostrophe = if self.escape == Some(Escape::Apostrophe) { "'" } else { "" };
         // A spreadsheet may split at any of these, whichever separator the file uses.
         let needs_quotes = text.bytes().any(|byte| b"\",;\t\r\n".contains(&byte)) || text.trim() != text;
-        if needs_quotes {
+        if is_quoted || needs_quotes {
             line.extend(format!("\"{apostrophe}{}\"", text.replace('"', "\"\"")).into_bytes());
         } else {
             line.extend_from_slice(apostrophe.as_bytes());

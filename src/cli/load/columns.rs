@@ -1,7 +1,7 @@
 //! Which columns of a table, or fields of a JSON line, hold the key and the value.
 
 use crate::cli::failure::{Result, bad_data};
-use crate::cli::interchange::{EXPIRES_AT_MS, KEY, VALUE};
+use crate::cli::interchange::{EXPIRES_AT_MS, KEY, VALUE, are_alike};
 use crate::cli::readable::quoted;
 
 #[derive(clap::Args)]
@@ -29,8 +29,12 @@ impl Columns {
         self.value.as_deref().or(self.key.is_none().then_some(VALUE))
     }
 
+    pub fn wanted(&self) -> impl Iterator<Item = &str> {
+        std::iter::once(self.key()).chain(self.value())
+    }
+
     /// Says that `wanted` is not among `names`, and what to do.
-    pub fn missing(&self, noun: &str, wanted: &str, names: &[String]) -> String {
+    pub fn missing(&self, noun: &str, wanted: &str, names: &[impl AsRef<str>]) -> String {
         let advice = match self.are_chosen() {
             true => "",
             false => "; choose with --key, and with --value unless the whole row is the value",
@@ -40,9 +44,9 @@ impl Columns {
 }
 
 /// Finds the name as it is written, or else in another letter case or spacing.
-pub fn find(names: &[String], wanted: &str) -> Result<Option<usize>> {
+pub fn find(names: &[impl AsRef<str>], wanted: &str) -> Result<Option<usize>> {
     for is_match in [str::eq, are_alike] {
-        let mut matches = (0..names.len()).filter(|&index| is_match(&names[index], wanted));
+        let mut matches = (0..names.len()).filter(|&index| is_match(names[index].as_ref(), wanted));
         match (matches.next(), matches.next()) {
             (None, _) => {}
             (index, None) => return Ok(index),
@@ -54,16 +58,8 @@ pub fn find(names: &[String], wanted: &str) -> Result<Option<usize>> {
     Ok(None)
 }
 
-pub fn are_alike(name: &str, other: &str) -> bool {
-    fn fold(name: &str) -> impl Iterator<Item = char> {
-        let letters = name.trim().chars().flat_map(char::to_lowercase);
-        letters.map(|letter| if letter.is_whitespace() || letter == '-' { '_' } else { letter })
-    }
-    fold(name).eq(fold(other))
-}
-
-pub fn list(names: &[String]) -> String {
-    let mut shown: Vec<_> = names.iter().take(12).map(quoted).collect();
+pub fn list(names: &[impl AsRef<str>]) -> String {
+    let mut shown: Vec<_> = names.iter().take(12).map(|name| quoted(name.as_ref())).collect();
     if names.len() > shown.len() {
         shown.push("...".to_owned());
     }

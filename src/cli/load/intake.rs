@@ -1,70 +1,42 @@
 //! Takes the rows of every format: checks them, spools the good ones, and reports the bad.
 
-use std::borrow::Cow;
 use std::fmt::Display;
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::time::SystemTime;
 
-use super::Load;
-use super::spool::{SPOOL_FAILED, Spool};
-use crate::cli::failure::{Context, Failure, Result, bad_data, fatal};
+use super::repeats::Repeats;
+use super::row::{Overflow, Row, SPOOL_FAILED, at_line};
+use super::spool::Spool;
+use crate::cli::failure::{Context, Failure, Result, fatal};
 use crate::cli::meter::Meter;
-use crate::cli::notation::Notation;
-use crate::cli::readable::{quoted, size};
+use crate::cli::readable::{count, quoted};
 use crate::cli::{input, interchange, output, store};
 
-/// The most of one row that is held in memory. A value that overflows does not count.
-pub const MAX_ROW_BYTES: usize = 64 << 20;
-/// A value goes to an `Overflow` once it is longer than this.
-pub const OVERFLOW_BYTES: usize = 1 << 20;
-
-#[derive(Default)]
-pub struct Row<'a> {
-    /// Empty for the default one.
-    pub namespace: Cow<'a, str>,
-    /// `None` where the row only says that its namespace exists.
-    pub key: Option<Cow<'a, [u8]>>,
-    pub value: Value<'a>,
-    pub expires_at_ms: Option<u64>,
+#[derive(clap::Args)]
+pub struct IntakeOptions {
+    /// Put every row in this namespace
+    #[arg(short, long, value_name = "NAME")]
+    namespace: Option<String>,
+    /// Report bad rows, and load the others
+    #[arg(long)]
+    skip_bad_rows: bool,
 }
 
-pub enum Value<'a> {
-    Short(Cow<'a, [u8]>),
-    Long(Overflow, Notation),
-}
-
-impl Default for Value<'_> {
-    fn default() -> Self {
-        Self::Short(Cow::default())
-    }
-}
-
-/// The text of a long value, kept on disk while the rest of its row is read.
-pub struct Overflow {
-    pub file: File,
-    /// Where in the file the value starts.
-    pub start: u64,
-}
-
-impl Overflow {
-    pub fn append(&mut self, text: &[u8]) -> Result<()> {
-        self.file.write_all(text).context(SPOOL_FAILED)
-    }
-
-    /// Leaves out the first byte, if it is `byte`.
-    pub fn without_leading(self, byte: u8) -> Result<Self> {
-        let mut first = [0];
-        self.file.read_exact_at(&mut first, 0).context(SPOOL_FAILED)?;
-        Ok(Self { start: u64::from(first == [byte]), ..self })
-    }
+/// The good rows, and what there is to say about the input.
+pub struct Checked {
+    pub spool: Spool,
+    pub skipped: u64,
+    /// The rows whose key an earlier one had.
+    pub repeats: u64,
 }
 
 pub struct Intake {
     spool: Spool,
+    repeats: Repeats,
     meter: Meter,
     input_name: String,
     skip_bad_rows: bool,
+    has_keys: bool,
     skipped: u64,
     /// Set by `--namespace`.
     destination: Option<String>,
@@ -73,15 +45,18 @@ pub struct Intake {
 }
 
 impl Intake {
-    pub fn new(load: &Load, meter: Meter) -> Result<Self> {
-        store::check_limits(load.namespace.as_deref().unwrap_or(""), b"", None)?;
+    pub fn new(options: &IntakeOptions, input: &Path, store: &Path, meter: Meter) -> Result<Self> {
+        store::check_limits(options.namespace.as_deref().unwrap_or(""), b"", None)?;
+        let spool = Spool::near(store)?;
         Ok(Self {
-            spool: Spool::near(&load.store.dir)?,
+            repeats: Repeats::new(spool.scratch_file()?),
+            spool,
             meter,
-            input_name: input::name(&load.file),
-            skip_bad_rows: load.skip_bad_rows,
+            input_name: input::name(input),
+            skip_bad_rows: options.skip_bad_rows,
+            has_keys: false,
             skipped: 0,
-            destination: load.namespace.clone(),
+            destination: options.namespace.clone(),
             origin: None,
         })
     }
@@ -93,6 +68,9 @@ impl Intake {
                 self.skipped += 1;
                 self.remark(format_args!("skipped line {line}: {problem}"));
                 Ok(())
+            }
+            Err(Failure::BadData(problem)) if !problem.contains("--skip-bad-rows") => {
+                fatal(format!("line {line}: {problem}; correct the row, or pass --skip-bad-rows"))
             }
             other => other.map_err(|failure| at_line(line, failure)),
         }
@@ -113,7 +91,12 @@ impl Intake {
         }
         let deadline = row.expires_at_ms.map(interchange::from_unix_ms);
         store::check_limits(namespace, row.key.as_deref().unwrap_or_default(), deadline)?;
-        self.spool.push(namespace, row.key.as_deref(), row.value, row.expires_at_ms)
+        self.spool.push(namespace, row.key.as_deref(), row.value, row.expires_at_ms)?;
+        self.has_keys |= row.key.is_some();
+        match row.key.filter(|_| deadline.is_none_or(|deadline| deadline > SystemTime::now())) {
+            Some(key) => self.repeats.add(namespace, &key).context(SPOOL_FAILED),
+            None => Ok(()),
+        }
     }
 
     pub fn overflow(&self) -> Result<Overflow> {
@@ -124,21 +107,12 @@ impl Intake {
         self.meter.suspend(|| output::tell(format_args!("{}: {remark}", self.input_name)));
     }
 
-    /// The good rows, and the number of bad ones.
-    pub fn finish(self) -> (Spool, u64) {
-        (self.spool, self.skipped)
+    pub fn finish(self) -> Result<Checked> {
+        if !self.has_keys && self.skipped > 0 {
+            return fatal(format!("every row is bad: skipped {}", count(self.skipped, "row")));
+        } else if self.spool.is_empty() {
+            self.remark("there are no rows to load");
+        }
+        Ok(Checked { spool: self.spool, skipped: self.skipped, repeats: self.repeats.count().context(SPOOL_FAILED)? })
     }
-}
-
-pub fn at_line(line: u64, failure: Failure) -> Failure {
-    failure.map(|problem| format!("line {line}: {problem}"))
-}
-
-/// Stops the load even with `--skip-bad-rows`, since where the next row starts is not known.
-pub fn row_too_long<T>(line: u64) -> Result<T> {
-    fatal(format!("line {line}: the row is over the limit of {}", size(MAX_ROW_BYTES as u64)))
-}
-
-pub fn empty_key<T>(column: &str) -> Result<T> {
-    bad_data(format!("the key, {}, is empty", quoted(column)))
 }

@@ -3,16 +3,20 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::columns::{self, Columns};
-use super::intake::{self, Intake, MAX_ROW_BYTES, OVERFLOW_BYTES, Overflow, Row, Value};
+use super::intake::Intake;
+use super::row::{self, MAX_ROW_BYTES, OVERFLOW_BYTES, Overflow, Row, Value};
 use super::text::Text;
 use crate::cli::failure::{Result, bad_data, fatal};
-use crate::cli::interchange::{EXPIRES_AT_MS, KEY, KEY_BASE64, NAMESPACE, VALUE, VALUE_BASE64};
+use crate::cli::interchange::{EXPIRES_AT_MS, KEY, KEY_BASE64, NAMESPACE, VALUE, VALUE_BASE64, are_alike};
 use crate::cli::notation::Notation;
-use crate::cli::readable::quoted;
+use crate::cli::readable::{count, quoted};
+
+/// Of the line's own object. Those that are nested take no memory, and do not count.
+const MAX_FIELDS: usize = 1_000_000;
 
 const DUMP_FIELDS: [&str; 6] = [KEY, VALUE, NAMESPACE, EXPIRES_AT_MS, KEY_BASE64, VALUE_BASE64];
 
@@ -31,7 +35,7 @@ pub fn read(text: &mut Text, columns: &Columns, intake: &mut Intake) -> Result<(
                 overflow = divert_value(text, &mut line, intake)?;
             }
             if !text.read_line(&mut line, MAX_ROW_BYTES)? {
-                return intake::row_too_long(number);
+                return row::row_too_long(number);
             }
         }
         let json = String::from_utf8_lossy(&line);
@@ -83,7 +87,7 @@ fn divert_value(text: &mut Text, line: &mut Vec<u8>, intake: &Intake) -> Result<
 /// The fields of one line, in order and with any repeats.
 #[derive(Default)]
 struct Object<'a> {
-    names: Vec<String>,
+    names: Vec<Cow<'a, str>>,
     values: Vec<&'a str>,
 }
 
@@ -92,6 +96,9 @@ impl<'a> Object<'a> {
         serde_json::from_str(json).or_else(|error| {
             if !json.starts_with('{') {
                 return bad_data(format!("expected a JSON object, not {}", quoted(json)));
+            }
+            if error.is_data() {
+                return bad_data(format!("the object is over the limit of {}", count(MAX_FIELDS as u64, "field")));
             }
             if error.is_eof() {
                 return bad_data("the JSON object does not end on this line, as each one must");
@@ -105,7 +112,7 @@ impl<'a> Object<'a> {
     fn chosen_row(&self, columns: &Columns, json: &'a str) -> Result<Row<'a>> {
         let key = to_bytes(scalar(self.require(columns, columns.key())?, KEY)?)?;
         if key.is_empty() {
-            return intake::empty_key(columns.key());
+            return row::empty_key(columns.key());
         }
         let value = match columns.value() {
             Some(name) => to_bytes(self.require(columns, name)?)?,
@@ -157,10 +164,10 @@ impl<'a> Object<'a> {
         self.get(name)?.map_or_else(|| bad_data(columns.missing("field", name, &self.names)), Ok)
     }
 
-    fn unknown_field(&self) -> Option<&String> {
+    fn unknown_field(&self) -> Option<&str> {
         let is_known =
-            |name: &str| DUMP_FIELDS.contains(&name) || DUMP_FIELDS.iter().any(|known| columns::are_alike(name, known));
-        self.names.iter().find(|name| !is_known(name))
+            |name: &str| DUMP_FIELDS.contains(&name) || DUMP_FIELDS.iter().any(|known| are_alike(name, known));
+        self.names.iter().map(AsRef::as_ref).find(|name| !is_known(name))
     }
 }
 
@@ -204,10 +211,23 @@ impl<'a> Visitor<'a> for Object<'a> {
     }
 
     fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> std::result::Result<Self, M::Error> {
-        while let Some((name, value)) = map.next_entry::<String, &RawValue>()? {
+        while let Some((Name(name), value)) = map.next_entry::<Name, &RawValue>()? {
+            if self.names.len() == MAX_FIELDS {
+                return Err(M::Error::custom("too many fields"));
+            }
             self.names.push(name);
             self.values.push(value.get());
         }
         Ok(self)
+    }
+}
+
+/// Borrows from the line unless it has escapes, as a plain `Cow` would not.
+struct Name<'a>(Cow<'a, str>);
+
+impl<'a> Deserialize<'a> for Name<'a> {
+    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        let json = <&RawValue>::deserialize(deserializer)?.get();
+        Ok(Self(to_text(json).unwrap_or(json.into())))
     }
 }

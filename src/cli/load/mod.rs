@@ -4,11 +4,13 @@
 //! puts in the `spool`.
 
 mod columns;
-mod header;
 mod intake;
+mod interrupt;
 mod jsonl;
 mod mdb;
-mod record;
+mod repeats;
+mod row;
+mod signature;
 mod spool;
 mod table;
 mod text;
@@ -18,7 +20,9 @@ use std::path::PathBuf;
 use encoding_rs::Encoding;
 
 use self::columns::Columns;
-use self::intake::Intake;
+use self::intake::{Checked, Intake, IntakeOptions};
+use self::interrupt::LastWords;
+use self::mdb::MdbOptions;
 use self::table::TableOptions;
 use self::text::Text;
 use crate::cli::failure::{Outcome, Result, fatal};
@@ -48,39 +52,38 @@ pub struct Load {
     file: PathBuf,
     #[command(flatten)]
     columns: Columns,
-    /// Put every row in this namespace
-    #[arg(short, long, value_name = "NAME")]
-    namespace: Option<String>,
+    #[command(flatten)]
+    intake: IntakeOptions,
     /// The format, where the file's name and first line do not show it
     #[arg(short, long, ignore_case = true)]
     format: Option<Format>,
     /// The encoding of a file that is neither UTF-8 nor UTF-16, such as windows-1252 or shift_jis
     #[arg(short, long, value_name = "NAME", value_parser = text::parse_encoding)]
     encoding: Option<&'static Encoding>,
-    /// Report bad rows, and load the others
-    #[arg(long)]
-    skip_bad_rows: bool,
     #[command(flatten)]
     table: TableOptions,
+    #[command(flatten)]
+    mdb: MdbOptions,
 }
 
 impl Load {
     pub fn run(mut self) -> Result<Outcome> {
         self.store.unmapped_by_default();
+        let last_words = LastWords::prepare();
         let input = Input::open(&self.file)?;
         // A locked store is better found now than after reading a long input.
         let existing = self.store.change_if_present()?;
-        let mut intake = Intake::new(&self, input.meter.clone())?;
-        self.check(input, &mut intake).map_err(|failure| {
-            failure.map(|problem| format!("{}: {problem} (nothing was loaded)", input::name(&self.file)))
-        })?;
-        let (spool, skipped) = intake.finish();
+        let mut intake = Intake::new(&self.intake, &self.file, &self.store.dir, input.meter.clone())?;
+        let Checked { spool, skipped, repeats } =
+            self.check(input, &mut intake).and_then(|()| intake.finish()).map_err(|failure| {
+                failure.map(|problem| format!("{}: {problem} (nothing was loaded)", input::name(&self.file)))
+            })?;
 
-        let is_new = existing.is_none();
         let db = existing.map_or_else(|| self.store.create(), Ok)?;
-        let written = spool.write_to(&db)?;
+        let written = spool.write_to(&db, &last_words)?;
         let keys = db.stats()?.keys;
         db.close()?;
+        drop(last_words);
 
         let mut summary = vec![format!("loaded {}", count(written.rows, "row"))];
         if skipped > 0 {
@@ -90,8 +93,8 @@ impl Load {
             summary.push(format!("left out {} that had expired", count(written.expired, "row")));
         }
         output::print(format_args!("{}; the store holds {}", summary.join(", "), count(keys, "key")))?;
-        if is_new && !written.has_deadlines && keys < written.rows {
-            let repeats = count(written.rows - keys, "row");
+        if repeats > 0 {
+            let repeats = count(repeats, "row");
             output::tell(format_args!("{repeats} repeated an earlier key; the last value was kept"));
         }
         Ok(Outcome::Done)
@@ -110,7 +113,7 @@ impl Load {
             Format::Mdb if self.columns.are_chosen() => {
                 fatal("mdb_dump text has no columns; leave out --key and --value")
             }
-            Format::Mdb => mdb::read(&mut text, intake),
+            Format::Mdb => mdb::read(&mut text, self.mdb, intake),
         }
     }
 

@@ -9,14 +9,13 @@ use std::time::SystemTime;
 
 use crate::{Batch, Db};
 
-use super::intake::{Overflow, Value};
+use super::interrupt::LastWords;
+use super::row::{Overflow, SPOOL_FAILED, Value};
 use crate::cli::failure::{Context, Result};
 use crate::cli::interchange;
 use crate::cli::meter::Meter;
 use crate::cli::notation::Notation;
 use crate::cli::readable::count;
-
-pub const SPOOL_FAILED: &str = "cannot keep the checked rows in a temporary file";
 
 const BUFFER_BYTES: usize = 1 << 18;
 /// A batch is written once it holds this much, while it is still in the processor's cache.
@@ -64,7 +63,6 @@ pub struct Spool {
 pub struct Written {
     pub rows: u64,
     pub expired: u64,
-    pub has_deadlines: bool,
 }
 
 impl Spool {
@@ -76,6 +74,10 @@ impl Spool {
         let (folder, file) =
             create(nearest.unwrap_or_default()).or_else(|_| create(std::env::temp_dir())).context(SPOOL_FAILED)?;
         Ok(Self { folder, file: BufWriter::with_capacity(BUFFER_BYTES, file), length: 0 })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.length == 0
     }
 
     pub fn scratch_file(&self) -> Result<File> {
@@ -129,12 +131,14 @@ impl Spool {
         self.file.seek(SeekFrom::Start(offset)).map(drop).context(SPOOL_FAILED)
     }
 
-    pub fn write_to(mut self, db: &Db) -> Result<Written> {
+    pub fn write_to(mut self, db: &Db, last_words: &LastWords) -> Result<Written> {
+        last_words.set_rows_written(0);
         self.seek(0)?;
         let meter = Meter::bytes("writing", Some(self.length));
         let mut file = BufReader::with_capacity(BUFFER_BYTES, meter.wrap(self.file.get_ref()));
         let mut copy = Copier {
             db,
+            last_words,
             batch: Batch::new(),
             batch_bytes: 0,
             namespace: String::new(),
@@ -154,6 +158,7 @@ impl Spool {
 /// Copies rows from the spool to the store, in their order.
 struct Copier<'a> {
     db: &'a Db,
+    last_words: &'a LastWords,
     batch: Batch,
     batch_bytes: u64,
     /// The namespace that `batch` has selected.
@@ -196,7 +201,6 @@ impl Copier<'_> {
         let (key, value) = rest.split_at(key_len as usize);
 
         let deadline = head.expires_at_ms.map(interchange::from_unix_ms);
-        self.written.has_deadlines |= deadline.is_some();
         if deadline.is_some_and(|deadline| deadline <= SystemTime::now()) {
             self.written.expired += 1;
             io::copy(&mut file.take(streamed), &mut io::sink()).context(SPOOL_FAILED)?;
@@ -217,6 +221,7 @@ impl Copier<'_> {
     fn flush(&mut self) -> Result<()> {
         self.db.write(&self.batch)?;
         self.written.rows += self.batch.len() as u64;
+        self.last_words.set_rows_written(self.written.rows);
         self.batch.clear();
         self.batch_bytes = 0;
         Ok(self.batch.select_namespace(&self.namespace)?)

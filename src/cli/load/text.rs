@@ -4,22 +4,12 @@ use std::io::Read;
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
+use super::signature;
 use crate::cli::failure::{Context, Result, fatal};
 use crate::cli::input::Input;
 
 const CHUNK_BYTES: usize = 1 << 16;
 pub const LOOK_AHEAD_BYTES: usize = 4 * CHUNK_BYTES;
-
-/// The first bytes of files that are often mistaken for text, and what to do about each.
-const NOT_TEXT: [(&[u8], &str); 7] = [
-    (b"\x1f\x8b", "this is compressed; pipe it through zcat"),
-    (b"\x28\xb5\x2f\xfd", "this is compressed; pipe it through zstdcat"),
-    (b"\xfd7zXZ\0", "this is compressed; pipe it through xzcat"),
-    (b"PK\x03\x04", "this is a workbook or a zip archive; save it as CSV, or unpack it"),
-    (b"\xd0\xcf\x11\xe0", "this is a workbook; save it as CSV"),
-    (b"\xff\xfe\0\0", "this is UTF-32; save it as UTF-8"),
-    (b"\0\0\xfe\xff", "this is UTF-32; save it as UTF-8"),
-];
 
 pub fn parse_encoding(name: &str) -> std::result::Result<&'static Encoding, &'static str> {
     // The names that Windows and Python use, where the web's standard has others.
@@ -56,9 +46,9 @@ impl Text {
     /// A byte-order mark overrules `encoding`.
     pub fn new(mut input: Input, encoding: Option<&'static Encoding>) -> Result<Self> {
         let mut raw = Vec::new();
-        (&mut input).take(8).read_to_end(&mut raw).context("cannot read")?;
-        if let Some((_, advice)) = NOT_TEXT.iter().find(|(magic, _)| raw.starts_with(magic)) {
-            return fatal(*advice);
+        (&mut input).take(signature::BYTES).read_to_end(&mut raw).context("cannot read")?;
+        if let Some(advice) = signature::identify(&raw) {
+            return fatal(advice);
         }
         let decoder = encoding
             .unwrap_or(match raw[..] {
@@ -102,7 +92,8 @@ impl Text {
         Ok(false)
     }
 
-    fn skip(&mut self, byte: u8) -> Result<bool> {
+    /// Consumes `byte` if it is next.
+    pub fn skip(&mut self, byte: u8) -> Result<bool> {
         let is_next = self.peek()?.first() == Some(&byte);
         self.consume(usize::from(is_next));
         Ok(is_next)
@@ -118,23 +109,29 @@ impl Text {
     fn decode_chunk(&mut self) -> Result<()> {
         let read = (&mut self.input).take(CHUNK_BYTES as u64).read_to_end(&mut self.raw);
         self.is_at_end = read.context("cannot read")? < CHUNK_BYTES;
-        self.decoded.drain(..std::mem::take(&mut self.consumed));
+        // Not each time, since all that was looked ahead at has to move.
+        if self.consumed >= LOOK_AHEAD_BYTES {
+            self.decoded.drain(..std::mem::take(&mut self.consumed));
+        }
         let start = self.decoded.len();
         let room = self.decoder.max_utf8_buffer_length_without_replacement(self.raw.len());
         self.decoded.resize(start + room.expect("a chunk is small"), 0);
         let (result, _, written) =
             self.decoder.decode_to_utf8_without_replacement(&self.raw, &mut self.decoded[start..], self.is_at_end);
         self.decoded.truncate(start + written);
-        self.raw.clear();
-        match result {
-            DecoderResult::Malformed(..) => self.refuse_encoding(),
-            _ => Ok(()),
+        if let DecoderResult::Malformed(..) = result {
+            return self.refuse_encoding();
         }
+        self.raw.clear();
+        Ok(())
     }
 
     /// Many code pages would decode the bytes, each to other letters, so none is tried.
     fn refuse_encoding(&self) -> Result<()> {
-        let line = self.line + line_ends(&self.decoded).count() as u64;
+        let line = self.line + line_ends(&self.decoded[self.consumed..]).count() as u64;
+        if self.decoder.encoding() == UTF_8 && self.raw.windows(2).any(|pair| pair == [0, 0]) {
+            return fatal(format!("line {line}: this is binary data, not text; export it as CSV or JSON Lines"));
+        }
         fatal(format!(
             "line {line}: this is not {} text; if the file was saved in a legacy code page, name that \
              with --encoding, such as --encoding windows-1252",

@@ -3,12 +3,22 @@
 //! The `csv` crate would not do: it takes a quote that is never closed, and text after a closing
 //! one, without a word, and it does not tell which cells were quoted.
 
+pub const QUOTE_ADVICE: &str =
+    "double each quote inside a quoted cell, or pass --no-quotes if quotes are ordinary text";
+
 #[derive(Clone, Copy)]
 pub struct Dialect {
     pub separator: u8,
     pub has_quotes: bool,
     /// Whether spaces around a cell, outside its quotes, are layout.
     pub trims: bool,
+}
+
+impl Dialect {
+    /// Whether a standard says that quotes enclose cells.
+    pub fn is_csv(self) -> bool {
+        b",;".contains(&self.separator)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,9 +37,11 @@ pub struct Record {
     text: Vec<u8>,
     /// For each finished cell, its end in `text` and whether it was quoted.
     cells: Vec<(usize, bool)>,
-    /// Outlives the record, so that the next one skips the LF of a CRLF.
-    follows_cr: bool,
+    /// If so at the record's end, the LF of a CRLF may still be in the input.
+    pub follows_cr: bool,
     pub has_stray_quote: bool,
+    /// Not counting a pair after a separator, which could be an empty cell.
+    pub has_doubled_quote: bool,
     pub quoted_line_ends: u64,
 }
 
@@ -42,6 +54,7 @@ impl Record {
             cells: Vec::new(),
             follows_cr: false,
             has_stray_quote: false,
+            has_doubled_quote: false,
             quoted_line_ends: 0,
         }
     }
@@ -49,7 +62,9 @@ impl Record {
     pub fn clear(&mut self) {
         self.text.clear();
         self.cells.clear();
+        self.follows_cr = false;
         self.has_stray_quote = false;
+        self.has_doubled_quote = false;
         self.quoted_line_ends = 0;
     }
 
@@ -65,8 +80,11 @@ impl Record {
             }
             match (self.state, byte) {
                 (State::Quoted, b'"') => self.state = State::QuoteSeen,
-                (State::Quoted, _) | (State::QuoteSeen, b'"') => self.push(byte, State::Quoted),
-                _ if ends_crlf => {}
+                (State::Quoted, _) => self.push(byte, State::Quoted),
+                (State::QuoteSeen, b'"') => {
+                    self.has_doubled_quote |= self.text.last() != Some(&self.dialect.separator);
+                    self.push(byte, State::Quoted);
+                }
                 _ if is_line_end => {
                     self.end_cell();
                     return (index + 1, true);
@@ -127,9 +145,19 @@ impl Record {
         String::from_utf8_lossy(self.bytes(column))
     }
 
+    pub fn quoted_cells(&self) -> impl Iterator<Item = &[u8]> {
+        (0..self.width()).filter(|&column| self.cells[column].1).map(|column| self.bytes(column))
+    }
+
     /// Whether the cell has spaces around it that no quotes vouch for.
     pub fn is_padded(&self, column: usize) -> bool {
         !self.cells[column].1 && self.bytes(column).trim_ascii().len() < self.bytes(column).len()
+    }
+
+    /// Whether a space follows every separator, as in prose.
+    pub fn is_spaced(&self) -> bool {
+        let mut later_cells = 1..self.filled_width();
+        !later_cells.is_empty() && later_cells.all(|column| self.bytes(column).starts_with(b" "))
     }
 
     pub fn is_blank(&self, column: usize) -> bool {

@@ -3,11 +3,24 @@
 //! A section is a header of `name=value` lines up to `HEADER=END`, then a line for each key and
 //! each value, led by a space, up to `DATA=END`.
 
-use super::intake::{self, Intake, OVERFLOW_BYTES, Overflow, Row, Value};
+mod backslashes;
+mod named_database;
+
+use self::backslashes::Backslashes;
+use super::intake::Intake;
+use super::row::{self, OVERFLOW_BYTES, Overflow, Row, Value};
 use super::text::Text;
 use crate::cli::failure::{Result, bad_data, fatal};
 use crate::cli::notation::Notation;
 use crate::cli::readable::quoted;
+
+#[derive(Clone, Copy, clap::Args)]
+#[command(next_help_heading = "mdb_dump")]
+pub struct MdbOptions {
+    /// With -p, every backslash starts an escape; not so in the output of LMDB 0.9.24
+    #[arg(long)]
+    escaped_backslashes: bool,
+}
 
 struct Section {
     database: String,
@@ -22,22 +35,29 @@ impl Section {
     }
 }
 
-pub fn read(text: &mut Text, intake: &mut Intake) -> Result<()> {
-    while let Some(section) = read_header(text)? {
+pub fn read(text: &mut Text, options: MdbOptions, intake: &mut Intake) -> Result<()> {
+    while let Some(section) = read_header(text, options)? {
         read_data(text, &section, intake)?;
     }
     Ok(())
 }
 
-fn read_header(text: &mut Text) -> Result<Option<Section>> {
+fn read_header(text: &mut Text, options: MdbOptions) -> Result<Option<Section>> {
     let mut section = Section { database: String::new(), notation: Notation::Hex, has_duplicates: false };
-    let mut has_begun = false;
+    let (mut has_begun, mut is_from_lmdb) = (false, false);
     let mut line = Vec::new();
     while has_begun || !text.peek()?.is_empty() {
         let number = read_short_line(text, &mut line)?;
         let setting = String::from_utf8_lossy(&line);
         match setting.trim_end().split_once('=') {
-            Some(("HEADER", "END")) => return Ok(Some(section)),
+            Some(("HEADER", "END")) => {
+                if section.notation == Notation::MdbPrint && (options.escaped_backslashes || !is_from_lmdb) {
+                    section.notation = Notation::MdbPrintEscaped;
+                }
+                return Ok(Some(section));
+            }
+            // Berkeley DB's db_dump, whose format this is, has neither setting and escapes every backslash.
+            Some(("mapsize" | "maxreaders", _)) => is_from_lmdb = true,
             Some(("VERSION", "1" | "2" | "3") | ("type", "btree" | "hash")) => {}
             Some(("format", "bytevalue")) => section.notation = Notation::Hex,
             Some(("format", "print")) => section.notation = Notation::MdbPrint,
@@ -62,13 +82,19 @@ fn read_data(text: &mut Text, section: &Section, intake: &mut Intake) -> Result<
     let namespace = section.database.as_str();
     let (mut key_line, mut value_line, mut previous_key_line) = (Vec::new(), Vec::new(), Vec::new());
     let (mut key, mut value) = (Vec::new(), Vec::new());
+    let (mut in_keys, mut in_values) = (Backslashes::default(), Backslashes::default());
     loop {
         let number = read_short_line(text, &mut key_line)?;
         match section.trim(&key_line) {
             b"DATA=END" if previous_key_line.is_empty() && !namespace.is_empty() => {
                 return intake.take(number, Ok(Row { namespace: namespace.into(), ..Row::default() }));
             }
-            b"DATA=END" => return Ok(()),
+            b"DATA=END" => return in_keys.settle("key", intake).and_then(|()| in_values.settle("value", intake)),
+            end if end.trim_ascii_end() == b"DATA=END" => {
+                return fatal(format!(
+                    "line {number}: spaces were added at the ends of lines, where with -p they are data; dump again"
+                ));
+            }
             [] if !key_line.starts_with(b" ") => continue,
             [] | [b' ', ..] => {}
             other => {
@@ -89,6 +115,17 @@ fn read_data(text: &mut Text, section: &Section, intake: &mut Intake) -> Result<
             Some(overflow) => Ok(Value::Long(overflow, section.notation)),
             None => {
                 section.notation.decode(section.trim(&value_line), "the value", &mut value)?;
+                if namespace.is_empty() && named_database::is_entry(&value) {
+                    return bad_data(format!(
+                        "this is LMDB's own entry for the named database {}; dump the named ones with mdb_dump -a, \
+                         and pass --skip-bad-rows for any other keys of the main one",
+                        quoted(&key)
+                    ));
+                }
+                if section.notation == Notation::MdbPrint {
+                    in_keys.observe(number, &key);
+                    in_values.observe(line, &value);
+                }
                 Ok(Value::Short(value.as_slice().into()))
             }
         });
@@ -103,9 +140,9 @@ fn read_short_line(text: &mut Text, line: &mut Vec<u8>) -> Result<u64> {
     let number = text.line;
     next_byte(text)?;
     line.clear();
-    match text.read_line(line, intake::MAX_ROW_BYTES)? {
+    match text.read_line(line, row::MAX_ROW_BYTES)? {
         true => Ok(number),
-        false => intake::row_too_long(number),
+        false => row::row_too_long(number),
     }
 }
 

@@ -1,0 +1,71 @@
+//! A row of any format, its limits, and what can be wrong with it.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+
+use crate::cli::failure::{Context, Failure, Result, bad_data, fatal};
+use crate::cli::notation::Notation;
+use crate::cli::readable::{quoted, size};
+
+pub const SPOOL_FAILED: &str = "cannot keep the checked rows in a temporary file";
+
+/// The most of one row that is held in memory. A value that overflows does not count.
+pub const MAX_ROW_BYTES: usize = 64 << 20;
+/// A value goes to an `Overflow` once it is longer than this.
+pub const OVERFLOW_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+pub struct Row<'a> {
+    /// Empty for the default one.
+    pub namespace: Cow<'a, str>,
+    /// `None` where the row only says that its namespace exists.
+    pub key: Option<Cow<'a, [u8]>>,
+    pub value: Value<'a>,
+    pub expires_at_ms: Option<u64>,
+}
+
+pub enum Value<'a> {
+    Short(Cow<'a, [u8]>),
+    Long(Overflow, Notation),
+}
+
+impl Default for Value<'_> {
+    fn default() -> Self {
+        Self::Short(Cow::default())
+    }
+}
+
+/// The text of a long value, kept on disk while the rest of its row is read.
+pub struct Overflow {
+    pub file: File,
+    /// Where in the file the value starts.
+    pub start: u64,
+}
+
+impl Overflow {
+    pub fn append(&mut self, text: &[u8]) -> Result<()> {
+        self.file.write_all(text).context(SPOOL_FAILED)
+    }
+
+    /// Leaves out the first byte, if it is `byte`.
+    pub fn without_leading(self, byte: u8) -> Result<Self> {
+        let mut first = [0];
+        self.file.read_exact_at(&mut first, 0).context(SPOOL_FAILED)?;
+        Ok(Self { start: u64::from(first == [byte]), ..self })
+    }
+}
+
+pub fn at_line(line: u64, failure: Failure) -> Failure {
+    failure.map(|problem| format!("line {line}: {problem}"))
+}
+
+/// Stops the load even with `--skip-bad-rows`, since where the next row starts is not known.
+pub fn row_too_long<T>(line: u64) -> Result<T> {
+    fatal(format!("line {line}: the row is over the limit of {}", size(MAX_ROW_BYTES as u64)))
+}
+
+pub fn empty_key<T>(column: &str) -> Result<T> {
+    bad_data(format!("the key, {}, is empty", quoted(column)))
+}

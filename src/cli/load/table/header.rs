@@ -1,0 +1,93 @@
+//! A line of a table, read as if it were the header.
+
+use super::options::TableOptions;
+use super::record::{Dialect, Record};
+use crate::cli::interchange::{COLUMNS, KEY, VALUE, are_alike};
+use crate::cli::load::columns::Columns;
+
+pub const SEPARATORS: [u8; 4] = *b",;\t|";
+pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
+pub struct Header {
+    /// Up to the last that is not blank.
+    pub names: Vec<String>,
+    /// With the blank ones at the end.
+    pub cells: usize,
+    pub dialect: Dialect,
+    /// The bytes that it takes in the text.
+    pub length: usize,
+    /// More than one where a name has a line end in it.
+    pub lines: usize,
+    pub is_blank: bool,
+    pub is_quoted: bool,
+    pub has_stray_quote: bool,
+}
+
+impl Header {
+    /// Reads the start of `text` with the separator that finds the most of `columns`, or else the most names.
+    pub fn detect(text: &[u8], columns: &Columns, options: TableOptions) -> Self {
+        let separators = options.separator.as_ref().map_or(&SEPARATORS[..], std::slice::from_ref);
+        let readings = separators.iter().map(|&separator| Self::read(text, separator, options));
+        // Of equally good readings `max_by_key` takes the last, and the first is wanted.
+        readings.rev().max_by_key(|header| (header.matches(columns), header.width())).expect("there is a separator")
+    }
+
+    pub fn read(text: &[u8], separator: u8, options: TableOptions) -> Self {
+        let rest = text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text);
+        let split = |dialect| {
+            let mut record = Record::new(dialect);
+            let (used, is_over) = record.feed(rest, &mut 0);
+            if !is_over {
+                record.feed(&[], &mut 0);
+            }
+            (record, used)
+        };
+        let dialect = Dialect { separator, has_quotes: !options.no_quotes, trims: false };
+        let (exact, _) = split(dialect);
+        let (record, used) = split(Dialect { trims: true, ..dialect });
+        Self {
+            names: (0..record.filled_width()).map(|column| record.text(column).trim().to_owned()).collect(),
+            cells: record.width(),
+            // A header with a space after every separator shows that the file is laid out that way.
+            dialect: Dialect { trims: options.trim || exact.is_spaced(), ..dialect },
+            length: text.len() - rest.len() + used,
+            lines: record.quoted_line_ends as usize + 1,
+            is_blank: record.filled_width() == 0 && !record.is_in_quotes(),
+            is_quoted: record.quoted_cells().next().is_some(),
+            has_stray_quote: record.has_stray_quote,
+        }
+    }
+
+    pub fn filled(&self) -> impl Iterator<Item = &str> {
+        self.names.iter().map(String::as_str).filter(|name| !name.is_empty())
+    }
+
+    pub fn width(&self) -> usize {
+        self.filled().count()
+    }
+
+    pub fn has(&self, wanted: &str) -> bool {
+        self.names.iter().any(|name| are_alike(name, wanted))
+    }
+
+    pub fn has_digits(&self) -> bool {
+        self.filled().any(|name| name.contains(char::is_numeric))
+    }
+
+    pub fn is_like_a_dump(&self) -> bool {
+        self.filled().take(2).eq([KEY, VALUE]) && self.filled().all(|name| COLUMNS.contains(&name))
+    }
+
+    pub fn matches(&self, columns: &Columns) -> usize {
+        columns.wanted().filter(|name| self.has(name)).count()
+    }
+
+    pub fn has_all(&self, columns: &Columns) -> bool {
+        columns.wanted().all(|name| self.has(name))
+    }
+}
+
+/// Whether the cell is a number, a date or a time, as the name of a column seldom is.
+pub fn is_numeric(cell: &str) -> bool {
+    cell.contains(char::is_numeric) && !cell.contains(char::is_alphabetic)
+}

@@ -1,0 +1,165 @@
+//! A known table, saved in the ways that people save one, loads as itself or is refused with a line and a remedy.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+
+use crate::sandbox::{Sandbox, utf16};
+
+const NAMES: [&str; 4] = ["sku", "unit price", "note", "qty"];
+const CELLS: [&str; 14] = [
+    "",
+    "7",
+    "1.50",
+    "tea",
+    "Zoë",
+    "green tea",
+    "note",
+    "SKU",
+    "pipe 12\"",
+    "\"Best ever",
+    "a,b",
+    "a;b|c",
+    "x\ty",
+    "two\nlines",
+];
+const REMEDIES: [&str; 4] = ["pass --", "move the header", "remove the line", "choose with --"];
+
+/// The cells under `NAMES`. The first is the key.
+type Row = Vec<String>;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Quotes {
+    WhereNeeded,
+    Everywhere,
+    Nowhere,
+}
+
+#[derive(Debug)]
+struct Saved {
+    text: String,
+    rows: Vec<Row>,
+    /// Nothing about it leaves room for doubt, so a refusal is wrong too.
+    must_load: bool,
+}
+
+fn make_row(random: &mut Rng, number: usize, columns: usize) -> Row {
+    let key = format!("{}{number}", random.choice(["A", "z", "00"]).unwrap());
+    loop {
+        let cells: Vec<_> = (1..columns).map(|_| random.choice(CELLS).unwrap().to_owned()).collect();
+        // A key alone cannot be told from a title, nor several names from a header.
+        let names = cells.iter().filter(|cell| NAMES.contains(&cell.to_lowercase().as_str())).count();
+        if names < 2 && cells.iter().any(|cell| !cell.is_empty()) {
+            return [vec![key], cells].concat();
+        }
+    }
+}
+
+fn respell(random: &mut Rng, name: &str) -> String {
+    match random.u8(..4) {
+        0 => name.to_uppercase(),
+        1 => name[..1].to_uppercase() + &name[1..],
+        _ => name.to_owned(),
+    }
+}
+
+/// One of the files that are joined, with keys from `first_number` on.
+fn save_part(random: &mut Rng, columns: usize, first_number: usize) -> Saved {
+    let separator = random.choice([",", ";", "\t", "|"]).unwrap();
+    // CSV without its quotes is not CSV.
+    let styles = if ",;".contains(separator) { 2 } else { 3 };
+    let quotes = [Quotes::WhereNeeded, Quotes::Everywhere, Quotes::Nowhere][random.usize(..styles)];
+    // In a later part, nothing would tell the rows above its header from those of the part before.
+    let is_sorted = first_number == 0 && random.u8(..5) == 0;
+    let mut order: Vec<_> = (0..columns).collect();
+    if random.bool() {
+        random.shuffle(&mut order);
+    }
+    let write = |row: &Row| {
+        let cell =
+            |&column: &usize| match (quotes, row[column].contains(['"', '\n']) || row[column].contains(separator)) {
+                (Quotes::Nowhere, _) | (Quotes::WhereNeeded, false) => row[column].clone(),
+                _ => format!("\"{}\"", row[column].replace('"', "\"\"")),
+            };
+        order.iter().map(cell).collect::<Vec<_>>().join(separator) + "\n"
+    };
+
+    let mut rows: Vec<_> =
+        (0..random.usize(1..6)).map(|index| make_row(random, first_number + index, columns)).collect();
+    for cell in rows.iter_mut().flatten() {
+        if quotes == Quotes::Nowhere || is_sorted {
+            *cell = cell.replace(separator, " ").replace('\n', " ");
+        }
+    }
+    let header: Row = NAMES[..columns].iter().map(|name| respell(random, name)).collect();
+    let mut lines: Vec<_> = [&header].into_iter().chain(&rows).map(write).collect();
+    if is_sorted {
+        lines.sort();
+    }
+    let title = match random.u8(..8) {
+        0 => "Stock report\n".to_owned(),
+        1 => "Stock report, spring\n\n".to_owned(),
+        2 => format!("Stock report{}\n", separator.repeat(columns - 1)),
+        _ => String::new(),
+    };
+    let has_loose_quote = quotes == Quotes::Nowhere && rows.iter().flatten().any(|cell| cell.starts_with('"'));
+    let must_load = !is_sorted && !has_loose_quote && (title.is_empty() || first_number == 0);
+    Saved { text: title + &lines.concat(), rows, must_load }
+}
+
+fn check(seed: u64) -> bool {
+    let mut random = Rng::with_seed(seed);
+    let columns = random.usize(2..=NAMES.len());
+    let mut saved = save_part(&mut random, columns, 0);
+    while random.u8(..3) == 0 {
+        let part = save_part(&mut random, columns, saved.rows.len());
+        saved.text += random.choice(["", "\n", "\u{feff}"]).unwrap();
+        saved.text += &part.text;
+        saved.rows.extend(part.rows);
+        saved.must_load &= part.must_load;
+    }
+    let line_end = random.choice(["\n", "\r\n", "\r"]).unwrap();
+    let text = saved.text.replace('\n', line_end);
+    let sandbox = Sandbox::new();
+    sandbox.write(
+        "table",
+        if random.u8(..4) == 0 { utf16(&format!("\u{feff}{text}"), u16::to_le_bytes) } else { text.into() },
+    );
+
+    let is_whole = random.bool();
+    let flags = if is_whole { "--key sku" } else { "--key sku --value unit_price" };
+    let run = sandbox.run(&format!("hashkv load store table {flags}"));
+    let case = format!("failed with HASHKV_SEED={seed}: {flags}\n{}\n{run:?}", saved.text);
+    if run.status != 0 {
+        assert!(run.status == 2 && !saved.must_load && !sandbox.path("store").exists(), "{case}");
+        let refusal = run.stderr.lines().last().unwrap();
+        assert!(refusal.contains(": line ") && REMEDIES.iter().any(|remedy| refusal.contains(remedy)), "{case}");
+        return false;
+    }
+    let expected = saved.rows.iter().map(|row| {
+        let cells = NAMES.iter().zip(row).map(|(&name, cell)| (name.to_owned(), cell.replace('\n', line_end)));
+        (row[0].clone(), cells.filter(|(name, _)| is_whole || name == NAMES[1]).collect())
+    });
+    let found = sandbox.pairs("store").into_iter().map(|pair| {
+        let (key, value) = pair.split_once('=').unwrap();
+        let cells = match is_whole {
+            true => serde_json::from_str(value).unwrap(),
+            false => BTreeMap::from([(NAMES[1].to_owned(), value.to_owned())]),
+        };
+        (key.to_owned(), cells)
+    });
+    assert_eq!(BTreeMap::from_iter(found), BTreeMap::from_iter(expected), "{case}");
+    true
+}
+
+#[test]
+fn no_row_is_dropped_merged_or_given_to_the_wrong_column() {
+    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
+    if let Some(seed) = number("HASHKV_SEED") {
+        check(seed);
+        return;
+    }
+    let seeds = 300 * number("HASHKV_SOAK").unwrap_or(1);
+    let loaded = (0..seeds).filter(|&seed| check(seed)).count() as u64;
+    assert!((seeds / 2..seeds).contains(&loaded), "{loaded} of {seeds} loaded, so one outcome is hardly tested");
+}
