@@ -8,7 +8,7 @@ use super::guard::{guard, guard_first_call};
 use super::handle::{Target, hashkv_db};
 use super::owned::give;
 use super::status::{HASHKV_OK, hashkv_status};
-use crate::Batch;
+use crate::api::Batch;
 
 /// Puts and deletes, gathered in memory for hashkv_write. For one thread at a time.
 pub struct hashkv_batch(Batch);

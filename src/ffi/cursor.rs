@@ -10,7 +10,7 @@ use super::handle::{Target, hashkv_db};
 use super::owned::give;
 use super::read::hashkv_key_metadata;
 use super::status::{HASHKV_INVALID_ARGUMENT, HASHKV_NOT_FOUND, HASHKV_OK, hashkv_status};
-use crate::{Cursor, Scan};
+use crate::api::{Cursor, Scan};
 
 /// For hashkv_scan: leave the values empty.
 pub const HASHKV_SCAN_KEYS_ONLY: u32 = 1;

@@ -8,7 +8,7 @@ use std::{mem, ptr};
 
 use super::status::{self, HASHKV_INTERNAL, hashkv_status};
 use super::text::c_text;
-use crate::Error;
+use crate::base::Error;
 
 pub(super) type Outcome<T = hashkv_status> = Result<T, Failure>;
 

@@ -11,7 +11,8 @@ use super::guard::{guard, guard_first_call};
 use super::owned::{free, give, give_report};
 use super::progress::{hashkv_progress, on_progress};
 use super::status::{HASHKV_INVALID_ARGUMENT, HASHKV_OK, HASHKV_READ_ONLY, hashkv_status};
-use crate::{Db, Options, Reader, Snapshot, Transaction, Writer};
+use crate::api::{Db, Reader, Snapshot, Transaction, Writer};
+use crate::base::Options;
 
 /// A handle on one namespace of a store, a snapshot or a transaction. Threads may share it.
 pub struct hashkv_db(Target);

@@ -3,7 +3,7 @@
 use std::ffi::c_void;
 use std::ops::ControlFlow;
 
-use crate::Progress;
+use crate::base::Progress;
 
 /// Hears how long work is going, often, on the thread that asked for the work. Return true to go
 /// on, or false to end it with HASHKV_CANCELLED. It must not unwind or call into the same store.

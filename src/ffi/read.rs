@@ -11,7 +11,7 @@ use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::owned::give_view;
 use super::status::{HASHKV_BUFFER_TOO_SMALL, HASHKV_NOT_FOUND, HASHKV_OK, found, hashkv_status};
-use crate::{Metadata, Reader};
+use crate::api::{Metadata, Reader};
 
 /// How many keys `hashkv_get_many` hands the engine at a time, from an array on the stack.
 const KEYS_PER_ROUND: usize = 128;

@@ -8,7 +8,8 @@ use super::guard::guard_first_call;
 use super::owned::{Arena, give_report};
 use super::progress::{hashkv_progress, on_progress};
 use super::status::{HASHKV_OK, hashkv_status};
-use crate::{Damage, SuspectKey, repair_with_progress, verify_with_progress};
+use crate::api::{SuspectKey, repair_with_progress, verify_with_progress};
+use crate::base::Damage;
 
 /// One damaged place in a store. May grow.
 #[repr(C)]

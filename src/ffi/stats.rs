@@ -9,7 +9,7 @@ use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::owned::{Arena, give_report};
 use super::status::{HASHKV_OK, hashkv_status};
-use crate::Stats;
+use crate::api::Stats;
 
 /// One file of the log. May grow.
 #[repr(C)]

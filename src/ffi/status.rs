@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, c_char};
 
-use crate::ErrorKind;
+use crate::base::ErrorKind;
 
 /// One of the codes from HASHKV_OK on. Their numbers never change; later versions may add more.
 pub type hashkv_status = i32;

@@ -9,7 +9,7 @@ use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::owned::give;
 use super::status::{HASHKV_CLOSED, HASHKV_NOT_FOUND, HASHKV_OK, hashkv_status};
-use crate::{ValueReader, ValueWriter};
+use crate::api::{ValueReader, ValueWriter};
 
 /// A value being written in pieces. For one thread at a time.
 pub struct hashkv_writer(Option<ValueWriter>);

@@ -1,6 +1,6 @@
 //! The header's list of options is true to the parser.
 
-use crate::Options;
+use crate::base::Options;
 
 /// The name and the default in each row of the list.
 fn listed() -> Vec<(&'static str, &'static str)> {

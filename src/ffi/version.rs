@@ -23,8 +23,8 @@ const _: () = {
     assert!(is(env!("CARGO_PKG_VERSION_MAJOR"), HASHKV_VERSION_MAJOR));
     assert!(is(env!("CARGO_PKG_VERSION_MINOR"), HASHKV_VERSION_MINOR));
     assert!(is(env!("CARGO_PKG_VERSION_PATCH"), HASHKV_VERSION_PATCH));
-    assert!(HASHKV_MAX_KEY_LEN == crate::MAX_KEY_LEN);
-    assert!(HASHKV_MAX_VALUE_LEN == crate::MAX_VALUE_LEN);
+    assert!(HASHKV_MAX_KEY_LEN == crate::base::MAX_KEY_LEN);
+    assert!(HASHKV_MAX_VALUE_LEN == crate::base::MAX_VALUE_LEN);
 };
 
 /// The version of the library that is running, such as "0.1.0". The text is static.

@@ -8,7 +8,7 @@ use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::read::give_value;
 use super::status::{HASHKV_OK, found, hashkv_status};
-use crate::{Writer, record_key};
+use crate::api::{Writer, record_key};
 
 /// The length of the key of a record.
 pub const HASHKV_RECORD_KEY_LEN: usize = 8;
