@@ -1,11 +1,14 @@
 """A process with one library in it, and the test's end of the line to it."""
 
+import ctypes
 import pickle
 import signal
 import subprocess
 import sys
 
 import binding
+
+PR_SET_PDEATHSIG = 1
 
 
 class Peer:
@@ -68,5 +71,7 @@ def serve():
 
 
 if __name__ == "__main__":
+    # If the test run is ended for hanging, a peer that is stuck or stopped goes with it.
+    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     binding.load(sys.argv[1])
     serve()

@@ -75,6 +75,21 @@ def test_a_stopped_writer_is_not_taken_for_dead(one, other, both_find, receipts,
     both_find(expected)
 
 
+def test_writers_come_and_go_beside_a_busy_one(one, other, both_find, receipts, rng):
+    """A newcomer that took itself for the first would reset the lock and the end of the log."""
+    busy = one.open("shared")
+    finish = busy.start(commit_until, receipts, False)
+    for number in range(2 * ROUNDS):
+        let_it_work(receipts, rng)
+        visitor = other.open("shared")
+        assert visitor.increment(b"visits") == number + 1
+        visitor.do("close") if number % 2 else visitor.peer.kill()
+    receipts.unlink()
+    assert finish() == busy.start(generation)()
+    assert busy.get(b"visits") == b"%d" % (2 * ROUNDS)
+    both_find(busy.contents())
+
+
 def test_what_a_killed_process_held_is_removed(one, other, path):
     victim, survivor = one.open("shared"), other.open("shared")
     victim.put(b"large", b"." * BLOB)
