@@ -4,6 +4,7 @@ source tests/c/common.sh
 header=$root/include/hashkv.h
 
 exports --dynamic "$root/target/release/libhashkv.so"
+lacks_command "$root/target/release/libhashkv.so"
 
 grep -v '^ *//' "$header" | grep -oP '\bhashkv_\w+(?=\()' | LC_ALL=C sort |
     diff -u "$root/packaging/symbols.txt" - || fail "the header and packaging/symbols.txt differ"

@@ -13,6 +13,8 @@ make -s -C "$root" install DESTDIR="$scratch/stage" PREFIX="$prefix" >/dev/null
 mv "stage$prefix" "$prefix"
 exports --dynamic "$prefix/lib/libhashkv.so"
 exports "$prefix/lib/libhashkv.a"
+lacks_command "$prefix/lib/libhashkv.so"
+lacks_command "$prefix/lib/libhashkv.a"
 
 export PKG_CONFIG_PATH=$prefix/lib/pkgconfig
 sample c >app.c
