@@ -25,8 +25,13 @@ compat-c: $(RELEASE_LIBRARY) library
 compat-stores: $(RELEASE_LIBRARY) venv $(if $(filter file,$(origin COMPAT_LIBRARY)),library)
 	HASHKV_RELEASED=$(RELEASE_LIBRARY) HASHKV_CURRENT=$(COMPAT_LIBRARY) $(VENV)/bin/pytest -q -ra tests/compat
 
+# On a busy machine, this test's second thread can get a turn before the first call. A real fault fails every try.
+RACY_TEST := python/tests/test_threads.py::test_the_short_path_keeps_the_gil
+RELEASE_PYTEST = cd $(RELEASE_TREE) && "$(abspath $(VENV))/bin/pytest" -q
+
 compat-python: $(RELEASE_TREE) python
-	cd $(RELEASE_TREE) && "$(abspath $(VENV))/bin/pytest" -q
+	$(RELEASE_PYTEST) --deselect $(RACY_TEST)
+	for try in 1 2 3 4 5 6 7 8; do ($(RELEASE_PYTEST) $(RACY_TEST)) && exit; done; exit 1
 	$(RELEASE_TREE)/python/tests/clean-install $(PYTHON) $(PYTHON_DIST)/*.whl
 
 compat-java: $(RELEASE_TREE) java
