@@ -214,6 +214,10 @@ typedef struct {
     const hashkv_damage *const *damage;
     // 0 if the store is sound.
     size_t damage_count;
+    // Where the unsynced end of the log breaks off, as after a crash, or NULL. It is no damage.
+    const hashkv_damage *torn_tail;
+    // How much the next open for writing will cut off there.
+    uint64_t torn_bytes;
 } hashkv_verify_report;
 
 // A key whose last write may have been lost, so that the repaired store has an older value.
@@ -657,13 +661,21 @@ hashkv_status hashkv_pause_compaction(hashkv_db *db);
 hashkv_status hashkv_resume_compaction(hashkv_db *db);
 
 // Makes the folder `path` a consistent copy of the whole store, while writes go on. A repeat
-// copies only what is new, and one that is interrupted leaves the previous copy usable. `progress`
-// may be NULL. Free the report with hashkv_free. Stores only, read-only ones too.
+// copies only what is new, and one that is interrupted leaves the previous copy usable. A folder
+// with writes that the store lacks is refused. `progress` may be NULL. Free the report with
+// hashkv_free. Stores only, read-only ones too.
 hashkv_status hashkv_backup(hashkv_db *db,
                             const char *path,
                             hashkv_progress progress,
                             void *context,
                             const hashkv_backup_report **report);
+
+// hashkv_backup, even if the folder has writes that the store lacks. Those are lost.
+hashkv_status hashkv_force_backup(hashkv_db *db,
+                                  const char *path,
+                                  hashkv_progress progress,
+                                  void *context,
+                                  const hashkv_backup_report **report);
 
 // Checks every file of the store at `path`, and changes nothing. Damage is no failure: it is
 // listed in the report, which is freed with hashkv_free. `progress` may be NULL.

@@ -197,7 +197,7 @@ fn specimen(path: &Path) -> std::io::Result<Vec<(String, Vec<u8>)>> {
         db.put(&[3], b"value")?;
         db.delete(&[1])?;
     }
-    db.instance.engine()?.maintain(false)?;
+    db.instance.maintenance()?.maintain(false)?;
     db.close()?;
     let kept = folder.list()?.into_iter().filter(|name| name != names::RESERVE);
     kept.map(|name| fs::read(path.join(&name)).map(|bytes| (name, bytes))).collect()

@@ -67,6 +67,12 @@ impl Db {
         &self.instance.path
     }
 
+    /// Numbers that differ for any other store, a copy included. It is no part of the API.
+    #[doc(hidden)]
+    pub fn identity(&self) -> [u64; 3] {
+        self.instance.identity
+    }
+
     /// The options that the store was opened with.
     pub fn options(&self) -> &Options {
         &self.instance.options
@@ -139,41 +145,51 @@ impl Db {
 
     /// Removes all garbage and expired keys, beside any reads and writes. Open snapshots keep their files until they close.
     pub fn compact(&self) -> Result<()> {
-        self.instance.engine()?.compact(&mut Meter::default())
+        self.instance.maintenance()?.compact(&mut Meter::default())
     }
 
     /// As [`compact`](Db::compact). What was compacted before a cancellation stays compacted.
     pub fn compact_with_progress(&self, progress: OnProgress<'_>) -> Result<()> {
-        self.instance.engine()?.compact(&mut Meter::new(progress))
+        self.instance.maintenance()?.compact(&mut Meter::new(progress))
     }
 
     /// Stops this process's background compaction and expiry sweep until [`resume_compaction`](Db::resume_compaction).
     pub fn pause_compaction(&self) -> Result<()> {
-        self.instance.engine()?.pause_compaction()
+        self.instance.maintenance()?.pause()
     }
 
     /// Undoes [`pause_compaction`](Db::pause_compaction).
     pub fn resume_compaction(&self) -> Result<()> {
-        self.instance.engine()?.resume_compaction()
+        self.instance.maintenance()?.resume()
     }
 
     /// Makes a folder a store that holds what this one holds now, while writes go on.
     ///
     /// The folder must be new, empty, or an earlier backup of this store. Files that can no longer change are
     /// hard-linked where possible, and kept if they are there already. If the call is interrupted, an earlier backup
-    /// stays usable.
+    /// stays usable. A folder that has writes which this store lacks is refused.
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<BackupReport> {
-        backup::run(&self.instance, path.as_ref(), &mut Meter::default())
+        backup::run(&self.instance, path.as_ref(), false, &mut Meter::default())
     }
 
     /// As [`backup`](Db::backup).
     pub fn backup_with_progress(&self, path: impl AsRef<Path>, progress: OnProgress<'_>) -> Result<BackupReport> {
-        backup::run(&self.instance, path.as_ref(), &mut Meter::new(progress))
+        backup::run(&self.instance, path.as_ref(), false, &mut Meter::new(progress))
+    }
+
+    /// As [`backup`](Db::backup), even if the folder has writes that this store lacks. Those are lost.
+    pub fn force_backup(&self, path: impl AsRef<Path>) -> Result<BackupReport> {
+        backup::run(&self.instance, path.as_ref(), true, &mut Meter::default())
+    }
+
+    /// As [`force_backup`](Db::force_backup).
+    pub fn force_backup_with_progress(&self, path: impl AsRef<Path>, progress: OnProgress<'_>) -> Result<BackupReport> {
+        backup::run(&self.instance, path.as_ref(), true, &mut Meter::new(progress))
     }
 
     /// Figures for the whole store.
     pub fn stats(&self) -> Result<Stats> {
-        Stats::gather(&*self.instance.engine()?)
+        Stats::gather(&*self.instance.maintenance()?)
     }
 }
 

@@ -11,7 +11,9 @@ use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, Options, Result};
 use crate::concurrency::{Guard, Rcu, RcuCell};
 use crate::engine::Engine;
-use crate::fs::Disk;
+use crate::fs::{Disk, Folder, MANIFEST};
+use crate::log::Manifest;
+use crate::maintenance::Maintenance;
 use crate::sys::fork;
 
 pub struct Instance {
@@ -19,15 +21,18 @@ pub struct Instance {
     attachment: AtomicPtr<Attachment>,
     is_closed: AtomicBool,
     pub path: PathBuf,
+    /// Tells this store from any other that the path may come to name: its id, and its folder's device and inode.
+    pub identity: [u64; 3],
     pub options: Options,
     pub disk: Arc<dyn Disk>,
     tuning: Tuning,
 }
 
-/// The engine of one process. Closing empties the cell, so a handle that lingers holds no file or memory.
+/// The engine of one process. Closing empties the cells, so a handle that lingers holds no file or memory.
 struct Attachment {
     generation: u32,
     engine: RcuCell<Engine>,
+    maintenance: RcuCell<Maintenance>,
     rcu: Arc<Rcu>,
 }
 
@@ -54,10 +59,13 @@ impl Instance {
         tuning: Tuning,
         meter: &mut Meter<'_>,
     ) -> Result<Self> {
-        let engine = Engine::open(&*disk, path, options.clone(), tuning.clone(), false, meter)?;
-        let path = engine.context().folder.path().to_owned();
-        let attachment = AtomicPtr::new(Box::into_raw(Attachment::new(engine)));
-        Ok(Self { attachment, is_closed: false.into(), path, options, disk, tuning })
+        options.validate()?;
+        let folder = Folder::open(&*disk, path, options.may_create(), options.file_mode)?;
+        let (engine, manifest) = Engine::open(folder, options.clone(), tuning.clone(), false, meter)?;
+        let folder = &engine.context().folder;
+        let (path, identity) = (folder.path().to_owned(), identity_of(folder, manifest.store_id)?);
+        let attachment = AtomicPtr::new(Box::into_raw(Attachment::new(Maintenance::start(engine, &manifest)?)));
+        Ok(Self { attachment, is_closed: false.into(), path, identity, options, disk, tuning })
     }
 
     /// Runs a short call. Until it returns, the engine and whatever it reads stay in memory.
@@ -80,6 +88,11 @@ impl Instance {
     pub fn engine(&self) -> Result<Arc<Engine>> {
         let attachment = self.attachment()?;
         attachment.engine.get_owned(&attachment.rcu.pin()).ok_or_else(Error::closed)
+    }
+
+    pub fn maintenance(&self) -> Result<Arc<Maintenance>> {
+        let attachment = self.attachment()?;
+        attachment.maintenance.get_owned(&attachment.rcu.pin()).ok_or_else(Error::closed)
     }
 
     pub fn is_closed(&self) -> bool {
@@ -112,9 +125,15 @@ impl Instance {
             let is_demoted = !self.options.shared && !self.options.read_only;
             let options =
                 Options { create: false, read_only: self.options.read_only || is_demoted, ..self.options.clone() };
-            let engine =
-                Engine::open(&*self.disk, &self.path, options, self.tuning.clone(), is_demoted, &mut Meter::default())?;
-            let own = Box::into_raw(Attachment::new(engine));
+            let folder = Folder::open(&*self.disk, &self.path, false, options.file_mode)?;
+            if folder.status(MANIFEST)?.is_none()
+                || identity_of(&folder, Manifest::read(&folder)?.store_id)? != self.identity
+            {
+                return Err(not_the_same(&self.path));
+            }
+            let (engine, manifest) =
+                Engine::open(folder, options, self.tuning.clone(), is_demoted, &mut Meter::default())?;
+            let own = Box::into_raw(Attachment::new(Maintenance::start(engine, &manifest)?));
             if self.attachment.compare_exchange(inherited, own, SeqCst, Acquire).is_err() {
                 // SAFETY: another thread was first, so nobody else has seen this box.
                 drop(unsafe { Box::from_raw(own) });
@@ -136,6 +155,17 @@ impl Drop for Instance {
     }
 }
 
+fn identity_of(folder: &Folder, store_id: u64) -> Result<[u64; 3]> {
+    folder.identity().map(|identity| [store_id, identity.device, identity.inode])
+}
+
+fn not_the_same(path: &Path) -> Error {
+    let message = format!(
+        "{path:?} is no longer the store that this handle was opened on, which has been moved or replaced; open it anew"
+    );
+    Error::new(ErrorKind::NoStore, message)
+}
+
 /// Refuses a snapshot, transaction, cursor or stream that a fork has copied into a child.
 #[inline]
 pub fn check_generation(generation: u32) -> Result<()> {
@@ -149,17 +179,20 @@ pub fn check_generation(generation: u32) -> Result<()> {
 }
 
 impl Attachment {
-    fn new(engine: Arc<Engine>) -> Box<Self> {
+    fn new(maintenance: Arc<Maintenance>) -> Box<Self> {
+        let rcu = maintenance.engine().context().rcu.clone();
         let attachment =
-            Self { generation: fork::generation(), engine: RcuCell::default(), rcu: engine.context().rcu.clone() };
-        attachment.engine.set(Some(engine), &attachment.rcu.pin());
+            Self { generation: fork::generation(), engine: RcuCell::default(), maintenance: RcuCell::default(), rcu };
+        attachment.engine.set(Some(maintenance.engine().clone()), &attachment.rcu.pin());
+        attachment.maintenance.set(Some(maintenance), &attachment.rcu.pin());
         Box::new(attachment)
     }
 
     fn close(&self) -> Result<()> {
-        let Some(engine) = self.engine.get_owned(&self.rcu.pin()) else { return Ok(()) };
-        let outcome = engine.close();
+        let Some(maintenance) = self.maintenance.get_owned(&self.rcu.pin()) else { return Ok(()) };
+        let outcome = maintenance.close();
         self.engine.set(None, &self.rcu.pin());
+        self.maintenance.set(None, &self.rcu.pin());
         self.rcu.collect_within(Duration::from_millis(200));
         outcome
     }

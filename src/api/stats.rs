@@ -1,10 +1,8 @@
 //! Figures about a store.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use crate::base::Result;
-use crate::engine::Engine;
 use crate::log::names::Role;
+use crate::maintenance::Maintenance;
 
 /// The state of a whole store. Counts of work done are this process's, since it opened the store.
 #[derive(Clone, Debug, PartialEq)]
@@ -53,7 +51,8 @@ pub struct SegmentStats {
 }
 
 impl Stats {
-    pub(crate) fn gather(engine: &Engine) -> Result<Self> {
+    pub(crate) fn gather(maintenance: &Maintenance) -> Result<Self> {
+        let engine = maintenance.engine();
         engine.refresh(false)?;
         engine.load_index(|| engine.check_open())?;
         let folder = &engine.context().folder;
@@ -61,7 +60,7 @@ impl Stats {
         for name in folder.list()?.iter().filter(|name| Role::of(name) != Role::Foreign) {
             disk_bytes += folder.file_len(name)?.unwrap_or(0);
         }
-        let (maintenance, guard) = (&engine.maintenance, engine.pin());
+        let guard = engine.pin();
         let state = engine.state();
         let (view, usage, snapshots) = (engine.view(&guard)?, &state.usage, state.snapshots.clone());
         let live_bytes = usage.live_bytes() + state.blob_bytes;
@@ -80,10 +79,10 @@ impl Stats {
             blob_bytes: state.blob_bytes,
             snapshots: snapshots.len() as u64,
             snapshot_bytes: 0,
-            compactions: maintenance.compactions.load(Relaxed),
-            write_amplification: engine.writing().map_or(0.0, |writing| writing.counters.amplification()),
+            compactions: maintenance.compactions(),
+            write_amplification: engine.counters().map_or(0.0, |counters| counters.amplification()),
             space_amplification: if live_bytes == 0 { 0.0 } else { disk_bytes as f64 / live_bytes as f64 },
-            background_error: maintenance.last_error.lock().as_ref().map(ToString::to_string),
+            background_error: maintenance.last_error().as_ref().map(ToString::to_string),
             segments: segments.collect(),
         };
         let retired = state.backlog.iter().flat_map(|backlog| &backlog.retired);

@@ -67,7 +67,7 @@ pub trait Writer: Reader {
         db.instance.enter(|engine, guard| {
             let mut was_there = false;
             engine.write_one(Edit::delete(&db.namespace, key), guard, &mut |stored| {
-                was_there = stored.is_some_and(|stored| !engine.clock().is_expired(stored.expires_at));
+                was_there = stored.is_some_and(|stored| !engine.has_expired(stored.expires_at, stored.position));
                 stored.is_some()
             })?;
             Ok(was_there)
@@ -210,7 +210,7 @@ impl Sink<'_> {
             Self::Transaction(transaction) => return transaction.update(key, decide),
         };
         db.instance.enter(|engine, guard| {
-            engine.writing()?;
+            engine.check_writer()?;
             let hash = engine.context().hasher.hash(key);
             loop {
                 let (seen, (update, result)) =
@@ -220,7 +220,9 @@ impl Sink<'_> {
                 let Some(Update { kind, value, expires_at, written_at }) = update else { return Ok(result) };
                 let edit = Edit { namespace: &db.namespace, key, kind, value: &value, expires_at, written_at };
                 let mut is_as_seen = |stored: Option<Stored>| {
-                    stored.filter(|stored| !engine.clock().is_expired(stored.expires_at)).map(|stored| stored.position)
+                    stored
+                        .filter(|stored| !engine.has_expired(stored.expires_at, stored.position))
+                        .map(|stored| stored.position)
                         == seen
                 };
                 if engine.write_one(edit, guard, &mut is_as_seen)? {

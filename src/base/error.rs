@@ -143,6 +143,25 @@ impl Error {
         Self(Arc::new(Details { kind: ErrorKind::Corruption, message, cause }))
     }
 
+    pub(crate) fn already_exists(&self) -> bool {
+        self.os_kind() == Some(io::ErrorKind::AlreadyExists)
+    }
+
+    pub(crate) fn is_not_found(&self) -> bool {
+        self.missing_file().is_some() || self.os_kind() == Some(io::ErrorKind::NotFound)
+    }
+
+    fn os_kind(&self) -> Option<io::ErrorKind> {
+        self.raw_os_error().map(|code| io::Error::from_raw_os_error(code).kind())
+    }
+
+    /// Puts an explanation before an error about damage.
+    pub(crate) fn with_cause_of_damage(self, cause: &str) -> Self {
+        let Some(damage) = self.damage().cloned() else { return self };
+        let (message, kind) = (format!("{cause} ({damage})"), self.kind());
+        Self(Arc::new(Details { kind, message, cause: Cause::Damage(damage) }))
+    }
+
     pub(crate) fn damage(&self) -> Option<&Damage> {
         match &self.0.cause {
             Cause::Damage(damage) | Cause::MissingFile(damage) => Some(damage),

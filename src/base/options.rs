@@ -60,7 +60,7 @@ pub struct Options {
     pub shared: bool,
     /// False uses `pread` and `pwrite`, so that a failing device gives errors, not signals. Default: true.
     pub mmap: bool,
-    /// The permissions of new files, less the umask. Default: `0o666`.
+    /// The permissions of a new store's files, less the umask. Later files take the store's. Default: `0o666`.
     pub file_mode: u32,
 }
 
@@ -125,6 +125,10 @@ impl Options {
         changed.validate()?;
         *self = changed;
         Ok(())
+    }
+
+    pub(crate) fn may_create(&self) -> bool {
+        self.create && !self.read_only
     }
 
     pub(crate) fn validate(&self) -> Result<()> {

@@ -1,7 +1,9 @@
 //! The engine's ways of sharing and waiting.
 
 mod interrupt;
+mod latest;
 mod lock;
+mod pool;
 mod rcu;
 mod signal;
 
@@ -10,8 +12,10 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 pub use interrupt::{INTERRUPT_PERIOD, interruptible, is_interrupted, is_interruptible};
+pub use latest::Latest;
 pub use lock::Lock;
-pub use rcu::{Guard, Rcu, RcuCell};
+pub use pool::{Queue, Task, Waker};
+pub use rcu::{Guard, Rcu, RcuCell, thread_number};
 pub use signal::Signal;
 
 static WAIT_HOOK: OnceLock<fn()> = OnceLock::new();

@@ -8,6 +8,7 @@
 //! can still reach the old value. Garbage is freed once every counter has been seen at zero.
 
 use std::cell::Cell;
+use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::ptr;
 use std::sync::Arc;
@@ -24,12 +25,15 @@ pub struct Rcu {
     /// Which counter of their pair new readers raise. Flipping it lets the other one drain.
     phase: Padded<AtomicUsize>,
     readers: [Padded<[AtomicU32; 2]>; STRIPES],
-    garbage: Lock<Vec<Garbage>>,
+    garbage: Lock<Garbage>,
 }
 
+#[derive(Default)]
 struct Garbage {
-    _value: Arc<dyn Send + Sync>,
-    drained: [bool; 2],
+    /// Oldest first.
+    values: VecDeque<Arc<dyn Send + Sync>>,
+    /// For each phase, how many of them were there when it was last seen without readers.
+    drained: [usize; 2],
 }
 
 /// While this lives, nothing loaded from a cell of its [`Rcu`] is freed.
@@ -41,7 +45,7 @@ pub struct Guard<'a> {
 impl Rcu {
     #[inline]
     pub fn pin(&self) -> Guard<'_> {
-        let counter = &self.readers[stripe() % STRIPES][self.phase.load(Relaxed) % 2];
+        let counter = &self.readers[thread_number() % STRIPES][self.phase.load(Relaxed) % 2];
         counter.fetch_add(1, SeqCst);
         Guard { rcu: self, counter }
     }
@@ -49,7 +53,7 @@ impl Rcu {
     /// Frees what no reader can reach any more, without waiting. Returns whether that was everything.
     pub fn collect(&self) -> bool {
         let mut garbage = self.garbage.lock();
-        if garbage.is_empty() {
+        if garbage.values.is_empty() {
             return true;
         }
         let drained = [0, 1].map(|phase| self.readers.iter().all(|pair| pair[phase].load(SeqCst) == 0));
@@ -57,12 +61,11 @@ impl Rcu {
         if drained[next_phase] {
             self.phase.store(next_phase, Relaxed);
         }
-        let is_unreachable = |item: &mut Garbage| {
-            item.drained = [item.drained[0] || drained[0], item.drained[1] || drained[1]];
-            item.drained == [true, true]
-        };
-        let unreachable: Vec<Garbage> = garbage.extract_if(.., is_unreachable).collect();
-        let nothing_left = garbage.is_empty();
+        let Garbage { values, drained: counts } = &mut *garbage;
+        (0..2).filter(|&phase| drained[phase]).for_each(|phase| counts[phase] = values.len());
+        let unreachable: Vec<_> = values.drain(..counts[0].min(counts[1])).collect();
+        counts.iter_mut().for_each(|count| *count -= unreachable.len());
+        let nothing_left = values.is_empty();
         drop(garbage);
         drop(unreachable);
         nothing_left
@@ -77,7 +80,7 @@ impl Rcu {
     }
 
     fn retire(&self, value: Arc<dyn Send + Sync>) {
-        self.garbage.lock().push(Garbage { _value: value, drained: [false; 2] });
+        self.garbage.lock().values.push_back(value);
         self.collect();
     }
 }
@@ -97,16 +100,16 @@ impl Drop for Guard<'_> {
     }
 }
 
-/// Spreads threads over the counters, so that they do not share a cache line.
+/// A nonzero number that no other thread of the process has.
 #[inline]
-fn stripe() -> usize {
+pub fn thread_number() -> usize {
     static THREADS: AtomicUsize = AtomicUsize::new(0);
-    thread_local!(static STRIPE: Cell<usize> = const { Cell::new(0) });
-    STRIPE.with(|stripe| {
-        if stripe.get() == 0 {
-            stripe.set(THREADS.fetch_add(1, Relaxed) + 1);
+    thread_local!(static NUMBER: Cell<usize> = const { Cell::new(0) });
+    NUMBER.with(|number| {
+        if number.get() == 0 {
+            number.set(THREADS.fetch_add(1, Relaxed) + 1);
         }
-        stripe.get()
+        number.get()
     })
 }
 

@@ -1,41 +1,42 @@
-//! Waking a background thread.
+//! Saying that there is work, without knowing who does it.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Condvar, PoisonError};
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::{Lock, about_to_wait};
+use super::Waker;
 
-/// A ring is remembered until somebody waits, and ringing again meanwhile costs one load.
+/// It stays raised until it is taken, and raising it again meanwhile costs one load.
 #[derive(Default)]
 pub struct Signal {
-    rung: AtomicBool,
-    lock: Lock<()>,
-    condition: Condvar,
+    is_raised: AtomicBool,
+    listener: OnceLock<(Waker, Duration)>,
 }
 
 impl Signal {
+    /// Has a task run this long after the signal is raised.
+    pub fn listen(&self, waker: Waker, delay: Duration) {
+        let _ = self.listener.set((waker, delay));
+        self.take();
+    }
+
     #[inline(always)]
-    pub fn ring(&self) {
-        if !self.rung.load(Ordering::SeqCst) {
+    pub fn raise(&self) {
+        if !self.is_raised.load(SeqCst) {
             self.wake();
         }
     }
 
     #[cold]
     fn wake(&self) {
-        if !self.rung.swap(true, Ordering::SeqCst) {
-            drop(self.lock.lock());
-            self.condition.notify_all();
+        if !self.is_raised.swap(true, SeqCst) {
+            self.listener.get().inspect(|(waker, delay)| waker.wake_after(*delay));
         }
     }
 
-    /// Waits for a ring, and returns whether there was one.
-    pub fn wait(&self, timeout: Duration) -> bool {
-        about_to_wait();
-        let woken =
-            self.condition.wait_timeout_while(self.lock.lock(), timeout, |()| !self.rung.load(Ordering::SeqCst));
-        drop(woken.unwrap_or_else(PoisonError::into_inner));
-        self.rung.swap(false, Ordering::SeqCst)
+    /// Lowers the signal, and returns whether it was raised.
+    pub fn take(&self) -> bool {
+        self.is_raised.swap(false, SeqCst)
     }
 }

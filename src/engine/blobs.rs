@@ -22,7 +22,7 @@ impl Engine {
     pub fn begin_blob(&self) -> Result<(FileId, BlobWriter)> {
         let (writing, folder) = (self.writing()?, &self.context.folder);
         self.check_open()?;
-        self.check_syncs_work(writing)?;
+        self.check_writable()?;
         let (log_bytes, unsynced) = {
             let state = self.state.lock();
             (state.view.segments.bytes(), state.backlog.as_ref().map_or(0, |backlog| backlog.unsynced_blobs.len()))
@@ -42,7 +42,7 @@ impl Engine {
         let blob = finished.map_err(|error| self.note_write_failure(error))?;
         pending.reference = blob.encode();
         self.writing()?.counters.add_blob(blob.len);
-        let delay = self.review(&self.state.lock(), blob.len);
+        let delay = self.delay_after(&self.state.lock(), blob.len);
         if !delay.is_zero() {
             concurrency::sleep(delay);
         }

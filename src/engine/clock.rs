@@ -5,25 +5,30 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::Engine;
 use crate::base::{Error, ErrorKind, Result};
+use crate::concurrency::Lock;
+use crate::log::{ExpiryMark, ExpiryMarks, Manifest};
+use crate::state::State;
 use crate::sys;
 
 const MAX_TTL: Duration = Duration::from_secs(1_000 * 366 * 86_400);
 
 /// All times are milliseconds since 1970. A deadline of zero means never.
 pub struct Clock {
-    /// The latest deadline seen to pass. A key stays expired if the wall clock is set back.
-    expired_through: AtomicU64,
+    marks: Lock<ExpiryMarks>,
+    /// The latest deadline among the marks, which spares the lock to reads of keys that live longer.
+    latest_mark: AtomicU64,
     fake: Option<Arc<AtomicU64>>,
 }
 
 impl Clock {
-    pub fn new(expired_through: u64, fake: Option<Arc<AtomicU64>>) -> Self {
-        Self { expired_through: expired_through.into(), fake }
+    pub fn new(fake: Option<Arc<AtomicU64>>) -> Self {
+        Self { marks: Lock::default(), latest_mark: 0.into(), fake }
     }
 
     pub fn now(&self) -> u64 {
-        self.fake.as_ref().map_or_else(sys::wall_clock_ms, |fake| fake.load(Relaxed)).max(self.expired_through())
+        self.fake.as_ref().map_or_else(sys::wall_clock_ms, |fake| fake.load(Relaxed))
     }
 
     #[inline(always)]
@@ -31,28 +36,34 @@ impl Clock {
         self.fake.as_ref().map_or_else(sys::coarse_wall_clock_ms, |fake| fake.load(Relaxed))
     }
 
-    pub fn expired_through(&self) -> u64 {
-        self.expired_through.load(Relaxed)
+    pub fn marks(&self) -> ExpiryMarks {
+        self.marks.lock().clone()
     }
 
-    pub fn note_expired(&self, deadline: u64) {
-        self.expired_through.fetch_max(deadline, Relaxed);
+    /// Takes in what a manifest says has expired. Marks past `log_end` are from a log that has been replaced.
+    pub(super) fn adopt(&self, manifest: &Manifest, log_end: u64) {
+        let (added, mut marks) = (manifest.expiry_marks(), self.marks.lock());
+        let all = marks.iter().chain(added.iter());
+        *marks = all.map(|mark| ExpiryMark { position: mark.position.min(log_end), ..mark }).collect();
+        self.latest_mark.store(marks.latest_through(u64::MAX), Relaxed);
     }
 
+    /// Whether a record whose deadline lies ahead was seen to expire while the clock was further on.
     #[inline]
-    pub fn is_expired(&self, deadline: u64) -> bool {
-        deadline != 0 && self.has_passed(deadline)
+    pub fn expired_before_set_back(&self, deadline: u64, position: u64, now: u64) -> bool {
+        (now + 1..=self.latest_mark.load(Relaxed)).contains(&deadline) && self.marks.lock().cover(deadline, position)
     }
 
-    fn has_passed(&self, deadline: u64) -> bool {
-        if deadline <= self.expired_through() {
-            return true;
+    /// Remembers that a record has expired. `log_end` must be read before the clock, and so is asked for here.
+    #[cold]
+    fn mark(&self, deadline: u64, position: u64, log_end: impl FnOnce() -> u64) {
+        let mut marks = self.marks.lock();
+        if !marks.cover(deadline, position) {
+            let (end, now) = (log_end().max(position + 1), self.now());
+            let deadline = deadline.max(marks.latest_through(now));
+            marks.add(ExpiryMark { position: if deadline <= now { end } else { position + 1 }, deadline });
+            self.latest_mark.fetch_max(deadline, Relaxed);
         }
-        let has_passed = deadline <= self.now();
-        if has_passed {
-            self.note_expired(deadline);
-        }
-        has_passed
     }
 
     #[inline(always)]
@@ -75,5 +86,30 @@ impl Clock {
             ));
         }
         Ok(ttl.as_nanos().div_ceil(1_000_000) as u64)
+    }
+}
+
+impl Engine {
+    /// Whether the record at `position` has expired. Once that has been said, it stays so whatever the clock does.
+    #[inline(always)]
+    pub fn has_expired(&self, deadline: u64, position: u64) -> bool {
+        deadline != 0 && self.has_passed(deadline, position)
+    }
+
+    fn has_passed(&self, deadline: u64, position: u64) -> bool {
+        let now = self.clock.now();
+        if deadline > now {
+            return self.clock.expired_before_set_back(deadline, position, now);
+        }
+        let log_end = || self.view.get(&self.pin()).map_or(0, |view| view.segments.active().end());
+        self.clock.mark(deadline, position, log_end);
+        true
+    }
+
+    /// The manifest that describes this state.
+    pub fn manifest(&self, state: &State) -> Manifest {
+        let mut manifest = state.manifest();
+        manifest.set_expiry_marks(&self.clock.marks(), self.clock.now());
+        manifest
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use std::{mem, ptr, thread};
 
 use super::{Engine, Writing};
-use crate::base::{Error, Options, Result, SyncMode};
+use crate::base::{Error, Result, SyncMode};
 use crate::concurrency::{self, Guard};
 use crate::log::{Append, Appender, Draft, KeyHash, Kind, Room, Segment, Summary, Word, reserve};
 use crate::state::{Change, Keyspace, State, Stored, View};
@@ -18,7 +18,7 @@ const REVIEW_BYTES: u64 = 64 << 10;
 const LONE_AFTER: u32 = 16;
 
 pub struct AppendState {
-    appender: Appender,
+    pub(super) appender: Appender,
     writes_since_sync: u64,
     unreviewed_bytes: u64,
     /// The thread that made the latest commit, and how many it has made in a row.
@@ -33,7 +33,7 @@ impl AppendState {
 
 /// A record on its way into the log.
 pub struct Write<'a> {
-    draft: Draft<'a>,
+    pub draft: Draft<'a>,
     /// `None` for a record that is not about a key.
     pub(super) keyspace: Option<&'a Keyspace>,
     pub(super) hash: KeyHash,
@@ -89,7 +89,16 @@ impl<'a> Write<'a> {
 impl Engine {
     #[inline(always)]
     pub fn lock_writes<'a>(&'a self, guard: &'a Guard<'a>) -> Result<WriteLock<'a>> {
-        let lock = self.lock_writes_while(guard, || self.check_open())?;
+        self.lock_writes_while(guard, || self.check_open()).and_then(|lock| self.with_index_complete(lock))
+    }
+
+    /// As [`Engine::lock_writes`], for the last writes of a store that is closing.
+    pub fn lock_writes_for_close<'a>(&'a self, guard: &'a Guard<'a>) -> Result<WriteLock<'a>> {
+        self.lock_writes_while(guard, || Ok(())).and_then(|lock| self.with_index_complete(lock))
+    }
+
+    #[inline(always)]
+    fn with_index_complete<'a>(&self, lock: WriteLock<'a>) -> Result<WriteLock<'a>> {
         if self.state.has_deferred() {
             drop(self.state.lock());
             self.check_sound()?;
@@ -105,6 +114,7 @@ impl Engine {
         go_on: impl Fn() -> Result<()>,
     ) -> Result<WriteLock<'a>> {
         let writing = self.writing()?;
+        self.catch_up()?;
         let (tail, view) = loop {
             let tail = if self.options.shared {
                 writing.write_lock.lock_for_a_while()
@@ -114,8 +124,12 @@ impl Engine {
             go_on()?;
             if let Some(tail) = tail {
                 let view = self.view(guard)?;
-                self.check_syncs_work(writing)?;
-                if !self.options.shared || writing.control.lock_writes_for_a_while(writing.member)? {
+                self.check_writable()?;
+                let is_locked = match self.options.shared {
+                    true => writing.control.lock_writes_for_a_while(writing.member)?,
+                    false => writing.control.prepare().map(|()| true)?,
+                };
+                if is_locked {
                     break (tail, view);
                 }
             }
@@ -225,6 +239,9 @@ impl WriteLock<'_> {
     #[inline(never)]
     fn append(&mut self, room: Room, mut place: impl FnMut(&mut Append<'_>) -> Result<()>) -> Result<u64> {
         let (appender, View { files, segments, .. }) = (&mut self.tail.appender, self.view);
+        if appender.is_released() {
+            self.engine.signals.maintenance.raise();
+        }
         loop {
             let outcome = appender.begin(files, segments, room).and_then(|mut append| {
                 place(&mut append)?;
@@ -268,7 +285,7 @@ impl WriteLock<'_> {
     #[inline(always)]
     fn note_published(&self, bytes: u64) {
         self.writing.counters.add_log(bytes);
-        self.writing.syncer.note_unsynced();
+        self.engine.signals.unsynced.raise();
     }
 
     #[cold]
@@ -280,7 +297,7 @@ impl WriteLock<'_> {
         }
         state.add_segments(begun.into_iter().map(|(_, segment)| segment), self.guard);
         self.view = self.engine.view(self.guard)?;
-        self.engine.maintenance.wake();
+        self.engine.signals.maintenance.raise();
         Ok(())
     }
 
@@ -295,9 +312,8 @@ impl WriteLock<'_> {
             (*last, *commits) = (thread, 0);
         } else if *commits < LONE_AFTER {
             *commits += 1;
-            // Other processes' commits must be applied in order with ours, and `pread` has no misses to overlap.
-            let Options { shared, mmap, .. } = self.engine.options;
-            if *commits == LONE_AFTER && mmap && !shared {
+            // Other processes' commits must be applied in order with ours.
+            if *commits == LONE_AFTER && !self.engine.options.shared {
                 self.writing.lone_writer.store(thread, Relaxed);
             }
         }
@@ -311,7 +327,7 @@ impl WriteLock<'_> {
         self.writing.counters.add_user(user_bytes as u64);
         tail.unreviewed_bytes += drafts.clone().map(Draft::len).sum::<u64>();
         let delay = match tail.unreviewed_bytes {
-            REVIEW_BYTES.. => engine.review(&engine.state.lock(), mem::take(&mut tail.unreviewed_bytes)),
+            REVIEW_BYTES.. => engine.delay_after(&engine.state.lock(), mem::take(&mut tail.unreviewed_bytes)),
             _ => Duration::ZERO,
         };
         let mut must_sync = engine.options.sync == SyncMode::Always;

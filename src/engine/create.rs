@@ -45,6 +45,11 @@ pub fn survey(folder: &Folder) -> Result<Contents> {
     }
 }
 
+/// Makes an empty store for a copy to be written into.
+pub fn create_empty(folder: &Arc<Folder>) -> Result<()> {
+    create(folder, 0, 64 << 10)
+}
+
 /// Makes an empty store. It exists from the moment that its manifest does.
 pub fn create(folder: &Arc<Folder>, position: u64, capacity: u64) -> Result<()> {
     // What an earlier attempt left carries another store id. Overwriting it would not last through a power cut.
@@ -61,6 +66,15 @@ pub fn create(folder: &Arc<Folder>, position: u64, capacity: u64) -> Result<()> 
     watermark::write(&watermark::open(folder)?, store_id, 0)?;
     folder.sync(SyncPoint::FirstSegmentName)?;
     let (namespaces, segments) = (vec![(String::new(), 0)], vec![(id, header::LEN)]);
-    Manifest { store_id, hash_seed, id_ceiling: 1, next_keyspace: 1, expired_through: 0, namespaces, segments }
-        .write(folder)
+    Manifest {
+        store_id,
+        hash_seed,
+        id_ceiling: 1,
+        next_keyspace: 1,
+        expired_through: 0,
+        expired_early: Default::default(),
+        namespaces,
+        segments,
+    }
+    .write(folder)
 }

@@ -1,23 +1,26 @@
 //! Keeping up with what other processes write.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::{Arc, OnceLock};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::Engine;
-use crate::base::Result;
+use super::files::load_copy;
 use crate::base::error::MissingFiles;
 use crate::base::progress::Meter;
+use crate::base::{Error, Result};
+use crate::concurrency::{Latest, Lock};
+use crate::fs::Access;
 use crate::log::{Control, Manifest, Word, names, watermark};
 use crate::state::{self, Context, Loaded, State};
 
-/// In place of a position: the control page did not agree with the log, so no writer has been here since a crash.
+/// In place of a position: the control page cannot be relied on to say when the state is behind.
 const UNVERIFIED: u64 = u64::MAX;
 
-/// In place of a generation: there was no control page.
-const NO_PAGE: u64 = u64::MAX;
+/// In place of a generation: there was no control page, or the state has to be loaded again in any case.
+const NO_GENERATION: u64 = u64::MAX;
 
-/// How a freshly loaded state stands to the control page.
+/// What the control page said when a state was loaded.
 pub struct LoadedAt {
     applied: u64,
     generation: u64,
@@ -25,23 +28,40 @@ pub struct LoadedAt {
 
 pub struct Follower {
     /// Empty for a reader of a store that has no control page yet.
-    control: OnceLock<Arc<Control>>,
+    control: Latest<Control>,
     /// The state's position, or [`UNVERIFIED`]. While it equals the published tail, there is nothing to do.
     applied: AtomicU64,
-    /// [`Word::Generation`] when an unverified state was loaded, or [`NO_PAGE`].
+    /// [`Word::Generation`] when the state was last known to fit the files.
     generation: AtomicU64,
     /// [`Word::ManifestVersion`] when the manifest was last read.
     manifest_version: AtomicU64,
+    /// Whether the page may lie in a lower layer of overlayfs, where a writer's changes would not show.
+    may_be_below: AtomicBool,
+    /// What kept the state from catching up, until it has been loaded again.
+    failure: Lock<Option<Error>>,
 }
 
 impl Follower {
     pub fn new(control: Option<Arc<Control>>) -> Self {
-        let control = control.map_or_else(OnceLock::new, OnceLock::from);
-        Self { control, applied: UNVERIFIED.into(), generation: NO_PAGE.into(), manifest_version: 0.into() }
+        let follower = Self {
+            control: Latest::default(),
+            applied: UNVERIFIED.into(),
+            generation: NO_GENERATION.into(),
+            manifest_version: 0.into(),
+            may_be_below: false.into(),
+            failure: Lock::default(),
+        };
+        follower.control.set(control);
+        follower
     }
 
+    #[inline(always)]
     pub fn control(&self) -> Option<&Control> {
-        self.control.get().map(|control| &**control)
+        self.control.get()
+    }
+
+    pub fn failure(&self) -> Option<Error> {
+        self.failure.lock().clone()
     }
 
     #[inline]
@@ -53,6 +73,7 @@ impl Follower {
     pub fn note_loaded(&self, loaded_at: LoadedAt) {
         self.note_applied(loaded_at.applied);
         self.generation.store(loaded_at.generation, Release);
+        *self.failure.lock() = None;
     }
 
     pub fn is_verified(&self) -> bool {
@@ -63,15 +84,13 @@ impl Follower {
     pub fn load(&self, context: &Context, is_writer: bool, meter: &mut Meter<'_>) -> Result<(Loaded, LoadedAt)> {
         let mut missing = MissingFiles::default();
         loop {
-            if self.control().is_none()
-                && let Some(control) = Control::open_for_reading(&context.folder)?
-            {
-                let _ = self.control.set(Arc::new(control));
+            if !is_writer && self.control().map_or(Ok(true), Control::is_replaced)? {
+                self.open_control_page(context)?;
             }
             let outcome = match self.control() {
                 Some(control) => control.while_loading(|| self.load_once(context, control, is_writer, meter)),
                 None => recover(context, false, meter).and_then(|(loaded, _)| {
-                    let loaded_at = LoadedAt { applied: UNVERIFIED, generation: NO_PAGE };
+                    let loaded_at = LoadedAt { applied: UNVERIFIED, generation: NO_GENERATION };
                     Ok(Control::open_for_reading(&context.folder)?.is_none().then_some((loaded, loaded_at)))
                 }),
             };
@@ -81,6 +100,17 @@ impl Follower {
                 Err(error) => missing.forgive(error)?,
             }
         }
+    }
+
+    fn open_control_page(&self, context: &Context) -> Result<()> {
+        let folder = &context.folder;
+        // Opening the file for writing has it copied up, so that the page is the one that a writer will use.
+        let may_be_below = folder.is_layered() && folder.file_if_present(names::CONTROL, Access::Write).is_err();
+        let (earlier, control) = (self.control(), Control::open_for_reading(folder)?);
+        self.may_be_below.store(may_be_below, Relaxed);
+        self.control.set(control.map(Arc::new));
+        earlier.inspect(|earlier| earlier.leave());
+        Ok(())
     }
 
     /// `None` if a writer arrived meanwhile.
@@ -94,29 +124,66 @@ impl Follower {
         let generation = control.get(Word::Generation);
         self.manifest_version.store(control.get(Word::ManifestVersion), Relaxed);
         if is_writer || control.has_other_writers()? {
+            if !is_writer && control.is_replaced()? {
+                return Ok(None);
+            }
             let mut loaded = state::load(context, is_writer, meter)?;
             loaded.state.follow(control.get(Word::Tail), meter)?;
             let applied = loaded.state.position;
-            return Ok(Some((loaded, LoadedAt { applied, generation: NO_PAGE })));
+            return Ok(Some((loaded, LoadedAt { applied, generation })));
         }
-        let (tail, recovered) = (control.get(Word::Tail), recover(context, false, meter));
-        // A writer bumps the generation only after it has declared itself, so one of these two notices it.
-        if control.has_other_writers()? || control.get(Word::Generation) != generation {
+        let (tail, recovered) = (control.get(Word::Tail), recover_after(control, context, false, meter));
+        // A writer bumps the generation only after it has declared itself, so one of these notices it.
+        if control.has_other_writers()? || control.get(Word::Generation) != generation || control.is_replaced()? {
             return Ok(None);
         }
         let (loaded, _) = recovered?;
-        let applied = if loaded.state.position == tail { tail } else { UNVERIFIED };
+        let applied = if loaded.state.position == tail && !self.may_be_below.load(Relaxed) { tail } else { UNVERIFIED };
         Ok(Some((loaded, LoadedAt { applied, generation })))
+    }
+
+    /// For a state that is not verified.
+    fn is_outdated(&self, context: &Context) -> Result<bool> {
+        match self.control() {
+            Some(control) if control.get(Word::Generation) != self.generation.load(Acquire) => Ok(true),
+            Some(control) => Ok(self.may_be_below.load(Relaxed) && control.is_replaced()?),
+            None => Ok(Control::open_for_reading(&context.folder)?.is_some() || self.failure().is_some()),
+        }
+    }
+
+    /// Whether the state's files are the ones being written to. A writer that opens may replace them with copies.
+    fn has_current_files(&self, control: &Control, state: &State) -> Result<bool> {
+        let generation = control.get(Word::Generation);
+        if generation != self.generation.load(Relaxed) {
+            if control.is_replaced()? || !state.view.segments.active().is_in_folder()? {
+                return Ok(false);
+            }
+            self.generation.store(generation, Release);
+        }
+        Ok(true)
+    }
+}
+
+/// As [`recover`], knowing from the control page how the last writer left the store.
+pub fn recover_after(
+    control: &Control,
+    context: &Context,
+    is_writer: bool,
+    meter: &mut Meter<'_>,
+) -> Result<(Loaded, u64)> {
+    match control.is_copy_of_open_store()? {
+        true => load_copy(context, meter, |meter| recover(context, is_writer, meter), |(loaded, _)| &loaded.state),
+        false => recover(context, is_writer, meter),
     }
 }
 
 /// Loads a store that no writer has open. Also returns how far it is known to be synced.
-pub fn recover(context: &Context, is_writer: bool, meter: &mut Meter<'_>) -> Result<(Loaded, u64)> {
+fn recover(context: &Context, is_writer: bool, meter: &mut Meter<'_>) -> Result<(Loaded, u64)> {
     let mut loaded = state::load(context, is_writer, meter)?;
     let state = &mut loaded.state;
     let synced = watermark::read_or_zero(&context.folder, context.store_id)?.max(state.position);
     state.follow(synced, meter)?;
-    state.follow(state::find_end(context, state.view.segments.active().id, synced, meter)?, meter)?;
+    state.follow(state::find_end(context, state.view.segments.active().id, synced, meter)?.position, meter)?;
     Ok((loaded, synced))
 }
 
@@ -133,56 +200,73 @@ impl Engine {
 
     #[cold]
     fn catch_up_slowly(&self, follower: &Follower) -> Result<()> {
-        if !follower.is_verified() && !self.has_writer_arrived(follower)? {
+        if !follower.is_verified() && !follower.is_outdated(&self.context)? {
             return Ok(());
         }
         let mut state = self.state.lock();
         self.check_sound()?;
         let Some(control) = follower.control().filter(|_| follower.is_verified()) else {
-            return if self.has_writer_arrived(follower)? { self.reload(follower, &mut state) } else { Ok(()) };
+            return if follower.is_outdated(&self.context)? { self.reload(follower, &mut state) } else { Ok(()) };
         };
         let tail = control.get(Word::Tail);
         if tail == state.position {
             return Ok(());
         }
         self.visibility.begin(state.position, true);
-        let followed = (tail > state.position).then(|| state.follow(tail, &mut Meter::default()));
-        if let Some(Ok(())) = followed {
-            follower.note_applied(tail);
-        } else {
+        let followed = follower.has_current_files(control, &state).and_then(|are_current| {
+            match are_current && tail > state.position {
+                true => state.follow(tail, &mut Meter::default()).map(|()| true),
+                false => Ok(false),
+            }
+        });
+        if !matches!(followed, Ok(true)) {
             // Most likely compaction has removed a segment that we never read. Anything else, the load will report.
-            let reloaded = self.reload(follower, &mut state);
-            reloaded.inspect_err(|error| drop(self.state.fail(&mut state, error, &self.pin())))?;
-            state.reload_cause = followed.and_then(Result::err);
+            self.reload(follower, &mut state)?;
+            state.reload_cause = followed.err();
+            return Ok(());
         }
+        follower.note_applied(tail);
         self.visibility.end();
         Ok(())
     }
 
-    fn has_writer_arrived(&self, follower: &Follower) -> Result<bool> {
-        match follower.control() {
-            Some(control) => Ok(control.get(Word::Generation) != follower.generation.load(Acquire)),
-            None => Ok(Control::open_for_reading(&self.context.folder)?.is_some()),
-        }
-    }
-
+    /// If this fails for a cause that may pass, the store cannot be read until a later call has made it work.
     fn reload(&self, follower: &Follower, state: &mut State) -> Result<()> {
-        let (Loaded { state: fresh, manifest, .. }, loaded_at) =
-            follower.load(&self.context, self.writing.is_some(), &mut Meter::default())?;
-        self.clock.note_expired(manifest.expired_through);
+        let loaded = follower.load(&self.context, self.writing.is_some(), &mut Meter::default());
+        let (Loaded { state: fresh, manifest, .. }, loaded_at) = loaded.inspect_err(|error| {
+            if error.damage().is_some() {
+                self.state.fail(state, error, &self.pin());
+            }
+            *follower.failure.lock() = Some(error.clone());
+            follower.generation.store(NO_GENERATION, Release);
+            follower.note_applied(UNVERIFIED);
+            state.hide(&self.pin());
+        })?;
+        self.clock.adopt(&manifest, fresh.position);
+        // The control page may be a new one.
+        let pin = |control: &Control| state.snapshots.iter().for_each(|&position| _ = control.pin(position));
+        follower.control().into_iter().for_each(pin);
         state.replace_with(fresh, &self.pin());
         follower.note_loaded(loaded_at);
+        self.visibility.end();
         Ok(())
     }
 
     /// A page that writers no longer use would make the store look idle for ever. An error is better than old values.
-    pub fn check_control_page(&self) -> Result<()> {
-        match self.follower.as_ref().and_then(Follower::control) {
-            Some(control) if control.is_replaced(&self.context.folder)? => {
+    pub(super) fn check_control_page(&self, follower: &Follower) -> Result<()> {
+        let Some(control) = follower.control() else { return Ok(()) };
+        if !control.is_replaced()? || self.context.folder.status(names::CONTROL)?.is_none() {
+            return Ok(());
+        }
+        let mut state = self.state.lock();
+        let was_announced = control.get(Word::Abandoned) != 0 || follower.may_be_below.load(Relaxed);
+        match follower.control() {
+            Some(current) if !std::ptr::eq(current, control) => Ok(()),
+            _ if was_announced && self.writing.is_none() => self.reload(follower, &mut state),
+            _ => {
                 let cause = format!("{} was removed while the store was open", names::CONTROL);
-                Err(self.state.fail(&mut self.state.lock(), &cause, &self.pin()))
+                Err(self.state.fail(&mut state, &cause, &self.pin()))
             }
-            _ => Ok(()),
         }
     }
 
@@ -197,7 +281,7 @@ impl Engine {
         };
         if even_if_unannounced || version != follower.manifest_version.load(Relaxed) {
             let manifest = Manifest::read(&self.context.folder)?;
-            self.clock.note_expired(manifest.expired_through);
+            self.clock.adopt(&manifest, u64::MAX);
             self.catch_up()?;
             let mut state = self.state.lock();
             if state.position >= manifest.position() {

@@ -1,6 +1,6 @@
 //! One open store in one process.
 //!
-//! Locks, outermost first: maintenance duty, record ids, the write lock, the state. Readers wait for none of them.
+//! Locks, outermost first: record ids, the write lock, the state. Readers wait for none of them.
 
 mod blobs;
 mod clock;
@@ -8,6 +8,7 @@ mod close;
 mod commit;
 mod counters;
 mod create;
+mod files;
 mod follow;
 mod namespaces;
 mod open;
@@ -15,6 +16,7 @@ mod read;
 mod read_many;
 mod snapshot;
 mod sync;
+mod throttle;
 mod visibility;
 mod write;
 
@@ -25,9 +27,10 @@ use std::sync::{Arc, MutexGuard};
 pub use blobs::PendingBlob;
 pub use clock::Clock;
 pub use commit::{Write, WriteLock};
-pub use create::{Contents, survey};
+pub use create::{Contents, create_empty, survey};
 pub use read::{Hit, Payload};
 pub use snapshot::SnapshotView;
+pub use throttle::{NEGLIGIBLE_GARBAGE, Throttle};
 pub use write::Edit;
 
 use self::commit::AppendState;
@@ -37,9 +40,9 @@ use self::namespaces::IdBlock;
 use self::sync::Syncer;
 use self::visibility::Visibility;
 use crate::base::{Error, ErrorKind, Options, Result};
-use crate::concurrency::{Guard, Lock, Padded, RcuCell};
-use crate::log::{Control, FileId};
-use crate::maintenance::Maintenance;
+use crate::concurrency::{Guard, Lock, Padded, RcuCell, Signal};
+use crate::log::names::Role;
+use crate::log::{Control, FileId, Word};
 use crate::state::{Context, History, State, StateLock, View};
 
 pub struct Engine {
@@ -63,22 +66,32 @@ pub struct Engine {
     history: Arc<History>,
     /// Has its own lock.
     clock: Clock,
-    pub maintenance: Maintenance,
+    /// Atomics.
+    throttle: Throttle,
+    signals: Signals,
     /// Set once.
     is_closing: AtomicBool,
-    has_closed: Lock<bool>,
+}
+
+/// What the engine asks of whoever looks after it.
+#[derive(Default)]
+pub struct Signals {
+    /// There is garbage to remove, or a store that was idle is being written to.
+    pub maintenance: Signal,
+    /// There are commits to sync.
+    pub unsynced: Signal,
 }
 
 /// What only a writer has.
-pub struct Writing {
+struct Writing {
     /// Shared with other processes, and touched only atomically.
-    pub control: Arc<Control>,
-    pub member: u32,
+    control: Arc<Control>,
+    member: u32,
     /// Has its own lock.
-    pub syncer: Syncer,
-    pub counters: Padded<WriteCounters>,
+    syncer: Syncer,
+    counters: Padded<WriteCounters>,
     /// Blobs being written, which no record refers to yet.
-    pub pending_blobs: Lock<HashSet<FileId>>,
+    pending_blobs: Lock<HashSet<FileId>>,
     /// The thread that has made all the latest commits, if its puts may be deferred; else zero. Set under `write_lock`.
     lone_writer: Padded<AtomicUsize>,
     write_lock: Padded<Lock<AppendState>>,
@@ -119,7 +132,13 @@ impl Engine {
 
     #[inline]
     pub fn view<'a>(&'a self, guard: &'a Guard<'_>) -> Result<&'a View> {
-        self.view.get(guard).ok_or_else(|| self.check_sound().err().unwrap_or_else(Error::closed))
+        self.view.get(guard).ok_or_else(|| self.why_no_view())
+    }
+
+    #[cold]
+    fn why_no_view(&self) -> Error {
+        let passing = || self.follower.as_ref()?.failure().filter(|_| !self.is_closing());
+        self.check_sound().err().or_else(passing).unwrap_or_else(Error::closed)
     }
 
     #[inline]
@@ -133,8 +152,56 @@ impl Engine {
         if self.is_closing() { Err(Error::closed()) } else { Ok(()) }
     }
 
+    pub fn throttle(&self) -> &Throttle {
+        &self.throttle
+    }
+
+    pub fn signals(&self) -> &Signals {
+        &self.signals
+    }
+
+    /// Fails if the store was opened for reading.
     #[inline]
-    pub fn writing(&self) -> Result<&Writing> {
+    pub fn check_writer(&self) -> Result<()> {
+        self.writing().map(drop)
+    }
+
+    /// A writer's control page.
+    pub fn control(&self) -> Result<&Control> {
+        Ok(&self.writing()?.control)
+    }
+
+    pub fn counters(&self) -> Result<&WriteCounters> {
+        Ok(&self.writing()?.counters)
+    }
+
+    pub fn is_only_writer(&self) -> bool {
+        self.control().and_then(Control::has_other_writers).is_ok_and(|has_others| !has_others)
+    }
+
+    /// Says that a copy taken from now on is one of a closed store, unless other writers remain.
+    pub fn note_clean_close(&self) {
+        if let Some(control) = self.control().ok().filter(|control| self.is_only_writer() && control.prepare().is_ok())
+        {
+            control.set(Word::InUse, 0);
+        }
+    }
+
+    /// Whether a writer may still be at work on a file that no record refers to.
+    ///
+    /// Until this process `may_be_writing`, a file with its member number is from before a power cut, which repeats them.
+    pub fn is_being_written(&self, file: Role, may_be_writing: bool) -> Result<bool> {
+        let writing = self.writing()?;
+        Ok(match file {
+            Role::Blob(id) if id.creator() == writing.member => writing.pending_blobs.lock().contains(&id),
+            Role::Segment(id) if id.creator() == writing.member => may_be_writing,
+            Role::Blob(id) | Role::Segment(id) => self.options.shared && writing.control.is_alive(id.creator())?,
+            _ => false,
+        })
+    }
+
+    #[inline]
+    fn writing(&self) -> Result<&Writing> {
         self.writing.as_ref().ok_or_else(|| self.read_only())
     }
 

@@ -34,7 +34,7 @@ impl Engine {
         self.commit_if(guard, |lock| {
             lock.view.catalog.get(name).is_some().then(|| self.bind(lock, name, Room::Reserve))
         })?;
-        self.maintenance.wake();
+        self.signals.maintenance.raise();
         Ok(())
     }
 
@@ -43,7 +43,7 @@ impl Engine {
             lock.commit(&mut [self.record(Kind::DROP_NAMESPACE, 0, name, &[])], Room::Reserve)
         };
         let existed = self.commit_if(guard, |lock| lock.view.catalog.get(name).is_some().then(|| drop_it(lock)))?;
-        self.maintenance.wake();
+        self.signals.maintenance.raise();
         Ok(existed)
     }
 

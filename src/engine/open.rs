@@ -1,52 +1,52 @@
 //! Opening a store: as a reader, as its first writer, or beside other writers.
 
-use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::commit::AppendState;
 use super::create::{Contents, create, survey};
-use super::follow::{Follower, recover};
+use super::files::make_private;
+use super::follow::{Follower, recover_after};
 use super::sync::Syncer;
 use super::{Clock, Engine, Writing};
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, Options, Result, SyncMode};
-use crate::concurrency::{self, Lock, Padded, RcuCell};
-use crate::fs::{Access, Disk, Folder, LockMode, SyncPoint};
-use crate::log::{AppendSettings, Appender, Control, Manifest, Segment, Word};
-use crate::maintenance::Maintenance;
+use crate::concurrency::{Lock, Padded, RcuCell};
+use crate::fs::{Folder, LockMode};
+use crate::log::{AppendSettings, Appender, Control, Manifest, Word};
 use crate::state::{Context, Loaded, StateLock};
 
 impl Engine {
+    /// Also returns the manifest that the store was loaded from.
     pub fn open(
-        disk: &dyn Disk,
-        path: &Path,
+        folder: Folder,
         options: Options,
         tuning: Tuning,
         is_inherited: bool,
         meter: &mut Meter<'_>,
-    ) -> Result<Arc<Self>> {
-        options.validate()?;
-        let may_create = options.create && !options.read_only;
-        let folder = Arc::new(Folder::open(disk, path, may_create, options.file_mode)?);
+    ) -> Result<(Self, Manifest)> {
+        let (folder, may_create) = (Arc::new(folder), options.may_create());
         match survey(&folder)? {
             Contents::Nothing if may_create => {}
             Contents::Nothing => return Err(Folder::no_store_at(folder.path())),
             // A newer or damaged store is refused before anything is written.
             _ => drop(Manifest::read(&folder)?),
         }
-        let mut engine = match options.read_only {
+        let (mut engine, manifest) = match options.read_only {
             true => Self::open_reader(folder, options, tuning, meter)?,
             false => Self::open_writer(folder, options, tuning, meter)?,
         };
         engine.is_inherited = is_inherited;
-        let engine = Arc::new(engine);
-        meter.finish().and_then(|()| engine.start_maintenance()).inspect_err(|_| engine.abandon())?;
-        Ok(engine)
+        meter.finish().inspect_err(|_| engine.finish_close())?;
+        Ok((engine, manifest))
     }
 
-    fn open_reader(folder: Arc<Folder>, options: Options, tuning: Tuning, meter: &mut Meter<'_>) -> Result<Self> {
+    fn open_reader(
+        folder: Arc<Folder>,
+        options: Options,
+        tuning: Tuning,
+        meter: &mut Meter<'_>,
+    ) -> Result<(Self, Manifest)> {
         let context = Context::new(folder.clone(), &Manifest::read(&folder)?, options.mmap, tuning);
         let follower = Follower::new(None);
         let (loaded, loaded_at) = follower.load(&context, false, meter)?;
@@ -54,14 +54,15 @@ impl Engine {
         Ok(Self::assemble(options, context, loaded, Some(follower), None))
     }
 
-    fn open_writer(folder: Arc<Folder>, options: Options, tuning: Tuning, meter: &mut Meter<'_>) -> Result<Self> {
+    fn open_writer(
+        folder: Arc<Folder>,
+        options: Options,
+        tuning: Tuning,
+        meter: &mut Meter<'_>,
+    ) -> Result<(Self, Manifest)> {
         let mode = if options.shared { LockMode::Shared } else { LockMode::Exclusive };
         let directory_lock = folder.try_lock(mode)?.ok_or_else(|| locked(&folder, options.shared))?;
-        let control = Arc::new(Control::open_for_writing(&folder)?);
-        while !control.try_lock_opening()? {
-            meter.advance(0).and_then(|()| Error::if_interrupted())?;
-            concurrency::sleep(Duration::from_millis(2));
-        }
+        let control = Arc::new(Control::claim(&folder, options.shared, meter)?);
         let (mapped, synced) = (options.mmap, options.sync == SyncMode::Always);
         let mut settings = AppendSettings {
             segment_size: options.segment_size,
@@ -73,18 +74,19 @@ impl Engine {
         if survey(&folder)? == Contents::Nothing {
             create(&folder, tuning.first_position, settings.capacity(folder.free_bytes()?))?;
         }
-        let context = Context::new(folder.clone(), &Manifest::read(&folder)?, options.mmap, tuning);
+        let manifest = Manifest::read(&folder)?;
+        let context = Context::new(folder.clone(), &manifest, options.mmap, tuning);
         let follower = options.shared.then(|| Follower::new(Some(control.clone())));
 
         let mut announce = || {
+            control.prepare()?;
             settings.member = control.join()?;
             if !options.shared {
                 // A dying process loses its locks one by one, so a shared writer may take this one for a peer.
                 // Finding the write lock held, it will clean up as it does after any dead peer.
                 control.lock_writes(settings.member)?;
             }
-            control.set(Word::OpenerPid, std::process::id().into());
-            control.bump(Word::Generation);
+            control.announce()?;
             control.unlock_opening();
             Ok::<_, Error>(settings.member)
         };
@@ -96,7 +98,7 @@ impl Engine {
                 loaded
             }
             _ => {
-                let loaded = take_charge(&context, &control, meter)?;
+                let loaded = take_charge(&context, &manifest, &control, meter)?;
                 follower.iter().for_each(|follower| follower.note_applied(loaded.state.position));
                 announce()?;
                 loaded
@@ -122,13 +124,16 @@ impl Engine {
         loaded: Loaded,
         follower: Option<Follower>,
         writing: Option<Writing>,
-    ) -> Self {
+    ) -> (Self, Manifest) {
         let Loaded { mut state, manifest, .. } = loaded;
         let view = Arc::new(RcuCell::default());
         state.publish_to(view.clone(), &context.rcu.pin());
-        Self {
-            clock: Clock::new(manifest.expired_through, context.tuning.clock.clone()),
-            maintenance: Maintenance::new(&manifest),
+        let clock = Clock::new(context.tuning.clock.clone());
+        clock.adopt(&manifest, state.position);
+        let engine = Self {
+            clock,
+            throttle: Default::default(),
+            signals: Default::default(),
             history: state.history.clone(),
             state: StateLock::new(state),
             view,
@@ -137,22 +142,21 @@ impl Engine {
             writing,
             is_inherited: false,
             is_closing: false.into(),
-            has_closed: Lock::default(),
-
             options,
             context,
-        }
+        };
+        (engine, manifest)
     }
 }
 
 /// Recovers a store that no writer has open, and fills in its control page.
 ///
 /// Nothing is written to the log yet, so that a store on a full or failing disk still opens.
-fn take_charge(context: &Context, control: &Control, meter: &mut Meter<'_>) -> Result<Loaded> {
-    let (mut loaded, mut synced) = recover(context, true, meter)?;
-    if unshare(&context.folder, loaded.state.view.segments.active())? {
-        (loaded, synced) = recover(context, true, meter)?;
-    }
+fn take_charge(context: &Context, manifest: &Manifest, control: &Control, meter: &mut Meter<'_>) -> Result<Loaded> {
+    make_private(context, manifest)?;
+    let (loaded, synced) = recover_after(control, context, true, meter)?;
+    control.prepare()?;
+    control.adopt()?;
     let end = loaded.state.position;
     control.reset_write_lock();
     let words = [
@@ -171,21 +175,6 @@ fn take_charge(context: &Context, control: &Control, meter: &mut Meter<'_>) -> R
     Ok(loaded)
 }
 
-/// Gives the segment a file of its own if it is hard-linked, as an interrupted backup or `cp -l` can leave it.
-/// Writing to it would change the other store too. Returns whether it did.
-fn unshare(folder: &Folder, segment: &Segment) -> Result<bool> {
-    let name = segment.id.segment_name();
-    let linked = folder.file(&name, Access::Read)?;
-    if !linked.has_other_names()? {
-        return Ok(false);
-    }
-    folder.replace(&name, |copy| {
-        linked.read_chunks(0..segment.len(), |chunk, offset| copy.write(chunk, offset))?;
-        copy.sync(SyncPoint::BackupFile)
-    })?;
-    Ok(true)
-}
-
 /// Opening is what lifts the ban on writes after a failed sync, here as for a first writer.
 fn forgive_failed_sync(control: &Control, member: u32) -> Result<()> {
     if control.get(Word::SyncFailed) != 0 {
@@ -198,7 +187,14 @@ fn forgive_failed_sync(control: &Control, member: u32) -> Result<()> {
     Ok(())
 }
 
-fn locked(folder: &Folder, wants_shared: bool) -> Error {
+fn locked(folder: &Arc<Folder>, wants_shared: bool) -> Error {
+    if folder.is_locked_by_this_process() {
+        let message = format!(
+            "store {:?} is already open for writing in this process; use that handle or close it first, or open it with read_only=true, or with shared=true in every writer",
+            folder.path()
+        );
+        return Error::new(ErrorKind::Locked, message);
+    }
     let holder = match Control::open_for_reading(folder).ok().flatten() {
         Some(control) if control.has_other_writers().unwrap_or(false) => {
             format!("process {}", control.get(Word::OpenerPid))

@@ -8,8 +8,8 @@ use super::visibility::Stamp;
 use crate::base::error::MissingFiles;
 use crate::base::{Result, limits};
 use crate::concurrency::Guard;
-use crate::index::Table;
-use crate::log::blob::BlobReader;
+use crate::index::{SHARDS, Table};
+use crate::log::blob::{BlobReader, MappedBlob};
 use crate::log::{BlobRef, KeyHash, Kind, Segment, names};
 use crate::state::{Found, View};
 
@@ -107,7 +107,7 @@ impl Engine {
             return None;
         }
         let (absent, uses_bloom) = (Lookup { stamp, record: None }, pattern == Pattern::OneByOne);
-        let Some(table) = index.table(hash.shard(), guard).ok()? else { return Some(absent) };
+        let Some(table) = index.table(hash, guard).ok()? else { return Some(absent) };
         if uses_bloom {
             if table.bloom().rules_out(hash.tag()) {
                 return Some(absent);
@@ -151,13 +151,15 @@ impl Engine {
         guard: &Guard<'_>,
         mut visit: &mut dyn FnMut(Option<Hit<'_>>) -> Result<T>,
     ) -> Result<T> {
-        let mut missing = MissingFiles::default();
+        let (mut missing, mut expired) = (MissingFiles::default(), None);
         loop {
-            let expired_before_lookup = self.clock.expired_through();
             self.catch_up()?;
             let outcome = match self.find(namespace, hash, key, guard) {
                 Ok(Some(found)) => match self.hit(&found) {
-                    Ok(None) if found.record.label().expires_at > expired_before_lookup => continue,
+                    Ok(None) if expired != Some(found.record.position) => {
+                        expired = Some(found.record.position);
+                        continue;
+                    }
                     hit => hit.and_then(&mut visit),
                 },
                 Ok(None) => visit(None),
@@ -218,7 +220,7 @@ impl Engine {
     #[inline(always)]
     pub fn hit<'a>(&self, Found { segment, record }: &'a Found<'_>) -> Result<Option<Hit<'a>>> {
         let label = record.label();
-        if self.clock.is_expired(label.expires_at) {
+        if self.has_expired(label.expires_at, record.position) {
             return Ok(None);
         }
         let payload = match label.kind {
@@ -233,13 +235,20 @@ impl Engine {
         BlobReader::open(&self.context.folder, self.context.store_id, blob)
     }
 
+    /// `None` if it has to be read instead.
+    pub fn map_blob(&self, blob: BlobRef) -> Result<Option<MappedBlob>> {
+        if self.options.mmap { self.open_blob(blob)?.map() } else { Ok(None) }
+    }
+
     /// Lends the whole of a value.
     #[inline(always)]
     pub fn with_value<T>(&self, hit: &Hit<'_>, visit: impl FnOnce(&[u8]) -> T) -> Result<T> {
         match hit.payload {
             Payload::Inline(bytes) => Ok(visit(bytes)),
-            Payload::Blob(blob) if self.options.mmap => Ok(visit(self.open_blob(blob)?.map()?.value())),
-            Payload::Blob(blob) => Ok(visit(&self.open_blob(blob)?.read_all()?)),
+            Payload::Blob(blob) => Ok(match self.map_blob(blob)? {
+                Some(mapped) => visit(mapped.value()),
+                None => visit(&self.copy_value(hit)?),
+            }),
         }
     }
 
@@ -249,6 +258,20 @@ impl Engine {
             Payload::Inline(bytes) => limits::copy_of(bytes),
             Payload::Blob(blob) => self.open_blob(blob)?.read_all(),
         }
+    }
+
+    /// Reads the shards that a quick open has left on disk.
+    pub fn load_index(&self, go_on: impl Fn() -> Result<()>) -> Result<()> {
+        let view = self.state.lock().view.clone();
+        for shards in
+            view.catalog.all().filter_map(|keyspace| keyspace.index.shards()).filter(|shards| !shards.is_loaded())
+        {
+            for shard in 0..SHARDS {
+                go_on()?;
+                shards.table(shard, &self.pin())?;
+            }
+        }
+        Ok(())
     }
 
     /// The keys of a namespace, those that have expired but are not yet swept included.

@@ -1,12 +1,12 @@
 //! The store as it was at one position: what is behind snapshots, transactions, cursors and backups.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Engine;
 use crate::base::Result;
 use crate::concurrency::{Guard, about_to_wait};
-use crate::index::SHARDS;
-use crate::log::{Control, KeyHash, Word, names};
+use crate::log::{Control, Word, names};
 use crate::state::{Found, Keyspace, State, View};
 
 /// From [`Engine::open_snapshot`] until [`Engine::close_snapshot`], replaced records stay findable and their files stay
@@ -30,7 +30,7 @@ impl SnapshotView {
             }
         }
         let mut replaced = Vec::new();
-        engine.history.seen_by(self.position, keyspace.id, hash..=hash, &mut replaced);
+        engine.history.seen_by(self.position, keyspace.id, hash.alone(), &mut replaced);
         for position in replaced {
             let found = self.record(position)?;
             if found.record.key() == key {
@@ -47,22 +47,20 @@ impl SnapshotView {
         Ok(Found { segment, record: segment.record(position)? })
     }
 
-    /// Replaces `positions` with those of one shard's records at this moment, in order.
+    /// Replaces `positions` with those of the records in a range of hashes, in order. A small index has only one range.
     pub fn positions_in(
         &self,
         engine: &Engine,
         keyspace: &Keyspace,
-        shard: usize,
+        hashes: Range<u64>,
         positions: &mut Vec<u64>,
         guard: &Guard<'_>,
     ) -> Result<()> {
         positions.clear();
-        let Some(table) = keyspace.index.table(shard, guard)? else { return Ok(()) };
-        table.for_each(|_, location| {
+        keyspace.index.for_each(hashes.clone(), guard, |location| {
             let position = self.view.segments.resolve(location).map(|(_, position)| position);
             positions.extend(position.filter(|&position| position < self.position));
-        });
-        let hashes = KeyHash::first_in(shard)..=KeyHash::last_in(shard);
+        })?;
         engine.history.seen_by(self.position, keyspace.id, hashes, positions);
         // A record that was replaced between the two looks turns up in both.
         positions.sort_unstable();
@@ -88,8 +86,8 @@ impl SnapshotView {
         drop(state);
         about_to_wait();
         let mut positions = Vec::new();
-        (0..SHARDS).try_fold(0, |count, shard| {
-            self.positions_in(engine, keyspace, shard, &mut positions, guard)?;
+        keyspace.index.parts().try_fold(0, |count, hashes| {
+            self.positions_in(engine, keyspace, hashes, &mut positions, guard)?;
             Ok(count + positions.len() as u64)
         })
     }

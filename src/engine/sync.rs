@@ -4,7 +4,7 @@ use std::sync::{Condvar, PoisonError};
 
 use super::{Engine, Writing};
 use crate::base::{Error, ErrorKind, Result};
-use crate::concurrency::{Lock, Signal, about_to_wait};
+use crate::concurrency::{Lock, about_to_wait};
 use crate::fs::{Access, File, SyncPoint};
 use crate::log::{BlobRef, FileId, Segment, Word, watermark};
 
@@ -12,15 +12,15 @@ pub struct Syncer {
     /// `None` while a thread is syncing with it.
     files: Lock<Option<SyncFiles>>,
     finished: Condvar,
-    /// Rung by each commit, for the thread that syncs at intervals.
-    pub unsynced: Signal,
 }
 
 #[derive(Default)]
 struct SyncFiles {
     active: Option<(FileId, File)>,
     watermark: Option<File>,
-    is_watermark_synced: bool,
+    /// The position that the watermark has yet to be moved to.
+    unmarked: Option<u64>,
+    is_watermark_dirty: bool,
 }
 
 /// The files on loan to the syncing thread. They go back even if it panics.
@@ -31,13 +31,14 @@ struct Loan<'a> {
 
 impl Syncer {
     pub fn new() -> Self {
-        let files = SyncFiles { is_watermark_synced: true, ..SyncFiles::default() };
-        Self { files: Lock::new(Some(files)), finished: Condvar::new(), unsynced: Signal::default() }
+        Self { files: Lock::new(Some(SyncFiles::default())), finished: Condvar::new() }
     }
 
-    #[inline]
-    pub fn note_unsynced(&self) {
-        self.unsynced.ring();
+    /// Closes the files, unless a sync is using them.
+    pub fn release(&self) {
+        if let Some(files) = self.files.lock().as_mut() {
+            (files.active, files.watermark) = (None, None);
+        }
     }
 
     /// Waits for the files, unless `is_done` comes true first.
@@ -60,14 +61,26 @@ impl Engine {
     /// Makes every commit so far durable, and the knowledge of that too.
     pub fn sync(&self) -> Result<()> {
         let Some(writing) = &self.writing else { return Ok(()) };
-        self.sync_to(writing.control.get(Word::Tail))?;
+        match writing.control.get(Word::Tail) {
+            tail if tail > writing.control.get(Word::Synced) => self.sync_to(tail)?,
+            _ => {
+                let active = self.state.lock().view.segments.active().clone();
+                self.check_present(&[active])?;
+            }
+        }
         let Some(Loan { files, .. }) = &mut writing.syncer.borrow(|| false) else { return Ok(()) };
-        if let Some(watermark) = files.watermark.as_ref().filter(|_| !files.is_watermark_synced) {
-            self.check_syncs_work(writing)?;
-            watermark.sync(SyncPoint::Watermark)?;
-            files.is_watermark_synced = true;
+        // The commits are durable whether or not this works.
+        let _ = self.move_watermark(files);
+        if files.is_watermark_dirty {
+            self.check_writable()?;
+            self.watermark(files)?.sync(SyncPoint::Watermark)?;
+            files.is_watermark_dirty = false;
         }
         Ok(())
+    }
+
+    pub fn release_sync_files(&self) {
+        self.writing.iter().for_each(|writing| writing.syncer.release());
     }
 
     pub fn sync_to(&self, position: u64) -> Result<()> {
@@ -75,21 +88,19 @@ impl Engine {
         let Some(mut loan) = writing.syncer.borrow(|| writing.control.get(Word::Synced) >= position) else {
             return Ok(());
         };
-        self.check_syncs_work(writing)?;
+        self.check_writable()?;
         let outcome = self.sync_log(writing, &mut loan.files);
-        if self.context.folder.sync_has_failed() {
+        if self.context.folder.check_writable().is_err() && writing.control.prepare().is_ok() {
             writing.control.set(Word::SyncFailed, 1);
         }
         outcome
     }
 
-    /// After a failed sync the kernel takes the pages for clean, so a later sync would succeed without writing them.
+    /// Fails once a sync has, here or in another writer, or the store's files have vanished.
     #[inline]
-    pub fn check_syncs_work(&self, writing: &Writing) -> Result<()> {
-        if self.context.folder.sync_has_failed() || writing.control.get(Word::SyncFailed) != 0 {
-            return Err(self.sync_failed());
-        }
-        Ok(())
+    pub fn check_writable(&self) -> Result<()> {
+        self.context.folder.check_writable()?;
+        if self.writing()?.control.get(Word::SyncFailed) != 0 { Err(self.sync_failed()) } else { Ok(()) }
     }
 
     #[cold]
@@ -121,15 +132,18 @@ impl Engine {
         if !blobs.is_empty() || segments.iter().any(|segment| segment.start() > synced) {
             self.context.folder.sync(SyncPoint::NewFileNames)?;
         }
+        self.check_present(segments)?;
+        writing.control.prepare()?;
         // A file that we opened after another process's sync of it had failed would not have told us.
-        self.check_syncs_work(writing)?;
+        self.check_writable()?;
         writing.control.raise(Word::Synced, end);
         if let Some(backlog) = self.state.lock().backlog.as_mut().filter(|_| !blobs.is_empty()) {
             backlog.unsynced_blobs.retain(|&(position, _)| position >= end);
         }
         // The commits are durable whether or not this works.
-        let _ = self.move_watermark(end, files);
-        writing.syncer.note_unsynced();
+        files.unmarked = Some(end);
+        let _ = self.move_watermark(files);
+        self.signals.unsynced.raise();
         Ok(())
     }
 
@@ -149,27 +163,25 @@ impl Engine {
             let file = self.context.folder.file_if_present(&segment.id.segment_name(), Access::Write)?;
             files.active = file.map(|file| (segment.id, file));
         }
-        let Some((_, file)) = &files.active else { return self.check_synced_elsewhere(segment) };
+        // Whether it is rightly gone is checked afterwards.
+        let Some((_, file)) = &files.active else { return Ok(()) };
         let offset = |position: u64| position.clamp(segment.id.position, segment.end()) - segment.id.position;
         rewrite(file, offset(doubtful.start), offset(doubtful.end))?;
         file.sync(SyncPoint::Segment)
     }
 
-    /// A segment can be gone only if another process has synced and compacted it.
-    fn check_synced_elsewhere(&self, segment: &Segment) -> Result<()> {
-        if self.writing()?.control.get(Word::Synced) >= segment.limit() {
-            return Ok(());
-        }
-        Err(Error::missing(&self.context.folder.path().join(segment.id.segment_name())))
+    fn move_watermark(&self, files: &mut SyncFiles) -> Result<()> {
+        let Some(position) = files.unmarked else { return Ok(()) };
+        watermark::write(self.watermark(files)?, self.context.store_id, position)?;
+        (files.unmarked, files.is_watermark_dirty) = (None, true);
+        Ok(())
     }
 
-    fn move_watermark(&self, position: u64, files: &mut SyncFiles) -> Result<()> {
-        let file = match &mut files.watermark {
+    fn watermark<'a>(&self, files: &'a mut SyncFiles) -> Result<&'a File> {
+        Ok(match &mut files.watermark {
             Some(file) => file,
             missing => missing.insert(watermark::open(&self.context.folder)?),
-        };
-        files.is_watermark_synced = false;
-        watermark::write(file, self.context.store_id, position)
+        })
     }
 }
 

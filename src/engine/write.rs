@@ -54,7 +54,8 @@ impl Engine {
         let is_small = edit.value.len() <= DEFERRED_VALUE_BYTES && !self.needs_blob(&edit);
         if self.writing()?.lone_writer.load(Relaxed) == guard.thread() && is_small {
             let view = self.view(guard)?;
-            if let Some(keyspace) = view.catalog.get(edit.namespace) {
+            // `pread` has no misses to overlap, and may fail.
+            if let Some(keyspace) = view.catalog.get(edit.namespace).filter(|_| view.segments.are_mapped()) {
                 let hash = self.context.hasher.hash(edit.key);
                 let mut draft = Self::draft(keyspace, &edit, self.clock.write_time(), false);
                 let mut lock = self.lock_writes_while(guard, || self.check_open())?;

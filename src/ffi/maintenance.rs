@@ -78,8 +78,9 @@ pub unsafe extern "C" fn hashkv_resume_compaction(db: *mut hashkv_db) -> hashkv_
 }
 
 /// Makes the folder `path` a consistent copy of the whole store, while writes go on. A repeat
-/// copies only what is new, and one that is interrupted leaves the previous copy usable. `progress`
-/// may be NULL. Free the report with hashkv_free. Stores only, read-only ones too.
+/// copies only what is new, and one that is interrupted leaves the previous copy usable. A folder
+/// with writes that the store lacks is refused. `progress` may be NULL. Free the report with
+/// hashkv_free. Stores only, read-only ones too.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_backup(
     db: *mut hashkv_db,
@@ -88,11 +89,41 @@ pub unsafe extern "C" fn hashkv_backup(
     context: *mut c_void,
     report: Option<&mut MaybeUninit<*const hashkv_backup_report>>,
 ) -> hashkv_status {
+    // SAFETY: the same rules hold for both functions.
+    unsafe { back_up(db, path, false, progress, context, report) }
+}
+
+/// hashkv_backup, even if the folder has writes that the store lacks. Those are lost.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_force_backup(
+    db: *mut hashkv_db,
+    path: *const c_char,
+    progress: hashkv_progress,
+    context: *mut c_void,
+    report: Option<&mut MaybeUninit<*const hashkv_backup_report>>,
+) -> hashkv_status {
+    // SAFETY: the same rules hold for both functions.
+    unsafe { back_up(db, path, true, progress, context, report) }
+}
+
+/// # Safety
+/// The pointer rules.
+unsafe fn back_up(
+    db: *mut hashkv_db,
+    path: *const c_char,
+    is_forced: bool,
+    progress: hashkv_progress,
+    context: *mut c_void,
+    report: Option<&mut MaybeUninit<*const hashkv_backup_report>>,
+) -> hashkv_status {
     guard(|| {
         // SAFETY: the pointer rules.
         let (db, path, mut progress) =
             unsafe { (Target::of(db)?, file_path(path, "path")?, on_progress(progress, context)) };
-        let done = db.store()?.backup_with_progress(path, &mut progress)?;
+        let done = match is_forced {
+            true => db.store()?.force_backup_with_progress(path, &mut progress)?,
+            false => db.store()?.backup_with_progress(path, &mut progress)?,
+        };
         if let Some(report) = report {
             report.write(give_report(|_| hashkv_backup_report {
                 copied_bytes: done.copied_bytes,

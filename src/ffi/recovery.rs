@@ -2,6 +2,7 @@
 
 use std::ffi::{c_char, c_void};
 use std::mem::MaybeUninit;
+use std::ptr;
 
 use super::arguments::{file_path, hashkv_bytes, required};
 use super::guard::guard_first_call;
@@ -27,6 +28,10 @@ pub struct hashkv_verify_report {
     pub damage: *const *const hashkv_damage,
     /// 0 if the store is sound.
     pub damage_count: usize,
+    /// Where the unsynced end of the log breaks off, as after a crash, or NULL. It is no damage.
+    pub torn_tail: *const hashkv_damage,
+    /// How much the next open for writing will cut off there.
+    pub torn_bytes: u64,
 }
 
 /// A key whose last write may have been lost, so that the repaired store has an older value.
@@ -50,11 +55,11 @@ pub struct hashkv_repair_report {
 }
 
 fn damage_list(arena: &mut Arena, damage: &[Damage]) -> *const *const hashkv_damage {
-    arena.list(damage, |arena, place| hashkv_damage {
-        file: arena.string(&place.file),
-        offset: place.offset,
-        problem: arena.string(&place.problem),
-    })
+    arena.list(damage, describe)
+}
+
+fn describe(arena: &mut Arena, place: &Damage) -> hashkv_damage {
+    hashkv_damage { file: arena.string(&place.file), offset: place.offset, problem: arena.string(&place.problem) }
 }
 
 fn suspect_list(arena: &mut Arena, suspects: Vec<SuspectKey>) -> *const *const hashkv_suspect_key {
@@ -83,6 +88,11 @@ pub unsafe extern "C" fn hashkv_verify(
             records: seen.records,
             damage: damage_list(arena, &seen.damage),
             damage_count: seen.damage.len(),
+            torn_tail: seen.torn_tail.as_ref().map_or(ptr::null(), |place| {
+                let place = describe(arena, place);
+                arena.array(vec![place])
+            }),
+            torn_bytes: seen.torn_bytes,
         }));
         Ok(HASHKV_OK)
     })

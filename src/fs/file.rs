@@ -4,10 +4,10 @@ use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::{Advice, Mapping, SyncPoint};
-use crate::base::{Error, Result};
+use super::folder::Refusal;
+use super::{Advice, Mapping, Permit, Status, SyncPoint};
+use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::about_to_wait;
 use crate::sys::disk::RawFile;
 
@@ -16,12 +16,17 @@ const COPY_CHUNK: u64 = 1 << 20;
 pub struct File {
     raw: Box<dyn RawFile>,
     path: PathBuf,
-    sync_failed: Arc<AtomicBool>,
+    is_writable: bool,
+    refusal: Arc<Refusal>,
 }
 
 impl File {
-    pub(super) fn new(raw: Box<dyn RawFile>, path: PathBuf, sync_failed: Arc<AtomicBool>) -> Self {
-        Self { raw, path, sync_failed }
+    pub(super) fn new(raw: Box<dyn RawFile>, path: PathBuf, is_writable: bool, refusal: Arc<Refusal>) -> Self {
+        Self { raw, path, is_writable, refusal }
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.is_writable
     }
 
     pub fn path(&self) -> &Path {
@@ -86,15 +91,15 @@ impl File {
     }
 
     pub fn len(&self) -> Result<u64> {
-        self.call("inspect", |raw| raw.len())
+        Ok(self.status()?.len)
     }
 
     pub fn set_len(&self, len: u64) -> Result<()> {
         self.call("resize", |raw| raw.set_len(len))
     }
 
-    pub fn has_other_names(&self) -> Result<bool> {
-        self.call("inspect", |raw| raw.has_other_names())
+    pub fn status(&self) -> Result<Status> {
+        self.call("inspect", |raw| raw.status())
     }
 
     /// Reserves blocks. False if this file system cannot promise that writing them will find room.
@@ -103,7 +108,7 @@ impl File {
     }
 
     pub fn sync(&self, point: SyncPoint) -> Result<()> {
-        self.call("sync", |raw| raw.sync(point)).inspect_err(|_| self.sync_failed.store(true, Ordering::Relaxed))
+        self.call("sync", |raw| raw.sync(point)).inspect_err(|error| self.refusal.note_failed_sync(error))
     }
 
     pub fn advise(&self, advice: Advice, range: Range<u64>) {
@@ -113,6 +118,17 @@ impl File {
     pub fn map(&self, len: u64, writable: bool) -> Result<Mapping> {
         let region = self.call("map", |raw| raw.map(len as usize, writable))?;
         Ok(Mapping::new(region, len as usize))
+    }
+
+    /// As [`File::map`], where plain calls would do too. `None` if the process is short of address space or mappings.
+    pub fn map_if_affordable(&self, len: u64, writable: bool) -> Result<Option<Mapping>> {
+        let Some(permits) = Permit::for_mapping(len, writable) else { return Ok(None) };
+        let mut mapping = match self.map(len, writable) {
+            Err(error) if error.kind() == ErrorKind::OutOfMemory => return Ok(None),
+            outcome => outcome?,
+        };
+        mapping.permits = Some(permits);
+        Ok(Some(mapping))
     }
 
     fn call<T>(&self, action: &str, mut call: impl FnMut(&dyn RawFile) -> io::Result<T>) -> Result<T> {

@@ -2,20 +2,38 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
-use super::{Access, ByteLocks, Disk, File, LockMode, SyncPoint};
+use super::{Access, ByteLocks, Disk, File, Identity, LockMode, Status, SyncPoint};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::about_to_wait;
-use crate::sys::disk::Directory;
+use crate::sys::disk::{Directory, Ownership, RawFile};
+
+/// Its presence makes a folder a store, and new files take its owner, group and mode.
+pub const MANIFEST: &str = "hashkv.manifest";
+const DEFAULT_MODE: u32 = 0o666;
 
 pub struct Folder {
     directory: Box<dyn Directory>,
     path: PathBuf,
     file_mode: u32,
-    /// Set for good by the first failed sync of the folder or of any file in it.
-    sync_failed: Arc<AtomicBool>,
+    /// What stands in for the manifest's ownership until there is one.
+    inherited: Option<Ownership>,
+    refusal: Arc<Refusal>,
+}
+
+/// Why nothing more may be written. It is set for good.
+#[derive(Default)]
+pub(super) struct Refusal(OnceLock<Error>);
+
+impl Refusal {
+    /// The kernel now takes the pages for clean, so a later sync would succeed without writing them.
+    pub fn note_failed_sync(&self, error: &Error) {
+        let _ = self.0.set(Error::new(
+            ErrorKind::NeedsReopen,
+            format!("a sync has failed ({error}); reopen the store to write again"),
+        ));
+    }
 }
 
 impl Folder {
@@ -32,7 +50,17 @@ impl Folder {
             }
             _ => Error::io("open", &path, &error),
         })?;
-        Ok(Self { directory, path, file_mode, sync_failed: Arc::default() })
+        Ok(Self { directory, path, file_mode, inherited: None, refusal: Arc::default() })
+    }
+
+    /// Opens or creates the folder for a copy of `original`. What is new there gets the original's owner and mode.
+    pub fn open_for_copy(disk: &dyn Disk, path: &Path, original: &Self) -> Result<Self> {
+        let is_new = Self::open(disk, path, false, 0).is_err();
+        let folder = Self { inherited: original.ownership()?, ..Self::open(disk, path, true, original.file_mode)? };
+        if let Some(Status { ownership, .. }) = original.status("")?.filter(|_| is_new) {
+            folder.directory.set_ownership(Ownership { mode: ownership.mode | 0o700, ..ownership });
+        }
+        Ok(folder)
     }
 
     pub fn no_store_at(path: &Path) -> Error {
@@ -47,9 +75,19 @@ impl Folder {
         Error::damaged(&self.path.join(name), offset, problem)
     }
 
+    /// Fails once a sync has, or [`Folder::refuse_writes`] has been called.
     #[inline]
-    pub fn sync_has_failed(&self) -> bool {
-        self.sync_failed.load(Ordering::Relaxed)
+    pub fn check_writable(&self) -> Result<()> {
+        self.refusal.0.get().map_or(Ok(()), |refusal| Err(refusal.clone()))
+    }
+
+    /// Returns the first reason that was given.
+    pub fn refuse_writes(&self, reason: Error) -> Error {
+        self.refusal.0.get_or_init(|| reason).clone()
+    }
+
+    pub fn is_layered(&self) -> bool {
+        self.directory.is_layered()
     }
 
     /// Opens a file that the store needs: if it is missing, that is damage.
@@ -58,12 +96,52 @@ impl Folder {
     }
 
     pub fn file_if_present(&self, name: &str, access: Access) -> Result<Option<File>> {
-        let open = |directory: &dyn Directory| directory.open(name, access, self.file_mode);
+        let open = || self.call_if_present("open", name, |directory| directory.open(name, access != Access::Read));
         let raw = match access {
-            Access::Read | Access::Write => self.call_if_present("open", name, open)?,
-            Access::Create | Access::CreateNew => Some(self.call("create", name, open)?),
+            Access::Read | Access::Write => open()?,
+            Access::CreateNew => Some(self.create(name, false)?),
+            Access::Create => match open()?.map_or_else(|| self.create(name, true), Ok) {
+                // Somebody else was first.
+                Err(error) if error.already_exists() => open()?,
+                outcome => Some(outcome?),
+            },
         };
-        Ok(raw.map(|raw| File::new(raw, self.path.join(name), self.sync_failed.clone())))
+        Ok(raw.map(|raw| File::new(raw, self.path.join(name), access != Access::Read, self.refusal.clone())))
+    }
+
+    /// Makes a file that whoever can use the store can use, whichever user runs this and with whatever umask.
+    fn create(&self, name: &str, in_place: bool) -> Result<Box<dyn RawFile>> {
+        let (store, is_mode_chosen) = (self.ownership()?, self.file_mode != DEFAULT_MODE);
+        let store_mode = store.map(|store| (store.mode | 0o600) & self.file_mode);
+        let mode = store_mode.filter(|_| !is_mode_chosen).unwrap_or(self.file_mode);
+        let raw = self.call("create", name, |directory| directory.create(name, mode, in_place))?;
+        let created = self.call("inspect", name, |_| raw.status())?.ownership;
+        let owner = match store {
+            // A store that root begins in a service's folder is the service's.
+            None if created.user == 0 => self.status("")?.map_or(created, |folder| folder.ownership),
+            _ => store.unwrap_or(created),
+        };
+        let wanted = Ownership { mode: created.mode | store_mode.unwrap_or(0), ..owner };
+        if wanted != created {
+            raw.set_ownership(wanted);
+        }
+        Ok(raw)
+    }
+
+    fn ownership(&self) -> Result<Option<Ownership>> {
+        Ok(self.status(MANIFEST)?.map(|manifest| manifest.ownership).or(self.inherited))
+    }
+
+    /// Gives a name that is linked to another a copy of its own, so that writing to it changes nothing else.
+    pub fn unshare(&self, name: &str) -> Result<()> {
+        if !self.status(name)?.is_some_and(|status| status.has_other_names) {
+            return Ok(());
+        }
+        let linked = self.file(name, Access::Read)?;
+        self.replace(name, |copy| {
+            linked.read_chunks(0..linked.len()?, |chunk, offset| copy.write(chunk, offset))?;
+            copy.sync(SyncPoint::BackupFile)
+        })
     }
 
     /// Writes a file under a temporary name and renames it into place, so that nobody sees it half written.
@@ -78,8 +156,13 @@ impl Folder {
         renamed.inspect_err(|_| drop(self.remove(&temporary)))
     }
 
+    /// An empty name stands for the folder.
+    pub fn status(&self, name: &str) -> Result<Option<Status>> {
+        self.call_if_present("inspect", name, |directory| directory.status(name))
+    }
+
     pub fn file_len(&self, name: &str) -> Result<Option<u64>> {
-        self.call_if_present("inspect", name, |directory| directory.file_len(name))
+        Ok(self.status(name)?.map(|status| status.len))
     }
 
     /// Returns whether the file was there.
@@ -99,12 +182,11 @@ impl Folder {
 
     pub fn sync(&self, point: SyncPoint) -> Result<()> {
         let outcome = self.call("sync", "", |directory| directory.sync(point));
-        outcome.inspect_err(|_| self.sync_failed.store(true, Ordering::Relaxed))
+        outcome.inspect_err(|error| self.refusal.note_failed_sync(error))
     }
 
-    pub fn is_same_as(&self, other: &Folder) -> Result<bool> {
-        let identity = |folder: &Folder| folder.call("inspect", "", |directory| directory.identity());
-        Ok(identity(self)? == identity(other)?)
+    pub fn identity(&self) -> Result<Identity> {
+        Ok(self.call("inspect", "", |directory| directory.status(""))?.identity)
     }
 
     pub fn free_bytes(&self) -> Result<u64> {
@@ -113,6 +195,10 @@ impl Folder {
 
     pub fn try_lock(&self, mode: LockMode) -> Result<Option<Box<dyn Send + Sync>>> {
         self.call("lock", "", |directory| directory.try_lock(mode))
+    }
+
+    pub fn is_locked_by_this_process(&self) -> bool {
+        self.directory.is_locked_by_this_process()
     }
 
     pub fn byte_locks(&self, name: &str, writable: bool) -> Result<Box<dyn ByteLocks>> {

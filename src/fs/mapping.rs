@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::{ptr, slice};
 
-use super::Advice;
+use super::{Advice, Permit};
 use crate::sys::cpu;
 use crate::sys::disk::Region;
 
@@ -11,6 +11,7 @@ pub struct Mapping {
     start: *mut u8,
     len: usize,
     region: Box<dyn Region>,
+    pub(super) permits: Option<[Permit; 2]>,
 }
 
 // SAFETY: the pointer only caches the region's, and a region is `Send` and `Sync`.
@@ -20,7 +21,7 @@ unsafe impl Sync for Mapping {}
 
 impl Mapping {
     pub(super) fn new(region: Box<dyn Region>, len: usize) -> Self {
-        Self { start: region.start(), len, region }
+        Self { start: region.start(), len, region, permits: None }
     }
 
     pub fn start(&self) -> *mut u8 {
@@ -53,6 +54,11 @@ impl Mapping {
     #[inline]
     pub fn prefetch_for_writing(&self, offset: usize) {
         cpu::prefetch_for_writing(self.start.wrapping_add(offset));
+    }
+
+    /// Fails where a store to the pages would have raised a signal.
+    pub fn prepare_for_writing(&self) -> std::io::Result<()> {
+        self.region.prepare_for_writing()
     }
 
     pub fn advise(&self, advice: Advice, range: Range<u64>) {

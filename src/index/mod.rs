@@ -4,111 +4,93 @@
 
 mod bloom;
 mod overflow;
+mod shards;
+mod small;
 mod table;
 
-use std::array;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::ops::Range;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
-use table::Probe;
+pub use shards::{SHARDS, ShardSource, Shards, TableMemory};
+pub use small::MAX_SMALL_KEYS;
+use small::SmallTable;
 pub use table::Table;
+use table::{Probe, capacity};
 
-use crate::base::{Error, ErrorKind, Result};
-use crate::concurrency::{Guard, Lock, Padded, RcuCell};
+use crate::base::Result;
+use crate::concurrency::{Guard, RcuCell};
 use crate::log::{KeyHash, Location};
-use crate::sys::memory::{Arena, Block, HEAP_LINES};
 
-pub const SHARDS: usize = 256;
-const GROWTH: f64 = 1.5;
-
-/// Where the tables of one store get their memory.
-#[derive(Default)]
-pub struct TableMemory(Lock<Arena>);
-
-impl TableMemory {
-    pub fn allocate(&self, buckets: usize) -> Result<Block> {
-        let refused = |error| Error::new(ErrorKind::OutOfMemory, format!("cannot grow the index: {error}"));
-        self.0.lock().allocate(buckets).map_err(refused)
-    }
-}
-
-/// Supplies the shards of an index that was opened before they were read.
-pub trait ShardSource: Send {
-    fn load(&mut self, shard: usize) -> Result<Option<Arc<Table>>>;
-}
-
+/// It starts as one small table, and is split into shards for good when it outgrows that.
 pub struct Index {
-    tables: [RcuCell<Table>; SHARDS],
-    lens: Padded<[AtomicUsize; SHARDS]>,
-    /// The shards that `source` has yet to supply.
-    awaited: [AtomicBool; SHARDS],
-    source: Lock<Option<Box<dyn ShardSource>>>,
+    shards: OnceLock<Box<Shards>>,
+    /// Emptied after `shards` is set.
+    small: RcuCell<SmallTable>,
+    small_len: AtomicUsize,
     memory: Arc<TableMemory>,
 }
 
 impl Index {
     pub fn new(memory: Arc<TableMemory>) -> Self {
-        Self {
-            tables: array::from_fn(|_| RcuCell::default()),
-            lens: Padded(array::from_fn(|_| AtomicUsize::new(0))),
-            awaited: array::from_fn(|_| AtomicBool::new(false)),
-            source: Lock::default(),
-            memory,
-        }
+        Self { shards: OnceLock::new(), small: RcuCell::default(), small_len: 0.into(), memory }
     }
 
-    /// Fills an empty shard.
-    pub fn install(&self, shard: usize, table: Option<Arc<Table>>, guard: &Guard<'_>) {
-        self.lens[shard].store(table.as_ref().map_or(0, |table| table.count()), Relaxed);
-        self.tables[shard].set(table, guard);
-    }
-
-    /// Leaves the given shards, each with its number of keys, to be loaded when first touched.
-    pub fn defer(&self, shards: impl Iterator<Item = (usize, usize)>, source: Box<dyn ShardSource>) {
-        for (shard, len) in shards {
-            self.lens[shard].store(len, Relaxed);
-            self.awaited[shard].store(true, Release);
-        }
-        *self.source.lock() = Some(source);
-    }
-
-    /// A shard's table, if it has ever held a key.
     #[inline(always)]
-    pub fn table<'a>(&'a self, shard: usize, guard: &'a Guard<'_>) -> Result<Option<&'a Table>> {
-        match self.tables[shard].get(guard) {
-            Some(table) => Ok(Some(table)),
-            None => self.load(shard, guard).map(|()| self.tables[shard].get(guard)),
-        }
+    pub fn shards(&self) -> Option<&Shards> {
+        self.shards.get().map(|shards| &**shards)
     }
 
-    pub fn table_owned(&self, shard: usize, guard: &Guard<'_>) -> Option<Arc<Table>> {
-        self.tables[shard].get_owned(guard)
-    }
-
+    /// The shards, which are made if need be.
     #[cold]
-    fn load(&self, shard: usize, guard: &Guard<'_>) -> Result<()> {
-        if !self.awaited[shard].load(Acquire) {
-            return Ok(());
-        }
-        let mut source = self.source.lock();
-        if let Some(supplier) = source.as_mut().filter(|_| self.awaited[shard].load(Acquire)) {
-            self.install(shard, supplier.load(shard)?, guard);
-            self.awaited[shard].store(false, Release);
-            if self.is_loaded() {
-                *source = None;
+    pub fn split(&self, guard: &Guard<'_>) -> &Shards {
+        let shards = self.shards.get_or_init(|| {
+            let shards = Box::new(Shards::new(self.memory.clone()));
+            for (shard, table) in self.split_copy(guard) {
+                shards.install(shard, Some(Arc::new(table)), guard);
             }
-        }
-        Ok(())
+            shards
+        });
+        self.small.set(None, guard);
+        shards
     }
 
-    pub fn is_loaded(&self) -> bool {
-        !self.awaited.iter().any(|awaited| awaited.load(Acquire))
+    /// The entries of an index that has no shards, as a table for each.
+    pub fn split_copy(&self, guard: &Guard<'_>) -> Vec<(usize, Table)> {
+        self.small.get(guard).map(SmallTable::split).unwrap_or_default()
+    }
+
+    /// The table for this hash, if there is one.
+    #[inline(always)]
+    pub fn table<'a>(&'a self, hash: KeyHash, guard: &'a Guard<'_>) -> Result<Option<&'a Table>> {
+        match self.shards() {
+            Some(shards) => shards.table(hash.shard(), guard),
+            None => self.small_table(hash, guard),
+        }
     }
 
     #[inline]
+    fn small_table<'a>(&'a self, hash: KeyHash, guard: &'a Guard<'_>) -> Result<Option<&'a Table>> {
+        match self.small.get(guard) {
+            Some(small) => Ok(Some(&small.table)),
+            // It may have been split just now.
+            None => self.shards().map_or(Ok(None), |shards| shards.table(hash.shard(), guard)),
+        }
+    }
+
+    /// As [`Index::table`], if the table is in memory. For the writer, and for prefetching.
+    #[inline(always)]
+    fn loaded<'a>(&'a self, hash: KeyHash, guard: &'a Guard<'_>) -> Option<&'a Table> {
+        match self.shards() {
+            Some(shards) => shards.loaded(hash.shard(), guard),
+            None => self.small.get(guard).map(|small| &small.table),
+        }
+    }
+
+    #[inline(always)]
     pub fn prefetch(&self, hash: KeyHash, guard: &Guard<'_>) {
-        if let Some(table) = self.tables[hash.shard()].get(guard) {
+        if let Some(table) = self.loaded(hash, guard) {
             table.prefetch(hash.tag());
         }
     }
@@ -116,15 +98,15 @@ impl Index {
     /// Starts loading the place where a new key with this hash will go. Best called a while after `prefetch`.
     #[inline(always)]
     pub fn prefetch_room(&self, hash: KeyHash, guard: &Guard<'_>) {
-        if let Some(table) = self.tables[hash.shard()].get(guard) {
+        if let Some(table) = self.loaded(hash, guard) {
             table.prefetch_room(hash.tag());
         }
     }
 
-    /// The locations of the records whose key has this hash. Nearly always that is the one key's, or none.
+    /// The locations of the records whose key may have this hash. Nearly always that is the one key's, or none.
     #[inline(always)]
     pub fn candidates<'a>(&'a self, hash: KeyHash, guard: &'a Guard<'_>) -> Result<Probe<'a>> {
-        Ok(match self.table(hash.shard(), guard)? {
+        Ok(match self.table(hash, guard)? {
             Some(table) => table.probe(hash.tag()),
             None => Probe::EMPTY,
         })
@@ -136,83 +118,72 @@ impl Index {
         Ok(self.candidates(hash, guard)?.any(|found| found == location))
     }
 
+    /// Ranges of hashes that cover the index, each of a size to be gone through in one step.
+    pub fn parts(&self) -> impl Iterator<Item = Range<u64>> + use<> {
+        let step = if self.shards().is_some() { KeyHash::IN_SHARD } else { KeyHash::ALL.end };
+        KeyHash::ALL.step_by(step as usize).map(move |start| start..start + step)
+    }
+
+    /// Visits the entries whose hash is in a range, which must be [`KeyHash::ALL`] unless the index has shards.
+    ///
+    /// Beside a writer, it is sure to meet those that stay.
+    pub fn for_each(&self, hashes: Range<u64>, guard: &Guard<'_>, mut visit: impl FnMut(Location)) -> Result<()> {
+        match (self.small.get(guard), self.shards()) {
+            (_, Some(shards)) => shards.for_each(hashes, guard, visit)?,
+            (Some(small), None) => small.table.for_each(|_, location| visit(location)),
+            (None, None) => {}
+        }
+        Ok(())
+    }
+
     #[inline(always)]
     pub fn insert(&self, hash: KeyHash, location: Location, guard: &Guard<'_>) -> Result<()> {
-        let shard = hash.shard();
-        let table = self.table(shard, guard)?;
-        let len = self.lens[shard].load(Relaxed) + 1;
-        match table {
-            Some(table) if len <= capacity(table.buckets()) => table.insert(hash.tag(), location),
-            _ => self.resize(shard, len, guard)?.insert(hash.tag(), location),
+        match self.shards() {
+            Some(shards) => shards.insert(hash, location, guard),
+            None => self.insert_small(hash, location, guard),
         }
-        self.lens[shard].store(len, Relaxed);
+    }
+
+    #[inline(never)]
+    fn insert_small(&self, hash: KeyHash, location: Location, guard: &Guard<'_>) -> Result<()> {
+        let len = self.small_len.load(Relaxed) + 1;
+        match self.small.get(guard) {
+            _ if len > MAX_SMALL_KEYS => return self.split(guard).insert(hash, location, guard),
+            Some(small) if len <= capacity(small.table.buckets()) => small.insert(hash, location),
+            old => {
+                let grown = SmallTable::new(len, old);
+                grown.insert(hash, location);
+                self.small.set(Some(Arc::new(grown)), guard);
+            }
+        }
+        self.small_len.store(len, Relaxed);
         Ok(())
     }
 
     /// `old` must have been found in this index.
-    #[inline]
+    #[inline(always)]
     pub fn replace(&self, hash: KeyHash, old: Location, new: Location, guard: &Guard<'_>) {
-        if let Some(table) = self.tables[hash.shard()].get(guard) {
+        if let Some(table) = self.loaded(hash, guard) {
             table.replace(hash.tag(), old, new);
         }
     }
 
     /// `location` must have been found in this index.
     pub fn remove(&self, hash: KeyHash, location: Location, guard: &Guard<'_>) {
-        let shard = hash.shard();
-        let Some(table) = self.tables[shard].get(guard).filter(|table| table.remove(hash.tag(), location)) else {
-            return;
-        };
-        let len = self.lens[shard].load(Relaxed) - 1;
-        self.lens[shard].store(len, Relaxed);
-        if table.buckets() > 16 && len < capacity(table.buckets()) / 4 {
-            // Without memory for a smaller table, the large one serves as well.
-            let _ = self.resize(shard, len + len / 8, guard);
+        if self.loaded(hash, guard).is_some_and(|table| table.remove(hash.tag(), location)) {
+            match self.shards() {
+                Some(shards) => shards.note_removal(hash.shard(), guard),
+                None => self.small_len.store(self.small_len.load(Relaxed) - 1, Relaxed),
+            }
         }
     }
 
-    /// Moves one shard to a table with room for `len` keys. Readers go on in the old one meanwhile.
-    #[cold]
-    fn resize(&self, shard: usize, len: usize, guard: &Guard<'_>) -> Result<Arc<Table>> {
-        let buckets = self.memory.allocate(buckets_for(shard, len))?;
-        let resized = Arc::new(match self.tables[shard].get(guard) {
-            Some(table) => Table::refilled(buckets, table),
-            None => Table::new(buckets),
-        });
-        self.tables[shard].set(Some(resized.clone()), guard);
-        Ok(resized)
-    }
-
-    pub fn shard_len(&self, shard: usize) -> usize {
-        self.lens[shard].load(Relaxed)
-    }
-
     pub fn len(&self) -> u64 {
-        (0..SHARDS).map(|shard| self.shard_len(shard) as u64).sum()
+        self.shards().map_or_else(|| self.small_len.load(Relaxed) as u64, Shards::len)
     }
 
     pub fn memory_bytes(&self, guard: &Guard<'_>) -> u64 {
-        let tables: usize = self.tables.iter().filter_map(|table| table.get(guard)).map(Table::memory_bytes).sum();
-        (size_of::<Self>() + tables) as u64
+        let small = self.small.get(guard).map_or(0, SmallTable::memory_bytes);
+        (size_of::<Self>() + small + self.shards().map_or(0, |shards| shards.memory_bytes(guard))) as u64
     }
-}
-
-/// Tables are at most four fifths full, which keeps most probes within one bucket.
-#[inline]
-fn capacity(buckets: usize) -> usize {
-    buckets * table::LANES * 4 / 5
-}
-
-/// Each shard has its own ladder of sizes. Shards then grow one after another instead of all at once,
-/// and the memory per key stays level.
-fn buckets_for(shard: usize, len: usize) -> usize {
-    // Small tables simply double: little memory is at stake, and each step is a pause.
-    if let Some(buckets) = (0..=HEAP_LINES.ilog2()).map(|power| 1 << power).find(|&buckets| capacity(buckets) >= len) {
-        return buckets;
-    }
-    let mut rung = HEAP_LINES as f64 * GROWTH.powf(1.0 + shard as f64 / SHARDS as f64);
-    while capacity(Arena::round_up(rung as usize)) < len {
-        rung *= GROWTH;
-    }
-    Arena::round_up(rung as usize)
 }

@@ -32,6 +32,10 @@ impl Overflow {
         (self.count != 0) & (self.ruled_out & ending(tag) == 0)
     }
 
+    pub fn is_any(self) -> bool {
+        self.count != 0
+    }
+
     #[inline(always)]
     pub fn with(self, tag: u32) -> Self {
         let ruled_out = if self.count == 0 { u16::MAX } else { self.ruled_out };

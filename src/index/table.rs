@@ -5,6 +5,7 @@
 //! tag out, so a delete frees its lane and no entry ever moves. That is why readers need no lock. There is one writer
 //! at a time.
 
+use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::bloom::BloomFilter;
@@ -16,6 +17,12 @@ use crate::sys::memory::{Block, Line};
 pub const LANES: usize = 6;
 /// Two bits a lane, as [`cpu::equal_lanes`] gives them.
 const ALL_LANES: u32 = 0x555;
+
+/// Tables are at most four fifths full, which keeps most probes within one bucket.
+#[inline]
+pub const fn capacity(buckets: usize) -> usize {
+    buckets * LANES * 4 / 5
+}
 
 pub struct Table {
     buckets: Block,
@@ -147,7 +154,7 @@ impl Table {
             lines[at].as_chunks_mut().0[4 * LANES + lane] = (tag as u16).to_le_bytes();
         });
         let table = Self::new(buckets);
-        overflow.into_iter().for_each(|(tag, location)| table.insert(tag, location));
+        overflow.into_iter().for_each(|(tag, location)| _ = table.insert(tag, location));
         table
     }
 
@@ -191,16 +198,17 @@ impl Table {
         probe.any(|location| location == wanted).then_some(probe.place)
     }
 
-    /// The table must have a free lane.
+    /// The table must have a free lane. Returns which it took, counting through all buckets.
     #[inline(always)]
-    pub fn insert(&self, tag: u32, location: Location) {
+    pub fn insert(&self, tag: u32, location: Location) -> usize {
         self.bloom.add(tag);
         let mut at = self.home(tag);
         loop {
             let bucket = &self.buckets[at];
             if let Some(lane) = Lanes::with_filter(filters(bucket), 0).next() {
                 bucket.0[lane].store(entry(tag, location), Release);
-                return set_filter(bucket, lane, tag as u16);
+                set_filter(bucket, lane, tag as u16);
+                return at * LANES + lane;
             }
             change_overflow(bucket, |overflow| overflow.with(tag));
             at = after(at, self.buckets.len());
@@ -245,15 +253,34 @@ impl Table {
     /// Visits every entry. Beside a writer, it is sure to meet those that stay, and the tags of others may be wrong.
     #[inline]
     pub fn for_each(&self, mut visit: impl FnMut(u32, Location)) {
-        for bucket in self.buckets.iter() {
+        self.for_each_in(0..self.buckets.len(), |_, tag, location| visit(tag, location));
+    }
+
+    /// As [`Table::for_each`], for the entries whose tag is in a range.
+    pub fn for_each_with(&self, tags: RangeInclusive<u32>, mut visit: impl FnMut(Location)) {
+        let (first, mut end, len) = (self.home(*tags.start()), self.home(*tags.end()) + 1, self.buckets.len());
+        while end - first < len && Overflow::of(filters(&self.buckets[(end - 1) % len])[1]).is_any() {
+            end += 1;
+        }
+        for buckets in [first..end.min(len), 0..end.saturating_sub(len)] {
+            self.for_each_in(buckets, |_, tag, location| {
+                if tags.contains(&tag) {
+                    visit(location);
+                }
+            });
+        }
+    }
+
+    /// As [`Table::for_each`], for some buckets, and with each entry's lane as [`Table::insert`] counts them.
+    #[inline]
+    pub(super) fn for_each_in(&self, buckets: Range<usize>, mut visit: impl FnMut(usize, u32, Location)) {
+        for (at, bucket) in buckets.clone().zip(&self.buckets[buckets]) {
             let filters = filters(bucket);
             for lane in Lanes::in_use(filters) {
                 let entry = bucket.0[lane].load(Acquire);
                 if entry != 0 {
-                    visit(
-                        (entry as u32) << 16 | u32::from((filters[lane / 4] >> (lane % 4 * 16)) as u16),
-                        Location(entry >> 16),
-                    );
+                    let tag = (entry as u32) << 16 | u32::from((filters[lane / 4] >> (lane % 4 * 16)) as u16);
+                    visit(at * LANES + lane, tag, Location(entry >> 16));
                 }
             }
         }

@@ -9,7 +9,7 @@ use super::tail::Tail;
 use super::{Control, Draft, FileId, Kind, Segment, SegmentFiles, SegmentSet, Word, header, reserve};
 use crate::base::Result;
 use crate::base::units::KIB;
-use crate::fs::Access;
+use crate::fs::{Access, mappable_len};
 
 #[derive(Clone, Copy)]
 pub struct AppendSettings {
@@ -34,8 +34,10 @@ pub enum Room {
 pub struct Appender {
     settings: AppendSettings,
     control: Arc<Control>,
-    /// `None` before the first commit, and after a failed one.
+    /// `None` before the first commit, after a failed one, and while the store is idle.
     tail: Option<Tail>,
+    /// Whether blocks may be reserved past the last commit.
+    has_reserved: bool,
     /// The segments that this commit has begun, each after the position at which the one before it was sealed.
     begun: Vec<(u64, Arc<Segment>)>,
     preallocation: Preallocation,
@@ -61,6 +63,7 @@ impl Appender {
             settings,
             control,
             tail: None,
+            has_reserved: false,
             begun: Vec::new(),
             preallocation: Preallocation::new(),
             prefaulter: Prefaulter::default(),
@@ -83,14 +86,14 @@ impl Appender {
         segments: &'a SegmentSet,
         room: Room,
     ) -> Result<Append<'a>> {
-        let Self { settings, control, tail, begun, preallocation, prefaulter } = self;
+        let Self { settings, control, tail, has_reserved, begun, preallocation, prefaulter } = self;
         let active = segments.active();
         tail.take_if(|tail| !tail.is_current(active, control));
         let tail = match tail {
             Some(tail) => tail,
             None => tail.insert(Tail::attach(files, active, settings, control)?),
         };
-        tail.offset = active.len();
+        (tail.offset, *has_reserved) = (active.len(), true);
         preallocation.observe_synced(control.get(Word::Synced));
         Ok(Append { settings, control, tail, begun, preallocation, prefaulter, files, segments, room })
     }
@@ -115,9 +118,19 @@ impl Appender {
         }
     }
 
+    pub fn is_released(&self) -> bool {
+        self.tail.is_none()
+    }
+
+    /// Closes the file and unmaps it, until the next commit.
+    pub fn release(&mut self) {
+        (self.tail, self.preallocation, self.prefaulter) = (None, Preallocation::new(), Prefaulter::default());
+    }
+
     /// Gives back the blocks reserved past the last commit, if this handle has written at all.
     pub fn close(&mut self, files: &SegmentFiles, segments: &SegmentSet) -> Result<()> {
-        if self.tail.take().is_none() {
+        self.tail = None;
+        if !std::mem::take(&mut self.has_reserved) {
             return Ok(());
         }
         self.control.bump(Word::Cuts);
@@ -188,9 +201,9 @@ impl Append<'_> {
 }
 
 impl AppendSettings {
-    /// On a small disk, segments are small too, so that there is room to compact one.
+    /// On a small disk, segments are small too, so that there is room to compact one. So they are in a small address space.
     pub fn capacity(&self, free_bytes: u64) -> u64 {
         let affordable = if reserve::is_scarce(free_bytes) { (free_bytes / 16).max(64 * KIB) } else { u64::MAX };
-        self.segment_size.min(affordable)
+        self.segment_size.min(affordable).min(mappable_len().next_multiple_of(64 * KIB))
     }
 }

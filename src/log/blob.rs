@@ -172,14 +172,15 @@ impl BlobReader {
         Ok(())
     }
 
-    /// Maps the value and checks all of it.
-    pub fn map(&self) -> Result<MappedBlob> {
-        let mapped = MappedBlob { mapping: self.file.map(self.blob.file_len(), false)?, len: self.blob.len };
+    /// Maps the value and checks all of it. `None` if the process has no room for the mapping.
+    pub fn map(&self) -> Result<Option<MappedBlob>> {
+        let Some(mapping) = self.file.map_if_affordable(self.blob.file_len(), false)? else { return Ok(None) };
+        let mapped = MappedBlob { mapping, len: self.blob.len };
         mapped.mapping.advise(Advice::ReadSoon, 0..self.blob.file_len());
         for (index, run) in mapped.value().chunks(RUN).enumerate() {
             self.check((index * RUN) as u64, run)?;
         }
-        Ok(mapped)
+        Ok(Some(mapped))
     }
 
     fn chunk(&self, start: u64) -> Result<Arc<[u8]>> {

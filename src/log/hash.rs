@@ -1,5 +1,7 @@
 //! The 40 bits of a key's hash that the index keeps.
 
+use std::ops::Range;
+
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// A shard number above a 32-bit tag, whose lower half is never zero.
@@ -8,6 +10,9 @@ pub struct KeyHash(u64);
 
 impl KeyHash {
     pub const BYTES: usize = 5;
+    /// The bits of every hash, and how many of those one shard has.
+    pub const ALL: Range<u64> = 0..1 << 40;
+    pub const IN_SHARD: u64 = 1 << 32;
 
     /// Takes the low 40 bits.
     #[inline]
@@ -15,14 +20,14 @@ impl KeyHash {
         Self(bits & 0xff_ffff_ffff | u64::from(bits as u16 == 0))
     }
 
-    /// The least hash in a shard.
-    pub fn first_in(shard: usize) -> Self {
-        Self::from_bits((shard as u64) << 32)
+    #[inline]
+    pub fn new(shard: usize, tag: u32) -> Self {
+        Self::from_bits((shard as u64) << 32 | u64::from(tag))
     }
 
-    /// The greatest hash in a shard.
-    pub fn last_in(shard: usize) -> Self {
-        Self::from_bits((shard as u64) << 32 | u64::from(u32::MAX))
+    /// The range of bits that holds no other hash.
+    pub fn alone(self) -> Range<u64> {
+        self.0..self.0 + 1
     }
 
     pub fn bits(self) -> u64 {

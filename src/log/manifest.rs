@@ -4,7 +4,7 @@
 
 use super::codec::{Decoder, Encode};
 use super::header::{self, Header, read_section};
-use super::{FileId, names};
+use super::{ExpiryMark, ExpiryMarks, FileId, Segment, names};
 use crate::base::Result;
 use crate::fs::{Access, Folder, SyncPoint};
 use crate::sys::cpu::crc32c;
@@ -16,8 +16,10 @@ pub struct Manifest {
     /// No record id from here on has been handed out.
     pub id_ceiling: u64,
     pub next_keyspace: u64,
-    /// The latest deadline that has been seen to pass, whatever the clock says later.
+    /// The latest deadline that has been seen to pass, for the records before the manifest's position.
     pub expired_through: u64,
+    /// What else was seen to expire, before the clock was set back.
+    pub expired_early: ExpiryMarks,
     /// Each namespace's name and keyspace.
     pub namespaces: Vec<(String, u64)>,
     /// Oldest first, each with its length. Never empty; the last may have grown since.
@@ -30,19 +32,42 @@ impl Manifest {
         self.segments.last().map_or(0, |(id, len)| id.position + len)
     }
 
+    /// Whether a segment is part of the store: listed, or begun since.
+    pub fn includes(&self, segment: &Segment) -> bool {
+        segment.limit() > self.position() || self.segments.binary_search_by_key(&segment.id, |listed| listed.0).is_ok()
+    }
+
+    pub fn expiry_marks(&self) -> ExpiryMarks {
+        let marks =
+            self.expired_early.iter().chain([ExpiryMark { position: u64::MAX, deadline: self.expired_through }]);
+        marks.map(|mark| ExpiryMark { position: mark.position.min(self.position()), ..mark }).collect()
+    }
+
+    /// `now` must have been read after the manifest's position was reached.
+    pub fn set_expiry_marks(&mut self, marks: &ExpiryMarks, now: u64) {
+        self.expired_through = marks.latest_through(now);
+        self.expired_early = marks.iter().filter(|mark| mark.deadline > now).collect();
+    }
+
     pub fn read(folder: &Folder) -> Result<Self> {
         let file = folder.file(names::MANIFEST, Access::Read)?;
-        let Header { store_id, fields: [len, checksum, ..] } = Header::read(&file, header::MANIFEST)?;
+        let Header { store_id, fields: [len, checksum, marks_len, marks_checksum, _] } =
+            Header::read(&file, header::MANIFEST)?;
         let body = read_section(&file, header::LEN, len, checksum)?;
-        Self::decode(store_id, &body).ok_or_else(|| file.damaged(header::LEN, "the contents make no sense"))
+        let marks = read_section(&file, header::LEN + len, marks_len, marks_checksum)?;
+        let decoded = Self::decode(store_id, &body).zip(ExpiryMarks::decode(&marks));
+        let (manifest, expired_early) =
+            decoded.ok_or_else(|| file.damaged(header::LEN, "the contents make no sense"))?;
+        Ok(Self { expired_early, ..manifest })
     }
 
     /// Replaces the manifest atomically and durably.
     pub fn write(&self, folder: &Folder) -> Result<()> {
-        let body = self.encode();
-        let header = Header { store_id: self.store_id, fields: [body.len() as u64, crc32c([&body]).into(), 0, 0, 0] };
+        let (body, marks) = (self.encode(), self.expired_early.encode());
+        let fields = [body.len() as u64, crc32c([&body]).into(), marks.len() as u64, crc32c([&marks]).into(), 0];
+        let header = Header { store_id: self.store_id, fields };
         folder.replace(names::MANIFEST, |file| {
-            file.write(&[header.encode(header::MANIFEST), body].concat(), 0)?;
+            file.write(&[header.encode(header::MANIFEST), body, marks].concat(), 0)?;
             file.sync(SyncPoint::Manifest)
         })?;
         folder.sync(SyncPoint::ManifestName)
@@ -80,7 +105,17 @@ impl Manifest {
             (id.position >> 62 == 0 && (header::LEN..=1 << 32).contains(&len)).then_some((id, len))
         })?;
         let in_order = segments.is_sorted_by(|(earlier, len), (later, _)| earlier.position + len <= later.position);
-        let manifest = Self { store_id, hash_seed, id_ceiling, next_keyspace, expired_through, namespaces, segments };
+        let expired_early = ExpiryMarks::default();
+        let manifest = Self {
+            store_id,
+            hash_seed,
+            id_ceiling,
+            next_keyspace,
+            expired_through,
+            expired_early,
+            namespaces,
+            segments,
+        };
         (in_order && !manifest.segments.is_empty() && bytes.0.is_empty()).then_some(manifest)
     }
 }

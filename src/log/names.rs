@@ -1,8 +1,8 @@
 //! What the files of a store are called.
 
 use super::codec::{Decoder, Encode};
+pub use crate::fs::MANIFEST;
 
-pub const MANIFEST: &str = "hashkv.manifest";
 pub const CONTROL: &str = "hashkv.lock";
 pub const WATERMARK: &str = "hashkv.synced";
 pub const CHECKPOINT: &str = "hashkv.index";

@@ -51,7 +51,7 @@ pub fn spend<T>(folder: &Folder, mut attempt: impl FnMut() -> Result<T>) -> Resu
 /// Half of the reserve goes at a time, lest some other program take it all; after that, the files that only save time.
 #[cold]
 pub fn release_for(folder: &Folder, error: &Error) -> Result<bool> {
-    if error.kind() != ErrorKind::DiskFull || folder.sync_has_failed() {
+    if error.kind() != ErrorKind::DiskFull || folder.check_writable().is_err() {
         return Ok(false);
     }
     if let Some(held @ 1..) = folder.file_len(names::RESERVE)? {

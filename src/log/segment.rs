@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, PoisonError, RwLock};
 
 use super::FileId;
 use super::header::{self, Header};
@@ -13,8 +13,7 @@ use super::slots::{Lease, Location, Slots};
 use crate::base::units::GIB;
 use crate::base::{Error, ErrorKind, Result, limits};
 use crate::concurrency::{Padded, about_to_wait};
-use crate::fs::{Access, Advice, File, Folder, Mapping};
-use crate::sys;
+use crate::fs::{Access, Advice, File, Folder, Identity, Mapping, Permit, Status};
 
 /// Records of this size or more ask for their pages all at once, instead of faulting them in one by one.
 const READ_AHEAD_FROM: usize = 32 << 10;
@@ -22,11 +21,6 @@ const READ_AHEAD_FROM: usize = 32 << 10;
 const READ_AHEAD_STEP: u64 = 512 << 10;
 /// Enough for most records in one `pread`.
 const FIRST_READ: u64 = 512;
-/// A quarter of what Linux allows a process by default.
-const MAX_MAPPINGS: usize = 16_384;
-
-static MAPPINGS: AtomicUsize = AtomicUsize::new(0);
-static DESCRIPTORS: AtomicUsize = AtomicUsize::new(0);
 
 /// Opens the segments of one store.
 #[derive(Clone)]
@@ -45,32 +39,17 @@ pub struct Segment {
     lease: Lease,
     body: Body,
     folder: Arc<Folder>,
+    identity: Identity,
     /// A length that the file has been seen to have.
     seen_len: AtomicU64,
     /// The offset up to which it holds commits. Those bytes never change.
     len: Padded<AtomicU64>,
 }
 
-/// A store may have more segments than a process has mappings or descriptors to spare.
 enum Body {
-    Mapped(Mapping, #[expect(dead_code, reason = "held for its drop")] Permit),
-    Open(File, #[expect(dead_code, reason = "held for its drop")] Permit),
-    OpenedForEachRead,
-}
-
-/// One unit of a process-wide allowance.
-struct Permit(&'static AtomicUsize);
-
-impl Permit {
-    fn take(in_use: &'static AtomicUsize, limit: usize) -> Option<Self> {
-        in_use.fetch_update(Relaxed, Relaxed, |count| (count < limit).then_some(count + 1)).ok().map(|_| Self(in_use))
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
-    }
+    Mapped(Mapping),
+    /// The file stays open between reads while the store is in use and the process has descriptors to spare.
+    Unmapped(RwLock<Option<(File, Permit)>>),
 }
 
 impl SegmentFiles {
@@ -85,43 +64,62 @@ impl SegmentFiles {
 
     /// Opens an existing segment, as yet with no commits. `first_slot` is the one that a checkpoint knows it by.
     pub fn open(&self, id: FileId, first_slot: Option<usize>) -> Result<Arc<Segment>> {
-        let file = self.folder.file(&id.segment_name(), Access::Read)?;
-        file.advise(Advice::Random, 0..0);
+        let (file, status) = self.open_file(id)?;
         let [position, capacity, salt, ..] = Header::read_fields(&file, header::SEGMENT, self.store_id)?;
         if position != id.position || position >> 62 != 0 || !(header::LEN + SEAL_LEN..=4 * GIB).contains(&capacity) {
             return Err(file.damaged(0, "the header is that of another segment"));
         }
-        self.adopt(file, id, capacity, salt, first_slot)
+        self.adopt((file, status), id, capacity, salt, first_slot)
+    }
+
+    /// The status is read first, so that a file that is replaced meanwhile cannot pass for the current one.
+    pub fn open_file(&self, id: FileId) -> Result<(File, Status)> {
+        let status = self.folder.status(&id.segment_name())?;
+        let file = open_for_reading(&self.folder, id)?;
+        let status = status.map_or_else(|| file.status(), Ok)?;
+        Ok((file, status))
     }
 
     /// Makes a segment of a file whose header is already known.
     pub fn adopt(
         &self,
-        file: File,
+        (file, Status { len, identity, .. }): (File, Status),
         id: FileId,
         capacity: u64,
         salt: u64,
         first_slot: Option<usize>,
     ) -> Result<Arc<Segment>> {
-        let seen_len = AtomicU64::new(file.len()?);
-        let body = if let Some(permit) = self.mapped.then(|| Permit::take(&MAPPINGS, MAX_MAPPINGS)).flatten() {
-            let mapping = file.map(capacity, false)?;
-            // With the kernel's usual read-ahead, one cold get reads megabytes.
-            mapping.advise(Advice::Random, 0..capacity);
-            Body::Mapped(mapping, permit)
-        } else if let Some(permit) = Permit::take(&DESCRIPTORS, sys::descriptor_limit() / 4) {
-            Body::Open(file, permit)
-        } else {
-            Body::OpenedForEachRead
+        let body = match self.mapped.then(|| file.map_if_affordable(capacity, false)).transpose()?.flatten() {
+            Some(mapping) => {
+                // With the kernel's usual read-ahead, one cold get reads megabytes.
+                mapping.advise(Advice::Random, 0..capacity);
+                Body::Mapped(mapping)
+            }
+            None => Body::Unmapped(RwLock::new(Permit::for_descriptor().map(|permit| (file, permit)))),
         };
+        let seen_len = AtomicU64::new(len);
         let (lease, folder) = (self.slots.lease(capacity, first_slot)?, self.folder.clone());
-        Ok(Arc::new(Segment { id, capacity, salt, lease, body, folder, seen_len, len: Padded(header::LEN.into()) }))
+        Ok(Arc::new(Segment {
+            id,
+            capacity,
+            salt,
+            lease,
+            body,
+            folder,
+            identity,
+            seen_len,
+            len: Padded(header::LEN.into()),
+        }))
     }
 
     /// The header of a new segment, whose salt is its tag.
     pub fn header(&self, id: FileId, capacity: u64) -> Vec<u8> {
         Header { store_id: self.store_id, fields: [id.position, capacity, id.tag, 0, 0] }.encode(header::SEGMENT)
     }
+}
+
+fn open_for_reading(folder: &Folder, id: FileId) -> Result<File> {
+    folder.file(&id.segment_name(), Access::Read).inspect(|file| file.advise(Advice::Random, 0..0))
 }
 
 impl Segment {
@@ -159,10 +157,11 @@ impl Segment {
         let wanted = end.min(self.limit()) - self.id.position;
         // A segment is trimmed when it is sealed, so what was seen before then no longer holds.
         if self.seen_len.load(Relaxed) < wanted || end >= self.limit() {
-            let len = match &self.body {
-                Body::Open(file, _) => file.len()?,
+            let len = match (self.folder.file_len(&self.id.segment_name())?, self.is_mapped()) {
+                (Some(len), _) => len,
                 // A file that another process has removed was complete, and its mapping stays readable.
-                _ => self.folder.file_len(&self.id.segment_name())?.unwrap_or(wanted),
+                (None, true) => wanted,
+                (None, false) => self.with_file(File::len)?,
             };
             self.seen_len.store(len, Relaxed);
         }
@@ -195,9 +194,31 @@ impl Segment {
         matches!(self.body, Body::Mapped(..))
     }
 
-    /// Whether it stays readable once its file is removed.
-    pub fn is_held_open(&self) -> bool {
-        !matches!(self.body, Body::OpenedForEachRead)
+    /// Whether its name still leads to the file that was opened.
+    pub fn is_in_folder(&self) -> Result<bool> {
+        Ok(self.folder.status(&self.id.segment_name())?.is_some_and(|status| status.identity == self.identity))
+    }
+
+    /// Closes its file, unless that is being read.
+    pub fn release_file(&self) {
+        if let Body::Unmapped(file) = &self.body {
+            let _ = file.try_write().map(|mut file| file.take());
+        }
+    }
+
+    fn with_file<T>(&self, call: impl FnOnce(&File) -> Result<T>) -> Result<T> {
+        let kept = if let Body::Unmapped(kept) = &self.body { Some(kept) } else { None };
+        if let Some((file, _)) =
+            kept.map(|kept| kept.read().unwrap_or_else(PoisonError::into_inner)).as_deref().and_then(Option::as_ref)
+        {
+            return call(file);
+        }
+        let file = open_for_reading(&self.folder, self.id)?;
+        let outcome = call(&file);
+        if let Some(Ok(mut kept)) = kept.map(RwLock::try_write) {
+            *kept = Permit::for_descriptor().map(|permit| (file, permit));
+        }
+        outcome
     }
 
     /// Starts loading the cache lines of a small record.
@@ -220,7 +241,7 @@ impl Segment {
 
     #[inline(always)]
     fn prefetch_bytes<const N: usize>(&self, position: u64, distances: [usize; N]) {
-        if let Body::Mapped(mapping, _) = &self.body {
+        if let Body::Mapped(mapping) = &self.body {
             let offset = (position - self.id.position) as usize;
             distances.into_iter().for_each(|distance| mapping.prefetch(offset + distance));
         }
@@ -233,9 +254,13 @@ impl Segment {
         for start in (positions.start - self.id.position..end).step_by(READ_AHEAD_STEP as usize) {
             let offsets = start..end.min(start + READ_AHEAD_STEP);
             match &self.body {
-                Body::Mapped(mapping, _) => mapping.advise(Advice::ReadSoon, offsets),
-                Body::Open(file, _) => file.advise(Advice::ReadSoon, offsets),
-                Body::OpenedForEachRead => {}
+                Body::Mapped(mapping) => mapping.advise(Advice::ReadSoon, offsets),
+                Body::Unmapped(_) => {
+                    let _ = self.with_file(|file| {
+                        file.advise(Advice::ReadSoon, offsets);
+                        Ok(())
+                    });
+                }
             }
         }
     }
@@ -246,17 +271,14 @@ impl Segment {
         let offsets = (positions.start - self.id.position) as usize..(positions.end - self.id.position) as usize;
         match &self.body {
             // SAFETY: callers stay below a committed end, and a committed byte is never changed or cut off.
-            Body::Mapped(mapping, _) => Ok(Cow::Borrowed(unsafe { mapping.bytes(offsets) })),
+            Body::Mapped(mapping) => Ok(Cow::Borrowed(unsafe { mapping.bytes(offsets) })),
             _ => self.copy(offsets).map(Cow::Owned),
         }
     }
 
     fn copy(&self, offsets: Range<usize>) -> Result<Vec<u8>> {
         let mut bytes = limits::zeros(offsets.len())?;
-        match &self.body {
-            Body::Open(file, _) => file.read(&mut bytes, offsets.start as u64)?,
-            _ => self.folder.file(&self.id.segment_name(), Access::Read)?.read(&mut bytes, offsets.start as u64)?,
-        }
+        self.with_file(|file| file.read(&mut bytes, offsets.start as u64))?;
         Ok(bytes)
     }
 
@@ -274,7 +296,7 @@ impl Segment {
     /// The record at `position`, checked, if it is a small put that can be lent from the mapping.
     #[inline(always)]
     pub fn small_put(&self, position: u64) -> Option<Record<'_>> {
-        let Body::Mapped(mapping, _) = &self.body else { return None };
+        let Body::Mapped(mapping) = &self.body else { return None };
         let offsets = (position - self.id.position) as usize..self.len() as usize;
         // SAFETY: the range ends at the committed end, and a committed byte is never changed or cut off.
         let bytes = (!offsets.is_empty()).then(|| unsafe { mapping.bytes(offsets) })?;

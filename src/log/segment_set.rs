@@ -9,13 +9,19 @@ pub struct SegmentSet {
     /// Oldest first. All but the last are sealed.
     in_order: Vec<Arc<Segment>>,
     by_slot: Vec<Option<Arc<Segment>>>,
+    are_mapped: bool,
 }
 
 impl SegmentSet {
     pub fn new(in_order: Vec<Arc<Segment>>) -> Self {
         let mut by_slot = vec![None; in_order.iter().map(|segment| segment.slots().end).max().unwrap_or(0)];
         in_order.iter().for_each(|segment| by_slot[segment.slots()].fill(Some(segment.clone())));
-        Self { in_order, by_slot }
+        Self { are_mapped: in_order.iter().all(|segment| segment.is_mapped()), in_order, by_slot }
+    }
+
+    #[inline]
+    pub fn are_mapped(&self) -> bool {
+        self.are_mapped
     }
 
     pub fn all(&self) -> &[Arc<Segment>] {

@@ -6,8 +6,8 @@ use super::preallocation::{HUGE_PAGE, Preallocation};
 use super::prefault::Prefaulter;
 use super::record::SEAL_LEN;
 use super::{AppendSettings, Control, Draft, FileId, Segment, SegmentFiles, Word};
-use crate::base::Result;
 use crate::base::units::KIB;
+use crate::base::{Error, Result};
 use crate::fs::{Access, Advice, File, Mapping, SyncPoint};
 
 /// Records that go through `pwrite` are gathered up to this size.
@@ -36,7 +36,10 @@ pub struct Tail {
 
 impl Tail {
     fn new(segment: Arc<Segment>, file: File, settings: &AppendSettings, control: &Control) -> Result<Self> {
-        let mapping = (settings.mapped && !settings.synced).then(|| file.map(segment.capacity, true)).transpose()?;
+        let mapping = (settings.mapped && !settings.synced)
+            .then(|| file.map_if_affordable(segment.capacity, true))
+            .transpose()?
+            .flatten();
         mapping.iter().for_each(|mapping| mapping.advise(Advice::Random, 0..segment.capacity));
         let (offset, cuts) = (segment.len(), control.get(Word::Cuts));
         Ok(Self {
@@ -61,6 +64,9 @@ impl Tail {
         control: &Control,
     ) -> Result<Self> {
         let file = files.folder.file(&active.id.segment_name(), Access::Write)?;
+        if !active.is_in_folder()? {
+            return Err(Error::missing(&files.folder.path().join(active.id.segment_name())));
+        }
         if control.get(Word::Unsettled) != 0 {
             control.bump(Word::Cuts);
             file.set_len(active.len())?;
@@ -84,9 +90,8 @@ impl Tail {
         control: &Control,
     ) -> Result<Self> {
         let file = files.folder.file(&id.segment_name(), Access::CreateNew)?;
-        let for_reading = files.folder.file(&id.segment_name(), Access::Read)?;
-        for_reading.advise(Advice::Random, 0..0);
-        let mut tail = Self::new(files.adopt(for_reading, id, capacity, id.tag, None)?, file, settings, control)?;
+        let mut tail =
+            Self::new(files.adopt(files.open_file(id)?, id, capacity, id.tag, None)?, file, settings, control)?;
         (tail.offset, tail.allocated) = (0, 0);
         tail.extend(needed, preallocation, settings)?;
         let header = files.header(id, capacity);
@@ -123,7 +128,7 @@ impl Tail {
         }
         self.allocated_ahead = pages.end;
         if self.ahead.is_none()
-            && let Ok(mapping) = self.file.map(self.segment.capacity, false)
+            && let Ok(Some(mapping)) = self.file.map_if_affordable(self.segment.capacity, false)
         {
             [Advice::Random, Advice::HugePages].into_iter().for_each(|advice| mapping.advise(advice, 0..u64::MAX));
             self.ahead = Some(Arc::new(mapping));
@@ -194,10 +199,8 @@ impl Tail {
     /// Completes a segment whose seal has been written.
     pub fn finish(mut self) -> Result<()> {
         self.flush()?;
-        if self.allocated.max(self.allocated_ahead) - self.offset >= 4 * KIB {
-            // Only space is at stake.
-            let _ = self.file.set_len(self.offset);
-        }
+        // Only space is at stake.
+        let _ = self.file.set_len(self.offset);
         Ok(())
     }
 

@@ -26,6 +26,8 @@ pub fn read_or_zero(folder: &Folder, store_id: u64) -> Result<u64> {
 }
 
 pub fn open(folder: &Folder) -> Result<File> {
+    // The store may have been copied with hard links since it was opened.
+    folder.unshare(names::WATERMARK)?;
     folder.file(names::WATERMARK, Access::Create)
 }
 

@@ -1,13 +1,13 @@
 //! Writing the files that make the next open quick: hints and the checkpoint.
 
 use std::collections::HashMap;
-use std::sync::atomic::Ordering::Relaxed;
+use std::ops::Range;
 
 use super::Run;
 use crate::base::Result;
 use crate::fs::File;
-use crate::index::SHARDS;
-use crate::log::{Word, header, hint, names};
+use crate::index::{Index, SHARDS, Table};
+use crate::log::{KeyHash, Word, header, hint, names};
 use crate::state::checkpoint::{Directory, SavedShard};
 use crate::sys::cpu::crc32c;
 
@@ -18,6 +18,8 @@ const GAP_BESIDE_COMPACTION: u64 = 4;
 /// At close, having written this fraction of the index's size pays for a checkpoint.
 const CLOSING_FRACTION: u64 = 16;
 const HINTS_AT_CLOSE: usize = 3;
+/// A segment whose every key expires this soon will be gone before a hint pays.
+const SHORT_LIFE_MS: u64 = 10_000;
 const WRITE_BYTES: usize = 1 << 20;
 
 /// The sizes that decide whether a checkpoint is due.
@@ -35,36 +37,40 @@ impl Run<'_> {
 
     /// Catches up on the few hints that a busy store is behind by, or the next open would read those segments whole.
     pub fn write_last_hints(&mut self) -> Result<()> {
-        let segments = self.state()?.view.segments.from(self.chores.hinted_through).len();
+        let segments = self.state()?.view.segments.from(self.memory.hinted_through).len();
         if segments - 1 <= HINTS_AT_CLOSE { self.write_hints_while(|_| Ok(())) } else { Ok(()) }
     }
 
     fn write_hints_while(&mut self, go_on: fn(&Self) -> Result<()>) -> Result<()> {
-        if self.engine.maintenance.is_short_of_space.load(Relaxed) {
+        if self.engine.throttle().is_short_of_space() {
             return Ok(());
         }
         let segments = self.state()?.view.segments.clone();
-        for segment in segments.from(self.chores.hinted_through) {
+        for segment in segments.from(self.memory.hinted_through) {
             if segment.limit() > self.recorded_position() {
                 break;
             }
-            if self.files.folder.file_len(&segment.id.hint_name())?.is_none()
-                && !self.chores.damaged.contains(&segment.id)
+            let expired_by = self.state()?.usage.of(segment).latest_expiry;
+            let is_short_lived =
+                self.maintenance.is_enabled() && (1..self.engine.clock().now() + SHORT_LIFE_MS).contains(&expired_by);
+            if !is_short_lived
+                && self.files.folder.file_len(&segment.id.hint_name())?.is_none()
+                && !self.memory.damaged.contains(&segment.id)
             {
                 let written = hint::write(&self.files, segment, self.engine.context().hasher, || go_on(self));
-                self.writing.counters.add_upkeep(self.blame(segment, written)?);
+                self.engine.counters()?.add_upkeep(self.blame(segment, written)?);
             }
-            self.chores.hinted_through = segment.limit();
+            self.memory.hinted_through = segment.limit();
         }
         Ok(())
     }
 
     pub fn checkpoint_if_due(&mut self, is_idle: bool) -> Result<()> {
         let Sizes { tail, index, .. } = self.sizes()?;
-        let gap = if self.chores.is_checkpoint_outdated { GAP_BESIDE_COMPACTION } else { GAP_IN_INDEXES };
+        let gap = if self.memory.is_checkpoint_outdated { GAP_BESIDE_COMPACTION } else { GAP_IN_INDEXES };
         let is_due = tail >= self.engine.context().tuning.checkpoint_gap.max(index * gap)
             || is_idle
-                && self.chores.is_checkpoint_outdated
+                && self.memory.is_checkpoint_outdated
                 && self.files.folder.file_len(names::CHECKPOINT)?.is_some();
         if is_due { self.write_checkpoint(|run| run.go_on()) } else { Ok(()) }
     }
@@ -72,21 +78,26 @@ impl Run<'_> {
     pub fn checkpoint_for_quick_open(&mut self) -> Result<()> {
         let Sizes { tail, index, .. } = self.sizes()?;
         // Even a short tail has the next open read every shard.
-        let is_affordable = tail.max(self.writing.counters.log_bytes()) >= index / CLOSING_FRACTION;
+        let is_affordable = tail.max(self.engine.counters()?.log_bytes()) >= index / CLOSING_FRACTION;
         let is_due = is_affordable && tail >= self.engine.context().tuning.checkpoint_from;
-        if is_due || self.chores.is_checkpoint_outdated { self.write_checkpoint(|_| Ok(())) } else { Ok(()) }
+        if is_due || self.memory.is_checkpoint_outdated { self.write_checkpoint(|_| Ok(())) } else { Ok(()) }
     }
 
     fn sizes(&self) -> Result<Sizes> {
         let view = self.state()?.view.clone();
-        let checkpointed = self.writing.control.get(Word::Checkpointed);
+        let checkpointed = self.control.get(Word::Checkpointed);
         let tail = view
             .segments
             .from(checkpointed)
             .iter()
             .map(|segment| segment.end().saturating_sub(checkpointed.max(segment.start())));
-        // By the number of keys, since the tables may not have been loaded.
-        let index = view.catalog.all().map(|keyspace| keyspace.index.len() * 16).sum();
+        // By the number of keys, since the tables may not have been loaded. A shard takes a bucket at least.
+        let index = view
+            .catalog
+            .all()
+            .map(|keyspace| keyspace.index.len())
+            .map(|keys| (keys * 16).max(keys.min(SHARDS as u64) * 64))
+            .sum();
         Ok(Sizes { log: view.segments.bytes(), tail: tail.sum(), index })
     }
 
@@ -94,16 +105,18 @@ impl Run<'_> {
         let (folder, sizes) = (self.files.folder.clone(), self.sizes()?);
         let has_room = folder.free_bytes()? > 4 * sizes.index;
         if sizes.log < self.engine.context().tuning.checkpoint_from || !has_room {
-            if self.chores.is_checkpoint_outdated {
+            if self.memory.is_checkpoint_outdated {
                 folder.remove(names::CHECKPOINT)?;
-                self.writing.control.set(Word::Checkpointed, 0);
+                self.control.prepare()?;
+                self.control.set(Word::Checkpointed, 0);
             }
         } else {
             self.engine.load_index(|| go_on(self))?;
             let start = folder.replace(names::CHECKPOINT, |file| self.fill_checkpoint(file, &go_on))?;
-            self.writing.control.set(Word::Checkpointed, start);
+            self.control.prepare()?;
+            self.control.set(Word::Checkpointed, start);
         }
-        self.chores.is_checkpoint_outdated = false;
+        self.memory.is_checkpoint_outdated = false;
         Ok(())
     }
 
@@ -113,24 +126,15 @@ impl Run<'_> {
         let mut saved: HashMap<u64, Vec<SavedShard>> = HashMap::new();
         let (mut buffer, mut offset) = (Vec::new(), header::LEN);
         for keyspace in view.catalog.all() {
-            for shard in 0..SHARDS {
+            for hashes in keyspace.index.parts() {
                 go_on(self)?;
-                let (guard, at) = (self.engine.pin(), buffer.len());
-                let state = self.state()?;
-                let keys = keyspace.index.shard_len(shard);
-                let Some(table) = keyspace.index.table(shard, &guard)?.filter(|_| keys > 0) else { continue };
-                table.copy_into(&mut buffer);
-                drop(state);
-                let (bytes, checksum) = ((buffer.len() - at) as u64, crc32c([&buffer[at..]]));
-                saved.entry(keyspace.id).or_default().push(SavedShard {
-                    shard,
-                    keys,
-                    offset: offset + at as u64,
-                    bytes,
-                    checksum,
-                });
+                let mut shards = self.copy_tables(&keyspace.index, hashes, &mut buffer)?;
+                for shard in &mut shards {
+                    shard.checksum = crc32c([&buffer[shard.offset as usize..][..shard.bytes as usize]]);
+                    shard.offset += offset;
+                }
+                saved.entry(keyspace.id).or_default().extend(shards);
                 if buffer.len() >= WRITE_BYTES {
-                    drop(guard);
                     file.write(&buffer, offset)?;
                     offset += buffer.len() as u64;
                     buffer.clear();
@@ -146,7 +150,30 @@ impl Run<'_> {
             self.write_manifest(&[])?;
         }
         let size = directory.write(file, self.files.store_id, start..end, offset + buffer.len() as u64)?;
-        self.writing.counters.add_upkeep(size);
+        self.engine.counters()?.add_upkeep(size);
         Ok(start)
+    }
+
+    /// Appends the tables for a range of hashes. The offsets returned are in `buffer`, and there is no checksum yet.
+    fn copy_tables(&self, index: &Index, hashes: Range<u64>, buffer: &mut Vec<u8>) -> Result<Vec<SavedShard>> {
+        let mut copy = |shard, keys, table: &Table| {
+            let offset = buffer.len() as u64;
+            table.copy_into(buffer);
+            SavedShard { shard, keys, offset, bytes: buffer.len() as u64 - offset, checksum: 0 }
+        };
+        let (guard, _state) = (self.engine.pin(), self.state()?);
+        let Some(shards) = index.shards() else {
+            return Ok(index
+                .split_copy(&guard)
+                .iter()
+                .map(|(shard, table)| copy(*shard, table.count(), table))
+                .collect());
+        };
+        let mut saved = Vec::new();
+        for shard in (hashes.start / KeyHash::IN_SHARD..hashes.end / KeyHash::IN_SHARD).map(|shard| shard as usize) {
+            let keys = shards.shard_len(shard);
+            saved.extend(shards.table(shard, &guard)?.filter(|_| keys > 0).map(|table| copy(shard, keys, table)));
+        }
+        Ok(saved)
     }
 }

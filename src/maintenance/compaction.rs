@@ -1,22 +1,27 @@
 //! Compaction: move a segment's live records to the end of the log, sync, drop it from the manifest, remove its file.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::Run;
-use super::policy::{Candidate, one_round};
+use super::policy::{Candidate, choose_victims, dead_segments, one_round};
 use super::rewrite::Rewrite;
+use super::{Maintenance, Purpose, Run};
 use crate::base::progress::Meter;
 use crate::base::{Error, ErrorKind, Result};
-use crate::engine::Engine;
+use crate::concurrency;
 use crate::log::{Kind, Segment, Summaries, reserve};
 
-impl Engine {
+/// A close does a round of work if the log has crossed a multiple of this since the open.
+const CLOSING_ROUND_BYTES: u64 = 1 << 20;
+/// How soon compaction that is keeping to its rate notices a close or a pause.
+const REST_STEP: Duration = Duration::from_millis(10);
+
+impl Maintenance {
     /// Removes all the garbage that there is when it starts.
     pub fn compact(&self, meter: &mut Meter<'_>) -> Result<()> {
-        let mut run = self.wait_for_duty(meter)?;
-        self.load_index(|| self.check_open())?;
+        let mut run = self.wait_for_run(meter)?;
+        self.engine.load_index(|| run.go_on())?;
         run.sweep_all(meter)?;
         run.remove_obsolete_files()?;
         if Candidate::all(&*run.state()?).last().is_some_and(|active| active.garbage() > 0) {
@@ -36,9 +41,9 @@ impl Engine {
             done_through = Some(last.id);
             run.compact(victims, meter)?;
         }
-        self.lock_writes(&self.pin())?.trim()?;
+        run.lock_writes(&self.engine.pin())?.trim()?;
         run.checkpoint_if_due(true)?;
-        let (folder, log_bytes) = (&self.context().folder, run.state()?.view.segments.bytes());
+        let (folder, log_bytes) = (&self.engine.context().folder, run.state()?.view.segments.bytes());
         // The next put reports it if there is still no room for the reserve.
         let _ = reserve::keep(folder, log_bytes, folder.free_bytes()?);
         meter.finish()
@@ -48,11 +53,11 @@ impl Engine {
 impl Run<'_> {
     /// One round of background compaction, if there is too much garbage. Returns whether there was.
     pub fn compact_some(&mut self, is_idle: bool) -> Result<bool> {
-        let maintenance = &self.engine.maintenance;
-        let chosen = self.engine.choose_victims(&*self.state()?, is_idle, &self.chores.damaged);
+        let (throttle, state) = (self.engine.throttle(), self.state()?);
+        let chosen = choose_victims(&state, self.engine.garbage_allowance(&state, is_idle), &self.memory.damaged);
+        drop(state);
         let Some(victims) = chosen else {
-            maintenance.is_short_of_space.store(false, Relaxed);
-            maintenance.is_stuck.store(false, Relaxed);
+            throttle.note_little_garbage();
             return Ok(false);
         };
         let outcome = match victims.is_empty() {
@@ -60,8 +65,31 @@ impl Run<'_> {
             false => self.compact(self.as_many_as_fit(victims)?, &mut Meter::default()).map(|()| true),
         };
         let is_stuck = outcome.as_ref().map_or_else(|error| error.kind() != ErrorKind::Cancelled, |&worked| !worked);
-        maintenance.is_stuck.store(is_stuck, Relaxed);
+        throttle.set_stuck(is_stuck);
         outcome
+    }
+
+    /// Removes the dead segments. Programs that close as soon as they have written also do their share of the rest.
+    pub fn reclaim_for_close(&mut self) -> Result<()> {
+        let position = self.state()?.position;
+        if position == self.memory.opened_at {
+            return Ok(());
+        }
+        let has_written_much = position / CLOSING_ROUND_BYTES > self.memory.opened_at / CLOSING_ROUND_BYTES;
+        if has_written_much {
+            self.sweep_some()?;
+        }
+        loop {
+            let dead = dead_segments(&*self.state()?, 0, &self.memory.damaged);
+            if dead.is_empty() {
+                break;
+            }
+            self.compact(self.as_many_as_fit(dead)?, &mut Meter::default())?;
+        }
+        if has_written_much && self.engine.options().compaction_rate.is_none() {
+            self.compact_some(false)?;
+        }
+        Ok(())
     }
 
     /// A round frees nothing until it ends, so all that it moves must fit on the disk.
@@ -76,7 +104,7 @@ impl Run<'_> {
     }
 
     fn seal_active_segment(&self) -> Result<()> {
-        self.engine.lock_writes(&self.engine.pin())?.rotate()
+        self.lock_writes(&self.engine.pin())?.rotate()
     }
 
     /// `victims` are in order.
@@ -95,7 +123,7 @@ impl Run<'_> {
             self.blame(victim, moved)?;
         }
         self.write_manifest(&victims)?;
-        self.engine.maintenance.compactions.fetch_add(victims.len() as u64, Relaxed);
+        self.maintenance.compactions.fetch_add(victims.len() as u64, Relaxed);
         drop(victims);
         self.remove_obsolete_files()
     }
@@ -117,21 +145,28 @@ impl Run<'_> {
             }
             self.rewrite(victim, &block, Rewrite::Move)?;
             meter.advance(span.end - span.start)?;
-            self.keep_to_rate(began, span.end - span.start)?;
+            if !block.is_empty() {
+                self.keep_to_rate(began, span.end - span.start)?;
+            }
         }
         Ok(())
     }
 
     pub fn go_on_compacting(&self) -> Result<()> {
-        if self.is_background && self.engine.maintenance.is_paused.load(SeqCst) {
+        if self.purpose == Purpose::Background && self.engine.throttle().is_paused() {
             return Err(Error::new(ErrorKind::Cancelled, "compaction is paused"));
         }
         self.go_on()
     }
 
     fn keep_to_rate(&self, began: Instant, bytes: u64) -> Result<()> {
-        let Some(rate) = self.engine.options().compaction_rate.filter(|_| self.is_background) else { return Ok(()) };
-        self.engine
-            .rest_until(began + Duration::from_secs_f64(bytes as f64 / rate.get() as f64), || self.go_on_compacting())
+        let rate = self.engine.options().compaction_rate.filter(|_| self.purpose == Purpose::Background);
+        let until =
+            began + rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate.get() as f64));
+        while let Some(rest) = until.checked_duration_since(Instant::now()) {
+            self.go_on_compacting()?;
+            concurrency::sleep(rest.min(REST_STEP));
+        }
+        Ok(())
     }
 }

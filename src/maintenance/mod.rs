@@ -1,6 +1,6 @@
-//! What a store does for itself: compaction, expiry, hints, checkpoints, and removing files.
+//! What a store does for itself: compaction, expiry, hints, checkpoints, removing files, and the sync interval.
 //!
-//! All of it happens on [`Run`], which one thread of one process holds at a time.
+//! All but the last happens in a [`Run`], which one thread of one process makes at a time.
 
 mod checkpoints;
 mod compaction;
@@ -9,110 +9,108 @@ mod obsolete;
 mod policy;
 mod rewrite;
 mod run;
-mod threads;
+mod schedule;
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::Duration;
 
-use self::run::{Chores, Run};
+use self::run::{Memory, Purpose, Run};
 use crate::base::{Error, ErrorKind, Result};
-use crate::concurrency::{Lock, Signal};
+use crate::concurrency::{Lock, Task};
 use crate::engine::Engine;
 use crate::log::Manifest;
 use crate::state::Retired;
-use crate::sys::threads::Thread;
 
+/// An engine, with the work that keeps its files in shape.
 pub struct Maintenance {
-    chores: Lock<Chores>,
-    /// The thread that holds `chores`.
-    on_duty: Lock<Option<rustix::thread::Pid>>,
-    /// Callers waiting for the duty. Background work gives way to them.
+    engine: Arc<Engine>,
+    /// Held for a whole run.
+    memory: Lock<Memory>,
+    /// The number of the thread that is making a run, or zero.
+    runner: AtomicUsize,
+    /// Callers waiting to make a run. Background work gives way to them.
     waiting: AtomicUsize,
-    work: Signal,
-    stop_syncing: Signal,
-    threads: Lock<Vec<Thread>>,
-    is_paused: AtomicBool,
-    /// Compaction is failing, so slowing writers would not help it.
-    is_stuck: AtomicBool,
-    /// A write has found the disk full, so even a little garbage is worth compacting.
-    is_short_of_space: AtomicBool,
-    pub compactions: AtomicU64,
-    /// The files that snapshots kept when the trash was last emptied, each with whether another process's did.
+    tasks: Lock<Vec<Task>>,
+    compactions: AtomicU64,
+    /// The obsolete files that snapshots kept at the last look, each with whether another process's did.
     held: Lock<Vec<(Retired, bool)>>,
-    pub last_error: Lock<Option<Error>>,
+    last_error: Lock<Option<Error>>,
+    /// Held while closing.
+    has_closed: Lock<bool>,
 }
 
 impl Maintenance {
-    pub fn new(manifest: &Manifest) -> Self {
-        Self {
-            chores: Lock::new(Chores::new(manifest)),
-            on_duty: Lock::default(),
+    /// Takes charge of an engine that was opened with this manifest, and removes what a crash has left behind.
+    pub fn start(engine: Engine, manifest: &Manifest) -> Result<Arc<Self>> {
+        let maintenance = Arc::new(Self {
+            memory: Lock::new(Memory::new(&engine, manifest)),
+            engine: Arc::new(engine),
+            runner: 0.into(),
             waiting: 0.into(),
-            work: Signal::default(),
-            stop_syncing: Signal::default(),
-            threads: Lock::default(),
-            is_paused: false.into(),
-            is_stuck: false.into(),
-            is_short_of_space: false.into(),
+            tasks: Lock::default(),
             compactions: 0.into(),
             held: Lock::default(),
             last_error: Lock::default(),
+            has_closed: Lock::default(),
+        });
+        maintenance.report(maintenance.tidy_after_open());
+        if maintenance.engine.context().tuning.background_threads {
+            maintenance.start_tasks().inspect_err(|_| maintenance.abandon())?;
         }
+        Ok(maintenance)
+    }
+
+    pub fn engine(&self) -> &Arc<Engine> {
+        &self.engine
+    }
+
+    pub fn compactions(&self) -> u64 {
+        self.compactions.load(Relaxed)
+    }
+
+    pub fn last_error(&self) -> Option<Error> {
+        self.last_error.lock().clone()
     }
 
     /// The size of the files that are kept for these snapshots, or for those of other processes.
     pub fn held_bytes(&self, snapshots: &[u64]) -> u64 {
         let held = self.held.lock();
-        held.iter()
-            .filter(|(file, by_others)| *by_others || file.is_needed_by(snapshots))
-            .map(|(file, _)| file.bytes)
-            .sum()
+        let kept = held.iter().filter(|(file, by_others)| *by_others || file.is_needed_by(snapshots));
+        kept.map(|(file, _)| file.bytes).sum()
     }
 
-    pub fn wake(&self) {
-        self.work.ring();
-    }
-}
-
-impl Engine {
     /// Returns once the compaction that was under way has stopped.
-    pub fn pause_compaction(&self) -> Result<()> {
-        self.writing()?;
-        self.maintenance.is_paused.store(true, SeqCst);
-        self.maintenance.wake();
-        drop(self.wait_for_chores()?);
+    pub fn pause(&self) -> Result<()> {
+        self.engine.check_writer()?;
+        self.engine.throttle().set_paused(true);
+        self.wait_for_memory().map(drop)
+    }
+
+    pub fn resume(&self) -> Result<()> {
+        self.engine.check_writer()?;
+        self.engine.state().usage.excuse(u64::MAX);
+        self.engine.throttle().set_paused(false);
+        self.engine.signals().maintenance.raise();
         Ok(())
     }
 
-    pub fn resume_compaction(&self) -> Result<()> {
-        self.writing()?;
-        self.maintenance.is_paused.store(false, SeqCst);
-        self.maintenance.wake();
-        Ok(())
-    }
-
-    /// Passes on the error of a write, having started to look for space if that is what was lacking.
-    #[cold]
-    pub fn note_write_failure(&self, error: Error) -> Error {
-        if error.kind() == ErrorKind::DiskFull && !self.maintenance.is_short_of_space.swap(true, Relaxed) {
-            self.maintenance.wake();
-        }
-        error
-    }
-
-    /// One round of background work. Returns whether more is due at once.
+    /// One round of background work. Returns after how long another is due, even if nothing is written meanwhile.
     ///
-    /// A chore that fails does not hold up the others. `is_idle` says that nothing has been written for a while.
-    pub fn maintain(&self, is_idle: bool) -> Result<bool> {
-        self.context().rcu.collect();
-        if is_idle {
-            self.check_control_page()?;
+    /// A job that fails does not hold up the others. `is_idle` says that nothing has been written for a while.
+    pub fn maintain(&self, is_idle: bool) -> Result<Duration> {
+        let engine = &self.engine;
+        let freeing = if engine.context().rcu.collect() { Duration::MAX } else { schedule::TICK };
+        engine.check_files()?;
+        engine.refresh(false)?;
+        engine.load_index(|| engine.check_open())?;
+        if engine.options().read_only {
+            return Ok(freeing);
         }
-        self.refresh(false)?;
-        self.load_index(|| self.check_open())?;
-        let Some(mut run) = self.try_duty()? else { return Ok(false) };
-        let is_enabled = self.options().auto_compact && !self.maintenance.is_paused.load(SeqCst);
-        let swept = if is_enabled { run.sweep_some() } else { Ok(false) };
+        let Some(mut run) = self.try_run()? else { return Ok(schedule::TICK) };
+        let is_enabled = self.is_enabled();
+        let sweeping = if is_enabled { run.sweep_some() } else { Ok(Duration::MAX) };
         let compacted = if is_enabled { run.compact_some(is_idle) } else { Ok(false) };
         let tidied = [
             run.record_sealed_segments(is_idle),
@@ -122,35 +120,75 @@ impl Engine {
             run.checkpoint_if_due(is_idle),
         ];
         tidied.into_iter().collect::<Result<()>>()?;
-        Ok(swept? | compacted?)
+        let removing = if run.memory.removals.is_empty() { Duration::MAX } else { schedule::TICK };
+        let sweeping = sweeping?;
+        Ok(if compacted? { Duration::ZERO } else { sweeping.min(removing).min(freeing) })
     }
 
-    /// Removes what a crash has left behind.
+    /// The store is closed afterwards even if this fails. An error means that commits may not be durable.
+    pub fn close(&self) -> Result<()> {
+        let mut has_closed = match self.has_closed.try_lock() {
+            Some(has_closed) => has_closed,
+            // The close that is under way waits for this thread's compaction.
+            None if self.is_in_progress_callback() => return Ok(()),
+            None => self.has_closed.lock(),
+        };
+        if std::mem::replace(&mut *has_closed, true) {
+            return Ok(());
+        }
+        self.stop();
+        let outcome = if self.engine.options().read_only { Ok(()) } else { self.finish_writing() };
+        self.engine.finish_close();
+        outcome
+    }
+
+    /// Closes without writing anything, as if the process had been killed.
+    pub fn abandon(&self) {
+        *self.has_closed.lock() = true;
+        self.stop();
+        self.engine.finish_close();
+    }
+
+    fn stop(&self) {
+        self.engine.begin_close();
+        let tasks = std::mem::take(&mut *self.tasks.lock());
+        drop(tasks);
+    }
+
+    /// Leaves the store so that the next open has nothing to do. All but the sync only saves space or time.
+    fn finish_writing(&self) -> Result<()> {
+        let engine = &self.engine;
+        let mut run =
+            self.wait_for_memory().and_then(|memory| Run::try_new(self, memory, Purpose::Closing)).ok().flatten();
+        // Another writer may be stopped in a commit, and a close waits for nobody.
+        if engine.is_only_writer() {
+            let _ = run.as_mut().filter(|_| self.is_enabled()).map(Run::reclaim_for_close);
+            let _ = engine.lock_writes_for_close(&engine.pin()).and_then(|mut lock| lock.trim());
+        }
+        engine.sync()?;
+        let _ = run.map(|mut run| {
+            run.record_everything()?;
+            run.remove_obsolete_files()?;
+            run.checkpoint_for_quick_open()?;
+            run.write_last_hints()
+        });
+        engine.note_clean_close();
+        Ok(())
+    }
+
     fn tidy_after_open(&self) -> Result<()> {
-        let Some(mut run) = self.try_duty()? else { return Ok(()) };
+        let Some(mut run) = self.try_run()? else { return Ok(()) };
         run.find_strays(false)?;
         run.remove_obsolete_files()
     }
 
-    /// Leaves the store so that the next open has nothing to do.
-    pub fn tidy_for_close(&self, is_synced: bool) -> Result<()> {
-        let chores = self.wait_for_chores()?;
-        let Some(mut run) = Run::try_take(self, chores, false)?.filter(|_| is_synced) else { return Ok(()) };
-        run.record_everything()?;
-        run.remove_obsolete_files()?;
-        run.checkpoint_for_quick_open()?;
-        run.write_last_hints()
+    fn is_enabled(&self) -> bool {
+        self.engine.options().auto_compact && !self.engine.throttle().is_paused()
     }
 
-    /// Reads the shards that a quick open has left on disk.
-    pub fn load_index(&self, go_on: impl Fn() -> Result<()>) -> Result<()> {
-        let view = self.state().view.clone();
-        for keyspace in view.catalog.all().filter(|keyspace| !keyspace.index.is_loaded()) {
-            for shard in 0..crate::index::SHARDS {
-                go_on()?;
-                keyspace.index.table(shard, &self.pin())?;
-            }
-        }
-        Ok(())
+    /// Keeps a failure for `stats`, and returns whether there was one.
+    fn report(&self, outcome: Result<()>) -> bool {
+        let failure = outcome.err().filter(|error| !matches!(error.kind(), ErrorKind::Cancelled | ErrorKind::Closed));
+        failure.map(|error| *self.last_error.lock() = Some(error)).is_some()
     }
 }

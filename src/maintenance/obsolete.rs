@@ -1,7 +1,6 @@
 //! Removing files: only once a durable manifest does without them, and no snapshot in any process needs them.
 
 use std::collections::HashSet;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Run;
@@ -24,25 +23,26 @@ pub struct Removal {
 impl Run<'_> {
     pub fn remove_obsolete_files(&mut self) -> Result<()> {
         self.collect_retired()?;
-        if self.chores.removals.is_empty() {
+        if self.memory.removals.is_empty() {
             return Ok(());
         }
         if !self.clear_by_manifest() {
             self.write_manifest(&[])?;
             self.clear_by_manifest();
         }
-        let (engine, control) = (self.engine, &self.writing.control);
+        let (engine, control) = (self.engine, self.control);
         // Whoever drops the last mapping of a removed file waits while it is freed, and that should not be a writer.
         engine.context().rcu.collect_within(Duration::from_millis(3));
+        control.prepare()?;
         control.raise(
             Word::Retired,
-            self.chores.removals.iter().map(|removal| removal.file.needed.end).max().unwrap_or(0),
+            self.memory.removals.iter().map(|removal| removal.file.needed.end).max().unwrap_or(0),
         );
         let snapshots = if engine.is_closing() { Vec::new() } else { self.state()?.snapshots.clone() };
-        let spares_loaders = control.others_are_loading()? && !engine.maintenance.is_short_of_space.load(Relaxed);
+        let spares_loaders = control.others_are_loading()? && !engine.throttle().is_short_of_space();
 
         let (mut outcome, mut held) = (Ok(()), Vec::new());
-        self.chores.removals.retain(|Removal { file, since, is_cleared }| {
+        self.memory.removals.retain(|Removal { file, since, is_cleared }| {
             let is_ours = file.is_needed_by(&snapshots);
             if is_ours || control.is_pinned_by_others(file.needed.clone()).unwrap_or(true) {
                 held.push((file.clone(), !is_ours));
@@ -52,7 +52,7 @@ impl Run<'_> {
                 || spares_loaders && since.elapsed() < GRACE_FOR_LOADERS
                 || engine.context().folder.remove(&file.name).map_err(|error| outcome = Err(error)).is_err()
         });
-        *engine.maintenance.held.lock() = held;
+        *self.maintenance.held.lock() = held;
         outcome
     }
 
@@ -61,7 +61,7 @@ impl Run<'_> {
         if let Some(backlog) = &mut state.backlog {
             backlog.retired_bytes = 0;
             let since = Instant::now();
-            self.chores.removals.extend(backlog.retired.drain(..).map(|file| Removal {
+            self.memory.removals.extend(backlog.retired.drain(..).map(|file| Removal {
                 file,
                 since,
                 is_cleared: false,
@@ -70,41 +70,33 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// Returns whether all the trash is cleared.
+    /// Returns whether every removal is cleared.
     fn clear_by_manifest(&mut self) -> bool {
-        let durable = self.chores.durable_manifest;
-        self.chores.removals.iter_mut().for_each(|removal| removal.is_cleared |= removal.file.needed.end <= durable);
-        self.chores.removals.iter().all(|removal| removal.is_cleared)
+        let durable = self.memory.durable_manifest;
+        self.memory.removals.iter_mut().for_each(|removal| removal.is_cleared |= removal.file.needed.end <= durable);
+        self.memory.removals.iter().all(|removal| removal.is_cleared)
     }
 
-    /// Among shared writers, one can die and leave files behind at any time.
+    /// A shared writer can die and leave files behind at any time, and so can a removal that fails. Files can vanish too.
     pub fn find_strays_now_and_then(&mut self) -> Result<()> {
-        if self.engine.options().shared && Instant::now() >= self.chores.next_stray_search {
-            self.find_strays(true)
+        if Instant::now() >= self.memory.next_stray_search {
+            self.find_strays(true)?;
+            let segments = self.state()?.view.segments.clone();
+            self.engine.check_present(segments.all())
         } else {
             Ok(())
         }
     }
 
     /// Retires the files that nothing refers to and nobody is still writing.
-    ///
-    /// Until this process may be writing, a file with its member number is from before a power cut, which repeats them.
     pub fn find_strays(&mut self, may_be_writing: bool) -> Result<()> {
         let began = Instant::now();
-        let Self { engine, writing, .. } = *self;
-        let names = engine.context().folder.list()?;
+        let engine = self.engine;
         // Who is still writing must be settled before what is referred to: a file passes from the one to the other.
-        let pending = writing.pending_blobs.lock().clone();
         let mut suspects = Vec::new();
-        for name in names {
+        for name in engine.context().folder.list()? {
             let role = Role::of(&name);
-            let is_being_written = match role {
-                Role::Blob(id) if id.creator() == writing.member => pending.contains(&id),
-                Role::Segment(id) if id.creator() == writing.member => may_be_writing,
-                Role::Blob(id) | Role::Segment(id) => writing.control.is_alive(id.creator())?,
-                _ => false,
-            };
-            suspects.push((name, role, is_being_written));
+            suspects.push((name, role, engine.is_being_written(role, may_be_writing)?));
         }
         engine.catch_up()?;
 
@@ -113,7 +105,7 @@ impl Run<'_> {
         let blobs: HashSet<_> = state.blobs.values().map(|held| held.blob.id).collect();
         let retired = state.backlog.iter().flat_map(|backlog| &backlog.retired);
         let known: HashSet<String> = retired
-            .chain(self.chores.removals.iter().map(|removal| &removal.file))
+            .chain(self.memory.removals.iter().map(|removal| &removal.file))
             .map(|file| file.name.clone())
             .collect();
         let is_listed = |id| view.segments.all().binary_search_by_key(&id, |segment| segment.id).is_ok();
@@ -134,7 +126,7 @@ impl Run<'_> {
             state.retire(Retired { name, needed, bytes: 0 });
         }
         drop(state);
-        self.chores.next_stray_search = Instant::now() + STRAY_SEARCH_PERIOD.max(began.elapsed() * 200);
+        self.memory.next_stray_search = Instant::now() + STRAY_SEARCH_PERIOD.max(began.elapsed() * 200);
         temporaries.iter().try_for_each(|name| engine.context().folder.remove(name).map(drop))
     }
 }

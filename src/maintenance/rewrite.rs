@@ -10,11 +10,12 @@ use crate::sys::cpu::PREFETCH_GROUP;
 
 /// Bounds how long writers wait for the write lock.
 const COMMIT_RECORDS: usize = 12;
+const COMMIT_TOMBSTONES: usize = 128;
 const COMMIT_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Rewrite {
-    /// As a copy of itself.
+    /// As a copy of itself, unless it has expired.
     Move,
     /// As the tombstone of its key.
     Expire,
@@ -50,9 +51,10 @@ impl Run<'_> {
     }
 
     pub fn rewrite(&self, segment: &Segment, mut summaries: &[Summary], how: Rewrite) -> Result<()> {
+        let most = if how == Rewrite::Expire { COMMIT_TOMBSTONES } else { COMMIT_RECORDS };
         while !summaries.is_empty() {
             let (mut count, mut bytes) = (0, 0);
-            while count < summaries.len().min(COMMIT_RECORDS) && bytes < COMMIT_BYTES {
+            while count < summaries.len().min(most) && bytes < COMMIT_BYTES {
                 segment.prefetch(summaries[count].position);
                 bytes += u64::from(summaries[count].len);
                 count += 1;
@@ -69,15 +71,15 @@ impl Run<'_> {
             summaries.iter().map(|summary| segment.record(summary.position)).collect::<Result<_>>()?;
         let guard = self.engine.pin();
         let view = self.engine.view(&guard)?;
+        let now = self.engine.clock().write_time();
         let mut prepared = Vec::with_capacity(records.len());
         for (record, summary) in records.iter().zip(summaries) {
-            let (label, value) = match how {
-                Rewrite::Move => (Label { continues: false, moved: true, ..*record.label() }, record.value()),
-                Rewrite::Expire => {
-                    (Label::new(Kind::DELETE, summary.keyspace, self.engine.clock().write_time()), &[][..])
+            let draft = match how {
+                Rewrite::Move => {
+                    Draft::new(Label { continues: false, moved: true, ..*record.label() }, record.key(), record.value())
                 }
+                Rewrite::Expire => tombstone(record, now),
             };
-            let draft = Draft::new(label, record.key(), value);
             if !summary.kind.is_put() && summary.kind != Kind::DELETE {
                 prepared.push((record, Write::other(draft)));
             } else if let Some(keyspace) = view.catalog.by_id(summary.keyspace) {
@@ -90,19 +92,32 @@ impl Run<'_> {
             }
         }
 
-        let mut lock = self.engine.lock_writes(&guard)?;
+        let mut lock = self.lock_writes(&guard)?;
         let id_ceiling = self.state()?.id_ceiling;
-        let mut writes = Vec::with_capacity(prepared.len());
-        for (record, write) in prepared {
-            if still_holds(&lock, view, record, &write, id_ceiling, &guard)? {
-                writes.push(write);
+        let (mut writes, mut expired_bytes) = (Vec::with_capacity(prepared.len()), 0);
+        for (record, mut write) in prepared {
+            if !still_holds(&lock, view, record, &write, id_ceiling, &guard)? {
+                continue;
             }
+            // A copy would lie past the mark that keeps the original expired if the clock is set back.
+            if how == Rewrite::Move && self.engine.has_expired(record.label().expires_at, record.position) {
+                write.draft = tombstone(record, now);
+            }
+            expired_bytes += if how == Rewrite::Expire { record.bytes.len() as u64 + write.draft.len() } else { 0 };
+            writes.push(write);
         }
         if !writes.is_empty() {
             lock.commit_unacknowledged(&mut writes, Room::Reserve)?;
         }
+        if expired_bytes > 0 {
+            self.state()?.usage.excuse(expired_bytes);
+        }
         Ok(())
     }
+}
+
+fn tombstone<'a>(record: &'a Record<'_>, now: u64) -> Draft<'a> {
+    Draft::new(Label::new(Kind::DELETE, record.label().keyspace, now), record.key(), &[])
 }
 
 /// Whether what the record says is still the last word.

@@ -1,26 +1,29 @@
-//! The right to change which files make up the store, and the writing of the manifest.
+//! One run of maintenance: the right to change which files make up the store, and the writing of the manifest.
 
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, MutexGuard};
 use std::time::{Duration, Instant};
 
+use super::Maintenance;
 use super::obsolete::Removal;
 use crate::base::progress::Meter;
 use crate::base::{Error, ErrorKind, Result};
-use crate::concurrency;
-use crate::engine::{Engine, Writing};
-use crate::log::{FileId, Manifest, Segment, SegmentFiles, Word, reserve};
+use crate::concurrency::{self, Guard, thread_number};
+use crate::engine::{Engine, WriteLock};
+use crate::log::{Control, ExpiryMarks, FileId, Manifest, Segment, SegmentFiles, Word, reserve};
 use crate::state::State;
 
-/// What maintenance remembers from one round to the next.
-pub struct Chores {
-    /// The position and the expiry mark of the last manifest that this process read at open or wrote.
-    recorded: (u64, u64),
+/// What maintenance remembers from one run to the next.
+pub struct Memory {
+    /// Where the log ended when the store was opened.
+    pub opened_at: u64,
+    /// The position of the last manifest that this process read at open or wrote, and what had expired by then.
+    recorded: (u64, ExpiryMarks),
     /// The position of a manifest that is known to be durable, or zero.
     pub durable_manifest: u64,
     pub removals: Vec<Removal>,
-    /// Every sealed segment before this position has been given a hint.
+    /// No sealed segment before this position needs a hint.
     pub hinted_through: u64,
     /// Segments that background work has found damaged, and leaves alone.
     pub damaged: HashSet<FileId>,
@@ -30,10 +33,11 @@ pub struct Chores {
     pub next_stray_search: Instant,
 }
 
-impl Chores {
-    pub fn new(manifest: &Manifest) -> Self {
+impl Memory {
+    pub fn new(engine: &Engine, manifest: &Manifest) -> Self {
         Self {
-            recorded: (manifest.position(), manifest.expired_through),
+            opened_at: engine.state().position,
+            recorded: (manifest.position(), engine.clock().marks()),
             durable_manifest: 0,
             removals: Vec::new(),
             hinted_through: 0,
@@ -45,30 +49,38 @@ impl Chores {
     }
 }
 
-pub struct Run<'a> {
-    pub engine: &'a Engine,
-    pub writing: &'a Writing,
-    pub chores: MutexGuard<'a, Chores>,
-    pub files: SegmentFiles,
-    /// Background work stops for a caller who wants the duty.
-    pub is_background: bool,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// It gives way to the other two.
+    Background,
+    Requested,
+    Closing,
 }
 
-impl Engine {
-    /// `None` if the store is read-only, or somebody else is on duty.
-    pub(super) fn try_duty(&self) -> Result<Option<Run<'_>>> {
-        let is_free = !self.options().read_only && self.maintenance.waiting.load(SeqCst) == 0;
-        match is_free.then(|| self.maintenance.chores.try_lock()).flatten() {
-            Some(chores) => Run::try_take(self, chores, true),
+pub struct Run<'a> {
+    pub maintenance: &'a Maintenance,
+    pub engine: &'a Engine,
+    pub control: &'a Control,
+    pub memory: MutexGuard<'a, Memory>,
+    pub files: SegmentFiles,
+    pub purpose: Purpose,
+}
+
+impl Maintenance {
+    /// `None` if the store is read-only, or somebody else is making a run.
+    pub(super) fn try_run(&self) -> Result<Option<Run<'_>>> {
+        let is_free = !self.engine.options().read_only && self.waiting.load(SeqCst) == 0;
+        match is_free.then(|| self.memory.try_lock()).flatten() {
+            Some(memory) => Run::try_new(self, memory, Purpose::Background),
             None => Ok(None),
         }
     }
 
-    pub(super) fn wait_for_duty(&self, meter: &mut Meter<'_>) -> Result<Run<'_>> {
+    pub(super) fn wait_for_run(&self, meter: &mut Meter<'_>) -> Result<Run<'_>> {
         loop {
-            let chores = self.wait_for_chores()?;
-            self.check_open()?;
-            if let Some(run) = Run::try_take(self, chores, false)? {
+            let memory = self.wait_for_memory()?;
+            self.engine.check_open()?;
+            if let Some(run) = Run::try_new(self, memory, Purpose::Requested)? {
                 return Ok(run);
             }
             meter.advance(0).and_then(|()| Error::if_interrupted())?;
@@ -76,57 +88,71 @@ impl Engine {
         }
     }
 
-    /// Whether this very thread is on duty, further up its stack.
-    pub fn is_in_progress_callback(&self) -> bool {
-        *self.maintenance.on_duty.lock() == Some(rustix::thread::gettid())
+    /// Whether this very thread is making a run, further up its stack.
+    pub(super) fn is_in_progress_callback(&self) -> bool {
+        self.runner.load(SeqCst) == thread_number()
     }
 
-    /// Waits until no other thread of this process is on duty.
-    pub(super) fn wait_for_chores(&self) -> Result<MutexGuard<'_, Chores>> {
-        let maintenance = &self.maintenance;
+    /// Waits until no other thread of this process is making a run.
+    pub(super) fn wait_for_memory(&self) -> Result<MutexGuard<'_, Memory>> {
         if self.is_in_progress_callback() {
-            return Err(Error::new(
-                ErrorKind::InvalidArgument,
-                "this call cannot be made from a compaction's progress callback",
-            ));
+            let message = "this call cannot be made from a compaction's progress callback";
+            return Err(Error::new(ErrorKind::InvalidArgument, message));
         }
-        maintenance.waiting.fetch_add(1, SeqCst);
-        maintenance.wake();
-        let chores = maintenance.chores.lock();
-        maintenance.waiting.fetch_sub(1, SeqCst);
-        Ok(chores)
+        self.waiting.fetch_add(1, SeqCst);
+        let memory = self.memory.lock();
+        self.waiting.fetch_sub(1, SeqCst);
+        Ok(memory)
     }
 }
 
 impl<'a> Run<'a> {
-    /// `None` if another process is on duty.
-    pub fn try_take(engine: &'a Engine, chores: MutexGuard<'a, Chores>, is_background: bool) -> Result<Option<Self>> {
-        let writing = engine.writing()?;
+    /// `None` if another process is making one.
+    pub fn try_new(
+        maintenance: &'a Maintenance,
+        memory: MutexGuard<'a, Memory>,
+        purpose: Purpose,
+    ) -> Result<Option<Self>> {
+        let engine = &*maintenance.engine;
+        let control = engine.control()?;
         engine.check_sound()?;
-        if engine.options().shared && !writing.control.try_lock_maintenance()? {
+        if engine.options().shared && !control.try_lock_maintenance()? {
             return Ok(None);
         }
-        *engine.maintenance.on_duty.lock() = Some(rustix::thread::gettid());
+        maintenance.runner.store(thread_number(), SeqCst);
         let files = engine.state().view.files.clone();
-        let mut run = Self { engine, writing, chores, files, is_background };
+        let mut run = Self { maintenance, engine, control, memory, files, purpose };
         if engine.options().shared {
             // The last holder may have died just after renaming a manifest: before syncing it, or telling anybody.
-            run.chores.durable_manifest = 0;
+            run.memory.durable_manifest = 0;
             engine.refresh(true)?;
             run.files = engine.state().view.files.clone();
         }
         Ok(Some(run))
     }
 
-    /// Ends background work that is in somebody's way, and any work once the store closes.
+    /// Ends background work that is in somebody's way, and any work but the close's own once the store closes.
     pub fn go_on(&self) -> Result<()> {
-        if self.is_background && self.engine.maintenance.waiting.load(SeqCst) > 0 {
-            return Err(Error::new(ErrorKind::Cancelled, "background work gave way"));
+        match self.purpose {
+            Purpose::Background if self.maintenance.waiting.load(SeqCst) > 0 => {
+                Err(Error::new(ErrorKind::Cancelled, "background work gave way"))
+            }
+            Purpose::Closing => Ok(()),
+            _ => self.engine.check_open(),
         }
-        self.engine.check_open()
     }
 
-    /// The state, provided that it is the one that this duty began with: another has other locations.
+    pub fn lock_writes<'g>(&self, guard: &'g Guard<'g>) -> Result<WriteLock<'g>>
+    where
+        'a: 'g,
+    {
+        match self.purpose {
+            Purpose::Closing => self.engine.lock_writes_for_close(guard),
+            _ => self.engine.lock_writes(guard),
+        }
+    }
+
+    /// The state, provided that it is the one that this run began with: another has other locations.
     pub fn state(&self) -> Result<MutexGuard<'a, State>> {
         let state = self.engine.state();
         // A progress callback may have closed the store, whose files may be somebody else's by now.
@@ -143,18 +169,19 @@ impl<'a> Run<'a> {
     /// Syncs the log and records it in a manifest, without the `leaving` segments. Those are then retired.
     pub fn write_manifest(&mut self, leaving: &[Arc<Segment>]) -> Result<()> {
         let engine = self.engine;
-        let mut manifest = self.state()?.manifest(engine.clock().expired_through());
+        let (marks, mut manifest) = (engine.clock().marks(), engine.manifest(&*self.state()?));
         let leaving: HashSet<FileId> = leaving.iter().map(|segment| segment.id).collect();
         manifest.segments.retain(|(id, _)| !leaving.contains(id));
         engine.sync_to(manifest.position())?;
-        engine.check_syncs_work(self.writing)?;
+        engine.check_writable()?;
         reserve::spend(&self.files.folder, || manifest.write(&self.files.folder))?;
-        self.chores.recorded = (manifest.position(), manifest.expired_through);
-        self.chores.durable_manifest = manifest.position();
+        self.memory.recorded = (manifest.position(), marks);
+        self.memory.durable_manifest = manifest.position();
         if !leaving.is_empty() {
-            self.writing.control.bump(Word::ManifestVersion);
-            self.chores.is_checkpoint_outdated = true;
+            self.memory.is_checkpoint_outdated = true;
             engine.state().drop_segments_missing_from(&manifest, &engine.pin());
+            self.control.prepare()?;
+            self.control.bump(Word::ManifestVersion);
         }
         Ok(())
     }
@@ -169,19 +196,19 @@ impl<'a> Run<'a> {
     }
 
     pub fn record_everything(&mut self) -> Result<()> {
-        let now = (self.state()?.position, self.engine.clock().expired_through());
-        if self.chores.recorded != now { self.write_manifest(&[]) } else { Ok(()) }
+        let now = (self.state()?.position, self.engine.clock().marks());
+        if self.memory.recorded != now { self.write_manifest(&[]) } else { Ok(()) }
     }
 
     /// The position up to which the log is in a manifest, and so synced.
     pub fn recorded_position(&self) -> u64 {
-        self.chores.recorded.0
+        self.memory.recorded.0
     }
 
     /// Passes an outcome on, having noted damage so that background work does not trip over it again and again.
     pub fn blame<T>(&mut self, segment: &Segment, outcome: Result<T>) -> Result<T> {
         if outcome.as_ref().is_err_and(|error| error.damage().is_some()) {
-            self.chores.damaged.insert(segment.id);
+            self.memory.damaged.insert(segment.id);
         }
         outcome
     }
@@ -189,9 +216,9 @@ impl<'a> Run<'a> {
 
 impl Drop for Run<'_> {
     fn drop(&mut self) {
-        *self.engine.maintenance.on_duty.lock() = None;
+        self.maintenance.runner.store(0, SeqCst);
         if self.engine.options().shared {
-            self.writing.control.unlock_maintenance();
+            self.control.unlock_maintenance();
         }
     }
 }

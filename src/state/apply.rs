@@ -10,7 +10,7 @@ use super::{Catalog, Context, History, Keyspace, SegmentUsage, Stored, View};
 use crate::base::{Error, Result};
 use crate::concurrency::{Guard, RcuCell};
 use crate::log::codec::Decoder;
-use crate::log::{BlobRef, FileId, Kind, Manifest, Segment, SegmentSet, Summary};
+use crate::log::{BlobRef, Kind, Manifest, Segment, SegmentSet, Summary};
 
 /// A record to apply.
 pub struct Change<'a> {
@@ -116,6 +116,11 @@ impl State {
         }
     }
 
+    /// Shows readers no view until another state has replaced this one.
+    pub fn hide(&self, guard: &Guard<'_>) {
+        self.published.iter().for_each(|published| published.set(None, guard));
+    }
+
     /// Gives way to a state that was loaded afresh. Open snapshots go on in the indexes of this one.
     pub fn replace_with(&mut self, mut fresh: Self, guard: &Guard<'_>) {
         (fresh.snapshots, fresh.history) = (std::mem::take(&mut self.snapshots), self.history.clone());
@@ -134,14 +139,15 @@ impl State {
         }
     }
 
-    /// The manifest that describes this moment.
-    pub fn manifest(&self, expired_through: u64) -> Manifest {
+    /// The manifest that describes this moment, but for what has expired.
+    pub fn manifest(&self) -> Manifest {
         Manifest {
             store_id: self.context.store_id,
             hash_seed: self.context.hasher.seed,
             id_ceiling: self.id_ceiling,
             next_keyspace: self.next_keyspace,
-            expired_through,
+            expired_through: 0,
+            expired_early: Default::default(),
             namespaces: self.view.catalog.all().map(|keyspace| (keyspace.name.to_string(), keyspace.id)).collect(),
             segments: self.view.segments.all().iter().map(|segment| (segment.id, segment.len())).collect(),
         }
@@ -154,10 +160,8 @@ impl State {
 
     /// Forgets the segments that a manifest has left out. Every commit before its position must have been applied.
     pub fn drop_segments_missing_from(&mut self, manifest: &Manifest, guard: &Guard<'_>) {
-        let is_listed = |id: FileId| manifest.segments.binary_search_by_key(&id, |listed| listed.0).is_ok();
         let segments = self.view.segments.all().iter().cloned();
-        let (kept, dropped): (Vec<_>, Vec<_>) =
-            segments.partition(|segment| is_listed(segment.id) || segment.limit() > manifest.position());
+        let (kept, dropped): (Vec<_>, Vec<_>) = segments.partition(|segment| manifest.includes(segment));
         if dropped.is_empty() {
             return;
         }
@@ -241,7 +245,10 @@ impl State {
             self.usage.remove_keyspace(&old);
             let holders: Vec<u64> =
                 self.blobs.iter().filter(|held| held.1.keyspace == old.id).map(|held| *held.0).collect();
+            // Writers are not slowed for these: removing them takes no copying.
+            let retired_bytes = self.backlog.as_ref().map_or(0, |backlog| backlog.retired_bytes);
             holders.into_iter().for_each(|holder| self.release_blob(holder, end, None));
+            self.backlog.iter_mut().for_each(|backlog| backlog.retired_bytes = retired_bytes);
         }
         let mut catalog = Catalog::clone(&self.view.catalog);
         match id {
@@ -257,8 +264,8 @@ impl State {
         let (Summary { kind, len, expires_at, .. }, nothing) = (change.summary, SegmentUsage::default());
         let added = match kind {
             Kind::PUT | Kind::PUT_BLOB | Kind::BIND_NAMESPACE => {
-                let earliest_expiry = if expires_at == 0 { u64::MAX } else { expires_at };
-                SegmentUsage { values: len.into(), earliest_expiry, ..nothing }
+                let expiry = if expires_at == 0 { u64::MAX } else { expires_at };
+                SegmentUsage { values: len.into(), earliest_expiry: expiry, latest_expiry: expiry, ..nothing }
             }
             Kind::DELETE | Kind::DROP_NAMESPACE => SegmentUsage { tombstones: len.into(), ..nothing },
             _ => nothing,
@@ -274,7 +281,7 @@ impl State {
             self.release_blob(old.position, successor.end(), successor_blob);
         }
         if self.snapshots.last().is_some_and(|&newest| old.position < newest) {
-            let version = (keyspace.id, successor.hash, old.position);
+            let version = (keyspace.id, successor.hash.bits(), old.position);
             self.history.note(version, successor.position, old.len.into(), &self.snapshots);
         }
     }

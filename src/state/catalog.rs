@@ -3,8 +3,10 @@
 //! Records name a keyspace, whose id is never used twice. Clearing a namespace points it at a new keyspace, which
 //! turns all records of the old one into garbage at a stroke.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+
+use immutable_chunkmap::map::Map;
+use immutable_chunkmap::set::Set;
 
 use super::Context;
 use crate::index::Index;
@@ -17,22 +19,26 @@ pub struct Keyspace {
     pub index: Index,
 }
 
+/// Small, since a change copies one chunk.
+const CHUNK: usize = 32;
+
+/// A clone shares nearly everything, so each change makes a new catalog at little cost.
 #[derive(Clone)]
 pub struct Catalog {
     /// The namespace named "", which always exists. It starts as keyspace 0.
     default: Arc<Keyspace>,
-    by_name: BTreeMap<Arc<str>, Arc<Keyspace>>,
-    by_id: BTreeMap<u64, Arc<Keyspace>>,
-    free_numbers: Vec<usize>,
+    by_name: Map<Arc<str>, Arc<Keyspace>, CHUNK>,
+    by_id: Map<u64, Arc<Keyspace>, CHUNK>,
+    free_numbers: Set<usize, CHUNK>,
 }
 
 impl Catalog {
     pub fn new<'a>(context: &Context, namespaces: impl Iterator<Item = (&'a str, u64)>) -> Self {
         let default =
             Arc::new(Keyspace { id: 0, name: "".into(), number: 0, index: Index::new(context.memory.clone()) });
-        let by_name = BTreeMap::from([(default.name.clone(), default.clone())]);
-        let mut catalog =
-            Self { by_id: BTreeMap::from([(0, default.clone())]), by_name, default, free_numbers: vec![] };
+        let (by_name, by_id) =
+            (Map::new().insert("".into(), default.clone()).0, Map::new().insert(0, default.clone()).0);
+        let mut catalog = Self { default, by_name, by_id, free_numbers: Set::new() };
         namespaces.for_each(|(name, id)| catalog.bind(context, name, id));
         catalog
     }
@@ -54,30 +60,31 @@ impl Catalog {
 
     /// In order of name.
     pub fn all(&self) -> impl Iterator<Item = &Arc<Keyspace>> {
-        self.by_name.values()
+        self.by_name.into_iter().map(|(_, keyspace)| keyspace)
     }
 
     /// The names that users have chosen, sorted.
     pub fn names(&self) -> Vec<String> {
-        self.by_name.keys().filter(|name| !name.is_empty()).map(|name| name.to_string()).collect()
+        self.all().filter(|keyspace| !keyspace.name.is_empty()).map(|keyspace| keyspace.name.to_string()).collect()
     }
 
     /// Gives the name a new, empty keyspace.
     pub fn bind(&mut self, context: &Context, name: &str, id: u64) {
         self.unbind(name);
-        let number = self.free_numbers.pop().unwrap_or(self.by_name.len());
+        let number = self.free_numbers.into_iter().next().copied().unwrap_or(self.by_name.len());
+        self.free_numbers.remove_cow(&number);
         let keyspace = Arc::new(Keyspace { id, name: name.into(), number, index: Index::new(context.memory.clone()) });
-        self.by_name.insert(keyspace.name.clone(), keyspace.clone());
-        self.by_id.insert(id, keyspace.clone());
+        self.by_name.insert_cow(keyspace.name.clone(), keyspace.clone());
+        self.by_id.insert_cow(id, keyspace.clone());
         if name.is_empty() {
             self.default = keyspace;
         }
     }
 
     pub fn unbind(&mut self, name: &str) {
-        if let Some(keyspace) = self.by_name.remove(name) {
-            self.by_id.remove(&keyspace.id);
-            self.free_numbers.push(keyspace.number);
+        if let Some(keyspace) = self.by_name.remove_cow(&Arc::from(name)) {
+            self.by_id.remove_cow(&keyspace.id);
+            self.free_numbers.insert_cow(keyspace.number);
         }
     }
 }

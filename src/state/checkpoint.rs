@@ -64,7 +64,7 @@ impl Directory {
         });
         let keyspaces = state.view.catalog.all().map(|keyspace| SavedKeyspace {
             id: keyspace.id,
-            live_by_slot: state.usage.live_of(keyspace).to_vec(),
+            live_by_slot: state.usage.live_of(keyspace).collect(),
             shards: shards_of(keyspace.id),
         });
         let blobs = state.blobs.iter().map(|(&holder, &held)| (holder, held));
@@ -116,8 +116,8 @@ impl Directory {
         let size = |bytes: &mut Decoder<'_>| bytes.varint().filter(|&size| size <= 1 << 32);
         let segments = bytes.list(|bytes| {
             let (id, slot) = (FileId::decode(bytes)?, size(bytes)? as usize);
-            let usage =
-                SegmentUsage { values: size(bytes)?, tombstones: size(bytes)?, earliest_expiry: bytes.varint()? };
+            let (values, tombstones, earliest_expiry) = (size(bytes)?, size(bytes)?, bytes.varint()?);
+            let usage = SegmentUsage { values, tombstones, earliest_expiry, latest_expiry: u64::MAX };
             Some(SavedSegment { id, slot, usage })
         })?;
         let mut free_from = header::LEN;

@@ -6,7 +6,7 @@
 
 use std::array;
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
+use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,7 +16,7 @@ use crate::log::KeyHash;
 const PARTS: usize = 64;
 
 /// Keyspace, hash, and the position of birth.
-type Version = (u64, KeyHash, u64);
+type Version = (u64, u64, u64);
 
 struct Death {
     position: u64,
@@ -49,7 +49,7 @@ fn is_seen(snapshots: &[u64], born: u64, died: u64) -> bool {
 
 impl History {
     pub fn note(&self, version: Version, died: u64, bytes: u64, snapshots: &[u64]) {
-        let number = version.1.shard() % PARTS;
+        let number = (version.1 / KeyHash::IN_SHARD) as usize % PARTS;
         self.in_use.fetch_or(1 << number, Relaxed);
         let mut part = self.parts[number].lock();
         if part.versions.len() >= part.prune_at {
@@ -59,12 +59,17 @@ impl History {
         part.versions.insert(version, Death { position: died, bytes });
     }
 
-    /// Adds the positions of the replaced records that `snapshot` sees, for some hashes of one shard.
-    pub fn seen_by(&self, snapshot: u64, keyspace: u64, hashes: RangeInclusive<KeyHash>, positions: &mut Vec<u64>) {
-        let part = self.parts[hashes.start().shard() % PARTS].lock();
-        let versions = part.versions.range((keyspace, *hashes.start(), 0)..=(keyspace, *hashes.end(), u64::MAX));
-        let seen = versions.filter(|(version, death)| is_seen(&[snapshot], version.2, death.position));
-        positions.extend(seen.map(|(version, _)| version.2));
+    /// Adds the positions of the replaced records that `snapshot` sees, for a range of hashes.
+    pub fn seen_by(&self, snapshot: u64, keyspace: u64, hashes: Range<u64>, positions: &mut Vec<u64>) {
+        let (shards, in_use) =
+            (hashes.start / KeyHash::IN_SHARD..hashes.end.div_ceil(KeyHash::IN_SHARD), self.in_use.load(Relaxed));
+        for number in shards.take(PARTS).map(|shard| shard as usize % PARTS).filter(|number| in_use >> number & 1 == 1)
+        {
+            let part = self.parts[number].lock();
+            let versions = part.versions.range((keyspace, hashes.start, 0)..(keyspace, hashes.end, 0));
+            let seen = versions.filter(|(version, death)| is_seen(&[snapshot], version.2, death.position));
+            positions.extend(seen.map(|(version, _)| version.2));
+        }
     }
 
     /// The size of the records that `snapshots` see, of those born at a position that `counts` accepts.

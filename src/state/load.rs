@@ -31,6 +31,7 @@ pub fn load(context: &Context, for_writing: bool, meter: &mut Meter<'_>) -> Resu
         Some(Err(error)) if error.kind() == ErrorKind::Cancelled => return Err(error),
         _ => (build(context, &manifest, None, meter)?, 0),
     };
+    state.usage.excuse(u64::MAX);
     state.backlog = for_writing.then(Backlog::default);
     Ok(Loaded { state, manifest, checkpointed })
 }

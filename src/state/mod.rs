@@ -22,7 +22,7 @@ pub use catalog::{Catalog, Keyspace};
 pub use history::History;
 pub use load::{Loaded, load};
 pub use lock::StateLock;
-pub use tail::find_end;
+pub use tail::{LogEnd, find_end};
 pub use usage::SegmentUsage;
 pub use view::{Found, Stored, View};
 

@@ -8,8 +8,8 @@ use super::{Catalog, Context, Keyspace, State, View};
 use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::fs::File;
-use crate::index::{ShardSource, Table};
-use crate::log::{Manifest, SegmentFiles, SegmentSet};
+use crate::index::{MAX_SMALL_KEYS, ShardSource, Table};
+use crate::log::{KeyHash, Manifest, SegmentFiles, SegmentSet};
 
 /// How many slots, of segments that are gone, may lie below those that a checkpoint uses.
 const SPARE_SLOTS: usize = 1 << 15;
@@ -41,7 +41,9 @@ impl State {
 
         for saved in &checkpoint.directory.keyspaces {
             let Some(keyspace) = view.catalog.by_id(saved.id).filter(|_| !saved.shards.is_empty()) else { continue };
-            if all_survive && is_large {
+            let is_small = saved.shards.iter().map(|saved| saved.keys).sum::<usize>() <= MAX_SMALL_KEYS;
+            let guard = context.rcu.pin();
+            if all_survive && is_large && !(is_small && context.tuning.lazy_index_from > 0) {
                 let source = LazyShards {
                     context: context.clone(),
                     file: checkpoint.file.clone(),
@@ -49,6 +51,7 @@ impl State {
                     log: (view.files.clone(), view.segments.clone()),
                     manifest: Manifest {
                         namespaces: vec![],
+                        expired_early: Default::default(),
                         segments: manifest.segments.last().copied().into_iter().collect(),
                         ..*manifest
                     },
@@ -56,7 +59,10 @@ impl State {
                     position: checkpoint.stretch.start,
                     rebuilt: None,
                 };
-                keyspace.index.defer(saved.shards.iter().map(|saved| (saved.shard, saved.keys)), Box::new(source));
+                keyspace
+                    .index
+                    .split(&guard)
+                    .defer(saved.shards.iter().map(|saved| (saved.shard, saved.keys)), Box::new(source));
                 continue;
             }
             for saved in &saved.shards {
@@ -64,7 +70,15 @@ impl State {
                 if !all_survive {
                     purge(&table, &view.segments, checkpoint.stretch.end);
                 }
-                keyspace.index.install(saved.shard, Some(Arc::new(table)), &context.rcu.pin());
+                if is_small {
+                    let mut entries = Vec::new();
+                    table.for_each(|tag, location| entries.push((KeyHash::new(saved.shard, tag), location)));
+                    entries
+                        .into_iter()
+                        .try_for_each(|(hash, location)| keyspace.index.insert(hash, location, &guard))?;
+                } else {
+                    keyspace.index.split(&guard).install(saved.shard, Some(Arc::new(table)), &guard);
+                }
                 meter.advance(0)?;
             }
         }
@@ -83,7 +97,7 @@ impl State {
             self.usage.add_written(segment, saved.usage);
             for keyspace in &checkpoint.directory.keyspaces {
                 if let (Some(current), Some(&live)) =
-                    (view.catalog.by_id(keyspace.id), keyspace.live_by_slot.get(saved.slot))
+                    (view.catalog.by_id(keyspace.id), keyspace.live_by_slot.get(saved.slot).filter(|&&live| live > 0))
                 {
                     self.usage.add_live(current, saved.slot, live);
                 }
@@ -134,6 +148,7 @@ impl ShardSource for LazyShards {
             State::new(&self.context, view, &self.manifest).replay(0..self.position, &mut Meter::default())?;
             self.rebuilt = catalog.get("").cloned();
         }
-        Ok(self.rebuilt.as_ref().and_then(|keyspace| keyspace.index.table_owned(shard, &self.context.rcu.pin())))
+        let guard = self.context.rcu.pin();
+        Ok(self.rebuilt.as_ref().and_then(|keyspace| keyspace.index.split(&guard).table_owned(shard, &guard)))
     }
 }

@@ -4,25 +4,33 @@
 //! The log ends with the last whole commit before the first thing that is wrong.
 
 use super::Context;
-use crate::base::Result;
 use crate::base::progress::Meter;
+use crate::base::{Damage, Result};
 use crate::log::blob::BlobReader;
 use crate::log::{BlobRef, FileId, Kind, Scanner, SegmentFiles};
 
-/// `synced` is the end of a commit, in the given segment.
-pub fn find_end(context: &Context, segment: FileId, synced: u64, meter: &mut Meter<'_>) -> Result<u64> {
-    let mut end = synced;
-    match scan(context, segment, &mut end, meter) {
-        Err(error) if error.damage().is_none() => Err(error),
-        _ => Ok(end),
-    }
+/// Where the last whole commit ends.
+pub struct LogEnd {
+    pub position: u64,
+    pub segment: FileId,
+    /// What stopped the search, if not the end of a file. The unwritten rest of a file counts too.
+    pub flaw: Option<Damage>,
 }
 
-fn scan(context: &Context, first: FileId, end: &mut u64, meter: &mut Meter<'_>) -> Result<()> {
+/// `synced` is the end of a commit, in the given segment.
+pub fn find_end(context: &Context, segment: FileId, synced: u64, meter: &mut Meter<'_>) -> Result<LogEnd> {
+    let mut end = LogEnd { position: synced, segment, flaw: None };
+    if let Err(error) = scan(context, &mut end, meter) {
+        end.flaw = Some(error.damage().cloned().ok_or(error)?);
+    }
+    Ok(end)
+}
+
+fn scan(context: &Context, end: &mut LogEnd, meter: &mut Meter<'_>) -> Result<()> {
     // Not through a mapping: a writer that opens meanwhile may cut these bytes off.
     let files = SegmentFiles::new(context.folder.clone(), context.store_id, false);
-    let mut segment = files.open(first, None)?;
-    let mut start = *end;
+    let mut segment = files.open(end.segment, None)?;
+    let mut start = end.position;
     loop {
         let mut scanner = Scanner::new(start..segment.reach(u64::MAX)?);
         let mut seal = None;
@@ -38,7 +46,7 @@ fn scan(context: &Context, first: FileId, end: &mut u64, meter: &mut Meter<'_>) 
                 BlobReader::open(&context.folder, context.store_id, blob)?.for_each_run(|_| meter.advance(0))?;
             }
             if !label.continues {
-                *end = record.end();
+                (end.position, end.segment) = (record.end(), segment.id);
             }
         }
         meter.advance(0)?;
@@ -46,7 +54,7 @@ fn scan(context: &Context, first: FileId, end: &mut u64, meter: &mut Meter<'_>) 
         segment = files.open(FileId { position: segment.limit(), tag }, None)?;
         start = segment.start();
         if !continues {
-            *end = start;
+            (end.position, end.segment) = (start, segment.id);
         }
     }
 }

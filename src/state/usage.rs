@@ -15,27 +15,55 @@ pub struct SegmentUsage {
     pub tombstones: u64,
     /// No live record expires before this.
     pub earliest_expiry: u64,
+    /// Every put has expired by this time, if that is known.
+    pub latest_expiry: u64,
 }
 
 impl Default for SegmentUsage {
     fn default() -> Self {
-        Self { values: 0, tombstones: 0, earliest_expiry: u64::MAX }
+        Self { values: 0, tombstones: 0, earliest_expiry: u64::MAX, latest_expiry: 0 }
     }
 }
 
 #[derive(Clone, Default)]
 struct KeyspaceUsage {
+    /// From `first_slot` on, so that a small keyspace in a long log stays small.
     live_by_slot: Vec<u64>,
+    first_slot: usize,
     changed_at: u64,
 }
 
 /// Segments go by their first slot, and keyspaces by their number.
 #[derive(Clone, Default)]
 pub struct Usage {
-    segments: Vec<SegmentUsage>,
+    /// Each with its live bytes.
+    segments: Vec<(SegmentUsage, u64)>,
     keyspaces: Vec<KeyspaceUsage>,
     written_bytes: u64,
     live_bytes: u64,
+    excused_bytes: u64,
+}
+
+impl KeyspaceUsage {
+    #[inline(always)]
+    fn live_in(&mut self, slot: usize) -> &mut u64 {
+        if slot.wrapping_sub(self.first_slot) >= self.live_by_slot.len() {
+            self.widen(slot);
+        }
+        &mut self.live_by_slot[slot - self.first_slot]
+    }
+
+    #[cold]
+    fn widen(&mut self, slot: usize) {
+        if self.live_by_slot.iter().all(|&live| live == 0) {
+            (self.live_by_slot, self.first_slot) = (vec![0], slot);
+        } else if slot < self.first_slot {
+            self.live_by_slot.splice(..0, std::iter::repeat_n(0, self.first_slot - slot));
+            self.first_slot = slot;
+        } else {
+            lengthen(&mut self.live_by_slot, slot - self.first_slot + 1);
+        }
+    }
 }
 
 #[inline(always)]
@@ -60,16 +88,28 @@ impl Usage {
         self.written_bytes.saturating_sub(self.live_bytes)
     }
 
+    /// Garbage that did not come from outrunning compaction, and for which writers are not slowed.
+    pub fn excused_bytes(&self) -> u64 {
+        self.excused_bytes
+    }
+
+    pub fn excuse(&mut self, bytes: u64) {
+        self.excused_bytes = self.excused_bytes.saturating_add(bytes).min(self.garbage_bytes());
+    }
+
     pub fn of(&self, segment: &Segment) -> SegmentUsage {
-        self.segments.get(segment.slots().start).copied().unwrap_or_default()
+        self.segments.get(segment.slots().start).copied().unwrap_or_default().0
     }
 
     pub fn live_in(&self, segment: &Segment) -> u64 {
-        self.keyspaces.iter().filter_map(|keyspace| keyspace.live_by_slot.get(segment.slots().start)).sum()
+        self.segments.get(segment.slots().start).map_or(0, |&(_, live)| live)
     }
 
-    pub fn live_of(&self, keyspace: &Keyspace) -> &[u64] {
-        self.keyspaces.get(keyspace.number).map_or(&[], |keyspace| &keyspace.live_by_slot)
+    /// The keyspace's live bytes in each slot, from the first.
+    pub fn live_of(&self, keyspace: &Keyspace) -> impl Iterator<Item = u64> {
+        let by_slot =
+            |usage: &'_ KeyspaceUsage| std::iter::repeat_n(0, usage.first_slot).chain(usage.live_by_slot.clone());
+        self.keyspaces.get(keyspace.number).map(by_slot).into_iter().flatten()
     }
 
     /// The position after the last record that changed what the keyspace holds.
@@ -84,42 +124,55 @@ impl Usage {
 
     #[inline(always)]
     pub fn add_written(&mut self, segment: &Segment, added: SegmentUsage) {
-        let usage = entry(&mut self.segments, segment.slots().start);
+        let (usage, _) = entry(&mut self.segments, segment.slots().start);
         usage.values += added.values;
         usage.tombstones += added.tombstones;
         usage.earliest_expiry = usage.earliest_expiry.min(added.earliest_expiry);
+        usage.latest_expiry = usage.latest_expiry.max(added.latest_expiry);
         self.written_bytes += added.values + added.tombstones;
     }
 
     pub fn forget_expiry(&mut self, segment: &Segment) {
-        entry(&mut self.segments, segment.slots().start).earliest_expiry = u64::MAX;
+        entry(&mut self.segments, segment.slots().start).0.earliest_expiry = u64::MAX;
     }
 
     #[inline(always)]
     pub fn add_live(&mut self, keyspace: &Keyspace, slot: usize, bytes: u64) {
-        *entry(&mut entry(&mut self.keyspaces, keyspace.number).live_by_slot, slot) += bytes;
+        *entry(&mut self.keyspaces, keyspace.number).live_in(slot) += bytes;
+        entry(&mut self.segments, slot).1 += bytes;
         self.live_bytes += bytes;
     }
 
     /// A length of zero stands for a damaged record of unknown size: its whole segment then counts as garbage.
     #[inline(always)]
     pub fn remove_live(&mut self, keyspace: &Keyspace, slot: usize, bytes: u64) {
-        let live = entry(&mut entry(&mut self.keyspaces, keyspace.number).live_by_slot, slot);
+        let live = entry(&mut self.keyspaces, keyspace.number).live_in(slot);
         let removed = if bytes == 0 { *live } else { bytes.min(*live) };
         *live -= removed;
+        entry(&mut self.segments, slot).1 -= removed;
         self.live_bytes -= removed;
     }
 
     pub fn remove_keyspace(&mut self, keyspace: &Keyspace) {
-        self.live_bytes -= std::mem::take(entry(&mut self.keyspaces, keyspace.number)).live_by_slot.iter().sum::<u64>();
+        let removed = std::mem::take(entry(&mut self.keyspaces, keyspace.number));
+        let live_before = self.live_bytes;
+        for (slot, live) in (removed.first_slot..).zip(removed.live_by_slot) {
+            entry(&mut self.segments, slot).1 -= live;
+            self.live_bytes -= live;
+        }
+        // The allowance shrinks with the live bytes, so the keyspace's share of the earlier garbage is excused too.
+        let share = (live_before - self.live_bytes) as f64 / live_before.max(1) as f64;
+        self.excuse((self.written_bytes as f64 * share).ceil() as u64);
     }
 
     pub fn remove_segment(&mut self, segment: &Segment) {
         let slot = segment.slots().start;
-        let usage = std::mem::take(entry(&mut self.segments, slot));
+        let (usage, live) = std::mem::take(entry(&mut self.segments, slot));
         self.written_bytes -= usage.values + usage.tombstones;
-        for live in self.keyspaces.iter_mut().filter_map(|keyspace| keyspace.live_by_slot.get_mut(slot)) {
-            self.live_bytes -= std::mem::take(live);
+        self.live_bytes -= live;
+        self.excused_bytes = self.excused_bytes.saturating_sub(usage.values + usage.tombstones);
+        for keyspace in self.keyspaces.iter_mut().filter(|_| live > 0) {
+            keyspace.live_by_slot.get_mut(slot.wrapping_sub(keyspace.first_slot)).map(std::mem::take);
         }
     }
 }

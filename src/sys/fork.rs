@@ -23,7 +23,7 @@ pub fn watch() {
             unsafe { libc::pthread_atfork(Some(lock), Some(unlock), Some(enter_child)) };
         }
         // A fork waits for this lock.
-        with_private_fds(|_| super::cpu::prepare_crc32c());
+        exclusively(super::cpu::prepare_crc32c);
     }
     // Unlike `std::sync::Once`, this one starts over in a child that was forked half way through.
     static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
@@ -69,6 +69,17 @@ fn with_private_fds<T>(change: impl FnOnce(&mut Vec<RawFd>) -> T) -> T {
     result
 }
 
+/// Runs `work` while no other thread does, and no fork happens.
+pub(super) fn exclusively<T>(work: impl FnOnce() -> T) -> T {
+    with_private_fds(|_| work())
+}
+
+/// Whether any [`PrivateFd`] of this process passes the test.
+pub fn any_private_fd(test: impl Fn(BorrowedFd<'_>) -> bool) -> bool {
+    // SAFETY: a descriptor stays open while it is listed.
+    with_private_fds(|fds| fds.iter().any(|&fd| test(unsafe { BorrowedFd::borrow_raw(fd) })))
+}
+
 /// A descriptor that a forked child closes at once. Otherwise the child would keep a dead parent's locks alive.
 pub struct PrivateFd {
     fd: RawFd,
@@ -76,9 +87,9 @@ pub struct PrivateFd {
 }
 
 impl PrivateFd {
-    pub fn open(open: impl FnOnce() -> io::Result<OwnedFd>) -> io::Result<Self> {
+    pub fn open(open: impl FnMut() -> rustix::io::Result<OwnedFd>) -> io::Result<Self> {
         with_private_fds(|fds| {
-            let fd = open()?.into_raw_fd();
+            let fd = super::descriptors::open_beside_stand_ins(open)?.into_raw_fd();
             fds.push(fd);
             Ok(Self { fd, generation: generation() })
         })

@@ -13,7 +13,7 @@ use super::fork;
 const HUGE_PAGE: usize = 2 << 20;
 /// A block of at most this many lines comes from the heap: its index would not fill two huge pages.
 pub const HEAP_LINES: usize = 128;
-const REGION: usize = 128 << 20;
+const MAX_REGION: usize = 128 << 20;
 
 /// One cache line.
 #[derive(Default)]
@@ -33,6 +33,11 @@ unsafe impl Send for Block {}
 unsafe impl Sync for Block {}
 
 impl Block {
+    pub fn on_heap(lines: usize) -> Self {
+        let boxed: Box<[Line]> = (0..lines).map(|_| Line::default()).collect();
+        Self { lines: NonNull::from(Box::leak(boxed)), pages: None }
+    }
+
     pub fn as_bytes_mut(&mut self) -> &mut [u8] {
         // SAFETY: the borrow is exclusive, a line has no padding, and any bytes make a valid line.
         unsafe { slice::from_raw_parts_mut(self.lines.as_ptr().cast(), self.lines.len() * size_of::<Line>()) }
@@ -64,6 +69,8 @@ impl Drop for Block {
 #[derive(Default)]
 pub struct Arena {
     unused: Option<Pages>,
+    /// The size of the last region. They double, so that address space is taken as it is needed.
+    region_bytes: usize,
 }
 
 impl Arena {
@@ -74,8 +81,7 @@ impl Arena {
 
     pub fn allocate(&mut self, lines: usize) -> io::Result<Block> {
         if lines <= HEAP_LINES {
-            let boxed: Box<[Line]> = (0..lines).map(|_| Line::default()).collect();
-            return Ok(Block { lines: NonNull::from(Box::leak(boxed)), pages: None });
+            return Ok(Block::on_heap(lines));
         }
         let pages = self.cut(Self::round_up(lines) * size_of::<Line>())?;
         Ok(Block { lines: NonNull::slice_from_raw_parts(pages.start.cast(), lines), pages: Some(pages) })
@@ -85,7 +91,9 @@ impl Arena {
         if let Some(unused) = self.unused.as_mut().filter(|unused| unused.len >= bytes) {
             return Ok(unused.split_off_front(bytes));
         }
-        let mut region = Pages::map(REGION.max(bytes) + HUGE_PAGE)?;
+        let largest = MAX_REGION.min(super::address_space_limit() as usize / 64).next_multiple_of(HUGE_PAGE);
+        self.region_bytes = (self.region_bytes * 2).clamp(HUGE_PAGE, largest.max(HUGE_PAGE));
+        let mut region = Pages::map(self.region_bytes.max(bytes) + HUGE_PAGE)?;
         drop(region.split_off_front(region.start.align_offset(HUGE_PAGE)));
         region.advise(Advice::LinuxHugepage);
         Ok(self.unused.insert(region).split_off_front(bytes))

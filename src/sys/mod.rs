@@ -1,6 +1,7 @@
 //! Every call that is specific to the operating system or the processor. A port starts and ends here.
 
 pub mod cpu;
+mod descriptors;
 pub mod disk;
 pub mod fork;
 pub mod memory;
@@ -37,4 +38,9 @@ pub fn is_device_failure(errno: i32) -> bool {
 /// How many files this process may have open.
 pub fn descriptor_limit() -> usize {
     getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize)
+}
+
+/// How many bytes of address space this process may use.
+pub fn address_space_limit() -> u64 {
+    getrlimit(Resource::As).current.unwrap_or(u64::MAX)
 }

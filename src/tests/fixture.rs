@@ -40,11 +40,11 @@ pub fn rotate(db: &Db) {
 
 /// Writes the manifest, the hints and the checkpoint, and compacts if that is due.
 pub fn maintain(db: &Db) {
-    db.instance.engine().unwrap().maintain(false).unwrap();
+    db.instance.maintenance().unwrap().maintain(false).unwrap();
 }
 
 pub fn kill(db: &Db) {
-    db.instance.engine().unwrap().abandon();
+    db.instance.maintenance().unwrap().abandon();
 }
 
 /// The file and offset at which the next record will lie.

@@ -36,7 +36,7 @@ fn miss_often(db: &Db) {
 /// How many of these keys the Bloom filter rules out.
 fn ruled_out(db: &Db, keys: std::ops::Range<u32>) -> usize {
     let count = db.instance.enter(|engine, guard| {
-        let table = engine.view(guard)?.catalog.get("").unwrap().index.table(0, guard)?.unwrap();
+        let table = engine.view(guard)?.catalog.get("").unwrap().index.table(Default::default(), guard)?.unwrap();
         Ok(keys.filter(|key| table.bloom().rules_out(engine.context().hasher.hash(&key.to_le_bytes()).tag())).count())
     });
     count.unwrap()

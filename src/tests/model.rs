@@ -65,6 +65,7 @@ struct Run {
     model: Model,
     snapshots: Vec<(Snapshot, Model)>,
     ids: BTreeSet<u64>,
+    backup_has_own_writes: bool,
 }
 
 fn open(rng: &mut Rng, folder: &TempDir, tuning: &Tuning, role: &str) -> Db {
@@ -100,6 +101,7 @@ impl Run {
             model: Model::default(),
             snapshots: vec![],
             ids: BTreeSet::new(),
+            backup_has_own_writes: false,
         }
     }
 
@@ -215,11 +217,11 @@ impl Run {
 
     /// Closes or kills the store, perhaps spoils the files that only save time, and opens it again.
     fn reopen(&mut self) {
-        let (engine, path) = (self.db.instance.engine().unwrap(), self.db.path().to_owned());
+        let (maintenance, path) = (self.db.instance.maintenance().unwrap(), self.db.path().to_owned());
         let live_bytes = self.db.stats().unwrap().live_bytes;
         self.snapshots.clear();
         if self.rng.bool() {
-            engine.abandon()
+            maintenance.abandon()
         } else {
             self.db.close().unwrap()
         }
@@ -243,7 +245,13 @@ impl Run {
         let is_backup = self.rng.bool();
         let path = self.folder.path().join(if is_backup { "backup" } else { "repaired" });
         if is_backup {
-            if self.rng.bool() { &self.db } else { &self.follower }.backup(&path).unwrap();
+            let source = if self.rng.bool() { &self.db } else { &self.follower };
+            if self.backup_has_own_writes {
+                assert!(source.backup(&path).unwrap_err().to_string().contains("has writes that"));
+                source.force_backup(&path).unwrap();
+            } else {
+                source.backup(&path).unwrap();
+            }
         } else if self.model.0.values().all(|(_, deadline)| deadline.is_none()) {
             let report = crate::api::repair(self.db.path(), &path).unwrap();
             assert_eq!((report.keys, report.damage), (self.model.0.len() as u64, vec![]));
@@ -254,10 +262,14 @@ impl Run {
             Db::open_on(Arc::new(RealDisk), &path, Options::default(), self.tuning.clone(), &mut Meter::default())
                 .unwrap();
         self.check(&copy);
-        if self.rng.bool() {
+        let is_written_to = self.rng.bool();
+        if is_written_to {
             copy.put(b"only in the copy", b"").unwrap();
         }
         copy.close().unwrap();
+        if is_backup {
+            self.backup_has_own_writes = is_written_to;
+        }
         assert_eq!(crate::api::verify(&path).unwrap().damage, []);
         (!is_backup).then(|| std::fs::remove_dir_all(&path).unwrap());
     }
@@ -275,7 +287,7 @@ impl Run {
         match self.rng.u16(..400) {
             0..10 => self.batch(),
             10..25 => self.transaction(),
-            25..40 => _ = self.db.instance.engine().unwrap().maintain(self.rng.bool()).unwrap(),
+            25..40 => _ = self.db.instance.maintenance().unwrap().maintain(self.rng.bool()).unwrap(),
             40..43 => {
                 self.db.compact().unwrap();
                 let now = self.now();
@@ -302,7 +314,7 @@ impl Run {
                 NAMESPACES.iter().for_each(|name| model.check(&snapshot.namespace(name).unwrap(), name, self.now()));
             }
             57..61 => self.check(&self.follower),
-            61..64 => _ = self.follower.instance.engine().unwrap().maintain(false).unwrap(),
+            61..64 => _ = self.follower.instance.maintenance().unwrap().maintain(false).unwrap(),
             64..67 => self.sorted_scan(&db, namespace),
             67..69 => self.copy(),
             69..80 => _ = self.clock.fetch_add(self.rng.u64(..100), Relaxed),

@@ -70,7 +70,8 @@ fn writing_to_either_store_never_changes_the_other() {
     copy.close().unwrap();
     let db = reopen(db);
     assert_eq!(contents(&db), changed);
-    db.backup(&path).unwrap();
+    assert_fails(db.backup(&path), ErrorKind::InvalidArgument, "has writes that");
+    db.force_backup(&path).unwrap();
     assert_eq!(contents(&open(&path, "")), changed);
 }
 

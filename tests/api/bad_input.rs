@@ -49,8 +49,11 @@ fn a_second_writer_is_told_who_holds_the_store() {
     let (_folder, db) = new_store("");
     let before = files(db.path());
     for options in ["", "shared=true"] {
-        let holder = format!("process {}", std::process::id());
-        assert_fails(Db::open(db.path(), options.parse().unwrap()), ErrorKind::Locked, &holder);
+        assert_fails(
+            Db::open(db.path(), options.parse().unwrap()),
+            ErrorKind::Locked,
+            "in this process; use that handle or close it first",
+        );
     }
     assert_eq!(files(db.path()), before);
 }

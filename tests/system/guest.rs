@@ -115,7 +115,7 @@ fn writes(stage: &Stage) -> ([String; 2], Vec<(u64, SystemTime)>) {
 /// How often the store's threads have gone to sleep, and the clock ticks of processor time that they have taken.
 fn background_activity() -> [u64; 2] {
     let threads = fs::read_dir("/proc/self/task").unwrap().map(|entry| entry.unwrap().path());
-    let threads = threads.filter(|thread| field(&thread.join("status"), "Name").starts_with("hashkv"));
+    let threads = threads.filter(|thread| field(&thread.join("status"), "Name") == "hashkv");
     let activity = threads.map(|thread| {
         let times = fs::read_to_string(thread.join("stat")).unwrap();
         let ticks: u64 = times.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum();
@@ -138,7 +138,9 @@ fn an_idle_store_writes_nothing_and_rarely_wakes() {
                 // Longer than any period at which the store looks for work.
                 thread::sleep(Duration::from_secs(6));
                 let ([sleeps_now, ticks_now], seconds) = (background_activity(), began.elapsed().as_secs());
-                writes(stage) == before && sleeps_now - sleeps < 60 * seconds && ticks_now - ticks < 2 * seconds
+                writes(stage) == before
+                    && sleeps_now.wrapping_sub(sleeps) < 60 * seconds
+                    && ticks_now.wrapping_sub(ticks) < 2 * seconds
             });
         })
     });

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use self::walk::Walk;
 use crate::api::snapshot::OpenSnapshot;
-use crate::api::transaction::PendingWrites;
+use crate::api::transaction::Overlay;
 use crate::api::{Metadata, Scan};
 use crate::base::{Error, Result};
 use crate::concurrency::{Guard, about_to_wait};
@@ -54,16 +54,19 @@ struct Items {
     queue: Vec<Item>,
     walk: Option<Walk>,
     positions: Vec<u64>,
-    writes: PendingWrites,
+    overlay: Overlay,
 }
 
 impl Cursor {
-    pub(crate) fn new(snapshot: Arc<OpenSnapshot>, namespace: &str, writes: PendingWrites, scan: Scan) -> Result<Self> {
-        let walk = snapshot.enter(|engine, _| {
-            Ok(snapshot.view.catalog.get(namespace).map(|keyspace| Walk::new(engine, &snapshot, keyspace)))
-        })?;
-        let items =
-            Items { queue: (0..writes.len()).map(Item::Pending).collect(), walk, positions: Vec::new(), writes };
+    pub(crate) fn new(snapshot: Arc<OpenSnapshot>, namespace: &str, overlay: Overlay, scan: Scan) -> Result<Self> {
+        let walk = snapshot
+            .enter(|_, _| Ok(snapshot.view.catalog.get(namespace).map(|keyspace| Walk::new(&snapshot, keyspace))))?;
+        let items = Items {
+            queue: (0..overlay.writes.len()).map(Item::Pending).collect(),
+            walk,
+            positions: Vec::new(),
+            overlay,
+        };
 
         Ok(Self {
             remaining: Some((snapshot, items)),
@@ -82,7 +85,9 @@ impl Cursor {
         }
         let Some((snapshot, items)) = &mut self.remaining else { return Ok(None) };
         let sorted = self.unsorted.take().map_or(Ok(()), |scan| items.sort(snapshot, &scan));
+        let first_deadline = items.overlay.first_deadline.clone();
         let visit = |engine: &Engine, _, key: &[u8], hit: Hit<'_>| {
+            first_deadline.iter().for_each(|first_deadline| first_deadline.note(&hit));
             key.clone_into(&mut self.key);
             match hit.payload {
                 _ if !self.has_values => {}
@@ -151,13 +156,13 @@ impl Items {
         }
         match item {
             Item::Pending(number) => {
-                let (key, pending) = &self.writes[number];
+                let (key, pending) = &self.overlay.writes[number];
                 pending.hit(engine).map(|hit| visit(engine, item, key, hit)).transpose()
             }
             Item::Stored(position) => {
                 let found = snapshot.record(position)?;
                 let key = found.record.key();
-                let is_overwritten = self.writes.binary_search_by(|(written, _)| (**written).cmp(key)).is_ok();
+                let is_overwritten = self.overlay.writes.binary_search_by(|(written, _)| (**written).cmp(key)).is_ok();
                 engine.hit(&found)?.filter(|_| !is_overwritten).map(|hit| visit(engine, item, key, hit)).transpose()
             }
         }

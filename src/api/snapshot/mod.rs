@@ -5,7 +5,7 @@ mod open;
 use std::fmt;
 use std::sync::Arc;
 
-pub use open::OpenSnapshot;
+pub use open::{OpenSnapshot, WalkPlan};
 
 use crate::api::instance::{Instance, check_generation};
 use crate::api::{Cursor, Db, Scan};
@@ -90,7 +90,7 @@ impl Snapshot {
     }
 
     pub(crate) fn cursor(&self, scan: Scan) -> Result<Cursor> {
-        Cursor::new(self.snapshot()?, &self.namespace, Vec::new(), scan)
+        Cursor::new(self.snapshot()?, &self.namespace, Default::default(), scan)
     }
 }
 

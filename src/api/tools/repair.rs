@@ -9,13 +9,13 @@ use crate::api::Db;
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::{Damage, Error, ErrorKind, OnProgress, Options, Result};
-use crate::engine::{Contents, Edit, Engine, survey};
+use crate::engine::{Contents, Edit, Engine, create_empty, survey};
 use crate::fs::{Disk, Folder};
-use crate::index::SHARDS;
 use crate::log::blob::BlobReader;
 use crate::log::hint::HintReader;
 use crate::log::names::{self, Role};
-use crate::log::{BlobRef, KeyHash, Kind, Record};
+use crate::log::{BlobRef, ExpiryMarks, KeyHash, Kind, Record};
+use crate::maintenance::Maintenance;
 use crate::state::Keyspace;
 use crate::sys::disk::RealDisk;
 
@@ -79,19 +79,30 @@ pub(crate) fn repair_on(
         };
         // One sync at the end is enough, and nothing in the new store is garbage.
         let tuning = Tuning { background_threads: false, ..Tuning::default() };
+        create_empty(&Arc::new(Folder::open_for_copy(&*disk, destination, folder)?))?;
         let db = Db::open_on(disk.clone(), destination, Options::default(), tuning, &mut Meter::default())?;
-        let (engine, lost) = (db.instance.engine()?, LostRecords::new(&salvage, &findings));
-        let mut copier = Copier { salvage: &salvage, lost, findings, report: RepairReport::default(), meter };
-        copier.copy_everything(&engine).and_then(|()| db.close()).inspect_err(|_| drop(discard(&engine)))?;
+        let (maintenance, lost) = (db.instance.maintenance()?, LostRecords::new(&salvage, &findings));
+        let mut copier = Copier {
+            salvage: &salvage,
+            expired: salvage.manifest.expiry_marks(),
+            lost,
+            findings,
+            report: RepairReport::default(),
+            meter,
+        };
+        copier
+            .copy_everything(maintenance.engine())
+            .and_then(|()| db.close())
+            .inspect_err(|_| drop(discard(&maintenance)))?;
         let Copier { report, findings, .. } = copier;
         Ok(RepairReport { lost_bytes: report.lost_bytes + findings.lost_bytes(), damage: findings.damage, ..report })
     })
 }
 
 /// Removes a new store that holds only some of the keys, lest it be taken for the repaired one.
-fn discard(engine: &Engine) -> Result<()> {
-    engine.abandon();
-    let folder = &engine.context().folder;
+fn discard(maintenance: &Maintenance) -> Result<()> {
+    maintenance.abandon();
+    let folder = &maintenance.engine().context().folder;
     folder.remove(names::MANIFEST)?;
     let mut ours = folder.list()?.into_iter().filter(|name| Role::of(name) != Role::Foreign);
     ours.try_for_each(|name| folder.remove(&name).map(drop))
@@ -153,6 +164,7 @@ impl LostRecords {
 struct Copier<'a, 'm> {
     salvage: &'a Salvage,
     lost: LostRecords,
+    expired: ExpiryMarks,
     findings: Findings,
     report: RepairReport,
     meter: &'a mut Meter<'m>,
@@ -160,20 +172,18 @@ struct Copier<'a, 'm> {
 
 impl Copier<'_, '_> {
     fn copy_everything(&mut self, engine: &Engine) -> Result<()> {
-        let Salvage { context, state, manifest, .. } = self.salvage;
+        let Salvage { context, state, .. } = self.salvage;
         self.meter.expect(state.usage.live_bytes() + state.blob_bytes);
-        engine.clock().note_expired(manifest.expired_through);
         let reserved_ids = state.id_ceiling.saturating_sub(1).saturating_add(self.ids_in_doubt());
         if reserved_ids > 0 {
             engine.reserve_ids(reserved_ids, &engine.pin())?;
         }
         for keyspace in state.view.catalog.all() {
             engine.create_namespace(&keyspace.name, &engine.pin())?;
-            for shard in 0..SHARDS {
+            for hashes in keyspace.index.parts() {
                 let (mut places, mut bytes) = (Vec::new(), 0);
-                if let Some(table) = keyspace.index.table(shard, &context.rcu.pin())? {
-                    table.for_each(|_, location| places.extend(state.view.segments.resolve(location)));
-                }
+                let gather = |location| places.extend(state.view.segments.resolve(location));
+                keyspace.index.for_each(hashes, &context.rcu.pin(), gather)?;
                 for (segment, position) in places {
                     let record = segment.record(position)?;
                     let blob = (record.label().kind == Kind::PUT_BLOB)
@@ -202,7 +212,9 @@ impl Copier<'_, '_> {
         blob: Option<BlobRef>,
     ) -> Result<()> {
         let (label, key) = (record.label(), record.key());
-        if engine.clock().is_expired(label.expires_at) {
+        let has_expired =
+            label.expires_at <= engine.clock().now() || self.expired.cover(label.expires_at, record.position);
+        if label.expires_at != 0 && has_expired {
             return Ok(());
         }
         let edit = Edit {

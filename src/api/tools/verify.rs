@@ -6,13 +6,13 @@ use std::sync::Arc;
 use super::salvage::{Findings, Salvage, with_store};
 use crate::base::progress::Meter;
 use crate::base::{Damage, OnProgress, Result};
-use crate::fs::{Disk, Folder};
+use crate::fs::{Access, Disk, Folder};
 use crate::log::blob::BlobReader;
 use crate::log::hint::HintReader;
 use crate::log::names::{self, Role};
-use crate::log::{Control, FileId, SegmentFiles};
-use crate::state::Context;
+use crate::log::{Control, FileId, SegmentFiles, header};
 use crate::state::checkpoint::Checkpoint;
+use crate::state::{Context, LogEnd};
 use crate::sys::disk::RealDisk;
 
 /// Beside a writer, how often to start again because a file was removed before it was read.
@@ -28,6 +28,12 @@ pub struct VerifyReport {
     pub records: u64,
     /// Each damaged place.
     pub damage: Vec<Damage>,
+    /// The flaw at which the unsynced part of the log breaks off, if anything is written there or beyond.
+    ///
+    /// A crash leaves such a tail, so it is not counted as damage. The next open for writing cuts it off.
+    pub torn_tail: Option<Damage>,
+    /// How many bytes that will cut off.
+    pub torn_bytes: u64,
 }
 
 impl VerifyReport {
@@ -40,7 +46,7 @@ impl VerifyReport {
 /// Checks every checksum of a store, and names each damaged file and offset.
 ///
 /// It changes nothing, and works beside a writer and on a store that does not open. The torn tail that a crash leaves
-/// is not damage.
+/// is not damage, and is reported apart.
 pub fn verify(path: impl AsRef<Path>) -> Result<VerifyReport> {
     verify_on(&RealDisk, path.as_ref(), &mut Meter::default())
 }
@@ -65,11 +71,37 @@ pub(crate) fn verify_on(disk: &dyn Disk, path: &Path, meter: &mut Meter<'_>) -> 
 
 fn verify_once(folder: &Arc<Folder>, writers: Option<&Control>, meter: &mut Meter<'_>) -> Result<VerifyReport> {
     let mut findings = Findings::default();
+    let (mut torn_tail, mut torn_bytes) = (None, 0);
     if let Some(salvage) = Salvage::read(folder, writers, &mut findings, meter)? {
         check_other_files(&salvage, &mut findings, meter)?;
+        if let Some(end) = salvage.log_end {
+            torn_bytes = findings.note(&end.segment.segment_name(), 0, bytes_after(folder, &end))?.unwrap_or(0);
+            let (file, offset) = (end.segment.segment_name(), end.position - end.segment.position);
+            let unfinished = Damage { file, offset, problem: "the commit that starts here is unfinished".into() };
+            torn_tail = (torn_bytes > 0).then(|| end.flaw.unwrap_or(unfinished));
+        }
     }
     let files = folder.list()?.iter().filter(|name| Role::of(name) != Role::Foreign).count() as u64;
-    Ok(VerifyReport { files, records: findings.records, damage: findings.damage })
+    Ok(VerifyReport { files, records: findings.records, damage: findings.damage, torn_tail, torn_bytes })
+}
+
+/// How much has been written past the end of the log, not counting the zeros that segments end in.
+fn bytes_after(folder: &Folder, end: &LogEnd) -> Result<u64> {
+    let mut bytes = 0;
+    for name in folder.list()? {
+        let start = match Role::of(&name) {
+            Role::Segment(id) if id == end.segment => end.position - id.position,
+            Role::Segment(id) if id.position >= end.position => header::LEN,
+            _ => continue,
+        };
+        let (Some(file), mut written_to) = (folder.file_if_present(&name, Access::Read)?, start) else { continue };
+        file.read_chunks(start..file.len()?, |chunk, offset| {
+            written_to = chunk.iter().rposition(|&byte| byte != 0).map_or(written_to, |last| offset + last as u64 + 1);
+            Ok(())
+        })?;
+        bytes += written_to - start;
+    }
+    Ok(bytes)
 }
 
 /// Checks the blobs, the hints and the checkpoint.

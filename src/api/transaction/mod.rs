@@ -6,8 +6,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use self::workspace::Pending;
-use self::workspace::Workspace;
+pub(crate) use self::workspace::Overlay;
+use self::workspace::{Pending, Workspace};
 use crate::api::instance::{Instance, check_generation};
 use crate::api::snapshot::OpenSnapshot;
 use crate::api::writer::Update;
@@ -126,7 +126,7 @@ impl Transaction {
     pub(crate) fn put_unseen(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<()> {
         self.with_workspace(|workspace| {
             self.shared.instance.enter(|engine, _| {
-                engine.writing()?;
+                engine.check_writer()?;
                 workspace.note_write(
                     &self.namespace,
                     key,
@@ -145,7 +145,7 @@ impl Transaction {
         self.with_workspace(|workspace| {
             let snapshot = workspace.snapshot.clone();
             snapshot.enter(|engine, guard| {
-                engine.writing()?;
+                engine.check_writer()?;
                 let (update, result) = match workspace.pending(&self.namespace, key) {
                     Some(pending) => decide(engine, pending.hit(engine))?,
                     None => {
@@ -164,7 +164,7 @@ impl Transaction {
     }
 
     pub(crate) fn count_keys(&self) -> Result<u64> {
-        let (snapshot, writes) = self.read_all()?;
+        let (snapshot, Overlay { writes, .. }) = self.read_all()?;
         snapshot.enter(|engine, guard| {
             writes.iter().try_fold(snapshot.count(engine, &self.namespace, guard)?, |count, (key, pending)| {
                 let was_there = snapshot.find(engine, &self.namespace, key, guard)?.is_some();
@@ -174,17 +174,14 @@ impl Transaction {
     }
 
     pub(crate) fn cursor(&self, scan: Scan) -> Result<Cursor> {
-        let (snapshot, writes) = self.read_all()?;
-        Cursor::new(snapshot, &self.namespace, writes, scan)
+        let (snapshot, overlay) = self.read_all()?;
+        Cursor::new(snapshot, &self.namespace, overlay, scan)
     }
 
-    fn read_all(&self) -> Result<(Arc<OpenSnapshot>, PendingWrites)> {
+    fn read_all(&self) -> Result<(Arc<OpenSnapshot>, Overlay)> {
         self.with_workspace(|workspace| Ok((workspace.snapshot.clone(), workspace.note_read_of_all(&self.namespace))))
     }
 }
-
-/// The uncommitted writes to one namespace, sorted by key.
-pub(crate) type PendingWrites = Vec<(Box<[u8]>, Pending)>;
 
 fn finished() -> Error {
     Error::new(ErrorKind::Closed, "the transaction is finished; begin another")

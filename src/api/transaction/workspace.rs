@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::PendingWrites;
 use crate::api::snapshot::OpenSnapshot;
 use crate::api::writer::Update;
 use crate::base::limits::copy_of;
@@ -15,14 +16,32 @@ use crate::log::{BlobRef, Kind, Record};
 
 pub struct Workspace {
     pub snapshot: Arc<OpenSnapshot>,
-    namespaces: Vec<Touched>,
-    /// The first deadline among the keys that were read, if any has one.
-    first_deadline: Option<u64>,
+    namespaces: BTreeMap<Arc<str>, Touched>,
+    first_deadline: Arc<FirstDeadline>,
+}
+
+/// The first deadline among the keys that a transaction has read, by a get or through a cursor.
+pub struct FirstDeadline(AtomicU64);
+
+impl FirstDeadline {
+    pub fn note(&self, hit: &Hit<'_>) {
+        if hit.expires_at != 0 && hit.record.is_some() {
+            self.0.fetch_min(hit.expires_at, Relaxed);
+        }
+    }
+}
+
+/// What a cursor needs to know of its transaction.
+#[derive(Default)]
+pub struct Overlay {
+    /// The uncommitted writes to its namespace, sorted by key.
+    pub writes: Vec<(Box<[u8]>, Pending)>,
+    pub first_deadline: Option<Arc<FirstDeadline>>,
 }
 
 /// The part of one namespace that the transaction has used.
+#[derive(Default)]
 struct Touched {
-    name: Arc<str>,
     keys: BTreeMap<Box<[u8]>, Access>,
     is_read_whole: bool,
 }
@@ -61,22 +80,30 @@ impl Pending {
             _ => return None,
         };
         let Self { written_at, expires_at, .. } = *self;
-        (!engine.clock().is_expired(expires_at)).then_some(Hit { payload, written_at, expires_at, record: None })
+        (expires_at == 0 || expires_at > engine.clock().now()).then_some(Hit {
+            payload,
+            written_at,
+            expires_at,
+            record: None,
+        })
     }
 }
 
 impl Workspace {
     pub fn new(snapshot: OpenSnapshot) -> Self {
-        Self { snapshot: Arc::new(snapshot), namespaces: Vec::new(), first_deadline: None }
+        Self {
+            snapshot: Arc::new(snapshot),
+            namespaces: BTreeMap::new(),
+            first_deadline: Arc::new(FirstDeadline(u64::MAX.into())),
+        }
     }
 
     pub fn pending(&self, namespace: &str, key: &[u8]) -> Option<&Pending> {
-        self.namespaces.iter().find(|touched| *touched.name == *namespace)?.keys.get(key)?.write.as_ref()
+        self.namespaces.get(namespace)?.keys.get(key)?.write.as_ref()
     }
 
     pub fn note_read(&mut self, namespace: &Arc<str>, key: &[u8], hit: Option<&Hit<'_>>) {
-        let deadline = hit.map(|hit| hit.expires_at).filter(|&deadline| deadline != 0);
-        self.first_deadline = self.first_deadline.into_iter().chain(deadline).min();
+        hit.inspect(|hit| self.first_deadline.note(hit));
         self.touch(namespace).change(key, |access| _ = access.read.get_or_insert(hit.and_then(Hit::position)));
     }
 
@@ -84,27 +111,25 @@ impl Workspace {
         self.touch(namespace).change(key, |access| access.write = Some(pending));
     }
 
-    pub fn note_read_of_all(&mut self, namespace: &Arc<str>) -> PendingWrites {
+    pub fn note_read_of_all(&mut self, namespace: &Arc<str>) -> Overlay {
         let touched = self.touch(namespace);
         touched.is_read_whole = true;
-        touched.keys.iter().filter_map(|(key, access)| Some((key.clone(), access.write.clone()?))).collect()
+        let writes =
+            touched.keys.iter().filter_map(|(key, access)| Some((key.clone(), access.write.clone()?))).collect();
+        Overlay { writes, first_deadline: Some(self.first_deadline.clone()) }
     }
 
     fn touch(&mut self, name: &Arc<str>) -> &mut Touched {
-        let place = self.namespaces.iter().position(|touched| touched.name == *name).unwrap_or_else(|| {
-            self.namespaces.push(Touched { name: name.clone(), keys: BTreeMap::new(), is_read_whole: false });
-            self.namespaces.len() - 1
-        });
-        &mut self.namespaces[place]
+        self.namespaces.entry(name.clone()).or_default()
     }
 
     /// A transaction that wrote nothing took place at its start, and needs no check.
     pub fn commit(self, engine: &Engine, guard: &Guard<'_>) -> Result<()> {
         let Self { snapshot, namespaces, first_deadline } = self;
-        let edits = namespaces.iter().flat_map(|touched| {
+        let edits = namespaces.iter().flat_map(|(namespace, touched)| {
             touched.keys.iter().filter_map(|(key, access)| {
                 let Pending { kind, ref value, expires_at, written_at } = *access.write.as_ref()?;
-                Some(Edit { namespace: &touched.name, key, kind, value, expires_at, written_at: Some(written_at) })
+                Some(Edit { namespace, key, kind, value, expires_at, written_at: Some(written_at) })
             })
         });
         if edits.clone().next().is_none() {
@@ -114,13 +139,13 @@ impl Workspace {
         let namespaces = &namespaces;
         engine.write_all(edits, guard, move |lock| {
             // Otherwise renewing a lease that has run out would bring it back.
-            if first_deadline.is_some_and(|deadline| engine.clock().is_expired(deadline)) {
+            if engine.has_expired(first_deadline.0.load(Relaxed), snapshot.position - 1) {
                 return Err(conflict("a key that it read has expired"));
             }
             if lock.view.segments.active().end() == snapshot.position {
                 return Ok(());
             }
-            namespaces.iter().try_for_each(|touched| touched.validate(engine, &snapshot, guard))
+            namespaces.iter().try_for_each(|(name, touched)| touched.validate(name, engine, &snapshot, guard))
         })
     }
 }
@@ -134,13 +159,13 @@ impl Touched {
     }
 
     /// Runs under the write lock. If every read would give the same now, the transaction may take place now.
-    fn validate(&self, engine: &Engine, snapshot: &OpenSnapshot, guard: &Guard<'_>) -> Result<()> {
-        if self.is_read_whole && !snapshot.is_unchanged(&engine.state(), &self.name) {
+    fn validate(&self, name: &str, engine: &Engine, snapshot: &OpenSnapshot, guard: &Guard<'_>) -> Result<()> {
+        if self.is_read_whole && !snapshot.is_unchanged(&engine.state(), name) {
             return Err(conflict("a namespace that it counted or scanned has changed"));
         }
         for (key, access) in &self.keys {
             let Some(seen) = access.read else { continue };
-            let found = engine.find(&self.name, engine.context().hasher.hash(key), key, guard)?;
+            let found = engine.find(name, engine.context().hasher.hash(key), key, guard)?;
             let current = found.as_ref().map(|found| engine.hit(found)).transpose()?.flatten();
             if found.as_ref().map(|found| found.record.position) == seen || (current.is_none() && seen.is_none()) {
                 continue;

@@ -33,7 +33,10 @@ impl Pinned {
             (Payload::Inline(value), Some((segment, _))) if segment.is_mapped() => {
                 Bytes::InSegment { value: value.into(), _segment: segment.clone() }
             }
-            (Payload::Blob(blob), _) if engine.options().mmap => Bytes::InBlob(engine.open_blob(blob)?.map()?),
+            (Payload::Blob(blob), _) => match engine.map_blob(blob)? {
+                Some(mapped) => Bytes::InBlob(mapped),
+                None => Bytes::Copied(engine.copy_value(hit)?),
+            },
             _ => Bytes::Copied(engine.copy_value(hit)?),
         }))
     }

@@ -120,7 +120,7 @@ enum Written {
 
 impl ValueWriter {
     pub(crate) fn new(db: &Db, key: &[u8], ttl: Option<Duration>) -> Result<Self> {
-        db.instance.enter(|engine, _| engine.writing().map(drop))?;
+        db.instance.enter(|engine, _| engine.check_writer())?;
         let (expiry, written) = (Expiry::after(ttl)?, Written::Held(Vec::new()));
         Ok(Self { db: db.clone(), generation: fork::generation(), key: key.into(), expiry, written })
     }

@@ -1,5 +1,6 @@
 //! What the store asks of a file system. [`RealDisk`] asks the kernel, and the tests simulate a disk that loses power.
 
+mod file_system;
 mod locks;
 mod real;
 
@@ -9,16 +10,6 @@ use std::ops::Range;
 use std::path::Path;
 
 pub use real::RealDisk;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    Read,
-    Write,
-    /// Write, creating the file if it is missing.
-    Create,
-    /// Write to a file that must not exist yet.
-    CreateNew,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LockMode {
@@ -53,25 +44,56 @@ pub enum SyncPoint {
     BackupFileNames,
 }
 
+/// Tells a file from every other that exists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub device: u64,
+    pub inode: u64,
+    /// Zero where it is not known. It changes when overlayfs copies the file up, which the numbers do not.
+    pub born: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ownership {
+    pub user: u32,
+    pub group: u32,
+    pub mode: u32,
+}
+
+#[derive(Clone, Copy)]
+pub struct Status {
+    pub len: u64,
+    pub identity: Identity,
+    pub ownership: Ownership,
+    /// Whether it is hard-linked, or the name is a symbolic link.
+    pub has_other_names: bool,
+}
+
 pub trait Disk: Send + Sync {
     /// Opens an absolute path. A directory that this call creates is durable when it returns.
     fn open_directory(&self, path: &Path, create: bool) -> io::Result<Box<dyn Directory>>;
 }
 
 pub trait Directory: Any + Send + Sync {
-    fn open(&self, name: &str, access: Access, mode: u32) -> io::Result<Box<dyn RawFile>>;
-    fn file_len(&self, name: &str) -> io::Result<u64>;
+    fn open(&self, name: &str, writable: bool) -> io::Result<Box<dyn RawFile>>;
+    /// Makes a file that must not exist yet. `in_place` says that it will be overwritten, on a full disk too.
+    fn create(&self, name: &str, mode: u32, in_place: bool) -> io::Result<Box<dyn RawFile>>;
+    /// An empty name stands for the directory.
+    fn status(&self, name: &str) -> io::Result<Status>;
+    /// Does as much of it as this user may.
+    fn set_ownership(&self, ownership: Ownership);
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
     /// Makes a hard link of the same name in another directory.
     fn link(&self, name: &str, into: &dyn Directory) -> io::Result<()>;
     fn list(&self) -> io::Result<Vec<String>>;
     fn sync(&self, point: SyncPoint) -> io::Result<()>;
-    /// The same for two handles on one directory, by whatever path.
-    fn identity(&self) -> io::Result<(u64, u64)>;
+    /// Whether a file may be replaced by a copy when it is first opened for writing, as on overlayfs.
+    fn is_layered(&self) -> bool;
     fn free_bytes(&self) -> io::Result<u64>;
     /// Locks the directory until the result is dropped. `None` if somebody else's lock is in the way.
     fn try_lock(&self, mode: LockMode) -> io::Result<Option<Box<dyn Send + Sync>>>;
+    fn is_locked_by_this_process(&self) -> bool;
     fn byte_locks(&self, name: &str, writable: bool) -> io::Result<Box<dyn ByteLocks>>;
     /// Names and seeds come from here, so that a simulated run can be replayed.
     fn random(&self) -> io::Result<u64>;
@@ -80,9 +102,10 @@ pub trait Directory: Any + Send + Sync {
 pub trait RawFile: Send + Sync {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<usize>;
-    fn len(&self) -> io::Result<u64>;
+    fn status(&self) -> io::Result<Status>;
     fn set_len(&self, len: u64) -> io::Result<()>;
-    fn has_other_names(&self) -> io::Result<bool>;
+    /// Does as much of it as this user may.
+    fn set_ownership(&self, ownership: Ownership);
     /// Reserves blocks, growing the file. False if later writes there may still run out of space.
     fn allocate(&self, range: Range<u64>) -> io::Result<bool>;
     /// Makes the contents and length durable, writes through mappings included.
@@ -100,6 +123,8 @@ pub trait RawFile: Send + Sync {
 pub unsafe trait Region: Send + Sync {
     fn start(&self) -> *mut u8;
     fn advise(&self, advice: Advice, range: Range<usize>);
+    /// Makes the pages writable now, and fails where a store to them would have raised a signal.
+    fn prepare_for_writing(&self) -> io::Result<()>;
 }
 
 /// Locks on single bytes of one file. They end with this value, or with the process, and a fork does not inherit them.

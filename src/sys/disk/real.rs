@@ -4,34 +4,47 @@ use std::any::Any;
 use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
-use std::os::fd::OwnedFd;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::{Arc, OnceLock};
 
 use memmap2::{MmapOptions, MmapRaw};
-use rustix::fs::{self as os, AtFlags, IFlags, Mode, OFlags};
+use rustix::fs::{self as os, AtFlags, Gid, IFlags, Mode, OFlags, Uid};
 use rustix::io::{Errno, retry_on_intr};
 
 use super::locks::{DirectoryLock, OfdLocks};
-use super::{Access, Advice, ByteLocks, Directory, Disk, LockMode, RawFile, Region, SyncPoint};
-use crate::sys::fork::PrivateFd;
+use super::{Advice, ByteLocks, Directory, Disk, LockMode, Ownership, RawFile, Region, Status, SyncPoint, file_system};
+use crate::sys::descriptors::open_above_stdio;
+use crate::sys::fork::{self, PrivateFd};
 
-/// Btrfs, ZFS and bcachefs need new blocks to overwrite old ones.
-const COPY_ON_WRITE: [u32; 3] = [0x9123_683e, 0x2fc1_2fc1, 0xca45_1a4e];
+const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY);
 
 pub struct RealDisk;
 
 impl Disk for RealDisk {
     fn open_directory(&self, path: &Path, create: bool) -> io::Result<Box<dyn Directory>> {
-        crate::sys::fork::watch();
+        fork::watch();
         // Whoever made an empty directory may not have synced its name.
-        if create && fs::read_dir(path).map_or(true, |mut entries| entries.next().is_none()) {
+        if create && open_directory(path).and_then(names_in).map_or(true, |mut names| names.next().is_none()) {
             create_durably(path)?;
         }
-        let fd = os::open(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        let copy_on_write = COPY_ON_WRITE.contains(&(os::fstatfs(&fd)?.f_type as u32));
-        Ok(Box::new(RealDirectory { fd, copy_on_write }))
+        let fd = open_directory(path)?;
+        Ok(Box::new(RealDirectory {
+            is_layered: file_system::is_layered(&fd)?,
+            fd,
+            overwrites_in_place: Arc::default(),
+        }))
     }
+}
+
+fn open_directory(path: &Path) -> io::Result<OwnedFd> {
+    open_above_stdio(|| os::open(path, DIRECTORY | OFlags::CLOEXEC, Mode::empty()))
+}
+
+fn names_in(directory: OwnedFd) -> io::Result<impl Iterator<Item = io::Result<String>>> {
+    let names = os::Dir::new(directory)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
+    Ok(names.filter(|name| !matches!(name.as_deref(), Ok("." | ".."))))
 }
 
 /// Makes a directory and its missing ancestors, each synced into its parent.
@@ -40,43 +53,65 @@ fn create_durably(path: &Path) -> io::Result<()> {
     if fs::symlink_metadata(parent).is_err_and(|error| error.kind() == io::ErrorKind::NotFound) && parent != path {
         create_durably(parent)?;
     }
-    match fs::create_dir(path) {
-        Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+    match fs::create_dir(path).and_then(|()| open_directory(parent)).or_else(|error| match error.kind() {
+        io::ErrorKind::AlreadyExists => open_directory(parent),
+        _ => Err(error),
+    }) {
+        Ok(parent) => Ok(os::fsync(parent)?),
         // A parent that may be entered but not read cannot be synced, which is no reason to refuse it.
-        _ => File::open(parent).map_or(Ok(()), |parent| parent.sync_all()),
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied && path.exists() => Ok(()),
+        Err(error) => Err(error),
     }
+}
+
+/// Only root may give a file away, and others may choose only among their own groups.
+fn set_ownership(fd: impl AsFd, Ownership { user, group, mode }: Ownership) {
+    let (user, group) = (Some(Uid::from_raw(user)), Some(Gid::from_raw(group)));
+    let _ = os::fchown(&fd, None, group);
+    let _ = os::fchmod(&fd, Mode::from_raw_mode(mode));
+    let _ = os::fchown(&fd, user, None);
 }
 
 /// Files are named relative to the descriptor, so a renamed or replaced folder never gets our writes.
 struct RealDirectory {
     fd: OwnedFd,
-    copy_on_write: bool,
+    is_layered: bool,
+    /// Found out from the first file that is given blocks.
+    overwrites_in_place: Arc<OnceLock<bool>>,
 }
 
 impl RealDirectory {
-    fn open_fd(&self, name: &str, flags: OFlags, mode: u32) -> io::Result<OwnedFd> {
-        Ok(retry_on_intr(|| os::openat(&self.fd, name, flags | OFlags::CLOEXEC, Mode::from_raw_mode(mode)))?)
+    fn open_at(&self, name: &str, flags: OFlags, mode: u32) -> rustix::io::Result<OwnedFd> {
+        os::openat(&self.fd, name, flags | OFlags::CLOEXEC, Mode::from_raw_mode(mode))
+    }
+
+    fn open_file(&self, name: &str, flags: OFlags, mode: u32) -> io::Result<RealFile> {
+        let file = open_above_stdio(|| self.open_at(name, flags, mode))?.into();
+        Ok(RealFile { file, overwrites_in_place: self.overwrites_in_place.clone() })
     }
 }
 
 impl Directory for RealDirectory {
-    fn open(&self, name: &str, access: Access, mode: u32) -> io::Result<Box<dyn RawFile>> {
-        let flags = match access {
-            Access::Read => OFlags::RDONLY,
-            Access::Write => OFlags::RDWR,
-            Access::Create => OFlags::RDWR | OFlags::CREATE,
-            Access::CreateNew => OFlags::RDWR | OFlags::CREATE | OFlags::EXCL,
-        };
-        let file = File::from(self.open_fd(name, flags, mode)?);
-        if self.copy_on_write && access == Access::Create {
-            // These few files are overwritten in place, which has to work on a full disk too.
-            let _ = os::ioctl_getflags(&file).and_then(|flags| os::ioctl_setflags(&file, flags | IFlags::NOCOW));
-        }
-        Ok(Box::new(RealFile { file, copy_on_write: self.copy_on_write }))
+    fn open(&self, name: &str, writable: bool) -> io::Result<Box<dyn RawFile>> {
+        Ok(Box::new(self.open_file(name, if writable { OFlags::RDWR } else { OFlags::RDONLY }, 0)?))
     }
 
-    fn file_len(&self, name: &str) -> io::Result<u64> {
-        Ok(os::statat(&self.fd, name, AtFlags::empty())?.st_size as u64)
+    fn create(&self, name: &str, mode: u32, in_place: bool) -> io::Result<Box<dyn RawFile>> {
+        let created = self.open_file(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL, mode)?;
+        if in_place && !created.overwrites_in_place()? {
+            // Btrfs has a flag for that, which only an empty file can be given.
+            let file = &created.file;
+            let _ = os::ioctl_getflags(file).and_then(|flags| os::ioctl_setflags(file, flags | IFlags::NOCOW));
+        }
+        Ok(Box::new(created))
+    }
+
+    fn status(&self, name: &str) -> io::Result<Status> {
+        file_system::status(&self.fd, name)
+    }
+
+    fn set_ownership(&self, ownership: Ownership) {
+        set_ownership(&self.fd, ownership);
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -93,16 +128,15 @@ impl Directory for RealDirectory {
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        let names = os::Dir::read_from(&self.fd)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
-        names.filter(|name| !matches!(name.as_deref(), Ok("." | ".."))).collect()
+        names_in(open_above_stdio(|| self.open_at(".", DIRECTORY, 0))?)?.collect()
     }
 
     fn sync(&self, _: SyncPoint) -> io::Result<()> {
         Ok(retry_on_intr(|| os::fsync(&self.fd))?)
     }
 
-    fn identity(&self) -> io::Result<(u64, u64)> {
-        Ok(os::fstat(&self.fd).map(|status| (status.st_dev, status.st_ino))?)
+    fn is_layered(&self) -> bool {
+        self.is_layered
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
@@ -112,13 +146,18 @@ impl Directory for RealDirectory {
     }
 
     fn try_lock(&self, mode: LockMode) -> io::Result<Option<Box<dyn Send + Sync>>> {
-        let fd = PrivateFd::open(|| self.open_fd(".", OFlags::RDONLY | OFlags::DIRECTORY, 0))?;
+        let fd = PrivateFd::open(|| self.open_at(".", DIRECTORY, 0))?;
         Ok(DirectoryLock::try_take(fd, mode)?.map(|lock| Box::new(lock) as _))
+    }
+
+    fn is_locked_by_this_process(&self) -> bool {
+        let own = self.status("").ok().map(|status| status.identity);
+        fork::any_private_fd(|fd| file_system::status(fd, "").is_ok_and(|status| Some(status.identity) == own))
     }
 
     fn byte_locks(&self, name: &str, writable: bool) -> io::Result<Box<dyn ByteLocks>> {
         let flags = if writable { OFlags::RDWR } else { OFlags::RDONLY };
-        Ok(Box::new(OfdLocks(PrivateFd::open(|| self.open_fd(name, flags, 0))?)))
+        Ok(Box::new(OfdLocks(PrivateFd::open(|| self.open_at(name, flags, 0))?)))
     }
 
     fn random(&self) -> io::Result<u64> {
@@ -130,7 +169,18 @@ impl Directory for RealDirectory {
 
 struct RealFile {
     file: File,
-    copy_on_write: bool,
+    overwrites_in_place: Arc<OnceLock<bool>>,
+}
+
+impl RealFile {
+    fn overwrites_in_place(&self) -> io::Result<bool> {
+        match self.overwrites_in_place.get() {
+            Some(&known) => Ok(known),
+            None => {
+                file_system::overwrites_in_place(&self.file).inspect(|&found| _ = self.overwrites_in_place.set(found))
+            }
+        }
+    }
 }
 
 impl RawFile for RealFile {
@@ -142,22 +192,22 @@ impl RawFile for RealFile {
         self.file.write_at(bytes, offset)
     }
 
-    fn len(&self) -> io::Result<u64> {
-        Ok(self.file.metadata()?.len())
+    fn status(&self) -> io::Result<Status> {
+        file_system::status(&self.file, "")
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
         self.file.set_len(len)
     }
 
-    fn has_other_names(&self) -> io::Result<bool> {
-        Ok(self.file.metadata()?.nlink() > 1)
+    fn set_ownership(&self, ownership: Ownership) {
+        set_ownership(&self.file, ownership);
     }
 
     fn allocate(&self, range: Range<u64>) -> io::Result<bool> {
         let flags = os::FallocateFlags::empty();
         match retry_on_intr(|| os::fallocate(&self.file, flags, range.start, range.end - range.start)) {
-            Ok(()) => Ok(!self.copy_on_write),
+            Ok(()) => self.overwrites_in_place(),
             Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(false),
             Err(error) => Err(error.into()),
         }
@@ -204,5 +254,13 @@ unsafe impl Region for RealRegion {
         };
         // Advice only saves time, so a kernel that lacks it is no failure.
         let _ = self.0.advise_range(advice, range.start, range.len());
+    }
+
+    fn prepare_for_writing(&self) -> io::Result<()> {
+        match self.0.advise(memmap2::Advice::PopulateWrite) {
+            Err(error) if error.raw_os_error() == Some(libc::EFAULT) => Err(Errno::NOSPC.into()),
+            // Before Linux 5.14 there is no way to ask.
+            _ => Ok(()),
+        }
     }
 }

@@ -93,7 +93,7 @@ impl Audit<'_> {
             let compacted = Contents::of(&self.open(STORE, true).unwrap()).unwrap();
             assert!(compacted == found, "compaction changed the store: {}", compacted.difference_from(&found));
         } else {
-            db.instance.engine().unwrap().abandon();
+            db.instance.maintenance().unwrap().abandon();
         }
     }
 }

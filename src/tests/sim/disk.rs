@@ -13,11 +13,15 @@ use super::machine::{Call, Crash, Failure, Fault, FileSystem, HeldLock, Machine,
 use super::memory::Memory;
 use super::storage::Storage;
 use crate::api::Db;
-use crate::sys::disk::{Access, Advice, ByteLocks, Directory, Disk, LockMode, RawFile, Region, SyncPoint};
+use crate::log::names::{self, Role};
+use crate::sys::disk::{
+    Advice, ByteLocks, Directory, Disk, Identity, LockMode, Ownership, RawFile, Region, Status, SyncPoint,
+};
 use crate::tests::fixture::{open_on, tuning};
 
 /// On a roomier disk the log would be prepared at a pace set by the real clock, and a run could not be replayed.
 const FREE_BYTES: u64 = 1 << 29;
+const OWNERSHIP: Ownership = Ownership { user: 1, group: 1, mode: 0o666 };
 
 #[derive(Clone)]
 pub struct SimDisk(Arc<Mutex<Machine>>);
@@ -112,31 +116,50 @@ impl SimDirectory {
         self.listing(machine).names().get(name).copied().ok_or(ErrorKind::NotFound.into())
     }
 
+    fn file(&self, name: &str, inode: usize, is_writable: bool) -> Box<dyn RawFile> {
+        let is_in_place = Role::of(name) == Role::Fixed || name.starts_with(names::CONTROL);
+        Box::new(SimFile { disk: self.disk.clone(), inode, is_writable, is_in_place })
+    }
+
     fn number(&self) -> usize {
         crate::sys::cpu::crc32c([self.path.as_os_str().as_encoded_bytes()]) as usize
     }
 }
 
+fn status_of(machine: &mut Machine, inode: usize) -> Status {
+    let names =
+        machine.storage.listings.values().flat_map(Listing::names).filter(|(_, named)| **named == inode).count();
+    let (len, identity) =
+        (machine.inode(inode).bytes().len() as u64, Identity { device: 0, inode: inode as u64, born: 0 });
+    Status { len, identity, ownership: OWNERSHIP, has_other_names: names > 1 }
+}
+
 impl Directory for SimDirectory {
-    fn open(&self, name: &str, access: Access, _: u32) -> io::Result<Box<dyn RawFile>> {
-        let may_create = matches!(access, Access::Create | Access::CreateNew);
-        let machine = &mut *self.disk.attempt(if may_create { Call::Grow } else { Call::Look })?;
-        let inode = match self.find(machine, name) {
-            Ok(_) if access == Access::CreateNew => return Err(ErrorKind::AlreadyExists.into()),
-            Err(_) if may_create => {
-                let inode = machine.storage.new_inode();
-                self.listing(machine).change(None, Some((name, inode)));
-                inode
-            }
-            found => found?,
-        };
-        Ok(Box::new(SimFile { disk: self.disk.clone(), inode, access }))
+    fn open(&self, name: &str, writable: bool) -> io::Result<Box<dyn RawFile>> {
+        let inode = self.find(&mut *self.disk.attempt(Call::Open)?, name)?;
+        Ok(self.file(name, inode, writable))
     }
 
-    fn file_len(&self, name: &str) -> io::Result<u64> {
-        let machine = &mut *self.disk.attempt(Call::Look)?;
-        self.find(machine, name).map(|inode| machine.inode(inode).bytes().len() as u64)
+    fn create(&self, name: &str, _: u32, _: bool) -> io::Result<Box<dyn RawFile>> {
+        let machine = &mut *self.disk.attempt(Call::Create)?;
+        if self.find(machine, name).is_ok() {
+            return Err(io::Error::from_raw_os_error(libc::EEXIST));
+        }
+        let inode = machine.storage.new_inode();
+        self.listing(machine).change(None, Some((name, inode)));
+        Ok(self.file(name, inode, true))
     }
+
+    fn status(&self, name: &str) -> io::Result<Status> {
+        let machine = &mut *self.disk.attempt(Call::Look)?;
+        if name.is_empty() {
+            let identity = Identity { device: 0, inode: self.number() as u64, born: 1 };
+            return Ok(Status { len: 0, identity, ownership: OWNERSHIP, has_other_names: false });
+        }
+        self.find(machine, name).map(|inode| status_of(machine, inode))
+    }
+
+    fn set_ownership(&self, _: Ownership) {}
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let machine = &mut *self.disk.attempt(Call::Grow)?;
@@ -159,7 +182,7 @@ impl Directory for SimDirectory {
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        Ok(self.listing(&mut *self.disk.attempt(Call::Look)?).names().keys().cloned().collect())
+        Ok(self.listing(&mut *self.disk.attempt(Call::Open)?).names().keys().cloned().collect())
     }
 
     fn sync(&self, point: SyncPoint) -> io::Result<()> {
@@ -170,8 +193,12 @@ impl Directory for SimDirectory {
         Ok(())
     }
 
-    fn identity(&self) -> io::Result<(u64, u64)> {
-        self.disk.attempt(Call::Look).map(|_| (0, self.number() as u64))
+    fn is_layered(&self) -> bool {
+        false
+    }
+
+    fn is_locked_by_this_process(&self) -> bool {
+        false
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
@@ -186,7 +213,7 @@ impl Directory for SimDirectory {
     }
 
     fn byte_locks(&self, name: &str, _: bool) -> io::Result<Box<dyn ByteLocks>> {
-        let inode = self.find(&mut *self.disk.attempt(Call::Look)?, name)?;
+        let inode = self.find(&mut *self.disk.attempt(Call::Open)?, name)?;
         Ok(Box::new(self.disk.locks(inode)))
     }
 
@@ -198,12 +225,14 @@ impl Directory for SimDirectory {
 struct SimFile {
     disk: SimDisk,
     inode: usize,
-    access: Access,
+    is_writable: bool,
+    /// Whether its reserved blocks hold even on a copy-on-write file system.
+    is_in_place: bool,
 }
 
 impl SimFile {
     fn check_writable(&self) {
-        assert_ne!(self.access, Access::Read, "a file that was opened for reading is being changed");
+        assert!(self.is_writable, "a file that was opened for reading is being changed");
     }
 }
 
@@ -232,8 +261,8 @@ impl RawFile for SimFile {
         fault.filter(|&fault| fault != Fault::ShortWrite).map_or(Ok(len), |fault| Err(fault.error()))
     }
 
-    fn len(&self) -> io::Result<u64> {
-        Ok(self.disk.attempt(Call::Look)?.inode(self.inode).bytes().len() as u64)
+    fn status(&self) -> io::Result<Status> {
+        Ok(status_of(&mut *self.disk.attempt(Call::Look)?, self.inode))
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
@@ -241,10 +270,7 @@ impl RawFile for SimFile {
         self.disk.attempt(Call::Shrink).map(|mut machine| machine.inode(self.inode).set_len(len as usize))
     }
 
-    fn has_other_names(&self) -> io::Result<bool> {
-        let listings = &self.disk.attempt(Call::Look)?.storage.listings;
-        Ok(listings.values().flat_map(Listing::names).filter(|(_, inode)| **inode == self.inode).count() > 1)
-    }
+    fn set_ownership(&self, _: Ownership) {}
 
     fn allocate(&self, range: Range<u64>) -> io::Result<bool> {
         self.check_writable();
@@ -254,9 +280,7 @@ impl RawFile for SimFile {
         match has_fallocate {
             false => {}
             true if range.is_empty() => return Err(ErrorKind::InvalidInput.into()),
-            true if !is_copy_on_write || self.access == Access::Create => {
-                inode.allocate(range.start as usize..range.end as usize)
-            }
+            true if !is_copy_on_write || self.is_in_place => inode.allocate(range.start as usize..range.end as usize),
             true => inode.set_len(inode.bytes().len().max(range.end as usize)),
         }
         Ok(has_fallocate && !is_copy_on_write)
@@ -306,6 +330,10 @@ unsafe impl Region for SimRegion {
 
     fn advise(&self, advice: Advice, range: Range<usize>) {
         self.disk.advise(advice, range.start as u64..range.end as u64);
+    }
+
+    fn prepare_for_writing(&self) -> io::Result<()> {
+        Ok(())
     }
 }
 

@@ -35,6 +35,10 @@ impl FileSystem {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Call {
     Look,
+    /// Takes a descriptor.
+    Open,
+    /// Takes a descriptor, and space.
+    Create,
     Write,
     /// Anything else that takes space.
     Grow,
@@ -50,21 +54,28 @@ pub enum Fault {
     NoSpace,
     /// A write that takes only some of its bytes, and says so.
     ShortWrite,
+    /// `EMFILE`.
+    NoDescriptors,
 }
 
 impl Fault {
-    pub const ALL: [Self; 3] = [Self::Device, Self::NoSpace, Self::ShortWrite];
+    pub const ALL: [Self; 4] = [Self::Device, Self::NoSpace, Self::ShortWrite, Self::NoDescriptors];
 
     pub fn strikes(self, call: Call) -> bool {
         match self {
             Self::Device => true,
-            Self::NoSpace => matches!(call, Call::Write | Call::Grow | Call::Sync),
+            Self::NoSpace => matches!(call, Call::Write | Call::Create | Call::Grow | Call::Sync),
+            Self::NoDescriptors => matches!(call, Call::Open | Call::Create),
             Self::ShortWrite => call == Call::Write,
         }
     }
 
     pub fn error(self) -> io::Error {
-        io::Error::from_raw_os_error(if self == Self::Device { libc::EIO } else { libc::ENOSPC })
+        io::Error::from_raw_os_error(match self {
+            Self::Device => libc::EIO,
+            Self::NoDescriptors => libc::EMFILE,
+            _ => libc::ENOSPC,
+        })
     }
 }
 
@@ -168,7 +179,7 @@ impl Machine {
             return None;
         }
         self.notice_stores();
-        if call != Call::Look {
+        if !matches!(call, Call::Look | Call::Open) {
             self.perhaps_crash();
         }
         let number = self.plan.calls.len();

@@ -204,7 +204,7 @@ impl Run {
             (std::mem::take(&mut machine.plan), machine.file_system)
         };
         self.snapshot = None;
-        self.writers.drain(..).for_each(|db| db.instance.engine().unwrap().abandon());
+        self.writers.drain(..).for_each(|db| db.instance.maintenance().unwrap().abandon());
         self.disk = SimDisk::boot(storage, file_system, plan, self.rng.u64(..));
         if loss != Loss::Nothing {
             // A kill during the open must not be held to more than the earlier crash has left.

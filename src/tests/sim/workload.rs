@@ -135,7 +135,7 @@ impl Run {
                 self.promises.expire(self.now());
             }
             Step::Sync => self.sync(&db)?,
-            Step::Chores => _ = self.attempt(|run| db.instance.engine()?.maintain(run.rng.bool()))?,
+            Step::Chores => _ = self.attempt(|run| db.instance.maintenance()?.maintain(run.rng.bool()))?,
             Step::Compact => self.beside_writes(|progress| db.compact_with_progress(progress))?,
             Step::Backup => self.back_up(&db)?,
             Step::Reopen => self.reopen(),
@@ -231,7 +231,7 @@ impl Run {
     }
 
     fn sync(&mut self, db: &Db) -> Option<()> {
-        let synced = || db.instance.engine().unwrap().writing().unwrap().control.get(Word::Synced);
+        let synced = || db.instance.engine().unwrap().control().unwrap().get(Word::Synced);
         let (errors, before) = (self.errors(), synced());
         self.attempt(|_| db.sync())?;
         self.promises.sync_all_but(0);

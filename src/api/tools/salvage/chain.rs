@@ -114,7 +114,7 @@ fn open_without_header(files: &SegmentFiles, id: FileId, capacity: u64) -> Resul
     if files.folder.file_len(&name)? <= Some(header::LEN) {
         return Ok(None);
     }
-    let with_salt = |salt| files.adopt(files.folder.file(&name, Access::Read)?, id, capacity, salt, None);
+    let with_salt = |salt| files.adopt(files.open_file(id)?, id, capacity, salt, None);
     let mut salt = [0; 8];
     if files.folder.file(&name, Access::Read)?.read(&mut salt, SALT_OFFSET).is_ok() {
         let segment = with_salt(u64::from_le_bytes(salt))?;

@@ -39,6 +39,7 @@ pub fn guess_manifest(folder: &Arc<Folder>, meter: &mut Meter<'_>) -> Result<Opt
         id_ceiling: 1,
         next_keyspace: namespaces.next_keyspace,
         expired_through: 0,
+        expired_early: Default::default(),
         namespaces: namespaces.keyspaces.into_iter().collect(),
         segments,
     }))

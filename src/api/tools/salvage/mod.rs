@@ -20,7 +20,7 @@ use crate::base::tuning::Tuning;
 use crate::engine::{Contents, survey};
 use crate::fs::{Disk, Folder};
 use crate::log::{Control, Kind, Manifest, Record, Segment, SegmentSet, Summary, Word, names, watermark};
-use crate::state::{Catalog, Change, Context, State, View, find_end};
+use crate::state::{Catalog, Change, Context, LogEnd, State, View, find_end};
 
 pub struct Salvage {
     pub context: Context,
@@ -29,6 +29,8 @@ pub struct Salvage {
     pub manifest: Manifest,
     /// If so, the hashes in hints mean nothing: their seed is lost.
     pub is_manifest_guessed: bool,
+    /// `None` beside a writer, or if the log is damaged where its unsynced part begins.
+    pub log_end: Option<LogEnd>,
     /// The keyspaces begun after the manifest that have been given a name.
     named_keyspaces: HashSet<u64>,
 }
@@ -41,7 +43,7 @@ pub fn with_store<T>(
     path: &Path,
     work: impl FnOnce(&Arc<Folder>, Option<&Control>) -> Result<T>,
 ) -> Result<T> {
-    let folder = Arc::new(Folder::open(disk, path, false, 0)?);
+    let folder = Arc::new(Folder::open(disk, path, false, 0o666)?);
     if survey(&folder)? == Contents::Nothing {
         return Err(Folder::no_store_at(folder.path()));
     }
@@ -74,7 +76,8 @@ impl Salvage {
         let segments = Arc::new(SegmentSet::new(parts.iter().map(|part| part.segment.clone()).collect()));
         let catalog = Catalog::new(&context, manifest.namespaces.iter().map(|(name, id)| (name.as_str(), *id)));
         let state = State::new(&context, View { files, segments, catalog: Arc::new(catalog) }, &manifest);
-        let mut salvage = Self { context, state, manifest, is_manifest_guessed, named_keyspaces: HashSet::new() };
+        let mut salvage =
+            Self { context, state, manifest, is_manifest_guessed, log_end: None, named_keyspaces: HashSet::new() };
 
         meter.expect(parts.iter().map(|part| part.end.saturating_sub(part.segment.start())).sum());
         for Part { segment, end } in &parts {
@@ -110,6 +113,7 @@ impl Salvage {
         }
         self.state.position = synced;
         last.commit_to(synced);
-        self.state.follow(find_end(&self.context, last.id, synced, meter)?, meter)
+        let end = find_end(&self.context, last.id, synced, meter)?;
+        self.state.follow(self.log_end.insert(end).position, meter)
     }
 }

@@ -3,18 +3,20 @@
 //! Nothing in it has to survive. The first writer to open the store fills it in, and locks on its bytes, which the
 //! kernel drops with their holder, say who is alive. Process ids are never relied on.
 
+mod file;
+
 use std::hint::spin_loop;
 use std::io;
 use std::ops::Range;
-use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 use std::time::{Duration, Instant};
 
-use super::names;
+use super::{names, reserve};
 use crate::base::{Error, Result};
 use crate::concurrency::{INTERRUPT_PERIOD, about_to_wait};
-use crate::fs::{Access, ByteLocks, File, Folder, LockMode, Mapping};
+use crate::fs::{ByteLocks, Folder, Identity, LockMode, Mapping};
 use crate::sys::threads;
 
 const PAGE: u64 = 4_096;
@@ -60,44 +62,35 @@ pub enum Word {
     LastMember,
     /// For error messages only.
     OpenerPid,
+    /// A number for the folder that the writers are in, valid if `FolderGeneration` equals `Generation`.
+    Folder,
+    FolderGeneration,
+    /// Nonzero from a writer's open until the last writer's close.
+    InUse,
+    /// Nonzero once a folder that shared the page through a link has got another. No writer uses it again.
+    Abandoned,
     Synced = 32,
 }
 
 pub struct Control {
     page: Mapping,
     locks: Box<dyn ByteLocks>,
-    path: PathBuf,
-    writable: bool,
+    folder: Arc<Folder>,
+    identity: Identity,
+    /// Whether a store to the page may need a new block, as after a clone or a snapshot of the file.
+    needs_blocks: bool,
 }
 
 impl Control {
-    /// Makes the file whole. Its blocks are written, so that storing to the page never finds the disk full.
-    pub fn create_file(folder: &Folder) -> Result<File> {
-        let file = folder.file(names::CONTROL, Access::Create)?;
-        // After a power cut the file can have its length and no block.
-        if !file.allocate(0..PAGE)? {
-            // Another opener may be using the page by now, so only its last byte is safe to write.
-            file.write(&[0], PAGE - 1)?;
-        }
-        Ok(file)
+    /// To be called shortly before the page is changed, so that a full disk is an error and not a signal.
+    #[inline(always)]
+    pub fn prepare(&self) -> Result<()> {
+        if self.needs_blocks { self.get_block() } else { Ok(()) }
     }
 
-    pub fn open_for_writing(folder: &Folder) -> Result<Self> {
-        Self::map(folder, &Self::create_file(folder)?, true)
-    }
-
-    /// `None` if no writer has made the page yet.
-    pub fn open_for_reading(folder: &Folder) -> Result<Option<Self>> {
-        match folder.file_if_present(names::CONTROL, Access::Read)? {
-            Some(file) if file.len()? >= PAGE => Self::map(folder, &file, false).map(Some),
-            _ => Ok(None),
-        }
-    }
-
-    fn map(folder: &Folder, file: &File, writable: bool) -> Result<Self> {
-        // The locks get a descriptor of their own: a mapping, which a fork inherits, would keep them alive.
-        let locks = folder.byte_locks(names::CONTROL, writable)?;
-        Ok(Self { page: file.map(PAGE, writable)?, locks, path: file.path().to_owned(), writable })
+    #[cold]
+    fn get_block(&self) -> Result<()> {
+        reserve::spend(&self.folder, || self.page.prepare_for_writing().map_err(|error| self.error("write", &error)))
     }
 
     #[inline]
@@ -116,7 +109,6 @@ impl Control {
 
     #[inline]
     pub fn set(&self, word: Word, value: u64) {
-        debug_assert!(self.writable);
         self.atomic(word).store(value, Release);
     }
 
@@ -152,6 +144,7 @@ impl Control {
     #[inline]
     pub fn lock_writes_for_a_while(&self, member: u32) -> Result<bool> {
         let lock = self.write_lock();
+        self.prepare()?;
         for attempt in 0..24 {
             if lock.compare_exchange(0, member, Acquire, Relaxed).is_ok() {
                 return Ok(true);
@@ -161,6 +154,7 @@ impl Control {
         about_to_wait();
         let began = Instant::now();
         loop {
+            self.prepare()?;
             // Having slept, we cannot know that we were the only sleeper.
             let Err(held) = lock.compare_exchange(0, member | SLEEPERS, Acquire, Relaxed) else { return Ok(true) };
             if began.elapsed() >= INTERRUPT_PERIOD {
@@ -169,6 +163,7 @@ impl Control {
             if lock.compare_exchange(held, held | SLEEPERS, Relaxed, Relaxed).is_ok()
                 && !threads::wait_on(lock, held | SLEEPERS, OWNER_CHECK_PERIOD)
                 && !self.is_alive(held)?
+                && self.prepare().is_ok()
                 && lock.compare_exchange(held | SLEEPERS, member | SLEEPERS, Acquire, Relaxed).is_ok()
             {
                 self.set(Word::Unsettled, 1);
@@ -184,7 +179,7 @@ impl Control {
         }
     }
 
-    pub fn try_lock_opening(&self) -> Result<bool> {
+    fn try_lock_opening(&self) -> Result<bool> {
         self.try_lock(OPENING_BYTE, LockMode::Exclusive)
     }
 
@@ -235,13 +230,6 @@ impl Control {
         self.locks.unlock_all();
     }
 
-    /// Whether the folder now has another page than this one, because somebody removed the file.
-    pub fn is_replaced(&self, folder: &Folder) -> Result<bool> {
-        let before = self.get(Word::LastMember);
-        let current = Self::open_for_reading(folder)?.map(|current| current.get(Word::LastMember));
-        Ok(current.is_some_and(|current| current != before) && self.get(Word::LastMember) == before)
-    }
-
     pub fn has_other_writers(&self) -> Result<bool> {
         self.held_by_others(LIVE_BYTE..LIVE_BYTE + 1)
     }
@@ -266,14 +254,14 @@ impl Control {
     }
 
     fn try_lock(&self, byte: u64, mode: LockMode) -> Result<bool> {
-        self.locks.try_lock(byte, mode).map_err(|error| self.lock_error(&error))
+        self.locks.try_lock(byte, mode).map_err(|error| self.error("lock", &error))
     }
 
     fn held_by_others(&self, bytes: Range<u64>) -> Result<bool> {
-        self.locks.held_by_others(bytes).map_err(|error| self.lock_error(&error))
+        self.locks.held_by_others(bytes).map_err(|error| self.error("lock", &error))
     }
 
-    fn lock_error(&self, error: &io::Error) -> Error {
-        Error::io("lock", &self.path, error)
+    fn error(&self, action: &str, error: &io::Error) -> Error {
+        Error::io(action, &self.folder.path().join(names::CONTROL), error)
     }
 }

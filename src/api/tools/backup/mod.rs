@@ -4,6 +4,8 @@
 //! Only files that are synced and can never change again are hard-linked. A segment that may yet grow is copied under
 //! a new name, so that a name never stands for two different contents, even if both stores are written to afterwards.
 
+mod target;
+
 use std::collections::HashSet;
 use std::ops::Range;
 use std::path::Path;
@@ -14,12 +16,10 @@ use crate::api::snapshot::OpenSnapshot;
 use crate::base::error::MissingFiles;
 use crate::base::progress::Meter;
 use crate::base::{Error, ErrorKind, Result};
-use crate::engine::{Contents, survey};
 use crate::fs::{Access, File, Folder, LockMode, SyncPoint};
-use crate::log::header::{self, Header};
 use crate::log::names::{self, Role};
 use crate::log::record::SEAL_LEN;
-use crate::log::{BlobRef, Control, FileId, Manifest, Word, watermark};
+use crate::log::{BlobRef, Control, FileId, Manifest, watermark};
 
 /// What a backup did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,11 +33,11 @@ pub struct BackupReport {
     pub kept_bytes: u64,
 }
 
-pub fn run(instance: &Arc<Instance>, path: &Path, meter: &mut Meter<'_>) -> Result<BackupReport> {
+pub fn run(instance: &Arc<Instance>, path: &Path, is_forced: bool, meter: &mut Meter<'_>) -> Result<BackupReport> {
     let engine = instance.engine()?;
     let (source, store_id) = (&engine.context().folder, engine.context().store_id);
-    let destination = Folder::open(&*instance.disk, path, true, instance.options.file_mode)?;
-    if destination.is_same_as(source)? {
+    let destination = Arc::new(Folder::open_for_copy(&*instance.disk, path, source)?);
+    if destination.identity()? == source.identity()? {
         return Err(Error::new(
             ErrorKind::InvalidArgument,
             format!("{path:?} is the store itself; back up to another folder"),
@@ -47,49 +47,37 @@ pub fn run(instance: &Arc<Instance>, path: &Path, meter: &mut Meter<'_>) -> Resu
         Error::new(ErrorKind::Locked, format!("{path:?} is open for writing, or being backed up to; close it first"))
     };
     let _lock = destination.try_lock(LockMode::Exclusive)?.ok_or_else(in_use)?;
-    let previous = previous_backup(&destination, store_id)?;
+    let previous = target::previous_backup(&destination, store_id)?;
     let go_on = &|| engine.check_open();
     let mut backup =
         Backup { source, destination: &destination, previous, report: BackupReport::default(), meter, go_on };
 
     // A segment with nothing live in it may be removed even under a snapshot. Then we start again, keeping what is done.
-    let mut missing = MissingFiles::default();
+    let (mut missing, mut is_allowed) = (MissingFiles::default(), is_forced);
     loop {
         engine.refresh(true)?;
         let (_keeps_the_files, (manifest, blobs)) = OpenSnapshot::take_with(instance, |engine, state| {
             let blobs: Vec<_> = state.blobs.iter().map(|(&holder, held)| (holder, held.blob)).collect();
-            (state.manifest(engine.clock().expired_through()), blobs)
+            (engine.manifest(state), blobs)
         })?;
         // A store that can no longer sync is the one that most needs a backup.
         let _ = engine.sync();
         let synced = watermark::read_or_zero(source, store_id)?.max(Manifest::read(source)?.position());
-        match backup.transfer(manifest, &blobs, synced) {
+        let allowed = match is_allowed {
+            true => Ok(()),
+            false => target::check_is_behind(&destination, backup.previous.as_ref(), source, &manifest),
+        };
+        is_allowed = allowed.is_ok();
+        match allowed.and_then(|()| backup.transfer(manifest, &blobs, synced)) {
             Ok(()) => return Ok(backup.report),
             Err(error) => engine.check_open().and_then(|()| missing.forgive(error))?,
         }
     }
 }
 
-/// Refuses a folder that holds anything but a backup of this store, whole or interrupted.
-fn previous_backup(folder: &Folder, store_id: u64) -> Result<Option<Manifest>> {
-    let contents = survey(folder)?;
-    let manifest = (contents == Contents::Store).then(|| Manifest::read(folder)).transpose()?;
-    let mut owners: Vec<u64> = manifest.iter().map(|manifest| manifest.store_id).collect();
-    if contents == Contents::StoreWithoutManifest {
-        for name in folder.list()?.iter().filter(|name| matches!(Role::of(name), Role::Segment(_))) {
-            owners.push(Header::read(&folder.file(name, Access::Read)?, header::SEGMENT)?.store_id);
-        }
-    }
-    if owners.iter().any(|&owner| owner != store_id) {
-        let message = format!("{:?} holds another store; back up to an empty or new folder", folder.path());
-        return Err(Error::new(ErrorKind::InvalidArgument, message));
-    }
-    Ok(manifest)
-}
-
 struct Backup<'a, 'm> {
     source: &'a Folder,
-    destination: &'a Folder,
+    destination: &'a Arc<Folder>,
     previous: Option<Manifest>,
     report: BackupReport,
     meter: &'a mut Meter<'m>,
@@ -146,7 +134,7 @@ impl Backup<'_, '_> {
         if let Some((earlier, listed)) =
             previous.filter(|(earlier, _)| earlier.position == id.position && *earlier != id)
             && let Some(copy) = self.destination.file_if_present(&earlier.segment_name(), Access::Write)?
-            && !copy.has_other_names()?
+            && !copy.status()?.has_other_names
             && let present = copy.len()?
             && present <= len
             && starts_with(&original, &copy, present)?
@@ -203,11 +191,11 @@ impl Backup<'_, '_> {
 }
 
 /// Has readers of the destination load it again, and says whether any of them still needs its old files.
-fn has_readers_in_the_way(folder: &Folder) -> bool {
+fn has_readers_in_the_way(folder: &Arc<Folder>) -> bool {
     // A file system that cannot give us the page or its locks has no readers either.
-    let Ok(control) = Control::open_for_writing(folder) else { return false };
-    control.set(Word::Tail, 0);
-    control.bump(Word::Generation);
+    let claimed = Control::claim(folder, false, &mut Meter::default());
+    let Ok(control) = claimed.and_then(|control| control.prepare().map(|()| control)) else { return false };
+    control.have_readers_reload();
     control.others_are_loading().unwrap_or(false) || control.is_pinned_by_others(0..1 << 62).unwrap_or(false)
 }
 

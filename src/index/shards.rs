@@ -1,0 +1,193 @@
+//! The index of a namespace with many keys: a table for each shard, so that they grow and are loaded one at a time.
+
+use std::array;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+use super::table::{Table, capacity};
+use crate::base::{Error, ErrorKind, Result};
+use crate::concurrency::{Guard, Lock, Padded, RcuCell};
+use crate::log::{KeyHash, Location};
+use crate::sys::memory::{Arena, Block, HEAP_LINES};
+
+pub const SHARDS: usize = 256;
+const GROWTH: f64 = 1.5;
+
+/// Where the tables of one store get their memory.
+#[derive(Default)]
+pub struct TableMemory(Lock<Arena>);
+
+impl TableMemory {
+    pub fn allocate(&self, buckets: usize) -> Result<Block> {
+        let refused = |error| Error::new(ErrorKind::OutOfMemory, format!("cannot grow the index: {error}"));
+        self.0.lock().allocate(buckets).map_err(refused)
+    }
+}
+
+/// Supplies the shards of an index that was opened before they were read.
+pub trait ShardSource: Send {
+    fn load(&mut self, shard: usize) -> Result<Option<Arc<Table>>>;
+}
+
+pub struct Shards {
+    tables: [RcuCell<Table>; SHARDS],
+    lens: Padded<[AtomicUsize; SHARDS]>,
+    /// The shards that `source` has yet to supply.
+    awaited: [AtomicBool; SHARDS],
+    source: Lock<Option<Box<dyn ShardSource>>>,
+    /// The hash at which the last scan found its first key.
+    scan_start: AtomicU64,
+    memory: Arc<TableMemory>,
+}
+
+impl Shards {
+    pub fn new(memory: Arc<TableMemory>) -> Self {
+        Self {
+            tables: array::from_fn(|_| RcuCell::default()),
+            lens: Padded(array::from_fn(|_| AtomicUsize::new(0))),
+            awaited: array::from_fn(|_| AtomicBool::new(false)),
+            source: Lock::default(),
+            scan_start: 0.into(),
+            memory,
+        }
+    }
+
+    /// Fills an empty shard.
+    pub fn install(&self, shard: usize, table: Option<Arc<Table>>, guard: &Guard<'_>) {
+        self.lens[shard].store(table.as_ref().map_or(0, |table| table.count()), Relaxed);
+        self.tables[shard].set(table, guard);
+    }
+
+    /// Leaves the given shards, each with its number of keys, to be loaded when first touched.
+    pub fn defer(&self, shards: impl Iterator<Item = (usize, usize)>, source: Box<dyn ShardSource>) {
+        for (shard, len) in shards {
+            self.lens[shard].store(len, Relaxed);
+            self.awaited[shard].store(true, Release);
+        }
+        *self.source.lock() = Some(source);
+    }
+
+    /// A shard's table, if it has ever held a key.
+    #[inline(always)]
+    pub fn table<'a>(&'a self, shard: usize, guard: &'a Guard<'_>) -> Result<Option<&'a Table>> {
+        match self.tables[shard].get(guard) {
+            Some(table) => Ok(Some(table)),
+            None => self.load(shard, guard).map(|()| self.tables[shard].get(guard)),
+        }
+    }
+
+    pub fn table_owned(&self, shard: usize, guard: &Guard<'_>) -> Option<Arc<Table>> {
+        self.tables[shard].get_owned(guard)
+    }
+
+    #[cold]
+    fn load(&self, shard: usize, guard: &Guard<'_>) -> Result<()> {
+        if !self.awaited[shard].load(Acquire) {
+            return Ok(());
+        }
+        let mut source = self.source.lock();
+        if let Some(supplier) = source.as_mut().filter(|_| self.awaited[shard].load(Acquire)) {
+            self.install(shard, supplier.load(shard)?, guard);
+            self.awaited[shard].store(false, Release);
+            if self.is_loaded() {
+                *source = None;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn is_loaded(&self) -> bool {
+        !self.awaited.iter().any(|awaited| awaited.load(Acquire))
+    }
+
+    #[inline(always)]
+    pub(super) fn loaded<'a>(&'a self, shard: usize, guard: &'a Guard<'_>) -> Option<&'a Table> {
+        self.tables[shard].get(guard)
+    }
+
+    /// Where a scan should begin, so that taking the first key again and again does not search the same gap.
+    pub fn scan_start(&self) -> u64 {
+        self.scan_start.load(Relaxed)
+    }
+
+    pub fn set_scan_start(&self, hash: u64) {
+        self.scan_start.store(hash, Relaxed);
+    }
+
+    pub(super) fn for_each(
+        &self,
+        hashes: Range<u64>,
+        guard: &Guard<'_>,
+        mut visit: impl FnMut(Location),
+    ) -> Result<()> {
+        for shard in hashes.start / KeyHash::IN_SHARD..hashes.end.div_ceil(KeyHash::IN_SHARD) {
+            let first = shard * KeyHash::IN_SHARD;
+            let tags = hashes.start.max(first) as u32..=(hashes.end.min(first + KeyHash::IN_SHARD) - 1) as u32;
+            self.table(shard as usize, guard)?.inspect(|table| table.for_each_with(tags, &mut visit));
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn insert(&self, hash: KeyHash, location: Location, guard: &Guard<'_>) -> Result<()> {
+        let shard = hash.shard();
+        let table = self.table(shard, guard)?;
+        let len = self.lens[shard].load(Relaxed) + 1;
+        match table {
+            Some(table) if len <= capacity(table.buckets()) => table.insert(hash.tag(), location),
+            _ => self.resize(shard, len, guard)?.insert(hash.tag(), location),
+        };
+        self.lens[shard].store(len, Relaxed);
+        Ok(())
+    }
+
+    pub(super) fn note_removal(&self, shard: usize, guard: &Guard<'_>) {
+        let len = self.lens[shard].load(Relaxed) - 1;
+        self.lens[shard].store(len, Relaxed);
+        if self.loaded(shard, guard).is_some_and(|table| table.buckets() > 16 && len < capacity(table.buckets()) / 4) {
+            // Without memory for a smaller table, the large one serves as well.
+            let _ = self.resize(shard, len + len / 8, guard);
+        }
+    }
+
+    /// Moves one shard to a table with room for `len` keys. Readers go on in the old one meanwhile.
+    #[cold]
+    fn resize(&self, shard: usize, len: usize, guard: &Guard<'_>) -> Result<Arc<Table>> {
+        let buckets = self.memory.allocate(buckets_for(shard, len))?;
+        let resized = Arc::new(match self.tables[shard].get(guard) {
+            Some(table) => Table::refilled(buckets, table),
+            None => Table::new(buckets),
+        });
+        self.tables[shard].set(Some(resized.clone()), guard);
+        Ok(resized)
+    }
+
+    pub fn shard_len(&self, shard: usize) -> usize {
+        self.lens[shard].load(Relaxed)
+    }
+
+    pub fn len(&self) -> u64 {
+        (0..SHARDS).map(|shard| self.shard_len(shard) as u64).sum()
+    }
+
+    pub(super) fn memory_bytes(&self, guard: &Guard<'_>) -> usize {
+        let tables: usize = self.tables.iter().filter_map(|table| table.get(guard)).map(Table::memory_bytes).sum();
+        size_of::<Self>() + tables
+    }
+}
+
+/// Each shard has its own ladder of sizes. Shards then grow one after another instead of all at once,
+/// and the memory per key stays level.
+fn buckets_for(shard: usize, len: usize) -> usize {
+    // Small tables simply double: little memory is at stake, and each step is a pause.
+    if let Some(buckets) = (0..=HEAP_LINES.ilog2()).map(|power| 1 << power).find(|&buckets| capacity(buckets) >= len) {
+        return buckets;
+    }
+    let mut rung = HEAP_LINES as f64 * GROWTH.powf(1.0 + shard as f64 / SHARDS as f64);
+    while capacity(Arena::round_up(rung as usize)) < len {
+        rung *= GROWTH;
+    }
+    Arena::round_up(rung as usize)
+}
