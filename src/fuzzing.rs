@@ -2,10 +2,11 @@
 //!
 //! Each gives its input to a parser as it is. It then uses the input to edit a file of a small real store, makes the
 //! checksums right again, and works that store. A forged file may give any answer or error, but no panic, no hang,
-//! and no large allocation. Each takes an empty folder of its own.
+//! and no large allocation.
 
+use std::collections::HashSet;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ use crate::log::codec::Decoder;
 use crate::log::header::{self, Header, bind};
 use crate::log::names::{self, Role};
 use crate::log::record::Head;
-use crate::log::{Draft, Manifest, Record, hint};
+use crate::log::{Draft, Kind, Manifest, Record, hint};
 use crate::state::checkpoint::Directory;
 use crate::sys::cpu::crc32c;
 use crate::sys::disk::RealDisk;
@@ -26,78 +27,149 @@ use crate::sys::disk::RealDisk;
 const HEADER: usize = header::LEN as usize;
 const SETUP: &str = "the scratch folder is usable";
 
+/// Where stores are forged, and which of them are worth working.
+///
+/// Working a store costs as much as parsing a hundred forged files, and most forgeries are like an earlier one. So a
+/// store is worked if its forged file has a trait that none has had before, and otherwise by lot. A new `Forge` works
+/// the first that it is given, so a failing input fails again when it is run alone.
+pub struct Forge {
+    folder: PathBuf,
+    seen: HashSet<u32>,
+}
+
 /// Records, as they are read at recovery and by a get.
-pub fn records(input: &[u8], folder: &Path) {
-    if let Some(head) = Head::parse(input).filter(|head| head.record_len <= input.len()) {
-        let record = Record { position: 0, head, bytes: input[..head.record_len].into() };
-        let again = Draft::new(head.label, record.key(), record.value()).placed_at(0, 0).concat();
-        assert_eq!(Head::parse(&again).map(|head| head.label), Some(head.label));
+pub fn records(input: &[u8], forge: &mut Forge) {
+    if let Some(record) = record_at(input, 0) {
+        let again = Draft::new(*record.label(), record.key(), record.value()).placed_at(0, 0).concat();
+        let again = record_at(&again, 0).expect("a record that was written can be read");
+        assert_eq!((again.label(), again.key(), again.value()), (record.label(), record.key(), record.value()));
     }
     let dropped: &[&str] = if input.len().is_multiple_of(2) { &[] } else { &[".index", ".hint"] };
-    forge(folder, ".log", dropped, input, |name, bytes| {
+    let (name, original) = forge.pick(".log", input);
+    let mut bytes = original.to_vec();
+    match input {
+        // Past the end of the log, any records can be made from nothing.
+        [0xff, ..] => bytes.extend(input),
+        _ => edit(&mut bytes[HEADER..], input),
+    }
+    if forge.wants(input, &[crc32c([name.as_bytes()]).into(), dropped.len() as u64], log_traits(original, &bytes)) {
         let Role::Segment(id) = Role::of(name) else { return };
-        edit(&mut bytes[HEADER..], input);
         let mut at = HEADER;
-        while let Some(len) =
-            Head::parse(&bytes[at..]).map(|head| head.record_len).filter(|len| at + len <= bytes.len())
-        {
-            let checksum = bind(crc32c([&bytes[at + 4..at + len]]), id.tag, id.position + at as u64);
+        while let Some(end) = record_at(&bytes, at).map(|record| record.end() as usize) {
+            let checksum = bind(crc32c([&bytes[at + 4..end]]), id.tag, id.position + at as u64);
             bytes[at..at + 4].copy_from_slice(&checksum.to_le_bytes());
-            at += len;
+            at = end;
         }
-    });
+        forge.work(input, (name, &bytes), dropped);
+    }
+}
+
+fn record_at(bytes: &[u8], at: usize) -> Option<Record<'_>> {
+    let head = Head::parse(&bytes[at..])?;
+    Some(Record { position: at as u64, head, bytes: bytes[at..].get(..head.record_len)?.into() })
+}
+
+/// What the changed records say, or else where the log stops making sense.
+fn log_traits(original: &[u8], forged: &[u8]) -> Vec<[u64; 3]> {
+    let (mut at, mut traits) = (HEADER, Vec::with_capacity(16));
+    while let Some(record) = record_at(forged, at).filter(|record| record.head.is_understood()) {
+        let end = record.end() as usize;
+        if original.get(at + 4..end) != Some(&forged[at + 4..end]) {
+            let label = record.label();
+            let words = record.value().as_chunks().0.iter().map(|&word| scale(u64::from_le_bytes(word)));
+            let fields = [
+                u64::from(label.continues) + 2 * u64::from(label.moved),
+                scale(label.keyspace),
+                scale(label.expires_at),
+                scale(record.key().len() as u64),
+                scale(record.key().first().map_or(0, |&byte| byte.into())),
+                scale(record.value().len() as u64),
+            ];
+            let fields = fields.into_iter().chain(words.take(if label.kind == Kind::PUT { 0 } else { 3 }));
+            let place = at.min(original.len()) as u64;
+            traits.push([place, 0, label.kind.0.into()]);
+            traits.extend(fields.zip(1..).map(|(value, field)| [u64::from(label.kind.0), field, value]));
+        }
+        at = end;
+    }
+    if at < forged.len() {
+        // Whatever came before, such a log is refused or cut here.
+        return vec![[at.min(original.len()) as u64 / 16, u64::MAX, Head::parse(&forged[at..]).is_some().into()]];
+    }
+    traits
+}
+
+/// Small numbers differ by their value, and others by their size.
+fn scale(number: u64) -> u64 {
+    if number < 8 { number } else { 8 + u64::from(number.ilog2()) / 4 }
 }
 
 /// Hint files.
-pub fn hints(input: &[u8], folder: &Path) {
-    let mut block = Vec::new();
-    hint::decode_block(input, 64, 1 << 32, &mut block);
-    assert!(block.is_sorted_by(|earlier, later| earlier.end() == later.position));
-    forge(folder, ".hint", &[".index"], input, |name, bytes| {
-        let Role::Hint(id) = Role::of(name) else { return };
-        let block = spliced(&bytes.split_off(HEADER)[8..], input);
-        bytes.extend((block.len() as u32).to_le_bytes());
-        bytes.extend(bind(crc32c([&block]), id.tag, id.position + header::LEN).to_le_bytes());
-        bytes.extend(block);
-    });
+pub fn hints(input: &[u8], forge: &mut Forge) {
+    let mut summaries = Vec::new();
+    hint::decode_block(input, 64, 1 << 32, &mut summaries);
+    assert!(summaries.is_sorted_by(|earlier, later| earlier.end() == later.position));
+
+    let (name, original) = forge.pick(".hint", input);
+    let Role::Hint(id) = Role::of(name) else { return };
+    let block = spliced(&original[HEADER + 8..], input);
+    if forge.wants(input, &[id.position], byte_traits(&original[HEADER + 8..], &block)) {
+        let checksum = bind(crc32c([&block]), id.tag, id.position + header::LEN);
+        let bytes = [&original[..HEADER], &(block.len() as u32).to_le_bytes(), &checksum.to_le_bytes(), &block];
+        forge.work(input, (name, &bytes.concat()), &[".index"]);
+    }
 }
 
 /// The checkpoint: its directory, and the tables.
-pub fn checkpoint(input: &[u8], folder: &Path) {
+pub fn checkpoint(input: &[u8], forge: &mut Forge) {
     if let Some(encoded) = Directory::decode(input, 1 << 20).map(|directory| directory.encode()) {
         assert_eq!(Directory::decode(&encoded, 1 << 20).map(|directory| directory.encode()), Some(encoded));
     }
-    forge(folder, ".index", &[], input, |_, bytes| {
-        let mut header = header_of(bytes);
-        let mut body = bytes.split_off(header.fields[2] as usize);
-        if let (Some(mut directory), [0x40..0x80, edits @ ..]) = (Directory::decode(&body, header.fields[2]), input) {
-            edit(&mut bytes[HEADER..], edits);
-            for shard in directory.keyspaces.iter_mut().flat_map(|keyspace| &mut keyspace.shards) {
-                shard.checksum = crc32c([&bytes[shard.offset as usize..][..shard.bytes as usize]]);
-            }
-            body = directory.encode();
-        } else {
-            body = spliced(&body, input);
+    let (name, original) = forge.pick(".index", input);
+    let (mut header, mut bytes) = (header_of(original), original.to_vec());
+    let mut body = bytes.split_off(header.fields[2] as usize);
+    if let [0x40..0x80, edits @ ..] = input {
+        let mut directory = Directory::decode(&body, header.fields[2]).expect("the specimen is sound");
+        edit(&mut bytes[HEADER..], edits);
+        for shard in directory.keyspaces.iter_mut().flat_map(|keyspace| &mut keyspace.shards) {
+            shard.checksum = crc32c([&bytes[shard.offset as usize..][..shard.bytes as usize]]);
         }
+        body = directory.encode();
+    } else {
+        body = spliced(&body, input);
+    }
+    let is_readable = Directory::decode(&body, header.fields[2]).is_some();
+    let forged = [&bytes[HEADER..], &body].concat();
+    if forge.wants(input, &[is_readable.into()], byte_traits(&original[HEADER..], &forged)) {
         (header.fields[3], header.fields[4]) = (body.len() as u64, crc32c([&body]).into());
-        *bytes = [&header.encode(header::CHECKPOINT), &bytes[HEADER..], &body].concat();
-    });
+        forge.work(input, (name, &[header.encode(header::CHECKPOINT), forged].concat()), &[]);
+    }
 }
 
 /// The manifest.
-pub fn manifest(input: &[u8], folder: &Path) {
+pub fn manifest(input: &[u8], forge: &mut Forge) {
     if let Some(manifest) = Manifest::decode(0, input) {
         assert_eq!(Manifest::decode(0, &manifest.encode()), Some(manifest));
     }
-    forge(folder, ".manifest", &[], input, |_, bytes| {
-        let (mut header, body) = (header_of(bytes), spliced(&bytes[HEADER..], input));
+    let (name, original) = forge.pick(".manifest", input);
+    let (mut header, body) = (header_of(original), spliced(&original[HEADER..], input));
+    let is_readable = Manifest::decode(0, &body).is_some();
+    if forge.wants(input, &[is_readable.into()], byte_traits(&original[HEADER..], &body)) {
         (header.fields[0], header.fields[1]) = (body.len() as u64, crc32c([&body]).into());
-        *bytes = [header.encode(header::MANIFEST), body].concat();
-    });
+        forge.work(input, (name, &[header.encode(header::MANIFEST), body].concat()), &[]);
+    }
+}
+
+/// The first byte that differs, what it has become, and whether it is the only one.
+fn byte_traits(original: &[u8], forged: &[u8]) -> Vec<[u64; 3]> {
+    let place = original.iter().zip(forged).take_while(|(old, new)| old == new).count();
+    let byte = forged.get(place).map_or(0, |&byte| if byte < 0x80 { scale(byte.into()) } else { 0x80 });
+    let is_alone = original.get(place + 1..) == forged.get(place + 1..);
+    vec![[place as u64, byte, u64::from(is_alone) + 2 * scale(forged.len().abs_diff(original.len()) as u64 / 4).min(2)]]
 }
 
 /// Options, sizes and durations. Options that are accepted must come back from their own text.
-pub fn options(input: &[u8], _: &Path) {
+pub fn options(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     let _ = (parse_size(&text), parse_duration(&text));
     let defaults = Options::default().to_string();
@@ -135,28 +207,68 @@ fn header_of(file: &[u8]) -> Header {
     Header { store_id: next(), fields: std::array::from_fn(|_| next()) }
 }
 
-/// Lays out the specimen without the `dropped` files, changes one file with this ending, and works the store.
-fn forge(folder: &Path, ending: &str, dropped: &[&str], input: &[u8], change: impl FnOnce(&str, &mut Vec<u8>)) {
-    static SPECIMEN: OnceLock<Vec<(String, Vec<u8>)>> = OnceLock::new();
-    let mut files = SPECIMEN.get_or_init(|| specimen(&folder.join("specimen")).expect(SETUP)).clone();
-    files.retain(|(name, _)| !dropped.iter().any(|ending| name.ends_with(ending)));
-    let variant = crc32c([input]) as usize;
-    let mut candidates: Vec<_> = files.iter_mut().filter(|(name, _)| name.ends_with(ending)).collect();
-    let (name, bytes) = candidates.swap_remove(input.len() / 2 % candidates.len());
-    change(name, bytes);
+impl Forge {
+    /// One in so many forgeries is worked, though it has no new trait. These try the traits in combination.
+    const LOT: u32 = 101;
+    /// Keeps `seen` within the fuzzer's limit on one allocation.
+    const MEMORY: usize = 1 << 20;
 
-    let store = folder.join("store");
-    fs::create_dir(&store).expect(SETUP);
-    files.iter().for_each(|(name, bytes)| fs::write(store.join(name), bytes).expect(SETUP));
-    let _ = crate::api::verify(&store);
-    if variant.is_multiple_of(8) {
-        let _ = crate::api::repair(&store, folder.join("repaired"));
+    /// The folder is made and removed for each store.
+    pub fn new(folder: PathBuf) -> Self {
+        Self { folder, seen: HashSet::new() }
     }
-    if let Ok(db) = open(&store, variant) {
-        for name in ["", "carts"] {
-            let _ = db.namespace(name).map(|db| work(&db));
+
+    fn files(&self) -> &'static [(String, Vec<u8>)] {
+        static SPECIMEN: OnceLock<Vec<(String, Vec<u8>)>> = OnceLock::new();
+        SPECIMEN.get_or_init(|| {
+            let files = specimen(&self.folder).expect(SETUP);
+            fs::remove_dir_all(&self.folder).expect(SETUP);
+            files
+        })
+    }
+
+    /// One of the specimen's files with this ending.
+    fn pick(&self, ending: &str, input: &[u8]) -> (&'static str, &'static [u8]) {
+        let candidates: Vec<_> = self.files().iter().filter(|(name, _)| name.ends_with(ending)).collect();
+        let (name, bytes) = candidates[input.len() / 2 % candidates.len()];
+        (name, bytes)
+    }
+
+    /// Notes the traits, each of which counts anew in another `setting`.
+    fn wants(&mut self, input: &[u8], setting: &[u64], traits: Vec<[u64; 3]>) -> bool {
+        if self.seen.len() > Self::MEMORY {
+            self.seen.clear();
         }
-        let _ = (db.stats(), db.compact(), db.close());
+        let (known, ticket) = (self.seen.len(), crc32c([input]));
+        if known == 0 || ticket.is_multiple_of(Self::LOT) {
+            // A mutation often changes nothing, so a ticket wins only once.
+            self.seen.insert(ticket);
+        }
+        let mix = |hash: u64, &number: &u64| (hash ^ number).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32);
+        let setting = setting.iter().fold(1, mix);
+        self.seen.extend(traits.iter().map(|numbers| numbers.iter().fold(setting, mix) as u32));
+        self.seen.len() > known
+    }
+
+    /// Lays out the specimen with one file forged and without the `dropped` ones, and works that store.
+    fn work(&self, input: &[u8], (forged_name, forged): (&str, &[u8]), dropped: &[&str]) {
+        let store = self.folder.join("store");
+        fs::create_dir_all(&store).expect(SETUP);
+        for (name, bytes) in self.files().iter().filter(|(name, _)| !dropped.iter().any(|end| name.ends_with(end))) {
+            fs::write(store.join(name), if name == forged_name { forged } else { bytes }).expect(SETUP);
+        }
+        let variant = crc32c([input]) as usize;
+        let _ = crate::api::verify(&store);
+        if variant.is_multiple_of(8) {
+            let _ = crate::api::repair(&store, self.folder.join("repaired"));
+        }
+        if let Ok(db) = open(&store, variant) {
+            for name in ["", "carts"] {
+                let _ = db.namespace(name).map(|db| work(&db));
+            }
+            let _ = (db.stats(), db.compact(), db.close());
+        }
+        fs::remove_dir_all(&self.folder).expect(SETUP);
     }
 }
 
@@ -199,6 +311,8 @@ fn specimen(path: &Path) -> std::io::Result<Vec<(String, Vec<u8>)>> {
     }
     db.instance.maintenance()?.maintain(false)?;
     db.close()?;
-    let kept = folder.list()?.into_iter().filter(|name| name != names::RESERVE);
+    let mut names = folder.list()?;
+    names.sort();
+    let kept = names.into_iter().filter(|name| name != names::RESERVE);
     kept.map(|name| fs::read(path.join(&name)).map(|bytes| (name, bytes))).collect()
 }

@@ -2,13 +2,12 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
-use std::path::Path;
 
 use fastrand::Rng;
 
 use super::fixture::scratch;
 use super::{Seed, seeds};
-use crate::fuzzing;
+use crate::fuzzing::{self, Forge};
 
 /// The forged files are a few kilobytes long.
 const LARGE: usize = 4 << 20;
@@ -44,14 +43,15 @@ unsafe impl GlobalAlloc for Watched {
     }
 }
 
-fn run(target: fn(&[u8], &Path), input: &[u8]) {
+fn run(target: fn(&[u8], &mut Forge), input: &[u8]) {
     LARGEST_REQUEST.set(0);
-    target(input, scratch().path());
+    let scratch = scratch();
+    target(input, &mut Forge::new(scratch.path().join("forge")));
     assert!(LARGEST_REQUEST.get() < LARGE, "input {input:?} asked for {} bytes", LARGEST_REQUEST.get());
 }
 
 /// A few edits, with many of the bytes that make a varint long.
-fn run_seeded(target: fn(&[u8], &Path)) {
+fn run_seeded(target: fn(&[u8], &mut Forge)) {
     for seed in seeds(300) {
         let (_seed, mut rng) = (Seed(seed), Rng::with_seed(seed));
         let input: Vec<u8> =
@@ -104,6 +104,6 @@ fn options_of_any_text() {
     for seed in seeds(3_000) {
         let (_seed, mut rng) = (Seed(seed), Rng::with_seed(seed));
         let text: String = (0..rng.usize(..7)).map(|_| rng.choice(words).unwrap()).collect();
-        fuzzing::options(text.as_bytes(), Path::new(""));
+        fuzzing::options(text.as_bytes());
     }
 }
