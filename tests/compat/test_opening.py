@@ -2,7 +2,7 @@
 
 import pytest
 from binding import StoreError
-from workloads import sample
+from workloads import eventually, sample
 
 ROLES = ["exclusive", "shared", "reader"]
 
@@ -93,6 +93,8 @@ def test_a_store_with_every_kind_of_file_changes_hands(one, other, path, both_fi
         deadline = lasting.deadline(b"lease")
         ids.append(lasting.insert_record(b"record"))
         assert lasting.count() == 1 + len(ids)
+        # Hints are written in the background, and a close does not wait for them.
+        eventually(lambda: any(path.glob("*.hint")))
         end(db, how)
         if how == "close":
             assert {".log", ".blob", ".hint", ".index"} <= {file.suffix for file in path.iterdir()}
