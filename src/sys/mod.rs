@@ -5,6 +5,8 @@ mod descriptors;
 pub mod disk;
 pub mod fork;
 pub mod memory;
+#[cfg(feature = "cli")]
+pub mod signals;
 pub mod threads;
 
 use rustix::process::{Resource, getrlimit};
