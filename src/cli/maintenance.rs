@@ -2,13 +2,13 @@
 
 use std::path::PathBuf;
 
-use crate::Damage;
 use clap::ValueHint;
 
-use super::failure::{Outcome, Result};
+use super::failure::{Failure, Outcome, Result};
 use super::readable::{self, count, size};
 use super::store::Store;
 use super::{meter, output};
+use crate::base::Damage;
 
 /// Give back the space of overwritten, deleted and expired values
 #[derive(clap::Args)]
@@ -29,7 +29,7 @@ impl Compact {
         let after = db.stats()?;
         db.close()?;
         // An expired value counts as live until it is removed.
-        let total = |stats: &crate::Stats| stats.live_bytes + stats.dead_bytes;
+        let total = |stats: &crate::api::Stats| stats.live_bytes + stats.dead_bytes;
         output::print(format_args!(
             "removed {} of garbage; {} of live data remain",
             size(total(&before).saturating_sub(total(&after))),
@@ -45,7 +45,8 @@ impl Compact {
 Example:
   hashkv verify shop
 
-Exit status: 0 sound, 1 damage found, 2 the store could not be checked.")]
+Exit status: 0 sound, also with the torn tail that a crash leaves; 1 damage found;
+2 the store could not be checked.")]
 pub struct Verify {
     /// The store's folder
     #[arg(value_hint = ValueHint::DirPath)]
@@ -54,7 +55,7 @@ pub struct Verify {
 
 impl Verify {
     pub fn run(self) -> Result<Outcome> {
-        let report = meter::watch("verifying", |progress| crate::verify_with_progress(&self.dir, progress))?;
+        let report = meter::watch("verifying", |progress| crate::api::verify_with_progress(&self.dir, progress))?;
         let checked = format!("checked {} in {}", count(report.records, "record"), count(report.files, "file"));
         let summary = match report.damage.len() as u64 {
             0 => format!("{checked}: no damage"),
@@ -63,7 +64,14 @@ impl Verify {
                 count(places, "place")
             ),
         };
-        conclude(&report.damage, vec![summary])
+        let torn_tail = report.torn_tail.iter().map(|place| {
+            let place = readable::prose(place.to_string().as_bytes());
+            format!(
+                "torn tail, as a crash leaves one: {place}; the next open for writing cuts off {}",
+                size(report.torn_bytes)
+            )
+        });
+        conclude(&report.damage, torn_tail.chain([summary]).collect())
     }
 }
 
@@ -87,8 +95,9 @@ pub struct Repair {
 
 impl Repair {
     pub fn run(self) -> Result<Outcome> {
-        let report =
-            meter::watch("repairing", |progress| crate::repair_with_progress(&self.dir, &self.destination, progress))?;
+        let report = meter::watch("repairing", |progress| {
+            crate::api::repair_with_progress(&self.dir, &self.destination, progress)
+        })?;
         let mut lines = Vec::new();
         for suspect in &report.suspect_keys {
             let place = match suspect.namespace.as_str() {
@@ -127,12 +136,21 @@ pub struct Backup {
     /// The folder of the copy
     #[arg(value_hint = ValueHint::DirPath)]
     destination: PathBuf,
+    /// Go ahead even if the copy has writes that the store lacks; those are lost
+    #[arg(long)]
+    force: bool,
 }
 
 impl Backup {
     pub fn run(self) -> Result<Outcome> {
         let db = self.store.read()?;
-        let report = meter::watch("backing up", |progress| db.backup_with_progress(&self.destination, progress))?;
+        let report = meter::watch("backing up", |progress| match self.force {
+            true => db.force_backup_with_progress(&self.destination, progress),
+            false => db.backup_with_progress(&self.destination, progress),
+        });
+        // The engine's advice knows no flags.
+        let report = report
+            .map_err(|error| Failure::from(error).map(|text| text.replace("force the backup", "pass --force")))?;
         output::print(format_args!(
             "backed up to {:?}: {} copied, {} linked, {} already there",
             self.destination,

@@ -71,3 +71,23 @@ fn a_backup_can_be_brought_up_to_date() {
     sandbox.ok("hashkv put s a 1; hashkv backup s copy; hashkv put s b 2; hashkv backup s copy");
     assert_eq!(sandbox.pairs("copy"), ["a=1", "b=2"]);
 }
+
+#[test]
+fn a_backup_onto_newer_writes_needs_force() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("hashkv put s a 1; hashkv backup s copy; hashkv put s b 2");
+    sandbox.says("hashkv backup copy s", 2, &["has writes that", "pass --force"]);
+    assert_eq!(sandbox.pairs("s"), ["a=1", "b=2"]);
+    sandbox.ok("hashkv backup copy s --force");
+    assert_eq!(sandbox.pairs("s"), ["a=1"]);
+}
+
+#[test]
+fn a_torn_tail_is_reported_and_is_no_damage() {
+    let sandbox = Sandbox::new();
+    assert!(!sandbox.ok("hashkv put s a 1; hashkv backup s copy; hashkv verify copy").contains("torn"));
+    let report = sandbox.ok("printf 'half a record' >> copy/*.log; hashkv verify copy");
+    assert!(report.contains(".log at offset") && report.contains("cuts off 13 B\n"), "{report}");
+    assert!(report.ends_with("no damage\n"), "{report}");
+    assert!(!sandbox.ok("hashkv put copy b 2; hashkv verify copy").contains("torn"));
+}
