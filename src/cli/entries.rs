@@ -6,8 +6,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use crate::{Batch, Db, Metadata, Reader, Scan, Writer};
-
 use super::failure::{Context, Failure, Outcome, Result, fatal};
 use super::input::Input;
 use super::meter::Meter;
@@ -15,6 +13,7 @@ use super::notation::Notation;
 use super::output::{self, Output};
 use super::readable;
 use super::store::{self, Store};
+use crate::api::{Batch, Db, Metadata, Reader, Scan, Writer};
 
 /// A longer value is streamed into the store.
 const SHORT_VALUE_BYTES: usize = 1 << 20;
@@ -88,8 +87,8 @@ pub struct Put {
 }
 
 /// Refuses what the engine would, but before a store is made.
-fn parse_ttl(text: &str) -> crate::Result<Duration> {
-    let ttl = crate::unstable::parse_duration(text)?;
+fn parse_ttl(text: &str) -> crate::base::Result<Duration> {
+    let ttl = crate::base::units::parse_duration(text)?;
     Batch::new().put_with_ttl(b"", b"", Some(ttl)).map(|()| ttl)
 }
 

@@ -41,8 +41,8 @@ impl Display for Failure {
     }
 }
 
-impl From<crate::Error> for Failure {
-    fn from(error: crate::Error) -> Self {
+impl From<crate::base::Error> for Failure {
+    fn from(error: crate::base::Error) -> Self {
         Self::Fatal(error.to_string())
     }
 }

@@ -4,8 +4,9 @@ use std::io::{self, IsTerminal, Read};
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use crate::Progress;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+
+use crate::base::Progress;
 
 const DELAY: Duration = Duration::from_millis(200);
 
@@ -78,7 +79,7 @@ impl<R: Read> Read for Metered<'_, R> {
 }
 
 /// Runs one of the engine's long operations under a bar.
-pub fn watch<T>(label: &str, work: impl FnOnce(crate::OnProgress<'_>) -> T) -> T {
+pub fn watch<T>(label: &str, work: impl FnOnce(crate::base::OnProgress<'_>) -> T) -> T {
     let meter = Meter::bytes(label, Some(0));
     work(&mut |progress: Progress| {
         if meter.wanted {

@@ -1,7 +1,6 @@
 //! The commands, and the choice between them.
 //!
 //! The `hashkv` program and the Python package both call `run`, which therefore returns the exit status.
-//! The commands use only the public API of the library.
 
 mod bench;
 mod dump;
@@ -9,6 +8,7 @@ mod entries;
 mod failure;
 mod input;
 mod interchange;
+mod json;
 mod load;
 mod maintenance;
 mod meter;

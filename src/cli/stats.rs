@@ -1,12 +1,10 @@
 //! `stats`: what a store holds, and how much of each segment is garbage.
 
-use crate::{Reader, SegmentStats};
-use serde_json::json;
-
 use super::failure::{Outcome, Result};
-use super::output;
 use super::readable::{self, count, number, size};
 use super::store::Store;
+use super::{json, output};
+use crate::api::{Reader, SegmentStats};
 
 const BAR_CELLS: usize = 30;
 const SEGMENTS_SHOWN: usize = 24;
@@ -38,7 +36,7 @@ impl Stats {
             namespaces.push((name, keys));
         }
         if self.json {
-            output::print(readable::json(&to_json(&stats, &namespaces).to_string()))?;
+            output::print(readable::json(&to_json(&stats, &namespaces)))?;
         } else {
             let mut sections = vec![totals(&stats)];
             if namespaces.len() > 1 {
@@ -53,31 +51,32 @@ impl Stats {
 }
 
 /// Leaves out what counts one process's own activity, since this one has had none.
-fn to_json(stats: &crate::Stats, namespaces: &[(String, u64)]) -> serde_json::Value {
-    let namespaces = namespaces.iter().map(|(name, keys)| json!({"name": name, "keys": keys}));
+fn to_json(stats: &crate::api::Stats, namespaces: &[(String, u64)]) -> String {
+    let namespaces =
+        namespaces.iter().map(|(name, keys)| json::object([("name", json::string(name)), ("keys", keys.to_string())]));
     let segments = stats.segments.iter().map(|segment| {
-        json!({
-            "file": segment.file,
-            "bytes": segment.bytes,
-            "live_bytes": segment.live_bytes,
-            "dead_bytes": garbage(segment),
-        })
+        json::object([
+            ("file", json::string(&segment.file)),
+            ("bytes", segment.bytes.to_string()),
+            ("live_bytes", segment.live_bytes.to_string()),
+            ("dead_bytes", garbage(segment).to_string()),
+        ])
     });
-    json!({
-        "keys": stats.keys,
-        "live_bytes": stats.live_bytes,
-        "dead_bytes": stats.dead_bytes,
-        "disk_bytes": stats.disk_bytes,
-        "index_bytes": stats.index_bytes,
-        "blobs": stats.blobs,
-        "blob_bytes": stats.blob_bytes,
-        "space_amplification": stats.space_amplification,
-        "namespaces": namespaces.collect::<Vec<_>>(),
-        "segments": segments.collect::<Vec<_>>(),
-    })
+    json::object([
+        ("keys", stats.keys.to_string()),
+        ("live_bytes", stats.live_bytes.to_string()),
+        ("dead_bytes", stats.dead_bytes.to_string()),
+        ("disk_bytes", stats.disk_bytes.to_string()),
+        ("index_bytes", stats.index_bytes.to_string()),
+        ("blobs", stats.blobs.to_string()),
+        ("blob_bytes", stats.blob_bytes.to_string()),
+        ("space_amplification", json::float(stats.space_amplification)),
+        ("namespaces", json::array(namespaces)),
+        ("segments", json::array(segments)),
+    ])
 }
 
-fn totals(stats: &crate::Stats) -> String {
+fn totals(stats: &crate::api::Stats) -> String {
     let garbage_share = share(stats.dead_bytes, stats.live_bytes + stats.dead_bytes);
     let rows = [
         ("keys", number(stats.keys)),

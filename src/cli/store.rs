@@ -3,11 +3,12 @@
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use crate::{Batch, Db, ErrorKind, Options};
 use clap::ValueHint;
 
 use super::failure::{Result, bad_data, fatal};
 use super::{meter, readable};
+use crate::api::{Batch, Db};
+use crate::base::{ErrorKind, Options};
 
 #[derive(clap::Args)]
 pub struct StoreOptions {
@@ -68,12 +69,12 @@ impl Store {
         Ok(self.open(self.options.parse()?)?)
     }
 
-    fn open(&self, options: Options) -> crate::Result<Db> {
+    fn open(&self, options: Options) -> crate::base::Result<Db> {
         meter::watch("opening", |progress| Db::open_with_progress(&self.dir, options, progress))
     }
 
     /// The engine suggests `create=true` for a missing store, which these commands do not heed.
-    fn explain<T>(&self, error: crate::Error) -> Result<T> {
+    fn explain<T>(&self, error: crate::base::Error) -> Result<T> {
         match error.kind() {
             ErrorKind::NoStore => fatal(format!("there is no store at {:?}", self.dir)),
             _ => Err(error.into()),
@@ -92,10 +93,10 @@ pub fn no_such_namespace(name: &str) -> String {
 
 /// Refuses what the engine would, but before a store is made or a first row is written.
 pub fn check_limits(namespace: &str, key: &[u8], deadline: Option<SystemTime>) -> Result<()> {
-    if key.len() > crate::MAX_KEY_LEN {
+    if key.len() > crate::base::MAX_KEY_LEN {
         return bad_data(format!(
             "the key is over the limit of {}",
-            readable::count(crate::MAX_KEY_LEN as u64, "byte")
+            readable::count(crate::base::MAX_KEY_LEN as u64, "byte")
         ));
     }
     let mut probe = Batch::new();

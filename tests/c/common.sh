@@ -35,7 +35,7 @@ exports() {
 # lacks_command LIBRARY: unlike the program, it has no code of the command or of its dependencies.
 lacks_command() {
     # Only at the start of a name: the compiler merges identical functions under the name of any one.
-    local names='^[0-9a-f]+ . <?(hashkv::cli|clap_builder|encoding_rs|indicatif|serde_json|tempfile)::'
+    local names='^[0-9a-f]+ . <?(hashkv::cli|clap_builder|encoding_rs|indicatif|tempfile)::'
     [[ $(nm --demangle "$root/target/release/hashkv" | grep -cE "$names") != 0 ]] ||
         fail "the names to look for are out of date"
     ! nm --demangle --defined-only "$1" | grep -E "$names" || fail "$1 carries the command"

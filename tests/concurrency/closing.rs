@@ -30,7 +30,8 @@ fn calls_that_race_with_close_succeed_or_say_closed() {
             &|| (0..FIXED_KEYS).try_for_each(|key| fixed.get(&[key]).map(|got| assert_eq!(got, Some(value(key))))),
             &|| {
                 let entries = fixed.scan(Scan::all())?.collect::<Result<Vec<_>>>()?;
-                assert_eq!(entries.len(), usize::from(FIXED_KEYS), "a scan ended early");
+                // `into` compiles only while no dependency of the crate lets a number be compared with its own types.
+                assert_eq!(entries.len(), FIXED_KEYS.into(), "a scan ended early");
                 Ok(())
             },
             &|| db.compact(),

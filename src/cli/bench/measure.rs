@@ -4,12 +4,13 @@ use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::{Batch, Db, Options, Reader, Writer};
 use fastrand::Rng;
 use hdrhistogram::Histogram;
 
 use super::scale::Scale;
 use super::workload::{self, Distribution, Workload};
+use crate::api::{Batch, Db, Reader, Writer};
+use crate::base::Options;
 use crate::cli::failure::{Context, Result, fatal};
 use crate::cli::meter::Meter;
 
@@ -52,7 +53,7 @@ pub fn run(scale: &Scale, workload: Workload, dir: &Path, options: &Options) -> 
     let (latencies_ns, writes) = run.on_all_threads()?;
     db.sync()?;
     let elapsed = started.elapsed();
-    let crate::Stats { keys, write_amplification, space_amplification, .. } = db.stats()?;
+    let crate::api::Stats { keys, write_amplification, space_amplification, .. } = db.stats()?;
     db.close()?;
     Ok(Figures { latencies_ns, writes, keys, write_amplification, space_amplification, elapsed })
 }

@@ -9,12 +9,12 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use clap::{ValueEnum, ValueHint};
-use serde_json::json;
 
 use self::measure::Figures;
 use self::scale::Scale;
 use self::workload::Workload;
 use crate::cli::failure::{Context, Outcome, Result, fatal};
+use crate::cli::json;
 use crate::cli::output::{self, Output};
 use crate::cli::readable::{count, number, size};
 use crate::cli::store::StoreOptions;
@@ -66,7 +66,7 @@ impl Bench {
         outcome
     }
 
-    fn run_in(&self, dir: &Path, options: &crate::Options) -> Result<Outcome> {
+    fn run_in(&self, dir: &Path, options: &crate::base::Options) -> Result<Outcome> {
         if !self.json {
             output::print(format_args!(
                 "{}, values of {}, {}, {}\n\n{}",
@@ -91,21 +91,20 @@ impl Bench {
     }
 
     fn to_json(&self, workload: Workload, figures: &Figures) -> String {
-        let object = json!({
-            "workload": workload.name(),
-            "keys": figures.keys,
-            "value_bytes": self.scale.value_size,
-            "threads": self.scale.threads,
-            "operations": figures.latencies_ns.len(),
-            "writes": figures.writes,
-            "operations_per_second": figures.operations_per_second(),
-            "p50_ns": figures.latencies_ns.value_at_quantile(0.5),
-            "p99_ns": figures.latencies_ns.value_at_quantile(0.99),
-            "p999_ns": figures.latencies_ns.value_at_quantile(0.999),
-            "write_amplification": figures.write_amplification,
-            "space_amplification": figures.space_amplification,
-        });
-        object.to_string()
+        json::object([
+            ("workload", json::string(workload.name())),
+            ("keys", figures.keys.to_string()),
+            ("value_bytes", self.scale.value_size.to_string()),
+            ("threads", self.scale.threads.to_string()),
+            ("operations", figures.latencies_ns.len().to_string()),
+            ("writes", figures.writes.to_string()),
+            ("operations_per_second", json::float(figures.operations_per_second())),
+            ("p50_ns", figures.latencies_ns.value_at_quantile(0.5).to_string()),
+            ("p99_ns", figures.latencies_ns.value_at_quantile(0.99).to_string()),
+            ("p999_ns", figures.latencies_ns.value_at_quantile(0.999).to_string()),
+            ("write_amplification", json::float(figures.write_amplification)),
+            ("space_amplification", json::float(figures.space_amplification)),
+        ])
     }
 }
 

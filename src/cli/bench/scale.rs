@@ -23,7 +23,7 @@ pub struct Scale {
 }
 
 fn parse_value_size(text: &str) -> std::result::Result<u64, String> {
-    match crate::unstable::parse_size(text) {
+    match crate::base::units::parse_size(text) {
         Ok(bytes) if bytes > MAX_VALUE_BYTES => Err(format!("the limit is {}", size(MAX_VALUE_BYTES))),
         other => other.map_err(|error| error.to_string()),
     }

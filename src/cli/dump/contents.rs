@@ -1,7 +1,6 @@
 //! A walk over what is to be dumped, which never holds a long value in memory.
 
-use crate::{Db, Metadata, Reader, Scan, Snapshot};
-
+use crate::api::{Db, Metadata, Reader, Scan, Snapshot};
 use crate::cli::failure::Result;
 use crate::cli::meter::Meter;
 use crate::cli::notation::Notation;
@@ -34,7 +33,7 @@ pub struct Entry<'a> {
 
 pub enum Value {
     Short(Vec<u8>),
-    Long(Box<crate::ValueReader>),
+    Long(Box<crate::api::ValueReader>),
 }
 
 impl Contents {
@@ -66,12 +65,12 @@ impl Contents {
 
     fn walk(&self, label: &str, sorted: bool, mut visit: impl FnMut(Item<'_>) -> Result<()>) -> Result<()> {
         let counts = self.namespaces.iter().map(|(_, snapshot)| snapshot.count());
-        let meter = Meter::items(label, counts.sum::<crate::Result<u64>>()?).only_if(output::is_file());
+        let meter = Meter::items(label, counts.sum::<crate::base::Result<u64>>()?).only_if(output::is_file());
         for (namespace, snapshot) in &self.namespaces {
             let scan = if self.scans_values { Scan::all() } else { Scan::all().keys_only() };
             let mut cursor = snapshot.scan(if sorted { scan.sorted() } else { scan })?;
             let mut is_empty = true;
-            while let Some(crate::Entry { key, value, metadata, .. }) = cursor.next_entry()? {
+            while let Some(crate::api::Entry { key, value, metadata, .. }) = cursor.next_entry()? {
                 let scanned_value = self.scans_values.then_some(value);
                 visit(Item::Entry(Entry { namespace, key, metadata, scanned_value, snapshot }))?;
                 meter.advance(1);

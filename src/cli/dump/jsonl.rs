@@ -5,7 +5,7 @@ use crate::cli::failure::Result;
 use crate::cli::interchange::{self, EXPIRES_AT_MS, KEY, KEY_BASE64, NAMESPACE, VALUE, VALUE_BASE64};
 use crate::cli::notation::Notation;
 use crate::cli::output::Output;
-use crate::cli::readable;
+use crate::cli::{json, readable};
 
 pub fn write(contents: &Contents, output: &mut Output) -> Result<()> {
     let mut line = Vec::new();
@@ -47,7 +47,7 @@ fn start_field(name: &str, line: &mut Vec<u8>) {
 
 fn text_field(name: &str, text: &str, line: &mut Vec<u8>) {
     start_field(name, line);
-    let string = serde_json::to_string(text).expect("any text is a JSON string");
+    let string = json::string(text);
     line.extend_from_slice(readable::json(&string).as_bytes());
 }
 

@@ -1,10 +1,6 @@
 //! Rows from JSON Lines. Only strings are decoded; any other JSON is stored as it was written.
 
 use std::borrow::Cow;
-use std::fmt;
-
-use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
-use serde_json::value::RawValue;
 
 use super::columns::{self, Columns};
 use super::intake::Intake;
@@ -12,6 +8,7 @@ use super::row::{self, MAX_ROW_BYTES, OVERFLOW_BYTES, Overflow, Row, Value};
 use super::text::Text;
 use crate::cli::failure::{Result, bad_data, fatal};
 use crate::cli::interchange::{EXPIRES_AT_MS, KEY, KEY_BASE64, NAMESPACE, VALUE, VALUE_BASE64, are_alike};
+use crate::cli::json::{self, Flaw, Parser};
 use crate::cli::notation::Notation;
 use crate::cli::readable::{count, quoted};
 
@@ -93,19 +90,30 @@ struct Object<'a> {
 
 impl<'a> Object<'a> {
     fn parse(json: &'a str) -> Result<Self> {
-        serde_json::from_str(json).or_else(|error| {
-            if !json.starts_with('{') {
-                return bad_data(format!("expected a JSON object, not {}", quoted(json)));
+        if !json.starts_with('{') {
+            return bad_data(format!("expected a JSON object, not {}", quoted(json)));
+        }
+        let (mut object, mut parser) = (Self::default(), Parser::new(json));
+        match object.fill(&mut parser) {
+            _ if object.names.len() > MAX_FIELDS => {
+                bad_data(format!("the object is over the limit of {}", count(MAX_FIELDS as u64, "field")))
             }
-            if error.is_data() {
-                return bad_data(format!("the object is over the limit of {}", count(MAX_FIELDS as u64, "field")));
+            Ok(()) => Ok(object),
+            Err(Flaw::Unfinished) => bad_data("the JSON object does not end on this line, as each one must"),
+            Err(Flaw::Expected(what)) => {
+                bad_data(format!("not valid JSON: expected {what} at byte {}", parser.offset + 1))
             }
-            if error.is_eof() {
-                return bad_data("the JSON object does not end on this line, as each one must");
-            }
-            // The parser saw a single line, so its own line number would mislead.
-            bad_data(format!("not valid JSON: {}", error.to_string().replace(" line 1 column ", " byte ")))
-        })
+        }
+    }
+
+    fn fill(&mut self, parser: &mut Parser<'a>) -> std::result::Result<(), Flaw> {
+        while self.names.len() <= MAX_FIELDS
+            && let Some(name) = parser.next_field(self.names.is_empty())?
+        {
+            self.names.push(json::unquote(name).unwrap_or(name.into()));
+            self.values.push(parser.value()?);
+        }
+        parser.end()
     }
 
     /// The row as `--key` and `--value` describe it.
@@ -188,46 +196,8 @@ fn to_bytes(json: &str) -> Result<Cow<'_, [u8]>> {
 
 /// The content of a string, or the source of anything else.
 fn to_text(json: &str) -> Result<Cow<'_, str>> {
-    match json.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
-        None => Ok(json.into()),
-        Some(content) if !content.contains('\\') => Ok(content.into()),
-        Some(content) => serde_json::from_str(json)
-            .map(Cow::Owned)
-            .or_else(|_| bad_data(format!("the string {} has half of a surrogate pair", quoted(content)))),
-    }
-}
-
-impl<'a> Deserialize<'a> for Object<'a> {
-    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> std::result::Result<Self, D::Error> {
-        deserializer.deserialize_map(Self::default())
-    }
-}
-
-impl<'a> Visitor<'a> for Object<'a> {
-    type Value = Self;
-
-    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("an object")
-    }
-
-    fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> std::result::Result<Self, M::Error> {
-        while let Some((Name(name), value)) = map.next_entry::<Name, &RawValue>()? {
-            if self.names.len() == MAX_FIELDS {
-                return Err(M::Error::custom("too many fields"));
-            }
-            self.names.push(name);
-            self.values.push(value.get());
-        }
-        Ok(self)
-    }
-}
-
-/// Borrows from the line unless it has escapes, as a plain `Cow` would not.
-struct Name<'a>(Cow<'a, str>);
-
-impl<'a> Deserialize<'a> for Name<'a> {
-    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> std::result::Result<Self, D::Error> {
-        let json = <&RawValue>::deserialize(deserializer)?.get();
-        Ok(Self(to_text(json).unwrap_or(json.into())))
-    }
+    json::unquote(json).map_or_else(
+        || bad_data(format!("the string {} has half of a surrogate pair", quoted(&json[1..json.len() - 1]))),
+        Ok,
+    )
 }

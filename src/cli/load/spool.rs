@@ -7,10 +7,9 @@ use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use crate::{Batch, Db};
-
 use super::interrupt::LastWords;
 use super::row::{Overflow, SPOOL_FAILED, Value};
+use crate::api::{Batch, Db};
 use crate::cli::failure::{Context, Result};
 use crate::cli::interchange;
 use crate::cli::meter::Meter;

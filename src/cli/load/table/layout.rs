@@ -6,6 +6,7 @@ use std::collections::HashSet;
 use super::record::{QUOTE_ADVICE, Record};
 use crate::cli::failure::{Result, bad_data, fatal};
 use crate::cli::interchange::{ESCAPES, EXPIRES_AT_MS, Escape, KEY, NAMESPACE, VALUE};
+use crate::cli::json;
 use crate::cli::load::columns::{self, Columns};
 use crate::cli::load::row::{self, Overflow, Row, Value};
 use crate::cli::notation::Notation;
@@ -116,17 +117,15 @@ impl Layout {
 
     /// Every cell is a string: whether 007 is a number is not ours to guess.
     fn to_json(&self, record: &Record) -> Vec<u8> {
-        let mut json = Vec::new();
+        let mut row = String::with_capacity(2 * record.memory_bytes());
         for (field, column) in &self.fields {
-            for (mark, text) in
-                [(if json.is_empty() { b'{' } else { b',' }, field.as_str()), (b':', &record.text(*column))]
-            {
-                json.push(mark);
-                serde_json::to_writer(&mut json, text).expect("a vector takes any text");
-            }
+            row.push(if row.is_empty() { '{' } else { ',' });
+            json::push_string(field, &mut row);
+            row.push(':');
+            json::push_string(&record.text(*column), &mut row);
         }
-        json.push(b'}');
-        json
+        row.push('}');
+        row.into_bytes()
     }
 }
 

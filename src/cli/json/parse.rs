@@ -1,0 +1,205 @@
+//! Checks JSON against RFC 8259 and cuts it into the sources of its values, without recursion.
+
+use std::borrow::Cow;
+
+/// Why a text is not JSON.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Flaw {
+    /// It is sound as far as it goes.
+    Unfinished,
+    /// What should have been at the parser's offset.
+    Expected(&'static str),
+}
+
+type Parsed<T> = Result<T, Flaw>;
+
+pub struct Parser<'a> {
+    text: &'a str,
+    pub offset: usize,
+}
+
+impl<'a> Parser<'a> {
+    pub fn new(text: &'a str) -> Self {
+        Self { text, offset: 0 }
+    }
+
+    /// What is left, from the next token on.
+    pub fn rest(&mut self) -> &'a str {
+        self.skip_while(|byte| matches!(byte, b' ' | b'\t' | b'\r' | b'\n'));
+        &self.text[self.offset..]
+    }
+
+    pub fn end(&mut self) -> Parsed<()> {
+        if self.rest().is_empty() { Ok(()) } else { self.flaw("nothing more") }
+    }
+
+    /// Steps to the value of an object's next field, and returns the source of its name. `None` at the object's end.
+    pub fn next_field(&mut self, is_first: bool) -> Parsed<Option<&'a str>> {
+        if is_first {
+            self.expect(b'{', "an object")?;
+        }
+        if self.skip_token(b'}') {
+            return Ok(None);
+        } else if !is_first {
+            self.expect(b',', "a comma or }")?;
+        }
+        self.name().map(Some)
+    }
+
+    /// Passes a value, and returns its source.
+    pub fn value(&mut self) -> Parsed<&'a str> {
+        let source = self.rest();
+        let start = self.offset;
+        let mut closers = Vec::new();
+        loop {
+            let opened = [(b'[', b']'), (b'{', b'}')].into_iter().find(|&(opener, _)| self.skip_token(opener));
+            match opened {
+                Some((_, closer)) if !self.skip_token(closer) => closers.push(closer),
+                _ => {
+                    if opened.is_none() {
+                        self.scalar()?;
+                    }
+                    while closers.pop_if(|closer| self.skip_token(*closer)).is_some() {}
+                    if closers.is_empty() {
+                        return Ok(&source[..self.offset - start]);
+                    }
+                    self.expect(b',', "a comma or a closing bracket")?;
+                }
+            }
+            if closers.last() == Some(&b'}') {
+                self.name()?;
+            }
+        }
+    }
+
+    fn name(&mut self) -> Parsed<&'a str> {
+        self.expect(b'"', "a name in double quotes")?;
+        let start = self.offset - 1;
+        self.string()?;
+        let name = &self.text[start..self.offset];
+        self.expect(b':', "a colon").map(|()| name)
+    }
+
+    fn scalar(&mut self) -> Parsed<()> {
+        let word = match self.peek() {
+            _ if self.skip(b"\"") => return self.string(),
+            Some(b'-' | b'0'..=b'9') => return self.number(),
+            Some(b't') => "true",
+            Some(b'f') => "false",
+            _ => "null",
+        };
+        if word.bytes().all(|letter| self.skip(&[letter])) { Ok(()) } else { self.flaw("a value") }
+    }
+
+    /// From after the opening quote.
+    fn string(&mut self) -> Parsed<()> {
+        loop {
+            self.offset += plain_len(&self.text.as_bytes()[self.offset..]);
+            if self.skip(b"\"") {
+                return Ok(());
+            } else if !self.skip(b"\\") {
+                return self.flaw("a closing quote, or an escape for the control character");
+            }
+            let is_escape = match self.skip(b"u") {
+                true => (0..4).all(|_| self.skip(b"0123456789abcdefABCDEF")),
+                false => self.skip(b"\"\\/bfnrt"),
+            };
+            if !is_escape {
+                return self.flaw("an escape such as \\\\, \\n or \\u00e9");
+            }
+        }
+    }
+
+    fn number(&mut self) -> Parsed<()> {
+        self.skip(b"-");
+        if !self.skip(b"0") {
+            self.digits()?;
+        }
+        if self.skip(b".") {
+            self.digits()?;
+        }
+        if self.skip(b"eE") {
+            self.skip(b"+-");
+            self.digits()?;
+        }
+        Ok(())
+    }
+
+    fn digits(&mut self) -> Parsed<()> {
+        let start = self.offset;
+        self.skip_while(|byte| byte.is_ascii_digit());
+        if self.offset > start { Ok(()) } else { self.flaw("a digit") }
+    }
+
+    fn expect(&mut self, token: u8, what: &'static str) -> Parsed<()> {
+        if self.skip_token(token) { Ok(()) } else { self.flaw(what) }
+    }
+
+    fn skip_token(&mut self, token: u8) -> bool {
+        self.rest();
+        self.skip(&[token])
+    }
+
+    /// Passes the next byte if it is one of `choices`.
+    #[inline]
+    fn skip(&mut self, choices: &[u8]) -> bool {
+        let is_next = self.peek().is_some_and(|byte| choices.contains(&byte));
+        self.offset += usize::from(is_next);
+        is_next
+    }
+
+    fn skip_while(&mut self, is_wanted: impl Fn(u8) -> bool) {
+        while self.peek().is_some_and(&is_wanted) {
+            self.offset += 1;
+        }
+    }
+
+    fn peek(&self) -> Option<u8> {
+        self.text.as_bytes().get(self.offset).copied()
+    }
+
+    fn flaw<T>(&self, expected: &'static str) -> Parsed<T> {
+        Err(if self.peek().is_none() { Flaw::Unfinished } else { Flaw::Expected(expected) })
+    }
+}
+
+/// How many bytes come before the first that a string must escape.
+pub(super) fn plain_len(text: &[u8]) -> usize {
+    let is_special = |byte: u8| (byte < b' ') | (byte == b'"') | (byte == b'\\');
+    // With no early exit inside a block, the compiler tests all its bytes at once.
+    let is_plain = |block: &&[u8; 16]| !block.iter().fold(false, |found, &byte| found | is_special(byte));
+    let start = 16 * text.as_chunks().0.iter().take_while(is_plain).count();
+    start + text[start..].iter().take_while(|&&byte| !is_special(byte)).count()
+}
+
+/// The content of a string that has been checked, or the source of anything else. `None` for half a surrogate pair.
+pub fn unquote(json: &str) -> Option<Cow<'_, str>> {
+    let Some(mut rest) = json.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) else {
+        return Some(json.into());
+    };
+    let mut text = String::new();
+    while let Some(at) = memchr::memchr(b'\\', rest.as_bytes()) {
+        text.push_str(&rest[..at]);
+        rest = &rest[at..];
+        let letter = match rest.as_bytes()[1] {
+            b'u' => {
+                let units = std::iter::from_fn(|| {
+                    let digits;
+                    (digits, rest) = rest.strip_prefix("\\u")?.split_at(4);
+                    u16::from_str_radix(digits, 16).ok()
+                });
+                text.push(char::decode_utf16(units).next()?.ok()?);
+                continue;
+            }
+            b'b' => '\x08',
+            b'f' => '\x0c',
+            b'n' => '\n',
+            b'r' => '\r',
+            b't' => '\t',
+            other => char::from(other),
+        };
+        text.push(letter);
+        rest = &rest[2..];
+    }
+    Some(if text.is_empty() { rest.into() } else { (text + rest).into() })
+}
