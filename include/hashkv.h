@@ -64,7 +64,9 @@
 //     read_only        false     only read, beside any writer
 //     shared           false     write beside other writers that also say so
 //     mmap             true      map the files; false uses system calls
-//     file_mode        666       the permissions of new files, in octal, less the umask
+//     file_mode        666       the permissions of a new store's files, in octal, less the umask
+//     ordered          false     keep the keys in order, so that a sorted scan costs what it returns
+//     max_size         off       a size that the folder stays within, by evicting keys; at least 1MiB
 //
 // Spaces and letter case do not matter. No option is stored: each open chooses anew, and
 // hashkv_describe shows the values in force.

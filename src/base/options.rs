@@ -9,7 +9,7 @@ use crate::base::units::{GIB, KIB, MIB, format_duration, format_size, parse_dura
 use crate::base::{Error, ErrorKind, Result};
 
 const NAMES: &str = "sync, sync_interval, sync_every, segment_size, blob_threshold, auto_compact, garbage_ratio, \
-                     compaction_rate, create, read_only, shared, mmap, file_mode";
+                     compaction_rate, create, read_only, shared, mmap, file_mode, ordered, max_size";
 
 /// When writes reach the disk. In every mode, a killed process loses nothing that was acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +62,10 @@ pub struct Options {
     pub mmap: bool,
     /// The permissions of a new store's files, less the umask. Later files take the store's. Default: `0o666`.
     pub file_mode: u32,
+    /// Keep the keys in order, so that a sorted scan costs what it returns. Default: false.
+    pub ordered: bool,
+    /// The bytes that the folder stays within, by evicting keys that were not read lately. At least 1 MiB. Default: off.
+    pub max_size: Option<NonZeroU64>,
 }
 
 impl Default for Options {
@@ -80,6 +84,8 @@ impl Default for Options {
             shared: false,
             mmap: true,
             file_mode: 0o666,
+            ordered: false,
+            max_size: None,
         }
     }
 }
@@ -120,6 +126,11 @@ impl Options {
                 let octal = u32::from_str_radix(value.trim_start_matches("0o"), 8);
                 changed.file_mode = octal.map_err(|_| refuse("octal permissions such as 600"))?;
             }
+            "ordered" => changed.ordered = flag()?,
+            "max_size" if value == "off" => changed.max_size = None,
+            "max_size" => {
+                changed.max_size = Some(NonZeroU64::new(size()?).ok_or_else(|| refuse("at least 1MiB, or off"))?)
+            }
             _ => return Err(invalid(format!("unknown option {name:?}; the options are {NAMES}"))),
         }
         changed.validate()?;
@@ -146,6 +157,9 @@ impl Options {
         }
         if !(self.garbage_ratio > 0.0 && self.garbage_ratio < 1.0) {
             return refuse("garbage_ratio", self.garbage_ratio.to_string(), "above 0 and below 1");
+        }
+        if let Some(size) = self.max_size.filter(|size| size.get() < MIB) {
+            return refuse("max_size", format_size(size.get()), "at least 1MiB, or off");
         }
         if self.file_mode > 0o777 {
             return refuse("file_mode", format!("{:o}", self.file_mode), "at most 777, in octal");
@@ -197,6 +211,11 @@ impl fmt::Display for Options {
             format_size(self.segment_size),
             format_size(self.blob_threshold),
             self.compaction_rate.map_or("off".into(), |rate| format_size(rate.get())),
-        )
+        )?;
+        // Left out while they are off, so that a hashkv without them accepts the text.
+        if self.ordered {
+            out.write_str(",ordered=true")?;
+        }
+        self.max_size.map_or(Ok(()), |size| write!(out, ",max_size={}", format_size(size.get())))
     }
 }

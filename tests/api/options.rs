@@ -16,7 +16,8 @@ fn spaces_and_letter_case_do_not_matter() {
 #[test]
 fn options_survive_their_own_text() {
     let text = "sync=never,sync_interval=1500us,sync_every=7,segment_size=5000,blob_threshold=0,auto_compact=false,\
-                garbage_ratio=0.125,compaction_rate=3MB,create=false,read_only=true,shared=true,mmap=false,file_mode=640";
+                garbage_ratio=0.125,compaction_rate=3MB,create=false,read_only=true,shared=true,mmap=false,file_mode=640,\
+                ordered=true,max_size=5GiB";
     for options in [text.parse().unwrap(), Options::default()] {
         assert_eq!(options.to_string().parse::<Options>().unwrap(), options);
     }
