@@ -27,7 +27,9 @@ compat-stores: $(RELEASE_LIBRARY) venv $(if $(filter file,$(origin COMPAT_LIBRAR
 
 # On a busy machine, this test's second thread can get a turn before the first call. A real fault fails every try.
 RACY_TEST := python/tests/test_threads.py::test_the_short_path_keeps_the_gil
-RELEASE_PYTEST = cd $(RELEASE_TREE) && "$(abspath $(VENV))/bin/pytest" -q
+# The release's settings make every warning an error. This one, about a changed result, is new; the result is not.
+NEW_WARNING := -W ignore:memoize:RuntimeWarning:test_typed:106
+RELEASE_PYTEST = cd $(RELEASE_TREE) && "$(abspath $(VENV))/bin/pytest" -q $(NEW_WARNING)
 
 compat-python: $(RELEASE_TREE) python
 	$(RELEASE_PYTEST) --deselect $(RACY_TEST)

@@ -1,7 +1,7 @@
 """Text that stands for arguments and functions, and is the same in every process.
 
-Whatever a function could tell apart is spelled differently. Pickles and hashes would not do: they
-vary between runs.
+Whatever a function could tell apart is spelled differently, but for the order of a plain dict or a
+set among its arguments. Pickles and hashes would not do: they vary between runs.
 """
 
 import dataclasses
@@ -12,6 +12,7 @@ import math
 import os
 import struct
 import sys
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from datetime import date, datetime, time, timedelta, timezone
@@ -160,7 +161,9 @@ class _Data:
         if kind is list:
             return self._repeat(value) or self._join("list", value)
         if kind is dict:
-            return self._repeat(value) or self._join("items", value.items())
+            return self._repeat(value) or self._spell_dict(value)
+        if kind is OrderedDict:
+            return self._repeat(value) or self._join("ordered", [*value.items(), vars(value)])
         if kind is frozenset:
             return self._spell_set(value)
         if kind is set:
@@ -185,13 +188,20 @@ class _Data:
         return None
 
     def _spell_set(self, value: Iterable[object]) -> str:
-        """The order of a set differs between runs, so no member's spelling may depend on it."""
-        parts, count = [], len(self._seen)
-        for member in value:
-            parts.append(self.spell(member))
-            while len(self._seen) > count:
-                self._seen.popitem()
-        return f"{type(value).__name__}({','.join(sorted(parts))})"
+        return f"{type(value).__name__}({','.join(sorted(map(self._spell_member, value)))})"
+
+    def _spell_dict(self, value: dict[object, object]) -> str:
+        items = [(self._spell_member(key), item) for key, item in value.items()]
+        items.sort(key=lambda pair: pair[0])
+        return f"dict({','.join(f'tuple({key},{self.spell(item)})' for key, item in items)})"
+
+    def _spell_member(self, member: object) -> str:
+        """Spell a key or a member of a set, leaving no trace that would depend on their order."""
+        count = len(self._seen)
+        spelling = self.spell(member)
+        while len(self._seen) > count:
+            self._seen.popitem()
+        return spelling
 
     def _spell_record(self, value: Any) -> str:
         if not value.__dataclass_params__.frozen and (reference := self._repeat(value)):
@@ -217,6 +227,9 @@ class _Code(_Data):
     def __init__(self, opaque: Callable[[object], str]) -> None:
         super().__init__()
         self._opaque = opaque
+
+    def _spell_dict(self, value: dict[object, object]) -> str:
+        return self._join("items", value.items())
 
     def _spell_class(self, kind: type) -> str:
         if reference := self._repeat(kind):

@@ -77,7 +77,8 @@ class Readable(_native.Reader, Mapping[bytes, bytes]):
         """Iterate over the items as they are now, whatever is written meanwhile.
 
         `prefix`, `start` (included) and `end` (left out) select keys. Any argument makes the
-        order that of the keys' bytes, which takes a pass over all keys before the first item.
+        order that of the keys' bytes. Unless the store was opened with `ordered=True`, that takes
+        a pass over all keys before the first item.
         """
         return self._scan(False, prefix, (start, end), sorted, reverse)
 

@@ -4,6 +4,7 @@ import functools
 import inspect
 import os
 import warnings
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -25,9 +26,10 @@ def memoize(
 ) -> Callable[[Function], Function]:
     """Return a decorator that keeps a function's results in `store`, each for `ttl`.
 
-    Two calls share an entry only if the function cannot tell them apart. The function is known by
-    its file, name, code and captured values, or else by `name` alone. The arguments must be plain
-    data; for others, `key` takes the same arguments and returns plain data.
+    Two calls share an entry only if the function cannot tell them apart, except that equal plain
+    dicts share one in any order. The function is known by its file, name, code and captured values,
+    or else by `name` alone. The arguments must be plain data; for others, `key` takes the same
+    arguments and returns plain data.
 
     Results pass through `codec`, on the first call too, so that a hit and a miss return the same.
     If that changes one, or an entry cannot be read or written, there is a RuntimeWarning and the
@@ -76,6 +78,8 @@ class _Keys:
         self._function, self._key, self._codec = function, key, codec
         self._is_named = name is not None
         self._signature = None if key else _signature(function)
+        parameters = self._signature.parameters.values() if self._signature else ()
+        self._keywords = next((p.name for p in parameters if p.kind is p.VAR_KEYWORD), None)
         # Drawn now, so that forked workers agree on it.
         self._token = os.urandom(16).hex()
 
@@ -94,13 +98,20 @@ class _Keys:
         if self._key:
             spelling = _fingerprint.spell_data(self._key(*args, **kwargs))
         elif self._signature is None:
-            spelling = _fingerprint.spell_data((args, kwargs))
+            spelling = _fingerprint.spell_data((args, _keep_order(kwargs)))
         else:
             # To the function, `f(1)`, `f(x=1)` and a default of 1 are the same.
             bound = self._signature.bind(*args, **kwargs)
             bound.apply_defaults()
+            if self._keywords:
+                bound.arguments[self._keywords] = _keep_order(bound.arguments[self._keywords])
             spelling = _fingerprint.spell_arguments(bound.arguments)
         return prefix + _fingerprint.digest(spelling)
+
+
+def _keep_order(keywords: dict[str, object]) -> dict[str, object]:
+    """The order of `**kwargs` counts. That of a plain dict is spelled as if it were sorted."""
+    return keywords if list(keywords) == sorted(keywords) else OrderedDict(keywords)
 
 
 def _full_name(function: Callable[..., object]) -> str:

@@ -6,7 +6,7 @@ from typing import Literal, TypedDict
 
 
 class Options(TypedDict, total=False):
-    """The keywords of `hashkv.open`.
+    """The keywords of `hashkv.open` that every store has in its `options`.
 
     A size is bytes or text such as "16MiB". A duration is seconds, a timedelta or text such as
     "500ms". None turns `sync_every` and `compaction_rate` off.
@@ -25,6 +25,13 @@ class Options(TypedDict, total=False):
     shared: bool
     mmap: bool
     file_mode: int
+
+
+class AllOptions(Options, total=False):
+    """With those that are in `options` only when they are on. None turns `max_size` off."""
+
+    ordered: bool
+    max_size: int | str | None
 
 
 def to_settings(options: Mapping[str, object]) -> list[tuple[str, str]]:

@@ -61,11 +61,17 @@ class Damage:
 
 @dataclass(frozen=True, kw_only=True)
 class VerifyReport:
-    """How much `verify` read, and what it found."""
+    """How much `verify` read, and what it found.
+
+    `torn_tail` is where the unsynced end of the log breaks off, as after a crash. That is no
+    damage: the next open for writing cuts off `torn_bytes` there.
+    """
 
     files: int
     records: int
     damage: tuple[Damage, ...]
+    torn_tail: Damage | None = None
+    torn_bytes: int = 0
 
     @property
     def is_sound(self) -> bool:

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Self, Unpack
 
-from hashkv import _native
+from hashkv import _identity, _native
 from hashkv._errors import ClosedError, ConflictError, InvalidArgumentError
 from hashkv._isolation import Snapshot, Transaction
 from hashkv._mapping import Writable, describe
 from hashkv._native import Batch
-from hashkv._options import Options, to_settings
+from hashkv._options import AllOptions, to_settings
 from hashkv._reports import BackupReport, RepairReport, Stats, VerifyReport
 from hashkv._streams import ValueWriter
 from hashkv._typed import Codec, Typed
@@ -144,12 +144,15 @@ class Store(Writable):
         """Let background compaction go on."""
         self._db.resume_compaction()
 
-    def backup(self, path: AnyPath, *, progress: OnProgress = None) -> BackupReport:
+    def backup(
+        self, path: AnyPath, *, force: bool = False, progress: OnProgress = None
+    ) -> BackupReport:
         """Copy the whole store, as of one moment, to `path` while it stays in use.
 
-        An earlier backup there is brought up to date. `progress` is as for `compact`.
+        An earlier backup there is brought up to date. One with writes that this store lacks is
+        refused, unless `force` is true: then they are lost. `progress` is as for `compact`.
         """
-        return self._db.backup(os.fsdecode(path), progress)
+        return self._db.backup(os.fsdecode(path), force, progress)
 
     def stats(self) -> Stats:
         """Return figures for the whole store."""
@@ -184,23 +187,31 @@ class Store(Writable):
         if settings["shared"] != "true":
             # The one right to write stays with this handle.
             settings["read_only"] = "true"
-        return _reopen, (self._db.path(), list(settings.items()), self.namespace_name)
+        identity = _identity.of(self._db)
+        return _reopen, (self._db.path(), list(settings.items()), self.namespace_name, identity)
 
     def _require_open(self) -> None:
         if self.closed:
             raise ClosedError(f"store {self._db.path()!r} is closed")
 
 
-def _reopen(path: str, settings: list[tuple[str, str]], namespace: str) -> Store:
-    store = Store(_native.Db(path, settings, None))
+def _reopen(
+    path: str,
+    settings: list[tuple[str, str]],
+    namespace: str,
+    identity: _identity.Identity | None = None,
+) -> Store:
+    """Pickles name this function. Those of version 0.1.0 give no identity."""
+    store = Store(_identity.open_same(path, settings, identity))
     return store.namespace(namespace) if namespace else store
 
 
-def open(path: AnyPath, *, progress: OnProgress = None, **options: Unpack[Options]) -> Store:
+def open(path: AnyPath, *, progress: OnProgress = None, **options: Unpack[AllOptions]) -> Store:
     """Open the store in the folder `path`, creating it if need be.
 
-    `hashkv.Options` lists the keywords. `progress` follows a long recovery, as for
-    `Store.compact`.
+    The keywords are those of `hashkv.Options`; `ordered`, for sorted scans that cost what they
+    return; and `max_size`, which the folder stays within by evicting keys. `progress` follows a
+    long recovery, as for `Store.compact`.
     """
     return Store(_native.Db(os.fsdecode(path), to_settings(options), progress))
 

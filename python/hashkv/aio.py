@@ -8,7 +8,7 @@ from typing import ParamSpec, Self, Unpack
 from hashkv import _store
 from hashkv._isolation import Transaction
 from hashkv._native import Batch, Cancellation
-from hashkv._options import Options
+from hashkv._options import AllOptions
 from hashkv._reports import BackupReport
 from hashkv._types import AnyPath, Data, OnProgress, Pairs, T, Ttl
 
@@ -69,9 +69,11 @@ class AsyncStore:
         """Await `Store.compact`. `progress` runs in another thread."""
         await _in_thread(self.store.compact, progress=progress)
 
-    async def backup(self, path: AnyPath, *, progress: OnProgress = None) -> BackupReport:
+    async def backup(
+        self, path: AnyPath, *, force: bool = False, progress: OnProgress = None
+    ) -> BackupReport:
         """Await `Store.backup`. `progress` runs in another thread."""
-        return await _in_thread(self.store.backup, path, progress=progress)
+        return await _in_thread(self.store.backup, path, force=force, progress=progress)
 
     async def close(self) -> None:
         """Await `Store.close`."""
@@ -88,7 +90,7 @@ class AsyncStore:
 
 
 async def open(
-    path: AnyPath, *, progress: OnProgress = None, **options: Unpack[Options]
+    path: AnyPath, *, progress: OnProgress = None, **options: Unpack[AllOptions]
 ) -> AsyncStore:
     """Await `hashkv.open`."""
     return AsyncStore(await _in_thread(_store.open, path, progress=progress, **options))

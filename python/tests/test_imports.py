@@ -9,7 +9,7 @@ import hashkv
 LAYERS = [
     {"_buffers", "_errors", "_options", "_reports", "_types"},
     {"_native"},
-    {"_streams"},
+    {"_identity", "_streams"},
     {"_mapping"},
     {"_typed"},
     {"_isolation"},

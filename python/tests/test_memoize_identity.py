@@ -38,6 +38,7 @@ class Zone(tzinfo):
 
 
 PAIRS = [collections.namedtuple("Pair", fields) for fields in ("x y", "y x")]
+DICTS = dict, collections.OrderedDict
 NAN = float("nan")
 # Each is different, though many are equal or print alike.
 LEAVES = [
@@ -75,7 +76,7 @@ def generate(chance, leaves, depth, made):
         [
             *(kind(parts[:count]) for kind in (list, tuple)),
             *(kind(keys) for kind in (set, frozenset)),
-            dict(zip(keys, parts, strict=False)),
+            *(kind(zip(keys, parts, strict=False)) for kind in DICTS),
             Box(first, second),
             chance.choice(PAIRS)(first, second),
         ]
@@ -85,17 +86,19 @@ def generate(chance, leaves, depth, made):
 
 
 def observe(value, seen):
-    """All that a function may learn of a value."""
+    """All that a function may learn of a value, but for the order of a set or a plain dict."""
     kind = type(value)
-    if kind in (list, dict, set, Box):
+    if kind in (list, set, Box, *DICTS):
         if id(value) in seen:
             return ["again", seen.index(id(value))]
         seen.append(id(value))
     if kind in (set, frozenset):
         return [id(kind), sorted(observe(member, seen) for member in value)]
-    if kind in (list, tuple, dict, Box, *PAIRS):
+    if kind in (list, tuple, Box, *DICTS, *PAIRS):
         parts = vars(value).values() if kind is Box else value
-        parts = itertools.chain(*value.items()) if kind is dict else parts
+        if kind in DICTS:
+            keys = sorted(value, key=lambda key: observe(key, [])) if kind is dict else value
+            parts = [(key, value[key]) for key in keys]
         return [id(kind), [observe(part, seen) for part in parts]]
     if kind is str:
         return [id(kind), value]
@@ -110,7 +113,7 @@ def test_calls_share_an_entry_exactly_if_they_look_the_same(db):
     @hashkv.memoize(db)
     def describe(*args, **kwargs):
         runs.append(None)
-        return repr(observe((args, kwargs), []))
+        return repr(observe((args, [*kwargs.items()]), []))
 
     calls = [((leaf,), {}) for leaf in LEAVES]
     for _ in range(60):
@@ -121,9 +124,20 @@ def test_calls_share_an_entry_exactly_if_they_look_the_same(db):
             values = [generate(chance, leaves, chance.randrange(3), made) for _ in range(2)]
             calls.append((tuple(values[len(names) :]), dict(zip(names, values, strict=False))))
     for args, kwargs in calls:
-        distinct.add(expected := repr(observe((args, kwargs), [])))
+        distinct.add(expected := repr(observe((args, [*kwargs.items()]), [])))
         assert describe(*args, **kwargs) == expected
     assert len(runs) == len(distinct) < len(calls)
+
+
+def test_the_order_of_a_dict_counts_only_when_asked_for(db):
+    def first(table):
+        return next(iter(table))
+
+    tables = {"a": 1, "b": 2}, {"b": 2, "a": 1}
+    plain, keyed = hashkv.memoize(db)(first), hashkv.memoize(db, key=lambda t: [*t.items()])(first)
+    assert [plain(table) for table in tables] == ["a", "a"]
+    assert [plain(collections.OrderedDict(table)) for table in tables] == ["a", "b"]
+    assert [keyed(table) for table in tables] == ["a", "b"]
 
 
 def test_the_way_of_passing_an_argument_does_not_count(db):
@@ -146,7 +160,7 @@ def test_the_way_of_passing_an_argument_does_not_count(db):
     [
         object(),
         type("Text", (str,), {})(),
-        collections.OrderedDict(),
+        collections.Counter(),
         dataclasses.make_dataclass("Items", [], bases=(list,))(),
         Box(1, secret=object()),
     ],

@@ -104,3 +104,42 @@ def test_a_pickle_finds_its_store_from_any_folder_and_creates_none(tmp_path, mon
     shutil.rmtree(tmp_path / "relative")
     with pytest.raises(hashkv.NoStoreError):
         pickle.loads(pickled)
+
+
+@pytest.mark.parametrize("options", [{}, {"shared": True, "max_size": "4MiB"}])
+@pytest.mark.parametrize("stranger", ["new", "copy"])
+def test_a_pickle_refuses_another_store_at_its_path(path, tmp_path, options, stranger):
+    with hashkv.open(path, **options) as db:
+        pickled = pickle.dumps(db.namespace("users"))
+        db.drop_namespace("users")
+    moved = path.rename(tmp_path / "moved")
+    if stranger == "copy":
+        shutil.copytree(moved, path)
+    with hashkv.open(path) as other:
+        other.put_many((str(number), bytes(1000)) for number in range(6000))
+    with pytest.raises(hashkv.NoStoreError, match="not the store that was pickled"):
+        pickle.loads(pickled)
+    with hashkv.open(path) as other:
+        assert (len(other), other.namespaces()) == (6000, [])
+    shutil.rmtree(path)
+    moved.rename(path)
+    assert pickle.loads(pickled) == {}
+
+
+def test_a_device_number_counts_only_under_the_same_mounts(db):
+    db["key"] = "value"
+    reopen, (*arguments, (store_id, device, inode, mounts)) = db.__reduce__()
+    assert reopen(*arguments, (store_id, device + 1, inode, "another boot")) == db
+    for identity in [
+        (store_id, device + 1, inode, mounts),
+        (store_id + 1, device, inode, "another boot"),
+        (store_id, device, inode + 1, "another boot"),
+    ]:
+        with pytest.raises(hashkv.NoStoreError):
+            reopen(*arguments, identity)
+
+
+def test_a_pickle_without_an_identity_loads(db, path):
+    db["key"] = "value"
+    released = f"chashkv._store\n_reopen\n(V{path}\n((Vread_only\nVtrue\ntlV\ntR."
+    assert pickle.loads(released.encode()) == {b"key": b"value"}

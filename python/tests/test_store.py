@@ -47,8 +47,10 @@ def test_every_option_reaches_the_engine(path):
         "shared": (True, "true"),
         "mmap": (False, "false"),
         "file_mode": (0o640, "640"),
+        "ordered": (True, "true"),
+        "max_size": (1 << 30, "1GiB"),
     }
-    assert options.keys() == hashkv.Options.__annotations__.keys()
+    assert options.keys() == hashkv._options.AllOptions.__annotations__.keys()
     with hashkv.open(path, **{name: given for name, (given, _) in options.items()}) as db:
         assert db.options == {name: text for name, (_, text) in options.items()}
 
@@ -238,3 +240,31 @@ def test_the_limit_of_a_key(db):
     db[bytes(hashkv.MAX_KEY_LEN)] = ""
     with pytest.raises(hashkv.TooLargeError):
         db[bytes(hashkv.MAX_KEY_LEN + 1)] = ""
+
+
+def test_only_a_forced_backup_overwrites_newer_writes(db, tmp_path):
+    copy = tmp_path / "copy"
+    db.backup(copy)
+    with hashkv.open(copy) as newer:
+        newer["key"] = "value"
+    with pytest.raises(hashkv.InvalidArgumentError):
+        db.backup(copy)
+    db.backup(copy, force=True)
+    with hashkv.open(copy) as replaced:
+        assert not replaced
+
+
+def test_a_torn_tail_is_reported_and_is_no_damage(run_script, path):
+    run_script("""
+        import os
+        db = hashkv.open(path, sync="never", segment_size="64KiB")
+        db["key"] = "the value to tear"
+        os._exit(0)
+    """)
+    assert hashkv.verify(path).torn_tail is None
+    (path / "hashkv.lock").unlink()
+    [log] = path.glob("*.log")
+    log.write_bytes(log.read_bytes().replace(b"to tear", b"is torn"))
+    report = hashkv.verify(path)
+    assert (report.is_sound, report.torn_tail.file) == (True, log.name)
+    assert report.torn_bytes > len("the value to tear")

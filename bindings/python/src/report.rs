@@ -40,7 +40,9 @@ pub fn backup(py: Python<'_>, report: BackupReport) -> Object<'_> {
 }
 
 pub fn verify(py: Python<'_>, report: VerifyReport) -> Object<'_> {
-    dataclass!(py, VerifyReport, report: files, records; damage = damage(py, &report.damage)?)
+    let torn_tail = report.torn_tail.as_ref().map(|tail| place(py, tail)).transpose()?;
+    dataclass!(py, VerifyReport, report: files, records, torn_bytes;
+        damage = damage(py, &report.damage)?, torn_tail = torn_tail)
 }
 
 pub fn repair(py: Python<'_>, report: RepairReport) -> Object<'_> {
@@ -50,7 +52,11 @@ pub fn repair(py: Python<'_>, report: RepairReport) -> Object<'_> {
 }
 
 fn damage<'py>(py: Python<'py>, damage: &[Damage]) -> Object<'py> {
-    tuple(py, damage, |damage| dataclass!(py, Damage, damage: file, offset, problem))
+    tuple(py, damage, |damage| place(py, damage))
+}
+
+fn place<'py>(py: Python<'py>, damage: &Damage) -> Object<'py> {
+    dataclass!(py, Damage, damage: file, offset, problem)
 }
 
 fn tuple<'py, T>(py: Python<'py>, items: &[T], convert: impl Fn(&T) -> Object<'py>) -> Object<'py> {

@@ -52,6 +52,10 @@ impl Db {
         self.0.path().as_os_str()
     }
 
+    fn identity(&self) -> (u64, u64, u64) {
+        self.0.identity().into()
+    }
+
     fn options(&self) -> String {
         self.0.options().to_string()
     }
@@ -128,9 +132,12 @@ impl Db {
         &self,
         py: Python<'py>,
         path: PathBuf,
+        force: bool,
         progress: Option<&Bound<'py, PyAny>>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let backup = progress::call(py, progress, |on| self.0.backup_with_progress(path, on))?;
+        let backup = progress::call(py, progress, |on| {
+            if force { self.0.force_backup_with_progress(path, on) } else { self.0.backup_with_progress(path, on) }
+        })?;
         report::backup(py, backup)
     }
 

@@ -287,7 +287,8 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     }
 
     /**
-     * Makes a consistent copy of the whole store while writes go on. A repeat copies only what is new.
+     * Makes a consistent copy of the whole store while writes go on. A repeat copies only what is new. A folder
+     * with writes that this store lacks is refused.
      *
      * @param destination the copy's folder
      * @return how much was copied
@@ -304,10 +305,35 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @return how much was copied
      */
     public BackupReport backup(Path destination, ProgressListener listener) {
+        return backup(Downcall.BACKUP, destination, listener);
+    }
+
+    /**
+     * Does {@link #backup(Path)} even if the folder has writes that this store lacks. Those are lost.
+     *
+     * @param destination the copy's folder
+     * @return how much was copied
+     */
+    public BackupReport forceBackup(Path destination) {
+        return forceBackup(destination, Progress.NOBODY);
+    }
+
+    /**
+     * Does {@link #forceBackup(Path)} and reports its progress.
+     *
+     * @param destination the copy's folder
+     * @param listener follows the work, and may cancel it
+     * @return how much was copied
+     */
+    public BackupReport forceBackup(Path destination, ProgressListener listener) {
+        return backup(Downcall.FORCE_BACKUP, destination, listener);
+    }
+
+    private BackupReport backup(Downcall function, Path destination, ProgressListener listener) {
         try (Scratch scratch = Scratch.borrow()) {
             MemorySegment folder = Text.write(destination, scratch.arena());
             Progress.report(listener, progress ->
-                    Downcall.BACKUP.call(handle, folder, progress, MemorySegment.NULL, scratch.out));
+                    function.call(handle, folder, progress, MemorySegment.NULL, scratch.out));
             return Struct.take(scratch.outPointer(), Layouts.BACKUP_REPORT, BackupReport::read);
         }
     }

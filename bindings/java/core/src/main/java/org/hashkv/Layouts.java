@@ -28,8 +28,9 @@ final class Layouts {
     static final StructLayout BACKUP_REPORT =
             structLayout(number("copied_bytes"), number("linked_bytes"), number("kept_bytes"));
     static final StructLayout DAMAGE = structLayout(pointer("file"), number("offset"), pointer("problem"));
-    static final StructLayout VERIFY_REPORT =
-            structLayout(number("files"), number("records"), pointer("damage"), number("damage_count"));
+    static final StructLayout VERIFY_REPORT = structLayout(
+            number("files"), number("records"), pointer("damage"), number("damage_count"),
+            pointer("torn_tail"), number("torn_bytes"));
     static final StructLayout SUSPECT_KEY = structLayout(pointer("namespace_name"), BYTES.withName("key"));
     static final StructLayout REPAIR_REPORT = structLayout(
             number("keys"), number("lost_bytes"), pointer("damage"), number("damage_count"),

@@ -172,6 +172,26 @@ public final class Options {
             return set("file_mode", Integer.toOctalString(mode));
         }
 
+        /**
+         * Chooses whether keys are also kept in order, so that a sorted scan costs only what it returns.
+         *
+         * @param enabled false by default
+         * @return this builder
+         */
+        public Builder ordered(boolean enabled) {
+            return set("ordered", enabled);
+        }
+
+        /**
+         * Makes the store a cache, whose folder stays within a size by evicting keys that were not read lately.
+         *
+         * @param bytes that size, or 0 for none, the default
+         * @return this builder
+         */
+        public Builder maxSize(long bytes) {
+            return set("max_size", bytes == 0 ? "off" : bytes);
+        }
+
         /** {@return the options gathered so far} */
         public Options build() {
             StringJoiner list = new StringJoiner(",");

@@ -8,6 +8,7 @@ import static java.lang.foreign.ValueLayout.JAVA_LONG;
 import java.lang.foreign.MemorySegment;
 import java.lang.foreign.StructLayout;
 import java.util.List;
+import java.util.Optional;
 import java.util.stream.LongStream;
 import java.util.stream.Stream;
 
@@ -54,6 +55,11 @@ record Struct(StructLayout layout, MemorySegment memory) {
 
     <T> List<T> structs(String field, String countField, StructLayout type, Converter<T> converter) {
         return pointers(field, countField).map(element -> converter.convert(at(element, type))).toList();
+    }
+
+    <T> Optional<T> optional(String field, StructLayout type, Converter<T> converter) {
+        MemorySegment pointer = pointer(field);
+        return pointer.address() == 0 ? Optional.empty() : Optional.of(converter.convert(at(pointer, type)));
     }
 
     private static Struct at(MemorySegment pointer, StructLayout layout) {

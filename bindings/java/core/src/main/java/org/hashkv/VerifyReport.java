@@ -1,6 +1,7 @@
 package org.hashkv;
 
 import java.util.List;
+import java.util.Optional;
 
 /**
  * What a check of a store found.
@@ -10,15 +11,32 @@ import java.util.List;
  * @param damage every damaged place
  */
 public record VerifyReport(long files, long records, List<Damage> damage) {
+    private record Tail(Optional<Damage> place, long bytes) {}
+
     /** {@return whether no damage was found} */
     public boolean isSound() {
         return damage.isEmpty();
     }
 
+    /** {@return where the unsynced end of the log breaks off, as after a crash} That is no damage. */
+    public Optional<Damage> tornTail() {
+        return tail().place();
+    }
+
+    /** {@return how much the next open for writing will cut off at the {@link #tornTail()}} */
+    public long tornBytes() {
+        return tail().bytes();
+    }
+
+    private Tail tail() {
+        return AnnexedList.annex(damage, Tail.class, new Tail(Optional.empty(), 0));
+    }
+
     static VerifyReport read(Struct struct) {
+        Tail tail = new Tail(struct.optional("torn_tail", Layouts.DAMAGE, Damage::read), struct.number("torn_bytes"));
         return new VerifyReport(
                 struct.number("files"),
                 struct.number("records"),
-                struct.structs("damage", "damage_count", Layouts.DAMAGE, Damage::read));
+                new AnnexedList<>(struct.structs("damage", "damage_count", Layouts.DAMAGE, Damage::read), tail));
     }
 }

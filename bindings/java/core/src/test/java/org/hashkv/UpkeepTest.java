@@ -29,16 +29,18 @@ class UpkeepTest extends StoreFixture {
                 .segmentSize(1 << 20).blobThreshold(1 << 16)
                 .autoCompact(false).garbageRatio(0.25).compactionRate(1 << 22)
                 .create(true).readOnly(false).shared(false).mmap(false).fileMode(0600)
+                .ordered(true).maxSize(1 << 30)
                 .build();
         Options written = Options.of("sync=never,sync_interval=1500ms,sync_every=7,segment_size=1MiB,"
                 + "blob_threshold=64KiB,auto_compact=false,garbage_ratio=0.25,compaction_rate=4MiB,"
-                + "mmap=false,file_mode=600");
+                + "mmap=false,file_mode=600,ordered=true,max_size=1GiB");
         try (HashKV one = HashKV.open(folder.resolve("one"), built);
                 HashKV two = HashKV.open(folder.resolve("two"), written)) {
             assertEquals(two.options().toString(), one.options().toString());
             assertEquals(one.options().toString().split(",").length, built.toString().split(",").length);
         }
-        HashKV.open(folder.resolve("off"), Options.builder().syncEvery(0).compactionRate(0).build()).close();
+        Options off = Options.builder().syncEvery(0).compactionRate(0).maxSize(0).build();
+        HashKV.open(folder.resolve("off"), off).close();
     }
 
     @Test
@@ -130,6 +132,45 @@ class UpkeepTest extends StoreFixture {
         try (HashKV restored = HashKV.open(copy, SMALL, (_, _) -> true)) {
             assertEquals(5000, restored.count());
         }
+    }
+
+    @Test
+    void onlyAForcedBackupOverwritesNewerWrites() {
+        Path copy = folder.resolve("copy");
+        db.backup(copy);
+        try (HashKV newer = HashKV.open(copy)) {
+            newer.put(KEY, KEY);
+        }
+        assertThrows(InvalidArgumentException.class, () -> db.backup(copy));
+        db.forceBackup(copy);
+        try (HashKV replaced = HashKV.open(copy)) {
+            assertEquals(0, replaced.count());
+        }
+    }
+
+    @Test
+    void aTornTailIsReportedAndIsNoDamage() throws IOException {
+        Path live = folder.resolve("live");
+        Path crashed = Files.createDirectory(folder.resolve("crashed"));
+        String file;
+        try (HashKV unsynced = HashKV.open(live, Options.of("sync=never,segment_size=64KiB"))) {
+            unsynced.put(KEY, bytes("the value to tear"));
+            file = unsynced.stats().segments().getFirst().file();
+            try (var files = Files.newDirectoryStream(live, "*.{log,manifest,synced}")) {
+                for (Path each : files) {
+                    Files.copy(each, crashed.resolve(each.getFileName()));
+                }
+            }
+        }
+        assertEquals(Optional.empty(), HashKV.verify(crashed).tornTail());
+        String log = Files.readString(crashed.resolve(file), StandardCharsets.ISO_8859_1);
+        Files.writeString(crashed.resolve(file), log.replace("to tear", "is torn"), StandardCharsets.ISO_8859_1);
+
+        VerifyReport report = HashKV.verify(crashed);
+        assertEquals(file, report.tornTail().orElseThrow().file());
+        assertTrue(report.tornBytes() > "the value to tear".length());
+        assertTrue(report instanceof VerifyReport(_, _, List<Damage> damage) && damage.isEmpty());
+        assertEquals(0, new VerifyReport(1, 1, List.of()).tornBytes());
     }
 
     @Test

@@ -1,0 +1,47 @@
+"""Finds a pickled store again, though its path may have come to name another."""
+
+import os
+from pathlib import Path
+from typing import TypeAlias
+
+from hashkv._errors import NoStoreError
+from hashkv._native import Db
+
+# The store's id, which its copies share; its folder's device and inode; and `_mounts()`.
+Identity: TypeAlias = tuple[int, int, int, str | None]
+
+
+def of(db: Db) -> Identity:
+    """What tells this store from any other."""
+    return *db.identity(), _mounts()
+
+
+def open_same(path: str, settings: list[tuple[str, str]], identity: Identity | None) -> Db:
+    """Open the store at `path`, or raise NoStoreError if it is not the one with `identity`."""
+    options = dict(settings)
+    if options.get("max_size", "off") != "off" and options["read_only"] != "true":
+        # Look first: as a writer, this handle would evict the keys of a stranger.
+        open_same(path, [("read_only", "true")], identity).close()
+    db = Db(path, settings, None)
+    if identity is not None and not _is_same(identity, of(db)):
+        db.close()
+        raise NoStoreError(
+            f"{path!r} is not the store that was pickled, but another or a copy; "
+            "to use it all the same, open it with hashkv.open"
+        )
+    return db
+
+
+def _is_same(then: Identity, now: Identity) -> bool:
+    (old_id, old_device, old_inode, old_mounts), (new_id, device, inode, mounts) = then, now
+    devices_compare = mounts is not None and mounts == old_mounts
+    return (new_id, inode) == (old_id, old_inode) and (device == old_device or not devices_compare)
+
+
+def _mounts() -> str | None:
+    """Names this boot and mount namespace. In another, the same disk may have another number."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {os.readlink('/proc/self/ns/mnt')}"
+    except OSError:
+        return None
