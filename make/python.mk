@@ -1,7 +1,7 @@
 TESTS += test-python
 LINTS += lint-python
-BENCHES += bench-python
-.PHONY: venv python test-python lint-python bench-python
+BENCHES += bench-python bench-django
+.PHONY: venv python test-python lint-python bench-python bench-django
 
 PYTHON ?= python3
 # `make python PYTHON_PROFILE=dev` builds sooner and runs slower.
@@ -37,8 +37,14 @@ $(PYTHON_DIST)/.built: $(PYTHON_SOURCES) | venv
 python: $(PYTHON_DIST)/.built
 	$(PIP) install --no-index --force-reinstall $(PYTHON_DIST)/*.whl
 
-test-python: python
-	$(VENV)/bin/pytest -q
+# Django's tests of a cache backend are only in its source distribution.
+$(BUILD)/django/tests: python/requirements.txt | venv
+	rm -rf $(@D)
+	$(PIP) download --no-deps --no-binary django --constraint $< --dest $(@D) django
+	tar -xmf $(@D)/*.tar.gz -C $(@D) --strip-components 1 --wildcards '*/tests/cache/*'
+
+test-python: python $(BUILD)/django/tests
+	DJANGO_TESTS=$(abspath $(BUILD))/django/tests $(VENV)/bin/pytest -q
 	$(VENV)/bin/python -m mypy.stubtest hashkv
 	python/tests/clean-install $(PYTHON) $(PYTHON_DIST)/*.whl
 
@@ -52,3 +58,8 @@ lint-python: venv
 bench-python: python
 	$(PIP) install -r benches/python/requirements.txt
 	$(VENV)/bin/python benches/python/compare.py --folder $(BUILD) $(PYTHON_BENCH_FLAGS)
+
+bench-django: python
+	@make/install-packages redis-server
+	$(PIP) install -r benches/python/requirements.txt
+	$(VENV)/bin/python benches/python/django_caches.py --folder $(BUILD)

@@ -35,6 +35,8 @@ _DECIMAL_BITS = 2000
 
 # Wrappers that return what their `__wrapped__` returns, and so are spelled as it is.
 transparent: WeakSet[Callable[..., object]] = WeakSet()
+# Their attributes, which `functools.wraps` copies to other wrappers.
+_CONTROLS = "invalidate", "cache_clear", "cache_info"
 _class_digests: WeakKeyDictionary[type, str] = WeakKeyDictionary()
 _function_digests: WeakKeyDictionary[FunctionType, str] = WeakKeyDictionary()
 
@@ -288,7 +290,8 @@ class _Code(_Data):
                 captured[name] = cell.cell_contents
         variables = function.__globals__
         defaults = function.__defaults__, function.__kwdefaults__
-        parts = [function.__code__, defaults, captured, vars(function)]
+        attributes = {name: each for name, each in vars(function).items() if name not in _CONTROLS}
+        parts = [function.__code__, defaults, captured, attributes]
         spelling = self._join(f"function{_spell_home(variables)}", parts)
         if os.path.isfile(variables.get("__file__") or ""):
             return spelling

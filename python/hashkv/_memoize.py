@@ -3,17 +3,46 @@
 import functools
 import inspect
 import os
-import warnings
+import time
 from collections import OrderedDict
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Awaitable, Callable, Iterator
+from typing import Any, ParamSpec, Protocol, Self, TypeVar, cast, overload
 
 from hashkv import _fingerprint
-from hashkv._errors import Error
+from hashkv._entries import CacheInfo, Entries
 from hashkv._native import Batch
 from hashkv._store import Store
-from hashkv._typed import JSON, PICKLE, Codec, require_codec
-from hashkv._types import Function, Ttl
+from hashkv._typed import JSON, Codec, require_codec
+from hashkv._types import T, Ttl
+
+_P = ParamSpec("_P")
+_R_co = TypeVar("_R_co", covariant=True)
+
+
+class Memoized(Protocol[_P, _R_co]):
+    """The type of a function that `memoize` has wrapped."""
+
+    __name__: str
+    __qualname__: str
+
+    def __call__(self, *args: _P.args, **kwargs: _P.kwargs) -> _R_co: ...
+    @overload
+    def __get__(self, instance: None, owner: type, /) -> Self: ...
+    @overload
+    def __get__(self, instance: object, owner: type | None = None, /) -> "Memoized[..., _R_co]": ...
+
+    def invalidate(self, *args: _P.args, **kwargs: _P.kwargs) -> bool:
+        """Remove the entry of a call with these arguments. Return whether there was one."""
+
+    def cache_clear(self) -> None:
+        """Remove all the entries of this function, and no others."""
+
+    def cache_info(self) -> CacheInfo:
+        """Count hits, misses and entries."""
+
+
+class _Decorator(Protocol):
+    def __call__(self, function: Callable[_P, T], /) -> Memoized[_P, T]: ...
 
 
 def memoize(
@@ -23,7 +52,7 @@ def memoize(
     codec: Codec[Any] = JSON,
     name: str | None = None,
     key: Callable[..., object] | None = None,
-) -> Callable[[Function], Function]:
+) -> _Decorator:
     """Return a decorator that keeps a function's results in `store`, each for `ttl`.
 
     Two calls share an entry only if the function cannot tell them apart, except that equal plain
@@ -34,6 +63,9 @@ def memoize(
     Results pass through `codec`, on the first call too, so that a hit and a miss return the same.
     If that changes one, or an entry cannot be read or written, there is a RuntimeWarning and the
     call goes on. Coroutine functions work too. Exceptions are not kept.
+
+    Of the threads, tasks and processes that miss an entry at once, one runs the function and the
+    others wait, for up to a minute. It gains `invalidate`, `cache_clear` and `cache_info`.
     """
     if not isinstance(store, Store):
         raise TypeError(f"expected a store, as in @memoize(db), not {type(store).__name__}")
@@ -41,27 +73,55 @@ def memoize(
     # A bad ttl is refused now: later it would pass for an entry that cannot be written.
     Batch().put("", "", ttl)
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Callable[_P, T]) -> Memoized[_P, T]:
         keys = _Keys(function, name, key, codec)
-        entries = _Entries(store, codec, ttl, keys.name)
+        entries = Entries(store, codec, ttl, keys.name)
 
-        def cached(*args: object, **kwargs: object) -> object:
+        def cached(*args: Any, **kwargs: Any) -> object:
             entry = keys.of_call(args, kwargs)
             if found := entries.load(entry):
                 return found[0]
-            return entries.save(entry, function(*args, **kwargs))
+            with entries.flight(entry) as flight:
+                for seconds in entries.pauses(flight):
+                    time.sleep(seconds)
+                if found := entries.load_again(entry):
+                    return found[0]
+                return entries.save(entry, function(*args, **kwargs))
 
-        async def cached_coroutine(*args: object, **kwargs: object) -> object:
+        async def cached_coroutine(*args: Any, **kwargs: Any) -> object:
             entry = keys.of_call(args, kwargs)
             if found := entries.load(entry):
                 return found[0]
-            return entries.save(entry, await function(*args, **kwargs))
+            with entries.flight(entry) as flight:
+                await _sleep_through(entries.pauses(flight))
+                if found := entries.load_again(entry):
+                    return found[0]
+                return entries.save(entry, await cast(Awaitable[object], function(*args, **kwargs)))
 
         wrapper = cached_coroutine if inspect.iscoroutinefunction(function) else cached
         _fingerprint.transparent.add(wrapper)
-        return cast(Function, functools.wraps(function)(wrapper))
+        functools.update_wrapper(wrapper, function)
+        vars(wrapper).update(
+            invalidate=lambda *args, **kwargs: store.delete(keys.of_call(args, kwargs)),
+            cache_clear=lambda: entries.clear(keys.prefix),
+            cache_info=lambda: entries.info(keys.prefix),
+        )
+        return cast(Memoized[_P, T], wrapper)
 
     return decorate
+
+
+async def _sleep_through(pauses: Iterator[float]) -> None:
+    for seconds in pauses:
+        # Here, since it takes longer to import than this whole package.
+        import asyncio
+
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            # Under another event loop, such as Trio's, the caller runs the function itself.
+            return
+        await asyncio.sleep(seconds)
 
 
 class _Keys:
@@ -127,75 +187,3 @@ def _signature(function: Callable[..., object]) -> inspect.Signature | None:
         return inspect.signature(function, follow_wrapped=False)
     except ValueError:
         return None
-
-
-class _Entries:
-    """Results in a store. An entry that fails costs a warning and another run, not the call."""
-
-    def __init__(self, store: Store, codec: Codec[Any], ttl: Ttl, name: str) -> None:
-        self._store, self._codec, self._ttl, self._name = store, codec, ttl, name
-
-    def load(self, entry: str) -> tuple[object] | None:
-        """Return the result that is kept under `entry`, in a tuple since it may be None."""
-        try:
-            stored = self._store.get(entry)
-            return None if stored is None else (self._codec.decode(stored),)
-        except Exception as failure:
-            self._warn("an entry cannot be read, so the function runs again", failure)
-            return None
-
-    def save(self, entry: str, result: object) -> object:
-        """Keep `result`, and return it as `load` will."""
-        try:
-            encoded = self._codec.encode(result)
-            stored = encoded.encode() if isinstance(encoded, str) else bytes(encoded)
-            decoded = self._codec.decode(stored)
-        except Exception as failure:
-            self._warn("a result is not kept; give it a codec= that takes it", failure)
-            return result
-        if self._codec is not PICKLE and (change := _first_change(result, decoded)):
-            self._warn(
-                f"the codec turns {change}; return what the codec keeps, or give another, "
-                "such as codec=hashkv.PICKLE"
-            )
-        try:
-            self._store.put(entry, stored, self._ttl)
-        except (Error, MemoryError) as failure:
-            self._warn("a result cannot be written, so it is not kept", failure)
-        return decoded
-
-    def _warn(self, what: str, failure: Exception | None = None) -> None:
-        cause = "" if failure is None else f" ({type(failure).__name__}: {failure})"
-        try:
-            warnings.warn(f"memoize: {self._name}: {what}{cause}", RuntimeWarning, stacklevel=4)
-        except RuntimeWarning as warning:
-            # Where warnings are errors, the failure itself is the more useful one.
-            raise failure or warning from None
-
-
-def _first_change(result: object, decoded: object) -> str | None:
-    """Say how a round trip changed a result. Objects of other classes are judged by type alone."""
-    pending: list[tuple[Any, Any]] = [(result, decoded)]
-    seen = set()
-    while pending:
-        before, after = pending.pop()
-        kind = type(before)
-        if kind is not type(after):
-            return f"{kind.__name__} into {type(after).__name__}"
-        if kind in (str, bytes, int, float, bool):
-            if before != after and before == before:
-                return f"one {kind.__name__} into another"
-        elif kind in (list, tuple, dict) and id(before) not in seen:
-            seen.add(id(before))
-            if len(before) != len(after):
-                return f"one {kind.__name__} into another of a different length"
-            if kind is not dict:
-                pending += zip(before, after, strict=True)
-                continue
-            # By key, since a codec may sort them.
-            keys = {key: key for key in after}
-            for key, value in before.items():
-                if key not in keys:
-                    return f"a dict key of type {type(key).__name__} into another key"
-                pending += (key, keys[key]), (value, after[key])
-    return None

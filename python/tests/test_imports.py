@@ -7,15 +7,15 @@ import hashkv
 
 # From the bottom up. A module may import only from the layers before its own.
 LAYERS = [
-    {"_buffers", "_errors", "_options", "_reports", "_types"},
+    {"_buffers", "_errors", "_flight", "_options", "_reports", "_types"},
     {"_native"},
     {"_identity", "_streams"},
     {"_mapping"},
     {"_typed"},
     {"_isolation"},
     {"_store"},
-    {"_fingerprint", "_reset"},
-    {"_memoize", "aio", "dbm"},
+    {"_entries", "_fingerprint", "_reset"},
+    {"_memoize", "aio", "dbm", "django"},
     {"__init__", "__main__"},
 ]
 LEVELS = {module: level for level, layer in enumerate(LAYERS) for module in layer}

@@ -165,3 +165,32 @@ def test_an_exception_of_the_function_passes_and_is_not_kept(db):
 
 def fail():
     raise hashkv.ConflictError
+
+
+def test_invalidate_forgets_one_call(db):
+    numbers = iter(range(10))
+
+    @hashkv.memoize(db)
+    def number(name, unit="m"):
+        return next(numbers)
+
+    assert (number("a"), number("b")) == (0, 1)
+    assert [number.invalidate(unit="m", name="a"), number.invalidate("a")] == [True, False]
+    assert (number("a"), number("b")) == (2, 1)
+
+
+def test_cache_info_and_cache_clear_concern_one_function(db):
+    short, long = (hashkv.memoize(db, name=name)(lambda n: n) for name in ("a", "a:b"))
+    db["a:mine"] = "kept"
+    for number in [*range(1500), 0, 0]:
+        short(number)
+    long(0)
+    assert short.cache_info()._asdict() == {
+        "hits": 2,
+        "misses": 1500,
+        "maxsize": None,
+        "currsize": 1500,
+    }
+    short.cache_clear()
+    assert (short.cache_info(), long.cache_info()) == ((0, 0, None, 0), (0, 1, None, 1))
+    assert len(db) == 2

@@ -1,0 +1,170 @@
+"""The Django cache backend: Django's own tests, a real server, and what those leave out."""
+
+import asyncio
+import http.client
+import json
+import os
+import signal
+import socket
+import stat
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from django.core.cache import CacheHandler
+from django.core.exceptions import ImproperlyConfigured
+
+import hashkv
+import hashkv.django
+from hashkv.django import HashKVCache
+
+SITE = Path(__file__).parent / "django_site"
+
+
+@pytest.fixture(autouse=True)
+def close_stores():
+    yield
+    while hashkv.django._stores:
+        hashkv.django._stores.popitem()[1].close()
+
+
+@pytest.fixture
+def cache(path):
+    return HashKVCache(path, {})
+
+
+@pytest.mark.skipif("DJANGO_TESTS" not in os.environ, reason="`make test-python` fetches them")
+def test_djangos_own_tests_pass(path):
+    command = [sys.executable, SITE / "conformance.py", os.environ["DJANGO_TESTS"], path]
+    ran, skipped = map(int, subprocess.check_output(command).split())
+    assert ran > 50
+    assert skipped == 0
+
+
+@pytest.mark.parametrize("flags", [[], ["--preload"]], ids=["plain", "preload"])
+def test_four_gunicorn_workers_share_the_cache_and_one_is_killed(cache, path, tmp_path, flags):
+    def get(url):
+        connection = http.client.HTTPConnection(*listener.getsockname(), timeout=60)
+        try:
+            connection.request("GET", url)
+            response = connection.getresponse()
+            assert response.status == 200
+            return json.load(response)
+        except (ConnectionError, http.client.IncompleteRead, json.JSONDecodeError):
+            return None
+        finally:
+            connection.close()
+
+    def visit(number):
+        answer = get(f"/visit/{number // 4}")
+        if number == 300:
+            os.kill(answer["worker"], signal.SIGKILL)
+        return answer and answer | {"ticket": number // 4}
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        bind = f"--bind=fd://{listener.fileno()}"
+        server = subprocess.Popen(
+            [
+                sys.executable,
+                "-m",
+                "gunicorn",
+                "--workers=4",
+                bind,
+                "--no-control-socket",
+                *flags,
+                "shop",
+            ],
+            cwd=SITE,
+            env=os.environ | {"CACHE": str(path)},
+            pass_fds=[listener.fileno()],
+        )
+        try:
+            assert get("/page") == {"rendering": 1}
+            answers, workers = [], set()
+            with ThreadPoolExecutor(8) as pool:
+                # The fifth worker is the one that replaces the killed one.
+                while len(workers) < 5:
+                    answers += pool.map(visit, range(len(answers), len(answers) + 200))
+                    workers = {answer["worker"] for answer in answers if answer}
+                assert list(pool.map(get, ["/page"] * 20)) == [{"rendering": 1}] * 20
+        finally:
+            server.terminate()
+            server.wait()
+
+    # Only the request that the killed worker was serving is in doubt.
+    served = [answer for answer in answers if answer]
+    assert len(answers) - len(served) <= 1
+    assert len({answer["number"] for answer in served}) == len(served)
+    assert len(served) <= cache.get("visits") <= len(answers)
+    won = [answer["ticket"] for answer in served if answer["won"]]
+    assert len(won) == len(set(won)) >= len(answers) // 4 - (len(answers) - len(served))
+    assert hashkv.verify(path).is_sound
+
+
+def test_the_settings_of_the_manual_work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    manual = (Path(__file__).parents[2] / "docs" / "python.md").read_text(encoding="utf-8")
+    sample = manual[manual.index(">>> CACHES") :].split("```")[0]
+    exec("\n".join(line[4:] for line in sample.splitlines()), settings := {})
+    cache = CacheHandler(settings["CACHES"])["default"]
+    assert cache.get_or_set("greeting", "hello") == "hello"
+    assert cache.store.options["max_size"] == "256MiB"
+
+
+def test_backends_share_one_store_that_outlasts_a_request(cache, path):
+    cache.set("key", "value")
+    cache.close()
+    assert HashKVCache(str(path), {"KEY_PREFIX": "other"}).store is cache.store
+    assert cache.get("key") == "value"
+
+
+@pytest.mark.parametrize(
+    ("options", "folder", "files"), [({}, 0o700, 0o600), ({"file_mode": 0o660}, 0o770, 0o660)]
+)
+def test_the_files_are_private_unless_told(path, options, folder, files):
+    umask = os.umask(0)
+    try:
+        HashKVCache(path / "nested", {"OPTIONS": options}).set("key", "value")
+    finally:
+        os.umask(umask)
+    assert stat.S_IMODE((path / "nested").stat().st_mode) == folder
+    assert {stat.S_IMODE(file.stat().st_mode) for file in (path / "nested").iterdir()} == {files}
+
+
+def test_bad_settings_are_named(path):
+    with pytest.raises(ImproperlyConfigured, match="LOCATION"):
+        HashKVCache("", {})
+    with pytest.raises(hashkv.InvalidOptionError, match=r"size_limit.*max_size"):
+        HashKVCache(path, {"OPTIONS": {"size_limit": 1 << 30}}).get("key")
+
+
+def test_incr_keeps_the_timeout_that_set_or_touch_gave(cache):
+    cache.set("n", 2**70, 1000)
+    assert cache.incr("n") == 2**70 + 1
+    assert 500 < cache.store.ttl(":1:n") < 1001
+    for timeout, ttl in (None, None), (5000, pytest.approx(5000, abs=500)):
+        cache.touch("n", timeout)
+        cache.decr("n")
+        assert cache.store.ttl(":1:n") == ttl
+    cache.touch("n", 0.01)
+    time.sleep(0.02)
+    with pytest.raises(ValueError, match="not found"):
+        cache.incr("n")
+    assert "n" not in cache
+
+
+def test_the_async_methods(cache):
+    async def main():
+        assert await cache.aset_many({"n": 0, "none": None}) == []
+        assert sorted(await asyncio.gather(*(cache.aincr("n") for _ in range(50)))) == [
+            *range(1, 51)
+        ]
+        assert sum(await asyncio.gather(*(cache.aadd("once", n) for n in range(50)))) == 1
+        assert await cache.adecr("n", 8) == await cache.aget("n") == 42
+        await cache.adelete_many(["n"])
+        assert await cache.aget_many(["n", "none"]) == {"none": None}
+
+    asyncio.run(main())
