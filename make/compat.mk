@@ -32,7 +32,8 @@ NEW_WARNING := -W ignore:memoize:RuntimeWarning:test_typed:106
 RELEASE_PYTEST = cd $(RELEASE_TREE) && "$(abspath $(VENV))/bin/pytest" -q $(NEW_WARNING)
 
 compat-python: $(RELEASE_TREE) python
-	$(RELEASE_PYTEST) --deselect $(RACY_TEST)
+	($(RELEASE_PYTEST) --cache-clear) && exit; \
+	test "$$($(RELEASE_PYTEST) --last-failed --collect-only | grep ::)" = $(RACY_TEST) || exit; \
 	for try in 1 2 3 4 5 6 7 8; do ($(RELEASE_PYTEST) $(RACY_TEST)) && exit; done; exit 1
 	$(RELEASE_TREE)/python/tests/clean-install $(PYTHON) $(PYTHON_DIST)/*.whl
 
