@@ -20,10 +20,13 @@ from typing import Self
 PATIENCE_SECONDS = 60.0
 _FIRST_PAUSE_SECONDS = 0.0005
 _LONGEST_PAUSE_SECONDS = 0.02
+# Each lock costs the kernel a walk over all the others. Further flights hold within the process.
+_MOST_LOCKS = 1000
 
 # Entries that share a slot only take turns.
 _SLOTS = 1 << 30
-_FLIGHT_BYTES = 1 << 62
+# The engine locks, and asks about, bytes up to a little past 1 << 62.
+_FLIGHT_BYTES = 3 << 61
 _WAIT_BYTES = _FLIGHT_BYTES + _SLOTS
 # struct flock: type, whence, start, length, pid.
 _FLOCK = struct.Struct("hhqqi0q")
@@ -136,9 +139,11 @@ class Flight:
 
     def _try_to_lead(self) -> bool:
         with _guard:
-            is_free = self._slot not in self._file.led
-            if is_free and self._file.set(_FLIGHT_BYTES + self._slot, fcntl.F_WRLCK):
-                self._file.led.add(self._slot)
+            led, byte = self._file.led, _FLIGHT_BYTES + self._slot
+            if self._slot in led:
+                return False
+            if len(led) >= _MOST_LOCKS or self._file.set(byte, fcntl.F_WRLCK):
+                led.add(self._slot)
                 self._leads = True
         return self._leads
 
