@@ -6,6 +6,7 @@
 
 use std::collections::HashSet;
 use std::fs;
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -15,12 +16,14 @@ use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::units::{parse_duration, parse_size};
 use crate::base::{Options, Result};
+use crate::index::{KeySet, KeySetBuilder, Keys};
 use crate::log::codec::Decoder;
 use crate::log::header::{self, Header, bind};
 use crate::log::names::{self, Role};
 use crate::log::record::Head;
 use crate::log::{Draft, Kind, Manifest, Record, hint};
 use crate::state::checkpoint::Directory;
+use crate::state::saved_order::add_leaves;
 use crate::sys::cpu::crc32c;
 use crate::sys::disk::RealDisk;
 
@@ -168,11 +171,33 @@ fn byte_traits(original: &[u8], forged: &[u8]) -> Vec<[u64; 3]> {
     vec![[place as u64, byte, u64::from(is_alone) + 2 * scale(forged.len().abs_diff(original.len()) as u64 / 4).min(2)]]
 }
 
+/// The leaves of a saved order. Those that are accepted must make a tree that is sorted, and stays so when it is edited.
+pub fn order(input: &[u8]) {
+    let specimen: Keys = [&b""[..], b"\0", b"user:1", b"user:10", b"user:2", b"\xff"].into_iter().collect();
+    let mut block = Vec::new();
+    let _ = KeySet::of(&specimen).for_each_leaf(|leaf| {
+        block.extend([&[leaf.len() as u8], leaf, &[4, 0, 2, 0xff, 1]].concat());
+        Ok::<_, ()>(())
+    });
+    for block in [input, &spliced(&block, input)] {
+        let mut builder = KeySetBuilder::default();
+        if add_leaves(&mut builder, block).is_some() {
+            let (mut set, edits, mut keys) = (builder.finish(), input.chunks(3).collect::<Keys>(), Keys::default());
+            set.apply(&edits, 0..edits.len(), |at| at % 2 == 0);
+            let _ = set.visit(None, false, |key| {
+                keys.push(key);
+                ControlFlow::Continue(())
+            });
+            assert!(keys.len() as u64 == set.len() && keys.iter().is_sorted_by(|earlier, later| earlier < later));
+        }
+    }
+}
+
 /// Options, sizes and durations. Options that are accepted must come back from their own text.
 pub fn options(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     let _ = (parse_size(&text), parse_duration(&text));
-    let defaults = Options::default().to_string();
+    let defaults = format!("{},ordered=,max_size=", Options::default());
     let names = defaults.split(',').filter_map(|pair| pair.split_once('='));
     for text in names.map(|(name, _)| format!("{name}={text}")).chain([text.to_string()]) {
         if let Ok(options) = text.parse::<Options>() {
@@ -273,7 +298,8 @@ impl Forge {
 }
 
 fn open(path: &Path, variant: usize) -> Result<Db> {
-    let options = format!("segment_size=4KiB,blob_threshold=150,auto_compact=false,mmap={}", variant & 8 == 0);
+    let options =
+        format!("segment_size=4KiB,blob_threshold=150,auto_compact=false,ordered=true,mmap={}", variant & 8 == 0);
     let lazy_index_from = if variant & 16 == 0 { 0 } else { u64::MAX };
     let tuning = Tuning { background_threads: false, checkpoint_from: 1, lazy_index_from, ..Tuning::default() };
     Db::open_on(Arc::new(RealDisk), path, options.parse()?, tuning, &mut Meter::default())
@@ -282,6 +308,7 @@ fn open(path: &Path, variant: usize) -> Result<Db> {
 /// Goes on after each error.
 fn work(db: &Db) {
     let _ = db.scan(Scan::all()).map(Iterator::count);
+    let _ = db.scan(Scan::all().sorted()).map(Iterator::count);
     for key in 0..4 {
         let _ = (db.get(&[key]), db.metadata(&[key]), db.ttl(&[key]));
     }

@@ -4,8 +4,8 @@ use std::ops::{Bound, RangeBounds};
 
 /// Which keys [`Reader::scan`](crate::Reader::scan) visits, and how.
 ///
-/// The index has no order. A sorted scan therefore reads every key of the namespace at its first step, however narrow
-/// its range, and sorts those that match in memory.
+/// With the option `ordered`, a sorted scan costs what it returns. Without, it reads every key of the namespace at its
+/// first step, however narrow its range, and sorts those that match in memory.
 ///
 /// ```
 /// use hashkv::{Reader, Scan, Writer};
@@ -26,6 +26,8 @@ pub struct Scan {
     pub(crate) is_sorted: bool,
     pub(crate) is_reversed: bool,
     prefix: Vec<u8>,
+    /// The least key above all that have the prefix, if there is one.
+    after_prefix: Option<Vec<u8>>,
     range: (Bound<Vec<u8>>, Bound<Vec<u8>>),
 }
 
@@ -33,7 +35,7 @@ impl Scan {
     /// Every key with its value, in no particular order and in bounded memory.
     pub fn all() -> Self {
         let range = (Bound::Unbounded, Bound::Unbounded);
-        Self { has_values: true, is_sorted: false, is_reversed: false, prefix: Vec::new(), range }
+        Self { has_values: true, is_sorted: false, is_reversed: false, prefix: Vec::new(), after_prefix: None, range }
     }
 
     /// Leaves the values out.
@@ -53,7 +55,9 @@ impl Scan {
 
     /// Only the keys that start with `prefix`, sorted.
     pub fn prefix(self, prefix: &[u8]) -> Self {
-        Self { prefix: prefix.to_vec(), ..self.sorted() }
+        let after_prefix =
+            prefix.iter().rposition(|&byte| byte != 0xff).map(|last| [&prefix[..last], &[prefix[last] + 1]].concat());
+        Self { prefix: prefix.to_vec(), after_prefix, ..self.sorted() }
     }
 
     /// Only the keys from `start` to `end`, sorted. `start` is the lower bound in either direction.
@@ -62,7 +66,25 @@ impl Scan {
     }
 
     pub(crate) fn matches(&self, key: &[u8]) -> bool {
-        let range = (self.range.0.as_ref().map(Vec::as_slice), self.range.1.as_ref().map(Vec::as_slice));
-        key.starts_with(&self.prefix) && RangeBounds::<[u8]>::contains(&range, key)
+        RangeBounds::<[u8]>::contains(&self.bounds(), key)
+    }
+
+    /// Where it starts, and where it ends.
+    pub(crate) fn ends(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
+        let (lower, upper) = self.bounds();
+        if self.is_reversed { (upper, lower) } else { (lower, upper) }
+    }
+
+    /// The range and the prefix together.
+    fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
+        let (lower, upper) = (self.range.0.as_ref().map(Vec::as_slice), self.range.1.as_ref().map(Vec::as_slice));
+        let lower = match lower {
+            Bound::Included(key) | Bound::Excluded(key) if *key >= *self.prefix => lower,
+            _ => Bound::Included(&self.prefix[..]),
+        };
+        match (upper, self.after_prefix.as_deref()) {
+            (Bound::Included(key) | Bound::Excluded(key), Some(after)) if key < after => (lower, upper),
+            (_, after) => (lower, after.map_or(upper, Bound::Excluded)),
+        }
     }
 }

@@ -16,7 +16,7 @@ pub struct Stats {
     pub dead_bytes: u64,
     /// The size of all the store's files.
     pub disk_bytes: u64,
-    /// This process's memory for the index.
+    /// This process's memory for the index, and for the order of the keys.
     pub index_bytes: u64,
     /// Values that have a file of their own.
     pub blobs: u64,
@@ -88,6 +88,9 @@ impl Stats {
         let retired = state.backlog.iter().flat_map(|backlog| &backlog.retired);
         stats.snapshot_bytes = retired.filter(|file| file.is_needed_by(&snapshots)).map(|file| file.bytes).sum();
         drop(state);
+        let orders =
+            view.catalog.all().filter_map(|keyspace| Some(keyspace.order.try_versions()?.as_ref()?.current.clone()));
+        stats.index_bytes += orders.map(|keys| keys.memory_bytes()).sum::<u64>();
         stats.snapshot_bytes += maintenance.held_bytes(&snapshots)
             + engine.history().bytes_seen_by(&snapshots, |born| view.segments.covering(born).is_some());
         Ok(stats)

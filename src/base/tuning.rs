@@ -18,6 +18,8 @@ pub struct Tuning {
     pub checkpoint_from: u64,
     /// A checkpoint of this size is loaded shard by shard, as the shards are needed.
     pub lazy_index_from: u64,
+    /// The order of fewer keys is built too quickly to be worth saving.
+    pub order_saved_from: u64,
     /// Milliseconds since 1970, in place of the wall clock.
     pub clock: Option<Arc<AtomicU64>>,
 }
@@ -31,6 +33,7 @@ impl Default for Tuning {
             checkpoint_gap: 256 * MIB,
             checkpoint_from: 256 * KIB,
             lazy_index_from: MIB,
+            order_saved_from: 2_000,
             clock: None,
         }
     }

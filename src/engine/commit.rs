@@ -59,6 +59,7 @@ pub struct Receipt {
     end: u64,
     must_sync: bool,
     delay: Duration,
+    updates_orders: bool,
 }
 
 impl<'a> Write<'a> {
@@ -154,6 +155,9 @@ impl Engine {
     pub fn acknowledge(&self, receipt: Receipt) -> Result<()> {
         if receipt.must_sync {
             self.sync_to(receipt.end)?;
+        }
+        if receipt.updates_orders {
+            self.update_orders();
         }
         if !receipt.delay.is_zero() {
             concurrency::sleep(receipt.delay);
@@ -326,6 +330,7 @@ impl WriteLock<'_> {
         let user_bytes = drafts.clone().map(|draft| draft.key.len() + draft.value.len()).sum::<usize>();
         self.writing.counters.add_user(user_bytes as u64);
         tail.unreviewed_bytes += drafts.clone().map(Draft::len).sum::<u64>();
+        let updates_orders = tail.unreviewed_bytes >= REVIEW_BYTES && engine.options.ordered;
         let delay = match tail.unreviewed_bytes {
             REVIEW_BYTES.. => engine.delay_after(&engine.state.lock(), mem::take(&mut tail.unreviewed_bytes)),
             _ => Duration::ZERO,
@@ -337,7 +342,7 @@ impl WriteLock<'_> {
                 (tail.writes_since_sync, must_sync) = (0, true);
             }
         }
-        Receipt { end: self.view.segments.active().end(), must_sync, delay }
+        Receipt { end: self.view.segments.active().end(), must_sync, delay, updates_orders }
     }
 }
 

@@ -12,6 +12,7 @@ mod files;
 mod follow;
 mod namespaces;
 mod open;
+mod order;
 mod read;
 mod read_many;
 mod snapshot;

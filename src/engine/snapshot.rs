@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Engine;
 use crate::base::Result;
 use crate::concurrency::{Guard, about_to_wait};
-use crate::log::{Control, Word, names};
+use crate::log::{Control, KeyHash, Word, names};
 use crate::state::{Found, Keyspace, State, View};
 
 /// From [`Engine::open_snapshot`] until [`Engine::close_snapshot`], replaced records stay findable and their files stay
@@ -20,7 +20,17 @@ impl SnapshotView {
     /// The key's record at this moment, expired or not.
     pub fn find(&self, engine: &Engine, namespace: &str, key: &[u8], guard: &Guard<'_>) -> Result<Option<Found<'_>>> {
         let Some(keyspace) = self.view.catalog.get(namespace) else { return Ok(None) };
-        let hash = engine.context.hasher.hash(key);
+        self.find_in(engine, keyspace, (key, engine.context.hasher.hash(key)), guard)
+    }
+
+    #[inline]
+    pub fn find_in(
+        &self,
+        engine: &Engine,
+        keyspace: &Keyspace,
+        (key, hash): (&[u8], KeyHash),
+        guard: &Guard<'_>,
+    ) -> Result<Option<Found<'_>>> {
         for location in keyspace.index.candidates(hash, guard)? {
             if let Some((segment, position)) = self.view.segments.resolve(location)
                 && position < self.position

@@ -1,8 +1,10 @@
 //! The hash index of one namespace: from a key's hash to where its record lies. It holds no keys.
+//! For sorted scans, [`KeySet`] holds those in order.
 //!
 //! Any thread may read. The methods that change it are for the holder of the state's lock.
 
 mod bloom;
+mod order;
 mod overflow;
 mod shards;
 mod small;
@@ -13,6 +15,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
+pub use order::{KeySet, KeySetBuilder, Keys};
 pub use shards::{SHARDS, ShardSource, Shards, TableMemory};
 pub use small::MAX_SMALL_KEYS;
 use small::SmallTable;

@@ -14,6 +14,7 @@ pub const HINT: Magic = *b"hashkvHT";
 pub const MANIFEST: Magic = *b"hashkvMF";
 pub const WATERMARK: Magic = *b"hashkvWM";
 pub const CHECKPOINT: Magic = *b"hashkvCP";
+pub const ORDER: Magic = *b"hashkvOR";
 
 pub struct Header {
     pub store_id: u64,
@@ -31,17 +32,21 @@ impl Header {
     }
 
     pub fn read(file: &File, magic: Magic) -> Result<Self> {
+        Self::read_at(file, magic, 0)
+    }
+
+    pub fn read_at(file: &File, magic: Magic, offset: u64) -> Result<Self> {
         let mut bytes = [0; LEN as usize];
-        file.read(&mut bytes, 0)?;
+        file.read(&mut bytes, offset)?;
         let Some((version, header, checksum)) = Self::decode(&bytes, magic) else {
-            return Err(file.damaged(0, "the file does not start as it should"));
+            return Err(file.damaged(offset, "the file does not start as it should"));
         };
         let sound = checksum == crc32c([&bytes[..60]]);
         match (sound, version) {
             (true, FORMAT_VERSION) => Ok(header),
-            (false, FORMAT_VERSION) => Err(file.damaged(0, "the header's checksum is wrong")),
+            (false, FORMAT_VERSION) => Err(file.damaged(offset, "the header's checksum is wrong")),
             (false, _) => {
-                Err(file.damaged(0, &format!("the header claims format version {version} and fails its checksum")))
+                Err(file.damaged(offset, &format!("the header claims format version {version} and fails its checksum")))
             }
             (true, _) => Err(Error::new(
                 ErrorKind::UnsupportedFormat,

@@ -80,7 +80,11 @@ impl Run<'_> {
         // Even a short tail has the next open read every shard.
         let is_affordable = tail.max(self.engine.counters()?.log_bytes()) >= index / CLOSING_FRACTION;
         let is_due = is_affordable && tail >= self.engine.context().tuning.checkpoint_from;
-        if is_due || self.memory.is_checkpoint_outdated { self.write_checkpoint(|_| Ok(())) } else { Ok(()) }
+        if is_due || self.memory.is_checkpoint_outdated || self.engine.has_unsaved_order() {
+            self.write_checkpoint(|_| Ok(()))
+        } else {
+            Ok(())
+        }
     }
 
     fn sizes(&self) -> Result<Sizes> {
@@ -142,6 +146,7 @@ impl Run<'_> {
             }
         }
         file.write(&buffer, offset)?;
+        let orders = self.engine.orders_to_save();
         let (end, directory) = self
             .state()
             .map(|state| (state.position, Directory::of(&state, |id| saved.remove(&id).unwrap_or_default())))?;
@@ -149,7 +154,7 @@ impl Run<'_> {
         if self.recorded_position() < end {
             self.write_manifest(&[])?;
         }
-        let size = directory.write(file, self.files.store_id, start..end, offset + buffer.len() as u64)?;
+        let size = directory.write(file, self.files.store_id, start..end, offset + buffer.len() as u64, &orders)?;
         self.engine.counters()?.add_upkeep(size);
         Ok(start)
     }

@@ -105,6 +105,7 @@ impl Maintenance {
         engine.check_files()?;
         engine.refresh(false)?;
         engine.load_index(|| engine.check_open())?;
+        engine.update_orders();
         if engine.options().read_only {
             return Ok(freeing);
         }

@@ -1,6 +1,6 @@
 //! Applying one record to everything that a process keeps in memory.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -73,6 +73,8 @@ pub struct State {
     /// The positions of the open snapshots, sorted.
     pub snapshots: Vec<u64>,
     pub history: Arc<History>,
+    /// The keyspaces whose order may have changes waiting.
+    pub unsorted: BTreeSet<u64>,
     /// What kept the state before this one from following the log.
     pub reload_cause: Option<Error>,
     /// Kept between replays, to save a follower an allocation on each.
@@ -97,6 +99,7 @@ impl State {
             published: None,
             snapshots: Vec::new(),
             history: Arc::default(),
+            unsorted: BTreeSet::new(),
             reload_cause: None,
             block: Vec::new(),
             deferred: Deferred::default(),
@@ -195,6 +198,9 @@ impl State {
             (Some(old), false) => keyspace.index.remove(summary.hash, old.location, guard),
             (None, false) => {}
         }
+        if old.is_none() == summary.kind.is_put() && keyspace.order.is_kept() {
+            self.note_for_order(keyspace, segment, summary);
+        }
         self.count_written(change);
         if summary.kind.is_put() {
             self.usage.add_live(keyspace, segment.slots().start, summary.len.into());
@@ -209,6 +215,18 @@ impl State {
             }
         }
         Ok(())
+    }
+
+    #[inline(never)]
+    fn note_for_order(&mut self, keyspace: &Keyspace, segment: &Segment, summary: &Summary) {
+        match segment.unchecked_record(summary.position) {
+            Ok(record) if keyspace.order.note(summary.position, record.key(), summary.kind.is_put()) => {
+                self.unsorted.insert(keyspace.id);
+            }
+            Ok(_) => {}
+            // The next sorted scan builds the order again.
+            Err(_) => keyspace.order.set_kept(false),
+        }
     }
 
     /// Applies any other record, or one of a keyspace that is gone.

@@ -9,6 +9,7 @@ use immutable_chunkmap::map::Map;
 use immutable_chunkmap::set::Set;
 
 use super::Context;
+use super::order::Order;
 use crate::index::Index;
 
 pub struct Keyspace {
@@ -17,6 +18,7 @@ pub struct Keyspace {
     /// A small number, unique among the current keyspaces of this process.
     pub number: usize,
     pub index: Index,
+    pub order: Order,
 }
 
 /// Small, since a change copies one chunk.
@@ -34,8 +36,13 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn new<'a>(context: &Context, namespaces: impl Iterator<Item = (&'a str, u64)>) -> Self {
-        let default =
-            Arc::new(Keyspace { id: 0, name: "".into(), number: 0, index: Index::new(context.memory.clone()) });
+        let default = Arc::new(Keyspace {
+            id: 0,
+            name: "".into(),
+            number: 0,
+            index: Index::new(context.memory.clone()),
+            order: Order::default(),
+        });
         let (by_name, by_id) =
             (Map::new().insert("".into(), default.clone()).0, Map::new().insert(0, default.clone()).0);
         let mut catalog = Self { default, by_name, by_id, free_numbers: Set::new() };
@@ -73,7 +80,13 @@ impl Catalog {
         self.unbind(name);
         let number = self.free_numbers.into_iter().next().copied().unwrap_or(self.by_name.len());
         self.free_numbers.remove_cow(&number);
-        let keyspace = Arc::new(Keyspace { id, name: name.into(), number, index: Index::new(context.memory.clone()) });
+        let keyspace = Arc::new(Keyspace {
+            id,
+            name: name.into(),
+            number,
+            index: Index::new(context.memory.clone()),
+            order: Order::default(),
+        });
         self.by_name.insert_cow(keyspace.name.clone(), keyspace.clone());
         self.by_id.insert_cow(id, keyspace.clone());
         if name.is_empty() {

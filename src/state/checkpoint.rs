@@ -7,10 +7,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::apply::HeldBlob;
-use super::{Context, SegmentUsage, State};
+use super::{Context, SavedOrder, SegmentUsage, State};
 use crate::base::Result;
 use crate::fs::{Access, File, SyncPoint};
-use crate::index::{SHARDS, Table};
+use crate::index::{KeySet, SHARDS, Table};
 use crate::log::codec::{Decoder, Encode};
 use crate::log::header::{self, Header, read_section};
 use crate::log::{BlobRef, FileId, names};
@@ -52,6 +52,8 @@ pub struct Checkpoint {
     pub file: Arc<File>,
     pub stretch: Range<u64>,
     pub directory: Directory,
+    /// Where the saved orders begin, if there are any.
+    pub directory_end: u64,
 }
 
 impl Directory {
@@ -71,15 +73,24 @@ impl Directory {
         Self { segments: segments.collect(), keyspaces: keyspaces.collect(), blobs: blobs.collect() }
     }
 
-    /// Completes a checkpoint whose tables end at `offset`, and returns its size.
-    pub fn write(&self, file: &File, store_id: u64, stretch: Range<u64>, offset: u64) -> Result<u64> {
+    /// Completes a checkpoint whose tables end at `offset`, with the orders of some keyspaces, and returns its size.
+    pub fn write(
+        &self,
+        file: &File,
+        store_id: u64,
+        stretch: Range<u64>,
+        offset: u64,
+        orders: &[((u64, u64), KeySet)],
+    ) -> Result<u64> {
         let bytes = self.encode();
         file.write(&bytes, offset)?;
+        let write_order = |at, (place, keys): &(_, KeySet)| SavedOrder::write(file, at, store_id, *place, keys);
+        let end = orders.iter().try_fold(offset + bytes.len() as u64, write_order)?;
         let fields = [stretch.start, stretch.end, offset, bytes.len() as u64, crc32c([&bytes]).into()];
         file.write(&Header { store_id, fields }.encode(header::CHECKPOINT), 0)?;
         // Otherwise a power cut could put a torn checkpoint in place of a good one.
         file.sync(SyncPoint::Checkpoint)?;
-        Ok(offset + bytes.len() as u64)
+        Ok(end)
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -151,7 +162,7 @@ impl Checkpoint {
         let directory =
             Directory::decode(&read_section(&file, offset, len, checksum)?, offset).filter(|_| start <= end);
         let directory = directory.ok_or_else(|| file.damaged(offset, "the directory makes no sense"))?;
-        Ok(Some(Self { file: Arc::new(file), stretch: start..end, directory }))
+        Ok(Some(Self { file: Arc::new(file), stretch: start..end, directory, directory_end: offset + len }))
     }
 
     pub fn segment(&self, id: FileId) -> Option<&SavedSegment> {

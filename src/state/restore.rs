@@ -16,7 +16,7 @@ const SPARE_SLOTS: usize = 1 << 15;
 
 impl Checkpoint {
     /// Whether it was made from this store's log, no later than the manifest.
-    pub(super) fn fits(&self, manifest: &Manifest) -> bool {
+    pub fn fits(&self, manifest: &Manifest) -> bool {
         let mut earlier = manifest.segments.iter().filter(|(id, _)| id.position < self.stretch.end);
         // Memory goes with the highest slot, so a forged one must not be believed.
         let slots = SPARE_SLOTS + 64 * self.directory.segments.len();

@@ -65,6 +65,15 @@ impl View {
         }
     }
 
+    /// Starts loading the record that a read with this hash will most likely find.
+    #[inline(always)]
+    pub fn prefetch_for_read(&self, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
+        let location = keyspace.index.candidates(hash, guard).ok().and_then(|mut candidates| candidates.next());
+        if let Some((segment, position)) = location.and_then(|location| self.segments.resolve(location)) {
+            segment.prefetch(position);
+        }
+    }
+
     /// The record that a write to `key` would replace. Exact if this view is current and nobody else is writing.
     ///
     /// A damaged record with the key's 40-bit hash counts as the key's, so that overwriting a damaged key heals it.

@@ -37,6 +37,12 @@ impl Contents {
                 let earlier = contents.values.insert((name.to_owned(), entry.key.to_vec()), value);
                 assert_eq!(earlier, None, "the scan met a key twice");
             }
+            if db.options().ordered {
+                let sorted =
+                    namespace.scan(Scan::all().sorted().keys_only())?.map(|entry| Ok((name.to_owned(), entry?.0)));
+                let expected = contents.values.keys().filter(|(namespace, _)| namespace == name);
+                assert!(sorted.collect::<Result<Vec<_>>>()?.iter().eq(expected), "the order disagrees with the index");
+            }
         }
         Ok(contents)
     }

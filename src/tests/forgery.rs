@@ -76,6 +76,11 @@ fn a_forged_checkpoint() {
 }
 
 #[test]
+fn a_forged_order() {
+    run_seeded(|input, _| fuzzing::order(input));
+}
+
+#[test]
 fn a_forged_manifest() {
     run_seeded(fuzzing::manifest);
 }

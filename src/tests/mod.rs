@@ -9,6 +9,7 @@ mod fixture;
 mod forgery;
 mod lookups;
 mod model;
+mod order;
 mod pages;
 mod recovery;
 mod sim;

@@ -48,6 +48,7 @@ impl Model {
         let mut found: Vec<_> = reader.scan(Scan::all()).unwrap().map(Result::unwrap).collect();
         found.sort();
         assert_eq!(found, expected.clone().into_iter().collect::<Vec<_>>(), "namespace {namespace:?}");
+        assert_eq!(reader.scan(Scan::all().sorted()).unwrap().map(Result::unwrap).collect::<Vec<_>>(), found);
         let keys: Vec<&[u8]> = expected.keys().map(Vec::as_slice).collect();
         assert_eq!(reader.get_many(&keys).unwrap(), expected.values().cloned().map(Some).collect::<Vec<_>>());
         let with_expired = self.0.keys().filter(|(name, _)| *name == namespace).count();
@@ -70,7 +71,8 @@ struct Run {
 
 fn open(rng: &mut Rng, folder: &TempDir, tuning: &Tuning, role: &str) -> Db {
     let (mmap, segment_size) = (rng.u8(..4) != 0, rng.choice(["4KiB", "16KiB"]).unwrap());
-    let text = format!("sync=never,blob_threshold=600,mmap={mmap},segment_size={segment_size},{role}");
+    let text =
+        format!("sync=never,blob_threshold=600,mmap={mmap},segment_size={segment_size},ordered={},{role}", rng.bool());
     let options: Options = text.parse().unwrap();
     Db::open_on(Arc::new(RealDisk), &folder.path().join("store"), options, tuning.clone(), &mut Meter::default())
         .unwrap()
@@ -88,6 +90,7 @@ impl Run {
             checkpoint_gap: 16 << 10,
             checkpoint_from: 1 << 10,
             lazy_index_from: if rng.bool() { 0 } else { u64::MAX },
+            order_saved_from: 1,
             clock: Some(clock.clone()),
         };
         let (db, follower) = (open(&mut rng, &folder, &tuning, ""), open(&mut rng, &folder, &tuning, "read_only=true"));

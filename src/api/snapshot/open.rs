@@ -8,6 +8,7 @@ use crate::api::instance::Instance;
 use crate::base::Result;
 use crate::concurrency::{Guard, Lock};
 use crate::engine::{Engine, SnapshotView};
+use crate::index::KeySet;
 use crate::state::{Keyspace, State};
 use crate::sys::fork;
 
@@ -43,6 +44,18 @@ impl OpenSnapshot {
             Self { instance: instance.clone(), generation: fork::generation(), snapshot, plans: Lock::default() },
             captured,
         ))
+    }
+
+    /// It may take long, and so is not called within [`OpenSnapshot::enter`].
+    pub fn key_order(&self, keyspace: &Arc<Keyspace>) -> Result<KeySet> {
+        match self.enter(|engine, _| Ok(engine.ready_key_order(&self.snapshot, keyspace)))? {
+            Some(keys) => Ok(keys),
+            None => self.instance.engine()?.key_order(&self.snapshot, keyspace),
+        }
+    }
+
+    pub fn is_ordered(&self) -> bool {
+        self.instance.options.ordered
     }
 
     pub fn plan_for<T>(&self, keyspace: &Keyspace, decide: impl FnOnce(&mut Option<WalkPlan>) -> T) -> T {

@@ -12,7 +12,7 @@ use crate::log::hint::HintReader;
 use crate::log::names::{self, Role};
 use crate::log::{Control, FileId, SegmentFiles, header};
 use crate::state::checkpoint::Checkpoint;
-use crate::state::{Context, LogEnd};
+use crate::state::{Context, LogEnd, SavedOrder};
 use crate::sys::disk::RealDisk;
 
 /// Beside a writer, how often to start again because a file was removed before it was read.
@@ -127,5 +127,6 @@ fn check_hint(files: &SegmentFiles, id: FileId) -> Result<()> {
 
 fn check_checkpoint(context: &Context) -> Result<()> {
     let Some(checkpoint) = Checkpoint::open(context)? else { return Ok(()) };
-    checkpoint.shards().try_for_each(|shard| shard.read(context, &checkpoint.file).map(drop))
+    checkpoint.shards().try_for_each(|shard| shard.read(context, &checkpoint.file).map(drop))?;
+    SavedOrder::all(&checkpoint).try_for_each(|saved| saved?.read(&checkpoint.file).map(drop))
 }

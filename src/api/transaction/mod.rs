@@ -16,7 +16,6 @@ use crate::base::limits::check_namespace;
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::Lock;
 use crate::engine::{Engine, Hit};
-use crate::log::Kind;
 use crate::sys::fork;
 
 /// Reads and writes that commit as one, or not at all. Use it through [`Reader`](crate::Reader) and [`Writer`](crate::Writer).
@@ -127,12 +126,8 @@ impl Transaction {
         self.with_workspace(|workspace| {
             self.shared.instance.enter(|engine, _| {
                 engine.check_writer()?;
-                workspace.note_write(
-                    &self.namespace,
-                    key,
-                    Pending::new(engine, Update::put(engine, value.into(), ttl)?)?,
-                );
-                Ok(())
+                let pending = Pending::new(engine, Update::put(engine, value.into(), ttl)?)?;
+                workspace.note_write(engine, &self.namespace, key, pending)
             })
         })
     }
@@ -156,7 +151,7 @@ impl Transaction {
                     }
                 };
                 if let Some(update) = update {
-                    workspace.note_write(&self.namespace, key, Pending::new(engine, update)?);
+                    workspace.note_write(engine, &self.namespace, key, Pending::new(engine, update)?)?;
                 }
                 Ok(result)
             })
@@ -164,22 +159,16 @@ impl Transaction {
     }
 
     pub(crate) fn count_keys(&self) -> Result<u64> {
-        let (snapshot, Overlay { writes, .. }) = self.read_all()?;
-        snapshot.enter(|engine, guard| {
-            writes.iter().try_fold(snapshot.count(engine, &self.namespace, guard)?, |count, (key, pending)| {
-                let was_there = snapshot.find(engine, &self.namespace, key, guard)?.is_some();
-                Ok(count + u64::from(pending.kind != Kind::DELETE) - u64::from(was_there))
-            })
+        self.with_workspace(|workspace| {
+            workspace.snapshot.clone().enter(|engine, guard| workspace.count(engine, &self.namespace, guard))
         })
     }
 
     pub(crate) fn cursor(&self, scan: Scan) -> Result<Cursor> {
-        let (snapshot, overlay) = self.read_all()?;
+        let (snapshot, overlay) = self.with_workspace(|workspace| {
+            Ok((workspace.snapshot.clone(), workspace.note_read_of_all(&self.namespace)))
+        })?;
         Cursor::new(snapshot, &self.namespace, overlay, scan)
-    }
-
-    fn read_all(&self) -> Result<(Arc<OpenSnapshot>, Overlay)> {
-        self.with_workspace(|workspace| Ok((workspace.snapshot.clone(), workspace.note_read_of_all(&self.namespace))))
     }
 }
 

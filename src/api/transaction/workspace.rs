@@ -1,6 +1,7 @@
 //! What a transaction has read and written, and its commit.
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,32 +22,57 @@ pub struct Workspace {
 }
 
 /// The first deadline among the keys that a transaction has read, by a get or through a cursor.
-pub struct FirstDeadline(AtomicU64);
+struct FirstDeadline(AtomicU64);
 
 impl FirstDeadline {
-    pub fn note(&self, hit: &Hit<'_>) {
+    fn note(&self, hit: &Hit<'_>) {
         if hit.expires_at != 0 && hit.record.is_some() {
             self.0.fetch_min(hit.expires_at, Relaxed);
         }
     }
 }
 
-/// What a cursor needs to know of its transaction.
+/// What a cursor needs to know of its transaction, if it has one.
 #[derive(Default)]
-pub struct Overlay {
-    /// The uncommitted writes to its namespace, sorted by key.
-    pub writes: Vec<(Box<[u8]>, Pending)>,
-    pub first_deadline: Option<Arc<FirstDeadline>>,
+pub struct Overlay(Option<(Arc<Accesses>, Arc<FirstDeadline>)>);
+
+impl Overlay {
+    #[inline]
+    pub fn pending(&self, key: &[u8]) -> Option<&Pending> {
+        self.0.as_ref()?.0.get(key)?.write.as_ref()
+    }
+
+    /// The keys that have a write waiting, from `start` on or back.
+    pub fn written_from<'a>(
+        &'a self,
+        start: Bound<&[u8]>,
+        is_reversed: bool,
+    ) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let bounds = if is_reversed { (Bound::Unbounded, start) } else { (start, Bound::Unbounded) };
+        let mut range = self.0.as_ref().map(|(keys, _)| keys.range::<[u8], _>(bounds)).unwrap_or_default();
+        let accesses = std::iter::from_fn(move || if is_reversed { range.next_back() } else { range.next() });
+        accesses.filter(|(_, access)| access.write.is_some()).map(|(key, _)| &**key)
+    }
+
+    #[inline]
+    pub fn note_read(&self, hit: &Hit<'_>) {
+        self.0.iter().for_each(|(_, first_deadline)| first_deadline.note(hit));
+    }
 }
+
+type Accesses = BTreeMap<Box<[u8]>, Access>;
 
 /// The part of one namespace that the transaction has used.
 #[derive(Default)]
 struct Touched {
-    keys: BTreeMap<Box<[u8]>, Access>,
+    /// Copied if it changes while a cursor has it.
+    keys: Arc<Accesses>,
     is_read_whole: bool,
+    /// Once the keys have been counted: how many there are, with the transaction's writes.
+    count: Option<u64>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Access {
     /// What the first read found: the position of a record, or none.
     read: Option<Option<u64>>,
@@ -107,16 +133,37 @@ impl Workspace {
         self.touch(namespace).change(key, |access| _ = access.read.get_or_insert(hit.and_then(Hit::position)));
     }
 
-    pub fn note_write(&mut self, namespace: &Arc<str>, key: &[u8], pending: Pending) {
-        self.touch(namespace).change(key, |access| access.write = Some(pending));
+    pub fn note_write(&mut self, engine: &Engine, namespace: &Arc<str>, key: &[u8], pending: Pending) -> Result<()> {
+        let touched = self.namespaces.entry(namespace.clone()).or_default();
+        if let Some(count) = touched.count {
+            let was_there = match touched.keys.get(key).and_then(|access| access.write.as_ref()) {
+                Some(earlier) => earlier.kind != Kind::DELETE,
+                None => self.snapshot.find(engine, namespace, key, &engine.pin())?.is_some(),
+            };
+            touched.count = Some(count + u64::from(pending.kind != Kind::DELETE) - u64::from(was_there));
+        }
+        touched.change(key, |access| access.write = Some(pending));
+        Ok(())
     }
 
     pub fn note_read_of_all(&mut self, namespace: &Arc<str>) -> Overlay {
         let touched = self.touch(namespace);
         touched.is_read_whole = true;
-        let writes =
-            touched.keys.iter().filter_map(|(key, access)| Some((key.clone(), access.write.clone()?))).collect();
-        Overlay { writes, first_deadline: Some(self.first_deadline.clone()) }
+        Overlay(Some((touched.keys.clone(), self.first_deadline.clone())))
+    }
+
+    pub fn count(&mut self, engine: &Engine, namespace: &Arc<str>, guard: &Guard<'_>) -> Result<u64> {
+        let (snapshot, touched) = (&self.snapshot, self.namespaces.entry(namespace.clone()).or_default());
+        touched.is_read_whole = true;
+        if let Some(count) = touched.count {
+            return Ok(count);
+        }
+        let mut count = snapshot.count(engine, namespace, guard)?;
+        for (key, pending) in touched.keys.iter().filter_map(|(key, access)| Some((key, access.write.as_ref()?))) {
+            let was_there = snapshot.find(engine, namespace, key, guard)?.is_some();
+            count = count + u64::from(pending.kind != Kind::DELETE) - u64::from(was_there);
+        }
+        Ok(*touched.count.insert(count))
     }
 
     fn touch(&mut self, name: &Arc<str>) -> &mut Touched {
@@ -152,9 +199,10 @@ impl Workspace {
 
 impl Touched {
     fn change(&mut self, key: &[u8], change: impl FnOnce(&mut Access)) {
-        match self.keys.get_mut(key) {
+        let keys = Arc::make_mut(&mut self.keys);
+        match keys.get_mut(key) {
             Some(access) => change(access),
-            None => change(self.keys.entry(key.into()).or_default()),
+            None => change(keys.entry(key.into()).or_default()),
         }
     }
 
@@ -163,7 +211,7 @@ impl Touched {
         if self.is_read_whole && !snapshot.is_unchanged(&engine.state(), name) {
             return Err(conflict("a namespace that it counted or scanned has changed"));
         }
-        for (key, access) in &self.keys {
+        for (key, access) in &*self.keys {
             let Some(seen) = access.read else { continue };
             let found = engine.find(name, engine.context().hasher.hash(key), key, guard)?;
             let current = found.as_ref().map(|found| engine.hit(found)).transpose()?.flatten();

@@ -67,6 +67,7 @@ impl Run {
             checkpoint_gap: 4 << 10,
             checkpoint_from: 1 << 10,
             lazy_index_from: if rng.bool() { 0 } else { u64::MAX },
+            order_saved_from: 1,
             clock: Some(clock.clone()),
             ..Tuning::default()
         };
@@ -230,6 +231,7 @@ impl Run {
             blob_threshold: rng.choice([600, 600, 600, 64 << 10]).unwrap(),
             shared: rng.u8(..4) == 0,
             mmap: rng.u8(..3) != 0,
+            ordered: rng.bool(),
             ..Options::default()
         };
         (self.streak, self.errors_at_open, self.needs_reopen) = (0, self.errors(), false);

@@ -1,0 +1,244 @@
+//! The order of the keys: against a sorted set, beside writers, and saved with the checkpoint.
+
+use std::collections::BTreeSet;
+use std::ops::{Bound, ControlFlow, RangeBounds};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::thread;
+
+use fastrand::Rng;
+
+use super::fixture::{Fixture, kill};
+use super::sim::{Call, SimDisk};
+use super::{Seed, seeds};
+use crate::api::{Batch, Db, Reader, Scan, Writer, verify};
+use crate::base::MAX_KEY_LEN;
+use crate::index::{KeySet, KeySetBuilder, Keys};
+use crate::log::names::CHECKPOINT;
+
+type Model = BTreeSet<Vec<u8>>;
+
+const LARGE: &str = "segment_size=1MiB,auto_compact=false";
+
+/// Short keys of few letters, so that they are often prefixes of each other, some after a long common start.
+fn key(rng: &mut Rng) -> Vec<u8> {
+    let stem = match rng.u16(..600) {
+        0 => MAX_KEY_LEN - 7,
+        1..100 => 200,
+        _ => 0,
+    };
+    let mut key = vec![b'p'; stem];
+    key.extend((0..rng.usize(..8)).map(|_| rng.choice([0, 1, b'p', 0xfe, 0xff]).unwrap()));
+    key
+}
+
+fn listed(set: &KeySet, start: Option<&[u8]>, is_reversed: bool, most: usize) -> Vec<Vec<u8>> {
+    let mut keys = Vec::new();
+    let _ = set.visit(start, is_reversed, |key| {
+        keys.push(key.to_vec());
+        if keys.len() < most { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    });
+    keys
+}
+
+fn check(set: &KeySet, model: &Model, rng: &mut Rng) {
+    assert_eq!(set.len(), model.len() as u64);
+    assert!(listed(set, None, false, usize::MAX).iter().eq(model));
+    assert!(listed(set, None, true, usize::MAX).iter().eq(model.iter().rev()));
+    for start in (0..30).map(|_| key(rng)) {
+        assert!(listed(set, Some(&start), false, 50).iter().eq(model.range(start.clone()..).take(50)));
+        assert!(listed(set, Some(&start), true, 50).iter().eq(model.range(..=start).rev().take(50)));
+    }
+}
+
+#[test]
+fn the_tree_agrees_with_a_sorted_set_and_its_clones_stay_as_they_were() {
+    for seed in seeds(6) {
+        let (_seed, mut rng) = (Seed(seed), Rng::with_seed(seed));
+        let first: Vec<_> = (0..rng.choice([0, 5, 9_000]).unwrap()).map(|_| key(&mut rng)).collect();
+        let (mut set, mut model) = (KeySet::of(&first.iter().map(Vec::as_slice).collect()), Model::from_iter(first));
+        // It grows by two levels, and then shrinks to nothing.
+        for insert_odds in [1.0, 0.9, 0.9, 0.5, 0.1, 0.0, 0.0] {
+            let (earlier, mut keys, mut are_inserts) = ((set.clone(), model.clone()), Keys::default(), Vec::new());
+            let mut present: Vec<_> = model.iter().cloned().collect();
+            rng.shuffle(&mut present);
+            for _ in 0..9_000 {
+                let is_insert = rng.f64() < insert_odds;
+                let key = present.pop_if(|_| !is_insert).unwrap_or_else(|| key(&mut rng));
+                keys.push(&key);
+                are_inserts.push(is_insert);
+                _ = if is_insert { model.insert(key) } else { model.remove(&key) };
+            }
+            set.apply(&keys, 0..keys.len(), |at| are_inserts[at]);
+            check(&set, &model, &mut rng);
+            check(&earlier.0, &earlier.1, &mut rng);
+            let mut builder = KeySetBuilder::default();
+            set.for_each_leaf(|leaf| builder.push(leaf).ok_or(())).unwrap();
+            check(&builder.finish(), &model, &mut rng);
+        }
+        assert!(model.is_empty() && set.memory_bytes() < 100);
+    }
+}
+
+#[test]
+fn a_key_costs_at_most_its_length_and_eight_bytes_and_less_with_a_shared_prefix() {
+    let mut rng = Rng::with_seed(1);
+    for (prefix, random, most) in [(0, 8, 16), (0, 16, 24), (0, 100, 108), (90, 8, 24)] {
+        let mut random_key = || [vec![b'p'; prefix], (0..random).map(|_| rng.u8(..)).collect()].concat();
+        let all: Vec<_> = (0..30_000).map(|_| random_key()).collect();
+        let (mut set, keys) = (KeySet::default(), all.iter().map(Vec::as_slice).collect::<Keys>());
+        for (places, is_insert) in [(0..30_000, true), (0..15_000, false)] {
+            set.apply(&keys, places, |_| is_insert);
+            assert!(set.memory_bytes() <= most * set.len(), "{} bytes for {} keys", set.memory_bytes(), set.len());
+        }
+    }
+}
+
+fn keys_of(reader: &dyn Reader, scan: Scan) -> Vec<Vec<u8>> {
+    reader.scan(scan).unwrap().map(|entry| entry.unwrap().0).collect()
+}
+
+fn check_scans(reader: &dyn Reader, model: &Model, rng: &mut Rng) {
+    for _ in 0..6 {
+        let [lower, upper, mut prefix] = [(); 3].map(|()| key(rng));
+        prefix.truncate(rng.choice([0, 0, 1, 2, 201]).unwrap());
+        let mut bound = |key| rng.choice([Bound::Included(key), Bound::Excluded(key), Bound::Unbounded]).unwrap();
+        let range: (Bound<&[u8]>, Bound<&[u8]>) = (bound(&lower[..]), bound(&upper[..]));
+        let expected =
+            model.iter().filter(|key| key.starts_with(&prefix) && RangeBounds::<[u8]>::contains(&range, &key[..]));
+        let scan = Scan::all().prefix(&prefix).range(range.0, range.1);
+        assert!(keys_of(reader, scan.clone()).iter().eq(expected.clone()));
+        assert!(keys_of(reader, scan.reverse()).iter().eq(expected.rev()));
+    }
+}
+
+fn change(writer: &dyn Writer, model: &mut Model, rng: &mut Rng) {
+    for key in (0..rng.choice([1, 20, 300]).unwrap()).map(|_| key(rng)).collect::<Vec<_>>() {
+        if rng.u8(..3) == 0 {
+            assert_eq!(writer.delete(&key).unwrap(), model.remove(&key));
+        } else {
+            writer.put(&key, b"value").unwrap();
+            model.insert(key);
+        }
+    }
+}
+
+#[test]
+fn scans_agree_with_a_sorted_set_in_snapshots_transactions_and_followers() {
+    for seed in seeds(12) {
+        let (_seed, mut rng, fixture) = (Seed(seed), Rng::with_seed(seed), Fixture::new());
+        let open = |role: &str| fixture.open(&format!("ordered={},segment_size=256KiB,{role}", seed % 4 != 3)).unwrap();
+        let [db, other] = [(); 2].map(|()| open("shared=true"));
+        let (follower, mut model, mut snapshots) = (open("read_only=true"), Model::new(), Vec::new());
+        // The first scan comes late, so that some snapshots are older than the order.
+        for step in 0..50 {
+            let reader = rng.choice([&db, &follower]).unwrap();
+            change(rng.choice([&db, &other]).unwrap(), &mut model, &mut rng);
+            match rng.u8(..12) {
+                0..3 => snapshots.push((reader.snapshot().unwrap(), model.clone())),
+                3 => db.compact().unwrap(),
+                4 if rng.u8(..3) == 0 => model = db.clear().map(|()| Model::new()).unwrap(),
+                _ if step < 10 => {}
+                4..7 if !snapshots.is_empty() => {
+                    let (snapshot, model) = &snapshots[rng.usize(..snapshots.len())];
+                    check_scans(snapshot, model, &mut rng);
+                }
+                7 | 8 => {
+                    let transaction = db.transaction().unwrap();
+                    assert_eq!(transaction.count().unwrap(), model.len() as u64);
+                    change(&transaction, &mut model, &mut rng);
+                    check_scans(&transaction, &model, &mut rng);
+                    assert_eq!(transaction.count().unwrap(), model.len() as u64);
+                    transaction.commit().unwrap();
+                }
+                _ => check_scans(reader, &model, &mut rng),
+            }
+        }
+        snapshots.iter().for_each(|(snapshot, model)| check_scans(snapshot, model, &mut rng));
+    }
+}
+
+#[test]
+fn an_order_that_is_built_beside_a_writer_shows_whole_commits() {
+    let fixture = Fixture::new();
+    let (db, written) = (fixture.open(&format!("ordered=true,{LARGE}")).unwrap(), AtomicU32::new(0));
+    fill(&db, 0..20_000);
+    thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for first in 0..15_000_u32 {
+                let mut batch = Batch::new();
+                batch.delete(&first.to_be_bytes()).and(batch.put(&(first + 20_000).to_be_bytes(), b"")).unwrap();
+                db.write(&batch).unwrap();
+                written.store(first + 1, Release);
+            }
+        });
+        while !writer.is_finished() {
+            let (written, keys) = (written.load(Acquire), keys_of(&db, Scan::all().sorted()));
+            let first = u32::from_be_bytes(keys[0][..].try_into().unwrap());
+            assert!(
+                first >= written && keys.into_iter().eq((first..first + 20_000).map(|key| key.to_be_bytes().to_vec()))
+            );
+        }
+    });
+}
+
+fn fill(db: &Db, keys: std::ops::Range<u32>) {
+    keys.for_each(|key| db.put(&key.to_be_bytes(), b"").unwrap());
+}
+
+fn first_key(db: &Db) -> Vec<u8> {
+    db.scan(Scan::all().sorted()).unwrap().next().unwrap().unwrap().0
+}
+
+#[test]
+fn a_saved_order_spares_the_first_scan_the_log_and_later_scans_read_what_they_return() {
+    let disk = SimDisk::ordinary();
+    let open = || disk.open(&format!("ordered=true,mmap=false,{LARGE}")).unwrap();
+    let reads_of_a_scan = |db: &Db| {
+        let before = disk.machine().plan.calls.len();
+        assert_eq!(first_key(db), [0; 4]);
+        disk.machine().plan.calls[before..].iter().filter(|&&call| call == Call::Look).count()
+    };
+    let db = open();
+    fill(&db, 0..5_000);
+    assert!(reads_of_a_scan(&db) >= 5_000 && reads_of_a_scan(&db) == 1);
+    db.close().unwrap();
+    // A writer that never scans keeps the saved order up.
+    let db = open();
+    fill(&db, 5_000..9_000);
+    db.close().unwrap();
+    assert!(reads_of_a_scan(&open()) < 50);
+}
+
+#[test]
+fn a_saved_order_that_is_outdated_or_damaged_is_never_believed() {
+    let fixture = Fixture::new();
+    let open = |is_ordered: bool| fixture.open(&format!("ordered={is_ordered},{LARGE}")).unwrap();
+    let holds = |keys: std::ops::Range<u32>| {
+        let db = fixture.open("ordered=true,read_only=true").unwrap();
+        keys_of(&db, Scan::all().sorted()).into_iter().eq(keys.map(|key| key.to_be_bytes().to_vec()))
+    };
+    let db = open(true);
+    fill(&db, 0..5_000);
+    first_key(&db);
+    db.close().unwrap();
+    let saved = fixture.files();
+
+    let order_starts = saved[CHECKPOINT].windows(8).rposition(|bytes| bytes == b"hashkvOR").unwrap();
+    for offset in (order_starts..saved[CHECKPOINT].len()).step_by(397).chain(order_starts + 60..order_starts + 75) {
+        fixture.install(&saved);
+        fixture.edit(CHECKPOINT, |bytes| bytes[offset] ^= 1);
+        assert!(holds(0..5_000));
+        assert_eq!(verify(&fixture.path).unwrap().damage[0].file, CHECKPOINT);
+    }
+    for compacts in [false, true] {
+        fixture.install(&saved);
+        let db = open(false);
+        fill(&db, 5_000..5_100);
+        (0..100_u32).for_each(|key| assert!(db.delete(&key.to_be_bytes()).unwrap()));
+        compacts.then(|| db.compact().unwrap());
+        kill(&db);
+        std::fs::write(fixture.path.join(CHECKPOINT), &saved[CHECKPOINT]).unwrap();
+        assert!(holds(100..5_100));
+    }
+}
