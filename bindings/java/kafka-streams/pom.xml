@@ -10,7 +10,7 @@
   </parent>
   <artifactId>hashkv-kafka-streams</artifactId>
   <name>hashkv for Kafka Streams</name>
-  <description>A Kafka Streams key-value state store on hashkv</description>
+  <description>Kafka Streams state stores on hashkv</description>
 
   <properties>
     <kafka.version>4.4.0</kafka.version>
@@ -158,6 +158,51 @@
           </plugin>
         </plugins>
       </build>
+    </profile>
+
+    <!--
+      Runs the classes as they were built, on the Kafka Streams that -Dkafka.other names. The broker stays, and needs
+      kafka-classpath. The tests that are left out use the test jars of the release that is built against.
+    -->
+    <profile>
+      <id>kafka-other</id>
+      <activation>
+        <property><name>kafka.other</name></property>
+      </activation>
+      <build>
+        <plugins>
+          <plugin>
+            <artifactId>maven-surefire-plugin</artifactId>
+            <configuration>
+              <classpathDependencyExcludes>
+                <exclude>org.apache.kafka:*</exclude>
+                <exclude>org.rocksdb:*</exclude>
+              </classpathDependencyExcludes>
+              <additionalClasspathDependencies>
+                <dependency>
+                  <groupId>org.apache.kafka</groupId>
+                  <artifactId>kafka-streams-test-utils</artifactId>
+                  <version>${kafka.other}</version>
+                  <exclusions>
+                    <exclusion><groupId>org.slf4j</groupId><artifactId>*</artifactId></exclusion>
+                    <exclusion><groupId>com.fasterxml.jackson.core</groupId><artifactId>*</artifactId></exclusion>
+                    <exclusion><groupId>com.github.luben</groupId><artifactId>*</artifactId></exclusion>
+                    <exclusion><groupId>org.xerial.snappy</groupId><artifactId>*</artifactId></exclusion>
+                  </exclusions>
+                </dependency>
+              </additionalClasspathDependencies>
+              <test>${kafka.other.tests}</test>
+              <systemPropertyVariables>
+                <broker.classpath>${project.build.directory}/classpath</broker.classpath>
+              </systemPropertyVariables>
+            </configuration>
+          </plugin>
+        </plugins>
+      </build>
+      <properties>
+        <kafka.other.tests>DslTest,TopologyTest,WindowQueryTest,RestartTest,SwitchTest,DecoratorTest,SigkillTest,
+          PackagingTest#theExampleRunsAsAModule</kafka.other.tests>
+      </properties>
     </profile>
   </profiles>
 </project>

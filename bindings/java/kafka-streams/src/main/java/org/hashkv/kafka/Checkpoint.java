@@ -21,35 +21,38 @@ import org.apache.kafka.streams.query.Position;
  * @param offsets how far into each changelog partition the data reaches
  * @param position how far into each input partition the data reaches; never changed in place
  * @param legacy written by the first release, which misjudged decorated stores and left their siblings in place
+ * @param layout the {@link Layout#description} of the data
+ * @param streamTime the latest time of any window or session
  */
-record Checkpoint(
-        boolean timestamped, boolean dirty, Map<TopicPartition, Long> offsets, Position position, boolean legacy) {
+record Checkpoint(boolean timestamped, boolean dirty, Map<TopicPartition, Long> offsets, Position position,
+        boolean legacy, String layout, long streamTime) {
     static final String NAMESPACE = "kafka-streams";
     static final byte[] KEY = "checkpoint".getBytes(StandardCharsets.US_ASCII);
 
     private static final int VERSION = 1;
 
-    static Checkpoint empty(boolean timestamped) {
-        return new Checkpoint(timestamped, false, Map.of(), Position.emptyPosition(), false);
+    static Checkpoint empty(boolean timestamped, Layout layout) {
+        return new Checkpoint(
+                timestamped, false, Map.of(), Position.emptyPosition(), false, layout.description(), Layout.NO_TIME);
     }
 
     Checkpoint upgraded(boolean isTimestamped) {
-        return new Checkpoint(isTimestamped, dirty, offsets, position, false);
+        return new Checkpoint(isTimestamped, dirty, offsets, position, false, layout, streamTime);
     }
 
     Checkpoint withDirty(boolean isDirty) {
-        return new Checkpoint(timestamped, isDirty, offsets, position, legacy);
+        return new Checkpoint(timestamped, isDirty, offsets, position, legacy, layout, streamTime);
     }
 
     Checkpoint withoutOffsets() {
-        return new Checkpoint(timestamped, dirty, Map.of(), position, legacy);
+        return new Checkpoint(timestamped, dirty, Map.of(), position, legacy, layout, streamTime);
     }
 
     /** Partitions that are not named keep their offsets; a null offset is forgotten. */
-    Checkpoint advancedTo(Map<TopicPartition, Long> newOffsets, Position newPosition) {
+    Checkpoint advancedTo(Map<TopicPartition, Long> newOffsets, Position newPosition, long newStreamTime) {
         Map<TopicPartition, Long> merged = new HashMap<>(offsets);
         newOffsets.forEach((partition, offset) -> merged.compute(partition, (_, _) -> offset));
-        return new Checkpoint(timestamped, dirty, merged, newPosition.copy(), legacy);
+        return new Checkpoint(timestamped, dirty, merged, newPosition.copy(), legacy, layout, newStreamTime);
     }
 
     byte[] encode() {
@@ -66,6 +69,10 @@ record Checkpoint(
             writeOffsets(out, offsets);
             writeOffsets(out, inputOffsets);
             out.writeBoolean(legacy);
+            if (!layout.isEmpty()) {
+                out.writeUTF(layout);
+                out.writeLong(streamTime);
+            }
         } catch (IOException e) {
             throw new UncheckedIOException(e);
         }
@@ -85,7 +92,9 @@ record Checkpoint(
             readOffsets(in).forEach(
                     (input, offset) -> position.withComponent(input.topic(), input.partition(), offset));
             boolean legacy = in.available() == 0 || in.readBoolean();
-            return new Checkpoint(timestamped, dirty, offsets, position, legacy);
+            String layout = in.available() == 0 ? "" : in.readUTF();
+            long streamTime = layout.isEmpty() ? Layout.NO_TIME : in.readLong();
+            return new Checkpoint(timestamped, dirty, offsets, position, legacy, layout, streamTime);
         } catch (IOException e) {
             throw new ProcessorStateException(
                     "cannot read the checkpoint of store " + store + ": " + e.getMessage(), e);

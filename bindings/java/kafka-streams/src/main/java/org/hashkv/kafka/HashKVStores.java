@@ -1,14 +1,14 @@
 package org.hashkv.kafka;
 
-import java.util.Objects;
-import java.util.Set;
-import org.apache.kafka.common.utils.Bytes;
+import java.time.Duration;
 import org.apache.kafka.streams.state.KeyValueBytesStoreSupplier;
-import org.apache.kafka.streams.state.KeyValueStore;
+import org.apache.kafka.streams.state.SessionBytesStoreSupplier;
+import org.apache.kafka.streams.state.WindowBytesStoreSupplier;
 import org.hashkv.Options;
 
 /**
- * Kafka Streams state stores that keep each partition's state in hashkv.
+ * Kafka Streams state stores that keep each partition's state in hashkv. {@link HashKVDslStoreSuppliers}
+ * switches all the stores of the DSL at once.
  *
  * {@snippet :
  * words.groupByKey().count(Materialized.as(HashKVStores.keyValueStore("counts")));
@@ -24,10 +24,10 @@ public final class HashKVStores {
      * @param name the name of the store, and of its directory
      * @return a supplier of one store for each task
      * @throws IllegalArgumentException if a directory cannot have that name
-     * @throws UnsupportedOperationException if Kafka Streams is older than 4.4
+     * @throws UnsupportedOperationException if Kafka Streams is older than 3.9
      */
     public static KeyValueBytesStoreSupplier keyValueStore(String name) {
-        return keyValueStore(name, Options.builder().build());
+        return keyValueStore(name, Suppliers.NO_OPTIONS);
     }
 
     /**
@@ -37,27 +37,66 @@ public final class HashKVStores {
      * @param options how each task opens its store
      * @return a supplier of one store for each task
      * @throws IllegalArgumentException if a directory cannot have that name
-     * @throws UnsupportedOperationException if Kafka Streams is older than 4.4
+     * @throws UnsupportedOperationException if Kafka Streams is older than 3.9
      */
     public static KeyValueBytesStoreSupplier keyValueStore(String name, Options options) {
-        Objects.requireNonNull(name, "name");
-        Objects.requireNonNull(options, "options");
-        KafkaVersion.requireSupported();
-        if (Set.of("", ".", "..").contains(name) || name.contains("/")) {
-            throw new IllegalArgumentException("the store name \"" + name + "\" cannot name a directory");
-        }
-        return new Supplier(name, options);
+        return Suppliers.keyValue(name, options);
     }
 
-    private record Supplier(String name, Options options) implements KeyValueBytesStoreSupplier {
-        @Override
-        public KeyValueStore<Bytes, byte[]> get() {
-            return new HashKVStore(name, options);
-        }
+    /**
+     * Supplies a persistent window store. It suits {@code Materialized.as}, {@code StreamJoined},
+     * {@code Stores.timestampedWindowStoreBuilder} and {@code Stores.windowStoreBuilder}.
+     *
+     * @param name the name of the store, and of its directory
+     * @param retentionPeriod for how much stream time a window is kept, from its start
+     * @param windowSize the length of a window
+     * @param retainDuplicates whether a put adds to a window's values, as a join needs, or replaces its one value
+     * @return a supplier of one store for each task
+     * @throws IllegalArgumentException if the name is unfit, a duration is negative, or a window outlasts the retention
+     * @throws UnsupportedOperationException if Kafka Streams is older than 3.9
+     */
+    public static WindowBytesStoreSupplier windowStore(
+            String name, Duration retentionPeriod, Duration windowSize, boolean retainDuplicates) {
+        return windowStore(name, retentionPeriod, windowSize, retainDuplicates, Suppliers.NO_OPTIONS);
+    }
 
-        @Override
-        public String metricsScope() {
-            return "hashkv";
-        }
+    /**
+     * Does {@link #windowStore(String, Duration, Duration, boolean)} with options of your choice.
+     *
+     * @param name the name of the store, and of its directory
+     * @param retentionPeriod for how much stream time a window is kept, from its start
+     * @param windowSize the length of a window
+     * @param retainDuplicates whether a put adds to a window's values, as a join needs, or replaces its one value
+     * @param options how each task opens its store
+     * @return a supplier of one store for each task
+     */
+    public static WindowBytesStoreSupplier windowStore(
+            String name, Duration retentionPeriod, Duration windowSize, boolean retainDuplicates, Options options) {
+        return Suppliers.window(name, retentionPeriod, windowSize, retainDuplicates, true, false, options);
+    }
+
+    /**
+     * Supplies a persistent session store. It suits {@code Materialized.as} and {@code Stores.sessionStoreBuilder}.
+     *
+     * @param name the name of the store, and of its directory
+     * @param retentionPeriod for how much stream time a session is kept, from its end
+     * @return a supplier of one store for each task
+     * @throws IllegalArgumentException if the name is unfit or the retention is negative
+     * @throws UnsupportedOperationException if Kafka Streams is older than 3.9
+     */
+    public static SessionBytesStoreSupplier sessionStore(String name, Duration retentionPeriod) {
+        return sessionStore(name, retentionPeriod, Suppliers.NO_OPTIONS);
+    }
+
+    /**
+     * Does {@link #sessionStore(String, Duration)} with options of your choice.
+     *
+     * @param name the name of the store, and of its directory
+     * @param retentionPeriod for how much stream time a session is kept, from its end
+     * @param options how each task opens its store
+     * @return a supplier of one store for each task
+     */
+    public static SessionBytesStoreSupplier sessionStore(String name, Duration retentionPeriod, Options options) {
+        return Suppliers.session(name, retentionPeriod, false, options);
     }
 }

@@ -8,15 +8,26 @@ import org.apache.kafka.streams.processor.StateStore;
 
 /** Tells Kafka Streams releases apart by what they can do, since vendors number their builds in their own ways. */
 final class KafkaVersion {
-    private static final boolean HAS_TRANSACTIONAL_STORES = storesHave("approximateNumUncommittedBytes");
+    /** Since 4.3. Before, Kafka flushes a store and then writes its offsets to a file. */
+    static final boolean STORES_KEEP_OFFSETS = storesHave("committedOffset");
+    /** Since 4.4. */
+    static final boolean HAS_TRANSACTIONAL_STORES = storesHave("approximateNumUncommittedBytes");
+
+    private static final String CLASS_SINCE_3_9 = "org.apache.kafka.streams.errors.ProcessingExceptionHandler";
+    private static final String NAMES_BEFORE_3_9 = "([0-2]|3\\.[0-8])\\..*";
+    private static final String NAME = name();
 
     private KafkaVersion() {}
 
     static void requireSupported() {
-        if (!HAS_TRANSACTIONAL_STORES) {
-            throw new UnsupportedOperationException("hashkv needs Kafka Streams 4.4 or later, but this is " + name()
+        if (NAME.matches(NAMES_BEFORE_3_9) || !hasClass(CLASS_SINCE_3_9)) {
+            throw new UnsupportedOperationException("hashkv needs Kafka Streams 3.9 or later, but this is " + NAME
                     + "; upgrade org.apache.kafka:kafka-streams and kafka-clients");
         }
+    }
+
+    private static boolean hasClass(String name) {
+        return Class.forName(StateStore.class.getModule(), name) != null;
     }
 
     private static boolean storesHave(String method) {

@@ -2,8 +2,10 @@ package org.hashkv.kafka;
 
 import java.io.IOException;
 import java.nio.file.Files;
+import java.util.Map;
 import java.util.Set;
 import java.util.function.BiFunction;
+import org.apache.kafka.common.TopicPartition;
 import org.apache.kafka.common.utils.Utils;
 import org.apache.kafka.streams.errors.ProcessorStateException;
 import org.apache.kafka.streams.errors.TaskCorruptedException;
@@ -11,7 +13,6 @@ import org.hashkv.CorruptionException;
 import org.hashkv.HashKV;
 import org.hashkv.HashKVException;
 import org.hashkv.NotAStoreException;
-import org.hashkv.Options;
 import org.slf4j.Logger;
 import org.slf4j.LoggerFactory;
 
@@ -21,33 +22,31 @@ final class Recovery {
 
     private final Settings settings;
     private final StoreFiles files;
-    private final Options options;
-    /** Kafka has read the store's offsets from its file, before it calls the store. */
-    private final boolean offsetsWereRead;
+    /** Kafka has the store's offsets in a file. */
+    private final boolean hadOffsets;
 
-    private Recovery(Settings settings, Options options) {
+    private Recovery(Settings settings) throws IOException {
         this.settings = settings;
-        this.options = options;
         files = settings.files();
-        offsetsWereRead = settings.wrapping().hidesOffsets() && files.hasStoreOffsets();
+        hadOffsets = settings.wrapping().hidesOffsets() && files.hasStoreOffsets();
     }
 
     /** Hands the open store and its checkpoint to their owner. */
-    static <T> T open(Settings settings, Options options, BiFunction<HashKV, Checkpoint, T> owner) {
+    static <T> T open(Settings settings, BiFunction<HashKV, Checkpoint, T> owner) {
         try {
-            return new Recovery(settings, options).open(owner);
+            return new Recovery(settings).open(owner);
         } catch (HashKVException | IOException e) {
             throw new ProcessorStateException("cannot open store " + settings.name() + ": " + e.getMessage(), e);
         }
     }
 
     private <T> T open(BiFunction<HashKV, Checkpoint, T> owner) throws IOException {
-        if (settings.wrapping().hidesOffsets()) {
+        if (!settings.wrapping().hidesOffsets()) {
+            files.forgetStoreOffsets();
+        } else if (KafkaVersion.STORES_KEEP_OFFSETS) {
             LOG.warn("A decorator of store {} does not pass on managesOffsets, committedOffset and commit. The store "
                     + "cannot be transactional, and needs KafkaStreams.cleanUp() before a switch back to RocksDB",
                     settings.name());
-        } else {
-            files.forgetStoreOffsets();
         }
         if (files.hasSibling()) {
             files.takeOver(mayBeTheOnlyCopy());
@@ -73,20 +72,20 @@ final class Recovery {
         if (settings.hasChangelog() || !Files.exists(files.own())) {
             return false;
         }
-        try (HashKV db = HashKV.open(files.own(), options)) {
+        try (HashKV db = HashKV.open(files.own(), settings.options())) {
             Checkpoint saved = load(db);
             return saved != null && saved.legacy();
         }
     }
 
     private <T> T openAsItIs(BiFunction<HashKV, Checkpoint, T> owner) throws IOException {
-        HashKV db = HashKV.open(files.own(), options);
+        HashKV db = HashKV.open(files.own(), settings.options());
         try {
             Checkpoint checkpoint = recover(db);
-            if (offsetsWereRead && !files.hasStoreOffsets()) {
-                // Kafka answers by starting the task again, this time without the offsets.
-                throw new TaskCorruptedException(Set.of(settings.task()), new ProcessorStateException("store "
-                        + settings.name() + " lacks the data that Kafka has offsets for; the next start rebuilds it"));
+            if (settings.parksOffsets()) {
+                files.taskOffsets().unpark();
+            } else if (hadOffsets && !files.hasStoreOffsets()) {
+                throw offsetsWereRead();
             }
             return owner.apply(db, checkpoint);
         } catch (RuntimeException | IOException e) {
@@ -95,11 +94,18 @@ final class Recovery {
         }
     }
 
+    /** Kafka read them before it called the store. It answers by starting a task again, but not a global store. */
+    private RuntimeException offsetsWereRead() {
+        ProcessorStateException problem = new ProcessorStateException(
+                "store " + settings.name() + " lacks the data that Kafka has offsets for; the next start rebuilds it");
+        return KafkaVersion.STORES_KEEP_OFFSETS ? new TaskCorruptedException(Set.of(settings.task()), problem) : problem;
+    }
+
     private Checkpoint recover(HashKV db) throws IOException {
         Checkpoint saved = load(db);
         if (saved == null) {
             files.forgetStoreOffsets();
-            return save(db, Checkpoint.empty(settings.timestamped()));
+            return save(db, Checkpoint.empty(settings.timestamped(), settings.layout()));
         }
         if (saved.legacy()) {
             if (settings.hasChangelog() && !settings.restoresTimestamps()) {
@@ -109,24 +115,46 @@ final class Recovery {
             boolean misjudged = !settings.hasChangelog() && saved.timestamped() && !settings.wrapping().bare();
             saved = save(db, saved.upgraded(misjudged ? settings.timestamped() : saved.timestamped()));
         }
-        if (saved.timestamped() != settings.timestamped()) {
-            String problem = "it holds values " + (saved.timestamped() ? "with" : "without") + " timestamps";
+        String problem = mismatch(saved);
+        if (problem != null) {
             if (!settings.hasChangelog()) {
                 throw new ProcessorStateException("cannot open store " + settings.name() + ": " + problem
                         + "; build it as before, or delete " + files.own());
             }
             return discard(db, saved, problem);
         }
+        if (!settings.wrapping().hidesOffsets()) {
+            saved = adoptParkedOffsets(db, saved);
+        }
         if (settings.exactlyOnce() && (saved.dirty() || isDisowned(db, saved))) {
             return discard(db, saved, "it may hold writes that were never committed");
+        }
+        if (!KafkaVersion.STORES_KEEP_OFFSETS && isDisowned(db, saved)) {
+            return discard(db, saved, "Kafka has no offset for it, and will replay the whole changelog");
         }
         return saved;
     }
 
+    private String mismatch(Checkpoint saved) {
+        if (!saved.layout().equals(settings.layout().description())) {
+            return "it holds " + (saved.layout().isEmpty() ? "keys and values" : saved.layout());
+        }
+        if (saved.timestamped() != settings.timestamped()) {
+            return "it holds values " + (saved.timestamped() ? "with" : "without") + " timestamps";
+        }
+        return null;
+    }
+
+    /** Spares the restore after an upgrade to a Kafka whose stores keep their own offsets. */
+    private Checkpoint adoptParkedOffsets(HashKV db, Checkpoint saved) throws IOException {
+        Map<TopicPartition, Long> parked = files.taskOffsets().parked();
+        return parked.isEmpty() ? saved : save(db, saved.advancedTo(parked, saved.position(), saved.streamTime()));
+    }
+
     /** Kafka commits a corrupted task without offsets, aborted writes and all, and may die before it wipes it. */
     private boolean isDisowned(HashKV db, Checkpoint saved) {
-        boolean hasOffsets = settings.wrapping().hidesOffsets() ? offsetsWereRead : !saved.offsets().isEmpty();
-        return settings.hasChangelog() && !hasOffsets && db.count() > 0;
+        boolean hasOffsets = settings.wrapping().hidesOffsets() ? hadOffsets : !saved.offsets().isEmpty();
+        return settings.hasChangelog() && !hasOffsets && db.stats().keys() > 1;
     }
 
     private Checkpoint discard(HashKV db, Checkpoint saved, String reason) throws IOException {
@@ -135,7 +163,8 @@ final class Recovery {
         files.forgetStoreOffsets();
         save(db, saved.withoutOffsets().withDirty(true));
         db.clear();
-        return save(db, Checkpoint.empty(settings.timestamped()));
+        new Namespaces(db).dropIf(name -> !name.equals(Checkpoint.NAMESPACE));
+        return save(db, Checkpoint.empty(settings.timestamped(), settings.layout()));
     }
 
     private Checkpoint load(HashKV db) {

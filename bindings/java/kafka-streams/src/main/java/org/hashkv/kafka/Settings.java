@@ -1,10 +1,14 @@
 package org.hashkv.kafka;
 
+import java.util.LinkedHashMap;
+import java.util.Locale;
 import java.util.Map;
+import java.util.Objects;
 import org.apache.kafka.streams.StreamsConfig;
 import org.apache.kafka.streams.processor.StateStoreContext;
 import org.apache.kafka.streams.processor.TaskId;
 import org.apache.kafka.streams.processor.internals.InternalProcessorContext;
+import org.hashkv.Options;
 
 /**
  * How an application uses one of its stores.
@@ -14,29 +18,55 @@ import org.apache.kafka.streams.processor.internals.InternalProcessorContext;
  * @param restoresTimestamps each value that Kafka restores starts with a timestamp
  * @param logsPosition changelog records carry the store's position in a header
  */
-record Settings(String name, TaskId task, StoreFiles files, Wrapping wrapping, boolean exactlyOnce,
-        boolean transactional, String changelog, boolean restoresTimestamps, boolean logsPosition) {
+record Settings(String name, Layout layout, Options options, TaskId task, StoreFiles files, Wrapping wrapping,
+        boolean exactlyOnce, boolean transactional, String changelog, boolean restoresTimestamps,
+        boolean logsPosition) {
+    private static final String OPTIONS_CONFIG = "hashkv.options";
+    private static final String DEFAULT_OPTIONS = "";
 
-    static Settings of(String name, StateStoreContext context, Wrapping wrapping) {
+    static Settings of(String name, Layout layout, Options options, StateStoreContext context, Wrapping wrapping) {
         Map<String, Object> config = context.appConfigs();
         String changelog = context instanceof InternalProcessorContext<?, ?> known ? known.changelogFor(name) : null;
         boolean unlogged = changelog == null && context instanceof InternalProcessorContext;
         return new Settings(
                 name,
+                layout,
+                merge(DEFAULT_OPTIONS, Objects.toString(config.get(OPTIONS_CONFIG), ""), options.toString()),
                 context.taskId(),
-                new StoreFiles(context.stateDir().toPath(), name, changelog),
+                new StoreFiles(context.stateDir().toPath(), name, layout, changelog),
                 wrapping,
                 is(config, StreamsConfig.PROCESSING_GUARANTEE_CONFIG, StreamsConfig.EXACTLY_ONCE_V2),
                 // What hides the offsets may swallow the commits too, and the writes would wait for ever.
-                is(config, StreamsConfig.TRANSACTIONAL_STATE_STORES_CONFIG, "true") && !wrapping.hidesOffsets(),
+                is(config, StreamsConfig.TRANSACTIONAL_STATE_STORES_CONFIG, "true")
+                        && KafkaVersion.HAS_TRANSACTIONAL_STORES && !wrapping.hidesOffsets(),
                 changelog,
                 // Kafka converts only what comes from a changelog.
                 unlogged ? wrapping.timestamped() : wrapping.restoresTimestamps(),
                 is(config, StreamsConfig.InternalConfig.IQ_CONSISTENCY_OFFSET_VECTOR_ENABLED, "true"));
     }
 
-    private static boolean is(Map<String, Object> config, String setting, String value) {
+    /** Of two values for an option, the later one holds. The engine judges them all. */
+    private static Options merge(String... lists) {
+        Map<String, String> options = new LinkedHashMap<>();
+        for (String option : String.join(",", lists).split(",")) {
+            if (!option.isBlank()) {
+                options.put(option.split("=", 2)[0].strip().toLowerCase(Locale.ROOT), option);
+            }
+        }
+        return Options.of(String.join(",", options.values()));
+    }
+
+    static boolean is(Map<String, ?> config, String setting, String value) {
         return String.valueOf(config.get(setting)).strip().equalsIgnoreCase(value);
+    }
+
+    boolean isGlobal() {
+        return task.subtopology() < 0;
+    }
+
+    /** See {@link TaskOffsets}. Kafka reads the file of the global stores before it opens them, and checks its topics. */
+    boolean parksOffsets() {
+        return !KafkaVersion.STORES_KEEP_OFFSETS && !isGlobal();
     }
 
     boolean hasChangelog() {

@@ -2,7 +2,6 @@ package org.hashkv.kafka;
 
 import java.io.IOException;
 import java.nio.ByteBuffer;
-import java.nio.file.Files;
 import java.util.Arrays;
 import java.util.Collection;
 import java.util.HashMap;
@@ -21,7 +20,7 @@ import org.hashkv.ClosedException;
 import org.hashkv.CorruptionException;
 import org.hashkv.HashKV;
 import org.hashkv.HashKVException;
-import org.hashkv.Options;
+import org.hashkv.Stats;
 import org.hashkv.StoreReader;
 import org.hashkv.StoreWriter;
 import org.hashkv.Transaction;
@@ -35,7 +34,7 @@ import org.slf4j.LoggerFactory;
  * Kafka may not commit a store for as long as its task runs, so writes go straight to the log, behind a checkpoint
  * marked dirty. A crash leaves a prefix of the log, so no such write is ever found without its mark.
  *
- * <p>Guarded by the monitor of its {@link HashKVStore}, except where a field is volatile.
+ * <p>Guarded by the monitor of its {@link Backend}, except where a field is volatile.
  */
 final class Storage {
     private static final Logger LOG = LoggerFactory.getLogger(Storage.class);
@@ -44,11 +43,16 @@ final class Storage {
 
     private final Settings settings;
     private final HashKV db;
-    private final HashKV checkpoints;
+    private final Layout layout;
+    private final Namespaces namespaces;
     private Checkpoint checkpoint;
     private Position position;
+    private long streamTime;
+    /** The segments before this one have been dropped. */
+    private long firstKeptSegment = Long.MIN_VALUE;
     /** Null until the first write after a commit, so that an idle store holds no snapshot. */
     private Transaction pending;
+    private final Map<String, Transaction> pendingNamespaces = new HashMap<>();
     private volatile long pendingBytes;
     private volatile boolean open = true;
     private volatile boolean damaged;
@@ -57,20 +61,50 @@ final class Storage {
         this.settings = settings;
         this.db = db;
         this.checkpoint = checkpoint;
-        checkpoints = db.namespace(Checkpoint.NAMESPACE);
+        layout = settings.layout();
+        namespaces = new Namespaces(db);
         position = checkpoint.position().copy();
+        streamTime = checkpoint.streamTime();
     }
 
-    static Storage open(Settings settings, Options options) {
-        return Recovery.open(settings, options, (db, checkpoint) -> new Storage(settings, db, checkpoint));
+    static Storage open(Settings settings) {
+        return Recovery.open(settings, (db, checkpoint) -> new Storage(settings, db, checkpoint));
     }
 
     boolean isOpen() {
         return open;
     }
 
-    StoreReader reader(IsolationLevel level) {
-        return pending == null || level == IsolationLevel.READ_COMMITTED ? db : pending;
+    Wrapping wrapping() {
+        return settings.wrapping();
+    }
+
+    /** Needs no lock. */
+    Stats stats() {
+        return db.stats();
+    }
+
+    /** Needs no lock. One of the keys is the checkpoint's. */
+    long entries() {
+        return (stats().keys() - 1) / layout.copies();
+    }
+
+    boolean has(String namespace) {
+        return namespaces.has(namespace);
+    }
+
+    long[] segments() {
+        return namespaces.segments();
+    }
+
+    StoreReader reader(IsolationLevel level, String namespace) {
+        return pending == null || level == IsolationLevel.READ_COMMITTED
+                ? namespaces.get(namespace) : pending(namespace);
+    }
+
+    /** The stream time of what {@link #reader} shows. */
+    long streamTime(IsolationLevel level) {
+        return pending != null && level == IsolationLevel.READ_COMMITTED ? checkpoint.streamTime() : streamTime;
     }
 
     /** The position of what {@link #reader} shows. The uncommitted one is live: writers advance it in place. */
@@ -86,9 +120,17 @@ final class Storage {
         return pendingBytes;
     }
 
-    /** A null value deletes the key. */
-    void write(byte[] key, byte[] value) {
-        StoreWriter writer = writer();
+    /** A null value deletes the key. Returns false, and does nothing, if the key has expired. */
+    boolean write(byte[] key, byte[] value) {
+        long time = Math.max(streamTime, layout.time(key));
+        boolean live = layout.place(key, time, (namespace, stored) -> write(namespace, stored, value));
+        streamTime = time;
+        dropExpired();
+        return live;
+    }
+
+    private void write(String namespace, byte[] key, byte[] value) {
+        StoreWriter writer = writer(namespace);
         if (value == null) {
             writer.delete(key);
         } else {
@@ -99,17 +141,31 @@ final class Storage {
         }
     }
 
-    private StoreWriter writer() {
+    private StoreWriter writer(String namespace) {
+        namespaces.add(namespace);
         if (!settings.transactional()) {
             if (!checkpoint.dirty()) {
                 save(checkpoint.withDirty(true));
             }
-            return db;
+            return namespaces.get(namespace);
         }
         if (pending == null) {
             pending = db.transaction();
         }
-        return pending;
+        return pending(namespace);
+    }
+
+    private Transaction pending(String namespace) {
+        return pendingNamespaces.computeIfAbsent(namespace, pending::namespace);
+    }
+
+    /** Waits for the end of a transaction, which may yet take its stream time back. */
+    private void dropExpired() {
+        long firstLiveSegment = layout.firstLiveSegment(streamTime);
+        if (pending == null && firstLiveSegment > firstKeptSegment) {
+            namespaces.dropIf(namespace -> layout.hasExpired(namespace, streamTime));
+            firstKeptSegment = firstLiveSegment;
+        }
     }
 
     /** Kafka passes no offsets for a store without a changelog, and for one whose offsets it no longer trusts. */
@@ -118,13 +174,14 @@ final class Storage {
             return;
         }
         Checkpoint base = offsets.isEmpty() ? checkpoint.withoutOffsets() : checkpoint;
-        Checkpoint next = base.advancedTo(offsets, position).withDirty(false);
+        Checkpoint next = base.advancedTo(offsets, position, streamTime).withDirty(false);
         if (pending != null) {
             // If this fails, the finished transaction stays, and no later commit can claim the writes that it lost.
             pending.namespace(Checkpoint.NAMESPACE).put(Checkpoint.KEY, next.encode());
             pending.commit();
             checkpoint = next;
             endTransaction();
+            dropExpired();
         } else if (!next.equals(checkpoint)) {
             save(next);
         }
@@ -145,7 +202,7 @@ final class Storage {
      * deletes the file. They describe the store that was there before: believing them would skip the restore.
      */
     private boolean isAdoptingCheckpointFile() {
-        return Files.exists(settings.files().taskOffsets());
+        return KafkaVersion.STORES_KEEP_OFFSETS && settings.files().taskOffsets().fileExists();
     }
 
     /** Changelog records are already committed, so each batch goes to the log at once, with its offsets. */
@@ -154,6 +211,10 @@ final class Storage {
             // An active task has become a standby. Whatever of these writes Kafka committed is in the changelog.
             endTransaction();
             position = checkpoint.position().copy();
+            streamTime = checkpoint.streamTime();
+        }
+        for (ConsumerRecord<byte[], byte[]> record : records) {
+            streamTime = record.key() == null ? streamTime : Math.max(streamTime, layout.time(record.key()));
         }
         Map<TopicPartition, Long> offsets = new HashMap<>();
         try (Batch batch = new Batch()) {
@@ -163,10 +224,11 @@ final class Storage {
                 ChangelogRecordDeserializationHelper.applyChecksAndUpdatePosition(
                         record, settings.logsPosition(), position);
             }
-            Checkpoint next = checkpoint.advancedTo(offsets, position);
+            Checkpoint next = checkpoint.advancedTo(offsets, position, streamTime);
             db.write(batch.selectNamespace(Checkpoint.NAMESPACE).put(Checkpoint.KEY, next.encode()));
             checkpoint = next;
         }
+        dropExpired();
     }
 
     private void add(Batch batch, ConsumerRecord<byte[], byte[]> record) {
@@ -175,11 +237,15 @@ final class Storage {
             // A table's input topic may serve as its changelog, and the table skipped this record too.
             return;
         }
-        if (value == null) {
-            batch.delete(record.key());
-        } else {
-            batch.put(record.key(), asItWasPut(value, record.timestamp()));
-        }
+        layout.place(record.key(), streamTime, (namespace, key) -> {
+            namespaces.add(namespace);
+            batch.selectNamespace(namespace);
+            if (value == null) {
+                batch.delete(key);
+            } else {
+                batch.put(key, asItWasPut(value, record.timestamp()));
+            }
+        });
     }
 
     /** Kafka adds a timestamp if it can see the store's marker, whatever kind of values the store was built for. */
@@ -193,13 +259,14 @@ final class Storage {
     }
 
     private void save(Checkpoint next) {
-        checkpoints.put(Checkpoint.KEY, next.encode());
+        namespaces.get(Checkpoint.NAMESPACE).put(Checkpoint.KEY, next.encode());
         checkpoint = next;
     }
 
     private void endTransaction() {
         pending.close();
         pending = null;
+        pendingNamespaces.clear();
         pendingBytes = 0;
     }
 
@@ -227,6 +294,9 @@ final class Storage {
                     endTransaction();
                 }
             } finally {
+                if (settings.parksOffsets()) {
+                    settings.files().taskOffsets().park();
+                }
                 if (damaged && settings.hasChangelog()) {
                     LOG.warn("Deleting the damaged store in {}, to be rebuilt", settings.files().own());
                     Utils.delete(settings.files().own().toFile());

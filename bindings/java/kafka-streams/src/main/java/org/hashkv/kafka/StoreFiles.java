@@ -4,12 +4,9 @@ import java.io.IOException;
 import java.nio.file.Files;
 import java.nio.file.Path;
 import java.nio.file.StandardCopyOption;
-import java.util.HashMap;
 import java.util.List;
-import java.util.Map;
-import org.apache.kafka.common.TopicPartition;
+import java.util.Set;
 import org.apache.kafka.common.utils.Utils;
-import org.apache.kafka.streams.state.internals.OffsetCheckpoint;
 import org.slf4j.Logger;
 import org.slf4j.LoggerFactory;
 
@@ -24,7 +21,10 @@ import org.slf4j.LoggerFactory;
  *
  * @param changelog the topic from which Kafka can rebuild the store, or null
  */
-record StoreFiles(Path task, String name, String changelog) {
+record StoreFiles(Path task, String name, Layout layout, String changelog) {
+    /** The built-in window and session stores lie beside these, under their own names. */
+    static final Set<String> SHARED_DIRECTORIES = Set.of("hashkv", "hashkv-retired", "rocksdb");
+
     private static final Logger LOG = LoggerFactory.getLogger(StoreFiles.class);
 
     Path own() {
@@ -32,15 +32,14 @@ record StoreFiles(Path task, String name, String changelog) {
     }
 
     private Path sibling() {
-        return task.resolve("rocksdb").resolve(name);
+        return layout.builtInDirectory(task, name);
     }
 
-    /** Where Kafka kept the offsets of all the task's stores before 4.3. */
-    Path taskOffsets() {
-        return task.resolve(".checkpoint");
+    TaskOffsets taskOffsets() {
+        return new TaskOffsets(task, changelog);
     }
 
-    /** Where Kafka keeps the offsets of a store that it cannot ask for them. */
+    /** Where Kafka, since 4.3, keeps the offsets of a store that it cannot ask for them. */
     private Path storeOffsets() {
         return task.resolve(".checkpoint_" + name);
     }
@@ -49,8 +48,8 @@ record StoreFiles(Path task, String name, String changelog) {
         return Files.exists(sibling());
     }
 
-    boolean hasStoreOffsets() {
-        return Files.exists(storeOffsets());
+    boolean hasStoreOffsets() throws IOException {
+        return KafkaVersion.STORES_KEEP_OFFSETS ? Files.exists(storeOffsets()) : taskOffsets().exist();
     }
 
     /** Must come before the data goes: an offset without its data would make Kafka skip the restore. */
@@ -58,26 +57,20 @@ record StoreFiles(Path task, String name, String changelog) {
         if (Files.deleteIfExists(storeOffsets())) {
             Utils.flushDir(task);
         }
+        if (!KafkaVersion.STORES_KEEP_OFFSETS) {
+            taskOffsets().forget();
+        }
     }
 
     /** Ours goes first: the sibling is the only sign that it is stale. */
     void takeOver(boolean keepOwn) throws IOException {
         forgetStoreOffsets();
-        forgetTaskOffsets();
+        taskOffsets().forget();
         Files.deleteIfExists(task.resolve(name + ".position"));
         if (!keepOwn && Files.exists(own())) {
             retire(own());
         }
         retire(sibling());
-    }
-
-    private void forgetTaskOffsets() throws IOException {
-        OffsetCheckpoint file = new OffsetCheckpoint(taskOffsets().toFile());
-        Map<TopicPartition, Long> offsets = new HashMap<>(file.read());
-        if (offsets.keySet().removeIf(partition -> partition.topic().equals(changelog))) {
-            file.write(offsets);
-            Utils.flushDir(task);
-        }
     }
 
     /** Moves a store out of use in one step. Half of one, left by a deletion that was cut short, might still open. */

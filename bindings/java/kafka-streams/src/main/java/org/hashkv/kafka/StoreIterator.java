@@ -1,24 +1,37 @@
 package org.hashkv.kafka;
 
+import java.util.List;
 import java.util.NoSuchElementException;
-import org.apache.kafka.common.utils.Bytes;
+import java.util.function.Function;
 import org.apache.kafka.streams.KeyValue;
 import org.apache.kafka.streams.errors.InvalidStateStoreException;
 import org.apache.kafka.streams.state.KeyValueIterator;
+import org.apache.kafka.streams.state.WindowStoreIterator;
 import org.hashkv.Cursor;
 import org.hashkv.Entry;
 import org.hashkv.HashKVException;
 
-/** A cursor in Kafka's terms. Once it or its store is closed it throws, so a scan never ends early in silence. */
-final class StoreIterator implements KeyValueIterator<Bytes, byte[]> {
+/** Cursors in Kafka's terms. Once it or its store is closed it throws, so a scan never ends early in silence. */
+sealed class StoreIterator<K> implements KeyValueIterator<K, byte[]> {
     private final Storage storage;
-    private final Cursor cursor;
-    private KeyValue<Bytes, byte[]> upcoming;
+    private final List<Cursor> cursors;
+    private final Function<byte[], K> decoder;
+    private int finishedCursors;
+    private KeyValue<K, byte[]> upcoming;
     private volatile boolean closed;
 
-    StoreIterator(Storage storage, Cursor cursor) {
+    /** The type that Kafka wants for the windows of one key. */
+    static final class OfWindows extends StoreIterator<Long> implements WindowStoreIterator<byte[]> {
+        OfWindows(StoreIterator<Long> unused) {
+            super(unused.storage, unused.cursors, unused.decoder);
+        }
+    }
+
+    /** Reads one cursor after the other, and skips the keys that the decoder turns into null. */
+    StoreIterator(Storage storage, List<Cursor> cursors, Function<byte[], K> decoder) {
         this.storage = storage;
-        this.cursor = cursor;
+        this.cursors = cursors;
+        this.decoder = decoder;
     }
 
     @Override
@@ -27,9 +40,15 @@ final class StoreIterator implements KeyValueIterator<Bytes, byte[]> {
             throw new InvalidStateStoreException(closed ? "the iterator is closed" : "the iterator's store is closed");
         }
         try {
-            if (upcoming == null && cursor.hasNext()) {
-                Entry entry = cursor.next();
-                upcoming = KeyValue.pair(Bytes.wrap(entry.key()), entry.value());
+            while (upcoming == null && finishedCursors < cursors.size()) {
+                Cursor cursor = cursors.get(finishedCursors);
+                if (cursor.hasNext()) {
+                    Entry entry = cursor.next();
+                    K key = decoder.apply(entry.key());
+                    upcoming = key == null ? null : KeyValue.pair(key, entry.value());
+                } else {
+                    finishedCursors++;
+                }
             }
         } catch (HashKVException e) {
             throw storage.failure(e);
@@ -38,18 +57,18 @@ final class StoreIterator implements KeyValueIterator<Bytes, byte[]> {
     }
 
     @Override
-    public KeyValue<Bytes, byte[]> next() {
-        KeyValue<Bytes, byte[]> entry = peek();
+    public KeyValue<K, byte[]> next() {
+        KeyValue<K, byte[]> entry = peek();
         upcoming = null;
         return entry;
     }
 
     @Override
-    public Bytes peekNextKey() {
+    public K peekNextKey() {
         return peek().key;
     }
 
-    private KeyValue<Bytes, byte[]> peek() {
+    private KeyValue<K, byte[]> peek() {
         if (!hasNext()) {
             throw new NoSuchElementException();
         }
@@ -59,6 +78,6 @@ final class StoreIterator implements KeyValueIterator<Bytes, byte[]> {
     @Override
     public void close() {
         closed = true;
-        cursor.close();
+        cursors.forEach(Cursor::close);
     }
 }

@@ -7,6 +7,7 @@ import java.util.function.Predicate;
 import java.util.regex.Pattern;
 import org.apache.kafka.streams.processor.StateStore;
 import org.apache.kafka.streams.state.TimestampedKeyValueStore;
+import org.apache.kafka.streams.state.TimestampedWindowStore;
 import org.apache.kafka.streams.state.internals.WrappedStateStore;
 
 /**
@@ -20,8 +21,10 @@ import org.apache.kafka.streams.state.internals.WrappedStateStore;
  * @param restoresTimestamps Kafka puts a timestamp in front of each value that it restores
  * @param hidesOffsets Kafka cannot ask the store for its offsets, and keeps them in a file
  * @param bare the store is what {@code Stores.keyValueStoreBuilder} makes, with nothing around that
+ * @param cachesWindowsByKey a cache merges its windows into scans, and expects them in the order of their keys
  */
-record Wrapping(boolean timestamped, boolean restoresTimestamps, boolean hidesOffsets, boolean bare) {
+record Wrapping(boolean timestamped, boolean restoresTimestamps, boolean hidesOffsets, boolean bare,
+        boolean cachesWindowsByKey) {
     private static final String INTERNALS = WrappedStateStore.class.getPackageName() + ".";
     /** Kafka puts one of these above a decorator that does not claim to take timestamps. */
     private static final Pattern DROPS_TIMESTAMPS =
@@ -38,13 +41,18 @@ record Wrapping(boolean timestamped, boolean restoresTimestamps, boolean hidesOf
         List<StateStore> layers = visibleLayers(root);
         boolean builtTimestamped = builder.map(name -> name.startsWith("Timestamped")).orElseGet(() ->
                 layers.stream().anyMatch(TimestampedKeyValueStore.class::isInstance)
+                        || layers.stream().anyMatch(TimestampedWindowStore.class::isInstance)
                         || has(layers, "MeteredTimestamped"));
+        boolean timestamped = builtTimestamped && caller("init", DROPS_TIMESTAMPS.asMatchPredicate()).isEmpty();
+        // A decorator that takes headers is restored with just what it was given.
+        boolean takesHeaders = KafkaVersion.STORES_KEEP_OFFSETS && WrappedStateStore.isHeadersAware(root);
         return new Wrapping(
-                builtTimestamped && caller("init", DROPS_TIMESTAMPS.asMatchPredicate()).isEmpty(),
-                WrappedStateStore.isTimestamped(root) || WrappedStateStore.isHeadersAware(root)
-                        || has(layers, "TimestampedToHeaders"),
-                !root.managesOffsets() || has(layers, "LegacyCheckpointing"),
-                root.getClass().getName().equals(INTERNALS + "MeteredKeyValueStore"));
+                timestamped,
+                takesHeaders ? timestamped
+                        : WrappedStateStore.isTimestamped(root) || has(layers, "TimestampedToHeaders"),
+                !KafkaVersion.STORES_KEEP_OFFSETS || !root.managesOffsets() || has(layers, "LegacyCheckpointing"),
+                root.getClass().getName().equals(INTERNALS + "MeteredKeyValueStore"),
+                caller("init", "CachingWindowStore"::equals).isPresent());
     }
 
     /** The layers that Kafka itself can see, from the top. */

@@ -1,38 +1,40 @@
 package org.hashkv.kafka;
 
+import java.io.Closeable;
+import java.io.File;
 import java.io.IOException;
-import java.io.OutputStream;
-import java.io.PrintStream;
+import java.io.UncheckedIOException;
 import java.net.InetAddress;
 import java.net.ServerSocket;
+import java.net.URL;
+import java.net.URLClassLoader;
+import java.nio.file.Files;
 import java.nio.file.Path;
 import java.time.Duration;
-import java.util.HashMap;
+import java.util.ArrayList;
 import java.util.HashSet;
 import java.util.List;
 import java.util.Map;
 import java.util.Set;
 import java.util.concurrent.TimeUnit;
-import kafka.server.KafkaConfig;
-import kafka.server.KafkaRaftServer;
 import org.apache.kafka.clients.admin.Admin;
 import org.apache.kafka.clients.admin.NewTopic;
 import org.apache.kafka.clients.consumer.KafkaConsumer;
 import org.apache.kafka.clients.producer.KafkaProducer;
 import org.apache.kafka.common.TopicPartition;
-import org.apache.kafka.common.Uuid;
 import org.apache.kafka.common.serialization.LongDeserializer;
 import org.apache.kafka.common.serialization.StringDeserializer;
 import org.apache.kafka.common.serialization.StringSerializer;
-import org.apache.kafka.common.utils.Time;
-import org.apache.kafka.metadata.storage.Formatter;
 
 /** A real one-node Kafka cluster inside this JVM. Both of its listeners are bound to 127.0.0.1. */
 final class Broker implements AutoCloseable {
     private static final String LOOPBACK = "127.0.0.1";
+    /** Names a file that holds the server's class path, when the tests run on another release of Kafka. */
+    private static final String SERVER_CLASS_PATH = System.getProperty("broker.classpath");
+    private static ClassLoader serverLoader;
 
     private final String address;
-    private final KafkaRaftServer server;
+    private final Closeable server;
 
     Broker(Path directory) throws Exception {
         String controller;
@@ -40,44 +42,33 @@ final class Broker implements AutoCloseable {
             address = LOOPBACK + ":" + first.getLocalPort();
             controller = LOOPBACK + ":" + second.getLocalPort();
         }
-        new Formatter()
-                .setPrintStream(new PrintStream(OutputStream.nullOutputStream()))
-                .setNodeId(1)
-                .setClusterId(Uuid.randomUuid().toString())
-                .setDirectories(List.of(directory.toString()))
-                .setMetadataLogDirectory(directory.toString())
-                .setControllerListenerName("CONTROLLER")
-                .run();
-        server = new KafkaRaftServer(new KafkaConfig(config(directory, controller)), Time.SYSTEM);
-        server.startup();
+        Thread thread = Thread.currentThread();
+        ClassLoader clientLoader = thread.getContextClassLoader();
+        thread.setContextClassLoader(serverLoader());
+        try {
+            server = (Closeable) serverLoader().loadClass("org.hashkv.kafka.BrokerServer")
+                    .getConstructor(Path.class, String.class, String.class).newInstance(directory, address, controller);
+        } finally {
+            thread.setContextClassLoader(clientLoader);
+        }
+    }
+
+    private static synchronized ClassLoader serverLoader() throws IOException {
+        if (SERVER_CLASS_PATH == null) {
+            return Broker.class.getClassLoader();
+        }
+        if (serverLoader == null) {
+            List<URL> urls = new ArrayList<>(List.of(Broker.class.getProtectionDomain().getCodeSource().getLocation()));
+            for (String entry : Files.readString(Path.of(SERVER_CLASS_PATH)).strip().split(File.pathSeparator)) {
+                urls.add(Path.of(entry).toUri().toURL());
+            }
+            serverLoader = new URLClassLoader(urls.toArray(URL[]::new), ClassLoader.getPlatformClassLoader());
+        }
+        return serverLoader;
     }
 
     private static ServerSocket freePort() throws IOException {
         return new ServerSocket(0, 1, InetAddress.getByName(LOOPBACK));
-    }
-
-    private Map<String, String> config(Path directory, String controller) {
-        Map<String, String> config = new HashMap<>();
-        config.put("node.id", "1");
-        config.put("process.roles", "broker,controller");
-        config.put("listeners", "PLAINTEXT://" + address + ",CONTROLLER://" + controller);
-        config.put("advertised.listeners", config.get("listeners"));
-        config.put("controller.listener.names", "CONTROLLER");
-        config.put("controller.quorum.voters", "1@" + controller);
-        config.put("log.dirs", directory.toString());
-        config.put("log.cleaner.dedupe.buffer.size", "2097152");
-        config.put("log.cleaner.backoff.ms", "50");
-        config.put("auto.create.topics.enable", "false");
-        config.put("offsets.topic.num.partitions", "1");
-        config.put("offsets.topic.replication.factor", "1");
-        config.put("transaction.state.log.num.partitions", "1");
-        config.put("transaction.state.log.replication.factor", "1");
-        config.put("transaction.state.log.min.isr", "1");
-        // Notice a dead application in seconds.
-        config.put("transaction.abort.timed.out.transaction.cleanup.interval.ms", "500");
-        config.put("group.min.session.timeout.ms", "1000");
-        config.put("group.initial.rebalance.delay.ms", "0");
-        return config;
     }
 
     String address() {
@@ -122,7 +113,10 @@ final class Broker implements AutoCloseable {
 
     @Override
     public void close() {
-        server.shutdown();
-        server.awaitShutdown();
+        try {
+            server.close();
+        } catch (IOException e) {
+            throw new UncheckedIOException(e);
+        }
     }
 }

@@ -5,12 +5,16 @@ import java.lang.reflect.InvocationTargetException;
 import java.lang.reflect.Proxy;
 import java.util.List;
 import java.util.Set;
+import java.util.stream.Stream;
 import org.apache.kafka.streams.KeyValue;
-import org.apache.kafka.streams.state.KeyValueBytesStoreSupplier;
+import org.apache.kafka.streams.processor.StateStore;
 import org.apache.kafka.streams.state.KeyValueIterator;
 import org.apache.kafka.streams.state.KeyValueStore;
+import org.apache.kafka.streams.state.SessionStore;
 import org.apache.kafka.streams.state.StoreBuilder;
+import org.apache.kafka.streams.state.StoreSupplier;
 import org.apache.kafka.streams.state.TimestampedBytesStore;
+import org.apache.kafka.streams.state.WindowStore;
 import org.apache.kafka.streams.state.internals.WrappedStateStore;
 
 /** The ways in which users wrap a store, below Kafka's layers or above them. */
@@ -27,17 +31,21 @@ enum Decorator {
 
     private static final Set<String> NEWER_METHODS = Set.of("commit", "committedOffset", "managesOffsets");
 
-    KeyValueBytesStoreSupplier below(KeyValueBytesStoreSupplier supplier) {
+    <S extends StoreSupplier<?>> S below(S supplier) {
         return proxy((_, method, _) -> method.getName().equals("get") ? wrap(supplier.get()) : method.invoke(supplier),
-                KeyValueBytesStoreSupplier.class);
+                supplier.getClass().getInterfaces());
     }
 
-    StoreBuilder<?> above(StoreBuilder<? extends KeyValueStore<?, ?>> builder) {
+    StoreBuilder<?> above(StoreBuilder<?> builder) {
         return proxy((_, method, arguments) -> method.getName().equals("build")
                 ? wrap(builder.build()) : method.invoke(builder, arguments), StoreBuilder.class);
     }
 
-    <K, V> KeyValueStore<K, V> wrap(KeyValueStore<K, V> store) {
+    /** Only a key-value store can be made transparent. */
+    @SuppressWarnings("unchecked")
+    <S extends StateStore> S wrap(S store) {
+        Class<?> kind = Stream.of(KeyValueStore.class, WindowStore.class, SessionStore.class)
+                .filter(candidate -> candidate.isInstance(store)).findFirst().orElseThrow();
         InvocationHandler forward = (self, method, arguments) -> {
             try {
                 return this == OLD && NEWER_METHODS.contains(method.getName())
@@ -48,9 +56,9 @@ enum Decorator {
         };
         return switch (this) {
             case NONE -> store;
-            case OPAQUE, OLD -> proxy(forward, KeyValueStore.class);
-            case MARKED -> proxy(forward, KeyValueStore.class, TimestampedBytesStore.class);
-            case TRANSPARENT -> new Transparent<>(store);
+            case OPAQUE, OLD -> proxy(forward, kind);
+            case MARKED -> proxy(forward, kind, TimestampedBytesStore.class);
+            case TRANSPARENT -> (S) new Transparent<>((KeyValueStore<?, ?>) store);
         };
     }
 

@@ -3,6 +3,7 @@ package org.hashkv.kafka;
 import static org.junit.jupiter.api.Assertions.assertEquals;
 
 import java.nio.file.Path;
+import java.time.Duration;
 import java.util.ArrayList;
 import java.util.List;
 import java.util.Map;
@@ -18,6 +19,7 @@ import org.apache.kafka.streams.state.StoreBuilder;
 import org.apache.kafka.streams.state.Stores;
 import org.apache.kafka.streams.state.ValueAndTimestamp;
 import org.apache.kafka.streams.state.ValueTimestampHeaders;
+import org.apache.kafka.streams.state.WindowBytesStoreSupplier;
 import org.junit.jupiter.api.AfterAll;
 import org.junit.jupiter.api.BeforeAll;
 import org.junit.jupiter.api.io.TempDir;
@@ -28,6 +30,7 @@ import org.junit.jupiter.params.provider.EnumSource;
 class DecoratorTest {
     private static final Map<String, String> ROWS = Map.of("empty", "", "short", "abc", "long", "more than 8 bytes");
     private static final long TIME = System.currentTimeMillis();
+    private static final Duration DAY = Duration.ofDays(1);
 
     private static Broker broker;
     @TempDir Path directory;
@@ -78,7 +81,20 @@ class DecoratorTest {
         ROWS.forEach((key, value) -> rows.put(key, ValueAndTimestamp.make(value, time)));
         expected.put("timestamped" + suffix, rows);
 
-        if (Set.of(Decorator.NONE, Decorator.OPAQUE).containsAll(List.of(below, above))) {
+        if (below != Decorator.TRANSPARENT && Set.of(Decorator.NONE, Decorator.OPAQUE).contains(above)) {
+            stores.add(above.above(
+                    Stores.windowStoreBuilder(windows("windows" + suffix, below), Serdes.String(), Serdes.String())));
+            expected.put("windows" + suffix, ROWS);
+            stores.add(above.above(Stores.timestampedWindowStoreBuilder(
+                    windows("timestamped-windows" + suffix, below), Serdes.String(), Serdes.String())));
+            expected.put("timestamped-windows" + suffix, rows);
+            stores.add(above.above(Stores.sessionStoreBuilder(below.below(
+                    HashKVStores.sessionStore("sessions" + suffix, DAY)), Serdes.String(), Serdes.String())));
+            expected.put("sessions" + suffix, ROWS);
+        }
+
+        if (KafkaVersion.STORES_KEEP_OFFSETS
+                && Set.of(Decorator.NONE, Decorator.OPAQUE).containsAll(List.of(below, above))) {
             stores.add(above.above(Stores.timestampedKeyValueStoreWithHeadersBuilder(
                     supplier("headers" + suffix, below), Serdes.String(), Serdes.String())));
             Map<String, Object> withHeaders = new TreeMap<>();
@@ -90,6 +106,10 @@ class DecoratorTest {
 
     private static KeyValueBytesStoreSupplier supplier(String name, Decorator below) {
         return below.below(HashKVStores.keyValueStore(name));
+    }
+
+    private static WindowBytesStoreSupplier windows(String name, Decorator below) {
+        return below.below(HashKVStores.windowStore(name, DAY, DAY, false));
     }
 
     private void check(String when, Guarantee guarantee, Producer<String, String> producer) {

@@ -15,6 +15,8 @@ class ManualTest {
     void everySampleIsAnExcerptOfCodeThatTheTestsRun() throws IOException {
         String code = withoutSpace(Files.readString(Path.of("src/example/java/wordcount/WordCount.java"))
                 + Files.readString(Path.of("src/test/java/org/hashkv/kafka/RestartTest.java"))
+                + Files.readString(Path.of("src/test/java/org/hashkv/kafka/DslTest.java"))
+                + Files.readString(Path.of("src/test/java/org/hashkv/kafka/WindowQueryTest.java"))
                 + Files.readString(Path.of("src/test/java/org/hashkv/kafka/PackagingTest.java")));
         String manual = Files.readString(Path.of(System.getProperty("hashkv.root"), "docs", "kafka-streams.md"));
         List<String> samples = Pattern.compile("```java\n(.*?)```", Pattern.DOTALL)

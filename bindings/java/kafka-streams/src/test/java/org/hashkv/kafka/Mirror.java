@@ -17,19 +17,27 @@ import org.apache.kafka.common.serialization.StringDeserializer;
 import org.apache.kafka.streams.KafkaStreams;
 import org.apache.kafka.streams.StreamsConfig;
 import org.apache.kafka.streams.Topology;
+import org.apache.kafka.streams.kstream.Windowed;
+import org.apache.kafka.streams.kstream.internals.SessionWindow;
+import org.apache.kafka.streams.processor.StateStore;
 import org.apache.kafka.streams.processor.api.ContextualProcessor;
 import org.apache.kafka.streams.processor.api.Record;
+import org.apache.kafka.streams.state.KeyValueIterator;
 import org.apache.kafka.streams.state.KeyValueStore;
+import org.apache.kafka.streams.state.SessionStore;
 import org.apache.kafka.streams.state.StoreBuilder;
 import org.apache.kafka.streams.state.ValueAndTimestamp;
 import org.apache.kafka.streams.state.ValueTimestampHeaders;
+import org.apache.kafka.streams.state.WindowStore;
 
 /**
  * An application that copies the topic of its own name into each of its stores. A store whose name starts with
- * "timestamped" is given timestamps, and one that starts with "headers" is given headers as well.
+ * "timestamped" is given timestamps, and one that starts with "headers" is given headers as well. A window or session
+ * store keeps each key in one window.
  */
 final class Mirror implements AutoCloseable {
     private static final String REPORT = "report";
+    private static final SessionWindow WINDOW = new SessionWindow(1000, 2000);
 
     final KafkaStreams streams;
     private final String name;
@@ -75,22 +83,45 @@ final class Mirror implements AutoCloseable {
         assertTrue(streams.close(Duration.ofMinutes(1)));
     }
 
+    @SuppressWarnings("unchecked")
+    private static void write(StateStore store, String key, Object value) {
+        if (store instanceof WindowStore) {
+            ((WindowStore<String, Object>) store).put(key, value, WINDOW.start());
+        } else if (store instanceof SessionStore) {
+            ((SessionStore<String, Object>) store).put(new Windowed<>(key, WINDOW), value);
+        } else {
+            ((KeyValueStore<String, Object>) store).put(key, value);
+        }
+    }
+
+    private static Map<String, Object> read(StateStore store) {
+        Map<String, Object> rows = new TreeMap<>();
+        try (KeyValueIterator<?, ?> entries = switch (store) {
+            case WindowStore<?, ?> windows -> windows.all();
+            case SessionStore<?, ?> sessions -> sessions.fetch(null, null);
+            default -> ((KeyValueStore<?, ?>) store).all();
+        }) {
+            entries.forEachRemaining(entry -> rows.put(
+                    (String) (entry.key instanceof Windowed<?> windowed ? windowed.key() : entry.key), entry.value));
+        }
+        return rows;
+    }
+
     private final class Copier extends ContextualProcessor<String, String, Void, Void> {
         @Override
         public void process(Record<String, String> record) {
             Map<String, Map<String, Object>> report = new TreeMap<>();
             for (String storeName : stores) {
-                KeyValueStore<String, Object> store = context().getStateStore(storeName);
+                StateStore store = context().getStateStore(storeName);
                 if (record.key().equals(REPORT)) {
-                    report.put(storeName, new TreeMap<>());
-                    Task.drain(store.all()).forEach(entry -> report.get(storeName).put(entry.key, entry.value));
+                    report.put(storeName, read(store));
                 } else if (storeName.startsWith("timestamped")) {
-                    store.put(record.key(), ValueAndTimestamp.make(record.value(), record.timestamp()));
+                    write(store, record.key(), ValueAndTimestamp.make(record.value(), record.timestamp()));
                 } else if (storeName.startsWith("headers")) {
-                    store.put(record.key(),
+                    write(store, record.key(),
                             ValueTimestampHeaders.make(record.value(), record.timestamp(), record.headers()));
                 } else {
-                    store.put(record.key(), record.value());
+                    write(store, record.key(), record.value());
                 }
             }
             if (!report.isEmpty()) {

@@ -74,10 +74,10 @@ class PackagingTest {
         compile("-d", old, Files.writeString(directory.resolve("StateStore.java"),
                 "package org.apache.kafka.streams.processor; public interface StateStore { void flush(); }"));
         Path resources = Files.createDirectory(old.resolve("kafka"));
-        Files.writeString(resources.resolve("kafka-streams-version.properties"), "version=3.9.1");
+        Files.writeString(resources.resolve("kafka-streams-version.properties"), "version=3.8.1");
 
         String printed = Jvm.run(1, "-cp", old + File.pathSeparator + Jvm.CLASS_PATH, Asker.class.getName());
-        assertTrue(printed.contains("hashkv needs Kafka Streams 4.4 or later, but this is 3.9.1"), printed);
+        assertTrue(printed.contains("hashkv needs Kafka Streams 3.9 or later, but this is 3.8.1"), printed);
     }
 
     static final class Asker {

@@ -17,7 +17,6 @@ import org.apache.kafka.clients.producer.ProducerRecord;
 import org.apache.kafka.common.TopicPartition;
 import org.apache.kafka.common.serialization.Serdes;
 import org.apache.kafka.common.utils.Utils;
-import org.apache.kafka.streams.CloseOptions;
 import org.apache.kafka.streams.KafkaStreams;
 import org.apache.kafka.streams.KeyValue;
 import org.apache.kafka.streams.StoreQueryParameters;
@@ -140,6 +139,8 @@ class RestartTest {
             // Otherwise Kafka may hand so small a task straight to an instance that has none of its state.
             config.put(StreamsConfig.ACCEPTABLE_RECOVERY_LAG_CONFIG, 0);
             config.put(ConsumerConfig.HEARTBEAT_INTERVAL_MS_CONFIG, 100);
+            // Without it, Kafka 3.9 lets only a static member leave.
+            config.put("internal.leave.group.on.close", true);
             streams = new KafkaStreams(builder.build(), config);
             streams.setGlobalStateRestoreListener(restored);
         }
@@ -162,9 +163,9 @@ class RestartTest {
         }
 
         @Override
+        @SuppressWarnings("deprecation") // Kafka 3.9 has no other way.
         public void close() {
-            assertTrue(streams.close(CloseOptions.timeout(Duration.ofMinutes(1))
-                    .withGroupMembershipOperation(CloseOptions.GroupMembershipOperation.LEAVE_GROUP)));
+            assertTrue(streams.close(new KafkaStreams.CloseOptions().timeout(Duration.ofMinutes(1)).leaveGroup(true)));
         }
     }
 

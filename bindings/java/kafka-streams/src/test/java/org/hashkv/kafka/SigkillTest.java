@@ -17,6 +17,7 @@ import java.util.Random;
 import java.util.concurrent.TimeUnit;
 import java.util.stream.Collectors;
 import java.util.stream.IntStream;
+import java.util.stream.Stream;
 import org.apache.kafka.clients.consumer.Consumer;
 import org.apache.kafka.clients.consumer.ConsumerRecord;
 import org.apache.kafka.clients.producer.Producer;
@@ -27,11 +28,12 @@ import org.junit.jupiter.api.BeforeEach;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.io.TempDir;
 import org.junit.jupiter.params.ParameterizedTest;
-import org.junit.jupiter.params.provider.ValueSource;
+import org.junit.jupiter.params.provider.MethodSource;
 
-/** The word-count example against a real broker, in processes that die with uncommitted writes in their stores. */
+/** A word count and a join against a real broker, in processes that die with uncommitted writes in their stores. */
 class SigkillTest {
     private static final int PARTITIONS = 2;
+    private static final int BATCH = 500;
     private static final int KILLED_BY_SIGKILL = 128 + 9;
 
     @TempDir Path directory;
@@ -42,6 +44,9 @@ class SigkillTest {
     private final Random random = new Random(9);
     private final Map<String, Long> sent = new HashMap<>();
     private final Map<String, Long> counted = new HashMap<>();
+    private final List<ProducerRecord<String, String>> events = new ArrayList<>();
+    private final long startTime = System.currentTimeMillis() - Duration.ofMinutes(10).toMillis();
+    private Runnable input = this::sendLines;
 
     @BeforeEach
     void startBroker() throws Exception {
@@ -63,14 +68,33 @@ class SigkillTest {
         }
     }
 
+    static Stream<Boolean> transactional() {
+        return KafkaVersion.HAS_TRANSACTIONAL_STORES ? Stream.of(true, false) : Stream.of(false);
+    }
+
     @ParameterizedTest(name = "transactional stores: {0}")
-    @ValueSource(booleans = {true, false})
+    @MethodSource("transactional")
     void countsAreExact(boolean transactional) throws Exception {
-        List<String> settings = List.of("enable.transactional.statestores=" + transactional,
+        killAndRebalance(transactional);
+    }
+
+    @ParameterizedTest(name = "transactional stores: {0}")
+    @MethodSource("transactional")
+    void aWindowedJoinIsExact(boolean transactional) throws Exception {
+        broker.createTopic("left", PARTITIONS);
+        broker.createTopic("right", PARTITIONS);
+        input = this::sendEvents;
+        killAndRebalance(transactional,
+                WordCountChild.JOIN + "=true", "dsl.store.suppliers.class=" + HashKVDslStoreSuppliers.class.getName());
+    }
+
+    private void killAndRebalance(boolean transactional, String... more) throws Exception {
+        List<String> settings = new ArrayList<>(List.of("enable.transactional.statestores=" + transactional,
                 "statestore.cache.max.bytes=0",
-                "session.timeout.ms=3000", "heartbeat.interval.ms=300", "transaction.timeout.ms=5000");
+                "session.timeout.ms=3000", "heartbeat.interval.ms=300", "transaction.timeout.ms=5000"));
+        settings.addAll(List.of(more));
         Application first = new Application("first", settings);
-        sendLines(500);
+        input.run();
         awaitExactCounts();
 
         // Alone, so that no other process rewrites the uncommitted keys through the changelog and hides them.
@@ -83,7 +107,7 @@ class SigkillTest {
         Application second = new Application("second", settings);
         Await.until("the second process has taken over a store", () -> second.said("restoring everything"));
         second.killMidStream();
-        sendLines(500);
+        input.run();
         awaitExactCounts();
     }
 
@@ -95,12 +119,31 @@ class SigkillTest {
         awaitExactCounts();
     }
 
-    private void sendLines(int count) {
-        for (int i = 0; i < count; i++) {
+    private void sendLines() {
+        for (int i = 0; i < BATCH; i++) {
             List<String> words = IntStream.range(0, 5).mapToObj(_ -> "word" + random.nextInt(300)).toList();
             words.forEach(word -> sent.merge(word, 1L, Long::sum));
             String line = words.stream().collect(Collectors.joining(" ", "", "."));
             producer.send(new ProducerRecord<>("lines", i % PARTITIONS, null, line));
+        }
+        producer.flush();
+    }
+
+    /** Out of order, and no two at one time: after a restart, Kafka's changelog could not tell those apart. */
+    private void sendEvents() {
+        for (int i = 0; i < BATCH; i++) {
+            int number = events.size();
+            ProducerRecord<String, String> event = new ProducerRecord<>(random.nextBoolean() ? "left" : "right", null,
+                    startTime + 200L * (number ^ 0b101101), "key" + random.nextInt(10), "event" + number);
+            for (ProducerRecord<String, String> other : events) {
+                if (other.key().equals(event.key()) && !other.topic().equals(event.topic())
+                        && Math.abs(other.timestamp() - event.timestamp()) <= WordCountChild.JOIN_WINDOW.toMillis()) {
+                    boolean isLeft = event.topic().equals("left");
+                    sent.put((isLeft ? event : other).value() + "+" + (isLeft ? other : event).value(), 1L);
+                }
+            }
+            events.add(event);
+            producer.send(event);
         }
         producer.flush();
     }
@@ -139,9 +182,9 @@ class SigkillTest {
         }
 
         void killMidStream() throws IOException, InterruptedException {
-            process.outputWriter().append("200\n").flush();
+            process.outputWriter().append("50\n").flush();
             Await.until("the process is ready to freeze", () -> said("armed"));
-            sendLines(500);
+            input.run();
             Await.until("the process freezes", () -> said("frozen"));
             assertTrue(process.destroyForcibly().waitFor(30, TimeUnit.SECONDS));
             assertEquals(KILLED_BY_SIGKILL, process.exitValue());

@@ -5,6 +5,7 @@ import static org.junit.jupiter.api.Assertions.assertFalse;
 
 import java.nio.file.Files;
 import java.nio.file.Path;
+import java.time.Duration;
 import java.util.List;
 import java.util.Map;
 import java.util.TreeMap;
@@ -27,6 +28,7 @@ import org.junit.jupiter.params.provider.EnumSource;
 class SwitchTest {
     private static final int KEYS = 100;
     private static final int HALTED = 42;
+    private static final Duration DAY = Duration.ofDays(1);
     private static final Map<String, String> COMPACT_AT_ONCE =
             Map.of("segment.ms", "1", "delete.retention.ms", "0", "min.cleanable.dirty.ratio", "0");
 
@@ -52,6 +54,14 @@ class SwitchTest {
                     Stores.timestampedKeyValueStoreBuilder(
                             rocks ? Stores.persistentTimestampedKeyValueStore("timestamped")
                                     : HashKVStores.keyValueStore("timestamped"),
+                            Serdes.String(), Serdes.String()).withLoggingEnabled(COMPACT_AT_ONCE),
+                    Stores.timestampedWindowStoreBuilder(
+                            rocks ? Stores.persistentTimestampedWindowStore("timestamped-windows", DAY, DAY, false)
+                                    : HashKVStores.windowStore("timestamped-windows", DAY, DAY, false),
+                            Serdes.String(), Serdes.String()).withLoggingEnabled(COMPACT_AT_ONCE),
+                    Stores.sessionStoreBuilder(
+                            rocks ? Stores.persistentSessionStore("sessions", DAY)
+                                    : HashKVStores.sessionStore("sessions", DAY),
                             Serdes.String(), Serdes.String()).withLoggingEnabled(COMPACT_AT_ONCE));
         }
     }
@@ -74,6 +84,7 @@ class SwitchTest {
         startOnRocksDb("switch-" + chosen, chosen);
         deleteKeysOn(Kind.HASHKV);
         assertFalse(Files.exists(directory.resolve(name + "/0_0/rocksdb/plain")));
+        assertFalse(Files.exists(directory.resolve(name + "/0_0/sessions")));
         deleteKeysOn(Kind.ROCKSDB);
         check(Kind.HASHKV);
     }
@@ -116,8 +127,10 @@ class SwitchTest {
                 // The broker compacts a segment only once a later one has begun.
                 write("filler", "");
                 assertContents(mirror);
-                return !broker.keys(name + "-plain-changelog").contains(key)
-                        && !broker.keys(name + "-timestamped-changelog").contains(key);
+                // A window's times follow its key, and start with a zero.
+                return kind.stores().stream()
+                        .flatMap(store -> broker.keys(name + "-" + store.name() + "-changelog").stream())
+                        .noneMatch(logged -> logged.equals(key) || logged.startsWith(key + "\0"));
             });
         }
     }
@@ -134,7 +147,8 @@ class SwitchTest {
     }
 
     private void assertContents(Mirror mirror) {
-        assertEquals(Map.of("plain", plain, "timestamped", timestamped), mirror.contents(producer));
+        assertEquals(Map.of("plain", plain, "timestamped", timestamped, "timestamped-windows", timestamped,
+                "sessions", plain), mirror.contents(producer));
     }
 
     private void crashWhileRestoring(Kind kind) throws Exception {

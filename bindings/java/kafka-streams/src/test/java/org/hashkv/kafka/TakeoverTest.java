@@ -73,6 +73,17 @@ class TakeoverTest {
     }
 
     @Test
+    void theOffsetThatAnOlderKafkaHadForThisStoreIsKept() throws IOException {
+        put(HASHKV, "key");
+        new OffsetCheckpoint(directory.resolve(".checkpoint").toFile()).write(Map.of(CHANGELOG, 9L));
+        new TaskOffsets(directory, CHANGELOG.topic()).park();
+
+        KeyValueStore<String, String> store = open(HASHKV, Decorator.NONE);
+        assertEquals(9, store.committedOffset(CHANGELOG));
+        store.close();
+    }
+
+    @Test
     void stateWithoutAChangelogIsSetAsideAndCanBePutBack() throws IOException {
         hasChangelog = false;
         put(ROCKSDB, "first");
@@ -118,8 +129,8 @@ class TakeoverTest {
     }
 
     private void writeAsTheFirstRelease(boolean timestamped) throws IOException {
-        Checkpoint empty = Checkpoint.empty(timestamped);
-        byte[] checkpoint = empty.advancedTo(Map.of(CHANGELOG, 7L), empty.position()).encode();
+        Checkpoint empty = Checkpoint.empty(timestamped, new Layout.Flat());
+        byte[] checkpoint = empty.advancedTo(Map.of(CHANGELOG, 7L), empty.position(), Layout.NO_TIME).encode();
         try (HashKV db = HashKV.open(Files.createDirectories(directory.resolve("hashkv")).resolve(STORE))) {
             db.put("legacy".getBytes(StandardCharsets.UTF_8), "value".getBytes(StandardCharsets.UTF_8));
             db.namespace(Checkpoint.NAMESPACE).put(Checkpoint.KEY, Arrays.copyOf(checkpoint, checkpoint.length - 1));

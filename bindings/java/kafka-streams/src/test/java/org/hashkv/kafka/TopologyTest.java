@@ -31,8 +31,6 @@ import org.junit.jupiter.params.provider.MethodSource;
 
 /** The same random input gives the same output, timestamps and store contents on hashkv and on RocksDB. */
 class TopologyTest {
-    private static final long SEED = Long.getLong("seed", 1);
-
     enum Shape { COUNT, AGGREGATE, STREAM_TABLE_JOIN, GLOBAL_TABLE_JOIN }
 
     @TempDir Path directory;
@@ -48,7 +46,7 @@ class TopologyTest {
         assertEquals(
                 observe(shape, Stores.persistentTimestampedKeyValueStore("store"), caching, guarantee),
                 observe(shape, HashKVStores.keyValueStore("store"), caching, guarantee),
-                "-Dseed=" + SEED);
+                Seed.REPLAY);
     }
 
     private List<Object> observe(Shape shape, KeyValueBytesStoreSupplier store, boolean caching, Guarantee guarantee) {
@@ -89,7 +87,7 @@ class TopologyTest {
     private static void feed(TopologyTestDriver driver, boolean hasTable) {
         Function<String, TestInputTopic<String, String>> topic =
                 name -> driver.createInputTopic(name, new StringSerializer(), new StringSerializer());
-        Random random = new Random(SEED);
+        Random random = new Random(Seed.VALUE);
         for (int i = 0; i < 200; i++) {
             String key = "key" + random.nextInt(40);
             Instant time = Instant.ofEpochMilli(random.nextInt(100_000));

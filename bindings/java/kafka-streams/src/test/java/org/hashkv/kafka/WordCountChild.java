@@ -4,6 +4,7 @@ import java.io.BufferedReader;
 import java.io.IOException;
 import java.io.InputStreamReader;
 import java.nio.charset.StandardCharsets;
+import java.time.Duration;
 import java.util.Map;
 import java.util.Properties;
 import java.util.concurrent.CompletableFuture;
@@ -11,14 +12,25 @@ import java.util.concurrent.TimeUnit;
 import java.util.concurrent.atomic.AtomicInteger;
 import org.apache.kafka.clients.producer.ProducerInterceptor;
 import org.apache.kafka.clients.producer.ProducerRecord;
+import org.apache.kafka.clients.producer.RecordMetadata;
 import org.apache.kafka.common.TopicPartition;
+import org.apache.kafka.common.serialization.Serdes;
 import org.apache.kafka.streams.KafkaStreams;
+import org.apache.kafka.streams.KeyValue;
+import org.apache.kafka.streams.StreamsBuilder;
 import org.apache.kafka.streams.StreamsConfig;
+import org.apache.kafka.streams.Topology;
+import org.apache.kafka.streams.kstream.JoinWindows;
+import org.apache.kafka.streams.kstream.Produced;
 import org.apache.kafka.streams.processor.StateRestoreListener;
 import wordcount.WordCount;
 
 /** The word-count example as a process that reports what it does, and can be frozen with uncommitted state. */
 public final class WordCountChild {
+    /** A setting that runs a windowed join in the example's place. */
+    static final String JOIN = "join";
+    static final Duration JOIN_WINDOW = Duration.ofSeconds(5);
+
     /** Changelog records still to be let through; negative for no limit. */
     private static final AtomicInteger allowance = new AtomicInteger(-1);
 
@@ -49,9 +61,20 @@ public final class WordCountChild {
             String[] setting = arguments[i].split("=", 2);
             config.put(setting[0], setting[1]);
         }
-        KafkaStreams streams = new KafkaStreams(WordCount.topology(), config);
+        KafkaStreams streams = new KafkaStreams(config.containsKey(JOIN) ? join() : WordCount.topology(), config);
         streams.setGlobalStateRestoreListener(new RestoreReporter());
         streams.start();
+    }
+
+    /** Counts each pair once. No record of the test is late, so the pairs do not depend on the order of arrival. */
+    private static Topology join() {
+        StreamsBuilder builder = new StreamsBuilder();
+        builder.<String, String>stream("left")
+                .join(builder.<String, String>stream("right"), (left, right) -> left + "+" + right,
+                        JoinWindows.ofTimeDifferenceAndGrace(JOIN_WINDOW, Duration.ofMinutes(10)))
+                .map((_, pair) -> KeyValue.pair(pair, 1L))
+                .to("word-counts", Produced.with(Serdes.String(), Serdes.Long()));
+        return builder.build();
     }
 
     /** Kafka writes to the store before it logs the change, so a thread stopped here has left an uncommitted write. */
@@ -66,6 +89,9 @@ public final class WordCountChild {
             }
             return record;
         }
+
+        @Override
+        public void onAcknowledgement(RecordMetadata metadata, Exception failure) {}
 
         @Override
         public void configure(Map<String, ?> config) {}

@@ -3,17 +3,14 @@ package org.hashkv.kafka;
 import static org.apache.kafka.common.IsolationLevel.READ_UNCOMMITTED;
 
 import java.util.Collection;
-import java.util.List;
 import java.util.Map;
-import java.util.Objects;
 import java.util.Optional;
 import java.util.function.Consumer;
 import java.util.function.Function;
 import org.apache.kafka.clients.consumer.ConsumerRecord;
 import org.apache.kafka.common.IsolationLevel;
 import org.apache.kafka.common.TopicPartition;
-import org.apache.kafka.common.utils.Bytes;
-import org.apache.kafka.streams.KeyValue;
+import org.apache.kafka.streams.processor.ProcessorContext;
 import org.apache.kafka.streams.processor.StateStore;
 import org.apache.kafka.streams.processor.StateStoreContext;
 import org.apache.kafka.streams.processor.internals.RecordBatchingStateRestoreCallback;
@@ -22,36 +19,37 @@ import org.apache.kafka.streams.query.PositionBound;
 import org.apache.kafka.streams.query.Query;
 import org.apache.kafka.streams.query.QueryConfig;
 import org.apache.kafka.streams.query.QueryResult;
-import org.apache.kafka.streams.state.KeyValueStore;
-import org.apache.kafka.streams.state.ReadOnlyKeyValueStore;
-import org.apache.kafka.streams.state.TimestampedBytesStore;
 import org.apache.kafka.streams.state.internals.StoreQueryUtils;
 import org.hashkv.HashKVException;
 import org.hashkv.Options;
 
 /**
- * The store as Kafka sees it. Kafka may close it, wipe its directory and initialize it again, while queries from other
- * threads hold on to it. Without the {@link TimestampedBytesStore} marker, a table would lose its timestamps.
+ * The life of a store of any kind, as Kafka leads it. Kafka may close it, wipe its directory and initialize it again,
+ * while queries from other threads hold on to it.
  */
-final class HashKVStore extends StoreView implements KeyValueStore<Bytes, byte[]>, TimestampedBytesStore {
+final class Backend implements StateStore {
     private final String name;
+    private final Layout layout;
     private final Options options;
     private final Optional<String> builder = Wrapping.callingBuilder();
-    // Both are set under this object's monitor.
+    // All are set under this object's monitor.
     private StateStoreContext context;
+    private StoreMetrics metrics;
     private volatile Storage current;
 
-    HashKVStore(String name, Options options) {
-        super(READ_UNCOMMITTED);
+    Backend(String name, Layout layout, Options options) {
         this.name = name;
+        this.layout = layout;
         this.options = options;
     }
 
     @Override
     public synchronized void init(StateStoreContext storeContext, StateStore root) {
-        current = Storage.open(Settings.of(name, storeContext, Wrapping.of(root, builder)), options);
+        current = Storage.open(Settings.of(name, layout, options, storeContext, Wrapping.of(root, builder)));
         context = storeContext;
+        metrics = new StoreMetrics(storeContext, name);
         try {
+            metrics.publish(current);
             storeContext.register(root, (RecordBatchingStateRestoreCallback) this::restore);
         } catch (RuntimeException e) {
             close();
@@ -59,39 +57,28 @@ final class HashKVStore extends StoreView implements KeyValueStore<Bytes, byte[]
         }
     }
 
+    /** Kafka 3.9 has this method too, and calls it on behalf of a decorator that knows no other. */
+    @SuppressWarnings("deprecation")
+    public void init(ProcessorContext processorContext, StateStore root) {
+        if (!(processorContext instanceof StateStoreContext storeContext)) {
+            throw new UnsupportedOperationException("initialize store " + name + " with a StateStoreContext");
+        }
+        init(storeContext, root);
+    }
+
     private void restore(Collection<ConsumerRecord<byte[], byte[]>> records) {
         change(storage -> storage.restore(records));
     }
 
-    @Override
-    public void put(Bytes key, byte[] value) {
-        Objects.requireNonNull(key, "key");
+    /** The key is the one that the changelog has. A null value deletes it. */
+    void write(byte[] key, byte[] value) {
         change(storage -> {
-            storage.write(key.get(), value);
-            StoreQueryUtils.updatePosition(storage.position(READ_UNCOMMITTED), context);
+            if (storage.write(key, value)) {
+                StoreQueryUtils.updatePosition(storage.position(READ_UNCOMMITTED), context);
+            } else if (value != null) {
+                metrics.recordExpiredWrite();
+            }
         });
-    }
-
-    @Override
-    public synchronized byte[] putIfAbsent(Bytes key, byte[] value) {
-        byte[] previous = get(key);
-        if (previous == null && value != null) {
-            put(key, value);
-        }
-        return previous;
-    }
-
-    @Override
-    public synchronized void putAll(List<KeyValue<Bytes, byte[]>> entries) {
-        entries.forEach(entry -> Objects.requireNonNull(entry.key, "key"));
-        entries.forEach(entry -> put(entry.key, entry.value));
-    }
-
-    @Override
-    public synchronized byte[] delete(Bytes key) {
-        byte[] previous = get(key);
-        put(key, null);
-        return previous;
     }
 
     @Override
@@ -99,7 +86,7 @@ final class HashKVStore extends StoreView implements KeyValueStore<Bytes, byte[]
         change(storage -> storage.commit(changelogOffsets));
     }
 
-    /** What a commit turns into on its way through a decorator that was written for an older Kafka. */
+    /** How Kafka commits before 4.3, and what a commit turns into in a decorator that was written for it. */
     @Override
     @SuppressWarnings("deprecation")
     public void flush() {
@@ -130,20 +117,11 @@ final class HashKVStore extends StoreView implements KeyValueStore<Bytes, byte[]
         return current == null ? Position.emptyPosition() : current.position(READ_UNCOMMITTED);
     }
 
-    @Override
-    public synchronized <R> QueryResult<R> query(Query<R> query, PositionBound bound, QueryConfig config) {
-        Position position = current == null ? Position.emptyPosition() : current.position(config.getIsolationLevel());
-        return StoreQueryUtils.handleBasicQueries(query, bound, config, this, position, context);
-    }
-
-    @Override
-    public ReadOnlyKeyValueStore<Bytes, byte[]> readOnly(IsolationLevel level) {
-        return new StoreView(Objects.requireNonNull(level, "level")) {
-            @Override
-            <T> T withStorage(Function<Storage, T> action) {
-                return HashKVStore.this.withStorage(action);
-            }
-        };
+    /** Answers with the reads of the store that is built on this. */
+    synchronized <R> QueryResult<R> query(StateStore store, Query<R> query, PositionBound bound, QueryConfig config) {
+        IsolationLevel level = KafkaVersion.HAS_TRANSACTIONAL_STORES ? config.getIsolationLevel() : READ_UNCOMMITTED;
+        Position position = current == null ? Position.emptyPosition() : current.position(level);
+        return StoreQueryUtils.handleBasicQueries(query, bound, config, store, position, context);
     }
 
     @Override
@@ -165,11 +143,12 @@ final class HashKVStore extends StoreView implements KeyValueStore<Bytes, byte[]
     @Override
     public synchronized void close() {
         if (isOpen()) {
+            metrics.withdraw();
             current.close();
         }
     }
 
-    @Override
+    /** Runs an action under the store's lock, and throws if the store is closed. */
     synchronized <T> T withStorage(Function<Storage, T> action) {
         if (!isOpen()) {
             throw Storage.closed(name);

@@ -1,0 +1,108 @@
+package org.hashkv.kafka;
+
+import java.nio.ByteBuffer;
+import java.util.Arrays;
+import org.apache.kafka.common.utils.Bytes;
+
+/**
+ * The keys of Kafka's changelogs: the record's key, and a suffix that starts with the time by which the entry expires.
+ * They are stored as they are, because Kafka's cache merges its entries into a scan in the order of these bytes.
+ */
+enum KeyFormat {
+    /** The window's start, then a number that tells duplicates apart. */
+    WINDOW(Long.BYTES + Integer.BYTES, Long.BYTES),
+    /** The session's end, then its start. */
+    SESSION(2 * Long.BYTES, 2 * Long.BYTES);
+
+    private final int suffixBytes;
+    private final int timeBytes;
+
+    KeyFormat(int suffixBytes, int timeBytes) {
+        this.suffixBytes = suffixBytes;
+        this.timeBytes = timeBytes;
+    }
+
+    static byte[] window(Bytes key, long start, int sequence) {
+        return WINDOW.begin(key.get(), key.get().length).putLong(start).putInt(sequence).array();
+    }
+
+    static byte[] session(Bytes key, long start, long end) {
+        return SESSION.begin(key.get(), key.get().length).putLong(end).putLong(start).array();
+    }
+
+    static long sessionStart(byte[] stored) {
+        return ByteBuffer.wrap(stored).getLong(stored.length - Long.BYTES);
+    }
+
+    long time(byte[] stored) {
+        return ByteBuffer.wrap(stored).getLong(keyLength(stored));
+    }
+
+    Bytes key(byte[] stored) {
+        return Bytes.wrap(Arrays.copyOf(stored, keyLength(stored)));
+    }
+
+    /** A null bound is no bound. */
+    boolean hasKeyBetween(byte[] stored, Bytes from, Bytes to) {
+        return (from == null || compareKey(stored, from.get()) >= 0)
+                && (to == null || compareKey(stored, to.get()) <= 0);
+    }
+
+    /** The least that this key can be stored as, at this time. */
+    byte[] first(byte[] key, long time) {
+        return begin(key, key.length).putLong(time).array();
+    }
+
+    /** The most that this key can be stored as, at this time. */
+    byte[] last(byte[] key, long time) {
+        return last(key, key.length, time);
+    }
+
+    /** The most that any key up to this one can be stored as: with its suffix, a prefix of the key may sort later. */
+    byte[] lastOfRange(byte[] key, long time) {
+        byte[] suffix = last(key, 0, time);
+        byte[] whole = last(key, time);
+        byte[] last = whole;
+        for (int length = 0; length < key.length; length++) {
+            if (Arrays.compareUnsigned(suffix, 0, suffixBytes, whole, length, whole.length) > 0) {
+                byte[] candidate = last(key, length, time);
+                last = Arrays.compareUnsigned(candidate, last) > 0 ? candidate : last;
+            }
+        }
+        return last;
+    }
+
+    /** Moves the times in front of the key. */
+    byte[] toTimeFirst(byte[] stored) {
+        return swap(stored, keyLength(stored), timeBytes);
+    }
+
+    byte[] fromTimeFirst(byte[] timeFirst) {
+        return swap(timeFirst, timeBytes, keyLength(timeFirst));
+    }
+
+    private static byte[] swap(byte[] bytes, int firstLength, int secondLength) {
+        byte[] swapped = bytes.clone();
+        System.arraycopy(bytes, firstLength, swapped, 0, secondLength);
+        System.arraycopy(bytes, 0, swapped, secondLength, firstLength);
+        return swapped;
+    }
+
+    private byte[] last(byte[] key, int length, long time) {
+        byte[] last = begin(key, length).putLong(time).array();
+        Arrays.fill(last, length + Long.BYTES, last.length, (byte) 0xff);
+        return last;
+    }
+
+    private ByteBuffer begin(byte[] key, int length) {
+        return ByteBuffer.allocate(length + suffixBytes).put(key, 0, length);
+    }
+
+    private int compareKey(byte[] stored, byte[] key) {
+        return Arrays.compareUnsigned(stored, 0, keyLength(stored), key, 0, key.length);
+    }
+
+    private int keyLength(byte[] stored) {
+        return stored.length - suffixBytes;
+    }
+}

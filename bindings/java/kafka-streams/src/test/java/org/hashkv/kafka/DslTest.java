@@ -1,0 +1,141 @@
+package org.hashkv.kafka;
+
+import static org.junit.jupiter.api.Assertions.assertEquals;
+import static org.junit.jupiter.api.Assertions.assertFalse;
+import static org.junit.jupiter.api.Assertions.assertIterableEquals;
+import static org.junit.jupiter.api.Assertions.assertThrows;
+import static org.junit.jupiter.api.Assertions.assertTrue;
+
+import java.io.IOException;
+import java.nio.file.Files;
+import java.nio.file.Path;
+import java.time.Duration;
+import java.time.Instant;
+import java.util.ArrayList;
+import java.util.List;
+import java.util.Map;
+import java.util.Properties;
+import java.util.Random;
+import java.util.Set;
+import java.util.TreeSet;
+import java.util.stream.Collectors;
+import java.util.stream.Stream;
+import org.apache.kafka.common.serialization.BytesDeserializer;
+import org.apache.kafka.common.serialization.Serdes;
+import org.apache.kafka.common.serialization.StringSerializer;
+import org.apache.kafka.streams.StreamsConfig;
+import org.apache.kafka.streams.TopologyTestDriver;
+import org.apache.kafka.streams.errors.StreamsException;
+import org.junit.jupiter.api.Test;
+import org.junit.jupiter.api.condition.EnabledIfSystemProperty;
+import org.junit.jupiter.api.io.TempDir;
+import org.junit.jupiter.params.ParameterizedTest;
+import org.junit.jupiter.params.provider.EnumSource;
+
+/** One line of configuration moves a topology to hashkv, and changes no byte of its output or its changelogs. */
+class DslTest {
+    private static final int RECORDS = 250;
+    private static final List<String> KEYS = List.of("k", "k1", "k2", "k3", "k10", "k11", "k\0", "é");
+
+    @TempDir Path directory;
+
+    @ParameterizedTest
+    @EnumSource
+    void everyTopicMatchesTheBuiltInStores(Shape shape) throws IOException {
+        for (int cacheBytes : new int[] {0, 1 << 20}) {
+            List<String> expected = run(shape, config(Guarantee.AT_LEAST_ONCE, cacheBytes));
+            assertTrue(expected.stream().filter(line -> line.startsWith("output")).count() > 10, Seed.REPLAY);
+            for (Guarantee guarantee : List.of(Guarantee.AT_LEAST_ONCE, Guarantee.TRANSACTIONAL)) {
+                assertIterableEquals(expected, run(shape, onHashKV(config(guarantee, cacheBytes))),
+                        Seed.REPLAY + ", " + guarantee + ", cache of " + cacheBytes);
+            }
+        }
+    }
+
+    @Test
+    @EnabledIfSystemProperty(named = "kafka.other", matches = ".+")
+    void theOtherReleaseIsTheOneUnderTest() {
+        String origin = StreamsConfig.class.getResource("StreamsConfig.class").getPath();
+        assertTrue(origin.contains("kafka-streams-" + System.getProperty("kafka.other") + ".jar"), origin);
+    }
+
+    @Test
+    void figuresAppearAmongKafkasMetrics() {
+        try (var driver = new TopologyTestDriver(Shape.HOPPING.topology(), onHashKV(config(Guarantee.AT_LEAST_ONCE, 0)))) {
+            pipe(driver, "left", "key", "first", 100_000);
+            pipe(driver, "left", "key", "second", 100_000);
+            Map<String, Double> figures = driver.metrics().entrySet().stream()
+                    .filter(metric -> metric.getKey().name().startsWith("hashkv-"))
+                    .collect(Collectors.toMap(
+                            metric -> metric.getKey().name(), metric -> (Double) metric.getValue().metricValue()));
+            assertEquals(3, figures.remove("hashkv-keys"));
+            assertEquals(Set.of("hashkv-disk-bytes", "hashkv-garbage-bytes", "hashkv-index-bytes"), figures.keySet());
+            figures.forEach((name, figure) -> assertTrue(figure > 0, name));
+        }
+    }
+
+    @Test
+    void optionsComeFromTheConfiguration() {
+        Properties config = onHashKV(config(Guarantee.AT_LEAST_ONCE, 0));
+        config.put("hashkv.options", "sync=never, segment_size=4MiB");
+        new TopologyTestDriver(Shape.SESSION.topology(), config).close();
+
+        config.put("hashkv.options", "sync=sometimes");
+        Exception refusal =
+                assertThrows(StreamsException.class, () -> new TopologyTestDriver(Shape.SESSION.topology(), config));
+        assertTrue(refusal.getMessage().contains("sometimes"), refusal.getMessage());
+    }
+
+    @Test
+    void headersAreNotDroppedInSilence() {
+        assertThrows(UnsupportedOperationException.class,
+                () -> new HashKVDslStoreSuppliers().configure(Map.of("dsl.store.format", "HEADERS")));
+    }
+
+    private static Properties onHashKV(Properties config) {
+        config.put("dsl.store.suppliers.class", "org.hashkv.kafka.HashKVDslStoreSuppliers");
+        return config;
+    }
+
+    private Properties config(Guarantee guarantee, int cacheBytes) {
+        Properties config = guarantee.config(directory);
+        config.put(StreamsConfig.DEFAULT_KEY_SERDE_CLASS_CONFIG, Serdes.StringSerde.class);
+        config.put(StreamsConfig.DEFAULT_VALUE_SERDE_CLASS_CONFIG, Serdes.StringSerde.class);
+        config.put(StreamsConfig.STATESTORE_CACHE_MAX_BYTES_CONFIG, cacheBytes);
+        return config;
+    }
+
+    private List<String> run(Shape shape, Properties config) throws IOException {
+        try (TopologyTestDriver driver = new TopologyTestDriver(shape.topology(), config, Instant.EPOCH)) {
+            feed(driver);
+            try (Stream<Path> files = Files.walk(directory)) {
+                boolean hasRocksDb = files.anyMatch(file -> file.endsWith("CURRENT"));
+                assertFalse(hasRocksDb == config.containsKey("dsl.store.suppliers.class"));
+            }
+            List<String> records = new ArrayList<>();
+            for (String topic : new TreeSet<>(driver.producedTopicNames())) {
+                driver.createOutputTopic(topic, new BytesDeserializer(), new BytesDeserializer())
+                        .readRecordsToList().forEach(record -> records.add(topic + " " + record));
+            }
+            return records;
+        }
+    }
+
+    /** Time moves through many segments, with leaps, ties, late records, and records that are too late. */
+    private static void feed(TopologyTestDriver driver) {
+        Random random = new Random(Seed.VALUE);
+        long now = 0;
+        for (int i = 0; i < RECORDS; i++) {
+            now += 1000L * (random.nextInt(60) == 0 ? random.nextInt(200) : random.nextInt(4));
+            long lateness = 1000L * random.nextInt(random.nextInt(8) == 0 ? 130 : 15);
+            pipe(driver, random.nextInt(3) == 0 ? "right" : "left", KEYS.get(random.nextInt(KEYS.size())),
+                    random.nextInt(15) == 0 ? null : "v" + i, Math.max(0, now - lateness));
+            // Kafka looks for closed windows once a second.
+            driver.advanceWallClockTime(Duration.ofMillis(random.nextInt(300)));
+        }
+    }
+
+    private static void pipe(TopologyTestDriver driver, String topic, String key, String value, long time) {
+        driver.createInputTopic(topic, new StringSerializer(), new StringSerializer()).pipeInput(key, value, time);
+    }
+}

@@ -1,0 +1,84 @@
+package org.hashkv.kafka;
+
+import java.io.IOException;
+import java.nio.file.Files;
+import java.nio.file.Path;
+import java.time.Duration;
+import java.util.ArrayList;
+import java.util.List;
+import java.util.Locale;
+import java.util.Map;
+import java.util.SplittableRandom;
+import java.util.random.RandomGenerator;
+import org.apache.kafka.common.serialization.Serdes;
+import org.apache.kafka.common.utils.Utils;
+import org.apache.kafka.streams.processor.StateStore;
+import org.apache.kafka.streams.state.Stores;
+import org.apache.kafka.streams.state.WindowBytesStoreSupplier;
+import org.apache.kafka.streams.state.WindowStore;
+
+/**
+ * The memory, threads and disk of one side of a join, a store for each partition, as stream time passes the retention
+ * several times. RocksDB is as Kafka configures it. The heap is fixed and touched beforehand, so memory is native.
+ */
+public final class FootprintBenchmark {
+    private static final Duration RETENTION = Duration.ofMinutes(2);
+    private static final int EVENTS_PER_RETENTION = 500_000;
+    private static final int KIB_PER_MIB = 1024;
+
+    private FootprintBenchmark() {}
+
+    /** Takes a scratch directory, "hashkv" or "rocksdb", and the numbers of partitions and of retentions. */
+    public static void main(String[] arguments) throws IOException {
+        Path directory = Files.createTempDirectory(Files.createDirectories(Path.of(arguments[0])), "state");
+        WindowBytesStoreSupplier supplier = arguments[1].equals("hashkv")
+                ? HashKVStores.windowStore(Task.STORE, RETENTION, RETENTION, true)
+                : Stores.persistentWindowStore(Task.STORE, RETENTION, RETENTION, true);
+        long memoryBefore = status("RssAnon");
+        long threadsBefore = status("Threads");
+        List<WindowStore<String, String>> stores = new ArrayList<>();
+        try {
+            for (int partition = 0; partition < Integer.parseInt(arguments[2]); partition++) {
+                Path task = Files.createDirectory(directory.resolve("0_" + partition));
+                stores.add(Task.init(Stores.windowStoreBuilder(supplier, Serdes.String(), Serdes.String())
+                        .withLoggingDisabled().build(), Task.context(task, Guarantee.AT_LEAST_ONCE, true)));
+            }
+            System.out.printf(Locale.ROOT, "%s, partitions: %d%n", arguments[1], stores.size());
+            RandomGenerator random = new SplittableRandom(1);
+            for (int round = 0; round < Integer.parseInt(arguments[3]); round++) {
+                passOneRetention(stores, round, random);
+                System.out.printf(Locale.ROOT,
+                        "  retention %2d: %,5d MiB of memory, %,5d MiB mapped, %3d threads, %,5d MiB of disk%n",
+                        round + 1, (status("RssAnon") - memoryBefore) / KIB_PER_MIB, status("RssFile") / KIB_PER_MIB,
+                        status("Threads") - threadsBefore, allocatedMib(directory));
+            }
+        } finally {
+            stores.forEach(StateStore::close);
+            Utils.delete(directory.toFile());
+        }
+    }
+
+    private static void passOneRetention(List<WindowStore<String, String>> stores, long round, RandomGenerator random) {
+        for (int event = 0; event < EVENTS_PER_RETENTION; event++) {
+            long time = RETENTION.toMillis() * (round * EVENTS_PER_RETENTION + event) / EVENTS_PER_RETENTION;
+            String key = Workload.key(random);
+            WindowStore<String, String> store = stores.get(Math.floorMod(key.hashCode(), stores.size()));
+            Task.drain(store.fetch(key, 0, time));
+            store.put(key, Workload.payload(random), time);
+        }
+        stores.forEach(store -> store.commit(Map.of(Task.CHANGELOG, round)));
+    }
+
+    private static long status(String field) throws IOException {
+        return Files.readAllLines(Path.of("/proc/self/status")).stream().filter(line -> line.startsWith(field + ":"))
+                .mapToLong(line -> Long.parseLong(line.replaceAll("\\D", ""))).findFirst().orElseThrow();
+    }
+
+    /** Java cannot tell a file's blocks from its length. */
+    private static long allocatedMib(Path directory) throws IOException {
+        Process du = new ProcessBuilder("du", "-sm", directory.toString()).start();
+        try (var output = du.inputReader()) {
+            return Long.parseLong(output.readLine().split("\\s")[0]);
+        }
+    }
+}
