@@ -98,7 +98,8 @@ final class Recovery {
     private RuntimeException offsetsWereRead() {
         ProcessorStateException problem = new ProcessorStateException(
                 "store " + settings.name() + " lacks the data that Kafka has offsets for; the next start rebuilds it");
-        return KafkaVersion.STORES_KEEP_OFFSETS ? new TaskCorruptedException(Set.of(settings.task()), problem) : problem;
+        return KafkaVersion.STORES_KEEP_OFFSETS
+                ? new TaskCorruptedException(Set.of(settings.task()), problem) : problem;
     }
 
     private Checkpoint recover(HashKV db) throws IOException {

@@ -22,7 +22,7 @@ record Settings(String name, Layout layout, Options options, TaskId task, StoreF
         boolean exactlyOnce, boolean transactional, String changelog, boolean restoresTimestamps,
         boolean logsPosition) {
     private static final String OPTIONS_CONFIG = "hashkv.options";
-    private static final String DEFAULT_OPTIONS = "";
+    private static final String DEFAULT_OPTIONS = "ordered=true";
 
     static Settings of(String name, Layout layout, Options options, StateStoreContext context, Wrapping wrapping) {
         Map<String, Object> config = context.appConfigs();
@@ -64,7 +64,7 @@ record Settings(String name, Layout layout, Options options, TaskId task, StoreF
         return task.subtopology() < 0;
     }
 
-    /** See {@link TaskOffsets}. Kafka reads the file of the global stores before it opens them, and checks its topics. */
+    /** See {@link TaskOffsets}. Kafka reads the file of the global stores too early, and checks its topics. */
     boolean parksOffsets() {
         return !KafkaVersion.STORES_KEEP_OFFSETS && !isGlobal();
     }

@@ -31,7 +31,8 @@ final class StoreMetrics {
     }
 
     void publish(Storage storage) {
-        sensor = context.metrics().addSensor(String.join("/", "hashkv", thread, task, store), Sensor.RecordingLevel.INFO);
+        String name = String.join("/", "hashkv", thread, task, store);
+        sensor = context.metrics().addSensor(name, Sensor.RecordingLevel.INFO);
         add("hashkv-keys", "The number of keys, windows or sessions on disk", storage::entries);
         add("hashkv-disk-bytes", "The size of the store on disk", () -> storage.stats().diskBytes());
         add("hashkv-garbage-bytes", "The bytes that compaction can win back", () -> storage.stats().deadBytes());

@@ -61,7 +61,8 @@ class DslTest {
 
     @Test
     void figuresAppearAmongKafkasMetrics() {
-        try (var driver = new TopologyTestDriver(Shape.HOPPING.topology(), onHashKV(config(Guarantee.AT_LEAST_ONCE, 0)))) {
+        Properties config = onHashKV(config(Guarantee.AT_LEAST_ONCE, 0));
+        try (var driver = new TopologyTestDriver(Shape.HOPPING.topology(), config)) {
             pipe(driver, "left", "key", "first", 100_000);
             pipe(driver, "left", "key", "second", 100_000);
             Map<String, Double> figures = driver.metrics().entrySet().stream()

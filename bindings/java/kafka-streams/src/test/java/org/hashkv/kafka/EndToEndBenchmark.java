@@ -89,9 +89,10 @@ public final class EndToEndBenchmark {
             case WINDOWED_COUNT -> left.merge(right).groupByKey()
                     .windowedBy(TimeWindows.ofSizeAndGrace(Workload.SPAN, Workload.GRACE)).count().toStream();
             case SESSION_COUNT -> left.merge(right).groupByKey()
-                    .windowedBy(SessionWindows.ofInactivityGapAndGrace(Workload.SPAN, Workload.GRACE)).count().toStream();
-            case STREAM_JOIN ->
-                    left.join(right, String::concat, JoinWindows.ofTimeDifferenceAndGrace(Workload.SPAN, Workload.GRACE));
+                    .windowedBy(SessionWindows.ofInactivityGapAndGrace(Workload.SPAN, Workload.GRACE))
+                    .count().toStream();
+            case STREAM_JOIN -> left.join(
+                    right, String::concat, JoinWindows.ofTimeDifferenceAndGrace(Workload.SPAN, Workload.GRACE));
         };
         result.map((key, value) -> KeyValue.pair(key.toString(), String.valueOf(value))).to("output");
         return builder.build();

@@ -48,6 +48,8 @@ import org.junit.jupiter.params.provider.EnumSource;
 class RestartTest {
     private static final List<KeyValue<String, String>> ROWS =
             IntStream.range(10, 60).mapToObj(i -> KeyValue.pair("key" + i, "value" + i)).toList();
+    /** Kafka 3.9 saves no offset for a global table, on any store, until it has had 10,000 more rows. */
+    private static final int ALWAYS_REPLAYED = System.getProperty("kafka.other", "").startsWith("3.") ? ROWS.size() : 0;
 
     private static Broker broker;
     @TempDir Path directory;
@@ -72,7 +74,7 @@ class RestartTest {
     @EnumSource
     void aRestartReplaysNothing(Guarantee guarantee) {
         run(guarantee.name(), guarantee, HashKVStores.keyValueStore("table"));
-        assertEquals(0, run(guarantee.name(), guarantee, HashKVStores.keyValueStore("table")));
+        assertEquals(ALWAYS_REPLAYED, run(guarantee.name(), guarantee, HashKVStores.keyValueStore("table")));
     }
 
     @Test
@@ -84,7 +86,8 @@ class RestartTest {
         // So that a store of plain values is restored as well.
         Utils.delete(task.resolve("hashkv/plain").toFile());
 
-        assertEquals(2 * ROWS.size(), run("switch", Guarantee.AT_LEAST_ONCE, HashKVStores.keyValueStore("table")));
+        assertEquals(2 * ROWS.size() + ALWAYS_REPLAYED,
+                run("switch", Guarantee.AT_LEAST_ONCE, HashKVStores.keyValueStore("table")));
     }
 
     @Test

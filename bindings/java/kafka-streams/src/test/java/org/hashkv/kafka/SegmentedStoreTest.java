@@ -218,7 +218,8 @@ class SegmentedStoreTest {
         return drain(store.all()).stream().map(entry -> entry.value).toList();
     }
 
-    private static List<KeyValue<Windowed<Bytes>, String>> upTo(Bytes key, List<KeyValue<Windowed<Bytes>, String>> all) {
+    private static List<KeyValue<Windowed<Bytes>, String>> upTo(
+            Bytes key, List<KeyValue<Windowed<Bytes>, String>> all) {
         return all.stream().filter(entry -> entry.key.key().compareTo(key) <= 0).toList();
     }
 

@@ -122,8 +122,8 @@ public final class WindowBenchmark {
     private Step sessionCount() {
         Duration retention = Workload.SPAN.plus(Workload.GRACE);
         var store = open(Stores.sessionStoreBuilder(onHashKV
-                ? HashKVStores.sessionStore("sessions", retention) : Stores.persistentSessionStore("sessions", retention),
-                Serdes.String(), Serdes.Long()));
+                ? HashKVStores.sessionStore("sessions", retention)
+                : Stores.persistentSessionStore("sessions", retention), Serdes.String(), Serdes.Long()));
         return (key, time, _) -> {
             long start = time;
             long end = time;
