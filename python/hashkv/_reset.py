@@ -20,7 +20,7 @@ from hashkv._types import AnyPath
 _MANIFEST = "hashkv.manifest"
 # The names of docs/format.md. Any other file in the folder is somebody else's.
 _STORE_FILE = re.compile(
-    r"(hashkv\.(manifest|lock|synced|index|reserve)|[0-9a-f]{16}-[0-9a-f]{16}\.(log|hint|blob))"
+    r"(hashkv\.(manifest|lock|synced|index|reserve|reads)|[0-9a-f]{16}-[0-9a-f]{16}\.(log|hint|blob))"
     r"(\.tmp)?"
 )
 

@@ -119,7 +119,7 @@ impl Db {
     /// Commits a batch: all of it, or none.
     pub fn write(&self, batch: &Batch) -> Result<()> {
         self.instance
-            .enter(|engine, guard| engine.write_all(batch.edits(&self.namespace, engine.clock()), guard, |_| Ok(())))
+            .write(|engine, guard| engine.write_all(batch.edits(&self.namespace, engine.clock()), guard, |_| Ok(())))
     }
 
     /// The store as it is now. Taking it costs the same at any size, and it blocks no writer.

@@ -77,6 +77,23 @@ impl Instance {
         call(attachment.engine.get(&guard).ok_or_else(Error::closed)?, &guard)
     }
 
+    /// As `enter`, for a write. Under a size limit, it evicts keys and calls again if there is no room.
+    #[inline(always)]
+    pub fn write<T>(&self, mut call: impl FnMut(&Engine, &Guard<'_>) -> Result<T>) -> Result<T> {
+        loop {
+            match self.enter(&mut call) {
+                Ok(result) => return Ok(result),
+                Err(error) => self.make_room_after(error)?,
+            }
+        }
+    }
+
+    #[cold]
+    fn make_room_after(&self, error: Error) -> Result<()> {
+        let bytes = error.room_needed().ok_or(error)?;
+        self.maintenance()?.make_room(bytes)
+    }
+
     /// As `enter`, for something that was made in the given fork generation and cannot outlive it.
     #[inline]
     pub fn enter_as_child<T>(&self, generation: u32, call: impl FnOnce(&Engine, &Guard<'_>) -> Result<T>) -> Result<T> {

@@ -158,12 +158,13 @@ impl<'a> Source<'a> {
             return Ok(());
         };
         db.instance.enter(|engine, guard| {
-            engine.read_many(&db.namespace, keys, guard, |place, hit| match hit {
-                Some(hit) => engine.with_value(&hit, |value| visit(place, Some(value))),
-                None => {
-                    visit(place, None);
-                    Ok(())
+            engine.read_many(&db.namespace, keys, guard, |place, hit| {
+                engine.cache().note_lookup(hit.as_ref());
+                match hit {
+                    Some(hit) => engine.with_value(&hit, |value| visit(place, Some(value)))?,
+                    None => visit(place, None),
                 }
+                Ok(())
             })
         })
     }
@@ -182,9 +183,12 @@ impl<'a> Source<'a> {
                     (key, hash),
                     guard,
                     #[inline(always)]
-                    |hit| match hit {
-                        Some(hit) => visit(engine, hit).map(Some),
-                        None => Ok(None),
+                    |hit| {
+                        engine.cache().note_lookup(hit.as_ref());
+                        match hit {
+                            Some(hit) => visit(engine, hit).map(Some),
+                            None => Ok(None),
+                        }
                     },
                 )
             },
@@ -204,7 +208,10 @@ impl<'a> Source<'a> {
         match self {
             Self::Db(db) => db.instance.enter(|engine, guard| {
                 let hash = engine.context().hasher.hash(key);
-                engine.read(&db.namespace, (key, hash), guard, |hit| hit.map(|hit| visit(engine, hit)).transpose())
+                engine.read(&db.namespace, (key, hash), guard, |hit| {
+                    engine.cache().note_lookup(hit.as_ref());
+                    hit.map(|hit| visit(engine, hit)).transpose()
+                })
             }),
             Self::Snapshot(snapshot) => snapshot.read(key, visit),
             Self::Transaction(transaction) => transaction.read(key, visit),

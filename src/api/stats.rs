@@ -28,6 +28,12 @@ pub struct Stats {
     pub snapshot_bytes: u64,
     /// Segments compacted.
     pub compactions: u64,
+    /// Reads by key that found a value. These and the misses are counted only in a store with a size limit.
+    pub hits: u64,
+    /// Reads by key that found none.
+    pub misses: u64,
+    /// Keys removed to stay within the size limit.
+    pub evictions: u64,
     /// Bytes written to files for each byte of key and value. Zero before the first write.
     pub write_amplification: f64,
     /// `disk_bytes` over `live_bytes`. Zero for an empty store.
@@ -69,7 +75,11 @@ impl Stats {
             bytes: usage.of(segment).values + usage.of(segment).tombstones,
             live_bytes: usage.live_in(segment),
         });
+        let [misses, hits] = engine.cache().misses_and_hits();
         let mut stats = Self {
+            hits,
+            misses,
+            evictions: maintenance.evictions(),
             keys: view.catalog.all().map(|keyspace| keyspace.index.len()).sum(),
             live_bytes,
             dead_bytes: usage.garbage_bytes(),

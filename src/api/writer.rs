@@ -64,7 +64,7 @@ pub trait Writer: Reader {
         };
         check_key(key)?;
         // Without checking the record, so that a damaged key can be deleted.
-        db.instance.enter(|engine, guard| {
+        db.instance.write(|engine, guard| {
             let mut was_there = false;
             engine.write_one(Edit::delete(&db.namespace, key), guard, &mut |stored| {
                 was_there = stored.is_some_and(|stored| !engine.has_expired(stored.expires_at, stored.position));
@@ -190,7 +190,7 @@ impl Sink<'_> {
         check_key(key)?;
         check_value(value)?;
         match self {
-            Self::Db(db) => db.instance.enter(
+            Self::Db(db) => db.instance.write(
                 #[inline(always)]
                 |engine, guard| engine.put(Edit::put(&db.namespace, key, value, engine.clock().deadline(ttl)?), guard),
             ),
@@ -209,7 +209,7 @@ impl Sink<'_> {
             Self::Db(db) => db,
             Self::Transaction(transaction) => return transaction.update(key, decide),
         };
-        db.instance.enter(|engine, guard| {
+        db.instance.write(|engine, guard| {
             engine.check_writer()?;
             let hash = engine.context().hasher.hash(key);
             loop {

@@ -66,6 +66,8 @@ enum Cause {
     Os(i32),
     Damage(Damage),
     MissingFile(Damage),
+    /// This many bytes have to be evicted first.
+    NoRoom(u64),
 }
 
 /// A place in a store's files that does not hold what was written there.
@@ -123,6 +125,17 @@ impl Error {
         };
         let message = format!("cannot {action} {path:?}: {source}");
         Self(Arc::new(Details { kind, message, cause: source.raw_os_error().map_or(Cause::Other, Cause::Os) }))
+    }
+
+    #[cold]
+    pub(crate) fn no_room(bytes: u64) -> Self {
+        let message = format!("there is no room for {bytes} bytes within max_size");
+        Self(Arc::new(Details { kind: ErrorKind::DiskFull, message, cause: Cause::NoRoom(bytes) }))
+    }
+
+    /// The size of a write that would work after an eviction.
+    pub(crate) fn room_needed(&self) -> Option<u64> {
+        if let Cause::NoRoom(bytes) = self.0.cause { Some(bytes) } else { None }
     }
 
     #[cold]

@@ -4,7 +4,7 @@ use super::Engine;
 use crate::base::Result;
 use crate::concurrency;
 use crate::log::blob::BlobWriter;
-use crate::log::{BlobRef, FileId, Word, reserve};
+use crate::log::{BlobRef, FileId, Word};
 
 /// With more unsynced blobs than this, their writer syncs them itself.
 const MAX_UNSYNCED: usize = 4_096;
@@ -23,14 +23,11 @@ impl Engine {
         let (writing, folder) = (self.writing()?, &self.context.folder);
         self.check_open()?;
         self.check_writable()?;
-        let (log_bytes, unsynced) = {
-            let state = self.state.lock();
-            (state.view.segments.bytes(), state.backlog.as_ref().map_or(0, |backlog| backlog.unsynced_blobs.len()))
-        };
+        let unsynced = self.state.lock().backlog.as_ref().map_or(0, |backlog| backlog.unsynced_blobs.len());
         if unsynced > MAX_UNSYNCED {
             self.sync_to(writing.control.get(Word::Tail))?;
         }
-        reserve::keep(folder, log_bytes, folder.free_bytes()?).map_err(|error| self.note_write_failure(error))?;
+        self.keep_reserve().map_err(|error| self.note_write_failure(error))?;
         let id = FileId::new(writing.control.get(Word::Tail), writing.member, folder.random()?);
         writing.pending_blobs.lock().insert(id);
         let writer = BlobWriter::create(folder, self.context.store_id, id);
@@ -56,7 +53,8 @@ impl Engine {
     #[cold]
     pub(super) fn spill(&self, value: &[u8]) -> Result<PendingBlob<'_>> {
         let (id, mut writer) = self.begin_blob()?;
-        self.finish_blob(id, writer.append(value).and_then(|()| writer.finish()))
+        let written = self.make_blob_room(&mut writer, value.len() as u64).and_then(|()| writer.append(value));
+        self.finish_blob(id, written.and_then(|()| writer.finish()))
     }
 }
 

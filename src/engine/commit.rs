@@ -5,6 +5,7 @@ use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 use std::{mem, ptr, thread};
 
+use super::size_limit::Admission;
 use super::{Engine, Writing};
 use crate::base::{Error, Result, SyncMode};
 use crate::concurrency::{self, Guard};
@@ -21,13 +22,14 @@ pub struct AppendState {
     pub(super) appender: Appender,
     writes_since_sync: u64,
     unreviewed_bytes: u64,
+    admission: Admission,
     /// The thread that made the latest commit, and how many it has made in a row.
     streak: (usize, u32),
 }
 
 impl AppendState {
     pub fn new(appender: Appender) -> Self {
-        Self { appender, writes_since_sync: 0, unreviewed_bytes: 0, streak: (0, 0) }
+        Self { appender, writes_since_sync: 0, unreviewed_bytes: 0, admission: Admission::default(), streak: (0, 0) }
     }
 }
 
@@ -70,6 +72,11 @@ impl<'a> Write<'a> {
 
     pub fn other(draft: Draft<'a>) -> Self {
         Self { draft, keyspace: None, hash: KeyHash::default(), replaces: None, position: 0 }
+    }
+
+    /// For a committed copy of a record: the original's position, and its own.
+    pub fn moved(&self) -> Option<(u64, u64)> {
+        Some((self.replaces?.position, self.position))
     }
 
     pub fn keyspace(&self) -> Option<&'a Keyspace> {
@@ -173,6 +180,12 @@ impl WriteLock<'_> {
         let is_current =
             |keyspace: &Keyspace| self.view.catalog.by_id(keyspace.id).is_some_and(|now| ptr::eq(&**now, keyspace));
         ptr::eq(&*self.view.catalog, &*earlier.catalog) || keyspaces.into_iter().all(is_current)
+    }
+
+    /// Fails unless `bytes` more stay within the size limit, if there is one.
+    #[inline(always)]
+    pub(super) fn admit(&mut self, bytes: u64) -> Result<()> {
+        self.engine.size_limit().map_or(Ok(()), |limit| self.engine.admit(limit, &mut self.tail.admission, bytes))
     }
 
     /// Commits a user's write whose `replaces` was looked up under the write lock.

@@ -15,6 +15,7 @@ mod open;
 mod order;
 mod read;
 mod read_many;
+mod size_limit;
 mod snapshot;
 mod sync;
 mod throttle;
@@ -30,6 +31,7 @@ pub use clock::Clock;
 pub use commit::{Write, WriteLock};
 pub use create::{Contents, create_empty, survey};
 pub use read::{Hit, Payload};
+pub use size_limit::{Cache, SizeLimit};
 pub use snapshot::SnapshotView;
 pub use throttle::{NEGLIGIBLE_GARBAGE, Throttle};
 pub use write::Edit;
@@ -70,6 +72,8 @@ pub struct Engine {
     /// Atomics.
     throttle: Throttle,
     signals: Signals,
+    /// Atomics, and a lock of its own.
+    cache: Cache,
     /// Set once.
     is_closing: AtomicBool,
 }
@@ -155,6 +159,11 @@ impl Engine {
 
     pub fn throttle(&self) -> &Throttle {
         &self.throttle
+    }
+
+    #[inline(always)]
+    pub fn cache(&self) -> &Cache {
+        &self.cache
     }
 
     pub fn signals(&self) -> &Signals {

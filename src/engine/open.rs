@@ -6,6 +6,7 @@ use super::commit::AppendState;
 use super::create::{Contents, create, survey};
 use super::files::make_private;
 use super::follow::{Follower, recover_after};
+use super::size_limit::max_file_len;
 use super::sync::Syncer;
 use super::{Clock, Engine, Writing};
 use crate::base::progress::Meter;
@@ -20,12 +21,13 @@ impl Engine {
     /// Also returns the manifest that the store was loaded from.
     pub fn open(
         folder: Folder,
-        options: Options,
+        mut options: Options,
         tuning: Tuning,
         is_inherited: bool,
         meter: &mut Meter<'_>,
     ) -> Result<(Self, Manifest)> {
         let (folder, may_create) = (Arc::new(folder), options.may_create());
+        options.blob_threshold = options.blob_threshold.min(max_file_len(&options));
         match survey(&folder)? {
             Contents::Nothing if may_create => {}
             Contents::Nothing => return Err(Folder::no_store_at(folder.path())),
@@ -37,7 +39,7 @@ impl Engine {
             false => Self::open_writer(folder, options, tuning, meter)?,
         };
         engine.is_inherited = is_inherited;
-        meter.finish().inspect_err(|_| engine.finish_close())?;
+        meter.finish().and_then(|()| engine.find_read_counts()).inspect_err(|_| engine.finish_close())?;
         Ok((engine, manifest))
     }
 
@@ -66,6 +68,7 @@ impl Engine {
         let (mapped, synced) = (options.mmap, options.sync == SyncMode::Always);
         let mut settings = AppendSettings {
             segment_size: options.segment_size,
+            max_file_len: max_file_len(&options),
             member: 0,
             mapped,
             synced,
@@ -134,6 +137,7 @@ impl Engine {
             clock,
             throttle: Default::default(),
             signals: Default::default(),
+            cache: Default::default(),
             history: state.history.clone(),
             state: StateLock::new(state),
             view,

@@ -78,6 +78,7 @@ impl Engine {
         let lookup = self.look_up(namespace, hash, Pattern::OneByOne, guard);
         if let Some((segment, position)) = Lookup::record_of(lookup) {
             segment.prefetch(position);
+            self.cache.prefetch(position);
         }
         match self.find_quickly(lookup, key) {
             Some(Some(found)) => {

@@ -46,6 +46,7 @@ impl Engine {
             }
             for (segment, position) in group(FETCHING_THE_REST).filter_map(|at| Lookup::record_of(lookups[at % RING])) {
                 segment.prefetch(position);
+                self.cache.prefetch(position);
             }
             for at in group(READING) {
                 match self.find_quickly(lookups[at % RING], keys[at]) {

@@ -116,7 +116,10 @@ impl Engine {
     /// Passes on the error of a write, having started to look for space if that is what was lacking.
     #[cold]
     pub fn note_write_failure(&self, error: Error) -> Error {
-        if error.kind() == ErrorKind::DiskFull && !self.throttle.is_short_of_space.swap(true, Relaxed) {
+        if error.kind() == ErrorKind::DiskFull
+            && error.room_needed().is_none()
+            && !self.throttle.is_short_of_space.swap(true, Relaxed)
+        {
             self.signals.maintenance.raise();
         }
         // A file that cannot be opened or created may mean that the store is gone.

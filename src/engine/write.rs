@@ -7,6 +7,7 @@ use super::{Engine, PendingBlob, Write, WriteLock};
 use crate::base::Result;
 use crate::base::error::MissingFiles;
 use crate::concurrency::Guard;
+use crate::log::record::MAX_HEAD_LEN;
 use crate::log::{Draft, KeyHash, Kind, Label, Room};
 use crate::state::{Keyspace, Stored, View};
 
@@ -59,6 +60,7 @@ impl Engine {
                 let hash = self.context.hasher.hash(edit.key);
                 let mut draft = Self::draft(keyspace, &edit, self.clock.write_time(), false);
                 let mut lock = self.lock_writes_while(guard, || self.check_open())?;
+                lock.admit(draft.len())?;
                 if lock.still_has(view, [&**keyspace])
                     && let Some(receipt) = lock.commit_deferred(&mut draft, hash)?
                 {
@@ -76,7 +78,8 @@ impl Engine {
         if self.needs_blob(&edit) {
             return self.write_blob(edit, self.spill(edit.value)?, guard, allows);
         }
-        self.commit_edit(edit, guard, allows)?.map_or(Ok(false), |receipt| self.acknowledge(receipt).map(|()| true))
+        self.commit_edit(edit, false, guard, allows)?
+            .map_or(Ok(false), |receipt| self.acknowledge(receipt).map(|()| true))
     }
 
     /// As [`Engine::write_one`], with the blob in place of the edit's value.
@@ -87,12 +90,20 @@ impl Engine {
         guard: &Guard<'_>,
         allows: Allows<'_>,
     ) -> Result<bool> {
-        let Some(receipt) = self.commit_edit(edit.of_blob(blob.reference()), guard, allows)? else { return Ok(false) };
+        let Some(receipt) = self.commit_edit(edit.of_blob(blob.reference()), true, guard, allows)? else {
+            return Ok(false);
+        };
         blob.keep();
         self.acknowledge(receipt).map(|()| true)
     }
 
-    fn commit_edit(&self, edit: Edit<'_>, guard: &Guard<'_>, allows: Allows<'_>) -> Result<Option<Receipt>> {
+    fn commit_edit(
+        &self,
+        edit: Edit<'_>,
+        is_admitted: bool,
+        guard: &Guard<'_>,
+        allows: Allows<'_>,
+    ) -> Result<Option<Receipt>> {
         let room = if edit.kind == Kind::DELETE { Room::Reserve } else { Room::Ordinary };
         loop {
             self.catch_up()?;
@@ -117,6 +128,9 @@ impl Engine {
             if !allows(write.replaces) {
                 return Ok(None);
             }
+            if !is_admitted {
+                lock.admit(write.draft.len())?;
+            }
             return lock.commit_one(&mut write, room).map(Some);
         }
     }
@@ -129,6 +143,11 @@ impl Engine {
         validate: impl FnOnce(&WriteLock<'_>) -> Result<()>,
     ) -> Result<()> {
         self.writing()?;
+        if self.size_limit().is_some() {
+            let bytes = |edit: Edit<'_>| (edit.key.len() + edit.value.len() + MAX_HEAD_LEN / 2) as u64;
+            let bytes_of = |are_blobs| edits.clone().filter(|edit| self.needs_blob(edit) == are_blobs).map(bytes).sum();
+            self.check_room(bytes_of(false), bytes_of(true))?;
+        }
         let (mut count, mut room, mut blobs) = (0, Room::Reserve, Vec::new());
         for edit in edits.clone() {
             count += 1;
@@ -148,6 +167,7 @@ impl Engine {
             let Some(mut writes) = self.prepare_all(view, edits.clone(), count, &blobs, guard)? else { continue };
             let mut lock = self.lock_writes(guard)?;
             if lock.still_has(view, writes.iter().filter_map(|write| write.keyspace)) {
+                lock.admit(writes.iter().map(|write| write.draft.len()).sum())?;
                 validate(&lock)?;
                 break lock.commit(&mut writes, room)?;
             }

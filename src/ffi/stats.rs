@@ -46,6 +46,12 @@ pub struct hashkv_stats_report {
     pub background_error: *const c_char,
     pub segments: *const *const hashkv_segment_stats,
     pub segment_count: usize,
+    /// This process's reads by key that found a value, and that found none. Counted only in a store
+    /// with a size limit.
+    pub hits: u64,
+    pub misses: u64,
+    /// The keys that this process has removed to stay within max_size.
+    pub evictions: u64,
 }
 
 fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
@@ -70,6 +76,9 @@ fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
         background_error: stats.background_error.as_ref().map_or(ptr::null(), |text| arena.string(text)),
         segments,
         segment_count: stats.segments.len(),
+        hits: stats.hits,
+        misses: stats.misses,
+        evictions: stats.evictions,
     }
 }
 

@@ -56,9 +56,9 @@ impl Mapping {
         cpu::prefetch_for_writing(self.start.wrapping_add(offset));
     }
 
-    /// Fails where a store to the pages would have raised a signal.
-    pub fn prepare_for_writing(&self) -> std::io::Result<()> {
-        self.region.prepare_for_writing()
+    /// Fails where a store to the page at `offset` would have raised a signal.
+    pub fn prepare_for_writing(&self, offset: usize) -> std::io::Result<()> {
+        self.region.prepare_for_writing(offset)
     }
 
     pub fn advise(&self, advice: Advice, range: Range<u64>) {

@@ -14,6 +14,8 @@ use crate::fs::{Access, mappable_len};
 #[derive(Clone, Copy)]
 pub struct AppendSettings {
     pub segment_size: u64,
+    /// Under a size limit, the most for the reserve, and for any segment unless one record is larger.
+    pub max_file_len: u64,
     pub member: u32,
     pub mapped: bool,
     /// Each commit is synced. It then goes through `pwrite`, onto blocks that have been written before,
@@ -159,16 +161,19 @@ impl Append<'_> {
     fn make_room(&mut self, len: u64) -> Result<()> {
         let free_bytes = self.files.folder.free_bytes()?;
         if self.room == Room::Ordinary {
-            reserve::keep(&self.files.folder, self.segments.bytes(), free_bytes)?;
+            reserve::keep(&self.files.folder, self.segments.bytes(), free_bytes, self.settings.max_file_len)?;
         }
         self.preallocation.next_window(reserve::is_scarce(free_bytes));
         match self.tail.offset + len + SEAL_LEN {
-            needed if needed <= self.tail.segment.capacity => {
+            needed if needed <= self.tail.segment.capacity.min(self.settings.max_file_len) => {
                 self.tail.extend(needed, self.preallocation, self.settings)?
             }
             _ => self.begin_segment(len, free_bytes, true)?,
         }
-        if self.preallocation.is_fast && self.settings.prefaults {
+        if self.preallocation.is_fast
+            && self.settings.prefaults
+            && self.tail.segment.capacity <= self.settings.max_file_len
+        {
             self.tail.prefault(self.prefaulter);
         }
         Ok(())
@@ -204,6 +209,6 @@ impl AppendSettings {
     /// On a small disk, segments are small too, so that there is room to compact one. So they are in a small address space.
     pub fn capacity(&self, free_bytes: u64) -> u64 {
         let affordable = if reserve::is_scarce(free_bytes) { (free_bytes / 16).max(64 * KIB) } else { u64::MAX };
-        self.segment_size.min(affordable).min(mappable_len().next_multiple_of(64 * KIB))
+        self.segment_size.min(self.max_file_len).min(affordable).min(mappable_len().next_multiple_of(64 * KIB))
     }
 }

@@ -59,12 +59,35 @@ pub struct BlobWriter {
     written: BlobRef,
     partial_chunk: Vec<u8>,
     checksums: Vec<u8>,
+    /// The length that the file was given in advance.
+    lengthened_to: u64,
 }
 
 impl BlobWriter {
     pub fn create(folder: &Folder, store_id: u64, id: FileId) -> Result<Self> {
         let file = folder.file(&id.blob_name(), Access::CreateNew)?;
-        Ok(Self { file, store_id, written: BlobRef { id, len: 0 }, partial_chunk: Vec::new(), checksums: Vec::new() })
+        Ok(Self {
+            file,
+            store_id,
+            written: BlobRef { id, len: 0 },
+            partial_chunk: Vec::new(),
+            checksums: Vec::new(),
+            lengthened_to: 0,
+        })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.written.len + self.partial_chunk.len() as u64
+    }
+
+    /// By how much the file has to be lengthened to hold `more` bytes.
+    pub fn lacks_for(&self, more: u64) -> u64 {
+        BlobRef { len: self.len() + more, ..self.written }.file_len().saturating_sub(self.lengthened_to)
+    }
+
+    pub fn lengthen(&mut self, bytes: u64) -> Result<()> {
+        self.lengthened_to += bytes;
+        self.file.set_len(self.lengthened_to)
     }
 
     /// After a failure the writer is of no further use.
@@ -92,6 +115,9 @@ impl BlobWriter {
         self.file.write(&self.checksums, header::LEN + self.written.len)?;
         let header = Header { store_id: self.store_id, fields: self.written.header_fields() };
         self.file.write(&header.encode(header::BLOB), 0)?;
+        if self.lengthened_to > self.written.file_len() {
+            self.file.set_len(self.written.file_len())?;
+        }
         Ok(self.written)
     }
 

@@ -7,6 +7,7 @@ pub const CONTROL: &str = "hashkv.lock";
 pub const WATERMARK: &str = "hashkv.synced";
 pub const CHECKPOINT: &str = "hashkv.index";
 pub const RESERVE: &str = "hashkv.reserve";
+pub const READS: &str = "hashkv.reads";
 
 /// Names a segment, with its hint, or a blob.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -75,7 +76,7 @@ impl Role {
     }
 
     fn of_finished(name: &str) -> Option<Self> {
-        if [MANIFEST, CONTROL, WATERMARK, CHECKPOINT, RESERVE].contains(&name) {
+        if [MANIFEST, CONTROL, WATERMARK, CHECKPOINT, RESERVE, READS].contains(&name) {
             return Some(Self::Fixed);
         }
         let (stem, extension) = name.split_once('.')?;

@@ -12,11 +12,11 @@ pub fn is_scarce(free_bytes: u64) -> bool {
     free_bytes < GIB
 }
 
-/// Fits the reserve to a log of this size. Fails if the disk has no room for it: new data has to wait, then.
-pub fn keep(folder: &Folder, log_bytes: u64, free_bytes: u64) -> Result<()> {
+/// Fits the reserve to a log of this size, up to `most`. Fails if the disk has no room for it: new data has to wait, then.
+pub fn keep(folder: &Folder, log_bytes: u64, free_bytes: u64, most: u64) -> Result<()> {
     // A third of the log holds a tombstone for each key, at ordinary sizes, and leaves room to compact.
     let share = if is_scarce(free_bytes) { (log_bytes / 3).min(256 * MIB) } else { (log_bytes / 64).min(16 * MIB) };
-    let wanted = (MINIMUM + share).next_multiple_of(4 * KIB);
+    let wanted = (MINIMUM + share).min(most).next_multiple_of(4 * KIB);
     let held = folder.file_len(names::RESERVE)?.unwrap_or(0);
     if (wanted - wanted / 8..=wanted + wanted / 8).contains(&held) {
         return Ok(());

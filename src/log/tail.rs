@@ -104,8 +104,9 @@ impl Tail {
     /// Reserves blocks up to `needed` or beyond, so that a full disk is an error here and not a signal later.
     pub fn extend(&mut self, needed: u64, preallocation: &Preallocation, settings: &AppendSettings) -> Result<()> {
         // Another process may have written past what this one allocated.
-        let (from, to) =
-            (self.allocated.max(self.offset), needed.next_multiple_of(preallocation.window).min(self.segment.capacity));
+        let (from, most) =
+            (self.allocated.max(self.offset), self.segment.capacity.min(settings.max_file_len.max(needed)));
+        let to = needed.next_multiple_of(preallocation.window).min(most);
         if !self.file.allocate(from..to)? {
             self.mapping = None;
         }

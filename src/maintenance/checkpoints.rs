@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use super::Run;
-use crate::base::Result;
+use crate::base::{Error, Result};
 use crate::fs::File;
 use crate::index::{Index, SHARDS, Table};
 use crate::log::{KeyHash, Word, header, hint, names};
@@ -20,6 +20,8 @@ const CLOSING_FRACTION: u64 = 16;
 const HINTS_AT_CLOSE: usize = 3;
 /// A segment whose every key expires this soon will be gone before a hint pays.
 const SHORT_LIFE_MS: u64 = 10_000;
+/// A store with a smaller size limit is replayed quickly enough without hints.
+const HINTS_FROM_LIMIT: u64 = 256 << 20;
 const WRITE_BYTES: usize = 1 << 20;
 
 /// The sizes that decide whether a checkpoint is due.
@@ -42,7 +44,9 @@ impl Run<'_> {
     }
 
     fn write_hints_while(&mut self, go_on: fn(&Self) -> Result<()>) -> Result<()> {
-        if self.engine.throttle().is_short_of_space() {
+        if self.engine.throttle().is_short_of_space()
+            || self.engine.size_limit().is_some_and(|limit| limit.0 < HINTS_FROM_LIMIT)
+        {
             return Ok(());
         }
         let segments = self.state()?.view.segments.clone();
@@ -107,7 +111,12 @@ impl Run<'_> {
 
     fn write_checkpoint(&mut self, go_on: impl Fn(&Self) -> Result<()>) -> Result<()> {
         let (folder, sizes) = (self.files.folder.clone(), self.sizes()?);
-        let has_room = folder.free_bytes()? > 4 * sizes.index;
+        let largest = 2 * sizes.index + if self.engine.options().ordered { sizes.log } else { 0 };
+        let spare =
+            self.engine.size_limit().map(|limit| Ok::<_, Error>(limit.0.saturating_sub(self.engine.folder_bytes()?)));
+        // Under a size limit, writers may fill up to half of what is spare meanwhile.
+        let has_room =
+            folder.free_bytes()? > 4 * sizes.index && spare.transpose()?.is_none_or(|spare| largest < spare / 2);
         if sizes.log < self.engine.context().tuning.checkpoint_from || !has_room {
             if self.memory.is_checkpoint_outdated {
                 folder.remove(names::CHECKPOINT)?;

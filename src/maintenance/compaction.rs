@@ -1,5 +1,6 @@
 //! Compaction: move a segment's live records to the end of the log, sync, drop it from the manifest, remove its file.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -10,12 +11,19 @@ use super::{Maintenance, Purpose, Run};
 use crate::base::progress::Meter;
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency;
-use crate::log::{Kind, Segment, Summaries, reserve};
+use crate::log::{Kind, Segment, Summaries, Summary, reserve};
 
 /// A close does a round of work if the log has crossed a multiple of this since the open.
 const CLOSING_ROUND_BYTES: u64 = 1 << 20;
 /// How soon compaction that is keeping to its rate notices a close or a pause.
 const REST_STEP: Duration = Duration::from_millis(10);
+
+/// The records of a segment that have to be written again before it can go.
+pub struct RecordsToKeep<'a> {
+    victim: &'a Segment,
+    summaries: Summaries,
+    keeps_tombstones: bool,
+}
 
 impl Maintenance {
     /// Removes all the garbage that there is when it starts.
@@ -43,9 +51,8 @@ impl Maintenance {
         }
         run.lock_writes(&self.engine.pin())?.trim()?;
         run.checkpoint_if_due(true)?;
-        let (folder, log_bytes) = (&self.engine.context().folder, run.state()?.view.segments.bytes());
         // The next put reports it if there is still no room for the reserve.
-        let _ = reserve::keep(folder, log_bytes, folder.free_bytes()?);
+        let _ = self.engine.keep_reserve();
         meter.finish()
     }
 }
@@ -92,9 +99,9 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// A round frees nothing until it ends, so all that it moves must fit on the disk.
+    /// A round frees nothing until it ends, so all that it moves must fit on the disk and within the size limit.
     fn as_many_as_fit(&self, mut victims: Vec<Arc<Segment>>) -> Result<Vec<Arc<Segment>>> {
-        let (room, mut bytes) = (reserve::room(&self.files.folder)? / 2, 0);
+        let (room, mut bytes) = ((reserve::room(&self.files.folder)? / 2).min(self.room_within_limit()?), 0);
         let fitting = victims.iter().take_while(|victim| {
             bytes += victim.len();
             bytes <= room
@@ -103,7 +110,7 @@ impl Run<'_> {
         Ok(victims)
     }
 
-    fn seal_active_segment(&self) -> Result<()> {
+    pub fn seal_active_segment(&self) -> Result<()> {
         self.lock_writes(&self.engine.pin())?.rotate()
     }
 
@@ -113,43 +120,72 @@ impl Run<'_> {
         if victims.last().is_some_and(|last| last.id == active) {
             self.seal_active_segment()?;
         }
-        // A key is absent for good once it has no dead value in any segment older than its tombstone.
-        let is_victim =
-            |candidate: &Candidate| victims.binary_search_by_key(&candidate.segment.id, |victim| victim.id).is_ok();
-        let oldest_dead = Candidate::all(&*self.state()?).find(|candidate| candidate.dead > 0 && !is_victim(candidate));
-        let oldest_dead = oldest_dead.map(|candidate| candidate.segment.id);
+        let mut block = Vec::new();
         for victim in &victims {
-            let moved = self.move_live_records(victim, oldest_dead.is_some_and(|oldest| oldest < victim.id), meter);
+            let moved = self.move_live_records(self.records_to_keep(victim, &victims)?, &mut block, meter);
             self.blame(victim, moved)?;
         }
-        self.write_manifest(&victims)?;
-        self.maintenance.compactions.fetch_add(victims.len() as u64, Relaxed);
-        drop(victims);
+        self.drop_segments(victims)?;
         self.remove_obsolete_files()
     }
 
-    fn move_live_records(&self, victim: &Segment, keeps_tombstones: bool, meter: &mut Meter<'_>) -> Result<()> {
-        let mut summaries =
-            Summaries::new(&self.files, victim, victim.start()..victim.end(), self.engine.context().hasher);
-        let mut block = Vec::new();
-        while summaries.next_block(victim, &mut block)? {
-            let (began, span) = (Instant::now(), block[0].position..block[block.len() - 1].end());
-            self.go_on_compacting()?;
-            self.keep_live(victim, &mut block, |view, summary| match summary.kind {
-                Kind::DELETE => keeps_tombstones && view.catalog.by_id(summary.keyspace).is_some(),
-                Kind::DROP_NAMESPACE => keeps_tombstones,
-                kind => kind != Kind::SEAL,
-            })?;
-            if block.len() > 8 {
-                victim.read_ahead(span.clone());
-            }
-            self.rewrite(victim, &block, Rewrite::Move)?;
-            meter.advance(span.end - span.start)?;
-            if !block.is_empty() {
-                self.keep_to_rate(began, span.end - span.start)?;
-            }
+    /// Takes segments that hold nothing live out of the store.
+    pub fn drop_segments(&mut self, victims: Vec<Arc<Segment>>) -> Result<()> {
+        self.write_manifest(&victims)?;
+        self.maintenance.compactions.fetch_add(victims.len() as u64, Relaxed);
+        if let Some(counts) = self.engine.cache().read_counts() {
+            victims.iter().for_each(|victim| counts.clear(victim.id.position..victim.end()));
         }
         Ok(())
+    }
+
+    fn move_live_records(
+        &self,
+        mut records: RecordsToKeep<'_>,
+        block: &mut Vec<Summary>,
+        meter: &mut Meter<'_>,
+    ) -> Result<()> {
+        let mut began = Instant::now();
+        while let Some(bytes) = self.next_to_keep(&mut records, block)? {
+            self.rewrite(records.victim, block, Rewrite::Move)?;
+            meter.advance(bytes)?;
+            if !block.is_empty() {
+                self.keep_to_rate(began, bytes)?;
+            }
+            began = Instant::now();
+        }
+        Ok(())
+    }
+
+    /// `leaving` are the segments that will go together with the victim.
+    pub fn records_to_keep<'v>(&self, victim: &'v Segment, leaving: &[Arc<Segment>]) -> Result<RecordsToKeep<'v>> {
+        // A key is absent for good once it has no dead value in any segment older than its tombstone.
+        let (state, leaving) = (self.state()?, leaving.iter().map(|segment| segment.id).collect::<HashSet<_>>());
+        let mut older = Candidate::all(&state).take_while(|candidate| candidate.segment.id < victim.id);
+        let keeps_tombstones = older.any(|candidate| candidate.dead > 0 && !leaving.contains(&candidate.segment.id));
+        drop(older);
+        drop(state);
+        let summaries = Summaries::new(&self.files, victim, victim.start()..victim.end(), self.engine.context().hasher);
+        Ok(RecordsToKeep { victim, summaries, keeps_tombstones })
+    }
+
+    /// Replaces `block` with some more of them, perhaps none. Returns how many bytes of the victim that covered.
+    pub fn next_to_keep(&self, records: &mut RecordsToKeep<'_>, block: &mut Vec<Summary>) -> Result<Option<u64>> {
+        let RecordsToKeep { victim, keeps_tombstones, .. } = *records;
+        if !records.summaries.next_block(victim, block)? {
+            return Ok(None);
+        }
+        let span = block[0].position..block[block.len() - 1].end();
+        self.go_on_compacting()?;
+        self.keep_live(victim, block, |view, summary| match summary.kind {
+            Kind::DELETE => keeps_tombstones && view.catalog.by_id(summary.keyspace).is_some(),
+            Kind::DROP_NAMESPACE => keeps_tombstones,
+            kind => kind != Kind::SEAL,
+        })?;
+        if block.len() > 8 {
+            victim.read_ahead(span.clone());
+        }
+        Ok(Some(span.end - span.start))
     }
 
     pub fn go_on_compacting(&self) -> Result<()> {

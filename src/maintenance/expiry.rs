@@ -39,7 +39,7 @@ impl Run<'_> {
         let throttle = self.engine.throttle();
         if began >= self.memory.next_sweep || !self.engine.context().tuning.background_threads {
             for segment in self.segments_due(due_at)? {
-                if began.elapsed() > SLICE {
+                if began.elapsed() > SLICE || self.is_out_of_room()? {
                     break;
                 }
                 if !self.memory.damaged.contains(&segment.id) {
@@ -62,8 +62,14 @@ impl Run<'_> {
     }
 
     pub fn sweep_all(&mut self, meter: &mut Meter<'_>) -> Result<()> {
-        let due = self.segments_due(|usage| usage.earliest_expiry)?;
-        due.iter().try_for_each(|segment| self.sweep(segment, &mut SweepCounts::default(), meter))
+        for segment in self.segments_due(|usage| usage.earliest_expiry)? {
+            if self.is_out_of_room()? {
+                break;
+            }
+            let swept = self.sweep(&segment, &mut SweepCounts::default(), meter);
+            self.blame(&segment, swept)?;
+        }
+        Ok(())
     }
 
     /// The longest overdue comes first.
@@ -117,7 +123,7 @@ impl Run<'_> {
                 has_expired
             });
             counts.removed += block.len();
-            self.rewrite(segment, &block, Rewrite::Expire)?;
+            self.rewrite(segment, &block, Rewrite::Delete)?;
         }
         Ok(earliest)
     }

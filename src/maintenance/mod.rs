@@ -1,9 +1,10 @@
-//! What a store does for itself: compaction, expiry, hints, checkpoints, removing files, and the sync interval.
+//! What a store does for itself: compaction, expiry, eviction, hints, checkpoints, removing files, and the sync interval.
 //!
 //! All but the last happens in a [`Run`], which one thread of one process makes at a time.
 
 mod checkpoints;
 mod compaction;
+mod eviction;
 mod expiry;
 mod obsolete;
 mod policy;
@@ -34,6 +35,7 @@ pub struct Maintenance {
     waiting: AtomicUsize,
     tasks: Lock<Vec<Task>>,
     compactions: AtomicU64,
+    evictions: AtomicU64,
     /// The obsolete files that snapshots kept at the last look, each with whether another process's did.
     held: Lock<Vec<(Retired, bool)>>,
     last_error: Lock<Option<Error>>,
@@ -51,6 +53,7 @@ impl Maintenance {
             waiting: 0.into(),
             tasks: Lock::default(),
             compactions: 0.into(),
+            evictions: 0.into(),
             held: Lock::default(),
             last_error: Lock::default(),
             has_closed: Lock::default(),
@@ -68,6 +71,10 @@ impl Maintenance {
 
     pub fn compactions(&self) -> u64 {
         self.compactions.load(Relaxed)
+    }
+
+    pub fn evictions(&self) -> u64 {
+        self.evictions.load(Relaxed)
     }
 
     pub fn last_error(&self) -> Option<Error> {
@@ -106,11 +113,13 @@ impl Maintenance {
         engine.refresh(false)?;
         engine.load_index(|| engine.check_open())?;
         engine.update_orders();
+        engine.find_read_counts()?;
         if engine.options().read_only {
             return Ok(freeing);
         }
         let Some(mut run) = self.try_run()? else { return Ok(schedule::TICK) };
         let is_enabled = self.is_enabled();
+        let evicted = run.fit_read_counts().and_then(|()| run.evict_some(0));
         let sweeping = if is_enabled { run.sweep_some() } else { Ok(Duration::MAX) };
         let compacted = if is_enabled { run.compact_some(is_idle) } else { Ok(false) };
         let tidied = [
@@ -123,7 +132,7 @@ impl Maintenance {
         tidied.into_iter().collect::<Result<()>>()?;
         let removing = if run.memory.removals.is_empty() { Duration::MAX } else { schedule::TICK };
         let sweeping = sweeping?;
-        Ok(if compacted? { Duration::ZERO } else { sweeping.min(removing).min(freeing) })
+        Ok(if evicted? | compacted? { Duration::ZERO } else { sweeping.min(removing).min(freeing) })
     }
 
     /// The store is closed afterwards even if this fails. An error means that commits may not be durable.
@@ -180,7 +189,12 @@ impl Maintenance {
     fn tidy_after_open(&self) -> Result<()> {
         let Some(mut run) = self.try_run()? else { return Ok(()) };
         run.find_strays(false)?;
-        run.remove_obsolete_files()
+        run.remove_obsolete_files()?;
+        if self.engine.size_limit().is_some() {
+            self.engine.keep_reserve()?;
+        }
+        run.fit_read_counts()?;
+        run.evict_until_room_for(0).map(drop)
     }
 
     fn is_enabled(&self) -> bool {

@@ -39,7 +39,8 @@ impl Run<'_> {
             self.memory.removals.iter().map(|removal| removal.file.needed.end).max().unwrap_or(0),
         );
         let snapshots = if engine.is_closing() { Vec::new() } else { self.state()?.snapshots.clone() };
-        let spares_loaders = control.others_are_loading()? && !engine.throttle().is_short_of_space();
+        let can_wait = !engine.throttle().is_short_of_space() && engine.size_limit().is_none();
+        let spares_loaders = can_wait && control.others_are_loading()?;
 
         let (mut outcome, mut held) = (Ok(()), Vec::new());
         self.memory.removals.retain(|Removal { file, since, is_cleared }| {
@@ -52,6 +53,7 @@ impl Run<'_> {
                 || spares_loaders && since.elapsed() < GRACE_FOR_LOADERS
                 || engine.context().folder.remove(&file.name).map_err(|error| outcome = Err(error)).is_err()
         });
+        engine.cache().set_held(held.iter().map(|(file, _)| file.name.clone()).collect());
         *self.maintenance.held.lock() = held;
         outcome
     }

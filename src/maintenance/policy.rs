@@ -14,6 +14,7 @@ const ROUND_SEGMENTS: usize = 1_024;
 /// A segment counts as dead if at most this fraction of it has to be copied.
 const DEAD_FRACTION: u64 = 64;
 
+#[derive(Clone)]
 pub struct Candidate {
     pub segment: Arc<Segment>,
     live: u64,

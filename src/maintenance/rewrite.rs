@@ -18,7 +18,7 @@ pub enum Rewrite {
     /// As a copy of itself, unless it has expired.
     Move,
     /// As the tombstone of its key.
-    Expire,
+    Delete,
 }
 
 impl Run<'_> {
@@ -50,8 +50,10 @@ impl Run<'_> {
         Ok(())
     }
 
-    pub fn rewrite(&self, segment: &Segment, mut summaries: &[Summary], how: Rewrite) -> Result<()> {
-        let most = if how == Rewrite::Expire { COMMIT_TOMBSTONES } else { COMMIT_RECORDS };
+    /// Returns how many records it wrote.
+    pub fn rewrite(&self, segment: &Segment, mut summaries: &[Summary], how: Rewrite) -> Result<u64> {
+        let mut written = 0;
+        let most = if how == Rewrite::Delete { COMMIT_TOMBSTONES } else { COMMIT_RECORDS };
         while !summaries.is_empty() {
             let (mut count, mut bytes) = (0, 0);
             while count < summaries.len().min(most) && bytes < COMMIT_BYTES {
@@ -60,13 +62,13 @@ impl Run<'_> {
                 count += 1;
             }
             let (now, later) = summaries.split_at(count);
-            self.rewrite_in_one_commit(segment, now, how)?;
+            written += self.rewrite_in_one_commit(segment, now, how)?;
             summaries = later;
         }
-        Ok(())
+        Ok(written)
     }
 
-    fn rewrite_in_one_commit(&self, segment: &Segment, summaries: &[Summary], how: Rewrite) -> Result<()> {
+    fn rewrite_in_one_commit(&self, segment: &Segment, summaries: &[Summary], how: Rewrite) -> Result<u64> {
         let records: Vec<Record<'_>> =
             summaries.iter().map(|summary| segment.record(summary.position)).collect::<Result<_>>()?;
         let guard = self.engine.pin();
@@ -78,7 +80,7 @@ impl Run<'_> {
                 Rewrite::Move => {
                     Draft::new(Label { continues: false, moved: true, ..*record.label() }, record.key(), record.value())
                 }
-                Rewrite::Expire => tombstone(record, now),
+                Rewrite::Delete => tombstone(record, now),
             };
             if !summary.kind.is_put() && summary.kind != Kind::DELETE {
                 prepared.push((record, Write::other(draft)));
@@ -94,7 +96,7 @@ impl Run<'_> {
 
         let mut lock = self.lock_writes(&guard)?;
         let id_ceiling = self.state()?.id_ceiling;
-        let (mut writes, mut expired_bytes) = (Vec::with_capacity(prepared.len()), 0);
+        let (mut writes, mut deleted_bytes) = (Vec::with_capacity(prepared.len()), 0);
         for (record, mut write) in prepared {
             if !still_holds(&lock, view, record, &write, id_ceiling, &guard)? {
                 continue;
@@ -103,16 +105,20 @@ impl Run<'_> {
             if how == Rewrite::Move && self.engine.has_expired(record.label().expires_at, record.position) {
                 write.draft = tombstone(record, now);
             }
-            expired_bytes += if how == Rewrite::Expire { record.bytes.len() as u64 + write.draft.len() } else { 0 };
+            deleted_bytes += if how == Rewrite::Delete { record.bytes.len() as u64 + write.draft.len() } else { 0 };
             writes.push(write);
         }
         if !writes.is_empty() {
             lock.commit_unacknowledged(&mut writes, Room::Reserve)?;
         }
-        if expired_bytes > 0 {
-            self.state()?.usage.excuse(expired_bytes);
+        if deleted_bytes > 0 {
+            self.state()?.usage.excuse(deleted_bytes);
         }
-        Ok(())
+        drop(lock);
+        if let Some(counts) = self.engine.cache().read_counts().filter(|_| how == Rewrite::Move) {
+            writes.iter().filter_map(Write::moved).for_each(|(from, to)| counts.set(to, counts.get(from)));
+        }
+        Ok(writes.len() as u64)
     }
 }
 

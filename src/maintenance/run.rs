@@ -6,6 +6,7 @@ use std::sync::{Arc, MutexGuard};
 use std::time::{Duration, Instant};
 
 use super::Maintenance;
+use super::eviction::MoveBudget;
 use super::obsolete::Removal;
 use crate::base::progress::Meter;
 use crate::base::{Error, ErrorKind, Result};
@@ -29,6 +30,7 @@ pub struct Memory {
     pub damaged: HashSet<FileId>,
     /// Whether segments have gone since the checkpoint, so that loading it would take a purge.
     pub is_checkpoint_outdated: bool,
+    pub move_budget: MoveBudget,
     pub next_sweep: Instant,
     pub next_stray_search: Instant,
 }
@@ -43,6 +45,7 @@ impl Memory {
             hinted_through: 0,
             damaged: HashSet::new(),
             is_checkpoint_outdated: false,
+            move_budget: MoveBudget::new(engine.size_limit()),
             next_sweep: Instant::now(),
             next_stray_search: Instant::now(),
         }

@@ -5,6 +5,7 @@ mod checkpoints;
 mod contents;
 mod crashes;
 mod damage;
+mod eviction;
 mod fixture;
 mod forgery;
 mod lookups;

@@ -79,8 +79,10 @@ impl Snapshot {
     pub(crate) fn read<T>(&self, key: &[u8], visit: impl FnOnce(&Engine, Hit<'_>) -> Result<T>) -> Result<Option<T>> {
         let snapshot = self.snapshot()?;
         snapshot.enter(|engine, guard| {
-            let Some(found) = snapshot.find(engine, &self.namespace, key, guard)? else { return Ok(None) };
-            engine.hit(&found)?.map(|hit| visit(engine, hit)).transpose()
+            let found = snapshot.find(engine, &self.namespace, key, guard)?;
+            let hit = found.as_ref().map(|found| engine.hit(found)).transpose()?.flatten();
+            engine.cache().note_lookup(hit.as_ref());
+            hit.map(|hit| visit(engine, hit)).transpose()
         })
     }
 

@@ -70,7 +70,7 @@ impl Transaction {
     pub fn commit(&self) -> Result<()> {
         check_generation(self.shared.generation)?;
         let workspace = self.shared.workspace.lock().take().ok_or_else(finished)?;
-        self.shared.instance.enter(|engine, guard| workspace.commit(engine, guard))
+        workspace.commit(&self.shared.instance)
     }
 
     /// Discards the writes. It does nothing to a transaction that is finished.
@@ -113,6 +113,7 @@ impl Transaction {
             }
             let found = snapshot.find(engine, &self.namespace, key, guard)?;
             let hit = found.as_ref().map(|found| engine.hit(found)).transpose()?.flatten();
+            engine.cache().note_lookup(hit.as_ref());
             self.with_workspace(|workspace| {
                 workspace.note_read(&self.namespace, key, hit.as_ref());
                 Ok(())

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::api::instance::Instance;
 use crate::api::snapshot::OpenSnapshot;
 use crate::api::writer::Update;
 use crate::base::limits::copy_of;
@@ -171,7 +172,7 @@ impl Workspace {
     }
 
     /// A transaction that wrote nothing took place at its start, and needs no check.
-    pub fn commit(self, engine: &Engine, guard: &Guard<'_>) -> Result<()> {
+    pub fn commit(self, instance: &Instance) -> Result<()> {
         let Self { snapshot, namespaces, first_deadline } = self;
         let edits = namespaces.iter().flat_map(|(namespace, touched)| {
             touched.keys.iter().filter_map(|(key, access)| {
@@ -179,20 +180,23 @@ impl Workspace {
                 Some(Edit { namespace, key, kind, value, expires_at, written_at: Some(written_at) })
             })
         });
-        if edits.clone().next().is_none() {
-            return Ok(());
-        }
-        // The moment is released here, so that the commit keeps no history for its own snapshot.
-        let namespaces = &namespaces;
-        engine.write_all(edits, guard, move |lock| {
-            // Otherwise renewing a lease that has run out would bring it back.
-            if engine.has_expired(first_deadline.0.load(Relaxed), snapshot.position - 1) {
-                return Err(conflict("a key that it read has expired"));
-            }
-            if lock.view.segments.active().end() == snapshot.position {
+        let mut snapshot = Some(snapshot);
+        instance.write(|engine, guard| {
+            if edits.clone().next().is_none() {
                 return Ok(());
             }
-            namespaces.iter().try_for_each(|(name, touched)| touched.validate(name, engine, &snapshot, guard))
+            engine.write_all(edits.clone(), guard, |lock| {
+                // The snapshot is released here, so that the commit keeps no history for it.
+                let Some(snapshot) = snapshot.take() else { return Ok(()) };
+                // Otherwise renewing a lease that has run out would bring it back.
+                if engine.has_expired(first_deadline.0.load(Relaxed), snapshot.position - 1) {
+                    return Err(conflict("a key that it read has expired"));
+                }
+                if lock.view.segments.active().end() == snapshot.position {
+                    return Ok(());
+                }
+                namespaces.iter().try_for_each(|(name, touched)| touched.validate(name, engine, &snapshot, guard))
+            })
         })
     }
 }

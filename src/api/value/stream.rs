@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use std::{fmt, mem};
 
 use crate::api::batch::Expiry;
-use crate::api::instance::Instance;
+use crate::api::instance::{Instance, check_generation};
 use crate::api::{Db, Pinned};
 use crate::base::{Error, Result};
 use crate::engine::{Edit, Engine, Hit, Payload};
@@ -134,10 +134,12 @@ impl ValueWriter {
     /// Adds bytes to the end of the value. After a failure, the value cannot be committed.
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
         let Self { db, generation, written, .. } = self;
-        db.instance.enter_as_child(*generation, |engine, _| {
+        check_generation(*generation)?;
+        db.instance.write(|engine, _| {
             written.append(engine, bytes).inspect_err(|error| {
-                if let Written::Blob(id, _) =
-                    mem::replace(written, Written::Failed(engine.note_write_failure(error.clone())))
+                if error.room_needed().is_none()
+                    && let Written::Blob(id, _) =
+                        mem::replace(written, Written::Failed(engine.note_write_failure(error.clone())))
                 {
                     engine.forget_blob(id);
                 }
@@ -148,10 +150,15 @@ impl ValueWriter {
     /// Gives the key this value, in one commit.
     pub fn commit(mut self) -> Result<()> {
         let Self { db, generation, key, expiry, written } = &mut self;
-        db.instance.enter_as_child(*generation, |engine, guard| {
+        check_generation(*generation)?;
+        db.instance.write(|engine, guard| {
             let edit = Edit::put(&db.namespace, key, &[], expiry.deadline(engine.clock().now()));
             match mem::replace(written, Written::Held(Vec::new())) {
-                Written::Held(value) => engine.write_one(Edit { value: &value, ..edit }, guard, &mut |_| true),
+                Written::Held(value) => {
+                    let outcome = engine.write_one(Edit { value: &value, ..edit }, guard, &mut |_| true);
+                    *written = Written::Held(value);
+                    outcome
+                }
                 Written::Blob(id, writer) => {
                     engine.write_blob(edit, engine.finish_blob(id, writer.finish())?, guard, &mut |_| true)
                 }
@@ -170,12 +177,17 @@ impl Written {
                 Ok(())
             }
             Self::Held(held) => {
-                let (id, writer) = engine.begin_blob()?;
+                let (id, mut writer) = engine.begin_blob()?;
+                engine
+                    .make_blob_room(&mut writer, (held.len() + bytes.len()) as u64)
+                    .inspect_err(|_| engine.forget_blob(id))?;
                 let held = mem::take(held);
                 *self = Self::Blob(id, writer);
                 self.append(engine, &held).and_then(|()| self.append(engine, bytes))
             }
-            Self::Blob(_, writer) => writer.append(bytes),
+            Self::Blob(_, writer) => {
+                engine.make_blob_room(writer, bytes.len() as u64).and_then(|()| writer.append(bytes))
+            }
             Self::Failed(error) => Err(error.clone()),
         }
     }

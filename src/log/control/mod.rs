@@ -69,6 +69,8 @@ pub enum Word {
     InUse,
     /// Nonzero once a folder that shared the page through a link has got another. No writer uses it again.
     Abandoned,
+    /// Changes whenever a blob takes space in a store with a size limit.
+    Allocations,
     Synced = 32,
 }
 
@@ -90,7 +92,7 @@ impl Control {
 
     #[cold]
     fn get_block(&self) -> Result<()> {
-        reserve::spend(&self.folder, || self.page.prepare_for_writing().map_err(|error| self.error("write", &error)))
+        reserve::spend(&self.folder, || self.page.prepare_for_writing(0).map_err(|error| self.error("write", &error)))
     }
 
     #[inline]

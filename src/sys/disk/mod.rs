@@ -123,8 +123,8 @@ pub trait RawFile: Send + Sync {
 pub unsafe trait Region: Send + Sync {
     fn start(&self) -> *mut u8;
     fn advise(&self, advice: Advice, range: Range<usize>);
-    /// Makes the pages writable now, and fails where a store to them would have raised a signal.
-    fn prepare_for_writing(&self) -> io::Result<()>;
+    /// Makes the page at `offset` writable now, and fails where a store to it would have raised a signal.
+    fn prepare_for_writing(&self, offset: usize) -> io::Result<()>;
 }
 
 /// Locks on single bytes of one file. They end with this value, or with the process, and a fork does not inherit them.

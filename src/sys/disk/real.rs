@@ -256,8 +256,8 @@ unsafe impl Region for RealRegion {
         let _ = self.0.advise_range(advice, range.start, range.len());
     }
 
-    fn prepare_for_writing(&self) -> io::Result<()> {
-        match self.0.advise(memmap2::Advice::PopulateWrite) {
+    fn prepare_for_writing(&self, offset: usize) -> io::Result<()> {
+        match self.0.advise_range(memmap2::Advice::PopulateWrite, offset, 1) {
             Err(error) if error.raw_os_error() == Some(libc::EFAULT) => Err(Errno::NOSPC.into()),
             // Before Linux 5.14 there is no way to ask.
             _ => Ok(()),

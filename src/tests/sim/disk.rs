@@ -332,7 +332,7 @@ unsafe impl Region for SimRegion {
         self.disk.advise(advice, range.start as u64..range.end as u64);
     }
 
-    fn prepare_for_writing(&self) -> io::Result<()> {
+    fn prepare_for_writing(&self, _: usize) -> io::Result<()> {
         Ok(())
     }
 }

@@ -1,0 +1,108 @@
+//! How often each record has been read lately, for eviction. Every process that uses the store shares the counts.
+//!
+//! The file is a ring of 2-bit counts, one for each 32 positions of the log. It only steers eviction, so a count that
+//! is lost in a race, or shared by two records, does no harm.
+
+use std::ops::Range;
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::names;
+use crate::base::Result;
+use crate::base::units::{KIB, MIB};
+use crate::fs::{Access, Advice, Folder, Identity, Mapping};
+
+const MAX_READ_COUNT: u8 = 3;
+const POSITIONS_A_COUNT: u64 = 32;
+const POSITIONS_A_BYTE: u64 = 4 * POSITIONS_A_COUNT;
+const LENS: std::ops::RangeInclusive<u64> = 4 * KIB..=256 * MIB;
+
+pub struct ReadCounts {
+    mapping: Mapping,
+    /// One less than the file's length, which is a power of two.
+    mask: usize,
+    /// Whether a store to the mapping may need a new block.
+    needs_blocks: bool,
+    pub identity: Identity,
+}
+
+impl ReadCounts {
+    /// The file's length for a store of this size.
+    pub fn len_for(max_size: u64) -> u64 {
+        (max_size / POSITIONS_A_BYTE * 5 / 4).next_power_of_two().clamp(*LENS.start(), *LENS.end())
+    }
+
+    pub fn create(folder: &Folder, len: u64) -> Result<()> {
+        folder.replace(names::READS, |file| file.write_zeros(0..len))
+    }
+
+    /// `None` if there is no usable file.
+    pub fn open(folder: &Folder) -> Result<Option<Self>> {
+        let Some(file) = folder.file_if_present(names::READS, Access::Write)? else { return Ok(None) };
+        let status = file.status()?;
+        if !status.len.is_power_of_two() || !LENS.contains(&status.len) || status.has_other_names {
+            return Ok(None);
+        }
+        let needs_blocks = !file.allocate(0..status.len)?;
+        let mapping =
+            file.map_if_affordable(status.len, true)?.inspect(|mapping| mapping.advise(Advice::Random, 0..status.len));
+        Ok(mapping.map(|mapping| Self {
+            mapping,
+            mask: status.len as usize - 1,
+            needs_blocks,
+            identity: status.identity,
+        }))
+    }
+
+    #[inline(always)]
+    fn offset(&self, position: u64) -> usize {
+        (position / POSITIONS_A_BYTE) as usize & self.mask
+    }
+
+    /// The byte that holds a count, and the count's place in it.
+    #[inline(always)]
+    fn cell(&self, position: u64) -> (&AtomicU8, u64) {
+        // SAFETY: the mask keeps the byte within the mapping, which every process touches only atomically.
+        let byte = unsafe { AtomicU8::from_ptr(self.mapping.start().add(self.offset(position))) };
+        (byte, position / POSITIONS_A_COUNT % 4 * 2)
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, position: u64) {
+        self.mapping.prefetch(self.offset(position));
+    }
+
+    #[inline(always)]
+    pub fn get(&self, position: u64) -> u8 {
+        let (byte, shift) = self.cell(position);
+        byte.load(Relaxed) >> shift & MAX_READ_COUNT
+    }
+
+    /// A record that is read often costs no store.
+    #[inline(always)]
+    pub fn note_read(&self, position: u64) {
+        let count = self.get(position);
+        if count < MAX_READ_COUNT {
+            self.set(position, count + 1);
+        }
+    }
+
+    #[inline(always)]
+    pub fn set(&self, position: u64, count: u8) {
+        let (byte, shift) = self.cell(position);
+        self.store(position, byte.load(Relaxed) & !(MAX_READ_COUNT << shift) | count << shift);
+    }
+
+    /// Forgets the reads of a stretch of the log that has gone.
+    pub fn clear(&self, positions: Range<u64>) {
+        let bytes = positions.step_by(POSITIONS_A_BYTE as usize).take(self.mask + 1);
+        bytes.filter(|&position| self.cell(position).0.load(Relaxed) != 0).for_each(|position| self.store(position, 0));
+    }
+
+    #[inline(always)]
+    fn store(&self, position: u64, counts: u8) {
+        if !self.needs_blocks || self.mapping.prepare_for_writing(self.offset(position)).is_ok() {
+            self.cell(position).0.store(counts, Relaxed);
+        }
+    }
+}
