@@ -115,7 +115,8 @@ impl Run<'_> {
 
     pub fn room_within_limit(&self) -> Result<u64> {
         let Some(limit) = self.engine.size_limit() else { return Ok(u64::MAX) };
-        Ok(limit.for_maintenance().saturating_sub(self.engine.folder_bytes()?))
+        // Writers may take all the room below the limit while a round is under way.
+        Ok(limit.for_maintenance().saturating_sub(self.engine.folder_bytes()?.max(limit.0)))
     }
 
     /// Returns whether it got there.
