@@ -9,7 +9,7 @@ use super::size_limit::Admission;
 use super::{Engine, Writing};
 use crate::base::{Error, Result, SyncMode};
 use crate::concurrency::{self, Guard};
-use crate::log::{Append, Appender, Draft, KeyHash, Kind, Room, Segment, Summary, Word, reserve};
+use crate::log::{Append, Appender, Draft, KeyHash, Kind, Room, Segment, Summary, Word, read_ahead, reserve};
 use crate::state::{Change, Keyspace, State, Stored, View};
 
 /// After writing this much, a writer looks at how maintenance is keeping up.
@@ -344,6 +344,9 @@ impl WriteLock<'_> {
         self.writing.counters.add_user(user_bytes as u64);
         tail.unreviewed_bytes += drafts.clone().map(Draft::len).sum::<u64>();
         let updates_orders = tail.unreviewed_bytes >= REVIEW_BYTES && engine.options.ordered;
+        if tail.unreviewed_bytes >= REVIEW_BYTES && read_ahead::check_cold() != self.writing.is_cold.load(Relaxed) {
+            self.writing.is_cold.store(read_ahead::was_cold(), Relaxed);
+        }
         let delay = match tail.unreviewed_bytes {
             REVIEW_BYTES.. => engine.delay_after(&engine.state.lock(), mem::take(&mut tail.unreviewed_bytes)),
             _ => Duration::ZERO,

@@ -99,6 +99,8 @@ struct Writing {
     pending_blobs: Lock<HashSet<FileId>>,
     /// The thread that has made all the latest commits, if its puts may be deferred; else zero. Set under `write_lock`.
     lone_writer: Padded<AtomicUsize>,
+    /// Whether writers have lately waited for the disk to read what they replace. Set under `write_lock`.
+    is_cold: AtomicBool,
     write_lock: Padded<Lock<AppendState>>,
     ids: Lock<IdBlock>,
     directory_lock: Lock<Option<Box<dyn Send + Sync>>>,

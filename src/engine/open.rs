@@ -49,7 +49,8 @@ impl Engine {
         tuning: Tuning,
         meter: &mut Meter<'_>,
     ) -> Result<(Self, Manifest)> {
-        let context = Context::new(folder.clone(), &Manifest::read(&folder)?, options.mmap, tuning);
+        let mut context = Context::new(folder.clone(), &Manifest::read(&folder)?, options.mmap, tuning);
+        context.shares_tables = options.mmap;
         let follower = Follower::new(None);
         let (loaded, loaded_at) = follower.load(&context, false, meter)?;
         follower.note_loaded(loaded_at);
@@ -112,6 +113,7 @@ impl Engine {
             syncer: Syncer::new(),
             counters: Padded::default(),
             lone_writer: Padded::default(),
+            is_cold: false.into(),
             pending_blobs: Lock::default(),
             write_lock: Padded(Lock::new(AppendState::new(Appender::new(settings, control.clone())))),
             ids: Lock::default(),

@@ -131,12 +131,12 @@ impl Engine {
         self.state.if_unlocked(|| table.fill_bloom());
     }
 
-    /// The second half: no candidate or a sound small record in a mapping, and no commit in the way. Else `None`.
+    /// The second half: no candidate or a sound record in a mapping, and no commit in the way. Else `None`.
     #[inline(always)]
     pub(super) fn find_quickly<'a>(&self, lookup: Option<Lookup<'a>>, key: &[u8]) -> Option<Option<Found<'a>>> {
         let Lookup { stamp, record } = lookup?;
         let Some((segment, position)) = record else { return self.visibility.confirms(stamp, None).then_some(None) };
-        let record = segment.small_put(position)?;
+        let record = segment.mapped_put(position)?;
         (record.key() == key && self.visibility.confirms(stamp, Some(position)))
             .then_some(Some(Found { segment, record }))
     }

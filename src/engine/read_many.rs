@@ -1,12 +1,13 @@
 //! Reading many keys, with the cache misses of each overlapping those of the next.
 
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use super::read::{Lookup, Pattern};
 use super::{Engine, Hit};
 use crate::base::Result;
 use crate::concurrency::Guard;
-use crate::log::KeyHash;
+use crate::log::{KeyHash, read_ahead};
 use crate::sys::cpu::PREFETCH_GROUP;
 
 /// How many groups of keys each stage is behind the first, which hashes and prefetches the index.
@@ -14,6 +15,10 @@ const LOOKING_UP: usize = 2;
 const FETCHING_THE_REST: usize = 3;
 const READING: usize = 4;
 const RING: usize = ((READING + 1) * PREFETCH_GROUP).next_power_of_two();
+/// No group of keys takes this long from memory, unless the values are large.
+const DISK_TIME: Duration = Duration::from_micros(20);
+/// How many keys' records the disk is asked for at once.
+const DISK_QUEUE: usize = 256;
 
 impl Engine {
     /// Visits the keys in order. None is read as of an earlier moment than the one before it.
@@ -27,11 +32,25 @@ impl Engine {
         self.catch_up()?;
         let keyspace = self.view(guard)?.catalog.get(namespace);
         let (mut hashes, mut lookups) = ([KeyHash::default(); RING], [None; RING]);
+        let (began, mut requested) = ((keys.len() > PREFETCH_GROUP).then(Instant::now), 0);
+        let (mut is_cold, mut last_len) = (began.is_some() && read_ahead::was_cold() && read_ahead::check_cold(), 0);
         for step in 0..keys.len().div_ceil(PREFETCH_GROUP) + READING {
             let group = |behind: usize| -> Range<usize> {
                 let start = |step: usize| keys.len().min(step.saturating_sub(behind) * PREFETCH_GROUP);
                 start(step)..start(step + 1)
             };
+            // The clock is read ever more rarely: after 1, 4, 16 groups and so on.
+            let done = step.saturating_sub(READING);
+            if !is_cold && done.is_power_of_two() && done.ilog2().is_multiple_of(2) {
+                is_cold = began.is_some_and(|began| began.elapsed() > DISK_TIME) && read_ahead::check_cold();
+            }
+            if is_cold && requested < group(READING).end {
+                let next = group(READING).start..keys.len().min(group(READING).start + DISK_QUEUE);
+                requested = next.end;
+                for (key, keyspace) in keys[next].iter().zip(keyspace.iter().cycle()) {
+                    self.view(guard)?.request(keyspace, self.context.hasher.hash(key), last_len, guard);
+                }
+            }
             group(0).for_each(|at| hashes[at % RING] = self.context.hasher.hash(keys[at]));
             if let Some(keyspace) = keyspace {
                 group(0).for_each(|at| keyspace.index.prefetch(hashes[at % RING], guard));
@@ -52,6 +71,7 @@ impl Engine {
                 match self.find_quickly(lookups[at % RING], keys[at]) {
                     Some(Some(found)) => {
                         if let Some(hit) = self.hit(&found)? {
+                            last_len = hit.len();
                             visit(at, Some(hit))?;
                             continue;
                         }

@@ -58,6 +58,7 @@ impl Engine {
             // `pread` has no misses to overlap, and may fail.
             if let Some(keyspace) = view.catalog.get(edit.namespace).filter(|_| view.segments.are_mapped()) {
                 let hash = self.context.hasher.hash(edit.key);
+                self.request_replaced(view, keyspace, hash, guard);
                 let mut draft = Self::draft(keyspace, &edit, self.clock.write_time(), false);
                 let mut lock = self.lock_writes_while(guard, || self.check_open())?;
                 lock.admit(draft.len())?;
@@ -195,6 +196,7 @@ impl Engine {
             let edit = blob.map_or(edit, |blob| edit.of_blob(blob.reference()));
             let hash = self.context.hasher.hash(edit.key);
             keyspace.index.prefetch(hash, guard);
+            self.request_replaced(view, keyspace, hash, guard);
             writes.push(self.prepare(keyspace, &edit, hash, now, at + 1 < count));
             if writes.len().is_multiple_of(PIPELINE) || writes.len() == count {
                 let recent = &mut writes[at - at % PIPELINE..];
@@ -225,6 +227,14 @@ impl Engine {
     fn draft<'a>(keyspace: &Keyspace, edit: &Edit<'a>, now: u64, continues: bool) -> Draft<'a> {
         let label = Label::new(edit.kind, keyspace.id, edit.written_at.unwrap_or(now));
         Draft::new(Label { expires_at: edit.expires_at, continues, ..label }, edit.key, edit.value)
+    }
+
+    /// In a store larger than memory, has the disk read the old record while the next writes are made.
+    #[inline(always)]
+    fn request_replaced(&self, view: &View, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
+        if self.writing().is_ok_and(|writing| writing.is_cold.load(Relaxed)) {
+            view.request(keyspace, hash, 0, guard);
+        }
     }
 
     /// What the write will replace, unless somebody gets there first. Looking now leaves it in the cache.

@@ -10,6 +10,7 @@ use super::{Advice, Mapping, Permit, Status, SyncPoint};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::about_to_wait;
 use crate::sys::disk::RawFile;
+use crate::sys::memory::{Block, Line};
 
 const COPY_CHUNK: u64 = 1 << 20;
 
@@ -129,6 +130,12 @@ impl File {
         };
         mapping.permits = Some(permits);
         Ok(Some(mapping))
+    }
+
+    /// A copy of part of the file that shares its pages with other processes, if that can be had.
+    pub fn map_block(&self, offset: u64, lines: usize) -> Option<Block> {
+        about_to_wait();
+        self.raw.map_block(offset, lines, Box::new(Permit::for_mapping((lines * size_of::<Line>()) as u64, false)?))
     }
 
     fn call<T>(&self, action: &str, mut call: impl FnMut(&dyn RawFile) -> io::Result<T>) -> Result<T> {

@@ -15,6 +15,7 @@ mod manifest;
 pub mod names;
 mod preallocation;
 mod prefault;
+pub mod read_ahead;
 mod read_counts;
 pub mod record;
 pub mod reserve;

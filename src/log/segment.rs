@@ -8,6 +8,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use super::FileId;
 use super::header::{self, Header};
+use super::read_ahead::{self, PAGE};
 use super::record::{Head, Kind, Record, SEAL_LEN};
 use super::slots::{Lease, Location, Slots};
 use crate::base::units::GIB;
@@ -15,8 +16,6 @@ use crate::base::{Error, ErrorKind, Result, limits};
 use crate::concurrency::{Padded, about_to_wait};
 use crate::fs::{Access, Advice, File, Folder, Identity, Mapping, Permit, Status};
 
-/// Records of this size or more ask for their pages all at once, instead of faulting them in one by one.
-const READ_AHEAD_FROM: usize = 32 << 10;
 /// The kernel cuts a longer request for read-ahead short.
 const READ_AHEAD_STEP: u64 = 512 << 10;
 /// Enough for most records in one `pread`.
@@ -286,24 +285,38 @@ impl Segment {
     #[inline(always)]
     pub fn record(&self, position: u64) -> Result<Record<'_>> {
         let record = self.unchecked_record(position)?;
-        if record.bytes.len() >= READ_AHEAD_FROM && self.is_mapped() {
-            self.read_ahead(position..record.end());
-        }
+        self.note_read(&record);
         self.check(&record)?;
         Ok(record)
     }
 
-    /// The record at `position`, checked, if it is a small put that can be lent from the mapping.
+    /// The record at `position`, checked, if it is a put that can be lent from the mapping.
     #[inline(always)]
-    pub fn small_put(&self, position: u64) -> Option<Record<'_>> {
+    pub fn mapped_put(&self, position: u64) -> Option<Record<'_>> {
         let Body::Mapped(mapping) = &self.body else { return None };
         let offsets = (position - self.id.position) as usize..self.len() as usize;
         // SAFETY: the range ends at the committed end, and a committed byte is never changed or cut off.
         let bytes = (!offsets.is_empty()).then(|| unsafe { mapping.bytes(offsets) })?;
         let head = Head::parse(bytes)?;
         let record = Record { position, head, bytes: Cow::Borrowed(bytes.get(..head.record_len)?) };
-        let is_small_put = head.label.kind == Kind::PUT && head.is_understood() && head.record_len < READ_AHEAD_FROM;
-        if is_small_put && record.is_sound(self.salt) { Some(record) } else { None }
+        self.note_read(&record);
+        (head.label.kind == Kind::PUT && head.is_understood() && record.is_sound(self.salt)).then_some(record)
+    }
+
+    #[inline(always)]
+    fn note_read(&self, record: &Record<'_>) {
+        if (record.position - self.id.position) % PAGE + record.bytes.len() as u64 >= PAGE {
+            self.read_ahead_of(record.position..record.end());
+        }
+    }
+
+    #[cold]
+    fn read_ahead_of(&self, record: Range<u64>) {
+        let end = record.end;
+        // Without a mapping, the record itself has been read already.
+        if let Some(wanted) = read_ahead::wanted_for(record).filter(|wanted| self.is_mapped() || wanted.end > end) {
+            self.read_ahead(wanted.start..wanted.end.min(self.end()));
+        }
     }
 
     #[inline(always)]

@@ -15,6 +15,7 @@ use crate::log::codec::{Decoder, Encode};
 use crate::log::header::{self, Header, read_section};
 use crate::log::{BlobRef, FileId, names};
 use crate::sys::cpu::crc32c;
+use crate::sys::memory::HEAP_LINES;
 
 const BUCKET_BYTES: u64 = 64;
 
@@ -177,8 +178,15 @@ impl Checkpoint {
 
 impl SavedShard {
     pub fn read(&self, context: &Context, file: &File) -> Result<Table> {
-        let mut buckets = context.memory.allocate((self.bytes / BUCKET_BYTES) as usize)?;
-        file.read(buckets.as_bytes_mut(), self.offset)?;
+        let lines = (self.bytes / BUCKET_BYTES) as usize;
+        let shared = (context.shares_tables && lines > HEAP_LINES).then(|| file.map_block(self.offset, lines));
+        let mut buckets = match shared.flatten() {
+            Some(buckets) => buckets,
+            None => {
+                let mut buckets = context.memory.allocate(lines)?;
+                file.read(buckets.as_bytes_mut(), self.offset).map(|()| buckets)?
+            }
+        };
         if crc32c([buckets.as_bytes_mut()]) != self.checksum {
             return Err(file.damaged(self.offset, "the table's checksum is wrong"));
         }

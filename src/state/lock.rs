@@ -80,7 +80,7 @@ impl StateLock {
 
     /// Runs `work` while no index changes, unless that would mean waiting.
     pub fn if_unlocked(&self, work: impl FnOnce()) {
-        if let Some(_ledger) = self.state.try_lock() {
+        if let Some(_state) = self.state.try_lock() {
             work();
         }
     }

@@ -44,6 +44,8 @@ pub struct Context {
     pub hasher: KeyHasher,
     pub rcu: Arc<Rcu>,
     pub tuning: Tuning,
+    /// Whether tables are mapped from the checkpoint. A writer would soon have copied every page, and lost huge ones.
+    pub shares_tables: bool,
     memory: Arc<TableMemory>,
     mapped: bool,
 }
@@ -57,6 +59,7 @@ impl Context {
             hasher,
             rcu: Arc::default(),
             tuning,
+            shares_tables: false,
             memory: Arc::default(),
             mapped,
         }

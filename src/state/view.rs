@@ -7,6 +7,9 @@ use crate::base::Result;
 use crate::concurrency::Guard;
 use crate::log::{KeyHash, Location, Record, Segment, SegmentFiles, SegmentSet};
 
+const HEAD_AND_KEY_GUESS: u64 = 160;
+const LONGEST_GUESS: u64 = 64 << 10;
+
 /// The segments and namespaces at one moment. The indexes inside it go on changing.
 #[derive(Clone)]
 pub struct View {
@@ -71,6 +74,16 @@ impl View {
         let location = keyspace.index.candidates(hash, guard).ok().and_then(|mut candidates| candidates.next());
         if let Some((segment, position)) = location.and_then(|location| self.segments.resolve(location)) {
             segment.prefetch(position);
+        }
+    }
+
+    /// Asks the disk for the record that a hash will most likely lead to, guessing the length of its value.
+    #[cold]
+    pub fn request(&self, keyspace: &Keyspace, hash: KeyHash, value_len: u64, guard: &Guard<'_>) {
+        let location = keyspace.index.candidates(hash, guard).ok().and_then(|mut candidates| candidates.next());
+        if let Some((segment, position)) = location.and_then(|location| self.segments.resolve(location)) {
+            segment
+                .read_ahead(position..segment.end().min(position + HEAD_AND_KEY_GUESS + value_len.min(LONGEST_GUESS)));
         }
     }
 

@@ -1,10 +1,12 @@
-//! Zeroed memory for index tables, on huge pages once there is enough of it.
+//! Memory for index tables: zeroed, and on huge pages once there is enough of it, or else a file's own pages.
 
+use std::fs::File;
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
 use std::{io, slice};
 
+use memmap2::MmapOptions;
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous, munmap};
 use rustix::param::page_size;
 
@@ -20,11 +22,11 @@ const MAX_REGION: usize = 128 << 20;
 #[repr(C, align(64))]
 pub struct Line(pub [AtomicU64; 8]);
 
-/// Zeroed cache lines that go back to the system when dropped.
+/// Cache lines that go back to the system when dropped.
 pub struct Block {
     lines: NonNull<[Line]>,
-    /// `None` for a block on the heap.
-    pages: Option<Pages>,
+    /// What holds the lines. `None` for a block on the heap.
+    owner: Option<Box<dyn Send>>,
 }
 
 // SAFETY: a block owns its lines, which are atomics.
@@ -35,7 +37,22 @@ unsafe impl Sync for Block {}
 impl Block {
     pub fn on_heap(lines: usize) -> Self {
         let boxed: Box<[Line]> = (0..lines).map(|_| Line::default()).collect();
-        Self { lines: NonNull::from(Box::leak(boxed)), pages: None }
+        Self { lines: NonNull::from(Box::leak(boxed)), owner: None }
+    }
+
+    /// Part of a file that nobody changes. Processes share its pages until they write to them, which the file never sees.
+    ///
+    /// `companion` is dropped with the block.
+    pub fn copy_on_write(file: &File, offset: u64, lines: usize, companion: Box<dyn Send>) -> io::Result<Self> {
+        // SAFETY: the mapping is private, and the store replaces such files and never rewrites them.
+        let mut map = unsafe { MmapOptions::new().offset(offset).len(lines * size_of::<Line>()).map_copy(file) }?;
+        let start = NonNull::new(map.as_mut_ptr().cast::<Line>()).filter(|start| start.is_aligned());
+        let start = start.ok_or(io::ErrorKind::InvalidInput)?;
+        map.advise(memmap2::Advice::Random)?;
+        map.advise(memmap2::Advice::WillNeed)?;
+        // A page that cannot be read is an error here, and not a signal later.
+        map.advise(memmap2::Advice::PopulateRead)?;
+        Ok(Self { lines: NonNull::slice_from_raw_parts(start, lines), owner: Some(Box::new((map, companion))) })
     }
 
     pub fn as_bytes_mut(&mut self) -> &mut [u8] {
@@ -56,8 +73,8 @@ impl Deref for Block {
 
 impl Drop for Block {
     fn drop(&mut self) {
-        if self.pages.is_none() {
-            // SAFETY: without pages, the lines came from `Box::leak`.
+        if self.owner.is_none() {
+            // SAFETY: without an owner, the lines came from `Box::leak`.
             drop(unsafe { Box::from_raw(self.lines.as_ptr()) });
         }
     }
@@ -84,7 +101,7 @@ impl Arena {
             return Ok(Block::on_heap(lines));
         }
         let pages = self.cut(Self::round_up(lines) * size_of::<Line>())?;
-        Ok(Block { lines: NonNull::slice_from_raw_parts(pages.start.cast(), lines), pages: Some(pages) })
+        Ok(Block { lines: NonNull::slice_from_raw_parts(pages.start.cast(), lines), owner: Some(Box::new(pages)) })
     }
 
     fn cut(&mut self, bytes: usize) -> io::Result<Pages> {

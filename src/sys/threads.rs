@@ -71,6 +71,18 @@ pub fn wake_one(word: &AtomicU32) {
     let _ = futex::wake(word, futex::Flags::empty(), 1);
 }
 
+/// A number that grows whenever this thread has the disk read for it.
+pub fn disk_reads() -> u64 {
+    // SAFETY: zeros make a valid value, which the call fills in.
+    let usage = unsafe {
+        let mut usage: libc::rusage = mem::zeroed();
+        libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
+        usage
+    };
+    // Some kernels are built without the count of blocks.
+    (usage.ru_inblock + usage.ru_majflt) as u64
+}
+
 #[test]
 fn a_signal_does_not_pass_for_a_wake_up() {
     extern "C" fn ignore(_: i32) {}

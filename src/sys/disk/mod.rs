@@ -11,6 +11,8 @@ use std::path::Path;
 
 pub use real::RealDisk;
 
+use super::memory::Block;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LockMode {
     Shared,
@@ -114,6 +116,10 @@ pub trait RawFile: Send + Sync {
     fn advise(&self, advice: Advice, range: Range<u64>);
     /// Maps the first `len` bytes, which may reach past the end of the file.
     fn map(&self, len: usize, writable: bool) -> io::Result<Box<dyn Region>>;
+    /// See [`Block::copy_on_write`]. A disk need not offer it.
+    fn map_block(&self, _offset: u64, _lines: usize, _companion: Box<dyn Send>) -> Option<Block> {
+        None
+    }
 }
 
 /// The memory of a shared file mapping.

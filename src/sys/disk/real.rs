@@ -17,6 +17,7 @@ use super::locks::{DirectoryLock, OfdLocks};
 use super::{Advice, ByteLocks, Directory, Disk, LockMode, Ownership, RawFile, Region, Status, SyncPoint, file_system};
 use crate::sys::descriptors::open_above_stdio;
 use crate::sys::fork::{self, PrivateFd};
+use crate::sys::memory::Block;
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY);
 
@@ -220,6 +221,10 @@ impl RawFile for RealFile {
     fn advise(&self, advice: Advice, range: Range<u64>) {
         let advice = if advice == Advice::Random { os::Advice::Random } else { os::Advice::WillNeed };
         let _ = os::fadvise(&self.file, range.start, (range.end - range.start).try_into().ok(), advice);
+    }
+
+    fn map_block(&self, offset: u64, lines: usize, companion: Box<dyn Send>) -> Option<Block> {
+        Block::copy_on_write(&self.file, offset, lines, companion).ok()
     }
 
     fn map(&self, len: usize, writable: bool) -> io::Result<Box<dyn Region>> {
