@@ -1,6 +1,10 @@
 TESTS += test-engine
 LINTS += lint-engine
-.PHONY: test-engine lint-engine
+.PHONY: quick test-engine lint-engine
+
+quick:
+	@make/need-rust Cargo.toml
+	cargo test --locked --quiet --test api --test format --test layers
 
 test-engine:
 	@make/need-rust Cargo.toml

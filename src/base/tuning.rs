@@ -7,7 +7,7 @@ use crate::base::units::{KIB, MIB};
 
 #[derive(Clone)]
 pub struct Tuning {
-    /// Without threads, a test runs the chores itself, and a run can be replayed.
+    /// Without threads, a test runs maintenance itself, and a run can be replayed.
     pub background_threads: bool,
     pub hash_mask: u64,
     /// Where the log of a new store starts.
