@@ -27,14 +27,18 @@ pub struct Throttle {
     is_short_of_space: AtomicBool,
     /// The time from which the sweep is late.
     sweep_deadline: AtomicU64,
-    /// By how many bytes writers have outrun it since then.
+    /// By how many bytes of records with a deadline writers have outrun it since then.
     sweep_debt: AtomicU64,
+    /// How many such bytes had been written at the last look.
+    expiring_bytes: AtomicU64,
+    is_sweeping: AtomicBool,
 }
 
 impl Default for Throttle {
     fn default() -> Self {
-        let [is_paused, is_stuck, is_short_of_space] = Default::default();
-        Self { is_paused, is_stuck, is_short_of_space, sweep_deadline: u64::MAX.into(), sweep_debt: 0.into() }
+        let [is_paused, is_stuck, is_short_of_space, is_sweeping] = Default::default();
+        let [sweep_deadline, sweep_debt, expiring_bytes] = [u64::MAX, 0, 0].map(AtomicU64::new);
+        Self { is_paused, is_stuck, is_short_of_space, sweep_deadline, sweep_debt, expiring_bytes, is_sweeping }
     }
 }
 
@@ -64,17 +68,26 @@ impl Throttle {
         self.sweep_deadline.store(deadline, Relaxed);
     }
 
+    pub fn set_sweeping(&self, is_sweeping: bool) {
+        self.is_sweeping.store(is_sweeping, Relaxed);
+    }
+
     pub fn note_swept(&self, bytes: u64) {
         let _ = self.sweep_debt.fetch_update(Relaxed, Relaxed, |debt| Some(debt.saturating_sub(bytes)));
     }
 
     /// Writes count double while the sweep is late, so that it gains on them.
-    fn sweep_debt_after(&self, bytes: u64, now: u64) -> u64 {
-        if now > self.sweep_deadline.load(Relaxed) {
-            return self.sweep_debt.fetch_add(2 * bytes, Relaxed);
-        }
-        self.sweep_debt.store(0, Relaxed);
-        0
+    ///
+    /// While it waits for other work, such as a long compaction, holding writers back would hardly help it.
+    fn sweep_debt_after(&self, expiring_bytes: u64, now: u64) -> u64 {
+        let added = 2 * expiring_bytes.saturating_sub(self.expiring_bytes.swap(expiring_bytes, Relaxed));
+        let most = match now > self.sweep_deadline.load(Relaxed) {
+            true if self.is_sweeping.load(Relaxed) => 8 * SWEEP_SLACK,
+            true => 2 * SWEEP_SLACK,
+            false => 0,
+        };
+        let raise = |debt: u64| (debt + added).min(most);
+        self.sweep_debt.fetch_update(Relaxed, Relaxed, |debt| Some(raise(debt))).map_or(0, raise)
     }
 }
 
@@ -91,13 +104,13 @@ impl Engine {
     ///
     /// The pause grows with the square of the excess, so writers settle at the speed that maintenance can sustain.
     #[cold]
-    pub(super) fn delay_after(&self, state: &State, bytes: u64) -> Duration {
+    pub fn delay_after(&self, state: &State, bytes: u64) -> Duration {
         let (throttle, allowance) = (&self.throttle, self.garbage_allowance(state, false));
         let is_stuck = throttle.is_stuck.load(Relaxed);
         let (garbage, sweep_debt) = match self.options.auto_compact && !throttle.is_paused() && !is_stuck {
             true => (
                 state.usage.garbage_bytes().saturating_sub(allowance),
-                throttle.sweep_debt_after(bytes, self.clock.write_time()),
+                throttle.sweep_debt_after(state.usage.expiring_bytes(), self.clock.write_time()),
             ),
             false => (0, 0),
         };

@@ -91,7 +91,9 @@ impl Run<'_> {
         let (before, end) = (state.usage.of(segment).earliest_expiry, segment.end());
         state.usage.forget_expiry(segment);
         drop(state);
+        self.engine.throttle().set_sweeping(true);
         let outcome = self.expire_records(segment, end, counts, meter);
+        self.engine.throttle().set_sweeping(false);
         let earliest_expiry = *outcome.as_ref().unwrap_or(&before);
         self.state()?.usage.add_written(segment, SegmentUsage { earliest_expiry, ..SegmentUsage::default() });
         outcome.map(drop)
@@ -112,8 +114,8 @@ impl Run<'_> {
             self.go_on_compacting()?;
             meter.advance(0)?;
             counts.seen += block.len();
-            engine.throttle().note_swept(block[block.len() - 1].end() - block[0].position);
             block.retain(|summary| summary.expires_at != 0);
+            engine.throttle().note_swept(block.iter().map(|summary| u64::from(summary.len)).sum());
             self.keep_live(segment, &mut block, |_, _| false)?;
             let now = engine.clock().now();
             block.retain(|summary| {

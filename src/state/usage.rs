@@ -42,6 +42,7 @@ pub struct Usage {
     written_bytes: u64,
     live_bytes: u64,
     excused_bytes: u64,
+    expiring_bytes: u64,
 }
 
 impl KeyspaceUsage {
@@ -93,6 +94,11 @@ impl Usage {
         self.excused_bytes
     }
 
+    /// How much has ever been written with a deadline.
+    pub fn expiring_bytes(&self) -> u64 {
+        self.expiring_bytes
+    }
+
     pub fn excuse(&mut self, bytes: u64) {
         self.excused_bytes = self.excused_bytes.saturating_add(bytes).min(self.garbage_bytes());
     }
@@ -130,6 +136,7 @@ impl Usage {
         usage.earliest_expiry = usage.earliest_expiry.min(added.earliest_expiry);
         usage.latest_expiry = usage.latest_expiry.max(added.latest_expiry);
         self.written_bytes += added.values + added.tombstones;
+        self.expiring_bytes += if added.earliest_expiry == u64::MAX { 0 } else { added.values };
     }
 
     pub fn forget_expiry(&mut self, segment: &Segment) {
