@@ -6,8 +6,8 @@ use crate::base::{Error, ErrorKind, Result};
 use crate::fs::Access;
 use crate::log::blob::BlobReader;
 use crate::log::names::{self, Role};
-use crate::log::{Manifest, Scanner, Segment, watermark};
-use crate::state::{Context, State};
+use crate::log::{Control, Manifest, Scanner, Segment, Word, watermark};
+use crate::state::{Context, Loaded};
 
 /// Gives the files that will be written in place inodes of their own, before any of them is mapped.
 ///
@@ -32,17 +32,20 @@ pub fn make_private(context: &Context, manifest: &Manifest) -> Result<()> {
     Ok(())
 }
 
-/// Loads a copy that was taken while its original was open for writing, and checks all of it.
+/// Runs a load. If the page says that this is a copy of a store that was open for writing, also checks all of it.
 ///
 /// Its files are from different moments, so a hint or the checkpoint may speak of records that were not copied.
-pub fn load_copy<T>(
+pub fn load_checking_copies(
+    control: Option<&Control>,
     context: &Context,
     meter: &mut Meter<'_>,
-    load: impl FnOnce(&mut Meter<'_>) -> Result<T>,
-    state_of: impl Fn(&T) -> &State,
-) -> Result<T> {
-    let checked = load(meter).and_then(|loaded| {
-        let state = state_of(&loaded);
+    load: impl FnOnce(&mut Meter<'_>) -> Result<(Loaded, u64)>,
+) -> Result<(Loaded, u64)> {
+    if !control.map_or(Ok(false), Control::is_copy_of_open_store)? {
+        return load(meter);
+    }
+    let checked = load(meter).and_then(|recovered| {
+        let state = &recovered.0.state;
         for segment in state.view.segments.all() {
             let mut scanner = Scanner::new(segment.start()..segment.end());
             while scanner.next(segment)?.is_some() {}
@@ -51,7 +54,7 @@ pub fn load_copy<T>(
         for held in state.blobs.values() {
             BlobReader::open(&context.folder, context.store_id, held.blob)?.for_each_run(|_| meter.advance(0))?;
         }
-        Ok(loaded)
+        Ok(recovered)
     });
     checked.map_err(|error| {
         error.with_cause_of_damage(&format!(
@@ -78,8 +81,14 @@ impl Engine {
         if folder.status(names::MANIFEST)?.is_none() {
             return Err(self.note_vanished(names::MANIFEST));
         }
+        let synced = self.control()?.get(Word::Synced);
         for segment in segments.iter().map(AsRef::as_ref) {
-            if !segment.is_in_folder()? && !self.was_compacted(segment)? {
+            // A finished segment may give way to a copy of itself, as when overlayfs is asked to link it.
+            let is_present = match segment.limit() <= synced {
+                true => folder.status(&segment.id.segment_name())?.is_some(),
+                false => segment.is_in_folder()?,
+            };
+            if !is_present && !self.was_compacted(segment)? {
                 return Err(self.note_vanished(&segment.id.segment_name()));
             }
         }
@@ -89,6 +98,16 @@ impl Engine {
     /// Whether a segment that this process still knows has rightly left the store.
     pub fn was_compacted(&self, segment: &Segment) -> Result<bool> {
         Ok(!Manifest::read(&self.context.folder)?.includes(segment))
+    }
+
+    /// Whether a backup made this store, and nothing has been written to it since.
+    pub fn is_as_backed_up(&self, manifest: &Manifest) -> bool {
+        let (state, Context { folder, store_id, .. }) = (self.state(), &self.context);
+        let last = state.view.segments.active();
+        // A backup renames its last segment, and clears the mark that any sync moves.
+        last.salt != last.id.tag
+            && state.position == manifest.position()
+            && watermark::read_or_zero(folder, *store_id).is_ok_and(|synced| synced == 0)
     }
 
     fn note_vanished(&self, name: &str) -> Error {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::Engine;
-use super::files::load_copy;
+use super::files::load_checking_copies;
 use crate::base::error::MissingFiles;
 use crate::base::progress::Meter;
 use crate::base::{Error, Result};
@@ -37,6 +37,8 @@ pub struct Follower {
     manifest_version: AtomicU64,
     /// Whether the page may lie in a lower layer of overlayfs, where a writer's changes would not show.
     may_be_below: AtomicBool,
+    /// Whether the same goes for the active segment, because no writer has been seen to open the store.
+    log_may_be_below: AtomicBool,
     /// What kept the state from catching up, until it has been loaded again.
     failure: Lock<Option<Error>>,
 }
@@ -49,6 +51,7 @@ impl Follower {
             generation: NO_GENERATION.into(),
             manifest_version: 0.into(),
             may_be_below: false.into(),
+            log_may_be_below: false.into(),
             failure: Lock::default(),
         };
         follower.control.set(control);
@@ -89,10 +92,7 @@ impl Follower {
             }
             let outcome = match self.control() {
                 Some(control) => control.while_loading(|| self.load_once(context, control, is_writer, meter)),
-                None => recover(context, false, meter).and_then(|(loaded, _)| {
-                    let loaded_at = LoadedAt { applied: UNVERIFIED, generation: NO_GENERATION };
-                    Ok(Control::open_for_reading(&context.folder)?.is_none().then_some((loaded, loaded_at)))
-                }),
+                None => load_without_page(context, meter),
             };
             match outcome {
                 Ok(Some(result)) => return Ok(result),
@@ -108,6 +108,7 @@ impl Follower {
         let may_be_below = folder.is_layered() && folder.file_if_present(names::CONTROL, Access::Write).is_err();
         let (earlier, control) = (self.control(), Control::open_for_reading(folder)?);
         self.may_be_below.store(may_be_below, Relaxed);
+        self.log_may_be_below.store(folder.is_layered(), Relaxed);
         self.control.set(control.map(Arc::new));
         earlier.inspect(|earlier| earlier.leave());
         Ok(())
@@ -132,7 +133,8 @@ impl Follower {
             let applied = loaded.state.position;
             return Ok(Some((loaded, LoadedAt { applied, generation })));
         }
-        let (tail, recovered) = (control.get(Word::Tail), recover_after(control, context, false, meter));
+        let tail = control.get(Word::Tail);
+        let recovered = load_checking_copies(Some(control), context, meter, |meter| recover(context, false, meter));
         // A writer bumps the generation only after it has declared itself, so one of these notices it.
         if control.has_other_writers()? || control.get(Word::Generation) != generation || control.is_replaced()? {
             return Ok(None);
@@ -155,7 +157,9 @@ impl Follower {
     fn has_current_files(&self, control: &Control, state: &State) -> Result<bool> {
         let generation = control.get(Word::Generation);
         if generation != self.generation.load(Relaxed) {
-            if control.is_replaced()? || !state.view.segments.active().is_in_folder()? {
+            // Nothing is sure to tell a file that has been copied up from its original.
+            let may_be_copied_up = self.log_may_be_below.swap(false, Relaxed);
+            if may_be_copied_up || control.is_replaced()? || !state.view.segments.active().is_in_folder()? {
                 return Ok(false);
             }
             self.generation.store(generation, Release);
@@ -164,21 +168,16 @@ impl Follower {
     }
 }
 
-/// As [`recover`], knowing from the control page how the last writer left the store.
-pub fn recover_after(
-    control: &Control,
-    context: &Context,
-    is_writer: bool,
-    meter: &mut Meter<'_>,
-) -> Result<(Loaded, u64)> {
-    match control.is_copy_of_open_store()? {
-        true => load_copy(context, meter, |meter| recover(context, is_writer, meter), |(loaded, _)| &loaded.state),
-        false => recover(context, is_writer, meter),
-    }
+/// For a reader whose folder has no control page, or only a link to that of another. `None` if it got one meanwhile.
+fn load_without_page(context: &Context, meter: &mut Meter<'_>) -> Result<Option<(Loaded, LoadedAt)>> {
+    let linked = Control::open_any(&context.folder)?;
+    let (loaded, _) = load_checking_copies(linked.as_ref(), context, meter, |meter| recover(context, false, meter))?;
+    let loaded_at = LoadedAt { applied: UNVERIFIED, generation: NO_GENERATION };
+    Ok(Control::open_for_reading(&context.folder)?.is_none().then_some((loaded, loaded_at)))
 }
 
 /// Loads a store that no writer has open. Also returns how far it is known to be synced.
-fn recover(context: &Context, is_writer: bool, meter: &mut Meter<'_>) -> Result<(Loaded, u64)> {
+pub fn recover(context: &Context, is_writer: bool, meter: &mut Meter<'_>) -> Result<(Loaded, u64)> {
     let mut loaded = state::load(context, is_writer, meter)?;
     let state = &mut loaded.state;
     let synced = watermark::read_or_zero(&context.folder, context.store_id)?.max(state.position);

@@ -45,7 +45,7 @@ use self::visibility::Visibility;
 use crate::base::{Error, ErrorKind, Options, Result};
 use crate::concurrency::{Guard, Lock, Padded, RcuCell, Signal};
 use crate::log::names::Role;
-use crate::log::{Control, FileId, Word};
+use crate::log::{Control, FileId};
 use crate::state::{Context, History, State, StateLock, View};
 
 pub struct Engine {
@@ -189,14 +189,6 @@ impl Engine {
 
     pub fn is_only_writer(&self) -> bool {
         self.control().and_then(Control::has_other_writers).is_ok_and(|has_others| !has_others)
-    }
-
-    /// Says that a copy taken from now on is one of a closed store, unless other writers remain.
-    pub fn note_clean_close(&self) {
-        if let Some(control) = self.control().ok().filter(|control| self.is_only_writer() && control.prepare().is_ok())
-        {
-            control.set(Word::InUse, 0);
-        }
     }
 
     /// Whether a writer may still be at work on a file that no record refers to.

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::commit::AppendState;
 use super::create::{Contents, create, survey};
-use super::files::make_private;
-use super::follow::{Follower, recover_after};
+use super::files::{load_checking_copies, make_private};
+use super::follow::{Follower, recover};
 use super::size_limit::max_file_len;
 use super::sync::Syncer;
 use super::{Clock, Engine, Writing};
@@ -159,8 +159,10 @@ impl Engine {
 ///
 /// Nothing is written to the log yet, so that a store on a full or failing disk still opens.
 fn take_charge(context: &Context, manifest: &Manifest, control: &Control, meter: &mut Meter<'_>) -> Result<Loaded> {
-    make_private(context, manifest)?;
-    let (loaded, synced) = recover_after(control, context, true, meter)?;
+    let (loaded, synced) = load_checking_copies(Some(control), context, meter, |meter| {
+        make_private(context, manifest)?;
+        recover(context, true, meter)
+    })?;
     control.prepare()?;
     control.adopt()?;
     let end = loaded.state.position;

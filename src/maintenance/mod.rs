@@ -21,12 +21,14 @@ use self::run::{Memory, Purpose, Run};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::{Lock, Task};
 use crate::engine::Engine;
-use crate::log::Manifest;
+use crate::log::{Manifest, Word};
 use crate::state::Retired;
 
 /// An engine, with the work that keeps its files in shape.
 pub struct Maintenance {
     engine: Arc<Engine>,
+    /// Where the log ends, if the store was opened as a backup left it.
+    backup_end: Option<u64>,
     /// Held for a whole run.
     memory: Lock<Memory>,
     /// The number of the thread that is making a run, or zero.
@@ -48,6 +50,7 @@ impl Maintenance {
     pub fn start(engine: Engine, manifest: &Manifest) -> Result<Arc<Self>> {
         let maintenance = Arc::new(Self {
             memory: Lock::new(Memory::new(&engine, manifest)),
+            backup_end: engine.is_as_backed_up(manifest).then(|| manifest.position()),
             engine: Arc::new(engine),
             runner: 0.into(),
             waiting: 0.into(),
@@ -182,7 +185,7 @@ impl Maintenance {
             run.checkpoint_for_quick_open()?;
             run.write_last_hints()
         });
-        engine.note_clean_close();
+        let _ = engine.control()?.note_clean_close();
         Ok(())
     }
 
@@ -197,8 +200,10 @@ impl Maintenance {
         run.evict_until_room_for(0).map(drop)
     }
 
+    /// A backup is left alone until it is written to, or the next backup would take the upkeep for somebody's writes.
     fn is_enabled(&self) -> bool {
-        self.engine.options().auto_compact && !self.engine.throttle().is_paused()
+        let is_backup = self.engine.control().is_ok_and(|control| Some(control.get(Word::Tail)) == self.backup_end);
+        self.engine.options().auto_compact && !self.engine.throttle().is_paused() && !is_backup
     }
 
     /// Keeps a failure for `stats`, and returns whether there was one.

@@ -61,7 +61,12 @@ impl Control {
         if tells_readers {
             self.set(Word::Abandoned, 1);
         }
-        self.folder.replace(names::CONTROL, |file| fill(file).map(drop))?;
+        // The new page must still say that this is a copy, for as long as no writer has found it whole.
+        let kept = if self.is_copy_of_open_store()? { &[Word::Folder, Word::InUse][..] } else { &[] };
+        self.folder.replace(names::CONTROL, |file| {
+            fill(file)?;
+            kept.iter().try_for_each(|&word| file.write(&self.get(word).to_le_bytes(), word as u64 * 8))
+        })?;
         if tells_readers {
             self.have_readers_reload();
         }
@@ -75,11 +80,16 @@ impl Control {
 
     /// `None` if no writer has made the page yet, or if another folder's writers are using it.
     pub fn open_for_reading(folder: &Arc<Folder>) -> Result<Option<Self>> {
+        let Some(control) = Self::open_any(folder)? else { return Ok(None) };
+        Ok((!(control.has_other_writers()? && control.home()? == Home::Other)).then_some(control))
+    }
+
+    /// Opens the page for reading, whoever is using it.
+    pub fn open_any(folder: &Arc<Folder>) -> Result<Option<Self>> {
         // Asked first, so that a file that is replaced meanwhile cannot pass for the current one.
         let Some(status) = folder.status(names::CONTROL)?.filter(|status| status.len >= PAGE) else { return Ok(None) };
         let Some(file) = folder.file_if_present(names::CONTROL, Access::Read)? else { return Ok(None) };
-        let control = Self::map(folder, &file, status.identity)?;
-        Ok((!(control.has_other_writers()? && control.home()? == Home::Other)).then_some(control))
+        Self::map(folder, &file, status.identity).map(Some)
     }
 
     fn map(folder: &Arc<Folder>, file: &File, identity: Identity) -> Result<Self> {
@@ -101,7 +111,23 @@ impl Control {
 
     /// Whether this is in a copy of a store, made when a writer had that open.
     pub fn is_copy_of_open_store(&self) -> Result<bool> {
-        Ok(self.get(Word::InUse) != 0 && self.home()? == Home::Other)
+        Ok(self.get(Word::InUse) != 0 && self.get(Word::Folder) != self.folder_number()?)
+    }
+
+    /// Says that a copy taken from now on is one of a closed store, unless other writers remain.
+    ///
+    /// A page with other names is also that of a copy which was taken earlier, so it is left as it is.
+    pub fn note_clean_close(&self) -> Result<()> {
+        let is_linked = self.folder.status(names::CONTROL)?.is_none_or(|status| status.has_other_names);
+        if !is_linked && !self.has_other_writers()? {
+            self.prepare()?;
+            self.set(Word::InUse, 0);
+            // A writer that has come meanwhile may have announced itself already.
+            if self.has_other_writers().unwrap_or(true) {
+                self.set(Word::InUse, 1);
+            }
+        }
+        Ok(())
     }
 
     /// Tells readers that a writer has opened the store, here.
