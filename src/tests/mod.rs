@@ -2,6 +2,7 @@
 
 mod bad_disks;
 mod checkpoints;
+mod clocks;
 mod contents;
 mod crashes;
 mod damage;
@@ -14,6 +15,8 @@ mod order;
 mod pages;
 mod recovery;
 mod sim;
+mod surroundings;
+mod throttle;
 
 /// The seeds of a property test: `0..count`, or what `HASHKV_SEED` names, or `HASHKV_SOAK` times as many.
 fn seeds(count: u64) -> std::ops::Range<u64> {

@@ -304,7 +304,7 @@ impl RawFile for SimFile {
     }
 
     fn map(&self, len: usize, writable: bool) -> io::Result<Box<dyn Region>> {
-        let (mut machine, life) = (self.disk.attempt(Call::Look)?, Arc::new(()));
+        let (mut machine, life) = (self.disk.attempt(Call::Map)?, Arc::new(()));
         if !machine.file_system.has_shared_mappings {
             return Err(io::Error::new(ErrorKind::Unsupported, "the file system has no shared mappings"));
         }

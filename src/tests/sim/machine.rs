@@ -39,6 +39,8 @@ pub enum Call {
     Open,
     /// Takes a descriptor, and space.
     Create,
+    /// Takes address space.
+    Map,
     Write,
     /// Anything else that takes space.
     Grow,
@@ -56,16 +58,20 @@ pub enum Fault {
     ShortWrite,
     /// `EMFILE`.
     NoDescriptors,
+    /// `ENOMEM`.
+    NoAddressSpace,
 }
 
 impl Fault {
-    pub const ALL: [Self; 4] = [Self::Device, Self::NoSpace, Self::ShortWrite, Self::NoDescriptors];
+    pub const ALL: [Self; 5] =
+        [Self::Device, Self::NoSpace, Self::ShortWrite, Self::NoDescriptors, Self::NoAddressSpace];
 
     pub fn strikes(self, call: Call) -> bool {
         match self {
             Self::Device => true,
             Self::NoSpace => matches!(call, Call::Write | Call::Create | Call::Grow | Call::Sync),
             Self::NoDescriptors => matches!(call, Call::Open | Call::Create),
+            Self::NoAddressSpace => call == Call::Map,
             Self::ShortWrite => call == Call::Write,
         }
     }
@@ -74,6 +80,7 @@ impl Fault {
         io::Error::from_raw_os_error(match self {
             Self::Device => libc::EIO,
             Self::NoDescriptors => libc::EMFILE,
+            Self::NoAddressSpace => libc::ENOMEM,
             _ => libc::ENOSPC,
         })
     }
@@ -179,7 +186,7 @@ impl Machine {
             return None;
         }
         self.notice_stores();
-        if !matches!(call, Call::Look | Call::Open) {
+        if !matches!(call, Call::Look | Call::Open | Call::Map) {
             self.perhaps_crash();
         }
         let number = self.plan.calls.len();

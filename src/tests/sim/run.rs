@@ -34,6 +34,8 @@ pub struct Run {
     pub(super) promises: Promises,
     /// One for each process that writes.
     pub(super) writers: Vec<Db>,
+    /// A process that only reads.
+    pub(super) follower: Option<Db>,
     pub(super) snapshot: Option<Snapshot>,
     pub(super) clock: Arc<AtomicU64>,
     /// If set, all values have this length, so that a new record often ends where an old one did.
@@ -44,9 +46,9 @@ pub struct Run {
     streak: u64,
     /// How many calls to the disk had failed when the writers were opened.
     errors_at_open: usize,
-    pub(super) needs_reopen: bool,
+    pub needs_reopen: bool,
     /// The crash to go on from once this step is over.
-    next_life: Option<(Storage, Loss, Promises)>,
+    pub(super) next_life: Option<(Storage, Loss, Promises)>,
 }
 
 fn loss_in(crash: Crash) -> Loss {
@@ -78,6 +80,7 @@ impl Run {
             audit_rng: rng.fork(),
             promises: Promises::new(),
             writers: Vec::new(),
+            follower: None,
             snapshot: None,
             clock,
             value_len: rng.choice([None, None, None, None, Some(200), Some(ALIGNED_LEN)]).unwrap(),
@@ -109,7 +112,7 @@ impl Run {
             Err(error) => error,
         };
         match error.kind() {
-            ErrorKind::Io | ErrorKind::DiskFull if self.errors() > errors => {}
+            ErrorKind::Io | ErrorKind::DiskFull | ErrorKind::OutOfMemory if self.errors() > errors => {}
             ErrorKind::NeedsReopen if self.errors() > self.errors_at_open => self.needs_reopen = true,
             _ => panic!("a call failed with no cause: {error}"),
         }
@@ -204,7 +207,7 @@ impl Run {
             let mut machine = self.disk.machine();
             (std::mem::take(&mut machine.plan), machine.file_system)
         };
-        self.snapshot = None;
+        (self.snapshot, self.follower) = (None, None);
         self.writers.drain(..).for_each(|db| db.instance.maintenance().unwrap().abandon());
         self.disk = SimDisk::boot(storage, file_system, plan, self.rng.u64(..));
         if loss != Loss::Nothing {
@@ -219,6 +222,11 @@ impl Run {
     fn open_on(&self, disk: SimDisk) -> Result<Db> {
         let options = Options { create: !self.promises.store_exists, ..self.options.clone() };
         Db::open_on(Arc::new(disk), Path::new(STORE), options, self.tuning.clone(), &mut Meter::default())
+    }
+
+    pub(super) fn open_follower(&self) -> Result<Db> {
+        let options = Options { read_only: true, ..self.options.clone() };
+        Db::open_on(Arc::new(self.disk.clone()), Path::new(STORE), options, self.tuning.clone(), &mut Meter::default())
     }
 
     /// Opens the store with fresh options, in one process or two.

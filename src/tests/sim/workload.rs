@@ -1,7 +1,6 @@
 //! The steps of a run. Between them they use every way of changing a store.
 
 use std::ops::ControlFlow;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::audit::BACKUP;
@@ -33,6 +32,11 @@ pub enum Step {
     Backup,
     Reopen,
     Crash(Crash),
+    /// These are not among the random steps.
+    Follow,
+    SetClockAhead,
+    SetClockBack,
+    LoseSpareFile,
 }
 
 impl Step {
@@ -129,11 +133,11 @@ impl Run {
             }
             Step::Snapshot if self.snapshot.is_some() => self.snapshot = None,
             Step::Snapshot => self.snapshot = self.attempt(|_| db.snapshot()),
-            Step::LetTimePass => {
-                self.settle();
-                self.clock.fetch_add(self.rng.u64(..100), Relaxed);
-                self.promises.expire(self.now());
-            }
+            Step::LetTimePass => self.advance_clock(100),
+            Step::SetClockAhead => self.advance_clock(1 << 35),
+            Step::SetClockBack => self.set_clock_back(),
+            Step::Follow => self.follow()?,
+            Step::LoseSpareFile => self.lose_spare_file()?,
             Step::Sync => self.sync(&db)?,
             Step::Chores => _ = self.attempt(|run| db.instance.maintenance()?.maintain(run.rng.bool()))?,
             Step::Compact => self.beside_writes(|progress| db.compact_with_progress(progress))?,

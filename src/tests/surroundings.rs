@@ -1,0 +1,73 @@
+//! Clocks that jump, shortages that pass, files that vanish and a disk that hangs, in the simulator.
+
+use std::sync::mpsc::channel;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::fixture::open_on;
+use super::sim::{Call, Fault, Plan, Run, SimDisk, Step};
+use super::{Seed, seeds};
+use crate::api::Writer;
+use crate::base::tuning::Tuning;
+
+/// Random steps, every fourth of them one of `extra`, while calls suffer `faults` for a while now and then.
+fn run_with(extra: &[Step], faults: &[Fault], check: impl Fn(&Run)) {
+    for seed in seeds(30) {
+        let _seed = Seed(seed);
+        let (mut run, mut rng) = (Run::new(seed, Plan { crash_odds: 0.03, ..Plan::default() }), Rng::with_seed(!seed));
+        run.restart_odds = 0.05;
+        for _ in 0..150 {
+            if let Some(&fault) = rng.choice(faults).filter(|_| rng.u8(..4) == 0) {
+                run.disk.fail(fault, rng.usize(..20), rng.choice([1, 5, 60]).unwrap());
+            }
+            let step = if rng.u8(..4) == 0 { *rng.choice(extra).unwrap() } else { run.random_step() };
+            run.take(step);
+            check(&run);
+        }
+        run.lose_the_store();
+    }
+}
+
+#[test]
+fn keys_live_as_long_as_they_were_given_and_stay_expired_however_the_clock_jumps() {
+    run_with(&[Step::SetClockAhead, Step::SetClockBack, Step::LetTimePass, Step::Follow], &[], |_| {});
+}
+
+#[test]
+fn a_shortage_that_passes_never_calls_for_a_reopening() {
+    run_with(&[Step::Follow], &[Fault::NoDescriptors, Fault::NoAddressSpace], |run| assert!(!run.needs_reopen));
+}
+
+#[test]
+fn a_follower_recovers_from_any_failure_that_passes() {
+    run_with(&[Step::Follow], &Fault::ALL, |_| {});
+}
+
+#[test]
+fn files_that_only_save_time_or_space_may_vanish_at_any_step() {
+    run_with(&[Step::LoseSpareFile, Step::Chores, Step::Follow], &[], |_| {});
+}
+
+#[test]
+fn a_sync_that_hangs_holds_up_no_other_stores() {
+    let open = |disk: &SimDisk| {
+        let db =
+            open_on(disk.clone(), "/store".as_ref(), "sync=interval,sync_interval=1ms", Tuning::default()).unwrap();
+        db.put(b"first", b"").and_then(|()| db.sync()).unwrap();
+        db
+    };
+    let (synced, syncs) = channel();
+    // Each store's sync is reached while those of all the stores before it hang.
+    let hanging: Vec<_> = (0..4)
+        .map(|_| {
+            let (disk, (release, released), synced) = (SimDisk::ordinary(), channel::<()>(), synced.clone());
+            let db = open(&disk);
+            disk.before_next(Call::Sync, move || _ = synced.send(()).map(|()| released.recv()));
+            db.put(b"key", b"").unwrap();
+            syncs.recv_timeout(Duration::from_secs(60)).unwrap();
+            (release, db)
+        })
+        .collect();
+    drop(hanging);
+}
