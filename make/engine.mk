@@ -8,6 +8,8 @@ quick:
 
 test-engine:
 	@make/need-rust Cargo.toml
+	@[ "$$(id -u)" != 0 ] || $(call apt,e2fsprogs xfsprogs btrfs-progs)
+	@command -v rsync >/dev/null || $(call apt,rsync)
 	cargo test --locked
 
 lint-engine:

@@ -1,3 +1,4 @@
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::time::Duration;
 
@@ -111,4 +112,70 @@ fn a_reader_of_a_backup_follows_the_next_one_and_keeps_its_snapshot() {
     db.put(b"key", b"second").unwrap();
     db.backup(&path).unwrap();
     assert_eq!([crate::text(&snapshot, "key").unwrap(), crate::text(&reader, "key").unwrap()], ["first", "second"]);
+}
+
+#[test]
+fn swapped_arguments_are_refused_whatever_the_live_store_has_done_since() {
+    let changes: [fn(&Db); 4] = [
+        |db| db.put(b"new", b"").unwrap(),
+        |db| assert!(db.delete(&0_u32.to_be_bytes()).unwrap()),
+        |db| db.clear().and_then(|()| db.compact()).unwrap(),
+        |db| fill(db, 0..500),
+    ];
+    for (change, is_restored) in changes.into_iter().flat_map(|change| [(change, false), (change, true)]) {
+        let (folder, mut live) = new_store("segment_size=16KiB");
+        fill(&live, 0..100);
+        if is_restored {
+            live.backup(folder.path().join("restored")).unwrap();
+            live = open(folder.path().join("restored"), "segment_size=16KiB");
+        }
+        live.backup(folder.path().join("copy")).unwrap();
+        change(&live);
+        live.close().unwrap();
+        let (before, copy) = (files(live.path()), open(folder.path().join("copy"), "read_only=true"));
+        assert_fails(copy.backup(live.path()), ErrorKind::InvalidArgument, "check the order of the two");
+        assert_eq!(files(live.path()), before);
+        copy.force_backup(live.path()).unwrap();
+        assert_eq!(contents(&open(live.path(), "")), contents(&copy));
+    }
+}
+
+#[test]
+fn a_backup_that_was_only_looked_at_is_still_a_target() {
+    let (folder, db) = new_store("segment_size=16KiB,auto_compact=false");
+    let path = folder.path().join("copy");
+    for options in ["", "shared=true", "read_only=true"] {
+        // Garbage and an expired key, which a writer would otherwise clear away.
+        (0..5).for_each(|_| fill(&db, 0..100));
+        db.put_with_ttl(b"expired", b"", Some(Duration::from_millis(1))).unwrap();
+        db.backup(&path).unwrap();
+        let copy = open(&path, options);
+        std::thread::sleep(Duration::from_millis(300));
+        assert_eq!(contents(&copy).len(), 100);
+        copy.close().unwrap();
+        db.compact().and_then(|()| db.backup(&path)).unwrap();
+    }
+    db.put_with_ttl(b"expired", b"", Some(Duration::from_millis(1))).and_then(|()| db.backup(&path)).unwrap();
+    let restored = open(&path, "");
+    restored.put(b"first write", b"").unwrap();
+    eventually(|| restored.count().unwrap() == 101);
+}
+
+#[test]
+fn a_backup_that_was_interrupted_anywhere_is_still_a_target() {
+    for (has_earlier, steps) in [false, true].into_iter().flat_map(|flag| (0..6).map(move |steps| (flag, steps))) {
+        let (folder, db) = new_store("segment_size=8MiB,blob_threshold=2MiB");
+        let path = folder.path().join("copy");
+        fill(&db, 0..100);
+        has_earlier.then(|| db.backup(&path).unwrap());
+        (0..3).for_each(|key| db.put(&[key], &vec![key; 1 << 20]).unwrap());
+        db.put(b"blob", &vec![0; 3 << 20]).unwrap();
+        let mut calls = 0..steps;
+        let _ = db.backup_with_progress(&path, &mut |_| {
+            calls.next().map_or(ControlFlow::Break(()), |_| ControlFlow::Continue(()))
+        });
+        fill(&db, 0..100);
+        db.compact().and_then(|()| db.backup(&path)).unwrap();
+        assert!(contents(&open(&path, "")) == contents(&db));
+    }
 }

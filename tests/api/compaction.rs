@@ -56,3 +56,23 @@ fn a_cancelled_compaction_loses_nothing() {
     assert_fails(db.compact_with_progress(&mut stop), ErrorKind::Cancelled, "cancelled");
     assert_eq!(contents(&reopen(db)), before);
 }
+
+#[test]
+fn a_close_removes_the_files_that_a_clear_has_left_dead() {
+    let (_folder, db) = new_store("segment_size=1MiB");
+    (0..2_000_u32).for_each(|key| db.put(&key.to_le_bytes(), &[0; 10_000]).unwrap());
+    db.clear().and_then(|()| db.close()).unwrap();
+    let bytes: usize =
+        crate::files(db.path()).iter().filter(|(name, _)| name.ends_with(".log")).map(|(_, bytes)| bytes.len()).sum();
+    assert!(bytes < 64 << 10, "{bytes} bytes are left");
+}
+
+#[test]
+fn programs_that_close_as_soon_as_they_have_written_keep_the_store_small() {
+    let (_folder, mut db) = new_store("segment_size=1MiB");
+    for _ in 0..40 {
+        (0..50_u32).for_each(|key| db.put(&key.to_le_bytes(), &[0; 10_000]).unwrap());
+        db = crate::reopen(db);
+    }
+    assert!(db.stats().unwrap().dead_bytes < 3 << 20);
+}

@@ -1,6 +1,6 @@
 use std::time::{Duration, SystemTime};
 
-use hashkv::{Batch, Reader, Writer};
+use hashkv::{Batch, ErrorKind, Reader, Scan, Writer};
 
 use crate::{contents, eventually, new_store, reopen, text};
 
@@ -52,4 +52,28 @@ fn an_absolute_deadline_is_kept_exactly_or_is_already_past() {
     db.write(&batch).unwrap();
     assert_eq!(db.metadata(b"future").unwrap().unwrap().expires_at, Some(deadline));
     assert!(!db.contains(b"past").unwrap());
+}
+
+#[test]
+fn a_key_that_a_transaction_met_in_a_scan_and_that_then_expires_is_a_conflict() {
+    for scan in [Scan::all(), Scan::all().keys_only(), Scan::all().prefix(b"le")] {
+        let (_folder, db) = new_store("auto_compact=false");
+        let transaction = loop {
+            db.put_with_ttl(b"lease", b"mine", Some(Duration::from_millis(100))).unwrap();
+            let transaction = db.transaction().unwrap();
+            if transaction.scan(scan.clone()).unwrap().count() == 1 {
+                break transaction;
+            }
+        };
+        eventually(|| !db.contains(b"lease").unwrap());
+        transaction.put_with_ttl(b"lease", b"mine", HOUR).unwrap();
+        assert_eq!(transaction.commit().unwrap_err().kind(), ErrorKind::Conflict);
+    }
+}
+
+#[test]
+fn fresh_keys_that_expire_leave_nothing_behind() {
+    let (_folder, db) = new_store("segment_size=1MiB");
+    (0..300_000_u32).for_each(|key| db.put_with_ttl(&key.to_le_bytes(), &[0; 20], MOMENT).unwrap());
+    eventually(|| db.stats().is_ok_and(|stats| stats.keys == 0 && stats.disk_bytes.max(stats.index_bytes) < 1 << 20));
 }

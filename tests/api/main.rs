@@ -6,6 +6,8 @@ mod blobs;
 mod closing;
 mod compaction;
 mod expiry;
+mod namespaces;
+mod opening;
 mod options;
 mod scans;
 mod snapshots;

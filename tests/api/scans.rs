@@ -36,3 +36,20 @@ fn a_large_scan_meets_each_key_once_whatever_is_written_meanwhile() {
     assert_eq!(seen, (0..50_000).collect::<Vec<_>>());
     assert_eq!(db.stats().unwrap().snapshots, 0);
 }
+
+#[test]
+fn keys_and_values_come_in_the_same_order() {
+    // A small namespace, one that is read through its index, and one that is read in the order of the log.
+    for (keys, deleted) in [(100, 0), (8_000, 0), (8_000, 7_000), (50_000, 100)] {
+        let (_folder, db) = new_store("auto_compact=false");
+        (0..keys).for_each(|number: u32| db.put(&number.to_be_bytes(), &number.to_be_bytes().repeat(25)).unwrap());
+        for _ in 0..deleted {
+            let (first, _) = db.scan(Scan::all().keys_only()).unwrap().next().unwrap().unwrap();
+            assert!(db.delete(&first).unwrap());
+        }
+        let by_key: Vec<_> = db.scan(Scan::all().keys_only()).unwrap().map(|entry| entry.unwrap().0).collect();
+        let by_value = db.scan(Scan::all()).unwrap().map(|entry| entry.unwrap().1[..4].to_vec());
+        assert_eq!(by_key.len() as u32, keys - deleted);
+        assert!(by_value.eq(by_key));
+    }
+}

@@ -10,11 +10,11 @@ use crate::common::{scaled, try_open, wait_until};
 use crate::readers::churn;
 use crate::stage::{Stage, in_own_process};
 
-struct Fork(Pid);
+pub struct Fork(Pid);
 
 impl Fork {
     /// The child dies with the calling thread.
-    fn new(work: impl FnOnce()) -> Self {
+    pub fn new(work: impl FnOnce()) -> Self {
         // SAFETY: the child uses only the allocator, which is ready for a fork, and the store, which is under test.
         match unsafe { libc::fork() } {
             -1 => panic!("cannot fork: {}", io::Error::last_os_error()),
@@ -29,7 +29,7 @@ impl Fork {
     }
 
     #[track_caller]
-    fn finish(self) {
+    pub fn finish(self) {
         let mut ended = None;
         wait_until("the forked child ends", || {
             ended = waitpid(Some(self.0), WaitOptions::NOHANG).unwrap();

@@ -2,11 +2,12 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::process::Command;
 
 use hashkv::{Batch, Db, ErrorKind, Reader, Result, Writer};
 
 use crate::common::{assert_sound, disk_usage, wait_until};
-use crate::mounts::Mount;
+use crate::mounts::{Mount, run};
 use crate::stage::{Stage, in_own_process};
 
 const DISK_MEBIBYTES: u64 = 16;
@@ -41,6 +42,7 @@ fn assert_holds(db: &Db, keys: impl Iterator<Item = u32>) {
 /// Another program takes every block that is free.
 fn hog_the_disk(stage: &Stage) {
     let mut hog = File::options().create(true).append(true).open(stage.disk().join("hog")).unwrap();
+    while hog.write_all(&vec![1; 1 << 20]).is_ok() {}
     for _ in 0..2 {
         while hog.write_all(&[1; 4_096]).is_ok() {}
         // ext4 hands out the blocks of removed files only once its journal has been written.
@@ -166,5 +168,35 @@ fn a_lock_file_that_is_a_hole_raises_no_signal() {
         assert_holds(&stage.open("read_only=true"), 0..1);
         release_the_disk(stage);
         assert_holds(&stage.open(""), 0..1);
+    });
+}
+
+/// After a clone, even the blocks that the store has already need new ones to be written to.
+fn a_clone_of_the_open_store_raises_no_signal(stage: &Stage) {
+    let db = stage.open("segment_size=32MiB");
+    (0..1_100).for_each(|key| put(&db, key).unwrap());
+    db.sync().unwrap();
+    run(Command::new("cp").args(["-r", "--reflink=auto"]).args([stage.store(), stage.disk().join("copy")])).unwrap();
+    hog_the_disk(stage);
+    let keys = put_until_full(&db, 1_100);
+    assert_holds(&db, 0..keys);
+    release_the_disk(stage);
+    wait_until("there is room again", || put(&db, keys).is_ok());
+    db.close().unwrap();
+    assert_holds(&stage.open(""), 0..keys + 1);
+}
+
+#[test]
+fn on_xfs_after_a_clone() {
+    in_own_process("sync=never", |stage| {
+        Mount::xfs(stage).inspect(|_| a_clone_of_the_open_store_raises_no_signal(stage));
+    });
+}
+
+#[test]
+fn on_overlayfs_above_btrfs() {
+    in_own_process("sync=never,shared=true", |stage| {
+        let mount = Mount::btrfs(stage).and_then(|mount| mount.into_overlay(""));
+        mount.inspect(|_| a_clone_of_the_open_store_raises_no_signal(stage));
     });
 }

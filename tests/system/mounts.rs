@@ -37,11 +37,37 @@ impl Mount {
     }
 
     fn ext4_with(stage: &Stage, mebibytes: u64, features: &str) -> Option<Self> {
+        Self::image(stage, mebibytes, Command::new("mkfs.ext4").args(["-b", "4096", "-m", "0", "-O", features]))
+    }
+
+    /// As [`Mount::tmpfs`], in the smallest size that there is.
+    pub fn xfs(stage: &Stage) -> Option<Self> {
+        Self::image(stage, 300, &mut Command::new("mkfs.xfs"))
+    }
+
+    /// As [`Mount::xfs`].
+    pub fn btrfs(stage: &Stage) -> Option<Self> {
+        Self::image(stage, 128, &mut Command::new("mkfs.btrfs"))
+    }
+
+    fn image(stage: &Stage, mebibytes: u64, format: &mut Command) -> Option<Self> {
         Self::new(stage, |mount| {
             File::create_new(&mount.image).unwrap().set_len(mebibytes << 20).unwrap();
-            run(Command::new("mkfs.ext4").args(["-q", "-b", "4096", "-m", "0", "-O", features]).arg(&mount.image))?;
+            run(format.arg("-q").arg(&mount.image))?;
             mount.attach()
         })
+    }
+
+    /// Makes what is on the disk the lower layer of an overlay in its place, as building a container image does.
+    pub fn into_overlay(self, options: &str) -> Option<Self> {
+        let names: Vec<_> = fs::read_dir(&self.point).unwrap().map(|entry| entry.unwrap().file_name()).collect();
+        let [lower, upper, work] = ["lower", "upper", "work"].map(|layer| self.point.join(layer));
+        [&lower, &upper, &work].into_iter().for_each(|layer| fs::create_dir(layer).unwrap());
+        names.iter().for_each(|name| fs::rename(self.point.join(name), lower.join(name)).unwrap());
+        let [lower, upper, work] = [lower, upper, work].map(|layer| layer.display().to_string());
+        let options = format!("lowerdir={lower},upperdir={upper},workdir={work},{options}");
+        let mounted = run(Command::new("mount").args(["-t", "overlay", "-o", &options, "overlay"]).arg(&self.point));
+        mounted.map(|()| self).map_err(|reason| skip(&reason)).ok()
     }
 
     fn new(stage: &Stage, mount: impl FnOnce(&Self) -> Result<(), String>) -> Option<Self> {
@@ -52,7 +78,7 @@ impl Mount {
     }
 
     fn attach(&self) -> Result<(), String> {
-        run(Command::new("mount").args(["-t", "ext4", "-o", "loop"]).args([&self.image, &self.point]))
+        run(Command::new("mount").args(["-o", "loop"]).args([&self.image, &self.point]))
     }
 
     /// Stops the ext4 image at once, without writing its data or its journal.
@@ -91,7 +117,7 @@ fn enter_private_namespace() -> Result<(), String> {
     if is_private { Ok(()) } else { Err(format!("a mount namespace was refused: {}", io::Error::last_os_error())) }
 }
 
-fn run(command: &mut Command) -> Result<(), String> {
+pub fn run(command: &mut Command) -> Result<(), String> {
     match command.output() {
         Ok(output) if output.status.success() => Ok(()),
         Ok(output) => Err(format!("{command:?} failed: {}", String::from_utf8_lossy(&output.stderr).trim())),
