@@ -25,6 +25,9 @@ pub struct Settings {
     /// Milliseconds after which a phase of writes stops; every other limit is in proportion
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(10..=3_600_000))]
     pub time_box: u64,
+    /// How long the expiry scenario runs
+    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(3..=86_400))]
+    pub expiry_seconds: u64,
     /// The build of hashkv to measure
     #[arg(long, default_value = "target/release/libhashkv.so")]
     pub library: PathBuf,

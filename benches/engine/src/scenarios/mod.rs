@@ -3,7 +3,9 @@
 mod cold;
 mod disk;
 mod durability;
+mod expiry;
 mod latency;
+mod many_stores;
 mod memory;
 mod processes;
 mod speed;
@@ -106,6 +108,14 @@ pub const ALL: &[&Scenario] = &[
         stores: &[Hashkv], runs: 1, trials: &[&[Task::Stream]],
     },
     &Scenario {
+        name: "expiry", title: "Fresh keys with a TTL of 1 s, at full speed",
+        stores: &[Hashkv], runs: 1, trials: &[&[Task::Expiry]],
+    },
+    &Scenario {
+        name: "stores", title: "1,000 stores of 100 keys in one process",
+        stores: &[Hashkv], runs: 1, trials: &[&[Task::ManyStores]],
+    },
+    &Scenario {
         name: "follower", title: "A read-only process beside the writer",
         stores: &[Hashkv], runs: 3, trials: &[&[Task::WriterAndFollower]],
     },
@@ -140,6 +150,8 @@ pub enum Task {
     Scale { times: u64 },
     Huge,
     Stream,
+    Expiry,
+    ManyStores,
     WriterAndFollower,
     Follower,
     TwoWriters,
@@ -176,6 +188,8 @@ pub fn perform(job: &Job) -> Result<()> {
         Task::Scale { times } => memory::scale(job, times),
         Task::Huge => memory::huge(job),
         Task::Stream => memory::stream(job),
+        Task::Expiry => expiry::under_load(job),
+        Task::ManyStores => many_stores::open_and_idle(job),
         Task::WriterAndFollower => processes::writer_and_follower(job),
         Task::Follower => processes::follower(job),
         Task::TwoWriters => processes::two_writers(job),

@@ -2,6 +2,7 @@
 
 use std::ffi::{CString, c_char, c_void};
 use std::ptr::{null, null_mut};
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 
@@ -45,6 +46,8 @@ c_api! {
     fn hashkv_open(*const c_char, *const c_char, *mut Handle) -> i32;
     fn hashkv_close(Handle) -> i32;
     fn hashkv_put(Handle, *const u8, usize, *const u8, usize) -> i32;
+    fn hashkv_put_with_ttl(Handle, *const u8, usize, *const u8, usize, u64) -> i32;
+    fn hashkv_count(Handle, *mut u64) -> i32;
     fn hashkv_get_into(Handle, *const u8, usize, *mut u8, usize, *mut usize) -> i32;
     fn hashkv_get_pinned(Handle, *const u8, usize, *mut *const Bytes) -> i32;
     fn hashkv_get_many(Handle, *mut Lookup, usize) -> i32;
@@ -130,6 +133,20 @@ impl Hashkv {
         // SAFETY: both strings outlive the call.
         let db = api.obtain(|db| unsafe { (api.hashkv_open)(path.as_ptr(), options.as_ptr(), db) })?;
         Ok(Self { api, db, value_len: setup.data.value_len })
+    }
+
+    #[inline]
+    pub fn put_with_ttl(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<()> {
+        let (put, ttl_ms) = (self.api.hashkv_put_with_ttl, ttl.map_or(FOREVER, |ttl| ttl.as_millis() as u64));
+        // SAFETY: the store is open, and each pointer comes with its length.
+        self.api.check(unsafe { put(self.db, key.as_ptr(), key.len(), value.as_ptr(), value.len(), ttl_ms) })
+    }
+
+    pub fn count(&self) -> Result<u64> {
+        let mut count = 0;
+        // SAFETY: the store is open.
+        self.api.check(unsafe { (self.api.hashkv_count)(self.db, &mut count) })?;
+        Ok(count)
     }
 
     pub fn compact(&self) -> Result<()> {

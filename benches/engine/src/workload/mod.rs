@@ -6,6 +6,6 @@ mod driver;
 mod timing;
 
 pub use client::Client;
-pub use data::{Dataset, Picker, check_value, write_value};
+pub use data::{Dataset, Picker, check_value, write_key, write_value};
 pub use driver::{Driver, LOADED, Mix};
 pub use timing::{Latencies, Limit, Timing, alternate, repeat};
