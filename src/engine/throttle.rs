@@ -16,6 +16,8 @@ pub const NEGLIGIBLE_GARBAGE: u64 = 32 * KIB;
 const RATIO_WHEN_FULL: f64 = 0.05;
 /// How far writers may get ahead of an expiry sweep that is late.
 const SWEEP_SLACK: u64 = 8 * MIB;
+/// Over this time, writers are slowed more and more for a sweep that is kept waiting.
+const SWEEP_PATIENCE_MS: u64 = 3_000;
 const MAX_DELAY: Duration = Duration::from_secs(1);
 
 /// What the engine is told of how maintenance is doing.
@@ -81,10 +83,10 @@ impl Throttle {
     /// While it waits for other work, such as a long compaction, holding writers back would hardly help it.
     fn sweep_debt_after(&self, expiring_bytes: u64, now: u64) -> u64 {
         let added = 2 * expiring_bytes.saturating_sub(self.expiring_bytes.swap(expiring_bytes, Relaxed));
-        let most = match now > self.sweep_deadline.load(Relaxed) {
-            true if self.is_sweeping.load(Relaxed) => 8 * SWEEP_SLACK,
-            true => 2 * SWEEP_SLACK,
-            false => 0,
+        let most = match now.saturating_sub(self.sweep_deadline.load(Relaxed)) {
+            0 => 0,
+            _ if self.is_sweeping.load(Relaxed) => 8 * SWEEP_SLACK,
+            late_ms => SWEEP_SLACK + SWEEP_SLACK * late_ms.min(SWEEP_PATIENCE_MS) / SWEEP_PATIENCE_MS,
         };
         let raise = |debt: u64| (debt + added).min(most);
         self.sweep_debt.fetch_update(Relaxed, Relaxed, |debt| Some(raise(debt))).map_or(0, raise)

@@ -11,11 +11,11 @@ use crate::log::{Segment, Summaries};
 use crate::state::SegmentUsage;
 
 /// After this long, the sweep lets other jobs have a turn.
-const SLICE: Duration = Duration::from_millis(200);
+const SLICE: Duration = Duration::from_millis(800);
 /// A sweep that finds little rests this many times as long as it took.
 const REST: u32 = 20;
 /// How long a segment's first expired key waits for the others, so that one pass takes most of them.
-const GATHERING_MS: u64 = 400;
+const GATHERING_MS: u64 = 250;
 /// How much later than that the sweep may be before writers are slowed.
 const GRACE_MS: u64 = 300;
 
