@@ -1,9 +1,9 @@
 BENCHES += bench-cli
 .PHONY: test-cli bench-cli cli-test-tools
 
-# LMDB's own mdb_dump and mdb_load, and script(1) to give the command a terminal.
+# LMDB's and RocksDB's own tools, script(1) to give the command a terminal, and strace to kill it at a chosen call.
 cli-test-tools:
-	@$(call apt,lmdb-utils bsdutils)
+	@$(call apt,lmdb-utils rocksdb-tools bsdutils strace zstd)
 
 # The root `cargo test` runs the command's tests too.
 test-engine: cli-test-tools

@@ -47,7 +47,17 @@ for template in packaging/*.in; do
     printf '%s\n' "$text" >"$work/$(basename "$template" .in)"
 done
 
+target/release/hashkv manual-pages "$work"
+for shell in bash fish zsh; do
+    target/release/hashkv completions "$shell" >"$work/$shell"
+done
+
+share=$destdir$prefix/share
 install -D -m 755 -t "$destdir$prefix/bin" target/release/hashkv
+install -D -m 644 -t "$share/man/man1" "$work"/*.1
+install -D -m 644 "$work/bash" "$share/bash-completion/completions/hashkv"
+install -D -m 644 "$work/fish" "$share/fish/vendor_completions.d/hashkv.fish"
+install -D -m 644 "$work/zsh" "$share/zsh/site-functions/_hashkv"
 install -D -m 644 -t "$destdir$prefix/include" include/hashkv.h
 install -D -m 755 -t "$destdir$libdir" "$work/$real_name"
 install -D -m 644 -t "$destdir$libdir" "$work/libhashkv.a"

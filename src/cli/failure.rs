@@ -10,6 +10,8 @@ pub enum Outcome {
     /// The key or the namespace that was named.
     Absent,
     DamageFound,
+    /// The user was asked, and said no.
+    Declined,
 }
 
 #[derive(Debug)]

@@ -2,14 +2,6 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum Format {
-    Jsonl,
-    Csv,
-    Tsv,
-    Mdb,
-}
-
 // The fields of a JSON line, and the columns of a table.
 pub const KEY: &str = "key";
 pub const VALUE: &str = "value";
@@ -32,8 +24,16 @@ pub fn is_column(name: &str) -> bool {
 }
 
 /// Whether two names differ only in letter case and spacing.
+#[inline]
 pub fn are_alike(name: &str, other: &str) -> bool {
-    fold(name).eq(fold(other))
+    // A JSON row has each of its names compared many times, and most differ in their first letters.
+    let initial =
+        |text: &str| text.bytes().next().filter(u8::is_ascii_alphanumeric).map(|byte| byte.to_ascii_lowercase());
+    match initial(name).zip(initial(other)) {
+        Some((first, second)) if first != second => false,
+        _ if name.is_ascii() && other.is_ascii() && name.trim().len() != other.trim().len() => false,
+        _ => name == other || fold(name).eq(fold(other)),
+    }
 }
 
 pub fn fold(name: &str) -> impl Iterator<Item = char> {

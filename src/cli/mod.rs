@@ -3,19 +3,26 @@
 //! The `hashkv` program and the Python package both call `run`, which therefore returns the exit status.
 
 mod bench;
+mod consent;
 mod dump;
 mod entries;
 mod failure;
 mod input;
 mod interchange;
 mod json;
+mod keys;
 mod load;
 mod maintenance;
+mod manual;
 mod meter;
 mod notation;
 mod output;
+mod place;
 mod readable;
+mod removal;
+mod restore;
 mod row_shape;
+mod selection;
 mod stats;
 mod store;
 
@@ -33,26 +40,39 @@ Examples:
   hashkv dump shop > shop.jsonl
   hashkv help load
 
-Exit status: 0 done; 1 the answer is no (no such key or namespace, or damage found); 2 failed.";
+Exit status: 0 done; 1 the answer is no (no such key or namespace, damage found, or you declined);
+2 failed.";
 
 /// Read, write, move and look after hashkv stores
 #[derive(Parser)]
 #[command(name = "hashkv", bin_name = "hashkv", version, after_help = EXAMPLES)]
 #[command(max_term_width = 100)]
 enum Command {
+    #[command(visible_alias = "set")]
     Put(entries::Put),
     Get(entries::Get),
-    Delete(entries::Delete),
-    Keys(entries::Keys),
+    #[command(visible_alias = "rm")]
+    Delete(removal::Delete),
+    Expire(entries::Expire),
+    #[command(visible_alias = "ls")]
+    Keys(keys::Keys),
+    Clear(removal::Clear),
+    Drop(removal::DropNamespace),
+    #[command(visible_alias = "import")]
     Load(load::Load),
+    #[command(visible_alias = "export")]
     Dump(dump::Dump),
+    #[command(visible_alias = "info")]
     Stats(stats::Stats),
     Compact(maintenance::Compact),
     Verify(maintenance::Verify),
     Repair(maintenance::Repair),
     Backup(maintenance::Backup),
+    Restore(restore::Restore),
     Bench(bench::Bench),
-    Completions(Completions),
+    Completions(manual::Completions),
+    #[command(hide = true)]
+    ManualPages(manual::ManualPages),
 }
 
 /// Runs the command line `args`, the program's name first, and returns the exit status.
@@ -67,7 +87,7 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> u8 {
     };
     match command.run() {
         Ok(Outcome::Done) | Err(Failure::ClosedPipe) => 0,
-        Ok(Outcome::Absent | Outcome::DamageFound) => 1,
+        Ok(Outcome::Absent | Outcome::DamageFound | Outcome::Declined) => 1,
         Err(failure) => {
             output::tell(failure);
             2
@@ -81,6 +101,9 @@ impl Command {
             Self::Put(command) => command.run(),
             Self::Get(command) => command.run(),
             Self::Delete(command) => command.run(),
+            Self::Expire(command) => command.run(),
+            Self::Clear(command) => command.run(),
+            Self::Drop(command) => command.run(),
             Self::Keys(command) => command.run(),
             Self::Load(command) => command.run(),
             Self::Dump(command) => command.run(),
@@ -89,29 +112,10 @@ impl Command {
             Self::Verify(command) => command.run(),
             Self::Repair(command) => command.run(),
             Self::Backup(command) => command.run(),
+            Self::Restore(command) => command.run(),
             Self::Bench(command) => command.run(),
-            Self::Completions(command) => command.run(),
+            Self::Completions(command) => command.run(Self::command()),
+            Self::ManualPages(command) => command.run(Self::command()),
         }
-    }
-}
-
-/// Print a completion script for a shell
-#[derive(clap::Args)]
-#[command(after_help = "\
-Examples:
-  source <(hashkv completions bash)
-  hashkv completions fish > ~/.config/fish/completions/hashkv.fish")]
-struct Completions {
-    /// The shell that will read the script
-    shell: clap_complete::Shell,
-}
-
-impl Completions {
-    fn run(self) -> Result<Outcome> {
-        // The generator panics where a write fails, so it never sees the real output.
-        let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Command::command(), "hashkv", &mut script);
-        output::print(String::from_utf8_lossy(&script).trim_end())?;
-        Ok(Outcome::Done)
     }
 }

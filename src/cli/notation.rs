@@ -58,6 +58,16 @@ impl Notation {
         if is_valid { Ok(()) } else { self.refuse(what) }
     }
 
+    pub fn decoded(self, text: &[u8], what: &str) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.decode(text, what, &mut bytes).map(|()| bytes)
+    }
+
+    /// What databases put before the digits in their exports.
+    pub fn prefixes(self) -> &'static [&'static [u8]] {
+        if self == Self::Hex { &[b"0x", b"0X", b"\\x"] } else { &[] }
+    }
+
     fn refuse<T>(self, what: &str) -> Result<T> {
         bad_data(match self {
             Self::Hex => format!("{what} is not hex, which is pairs of the digits 0-9 and a-f"),

@@ -1,12 +1,12 @@
 //! The arguments that name a store, and the ways of opening it.
 
 use std::path::PathBuf;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use clap::ValueHint;
 
 use super::failure::{Result, bad_data, fatal};
-use super::{meter, readable};
+use super::{meter, output, readable};
 use crate::api::{Batch, Db};
 use crate::base::{ErrorKind, Options};
 
@@ -82,13 +82,13 @@ impl Store {
     }
 }
 
-/// Asks without creating the namespace, as `Db::namespace` would.
-pub fn has_namespace(db: &Db, name: &str) -> Result<bool> {
-    Ok(name.is_empty() || db.namespaces()?.iter().any(|known| known == name))
-}
-
-pub fn no_such_namespace(name: &str) -> String {
-    format!("there is no namespace {}; hashkv stats lists them", readable::quoted(name))
+/// Says so if there is none, where `Db::namespace` would create it.
+pub fn existing_namespace(db: &Db, name: &str) -> Result<Option<Db>> {
+    if name.is_empty() || db.namespaces()?.iter().any(|known| known == name) {
+        return Ok(Some(db.namespace(name)?));
+    }
+    output::tell(format_args!("there is no namespace {}; hashkv stats lists them", readable::quoted(name)));
+    Ok(None)
 }
 
 /// Refuses what the engine would, but before a store is made or a first row is written.
@@ -103,4 +103,10 @@ pub fn check_limits(namespace: &str, key: &[u8], deadline: Option<SystemTime>) -
     let named = if namespace.is_empty() { Ok(()) } else { probe.select_namespace(namespace) };
     let timed = deadline.map_or(Ok(()), |deadline| probe.put_until(b"", b"", deadline));
     named.and(timed).or_else(|error| bad_data(error.to_string()))
+}
+
+/// Refuses what the engine would, but before a store is made.
+pub fn parse_ttl(text: &str) -> crate::base::Result<Duration> {
+    let ttl = crate::base::units::parse_duration(text)?;
+    Batch::new().put_with_ttl(b"", b"", Some(ttl)).map(|()| ttl)
 }

@@ -27,6 +27,13 @@ prints "ada likes tea" ./app-static
 [[ $("$prefix/bin/hashkv" get carts ada) == tea ]] || fail "the command cannot read the store"
 echo "ok   pkg-config, shared and static, and the command"
 
+grep -q 'hashkv\\-restore' "$prefix/share/man/man1/hashkv.1" || fail "the manual page does not list the commands"
+grep -q 'no\\-header' "$prefix/share/man/man1/hashkv-load.1" || fail "the manual page of load lacks its flags"
+bash -c 'source "$1" && complete -p hashkv' - "$prefix/share/bash-completion/completions/hashkv" >/dev/null
+[[ -s $prefix/share/zsh/site-functions/_hashkv && -s $prefix/share/fish/vendor_completions.d/hashkv.fish ]] ||
+    fail "the completions for zsh or fish are missing"
+echo "ok   manual pages and completions"
+
 mv "$prefix" "moved prefix"
 cp -r "$root/tests/c/consumer" .
 sample cmake >>consumer/CMakeLists.txt

@@ -47,13 +47,13 @@ fn a_file_that_is_not_text_is_called_by_its_name() {
     sandbox.write("book.xlsx", [&b"PK\x03\x04"[..], &noise(99)].concat());
     sandbox.write("shop.db", [&b"SQLite format 3\0"[..], &noise(99)].concat());
     sandbox.write("other", [&[0; 8][..], b"\xff"].concat());
-    sandbox.ok("tar cf t.tar t.csv; gzip -k t.csv; hashkv put s k v; hashkv dump s -f mdb | mdb_load -n t.mdb");
+    sandbox.ok("tar cf t.tar t.csv; gzip -k t.tar; hashkv put s k v; hashkv dump s -f mdb | mdb_load -n t.mdb");
     for (file, name) in [
         ("empty.zip", "ZIP"),
         ("book.xlsx", "xlsx"),
         ("shop.db", "SQLite"),
         ("t.tar", "tar archive"),
-        ("t.csv.gz", "gzip"),
+        ("t.tar.gz", "tar archive"),
         ("t.mdb", "mdb_dump"),
         ("other", "binary"),
     ] {

@@ -44,7 +44,6 @@ fn a_bad_line_is_reported_with_its_number() {
         refused(&file, "", &["line 3:", phrase]);
         assert_eq!(loaded(&file, "--skip-bad-rows"), ["a=1", "z=2"]);
     }
-    refused("[\n  {\"key\": 1}\n]", "", &["JSON array"]);
 }
 
 #[test]
@@ -61,4 +60,69 @@ fn namespace_moves_one_namespace_and_never_merges_two() {
     sandbox.ok("hashkv put s k v -n a; hashkv dump s | hashkv load t -n b");
     assert_eq!(sandbox.ok("hashkv dump t"), "{\"namespace\":\"b\",\"key\":\"k\",\"value\":\"v\"}\n");
     refused(sandbox.ok("hashkv put s k w; hashkv dump s"), "-n b", &["line 2", "merge"]);
+}
+
+#[test]
+fn a_row_of_several_lines_loses_only_its_layout() {
+    let file = "[\r\n {\r\n  \"id\": 1.50,\r\n  \"s\": \"a \\\" b\"\r\n },\r\n {\"id\": 2}\r\n]";
+    assert_eq!(loaded(file, "--key id"), [r#"1.50={"id":1.50,"s":"a \" b"}"#, r#"2={"id": 2}"#]);
+    assert_eq!(loaded(r#"{"key":1,"value":2}{"key":3,"value":4}"#, ""), ["1=2", "3=4"]);
+    assert!(loaded("[ ]\n", "").is_empty() && loaded("{}", "").is_empty());
+}
+
+#[test]
+fn a_flaw_in_an_array_is_reported_with_its_line() {
+    for (rest, phrase) in [
+        ("{\"key\":2,\n\"value\":1 2}]", "line 3: not valid JSON"),
+        ("{\"key\":2,\n\"value\":\"open}\n]", "line 3: not valid JSON"),
+        ("\n]", "line 3: not valid JSON"),
+        ("{\"key\":2,\"value\":2}\n{}]", "line 3: not valid JSON"),
+        ("{\"key\":2,\"value\":2}", "line 2: the JSON is cut short"),
+        ("{\"key\":2,\n\"val", "line 3: the JSON is cut short"),
+    ] {
+        refused(format!("[{{\"key\":1,\"value\":1}},\n{rest}"), "--skip-bad-rows", &[phrase]);
+    }
+    let file = "[{\"key\":1,\n\"value\":1},\n7]";
+    refused(file, "", &["line 3", "--skip-bad-rows"]);
+    assert_eq!(loaded(file, "--skip-bad-rows"), ["1=1"]);
+}
+
+#[test]
+fn a_field_of_the_very_name_comes_before_a_nested_one() {
+    let file = "{\"a.b\":1,\"a\":{\"b\":2},\"v\":{\"w\":3}}\n{\"a\":{\"b\":4},\"v\":{\"w\":5}}\n";
+    assert_eq!(loaded(file, "--key a.b --value v.w"), ["1=3", "4=5"]);
+    refused(file, "--key a.c", &["line 1", "no field \"a.c\""]);
+}
+
+#[test]
+fn an_object_that_can_be_read_in_two_ways_needs_a_flag() {
+    let answer = r#"{"data":[{"id":1}],"total":1}"#;
+    refused(answer, "", &["--rows \"data\"", "--map"]);
+    refused(answer, "--key id", &["--rows \"data\""]);
+    refused(answer, "--key id --rows typo", &["no field \"typo\""]);
+    assert_eq!(loaded(answer, "--key id --rows data"), [r#"1={"id":1}"#]);
+    assert_eq!(loaded(answer, "--map"), [r#"data=[{"id":1}]"#, "total=1"]);
+
+    let words = "{\n\"door\": 1,\n\"key\": 2,\n\"value\": 3\n}";
+    refused(words, "", &["--map", "--key"]);
+    refused(r#"{"door":1,"key":2}"#, "", &["--map"]);
+    assert_eq!(loaded(words, "--map"), ["door=1", "key=2", "value=3"]);
+    assert_eq!(loaded(r#"{"ada":{"age":36}}"#, "--value age"), ["ada=36"]);
+    refused("{\"a\":1}\n{\"b\":2}\n", "", &["--key"]);
+    refused("{\"a\":1}\n", "--format jsonl", &["--key"]);
+    let late_key = format!("{{\"notes\":\"{}\",\"key\":1,\"value\":2}}", "x".repeat(2 << 20));
+    assert_eq!(loaded(late_key, ""), ["1=2"]);
+}
+
+#[test]
+fn an_array_or_a_map_may_be_longer_than_a_row() {
+    let sandbox = Sandbox::new();
+    for (opener, item, end) in [
+        ("[", r#"{\"key\":\"k\",\"value\":\"$v\"},"#, r#"{"key":"k","value":1}]"#),
+        ("{", r#"\"k\":\"$v\","#, r#""k":1}"#),
+    ] {
+        let items = format!("v=$(printf %9000s); head -n 8000 < <(yes \"{item}\") | tr -d '\\n'");
+        let summary = sandbox.ok(&format!("(printf '{opener}'; {items}; echo '{end}') | hashkv load s"));
+        assert_eq!(summary, "loaded 8,001 rows; the store holds 1 key\n");
+    }
 }

@@ -2,10 +2,14 @@
 
 use crate::sandbox::Sandbox;
 
-const COMMANDS: [&str; 13] = [
+const COMMANDS: [&str; 17] = [
     "put",
     "get",
     "delete",
+    "expire",
+    "clear",
+    "drop",
+    "restore",
     "keys",
     "load",
     "dump",

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::SystemTime;
 
+use fastrand::Rng;
 use hashkv::{Db, Reader, Scan};
 
 /// The value and deadline of each key of each namespace.
@@ -30,6 +31,17 @@ impl Sandbox {
 
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
         std::fs::write(self.path(name), content).unwrap();
+    }
+
+    /// Writes `text` in some encoding, and perhaps packed.
+    pub fn save(&self, random: &mut Rng, name: &str, text: &str) {
+        self.write(
+            name,
+            if random.u8(..4) == 0 { utf16(&format!("\u{feff}{text}"), u16::to_le_bytes) } else { text.into() },
+        );
+        if let Some(packer) = ["gzip", "zstd"].get(random.usize(..8)) {
+            self.ok(&format!("{packer} < {name} > packed; mv packed {name}"));
+        }
     }
 
     pub fn run(&self, script: &str) -> Run {
@@ -109,10 +121,22 @@ pub fn refused(input: impl AsRef<[u8]>, flags: &str, phrases: &[&str]) {
 
 pub fn noise(length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
-    fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
+    Rng::with_seed(length as u64).fill(&mut bytes);
     bytes
 }
 
 pub fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(to_bytes).collect()
+}
+
+/// Runs a property whose `check` says whether its input loaded, and requires both outcomes.
+pub fn for_each_seed(seeds: u64, check: fn(u64) -> bool) {
+    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
+    if let Some(seed) = number("HASHKV_SEED") {
+        check(seed);
+        return;
+    }
+    let seeds = seeds * number("HASHKV_SOAK").unwrap_or(1);
+    let loaded = (0..seeds).filter(|&seed| check(seed)).count() as u64;
+    assert!((seeds / 2..seeds).contains(&loaded), "{loaded} of {seeds} loaded, so one outcome is hardly tested");
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use crate::sandbox::{Sandbox, utf16};
+use crate::sandbox::{Sandbox, for_each_seed};
 
 const NAMES: [&str; 4] = ["sku", "unit price", "note", "qty"];
 const CELLS: [&str; 14] = [
@@ -64,15 +64,15 @@ fn respell(random: &mut Rng, name: &str) -> String {
 }
 
 /// One of the files that are joined, with keys from `first_number` on.
-fn save_part(random: &mut Rng, columns: usize, first_number: usize) -> Saved {
+fn save_part(random: &mut Rng, columns: usize, first_number: usize, has_header: bool) -> Saved {
     let separator = random.choice([",", ";", "\t", "|"]).unwrap();
     // CSV without its quotes is not CSV.
     let styles = if ",;".contains(separator) { 2 } else { 3 };
     let quotes = [Quotes::WhereNeeded, Quotes::Everywhere, Quotes::Nowhere][random.usize(..styles)];
     // In a later part, nothing would tell the rows above its header from those of the part before.
-    let is_sorted = first_number == 0 && random.u8(..5) == 0;
+    let is_sorted = has_header && first_number == 0 && random.u8(..5) == 0;
     let mut order: Vec<_> = (0..columns).collect();
-    if random.bool() {
+    if has_header && random.bool() {
         random.shuffle(&mut order);
     }
     let write = |row: &Row| {
@@ -92,7 +92,7 @@ fn save_part(random: &mut Rng, columns: usize, first_number: usize) -> Saved {
         }
     }
     let header: Row = NAMES[..columns].iter().map(|name| respell(random, name)).collect();
-    let mut lines: Vec<_> = [&header].into_iter().chain(&rows).map(write).collect();
+    let mut lines: Vec<_> = has_header.then_some(&header).into_iter().chain(&rows).map(write).collect();
     if is_sorted {
         lines.sort();
     }
@@ -103,16 +103,21 @@ fn save_part(random: &mut Rng, columns: usize, first_number: usize) -> Saved {
         _ => String::new(),
     };
     let has_loose_quote = quotes == Quotes::Nowhere && rows.iter().flatten().any(|cell| cell.starts_with('"'));
-    let must_load = !is_sorted && !has_loose_quote && (title.is_empty() || first_number == 0);
+    // Without a header, another separator in every line could be the true one.
+    let has_rival =
+        [",", ";", "\t", "|"].iter().any(|&other| other != separator && lines.iter().all(|line| line.contains(other)));
+    let is_clear = if has_header { title.is_empty() || first_number == 0 } else { title.is_empty() && !has_rival };
+    let must_load = !is_sorted && !has_loose_quote && is_clear;
     Saved { text: title + &lines.concat(), rows, must_load }
 }
 
 fn check(seed: u64) -> bool {
     let mut random = Rng::with_seed(seed);
     let columns = random.usize(2..=NAMES.len());
-    let mut saved = save_part(&mut random, columns, 0);
-    while random.u8(..3) == 0 {
-        let part = save_part(&mut random, columns, saved.rows.len());
+    let has_header = random.u8(..4) > 0;
+    let mut saved = save_part(&mut random, columns, 0, has_header);
+    while has_header && random.u8(..3) == 0 {
+        let part = save_part(&mut random, columns, saved.rows.len(), true);
         saved.text += random.choice(["", "\n", "\u{feff}"]).unwrap();
         saved.text += &part.text;
         saved.rows.extend(part.rows);
@@ -121,13 +126,14 @@ fn check(seed: u64) -> bool {
     let line_end = random.choice(["\n", "\r\n", "\r"]).unwrap();
     let text = saved.text.replace('\n', line_end);
     let sandbox = Sandbox::new();
-    sandbox.write(
-        "table",
-        if random.u8(..4) == 0 { utf16(&format!("\u{feff}{text}"), u16::to_le_bytes) } else { text.into() },
-    );
+    sandbox.save(&mut random, "table", &text);
 
-    let is_whole = random.bool();
-    let flags = if is_whole { "--key sku" } else { "--key sku --value unit_price" };
+    let is_whole = has_header && random.bool();
+    let flags = match (has_header, is_whole) {
+        (false, _) => "--no-header",
+        (true, true) => "--key sku",
+        (true, false) => "--key sku --value unit_price",
+    };
     let run = sandbox.run(&format!("hashkv load store table {flags}"));
     let case = format!("failed with HASHKV_SEED={seed}: {flags}\n{}\n{run:?}", saved.text);
     if run.status != 0 {
@@ -154,12 +160,5 @@ fn check(seed: u64) -> bool {
 
 #[test]
 fn no_row_is_dropped_merged_or_given_to_the_wrong_column() {
-    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
-    if let Some(seed) = number("HASHKV_SEED") {
-        check(seed);
-        return;
-    }
-    let seeds = 300 * number("HASHKV_SOAK").unwrap_or(1);
-    let loaded = (0..seeds).filter(|&seed| check(seed)).count() as u64;
-    assert!((seeds / 2..seeds).contains(&loaded), "{loaded} of {seeds} loaded, so one outcome is hardly tested");
+    for_each_seed(400, check);
 }

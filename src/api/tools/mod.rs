@@ -1,6 +1,8 @@
-//! Work on a store as a whole: backup, verify and repair.
+//! Work on a store as a whole: backup, restore, verify and repair.
 
 pub mod backup;
 pub mod repair;
+#[cfg(feature = "cli")]
+pub mod restore;
 mod salvage;
 pub mod verify;

@@ -5,17 +5,25 @@ use crate::cli::failure::Result;
 use crate::cli::meter::Meter;
 use crate::cli::notation::Notation;
 use crate::cli::output::{self, Output};
+use crate::cli::selection::KeyRange;
 
 /// A longer value is streamed, and so is written as bytes without a look at whether it is text.
 /// Even as JSON escapes, six characters a byte, a short one fits the row that `load` can hold.
 const SHORT_VALUE_BYTES: u64 = 8 << 20;
 
 pub struct Contents {
-    /// Each namespace, under the name that it has in the dump.
-    namespaces: Vec<(String, Snapshot)>,
+    parts: Vec<Part>,
     sorted: bool,
     /// A scan of values would read each blob whole, so with blobs the values are fetched one by one.
     scans_values: bool,
+}
+
+struct Part {
+    /// The name that the namespace has in the dump.
+    namespace: String,
+    snapshot: Snapshot,
+    /// `None` for all of it.
+    range: Option<KeyRange>,
 }
 
 pub enum Item<'a> {
@@ -46,11 +54,31 @@ impl Contents {
                 namespaces.push((name, part));
             }
         }
-        Ok(Self { namespaces, sorted, scans_values: db.stats()?.blobs == 0 })
+        let parts = namespaces.into_iter().map(|(namespace, snapshot)| Part { namespace, snapshot, range: None });
+        Ok(Self { parts: parts.collect(), sorted, scans_values: db.stats()?.blobs == 0 })
+    }
+
+    /// Keeps the first `limit` keys in `range`. The limit becomes an end, so that a key which expires between two
+    /// walks lets in none that the first has not seen.
+    pub fn narrow(&mut self, range: &KeyRange, limit: Option<u64>) -> Result<()> {
+        self.parts.iter_mut().for_each(|part| part.range = Some(range.clone()));
+        let Some(mut room) = limit else { return Ok(()) };
+        for index in 0..self.parts.len() {
+            let mut cursor = self.parts[index].snapshot.scan(range.sorted_scan().keys_only())?;
+            while let Some(entry) = cursor.next_entry()? {
+                if room == 0 {
+                    self.parts[index].range = Some(range.before(entry.key));
+                    self.parts.truncate(index + 1);
+                    return Ok(());
+                }
+                room -= 1;
+            }
+        }
+        Ok(())
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.namespaces.iter().map(|(name, _)| name.as_str())
+        self.parts.iter().map(|part| part.namespace.as_str())
     }
 
     /// A first look, for a format whose header depends on what follows.
@@ -64,11 +92,15 @@ impl Contents {
     }
 
     fn walk(&self, label: &str, sorted: bool, mut visit: impl FnMut(Item<'_>) -> Result<()>) -> Result<()> {
-        let counts = self.namespaces.iter().map(|(_, snapshot)| snapshot.count());
+        let counts = self.parts.iter().map(|part| part.snapshot.count());
         let meter = Meter::items(label, counts.sum::<crate::base::Result<u64>>()?).only_if(output::is_file());
-        for (namespace, snapshot) in &self.namespaces {
-            let scan = if self.scans_values { Scan::all() } else { Scan::all().keys_only() };
-            let mut cursor = snapshot.scan(if sorted { scan.sorted() } else { scan })?;
+        for Part { namespace, snapshot, range } in &self.parts {
+            let scan = match range {
+                Some(range) => range.sorted_scan(),
+                None if sorted => Scan::all().sorted(),
+                None => Scan::all(),
+            };
+            let mut cursor = snapshot.scan(if self.scans_values { scan } else { scan.keys_only() })?;
             let mut is_empty = true;
             while let Some(crate::api::Entry { key, value, metadata, .. }) = cursor.next_entry()? {
                 let scanned_value = self.scans_values.then_some(value);
@@ -76,7 +108,7 @@ impl Contents {
                 meter.advance(1);
                 is_empty = false;
             }
-            if is_empty && !namespace.is_empty() {
+            if is_empty && range.is_none() && !namespace.is_empty() {
                 visit(Item::EmptyNamespace(namespace))?;
             }
         }

@@ -7,9 +7,18 @@ mod table;
 
 use self::contents::Contents;
 use crate::cli::failure::{Outcome, Result};
-use crate::cli::interchange::Format;
-use crate::cli::output::{self, Output};
+use crate::cli::notation::Notation;
+use crate::cli::output::Output;
+use crate::cli::selection::Selection;
 use crate::cli::store::{self, Store};
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Format {
+    Jsonl,
+    Csv,
+    Tsv,
+    Mdb,
+}
 
 /// Write a store to standard output as JSON Lines, CSV, TSV or mdb_dump text
 ///
@@ -20,6 +29,7 @@ use crate::cli::store::{self, Store};
 Examples:
   hashkv dump shop > shop.jsonl
   hashkv dump shop --namespace prices --format csv --sorted > prices.csv
+  hashkv dump shop --prefix cart: --limit 100
   mkdir lmdb && hashkv dump shop --format mdb | mdb_load lmdb")]
 pub struct Dump {
     #[command(flatten)]
@@ -30,7 +40,12 @@ pub struct Dump {
     /// Only this namespace, and without its name; '' is the default one
     #[arg(short, long, value_name = "NAME")]
     namespace: Option<String>,
-    /// In key order, which holds the keys in memory
+    #[command(flatten)]
+    selection: Selection,
+    /// How the prefix, the start and the end are written
+    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
+    key_format: Notation,
+    /// In key order, which holds the keys in memory; --prefix, --start, --end and --limit imply it
     #[arg(short, long)]
     sorted: bool,
     /// Write CSV and TSV cells exactly, even those that a spreadsheet would run as formulas
@@ -43,12 +58,14 @@ impl Dump {
         self.store.unmapped_by_default();
         let db = self.store.read()?;
         if let Some(name) = &self.namespace
-            && !store::has_namespace(&db, name)?
+            && store::existing_namespace(&db, name)?.is_none()
         {
-            output::tell(store::no_such_namespace(name));
             return Ok(Outcome::Absent);
         }
-        let contents = Contents::new(&db, self.namespace.as_deref(), self.sorted)?;
+        let mut contents = Contents::new(&db, self.namespace.as_deref(), self.sorted)?;
+        if !self.selection.is_everything() {
+            contents.narrow(&self.selection.range(self.key_format)?, self.selection.limit)?;
+        }
         let mut output = Output::new();
         match self.format {
             Format::Jsonl => jsonl::write(&contents, &mut output)?,

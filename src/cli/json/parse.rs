@@ -1,6 +1,11 @@
 //! Checks JSON against RFC 8259 and cuts it into the sources of its values, without recursion.
 
 use std::borrow::Cow;
+use std::fmt;
+
+use crate::cli::readable::count;
+
+const MAX_DEPTH: usize = 100_000;
 
 /// Why a text is not JSON.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -9,6 +14,19 @@ pub enum Flaw {
     Unfinished,
     /// What should have been at the parser's offset.
     Expected(&'static str),
+    TooDeep,
+}
+
+impl fmt::Display for Flaw {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unfinished => out.write_str("the JSON is cut short"),
+            Self::Expected(what) => write!(out, "not valid JSON: expected {what}"),
+            Self::TooDeep => {
+                write!(out, "the JSON is over the limit of {} of nesting", count(MAX_DEPTH as u64, "level"))
+            }
+        }
+    }
 }
 
 type Parsed<T> = Result<T, Flaw>;
@@ -54,6 +72,7 @@ impl<'a> Parser<'a> {
         loop {
             let opened = [(b'[', b']'), (b'{', b'}')].into_iter().find(|&(opener, _)| self.skip_token(opener));
             match opened {
+                Some(_) if closers.len() == MAX_DEPTH => return Err(Flaw::TooDeep),
                 Some((_, closer)) if !self.skip_token(closer) => closers.push(closer),
                 _ => {
                     if opened.is_none() {

@@ -1,12 +1,14 @@
-//! Which columns of a table, or fields of a JSON line, hold the key and the value.
+//! Which columns of a table, or fields of a JSON object, hold the key and the value.
 
-use crate::cli::failure::{Result, bad_data};
+use std::num::NonZeroUsize;
+
+use crate::cli::failure::{Result, bad_data, fatal};
 use crate::cli::interchange::{EXPIRES_AT_MS, KEY, VALUE, are_alike};
 use crate::cli::readable::quoted;
 
 #[derive(clap::Args)]
 pub struct Columns {
-    /// The column or JSON field that holds the key [default: key]
+    /// The column or JSON field that holds the key; user.id is a nested field [default: key]
     #[arg(short, long, value_name = "COLUMN")]
     key: Option<String>,
     /// The column or JSON field that holds the value [default: value; with --key, the whole row as JSON]
@@ -18,6 +20,25 @@ impl Columns {
     /// If so, the other names that a dump uses, such as `namespace`, are the user's own data.
     pub fn are_chosen(&self) -> bool {
         self.key.is_some() || self.value.is_some()
+    }
+
+    pub fn has_key(&self) -> bool {
+        self.key.is_some()
+    }
+
+    /// The same choice for a table without a header, whose columns are named by their numbers.
+    pub fn numbered(&self) -> Result<Self> {
+        let number = |text: &str| match text.trim().parse::<NonZeroUsize>() {
+            Ok(number) => Ok(number.to_string()),
+            Err(_) => fatal(format!("with --no-header a column is a number from 1 on, not {}", quoted(text))),
+        };
+        let key = number(self.key.as_deref().unwrap_or("1"))?;
+        let value = match self.value.as_deref() {
+            None if key == "2" => return fatal("column 2 is the key, so pass --value with another, or --value all"),
+            Some("all") => None,
+            value => Some(number(value.unwrap_or("2"))?),
+        };
+        Ok(Self { key: Some(key), value })
     }
 
     pub fn key(&self) -> &str {

@@ -2,13 +2,14 @@
 
 use std::fmt::Display;
 use std::path::Path;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::repeats::Repeats;
-use super::row::{Overflow, Row, SPOOL_FAILED, at_line};
+use super::row::{Overflow, Row, SPOOL_FAILED, Value, at_line};
 use super::spool::Spool;
-use crate::cli::failure::{Context, Failure, Result, fatal};
+use crate::cli::failure::{Context, Failure, Result, bad_data, fatal};
 use crate::cli::meter::Meter;
+use crate::cli::notation::Notation;
 use crate::cli::readable::{count, quoted};
 use crate::cli::{input, interchange, output, store};
 
@@ -17,6 +18,15 @@ pub struct IntakeOptions {
     /// Put every row in this namespace
     #[arg(short, long, value_name = "NAME")]
     namespace: Option<String>,
+    /// Let the keys expire this long after they are written, unless their rows have deadlines
+    #[arg(short, long, value_name = "DURATION", value_parser = store::parse_ttl)]
+    pub ttl: Option<Duration>,
+    /// How the keys are written in their column or field
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub key_format: Notation,
+    /// How the values are written in theirs
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub value_format: Notation,
     /// Report bad rows, and load the others
     #[arg(long)]
     skip_bad_rows: bool,
@@ -36,6 +46,8 @@ pub struct Intake {
     meter: Meter,
     input_name: String,
     skip_bad_rows: bool,
+    key_format: Notation,
+    value_format: Notation,
     has_keys: bool,
     skipped: u64,
     /// Set by `--namespace`.
@@ -54,6 +66,8 @@ impl Intake {
             meter,
             input_name: input::name(input),
             skip_bad_rows: options.skip_bad_rows,
+            key_format: options.key_format,
+            value_format: options.value_format,
             has_keys: false,
             skipped: 0,
             destination: options.namespace.clone(),
@@ -76,7 +90,26 @@ impl Intake {
         }
     }
 
-    fn spool_row(&mut self, row: Row<'_>) -> Result<()> {
+    /// Applies `--key-format` and `--value-format`.
+    fn decode(&self, row: &mut Row<'_>) -> Result<()> {
+        if let Some(key) = row.key.as_mut().filter(|_| self.key_format != Notation::Text) {
+            *key = decode_cell(key, self.key_format, "the key")?.into();
+        }
+        if self.value_format != Notation::Text {
+            row.value = match std::mem::take(&mut row.value) {
+                Value::Short(cell) => Value::Short(decode_cell(&cell, self.value_format, "the value")?.into()),
+                Value::Long(overflow, Notation::Text) => {
+                    let prefixes = self.value_format.prefixes().iter();
+                    Value::Long(prefixes.copied().try_fold(overflow, Overflow::without_leading)?, self.value_format)
+                }
+                Value::Long(..) => return bad_data("the value is bytes already; leave out --value-format"),
+            };
+        }
+        Ok(())
+    }
+
+    fn spool_row(&mut self, mut row: Row<'_>) -> Result<()> {
+        self.decode(&mut row)?;
         let mut namespace = &*row.namespace;
         if let Some(destination) = &self.destination {
             let origin = self.origin.get_or_insert_with(|| namespace.to_owned());
@@ -107,12 +140,23 @@ impl Intake {
         self.meter.suspend(|| output::tell(format_args!("{}: {remark}", self.input_name)));
     }
 
-    pub fn finish(self) -> Result<Checked> {
+    pub fn finish(mut self) -> Result<Checked> {
         if !self.has_keys && self.skipped > 0 {
             return fatal(format!("every row is bad: skipped {}", count(self.skipped, "row")));
         } else if self.spool.is_empty() {
             self.remark("there are no rows to load");
         }
-        Ok(Checked { spool: self.spool, skipped: self.skipped, repeats: self.repeats.count().context(SPOOL_FAILED)? })
+        let repeats = self.repeats.count().context(SPOOL_FAILED)?;
+        self.spool.finish()?;
+        Ok(Checked { spool: self.spool, skipped: self.skipped, repeats })
     }
+}
+
+/// Hex and base64 may be broken by spaces and line ends.
+fn decode_cell(cell: &[u8], notation: Notation, what: &str) -> Result<Vec<u8>> {
+    let cell = cell.trim_ascii();
+    let cell = notation.prefixes().iter().find_map(|prefix| cell.strip_prefix(*prefix)).unwrap_or(cell);
+    notation.decoded(cell, what).or_else(|_| {
+        notation.decoded(&cell.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect::<Vec<_>>(), what)
+    })
 }

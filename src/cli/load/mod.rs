@@ -1,41 +1,48 @@
 //! `load`: checks the whole input into a spool, and only then writes to the store.
 //!
-//! `text` decodes the input. `jsonl`, `table` or `mdb` makes rows of it, which `intake` checks and
-//! puts in the `spool`.
+//! `text` unpacks and decodes the input. `json`, `table`, `mdb` or `ldb` makes rows of it, which `intake`
+//! checks and puts in the `spool`.
 
 mod columns;
+mod copier;
+mod format;
 mod intake;
 mod interrupt;
-mod jsonl;
+mod json;
+mod ldb;
 mod mdb;
+mod relay;
 mod repeats;
 mod row;
 mod signature;
 mod spool;
 mod table;
 mod text;
+mod unpack;
 
 use std::path::PathBuf;
 
 use encoding_rs::Encoding;
 
 use self::columns::Columns;
+use self::format::Format;
 use self::intake::{Checked, Intake, IntakeOptions};
 use self::interrupt::LastWords;
+use self::json::{JsonOptions, Promise};
 use self::mdb::MdbOptions;
 use self::table::TableOptions;
 use self::text::Text;
 use crate::cli::failure::{Outcome, Result, fatal};
 use crate::cli::input::{self, Input};
-use crate::cli::interchange::Format;
+use crate::cli::notation::Notation;
 use crate::cli::output;
 use crate::cli::readable::count;
 use crate::cli::store::Store;
 
-/// Read JSON Lines, CSV, TSV or mdb_dump text into a store, creating it if need be
+/// Read JSON, CSV, TSV, or a dump of LMDB or RocksDB into a store, creating it if need be
 ///
 /// The whole input is checked first, so a bad row leaves the store as it was. Text is stored as it
-/// is written: 007 stays 007. A row replaces the value that its key had.
+/// is written: 007 stays 007. A row replaces the value that its key had. gzip and zstd are unpacked.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -43,6 +50,9 @@ Examples:
   hashkv load shop products.csv --key sku              # each whole row, as JSON
   hashkv load shop products.csv --key sku --value price --namespace prices
   hashkv load shop old.csv --key sku --encoding windows-1252
+  hashkv load shop pairs.tsv.gz --no-header --ttl 7d
+  hashkv load shop export.json --rows data --key user.id
+  ldb --db=rocks dump --hex | hashkv load shop
   mdb_dump lmdb | hashkv load shop")]
 pub struct Load {
     #[command(flatten)]
@@ -63,12 +73,20 @@ pub struct Load {
     #[command(flatten)]
     table: TableOptions,
     #[command(flatten)]
+    json: JsonOptions,
+    #[command(flatten)]
     mdb: MdbOptions,
 }
 
 impl Load {
     pub fn run(mut self) -> Result<Outcome> {
         self.store.unmapped_by_default();
+        if self.table.no_header {
+            self.columns = self.columns.numbered()?;
+        }
+        if self.columns.value().is_none() && self.intake.value_format != Notation::Text {
+            return fatal("the value is the whole row, which --value-format cannot decode; choose one with --value");
+        }
         let last_words = LastWords::prepare();
         let input = Input::open(&self.file)?;
         // A locked store is better found now than after reading a long input.
@@ -80,7 +98,7 @@ impl Load {
             })?;
 
         let db = existing.map_or_else(|| self.store.create(), Ok)?;
-        let written = spool.write_to(&db, &last_words)?;
+        let written = copier::copy(spool, &db, self.intake.ttl, &last_words)?;
         let keys = db.stats()?.keys;
         db.close()?;
         drop(last_words);
@@ -103,32 +121,51 @@ impl Load {
     fn check(&self, input: Input, intake: &mut Intake) -> Result<()> {
         let mut text = Text::new(input, self.encoding)?;
         let start = text.look_ahead()?.trim_ascii_start();
-        match self.format.unwrap_or_else(|| self.detect_format(start)) {
-            Format::Jsonl => jsonl::read(&mut text, &self.columns, intake),
-            Format::Csv => table::read(&mut text, &self.columns, self.table, intake),
+        let named = Format::of_name(&self.file);
+        let is_plain_ldb = ldb::is_plain_dump(start);
+        let format = self.format.unwrap_or_else(|| match (Format::of_content(start), named) {
+            // Without a header, only the name can tell a tab between cells from a comma in them.
+            (_, Some(Format::Tsv)) if self.table.no_header => Format::Tsv,
+            _ if self.table.no_header => Format::Csv,
+            (Some(format), _) | (None, Some(format @ (Format::Json | Format::Jsonl))) => format,
+            _ if self.json.are_given() => Format::Json,
+            _ => Format::Csv,
+        });
+        self.check_flags(format)?;
+        match format {
+            Format::Json | Format::Jsonl => {
+                let promise = match (self.format, named) {
+                    (Some(Format::Json), _) => Promise::FreeLayout,
+                    (Some(_), _) | (_, Some(Format::Jsonl)) => Promise::Rows,
+                    _ => Promise::None,
+                };
+                json::read(&mut text, &self.columns, &self.json, promise, intake)
+            }
+            Format::Csv => {
+                table::read(&mut text, &self.columns, self.table, intake).map_err(|failure| match is_plain_ldb {
+                    true => failure.map(|problem| format!("{problem}; if this is from RocksDB, {}", ldb::ADVICE)),
+                    false => failure,
+                })
+            }
             Format::Tsv => {
                 let separator = self.table.separator.or(Some(b'\t'));
                 table::read(&mut text, &self.columns, TableOptions { separator, ..self.table }, intake)
             }
-            Format::Mdb if self.columns.are_chosen() => {
-                fatal("mdb_dump text has no columns; leave out --key and --value")
-            }
             Format::Mdb => mdb::read(&mut text, self.mdb, intake),
+            Format::Ldb => ldb::read(&mut text, intake),
         }
     }
 
-    /// The content counts for more than the name: `dump > shop.csv` holds JSON Lines.
-    fn detect_format(&self, start: &[u8]) -> Format {
-        let is_object =
-            |text: &[u8]| text.strip_prefix(b"{").is_some_and(|rest| rest.trim_ascii_start().starts_with(b"\""));
-        let is_array = start.strip_prefix(b"[").is_some_and(|rest| is_object(rest.trim_ascii_start()));
-        let extension = self.file.extension().unwrap_or_default().to_ascii_lowercase();
-        if start.starts_with(b"VERSION=") {
-            Format::Mdb
-        } else if is_object(start) || is_array || ["jsonl", "ndjson", "json"].iter().any(|name| extension == *name) {
-            Format::Jsonl
-        } else {
-            Format::Csv
+    fn check_flags(&self, format: Format) -> Result<()> {
+        let has_notation = [self.intake.key_format, self.intake.value_format] != [Notation::Text; 2];
+        match format {
+            Format::Mdb | Format::Ldb if self.columns.are_chosen() || has_notation => {
+                fatal("the text of mdb_dump and ldb has no columns; leave out --key and --value, and their formats")
+            }
+            Format::Json | Format::Jsonl if self.table.no_header => fatal("--no-header is for tables, not JSON"),
+            Format::Json | Format::Jsonl => Ok(()),
+            _ if self.json.are_given() => fatal("--map and --rows are for JSON"),
+            _ => Ok(()),
         }
     }
 }

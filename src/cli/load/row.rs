@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 
+use super::text::Text;
 use crate::cli::failure::{Context, Failure, Result, bad_data, fatal};
 use crate::cli::notation::Notation;
 use crate::cli::readable::{quoted, size};
@@ -49,11 +50,21 @@ impl Overflow {
         self.file.write_all(text).context(SPOOL_FAILED)
     }
 
-    /// Leaves out the first byte, if it is `byte`.
-    pub fn without_leading(self, byte: u8) -> Result<Self> {
-        let mut first = [0];
-        self.file.read_exact_at(&mut first, 0).context(SPOOL_FAILED)?;
-        Ok(Self { start: u64::from(first == [byte]), ..self })
+    /// Appends `start`, and the rest of the line that `text` is in.
+    pub fn with_line(mut self, start: &[u8], text: &mut Text) -> Result<Self> {
+        let (mut piece, mut is_over) = (start.to_vec(), false);
+        while !is_over {
+            is_over = text.read_line(&mut piece, OVERFLOW_BYTES)?;
+            self.append(piece.drain(..).as_slice())?;
+        }
+        Ok(self)
+    }
+
+    /// Leaves out `prefix`, if the value starts with it.
+    pub fn without_leading(self, prefix: &[u8]) -> Result<Self> {
+        let mut first = vec![0; prefix.len()];
+        self.file.read_exact_at(&mut first, self.start).context(SPOOL_FAILED)?;
+        Ok(Self { start: self.start + if first == prefix { prefix.len() as u64 } else { 0 }, ..self })
     }
 }
 

@@ -4,13 +4,15 @@
 pub const BYTES: u64 = 512;
 
 const ZIP: &str = "this is a ZIP archive or a workbook (xlsx, ods); save it as CSV, or unpack it";
+const TWICE: &str = "this is compressed twice; unpack it once";
 const UTF_32: &str = "this is UTF-32; save it as UTF-8";
 const LMDB: &str = "this is an LMDB database; pipe mdb_dump of it into load";
 
 /// An offset, the bytes there, and what to do. No table starts with any of them.
 const SIGNATURES: &[(usize, &[u8], &str)] = &[
-    (0, b"\x1f\x8b", "this is compressed with gzip; pipe it through zcat"),
-    (0, b"\x28\xb5\x2f\xfd", "this is compressed with zstd; pipe it through zstdcat"),
+    (0, b"\x1f\x8b", TWICE),
+    (0, b"\x28\xb5\x2f\xfd", TWICE),
+    (1, b"\x2a\x4d\x18", TWICE),
     (0, b"\xfd7zXZ\0", "this is compressed with xz; pipe it through xzcat"),
     (4, b"1AY&SY", "this is compressed with bzip2; pipe it through bzcat"),
     (0, b"\x04\x22\x4d\x18", "this is compressed with lz4; pipe it through lz4cat"),

@@ -1,13 +1,15 @@
 //! The input as UTF-8, whatever it was saved in, with a count of its lines.
 
+use std::borrow::Cow;
 use std::io::Read;
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::signature;
+use super::{signature, unpack};
 use crate::cli::failure::{Context, Result, fatal};
 use crate::cli::input::Input;
 
+pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 const CHUNK_BYTES: usize = 1 << 16;
 pub const LOOK_AHEAD_BYTES: usize = 4 * CHUNK_BYTES;
 
@@ -31,7 +33,7 @@ pub fn parse_encoding(name: &str) -> std::result::Result<&'static Encoding, &'st
 }
 
 pub struct Text {
-    input: Input,
+    input: Box<dyn Read>,
     decoder: Decoder,
     /// Read, but not decoded yet.
     raw: Vec<u8>,
@@ -44,7 +46,8 @@ pub struct Text {
 
 impl Text {
     /// A byte-order mark overrules `encoding`.
-    pub fn new(mut input: Input, encoding: Option<&'static Encoding>) -> Result<Self> {
+    pub fn new(input: Input, encoding: Option<&'static Encoding>) -> Result<Self> {
+        let mut input = unpack::unpacked(input).context("cannot read")?;
         let mut raw = Vec::new();
         (&mut input).take(signature::BYTES).read_to_end(&mut raw).context("cannot read")?;
         if let Some(advice) = signature::identify(&raw) {
@@ -84,12 +87,16 @@ impl Text {
             line.extend_from_slice(&ahead[..length]);
             self.consume(length);
             if is_over {
-                let (has_cr, has_lf) = (self.skip(b'\r')?, self.skip(b'\n')?);
-                self.line += u64::from(has_cr || has_lf);
-                return Ok(true);
+                return self.skip_line_end().map(|()| true);
             }
         }
         Ok(false)
+    }
+
+    pub fn skip_line_end(&mut self) -> Result<()> {
+        let (has_cr, has_lf) = (self.skip(b'\r')?, self.skip(b'\n')?);
+        self.line += u64::from(has_cr || has_lf);
+        Ok(())
     }
 
     /// Consumes `byte` if it is next.
@@ -99,13 +106,16 @@ impl Text {
         Ok(is_next)
     }
 
-    fn fill(&mut self, wanted: usize) -> Result<&[u8]> {
+    /// At least `wanted` bytes of what comes next, or all of it.
+    #[inline]
+    pub fn fill(&mut self, wanted: usize) -> Result<&[u8]> {
         while self.decoded.len() - self.consumed < wanted && !self.is_at_end {
             self.decode_chunk()?;
         }
         Ok(&self.decoded[self.consumed..])
     }
 
+    #[inline(never)]
     fn decode_chunk(&mut self) -> Result<()> {
         let read = (&mut self.input).take(CHUNK_BYTES as u64).read_to_end(&mut self.raw);
         self.is_at_end = read.context("cannot read")? < CHUNK_BYTES;
@@ -138,6 +148,11 @@ impl Text {
             self.decoder.encoding().name()
         ))
     }
+}
+
+/// A piece of a `Text`. `from_utf8_lossy` alone is several times slower on what is valid.
+pub fn as_str(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
 }
 
 /// The offset after each LF, CRLF or lone CR.

@@ -158,13 +158,7 @@ fn read_value_line(text: &mut Text, line: &mut Vec<u8>, intake: &Intake) -> Resu
     if text.read_line(line, OVERFLOW_BYTES)? {
         return Ok(None);
     }
-    let mut overflow = intake.overflow()?;
-    loop {
-        overflow.append(line.drain(..).as_slice())?;
-        if text.read_line(line, OVERFLOW_BYTES)? {
-            return overflow.append(line).map(|()| Some(overflow));
-        }
-    }
+    intake.overflow()?.with_line(line, text).map(Some)
 }
 
 fn next_byte(text: &mut Text) -> Result<u8> {

@@ -48,7 +48,7 @@ pub fn find(start: &[u8], columns: &Columns, options: TableOptions) -> Result<Op
             let advice = match lines.len() {
                 _ if reading.width() == 1 => "; for another separator, pass --separator",
                 LINES_SEARCHED => "; if the header is further down, move it to the top",
-                _ => "",
+                _ => "; if there is no header, pass --no-header",
             };
             fatal(format!("line {number}: {}{advice}", absence(reading, columns)))
         }

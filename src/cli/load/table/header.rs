@@ -4,9 +4,9 @@ use super::options::TableOptions;
 use super::record::{Dialect, Record};
 use crate::cli::interchange::{COLUMNS, KEY, VALUE, are_alike};
 use crate::cli::load::columns::Columns;
+use crate::cli::load::text::BYTE_ORDER_MARK;
 
 pub const SEPARATORS: [u8; 4] = *b",;\t|";
-pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 pub struct Header {
     /// Up to the last that is not blank.

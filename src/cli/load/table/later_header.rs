@@ -50,10 +50,13 @@ impl<'a> Lookout<'a> {
 
     /// Judges the line that `ahead` starts with.
     pub fn judge(&self, ahead: &[u8]) -> Verdict {
+        if self.options.header_line.is_some() || self.options.no_header {
+            return Verdict::Row;
+        }
         // A header is not many times as long as the last one, and a row can be.
         let text = &ahead[..ahead.len().min(4 * self.current.length + 4096)];
         let end = text::line_ends(text).nth(self.current.lines - 1).unwrap_or(text.len());
-        if self.options.header_line.is_some() || !self.has_clue(&text[..end]) {
+        if !self.has_clue(&text[..end]) {
             return Verdict::Row;
         }
         let is_cut = |line: &Header| line.length == text.len() && text.len() < ahead.len();
@@ -64,7 +67,7 @@ impl<'a> Lookout<'a> {
         }
         if is_cut(&line) || line.has_stray_quote || !line.has_all(self.columns) {
             Verdict::Row
-        } else if self.may_be_dump && self.fits(&line) && !text.starts_with(header::BYTE_ORDER_MARK) {
+        } else if self.may_be_dump && self.fits(&line) && !text.starts_with(text::BYTE_ORDER_MARK) {
             judge_in_dump(line)
         } else {
             self.judge_by_names(line)

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 
+use super::options::TableOptions;
 use super::record::{QUOTE_ADVICE, Record};
 use crate::cli::failure::{Result, bad_data, fatal};
 use crate::cli::interchange::{ESCAPES, EXPIRES_AT_MS, Escape, KEY, NAMESPACE, VALUE};
@@ -14,6 +15,7 @@ use crate::cli::readable::{count, quoted};
 
 pub struct Layout {
     names: Vec<String>,
+    has_header: bool,
     pub key: usize,
     /// `None` where the value is the whole row, which is `fields`.
     pub value: Option<usize>,
@@ -25,17 +27,18 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub fn new(names: &[String], columns: &Columns, keep_case: bool) -> Result<Self> {
+    pub fn new(names: &[String], columns: &Columns, options: TableOptions) -> Result<Self> {
         let required =
             |name| columns::find(names, name)?.map_or_else(|| fatal(columns.missing("column", name, names)), Ok);
         let of_dump = |name| if columns.are_chosen() { Ok(None) } else { columns::find(names, name) };
         let value = columns.value().map(required).transpose()?;
         Ok(Self {
             names: names.to_vec(),
+            has_header: !options.no_header,
             key: required(columns.key())?,
             value,
             fields: if value.is_none() {
-                field_names(names, keep_case)?.into_iter().zip(0..).collect()
+                field_names(names, options)?.into_iter().zip(0..).collect()
             } else {
                 Vec::new()
             },
@@ -90,7 +93,7 @@ impl Layout {
             (Some(column), None) => Value::Short(unescape(record.bytes(column), value_escape, "the value")?),
             (Some(_), Some(overflow)) => match value_escape {
                 Some(Escape::Hex) => Value::Long(overflow, Notation::Hex),
-                Some(_) => Value::Long(overflow.without_leading(b'\'')?, Notation::Text),
+                Some(_) => Value::Long(overflow.without_leading(b"'")?, Notation::Text),
                 None => Value::Long(overflow, Notation::Text),
             },
         };
@@ -108,11 +111,12 @@ impl Layout {
             (_, cells) if cells > expected => (cells, "; a cell that holds the separator needs quotes"),
             _ => return Ok(()),
         };
+        let model = if self.has_header { "header" } else { "table" };
         let row = match record.quoted_line_ends {
             0 => "the row".to_owned(),
             line_ends => format!("the row of {}", count(line_ends + 1, "line")),
         };
-        bad_data(format!("{row} has {} and the header has {expected}{advice}", count(cells as u64, "cell")))
+        bad_data(format!("{row} has {} and the {model} has {expected}{advice}", count(cells as u64, "cell")))
     }
 
     /// Every cell is a string: whether 007 is a number is not ours to guess.
@@ -130,10 +134,10 @@ impl Layout {
 }
 
 /// In lower case, so that a header in capitals gives the same rows.
-fn field_names(names: &[String], keep_case: bool) -> Result<Vec<String>> {
+fn field_names(names: &[String], options: TableOptions) -> Result<Vec<String>> {
     let field = |(name, number): (&String, usize)| match name.as_str() {
-        "" => format!("column_{number}"),
-        _ if keep_case => name.clone(),
+        _ if name.is_empty() || options.no_header => format!("column_{number}"),
+        _ if options.keep_case => name.clone(),
         _ => name.to_lowercase(),
     };
     let fields: Vec<_> = names.iter().zip(1..).map(field).collect();

@@ -4,6 +4,7 @@ mod first_header;
 mod header;
 mod later_header;
 mod layout;
+mod numbered;
 mod options;
 mod quoting;
 mod record;
@@ -23,12 +24,14 @@ use crate::cli::readable::quoted;
 
 pub fn read(text: &mut Text, columns: &Columns, options: TableOptions, intake: &mut Intake) -> Result<()> {
     let start = text.look_ahead()?;
-    let Some(Line { number, offset, reading: mut header }) = first_header::find(start, columns, options)? else {
+    let first =
+        if options.no_header { numbered::find(start, options) } else { first_header::find(start, columns, options) };
+    let Some(Line { number, offset, reading: mut header }) = first? else {
         return Ok(());
     };
     let title = start[..offset].trim_ascii();
     let has_title = !title.is_empty();
-    if has_title {
+    if has_title && !options.no_header {
         intake.remark(format_args!("the header is on line {number}; ignoring what is above it, {}", quoted(title)));
     }
     text.consume(offset);
@@ -37,8 +40,7 @@ pub fn read(text: &mut Text, columns: &Columns, options: TableOptions, intake: &
     let mut earlier: Option<Layout> = None;
     loop {
         let line = text.line;
-        let mut layout =
-            Layout::new(&header.names, columns, options.keep_case).map_err(|error| at_line(line, error))?;
+        let mut layout = Layout::new(&header.names, columns, options).map_err(|error| at_line(line, error))?;
         let unused = layout.unused();
         if !columns.are_chosen() && !unused.is_empty() && earlier.as_ref().is_none_or(|other| other.unused() != unused)
         {

@@ -3,6 +3,9 @@
 #[derive(Clone, Copy, clap::Args)]
 #[command(next_help_heading = "CSV and TSV")]
 pub struct TableOptions {
+    /// There is no header: columns go by number, and the key is 1 and the value 2 unless chosen; --value all is the whole row
+    #[arg(long)]
+    pub no_header: bool,
     /// The separator, if not a comma, semicolon, tab or |
     #[arg(long, value_name = "CHARACTER", value_parser = parse_separator)]
     pub separator: Option<u8>,
@@ -15,8 +18,8 @@ pub struct TableOptions {
     /// Take quotation marks as enclosing cells, even where the lines between them look like rows
     #[arg(long, conflicts_with = "no_quotes")]
     pub quotes: bool,
-    /// The line of the one header: ignore the lines above it, and take all below as rows
-    #[arg(long, value_name = "NUMBER", value_parser = clap::value_parser!(u64).range(1..))]
+    /// The line of the one header, or with --no-header of the first row: ignore the lines above it, and take all below as rows
+    #[arg(long, visible_alias = "first-line", value_name = "NUMBER", value_parser = clap::value_parser!(u64).range(1..))]
     pub header_line: Option<u64>,
     /// In whole rows, keep the letter case of the column names and do not lower it
     #[arg(long)]

@@ -3,6 +3,8 @@
 //! The `csv` crate would not do: it takes a quote that is never closed, and text after a closing
 //! one, without a word, and it does not tell which cells were quoted.
 
+use crate::cli::load::text;
+
 pub const QUOTE_ADVICE: &str =
     "double each quote inside a quoted cell, or pass --no-quotes if quotes are ordinary text";
 
@@ -71,7 +73,9 @@ impl Record {
     /// Reads on in `input`, where empty means the end, and adds the line ends it passes to `line`.
     /// Returns how much it used, and whether the record is over.
     pub fn feed(&mut self, input: &[u8], line: &mut u64) -> (usize, bool) {
-        for (index, &byte) in input.iter().enumerate() {
+        let mut used = 0;
+        while let Some(&byte) = input.get(used) {
+            used += 1;
             let ends_crlf = std::mem::replace(&mut self.follows_cr, byte == b'\r') && byte == b'\n';
             let is_line_end = matches!(byte, b'\r' | b'\n');
             if is_line_end && !ends_crlf {
@@ -87,7 +91,7 @@ impl Record {
                 }
                 _ if is_line_end => {
                     self.end_cell();
-                    return (index + 1, true);
+                    return (used, true);
                 }
                 _ if byte == self.dialect.separator => self.end_cell(),
                 (State::CellStart, b'"') if self.dialect.has_quotes => self.state = State::Quoted,
@@ -99,11 +103,24 @@ impl Record {
                     self.push(byte, State::Unquoted);
                 }
             }
+            used += self.take_plain(&input[used..]);
         }
         if input.is_empty() && !self.is_in_quotes() {
             self.end_cell();
         }
         (input.len(), input.is_empty())
+    }
+
+    /// Takes at once the bytes of a cell that change no state, and returns their number.
+    fn take_plain(&mut self, input: &[u8]) -> usize {
+        let end = match self.state {
+            State::Quoted if !self.follows_cr => b'"',
+            State::Unquoted => self.dialect.separator,
+            _ => return 0,
+        };
+        let length = memchr::memchr3(end, b'\r', b'\n', input).unwrap_or(input.len());
+        self.text.extend_from_slice(&input[..length]);
+        length
     }
 
     fn push(&mut self, byte: u8, state: State) {
@@ -142,7 +159,7 @@ impl Record {
     }
 
     pub fn text(&self, column: usize) -> std::borrow::Cow<'_, str> {
-        String::from_utf8_lossy(self.bytes(column))
+        text::as_str(self.bytes(column))
     }
 
     pub fn quoted_cells(&self) -> impl Iterator<Item = &[u8]> {

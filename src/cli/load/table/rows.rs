@@ -1,6 +1,6 @@
 //! Reads the rows under one header.
 
-use super::header::{BYTE_ORDER_MARK, Header};
+use super::header::Header;
 use super::later_header::{Lookout, Verdict};
 use super::layout::Layout;
 use super::options::TableOptions;
@@ -10,7 +10,7 @@ use crate::cli::failure::{Result, fatal};
 use crate::cli::load::columns::Columns;
 use crate::cli::load::intake::Intake;
 use crate::cli::load::row::{self, MAX_ROW_BYTES, OVERFLOW_BYTES, Overflow};
-use crate::cli::load::text::Text;
+use crate::cli::load::text::{BYTE_ORDER_MARK, Text};
 use crate::cli::row_shape::{LikeRows, RowShape};
 
 pub struct Table<'a> {

@@ -1,87 +1,81 @@
-//! Rows from JSON Lines. Only strings are decoded; any other JSON is stored as it was written.
+//! Makes a row of a JSON object.
 
 use std::borrow::Cow;
 
-use super::columns::{self, Columns};
-use super::intake::Intake;
-use super::row::{self, MAX_ROW_BYTES, OVERFLOW_BYTES, Overflow, Row, Value};
-use super::text::Text;
-use crate::cli::failure::{Result, bad_data, fatal};
+use crate::cli::failure::{Result, bad_data};
 use crate::cli::interchange::{EXPIRES_AT_MS, KEY, KEY_BASE64, NAMESPACE, VALUE, VALUE_BASE64, are_alike};
 use crate::cli::json::{self, Flaw, Parser};
+use crate::cli::load::columns::{self, Columns};
+use crate::cli::load::intake::Intake;
+use crate::cli::load::row::{self, Overflow, Row, Value};
 use crate::cli::notation::Notation;
 use crate::cli::readable::{count, quoted};
 
-/// Of the line's own object. Those that are nested take no memory, and do not count.
+/// Of the row's own object. Those that are nested take no memory, and do not count.
 const MAX_FIELDS: usize = 1_000_000;
 
 const DUMP_FIELDS: [&str; 6] = [KEY, VALUE, NAMESPACE, EXPIRES_AT_MS, KEY_BASE64, VALUE_BASE64];
 
-pub fn read(text: &mut Text, columns: &Columns, intake: &mut Intake) -> Result<()> {
-    if text.look_ahead()?.trim_ascii_start().starts_with(b"[") {
-        return fatal("this is a JSON array, not one object on each line; jq -c '.[]' converts it");
+pub struct Rows<'a> {
+    pub columns: &'a Columns,
+    may_remark: bool,
+}
+
+impl<'a> Rows<'a> {
+    pub fn new(columns: &'a Columns) -> Self {
+        Self { columns, may_remark: !columns.are_chosen() }
     }
-    let mut line = Vec::new();
-    let mut may_remark = !columns.are_chosen();
-    while !text.peek()?.is_empty() {
-        let number = text.line;
-        let mut overflow = None;
-        line.clear();
-        if !text.read_line(&mut line, OVERFLOW_BYTES)? {
-            if !columns.are_chosen() {
-                overflow = divert_value(text, &mut line, intake)?;
-            }
-            if !text.read_line(&mut line, MAX_ROW_BYTES)? {
-                return row::row_too_long(number);
-            }
-        }
-        let json = String::from_utf8_lossy(&line);
-        // Joined files have a byte-order mark in the middle.
-        let json = json.trim_start_matches('\u{feff}').trim();
-        if json.is_empty() {
-            continue;
-        }
+
+    /// Takes the row whose source is `json`.
+    pub fn take(&mut self, line: u64, json: &str, overflow: Option<Overflow>, intake: &mut Intake) -> Result<()> {
         let row = Object::parse(json).and_then(|object| {
-            let row = match columns.are_chosen() {
-                true => object.chosen_row(columns, json)?,
-                false => object.dumped_row(columns, overflow)?,
+            let row = match self.columns.are_chosen() {
+                true => object.chosen_row(self.columns, json)?,
+                false => object.dumped_row(self.columns, overflow)?,
             };
-            if may_remark && let Some(name) = object.unknown_field() {
+            if self.may_remark
+                && let Some(name) = object.names.iter().find(|name| !is_dump_field(name))
+            {
                 intake.remark(format_args!(
-                    "ignoring other fields, such as {}; --key {KEY} stores whole rows",
-                    quoted(name)
+                    "ignoring other fields, such as {}; --key {KEY} stores whole rows, and --map each field",
+                    quoted(&**name)
                 ));
-                may_remark = false;
+                self.may_remark = false;
             }
             Ok(row)
         });
-        intake.take(number, row)?;
+        intake.take(line, row)
     }
-    Ok(())
-}
 
-/// If the unfinished `line` ends inside the base64 of its value, moves all of that to an overflow
-/// and leaves an empty string in its place.
-fn divert_value(text: &mut Text, line: &mut Vec<u8>, intake: &Intake) -> Result<Option<Overflow>> {
-    let Some(start) = memchr::memrchr(b'"', line).map(|quote| quote + 1) else { return Ok(None) };
-    let closed = format!("{}\"}}", String::from_utf8_lossy(&line[..start]));
-    if !Object::parse(&closed).is_ok_and(|object| object.names.last().is_some_and(|name| name == VALUE_BASE64)) {
-        return Ok(None);
-    }
-    let mut overflow = intake.overflow()?;
-    overflow.append(line.drain(start..).as_slice())?;
-    loop {
-        let ahead = text.peek()?;
-        let length = memchr::memchr3(b'"', b'\r', b'\n', ahead).unwrap_or(ahead.len());
-        if length == 0 {
-            return Ok(Some(overflow));
+    /// Takes one field of a map, as the sources of its name and value. `--key` and `--value` look inside the value.
+    pub fn take_pair(&mut self, line: u64, name: &str, json: &str, intake: &mut Intake) -> Result<()> {
+        if self.columns.has_key() {
+            return self.take(line, json, None, intake);
         }
-        overflow.append(&ahead[..length])?;
-        text.consume(length);
+        let value = match self.columns.value().filter(|_| self.columns.are_chosen()) {
+            Some(field) => Object::parse(json).and_then(|object| object.require(self.columns, field)),
+            None => Ok(json),
+        };
+        let row = value
+            .and_then(to_bytes)
+            .and_then(|value| Ok(Row { key: Some(to_bytes(name)?), value: Value::Short(value), ..Row::default() }));
+        intake.take(line, row)
     }
 }
 
-/// The fields of one line, in order and with any repeats.
+pub fn is_dump_field(name: &str) -> bool {
+    DUMP_FIELDS.iter().any(|known| are_alike(name, known))
+}
+
+pub fn is_key_or_value(name: &str) -> bool {
+    [KEY, VALUE, KEY_BASE64, VALUE_BASE64].iter().any(|known| are_alike(name, known))
+}
+
+pub fn ends_with_field(json: &str, name: &str) -> bool {
+    Object::parse(json).is_ok_and(|object| object.names.last().is_some_and(|last| last == name))
+}
+
+/// The fields of one object, in order and with any repeats.
 #[derive(Default)]
 struct Object<'a> {
     names: Vec<Cow<'a, str>>,
@@ -99,10 +93,10 @@ impl<'a> Object<'a> {
                 bad_data(format!("the object is over the limit of {}", count(MAX_FIELDS as u64, "field")))
             }
             Ok(()) => Ok(object),
-            Err(Flaw::Unfinished) => bad_data("the JSON object does not end on this line, as each one must"),
-            Err(Flaw::Expected(what)) => {
-                bad_data(format!("not valid JSON: expected {what} at byte {}", parser.offset + 1))
+            Err(Flaw::Unfinished) => {
+                bad_data("the JSON object does not end on this line, as in JSON Lines; --format json takes any layout")
             }
+            Err(flaw) => bad_data(format!("{flaw} at byte {}", parser.offset + 1)),
         }
     }
 
@@ -169,13 +163,20 @@ impl<'a> Object<'a> {
     }
 
     fn require(&self, columns: &Columns, name: &str) -> Result<&'a str> {
-        self.get(name)?.map_or_else(|| bad_data(columns.missing("field", name, &self.names)), Ok)
+        self.find(name)?.map_or_else(|| bad_data(columns.missing("field", name, &self.names)), Ok)
     }
 
-    fn unknown_field(&self) -> Option<&str> {
-        let is_known =
-            |name: &str| DUMP_FIELDS.contains(&name) || DUMP_FIELDS.iter().any(|known| are_alike(name, known));
-        self.names.iter().map(AsRef::as_ref).find(|name| !is_known(name))
+    /// The field of this very name, or else a nested one, as in `user.id`.
+    fn find(&self, path: &str) -> Result<Option<&'a str>> {
+        let mut found = self.get(path)?;
+        for (dot, _) in path.match_indices('.') {
+            if found.is_none()
+                && let Some(inner) = self.get(&path[..dot])?.filter(|json| json.starts_with('{'))
+            {
+                found = Self::parse(inner)?.find(&path[dot + 1..])?;
+            }
+        }
+        Ok(found)
     }
 }
 

@@ -1,0 +1,130 @@
+//! Replacing a store by a backup.
+//!
+//! Unlike a backup's target, the folder may be damaged or hold another store, so none of its files is kept. The
+//! segments are copied in under new names, beside the old ones, and one atomic change of the manifest switches over.
+//! Nothing is hard-linked: later damage to the store must not reach the backup.
+
+use std::collections::HashSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::api::snapshot::OpenSnapshot;
+use crate::api::{Db, verify_with_progress};
+use crate::base::progress::Meter;
+use crate::base::{Damage, Error, ErrorKind, OnProgress, Options, Result};
+use crate::engine::survey;
+use crate::fs::{Access, Folder, LockMode, SyncPoint};
+use crate::log::names::{self, Role};
+use crate::log::{Control, FileId, Manifest, watermark};
+
+pub struct VerifiedBackup {
+    db: Db,
+    /// Keeps writers and backups out, so that what is copied is what was verified.
+    _lock: Box<dyn Send + Sync>,
+}
+
+/// A file's name in the backup, its name in the store, and its length.
+type Transfer = (String, String, u64);
+
+impl VerifiedBackup {
+    pub fn open(path: &Path, progress: OnProgress<'_>) -> Result<Self> {
+        let db = Db::open(path, Options { read_only: true, create: false, ..Options::default() });
+        let db = db.map_err(|error| error.damage().map_or(error.clone(), |damage| refuse_damaged(path, damage)))?;
+        let lock = lock(&db.instance.engine()?.context().folder)?;
+        match verify_with_progress(path, progress)?.damage.first() {
+            None => Ok(Self { db, _lock: lock }),
+            Some(damage) => Err(refuse_damaged(path, damage)),
+        }
+    }
+
+    pub fn keys(&self) -> Result<u64> {
+        Ok(self.db.stats()?.keys)
+    }
+
+    pub fn restore_to(&self, path: &Path, progress: OnProgress<'_>) -> Result<()> {
+        let instance = &self.db.instance;
+        let engine = instance.engine()?;
+        let source = &engine.context().folder;
+        let target = Arc::new(Folder::open_for_copy(&*instance.disk, path, source)?);
+        if target.identity()? == source.identity()? {
+            return Err(Error::new(
+                ErrorKind::InvalidArgument,
+                format!("{path:?} is the backup itself; name the store"),
+            ));
+        }
+        let _lock = lock(&target)?;
+        // This refuses a folder of somebody else's files.
+        survey(&target)?;
+
+        engine.refresh(true)?;
+        let (_snapshot, (mut manifest, blobs)) = OpenSnapshot::take_with(instance, |engine, state| {
+            (engine.manifest(state), state.blobs.values().map(|held| held.blob).collect::<Vec<_>>())
+        })?;
+        // Records name their blobs, so these keep their names. A name never stands for two different values.
+        let mut files: Vec<Transfer> =
+            blobs.iter().map(|blob| (blob.id.blob_name(), blob.id.blob_name(), blob.file_len())).collect();
+        for (id, len) in &mut manifest.segments {
+            let original = std::mem::replace(id, FileId::new(id.position, 0, target.random()?));
+            files.push((original.segment_name(), id.segment_name(), *len));
+        }
+        let old_names: HashSet<String> = target.list()?.into_iter().collect();
+        copy(&files, source, &target, &mut Meter::new(progress)).inspect_err(|_| {
+            let added = files.iter().filter(|(_, name, _)| !old_names.contains(name));
+            added.for_each(|(_, name, _)| drop(target.remove(name)));
+        })?;
+        switch_to(&manifest, &target)?;
+        if !have_readers_reload(&target) {
+            let new_names: HashSet<&String> = files.iter().map(|(_, name, _)| name).collect();
+            let is_data = |name: &str| !matches!(Role::of(name), Role::Fixed | Role::Foreign);
+            for name in old_names.iter().filter(|name| is_data(name) && !new_names.contains(name)) {
+                target.remove(name)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn refuse_damaged(path: &Path, damage: &Damage) -> Error {
+    let message = format!("the backup {path:?} is damaged ({damage}); restore another, or repair this one");
+    Error::new(ErrorKind::Corruption, message)
+}
+
+fn lock(folder: &Folder) -> Result<Box<dyn Send + Sync>> {
+    folder.try_lock(LockMode::Exclusive)?.ok_or_else(|| {
+        let message =
+            format!("{:?} is open for writing, or in use by a backup or a restore; close it first", folder.path());
+        Error::new(ErrorKind::Locked, message)
+    })
+}
+
+fn copy(files: &[Transfer], source: &Folder, target: &Folder, meter: &mut Meter<'_>) -> Result<()> {
+    meter.expect(files.iter().map(|(_, _, len)| len).sum());
+    for (original, name, len) in files {
+        let original = source.file(original, Access::Read)?;
+        target.replace(name, |copy| {
+            original.read_chunks(0..*len, |chunk, offset| {
+                copy.write(chunk, offset).and_then(|()| meter.advance(chunk.len() as u64))
+            })?;
+            copy.sync(SyncPoint::BackupFile)
+        })?;
+    }
+    meter.finish()
+}
+
+fn switch_to(manifest: &Manifest, target: &Folder) -> Result<()> {
+    // These two describe the old log. Either store is whole without them.
+    target.remove(names::WATERMARK)?;
+    target.remove(names::CHECKPOINT)?;
+    Control::create_file(target)?;
+    target.sync(SyncPoint::BackupFileNames)?;
+    manifest.write(target)?;
+    watermark::write(&watermark::open(target)?, manifest.store_id, 0)
+}
+
+/// Returns whether any reader still needs the old files, which the next writer then removes.
+fn have_readers_reload(folder: &Arc<Folder>) -> bool {
+    let claimed = Control::claim(folder, false, &mut Meter::default());
+    let Ok(control) = claimed.and_then(|control| control.prepare().map(|()| control)) else { return false };
+    control.have_readers_reload();
+    control.others_are_loading().unwrap_or(false) || control.is_pinned_by_others(0..1 << 62).unwrap_or(false)
+}

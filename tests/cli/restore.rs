@@ -1,0 +1,103 @@
+use hashkv::{Reader, Writer};
+
+use crate::sandbox::{Contents, Sandbox, noise};
+
+/// The store `s`, of many segments and a blob, and its backup `b`. The store has moved on since.
+fn backed_up() -> (Sandbox, Contents) {
+    let sandbox = Sandbox::new();
+    let db = sandbox.open("s", "segment_size=4KiB,auto_compact=false");
+    for number in 0..200_u32 {
+        db.namespace(["", "n"][number as usize % 2]).unwrap().put(&number.to_be_bytes(), &noise(200)).unwrap();
+    }
+    db.put(b"long", &noise(9 << 20)).unwrap();
+    db.backup(sandbox.path("linked")).unwrap();
+    db.put(b"later", b"write").unwrap();
+    db.close().unwrap();
+    sandbox.ok("cp -r linked b; rm -r linked");
+    let saved = sandbox.contents("b");
+    (sandbox, saved)
+}
+
+const FLIP: &str = "flip() { printf damage | dd of=$1 bs=1 seek=$2 conv=notrunc status=none; }";
+
+#[test]
+fn a_backup_replaces_whatever_became_of_the_store() {
+    let (sandbox, saved) = backed_up();
+    let backup_sums = sandbox.ok("cksum b/*");
+    for mishap in [
+        "true",
+        "rm -r t",
+        "rm t/*",
+        "rm -r t; hashkv put t other store",
+        "hashkv clear t; hashkv compact t",
+        "rm t/hashkv.manifest",
+        "flip t/hashkv.manifest 70",
+        "flip t/hashkv.manifest 0",
+        "for log in t/*.log; do flip $log 500; done",
+        "flip t/*.blob 5000",
+        "rm t/*.log",
+    ] {
+        let report = sandbox.ok(&format!("{FLIP}; rm -rf t; cp -r s t; {mishap}; hashkv restore b t"));
+        assert!(report.contains("restored 201 keys"), "{mishap}: {report}");
+        assert!(sandbox.contents("t") == saved, "{mishap}");
+        assert_eq!(sandbox.ok("ls t/*.log | wc -l; find t -type f -links +1"), sandbox.ok("ls b/*.log | wc -l"));
+        sandbox.ok("hashkv verify t; hashkv put t k v; hashkv compact t; hashkv get t k; hashkv verify t");
+    }
+    assert_eq!(sandbox.ok("cksum b/*"), backup_sums);
+    sandbox.ok("hashkv restore b s; hashkv put s k v; hashkv backup s b; hashkv get b k");
+}
+
+#[test]
+fn a_restore_that_does_not_go_through_changes_nothing() {
+    let (sandbox, _) = backed_up();
+    sandbox.ok(&format!("{FLIP}; cp -r b bad; flip bad/*.blob 5000; mkdir papers; touch papers/mine"));
+    let before = sandbox.contents("s");
+    let plan = sandbox.ok("hashkv restore b new --dry-run; hashkv restore b s --dry-run");
+    assert_eq!(plan, "would restore 201 keys to \"new\"\nwould restore 201 keys to \"s\", in place of 202 keys\n");
+    sandbox.says("echo no | script --quiet --return --command 'hashkv restore b s' /dev/null", 1, &[]);
+    sandbox.says("hashkv restore bad s", 2, &["is damaged", ".blob"]);
+    sandbox.says("hashkv restore typo s", 2, &["no store"]);
+    sandbox.says("hashkv restore s s", 2, &["itself"]);
+    sandbox.says("hashkv restore b papers", 2, &["other files"]);
+    sandbox.says("trap '' XFSZ; ulimit -f 1024; hashkv restore b s", 2, &["too large"]);
+    let writer = sandbox.open("s", "shared=true");
+    sandbox.says("hashkv restore b s", 2, &["open for writing"]);
+    drop(writer);
+    assert!(sandbox.contents("s") == before && !sandbox.path("new").exists());
+}
+
+#[test]
+fn a_kill_at_any_rename_leaves_the_old_store_or_the_new_one() {
+    let sandbox = Sandbox::new();
+    sandbox.write("rows", format!("key,value\na,{0}\nb,{0}\n", "x".repeat(3_000)));
+    sandbox.ok("hashkv put s k old; hashkv backup s behind; hashkv put other k 1; cp -r s ahead
+                hashkv load s rows -o segment_size=4KiB; hashkv backup s b; hashkv load ahead rows; hashkv put ahead k new");
+    let new = sandbox.contents("b");
+    for target in ["behind", "ahead", "other"] {
+        let old = sandbox.contents(target);
+        for (calls, number) in
+            ["/^rename", "/^unlink"].into_iter().flat_map(|calls| (1..9).map(move |number| (calls, number)))
+        {
+            let kill = format!("strace -o /dev/null -e inject={calls}:signal=KILL:when={number}");
+            let status = sandbox.ok(&format!("rm -rf t; cp -r {target} t; {kill} hashkv restore b t >&2 || echo $?"));
+            assert!(status == "137\n" || (status.is_empty() && number > 1), "{status}");
+            let found = sandbox.contents("t");
+            assert!(found == old || found == new, "{target} {calls} {number}");
+            sandbox.ok("hashkv verify t; hashkv compact t");
+            assert!(sandbox.contents("t") == found, "{target} {calls} {number}");
+        }
+    }
+}
+
+#[test]
+fn a_reader_of_the_store_moves_on_to_the_restored_one() {
+    let (sandbox, _) = backed_up();
+    let reader = sandbox.open("s", "read_only=true");
+    assert!(reader.contains(b"later").unwrap());
+    sandbox.ok("hashkv restore b s");
+    assert!(!reader.contains(b"later").unwrap() && reader.contains(b"long").unwrap());
+
+    sandbox.ok("hashkv put other long 1; hashkv restore other s");
+    let answer = reader.get(b"long");
+    assert!(answer.as_ref().map_or(true, |value| value.as_deref() == Some(b"1")), "it read a store that is gone");
+}
