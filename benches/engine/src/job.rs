@@ -31,6 +31,12 @@ pub struct Settings {
     /// The build of hashkv to measure
     #[arg(long, default_value = "target/release/libhashkv.so")]
     pub library: PathBuf,
+    /// Another build of hashkv, which takes turns with the first
+    #[arg(long, value_name = "LIBRARY")]
+    pub baseline: Option<PathBuf>,
+    /// Access traces for the cache scenario: big-endian 32-bit keys, plain or as .xz
+    #[arg(long, value_delimiter = ',')]
+    pub traces: Vec<PathBuf>,
     /// Options for hashkv, such as segment_size=16MiB
     #[arg(long, default_value = "")]
     pub options: String,
@@ -66,6 +72,13 @@ impl Job {
         Self { task, ..self.clone() }.run_in_child()
     }
 
+    /// The same job in a new folder within its own, for a task that needs several stores.
+    pub fn in_folder(&self, name: &str) -> Result<Self> {
+        let dir = self.dir.join(name);
+        std::fs::create_dir(&dir)?;
+        Ok(Self { dir, ..self.clone() })
+    }
+
     /// Hands a figure to the parent at once, so that it outlives a kill.
     pub fn report(&self, name: &str, figure: f64) {
         println!("{}", serde_json::json!([name, figure]));
@@ -83,6 +96,8 @@ impl Job {
             cold: false,
             memory_limit: None,
             shared: false,
+            ordered: false,
+            copies_out: false,
             hashkv_library: &self.settings.library,
             hashkv_options: &self.settings.options,
         }

@@ -1,5 +1,6 @@
 //! Measures libhashkv beside other embedded stores. docs/benchmarks.md gives the method.
 
+mod baseline;
 mod job;
 mod report;
 mod results;
@@ -16,6 +17,7 @@ use clap::{Parser, Subcommand};
 
 use crate::job::{Job, STANDARD_KEYS};
 use crate::results::Results;
+use crate::stores::Kind;
 
 /// Measures libhashkv beside other embedded stores. Run it from the repository's root.
 #[derive(Parser)]
@@ -33,7 +35,7 @@ enum Command {
     Report {
         #[arg(long, default_value_os_t = Results::default_path(STANDARD_KEYS))]
         results: PathBuf,
-        /// Also rewrites the tables in this page, and draws the chart beside it
+        /// Also rewrites the measured tables in this page, and the chart beside it
         #[arg(long, value_name = "PAGE")]
         write: Option<PathBuf>,
     },
@@ -46,9 +48,12 @@ fn main() -> Result<()> {
     let arguments = Arguments::parse();
     match arguments.command {
         None => arguments.plan.run(),
-        Some(Command::Job { json }) => scenarios::perform(&serde_json::from_str::<Job>(&json)?),
+        Some(Command::Job { json }) => match serde_json::from_str::<Job>(&json)? {
+            job if job.store == Kind::Baseline => baseline::perform(job),
+            job => scenarios::perform(&job),
+        },
         Some(Command::Report { results, write }) => {
-            let results = Results::read(&results)?;
+            let results = Results::read(&results)?.without_baseline();
             print!("{}", report::full(&results));
             write.map_or(Ok(()), |page| report::rewrite_page(&results, &page))
         }

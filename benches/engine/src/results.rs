@@ -83,6 +83,16 @@ impl Results {
         self.scenarios.entry(scenario.to_owned()).or_default().insert(store, entry);
     }
 
+    /// A baseline means something only beside the build that it took turns with.
+    pub fn forget_baseline(&mut self, scenario: &str) {
+        self.scenarios.get_mut(scenario).and_then(|entries| entries.shift_remove(&Kind::Baseline));
+    }
+
+    pub fn without_baseline(mut self) -> Self {
+        self.scenarios.values_mut().for_each(|entries| entries.retain(|store, _| *store != Kind::Baseline));
+        self
+    }
+
     pub fn entry(&self, scenario: &str, store: Kind) -> Option<&Entry> {
         self.scenarios.get(scenario)?.get(&store)
     }

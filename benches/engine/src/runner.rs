@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Instant, SystemTime};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 
 use crate::job::{Figures, Job, Settings};
@@ -54,10 +54,16 @@ impl Plan {
         let library = &self.settings.library;
         let needs_library = self.stores.is_empty() || self.stores.contains(&Kind::Hashkv);
         ensure!(!needs_library || library.exists(), "no {}: run `make library`", library.display());
+        let baseline = self.settings.baseline.iter();
+        let mut files = baseline.chain(&self.settings.traces);
+        files.try_for_each(|file| {
+            file.metadata().map(drop).with_context(|| format!("cannot read {}", file.display()))
+        })?;
 
         let started = SystemTime::now();
         let mut failures = 0;
         for scenario in &chosen {
+            results.forget_baseline(scenario.name);
             for (store, entry) in self.measure(scenario, started) {
                 failures += usize::from(entry.failure.is_some());
                 results.set(scenario.name, store, entry);
@@ -70,8 +76,12 @@ impl Plan {
     }
 
     fn stores_in(&self, scenario: &Scenario) -> Vec<Kind> {
-        let wanted = |store: &Kind| self.stores.is_empty() || self.stores.contains(store);
-        scenario.stores.iter().copied().filter(wanted).collect()
+        let chosen = |store: Kind| self.stores.is_empty() || self.stores.contains(&store);
+        let wanted = |&store: &Kind| match store {
+            Kind::Baseline => self.settings.baseline.is_some() && (chosen(Kind::Hashkv) || chosen(store)),
+            _ => chosen(store),
+        };
+        scenario.columns().filter(wanted).collect()
     }
 
     /// The stores take turns within each run, so that a noisy minute falls on all of them.

@@ -1,58 +1,62 @@
 //! Turns results into Markdown tables and a chart.
 
 mod chart;
+mod page;
 
-use std::fs;
-use std::path::Path;
-
-use anyhow::{Context, Result};
 use indexmap::IndexSet;
 
+pub use self::page::rewrite_page;
 use crate::results::{Entry, Results};
 use crate::scenarios::{self, Scenario};
 use crate::stores::Kind;
 
-const BEGIN_MARKER: &str = "<!-- begin engine results -->\n";
-const END_MARKER: &str = "<!-- end engine results -->";
-
-/// Replaces the text between the page's markers, and writes the chart beside the page.
-pub fn rewrite_page(results: &Results, page: &Path) -> Result<()> {
-    let text = fs::read_to_string(page).with_context(|| format!("cannot read {}", page.display()))?;
-    let lacks = |marker: &str| format!("{} lacks the line {}", page.display(), marker.trim());
-    let (before, rest) = text.split_once(BEGIN_MARKER).with_context(|| lacks(BEGIN_MARKER))?;
-    let (_, after) = rest.split_once(END_MARKER).with_context(|| lacks(END_MARKER))?;
-
-    let chart_path = page.with_extension("svg");
-    fs::write(&chart_path, chart::draw(results))?;
-    let chart_name = chart_path.file_name().unwrap_or_default().display();
-    let image = format!("![Operations a second, by store]({chart_name})");
-    let tables = full(results);
-    Ok(fs::write(page, format!("{before}{BEGIN_MARKER}\n{image}\n\n{tables}{END_MARKER}{after}"))?)
-}
-
-/// Every table, and how the stores were set up. What was measured of hashkv alone shares one table.
+/// Every table, and how the stores were set up.
 pub fn full(results: &Results) -> String {
-    let (alone, compared): (Vec<&Scenario>, Vec<&Scenario>) =
-        scenarios::ALL.iter().partition(|scenario| !scenario.stores.iter().any(|store| Kind::PEERS.contains(store)));
-    let settings = Kind::ALL.iter().map(|store| vec![store.name().into(), store.settings().into()]);
-    summary(results, &compared)
-        + &table_without_peers(results, &alone)
-        + "### Settings\n\n"
-        + &table(&["Store", "Settings"], "---", settings)
+    heading(&conditions(results)) + &tables(|scenario| published(results, scenario))
 }
 
 /// A table for each scenario, as a partial run prints them.
 pub fn summary(results: &Results, scenarios: &[&Scenario]) -> String {
-    let (machine, keys) = (&results.machine, number(results.keys as f64));
-    let tables: String = scenarios.iter().map(|each| scenario_table(results, each)).collect();
+    heading(&conditions(results)) + &scenarios.iter().map(|each| scenario_table(results, each)).collect::<String>()
+}
+
+fn conditions(results: &Results) -> String {
+    format!("{}. {} keys", results.machine, number(results.keys as f64))
+}
+
+const AFTER_CONDITIONS: &str = " of 16 bytes, values of 100, unless stated.";
+
+fn heading(conditions: &str) -> String {
     format!(
-        "{machine}. {keys} keys of 16 bytes, values of 100, unless stated.\n\
-         † redb's commits here do not survive a kill; for that it needs an fsync each.\n\n{tables}"
+        "{conditions}{AFTER_CONDITIONS}\n\
+         † redb's commits here do not survive a kill; for that it needs an fsync each.\n\n"
     )
 }
 
+fn has_peers(scenario: &Scenario) -> bool {
+    scenario.stores.iter().any(|store| Kind::PEERS.contains(store))
+}
+
+/// Lays out each scenario's text. What was measured of hashkv alone shares one table.
+fn tables(text_of: impl Fn(&Scenario) -> Option<String>) -> String {
+    let (compared, alone): (Vec<&Scenario>, Vec<&Scenario>) = scenarios::ALL.iter().partition(|each| has_peers(each));
+    let [compared, alone] = [compared, alone].map(|group| group.into_iter().filter_map(&text_of).collect::<String>());
+    let stores = [Kind::Hashkv, Kind::Floor].iter().chain(Kind::PEERS);
+    let settings = stores.map(|store| vec![store.name().into(), store.settings().into()]);
+    let settings = table(&["Store", "Settings"], "---", settings);
+    format!("{compared}### hashkv alone\n\n| Scenario | Figures |\n| --- | --- |\n{alone}\n### Settings\n\n{settings}")
+}
+
+/// A scenario's table, or its row if it has no peers. Nothing, unless hashkv was measured.
+fn published(results: &Results, scenario: &Scenario) -> Option<String> {
+    let entry = results.entry(scenario.name, Kind::Hashkv)?;
+    let measured = !entry.samples.is_empty() || entry.failure.is_some();
+    measured
+        .then(|| if has_peers(scenario) { scenario_table(results, scenario) } else { row(results, scenario, entry) })
+}
+
 fn entries<'a>(results: &'a Results, scenario: &Scenario) -> Vec<(Kind, &'a Entry)> {
-    scenario.stores.iter().filter_map(|&store| Some((store, results.entry(scenario.name, store)?))).collect()
+    scenario.columns().filter_map(|store| Some((store, results.entry(scenario.name, store)?))).collect()
 }
 
 fn scenario_table(results: &Results, scenario: &Scenario) -> String {
@@ -65,38 +69,38 @@ fn scenario_table(results: &Results, scenario: &Scenario) -> String {
         && entries.iter().any(|(store, _)| Kind::PEERS.contains(store))
         && figures.iter().any(|figure| figure.ends_with(", ns"));
 
+    let has_baseline = results.entry(scenario.name, Kind::Baseline).is_some_and(|entry| !entry.samples.is_empty());
+
     let mut header = vec![""];
     header.extend(entries.iter().map(|(store, _)| if *store == Kind::Redb { "redb †" } else { store.name() }));
     header.extend(has_peers.then_some("× best peer"));
+    header.extend(has_baseline.then_some("× baseline"));
     let rows = figures.into_iter().map(|figure| {
         let mut row = vec![figure.clone()];
         row.extend(entries.iter().map(|(_, entry)| entry.median(figure).map_or("".into(), number)));
-        row.extend(has_peers.then(|| speedup(results, scenario, figure).map_or("".into(), number)));
+        let over = |others| speedup(results, scenario, figure, others).map_or("".into(), number);
+        row.extend(has_peers.then(|| over(Kind::PEERS)));
+        row.extend(has_baseline.then(|| over(&[Kind::Baseline])));
         row
     });
     format!("### {} ({})\n\n{}", scenario.title, notes(scenario, &entries), table(&header, "--:", rows))
 }
 
-/// A row for each scenario.
-fn table_without_peers(results: &Results, scenarios: &[&Scenario]) -> String {
-    let rows = scenarios.iter().filter_map(|scenario| {
-        let entry = results.entry(scenario.name, Kind::Hashkv)?;
-        let figures = entry.samples.keys().filter_map(|figure| {
-            let (name, unit) = figure.rsplit_once(", ").unwrap_or((figure, ""));
-            let floor = results.median(scenario.name, Kind::Floor, figure);
-            let floor = floor.map_or(String::new(), |floor| format!(" (floor {})", number(floor)));
-            Some(format!("{name} **{} {unit}**{floor}", number(entry.median(figure)?)))
-        });
-        let title = format!("{} ({})", scenario.title, notes(scenario, &entries(results, scenario)));
-        Some(vec![title, figures.collect::<Vec<_>>().join("; ")])
+fn row(results: &Results, scenario: &Scenario, entry: &Entry) -> String {
+    let figures = entry.samples.keys().filter_map(|figure| {
+        let (name, unit) = figure.rsplit_once(", ").unwrap_or((figure, ""));
+        let floor = results.median(scenario.name, Kind::Floor, figure);
+        let floor = floor.map_or(String::new(), |floor| format!(" (floor {})", number(floor)));
+        Some(format!("{name} **{} {unit}**{floor}", number(entry.median(figure)?)))
     });
-    "### hashkv alone\n\n".to_owned() + &table(&["Scenario", "Figures"], "---", rows)
+    let (notes, figures) = (notes(scenario, &entries(results, scenario)), figures.collect::<Vec<_>>().join("; "));
+    format!("| {} ({notes}) | {figures} |\n", scenario.title)
 }
 
-/// For a time: the best peer's over hashkv's. Below 1, that peer wins.
-fn speedup(results: &Results, scenario: &Scenario, figure: &str) -> Option<f64> {
+/// For a time: the best of the others' over hashkv's. Below 1, that other wins.
+fn speedup(results: &Results, scenario: &Scenario, figure: &str, others: &[Kind]) -> Option<f64> {
     let median = |&store| results.median(scenario.name, store, figure);
-    let best = Kind::PEERS.iter().filter_map(median).min_by(f64::total_cmp)?;
+    let best = others.iter().filter_map(median).min_by(f64::total_cmp)?;
     figure.ends_with(", ns").then_some(best / median(&Kind::Hashkv)?)
 }
 

@@ -10,7 +10,7 @@ use crate::stores::Setup;
 use crate::system::cgroup::{self, MemoryGroup};
 use crate::system::files::{evict, read_through};
 use crate::system::process::bytes_read_from_disk;
-use crate::workload::{Driver, Limit, Mix};
+use crate::workload::{Dataset, Driver, Limit, Mix, Timing, repeat};
 
 /// Leaves a closed standard store for the tasks that follow.
 pub fn fill(job: &Job) -> Result<()> {
@@ -43,6 +43,61 @@ pub fn cold_gets(job: &Job) -> Result<()> {
         job.report(&format!("{name}, ns"), nanos_each);
         job.report(&format!("read per {name}, KiB"), bytes_each / 1024.0);
     }
+    Ok(())
+}
+
+/// Values of 20 KB, read as a training job reads its samples. The peers keep their read-ahead.
+pub fn in_written_order(job: &Job) -> Result<()> {
+    let data = Dataset { keys: job.settings.keys / 200, value_len: 20_000, ..job.data() };
+    let store = job.store.open(&job.setup(data))?;
+    Driver::new(&*store, data).fill()?;
+    drop(store);
+    evict(&job.dir)?;
+    let before = bytes_read_from_disk()?;
+    let store = job.store.open(&job.setup(data))?;
+    let mut client = Driver::new(&*store, data).client()?;
+    let gets = repeat(Limit::operations(data.keys), |id| client.get(id).map(drop))?;
+    let read = bytes_read_from_disk()? - before;
+    if read == 0 {
+        eprintln!("skipping the cold cache: nothing was read from a disk");
+        return Ok(());
+    }
+    job.report("cold get, ns", gets.nanos_each());
+    job.report("read per cold get, KiB", read as f64 / data.keys as f64 / 1024.0);
+    Ok(())
+}
+
+pub fn cold_get_many(job: &Job) -> Result<()> {
+    let data = job.data();
+    evict(&job.dir)?;
+    let store = job.store.open(&Setup { cold: true, ..job.setup(data) })?;
+    let driver = Driver::new(&*store, data);
+    // Brings in the index, which is not what is compared.
+    driver.run(Mix::GET, Limit::operations(data.keys / 1000))?;
+    let calls = data.keys.div_ceil(1_000_000);
+    let mut sides = [(Timing::default(), 0); 2];
+    for _ in 0..3 {
+        evict(&job.dir)?;
+        let before = bytes_read_from_disk()?;
+        let many = driver.get_many(Limit::operations(calls))?;
+        let between = bytes_read_from_disk()?;
+        evict(&job.dir)?;
+        let single = driver.run(Mix::GET, Limit::operations(many.operations))?;
+        let turns = [(single, bytes_read_from_disk()? - between), (many, between - before)];
+        for (side, (timing, read)) in sides.iter_mut().zip(turns) {
+            side.0 += timing;
+            side.1 += read;
+        }
+    }
+    if sides[0].1 == 0 {
+        eprintln!("skipping the cold cache: nothing was read from a disk");
+        return Ok(());
+    }
+    for (name, (timing, read)) in ["get", "get_many"].into_iter().zip(sides) {
+        job.report(&format!("{name} per key, ns"), timing.nanos_each());
+        job.report(&format!("{name} reads per key, KiB"), read as f64 / timing.operations as f64 / 1024.0);
+    }
+    job.report("gain, ×", sides[0].0.nanos_each() / sides[1].0.nanos_each());
     Ok(())
 }
 

@@ -24,7 +24,7 @@ pub fn puts(job: &Job) -> Result<()> {
 
 fn time_puts(job: &Job, store: &dyn Store, overwrites: Limit) -> Result<()> {
     let report = |phase: &str, latencies: &Latencies| {
-        for (name, quantile) in [("p50", 0.5), ("p99.9", 0.999)] {
+        for (name, quantile) in [("p50", 0.5), ("p99.9", 0.999), ("p99.99", 0.9999)] {
             job.report(&format!("{phase} {name}, ns"), latencies.nanos_at(quantile));
         }
     };

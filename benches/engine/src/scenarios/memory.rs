@@ -39,6 +39,7 @@ pub fn scale(job: &Job, times: u64) -> Result<()> {
     driver.warm(job.time(0.7))?;
     report("memory per key, B", bytes_per_key(before, data)?);
     report("get, ns", driver.run(Mix::GET, job.read_limit())?.nanos_each());
+    report("get_many per key, ns", driver.get_many(job.read_limit())?.nanos_each());
     report("absent get, ns", driver.get_absent(job.read_limit())?.nanos_each());
     wake_memory(job.data().bytes())?;
     report("overwrite, ns", driver.run(Mix::OVERWRITE, job.write_limit())?.nanos_each());

@@ -1,5 +1,6 @@
 //! The catalogue of what is measured.
 
+mod cache;
 mod cold;
 mod disk;
 mod durability;
@@ -7,8 +8,12 @@ mod expiry;
 mod latency;
 mod many_stores;
 mod memory;
+mod options;
 mod processes;
+mod readers;
+mod scans;
 mod speed;
+mod threads;
 
 use std::path::PathBuf;
 
@@ -27,6 +32,13 @@ pub struct Scenario {
     pub trials: &'static [&'static [Task]],
 }
 
+impl Scenario {
+    /// Its stores, and the baseline next to hashkv, which is always the first.
+    pub fn columns(&self) -> impl Iterator<Item = Kind> {
+        [Hashkv, Baseline].into_iter().chain(self.stores[1..].iter().copied())
+    }
+}
+
 const REAL_STORES: &[Kind] = &[Hashkv, Lmdb, Rocksdb, Tkrzw, Candystore, Fjall, Redb];
 
 #[rustfmt::skip]
@@ -34,6 +46,10 @@ pub const ALL: &[&Scenario] = &[
     &Scenario {
         name: "core", title: "Single operations",
         stores: Kind::ALL, runs: 5, trials: &[&[Task::Core]],
+    },
+    &Scenario {
+        name: "threads", title: "Writing from several threads",
+        stores: &[Hashkv, Floor, Lmdb, Rocksdb, Tkrzw], runs: 3, trials: &[&[Task::Threads]],
     },
     &Scenario {
         name: "batch", title: "Loading in batches of 1,000",
@@ -48,6 +64,14 @@ pub const ALL: &[&Scenario] = &[
         stores: Kind::ALL, runs: 1, trials: &[&[Task::Ycsb]],
     },
     &Scenario {
+        name: "scans", title: "Sorted scans with `ordered=true`, on half the keys",
+        stores: &[Hashkv, Lmdb, Rocksdb], runs: 3, trials: &[&[Task::Scans { percent: 50 }]],
+    },
+    &Scenario {
+        name: "scans-large", title: "Sorted scans with `ordered=true`, on five times the keys",
+        stores: &[Hashkv, Lmdb, Rocksdb], runs: 1, trials: &[&[Task::Scans { percent: 500 }]],
+    },
+    &Scenario {
         name: "values", title: "Other sizes of value",
         stores: Kind::ALL, runs: 1,
         trials: &[
@@ -56,6 +80,11 @@ pub const ALL: &[&Scenario] = &[
             &[Task::Values { len: 64 << 10 }],
             &[Task::Values { len: 1 << 20 }],
         ],
+    },
+    &Scenario {
+        name: "large-values", title: "Large values, copied out and overwritten for seconds",
+        stores: &[Hashkv, Lmdb, LmdbSynced], runs: 1,
+        trials: &[&[Task::LargeValues { len: 64 << 10 }], &[Task::LargeValues { len: 1 << 20 }]],
     },
     &Scenario {
         name: "latency", title: "The slowest puts, during growth and compaction",
@@ -88,6 +117,55 @@ pub const ALL: &[&Scenario] = &[
     &Scenario {
         name: "cold", title: "A cold cache, and a store larger than its memory",
         stores: REAL_STORES, runs: 1, trials: &[&[Task::Fill, Task::Cold, Task::LimitMemory]],
+    },
+    &Scenario {
+        name: "cold-order", title: "Cold values of 20 KB, in the order written",
+        stores: &[Hashkv, Lmdb], runs: 3, trials: &[&[Task::ColdInOrder]],
+    },
+    &Scenario {
+        name: "cold-many", title: "`get_many` with a cold cache",
+        stores: &[Hashkv], runs: 3, trials: &[&[Task::Fill, Task::ColdMany]],
+    },
+    &Scenario {
+        name: "order", title: "What `ordered=true` costs, on half the keys",
+        stores: &[Hashkv], runs: 3,
+        trials: &[
+            &[Task::OrderOnAndOff { percent: 50 }],
+            &[Task::OrderMemory { percent: 50, prefix_len: 0 }],
+            &[Task::OrderMemory { percent: 50, prefix_len: 48 }],
+        ],
+    },
+    &Scenario {
+        name: "order-large", title: "What `ordered=true` costs, on five times the keys",
+        stores: &[Hashkv], runs: 1,
+        trials: &[
+            &[Task::OrderOnAndOff { percent: 500 }],
+            &[Task::OrderMemory { percent: 500, prefix_len: 0 }],
+            &[Task::OrderMemory { percent: 500, prefix_len: 48 }],
+        ],
+    },
+    &Scenario {
+        name: "limit", title: "What `max_size` costs a get",
+        stores: &[Hashkv], runs: 3, trials: &[&[Task::LimitOnAndOff]],
+    },
+    &Scenario {
+        name: "cache", title: "`max_size` on access traces, with room for a share of their keys",
+        stores: &[Hashkv], runs: 1, trials: &[&[Task::Traces]],
+    },
+    &Scenario {
+        name: "readers", title: "Memory of reading processes, in all",
+        stores: &[Hashkv], runs: 1,
+        trials: &[&[
+            Task::Fill,
+            Task::Readers { count: 1, forked: false, writer: false },
+            Task::Readers { count: 6, forked: false, writer: false },
+            Task::Readers { count: 1, forked: true, writer: false },
+            Task::Readers { count: 6, forked: true, writer: false },
+            Task::Readers { count: 1, forked: false, writer: true },
+            Task::Readers { count: 6, forked: false, writer: true },
+            Task::Readers { count: 1, forked: true, writer: true },
+            Task::Readers { count: 6, forked: true, writer: true },
+        ]],
     },
     &Scenario {
         name: "memory", title: "Anonymous memory by length of key",
@@ -156,11 +234,32 @@ pub enum Task {
     Follower,
     TwoWriters,
     SharedWriter { number: u8 },
+    Threads,
+    LargeValues { len: usize },
+    ColdInOrder,
+    ColdMany,
+    Readers { count: u8, forked: bool, writer: bool },
+    Scans { percent: u64 },
+    FirstScan { keys: u64 },
+    OrderOnAndOff { percent: u64 },
+    OrderMemory { percent: u64, prefix_len: usize },
+    KeptOrderMemory { percent: u64, prefix_len: usize },
+    LimitOnAndOff,
+    Traces,
 }
 
 impl Task {
     pub fn ends_in_a_kill(&self) -> bool {
         matches!(self, Self::PutAndDie | Self::LoadAndStop { kill: true })
+    }
+
+    /// An option that the task needs, and that an older build of hashkv may lack.
+    pub fn newer_option(&self) -> Option<&'static str> {
+        match self {
+            Self::Scans { .. } | Self::OrderOnAndOff { .. } | Self::OrderMemory { .. } => Some("ordered=true"),
+            Self::LimitOnAndOff | Self::Traces => Some("max_size=1GiB"),
+            _ => None,
+        }
     }
 }
 
@@ -194,5 +293,17 @@ pub fn perform(job: &Job) -> Result<()> {
         Task::Follower => processes::follower(job),
         Task::TwoWriters => processes::two_writers(job),
         Task::SharedWriter { number } => processes::shared_writer(job, number),
+        Task::Threads => threads::mixes(job),
+        Task::LargeValues { len } => speed::large_values(job, len),
+        Task::ColdInOrder => cold::in_written_order(job),
+        Task::ColdMany => cold::cold_get_many(job),
+        Task::Readers { count, forked, writer } => readers::memory(job, count, forked, writer),
+        Task::Scans { percent } => scans::sorted(job, percent),
+        Task::FirstScan { keys } => scans::first_after_close(job, keys),
+        Task::OrderOnAndOff { percent } => options::order_speed(job, percent),
+        Task::OrderMemory { percent, prefix_len } => options::order_memory(job, percent, prefix_len),
+        Task::KeptOrderMemory { percent, prefix_len } => options::kept_order_memory(job, percent, prefix_len),
+        Task::LimitOnAndOff => options::limit_speed(job),
+        Task::Traces => cache::traces(job),
     }
 }

@@ -83,18 +83,43 @@ pub fn ycsb(job: &Job) -> Result<()> {
     Ok(())
 }
 
-/// The store has half the standard store's bytes, or a quarter of its keys if that is less.
-pub fn values(job: &Job, value_len: usize) -> Result<()> {
+/// Half the standard store's bytes, or a quarter of its keys if that is less.
+fn data_with_values_of(job: &Job, value_len: usize) -> Dataset {
     let standard = job.data();
     let keys = (standard.bytes() / 2 / value_len as u64).clamp(10, standard.keys / 4);
-    let data = Dataset { keys, value_len, ..standard };
+    Dataset { keys, value_len, ..standard }
+}
+
+fn size_name(len: usize) -> String {
+    match len {
+        ..0x400 => format!("{len} B"),
+        0x400..0x10_0000 => format!("{} KiB", len >> 10),
+        _ => format!("{} MiB", len >> 20),
+    }
+}
+
+/// The overwrites last for several syncs, and a store that syncs is timed to the end of a last one.
+pub fn large_values(job: &Job, value_len: usize) -> Result<()> {
+    let (data, size) = (data_with_values_of(job, value_len), size_name(value_len));
+    let store = job.store.open(&Setup { copies_out: true, ..job.setup(data) })?;
+    let driver = Driver::new(&*store, data);
+    driver.fill()?;
+    driver.run(Mix::GET, Limit::operations(4 * data.keys))?;
+    job.report(&format!("{size} get, copied out, ns"), driver.run(Mix::GET, job.read_limit())?.nanos_each());
+
+    wake_memory(4 * data.bytes())?;
+    let (mut client, phase) = (driver.client()?, driver.next_phase());
+    let mut timing = repeat(Limit::time(job.time(2.5)), |step| client.put(phase.uniform_id(step), phase.version))?;
+    timing.elapsed += repeat(Limit::operations(1), |_| store.settle())?.elapsed;
+    job.report(&format!("{size} steady overwrite, ns"), timing.nanos_each());
+    driver.confirm((0..timing.operations).rev().take(100).map(|step| phase.uniform_id(step)), phase.version)
+}
+
+pub fn values(job: &Job, value_len: usize) -> Result<()> {
+    let (data, size) = (data_with_values_of(job, value_len), size_name(value_len));
+    let keys = data.keys;
     let store = job.store.open(&Setup { overwrites: keys, ..job.setup(data) })?;
     let driver = Driver::new(&*store, data);
-    let size = match value_len {
-        ..0x400 => format!("{value_len} B"),
-        0x400..0x10_0000 => format!("{} KiB", value_len >> 10),
-        _ => format!("{} MiB", value_len >> 20),
-    };
     wake_memory(data.bytes())?;
     job.report(&format!("{size} load, ns"), driver.load(job.time(0.5))?);
     store.settle()?;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 
 use super::c_api::{Handle, c_api, c_path, c_text};
-use super::{Pairs, Session, Setup, Store, Visit, VisitEach};
+use super::{Pairs, Session, Setup, Store, Visit, VisitEach, VisitPair};
 
 pub const SETTINGS: &str = "Default options, through libhashkv.so, and told nothing in advance. \
     Values are copied out, or pinned from 4 KiB. Synced before reads are timed.";
@@ -21,6 +21,22 @@ const PIN_FROM_LEN: usize = 4096;
 struct Bytes {
     data: *const u8,
     len: usize,
+}
+
+impl Bytes {
+    /// # Safety
+    /// The library still keeps these bytes.
+    unsafe fn as_slice(&self) -> &[u8] {
+        // SAFETY: the caller's promise.
+        unsafe { std::slice::from_raw_parts(self.data, self.len) }
+    }
+}
+
+#[repr(C)]
+struct Entry {
+    key: Bytes,
+    value: Bytes,
+    metadata: [u64; 3],
 }
 
 #[repr(C)]
@@ -51,6 +67,8 @@ c_api! {
     fn hashkv_get_into(Handle, *const u8, usize, *mut u8, usize, *mut usize) -> i32;
     fn hashkv_get_pinned(Handle, *const u8, usize, *mut *const Bytes) -> i32;
     fn hashkv_get_many(Handle, *mut Lookup, usize) -> i32;
+    fn hashkv_scan(Handle, u32, *const Bytes, *const Bytes, *const Bytes, *mut Handle) -> i32;
+    fn hashkv_cursor_next(Handle, *mut Entry) -> i32;
     fn hashkv_transaction(Handle, *mut Handle) -> i32;
     fn hashkv_commit(Handle) -> i32;
     fn hashkv_batch_new(*mut Handle) -> i32;
@@ -119,6 +137,7 @@ pub struct Hashkv {
     api: Api,
     db: Handle,
     value_len: usize,
+    pins: bool,
 }
 
 // SAFETY: any number of threads may use one handle.
@@ -127,12 +146,14 @@ unsafe impl Sync for Hashkv {}
 impl Hashkv {
     pub fn open(setup: &Setup, options: &str) -> Result<Self> {
         let api = Api::load(setup.hashkv_library)?;
-        let options = [setup.hashkv_options, if setup.shared { "shared=true" } else { "" }, options];
+        let shared = if setup.shared { "shared=true" } else { "" };
+        let options = [setup.hashkv_options, shared, if setup.ordered { "ordered=true" } else { "" }, options];
         let options: Vec<_> = options.into_iter().filter(|text| !text.is_empty()).collect();
         let (path, options) = (c_path(setup.dir)?, CString::new(options.join(","))?);
         // SAFETY: both strings outlive the call.
         let db = api.obtain(|db| unsafe { (api.hashkv_open)(path.as_ptr(), options.as_ptr(), db) })?;
-        Ok(Self { api, db, value_len: setup.data.value_len })
+        let value_len = setup.data.value_len;
+        Ok(Self { api, db, value_len, pins: value_len >= PIN_FROM_LEN && !setup.copies_out })
     }
 
     #[inline]
@@ -213,7 +234,7 @@ impl Store for Hashkv {
         let batch = self.api.obtain(|out| unsafe { (self.api.hashkv_batch_new)(out) })?;
         let (api, db, value_len) = (&self.api, self.db, self.value_len);
         let buffer = vec![0; value_len];
-        Ok(Box::new(HashkvSession { api, db, batch, value_len, buffer, lookups: vec![] }))
+        Ok(Box::new(HashkvSession { api, db, batch, value_len, pins: self.pins, buffer, lookups: vec![] }))
     }
 
     fn settle(&self) -> Result<()> {
@@ -228,6 +249,7 @@ struct HashkvSession<'a> {
     db: Handle,
     batch: Handle,
     value_len: usize,
+    pins: bool,
     buffer: Vec<u8>,
     lookups: Vec<Lookup>,
 }
@@ -249,13 +271,13 @@ impl Session for HashkvSession<'_> {
         let (api, mut pinned) = (self.api, null());
         // SAFETY: the store is open, and a pinned value is used only until it is freed.
         unsafe {
-            if self.value_len < PIN_FROM_LEN {
+            if !self.pins {
                 return api.get(self.db, key, &mut self.buffer, visit);
             }
             if !api.found((api.hashkv_get_pinned)(self.db, key.as_ptr(), key.len(), &mut pinned))? {
                 return Ok(false);
             }
-            visit(std::slice::from_raw_parts((*pinned).data, (*pinned).len));
+            visit((*pinned).as_slice());
             (api.hashkv_free)(pinned.cast());
         }
         Ok(true)
@@ -280,6 +302,23 @@ impl Session for HashkvSession<'_> {
             if lookup.status == OK {
                 visit(index, &self.buffer[index * self.value_len..][..lookup.value_len]);
             }
+        }
+        Ok(())
+    }
+
+    fn scan(&mut self, start: &[u8], count: u64, visit: VisitPair) -> Result<()> {
+        let (api, start) = (self.api, Bytes { data: start.as_ptr(), len: start.len() });
+        // SAFETY: the store is open, zeros make a valid entry, and each entry is used before the cursor moves.
+        unsafe {
+            let cursor = api.obtain(|out| (api.hashkv_scan)(self.db, 0, null(), &start, null(), out))?;
+            let mut entry: Entry = std::mem::zeroed();
+            for _ in 0..count {
+                if !api.found((api.hashkv_cursor_next)(cursor, &mut entry))? {
+                    break;
+                }
+                visit(entry.key.as_slice(), entry.value.as_slice());
+            }
+            (api.hashkv_free)(cursor);
         }
         Ok(())
     }

@@ -3,14 +3,16 @@
 use std::ffi::{c_char, c_int, c_uint};
 use std::path::Path;
 use std::ptr::{null, null_mut};
+use std::slice::from_raw_parts;
 
 use anyhow::{Result, ensure};
 
 use super::c_api::{Handle, c_api, c_path, c_text};
-use super::{Pairs, Session, Setup, Store, Visit, VisitEach};
+use super::{Pairs, Session, Setup, Store, Visit, VisitEach, VisitPair};
 
 pub const SETTINGS: &str = "`MDB_NOSYNC`, `MDB_WRITEMAP`, and `MDB_NORDAHEAD` when cold. Reads \
-    are zero-copy, in a read transaction that is renewed for each. It has no checksums.";
+    are zero-copy, in a read transaction that is renewed for each. It has no checksums. \
+    It never waits for the disk, so a power cut can lose anything, or corrupt the store.";
 
 const NOSYNC: c_uint = 0x1_0000;
 const RDONLY: c_uint = 0x2_0000;
@@ -18,6 +20,8 @@ const WRITEMAP: c_uint = 0x8_0000;
 const NOTLS: c_uint = 0x20_0000;
 const NORDAHEAD: c_uint = 0x80_0000;
 const NOTFOUND: c_int = -30798;
+const NEXT: c_int = 8;
+const SET_RANGE: c_int = 17;
 const MAP_BYTES: usize = 64 << 30;
 
 #[repr(C)]
@@ -37,6 +41,7 @@ c_api! {
     fn mdb_env_create(*mut Handle) -> c_int;
     fn mdb_env_set_mapsize(Handle, usize) -> c_int;
     fn mdb_env_open(Handle, *const c_char, c_uint, libc::mode_t) -> c_int;
+    fn mdb_env_sync(Handle, c_int) -> c_int;
     fn mdb_env_close(Handle);
     fn mdb_dbi_open(Handle, *const c_char, c_uint, *mut c_uint) -> c_int;
     fn mdb_txn_begin(Handle, Handle, c_uint, *mut Handle) -> c_int;
@@ -45,6 +50,10 @@ c_api! {
     fn mdb_txn_reset(Handle);
     fn mdb_txn_renew(Handle) -> c_int;
     fn mdb_get(Handle, c_uint, *mut Val, *mut Val) -> c_int;
+    fn mdb_cursor_open(Handle, c_uint, *mut Handle) -> c_int;
+    fn mdb_cursor_renew(Handle, Handle) -> c_int;
+    fn mdb_cursor_get(Handle, *mut Val, *mut Val, c_int) -> c_int;
+    fn mdb_cursor_close(Handle);
     fn mdb_put(Handle, c_uint, *mut Val, *mut Val, c_uint) -> c_int;
 }
 
@@ -52,14 +61,18 @@ pub struct Lmdb {
     api: Api,
     env: Handle,
     dbi: c_uint,
+    copies_out: bool,
 }
 
 // SAFETY: an environment may be shared by threads; each transaction stays on one.
 unsafe impl Sync for Lmdb {}
+// SAFETY: as above.
+unsafe impl Send for Lmdb {}
 
 impl Lmdb {
     pub fn open(setup: &Setup) -> Result<Self> {
-        let mut db = Self { api: Api::load(Path::new("liblmdb.so"))?, env: null_mut(), dbi: 0 };
+        let api = Api::load(Path::new("liblmdb.so"))?;
+        let mut db = Self { api, env: null_mut(), dbi: 0, copies_out: setup.copies_out };
         let flags = NOSYNC | WRITEMAP | NOTLS | if setup.cold { NORDAHEAD } else { 0 };
         let (mut env, mut dbi) = (null_mut(), 0);
         // SAFETY: the calls come in the documented order, with pointers that outlive them.
@@ -72,6 +85,11 @@ impl Lmdb {
         }
         db.dbi = dbi;
         Ok(db)
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        // SAFETY: the environment is open.
+        self.check(unsafe { (self.api.mdb_env_sync)(self.env, 1) })
     }
 
     fn check(&self, code: c_int) -> Result<()> {
@@ -116,7 +134,7 @@ impl Transaction<'_> {
                 NOTFOUND => return Ok(false),
                 code => db.check(code)?,
             }
-            visit(std::slice::from_raw_parts(value.data, value.len));
+            visit(from_raw_parts(value.data, value.len));
         }
         Ok(true)
     }
@@ -137,10 +155,13 @@ impl Drop for Transaction<'_> {
 
 impl Store for Lmdb {
     fn session(&self) -> Result<Box<dyn Session + '_>> {
-        let reader = self.begin(RDONLY)?;
+        let (reader, mut cursor) = (self.begin(RDONLY)?, null_mut());
         // SAFETY: it is a live read transaction.
-        unsafe { (self.api.mdb_txn_reset)(reader.handle) };
-        Ok(Box::new(LmdbSession { db: self, reader }))
+        unsafe {
+            self.check((self.api.mdb_cursor_open)(reader.handle, self.dbi, &mut cursor))?;
+            (self.api.mdb_txn_reset)(reader.handle);
+        }
+        Ok(Box::new(LmdbSession { db: self, reader, cursor, copy: Vec::new() }))
     }
 }
 
@@ -148,6 +169,16 @@ struct LmdbSession<'a> {
     db: &'a Lmdb,
     /// Reset between reads, so that it holds back no free pages.
     reader: Transaction<'a>,
+    /// Renewed with the reader, for each scan.
+    cursor: Handle,
+    copy: Vec<u8>,
+}
+
+impl Drop for LmdbSession<'_> {
+    fn drop(&mut self) {
+        // SAFETY: the cursor is this session's own.
+        unsafe { (self.db.api.mdb_cursor_close)(self.cursor) }
+    }
 }
 
 impl Session for LmdbSession<'_> {
@@ -159,9 +190,35 @@ impl Session for LmdbSession<'_> {
         // SAFETY: the reader is reset on entry and on leaving.
         unsafe {
             self.db.check((self.db.api.mdb_txn_renew)(self.reader.handle))?;
-            let found = self.reader.get(key, visit);
+            let found = if self.db.copies_out {
+                self.reader.get(key, &mut |value| {
+                    value.clone_into(&mut self.copy);
+                    visit(&self.copy);
+                })
+            } else {
+                self.reader.get(key, visit)
+            };
             (self.db.api.mdb_txn_reset)(self.reader.handle);
             found
+        }
+    }
+
+    fn scan(&mut self, start: &[u8], count: u64, visit: VisitPair) -> Result<()> {
+        let (db, mut key, mut value) = (self.db, Val::from(start), Val { len: 0, data: null() });
+        // SAFETY: the reader is reset on entry, and the entries are used before it is reset again.
+        unsafe {
+            db.check((db.api.mdb_txn_renew)(self.reader.handle))?;
+            let mut code = (db.api.mdb_cursor_renew)(self.reader.handle, self.cursor);
+            for step in 0..if code == 0 { count } else { 0 } {
+                let operation = if step == 0 { SET_RANGE } else { NEXT };
+                code = (db.api.mdb_cursor_get)(self.cursor, &mut key, &mut value, operation);
+                if code != 0 {
+                    break;
+                }
+                visit(from_raw_parts(key.data, key.len), from_raw_parts(value.data, value.len));
+            }
+            (db.api.mdb_txn_reset)(self.reader.handle);
+            if code == NOTFOUND { Ok(()) } else { db.check(code) }
         }
     }
 

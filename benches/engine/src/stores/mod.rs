@@ -6,6 +6,7 @@ mod fjall;
 mod floor;
 mod hashkv;
 mod lmdb;
+mod lmdb_synced;
 mod redb;
 mod rocksdb;
 mod tkrzw;
@@ -22,8 +23,11 @@ use crate::workload::Dataset;
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
     Hashkv,
+    /// The build of hashkv that --baseline names
+    Baseline,
     Floor,
     Lmdb,
+    LmdbSynced,
     Rocksdb,
     Tkrzw,
     Candystore,
@@ -32,17 +36,23 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// One of each store, as it is usually set up.
     pub const ALL: &[Self] = {
         use Kind::*;
         &[Hashkv, Floor, Lmdb, Rocksdb, Tkrzw, Candystore, Fjall, Redb]
     };
-    pub const PEERS: &[Self] = Self::ALL.split_at(2).1;
+    pub const PEERS: &[Self] = {
+        use Kind::*;
+        &[Lmdb, LmdbSynced, Rocksdb, Tkrzw, Candystore, Fjall, Redb]
+    };
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Hashkv => "hashkv",
+            Self::Baseline => "baseline",
             Self::Floor => "floor",
             Self::Lmdb => "LMDB",
+            Self::LmdbSynced => "LMDB, synced",
             Self::Rocksdb => "RocksDB",
             Self::Tkrzw => "Tkrzw",
             Self::Candystore => "CandyStore",
@@ -54,9 +64,10 @@ impl Kind {
     /// How the store is set up, for the report.
     pub fn settings(self) -> &'static str {
         match self {
-            Self::Hashkv => hashkv::SETTINGS,
+            Self::Hashkv | Self::Baseline => hashkv::SETTINGS,
             Self::Floor => floor::SETTINGS,
             Self::Lmdb => lmdb::SETTINGS,
+            Self::LmdbSynced => lmdb_synced::SETTINGS,
             Self::Rocksdb => rocksdb::SETTINGS,
             Self::Tkrzw => tkrzw::SETTINGS,
             Self::Candystore => candystore::SETTINGS,
@@ -67,9 +78,10 @@ impl Kind {
 
     pub fn open(self, setup: &Setup) -> Result<Box<dyn Store>> {
         Ok(match self {
-            Self::Hashkv => Box::new(Hashkv::open(setup, "")?),
+            Self::Hashkv | Self::Baseline => Box::new(Hashkv::open(setup, "")?),
             Self::Floor => Box::new(floor::Floor::create(setup)?),
             Self::Lmdb => Box::new(lmdb::Lmdb::open(setup)?),
+            Self::LmdbSynced => Box::new(lmdb_synced::SyncedLmdb::open(setup)?),
             Self::Rocksdb => Box::new(rocksdb::Rocksdb::open(setup)?),
             Self::Tkrzw => Box::new(tkrzw::Tkrzw::open(setup)?),
             Self::Candystore => Box::new(candystore::Candystore::open(setup)?),
@@ -92,6 +104,10 @@ pub struct Setup<'a> {
     pub memory_limit: Option<u64>,
     /// Other processes write to the store too.
     pub shared: bool,
+    /// There will be sorted scans.
+    pub ordered: bool,
+    /// Gets copy the value out, even where the store could lend it.
+    pub copies_out: bool,
     pub hashkv_library: &'a Path,
     pub hashkv_options: &'a str,
 }
@@ -127,6 +143,8 @@ pub type Pairs<'a, 'b> = &'a mut dyn Iterator<Item = (&'b [u8], &'b [u8])>;
 pub type Visit<'a> = &'a mut dyn FnMut(&[u8]);
 /// Is lent each value that was found, with the position of its key.
 pub type VisitEach<'a> = &'a mut dyn FnMut(usize, &[u8]);
+/// Is lent each key of a scan, with its value.
+pub type VisitPair<'a> = &'a mut dyn FnMut(&[u8], &[u8]);
 
 /// One thread's way into a store. Each call is a commit of its own, and sees all earlier ones.
 pub trait Session {
@@ -137,6 +155,11 @@ pub trait Session {
 
     fn get_many(&mut self, _keys: &[&[u8]], _visit: VisitEach) -> Result<()> {
         bail!("get_many is not measured for this store")
+    }
+
+    /// Visits at most `count` entries in key order, from `start` on.
+    fn scan(&mut self, _start: &[u8], _count: u64, _visit: VisitPair) -> Result<()> {
+        bail!("scans are not measured for this store")
     }
 
     fn put_batch(&mut self, _pairs: Pairs) -> Result<()> {

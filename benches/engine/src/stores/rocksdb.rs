@@ -7,11 +7,11 @@ use std::ptr::{null, null_mut};
 use anyhow::{Result, ensure};
 
 use super::c_api::{Handle, c_api, c_path, c_text};
-use super::{Pairs, Session, Setup, Store, Visit};
+use super::{Pairs, Session, Setup, Store, Visit, VisitPair};
 
 pub const SETTINGS: &str = "Write-ahead log without fsync, `OptimizeForPointLookup` with a block \
     cache that holds everything, no compression, cached blob files for values from 4 KiB, pinned reads. \
-    Fully compacted before reads are timed.";
+    Scans reuse one iterator until the next write. Fully compacted before reads are timed.";
 
 type ErrorSlot = *mut *mut c_char;
 
@@ -27,6 +27,15 @@ c_api! {
     fn rocksdb_get_pinned(Handle, Handle, *const u8, usize, ErrorSlot) -> Handle;
     fn rocksdb_pinnableslice_value(Handle, *mut usize) -> *const u8;
     fn rocksdb_pinnableslice_destroy(Handle);
+    fn rocksdb_get_latest_sequence_number(Handle) -> u64;
+    fn rocksdb_create_iterator(Handle, Handle) -> Handle;
+    fn rocksdb_iter_seek(Handle, *const u8, usize);
+    fn rocksdb_iter_next(Handle);
+    fn rocksdb_iter_valid(Handle) -> u8;
+    fn rocksdb_iter_key(Handle, *mut usize) -> *const u8;
+    fn rocksdb_iter_value(Handle, *mut usize) -> *const u8;
+    fn rocksdb_iter_get_error(Handle, ErrorSlot);
+    fn rocksdb_iter_destroy(Handle);
     fn rocksdb_writebatch_create() -> Handle;
     fn rocksdb_writebatch_put(Handle, *const u8, usize, *const u8, usize);
     fn rocksdb_writebatch_destroy(Handle);
@@ -88,7 +97,7 @@ impl Drop for Rocksdb {
 
 impl Store for Rocksdb {
     fn session(&self) -> Result<Box<dyn Session + '_>> {
-        Ok(Box::new(self))
+        Ok(Box::new(RocksdbSession { store: self, cursor: None }))
     }
 
     fn settle(&self) -> Result<()> {
@@ -102,19 +111,41 @@ impl Store for Rocksdb {
     }
 }
 
-impl Session for &Rocksdb {
+struct RocksdbSession<'a> {
+    store: &'a Rocksdb,
+    cursor: Option<Cursor<'a>>,
+}
+
+/// An iterator, and the last write that it sees.
+struct Cursor<'a> {
+    api: &'a Api,
+    iterator: Handle,
+    sequence: u64,
+}
+
+impl Drop for Cursor<'_> {
+    fn drop(&mut self) {
+        // SAFETY: the iterator is this cursor's own.
+        unsafe { (self.api.rocksdb_iter_destroy)(self.iterator) }
+    }
+}
+
+impl Session for RocksdbSession<'_> {
     fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        let (put, options) = (self.api.rocksdb_put, self.write_options);
+        let (put, options) = (self.store.api.rocksdb_put, self.store.write_options);
         // SAFETY: the database is open, and each pointer comes with its length.
-        checked(|error| unsafe { put(self.db, options, key.as_ptr(), key.len(), value.as_ptr(), value.len(), error) })
+        checked(|error| unsafe {
+            put(self.store.db, options, key.as_ptr(), key.len(), value.as_ptr(), value.len(), error)
+        })
     }
 
     fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
-        let api = &self.api;
+        let api = &self.store.api;
         // SAFETY: the database is open, and the value is used only while it is pinned.
         unsafe {
-            let pinned =
-                checked(|error| (api.rocksdb_get_pinned)(self.db, self.read_options, key.as_ptr(), key.len(), error))?;
+            let pinned = checked(|error| {
+                (api.rocksdb_get_pinned)(self.store.db, self.store.read_options, key.as_ptr(), key.len(), error)
+            })?;
             if pinned.is_null() {
                 return Ok(false);
             }
@@ -126,15 +157,40 @@ impl Session for &Rocksdb {
         Ok(true)
     }
 
+    fn scan(&mut self, start: &[u8], count: u64, visit: VisitPair) -> Result<()> {
+        let Rocksdb { ref api, db, read_options, .. } = *self.store;
+        // SAFETY: the database is open, and each entry is used before the iterator moves.
+        unsafe {
+            let sequence = (api.rocksdb_get_latest_sequence_number)(db);
+            self.cursor.take_if(|cursor| cursor.sequence != sequence);
+            let create = || Cursor { api, iterator: (api.rocksdb_create_iterator)(db, read_options), sequence };
+            let iterator = self.cursor.get_or_insert_with(create).iterator;
+            for step in 0..count {
+                match step {
+                    0 => (api.rocksdb_iter_seek)(iterator, start.as_ptr(), start.len()),
+                    _ => (api.rocksdb_iter_next)(iterator),
+                }
+                if (api.rocksdb_iter_valid)(iterator) == 0 {
+                    return checked(|error| (api.rocksdb_iter_get_error)(iterator, error));
+                }
+                let (mut key_len, mut value_len) = (0, 0);
+                let key = (api.rocksdb_iter_key)(iterator, &mut key_len);
+                let value = (api.rocksdb_iter_value)(iterator, &mut value_len);
+                visit(std::slice::from_raw_parts(key, key_len), std::slice::from_raw_parts(value, value_len));
+            }
+        }
+        Ok(())
+    }
+
     fn put_batch(&mut self, pairs: Pairs) -> Result<()> {
-        let (api, add) = (&self.api, self.api.rocksdb_writebatch_put);
+        let (api, add) = (&self.store.api, self.store.api.rocksdb_writebatch_put);
         // SAFETY: the batch copies what it is given, and is destroyed after its last use.
         checked(|error| unsafe {
             let batch = (api.rocksdb_writebatch_create)();
             for (key, value) in pairs {
                 add(batch, key.as_ptr(), key.len(), value.as_ptr(), value.len());
             }
-            (api.rocksdb_write)(self.db, self.write_options, batch, error);
+            (api.rocksdb_write)(self.store.db, self.store.write_options, batch, error);
             (api.rocksdb_writebatch_destroy)(batch);
         })
     }

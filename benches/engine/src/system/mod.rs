@@ -2,4 +2,5 @@
 
 pub mod cgroup;
 pub mod files;
+pub mod fork;
 pub mod process;

@@ -23,6 +23,19 @@ pub fn anonymous_bytes() -> Result<u64> {
     Ok(number("/proc/self/status", "RssAnon")? * 1024)
 }
 
+/// A process's proportional set size, less the pages of hashkv's log. Those are the page cache's, whoever maps them.
+pub fn proportional_bytes(process: u32) -> Result<u64> {
+    let (mut kibibytes, mut is_log) = (0, false);
+    for line in fs::read_to_string(format!("/proc/{process}/smaps"))?.lines() {
+        match line.split_once(' ') {
+            Some(("Pss:", size)) if !is_log => kibibytes += size.trim().trim_end_matches(" kB").parse::<u64>()?,
+            Some((first, _)) if !first.ends_with(':') => is_log = line.trim_end_matches(" (deleted)").ends_with(".log"),
+            _ => {}
+        }
+    }
+    Ok(kibibytes * 1024)
+}
+
 pub fn bytes_read_from_disk() -> Result<u64> {
     number("/proc/self/io", "read_bytes")
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::data::{Dataset, check_value, write_key, write_value};
+use super::data::{Dataset, check_value, id_of_key, write_key, write_value};
 use crate::stores::{Session, Store};
 
 pub struct Client<'a> {
@@ -52,6 +52,22 @@ impl<'a> Client<'a> {
         })?;
         ensure!(right == ids.len(), "get_many gave {right} right values of {}", ids.len());
         Ok(())
+    }
+
+    /// Reads at most `count` entries in key order from a key that must be there, and returns how many there were.
+    pub fn scan(&mut self, id: u64, count: u64) -> Result<u64> {
+        write_key(&mut self.key, id);
+        let (len, mut seen, mut last, mut right) = (self.data.value_len, 0, 0, true);
+        self.session.scan(&self.key, count, &mut |key, value| {
+            let rank = key.first_chunk().map_or(0, |bytes| u128::from_be_bytes(*bytes));
+            right &= if seen == 0 { key == self.key } else { rank > last };
+            right &= id_of_key(key).and_then(|id| check_value(value, id, len)).is_some();
+            (seen, last) = (seen + 1, rank);
+        })?;
+        ensure!(right && seen > 0, "a scan from key {id} gave wrong entries, or in the wrong order");
+        // Keys are spread evenly, so only a scan that has reached the last hundredth can have run out of them.
+        ensure!(seen == count || last > u128::MAX / 100 * 99, "a scan from key {id} ended after {seen} entries");
+        Ok(seen)
     }
 
     pub fn put_batch(&mut self, ids: &[u64], version: u16) -> Result<()> {

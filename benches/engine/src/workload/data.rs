@@ -38,6 +38,15 @@ pub fn scramble(number: u64) -> u64 {
     bits ^ (bits >> 31)
 }
 
+/// The id that [`write_key`] made this key of: [`scramble`] backwards.
+#[inline]
+pub fn id_of_key(key: &[u8]) -> Option<u64> {
+    let mut bits = u64::from_le_bytes(*key.first_chunk()?);
+    bits = (bits ^ (bits >> 31) ^ (bits >> 62)).wrapping_mul(0x3196_42b2_d24d_8ec3);
+    bits = (bits ^ (bits >> 27) ^ (bits >> 54)).wrapping_mul(0x96de_1b17_3f11_9089);
+    Some((bits ^ (bits >> 30) ^ (bits >> 60)).wrapping_mul(0xf1de_83e1_9937_733d).wrapping_sub(1))
+}
+
 /// Sets the first 16 bytes; the rest of a longer key is padding.
 #[inline]
 pub fn write_key(key: &mut [u8], id: u64) {
@@ -108,6 +117,15 @@ impl Picker {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_key_gives_its_id_back() {
+        for id in [0, 1, 12_345, u64::MAX] {
+            let mut key = [0; 16];
+            write_key(&mut key, id);
+            assert_eq!(id_of_key(&key), Some(id));
+        }
+    }
 
     #[test]
     fn only_the_exact_value_passes_the_check() {

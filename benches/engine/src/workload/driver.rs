@@ -46,7 +46,7 @@ impl Draws {
     }
 
     #[inline]
-    fn draw(self, step: u64) -> u64 {
+    pub fn draw(self, step: u64) -> u64 {
         scramble(u64::from(self.version) << 48 | self.thread << 40 | step)
     }
 
@@ -57,7 +57,7 @@ impl Draws {
 
     /// The key of this step, and whether the step writes it.
     #[inline]
-    fn operation(self, mix: Mix, step: u64) -> (u64, bool) {
+    pub fn operation(self, mix: Mix, step: u64) -> (u64, bool) {
         let draw = self.draw(step);
         let percentile = ((draw & 0xffff) * 100) >> 16;
         (mix.picker.pick(self.keys, step, draw), percentile < mix.write_percent)
@@ -122,6 +122,27 @@ impl<'a> Driver<'a> {
     pub fn fill(&self) -> Result<()> {
         self.fill_range(&mut self.client()?, 0..self.data.keys)?;
         self.store.settle()
+    }
+
+    /// Loads a tree quickly, in sorted passes over the whole range of keys. A single pass would leave its pages
+    /// fuller than they are in use.
+    pub fn fill_in_sorted_passes(&self) -> Result<()> {
+        const PASSES: u64 = 8;
+        let mut client = self.client()?;
+        for pass in 0..PASSES {
+            let mut ids: Vec<u64> = (self.data.keys * pass / PASSES..self.data.keys * (pass + 1) / PASSES).collect();
+            ids.sort_unstable_by_key(|&id| scramble(id).swap_bytes());
+            ids.chunks(1000).try_for_each(|batch| client.put_batch(batch, LOADED))?;
+        }
+        self.store.settle()
+    }
+
+    /// Reads the whole store in order, which must have exactly the keys `0..keys`.
+    pub fn scan_all(&self, keys: u64) -> Result<()> {
+        let first = (0..keys).min_by_key(|&id| scramble(id).swap_bytes()).expect("a store has at least one key");
+        let seen = self.client()?.scan(first, u64::MAX)?;
+        ensure!(seen == keys, "a scan of {keys} keys gave {seen}");
+        Ok(())
     }
 
     fn fill_range(&self, client: &mut Client, mut ids: Range<u64>) -> Result<()> {

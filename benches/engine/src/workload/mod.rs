@@ -4,6 +4,7 @@ mod client;
 mod data;
 mod driver;
 mod timing;
+pub mod trace;
 
 pub use client::Client;
 pub use data::{Dataset, Picker, check_value, write_key, write_value};

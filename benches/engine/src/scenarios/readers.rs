@@ -1,0 +1,64 @@
+//! The memory of several processes that read one store.
+
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::job::Job;
+use crate::stores::Hashkv;
+use crate::system::fork::Child;
+use crate::system::process::proportional_bytes;
+use crate::workload::{Driver, Limit, Mix};
+
+/// Forked readers inherit this process's open store, and the others open their own. This process is the writer, if
+/// there is one, and its share of the memory is not counted.
+pub fn memory(job: &Job, count: u8, forked: bool, writer: bool) -> Result<()> {
+    let open = |writes| Hashkv::open(&job.setup(job.data()), if writes { "" } else { "read_only=true" });
+    let inherited = forked.then(|| open(writer)).transpose()?;
+    inherited.iter().try_for_each(|store| read(job, store, 0, Duration::ZERO))?;
+    let time = if writer { job.time(1.0) } else { Duration::ZERO };
+    let work = |number| match &inherited {
+        Some(store) => read(job, store, number, time).map(|()| None),
+        None => open(false).and_then(|store| read(job, &store, number, time).map(|()| Some(store))),
+    };
+    let readers = (1..=count).map(|number| Child::fork(|| work(number))).collect::<Result<Vec<_>>>()?;
+    let opened = (writer && !forked).then(|| open(true)).transpose()?;
+
+    readers.iter().try_for_each(Child::start)?;
+    let bytes = thread::scope(|scope| {
+        let measurer = scope.spawn(|| {
+            readers.iter().try_for_each(Child::wait_for_work)?;
+            readers.iter().map(|reader| proportional_bytes(reader.id)).sum::<Result<u64>>()
+        });
+        if let Some(store) = opened.as_ref().or(inherited.as_ref()).filter(|_| writer) {
+            write_until(job, store, || measurer.is_finished())?;
+        }
+        measurer.join().expect("a thread panicked")
+    })?;
+    let kind = match (forked, writer) {
+        (false, false) => "on a quiet store",
+        (true, false) => "forked",
+        (false, true) => "beside a writer",
+        (true, true) => "forked from the writer",
+    };
+    job.report(&format!("{count} {kind}, MB"), bytes as f64 / 1e6);
+    Ok(())
+}
+
+/// Enough gets to touch every page of the index, and then more for this long.
+fn read(job: &Job, store: &Hashkv, number: u8, time: Duration) -> Result<()> {
+    let driver = Driver::new(store, job.data()).numbered(number);
+    driver.run(Mix::GET, Limit::operations(job.settings.keys / 16))?;
+    driver.run(Mix::GET, Limit::time(time)).map(drop)
+}
+
+/// Overwrites about 10,000 keys a second.
+fn write_until(job: &Job, store: &Hashkv, is_done: impl Fn() -> bool) -> Result<()> {
+    let driver = Driver::new(store, job.data()).numbered(u8::MAX);
+    while !is_done() {
+        driver.run(Mix::OVERWRITE, Limit::operations(100))?;
+        thread::sleep(Duration::from_millis(10));
+    }
+    Ok(())
+}

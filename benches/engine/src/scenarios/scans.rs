@@ -1,0 +1,83 @@
+//! Sorted scans, and the inserts that have to keep their order.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::Task;
+use crate::job::Job;
+use crate::stores::{Kind, Setup};
+use crate::system::process::wake_memory;
+use crate::workload::{Dataset, Driver, LOADED, Limit, Mix, Picker, repeat};
+
+fn millis(time: Duration) -> f64 {
+    time.as_secs_f64() * 1000.0
+}
+
+pub fn sorted(job: &Job, percent: u64) -> Result<()> {
+    let data = Dataset::standard(job.settings.keys * percent / 100);
+    let setup = Setup { ordered: true, ..job.setup(data) };
+    let opening = if job.store == Kind::Hashkv { load_and_reopen(job, &setup)? } else { Vec::new() };
+    let store = job.store.open(&setup)?;
+    let driver = Driver::new(&*store, data);
+    if job.store != Kind::Hashkv {
+        driver.fill_in_sorted_passes()?;
+    }
+    // Also fills the store's caches.
+    driver.scan_all(data.keys)?;
+
+    let mut client = driver.client()?;
+    for count in [10, 100] {
+        let phase = driver.next_phase();
+        let scans = repeat(job.read_limit(), |step| client.scan(phase.uniform_id(step), count).map(drop))?;
+        job.report(&format!("seek and read {count}, ns"), scans.nanos_each());
+    }
+
+    let (picker, phase, mut keys) = (Picker::zipfian(data.keys), driver.next_phase(), data.keys);
+    let mix = Mix { write_percent: 5, picker: &picker, ..Mix::GET };
+    let ycsb = repeat(Limit::time(job.time(1.0)), |step| match phase.operation(mix, step) {
+        (id, false) => client.scan(id, 1 + (phase.draw(step) >> 32) % 100).map(drop),
+        (_, true) => {
+            keys += 1;
+            client.put(keys - 1, LOADED)
+        }
+    })?;
+    job.report("YCSB E, ns", ycsb.nanos_each());
+
+    wake_memory(data.bytes() / 2)?;
+    let limit = Limit { operations: data.keys / 2, time: job.time(2.0) };
+    let mut inserts = repeat(limit, |step| client.put(keys + step, LOADED))?;
+    keys += inserts.operations;
+    // A store may put off sorting until the next scan.
+    inserts.elapsed += repeat(Limit::operations(1), |_| client.scan(keys - 1, 10).map(drop))?.elapsed;
+    job.report("insert of a new key, ns", inserts.nanos_each());
+    opening.into_iter().for_each(|(name, figure)| job.report(name, figure));
+    driver.scan_all(keys)
+}
+
+/// Leaves a closed store. Only hashkv has an order to build, and to bring back after a close.
+fn load_and_reopen(job: &Job, setup: &Setup) -> Result<Vec<(&'static str, f64)>> {
+    let store = job.store.open(setup)?;
+    let driver = Driver::new(&*store, setup.data);
+    wake_memory(setup.data.bytes())?;
+    let load = driver.load(Duration::MAX)? * setup.data.keys as f64 / 1e6;
+    let start = Instant::now();
+    driver.client()?.scan(0, 10)?;
+    let first = millis(start.elapsed());
+    drop(store);
+    let reopened = job.delegate(Task::FirstScan { keys: setup.data.keys })?["ms"];
+    Ok(vec![
+        ("load, ms", load),
+        ("first scan ever, ms", first),
+        ("open and first scan after a close, ms", reopened),
+        ("the same over the load, %", 100.0 * reopened / load),
+    ])
+}
+
+pub fn first_after_close(job: &Job, keys: u64) -> Result<()> {
+    let (data, start) = (Dataset::standard(keys), Instant::now());
+    let store = job.store.open(&Setup { ordered: true, ..job.setup(data) })?;
+    Driver::new(&*store, data).client()?.scan(0, 10)?;
+    job.report("ms", millis(start.elapsed()));
+    Ok(())
+}
