@@ -36,7 +36,7 @@ bench-kafka-broker: kafka-classes
 bench-kafka-footprint: kafka-classes
 	$(KAFKA_FOOTPRINT) hashkv 200 3
 	$(KAFKA_FOOTPRINT) rocksdb 200 3
-	$(KAFKA_FOOTPRINT) hashkv 1 10
+	$(KAFKA_FOOTPRINT) hashkv 1 6
 
 kafka-word-count: kafka-classes
 	$(KAFKA_JAVA) wordcount.WordCount $(KAFKA_BROKER) $(KAFKA_STATE)

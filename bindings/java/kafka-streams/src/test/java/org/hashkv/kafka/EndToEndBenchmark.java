@@ -29,8 +29,8 @@ import org.apache.kafka.streams.kstream.TimeWindows;
  * the same process and writes its changelogs and its results there.
  */
 public final class EndToEndBenchmark {
-    private static final int WARM_UP_EVENTS = 200_000;
-    private static final int EVENTS = 400_000;
+    private static final int WARM_UP_EVENTS = 100_000;
+    private static final int EVENTS = 150_000;
 
     private EndToEndBenchmark() {}
 
