@@ -1,4 +1,4 @@
-//! What the fuzz targets share. Their bodies are in `src/fuzzing.rs`, where they can reach the parsers.
+//! What the fuzz targets share. Their bodies are in `src/fuzzing/`, where they can reach the parsers.
 
 use std::cell::RefCell;
 

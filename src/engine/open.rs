@@ -170,6 +170,8 @@ fn take_charge(context: &Context, manifest: &Manifest, control: &Control, meter:
     let words = [
         (Word::Unsettled, 1),
         (Word::SyncFailed, 0),
+        (Word::SyncsBegun, 0),
+        (Word::SyncsEnded, 0),
         (Word::Synced, synced),
         (Word::Doubtful, end),
         (Word::Retired, end),

@@ -1,5 +1,6 @@
 //! Making commits durable. Threads that ask at the same time share one sync.
 
+use std::ops::Range;
 use std::sync::{Condvar, PoisonError};
 
 use super::{Engine, Writing};
@@ -89,11 +90,23 @@ impl Engine {
             return Ok(());
         };
         self.check_writable()?;
+        let count = |word| self.options.shared.then(|| writing.control.prepare().map(|()| writing.control.bump(word)));
+        count(Word::SyncsBegun).transpose()?;
         let outcome = self.sync_log(writing, &mut loan.files);
         if self.context.folder.check_writable().is_err() && writing.control.prepare().is_ok() {
             writing.control.set(Word::SyncFailed, 1);
         }
+        count(Word::SyncsEnded);
         outcome
+    }
+
+    /// Whether another writer's sync may have failed without its having said so yet, or ever, if it was killed.
+    ///
+    /// The kernel reports a failure only to the descriptors that were open by then, and leaves the pages clean.
+    fn may_miss_a_failure(&self) -> Result<bool> {
+        let control = &self.writing()?.control;
+        let ended = control.get(Word::SyncsEnded);
+        Ok(self.options.shared && control.get(Word::SyncsBegun) > ended + 1)
     }
 
     /// Fails once a sync has, here or in another writer, or the store's files have vanished.
@@ -152,16 +165,19 @@ impl Engine {
         let Some(file) = self.context.folder.file_if_present(&blob.id.blob_name(), Access::Write)? else {
             return Ok(());
         };
-        if is_doubtful {
+        if is_doubtful || self.may_miss_a_failure()? {
             rewrite(&file, 0, blob.file_len())?;
         }
         file.sync(SyncPoint::Blob)
     }
 
-    fn sync_segment(&self, segment: &Segment, doubtful: std::ops::Range<u64>, files: &mut SyncFiles) -> Result<()> {
+    fn sync_segment(&self, segment: &Segment, mut doubtful: Range<u64>, files: &mut SyncFiles) -> Result<()> {
         if files.active.as_ref().is_none_or(|(id, _)| *id != segment.id) {
             let file = self.context.folder.file_if_present(&segment.id.segment_name(), Access::Write)?;
             files.active = file.map(|file| (segment.id, file));
+            if self.may_miss_a_failure()? {
+                doubtful.end = u64::MAX;
+            }
         }
         // Whether it is rightly gone is checked afterwards.
         let Some((_, file)) = &files.active else { return Ok(()) };

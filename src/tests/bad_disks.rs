@@ -2,12 +2,14 @@
 
 use std::ops::ControlFlow;
 use std::path::Path;
+use std::sync::mpsc;
 
 use super::contents::Contents;
 use super::fixture::{open_on, tuning};
 use super::sim::{Call, Crash, Fault, FileSystem, Plan, SimDisk};
 use crate::api::{Db, Reader, Writer};
 use crate::base::ErrorKind;
+use crate::fs::{Access, SyncPoint};
 
 /// Writes a record of several sectors and a blob.
 fn write(db: &Db, byte: u8) {
@@ -55,7 +57,8 @@ fn a_sync_that_another_process_fails_meanwhile_counts_for_nothing() {
     (0..10).for_each(|key| db.put(&[key], &[1; 150]).unwrap());
     let (failing_disk, failing) = (disk.clone(), other.clone());
     disk.before_next(Call::Sync, move || {
-        failing_disk.fail(Fault::NoSpace, 0, usize::MAX / 2);
+        let full_disk = failing_disk.clone();
+        failing_disk.before_next(Call::Sync, move || full_disk.fail(Fault::NoSpace, 0, usize::MAX / 2));
         assert_eq!(failing.sync().unwrap_err().kind(), ErrorKind::DiskFull);
         failing_disk.machine().plan.failure = None;
     });
@@ -65,6 +68,26 @@ fn a_sync_that_another_process_fails_meanwhile_counts_for_nothing() {
     let _ = (db.close(), other.close());
     disk.open("").unwrap().sync().unwrap();
     assert_eq!(Contents::of(&disk.after(Crash::PowerCut).open("").unwrap()).unwrap(), contents);
+}
+
+#[test]
+fn a_failed_sync_that_its_writer_has_yet_to_report_is_not_masked_for_another() {
+    let disk = SimDisk::ordinary();
+    let [db, stalled, bystander] =
+        ["shared=true", "shared=true", "read_only=true"].map(|options| disk.open(options).unwrap());
+    (0..10).for_each(|key| db.put(&[key], &[1; 150]).unwrap());
+    let (machine, (sender, survivors)) = (disk.clone(), mpsc::channel());
+    disk.before_next(Call::Sync, move || {
+        // What the stalled writer's call does to the pages, before it returns.
+        let folder = bystander.instance.engine().unwrap().context().folder.clone();
+        let file = folder.file(&db.stats().unwrap().segments[0].file, Access::Write).unwrap();
+        machine.fail(Fault::Device, 0, 1);
+        file.sync(SyncPoint::Segment).unwrap_err();
+        db.sync().unwrap();
+        sender.send(machine.after(Crash::PowerCut).open("").and_then(|db| db.count())).unwrap();
+    });
+    stalled.sync().unwrap();
+    assert_eq!(survivors.recv().unwrap().unwrap(), 10);
 }
 
 #[test]

@@ -26,10 +26,21 @@ fn check_read_ahead(options: &str, write: impl Fn(&Db), read: impl Fn(&Db)) {
 
 #[test]
 fn a_large_record_is_read_ahead_whole_in_steps() {
-    for len in [40_000, 1_300_000] {
+    for len in [300_000, 1_300_000] {
         let value = vec![7; len];
         let read = |db: &Db| assert!(db.get(b"key").unwrap().unwrap() == value);
         check_read_ahead("", |db| db.put(b"key", &value).unwrap(), read);
+    }
+}
+
+#[test]
+fn gets_in_the_order_of_writing_are_read_ahead_with_and_without_mappings() {
+    for options in ["mmap=true", "mmap=false"] {
+        let disk = SimDisk::ordinary();
+        let db = disk.open(&format!("segment_size=4MiB,blob_threshold=2MiB,{options}")).unwrap();
+        (0..100).for_each(|key| db.put(&[key], &[key; 20_000]).unwrap());
+        (0..50).for_each(|key| assert_eq!(db.get(&[key]).unwrap().unwrap()[0], key));
+        assert!(disk.machine().read_ahead.iter().any(|request| request.end > 90 * 20_000), "{options}");
     }
 }
 

@@ -72,6 +72,9 @@ pub enum Word {
     /// Changes whenever a blob takes space in a store with a size limit.
     Allocations,
     Synced = 32,
+    /// The syncs of shared writers. One has ended only once its failure, if any, is in `SyncFailed`.
+    SyncsBegun,
+    SyncsEnded,
 }
 
 pub struct Control {
