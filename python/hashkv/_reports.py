@@ -23,7 +23,10 @@ class SegmentStats:
 
 @dataclass(frozen=True, kw_only=True)
 class Stats:
-    """Figures for the whole store, over all its namespaces."""
+    """Figures for the whole store, over all its namespaces.
+
+    `hits`, `misses` and `evictions` are this process's, and are counted only with `max_size`.
+    """
 
     keys: int
     live_bytes: int
@@ -37,6 +40,9 @@ class Stats:
     compactions: int
     write_amplification: float
     space_amplification: float
+    hits: int = 0
+    misses: int = 0
+    evictions: int = 0
     background_error: str | None
     segments: tuple[SegmentStats, ...] = field(repr=False)
 

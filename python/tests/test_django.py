@@ -168,3 +168,22 @@ def test_the_async_methods(cache):
         assert await cache.aget_many(["n", "none"]) == {"none": None}
 
     asyncio.run(main())
+
+
+def test_the_cache_keeps_to_its_size_and_to_what_is_read(path):
+    cache = HashKVCache(path, {"OPTIONS": {"max_size": "4MiB"}})
+    cache.set("hot", "value")
+    for number in range(10_000):
+        cache.set(f"cold{number}", bytes(1000))
+        assert cache.get("hot") == "value"
+    assert "cold0" not in cache
+    assert cache.store.stats().disk_bytes < 1.1 * (4 << 20)
+
+
+def test_a_value_that_cannot_fit_leaves_no_stale_one(path):
+    cache, huge = HashKVCache(path, {"OPTIONS": {"max_size": "4MiB"}}), bytes(5 << 20)
+    cache.set_many({"a": "old", "b": "old"})
+    with pytest.raises(hashkv.TooLargeError):
+        cache.set("a", huge)
+    assert cache.set_many({"b": huge, "c": "new"}) == ["b"]
+    assert cache.get_many("abc") == {"c": "new"}

@@ -268,3 +268,15 @@ def test_a_torn_tail_is_reported_and_is_no_damage(run_script, path):
     report = hashkv.verify(path)
     assert (report.is_sound, report.torn_tail.file) == (True, log.name)
     assert report.torn_bytes > len("the value to tear")
+
+
+def test_a_cache_counts_hits_misses_and_evictions(path):
+    with hashkv.open(path, max_size="4MiB") as cache:
+        cache["key"] = "value"
+        for key in "key", "key", "absent":
+            cache.get(key)
+        stats = cache.stats()
+        assert (stats.hits, stats.misses, stats.evictions) == (2, 1, 0)
+        for number in range(10_000):
+            cache[str(number)] = bytes(1000)
+        assert cache.stats().evictions > 5000

@@ -31,7 +31,8 @@ pub fn stats(py: Python<'_>, stats: Stats) -> Object<'_> {
         tuple(py, &stats.segments, |segment| dataclass!(py, SegmentStats, segment: file, bytes, live_bytes))?;
     dataclass!(py, Stats, stats:
         keys, live_bytes, dead_bytes, disk_bytes, index_bytes, blobs, blob_bytes, snapshots,
-        snapshot_bytes, compactions, write_amplification, space_amplification, background_error;
+        snapshot_bytes, compactions, write_amplification, space_amplification, background_error,
+        hits, misses, evictions;
         segments = segments)
 }
 

@@ -40,7 +40,8 @@ final class Layouts {
             number("keys"), number("live_bytes"), number("dead_bytes"), number("disk_bytes"), number("index_bytes"),
             number("blobs"), number("blob_bytes"), number("snapshots"), number("snapshot_bytes"), number("compactions"),
             JAVA_DOUBLE.withName("write_amplification"), JAVA_DOUBLE.withName("space_amplification"),
-            pointer("background_error"), pointer("segments"), number("segment_count"));
+            pointer("background_error"), pointer("segments"), number("segment_count"),
+            number("hits"), number("misses"), number("evictions"));
 
     static final long BYTES_DATA = offset(BYTES, "data");
     static final long BYTES_LEN = offset(BYTES, "len");

@@ -36,7 +36,29 @@ public record Stats(
         double spaceAmplification,
         Optional<String> backgroundError,
         List<SegmentStats> segments) {
+    private record Cache(long hits, long misses, long evictions) {}
+
+    /** {@return the number of this process's reads that found their key, in a store with a maximum size} */
+    public long hits() {
+        return cache().hits();
+    }
+
+    /** {@return the number of reads that did not} */
+    public long misses() {
+        return cache().misses();
+    }
+
+    /** {@return the number of keys that this process has removed to stay within the maximum size} */
+    public long evictions() {
+        return cache().evictions();
+    }
+
+    private Cache cache() {
+        return AnnexedList.annex(segments, Cache.class, new Cache(0, 0, 0));
+    }
+
     static Stats read(Struct struct) {
+        Cache cache = new Cache(struct.number("hits"), struct.number("misses"), struct.number("evictions"));
         return new Stats(
                 struct.number("keys"),
                 struct.number("live_bytes"),
@@ -51,6 +73,7 @@ public record Stats(
                 struct.fraction("write_amplification"),
                 struct.fraction("space_amplification"),
                 Optional.ofNullable(struct.text("background_error")),
-                struct.structs("segments", "segment_count", Layouts.SEGMENT_STATS, SegmentStats::read));
+                new AnnexedList<>(
+                        struct.structs("segments", "segment_count", Layouts.SEGMENT_STATS, SegmentStats::read), cache));
     }
 }

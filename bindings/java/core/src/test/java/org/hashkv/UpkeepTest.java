@@ -116,6 +116,22 @@ class UpkeepTest extends StoreFixture {
     }
 
     @Test
+    void aCacheCountsHitsMissesAndEvictions() {
+        try (HashKV cache = HashKV.open(folder.resolve("cache"), Options.builder().maxSize(4 << 20).build())) {
+            cache.put(KEY, KEY);
+            for (byte[] key : List.of(KEY, KEY, bytes("absent"))) {
+                cache.get(key);
+            }
+            Stats stats = cache.stats();
+            assertEquals(List.of(2L, 1L, 0L), List.of(stats.hits(), stats.misses(), stats.evictions()));
+            for (int number = 0; number < 10_000; number++) {
+                cache.put(bytes("key " + number), new byte[1000]);
+            }
+            assertTrue(cache.stats().evictions() > 5000);
+        }
+    }
+
+    @Test
     void aListenerFollowsCancelsOrThrows() {
         fill(5000);
         Path copy = folder.resolve("copy");
