@@ -273,6 +273,12 @@ typedef struct {
     const char *background_error;
     const hashkv_segment_stats *const *segments;
     size_t segment_count;
+    // This process's reads by key that found a value, and that found none. Counted only in a store
+    // with a size limit.
+    uint64_t hits;
+    uint64_t misses;
+    // The keys that this process has removed to stay within max_size.
+    uint64_t evictions;
 } hashkv_stats_report;
 
 // Receives a failure; see hashkv_set_error_handler. `message` is valid until the handler returns.
