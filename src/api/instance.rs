@@ -81,7 +81,10 @@ impl Instance {
     #[inline(always)]
     pub fn write<T>(&self, mut call: impl FnMut(&Engine, &Guard<'_>) -> Result<T>) -> Result<T> {
         loop {
-            match self.enter(&mut call) {
+            match self.enter(
+                #[inline(always)]
+                |engine, guard| call(engine, guard),
+            ) {
                 Ok(result) => return Ok(result),
                 Err(error) => self.make_room_after(error)?,
             }

@@ -215,7 +215,7 @@ impl Table {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn replace(&self, tag: u32, old: Location, new: Location) {
         if let Some((bucket, lane)) = self.place_of(tag, old) {
             self.buckets[bucket].0[lane].store(entry(tag, new), Release);

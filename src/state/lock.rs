@@ -54,12 +54,22 @@ impl Deferred {
 
     #[inline(always)]
     fn prefetch_buckets(&self, places: Range<usize>, view: &View, guard: &Guard<'_>) {
-        self.for_each(places, view, |keyspace, hash| keyspace.index.prefetch(hash, guard));
+        self.for_each(
+            places,
+            view,
+            #[inline(always)]
+            |keyspace, hash| keyspace.index.prefetch(hash, guard),
+        );
     }
 
     #[inline(always)]
     fn prefetch_records(&self, places: Range<usize>, view: &View, guard: &Guard<'_>) {
-        self.for_each(places, view, |keyspace, hash| view.prefetch_for_write(keyspace, hash, guard));
+        self.for_each(
+            places,
+            view,
+            #[inline(always)]
+            |keyspace, hash| view.prefetch_for_write(keyspace, hash, guard),
+        );
     }
 }
 
