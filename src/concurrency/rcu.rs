@@ -85,14 +85,6 @@ impl Rcu {
     }
 }
 
-impl Guard<'_> {
-    /// A nonzero number that differs between most threads.
-    #[inline]
-    pub fn thread(&self) -> usize {
-        ptr::from_ref(self.counter).addr() / size_of::<Padded<u8>>()
-    }
-}
-
 impl Drop for Guard<'_> {
     #[inline]
     fn drop(&mut self) {

@@ -15,21 +15,16 @@ use crate::state::{Change, Keyspace, State, Stored, View};
 /// After writing this much, a writer looks at how maintenance is keeping up.
 const REVIEW_BYTES: u64 = 64 << 10;
 
-/// A thread that has made this many commits in a row counts as writing alone.
-const LONE_AFTER: u32 = 16;
-
 pub struct AppendState {
     pub(super) appender: Appender,
     writes_since_sync: u64,
     unreviewed_bytes: u64,
     admission: Admission,
-    /// The thread that made the latest commit, and how many it has made in a row.
-    streak: (usize, u32),
 }
 
 impl AppendState {
     pub fn new(appender: Appender) -> Self {
-        Self { appender, writes_since_sync: 0, unreviewed_bytes: 0, admission: Admission::default(), streak: (0, 0) }
+        Self { appender, writes_since_sync: 0, unreviewed_bytes: 0, admission: Admission::default() }
     }
 }
 
@@ -318,27 +313,8 @@ impl WriteLock<'_> {
         Ok(())
     }
 
-    /// Several writers overlap their cache misses with each other, outside the write lock. Only a lone one gains by deferring.
-    #[inline(always)]
-    fn note_writer(&mut self) {
-        let (thread, (last, commits)) = (self.guard.thread(), &mut self.tail.streak);
-        if *last != thread {
-            if *commits == LONE_AFTER {
-                self.writing.lone_writer.store(0, Relaxed);
-            }
-            (*last, *commits) = (thread, 0);
-        } else if *commits < LONE_AFTER {
-            *commits += 1;
-            // Other processes' commits must be applied in order with ours.
-            if *commits == LONE_AFTER && !self.engine.options.shared {
-                self.writing.lone_writer.store(thread, Relaxed);
-            }
-        }
-    }
-
     #[inline(always)]
     fn receipt<'d>(&mut self, drafts: impl ExactSizeIterator<Item = &'d Draft<'d>> + Clone) -> Receipt {
-        self.note_writer();
         let (engine, tail) = (self.engine, &mut *self.tail);
         let user_bytes = drafts.clone().map(|draft| draft.key.len() + draft.value.len()).sum::<usize>();
         self.writing.counters.add_user(user_bytes as u64);

@@ -23,7 +23,7 @@ mod visibility;
 mod write;
 
 use std::collections::HashSet;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, MutexGuard};
 
 pub use blobs::PendingBlob;
@@ -97,8 +97,6 @@ struct Writing {
     counters: Padded<WriteCounters>,
     /// Blobs being written, which no record refers to yet.
     pending_blobs: Lock<HashSet<FileId>>,
-    /// The thread that has made all the latest commits, if its puts may be deferred; else zero. Set under `write_lock`.
-    lone_writer: Padded<AtomicUsize>,
     /// Whether writers have lately waited for the disk to read what they replace. Set under `write_lock`.
     is_cold: AtomicBool,
     write_lock: Padded<Lock<AppendState>>,

@@ -112,7 +112,6 @@ impl Engine {
             member: settings.member,
             syncer: Syncer::new(),
             counters: Padded::default(),
-            lone_writer: Padded::default(),
             is_cold: false.into(),
             pending_blobs: Lock::default(),
             write_lock: Padded(Lock::new(AppendState::new(Appender::new(settings, control.clone())))),

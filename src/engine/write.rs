@@ -53,7 +53,8 @@ impl Engine {
     #[inline(always)]
     pub fn put(&self, edit: Edit<'_>, guard: &Guard<'_>) -> Result<()> {
         let is_small = edit.value.len() <= DEFERRED_VALUE_BYTES && !self.needs_blob(&edit);
-        if self.writing()?.lone_writer.load(Relaxed) == guard.thread() && is_small {
+        // Other processes' commits must be applied in order with ours.
+        if is_small && !self.options.shared && self.writing.is_some() {
             let view = self.view(guard)?;
             // `pread` has no misses to overlap, and may fail.
             if let Some(keyspace) = view.catalog.get(edit.namespace).filter(|_| view.segments.are_mapped()) {

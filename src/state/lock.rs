@@ -1,7 +1,7 @@
 //! The state's lock, and the last few puts, whose application waits for the cache.
 //!
-//! Applying a put misses the cache twice: on its bucket, and on the record that it replaces. A thread that writes alone
-//! leaves each put here while it commits the next few, so that the misses overlap. Such a put is already in the log.
+//! Applying a put misses the cache twice: on its bucket, and on the record that it replaces. So each put waits here
+//! while the next few are committed, by whichever threads, and the misses overlap. Such a put is already in the log.
 //! Readers look here before they look in the index, and whoever locks the state applies them all first.
 
 use std::fmt::Display;
