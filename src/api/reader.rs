@@ -1,5 +1,6 @@
 //! Reading, the same for a store, a snapshot and a transaction.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +9,9 @@ use crate::api::{Cursor, Db, Metadata, Pinned, Scan, Snapshot, Transaction, Valu
 use crate::base::Result;
 use crate::base::limits::{check_key, copy_of};
 use crate::engine::{Engine, Hit, Payload};
+
+/// A value of this length would have left the nearest cache between a pass to check it and one to copy it.
+const CHECKED_WHILE_COPIED_FROM: usize = 32 << 10;
 
 /// The key of a record: its id in big-endian, so that a sorted scan goes in order of id.
 pub fn record_key(id: u64) -> [u8; 8] {
@@ -129,13 +133,19 @@ pub trait Reader: Send + Sync {
 // The hot paths are here and not in the trait, so that they are compiled once and not in every crate that calls them.
 impl<'a> Source<'a> {
     fn get(self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.read_hot(key, |engine, hit| engine.copy_value(&hit))
+        self.read_hot(key, 0..0, |engine, hit| engine.copy_value(&hit))
     }
 
     fn get_into(self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
-        self.read_hot(key, |engine, hit| {
+        let copied = CHECKED_WHILE_COPIED_FROM..if matches!(self, Self::Db(_)) { buffer.len() + 1 } else { 0 };
+        self.read_hot(key, copied.clone(), |engine, hit| {
             match (hit.payload, buffer.get_mut(..hit.len() as usize)) {
-                (Payload::Inline(bytes), Some(buffer)) => buffer.copy_from_slice(bytes),
+                (Payload::Inline(bytes), Some(buffer)) => match hit.record {
+                    Some((segment, position)) if copied.contains(&bytes.len()) && segment.is_mapped() => {
+                        segment.copy_value(position, buffer)?
+                    }
+                    _ => buffer.copy_from_slice(bytes),
+                },
                 (Payload::Blob(blob), Some(buffer)) => _ = engine.open_blob(blob)?.read_at(0, buffer)?,
                 (_, None) => {}
             }
@@ -144,7 +154,7 @@ impl<'a> Source<'a> {
     }
 
     fn get_with(self, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<bool> {
-        Ok(self.read_hot(key, |engine, hit| engine.with_value(&hit, &mut *visit))?.is_some())
+        Ok(self.read_hot(key, 0..0, |engine, hit| engine.with_value(&hit, &mut *visit))?.is_some())
     }
 
     fn get_many_with(self, keys: &[&[u8]], visit: &mut dyn FnMut(usize, Option<&[u8]>)) -> Result<()> {
@@ -171,7 +181,12 @@ impl<'a> Source<'a> {
 
     /// As [`Source::read`], with a store's lookup inlined.
     #[inline(always)]
-    fn read_hot<T>(self, key: &[u8], mut visit: impl FnMut(&Engine, Hit<'_>) -> Result<T>) -> Result<Option<T>> {
+    fn read_hot<T>(
+        self,
+        key: &[u8],
+        copied: Range<usize>,
+        mut visit: impl FnMut(&Engine, Hit<'_>) -> Result<T>,
+    ) -> Result<Option<T>> {
         let Self::Db(db) = self else { return self.read(key, visit) };
         check_key(key)?;
         db.instance.enter(
@@ -181,6 +196,7 @@ impl<'a> Source<'a> {
                 engine.read(
                     &db.namespace,
                     (key, hash),
+                    copied,
                     guard,
                     #[inline(always)]
                     |hit| {
@@ -208,7 +224,7 @@ impl<'a> Source<'a> {
         match self {
             Self::Db(db) => db.instance.enter(|engine, guard| {
                 let hash = engine.context().hasher.hash(key);
-                engine.read(&db.namespace, (key, hash), guard, |hit| {
+                engine.read(&db.namespace, (key, hash), 0..0, guard, |hit| {
                     engine.cache().note_lookup(hit.as_ref());
                     hit.map(|hit| visit(engine, hit)).transpose()
                 })

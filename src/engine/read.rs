@@ -1,5 +1,6 @@
 //! From a key to its current value.
 
+use std::ops::Range;
 use std::ptr;
 use std::sync::Arc;
 
@@ -66,11 +67,14 @@ impl Hit<'_> {
 
 impl Engine {
     /// Hands `visit` the key's value. `visit` runs again if it finds that a blob has just been replaced.
+    ///
+    /// A mapped value whose length is in `copied` may be unchecked: `visit` must take it with [`Segment::copy_value`].
     #[inline(always)]
     pub fn read<T>(
         &self,
         namespace: &str,
         (key, hash): (&[u8], KeyHash),
+        copied: Range<usize>,
         guard: &Guard<'_>,
         mut visit: impl FnMut(Option<Hit<'_>>) -> Result<T>,
     ) -> Result<T> {
@@ -80,7 +84,7 @@ impl Engine {
             segment.prefetch(position);
             self.cache.prefetch(position);
         }
-        match self.find_quickly(lookup, key) {
+        match self.find_quickly(lookup, key, copied) {
             Some(Some(found)) => {
                 if let Some(hit) = self.hit(&found)? {
                     return visit(Some(hit));
@@ -133,10 +137,15 @@ impl Engine {
 
     /// The second half: no candidate or a sound record in a mapping, and no commit in the way. Else `None`.
     #[inline(always)]
-    pub(super) fn find_quickly<'a>(&self, lookup: Option<Lookup<'a>>, key: &[u8]) -> Option<Option<Found<'a>>> {
+    pub(super) fn find_quickly<'a>(
+        &self,
+        lookup: Option<Lookup<'a>>,
+        key: &[u8],
+        copied: Range<usize>,
+    ) -> Option<Option<Found<'a>>> {
         let Lookup { stamp, record } = lookup?;
         let Some((segment, position)) = record else { return self.visibility.confirms(stamp, None).then_some(None) };
-        let record = segment.mapped_put(position)?;
+        let record = segment.mapped_put(position, copied)?;
         (record.key() == key && self.visibility.confirms(stamp, Some(position)))
             .then_some(Some(Found { segment, record }))
     }

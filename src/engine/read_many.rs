@@ -68,7 +68,7 @@ impl Engine {
                 self.cache.prefetch(position);
             }
             for at in group(READING) {
-                match self.find_quickly(lookups[at % RING], keys[at]) {
+                match self.find_quickly(lookups[at % RING], keys[at], 0..0) {
                     Some(Some(found)) => {
                         if let Some(hit) = self.hit(&found)? {
                             last_len = hit.len();

@@ -24,7 +24,7 @@ use crate::log::record::Head;
 use crate::log::{Draft, Kind, Manifest, Record, hint};
 use crate::state::checkpoint::Directory;
 use crate::state::saved_order::add_leaves;
-use crate::sys::cpu::crc32c;
+use crate::sys::checksum::crc32c;
 use crate::sys::disk::RealDisk;
 
 const HEADER: usize = header::LEN as usize;

@@ -9,7 +9,7 @@ use super::{FileId, Segment};
 use crate::base::{Result, limits};
 use crate::concurrency::Lock;
 use crate::fs::{Access, Advice, File, Folder, Mapping};
-use crate::sys::cpu::crc32c;
+use crate::sys::checksum::crc32c;
 
 const CHUNK: u64 = 64 << 10;
 /// Bytes are checked a run at a time, while they are still in the processor's cache.

@@ -3,7 +3,7 @@
 use super::codec::{Decoder, Encode};
 use crate::base::{Error, ErrorKind, FORMAT_VERSION, Result};
 use crate::fs::File;
-use crate::sys::cpu::crc32c;
+use crate::sys::checksum::crc32c;
 
 pub const LEN: u64 = 64;
 

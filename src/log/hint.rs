@@ -7,7 +7,7 @@ use super::{FileId, Kind, Segment, SegmentFiles, Summaries, Summary};
 use crate::base::{Error, Result};
 use crate::fs::{Access, File, SyncPoint};
 use crate::log::{KeyHash, KeyHasher};
-use crate::sys::cpu::crc32c;
+use crate::sys::checksum::crc32c;
 
 const KIND_BITS: u8 = 0x0f;
 const MOVED: u8 = 0x10;

@@ -7,7 +7,7 @@ use super::header::{self, Header, read_section};
 use super::{ExpiryMark, ExpiryMarks, FileId, Segment, names};
 use crate::base::Result;
 use crate::fs::{Access, Folder, SyncPoint};
-use crate::sys::cpu::crc32c;
+use crate::sys::checksum::crc32c;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Manifest {

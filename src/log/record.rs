@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::codec::{Decoder, put_varint};
 use super::header::bind;
-use crate::sys::cpu::crc32c;
+use crate::sys::checksum::{copy_with_crc32c, crc32c};
 
 /// The longest head, with the checksum before it.
 pub const MAX_HEAD_LEN: usize = 40;
@@ -144,6 +144,13 @@ impl Record<'_> {
     #[inline(always)]
     pub fn is_sound(&self, salt: u64) -> bool {
         bind(crc32c([&self.bytes[4..]]), salt, self.position) == self.head.checksum
+    }
+
+    /// As [`Record::is_sound`], and copies the value in the same pass. `buffer` is of no use if it returns false.
+    pub fn copy_if_sound(&self, salt: u64, buffer: &mut [u8]) -> bool {
+        let before = &self.bytes[4..self.head.value_start];
+        buffer.len() == self.value().len()
+            && bind(copy_with_crc32c(before, self.value(), buffer), salt, self.position) == self.head.checksum
     }
 }
 

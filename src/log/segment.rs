@@ -20,6 +20,7 @@ use crate::fs::{Access, Advice, File, Folder, Identity, Mapping, Permit, Status}
 const READ_AHEAD_STEP: u64 = 512 << 10;
 /// Enough for most records in one `pread`.
 const FIRST_READ: u64 = 512;
+const WRONG_CHECKSUM: &str = "the record's checksum is wrong";
 
 /// Opens the segments of one store.
 #[derive(Clone)]
@@ -291,8 +292,10 @@ impl Segment {
     }
 
     /// The record at `position`, checked, if it is a put that can be lent from the mapping.
+    ///
+    /// A value whose length is in `copied` is not checked yet: the caller must take it with [`Segment::copy_value`].
     #[inline(always)]
-    pub fn mapped_put(&self, position: u64) -> Option<Record<'_>> {
+    pub fn mapped_put(&self, position: u64, copied: Range<usize>) -> Option<Record<'_>> {
         let Body::Mapped(mapping) = &self.body else { return None };
         let offsets = (position - self.id.position) as usize..self.len() as usize;
         // SAFETY: the range ends at the committed end, and a committed byte is never changed or cut off.
@@ -300,7 +303,17 @@ impl Segment {
         let head = Head::parse(bytes)?;
         let record = Record { position, head, bytes: Cow::Borrowed(bytes.get(..head.record_len)?) };
         self.note_read(&record);
-        (head.label.kind == Kind::PUT && head.is_understood() && record.is_sound(self.salt)).then_some(record)
+        let is_put = head.label.kind == Kind::PUT && head.is_understood();
+        (is_put && (copied.contains(&record.value().len()) || record.is_sound(self.salt))).then_some(record)
+    }
+
+    /// Fills `buffer` with the value of the record at `position`, and checks the record on the way.
+    pub fn copy_value(&self, position: u64, buffer: &mut [u8]) -> Result<()> {
+        if self.unchecked_record(position)?.copy_if_sound(self.salt, buffer) {
+            return Ok(());
+        }
+        buffer.fill(0);
+        Err(self.damaged(position, WRONG_CHECKSUM))
     }
 
     #[inline(always)]
@@ -314,8 +327,10 @@ impl Segment {
     fn read_ahead_of(&self, record: Range<u64>) {
         let end = record.end;
         // Without a mapping, the record itself has been read already.
-        if let Some(wanted) = read_ahead::wanted_for(record).filter(|wanted| self.is_mapped() || wanted.end > end) {
-            self.read_ahead(wanted.start..wanted.end.min(self.end()));
+        if let Some(wanted) =
+            read_ahead::wanted_for(record, self.end()).filter(|wanted| self.is_mapped() || wanted.end > end)
+        {
+            self.read_ahead(wanted);
         }
     }
 
@@ -345,7 +360,7 @@ impl Segment {
     #[inline(always)]
     pub fn check(&self, record: &Record<'_>) -> Result<()> {
         if !record.is_sound(self.salt) {
-            return Err(self.damaged(record.position, "the record's checksum is wrong"));
+            return Err(self.damaged(record.position, WRONG_CHECKSUM));
         }
         if !record.head.is_understood() {
             return Err(self.too_new(record.head.novelty()));

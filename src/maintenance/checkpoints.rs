@@ -9,7 +9,7 @@ use crate::fs::File;
 use crate::index::{Index, SHARDS, Table};
 use crate::log::{KeyHash, Word, header, hint, names};
 use crate::state::checkpoint::{Directory, SavedShard};
-use crate::sys::cpu::crc32c;
+use crate::sys::checksum::crc32c;
 
 /// While writes go on, the log grows by this many times the index's size between checkpoints.
 const GAP_IN_INDEXES: u64 = 2;

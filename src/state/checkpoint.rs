@@ -14,7 +14,7 @@ use crate::index::{KeySet, SHARDS, Table};
 use crate::log::codec::{Decoder, Encode};
 use crate::log::header::{self, Header, read_section};
 use crate::log::{BlobRef, FileId, names};
-use crate::sys::cpu::crc32c;
+use crate::sys::checksum::crc32c;
 use crate::sys::memory::HEAP_LINES;
 
 const BUCKET_BYTES: u64 = 64;

@@ -6,7 +6,7 @@ use crate::fs::File;
 use crate::index::{KeySet, KeySetBuilder};
 use crate::log::codec::{Decoder, Encode};
 use crate::log::header::{self, Header, bind};
-use crate::sys::cpu::crc32c;
+use crate::sys::checksum::crc32c;
 
 const BLOCK_BYTES: usize = 256 << 10;
 /// A block's length and checksum.

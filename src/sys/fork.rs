@@ -23,7 +23,7 @@ pub fn watch() {
             unsafe { libc::pthread_atfork(Some(lock), Some(unlock), Some(enter_child)) };
         }
         // A fork waits for this lock.
-        exclusively(super::cpu::prepare_crc32c);
+        exclusively(super::checksum::prepare_crc32c);
     }
     // Unlike `std::sync::Once`, this one starts over in a child that was forked half way through.
     static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;

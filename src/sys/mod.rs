@@ -1,5 +1,6 @@
 //! Every call that is specific to the operating system or the processor. A port starts and ends here.
 
+pub mod checksum;
 pub mod cpu;
 mod descriptors;
 pub mod disk;

@@ -1,10 +1,12 @@
 //! What the store asks of the kernel's page cache. No answer depends on it, only how long a call takes.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 
 use super::fixture::{Fixture, log_end};
 use super::sim::SimDisk;
 use crate::api::{Db, Reader, Writer};
+use crate::base::ErrorKind;
 
 /// Linux may cut a longer request for read-ahead short.
 const LONGEST_REQUEST: u64 = 512 << 10;
@@ -12,7 +14,7 @@ const LONGEST_REQUEST: u64 = 512 << 10;
 /// Requires that `read` asks for the offsets that `write` fills, in order and in steps that the kernel honours.
 fn check_read_ahead(options: &str, write: impl Fn(&Db), read: impl Fn(&Db)) {
     let disk = SimDisk::ordinary();
-    let db = disk.open(&format!("segment_size=4MiB,blob_threshold=2MiB,{options}")).unwrap();
+    let db = disk.open(&format!("segment_size=4MiB,blob_threshold=3MiB,{options}")).unwrap();
     let start = log_end(&db).1 as u64;
     write(&db);
     let end = log_end(&db).1 as u64;
@@ -26,7 +28,7 @@ fn check_read_ahead(options: &str, write: impl Fn(&Db), read: impl Fn(&Db)) {
 
 #[test]
 fn a_large_record_is_read_ahead_whole_in_steps() {
-    for len in [300_000, 1_300_000] {
+    for len in [2_100_000, 2_900_000] {
         let value = vec![7; len];
         let read = |db: &Db| assert!(db.get(b"key").unwrap().unwrap() == value);
         check_read_ahead("", |db| db.put(b"key", &value).unwrap(), read);
@@ -42,6 +44,21 @@ fn gets_in_the_order_of_writing_are_read_ahead_with_and_without_mappings() {
         (0..50).for_each(|key| assert_eq!(db.get(&[key]).unwrap().unwrap()[0], key));
         assert!(disk.machine().read_ahead.iter().any(|request| request.end > 90 * 20_000), "{options}");
     }
+}
+
+#[test]
+fn a_value_that_is_checked_while_it_is_copied_is_whole_or_an_error() {
+    let (fixture, value) = (Fixture::new(), (0..100_003).map(|at| (at % 251) as u8).collect::<Vec<_>>());
+    let (db, mut buffer) = (fixture.open("segment_size=1MiB,blob_threshold=1MiB").unwrap(), vec![1; 200_000]);
+    db.put(b"key", &value).unwrap();
+    assert_eq!(db.get_into(b"key", &mut buffer).unwrap(), Some(value.len()));
+    assert!(buffer[..value.len()] == value);
+    let file = fs::File::options().write(true).open(fixture.path.join(fixture.names(".log").last().unwrap())).unwrap();
+    file.write_all_at(&[255], 50_000).unwrap();
+    for capacity in [10, 200_000] {
+        assert_eq!(db.get_into(b"key", &mut buffer[..capacity]).unwrap_err().kind(), ErrorKind::Corruption);
+    }
+    assert!(!buffer.contains(&255));
 }
 
 #[test]

@@ -5,7 +5,7 @@ use crate::api::{Reader, Writer, repair, verify};
 use crate::base::ErrorKind;
 use crate::log::header::bind;
 use crate::log::names::{self, Role};
-use crate::sys::cpu::crc32c;
+use crate::sys::checksum::crc32c;
 use crate::tests::fixture::{kill, log_end};
 
 fn assert_is_refused(specimen: &Specimen, file: &str, novelty: &str) {

@@ -122,7 +122,7 @@ impl SimDirectory {
     }
 
     fn number(&self) -> usize {
-        crate::sys::cpu::crc32c([self.path.as_os_str().as_encoded_bytes()]) as usize
+        crate::sys::checksum::crc32c([self.path.as_os_str().as_encoded_bytes()]) as usize
     }
 }
 

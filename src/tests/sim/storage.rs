@@ -9,7 +9,7 @@ use fastrand::Rng;
 use super::inode::Inode;
 use super::listing::Listing;
 use crate::log::names;
-use crate::sys::cpu::crc32c;
+use crate::sys::checksum::crc32c;
 
 /// How likely an unsynced change is to survive. The extremes find what an even mix would rarely hit.
 const SURVIVAL_ODDS: [f64; 6] = [0.0, 0.2, 0.5, 0.8, 0.95, 1.0];

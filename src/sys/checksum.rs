@@ -1,0 +1,139 @@
+//! CRC-32C, by the fastest way that the processor has.
+
+/// From this many bytes, the library's vector code beats the bare instruction.
+#[cfg(target_arch = "x86_64")]
+const LONG_INPUT: usize = 512;
+
+/// The CRC-32C of `parts`, as if they were joined.
+#[inline(always)]
+pub fn crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    if parts.iter().map(|part| part.len()).sum::<usize>() < LONG_INPUT && is_x86_feature_detected!("sse4.2") {
+        // SAFETY: the processor has SSE 4.2.
+        return unsafe { short_crc32c(parts) };
+    }
+    long_crc32c(&parts)
+}
+
+/// Copies `bytes`, and returns the CRC-32C of `before` and them. With AVX-512 they are read from memory once.
+pub fn copy_with_crc32c(before: &[u8], bytes: &[u8], copy: &mut [u8]) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    if bytes.len() >= FOLD && is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("vpclmulqdq") {
+        let ((blocks, rest), (copies, rest_copy)) = (bytes.as_chunks(), copy.as_chunks_mut());
+        rest_copy.copy_from_slice(rest);
+        // SAFETY: the processor has both extensions.
+        let folded = unsafe { copy_and_fold(!crc32c([before]), blocks, copies) };
+        return crc32c([&folded, rest]);
+    }
+    let checksum = crc32c([before, bytes]);
+    copy.copy_from_slice(bytes);
+    checksum
+}
+
+#[cfg(target_arch = "x86_64")]
+const FOLD: usize = 256;
+
+/// Copies blocks, and gives one block whose checksum is that of them all, had the register started at `register`.
+///
+/// No library stores what it loads. The method is Intel's "Fast CRC Computation Using PCLMULQDQ" (2009): multiplying
+/// by a power of x modulo the polynomial moves the sum so far up to the next block.
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx512f,vpclmulqdq")]
+fn copy_and_fold(register: u32, blocks: &[[u8; FOLD]], copies: &mut [[u8; FOLD]]) -> [u8; FOLD] {
+    use std::arch::x86_64::{__m512i, _mm512_clmulepi64_epi128, _mm512_set4_epi64, _mm512_xor_si512};
+    use std::mem::transmute;
+
+    /// With its bits reversed, as the checksum has them.
+    const fn power_of_x(exponent: usize) -> i64 {
+        let (mut power, mut left) = (1_u32 << 31, exponent);
+        while left > 0 {
+            (power, left) = ((power >> 1) ^ ((power & 1) * 0x82f6_3b78), left - 1);
+        }
+        power as i64
+    }
+    let [low, high] = const { [power_of_x(8 * FOLD + 31), power_of_x(8 * FOLD - 33)] };
+    let factors = _mm512_set4_epi64(high, low, high, low);
+    // SAFETY: the types have one size, and any bytes are valid in both.
+    let vectors = |block| unsafe { transmute::<[u8; FOLD], [__m512i; 4]>(block) };
+    // SAFETY: as above.
+    let bytes = |vectors| unsafe { transmute::<[__m512i; 4], [u8; FOLD]>(vectors) };
+    let mix_in = |mut block: [u8; FOLD], word: u32| {
+        block.iter_mut().zip(word.to_le_bytes()).for_each(|(byte, other)| *byte ^= other);
+        block
+    };
+    assert_eq!(blocks.len(), copies.len());
+    copies[0] = blocks[0];
+    let mut sums = vectors(mix_in(blocks[0], register));
+    for (block, copy) in blocks[1..].iter().zip(&mut copies[1..]) {
+        (8 * FOLD..9 * FOLD).step_by(64).for_each(|ahead| super::cpu::prefetch(block.as_ptr().wrapping_add(ahead)));
+        let loaded = vectors(*block);
+        *copy = bytes(loaded);
+        for (sum, next) in sums.iter_mut().zip(loaded) {
+            let halves =
+                [_mm512_clmulepi64_epi128::<0>(*sum, factors), _mm512_clmulepi64_epi128::<0x11>(*sum, factors)];
+            *sum = _mm512_xor_si512(_mm512_xor_si512(halves[0], next), halves[1]);
+        }
+    }
+    // A checksum starts with a register of ones, which this cancels.
+    mix_in(bytes(sums), u32::MAX)
+}
+
+/// Has the library choose its code, which it does once, under a lock that a fork must not catch held.
+pub fn prepare_crc32c() {
+    std::hint::black_box(long_crc32c(&[b"any bytes"]));
+}
+
+fn long_crc32c(parts: &[&[u8]]) -> u32 {
+    if let [whole] = parts {
+        return crc_fast::crc32_iscsi(whole);
+    }
+    let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc32Iscsi);
+    parts.iter().for_each(|part| digest.update(part));
+    digest.finalize() as u32
+}
+
+/// The library is built for long input: on a small record, its set-up costs as much as the checksum.
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "sse4.2")]
+fn short_crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
+    use std::arch::x86_64::{_mm_crc32_u8, _mm_crc32_u16, _mm_crc32_u32, _mm_crc32_u64};
+
+    let mut crc = u32::MAX;
+    for part in &parts {
+        let add = |crc: u32, bytes: &[u8]| {
+            bytes.as_chunks().0.iter().fold(crc.into(), |crc, word| _mm_crc32_u64(crc, u64::from_le_bytes(*word)))
+                as u32
+        };
+        // Pieces of a fixed size are unrolled, which halves the instructions.
+        let (blocks, mut rest) = part.as_chunks::<32>();
+        crc = blocks.iter().fold(crc, |crc, block| add(crc, block));
+        if let Some((bytes, after)) = rest.split_first_chunk::<16>() {
+            (crc, rest) = (add(crc, bytes), after);
+        }
+        if let Some((bytes, after)) = rest.split_first_chunk::<8>() {
+            (crc, rest) = (add(crc, bytes), after);
+        }
+        if let Some((bytes, after)) = rest.split_first_chunk() {
+            (crc, rest) = (_mm_crc32_u32(crc, u32::from_le_bytes(*bytes)), after);
+        }
+        if let Some((bytes, after)) = rest.split_first_chunk() {
+            (crc, rest) = (_mm_crc32_u16(crc, u16::from_le_bytes(*bytes)), after);
+        }
+        if let Some(&byte) = rest.first() {
+            crc = _mm_crc32_u8(crc, byte);
+        }
+    }
+    !crc
+}
+
+#[test]
+fn every_path_gives_the_standard_checksum() {
+    assert_eq!(crc32c([b"123456789"]), 0xe306_9283);
+    let bytes: Vec<u8> = (0..=250).cycle().take(1_500).collect();
+    for len in 0..bytes.len() {
+        let (first, second) = bytes[..len].split_at(len / 3);
+        assert_eq!(crc32c([first, second]), long_crc32c(&[&bytes[..len]]), "{len} bytes");
+        let mut copy = vec![0; second.len()];
+        assert_eq!((copy_with_crc32c(first, second, &mut copy), &*copy), (long_crc32c(&[&bytes[..len]]), second));
+    }
+}
