@@ -61,27 +61,22 @@ impl View {
     /// Starts loading the record that a write with this hash will replace, or else its place in the index.
     #[inline(always)]
     pub fn prefetch_for_write(&self, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
-        let location = keyspace.index.candidates(hash, guard).ok().and_then(|mut candidates| candidates.next());
-        match location.and_then(|location| self.segments.resolve(location)) {
+        match self.likely_record(keyspace, hash, guard) {
             Some((segment, position)) => segment.prefetch_head(position),
             None => keyspace.index.prefetch_room(hash, guard),
         }
     }
 
-    /// Starts loading the record that a read with this hash will most likely find.
+    /// The segment and position of the record that a read with this hash will most likely find.
     #[inline(always)]
-    pub fn prefetch_for_read(&self, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
-        let location = keyspace.index.candidates(hash, guard).ok().and_then(|mut candidates| candidates.next());
-        if let Some((segment, position)) = location.and_then(|location| self.segments.resolve(location)) {
-            segment.prefetch(position);
-        }
+    pub fn likely_record(&self, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) -> Option<(&Arc<Segment>, u64)> {
+        self.segments.resolve(keyspace.index.candidates(hash, guard).ok()?.next()?)
     }
 
     /// Asks the disk for the record that a hash will most likely lead to, guessing the length of its value.
     #[cold]
     pub fn request(&self, keyspace: &Keyspace, hash: KeyHash, value_len: u64, guard: &Guard<'_>) {
-        let location = keyspace.index.candidates(hash, guard).ok().and_then(|mut candidates| candidates.next());
-        if let Some((segment, position)) = location.and_then(|location| self.segments.resolve(location)) {
+        if let Some((segment, position)) = self.likely_record(keyspace, hash, guard) {
             segment
                 .read_ahead(position..segment.end().min(position + HEAD_AND_KEY_GUESS + value_len.min(LONGEST_GUESS)));
         }

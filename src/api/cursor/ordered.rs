@@ -15,7 +15,7 @@ use crate::state::Keyspace;
 
 /// How many keys have their cache misses overlapped: few at first, since most scans stop early.
 const FIRST_BATCH: usize = 12;
-const MAX_BATCH: usize = 48;
+const MAX_BATCH: usize = 24;
 const MAX_BATCH_BYTES: usize = 64 << 10;
 
 pub struct Ordered {
@@ -95,7 +95,13 @@ impl Ordered {
         hashes.iter_mut().zip(self.batch.iter()).for_each(|(hash, key)| *hash = engine.context().hasher.hash(key));
         if let Some(keyspace) = &self.keyspace {
             hashes.iter().for_each(|&hash| keyspace.index.prefetch(hash, guard));
-            hashes.iter().for_each(|&hash| snapshot.view.prefetch_for_read(keyspace, hash, guard));
+            // Prefetches that stand together share their misses in the TLB.
+            let mut records = [None; MAX_BATCH];
+            for (record, &hash) in records.iter_mut().zip(&*hashes) {
+                *record = snapshot.view.likely_record(keyspace, hash, guard);
+            }
+            records.iter().flatten().for_each(|&(segment, position)| segment.prefetch_start(position));
+            records.iter().flatten().for_each(|&(segment, position)| segment.prefetch(position));
         }
         !self.batch.is_empty()
     }

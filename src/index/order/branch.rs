@@ -151,8 +151,11 @@ impl Node {
     pub fn insert(&mut self, key: &[u8], scratch: &mut Vec<u8>) -> Option<Split> {
         match self {
             Self::Leaf(leaf) => {
+                let lines_before = leaf.bytes().len() / 64;
                 *leaf = leaf.with(key, scratch)?;
-                Some(leaf.split().map(|(left, separator, right)| {
+                // Counting its keys takes as long as the insert, so that is done only now and then.
+                let halves = (leaf.bytes().len() / 64 > lines_before).then(|| leaf.split()).flatten();
+                Some(halves.map(|(left, separator, right)| {
                     *leaf = left;
                     (separator, Self::Leaf(right))
                 }))
