@@ -81,6 +81,7 @@ static void no_input(hashkv_db *db) {
     REFUSES("path", hashkv_open(NULL, NULL, &handle));
     REFUSES("path", hashkv_open_with_progress(NULL, NULL, NULL, NULL, &handle));
     REFUSES("path", hashkv_backup(db, NULL, NULL, NULL, NULL));
+    REFUSES("path", hashkv_force_backup(db, NULL, NULL, NULL, NULL));
     REFUSES("path", hashkv_verify(NULL, NULL, NULL, &verified));
     REFUSES("path", hashkv_repair(NULL, "new", NULL, NULL, &repaired));
     REFUSES("destination", hashkv_repair("store", NULL, NULL, NULL, &repaired));

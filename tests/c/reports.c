@@ -76,8 +76,45 @@ static void damage_is_reported(const char *segment) {
     hashkv_free(repaired);
 }
 
+static void only_force_replaces_a_newer_copy(void) {
+    hashkv_db *db = open_store("original", NULL);
+    OK(hashkv_backup(db, "newer", NULL, NULL, NULL));
+    hashkv_db *copy = open_store("newer", NULL);
+    OK(hashkv_put(copy, TEXT("key"), TEXT("only here")));
+    OK(hashkv_close(copy));
+    CHECK(hashkv_backup(db, "newer", NULL, NULL, NULL) != HASHKV_OK);
+    OK(hashkv_force_backup(db, "newer", NULL, NULL, NULL));
+    OK(hashkv_close(db));
+
+    const hashkv_verify_report *verified;
+    OK(hashkv_verify("newer", NULL, NULL, &verified));
+    CHECK(verified->damage_count == 0 && verified->torn_tail == NULL && verified->torn_bytes == 0);
+    hashkv_free(verified);
+    copy = open_store("newer", NULL);
+    CHECK(count_keys(copy) == 0);
+    OK(hashkv_close(copy));
+}
+
+static void a_cache_counts_its_reads_and_evictions(void) {
+    static const char value[1000];
+    hashkv_db *db = open_store("cache", "max_size=1MiB");
+    for (int key = 0; key < 2000; key++) {
+        OK(hashkv_put(db, &key, sizeof key, value, sizeof value));
+    }
+    int oldest = 0, newest = 1999;
+    GIVES(HASHKV_NOT_FOUND, hashkv_contains(db, &oldest, sizeof oldest));
+    OK(hashkv_contains(db, &newest, sizeof newest));
+    const hashkv_stats_report *stats;
+    OK(hashkv_stats(db, &stats));
+    CHECK(stats->hits == 1 && stats->misses == 1 && stats->evictions > 800);
+    hashkv_free(stats);
+    OK(hashkv_close(db));
+}
+
 int main(void) {
     versions();
+    only_force_replaces_a_newer_copy();
+    a_cache_counts_its_reads_and_evictions();
     const hashkv_stats_report *stats = build_store();
     damage(stats->segments[0]->file);
     damage_is_reported(stats->segments[0]->file);
