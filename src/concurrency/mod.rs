@@ -40,6 +40,9 @@ pub fn sleep(duration: Duration) {
     std::thread::sleep(duration);
 }
 
+/// For the files that the test of memory order compiles with a model's atomics in place of these.
+pub use std::sync::atomic;
+
 /// Keeps a value that changes often away from its neighbours' cache lines.
 #[derive(Default)]
 #[repr(align(128))]

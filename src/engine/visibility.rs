@@ -2,9 +2,11 @@
 //!
 //! The commit takes effect when its last record has been applied. A reader that finds an older record has simply come
 //! first. Only one that may have seen part of the commit waits, and looks again.
+//!
+//! `tests/memory_order.rs` runs this file under every interleaving.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, fence};
+use crate::concurrency::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::concurrency::atomic::{AtomicU64, fence};
 
 const IN_PROGRESS: u64 = 1;
 const HAS_DELETES: u64 = 2;

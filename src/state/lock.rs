@@ -6,10 +6,9 @@
 
 use std::fmt::Display;
 use std::ops::Range;
-use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{MutexGuard, OnceLock};
 
+use super::posted::Posted;
 use super::{Change, Keyspace, State, View};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::{Guard, Lock, Padded};
@@ -21,17 +20,9 @@ const DEPTH: usize = 2 * PREFETCH_GROUP;
 
 pub struct StateLock {
     state: Padded<Lock<State>>,
-    posted: Padded<Posted>,
+    posted: Padded<Posted<DEPTH>>,
     /// Why memory no longer agrees with the log.
     failure: OnceLock<Error>,
-}
-
-/// The deferred puts as readers see them. Changed under the lock.
-#[derive(Default)]
-struct Posted {
-    any: AtomicBool,
-    /// Each a location above 16 bits of hash, or zero. No two have the same hash bits, so a key is here at most once.
-    puts: [AtomicU64; DEPTH],
 }
 
 /// The deferred puts, all in the active segment.
@@ -97,17 +88,13 @@ impl StateLock {
 
     #[inline]
     pub fn has_deferred(&self) -> bool {
-        self.posted.any.load(Acquire)
+        self.posted.is_in_use()
     }
 
     /// The deferred put that may be to a key with this hash. If it is not, the index has the key's latest record.
     #[inline(always)]
     pub fn deferred(&self, hash: KeyHash) -> Option<Location> {
-        if !self.has_deferred() {
-            return None;
-        }
-        let mut puts = self.posted.puts.iter().map(|put| put.load(Acquire));
-        puts.find(|&put| put as u16 == hash.filter()).map(|put| Location(put >> 16))
+        self.posted.find(hash.filter()).map(Location)
     }
 
     /// Takes a put that has just been placed in the log, and applies the oldest. For the holder of the write lock.
@@ -120,9 +107,14 @@ impl StateLock {
         if self.deferred(put.hash).is_some() {
             self.apply_all(&mut state);
         }
-        // In this order, or a reader could see the put and then, told that none is deferred, the value before it.
-        self.posted.any.store(true, Release);
-        self.replace_oldest(&mut state, view, Some(put), guard);
+        let (place, location) = (state.deferred.oldest % DEPTH, view.segments.active().location_of(put.position));
+        self.posted.replace(
+            place,
+            (location.0, put.hash.filter()),
+            #[inline(always)]
+            || self.apply_at(place, &mut state, view, guard),
+        );
+        (state.deferred.ring[place], state.deferred.oldest) = (Some(put), (place + 1) % DEPTH);
         if state.deferred.oldest.is_multiple_of(PREFETCH_GROUP) {
             state.deferred.prefetch_records(0..PREFETCH_GROUP, view, guard);
             state.deferred.prefetch_buckets(PREFETCH_GROUP..DEPTH, view, guard);
@@ -137,23 +129,16 @@ impl StateLock {
         // What the writer prefetched is in the cache of its own core.
         state.deferred.prefetch_buckets(0..DEPTH, &view, &guard);
         state.deferred.prefetch_records(0..DEPTH, &view, &guard);
-        (0..DEPTH).for_each(|_| self.replace_oldest(state, &view, None, &guard));
-        self.posted.any.store(false, Release);
+        self.posted.drain(state.deferred.oldest, |place| self.apply_at(place, state, &view, &guard));
     }
 
-    /// The index gets the oldest put before its place is taken, so a reader finds it in the one or the other.
     #[inline(always)]
-    fn replace_oldest(&self, state: &mut State, view: &View, put: Option<Summary>, guard: &Guard<'_>) {
-        let (place, active) = (state.deferred.oldest % DEPTH, view.segments.active());
-        if let Some(oldest) = state.deferred.ring[place]
-            && let Err(error) = apply(state, view, oldest, guard)
+    fn apply_at(&self, place: usize, state: &mut State, view: &View, guard: &Guard<'_>) {
+        if let Some(put) = state.deferred.ring[place].take()
+            && let Err(error) = apply(state, view, put, guard)
         {
             self.fail(state, &error, guard);
         }
-        state.deferred.ring[place] = put;
-        let posted = put.map_or(0, |put| active.location_of(put.position).0 << 16 | u64::from(put.hash.filter()));
-        self.posted.puts[place].store(posted, Release);
-        state.deferred.oldest = (place + 1) % DEPTH;
     }
 
     /// Has all further calls refused, because a commit is in the log and not wholly in memory.

@@ -10,6 +10,7 @@ mod history;
 mod load;
 mod lock;
 mod order;
+mod posted;
 mod replay;
 mod restore;
 pub mod saved_order;

@@ -42,7 +42,6 @@ pub struct Entry<'a> {
     pub metadata: Metadata,
 }
 
-#[expect(clippy::large_enum_variant, reason = "a box would cost each short scan an allocation")]
 enum Source {
     Ordered(Ordered),
     Unordered(Unordered),

@@ -8,6 +8,7 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::backup::has_readers_in_the_way;
 use crate::api::snapshot::OpenSnapshot;
 use crate::api::{Db, verify_with_progress};
 use crate::base::progress::Meter;
@@ -73,7 +74,7 @@ impl VerifiedBackup {
             added.for_each(|(_, name, _)| drop(target.remove(name)));
         })?;
         switch_to(&manifest, &target)?;
-        if !have_readers_reload(&target) {
+        if !has_readers_in_the_way(&target) {
             let new_names: HashSet<&String> = files.iter().map(|(_, name, _)| name).collect();
             let is_data = |name: &str| !matches!(Role::of(name), Role::Fixed | Role::Foreign);
             for name in old_names.iter().filter(|name| is_data(name) && !new_names.contains(name)) {
@@ -119,12 +120,4 @@ fn switch_to(manifest: &Manifest, target: &Folder) -> Result<()> {
     target.sync(SyncPoint::BackupFileNames)?;
     manifest.write(target)?;
     watermark::write(&watermark::open(target)?, manifest.store_id, 0)
-}
-
-/// Returns whether any reader still needs the old files, which the next writer then removes.
-fn have_readers_reload(folder: &Arc<Folder>) -> bool {
-    let claimed = Control::claim(folder, false, &mut Meter::default());
-    let Ok(control) = claimed.and_then(|control| control.prepare().map(|()| control)) else { return false };
-    control.have_readers_reload();
-    control.others_are_loading().unwrap_or(false) || control.is_pinned_by_others(0..1 << 62).unwrap_or(false)
 }

@@ -191,7 +191,7 @@ impl Backup<'_, '_> {
 }
 
 /// Has readers of the destination load it again, and says whether any of them still needs its old files.
-fn has_readers_in_the_way(folder: &Arc<Folder>) -> bool {
+pub(super) fn has_readers_in_the_way(folder: &Arc<Folder>) -> bool {
     // A file system that cannot give us the page or its locks has no readers either.
     let claimed = Control::claim(folder, false, &mut Meter::default());
     let Ok(control) = claimed.and_then(|control| control.prepare().map(|()| control)) else { return false };
