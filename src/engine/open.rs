@@ -171,6 +171,7 @@ fn take_charge(context: &Context, manifest: &Manifest, control: &Control, meter:
         (Word::SyncFailed, 0),
         (Word::SyncsBegun, 0),
         (Word::SyncsEnded, 0),
+        (Word::Wanted, 0),
         (Word::Synced, synced),
         (Word::Doubtful, end),
         (Word::Retired, end),

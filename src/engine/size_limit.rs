@@ -12,7 +12,7 @@ use super::{Engine, Hit};
 use crate::base::units::{KIB, format_size};
 use crate::base::{Error, ErrorKind, Options, Result};
 use crate::concurrency::{Latest, Lock, Padded, thread_number};
-use crate::log::blob::BlobWriter;
+use crate::log::blob::{self, BlobWriter};
 use crate::log::names::{self, Role};
 use crate::log::{ReadCounts, Word, reserve};
 
@@ -69,8 +69,6 @@ pub struct Cache {
     read_counts: Latest<ReadCounts>,
     /// Misses and hits, spread over the threads.
     lookups: [Padded<[AtomicU64; 2]>; STRIPES],
-    /// What a writer is making room for, which others must leave to it.
-    wanted: AtomicU64,
     /// The files that only snapshots keep. They do not count.
     held: Lock<HashSet<String>>,
 }
@@ -90,10 +88,6 @@ impl Cache {
 
     pub fn misses_and_hits(&self) -> [u64; 2] {
         [0, 1].map(|kind| self.lookups.iter().map(|stripe| stripe[kind].load(Relaxed)).sum())
-    }
-
-    pub fn set_wanted(&self, bytes: u64) {
-        self.wanted.store(bytes, Relaxed);
     }
 
     pub fn set_held(&self, names: HashSet<String>) {
@@ -156,7 +150,7 @@ impl Engine {
             return Ok(());
         }
         limit.check_fits(bytes)?;
-        let used = self.folder_bytes()? + self.cache.wanted.load(Relaxed);
+        let used = self.folder_bytes()? + control.get(Word::Wanted);
         if used + bytes > limit.0 {
             self.signals.maintenance.raise();
         }
@@ -166,9 +160,13 @@ impl Engine {
     }
 
     /// Fails unless a commit of records and blobs of these sizes would be admitted now.
-    pub(super) fn check_room(&self, log_bytes: u64, blob_bytes: u64) -> Result<()> {
+    ///
+    /// It must not ask for less than the commit will: that would fail midway, free its blobs, and be tried for ever.
+    pub(super) fn check_room(&self, log_bytes: u64, blob_lens: impl Iterator<Item = u64>) -> Result<()> {
+        let blob_bytes: u64 = blob_lens.map(|len| blob::file_len_for(len).next_multiple_of(BLOCK)).sum();
+        let while_writing = self.size_limit().filter(|_| blob_bytes > 0).map_or(0, SizeLimit::step);
         // Each segment that a large commit fills may waste most of a block.
-        self.lock_writes(&self.pin())?.admit(log_bytes + log_bytes / 8 + blob_bytes)
+        self.lock_writes(&self.pin())?.admit(log_bytes + log_bytes / 8 + blob_bytes + while_writing)
     }
 
     /// Lengthens a blob's file for `more` bytes, so that they count before they are written. It also admits the record.

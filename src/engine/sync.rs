@@ -1,6 +1,5 @@
 //! Making commits durable. Threads that ask at the same time share one sync.
 
-use std::ops::Range;
 use std::sync::{Condvar, PoisonError};
 
 use super::{Engine, Writing};
@@ -140,7 +139,7 @@ impl Engine {
         }
         let segments = segments.from(synced);
         for segment in segments {
-            self.sync_segment(segment, synced..doubtful, files)?;
+            self.sync_segment(segment, synced, files)?;
         }
         if !blobs.is_empty() || segments.iter().any(|segment| segment.start() > synced) {
             self.context.folder.sync(SyncPoint::NewFileNames)?;
@@ -171,18 +170,19 @@ impl Engine {
         file.sync(SyncPoint::Blob)
     }
 
-    fn sync_segment(&self, segment: &Segment, mut doubtful: Range<u64>, files: &mut SyncFiles) -> Result<()> {
+    fn sync_segment(&self, segment: &Segment, synced: u64, files: &mut SyncFiles) -> Result<()> {
+        let control = &self.writing()?.control;
         if files.active.as_ref().is_none_or(|(id, _)| *id != segment.id) {
             let file = self.context.folder.file_if_present(&segment.id.segment_name(), Access::Write)?;
             files.active = file.map(|file| (segment.id, file));
             if self.may_miss_a_failure()? {
-                doubtful.end = u64::MAX;
+                control.raise(Word::Doubtful, control.get(Word::Tail));
             }
         }
         // Whether it is rightly gone is checked afterwards.
         let Some((_, file)) = &files.active else { return Ok(()) };
         let offset = |position: u64| position.clamp(segment.id.position, segment.end()) - segment.id.position;
-        rewrite(file, offset(doubtful.start), offset(doubtful.end))?;
+        rewrite(file, offset(synced), offset(control.get(Word::Doubtful)))?;
         file.sync(SyncPoint::Segment)
     }
 

@@ -8,7 +8,7 @@ use crate::base::Result;
 use crate::base::error::MissingFiles;
 use crate::concurrency::Guard;
 use crate::log::record::MAX_HEAD_LEN;
-use crate::log::{Draft, KeyHash, Kind, Label, Room};
+use crate::log::{BlobRef, Draft, KeyHash, Kind, Label, Room};
 use crate::state::{Keyspace, Stored, View};
 
 /// How many writes of a batch have their cache misses overlapped.
@@ -146,9 +146,10 @@ impl Engine {
     ) -> Result<()> {
         self.writing()?;
         if self.size_limit().is_some() {
-            let bytes = |edit: Edit<'_>| (edit.key.len() + edit.value.len() + MAX_HEAD_LEN / 2) as u64;
-            let bytes_of = |are_blobs| edits.clone().filter(|edit| self.needs_blob(edit) == are_blobs).map(bytes).sum();
-            self.check_room(bytes_of(false), bytes_of(true))?;
+            let in_log = |edit: Edit<'_>| if self.needs_blob(&edit) { BlobRef::ENCODED_LEN } else { edit.value.len() };
+            let log_bytes = edits.clone().map(|edit| (edit.key.len() + in_log(edit) + MAX_HEAD_LEN / 2) as u64).sum();
+            let blobs = edits.clone().filter(|edit| self.needs_blob(edit));
+            self.check_room(log_bytes, blobs.map(|edit| edit.value.len() as u64))?;
         }
         let (mut count, mut room, mut blobs) = (0, Room::Reserve, Vec::new());
         for edit in edits.clone() {

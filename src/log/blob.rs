@@ -22,7 +22,14 @@ pub struct BlobRef {
     pub len: u64,
 }
 
+/// The length of the file for a value of this length.
+pub fn file_len_for(len: u64) -> u64 {
+    header::LEN + len + 4 * len.div_ceil(CHUNK)
+}
+
 impl BlobRef {
+    pub const ENCODED_LEN: usize = 24;
+
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
         self.id.encode(&mut bytes);
@@ -40,7 +47,7 @@ impl BlobRef {
     }
 
     pub fn file_len(&self) -> u64 {
-        header::LEN + self.len + 4 * self.len.div_ceil(CHUNK)
+        file_len_for(self.len)
     }
 
     fn header_fields(&self) -> [u64; 5] {

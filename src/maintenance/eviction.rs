@@ -57,25 +57,29 @@ impl Maintenance {
     pub fn make_room(&self, bytes: u64) -> Result<()> {
         let (engine, mut last_progress) = (&self.engine, Instant::now());
         let Some(limit) = engine.size_limit() else { return Ok(()) };
+        let control = engine.control()?;
         loop {
             let memory = self.wait_for_memory()?;
             engine.check_open()?;
-            if engine.folder_bytes()? + bytes <= limit.for_writers() {
+            Error::if_interrupted()?;
+            if engine.folder_bytes()? + control.get(Word::Wanted) + bytes <= limit.for_writers() {
                 return Ok(());
             }
             let Some(mut run) = Run::try_new(self, memory, Purpose::Requested)? else {
-                Error::if_interrupted()?;
                 concurrency::sleep(Duration::from_micros(500));
                 continue;
             };
-            engine.cache().set_wanted(bytes);
+            // This also replaces what a holder that was killed has left there.
+            control.prepare()?;
+            control.set(Word::Wanted, bytes);
             let evicted = run.evict_until_room_for(bytes);
-            engine.cache().set_wanted(0);
+            control.prepare()?;
+            control.set(Word::Wanted, 0);
             drop(run);
             match evicted {
                 Ok(true) => last_progress = Instant::now(),
                 // The index was reloaded.
-                Err(error) if error.kind() == ErrorKind::Cancelled => Error::if_interrupted()?,
+                Err(error) if error.kind() == ErrorKind::Cancelled => {}
                 Err(error) => return Err(error),
                 Ok(false) if last_progress.elapsed() < PATIENCE => concurrency::sleep(Duration::from_millis(2)),
                 Ok(false) => {
@@ -159,7 +163,9 @@ impl Run<'_> {
         while let Some((victim, is_mostly_garbage)) = self.next_victim(&victims, limit)? {
             has_met_keys |= self.state()?.view.catalog.all().any(|keyspace| keyspace.index.len() > 0);
             let cleared = self.clear_out(&victim, is_mostly_garbage, &victims, &mut lacking);
-            victims.extend(self.blame(&victim.segment, cleared)?.then_some(victim.segment));
+            let is_empty =
+                self.blame(&victim.segment, cleared).or_else(|error| error.damage().map(|_| false).ok_or(error))?;
+            victims.extend(is_empty.then_some(victim.segment));
             if lacking == 0 || self.is_out_of_room()? {
                 break;
             }

@@ -50,7 +50,7 @@ impl Block {
         let start = start.ok_or(io::ErrorKind::InvalidInput)?;
         map.advise(memmap2::Advice::Random)?;
         map.advise(memmap2::Advice::WillNeed)?;
-        // A page that cannot be read is an error here, and not a signal later.
+        // A page that cannot be read is then an error here, and not a signal in the checksum.
         map.advise(memmap2::Advice::PopulateRead)?;
         Ok(Self { lines: NonNull::slice_from_raw_parts(start, lines), owner: Some(Box::new((map, companion))) })
     }

@@ -165,6 +165,19 @@ fn what_cannot_fit_is_refused_with_both_sizes_and_evicts_nothing() {
 }
 
 #[test]
+fn a_batch_of_blobs_is_written_or_refused_whatever_its_size() {
+    let fixture = Fixture::new();
+    let (db, mut batch) = (open(&fixture, "max_size=1MiB"), Batch::new());
+    let outcomes = (0..60_u8).map(|key| {
+        batch.put(&[key], &[key; 16_385]).unwrap();
+        (key % 4 == 0).then(|| db.write(&batch).map_err(|error| error.kind()))
+    });
+    let mut outcomes: Vec<_> = outcomes.flatten().collect();
+    outcomes.dedup();
+    assert_eq!(outcomes, [Ok(()), Err(ErrorKind::TooLarge)]);
+}
+
+#[test]
 fn only_an_open_with_a_limit_evicts_and_it_does_so_at_once() {
     let fixture = Fixture::new();
     open(&fixture, "").close().unwrap();

@@ -75,6 +75,8 @@ pub enum Word {
     /// The syncs of shared writers. One has ended only once its failure, if any, is in `SyncFailed`.
     SyncsBegun,
     SyncsEnded,
+    /// The bytes that the holder of the maintenance lock is making room for, which other writers must leave to it.
+    Wanted,
 }
 
 pub struct Control {
