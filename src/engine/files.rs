@@ -71,6 +71,8 @@ impl Engine {
             self.check_control_page(follower)?;
         }
         let Some(writing) = &self.writing else { return Ok(()) };
+        // A shared writer that failed to catch up has no view until it has tried again.
+        self.catch_up()?;
         self.check_present(&[self.view(&self.pin())?.segments.active().clone()])?;
         if writing.control.is_replaced()? { Err(self.note_vanished(names::CONTROL)) } else { Ok(()) }
     }
