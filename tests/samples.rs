@@ -48,7 +48,11 @@ fn every_sample_has_a_test_that_runs_it() {
             seen.push(language);
             let number = seen.iter().filter(|earlier| **earlier == language).count();
             let is_run = RUNNERS.iter().any(|runner| (runner.0, runner.1) == (&page, language) && number <= runner.2);
-            assert!(is_run || is_build_script(language, code), "no test runs this sample of {page}:\n{block}");
+            let is_diagram = language == "mermaid";
+            assert!(
+                is_run || is_diagram || is_build_script(language, code),
+                "no test runs this sample of {page}:\n{block}"
+            );
         }
     }
     for (page, _, _, test) in RUNNERS {

@@ -13,7 +13,11 @@ use crate::stage::{Stage, skip};
 
 fn link(original: &Path, name: &str) -> PathBuf {
     let copy = original.with_file_name(name);
-    run(Command::new("cp").arg("-al").args([original, &copy])).unwrap();
+    // Background work may rename a file under it.
+    while let Err(error) = run(Command::new("cp").arg("-al").args([original, &copy])) {
+        assert!(error.contains("No such file"), "{error}");
+        fs::remove_dir_all(&copy).unwrap();
+    }
     copy
 }
 
