@@ -21,10 +21,13 @@ use visibility::Visibility;
 const DEPTH: usize = 2;
 const KEY: u16 = 1;
 
+/// A location and a key.
+type Put = (u64, u16);
+
 #[derive(Default)]
 struct Store {
-    /// The deferred puts, each a location and a key; the oldest one's place; and the end of the log.
-    state: Mutex<([Option<(u64, u16)>; DEPTH], usize, u64)>,
+    /// The deferred puts, the oldest one's place, and the end of the log.
+    state: Mutex<([Option<Put>; DEPTH], usize, u64)>,
     posted: Posted<DEPTH>,
     index_entry: AtomicU64,
     /// The last location that has its record. Only the orderings under test make this visible in time.

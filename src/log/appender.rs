@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::preallocation::Preallocation;
+use super::preallocation::{HUGE_PAGE, Preallocation};
 use super::prefault::Prefaulter;
 use super::record::{Label, SEAL_LEN};
 use super::tail::Tail;
@@ -163,7 +163,8 @@ impl Append<'_> {
         if self.room == Room::Ordinary {
             reserve::keep(&self.files.folder, self.segments.bytes(), free_bytes, self.settings.max_file_len)?;
         }
-        self.preallocation.next_window(reserve::is_scarce(free_bytes));
+        // Where no huge page fits, preparing for speed would only have pages written twice.
+        self.preallocation.next_window(reserve::is_scarce(free_bytes) || self.settings.max_file_len < HUGE_PAGE);
         match self.tail.offset + len + SEAL_LEN {
             needed if needed <= self.tail.segment.capacity.min(self.settings.max_file_len) => {
                 self.tail.extend(needed, self.preallocation, self.settings)?

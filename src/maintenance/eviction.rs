@@ -19,6 +19,7 @@ use crate::log::{Kind, ReadCounts, Segment, Summary, Word, names};
 
 /// How long a writer waits for space that other unfinished writes have taken.
 const PATIENCE: Duration = Duration::from_secs(10);
+const LEAST_ROUND: u64 = 512 << 10;
 /// What a record's head and its tombstone come to, about.
 const OVERHEAD_BYTES: u64 = 64;
 
@@ -35,7 +36,7 @@ impl MoveBudget {
     }
 
     fn earn(&mut self, bytes: u64) {
-        self.bytes = (self.bytes + (bytes * 9 / 10).saturating_sub(OVERHEAD_BYTES).max(bytes / 4)).min(self.most);
+        self.bytes = (self.bytes + (bytes * 8 / 10).saturating_sub(OVERHEAD_BYTES).max(bytes / 4)).min(self.most);
     }
 
     /// Pays for a move, if that leaves `floor`.
@@ -158,8 +159,9 @@ impl Run<'_> {
         self.remove_obsolete_files()?;
         let Some(excess @ 1..) = (engine.folder_bytes()? + wanted).checked_sub(limit.0) else { return Ok(false) };
 
-        // A round costs three syncs, so it frees a little more than it must.
-        let (mut lacking, mut victims, mut has_met_keys) = (excess + limit.step() * 3 / 2, Vec::new(), false);
+        // A round costs three syncs and several pages of writing, so it frees a little more than it must.
+        let spare = (limit.step() * 3 / 2).max(LEAST_ROUND.min(limit.0 / 12));
+        let (mut lacking, mut victims, mut has_met_keys) = (excess + spare, Vec::new(), false);
         while let Some((victim, is_mostly_garbage)) = self.next_victim(&victims, limit)? {
             has_met_keys |= self.state()?.view.catalog.all().any(|keyspace| keyspace.index.len() > 0);
             let cleared = self.clear_out(&victim, is_mostly_garbage, &victims, &mut lacking);
