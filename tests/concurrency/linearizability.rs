@@ -10,7 +10,7 @@ use hashkv::{Reader, Writer};
 
 use crate::{Pair, Round};
 
-/// More than the puts that a lone writer defers, and few enough for calls to meet.
+/// More than the puts that are deferred, and few enough for calls to meet.
 const KEYS: u8 = 12;
 
 /// One call, between two ticks of a counter that all threads share. No two puts have the same value.
