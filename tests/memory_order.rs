@@ -15,42 +15,49 @@ use loom::sync::atomic::AtomicU64;
 use loom::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use loom::sync::{Arc, Mutex};
 use loom::thread;
-use posted::Posted;
+use posted::{Posted, Put};
 use visibility::Visibility;
 
-const DEPTH: usize = 2;
-const KEY: u16 = 1;
-
-/// A location and a key.
-type Put = (u64, u16);
+const KEY: u64 = 1;
 
 #[derive(Default)]
 struct Store {
-    /// The deferred puts, the oldest one's place, and the end of the log.
-    state: Mutex<([Option<Put>; DEPTH], usize, u64)>,
-    posted: Posted<DEPTH>,
+    /// How many puts have been deferred. A put's location is its number plus one.
+    write_lock: Mutex<usize>,
+    /// How many have been applied.
+    state: Mutex<usize>,
+    posted: Posted<2>,
     index_entry: AtomicU64,
     /// The last location that has its record. Only the orderings under test make this visible in time.
     written: AtomicU64,
 }
 
 impl Store {
-    fn put(&self, key: u16) -> u64 {
-        let (ring, oldest, end) = &mut *self.state.lock().unwrap();
-        *end += 1;
-        self.written.store(*end, Relaxed);
-        let mut apply = |place: usize| {
-            if let Some((location, KEY)) = ring[place].take() {
+    fn put(&self, hash: u64) -> u64 {
+        let number = &mut *self.write_lock.lock().unwrap();
+        let place = self.posted.place_for(*number, hash).unwrap_or_else(|| {
+            self.apply_waiting();
+            self.posted.place_for(*number, hash).expect("nothing is waiting")
+        });
+        let location = *number as u64 + 1;
+        self.written.store(location, Relaxed);
+        self.posted.add(*number, place, Put { hash, len: 1, keyspace: location, expires_at: location }, location);
+        *number += 1;
+        location
+    }
+
+    fn apply_waiting(&self) {
+        let number = &mut *self.state.lock().unwrap();
+        while self.posted.is_waiting(*number) {
+            let (put, location) = (self.posted.get(*number), *number as u64 + 1);
+            assert_eq!((put.len, put.keyspace, put.expires_at), (1, location, location), "parts of two puts");
+            assert!(self.written.load(Relaxed) >= location, "a put came before its record");
+            if put.hash == KEY {
                 self.index_entry.store(location, Release);
             }
-        };
-        if self.posted.find(key).is_some() {
-            self.posted.drain(*oldest, &mut apply);
+            self.posted.remove(*number, put.hash);
+            *number += 1;
         }
-        self.posted.replace(*oldest, (*end, key), || apply(*oldest));
-        ring[*oldest] = Some((*end, key));
-        *oldest = (*oldest + 1) % DEPTH;
-        *end
     }
 
     fn get(&self) -> u64 {
@@ -60,19 +67,34 @@ impl Store {
     }
 }
 
-#[test]
-fn a_key_never_goes_back_while_deferred_puts_pass_into_the_index() {
-    for other_writers_keys in [&[KEY][..], &[2, 3], &[2, KEY]] {
+/// Runs `check` beside a writer, for each way in which a put can meet an earlier one: by its key, its set, or the ring.
+fn beside_a_writer(check: fn(&Store, u64)) {
+    for keys in [&[KEY][..], &[2, 3], &[2, KEY]] {
         loom::model(move || {
             let store = Arc::new(Store::default());
-            let acknowledged = store.put(KEY);
-            let other = store.clone();
-            let writer = thread::spawn(move || other_writers_keys.iter().for_each(|&key| _ = other.put(key)));
-            let (first, second) = (store.get(), store.get());
-            assert!(acknowledged <= first && first <= second, "{acknowledged}, then {first}, then {second}");
-            writer.join().unwrap();
+            let (first, other) = (store.put(KEY), store.clone());
+            let put_all = move || keys.iter().map(|&key| (key, other.put(key))).filter(|put| put.0 == KEY).max();
+            let writer = thread::spawn(put_all);
+            check(&store, first);
+            let last = writer.join().unwrap().map_or(first, |(_, location)| location);
+            assert_eq!(store.get(), last);
+            store.apply_waiting();
+            assert_eq!((store.posted.find(KEY), store.get()), (None, last));
         });
     }
+}
+
+#[test]
+fn a_key_never_goes_back_while_deferred_puts_pass_into_the_index() {
+    beside_a_writer(|store, acknowledged| {
+        let (first, second) = (store.get(), store.get());
+        assert!(acknowledged <= first && first <= second, "{acknowledged}, then {first}, then {second}");
+    });
+}
+
+#[test]
+fn puts_are_applied_whole_and_once_while_others_are_added() {
+    beside_a_writer(|store, _| store.apply_waiting());
 }
 
 #[test]

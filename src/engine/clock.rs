@@ -33,7 +33,10 @@ impl Clock {
 
     #[inline(always)]
     pub fn write_time(&self) -> u64 {
-        self.fake.as_ref().map_or_else(sys::coarse_wall_clock_ms, |fake| fake.load(Relaxed))
+        match &self.fake {
+            Some(fake) => fake.load(Relaxed),
+            None => sys::coarse_wall_clock_ms(),
+        }
     }
 
     pub fn marks(&self) -> ExpiryMarks {

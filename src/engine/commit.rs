@@ -2,7 +2,6 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, MutexGuard};
-use std::time::Duration;
 use std::{mem, ptr, thread};
 
 use super::size_limit::Admission;
@@ -10,21 +9,25 @@ use super::{Engine, Writing};
 use crate::base::{Error, Result, SyncMode};
 use crate::concurrency::{self, Guard};
 use crate::log::{Append, Appender, Draft, KeyHash, Kind, Room, Segment, Summary, Word, read_ahead, reserve};
-use crate::state::{Change, Keyspace, State, Stored, View};
+use crate::state::{Change, DEFERRED_BATCH, Keyspace, State, Stored, View};
 
 /// After writing this much, a writer looks at how maintenance is keeping up.
 const REVIEW_BYTES: u64 = 64 << 10;
 
+/// What every put changes comes first, and so shares the lock's cache line.
+#[repr(C)]
 pub struct AppendState {
-    pub(super) appender: Appender,
-    writes_since_sync: u64,
+    /// How many puts have been deferred.
+    deferred: usize,
     unreviewed_bytes: u64,
+    writes_since_sync: u64,
     admission: Admission,
+    pub(super) appender: Appender,
 }
 
 impl AppendState {
     pub fn new(appender: Appender) -> Self {
-        Self { appender, writes_since_sync: 0, unreviewed_bytes: 0, admission: Admission::default() }
+        Self { deferred: 0, unreviewed_bytes: 0, writes_since_sync: 0, admission: Admission::default(), appender }
     }
 }
 
@@ -53,10 +56,11 @@ pub struct WriteLock<'a> {
 /// What is left to do for a commit once the write lock is released.
 #[must_use]
 pub struct Receipt {
-    end: u64,
-    must_sync: bool,
-    delay: Duration,
-    updates_orders: bool,
+    /// The position to sync to, or zero.
+    sync_to: u64,
+    /// The bytes written since the last review, if it is time for another.
+    to_review: u64,
+    ends_batch: bool,
 }
 
 impl<'a> Write<'a> {
@@ -102,11 +106,10 @@ impl Engine {
 
     #[inline(always)]
     fn with_index_complete<'a>(&self, lock: WriteLock<'a>) -> Result<WriteLock<'a>> {
-        if self.state.has_deferred() {
+        if self.state.is_behind(lock.tail.deferred) {
             drop(self.state.lock());
-            self.check_sound()?;
         }
-        Ok(lock)
+        self.check_sound().map(|()| lock)
     }
 
     /// Unlike [`Engine::lock_writes`], this leaves deferred puts out of the index.
@@ -155,16 +158,32 @@ impl Engine {
     /// Does what must precede telling the caller that a commit is done.
     #[inline(always)]
     pub fn acknowledge(&self, receipt: Receipt) -> Result<()> {
-        if receipt.must_sync {
-            self.sync_to(receipt.end)?;
+        if receipt.ends_batch {
+            self.state.apply_deferred();
+            self.check_sound()?;
         }
-        if receipt.updates_orders {
-            self.update_orders();
+        if receipt.sync_to > 0 {
+            self.sync_to(receipt.sync_to)?;
         }
-        if !receipt.delay.is_zero() {
-            concurrency::sleep(receipt.delay);
+        if receipt.to_review > 0 {
+            self.review(receipt.to_review);
         }
         Ok(())
+    }
+
+    #[cold]
+    fn review(&self, bytes: u64) {
+        let is_cold = read_ahead::check_cold();
+        if let Some(writing) = self.writing.as_ref().filter(|writing| writing.is_cold.load(Relaxed) != is_cold) {
+            writing.is_cold.store(is_cold, Relaxed);
+        }
+        let delay = self.delay_after(&self.state.lock(), bytes);
+        if self.options.ordered {
+            self.update_orders();
+        }
+        if !delay.is_zero() {
+            concurrency::sleep(delay);
+        }
     }
 }
 
@@ -194,27 +213,29 @@ impl WriteLock<'_> {
             None => self.append(room, |append| write.place(append))?,
         };
         self.publish(end, write.draft.len(), |state, view, guard| write.apply(state, view, write.replaces, guard))?;
-        Ok(self.receipt([&write.draft].into_iter()))
+        Ok(self.receipt(end, [&write.draft].into_iter()))
     }
 
     /// Commits a put without looking at what it replaces, if the log's pages are ready for it.
     #[inline(always)]
     pub(super) fn commit_deferred(&mut self, draft: &mut Draft<'_>, hash: KeyHash) -> Result<Option<Receipt>> {
-        let active = self.view.segments.active();
+        let (state, active, number) = (&self.engine.state, self.view.segments.active(), self.tail.deferred);
+        let place = state.place_for(number, hash)?;
         let Some(position) = self.tail.appender.copy_if_ready(active, draft) else { return Ok(None) };
         let put = Summary::new(&draft.label, hash, position, draft.len());
-        self.engine.state.defer(self.view, put, self.guard, || {
-            active.commit_to(put.end());
-            self.writing.control.set(Word::Tail, put.end());
-        })?;
+        active.commit_to(put.end());
+        self.writing.control.set(Word::Tail, put.end());
+        state.defer(number, place, &put, active.location_of(position));
+        self.tail.deferred = number.wrapping_add(1);
         self.note_published(draft.len());
-        Ok(Some(self.receipt([&*draft].into_iter())))
+        let ends_batch = self.tail.deferred.is_multiple_of(DEFERRED_BATCH);
+        Ok(Some(Receipt { ends_batch, ..self.receipt(put.end(), [&*draft].into_iter()) }))
     }
 
     /// Commits a user's writes. Readers see all of them or none.
     pub fn commit(&mut self, writes: &mut [Write<'_>], room: Room) -> Result<Receipt> {
         self.commit_unacknowledged(writes, room)?;
-        Ok(self.receipt(writes.iter().map(|write| &write.draft)))
+        Ok(self.receipt(self.view.segments.active().end(), writes.iter().map(|write| &write.draft)))
     }
 
     /// Commits the engine's own writes, which nobody waits for.
@@ -314,19 +335,12 @@ impl WriteLock<'_> {
     }
 
     #[inline(always)]
-    fn receipt<'d>(&mut self, drafts: impl ExactSizeIterator<Item = &'d Draft<'d>> + Clone) -> Receipt {
+    fn receipt<'d>(&mut self, end: u64, drafts: impl ExactSizeIterator<Item = &'d Draft<'d>> + Clone) -> Receipt {
         let (engine, tail) = (self.engine, &mut *self.tail);
         let user_bytes = drafts.clone().map(|draft| draft.key.len() + draft.value.len()).sum::<usize>();
         self.writing.counters.add_user(user_bytes as u64);
         tail.unreviewed_bytes += drafts.clone().map(Draft::len).sum::<u64>();
-        let updates_orders = tail.unreviewed_bytes >= REVIEW_BYTES && engine.options.ordered;
-        if tail.unreviewed_bytes >= REVIEW_BYTES && read_ahead::check_cold() != self.writing.is_cold.load(Relaxed) {
-            self.writing.is_cold.store(read_ahead::was_cold(), Relaxed);
-        }
-        let delay = match tail.unreviewed_bytes {
-            REVIEW_BYTES.. => engine.delay_after(&engine.state.lock(), mem::take(&mut tail.unreviewed_bytes)),
-            _ => Duration::ZERO,
-        };
+        let to_review = if tail.unreviewed_bytes >= REVIEW_BYTES { mem::take(&mut tail.unreviewed_bytes) } else { 0 };
         let mut must_sync = engine.options.sync == SyncMode::Always;
         if let Some(every) = engine.options.sync_every {
             tail.writes_since_sync += drafts.len() as u64;
@@ -334,7 +348,7 @@ impl WriteLock<'_> {
                 (tail.writes_since_sync, must_sync) = (0, true);
             }
         }
-        Receipt { end: self.view.segments.active().end(), must_sync, delay, updates_orders }
+        Receipt { sync_to: if must_sync { end } else { 0 }, to_review, ends_batch: false }
     }
 }
 

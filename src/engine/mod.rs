@@ -87,19 +87,20 @@ pub struct Signals {
     pub unsynced: Signal,
 }
 
-/// What only a writer has.
+/// What only a writer has. Every put changes the counters and the lock, so they share a cache line.
+#[repr(C, align(128))]
 struct Writing {
+    counters: WriteCounters,
+    write_lock: Lock<AppendState>,
     /// Shared with other processes, and touched only atomically.
     control: Arc<Control>,
     member: u32,
     /// Has its own lock.
     syncer: Syncer,
-    counters: Padded<WriteCounters>,
     /// Blobs being written, which no record refers to yet.
     pending_blobs: Lock<HashSet<FileId>>,
-    /// Whether writers have lately waited for the disk to read what they replace. Set under `write_lock`.
+    /// Whether writers have lately waited for the disk to read what they replace.
     is_cold: AtomicBool,
-    write_lock: Padded<Lock<AppendState>>,
     ids: Lock<IdBlock>,
     directory_lock: Lock<Option<Box<dyn Send + Sync>>>,
 }

@@ -111,10 +111,10 @@ impl Engine {
         let writing = Writing {
             member: settings.member,
             syncer: Syncer::new(),
-            counters: Padded::default(),
+            counters: Default::default(),
             is_cold: false.into(),
             pending_blobs: Lock::default(),
-            write_lock: Padded(Lock::new(AppendState::new(Appender::new(settings, control.clone())))),
+            write_lock: Lock::new(AppendState::new(Appender::new(settings, control.clone()))),
             ids: Lock::default(),
             directory_lock: Lock::new(Some(directory_lock)),
             control,

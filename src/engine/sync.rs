@@ -109,7 +109,7 @@ impl Engine {
     }
 
     /// Fails once a sync has, here or in another writer, or the store's files have vanished.
-    #[inline]
+    #[inline(always)]
     pub fn check_writable(&self) -> Result<()> {
         self.context.folder.check_writable()?;
         if self.writing()?.control.get(Word::SyncFailed) != 0 { Err(self.sync_failed()) } else { Ok(()) }

@@ -78,11 +78,11 @@ impl Throttle {
         let _ = self.sweep_debt.fetch_update(Relaxed, Relaxed, |debt| Some(debt.saturating_sub(bytes)));
     }
 
-    /// Writes count double while the sweep is late, so that it gains on them.
+    /// Writes count several times while the sweep is late, so that it gains on them and leaves time for other work.
     ///
     /// While it waits for other work, such as a long compaction, holding writers back would hardly help it.
     fn sweep_debt_after(&self, expiring_bytes: u64, now: u64) -> u64 {
-        let added = 2 * expiring_bytes.saturating_sub(self.expiring_bytes.swap(expiring_bytes, Relaxed));
+        let added = 4 * expiring_bytes.saturating_sub(self.expiring_bytes.swap(expiring_bytes, Relaxed));
         let most = match now.saturating_sub(self.sweep_deadline.load(Relaxed)) {
             0 => 0,
             _ if self.is_sweeping.load(Relaxed) => 8 * SWEEP_SLACK,

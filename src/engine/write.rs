@@ -59,6 +59,7 @@ impl Engine {
             // `pread` has no misses to overlap, and may fail.
             if let Some(keyspace) = view.catalog.get(edit.namespace).filter(|_| view.segments.are_mapped()) {
                 let hash = self.context.hasher.hash(edit.key);
+                self.state.prefetch_for_deferring(hash);
                 self.request_replaced(view, keyspace, hash, guard);
                 let mut draft = Self::draft(keyspace, &edit, self.clock.write_time(), false);
                 let mut lock = self.lock_writes_while(guard, || self.check_open())?;
@@ -203,7 +204,7 @@ impl Engine {
             if writes.len().is_multiple_of(PIPELINE) || writes.len() == count {
                 let recent = &mut writes[at - at % PIPELINE..];
                 for write in &*recent {
-                    write.keyspace.inspect(|keyspace| view.prefetch_for_write(keyspace, write.hash, guard));
+                    write.keyspace.inspect(|keyspace| _ = view.prefetch_for_write(keyspace, write.hash, guard));
                 }
                 for write in recent {
                     write.replaces = Self::guess(view, write, guard)?;

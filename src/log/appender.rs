@@ -75,10 +75,10 @@ impl Appender {
     /// Nearly every commit: one record, copied onto mapped pages that are ready. Returns its position.
     #[inline(always)]
     pub fn copy_if_ready(&mut self, active: &Arc<Segment>, draft: &mut Draft<'_>) -> Option<u64> {
-        let tail = self.tail.as_mut().filter(|tail| tail.is_current(active, &self.control))?;
-        tail.offset = active.len();
+        let tail = self.tail.as_ref().filter(|tail| tail.is_current(active, &self.control))?;
+        let offset = active.len();
         self.preallocation.observe_synced(self.control.get(Word::Synced));
-        if tail.has_room(draft) { tail.copy(draft, self.preallocation.is_fast) } else { None }
+        if tail.has_room(offset, draft) { tail.copy(offset, draft, self.preallocation.is_fast) } else { None }
     }
 
     /// Starts a commit after the last one in `segments`.
@@ -144,7 +144,7 @@ impl Append<'_> {
     /// Writes a record, and returns its position.
     #[inline(always)]
     pub fn record(&mut self, draft: &mut Draft<'_>) -> Result<u64> {
-        if !self.tail.has_room(draft) {
+        if !self.tail.has_room(self.tail.offset, draft) {
             self.make_room(draft.len())?;
         }
         self.tail.write(draft, self.preallocation.is_fast)
@@ -175,7 +175,7 @@ impl Append<'_> {
             && self.settings.prefaults
             && self.tail.segment.capacity <= self.settings.max_file_len
         {
-            self.tail.prefault(self.prefaulter);
+            self.tail.prefault(self.prefaulter, self.preallocation.is_very_fast);
         }
         Ok(())
     }

@@ -39,12 +39,6 @@ impl KeyHash {
         usize::from((self.0 >> 32) as u8)
     }
 
-    /// Sixteen of the bits, never all zero.
-    #[inline]
-    pub fn filter(self) -> u16 {
-        self.0 as u16
-    }
-
     #[inline]
     pub fn tag(self) -> u32 {
         self.0 as u32

@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::concurrency::{Queue, Task};
 use crate::fs::{Advice, Mapping};
 
-type Request = (Arc<Mapping>, Range<u64>);
+type Request = (Arc<Mapping>, Advice, Range<u64>);
 
 /// Its task starts with the first request, so only a store that is written to fast has one.
 #[derive(Default)]
@@ -16,18 +16,17 @@ pub struct Prefaulter(Option<(SyncSender<Request>, Task)>);
 
 impl Prefaulter {
     /// It only saves time, so a request is dropped if the task is behind or cannot start.
-    pub fn request(&mut self, mapping: &Arc<Mapping>, offsets: Range<u64>) {
+    pub fn request(&mut self, mapping: &Arc<Mapping>, advice: Advice, offsets: Range<u64>) {
         if self.0.is_none() {
             let (sender, requests) = sync_channel::<Request>(2);
             let work = move || {
-                // Faulted in for reading, the pages stay clean, and a sync does not write them out empty.
-                requests.try_iter().for_each(|(mapping, offsets)| mapping.advise(Advice::FaultIn, offsets));
+                requests.try_iter().for_each(|(mapping, advice, offsets)| mapping.advise(advice, offsets));
                 None
             };
             self.0 = Task::new(Queue::Prefault, work).ok().map(|task| (sender, task));
         }
         if let Some((sender, task)) = &self.0 {
-            let _ = sender.try_send((mapping.clone(), offsets));
+            let _ = sender.try_send((mapping.clone(), advice, offsets));
             task.waker().wake_after(Duration::ZERO);
         }
     }

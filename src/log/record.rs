@@ -122,7 +122,7 @@ impl Record<'_> {
         &self.head.label
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn key(&self) -> &[u8] {
         &self.bytes[self.head.key_start..self.head.value_start]
     }

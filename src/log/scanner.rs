@@ -9,6 +9,7 @@ use crate::base::Result;
 
 const BUFFER: u64 = 256 << 10;
 const READ_AHEAD: u64 = 1 << 20;
+const PREFETCH_DISTANCE: u64 = 2 << 10;
 
 /// A place in one segment. It does not borrow the segment, so that a long-lived cursor can own both.
 pub struct Scanner {
@@ -41,6 +42,10 @@ impl Scanner {
             let from = self.read_ahead_to;
             self.read_ahead_to = self.end.min(from + READ_AHEAD);
             segment.read_ahead(from..self.read_ahead_to);
+        }
+        // The processor's own prefetching stops at the edge of each page.
+        if position + PREFETCH_DISTANCE < self.end {
+            segment.prefetch(position + PREFETCH_DISTANCE);
         }
         let head_end = self.end.min(position + MAX_HEAD_LEN as u64);
         self.fill(segment, head_end)?;

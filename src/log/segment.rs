@@ -276,6 +276,7 @@ impl Segment {
         }
     }
 
+    #[cold]
     fn copy(&self, offsets: Range<usize>) -> Result<Vec<u8>> {
         let mut bytes = limits::zeros(offsets.len())?;
         self.with_file(|file| file.read(&mut bytes, offsets.start as u64))?;

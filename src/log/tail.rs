@@ -19,8 +19,8 @@ pub struct Tail {
     pub segment: Arc<Segment>,
     file: File,
     /// Separate from the readers' mapping, because it takes other advice.
-    mapping: Option<Mapping>,
-    /// The offset of the next record.
+    mapping: Option<Arc<Mapping>>,
+    /// The offset of the next record, during an [`Append`](super::Append).
     pub offset: u64,
     /// The offset up to which the file has blocks.
     pub allocated: u64,
@@ -39,7 +39,8 @@ impl Tail {
         let mapping = (settings.mapped && !settings.synced)
             .then(|| file.map_if_affordable(segment.capacity, true))
             .transpose()?
-            .flatten();
+            .flatten()
+            .map(Arc::new);
         mapping.iter().for_each(|mapping| mapping.advise(Advice::Random, 0..segment.capacity));
         let (offset, cuts) = (segment.len(), control.get(Word::Cuts));
         Ok(Self {
@@ -95,8 +96,9 @@ impl Tail {
         (tail.offset, tail.allocated) = (0, 0);
         tail.extend(needed, preallocation, settings)?;
         let header = files.header(id, capacity);
-        if !tail.map([&header]) {
-            tail.gather(&header)?;
+        match tail.map(0, [&header]) {
+            true => tail.offset = header.len() as u64,
+            false => tail.gather(&header)?,
         }
         Ok(tail)
     }
@@ -121,20 +123,26 @@ impl Tail {
         Ok(())
     }
 
-    /// Has the next huge pages made ready on another thread.
-    pub fn prefault(&mut self, prefaulter: &mut Prefaulter) {
+    /// Has the next huge pages made ready on another thread: allocated and zeroed, or even writable.
+    pub fn prefault(&mut self, prefaulter: &mut Prefaulter, for_writing: bool) {
         let pages = self.allocated.max(self.allocated_ahead)..self.segment.capacity.min(self.allocated + 2 * HUGE_PAGE);
-        if self.mapping.is_none() || pages.is_empty() || self.file.allocate(pages.clone()).is_err() {
+        let Some(mapping) = self.mapping.as_ref().filter(|_| !pages.is_empty()) else { return };
+        if self.file.allocate(pages.clone()).is_err() {
             return;
         }
         self.allocated_ahead = pages.end;
+        if for_writing {
+            mapping.advise(Advice::HugePages, pages.clone());
+            return prefaulter.request(mapping, Advice::WriteSoon, pages);
+        }
         if self.ahead.is_none()
             && let Ok(Some(mapping)) = self.file.map_if_affordable(self.segment.capacity, false)
         {
             [Advice::Random, Advice::HugePages].into_iter().for_each(|advice| mapping.advise(advice, 0..u64::MAX));
             self.ahead = Some(Arc::new(mapping));
         }
-        self.ahead.iter().for_each(|mapping| prefaulter.request(mapping, pages.clone()));
+        // Faulted in for reading, the pages stay clean, and a sync does not write them out empty.
+        self.ahead.iter().for_each(|mapping| prefaulter.request(mapping, Advice::FaultIn, pages.clone()));
     }
 
     /// Whether it is still the end of the log, with the blocks that it had.
@@ -144,14 +152,15 @@ impl Tail {
     }
 
     #[inline(always)]
-    pub fn has_room(&self, draft: &Draft<'_>) -> bool {
-        self.offset + draft.len() + SEAL_LEN <= self.allocated
+    pub fn has_room(&self, offset: u64, draft: &Draft<'_>) -> bool {
+        offset + draft.len() + SEAL_LEN <= self.allocated
     }
 
     /// Writes a record for which there are blocks, and returns its position.
     #[inline(always)]
     pub fn write(&mut self, draft: &mut Draft<'_>, is_fast: bool) -> Result<u64> {
-        if let Some(position) = self.copy(draft, is_fast) {
+        if let Some(position) = self.copy(self.offset, draft, is_fast) {
+            self.offset += draft.len();
             return Ok(position);
         }
         let position = self.segment.id.position + self.offset;
@@ -159,26 +168,25 @@ impl Tail {
         Ok(position)
     }
 
-    /// As [`Tail::write`], if the record is one to go through the mapping.
+    /// Puts a record at `offset`, if it is one to go through the mapping, and returns its position.
     #[inline(always)]
-    pub fn copy(&mut self, draft: &mut Draft<'_>, is_fast: bool) -> Option<u64> {
-        let position = self.segment.id.position + self.offset;
+    pub fn copy(&self, offset: u64, draft: &mut Draft<'_>, is_fast: bool) -> Option<u64> {
+        let position = self.segment.id.position + offset;
         let is_copied =
-            (is_fast || draft.len() < LARGE_RECORD) && self.map(draft.placed_at(self.segment.salt, position));
+            (is_fast || draft.len() < LARGE_RECORD) && self.map(offset, draft.placed_at(self.segment.salt, position));
         is_copied.then_some(position)
     }
 
     /// Puts bytes through the mapping, and returns false if they cannot go that way.
     #[inline(always)]
-    fn map<const N: usize>(&mut self, parts: [&[u8]; N]) -> bool {
+    fn map<const N: usize>(&self, offset: u64, parts: [&[u8]; N]) -> bool {
         let Some(mapping) = self.mapping.as_ref().filter(|_| self.gathered.is_empty()) else { return false };
-        let mut offset = self.offset as usize;
+        let mut offset = offset as usize;
         for part in parts {
             // SAFETY: the caller made sure of blocks for the record, and readers stay below the committed end.
             unsafe { mapping.write(part, offset) };
             offset += part.len();
         }
-        self.offset = offset as u64;
         // The lock's release waits for these stores, so the next records' lines should be here by then.
         [512, 576, 640].into_iter().for_each(|ahead| mapping.prefetch_for_writing(offset + ahead));
         true

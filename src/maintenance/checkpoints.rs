@@ -7,7 +7,8 @@ use super::Run;
 use crate::base::{Error, Result};
 use crate::fs::File;
 use crate::index::{Index, SHARDS, Table};
-use crate::log::{KeyHash, Word, header, hint, names};
+use crate::log::{KeyHash, Segment, Word, header, hint, names};
+use crate::state::State;
 use crate::state::checkpoint::{Directory, SavedShard};
 use crate::sys::checksum::crc32c;
 
@@ -18,7 +19,7 @@ const GAP_BESIDE_COMPACTION: u64 = 4;
 /// At close, having written this fraction of the index's size pays for a checkpoint.
 const CLOSING_FRACTION: u64 = 16;
 const HINTS_AT_CLOSE: usize = 3;
-/// A segment whose every key expires this soon will be gone before a hint pays.
+/// A segment whose every key expires this soon will be gone before a hint or a checkpoint pays.
 const SHORT_LIFE_MS: u64 = 10_000;
 /// A store with a smaller size limit is replayed quickly enough without hints.
 const HINTS_FROM_LIMIT: u64 = 256 << 20;
@@ -54,10 +55,7 @@ impl Run<'_> {
             if segment.limit() > self.recorded_position() {
                 break;
             }
-            let expired_by = self.state()?.usage.of(segment).latest_expiry;
-            let is_short_lived =
-                self.maintenance.is_enabled() && (1..self.engine.clock().now() + SHORT_LIFE_MS).contains(&expired_by);
-            if !is_short_lived
+            if !self.is_short_lived(&*self.state()?, segment)
                 && self.files.folder.file_len(&segment.id.hint_name())?.is_none()
                 && !self.memory.damaged.contains(&segment.id)
             {
@@ -67,6 +65,11 @@ impl Run<'_> {
             self.memory.hinted_through = segment.limit();
         }
         Ok(())
+    }
+
+    fn is_short_lived(&self, state: &State, segment: &Segment) -> bool {
+        let expired_by = state.usage.of(segment).latest_expiry;
+        self.maintenance.is_enabled() && (1..self.engine.clock().now() + SHORT_LIFE_MS).contains(&expired_by)
     }
 
     pub fn checkpoint_if_due(&mut self, is_idle: bool) -> Result<()> {
@@ -92,13 +95,11 @@ impl Run<'_> {
     }
 
     fn sizes(&self) -> Result<Sizes> {
-        let view = self.state()?.view.clone();
-        let checkpointed = self.control.get(Word::Checkpointed);
-        let tail = view
-            .segments
-            .from(checkpointed)
-            .iter()
-            .map(|segment| segment.end().saturating_sub(checkpointed.max(segment.start())));
+        let (state, checkpointed) = (self.state()?, self.control.get(Word::Checkpointed));
+        let view = state.view.clone();
+        let lasting = view.segments.from(checkpointed).iter().filter(|segment| !self.is_short_lived(&state, segment));
+        let tail = lasting.map(|segment| segment.end().saturating_sub(checkpointed.max(segment.start()))).sum();
+        drop(state);
         // By the number of keys, since the tables may not have been loaded. A shard takes a bucket at least.
         let index = view
             .catalog
@@ -106,7 +107,7 @@ impl Run<'_> {
             .map(|keyspace| keyspace.index.len())
             .map(|keys| (keys * 16).max(keys.min(SHARDS as u64) * 64))
             .sum();
-        Ok(Sizes { log: view.segments.bytes(), tail: tail.sum(), index })
+        Ok(Sizes { log: view.segments.bytes(), tail, index })
     }
 
     fn write_checkpoint(&mut self, go_on: impl Fn(&Self) -> Result<()>) -> Result<()> {

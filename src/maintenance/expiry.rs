@@ -17,7 +17,9 @@ const REST: u32 = 20;
 /// How long a segment's first expired key waits for the others, so that one pass takes most of them.
 const GATHERING_MS: u64 = 250;
 /// How much later than that the sweep may be before writers are slowed.
-const GRACE_MS: u64 = 300;
+const GRACE_MS: u64 = 150;
+/// Keys that are not worth a sweep each would otherwise have one every millisecond.
+const SHORTEST_REST_MS: u64 = 100;
 
 /// How many records a sweep looked at, and how many of them it removed.
 #[derive(Default)]
@@ -57,8 +59,7 @@ impl Run<'_> {
         let rest = self.memory.next_sweep.saturating_duration_since(Instant::now());
         let due = if rest.is_zero() { due } else { due.max(now + rest.as_millis() as u64 + 1) };
         throttle.set_sweep_deadline(due.saturating_add(GRACE_MS));
-        // Keys that are not worth a sweep each would otherwise have one every millisecond.
-        Ok(Duration::from_millis(if due > now { (due - now).max(GRACE_MS / 3) } else { 0 }))
+        Ok(Duration::from_millis(if due > now { (due - now).max(SHORTEST_REST_MS) } else { 0 }))
     }
 
     pub fn sweep_all(&mut self, meter: &mut Meter<'_>) -> Result<()> {
@@ -88,7 +89,7 @@ impl Run<'_> {
     fn sweep(&self, segment: &Segment, counts: &mut SweepCounts, meter: &mut Meter<'_>) -> Result<()> {
         // Records written from now on lower the segment's earliest expiry again by themselves.
         let mut state = self.state()?;
-        let (before, end) = (state.usage.of(segment).earliest_expiry, segment.end());
+        let (before, end) = (state.usage.of(segment).earliest_expiry, state.end_of(segment));
         state.usage.forget_expiry(segment);
         drop(state);
         self.engine.throttle().set_sweeping(true);

@@ -9,8 +9,8 @@ use crate::state::{Stored, View};
 use crate::sys::cpu::PREFETCH_GROUP;
 
 /// Bounds how long writers wait for the write lock.
-const COMMIT_RECORDS: usize = 12;
-const COMMIT_TOMBSTONES: usize = 128;
+const COMMIT_RECORDS: usize = 16;
+const COMMIT_TOMBSTONES: usize = 64;
 const COMMIT_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,11 +57,11 @@ impl Run<'_> {
         while !summaries.is_empty() {
             let (mut count, mut bytes) = (0, 0);
             while count < summaries.len().min(most) && bytes < COMMIT_BYTES {
-                segment.prefetch(summaries[count].position);
                 bytes += u64::from(summaries[count].len);
                 count += 1;
             }
             let (now, later) = summaries.split_at(count);
+            later.iter().take(most).for_each(|next| segment.prefetch(next.position));
             written += self.rewrite_in_one_commit(segment, now, how)?;
             summaries = later;
         }
@@ -94,6 +94,8 @@ impl Run<'_> {
             }
         }
 
+        // Locking the state applies the deferred puts, which writers would otherwise have to wait for.
+        drop(self.state()?);
         let mut lock = self.lock_writes(&guard)?;
         let id_ceiling = self.state()?.id_ceiling;
         let (mut writes, mut deleted_bytes) = (Vec::with_capacity(prepared.len()), 0);

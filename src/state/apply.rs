@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::lock::Deferred;
 use super::usage::Usage;
 use super::{Catalog, Context, History, Keyspace, SegmentUsage, Stored, View};
 use crate::base::{Error, Result};
@@ -79,7 +78,8 @@ pub struct State {
     pub reload_cause: Option<Error>,
     /// Kept between replays, to save a follower an allocation on each.
     pub(super) block: Vec<Summary>,
-    pub(super) deferred: Deferred,
+    /// How many deferred puts have been applied.
+    pub(super) deferred_applied: usize,
 }
 
 impl State {
@@ -102,7 +102,7 @@ impl State {
             unsorted: BTreeSet::new(),
             reload_cause: None,
             block: Vec::new(),
-            deferred: Deferred::default(),
+            deferred_applied: 0,
         }
     }
 
@@ -144,6 +144,7 @@ impl State {
 
     /// The manifest that describes this moment, but for what has expired.
     pub fn manifest(&self) -> Manifest {
+        let segments = self.view.segments.all().iter();
         Manifest {
             store_id: self.context.store_id,
             hash_seed: self.context.hasher.seed,
@@ -152,8 +153,13 @@ impl State {
             expired_through: 0,
             expired_early: Default::default(),
             namespaces: self.view.catalog.all().map(|keyspace| (keyspace.name.to_string(), keyspace.id)).collect(),
-            segments: self.view.segments.all().iter().map(|segment| (segment.id, segment.len())).collect(),
+            segments: segments.map(|segment| (segment.id, self.end_of(segment) - segment.id.position)).collect(),
         }
+    }
+
+    /// Where the segment ends as of this state. Deferred puts may have made the active one longer since.
+    pub fn end_of(&self, segment: &Segment) -> u64 {
+        segment.end().min(self.position)
     }
 
     pub fn add_segments(&mut self, added: impl IntoIterator<Item = Arc<Segment>>, guard: &Guard<'_>) {

@@ -1,80 +1,50 @@
-//! The state's lock, and the last few puts, whose application waits for the cache.
+//! The state's lock, and the last few puts, which are in the log and not yet in the index.
 //!
-//! Applying a put misses the cache twice: on its bucket, and on the record that it replaces. So each put waits here
-//! while the next few are committed, by whichever threads, and the misses overlap. Such a put is already in the log.
-//! Readers look here before they look in the index, and whoever locks the state applies them all first.
+//! Applying a put misses the cache twice: on its bucket, and on the record that it replaces. So puts are applied in
+//! batches, whose misses overlap, while other threads go on appending. Readers look here before they look in the index,
+//! and whoever locks the state first applies all that are waiting.
 
 use std::fmt::Display;
-use std::ops::Range;
 use std::sync::{MutexGuard, OnceLock};
 
-use super::posted::Posted;
-use super::{Change, Keyspace, State, View};
+use super::posted::{Place, Posted, Put};
+use super::{Change, Keyspace, State, Stored, View};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::{Guard, Lock, Padded};
-use crate::log::{KeyHash, Location, Summary};
-use crate::sys::cpu::PREFETCH_GROUP;
+use crate::log::{KeyHash, Kind, Location, Summary};
+use crate::sys::cpu::{self, PREFETCH_GROUP};
 
-/// One group waits for its buckets, and one for its records.
-const DEPTH: usize = 2 * PREFETCH_GROUP;
+/// How many puts are applied together.
+pub const DEFERRED_BATCH: usize = 16;
+/// More gather while a batch is applied, or somebody else has the state.
+const MOST_DEFERRED: usize = 4 * DEFERRED_BATCH;
+/// How many puts lie between the prefetches of a bucket and of a record, and again between that and its use.
+const LOOKAHEAD: usize = 2 * PREFETCH_GROUP;
+
+/// The first entry of the index with a put's hash, unless the index could not be read.
+type Likely = std::result::Result<Option<Location>, ()>;
 
 pub struct StateLock {
     state: Padded<Lock<State>>,
-    posted: Padded<Posted<DEPTH>>,
+    /// All of them are in the active segment.
+    posted: Posted<MOST_DEFERRED>,
     /// Why memory no longer agrees with the log.
     failure: OnceLock<Error>,
 }
 
-/// The deferred puts, all in the active segment.
-#[derive(Default)]
-pub(super) struct Deferred {
-    ring: [Option<Summary>; DEPTH],
-    oldest: usize,
-}
-
-impl Deferred {
-    /// The puts at these places, counted from the oldest.
-    #[inline(always)]
-    fn for_each(&self, places: Range<usize>, view: &View, visit: impl Fn(&Keyspace, KeyHash)) {
-        for put in places.filter_map(|place| self.ring[(self.oldest + place) % DEPTH].as_ref()) {
-            if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
-                visit(keyspace, put.hash);
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn prefetch_buckets(&self, places: Range<usize>, view: &View, guard: &Guard<'_>) {
-        self.for_each(
-            places,
-            view,
-            #[inline(always)]
-            |keyspace, hash| keyspace.index.prefetch(hash, guard),
-        );
-    }
-
-    #[inline(always)]
-    fn prefetch_records(&self, places: Range<usize>, view: &View, guard: &Guard<'_>) {
-        self.for_each(
-            places,
-            view,
-            #[inline(always)]
-            |keyspace, hash| view.prefetch_for_write(keyspace, hash, guard),
-        );
-    }
-}
-
 impl StateLock {
     pub fn new(state: State) -> Self {
-        Self { state: Padded(Lock::new(state)), posted: Padded::default(), failure: OnceLock::new() }
+        Self { state: Padded(Lock::new(state)), posted: Posted::default(), failure: OnceLock::new() }
     }
 
-    /// The state, with every commit of this process applied.
+    /// The state, with every put that has been acknowledged in this process applied.
+    ///
+    /// Unless the write lock is held too, the active segment may go on past its position.
     #[inline]
     pub fn lock(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
-        if self.has_deferred() {
-            self.apply_all(&mut state);
+        if self.posted.is_waiting(state.deferred_applied) {
+            self.apply_waiting(&mut state);
         }
         state
     }
@@ -86,58 +56,74 @@ impl StateLock {
         }
     }
 
-    #[inline]
-    pub fn has_deferred(&self) -> bool {
-        self.posted.is_in_use()
+    /// Applies the puts that are waiting, unless that would mean waiting for the state.
+    pub fn apply_deferred(&self) {
+        self.state.try_lock().iter_mut().for_each(|state| self.apply_waiting(state));
+    }
+
+    /// Whether any of the first `count` deferred puts has yet to be applied. For the holder of the write lock.
+    #[inline(always)]
+    pub fn is_behind(&self, count: usize) -> bool {
+        self.posted.is_waiting(count.wrapping_sub(1))
     }
 
     /// The deferred put that may be to a key with this hash. If it is not, the index has the key's latest record.
     #[inline(always)]
     pub fn deferred(&self, hash: KeyHash) -> Option<Location> {
-        self.posted.find(hash.filter()).map(Location)
+        self.posted.find(hash.bits()).map(Location)
     }
 
-    /// Takes a put that has just been placed in the log, and applies the oldest. For the holder of the write lock.
-    ///
-    /// `publish` commits it under the lock, so that the state, its segments and the control page agree on the tail.
     #[inline(always)]
-    pub fn defer(&self, view: &View, put: Summary, guard: &Guard<'_>, publish: impl FnOnce()) -> Result<()> {
-        let mut state = self.state.lock();
-        publish();
-        if self.deferred(put.hash).is_some() {
-            self.apply_all(&mut state);
+    pub fn prefetch_for_deferring(&self, hash: KeyHash) {
+        cpu::prefetch_for_writing(self.posted.set_of(hash.bits()));
+    }
+
+    /// Makes room for the deferred put with this number. For the holder of the write lock, as is [`StateLock::defer`].
+    #[inline(always)]
+    pub fn place_for(&self, number: usize, hash: KeyHash) -> Result<Place<'_>> {
+        loop {
+            if let Some(place) = self.posted.place_for(number, hash.bits()) {
+                return Ok(place);
+            }
+            drop(self.lock());
+            self.check_sound()?;
         }
-        let (place, location) = (state.deferred.oldest % DEPTH, view.segments.active().location_of(put.position));
-        self.posted.replace(
-            place,
-            (location.0, put.hash.filter()),
-            #[inline(always)]
-            || self.apply_at(place, &mut state, view, guard),
-        );
-        (state.deferred.ring[place], state.deferred.oldest) = (Some(put), (place + 1) % DEPTH);
-        if state.deferred.oldest.is_multiple_of(PREFETCH_GROUP) {
-            state.deferred.prefetch_records(0..PREFETCH_GROUP, view, guard);
-            state.deferred.prefetch_buckets(PREFETCH_GROUP..DEPTH, view, guard);
-        }
-        self.check_sound()
+    }
+
+    /// Shows readers a put that has just been committed.
+    #[inline(always)]
+    pub fn defer(&self, number: usize, place: Place<'_>, put: &Summary, location: Location) {
+        let Summary { hash, len, keyspace, expires_at, .. } = *put;
+        self.posted.add(number, place, Put { hash: hash.bits(), len, keyspace, expires_at }, location.0);
     }
 
     #[inline(never)]
-    fn apply_all(&self, state: &mut State) {
-        let (view, rcu) = (state.view.clone(), state.context.rcu.clone());
+    fn apply_waiting(&self, state: &mut State) {
+        let (view, rcu, first) = (state.view.clone(), state.context.rcu.clone(), state.deferred_applied);
         let guard = rcu.pin();
-        // What the writer prefetched is in the cache of its own core.
-        state.deferred.prefetch_buckets(0..DEPTH, &view, &guard);
-        state.deferred.prefetch_records(0..DEPTH, &view, &guard);
-        self.posted.drain(state.deferred.oldest, |place| self.apply_at(place, state, &view, &guard));
-    }
-
-    #[inline(always)]
-    fn apply_at(&self, place: usize, state: &mut State, view: &View, guard: &Guard<'_>) {
-        if let Some(put) = state.deferred.ring[place].take()
-            && let Err(error) = apply(state, view, put, guard)
-        {
-            self.fail(state, &error, guard);
+        let count = (0..MOST_DEFERRED).take_while(|at| self.posted.is_waiting(first.wrapping_add(*at))).count();
+        let mut likely = [Ok(None); MOST_DEFERRED];
+        for front in (0..count + 2 * LOOKAHEAD).step_by(PREFETCH_GROUP) {
+            let group = |behind: usize| {
+                let start = |front: usize| front.saturating_sub(behind).min(count);
+                (start(front)..start(front + PREFETCH_GROUP)).map(|at| (at, self.posted.get(first.wrapping_add(at))))
+            };
+            for (_, put) in group(0) {
+                view.catalog.by_id(put.keyspace).inspect(|keyspace| keyspace.index.prefetch(hash_of(put), &guard));
+            }
+            for (at, put) in group(LOOKAHEAD) {
+                if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
+                    likely[at] = view.prefetch_for_write(keyspace, hash_of(put), &guard).map_err(drop);
+                }
+            }
+            for (at, put) in group(2 * LOOKAHEAD) {
+                if let Err(error) = apply(state, &view, put, likely[at], &guard) {
+                    self.fail(state, &error, &guard);
+                }
+                self.posted.remove(state.deferred_applied, put.hash);
+                state.position += u64::from(put.len);
+                state.deferred_applied = state.deferred_applied.wrapping_add(1);
+            }
         }
     }
 
@@ -156,17 +142,41 @@ impl StateLock {
     }
 }
 
-/// Whatever could change the put's keyspace or segment would have applied it first.
 #[inline(always)]
-fn apply(state: &mut State, view: &View, put: Summary, guard: &Guard<'_>) -> Result<()> {
-    let segment = view.segments.active();
-    if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
-        let old = match keyspace.index.candidates(put.hash, guard)?.next() {
-            Some(_) => view.stored(keyspace, put.hash, segment.unchecked_record(put.position)?.key(), guard)?,
-            None => None,
+fn hash_of(put: Put) -> KeyHash {
+    KeyHash::from_bits(put.hash)
+}
+
+/// Whatever could change the put's keyspace or segment would have applied it first.
+///
+/// `likely` still holds, since no two waiting puts share a hash.
+#[inline(always)]
+fn apply(state: &mut State, view: &View, put: Put, likely: Likely, guard: &Guard<'_>) -> Result<()> {
+    let (Put { len, keyspace, expires_at, .. }, hash, position) = (put, hash_of(put), state.position);
+    let summary = Summary { position, hash, keyspace, expires_at, len, kind: Kind::PUT, moved: false };
+    let (segment, Some(keyspace)) = (view.segments.active(), view.catalog.by_id(keyspace)) else { return Ok(()) };
+    let mut old = None;
+    if likely != Ok(None) {
+        let record = segment.unchecked_record(position)?;
+        old = match likely {
+            Ok(Some(location)) => view.stored_at(location, record.key())?,
+            _ => None,
         };
-        state.apply_to_key(keyspace, &Change { segment, summary: put, key: &[], value: &[] }, old, guard)?;
+        if old.is_none() {
+            old = look_further(view, keyspace, hash, record.key(), guard)?;
+        }
     }
-    state.position = put.end();
-    Ok(())
+    state.apply_to_key(keyspace, &Change { segment, summary, key: &[], value: &[] }, old, guard)
+}
+
+#[cold]
+#[inline(never)]
+fn look_further(
+    view: &View,
+    keyspace: &Keyspace,
+    hash: KeyHash,
+    key: &[u8],
+    guard: &Guard<'_>,
+) -> Result<Option<Stored>> {
+    view.stored(keyspace, hash, key, guard)
 }

@@ -24,7 +24,7 @@ pub use apply::{Change, Retired, State};
 pub use catalog::{Catalog, Keyspace};
 pub use history::History;
 pub use load::{Loaded, load};
-pub use lock::StateLock;
+pub use lock::{DEFERRED_BATCH, StateLock};
 pub use order::Versions;
 pub use saved_order::SavedOrder;
 pub use tail::{LogEnd, find_end};

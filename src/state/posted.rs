@@ -1,54 +1,105 @@
-//! The deferred puts as readers see them, and the order in which those pass from here into the index.
+//! The deferred puts: a queue for whoever applies them, and a table in which readers find them meanwhile.
+//!
+//! The holder of the write lock adds to both, and the holder of the state's lock takes from both. No word is changed by
+//! the one until the other has finished with it, so they work side by side.
 //!
 //! `tests/memory_order.rs` runs this file under every interleaving.
 
-use crate::concurrency::atomic::Ordering::{Acquire, Release};
-use crate::concurrency::atomic::{AtomicBool, AtomicU64};
+use std::array;
 
-/// Changed under the state's lock.
-pub struct Posted<const DEPTH: usize> {
-    any: AtomicBool,
-    /// Each a location above 16 bits of hash, or zero. No two have the same hash bits, so a key is here at most once.
-    puts: [AtomicU64; DEPTH],
+use crate::concurrency::atomic::AtomicU64;
+use crate::concurrency::atomic::Ordering::{Acquire, Relaxed, Release};
+
+const WAYS: usize = 4;
+const HASH_BITS: u32 = 40;
+
+/// A put in the queue. Its position is where the one before it ends.
+#[derive(Clone, Copy)]
+pub struct Put {
+    /// The lowest 16 bits are never all zero.
+    pub hash: u64,
+    /// Below 16 MiB.
+    pub len: u32,
+    pub keyspace: u64,
+    pub expires_at: u64,
 }
 
-impl<const DEPTH: usize> Default for Posted<DEPTH> {
+/// Puts are numbered from zero. Each side keeps its own count, so that they share no counter.
+#[repr(align(128))]
+pub struct Posted<const LEN: usize> {
+    /// Each a location above 16 bits of hash, or zero. No two in a set have the same bits, so a key is here at most once.
+    sets: [[AtomicU64; WAYS]; LEN],
+    /// A ring. The first word of a free place is zero.
+    queue: [[AtomicU64; 3]; LEN],
+}
+
+/// A free word of the table.
+pub struct Place<'a>(&'a AtomicU64);
+
+impl<const LEN: usize> Default for Posted<LEN> {
     fn default() -> Self {
-        Self { any: AtomicBool::new(false), puts: std::array::from_fn(|_| AtomicU64::new(0)) }
+        Self { sets: array::from_fn(|_| Default::default()), queue: array::from_fn(|_| Default::default()) }
     }
 }
 
-impl<const DEPTH: usize> Posted<DEPTH> {
-    #[inline]
-    pub fn is_in_use(&self) -> bool {
-        self.any.load(Acquire)
+impl<const LEN: usize> Posted<LEN> {
+    #[inline(always)]
+    pub fn set_of(&self, hash: u64) -> &[AtomicU64; WAYS] {
+        &self.sets[(hash >> 32) as usize % LEN]
     }
 
-    /// The location of the put with these hash bits, which are never zero. A reader asks here before the index.
+    /// The location of the put that may have this hash. A reader asks here before it asks the index.
     #[inline(always)]
-    pub fn find(&self, hash_bits: u16) -> Option<u64> {
-        if !self.is_in_use() {
+    pub fn find(&self, hash: u64) -> Option<u64> {
+        let set = self.set_of(hash).each_ref().map(|word| word.load(Acquire));
+        if set.iter().fold(0, |any, word| any | word) == 0 {
             return None;
         }
-        self.puts.iter().map(|put| put.load(Acquire)).find(|&put| put as u16 == hash_bits).map(|put| put >> 16)
+        set.into_iter().find(|&word| word as u16 == hash as u16).map(|word| word >> 16)
     }
 
-    /// Gives a place to a put. `apply` hands the index the one that was there, so a reader finds it here or there.
+    /// Where put number `number` can go, unless earlier ones have to be applied first.
     #[inline(always)]
-    pub fn replace(&self, place: usize, (location, hash_bits): (u64, u16), apply: impl FnOnce()) {
-        // First, or a reader could see the put and then, told that none is deferred, the value before it.
-        self.any.store(true, Release);
-        apply();
-        self.puts[place].store(location << 16 | u64::from(hash_bits), Release);
-    }
-
-    /// Empties every place, from `oldest` on, after `apply` has handed the index its put.
-    #[inline(always)]
-    pub fn drain(&self, oldest: usize, mut apply: impl FnMut(usize)) {
-        for place in (oldest..oldest + DEPTH).map(|place| place % DEPTH) {
-            apply(place);
-            self.puts[place].store(0, Release);
+    pub fn place_for(&self, number: usize, hash: u64) -> Option<Place<'_>> {
+        let mut free = None;
+        for word in self.set_of(hash).iter().rev() {
+            match word.load(Acquire) {
+                0 => free = Some(Place(word)),
+                taken if taken as u16 == hash as u16 => return None,
+                _ => {}
+            }
         }
-        self.any.store(false, Release);
+        free.filter(|_| !self.is_waiting(number))
+    }
+
+    #[inline(always)]
+    pub fn add(&self, number: usize, Place(word): Place<'_>, put: Put, location: u64) {
+        // First, or it could be taken out before it is in.
+        word.store(location << 16 | u64::from(put.hash as u16), Release);
+        let [first, keyspace, expires_at] = &self.queue[number % LEN];
+        keyspace.store(put.keyspace, Relaxed);
+        expires_at.store(put.expires_at, Relaxed);
+        first.store(u64::from(put.len) << HASH_BITS | put.hash, Release);
+    }
+
+    /// Whether the put with this number has been added and not yet removed.
+    #[inline(always)]
+    pub fn is_waiting(&self, number: usize) -> bool {
+        self.queue[number % LEN][0].load(Acquire) != 0
+    }
+
+    #[inline(always)]
+    pub fn get(&self, number: usize) -> Put {
+        let [first, keyspace, expires_at] = self.queue[number % LEN].each_ref().map(|word| word.load(Relaxed));
+        Put { hash: first % (1 << HASH_BITS), len: (first >> HASH_BITS) as u32, keyspace, expires_at }
+    }
+
+    /// Takes out a put that the index has been given, so that a reader finds it here or there.
+    #[inline(always)]
+    pub fn remove(&self, number: usize, hash: u64) {
+        if let Some(word) = self.set_of(hash).iter().find(|word| word.load(Relaxed) as u16 == hash as u16) {
+            word.store(0, Release);
+        }
+        self.queue[number % LEN][0].store(0, Release);
     }
 }

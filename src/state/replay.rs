@@ -74,7 +74,7 @@ impl State {
                 }
             }
             if let Some((keyspace, hash)) = ahead(LOOKAHEAD / 2) {
-                view.prefetch_for_write(keyspace, hash, &guard);
+                let _ = view.prefetch_for_write(keyspace, hash, &guard);
             }
             self.apply_summary(&view, segment, summary, &guard)?;
             if !Arc::ptr_eq(&view, &self.view) {

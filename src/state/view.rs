@@ -11,7 +11,10 @@ const HEAD_AND_KEY_GUESS: u64 = 160;
 const LONGEST_GUESS: u64 = 64 << 10;
 
 /// The segments and namespaces at one moment. The indexes inside it go on changing.
+///
+/// Aligned, so that its reference count is not in the cache line that every reader loads.
 #[derive(Clone)]
+#[repr(align(64))]
 pub struct View {
     pub files: SegmentFiles,
     pub segments: Arc<SegmentSet>,
@@ -55,16 +58,30 @@ impl Stored {
     pub fn new(segment: &Segment, position: u64, len: u32, expires_at: u64) -> Self {
         Self { location: segment.location_of(position), position, expires_at, len, slot: segment.slots().start as u32 }
     }
+
+    #[cold]
+    #[inline(never)]
+    fn if_damaged(segment: &Segment, position: u64, record: Option<Record<'_>>) -> Option<Self> {
+        record.is_none_or(|record| !record.is_sound(segment.salt)).then(|| Self::new(segment, position, 0, 0))
+    }
 }
 
 impl View {
-    /// Starts loading the record that a write with this hash will replace, or else its place in the index.
+    /// Starts loading the record that a write with this hash will most likely replace, and says where that is.
+    /// If there is none, it starts loading the write's place in the index.
     #[inline(always)]
-    pub fn prefetch_for_write(&self, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
-        match self.likely_record(keyspace, hash, guard) {
+    pub fn prefetch_for_write(
+        &self,
+        keyspace: &Keyspace,
+        hash: KeyHash,
+        guard: &Guard<'_>,
+    ) -> Result<Option<Location>> {
+        let likely = keyspace.index.candidates(hash, guard)?.next();
+        match likely.and_then(|location| self.segments.resolve(location)) {
             Some((segment, position)) => segment.prefetch_head(position),
             None => keyspace.index.prefetch_room(hash, guard),
         }
+        Ok(likely)
     }
 
     /// The segment and position of the record that a read with this hash will most likely find.
@@ -83,20 +100,28 @@ impl View {
     }
 
     /// The record that a write to `key` would replace. Exact if this view is current and nobody else is writing.
-    ///
-    /// A damaged record with the key's 40-bit hash counts as the key's, so that overwriting a damaged key heals it.
     #[inline(always)]
     pub fn stored(&self, keyspace: &Keyspace, hash: KeyHash, key: &[u8], guard: &Guard<'_>) -> Result<Option<Stored>> {
         for location in keyspace.index.candidates(hash, guard)? {
-            let Some((segment, position)) = self.segments.resolve(location) else { continue };
-            let (len, expires_at) = match segment.unchecked_record(position) {
-                Ok(record) if record.key() == key => (record.bytes.len() as u32, record.label().expires_at),
-                Ok(record) if record.is_sound(segment.salt) => continue,
-                Err(error) if error.damage().is_none() || error.missing_file().is_some() => return Err(error),
-                _ => (0, 0),
-            };
-            return Ok(Some(Stored::new(segment, position, len, expires_at)));
+            if let Some(stored) = self.stored_at(location, key)? {
+                return Ok(Some(stored));
+            }
         }
         Ok(None)
+    }
+
+    /// The record of an entry with the key's hash, if it is the key's.
+    ///
+    /// A damaged one counts as the key's, so that overwriting a damaged key heals it.
+    #[inline(always)]
+    pub fn stored_at(&self, location: Location, key: &[u8]) -> Result<Option<Stored>> {
+        let Some((segment, position)) = self.segments.resolve(location) else { return Ok(None) };
+        match segment.unchecked_record(position) {
+            Ok(record) if record.key() == key => {
+                Ok(Some(Stored::new(segment, position, record.bytes.len() as u32, record.label().expires_at)))
+            }
+            Err(error) if error.damage().is_none() || error.missing_file().is_some() => Err(error),
+            other => Ok(Stored::if_damaged(segment, position, other.ok())),
+        }
     }
 }

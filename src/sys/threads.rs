@@ -79,8 +79,8 @@ pub fn disk_reads() -> u64 {
         libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
         usage
     };
-    // Some kernels are built without the count of blocks.
-    (usage.ru_inblock + usage.ru_majflt) as u64
+    // Not the major faults: the first store to each new page of the log counts as one.
+    usage.ru_inblock as u64
 }
 
 #[test]
