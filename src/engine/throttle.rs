@@ -1,12 +1,13 @@
 //! Slowing writers that outrun maintenance, so that garbage and expired keys stay bounded.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Engine;
 use crate::base::units::{KIB, MIB};
 use crate::base::{Error, ErrorKind};
+use crate::concurrency::Lock;
 use crate::state::State;
 
 /// While writes go on, a segment's worth of garbage is always allowed, up to this size.
@@ -14,34 +15,36 @@ const BUSY_GARBAGE: u64 = 32 * MIB;
 /// Less garbage than this is left alone even in an idle store.
 pub const NEGLIGIBLE_GARBAGE: u64 = 32 * KIB;
 const RATIO_WHEN_FULL: f64 = 0.05;
-/// How far writers may get ahead of an expiry sweep that is late.
-const SWEEP_SLACK: u64 = 8 * MIB;
-/// Over this time, writers are slowed more and more for a sweep that is kept waiting.
-const SWEEP_PATIENCE_MS: u64 = 3_000;
+/// How long a sweep's pace holds, unless a later sweep renews it.
+const PACE_HOLDS_MS: u64 = 10_000;
+/// Writers that have kept below the pace may get this far ahead of it.
+const BURST: Duration = Duration::from_millis(20);
 const MAX_DELAY: Duration = Duration::from_secs(1);
 
 /// What the engine is told of how maintenance is doing.
+#[derive(Default)]
 pub struct Throttle {
     is_paused: AtomicBool,
     /// Compaction is failing, so slowing writers would not help it.
     is_stuck: AtomicBool,
     /// A write has found the disk full, so even a little garbage is worth compacting.
     is_short_of_space: AtomicBool,
-    /// The time from which the sweep is late.
-    sweep_deadline: AtomicU64,
-    /// By how many bytes of records with a deadline writers have outrun it since then.
-    sweep_debt: AtomicU64,
-    /// How many such bytes had been written at the last look.
-    expiring_bytes: AtomicU64,
-    is_sweeping: AtomicBool,
+    pace: Lock<Pace>,
 }
 
-impl Default for Throttle {
-    fn default() -> Self {
-        let [is_paused, is_stuck, is_short_of_space, is_sweeping] = Default::default();
-        let [sweep_deadline, sweep_debt, expiring_bytes] = [u64::MAX, 0, 0].map(AtomicU64::new);
-        Self { is_paused, is_stuck, is_short_of_space, sweep_deadline, sweep_debt, expiring_bytes, is_sweeping }
-    }
+/// A steady limit on writing keys that expire, at what the sweep can remove.
+///
+/// Braking whenever the sweep is late would make the writers surge and stall, since it feels them only a TTL later.
+#[derive(Default)]
+struct Pace {
+    per_mebibyte: Duration,
+    until: u64,
+    /// When the writes so far will have been paid for.
+    paid_at: Option<Instant>,
+    /// How many bytes with a deadline had been written at the last look.
+    expiring_bytes: u64,
+    /// Whether a writer has been held back since the last sweep.
+    is_felt: bool,
 }
 
 impl Throttle {
@@ -66,30 +69,28 @@ impl Throttle {
         self.set_stuck(false);
     }
 
-    pub fn set_sweep_deadline(&self, deadline: u64) {
-        self.sweep_deadline.store(deadline, Relaxed);
+    /// Reports what a sweep has cost. That becomes the pace if the sweep was late, or is on time only thanks to a pace.
+    pub fn note_sweep(&self, per_mebibyte: Duration, was_late: bool, now: u64) {
+        let mut pace = self.pace.lock();
+        let is_in_force = now < pace.until;
+        pace.per_mebibyte = if is_in_force { (pace.per_mebibyte * 3 + per_mebibyte) / 4 } else { per_mebibyte };
+        if std::mem::take(&mut pace.is_felt) && is_in_force || was_late {
+            pace.until = now + PACE_HOLDS_MS;
+        }
     }
 
-    pub fn set_sweeping(&self, is_sweeping: bool) {
-        self.is_sweeping.store(is_sweeping, Relaxed);
-    }
-
-    pub fn note_swept(&self, bytes: u64) {
-        let _ = self.sweep_debt.fetch_update(Relaxed, Relaxed, |debt| Some(debt.saturating_sub(bytes)));
-    }
-
-    /// Writes count several times while the sweep is late, so that it gains on them and leaves time for other work.
-    ///
-    /// While it waits for other work, such as a long compaction, holding writers back would hardly help it.
-    fn sweep_debt_after(&self, expiring_bytes: u64, now: u64) -> u64 {
-        let added = 4 * expiring_bytes.saturating_sub(self.expiring_bytes.swap(expiring_bytes, Relaxed));
-        let most = match now.saturating_sub(self.sweep_deadline.load(Relaxed)) {
-            0 => 0,
-            _ if self.is_sweeping.load(Relaxed) => 8 * SWEEP_SLACK,
-            late_ms => SWEEP_SLACK + SWEEP_SLACK * late_ms.min(SWEEP_PATIENCE_MS) / SWEEP_PATIENCE_MS,
-        };
-        let raise = |debt: u64| (debt + added).min(most);
-        self.sweep_debt.fetch_update(Relaxed, Relaxed, |debt| Some(raise(debt))).map_or(0, raise)
+    fn pause_for_sweep(&self, expiring_bytes: u64, now: u64) -> Duration {
+        let mut pace = self.pace.lock();
+        let added = expiring_bytes.saturating_sub(std::mem::replace(&mut pace.expiring_bytes, expiring_bytes));
+        // The second test is for a clock that has been set back.
+        if added == 0 || now >= pace.until || pace.until - now > 2 * PACE_HOLDS_MS {
+            return Duration::ZERO;
+        }
+        let (cost, now) = (pace.per_mebibyte.mul_f64(added as f64 / MIB as f64), Instant::now());
+        let earliest = now.checked_sub(BURST).unwrap_or(now);
+        let paid_at = (pace.paid_at.map_or(earliest, |paid_at| paid_at.max(earliest)) + cost).min(now + MAX_DELAY);
+        (pace.paid_at, pace.is_felt) = (Some(paid_at), pace.is_felt || paid_at > now);
+        paid_at.saturating_duration_since(now)
     }
 }
 
@@ -109,23 +110,20 @@ impl Engine {
     pub fn delay_after(&self, state: &State, bytes: u64) -> Duration {
         let (throttle, allowance) = (&self.throttle, self.garbage_allowance(state, false));
         let is_stuck = throttle.is_stuck.load(Relaxed);
-        let (garbage, sweep_debt) = match self.options.auto_compact && !throttle.is_paused() && !is_stuck {
-            true => (
-                state.usage.garbage_bytes().saturating_sub(allowance),
-                throttle.sweep_debt_after(state.usage.expiring_bytes(), self.clock.write_time()),
-            ),
-            false => (0, 0),
+        let for_sweep = throttle.pause_for_sweep(state.usage.expiring_bytes(), self.clock.write_time());
+        let (garbage, for_sweep) = match self.options.auto_compact && !throttle.is_paused() && !is_stuck {
+            true => (state.usage.garbage_bytes().saturating_sub(allowance), for_sweep),
+            false => (0, Duration::ZERO),
         };
         let retired = state.backlog.as_ref().map_or(0, |backlog| backlog.retired_bytes);
-        if garbage > 0 || sweep_debt > 0 || retired > BUSY_GARBAGE {
+        if garbage > 0 || retired > BUSY_GARBAGE {
             self.signals.maintenance.raise();
         }
         let excess = |bytes: u64, slack: u64| bytes.saturating_sub(slack) as f64 / slack as f64;
         let log_slack = (allowance / 8).max(busy_garbage(state) * 3 / 2).max(512 * KIB);
         let worst = excess(garbage.saturating_sub(state.usage.excused_bytes()), log_slack)
-            .max(excess(sweep_debt, SWEEP_SLACK))
             .max(if is_stuck { 0.0 } else { excess(retired, (state.blob_bytes / 4).max(256 * MIB)) });
-        Duration::from_nanos((bytes as f64 * 20.0 * worst.powi(2)) as u64).min(MAX_DELAY)
+        Duration::from_nanos((bytes as f64 * 20.0 * worst.powi(2)) as u64).max(for_sweep).min(MAX_DELAY)
     }
 
     /// Passes on the error of a write, having started to look for space if that is what was lacking.

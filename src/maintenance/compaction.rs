@@ -132,6 +132,7 @@ impl Run<'_> {
     /// Takes segments that hold nothing live out of the store.
     pub fn drop_segments(&mut self, victims: Vec<Arc<Segment>>) -> Result<()> {
         self.write_manifest(&victims)?;
+        victims.iter().for_each(|victim| _ = self.memory.emptied.remove(&victim.id));
         self.maintenance.compactions.fetch_add(victims.len() as u64, Relaxed);
         if let Some(counts) = self.engine.cache().read_counts() {
             victims.iter().for_each(|victim| counts.clear(victim.id.position..victim.end()));
@@ -165,7 +166,9 @@ impl Run<'_> {
         let keeps_tombstones = older.any(|candidate| candidate.dead > 0 && !leaving.contains(&candidate.segment.id));
         drop(older);
         drop(state);
-        let summaries = Summaries::new(&self.files, victim, victim.start()..victim.end(), self.engine.context().hasher);
+        let is_empty = !keeps_tombstones && self.memory.emptied.contains(&victim.id);
+        let positions = if is_empty { victim.end() } else { victim.start() }..victim.end();
+        let summaries = Summaries::new(&self.files, victim, positions, self.engine.context().hasher);
         Ok(RecordsToKeep { victim, summaries, keeps_tombstones })
     }
 

@@ -28,6 +28,8 @@ pub struct Memory {
     pub hinted_through: u64,
     /// Segments that background work has found damaged, and leaves alone.
     pub damaged: HashSet<FileId>,
+    /// Segments in which a sweep has left nothing but garbage and tombstones.
+    pub emptied: HashSet<FileId>,
     /// Whether segments have gone since the checkpoint, so that loading it would take a purge.
     pub is_checkpoint_outdated: bool,
     pub move_budget: MoveBudget,
@@ -44,6 +46,7 @@ impl Memory {
             removals: Vec::new(),
             hinted_through: 0,
             damaged: HashSet::new(),
+            emptied: HashSet::new(),
             is_checkpoint_outdated: false,
             move_budget: MoveBudget::new(engine.size_limit()),
             next_sweep: Instant::now(),

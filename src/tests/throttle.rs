@@ -9,6 +9,7 @@ use super::fixture::{Fixture, maintain, open_on, tuning};
 use crate::api::{Db, Writer};
 use crate::base::tuning::Tuning;
 use crate::base::units::MIB;
+use crate::state::SegmentUsage;
 use crate::sys::disk::RealDisk;
 
 const OPTIONS: &str = "segment_size=256KiB,blob_threshold=1MiB";
@@ -39,18 +40,31 @@ fn writers_wait_for_garbage_that_they_make_one_by_one_and_not_for_a_clear() {
 }
 
 #[test]
-fn a_late_sweep_slows_only_writers_of_expiring_keys_and_never_stops_them() {
+fn after_a_late_sweep_writers_of_expiring_keys_keep_to_its_pace_for_a_while() {
     let (fixture, clock) = (Fixture::new(), Arc::new(AtomicU64::new(1_000_000)));
     let db = open_on(RealDisk, &fixture.path, OPTIONS, Tuning { clock: Some(clock.clone()), ..tuning() }).unwrap();
-    db.put_with_ttl(b"expires", b"", SECOND).unwrap();
+    let delay_after_a_tebibyte = |ttl: Option<Duration>| {
+        let engine = db.instance.engine().unwrap();
+        let (mut state, earliest_expiry) = (engine.state(), ttl.map_or(u64::MAX, |_| u64::MAX - 1));
+        let segment = state.view.segments.active().clone();
+        let counted = state.usage.clone();
+        state.usage.add_written(&segment, SegmentUsage { values: MIB << 20, earliest_expiry, ..Default::default() });
+        state.usage.excuse(u64::MAX);
+        let delay = engine.delay_after(&state, MIB);
+        state.usage = counted;
+        engine.delay_after(&state, 0);
+        delay
+    };
+    put_mebibytes(&db, 0..1, SECOND);
+    clock.fetch_add(1_000, Relaxed);
     maintain(&db);
+    assert_eq!(delay_after_a_tebibyte(SECOND), Duration::ZERO, "the sweep was on time");
+
+    put_mebibytes(&db, 1..2, SECOND);
     clock.fetch_add(5_000, Relaxed);
-    put_mebibytes(&db, 0..12, None);
-    assert_eq!(delay(&db), Duration::ZERO);
-    put_mebibytes(&db, 12..22, SECOND);
-    let slowed = delay(&db);
-    put_mebibytes(&db, 22..26, SECOND);
-    assert!(slowed > Duration::ZERO && delay(&db) == slowed);
     maintain(&db);
-    assert_eq!(delay(&db), Duration::ZERO);
+    assert_eq!(delay_after_a_tebibyte(None), Duration::ZERO);
+    assert_eq!(delay_after_a_tebibyte(SECOND), Duration::from_secs(1), "the longest that a writer ever waits");
+    clock.fetch_add(11_000, Relaxed);
+    assert_eq!(delay_after_a_tebibyte(SECOND), Duration::ZERO);
 }
