@@ -121,8 +121,11 @@ impl Engine {
         }
         let excess = |bytes: u64, slack: u64| bytes.saturating_sub(slack) as f64 / slack as f64;
         let log_slack = (allowance / 8).max(busy_garbage(state) * 3 / 2).max(512 * KIB);
-        let worst = excess(garbage.saturating_sub(state.usage.excused_bytes()), log_slack)
-            .max(if is_stuck { 0.0 } else { excess(retired, (state.blob_bytes / 4).max(256 * MIB)) });
+        let worst = excess(garbage.saturating_sub(state.usage.excused_bytes()), log_slack).max(if is_stuck {
+            0.0
+        } else {
+            excess(retired, (state.blob_bytes / 4).max(256 * MIB))
+        });
         Duration::from_nanos((bytes as f64 * 20.0 * worst.powi(2)) as u64).max(for_sweep).min(MAX_DELAY)
     }
 

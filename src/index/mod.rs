@@ -3,6 +3,7 @@
 //!
 //! Any thread may read. The methods that change it are for the holder of the state's lock.
 
+mod base;
 mod bloom;
 mod order;
 mod overflow;
@@ -165,20 +166,23 @@ impl Index {
 
     /// `old` must have been found in this index.
     #[inline(always)]
-    pub fn replace(&self, hash: KeyHash, old: Location, new: Location, guard: &Guard<'_>) {
-        if let Some(table) = self.loaded(hash, guard) {
-            table.replace(hash.tag(), old, new);
-        }
+    pub fn replace(&self, hash: KeyHash, old: Location, new: Location, guard: &Guard<'_>) -> Result<()> {
+        match self.shards() {
+            Some(shards) => return shards.replace(hash, old, new, guard),
+            None => self.small.get(guard).map(|small| small.table.replace(hash.tag(), old, new)),
+        };
+        Ok(())
     }
 
     /// `location` must have been found in this index.
-    pub fn remove(&self, hash: KeyHash, location: Location, guard: &Guard<'_>) {
-        if self.loaded(hash, guard).is_some_and(|table| table.remove(hash.tag(), location)) {
-            match self.shards() {
-                Some(shards) => shards.note_removal(hash.shard(), guard),
-                None => self.small_len.store(self.small_len.load(Relaxed) - 1, Relaxed),
-            }
+    pub fn remove(&self, hash: KeyHash, location: Location, guard: &Guard<'_>) -> Result<()> {
+        if let Some(shards) = self.shards() {
+            return shards.remove(hash, location, guard);
         }
+        if self.small.get(guard).is_some_and(|small| small.table.remove(hash.tag(), location)) {
+            self.small_len.store(self.small_len.load(Relaxed) - 1, Relaxed);
+        }
+        Ok(())
     }
 
     pub fn len(&self) -> u64 {

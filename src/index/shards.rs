@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
+use super::base::Base;
 use super::table::{Table, capacity};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::{Guard, Lock, Padded, RcuCell};
@@ -136,32 +137,97 @@ impl Shards {
         let table = self.table(shard, guard)?;
         let len = self.lens[shard].load(Relaxed) + 1;
         match table {
-            Some(table) if len <= capacity(table.buckets()) => table.insert(hash.tag(), location),
-            _ => self.resize(shard, len, guard)?.insert(hash.tag(), location),
+            Some(table) if table.is_private() && len <= capacity(table.buckets()) => table.insert(hash.tag(), location),
+            _ => self.with_room_for(shard, 1, guard)?.insert(hash.tag(), location),
         };
         self.lens[shard].store(len, Relaxed);
         Ok(())
     }
 
-    pub(super) fn note_removal(&self, shard: usize, guard: &Guard<'_>) {
-        let len = self.lens[shard].load(Relaxed) - 1;
-        self.lens[shard].store(len, Relaxed);
-        if self.loaded(shard, guard).is_some_and(|table| table.buckets() > 16 && len < capacity(table.buckets()) / 4) {
-            // Without memory for a smaller table, the large one serves as well.
-            let _ = self.resize(shard, len + len / 8, guard);
+    #[inline(always)]
+    pub(super) fn replace(&self, hash: KeyHash, old: Location, new: Location, guard: &Guard<'_>) -> Result<()> {
+        match self.loaded(hash.shard(), guard) {
+            Some(table) if table.is_private() => _ = table.replace(hash.tag(), old, new),
+            Some(_) => self.replace_over_base(hash, old, new, guard)?,
+            None => {}
+        }
+        Ok(())
+    }
+
+    /// A lookup meanwhile can miss both entries. It sees that commits are being followed, though, and looks again.
+    #[inline(never)]
+    fn replace_over_base(&self, hash: KeyHash, old: Location, new: Location, guard: &Guard<'_>) -> Result<()> {
+        let table = self.with_room_for(hash.shard(), 1, guard)?;
+        if !table.replace(hash.tag(), old, new) && table.base().is_some_and(|base| base.hide(hash.tag(), old)) {
+            table.insert(hash.tag(), new);
+        }
+        Ok(())
+    }
+
+    pub fn remove(&self, hash: KeyHash, location: Location, guard: &Guard<'_>) -> Result<()> {
+        let (shard, tag) = (hash.shard(), hash.tag());
+        let table = match self.loaded(shard, guard) {
+            Some(table) if table.is_private() => table,
+            Some(_) => self.with_room_for(shard, 0, guard)?,
+            None => return Ok(()),
+        };
+        if table.remove(tag, location) || table.base().is_some_and(|base| base.hide(tag, location)) {
+            let len = self.shard_len(shard) - 1;
+            self.lens[shard].store(len, Relaxed);
+            if table.is_private() && table.buckets() > 16 && len < capacity(table.buckets()) / 4 {
+                // Without memory for a smaller table, the large one serves as well.
+                let _ = self.resize(shard, len + len / 8, None, guard);
+            }
+        }
+        Ok(())
+    }
+
+    /// The shard's table, made this process's to change and given room for `more` entries.
+    #[inline(never)]
+    fn with_room_for<'a>(&'a self, shard: usize, more: usize, guard: &'a Guard<'_>) -> Result<&'a Table> {
+        let len = self.shard_len(shard) + more;
+        loop {
+            let table = self.loaded(shard, guard);
+            let base = table.and_then(Table::base);
+            let own = len - base.map_or(0, |base| base.len());
+            match table {
+                Some(table) if !table.is_private() && base.is_none() => {
+                    let base = self.table_owned(shard, guard).map(|table| Base::new(table, self.shard_len(shard)));
+                    let changes = base.map(|base| Table::new(Block::on_heap(1)).over(Arc::new(base)));
+                    self.tables[shard].set(changes.map(Arc::new), guard);
+                }
+                Some(table) if own <= capacity(table.buckets()) => return Ok(table),
+                // Once most entries have changed, sharing the rest is not worth two probes.
+                _ if own * 2 > len => self.resize(shard, len, None, guard)?,
+                _ => self.resize(shard, own, base.cloned(), guard)?,
+            }
         }
     }
 
-    /// Moves one shard to a table with room for `len` keys. Readers go on in the old one meanwhile.
+    /// Moves one shard to a table with room for `len` keys besides those of `base`. Readers go on in the old one.
     #[cold]
-    fn resize(&self, shard: usize, len: usize, guard: &Guard<'_>) -> Result<Arc<Table>> {
+    fn resize(&self, shard: usize, len: usize, base: Option<Arc<Base>>, guard: &Guard<'_>) -> Result<()> {
         let buckets = self.memory.allocate(buckets_for(shard, len))?;
-        let resized = Arc::new(match self.tables[shard].get(guard) {
-            Some(table) => Table::refilled(buckets, table),
+        let resized = match self.tables[shard].get(guard) {
+            Some(table) => Table::refilled(buckets, table, base.is_none()),
             None => Table::new(buckets),
-        });
-        self.tables[shard].set(Some(resized.clone()), guard);
-        Ok(resized)
+        };
+        self.tables[shard].set(Some(Arc::new(base.into_iter().fold(resized, Table::over))), guard);
+        Ok(())
+    }
+
+    /// Whether its tables are large enough to be mapped from a checkpoint.
+    pub fn can_be_shared(&self) -> bool {
+        self.len() > (SHARDS * capacity(HEAP_LINES)) as u64
+    }
+
+    /// How many entries are not in pages that other processes share.
+    pub fn unshared_len(&self, guard: &Guard<'_>) -> u64 {
+        let in_shard = |shard| match self.loaded(shard, guard) {
+            Some(table) if table.is_private() => self.shard_len(shard),
+            table => table.and_then(Table::base).map_or(0, |base| self.shard_len(shard).saturating_sub(base.len())),
+        };
+        (0..SHARDS).map(|shard| in_shard(shard) as u64).sum()
     }
 
     pub fn shard_len(&self, shard: usize) -> usize {

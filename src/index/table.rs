@@ -6,8 +6,10 @@
 //! at a time.
 
 use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use super::base::Base;
 use super::bloom::BloomFilter;
 use super::overflow::Overflow;
 use crate::log::Location;
@@ -26,6 +28,10 @@ pub const fn capacity(buckets: usize) -> usize {
 
 pub struct Table {
     buckets: Block,
+    /// Reading shows its entries too. Writing is about this table's own.
+    base: Option<Arc<Base>>,
+    /// Whether it is neither shared with other processes nor over a table that is.
+    is_private: bool,
     bloom: BloomFilter,
 }
 
@@ -65,10 +71,18 @@ pub struct Probe<'a> {
     lanes: Lanes,
     /// How many more buckets may hold such an entry.
     buckets_left: usize,
+    /// What to search afterwards, and the lane last returned from there.
+    base: Option<(&'a Base, Option<usize>)>,
 }
 
 impl Probe<'_> {
-    pub const EMPTY: Self = Self { buckets: &[], tag: 0, place: (0, 0), lanes: Lanes(0), buckets_left: 0 };
+    pub const EMPTY: Self = Self { buckets: &[], tag: 0, place: (0, 0), lanes: Lanes(0), buckets_left: 0, base: None };
+
+    /// The lane of the entry last returned, counted through all buckets.
+    #[inline(always)]
+    pub(super) fn lane(&self) -> usize {
+        self.place.0 * LANES + self.place.1
+    }
 
     #[inline(always)]
     fn enter(&mut self, bucket: usize) {
@@ -92,7 +106,12 @@ impl Iterator for Probe<'_> {
                         return Some(Location(entry >> 16));
                     }
                 }
-                None if self.buckets_left == 0 => return None,
+                None if self.buckets_left == 0 => {
+                    let (base, mut last) = self.base?;
+                    let next = base.next(self.tag, &mut last);
+                    self.base = Some((base, last));
+                    return next;
+                }
                 None => self.enter(after(self.place.0, self.buckets.len())),
             }
         }
@@ -134,16 +153,35 @@ fn entry(tag: u32, location: Location) -> u64 {
 
 impl Table {
     pub fn new(buckets: Block) -> Self {
-        Self { bloom: BloomFilter::new(buckets.len()), buckets }
+        Self { bloom: BloomFilter::new(buckets.len()), buckets, base: None, is_private: true }
     }
 
-    /// A table with the entries of `old`, for which `buckets` must be zeroed and have room.
+    /// A table in pages that other processes map too.
+    pub fn shared(buckets: Block) -> Self {
+        Self { is_private: false, ..Self::new(buckets) }
+    }
+
+    /// This table, for the changes to `base`.
+    pub(super) fn over(self, base: Arc<Base>) -> Self {
+        Self { base: Some(base), is_private: false, bloom: BloomFilter::new(0), ..self }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_private(&self) -> bool {
+        self.is_private
+    }
+
+    pub(super) fn base(&self) -> Option<&Arc<Base>> {
+        self.base.as_ref()
+    }
+
+    /// A table with the entries of `old`, and perhaps of its base, for which `buckets` must be zeroed and have room.
     ///
     /// Nobody can see it yet, so lanes are handed out by counting, which is twice as fast as looking for them.
-    pub fn refilled(mut buckets: Block, old: &Self) -> Self {
+    pub fn refilled(mut buckets: Block, old: &Self, with_base: bool) -> Self {
         let (lines, _) = buckets.as_bytes_mut().as_chunks_mut::<{ size_of::<Line>() }>();
         let (mut lanes_used, mut overflow) = (vec![0u8; lines.len()], Vec::new());
-        old.for_each(|tag, location| {
+        old.for_each_in(0..old.buckets(), |_, tag, location| {
             let at = home(tag, lines.len());
             let lane = usize::from(lanes_used[at]);
             if lane >= LANES {
@@ -153,6 +191,9 @@ impl Table {
             lines[at].as_chunks_mut().0[lane] = entry(tag, location).to_le_bytes();
             lines[at].as_chunks_mut().0[4 * LANES + lane] = (tag as u16).to_le_bytes();
         });
+        if with_base {
+            old.for_each_in_base(|tag, location| overflow.push((tag, location)));
+        }
         let table = Self::new(buckets);
         overflow.into_iter().for_each(|(tag, location)| _ = table.insert(tag, location));
         table
@@ -167,8 +208,16 @@ impl Table {
         home(tag, self.buckets.len())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self, tag: u32) {
+        self.prefetch_own(tag);
+        if let Some(base) = &self.base {
+            base.table.prefetch_own(tag);
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch_own(&self, tag: u32) {
         let home = self.buckets.as_ptr().wrapping_add(self.home(tag));
         cpu::prefetch(home);
         cpu::prefetch(home.wrapping_add(1));
@@ -187,6 +236,11 @@ impl Table {
 
     #[inline(always)]
     pub fn probe(&self, tag: u32) -> Probe<'_> {
+        Probe { base: self.base.as_deref().map(|base| (base, None)), ..self.probe_own(tag) }
+    }
+
+    #[inline(always)]
+    fn probe_own(&self, tag: u32) -> Probe<'_> {
         let mut probe = Probe { buckets: &self.buckets, tag, buckets_left: self.buckets.len(), ..Probe::EMPTY };
         probe.enter(self.home(tag));
         probe
@@ -194,8 +248,16 @@ impl Table {
 
     #[inline(always)]
     fn place_of(&self, tag: u32, wanted: Location) -> Option<(usize, usize)> {
-        let mut probe = self.probe(tag);
-        probe.any(|location| location == wanted).then_some(probe.place)
+        let mut probe = self.probe_own(tag);
+        loop {
+            if probe.next()? == wanted {
+                return Some(probe.place);
+            }
+        }
+    }
+
+    pub(super) fn lane_of(&self, tag: u32, location: Location) -> Option<usize> {
+        self.place_of(tag, location).map(|(bucket, lane)| bucket * LANES + lane)
     }
 
     /// The table must have a free lane. Returns which it took, counting through all buckets.
@@ -215,11 +277,12 @@ impl Table {
         }
     }
 
+    /// Returns whether the entry was there.
     #[inline(always)]
-    pub fn replace(&self, tag: u32, old: Location, new: Location) {
-        if let Some((bucket, lane)) = self.place_of(tag, old) {
-            self.buckets[bucket].0[lane].store(entry(tag, new), Release);
-        }
+    pub fn replace(&self, tag: u32, old: Location, new: Location) -> bool {
+        let Some((bucket, lane)) = self.place_of(tag, old) else { return false };
+        self.buckets[bucket].0[lane].store(entry(tag, new), Release);
+        true
     }
 
     /// Returns whether the entry was there.
@@ -247,31 +310,53 @@ impl Table {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        size_of_val(&*self.buckets) + self.bloom.memory_bytes()
+        size_of_val(&*self.buckets) + self.bloom.memory_bytes() + self.base.as_deref().map_or(0, Base::memory_bytes)
     }
 
     /// Visits every entry. Beside a writer, it is sure to meet those that stay, and the tags of others may be wrong.
     #[inline]
     pub fn for_each(&self, mut visit: impl FnMut(u32, Location)) {
         self.for_each_in(0..self.buckets.len(), |_, tag, location| visit(tag, location));
+        self.for_each_in_base(visit);
+    }
+
+    fn for_each_in_base(&self, mut visit: impl FnMut(u32, Location)) {
+        if let Some(base) = &self.base {
+            base.table.for_each_in(0..base.table.buckets(), |lane, tag, location| {
+                if base.shows(lane) {
+                    visit(tag, location);
+                }
+            });
+        }
     }
 
     /// As [`Table::for_each`], for the entries whose tag is in a range.
     pub fn for_each_with(&self, tags: RangeInclusive<u32>, mut visit: impl FnMut(Location)) {
-        let (first, mut end, len) = (self.home(*tags.start()), self.home(*tags.end()) + 1, self.buckets.len());
-        while end - first < len && Overflow::of(filters(&self.buckets[(end - 1) % len])[1]).is_any() {
-            end += 1;
-        }
-        for buckets in [first..end.min(len), 0..end.saturating_sub(len)] {
-            self.for_each_in(buckets, |_, tag, location| {
-                if tags.contains(&tag) {
+        self.for_each_own_with(tags.clone(), |_, location| visit(location));
+        if let Some(base) = &self.base {
+            base.table.for_each_own_with(tags, |lane, location| {
+                if base.shows(lane) {
                     visit(location);
                 }
             });
         }
     }
 
-    /// As [`Table::for_each`], for some buckets, and with each entry's lane as [`Table::insert`] counts them.
+    fn for_each_own_with(&self, tags: RangeInclusive<u32>, mut visit: impl FnMut(usize, Location)) {
+        let (first, mut end, len) = (self.home(*tags.start()), self.home(*tags.end()) + 1, self.buckets.len());
+        while end - first < len && Overflow::of(filters(&self.buckets[(end - 1) % len])[1]).is_any() {
+            end += 1;
+        }
+        for buckets in [first..end.min(len), 0..end.saturating_sub(len)] {
+            self.for_each_in(buckets, |lane, tag, location| {
+                if tags.contains(&tag) {
+                    visit(lane, location);
+                }
+            });
+        }
+    }
+
+    /// As [`Table::for_each`], for some of its own buckets, and with each entry's lane as [`Table::insert`] counts them.
     #[inline]
     pub(super) fn for_each_in(&self, buckets: Range<usize>, mut visit: impl FnMut(usize, u32, Location)) {
         for (at, bucket) in buckets.clone().zip(&self.buckets[buckets]) {

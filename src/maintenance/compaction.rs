@@ -132,7 +132,6 @@ impl Run<'_> {
     /// Takes segments that hold nothing live out of the store.
     pub fn drop_segments(&mut self, victims: Vec<Arc<Segment>>) -> Result<()> {
         self.write_manifest(&victims)?;
-        victims.iter().for_each(|victim| _ = self.memory.emptied.remove(&victim.id));
         self.maintenance.compactions.fetch_add(victims.len() as u64, Relaxed);
         if let Some(counts) = self.engine.cache().read_counts() {
             victims.iter().for_each(|victim| counts.clear(victim.id.position..victim.end()));

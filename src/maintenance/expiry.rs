@@ -69,6 +69,7 @@ impl Run<'_> {
             }
         }
         let (state, now) = (self.state()?, self.engine.clock().now());
+        self.memory.emptied.retain(|id| state.view.segments.covering(id.position).is_some());
         let segments = state.view.segments.all().iter().filter(|segment| !self.memory.damaged.contains(&segment.id));
         let due = segments.map(|segment| due_at(state.usage.of(segment))).min().unwrap_or(u64::MAX);
         let rest = self.memory.next_sweep.saturating_duration_since(Instant::now());
@@ -148,7 +149,8 @@ impl Run<'_> {
             block.retain(|&Summary { expires_at, position, .. }| {
                 let stays = expires_at > now && !engine.clock().expired_before_set_back(expires_at, position, now);
                 if stays {
-                    swept.earliest_expiry = Some(swept.earliest_expiry.map_or(expires_at, |other| other.min(expires_at)));
+                    swept.earliest_expiry =
+                        Some(swept.earliest_expiry.map_or(expires_at, |other| other.min(expires_at)));
                 }
                 !stays
             });

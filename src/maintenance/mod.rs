@@ -118,7 +118,7 @@ impl Maintenance {
         engine.update_orders();
         engine.find_read_counts()?;
         if engine.options().read_only {
-            return Ok(freeing);
+            return engine.share_newer_checkpoint().map(|()| freeing);
         }
         let Some(mut run) = self.try_run()? else { return Ok(schedule::TICK) };
         let is_enabled = self.is_enabled();

@@ -199,9 +199,9 @@ impl State {
         }
         let location = segment.location_of(summary.position);
         match (old, summary.kind.is_put()) {
-            (Some(old), true) => keyspace.index.replace(summary.hash, old.location, location, guard),
+            (Some(old), true) => keyspace.index.replace(summary.hash, old.location, location, guard)?,
             (None, true) => keyspace.index.insert(summary.hash, location, guard)?,
-            (Some(old), false) => keyspace.index.remove(summary.hash, old.location, guard),
+            (Some(old), false) => keyspace.index.remove(summary.hash, old.location, guard)?,
             (None, false) => {}
         }
         if old.is_none() == summary.kind.is_put() && keyspace.order.is_kept() {

@@ -180,7 +180,9 @@ impl SavedShard {
     pub fn read(&self, context: &Context, file: &File) -> Result<Table> {
         let lines = (self.bytes / BUCKET_BYTES) as usize;
         let shared = (context.shares_tables && lines > HEAP_LINES).then(|| file.map_block(self.offset, lines));
-        let mut buckets = match shared.flatten() {
+        let shared = shared.flatten();
+        let table = if shared.is_some() { Table::shared } else { Table::new };
+        let mut buckets = match shared {
             Some(buckets) => buckets,
             None => {
                 let mut buckets = context.memory.allocate(lines)?;
@@ -190,6 +192,6 @@ impl SavedShard {
         if crc32c([buckets.as_bytes_mut()]) != self.checksum {
             return Err(file.damaged(self.offset, "the table's checksum is wrong"));
         }
-        Ok(Table::new(buckets))
+        Ok(table(buckets))
     }
 }

@@ -9,7 +9,7 @@ use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::fs::File;
 use crate::index::{MAX_SMALL_KEYS, ShardSource, Table};
-use crate::log::{KeyHash, Manifest, SegmentFiles, SegmentSet};
+use crate::log::{KeyHash, Location, Manifest, SegmentFiles, SegmentSet};
 
 /// How many slots, of segments that are gone, may lie below those that a checkpoint uses.
 const SPARE_SLOTS: usize = 1 << 15;
@@ -67,17 +67,25 @@ impl State {
             }
             for saved in &saved.shards {
                 let table = saved.read(&context, &checkpoint.file)?;
-                if !all_survive {
-                    purge(&table, &view.segments, checkpoint.stretch.end);
+                let is_stale =
+                    |location| !all_survive && is_compacted(location, &view.segments, checkpoint.stretch.end);
+                // What a small index is to be given, or what has to leave a large one.
+                let mut entries = Vec::new();
+                if is_small || !all_survive {
+                    table.for_each(|tag, location| {
+                        entries.extend(
+                            (is_stale(location) != is_small).then(|| (KeyHash::new(saved.shard, tag), location)),
+                        )
+                    });
                 }
                 if is_small {
-                    let mut entries = Vec::new();
-                    table.for_each(|tag, location| entries.push((KeyHash::new(saved.shard, tag), location)));
                     entries
                         .into_iter()
                         .try_for_each(|(hash, location)| keyspace.index.insert(hash, location, &guard))?;
                 } else {
-                    keyspace.index.split(&guard).install(saved.shard, Some(Arc::new(table)), &guard);
+                    let shards = keyspace.index.split(&guard);
+                    shards.install(saved.shard, Some(Arc::new(table)), &guard);
+                    entries.into_iter().try_for_each(|(hash, location)| shards.remove(hash, location, &guard))?;
                 }
                 meter.advance(0)?;
             }
@@ -111,16 +119,10 @@ impl State {
     }
 }
 
-/// Removes the entries of segments that have been compacted since. Later records stand for each of them.
-fn purge(table: &Table, segments: &SegmentSet, checkpoint_end: u64) {
-    let mut stale = Vec::new();
-    table.for_each(|tag, location| {
-        // The slot may have been let to a newer segment.
-        if segments.resolve(location).is_none_or(|(segment, _)| segment.id.position >= checkpoint_end) {
-            stale.push((tag, location));
-        }
-    });
-    stale.into_iter().for_each(|(tag, location)| _ = table.remove(tag, location));
+/// Whether an entry's segment has been compacted since the checkpoint. A later record then stands for it.
+fn is_compacted(location: Location, segments: &SegmentSet, checkpoint_end: u64) -> bool {
+    // The slot may have been let to a newer segment.
+    segments.resolve(location).is_none_or(|(segment, _)| segment.id.position >= checkpoint_end)
 }
 
 /// Reads a keyspace's shards as they are first touched, so that a large store opens at once.

@@ -14,6 +14,7 @@ mod model;
 mod order;
 mod pages;
 mod recovery;
+mod shared_index;
 mod sim;
 mod surroundings;
 mod throttle;

@@ -11,6 +11,9 @@ use crate::system::fork::Child;
 use crate::system::process::proportional_bytes;
 use crate::workload::{Driver, Limit, Mix};
 
+/// By then a reader that has stopped reading has followed the last writes in the background.
+const FOLLOWING_TIME: Duration = Duration::from_millis(300);
+
 /// Forked readers inherit this process's open store, and the others open their own. This process is the writer, if
 /// there is one, and its share of the memory is not counted.
 pub fn memory(job: &Job, count: u8, forked: bool, writer: bool) -> Result<()> {
@@ -26,16 +29,12 @@ pub fn memory(job: &Job, count: u8, forked: bool, writer: bool) -> Result<()> {
     let opened = (writer && !forked).then(|| open(true)).transpose()?;
 
     readers.iter().try_for_each(Child::start)?;
-    let bytes = thread::scope(|scope| {
-        let measurer = scope.spawn(|| {
-            readers.iter().try_for_each(Child::wait_for_work)?;
-            readers.iter().map(|reader| proportional_bytes(reader.id)).sum::<Result<u64>>()
-        });
-        if let Some(store) = opened.as_ref().or(inherited.as_ref()).filter(|_| writer) {
-            write_until(job, store, || measurer.is_finished())?;
-        }
-        measurer.join().expect("a thread panicked")
-    })?;
+    if let Some(store) = opened.as_ref().or(inherited.as_ref()).filter(|_| writer) {
+        write(job, store)?;
+    }
+    readers.iter().try_for_each(Child::wait_for_work)?;
+    thread::sleep(FOLLOWING_TIME);
+    let bytes = readers.iter().map(|reader| proportional_bytes(reader.id)).sum::<Result<u64>>()?;
     let kind = match (forked, writer) {
         (false, false) => "on a quiet store",
         (true, false) => "forked",
@@ -53,11 +52,11 @@ fn read(job: &Job, store: &Hashkv, number: u8, time: Duration) -> Result<()> {
     driver.run(Mix::GET, Limit::time(time)).map(drop)
 }
 
-/// Overwrites about 10,000 keys a second.
-fn write_until(job: &Job, store: &Hashkv, is_done: impl Fn() -> bool) -> Result<()> {
+/// Overwrites a twentieth of the keys, which is a dozen on each page of the index.
+fn write(job: &Job, store: &Hashkv) -> Result<()> {
     let driver = Driver::new(store, job.data()).numbered(u8::MAX);
-    while !is_done() {
-        driver.run(Mix::OVERWRITE, Limit::operations(100))?;
+    for _ in 0..50 {
+        driver.run(Mix::OVERWRITE, Limit::operations(job.settings.keys / 1_000))?;
         thread::sleep(Duration::from_millis(10));
     }
     Ok(())

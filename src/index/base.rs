@@ -1,0 +1,59 @@
+//! A table that processes share, under the one that holds this process's changes to it.
+//!
+//! Changing the shared table itself would have the kernel copy a page for one entry, and soon all of them.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU8, AtomicUsize};
+
+use super::table::{LANES, Table};
+use crate::log::Location;
+
+pub struct Base {
+    pub(super) table: Arc<Table>,
+    /// For each bucket, a bit for each lane whose entry no longer counts.
+    hidden: Box<[AtomicU8]>,
+    len: AtomicUsize,
+}
+
+impl Base {
+    pub fn new(table: Arc<Table>, len: usize) -> Self {
+        Self { hidden: (0..table.buckets()).map(|_| AtomicU8::new(0)).collect(), table, len: len.into() }
+    }
+
+    /// How many of its entries still count.
+    pub fn len(&self) -> usize {
+        self.len.load(Relaxed)
+    }
+
+    /// Whether the entry in a lane, counted through all buckets, still counts.
+    pub fn shows(&self, lane: usize) -> bool {
+        self.hidden[lane / LANES].load(Acquire) >> (lane % LANES) & 1 == 0
+    }
+
+    /// The next entry with this tag, after the one in lane `last`.
+    #[inline(never)]
+    pub fn next(&self, tag: u32, last: &mut Option<usize>) -> Option<Location> {
+        let (mut probe, mut is_new) = (self.table.probe(tag), last.is_none());
+        while let Some(location) = probe.next() {
+            if is_new && self.shows(probe.lane()) {
+                *last = Some(probe.lane());
+                return Some(location);
+            }
+            is_new |= *last == Some(probe.lane());
+        }
+        None
+    }
+
+    /// Returns whether the entry was there.
+    pub fn hide(&self, tag: u32, location: Location) -> bool {
+        let Some(lane) = self.table.lane_of(tag, location).filter(|&lane| self.shows(lane)) else { return false };
+        self.hidden[lane / LANES].fetch_or(1 << (lane % LANES), Release);
+        self.len.fetch_sub(1, Relaxed);
+        true
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.table.memory_bytes() + self.hidden.len()
+    }
+}

@@ -1,0 +1,97 @@
+//! A reader whose index is the checkpoint's tables, under the changes that it has followed since.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+
+use super::fixture::{Fixture, maintain};
+use super::{Seed, seeds};
+use crate::api::{Db, Reader, Scan, Writer};
+
+/// Enough for tables that are mapped.
+const KEYS: u32 = 170_000;
+const OPTIONS: &str = "segment_size=1MiB";
+
+/// Each key's value, by its number.
+type Model = Vec<Option<u32>>;
+
+fn loaded(fixture: &Fixture) -> (Db, Db, Model) {
+    let writer = fixture.open(OPTIONS).unwrap();
+    (0..KEYS).for_each(|key| writer.put(&key.to_le_bytes(), &key.to_le_bytes()).unwrap());
+    writer.close().unwrap();
+    let model = (0..KEYS + KEYS / 10).map(|key| (key < KEYS).then_some(key)).collect();
+    (fixture.open(OPTIONS).unwrap(), fixture.open("read_only=true").unwrap(), model)
+}
+
+fn change(writer: &Db, model: &mut Model, count: u32, rng: &mut fastrand::Rng) {
+    for _ in 0..count {
+        let (key, value) = (rng.u32(..model.len() as u32), (rng.u8(..4) > 0).then(|| rng.u32(..)));
+        match value {
+            Some(value) => writer.put(&key.to_le_bytes(), &value.to_le_bytes()).unwrap(),
+            None => _ = writer.delete(&key.to_le_bytes()).unwrap(),
+        }
+        model[key as usize] = value;
+    }
+}
+
+fn check(reader: &impl Reader, model: &Model) {
+    let number = |bytes: &[u8]| u32::from_le_bytes(bytes.try_into().unwrap());
+    for (key, &value) in (0_u32..).zip(model) {
+        assert_eq!(reader.get(&key.to_le_bytes()).unwrap().map(|value| number(&value)), value, "key {key}");
+    }
+    assert_eq!(reader.count().unwrap(), model.iter().flatten().count() as u64);
+}
+
+/// The share of its entries that a process holds for itself.
+fn unshared(db: &Db) -> f64 {
+    let engine = db.instance.engine().unwrap();
+    let (view, guard) = (engine.state().view.clone(), engine.pin());
+    let shards = view.catalog.get("").unwrap().index.shards().unwrap();
+    shards.unshared_len(&guard) as f64 / shards.len() as f64
+}
+
+#[test]
+fn a_reader_pays_for_the_keys_that_changed_and_shares_again_after_the_next_checkpoint() {
+    for seed in seeds(1) {
+        let (_seed, mut rng, fixture) = (Seed(seed), fastrand::Rng::with_seed(seed), Fixture::new());
+        let (writer, reader, mut model) = loaded(&fixture);
+        change(&writer, &mut model, KEYS / 20, &mut rng);
+        check(&reader, &model);
+        assert!((0.02..0.1).contains(&unshared(&reader)), "{}", unshared(&reader));
+
+        let (snapshot, earlier) = (reader.snapshot().unwrap(), model.clone());
+        change(&writer, &mut model, 2 * KEYS, &mut rng);
+        check(&reader, &model);
+        assert!(unshared(&reader) > 0.7);
+
+        writer.compact().unwrap();
+        maintain(&reader);
+        assert!(unshared(&reader) < 0.1);
+        change(&writer, &mut model, KEYS / 100, &mut rng);
+        check(&reader, &model);
+        check(&snapshot, &earlier);
+        let scanned = reader.scan(Scan::all()).unwrap().map(Result::unwrap).count();
+        assert_eq!(scanned, model.iter().flatten().count());
+    }
+}
+
+#[test]
+fn no_key_seems_absent_while_it_moves_out_of_the_shared_table() {
+    let fixture = Fixture::new();
+    let ((writer, reader, _), is_over) = (loaded(&fixture), AtomicBool::new(false));
+    thread::scope(|scope| {
+        for _ in 0..2 {
+            scope.spawn(|| {
+                while !is_over.load(Relaxed) {
+                    let key = writer.get(b"next").unwrap().unwrap_or(vec![0; 4]);
+                    assert!(reader.contains(&key).unwrap());
+                }
+            });
+        }
+        for key in (0..KEYS / 4).map(u32::to_le_bytes) {
+            writer.put(b"next", &key).unwrap();
+            writer.put(&key, b"changed").unwrap();
+        }
+        is_over.store(true, Relaxed);
+    });
+}
