@@ -56,7 +56,7 @@ impl Mapping {
         cpu::prefetch_for_writing(self.start.wrapping_add(offset));
     }
 
-    /// Fails where a store to the page at `offset` would have raised a signal.
+    /// Fails where a store to the page at `offset` would have raised a signal. That byte may get any value.
     pub fn prepare_for_writing(&self, offset: usize) -> std::io::Result<()> {
         self.region.prepare_for_writing(offset)
     }

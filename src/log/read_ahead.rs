@@ -9,6 +9,7 @@ use std::ops::Range;
 use crate::base::units::{KIB, MIB};
 use crate::sys::threads::disk_reads;
 
+/// The smallest size of a page. Where they are larger, their edges are among these.
 pub const PAGE: u64 = 4 * KIB;
 /// After this many bytes of records, a thread looks again at whether it has had to wait for the disk.
 const CHECK_EVERY: u64 = 256 * KIB;

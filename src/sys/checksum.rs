@@ -1,7 +1,7 @@
 //! CRC-32C, by the fastest way that the processor has.
 
 /// From this many bytes, the library's vector code beats the bare instruction.
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 const LONG_INPUT: usize = 512;
 
 /// The CRC-32C of `parts`, as if they were joined.
@@ -10,6 +10,12 @@ pub fn crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
     #[cfg(target_arch = "x86_64")]
     if parts.iter().map(|part| part.len()).sum::<usize>() < LONG_INPUT && is_x86_feature_detected!("sse4.2") {
         // SAFETY: the processor has SSE 4.2.
+        return unsafe { short_crc32c(parts) };
+    }
+    #[cfg(target_arch = "aarch64")]
+    if parts.iter().map(|part| part.len()).sum::<usize>() < LONG_INPUT && std::arch::is_aarch64_feature_detected!("crc")
+    {
+        // SAFETY: the processor has the extension.
         return unsafe { short_crc32c(parts) };
     }
     long_crc32c(&parts)
@@ -93,16 +99,21 @@ fn long_crc32c(parts: &[&[u8]]) -> u32 {
 }
 
 /// The library is built for long input: on a small record, its set-up costs as much as the checksum.
-#[cfg(target_arch = "x86_64")]
-#[target_feature(enable = "sse4.2")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+#[cfg_attr(target_arch = "x86_64", target_feature(enable = "sse4.2"))]
+#[cfg_attr(target_arch = "aarch64", target_feature(enable = "crc"))]
 fn short_crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
-    use std::arch::x86_64::{_mm_crc32_u8, _mm_crc32_u16, _mm_crc32_u32, _mm_crc32_u64};
+    #[cfg(target_arch = "aarch64")]
+    use std::arch::aarch64::{__crc32cb as add_8, __crc32cd as add_64, __crc32ch as add_16, __crc32cw as add_32};
+    #[cfg(target_arch = "x86_64")]
+    use std::arch::x86_64::{
+        _mm_crc32_u8 as add_8, _mm_crc32_u16 as add_16, _mm_crc32_u32 as add_32, _mm_crc32_u64 as add_64,
+    };
 
     let mut crc = u32::MAX;
     for part in &parts {
-        let add = |crc: u32, bytes: &[u8]| {
-            bytes.as_chunks().0.iter().fold(crc.into(), |crc, word| _mm_crc32_u64(crc, u64::from_le_bytes(*word)))
-                as u32
+        let add = |crc: u32, bytes: &[u8]| -> u32 {
+            bytes.as_chunks().0.iter().fold(crc as _, |crc, word| add_64(crc, u64::from_le_bytes(*word))) as _
         };
         // Pieces of a fixed size are unrolled, which halves the instructions.
         let (blocks, mut rest) = part.as_chunks::<32>();
@@ -114,13 +125,13 @@ fn short_crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
             (crc, rest) = (add(crc, bytes), after);
         }
         if let Some((bytes, after)) = rest.split_first_chunk() {
-            (crc, rest) = (_mm_crc32_u32(crc, u32::from_le_bytes(*bytes)), after);
+            (crc, rest) = (add_32(crc, u32::from_le_bytes(*bytes)), after);
         }
         if let Some((bytes, after)) = rest.split_first_chunk() {
-            (crc, rest) = (_mm_crc32_u16(crc, u16::from_le_bytes(*bytes)), after);
+            (crc, rest) = (add_16(crc, u16::from_le_bytes(*bytes)), after);
         }
         if let Some(&byte) = rest.first() {
-            crc = _mm_crc32_u8(crc, byte);
+            crc = add_8(crc, byte);
         }
     }
     !crc

@@ -11,6 +11,7 @@ use rustix::fs::{Mode, OFlags, open};
 use rustix::io::{fcntl_dupfd_cloexec, retry_on_intr};
 
 use super::fork;
+use super::os::is_stdio_open;
 
 const FIRST_FREE: i32 = 3;
 
@@ -40,11 +41,4 @@ pub(super) fn open_beside_stand_ins(open_file: impl FnMut() -> rustix::io::Resul
 
 fn moved_up(fd: OwnedFd) -> io::Result<OwnedFd> {
     if fd.as_raw_fd() < FIRST_FREE { Ok(fcntl_dupfd_cloexec(fd, FIRST_FREE)?) } else { Ok(fd) }
-}
-
-fn is_stdio_open() -> bool {
-    let mut streams = [0, 1, 2].map(|fd| libc::pollfd { fd, events: 0, revents: 0 });
-    // SAFETY: the array has that many entries, and a closed descriptor is reported, not used.
-    let outcome = unsafe { libc::poll(streams.as_mut_ptr(), streams.len() as _, 0) };
-    outcome >= 0 && streams.iter().all(|stream| stream.revents & libc::POLLNVAL == 0)
 }

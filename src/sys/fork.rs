@@ -1,9 +1,9 @@
 //! Noticing `fork`, and keeping a child from inheriting its parent's file locks.
 
 use std::cell::UnsafeCell;
-use std::io;
 use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::{io, process};
 
 static GENERATION: AtomicU32 = AtomicU32::new(0);
 static PRIVATE_FDS: PrivateFds = PrivateFds { busy: AtomicBool::new(false), fds: UnsafeCell::new(Vec::new()) };
@@ -16,7 +16,15 @@ pub fn generation() -> u32 {
 
 /// Makes [`generation`] follow forks from now on, and does the setting up that a fork must not interrupt.
 pub fn watch() {
-    extern "C" fn register() {
+    /// The process that is setting up. With `Once`, a child that was forked half way through would wait for ever.
+    static SETTING_UP: AtomicU32 = AtomicU32::new(0);
+    static IS_DONE: AtomicBool = AtomicBool::new(false);
+
+    while !IS_DONE.load(Ordering::Acquire) {
+        if SETTING_UP.swap(process::id(), Ordering::Relaxed) == process::id() {
+            std::thread::yield_now();
+            continue;
+        }
         // A child that starts over may have the handlers already. A second `lock` would wait for the first.
         if generation() == 0 {
             // SAFETY: the handlers only use atomics and `close`, which are safe in a forked child.
@@ -24,11 +32,8 @@ pub fn watch() {
         }
         // A fork waits for this lock.
         exclusively(super::checksum::prepare_crc32c);
+        IS_DONE.store(true, Ordering::Release);
     }
-    // Unlike `std::sync::Once`, this one starts over in a child that was forked half way through.
-    static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
-    // SAFETY: nothing but `pthread_once` touches `ONCE`.
-    unsafe { libc::pthread_once(&raw mut ONCE, register) };
 }
 
 /// A spin lock, because the fork handlers take it in one function and release it in another.

@@ -7,14 +7,15 @@ use std::sync::atomic::AtomicU64;
 use std::{io, slice};
 
 use memmap2::MmapOptions;
-use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous, munmap};
 use rustix::param::page_size;
 
-use super::fork;
+use super::{fork, os};
 
 const HUGE_PAGE: usize = 2 << 20;
 /// A block of at most this many lines comes from the heap: its index would not fill two huge pages.
 pub const HEAP_LINES: usize = 128;
+/// Sizes on the heap go in these steps. With large pages, whole ones would be several times what a small table needs.
+const HEAP_STEP_LINES: usize = 64;
 const MAX_REGION: usize = 128 << 20;
 
 /// One cache line.
@@ -51,7 +52,7 @@ impl Block {
         map.advise(memmap2::Advice::Random)?;
         map.advise(memmap2::Advice::WillNeed)?;
         // A page that cannot be read is then an error here, and not a signal in the checksum.
-        map.advise(memmap2::Advice::PopulateRead)?;
+        os::read_in(&map, file, offset)?;
         Ok(Self { lines: NonNull::slice_from_raw_parts(start, lines), owner: Some(Box::new((map, companion))) })
     }
 
@@ -91,13 +92,18 @@ pub struct Arena {
 }
 
 impl Arena {
-    /// The most lines that fit in the pages that `lines` would take.
+    /// The most lines that fit in the memory that `lines` would take.
     pub fn round_up(lines: usize) -> usize {
-        lines.next_multiple_of(page_size() / size_of::<Line>())
+        lines.next_multiple_of(if Self::is_for_heap(lines) { HEAP_STEP_LINES } else { page_size() / size_of::<Line>() })
+    }
+
+    /// Two pages are [`HEAP_LINES`] at the least.
+    fn is_for_heap(lines: usize) -> bool {
+        lines * size_of::<Line>() <= 2 * page_size()
     }
 
     pub fn allocate(&mut self, lines: usize) -> io::Result<Block> {
-        if lines <= HEAP_LINES {
+        if Self::is_for_heap(lines) {
             return Ok(Block::on_heap(lines));
         }
         let pages = self.cut(Self::round_up(lines) * size_of::<Line>())?;
@@ -112,7 +118,6 @@ impl Arena {
         self.region_bytes = (self.region_bytes * 2).clamp(HUGE_PAGE, largest.max(HUGE_PAGE));
         let mut region = Pages::map(self.region_bytes.max(bytes) + HUGE_PAGE)?;
         drop(region.split_off_front(region.start.align_offset(HUGE_PAGE)));
-        region.advise(Advice::LinuxHugepage);
         Ok(self.unused.insert(region).split_off_front(bytes))
     }
 }
@@ -129,18 +134,12 @@ unsafe impl Send for Pages {}
 
 impl Pages {
     fn map(len: usize) -> io::Result<Self> {
+        let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON);
         // SAFETY: a new mapping at an address of the kernel's choice disturbs nothing.
-        let start =
-            unsafe { mmap_anonymous(ptr::null_mut(), len, ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE) };
-        let start = NonNull::new(start?.cast()).ok_or(io::ErrorKind::OutOfMemory)?;
-        let pages = Self { start, len, generation: fork::generation() };
-        pages.advise(Advice::LinuxDontFork);
-        Ok(pages)
-    }
-
-    fn advise(&self, advice: Advice) {
-        // SAFETY: the pages are ours, and neither advice used here changes their contents.
-        let _ = unsafe { madvise(self.start.as_ptr().cast(), self.len, advice) };
+        let start = unsafe { libc::mmap(ptr::null_mut(), len, access, flags, -1, 0) };
+        let start = NonNull::new(start).filter(|_| start != libc::MAP_FAILED).ok_or_else(io::Error::last_os_error)?;
+        os::dedicate_to_index(ptr::slice_from_raw_parts_mut(start.as_ptr().cast(), len));
+        Ok(Self { start: start.cast(), len, generation: fork::generation() })
     }
 
     fn split_off_front(&mut self, len: usize) -> Self {
@@ -156,7 +155,20 @@ impl Drop for Pages {
     fn drop(&mut self) {
         if self.len > 0 && self.generation == fork::generation() {
             // SAFETY: the pages are ours alone, and nothing borrows them any more.
-            let _ = unsafe { munmap(self.start.as_ptr().cast(), self.len) };
+            unsafe { libc::munmap(self.start.as_ptr().cast(), self.len) };
         }
     }
+}
+
+#[test]
+fn freeing_a_block_leaves_its_neighbours_whole() {
+    if let Ok(simulated) = std::env::var("HASHKV_TEST_PAGE_SIZE") {
+        assert_eq!(page_size().to_string(), simulated);
+    }
+    let mut arena = Arena::default();
+    let mut blocks: Vec<_> = (1..6_000).step_by(61).map(|lines| arena.allocate(lines).unwrap()).collect();
+    blocks.iter_mut().for_each(|block| block.as_bytes_mut().fill(1));
+    blocks.retain(|block| block.len() % 2 == 0);
+    assert!(blocks.iter_mut().all(|block| block.as_bytes_mut().iter().all(|&byte| byte == 1)));
+    assert!((HEAP_LINES..6_000).all(|lines| (lines..lines * 3 / 2).contains(&Arena::round_up(lines))));
 }

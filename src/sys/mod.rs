@@ -6,6 +6,7 @@ mod descriptors;
 pub mod disk;
 pub mod fork;
 pub mod memory;
+mod os;
 #[cfg(feature = "cli")]
 pub mod signals;
 pub mod threads;
@@ -13,18 +14,18 @@ pub mod threads;
 use rustix::process::{Resource, getrlimit};
 use rustix::time::{ClockId, clock_gettime};
 
-#[cfg(not(all(target_os = "linux", target_pointer_width = "64", target_endian = "little")))]
-compile_error!("hashkv runs on 64-bit little-endian Linux");
+#[cfg(not(all(any(target_os = "linux", target_os = "macos"), target_pointer_width = "64", target_endian = "little")))]
+compile_error!("hashkv runs on 64-bit little-endian Linux and macOS");
 
 /// Milliseconds since 1970.
 pub fn wall_clock_ms() -> u64 {
     clock_ms(ClockId::Realtime)
 }
 
-/// As [`wall_clock_ms`], several times cheaper, and up to one timer tick behind.
+/// As [`wall_clock_ms`], on Linux several times cheaper, and up to one timer tick behind.
 #[inline]
 pub fn coarse_wall_clock_ms() -> u64 {
-    clock_ms(ClockId::RealtimeCoarse)
+    clock_ms(os::COARSE_CLOCK)
 }
 
 #[inline]

@@ -1,12 +1,10 @@
 //! Background threads, and waiting on a word that processes share.
 
 use std::ffi::{CStr, c_void};
-use std::sync::atomic::AtomicU32;
-use std::time::Duration;
 use std::{io, mem, ptr};
 
-use rustix::io::Errno;
-use rustix::thread::futex;
+use super::os;
+pub use super::os::{wait_on, wake_one};
 
 const STACK_BYTES: usize = 2 << 20;
 
@@ -29,7 +27,7 @@ pub fn spawn(name: &'static CStr, work: impl FnOnce() + Send + 'static) -> io::R
         ptr::null_mut()
     }
     let work: *mut Work = Box::into_raw(Box::new(Box::new(move || {
-        let _ = rustix::thread::set_name(name);
+        os::name_this_thread(name);
         work();
     })));
     // SAFETY: zeroed values of these types are valid, each call gets pointers to live ones, and the box is taken back
@@ -59,24 +57,12 @@ impl Thread {
     }
 }
 
-/// Sleeps while `word` holds `expected`. Returns false if the `timeout` or a signal ended the sleep.
-pub fn wait_on(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
-    let timeout = futex::Timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos().into() };
-    matches!(futex::wait(word, futex::Flags::empty(), expected, Some(&timeout)), Ok(()) | Err(Errno::AGAIN))
-}
-
-/// Wakes one thread, of any process, that sleeps on `word`.
-pub fn wake_one(word: &AtomicU32) {
-    // A lost wake-up only costs the sleeper its timeout.
-    let _ = futex::wake(word, futex::Flags::empty(), 1);
-}
-
 /// A number that grows whenever this thread has the disk read for it.
 pub fn disk_reads() -> u64 {
     // SAFETY: zeros make a valid value, which the call fills in.
     let usage = unsafe {
         let mut usage: libc::rusage = mem::zeroed();
-        libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
+        libc::getrusage(os::READER, &mut usage);
         usage
     };
     // Not the major faults: the first store to each new page of the log counts as one.
@@ -85,6 +71,9 @@ pub fn disk_reads() -> u64 {
 
 #[test]
 fn a_signal_does_not_pass_for_a_wake_up() {
+    use std::sync::atomic::AtomicU32;
+    use std::time::Duration;
+
     extern "C" fn ignore(_: i32) {}
     // SAFETY: the handler does nothing, and no other test uses this signal.
     unsafe { libc::signal(libc::SIGUSR2, ignore as extern "C" fn(i32) as usize) };

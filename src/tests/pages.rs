@@ -80,6 +80,7 @@ fn compaction_reads_ahead_in_steps_with_and_without_mappings() {
 
 /// Whoever unmaps a removed file last waits while its pages are freed. Left over, that would fall to a writer.
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it reads /proc")]
 fn compaction_leaves_no_mapping_of_the_segments_that_it_removes() {
     let fixture = Fixture::new();
     let db = fixture.open("").unwrap();

@@ -46,6 +46,7 @@ fn finished_files_are_linked_and_a_repeat_copies_only_what_is_new() {
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it needs /dev/shm")]
 fn a_backup_to_another_file_system_is_incremental_too() {
     let (_folder, db) = new_store("segment_size=64KiB");
     repeat_transfers_only_what_is_new(&db, tempfile::tempdir_in("/dev/shm").unwrap().path());

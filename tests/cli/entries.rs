@@ -110,6 +110,7 @@ fn writing_commands_work_beside_a_shared_writer() {
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it needs /dev/full")]
 fn a_closed_pipe_ends_quietly_and_a_full_disk_does_not() {
     let sandbox = Sandbox::new();
     sandbox.ok("(echo key,value; seq -f %.0f,v 50000) | hashkv load s; seq 100000 | hashkv put s long");

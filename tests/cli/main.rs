@@ -11,10 +11,12 @@ mod load_tables;
 mod maintenance;
 mod manual;
 mod restore;
+#[cfg(target_os = "linux")]
 mod rocksdb;
 mod round_trip;
 mod sandbox;
 mod saved_json;
 mod saved_tables;
+#[cfg(target_os = "linux")]
 mod terminal;
 mod upkeep;

@@ -48,6 +48,7 @@ fn a_backup_replaces_whatever_became_of_the_store() {
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it needs Linux's script(1)")]
 fn a_restore_that_does_not_go_through_changes_nothing() {
     let (sandbox, _) = backed_up();
     sandbox.ok(&format!("{FLIP}; cp -r b bad; flip bad/*.blob 5000; mkdir papers; touch papers/mine"));
@@ -67,6 +68,7 @@ fn a_restore_that_does_not_go_through_changes_nothing() {
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it needs strace")]
 fn a_kill_at_any_rename_leaves_the_old_store_or_the_new_one() {
     let sandbox = Sandbox::new();
     sandbox.write("rows", format!("key,value\na,{0}\nb,{0}\n", "x".repeat(3_000)));

@@ -50,6 +50,7 @@ fn several_keys_are_read_and_deleted_even_if_one_is_absent() {
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it needs Linux's script(1)")]
 fn what_destroys_many_keys_counts_them_and_can_be_tried_first() {
     for (command, count, left) in [
         ("delete s --prefix b:", "2 keys", "a b c b:3 z"),
@@ -83,6 +84,7 @@ fn what_destroys_many_keys_counts_them_and_can_be_tried_first() {
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it needs Linux's script(1)")]
 fn only_a_terminal_is_asked_and_only_without_yes() {
     let sandbox = shop();
     assert_eq!(sandbox.ok("hashkv rm s --prefix b:"), "deleted 2 keys with the prefix \"b:\"\n");

@@ -7,8 +7,8 @@ use std::time::Duration;
 use hashkv::Db;
 
 use crate::common::{assert_sound, open};
-use crate::mounts::{Mount, run};
-use crate::stage::{Stage, in_own_process};
+use crate::mounts::Mount;
+use crate::stage::{Stage, in_own_process, run};
 
 fn bake(stage: &Stage, overlay_options: &str) -> Option<Mount> {
     let mount = Mount::ext4(stage, 64)?;

@@ -8,8 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use hashkv::{Db, ErrorKind, Reader, Writer};
 
 use crate::common::{assert_sound, open, scaled, try_open};
-use crate::mounts::run;
-use crate::stage::{Stage, skip};
+use crate::stage::{Stage, run, skip};
 
 fn link(original: &Path, name: &str) -> PathBuf {
     let copy = original.with_file_name(name);

@@ -4,11 +4,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::{io, thread};
 
 use hashkv::{Db, ErrorKind, Reader, Scan, Writer};
-use rustix::process::{Pid, Signal, WaitOptions, set_parent_process_death_signal, waitpid};
+use rustix::process::{Pid, Signal, WaitOptions, waitpid};
 
 use crate::common::{scaled, try_open, wait_until};
 use crate::readers::churn;
-use crate::stage::{Stage, in_own_process};
+use crate::stage::{Stage, in_own_process, on_parents_death};
 
 pub struct Fork(Pid);
 
@@ -19,7 +19,7 @@ impl Fork {
         match unsafe { libc::fork() } {
             -1 => panic!("cannot fork: {}", io::Error::last_os_error()),
             0 => {
-                set_parent_process_death_signal(Some(Signal::KILL)).unwrap();
+                on_parents_death(Some(Signal::KILL));
                 work();
                 // SAFETY: it ends the child, before that can return into its parent's frames.
                 unsafe { libc::_exit(0) }
@@ -146,7 +146,7 @@ fn a_child_that_outlives_its_killed_parent_does_not_keep_the_store_locked() {
         let db = stage.open("");
         db.put(b"key", b"parent").unwrap();
         Fork::new(|| {
-            set_parent_process_death_signal(None).unwrap();
+            on_parents_death(None);
             stage.cue(1);
             stage.await_cue(2);
             assert_eq!(db.get(b"key").unwrap().unwrap(), b"successor");

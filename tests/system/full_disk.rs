@@ -7,8 +7,8 @@ use std::process::Command;
 use hashkv::{Batch, Db, ErrorKind, Reader, Result, Writer};
 
 use crate::common::{assert_sound, disk_usage, wait_until};
-use crate::mounts::{Mount, run};
-use crate::stage::{Stage, in_own_process};
+use crate::mounts::Mount;
+use crate::stage::{Stage, in_own_process, run};
 
 const DISK_MEBIBYTES: u64 = 16;
 

@@ -109,6 +109,7 @@ fn anonymous_memory() -> u64 {
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it reads /proc")]
 fn a_store_larger_than_the_address_space_is_written_and_read() {
     in_own_process("segment_size=32MiB,sync=never", |stage| {
         const KEYS: u32 = 500_000;
@@ -127,6 +128,7 @@ fn a_store_larger_than_the_address_space_is_written_and_read() {
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it reads /proc")]
 fn compacting_large_values_takes_bounded_memory() {
     for options in ["mmap=true", "mmap=false"] {
         in_own_process(options, |stage| {

@@ -126,6 +126,7 @@ fn closing_a_second_handle_opened_through_a_symlink_harms_neither_the_first_nor_
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it reads /proc")]
 fn a_program_that_the_owner_started_does_not_keep_its_locks() {
     let stage = Stage::new();
     let db = stage.open("");

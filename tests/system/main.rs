@@ -2,22 +2,30 @@
 
 #[path = "../concurrency/common/mod.rs"]
 mod common;
+#[cfg(target_os = "linux")]
 mod mounts;
 mod stage;
 
 mod backups;
-mod containers;
 mod copies;
 mod daemons;
 mod forks;
-mod full_disk;
-mod guest;
 mod kills;
 mod limits;
 mod locks;
-mod many_stores;
-mod power_cut;
 mod readers;
 mod users;
 mod vanishing;
 mod writers;
+
+// These mount file systems, or watch the process through /proc.
+#[cfg(all(target_os = "linux", not(hashkv_posix)))]
+mod containers;
+#[cfg(target_os = "linux")]
+mod full_disk;
+#[cfg(target_os = "linux")]
+mod guest;
+#[cfg(target_os = "linux")]
+mod many_stores;
+#[cfg(target_os = "linux")]
+mod power_cut;

@@ -9,7 +9,7 @@ use std::{io, ptr};
 
 use rustix::fs::{major, minor};
 
-use crate::stage::{Stage, skip};
+use crate::stage::{Stage, run, skip};
 
 /// Mounted on the stage's `disk` folder.
 pub struct Mount {
@@ -115,12 +115,4 @@ fn enter_private_namespace() -> Result<(), String> {
             && libc::mount(ptr::null(), c"/".as_ptr(), ptr::null(), libc::MS_REC | libc::MS_PRIVATE, ptr::null()) == 0
     };
     if is_private { Ok(()) } else { Err(format!("a mount namespace was refused: {}", io::Error::last_os_error())) }
-}
-
-pub fn run(command: &mut Command) -> Result<(), String> {
-    match command.output() {
-        Ok(output) if output.status.success() => Ok(()),
-        Ok(output) => Err(format!("{command:?} failed: {}", String::from_utf8_lossy(&output.stderr).trim())),
-        Err(error) => Err(format!("{command:?} did not start: {error}")),
-    }
 }

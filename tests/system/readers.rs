@@ -65,6 +65,7 @@ fn removed_files_held_by(process: u32) -> usize {
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it reads /proc")]
 fn a_stopped_reader_blocks_nobody_and_keeps_only_what_its_snapshot_needs() {
     for options in ["mmap=true", "mmap=false"] {
         let stage = Stage::new();
@@ -112,6 +113,7 @@ fn a_reader_stopped_at_any_instruction_blocks_nobody_and_catches_up() {
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it reads /proc")]
 fn an_idle_reader_lets_go_of_removed_files() {
     let stage = Stage::new();
     let db = stage.open("");
@@ -148,7 +150,7 @@ fn give_up_root(stage: &Stage) {
         let outcomes = unsafe { [libc::setgroups(0, std::ptr::null()), libc::setgid(NOBODY), libc::setuid(NOBODY)] };
         assert_eq!(outcomes, [0; 3]);
         // A change of user has cleared this.
-        rustix::process::set_parent_process_death_signal(Some(Signal::KILL)).unwrap();
+        crate::stage::on_parents_death(Some(Signal::KILL));
     }
 }
 

@@ -13,7 +13,7 @@ use std::{env, mem, panic, thread};
 
 use hashkv::Db;
 use memmap2::MmapRaw;
-use rustix::process::{Pid, Signal, WaitOptions, kill_process, set_parent_process_death_signal, waitpid};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tempfile::TempDir;
 
 use crate::common::bank::Bank;
@@ -117,8 +117,7 @@ impl Stage {
         let distance = (job as usize).wrapping_sub(landmark());
         let rounds = &self.board().rounds[number];
         let rounds_before = rounds.load(SeqCst);
-        let child = Command::new("/proc/self/exe")
-            .arg0(env::args_os().next().unwrap())
+        let child = this_program()
             .args(["--exact", "stage::child_process", "--ignored", "--nocapture"])
             .env("HASHKV_TEST_FOLDER", &self.folder)
             .env("HASHKV_TEST_JOB", format!("{distance} {number} {options}"))
@@ -137,10 +136,38 @@ impl Stage {
     }
 }
 
+/// `HASHKV_TEST_EMULATOR` names what runs a program of another architecture.
+fn this_program() -> Command {
+    let emulator = env::var_os("HASHKV_TEST_EMULATOR");
+    if emulator.is_none() && cfg!(target_os = "linux") {
+        let mut command = Command::new("/proc/self/exe");
+        command.arg0(env::args_os().next().unwrap());
+        return command;
+    }
+    let mut words = emulator.into_iter().chain([env::current_exe().unwrap().into()]);
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words);
+    command
+}
+
+/// Only Linux can do that. Elsewhere, a test that fails may leave a child behind.
+pub fn on_parents_death(_signal: Option<Signal>) {
+    #[cfg(target_os = "linux")]
+    rustix::process::set_parent_process_death_signal(_signal).unwrap();
+}
+
 /// Runs a test that measures or changes its whole process.
 #[track_caller]
 pub fn in_own_process(options: &str, test: Job) {
     Stage::new().start(0, options, test).finish();
+}
+
+pub fn run(command: &mut Command) -> Result<(), String> {
+    match command.output() {
+        Ok(output) if output.status.success() => Ok(()),
+        Ok(output) => Err(format!("{command:?} failed: {}", String::from_utf8_lossy(&output.stderr).trim())),
+        Err(error) => Err(format!("{command:?} did not start: {error}")),
+    }
 }
 
 /// Says why a test cannot run here, past the harness's capture of output.
@@ -221,7 +248,7 @@ fn landmark() -> usize {
 fn child_process() {
     let (Some(folder), Ok(job)) = (env::var_os("HASHKV_TEST_FOLDER"), env::var("HASHKV_TEST_JOB")) else { return };
     let [distance, number, options] = job.splitn(3, ' ').collect::<Vec<_>>()[..] else { panic!("bad job {job:?}") };
-    set_parent_process_death_signal(Some(Signal::KILL)).unwrap();
+    on_parents_death(Some(Signal::KILL));
     // SAFETY: `alarm` has no preconditions. Its signal ends a child that hangs.
     unsafe { libc::alarm(crate::common::scaled(240) as u32) };
     let report = panic::take_hook();

@@ -35,7 +35,7 @@ fn as_user(user: u32, mask: u32, work: impl FnOnce()) {
     let child = Fork::new(|| {
         // SAFETY: the list has one group, and the other calls take no pointer.
         assert!(unsafe { libc::setgroups(1, &TEAM) == 0 && libc::setgid(user) == 0 && libc::setuid(user) == 0 });
-        umask(Mode::from_raw_mode(mask));
+        umask(Mode::from_raw_mode(mask as _));
         work();
     });
     child.finish();

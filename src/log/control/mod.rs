@@ -97,7 +97,8 @@ impl Control {
 
     #[cold]
     fn get_block(&self) -> Result<()> {
-        reserve::spend(&self.folder, || self.page.prepare_for_writing(0).map_err(|error| self.error("write", &error)))
+        let prepare = || self.page.prepare_for_writing(PAGE as usize - 1);
+        reserve::spend(&self.folder, || prepare().map_err(|error| self.error("write", &error)))
     }
 
     #[inline]

@@ -1,5 +1,6 @@
 //! File locks that belong to an open file, not to a process, and that the kernel frees when their holder dies.
 
+use std::ffi::c_short;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
 use std::{io, mem};
@@ -9,6 +10,10 @@ use rustix::io::Errno;
 
 use super::{ByteLocks, LockMode};
 use crate::sys::fork::PrivateFd;
+
+const SHARED: c_short = libc::F_RDLCK as _;
+const EXCLUSIVE: c_short = libc::F_WRLCK as _;
+const UNLOCKED: c_short = libc::F_UNLCK as _;
 
 /// An `flock` on a whole directory.
 pub struct DirectoryLock(PrivateFd);
@@ -40,22 +45,22 @@ pub struct OfdLocks(pub PrivateFd);
 
 impl OfdLocks {
     /// Returns the lock type that the kernel answers with. A length of zero means the whole file.
-    fn request(&self, command: i32, lock_type: i32, start: u64, len: u64) -> io::Result<i32> {
+    fn request(&self, command: i32, lock_type: c_short, start: u64, len: u64) -> io::Result<c_short> {
         // SAFETY: `flock` is plain data, and these locks need its unnamed fields zeroed.
         let mut lock: libc::flock = unsafe { mem::zeroed() };
-        (lock.l_type, lock.l_whence) = (lock_type as _, libc::SEEK_SET as _);
+        (lock.l_type, lock.l_whence) = (lock_type, libc::SEEK_SET as _);
         (lock.l_start, lock.l_len) = (start as _, len as _);
         // SAFETY: the descriptor is open, and these commands take a pointer to a `flock`.
         match unsafe { libc::fcntl(self.0.get()?.as_fd().as_raw_fd(), command, &raw mut lock) } {
             -1 => Err(io::Error::last_os_error()),
-            _ => Ok(lock.l_type.into()),
+            _ => Ok(lock.l_type),
         }
     }
 }
 
 impl ByteLocks for OfdLocks {
     fn try_lock(&self, byte: u64, mode: LockMode) -> io::Result<bool> {
-        let lock_type = if mode == LockMode::Shared { libc::F_RDLCK } else { libc::F_WRLCK };
+        let lock_type = if mode == LockMode::Shared { SHARED } else { EXCLUSIVE };
         match self.request(libc::F_OFD_SETLK, lock_type, byte, 1) {
             Ok(_) => Ok(true),
             Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Ok(false),
@@ -64,19 +69,19 @@ impl ByteLocks for OfdLocks {
     }
 
     fn unlock(&self, byte: u64) {
-        let _ = self.request(libc::F_OFD_SETLK, libc::F_UNLCK, byte, 1);
+        let _ = self.request(libc::F_OFD_SETLK, UNLOCKED, byte, 1);
     }
 
     fn held_by_others(&self, bytes: Range<u64>) -> io::Result<bool> {
         if bytes.is_empty() {
             return Ok(false);
         }
-        let found = self.request(libc::F_OFD_GETLK, libc::F_WRLCK, bytes.start, bytes.end - bytes.start);
-        Ok(found.map_err(without_locks)? != libc::F_UNLCK)
+        let found = self.request(libc::F_OFD_GETLK, EXCLUSIVE, bytes.start, bytes.end - bytes.start);
+        Ok(found.map_err(without_locks)? != UNLOCKED)
     }
 
     fn unlock_all(&self) {
-        let _ = self.request(libc::F_OFD_SETLK, libc::F_UNLCK, 0, 0);
+        let _ = self.request(libc::F_OFD_SETLK, UNLOCKED, 0, 0);
     }
 }
 

@@ -1,6 +1,5 @@
 //! What the store asks of a file system. [`RealDisk`] asks the kernel, and the tests simulate a disk that loses power.
 
-mod file_system;
 mod locks;
 mod real;
 
@@ -130,6 +129,7 @@ pub unsafe trait Region: Send + Sync {
     fn start(&self) -> *mut u8;
     fn advise(&self, advice: Advice, range: Range<usize>);
     /// Makes the page at `offset` writable now, and fails where a store to it would have raised a signal.
+    /// The byte at `offset` may get any value.
     fn prepare_for_writing(&self, offset: usize) -> io::Result<()>;
 }
 

@@ -1,7 +1,7 @@
 //! The real disk.
 
 use std::any::Any;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
@@ -10,14 +10,14 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use memmap2::{MmapOptions, MmapRaw};
-use rustix::fs::{self as os, AtFlags, Gid, IFlags, Mode, OFlags, Uid};
-use rustix::io::{Errno, retry_on_intr};
+use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, Uid};
 
 use super::locks::{DirectoryLock, OfdLocks};
-use super::{Advice, ByteLocks, Directory, Disk, LockMode, Ownership, RawFile, Region, Status, SyncPoint, file_system};
+use super::{Advice, ByteLocks, Directory, Disk, LockMode, Ownership, RawFile, Region, Status, SyncPoint};
 use crate::sys::descriptors::open_above_stdio;
 use crate::sys::fork::{self, PrivateFd};
 use crate::sys::memory::Block;
+use crate::sys::os;
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY);
 
@@ -31,34 +31,30 @@ impl Disk for RealDisk {
             create_durably(path)?;
         }
         let fd = open_directory(path)?;
-        Ok(Box::new(RealDirectory {
-            is_layered: file_system::is_layered(&fd)?,
-            fd,
-            overwrites_in_place: Arc::default(),
-        }))
+        Ok(Box::new(RealDirectory { is_layered: os::is_layered(&fd)?, fd, overwrites_in_place: Arc::default() }))
     }
 }
 
 fn open_directory(path: &Path) -> io::Result<OwnedFd> {
-    open_above_stdio(|| os::open(path, DIRECTORY | OFlags::CLOEXEC, Mode::empty()))
+    open_above_stdio(|| fs::open(path, DIRECTORY | OFlags::CLOEXEC, Mode::empty()))
 }
 
 fn names_in(directory: OwnedFd) -> io::Result<impl Iterator<Item = io::Result<String>>> {
-    let names = os::Dir::new(directory)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
+    let names = fs::Dir::new(directory)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
     Ok(names.filter(|name| !matches!(name.as_deref(), Ok("." | ".."))))
 }
 
 /// Makes a directory and its missing ancestors, each synced into its parent.
 fn create_durably(path: &Path) -> io::Result<()> {
     let parent = path.parent().unwrap_or(path);
-    if fs::symlink_metadata(parent).is_err_and(|error| error.kind() == io::ErrorKind::NotFound) && parent != path {
+    if std::fs::symlink_metadata(parent).is_err_and(|error| error.kind() == io::ErrorKind::NotFound) && parent != path {
         create_durably(parent)?;
     }
-    match fs::create_dir(path).and_then(|()| open_directory(parent)).or_else(|error| match error.kind() {
+    match std::fs::create_dir(path).and_then(|()| open_directory(parent)).or_else(|error| match error.kind() {
         io::ErrorKind::AlreadyExists => open_directory(parent),
         _ => Err(error),
     }) {
-        Ok(parent) => Ok(os::fsync(parent)?),
+        Ok(parent) => os::sync_directory(parent),
         // A parent that may be entered but not read cannot be synced, which is no reason to refuse it.
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied && path.exists() => Ok(()),
         Err(error) => Err(error),
@@ -68,9 +64,9 @@ fn create_durably(path: &Path) -> io::Result<()> {
 /// Only root may give a file away, and others may choose only among their own groups.
 fn set_ownership(fd: impl AsFd, Ownership { user, group, mode }: Ownership) {
     let (user, group) = (Some(Uid::from_raw(user)), Some(Gid::from_raw(group)));
-    let _ = os::fchown(&fd, None, group);
-    let _ = os::fchmod(&fd, Mode::from_raw_mode(mode));
-    let _ = os::fchown(&fd, user, None);
+    let _ = fs::fchown(&fd, None, group);
+    let _ = fs::fchmod(&fd, Mode::from_raw_mode(mode as _));
+    let _ = fs::fchown(&fd, user, None);
 }
 
 /// Files are named relative to the descriptor, so a renamed or replaced folder never gets our writes.
@@ -83,7 +79,7 @@ struct RealDirectory {
 
 impl RealDirectory {
     fn open_at(&self, name: &str, flags: OFlags, mode: u32) -> rustix::io::Result<OwnedFd> {
-        os::openat(&self.fd, name, flags | OFlags::CLOEXEC, Mode::from_raw_mode(mode))
+        fs::openat(&self.fd, name, flags | OFlags::CLOEXEC, Mode::from_raw_mode(mode as _))
     }
 
     fn open_file(&self, name: &str, flags: OFlags, mode: u32) -> io::Result<RealFile> {
@@ -100,15 +96,13 @@ impl Directory for RealDirectory {
     fn create(&self, name: &str, mode: u32, in_place: bool) -> io::Result<Box<dyn RawFile>> {
         let created = self.open_file(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL, mode)?;
         if in_place && !created.overwrites_in_place()? {
-            // Btrfs has a flag for that, which only an empty file can be given.
-            let file = &created.file;
-            let _ = os::ioctl_getflags(file).and_then(|flags| os::ioctl_setflags(file, flags | IFlags::NOCOW));
+            os::ask_to_overwrite_in_place(&created.file);
         }
         Ok(Box::new(created))
     }
 
     fn status(&self, name: &str) -> io::Result<Status> {
-        file_system::status(&self.fd, name)
+        os::status(&self.fd, name)
     }
 
     fn set_ownership(&self, ownership: Ownership) {
@@ -116,16 +110,16 @@ impl Directory for RealDirectory {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        Ok(os::renameat(&self.fd, from, &self.fd, to)?)
+        Ok(fs::renameat(&self.fd, from, &self.fd, to)?)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        Ok(os::unlinkat(&self.fd, name, AtFlags::empty())?)
+        Ok(fs::unlinkat(&self.fd, name, AtFlags::empty())?)
     }
 
     fn link(&self, name: &str, into: &dyn Directory) -> io::Result<()> {
         let into: &Self = (into as &dyn Any).downcast_ref().ok_or(io::ErrorKind::CrossesDevices)?;
-        Ok(os::linkat(&self.fd, name, &into.fd, name, AtFlags::empty())?)
+        Ok(fs::linkat(&self.fd, name, &into.fd, name, AtFlags::empty())?)
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -133,7 +127,7 @@ impl Directory for RealDirectory {
     }
 
     fn sync(&self, _: SyncPoint) -> io::Result<()> {
-        Ok(retry_on_intr(|| os::fsync(&self.fd))?)
+        os::sync_directory(&self.fd)
     }
 
     fn is_layered(&self) -> bool {
@@ -141,7 +135,7 @@ impl Directory for RealDirectory {
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
-        let space = os::fstatvfs(&self.fd)?;
+        let space = fs::fstatvfs(&self.fd)?;
         // A file system with no size, such as ramfs, reports no blocks at all.
         Ok(if space.f_blocks == 0 { u64::MAX } else { space.f_bavail.saturating_mul(space.f_frsize) })
     }
@@ -153,7 +147,7 @@ impl Directory for RealDirectory {
 
     fn is_locked_by_this_process(&self) -> bool {
         let own = self.status("").ok().map(|status| status.identity);
-        fork::any_private_fd(|fd| file_system::status(fd, "").is_ok_and(|status| Some(status.identity) == own))
+        fork::any_private_fd(|fd| os::status(fd, "").is_ok_and(|status| Some(status.identity) == own))
     }
 
     fn byte_locks(&self, name: &str, writable: bool) -> io::Result<Box<dyn ByteLocks>> {
@@ -163,7 +157,7 @@ impl Directory for RealDirectory {
 
     fn random(&self) -> io::Result<u64> {
         let mut bytes = [0; 8];
-        retry_on_intr(|| rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty()))?;
+        os::fill_with_random(&mut bytes)?;
         Ok(u64::from_le_bytes(bytes))
     }
 }
@@ -177,9 +171,7 @@ impl RealFile {
     fn overwrites_in_place(&self) -> io::Result<bool> {
         match self.overwrites_in_place.get() {
             Some(&known) => Ok(known),
-            None => {
-                file_system::overwrites_in_place(&self.file).inspect(|&found| _ = self.overwrites_in_place.set(found))
-            }
+            None => os::overwrites_in_place(&self.file).inspect(|&found| _ = self.overwrites_in_place.set(found)),
         }
     }
 }
@@ -194,7 +186,7 @@ impl RawFile for RealFile {
     }
 
     fn status(&self) -> io::Result<Status> {
-        file_system::status(&self.file, "")
+        os::status(&self.file, "")
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
@@ -206,21 +198,15 @@ impl RawFile for RealFile {
     }
 
     fn allocate(&self, range: Range<u64>) -> io::Result<bool> {
-        let flags = os::FallocateFlags::empty();
-        match retry_on_intr(|| os::fallocate(&self.file, flags, range.start, range.end - range.start)) {
-            Ok(()) => self.overwrites_in_place(),
-            Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(false),
-            Err(error) => Err(error.into()),
-        }
+        Ok(os::allocate(&self.file, range)? && self.overwrites_in_place()?)
     }
 
     fn sync(&self, _: SyncPoint) -> io::Result<()> {
-        self.file.sync_data()
+        os::sync_file(&self.file)
     }
 
     fn advise(&self, advice: Advice, range: Range<u64>) {
-        let advice = if advice == Advice::Random { os::Advice::Random } else { os::Advice::WillNeed };
-        let _ = os::fadvise(&self.file, range.start, (range.end - range.start).try_into().ok(), advice);
+        os::advise_file(&self.file, advice, range);
     }
 
     fn map_block(&self, offset: u64, lines: usize, companion: Box<dyn Send>) -> Option<Block> {
@@ -250,22 +236,11 @@ unsafe impl Region for RealRegion {
     }
 
     fn advise(&self, advice: Advice, range: Range<usize>) {
-        let advice = match advice {
-            Advice::Random => memmap2::Advice::Random,
-            Advice::ReadSoon => memmap2::Advice::WillNeed,
-            Advice::HugePages => memmap2::Advice::HugePage,
-            Advice::FaultIn => memmap2::Advice::PopulateRead,
-            Advice::WriteSoon => memmap2::Advice::PopulateWrite,
-        };
         // Advice only saves time, so a kernel that lacks it is no failure.
-        let _ = self.0.advise_range(advice, range.start, range.len());
+        let _ = os::advice_for_mapping(advice).map(|advice| self.0.advise_range(advice, range.start, range.len()));
     }
 
     fn prepare_for_writing(&self, offset: usize) -> io::Result<()> {
-        match self.0.advise_range(memmap2::Advice::PopulateWrite, offset, 1) {
-            Err(error) if error.raw_os_error() == Some(libc::EFAULT) => Err(Errno::NOSPC.into()),
-            // Before Linux 5.14 there is no way to ask.
-            _ => Ok(()),
-        }
+        os::prepare_for_writing(&self.0, offset)
     }
 }

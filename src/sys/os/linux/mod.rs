@@ -1,0 +1,82 @@
+//! The back end for Linux.
+
+mod files;
+
+use std::ffi::{CStr, c_int};
+use std::fs::File;
+use std::io;
+use std::sync::atomic::AtomicU32;
+use std::time::Duration;
+
+pub use files::*;
+use memmap2::{MmapMut, MmapRaw};
+use rustix::io::{Errno, retry_on_intr};
+use rustix::param::page_size;
+use rustix::rand::{GetRandomFlags, getrandom};
+use rustix::thread::futex;
+use rustix::time::ClockId;
+
+use crate::sys::disk::Advice;
+
+pub const COARSE_CLOCK: ClockId = ClockId::RealtimeCoarse;
+/// Whose reads from the disk are counted.
+pub const READER: c_int = libc::RUSAGE_THREAD;
+
+pub fn is_stdio_open() -> bool {
+    let mut streams = [0, 1, 2].map(|fd| libc::pollfd { fd, events: 0, revents: 0 });
+    // SAFETY: the array has that many entries, and a closed descriptor is reported, not used.
+    let outcome = unsafe { libc::poll(streams.as_mut_ptr(), streams.len() as _, 0) };
+    outcome >= 0 && streams.iter().all(|stream| stream.revents & libc::POLLNVAL == 0)
+}
+
+pub fn fill_with_random(bytes: &mut [u8; 8]) -> io::Result<()> {
+    Ok(retry_on_intr(|| getrandom(&mut *bytes, GetRandomFlags::empty()).map(drop))?)
+}
+
+pub fn name_this_thread(name: &CStr) {
+    let _ = rustix::thread::set_name(name);
+}
+
+/// Sleeps while `word` holds `expected`. Returns false if the `timeout` or a signal ended the sleep.
+pub fn wait_on(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
+    let timeout = futex::Timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos().into() };
+    matches!(futex::wait(word, futex::Flags::empty(), expected, Some(&timeout)), Ok(()) | Err(Errno::AGAIN))
+}
+
+/// Wakes one thread, of any process, that sleeps on `word`.
+pub fn wake_one(word: &AtomicU32) {
+    // A lost wake-up only costs the sleeper its timeout.
+    let _ = futex::wake(word, futex::Flags::empty(), 1);
+}
+
+/// Asks for huge pages, and that a forked child does not get them.
+pub fn dedicate_to_index(pages: *mut [u8]) {
+    for advice in [libc::MADV_DONTFORK, libc::MADV_HUGEPAGE] {
+        // SAFETY: neither advice changes what this process finds in the pages.
+        unsafe { libc::madvise(pages.cast(), pages.len(), advice) };
+    }
+}
+
+pub fn advice_for_mapping(advice: Advice) -> Option<memmap2::Advice> {
+    match advice {
+        Advice::Random => Some(memmap2::Advice::Random),
+        Advice::ReadSoon => Some(memmap2::Advice::WillNeed),
+        // Above pages of 4 KiB a huge one has 32 MiB or more, which each sync would write whole.
+        Advice::HugePages => (page_size() == 4 << 10).then_some(memmap2::Advice::HugePage),
+        Advice::FaultIn => Some(memmap2::Advice::PopulateRead),
+        Advice::WriteSoon => Some(memmap2::Advice::PopulateWrite),
+    }
+}
+
+/// Reads the pages that `map` has of a file from `offset`, and fails where touching one would have raised a signal.
+pub fn read_in(map: &MmapMut, _file: &File, _offset: u64) -> io::Result<()> {
+    map.advise(memmap2::Advice::PopulateRead)
+}
+
+pub fn prepare_for_writing(map: &MmapRaw, offset: usize) -> io::Result<()> {
+    match map.advise_range(memmap2::Advice::PopulateWrite, offset, 1) {
+        Err(error) if error.raw_os_error() == Some(libc::EFAULT) => Err(Errno::NOSPC.into()),
+        // Before Linux 5.14 there is no way to ask.
+        _ => Ok(()),
+    }
+}
