@@ -159,7 +159,7 @@ impl Engine {
     #[inline(always)]
     pub fn acknowledge(&self, receipt: Receipt) -> Result<()> {
         if receipt.ends_batch {
-            self.state.apply_deferred();
+            self.state.apply_deferred(self.is_cold());
             self.check_sound()?;
         }
         if receipt.sync_to > 0 {
@@ -171,10 +171,16 @@ impl Engine {
         Ok(())
     }
 
+    /// Whether writers have lately waited for the disk to read what they replace.
+    #[inline(always)]
+    pub(super) fn is_cold(&self) -> bool {
+        self.writing.as_ref().is_some_and(|writing| writing.is_cold.load(Relaxed))
+    }
+
     #[cold]
     fn review(&self, bytes: u64) {
         let is_cold = read_ahead::check_cold();
-        if let Some(writing) = self.writing.as_ref().filter(|writing| writing.is_cold.load(Relaxed) != is_cold) {
+        if let Some(writing) = self.writing.as_ref().filter(|_| self.is_cold() != is_cold) {
             writing.is_cold.store(is_cold, Relaxed);
         }
         let delay = self.delay_after(&self.state.lock(), bytes);

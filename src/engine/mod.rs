@@ -99,7 +99,7 @@ struct Writing {
     syncer: Syncer,
     /// Blobs being written, which no record refers to yet.
     pending_blobs: Lock<HashSet<FileId>>,
-    /// Whether writers have lately waited for the disk to read what they replace.
+    /// Any writer sets it, from what it has seen itself.
     is_cold: AtomicBool,
     ids: Lock<IdBlock>,
     directory_lock: Lock<Option<Box<dyn Send + Sync>>>,
@@ -125,9 +125,25 @@ impl Engine {
         &self.history
     }
 
-    /// Locks the state, with every commit of this process applied.
+    /// Locks the state, with every commit applied that this process has acknowledged.
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock()
+    }
+
+    /// As [`Engine::state`], and with every commit that a get may have seen, even if its put has yet to return.
+    fn state_for_reading(&self, guard: &Guard<'_>) -> Result<MutexGuard<'_, State>> {
+        self.catch_up()?;
+        let seen = if self.follower.is_none() { self.view(guard)?.segments.active().end() } else { 0 };
+        loop {
+            let state = self.state.lock();
+            self.view(guard)?;
+            if state.position >= seen {
+                return Ok(state);
+            }
+            // The writer is a few stores short of queueing its put.
+            drop(state);
+            std::thread::yield_now();
+        }
     }
 
     /// While the result lives, nothing that is read through it is freed.

@@ -286,8 +286,7 @@ impl Engine {
 
     /// The keys of a namespace, those that have expired but are not yet swept included.
     pub fn count(&self, namespace: &str, guard: &Guard<'_>) -> Result<u64> {
-        self.catch_up()?;
-        let _between_commits = self.state.lock();
+        let _between_commits = self.state_for_reading(guard)?;
         Ok(self.view(guard)?.catalog.get(namespace).map_or(0, |keyspace| keyspace.index.len()))
     }
 }

@@ -107,9 +107,7 @@ impl Engine {
     /// Also lets `capture` look at the state as of that moment.
     pub fn open_snapshot<T>(&self, guard: &Guard<'_>, capture: impl FnOnce(&State) -> T) -> Result<(SnapshotView, T)> {
         let mut state = loop {
-            self.catch_up()?;
-            let state = self.state.lock();
-            self.view(guard)?;
+            let state = self.state_for_reading(guard)?;
             if self.pin_for_other_processes(&state)? {
                 break state;
             }

@@ -79,9 +79,11 @@ impl Throttle {
         }
     }
 
-    fn pause_for_sweep(&self, expiring_bytes: u64, now: u64) -> Duration {
+    /// For the writer of `bytes`, who is charged for no more than those, whatever a replay or compaction has added.
+    fn pause_for_sweep(&self, bytes: u64, expiring_bytes: u64, now: u64) -> Duration {
         let mut pace = self.pace.lock();
-        let added = expiring_bytes.saturating_sub(std::mem::replace(&mut pace.expiring_bytes, expiring_bytes));
+        let added =
+            expiring_bytes.saturating_sub(std::mem::replace(&mut pace.expiring_bytes, expiring_bytes)).min(bytes);
         // The second test is for a clock that has been set back.
         if added == 0 || now >= pace.until || pace.until - now > 2 * PACE_HOLDS_MS {
             return Duration::ZERO;
@@ -110,9 +112,11 @@ impl Engine {
     pub fn delay_after(&self, state: &State, bytes: u64) -> Duration {
         let (throttle, allowance) = (&self.throttle, self.garbage_allowance(state, false));
         let is_stuck = throttle.is_stuck.load(Relaxed);
-        let for_sweep = throttle.pause_for_sweep(state.usage.expiring_bytes(), self.clock.write_time());
         let (garbage, for_sweep) = match self.options.auto_compact && !throttle.is_paused() && !is_stuck {
-            true => (state.usage.garbage_bytes().saturating_sub(allowance), for_sweep),
+            true => (
+                state.usage.garbage_bytes().saturating_sub(allowance),
+                throttle.pause_for_sweep(bytes, state.usage.expiring_bytes(), self.clock.write_time()),
+            ),
             false => (0, Duration::ZERO),
         };
         let retired = state.backlog.as_ref().map_or(0, |backlog| backlog.retired_bytes);

@@ -1,7 +1,5 @@
 //! Preparing writes. Hashing, checksums and cache misses all happen here, before the write lock is taken.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::commit::Receipt;
 use super::{Engine, PendingBlob, Write, WriteLock};
 use crate::base::Result;
@@ -235,7 +233,7 @@ impl Engine {
     /// In a store larger than memory, has the disk read the old record while the next writes are made.
     #[inline(always)]
     fn request_replaced(&self, view: &View, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
-        if self.writing().is_ok_and(|writing| writing.is_cold.load(Relaxed)) {
+        if self.is_cold() {
             view.request(keyspace, hash, 0, guard);
         }
     }

@@ -26,7 +26,7 @@ pub struct Tail {
     pub allocated: u64,
     /// The offset up to which it may have blocks that are not yet ready for use.
     allocated_ahead: u64,
-    /// A third mapping, for the [`Prefaulter`]: pages that it mapped read-only would cost the writer a second fault.
+    /// A third mapping, for pages that the [`Prefaulter`] leaves read-only: in the writer's they would cost a second fault.
     ahead: Option<Arc<Mapping>>,
     /// Records that end at `offset` and are not yet written.
     gathered: Vec<u8>,

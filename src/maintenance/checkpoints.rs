@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::Run;
+use super::{Purpose, Run};
 use crate::base::{Error, Result};
 use crate::fs::File;
 use crate::index::{Index, SHARDS, Table};
@@ -97,7 +97,8 @@ impl Run<'_> {
     fn sizes(&self) -> Result<Sizes> {
         let (state, checkpointed) = (self.state()?, self.control.get(Word::Checkpointed));
         let view = state.view.clone();
-        let lasting = view.segments.from(checkpointed).iter().filter(|segment| !self.is_short_lived(&state, segment));
+        let is_lasting = |segment: &Segment| self.purpose == Purpose::Closing || !self.is_short_lived(&state, segment);
+        let lasting = view.segments.from(checkpointed).iter().filter(|segment| is_lasting(segment));
         let tail = lasting.map(|segment| segment.end().saturating_sub(checkpointed.max(segment.start()))).sum();
         drop(state);
         // By the number of keys, since the tables may not have been loaded. A shard takes a bucket at least.

@@ -69,7 +69,6 @@ impl Run<'_> {
             }
         }
         let (state, now) = (self.state()?, self.engine.clock().now());
-        self.memory.emptied.retain(|id| state.view.segments.covering(id.position).is_some());
         let segments = state.view.segments.all().iter().filter(|segment| !self.memory.damaged.contains(&segment.id));
         let due = segments.map(|segment| due_at(state.usage.of(segment))).min().unwrap_or(u64::MAX);
         let rest = self.memory.next_sweep.saturating_duration_since(Instant::now());
@@ -125,6 +124,8 @@ impl Run<'_> {
         self.state()?.usage.add_written(segment, SegmentUsage { earliest_expiry, ..SegmentUsage::default() });
         let swept = self.blame(segment, outcome)?;
         if is_sealed && swept.earliest_expiry.is_none() && !swept.has_lasting_records {
+            let segments = self.state()?.view.segments.clone();
+            self.memory.emptied.retain(|id| segments.covering(id.position).is_some());
             self.memory.emptied.insert(segment.id);
         }
         Ok(swept)

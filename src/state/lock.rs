@@ -5,6 +5,7 @@
 //! and whoever locks the state first applies all that are waiting.
 
 use std::fmt::Display;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{MutexGuard, OnceLock};
 
 use super::posted::{Place, Posted, Put};
@@ -21,8 +22,14 @@ const MOST_DEFERRED: usize = 4 * DEFERRED_BATCH;
 /// How many puts lie between the prefetches of a bucket and of a record, and again between that and its use.
 const LOOKAHEAD: usize = 2 * PREFETCH_GROUP;
 
-/// The first entry of the index with a put's hash, unless the index could not be read.
-type Likely = std::result::Result<Option<Location>, ()>;
+/// The first entry of the index with a put's hash.
+#[derive(Clone, Copy)]
+enum Likely {
+    Nothing,
+    At(Location),
+    /// The index could not be read.
+    Unknown,
+}
 
 pub struct StateLock {
     state: Padded<Lock<State>>,
@@ -44,7 +51,7 @@ impl StateLock {
     pub fn lock(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
         if self.posted.is_waiting(state.deferred_applied) {
-            self.apply_waiting(&mut state);
+            self.apply_waiting(&mut state, 0);
         }
         state
     }
@@ -57,8 +64,11 @@ impl StateLock {
     }
 
     /// Applies the puts that are waiting, unless that would mean waiting for the state.
-    pub fn apply_deferred(&self) {
-        self.state.try_lock().iter_mut().for_each(|state| self.apply_waiting(state));
+    ///
+    /// If the records that they replace have to come from the disk, the latest puts are left to wait for those.
+    pub fn apply_deferred(&self, is_cold: bool) {
+        let left = if is_cold { 2 * DEFERRED_BATCH } else { 0 };
+        self.state.try_lock().iter_mut().for_each(|state| self.apply_waiting(state, left));
     }
 
     /// Whether any of the first `count` deferred puts has yet to be applied. For the holder of the write lock.
@@ -97,34 +107,48 @@ impl StateLock {
         self.posted.add(number, place, Put { hash: hash.bits(), len, keyspace, expires_at }, location.0);
     }
 
+    /// After a failure the puts stay where they are, since one of them may be half applied.
     #[inline(never)]
-    fn apply_waiting(&self, state: &mut State) {
-        let (view, rcu, first) = (state.view.clone(), state.context.rcu.clone(), state.deferred_applied);
+    fn apply_waiting(&self, state: &mut State, left: usize) {
+        let rcu = state.context.rcu.clone();
         let guard = rcu.pin();
-        let count = (0..MOST_DEFERRED).take_while(|at| self.posted.is_waiting(first.wrapping_add(*at))).count();
-        let mut likely = [Ok(None); MOST_DEFERRED];
+        match catch_unwind(AssertUnwindSafe(|| {
+            self.check_sound().and_then(|()| self.apply_pipelined(state, left, &guard))
+        })) {
+            Ok(Ok(())) => {}
+            Ok(Err(error)) => drop(self.fail(state, &error, &guard)),
+            Err(_) => drop(self.fail(state, &"a write panicked", &guard)),
+        }
+    }
+
+    fn apply_pipelined(&self, state: &mut State, left: usize, guard: &Guard<'_>) -> Result<()> {
+        let (view, first) = (state.view.clone(), state.deferred_applied);
+        let waiting = (0..MOST_DEFERRED).take_while(|at| self.posted.is_waiting(first.wrapping_add(*at))).count();
+        let (count, mut likely) = (waiting.saturating_sub(left), [Likely::Nothing; MOST_DEFERRED]);
         for front in (0..count + 2 * LOOKAHEAD).step_by(PREFETCH_GROUP) {
             let group = |behind: usize| {
                 let start = |front: usize| front.saturating_sub(behind).min(count);
                 (start(front)..start(front + PREFETCH_GROUP)).map(|at| (at, self.posted.get(first.wrapping_add(at))))
             };
             for (_, put) in group(0) {
-                view.catalog.by_id(put.keyspace).inspect(|keyspace| keyspace.index.prefetch(hash_of(put), &guard));
+                view.catalog.by_id(put.keyspace).inspect(|keyspace| keyspace.index.prefetch(hash_of(put), guard));
             }
             for (at, put) in group(LOOKAHEAD) {
                 if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
-                    likely[at] = view.prefetch_for_write(keyspace, hash_of(put), &guard).map_err(drop);
+                    likely[at] = match view.prefetch_for_write(keyspace, hash_of(put), guard) {
+                        Ok(location) => location.map_or(Likely::Nothing, Likely::At),
+                        Err(_) => Likely::Unknown,
+                    };
                 }
             }
             for (at, put) in group(2 * LOOKAHEAD) {
-                if let Err(error) = apply(state, &view, put, likely[at], &guard) {
-                    self.fail(state, &error, &guard);
-                }
+                apply(state, &view, put, likely[at], guard)?;
                 self.posted.remove(state.deferred_applied, put.hash);
                 state.position += u64::from(put.len);
                 state.deferred_applied = state.deferred_applied.wrapping_add(1);
             }
         }
+        Ok(())
     }
 
     /// Has all further calls refused, because a commit is in the log and not wholly in memory.
@@ -156,10 +180,10 @@ fn apply(state: &mut State, view: &View, put: Put, likely: Likely, guard: &Guard
     let summary = Summary { position, hash, keyspace, expires_at, len, kind: Kind::PUT, moved: false };
     let (segment, Some(keyspace)) = (view.segments.active(), view.catalog.by_id(keyspace)) else { return Ok(()) };
     let mut old = None;
-    if likely != Ok(None) {
+    if !matches!(likely, Likely::Nothing) {
         let record = segment.unchecked_record(position)?;
         old = match likely {
-            Ok(Some(location)) => view.stored_at(location, record.key())?,
+            Likely::At(location) => view.stored_at(location, record.key())?,
             _ => None,
         };
         if old.is_none() {

@@ -69,23 +69,21 @@ impl State {
                 let table = saved.read(&context, &checkpoint.file)?;
                 let is_stale =
                     |location| !all_survive && is_compacted(location, &view.segments, checkpoint.stretch.end);
-                // What a small index is to be given, or what has to leave a large one.
-                let mut entries = Vec::new();
-                if is_small || !all_survive {
-                    table.for_each(|tag, location| {
-                        entries.extend(
-                            (is_stale(location) != is_small).then(|| (KeyHash::new(saved.shard, tag), location)),
-                        )
+                let entries = |table: &Table, stale: bool| {
+                    let mut entries = Vec::new();
+                    table.for_each(|tag, at| {
+                        entries.extend((is_stale(at) == stale).then(|| (KeyHash::new(saved.shard, tag), at)))
                     });
-                }
+                    entries.into_iter()
+                };
                 if is_small {
-                    entries
-                        .into_iter()
-                        .try_for_each(|(hash, location)| keyspace.index.insert(hash, location, &guard))?;
+                    entries(&table, false).try_for_each(|(hash, at)| keyspace.index.insert(hash, at, &guard))?;
                 } else {
-                    let shards = keyspace.index.split(&guard);
-                    shards.install(saved.shard, Some(Arc::new(table)), &guard);
-                    entries.into_iter().try_for_each(|(hash, location)| shards.remove(hash, location, &guard))?;
+                    let (shards, table) = (keyspace.index.split(&guard), Arc::new(table));
+                    shards.install(saved.shard, Some(table.clone()), &guard);
+                    if !all_survive {
+                        entries(&table, true).try_for_each(|(hash, at)| shards.remove(hash, at, &guard))?;
+                    }
                 }
                 meter.advance(0)?;
             }

@@ -48,11 +48,11 @@ fn after_a_late_sweep_writers_of_expiring_keys_keep_to_its_pace_for_a_while() {
         let (mut state, earliest_expiry) = (engine.state(), ttl.map_or(u64::MAX, |_| u64::MAX - 1));
         let segment = state.view.segments.active().clone();
         let counted = state.usage.clone();
+        engine.delay_after(&state, 0);
         state.usage.add_written(&segment, SegmentUsage { values: MIB << 20, earliest_expiry, ..Default::default() });
         state.usage.excuse(u64::MAX);
-        let delay = engine.delay_after(&state, MIB);
+        let delay = engine.delay_after(&state, MIB << 20);
         state.usage = counted;
-        engine.delay_after(&state, 0);
         delay
     };
     put_mebibytes(&db, 0..1, SECOND);

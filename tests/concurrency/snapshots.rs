@@ -78,6 +78,11 @@ fn a_lone_writers_puts_are_seen_at_once_and_in_order() {
             assert!(number_in(db.get(&[(latest % KEYS) as u8]).unwrap().unwrap()) >= latest);
         }));
         rounds.push(Box::new(move || {
+            let in_flight = [((acknowledged.load(SeqCst) + 1) % KEYS) as u8];
+            let seen = number_in(db.get(&in_flight).unwrap().unwrap());
+            assert!(number_in(db.snapshot().unwrap().get(&in_flight).unwrap().unwrap()) >= seen);
+        }));
+        rounds.push(Box::new(move || {
             let latest = acknowledged.load(SeqCst);
             let mut seen: Vec<_> = db.scan(Scan::all()).unwrap().map(|entry| number_in(entry.unwrap().1)).collect();
             seen.sort_unstable();

@@ -1,6 +1,7 @@
 //! Keeping up with what other processes write.
 
-use std::ops::ControlFlow;
+mod share;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -12,7 +13,6 @@ use crate::base::progress::Meter;
 use crate::base::{Error, Result};
 use crate::concurrency::{Latest, Lock};
 use crate::fs::Access;
-use crate::index::Shards;
 use crate::log::{Control, Manifest, Word, names, watermark};
 use crate::state::{self, Context, Loaded, State};
 
@@ -37,7 +37,7 @@ pub struct Follower {
     generation: AtomicU64,
     /// [`Word::ManifestVersion`] when the manifest was last read.
     manifest_version: AtomicU64,
-    /// [`Word::Checkpointed`] when the state was loaded.
+    /// [`Word::Checkpointed`] when last looked at.
     checkpointed: AtomicU64,
     /// Whether the page may lie in a lower layer of overlayfs, where a writer's changes would not show.
     may_be_below: AtomicBool,
@@ -260,41 +260,6 @@ impl Engine {
         state.replace_with(fresh, &self.pin());
         follower.note_loaded(loaded_at);
         self.visibility.end();
-    }
-
-    /// Moves a reader to a newer checkpoint once much of its index is its own. Reads go on meanwhile.
-    ///
-    /// Not where keys are kept in order: the next sorted scan would have to wait for that.
-    pub fn share_newer_checkpoint(&self) -> Result<()> {
-        let Some(follower) = self.follower.as_ref().filter(|follower| follower.is_verified()) else { return Ok(()) };
-        let checkpointed = follower.control().map_or(0, |control| control.get(Word::Checkpointed));
-        let is_new = checkpointed > follower.checkpointed.swap(checkpointed, Relaxed);
-        if !is_new || !self.context.shares_tables || self.options.ordered || !self.has_much_to_share()? {
-            return Ok(());
-        }
-        let mut stop_if_closing =
-            |_| if self.is_closing() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
-        let loaded = follower.load(&self.context, false, &mut Meter::new(&mut stop_if_closing));
-        let mut state = self.state.lock();
-        // The load has taken note of the manifest, whether or not its state is used.
-        follower.manifest_version.store(u64::MAX, Relaxed);
-        let (mut loaded, loaded_at) = loaded?;
-        let is_same_log = loaded_at.generation == follower.generation.load(Acquire) && loaded_at.applied != UNVERIFIED;
-        if is_same_log && follower.is_verified() && self.check_sound().is_ok() && !self.is_closing() {
-            loaded.state.follow(state.position, &mut Meter::default())?;
-            let applied = loaded.state.position;
-            self.replace_state(follower, &mut state, loaded, LoadedAt { applied, ..loaded_at });
-        }
-        Ok(())
-    }
-
-    fn has_much_to_share(&self) -> Result<bool> {
-        let guard = self.pin();
-        let indexes =
-            || Ok::<_, Error>(self.view(&guard)?.catalog.all().filter_map(|keyspace| keyspace.index.shards()));
-        let unshared: u64 =
-            indexes()?.filter(|shards| shards.can_be_shared()).map(|shards| shards.unshared_len(&guard)).sum();
-        Ok(unshared * 8 > indexes()?.map(Shards::len).sum())
     }
 
     /// A page that writers no longer use would make the store look idle for ever. An error is better than old values.
