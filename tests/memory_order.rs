@@ -98,6 +98,22 @@ fn puts_are_applied_whole_and_once_while_others_are_added() {
 }
 
 #[test]
+fn a_key_never_goes_back_while_the_table_falls_out_of_use_and_into_it() {
+    loom::model(|| {
+        let store = Arc::new(Store::default());
+        let (acknowledged, other) = (store.put(KEY), store.clone());
+        let writer = thread::spawn(move || {
+            other.apply_waiting();
+            other.posted.set_unused();
+            other.put(KEY);
+        });
+        let (first, second) = (store.get(), store.get());
+        assert!(acknowledged <= first && first <= second, "{acknowledged}, then {first}, then {second}");
+        writer.join().unwrap();
+    });
+}
+
+#[test]
 fn a_commit_of_two_keys_is_seen_whole_or_not_at_all() {
     const OLD: u64 = 1;
     const START: u64 = 10;

@@ -8,7 +8,10 @@ impl Engine {
     /// Closes the files that the next read or write can open again. Three descriptors are left, and no writable mapping.
     pub fn release_files(&self) {
         if let Some(writing) = &self.writing {
-            writing.write_lock.try_lock().into_iter().for_each(|mut state| state.appender.release());
+            if let Some(mut tail) = writing.write_lock.try_lock() {
+                self.state.settle();
+                tail.appender.release();
+            }
             writing.syncer.release();
         }
         if let Some(view) = self.view.get(&self.pin()) {

@@ -61,6 +61,7 @@ impl Engine {
     /// Makes every commit so far durable, and the knowledge of that too.
     pub fn sync(&self) -> Result<()> {
         let Some(writing) = &self.writing else { return Ok(()) };
+        writing.write_lock.try_lock().inspect(|_| self.state.settle());
         match writing.control.get(Word::Tail) {
             tail if tail > writing.control.get(Word::Synced) => self.sync_to(tail)?,
             _ => {

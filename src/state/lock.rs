@@ -71,6 +71,12 @@ impl StateLock {
         self.state.try_lock().iter_mut().for_each(|state| self.apply_waiting(state, left));
     }
 
+    /// Lets readers go straight to the index until the next deferred put. For the holder of the write lock.
+    pub fn settle(&self) {
+        let _applied = self.lock();
+        self.posted.set_unused();
+    }
+
     /// Whether any of the first `count` deferred puts has yet to be applied. For the holder of the write lock.
     #[inline(always)]
     pub fn is_behind(&self, count: usize) -> bool {

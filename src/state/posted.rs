@@ -7,8 +7,8 @@
 
 use std::array;
 
-use crate::concurrency::atomic::AtomicU64;
 use crate::concurrency::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::concurrency::atomic::{AtomicBool, AtomicU64};
 
 const WAYS: usize = 4;
 const HASH_BITS: u32 = 40;
@@ -25,12 +25,14 @@ pub struct Put {
 }
 
 /// Puts are numbered from zero. Each side keeps its own count, so that they share no counter.
-#[repr(align(128))]
+#[repr(C, align(128))]
 pub struct Posted<const LEN: usize> {
     /// Each a location above 16 bits of hash, or zero. No two in a set have the same bits, so a key is here at most once.
     sets: [[AtomicU64; WAYS]; LEN],
     /// A ring. The first word of a free place is zero.
     queue: [[AtomicU64; 3]; LEN],
+    /// Spares readers the table while nobody writes.
+    is_in_use: AtomicBool,
 }
 
 /// A free word of the table.
@@ -38,7 +40,11 @@ pub struct Place<'a>(&'a AtomicU64);
 
 impl<const LEN: usize> Default for Posted<LEN> {
     fn default() -> Self {
-        Self { sets: array::from_fn(|_| Default::default()), queue: array::from_fn(|_| Default::default()) }
+        Self {
+            sets: array::from_fn(|_| Default::default()),
+            queue: array::from_fn(|_| Default::default()),
+            is_in_use: AtomicBool::new(false),
+        }
     }
 }
 
@@ -51,11 +57,16 @@ impl<const LEN: usize> Posted<LEN> {
     /// The location of the put that may have this hash. A reader asks here before it asks the index.
     #[inline(always)]
     pub fn find(&self, hash: u64) -> Option<u64> {
-        let set = self.set_of(hash).each_ref().map(|word| word.load(Acquire));
-        if set.iter().fold(0, |any, word| any | word) == 0 {
+        if !self.is_in_use.load(Acquire) {
             return None;
         }
-        set.into_iter().find(|&word| word as u16 == hash as u16).map(|word| word >> 16)
+        let mut words = self.set_of(hash).iter().map(|word| word.load(Acquire));
+        words.find(|&word| word as u16 == hash as u16).map(|word| word >> 16)
+    }
+
+    /// For the holder of the write lock, once no put is waiting.
+    pub fn set_unused(&self) {
+        self.is_in_use.store(false, Release);
     }
 
     /// Where put number `number` can go, unless earlier ones have to be applied first.
@@ -74,7 +85,10 @@ impl<const LEN: usize> Posted<LEN> {
 
     #[inline(always)]
     pub fn add(&self, number: usize, Place(word): Place<'_>, put: Put, location: u64) {
-        // First, or it could be taken out before it is in.
+        if !self.is_in_use.load(Relaxed) {
+            self.is_in_use.store(true, Release);
+        }
+        // Before the queue, or it could be taken out before it is in.
         word.store(location << 16 | u64::from(put.hash as u16), Release);
         let [first, keyspace, expires_at] = &self.queue[number % LEN];
         keyspace.store(put.keyspace, Relaxed);
