@@ -81,6 +81,11 @@ fn in_one_engine() {
 }
 
 #[test]
+fn with_more_writers_than_cores() {
+    puts_and_gets_are_linearizable(Pair::one_engine(""), &[60; 16]);
+}
+
+#[test]
 fn for_a_lone_writer_beside_many_readers() {
     puts_and_gets_are_linearizable(Pair::one_engine(""), &[90, 0, 0, 0]);
 }

@@ -11,10 +11,13 @@ use hashkv::{Batch, Db, Reader, Scan, Writer};
 use crate::common::{assert_sound, scaled, wait_until};
 use crate::stage::Stage;
 
-fn write_on_three_threads_and_compact(stage: &Stage) {
+/// More threads than cores, so that some are killed while they wait for a lock or hold it asleep.
+const LANES: usize = 8;
+
+fn write_on_many_threads_and_compact(stage: &Stage) {
     let db = stage.open("");
     thread::scope(|scope| {
-        for lane in [0, 1, 2].map(|number| stage.lane(number)) {
+        for lane in (0..LANES).map(|number| stage.lane(number)) {
             let db = &db;
             scope.spawn(move || stage.repeat(|| lane.write(db).unwrap()));
         }
@@ -37,9 +40,9 @@ pub fn await_no_strays(db: &Db) {
 
 fn kills_lose_nothing(options: &str) {
     let (stage, mut random) = (Stage::new(), Rng::with_seed(1));
-    let mut checkers = [0, 1, 2].map(|number| stage.lane(number).checker());
+    let mut checkers: Vec<_> = (0..LANES).map(|number| stage.lane(number).checker()).collect();
     for kill in 0..scaled(15) {
-        let mut writer = stage.start(0, options, write_on_three_threads_and_compact);
+        let mut writer = stage.start(0, options, write_on_many_threads_and_compact);
         if kill % 5 == 4 {
             // This one may die while it recovers.
             thread::sleep(Duration::from_micros(random.u64(..10_000)));

@@ -1,33 +1,40 @@
 //! A real power cut: ext4 on a loop device is stopped under a writer, and mounted again.
 
-use std::fs;
 use std::sync::atomic::Ordering::SeqCst;
+use std::{fs, thread};
 
 use fastrand::Rng;
 use rustix::process::Signal;
 
+use crate::common::lane::Lane;
 use crate::common::scaled;
 use crate::mounts::Mount;
 use crate::stage::{Stage, in_own_process};
 
-/// Tells the board how many commits are durable.
+const LANES: usize = 4;
+
+/// Tells the board how many commits of each thread's lane are durable.
 fn write_and_sync(stage: &Stage) {
-    let (db, lane, mut random) = (stage.open(""), stage.lane(0), Rng::with_seed(5));
+    let db = &stage.open("");
     let syncs_itself = db.options().sync == hashkv::SyncMode::Always;
-    stage.repeat(|| {
-        if let Err(error) = lane.write(&db) {
-            assert!(stage.is_cued(1), "{error}");
-            stage.linger();
-        }
-        if syncs_itself || (random.u32(..200) == 0 && db.sync().is_ok()) {
-            stage.board().numbers[0].store(lane.acknowledged.load(SeqCst), SeqCst);
-        }
-    })
+    let write = |number: usize| {
+        let (lane, mut random) = (stage.lane(number), Rng::with_seed(number as u64));
+        stage.repeat(|| {
+            if let Err(error) = lane.write(db) {
+                assert!(stage.is_cued(1), "{error}");
+                stage.linger();
+            }
+            if syncs_itself || (random.u32(..200) == 0 && db.sync().is_ok()) {
+                stage.board().numbers[number].store(lane.acknowledged.load(SeqCst), SeqCst);
+            }
+        })
+    };
+    thread::scope(|scope| (0..LANES).for_each(|number| _ = scope.spawn(move || write(number))));
 }
 
 fn a_prefix_with_every_synced_commit_survives(stage: &Stage) {
     let Some(mount) = Mount::ext4(stage, 128) else { return };
-    let (lane, synced, canary) = (stage.lane(0), &stage.board().numbers[0], stage.disk().join("canary"));
+    let (synced, canary) = (&stage.board().numbers[..LANES], stage.disk().join("canary"));
     let (mut random, mut has_lost_data) = (Rng::with_seed(6), false);
     for cut in 0..scaled(5) {
         let mut writer = stage.start(1, &stage.options, write_and_sync);
@@ -37,7 +44,7 @@ fn a_prefix_with_every_synced_commit_survives(stage: &Stage) {
         // The cut overtakes the system calls that are under way. What they return afterwards does not count.
         stage.cue(1);
         writer.signal(Signal::STOP);
-        let durable = synced.load(SeqCst);
+        let durable: Vec<_> = synced.iter().map(|commits| commits.load(SeqCst)).collect();
         mount.cut_power();
         drop(writer);
         stage.cue(0);
@@ -45,11 +52,19 @@ fn a_prefix_with_every_synced_commit_survives(stage: &Stage) {
         has_lost_data |= fs::read(&canary).ok() != Some(cut.to_le_bytes().to_vec());
 
         assert_eq!(hashkv::verify(stage.store()).unwrap().damage, []);
-        let commits = durable..=lane.acknowledged.load(SeqCst) + 1;
-        let seen_by_reader = lane.checker().check_frozen(&stage.open("read_only=true"), commits.clone());
-        assert_eq!(lane.checker().check_frozen(&stage.open(""), commits), seen_by_reader);
-        lane.acknowledged.store(seen_by_reader, SeqCst);
-        synced.store(seen_by_reader, SeqCst);
+        let lanes = || (0..LANES).map(|number| stage.lane(number));
+        let commits_in = |db: hashkv::Db| -> Vec<u64> {
+            let check = |lane: Lane<'_>| {
+                lane.checker().check_frozen(&db, durable[lane.number]..=lane.acknowledged.load(SeqCst) + 1)
+            };
+            lanes().map(check).collect()
+        };
+        let seen_by_reader = commits_in(stage.open("read_only=true"));
+        assert_eq!(commits_in(stage.open("")), seen_by_reader);
+        for (lane, commits) in lanes().zip(seen_by_reader) {
+            lane.acknowledged.store(commits, SeqCst);
+            synced[lane.number].store(commits, SeqCst);
+        }
     }
     assert!(has_lost_data, "no cut lost an unsynced file, so they prove nothing");
 }
