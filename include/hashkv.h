@@ -67,6 +67,7 @@
 //     file_mode        666       the permissions of a new store's files, in octal, less the umask
 //     ordered          false     keep the keys in order, so that a sorted scan costs what it returns
 //     max_size         off       a size that the folder stays within, by evicting keys; at least 1MiB
+//     compression      off       zstd compresses new values, and hashkv_compact converts the others
 //
 // Spaces and letter case do not matter. No option is stored: each open chooses anew, and
 // hashkv_describe shows the values in force.
@@ -279,6 +280,9 @@ typedef struct {
     uint64_t misses;
     // The keys that this process has removed to stay within max_size.
     uint64_t evictions;
+    // The length of the current values over the bytes that they take: 1 without compression. In a
+    // store of more than 1,024 keys it is an estimate.
+    double compression_ratio;
 } hashkv_stats_report;
 
 // Receives a failure; see hashkv_set_error_handler. `message` is valid until the handler returns.

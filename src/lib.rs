@@ -56,15 +56,17 @@ pub use api::{
     Stats, SuspectKey, Transaction, ValueReader, ValueWriter, VerifyReport, Writer, record_key, repair,
     repair_with_progress, verify, verify_with_progress,
 };
-pub use base::{Damage, Error, ErrorKind, MAX_KEY_LEN, MAX_VALUE_LEN, OnProgress, Options, Progress, Result, SyncMode};
+pub use base::{
+    Compression, Damage, Error, ErrorKind, MAX_KEY_LEN, MAX_VALUE_LEN, OnProgress, Options, Progress, Result, SyncMode,
+};
 #[doc(hidden)]
 pub use concurrency::interruptible;
 
 /// For this project's own bindings and tests. It is no part of the API, and may change in any release.
 #[doc(hidden)]
 pub mod unstable {
-    pub use crate::base::FORMAT_VERSION;
     pub use crate::base::units::{parse_duration, parse_size};
+    pub use crate::base::{COMPRESSED_FORMAT_VERSION, FORMAT_VERSION};
     pub use crate::concurrency::set_wait_hook;
 }
 

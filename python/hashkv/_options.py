@@ -28,10 +28,11 @@ class Options(TypedDict, total=False):
 
 
 class AllOptions(Options, total=False):
-    """With those that are in `options` only when they are on. None turns `max_size` off."""
+    """With those that are in `options` only when they are on. None turns the last two off."""
 
     ordered: bool
     max_size: int | str | None
+    compression: Literal["zstd", "off"] | None
 
 
 def to_settings(options: Mapping[str, object]) -> list[tuple[str, str]]:

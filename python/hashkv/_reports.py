@@ -26,6 +26,7 @@ class Stats:
     """Figures for the whole store, over all its namespaces.
 
     `hits`, `misses` and `evictions` are this process's, and are counted only with `max_size`.
+    `compression_ratio` is the length of the values over the bytes that they take.
     """
 
     keys: int
@@ -43,6 +44,7 @@ class Stats:
     hits: int = 0
     misses: int = 0
     evictions: int = 0
+    compression_ratio: float = 1.0
     background_error: str | None
     segments: tuple[SegmentStats, ...] = field(repr=False)
 

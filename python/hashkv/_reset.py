@@ -20,8 +20,8 @@ from hashkv._types import AnyPath
 _MANIFEST = "hashkv.manifest"
 # The names of docs/format.md. Any other file in the folder is somebody else's.
 _STORE_FILE = re.compile(
-    r"(hashkv\.(manifest|lock|synced|index|reserve|reads)|[0-9a-f]{16}-[0-9a-f]{16}\.(log|hint|blob))"
-    r"(\.tmp)?"
+    r"(hashkv\.(manifest|lock|synced|index|reserve|reads)"
+    r"|[0-9a-f]{16}-[0-9a-f]{16}\.(log|hint|blob|dict))(\.tmp)?"
 )
 
 

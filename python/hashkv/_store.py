@@ -210,8 +210,8 @@ def open(path: AnyPath, *, progress: OnProgress = None, **options: Unpack[AllOpt
     """Open the store in the folder `path`, creating it if need be.
 
     The keywords are those of `hashkv.Options`; `ordered`, for sorted scans that cost what they
-    return; and `max_size`, which the folder stays within by evicting keys. `progress` follows a
-    long recovery, as for `Store.compact`.
+    return; `max_size`, which the folder stays within by evicting keys; and `compression`, which
+    is "zstd" or "off". `progress` follows a long recovery, as for `Store.compact`.
     """
     return Store(_native.Db(os.fsdecode(path), to_settings(options), progress))
 

@@ -144,6 +144,8 @@ impl Db {
     }
 
     /// Removes all garbage and expired keys, beside any reads and writes. Open snapshots keep their files until they close.
+    ///
+    /// It also compresses or decompresses the values, as [`Options::compression`] says.
     pub fn compact(&self) -> Result<()> {
         self.instance.maintenance()?.compact(&mut Meter::default())
     }

@@ -60,7 +60,7 @@ pub trait Reader: Send + Sync {
         self.source().get_with(key, visit)
     }
 
-    /// The value where it lies in the store's mapping, without a copy.
+    /// The value where it lies in the store's mapping, without a copy unless it is compressed.
     fn get_pinned(&self, key: &[u8]) -> Result<Option<Pinned>> {
         self.source().read(key, |engine, hit| Pinned::new(engine, &hit))
     }
@@ -146,6 +146,7 @@ impl<'a> Source<'a> {
                     }
                     _ => buffer.copy_from_slice(bytes),
                 },
+                (Payload::Compressed(value), Some(buffer)) => engine.decode_into(&hit, value, buffer)?,
                 (Payload::Blob(blob), Some(buffer)) => _ = engine.open_blob(blob)?.read_at(0, buffer)?,
                 (_, None) => {}
             }

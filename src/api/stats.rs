@@ -1,8 +1,14 @@
 //! Figures about a store.
 
 use crate::base::Result;
+use crate::engine::Engine;
+use crate::log::compression::Compressed;
 use crate::log::names::Role;
+use crate::log::{Kind, LargeValue};
 use crate::maintenance::Maintenance;
+
+/// How many records the compression ratio is worked out from.
+const SAMPLED_RECORDS: u64 = 1_024;
 
 /// The state of a whole store. Counts of work done are this process's, since it opened the store.
 #[derive(Clone, Debug, PartialEq)]
@@ -38,6 +44,9 @@ pub struct Stats {
     pub write_amplification: f64,
     /// `disk_bytes` over `live_bytes`. Zero for an empty store.
     pub space_amplification: f64,
+    /// The length of the current values over the bytes that they take. It is 1 without compression, and an estimate
+    /// from a sample in a store of more than 1,024 keys.
+    pub compression_ratio: f64,
     /// The last failure of background work.
     pub background_error: Option<String>,
     /// The files of the log, oldest first.
@@ -66,6 +75,7 @@ impl Stats {
         for name in folder.list()?.iter().filter(|name| Role::of(name) != Role::Foreign) {
             disk_bytes += folder.file_len(name)?.unwrap_or(0);
         }
+        let compression_ratio = compression_ratio(engine)?;
         let guard = engine.pin();
         let state = engine.state();
         let (view, usage, snapshots) = (engine.view(&guard)?, &state.usage, state.snapshots.clone());
@@ -92,6 +102,7 @@ impl Stats {
             compactions: maintenance.compactions(),
             write_amplification: engine.counters().map_or(0.0, |counters| counters.amplification()),
             space_amplification: if live_bytes == 0 { 0.0 } else { disk_bytes as f64 / live_bytes as f64 },
+            compression_ratio,
             background_error: maintenance.last_error().as_ref().map(ToString::to_string),
             segments: segments.collect(),
         };
@@ -105,4 +116,38 @@ impl Stats {
             + engine.history().bytes_seen_by(&snapshots, |born| view.segments.covering(born).is_some());
         Ok(stats)
     }
+}
+
+fn compression_ratio(engine: &Engine) -> Result<f64> {
+    let state = engine.state();
+    let view = state.view.clone();
+    if !view.files.dictionaries.have_begun(&engine.pin()) {
+        return Ok(1.0);
+    }
+    let (live_bytes, holders) = (state.usage.live_bytes(), state.blobs.keys().copied().collect::<Vec<_>>());
+    drop(state);
+    let keys: u64 = view.catalog.all().map(|keyspace| keyspace.index.len()).sum();
+    // The values' length, the bytes that they take, and the length of their records.
+    let mut totals = [0.0; 3];
+    for keyspace in view.catalog.all() {
+        let (wanted, mut seen) = ((SAMPLED_RECORDS * keyspace.index.len()).div_ceil(keys.max(1)), Vec::new());
+        engine.sample(&view, keyspace, 0, |_, record| {
+            let stored = if record.label().kind == Kind::PUT { record.value() } else { &[] };
+            let compressed = Compressed::parse(stored).filter(|_| record.label().compressed);
+            seen.push([compressed.map_or(stored.len(), |value| value.len as usize), stored.len(), record.bytes.len()]);
+            Ok((seen.len() as u64) < wanted)
+        })?;
+        let weight = keyspace.index.len() as f64 / seen.len() as f64;
+        seen.iter().flat_map(|lens| lens.iter().enumerate()).for_each(|(at, &len)| totals[at] += len as f64 * weight);
+    }
+    let scale = if keys > SAMPLED_RECORDS { live_bytes as f64 / totals[2].max(1.0) } else { 1.0 };
+    let (mut len, mut stored) = (totals[0] * scale, totals[1] * scale);
+    let step = holders.len().div_ceil(SAMPLED_RECORDS as usize).max(1);
+    for &position in holders.iter().step_by(step) {
+        let record = view.segments.covering(position).and_then(|segment| segment.record(position).ok());
+        if let Some(value) = record.and_then(|record| LargeValue::decode(record.value())) {
+            (len, stored) = (len + value.len as f64 * step as f64, stored + value.blob.len as f64 * step as f64);
+        }
+    }
+    Ok(if stored > 0.0 { len / stored } else { 1.0 })
 }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use crate::api::{Db, Reader, Transaction, record_key};
-use crate::base::limits::{check_key, check_value, copy_of};
+use crate::base::limits::{check_key, check_value};
 use crate::base::{Error, ErrorKind, Result};
 use crate::engine::{Edit, Engine, Hit, Payload};
 use crate::log::Kind;
@@ -134,8 +134,8 @@ pub trait Writer: Reader {
                 return Ok((None, current.is_some()));
             };
             let (kind, value) = match hit.payload {
-                Payload::Inline(bytes) => (Kind::PUT, copy_of(bytes)?),
                 Payload::Blob(blob) => (Kind::PUT_BLOB, blob.encode()),
+                _ => (Kind::PUT, engine.copy_value(&hit)?),
             };
             Ok((Some(Update { kind, value: value.into(), expires_at, written_at: Some(hit.written_at) }), true))
         })

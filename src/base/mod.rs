@@ -9,8 +9,10 @@ pub mod units;
 
 pub use error::{Damage, Error, ErrorKind, Result};
 pub use limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
-pub use options::{Options, SyncMode};
+pub use options::{Compression, Options, SyncMode};
 pub use progress::{OnProgress, Progress};
 
 /// The version of the file format that this library writes.
 pub const FORMAT_VERSION: u32 = 1;
+/// The version of a store that uses compression.
+pub const COMPRESSED_FORMAT_VERSION: u32 = 2;

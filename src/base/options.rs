@@ -9,7 +9,7 @@ use crate::base::units::{GIB, KIB, MIB, format_duration, format_size, parse_dura
 use crate::base::{Error, ErrorKind, Result};
 
 const NAMES: &str = "sync, sync_interval, sync_every, segment_size, blob_threshold, auto_compact, garbage_ratio, \
-                     compaction_rate, create, read_only, shared, mmap, file_mode, ordered, max_size";
+                     compaction_rate, create, read_only, shared, mmap, file_mode, ordered, max_size, compression";
 
 /// When writes reach the disk. In every mode, a killed process loses nothing that was acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +21,16 @@ pub enum SyncMode {
     Interval,
     /// On no schedule: when asked, at close, and when maintenance needs it.
     Never,
+}
+
+/// How values are written. Any open reads both kinds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Compression {
+    /// As they are.
+    Off,
+    /// With zstd, and dictionaries that the store trains on its own values.
+    Zstd,
 }
 
 /// How to open a store. Nothing here is stored: each open may choose anew.
@@ -66,6 +76,8 @@ pub struct Options {
     pub ordered: bool,
     /// The bytes that the folder stays within, by evicting keys that were not read lately. At least 1 MiB. Default: off.
     pub max_size: Option<NonZeroU64>,
+    /// How new values are stored, and what [`compact`](crate::Db::compact) turns the others into. Default: off.
+    pub compression: Compression,
 }
 
 impl Default for Options {
@@ -86,6 +98,7 @@ impl Default for Options {
             file_mode: 0o666,
             ordered: false,
             max_size: None,
+            compression: Compression::Off,
         }
     }
 }
@@ -131,6 +144,9 @@ impl Options {
             "max_size" => {
                 changed.max_size = Some(NonZeroU64::new(size()?).ok_or_else(|| refuse("at least 1MiB, or off"))?)
             }
+            "compression" if value == "off" => changed.compression = Compression::Off,
+            "compression" if value == "zstd" => changed.compression = Compression::Zstd,
+            "compression" => return Err(refuse("zstd or off")),
             _ => return Err(invalid(format!("unknown option {name:?}; the options are {NAMES}"))),
         }
         changed.validate()?;
@@ -160,6 +176,9 @@ impl Options {
         }
         if let Some(size) = self.max_size.filter(|size| size.get() < MIB) {
             return refuse("max_size", format_size(size.get()), "at least 1MiB, or off");
+        }
+        if self.compression == Compression::Zstd && !cfg!(feature = "compression") {
+            return refuse("compression", "zstd".into(), "off, since this hashkv was built without that feature");
         }
         if self.file_mode > 0o777 {
             return refuse("file_mode", format!("{:o}", self.file_mode), "at most 777, in octal");
@@ -215,6 +234,9 @@ impl fmt::Display for Options {
         // Left out while they are off, so that a hashkv without them accepts the text.
         if self.ordered {
             out.write_str(",ordered=true")?;
+        }
+        if self.compression == Compression::Zstd {
+            out.write_str(",compression=zstd")?;
         }
         self.max_size.map_or(Ok(()), |size| write!(out, ",max_size={}", format_size(size.get())))
     }

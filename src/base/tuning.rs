@@ -20,6 +20,8 @@ pub struct Tuning {
     pub lazy_index_from: u64,
     /// The order of fewer keys is built too quickly to be worth saving.
     pub order_saved_from: u64,
+    /// Whether a dictionary is trained on a few values, and kept whatever it gains.
+    pub trains_eagerly: bool,
     /// Milliseconds since 1970, in place of the wall clock.
     pub clock: Option<Arc<AtomicU64>>,
 }
@@ -34,6 +36,7 @@ impl Default for Tuning {
             checkpoint_from: 256 * KIB,
             lazy_index_from: MIB,
             order_saved_from: 2_000,
+            trains_eagerly: false,
             clock: None,
         }
     }

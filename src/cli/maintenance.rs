@@ -15,7 +15,8 @@ use crate::base::Damage;
 #[command(after_help = "\
 Examples:
   hashkv compact shop
-  hashkv compact shop -o shared=true    # beside writers that set it too")]
+  hashkv compact shop -o shared=true    # beside writers that set it too
+  hashkv compact shop -o compression=zstd    # compresses it; without this, it is decompressed")]
 pub struct Compact {
     #[command(flatten)]
     store: Store,

@@ -71,6 +71,7 @@ fn to_json(stats: &crate::api::Stats, namespaces: &[(String, u64)]) -> String {
         ("blobs", stats.blobs.to_string()),
         ("blob_bytes", stats.blob_bytes.to_string()),
         ("space_amplification", json::float(stats.space_amplification)),
+        ("compression_ratio", json::float(stats.compression_ratio)),
         ("namespaces", json::array(namespaces)),
         ("segments", json::array(segments)),
     ])
@@ -86,7 +87,11 @@ fn totals(stats: &crate::api::Stats) -> String {
         ("on disk", size(stats.disk_bytes)),
         ("index", format!("{} of memory", size(stats.index_bytes))),
     ];
-    rows.map(|(label, figure)| format!("{label:<11}{figure}")).join("\n")
+    let ratio = stats.compression_ratio;
+    let compression = (ratio > 1.0).then(|| ("compressed", format!("values are {ratio:.2} times smaller")));
+    let lines: Vec<_> =
+        rows.into_iter().chain(compression).map(|(label, figure)| format!("{label:<11}{figure}")).collect();
+    lines.join("\n")
 }
 
 fn namespace_table(namespaces: &[(String, u64)]) -> String {

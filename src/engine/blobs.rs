@@ -4,7 +4,8 @@ use super::Engine;
 use crate::base::Result;
 use crate::concurrency;
 use crate::log::blob::BlobWriter;
-use crate::log::{BlobRef, FileId, Word};
+use crate::log::large_value::LargeValueWriter;
+use crate::log::{FileId, LargeValue, Word};
 
 /// With more unsynced blobs than this, their writer syncs them itself.
 const MAX_UNSYNCED: usize = 4_096;
@@ -19,7 +20,7 @@ pub struct PendingBlob<'a> {
 
 impl Engine {
     /// Creates a blob's file. The caller ends with [`Engine::finish_blob`] or [`Engine::forget_blob`].
-    pub fn begin_blob(&self) -> Result<(FileId, BlobWriter)> {
+    pub fn begin_blob(&self) -> Result<(FileId, LargeValueWriter)> {
         let (writing, folder) = (self.writing()?, &self.context.folder);
         self.check_open()?;
         self.check_writable()?;
@@ -30,14 +31,15 @@ impl Engine {
         self.keep_reserve().map_err(|error| self.note_write_failure(error))?;
         let id = FileId::new(writing.control.get(Word::Tail), writing.member, folder.random()?);
         writing.pending_blobs.lock().insert(id);
-        let writer = BlobWriter::create(folder, self.context.store_id, id);
+        let writer = BlobWriter::create(folder, self.context.store_id, id)
+            .map(|blob| LargeValueWriter::new(blob, self.compresses()));
         Ok((id, writer.inspect_err(|_| _ = writing.pending_blobs.lock().remove(&id))?))
     }
 
-    pub fn finish_blob(&self, id: FileId, finished: Result<BlobRef>) -> Result<PendingBlob<'_>> {
+    pub fn finish_blob(&self, id: FileId, finished: Result<LargeValue>) -> Result<PendingBlob<'_>> {
         let mut pending = PendingBlob { engine: self, id, reference: Vec::new(), is_kept: false };
-        let blob = finished.map_err(|error| self.note_write_failure(error))?;
-        pending.reference = blob.encode();
+        let value @ LargeValue { blob, .. } = finished.map_err(|error| self.note_write_failure(error))?;
+        pending.reference = value.encode();
         self.writing()?.counters.add_blob(blob.len);
         let delay = self.delay_after(&self.state.lock(), blob.len);
         if !delay.is_zero() {

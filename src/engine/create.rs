@@ -26,7 +26,7 @@ pub fn survey(folder: &Folder) -> Result<Contents> {
         match Role::of(&name) {
             Role::Foreign if name != "lost+found" => foreign = foreign.or(Some(name)),
             Role::Segment(_) => has_data |= folder.file_len(&name)? > Some(header::LEN),
-            Role::Blob(_) | Role::Hint(_) => has_data = true,
+            Role::Blob(_) | Role::Dictionary(_) | Role::Hint(_) => has_data = true,
             _ => {}
         }
     }
@@ -75,6 +75,7 @@ pub fn create(folder: &Arc<Folder>, position: u64, capacity: u64) -> Result<()> 
         expired_early: Default::default(),
         namespaces,
         segments,
+        dictionaries: None,
     }
     .write(folder)
 }

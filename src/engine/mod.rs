@@ -6,6 +6,7 @@ mod blobs;
 mod clock;
 mod close;
 mod commit;
+mod compression;
 mod counters;
 mod create;
 mod files;
@@ -15,6 +16,7 @@ mod open;
 mod order;
 mod read;
 mod read_many;
+mod sample;
 mod size_limit;
 mod snapshot;
 mod sync;
@@ -74,7 +76,8 @@ pub struct Engine {
     signals: Signals,
     /// Atomics, and a lock of its own.
     cache: Cache,
-    /// Set once.
+    /// Each is set once.
+    compresses: AtomicBool,
     is_closing: AtomicBool,
 }
 

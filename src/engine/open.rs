@@ -146,6 +146,7 @@ impl Engine {
             follower,
             writing,
             is_inherited: false,
+            compresses: false.into(),
             is_closing: false.into(),
             options,
             context,

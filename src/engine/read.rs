@@ -11,7 +11,9 @@ use crate::base::{Result, limits};
 use crate::concurrency::Guard;
 use crate::index::{SHARDS, Table};
 use crate::log::blob::{BlobReader, MappedBlob};
-use crate::log::{BlobRef, KeyHash, Kind, Segment, names};
+use crate::log::compression::Compressed;
+use crate::log::large_value::LargeValueReader;
+use crate::log::{KeyHash, Kind, LargeValue, Segment, names};
 use crate::state::{Found, View};
 
 /// A value that is present and has not expired.
@@ -27,7 +29,8 @@ pub struct Hit<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Payload<'a> {
     Inline(&'a [u8]),
-    Blob(BlobRef),
+    Compressed(Compressed<'a>),
+    Blob(LargeValue),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,7 +59,8 @@ impl Hit<'_> {
     pub fn len(&self) -> u64 {
         match self.payload {
             Payload::Inline(bytes) => bytes.len() as u64,
-            Payload::Blob(blob) => blob.len,
+            Payload::Compressed(value) => value.len.into(),
+            Payload::Blob(value) => value.len,
         }
     }
 
@@ -234,20 +238,26 @@ impl Engine {
             return Ok(None);
         }
         let payload = match label.kind {
-            Kind::PUT_BLOB => Payload::Blob(BlobRef::of_record(segment, record.position, record.value())?),
+            Kind::PUT_BLOB => Payload::Blob(LargeValue::of_record(segment, record.position, record.value())?),
+            _ if label.compressed => {
+                Payload::Compressed(Compressed::of_record(segment, record.position, record.value())?)
+            }
             _ => Payload::Inline(record.value()),
         };
         let record = Some((*segment, record.position));
         Ok(Some(Hit { payload, written_at: label.written_at, expires_at: label.expires_at, record }))
     }
 
-    pub fn open_blob(&self, blob: BlobRef) -> Result<BlobReader> {
-        BlobReader::open(&self.context.folder, self.context.store_id, blob)
+    pub fn open_blob(&self, value: LargeValue) -> Result<LargeValueReader> {
+        LargeValueReader::open(&self.context.folder, self.context.store_id, value)
     }
 
     /// `None` if it has to be read instead.
-    pub fn map_blob(&self, blob: BlobRef) -> Result<Option<MappedBlob>> {
-        if self.options.mmap { self.open_blob(blob)?.map() } else { Ok(None) }
+    pub fn map_blob(&self, value: LargeValue) -> Result<Option<MappedBlob>> {
+        match self.options.mmap && !value.is_compressed {
+            true => BlobReader::open(&self.context.folder, self.context.store_id, value.blob)?.map(),
+            false => Ok(None),
+        }
     }
 
     /// Lends the whole of a value.
@@ -255,6 +265,7 @@ impl Engine {
     pub fn with_value<T>(&self, hit: &Hit<'_>, visit: impl FnOnce(&[u8]) -> T) -> Result<T> {
         match hit.payload {
             Payload::Inline(bytes) => Ok(visit(bytes)),
+            Payload::Compressed(_) => Ok(visit(&self.copy_value(hit)?)),
             Payload::Blob(blob) => Ok(match self.map_blob(blob)? {
                 Some(mapped) => visit(mapped.value()),
                 None => visit(&self.copy_value(hit)?),
@@ -266,6 +277,10 @@ impl Engine {
     pub fn copy_value(&self, hit: &Hit<'_>) -> Result<Vec<u8>> {
         match hit.payload {
             Payload::Inline(bytes) => limits::copy_of(bytes),
+            Payload::Compressed(value) => {
+                let mut bytes = limits::zeros(value.len as usize)?;
+                self.decode_into(hit, value, &mut bytes).map(|()| bytes)
+            }
             Payload::Blob(blob) => self.open_blob(blob)?.read_all(),
         }
     }

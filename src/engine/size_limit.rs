@@ -12,7 +12,8 @@ use super::{Engine, Hit};
 use crate::base::units::{KIB, format_size};
 use crate::base::{Error, ErrorKind, Options, Result};
 use crate::concurrency::{Latest, Lock, Padded, thread_number};
-use crate::log::blob::{self, BlobWriter};
+use crate::log::blob;
+use crate::log::large_value::LargeValueWriter;
 use crate::log::names::{self, Role};
 use crate::log::{ReadCounts, Word, reserve};
 
@@ -170,8 +171,9 @@ impl Engine {
     }
 
     /// Lengthens a blob's file for `more` bytes, so that they count before they are written. It also admits the record.
-    pub fn make_blob_room(&self, writer: &mut BlobWriter, more: u64) -> Result<()> {
+    pub fn make_blob_room(&self, writer: &mut LargeValueWriter, more: u64) -> Result<()> {
         let Some(limit) = self.size_limit() else { return Ok(()) };
+        let (writer, more) = writer.blob_and_growth(more);
         limit.check_fits(writer.len() + more)?;
         let lacking = writer.lacks_for(more);
         if lacking == 0 {

@@ -1,6 +1,7 @@
 //! Preparing writes. Hashing, checksums and cache misses all happen here, before the write lock is taken.
 
 use super::commit::Receipt;
+use super::compression::Encoded;
 use super::{Engine, PendingBlob, Write, WriteLock};
 use crate::base::Result;
 use crate::base::error::MissingFiles;
@@ -55,11 +56,13 @@ impl Engine {
         if is_small && !self.options.shared && self.writing.is_some() {
             let view = self.view(guard)?;
             // `pread` has no misses to overlap, and may fail.
-            if let Some(keyspace) = view.catalog.get(edit.namespace).filter(|_| view.segments.are_mapped()) {
+            if let Some(keyspace) = view.catalog.get(edit.namespace).filter(|_| view.segments.are_mapped())
+                && self.stores_as_is(keyspace, edit.value.len())
+            {
                 let hash = self.context.hasher.hash(edit.key);
                 self.state.prefetch_for_deferring(hash);
                 self.request_replaced(view, keyspace, hash, guard);
-                let mut draft = Self::draft(keyspace, &edit, self.clock.write_time(), false);
+                let mut draft = Self::draft(keyspace, &edit, None, self.clock.write_time(), false);
                 let mut lock = self.lock_writes_while(guard, || self.check_open())?;
                 lock.admit(draft.len())?;
                 if lock.still_has(view, [&**keyspace])
@@ -118,11 +121,13 @@ impl Engine {
             };
             let hash = self.context.hasher.hash(edit.key);
             keyspace.index.prefetch(hash, guard);
-            let mut write = self.prepare(keyspace, &edit, hash, self.clock.write_time(), false);
+            let encoded = self.compress_edit(view, keyspace, &edit, guard);
+            let draft = Self::draft(keyspace, &edit, encoded.as_ref(), self.clock.write_time(), false);
+            let mut write = Write::to_key(draft, keyspace, hash, None);
             write.replaces = Self::guess(view, &write, guard)?;
 
             let mut lock = self.lock_writes(guard)?;
-            if !lock.still_has(view, [&**keyspace]) {
+            if !lock.still_has(view, [&**keyspace]) || !Self::may_commit(&lock, &encoded, guard) {
                 continue;
             }
             write.replaces = write.find_replaced(lock.view, guard)?;
@@ -132,6 +137,7 @@ impl Engine {
             if !is_admitted {
                 lock.admit(write.draft.len())?;
             }
+            self.count_saved(&encoded);
             return lock.commit_one(&mut write, room).map(Some);
         }
     }
@@ -166,11 +172,18 @@ impl Engine {
         let receipt = loop {
             self.catch_up()?;
             let view = self.view(guard)?;
-            let Some(mut writes) = self.prepare_all(view, edits.clone(), count, &blobs, guard)? else { continue };
+            let compress = |edit: Edit<'_>| self.compress_edit(view, view.catalog.get(edit.namespace)?, &edit, guard);
+            let encoded: Vec<_> = if self.compresses() { edits.clone().map(compress).collect() } else { Vec::new() };
+            let Some(mut writes) = self.prepare_all(view, edits.clone(), count, (&blobs, &encoded), guard)? else {
+                continue;
+            };
             let mut lock = self.lock_writes(guard)?;
-            if lock.still_has(view, writes.iter().filter_map(|write| write.keyspace)) {
+            if lock.still_has(view, writes.iter().filter_map(|write| write.keyspace))
+                && Self::may_commit(&lock, encoded.iter().flatten(), guard)
+            {
                 lock.admit(writes.iter().map(|write| write.draft.len()).sum())?;
                 validate(&lock)?;
+                self.count_saved(encoded.iter().flatten());
                 break lock.commit(&mut writes, room)?;
             }
         };
@@ -184,7 +197,7 @@ impl Engine {
         view: &'a View,
         edits: impl Iterator<Item = Edit<'b>> + Clone,
         count: usize,
-        blobs: &'a [PendingBlob<'_>],
+        (blobs, encoded): (&'a [PendingBlob<'_>], &'a [Option<Encoded>]),
         guard: &Guard<'_>,
     ) -> Result<Option<Vec<Write<'a>>>> {
         let (mut writes, mut blobs, now) = (Vec::with_capacity(count), blobs.iter(), self.clock.write_time());
@@ -198,7 +211,8 @@ impl Engine {
             let hash = self.context.hasher.hash(edit.key);
             keyspace.index.prefetch(hash, guard);
             self.request_replaced(view, keyspace, hash, guard);
-            writes.push(self.prepare(keyspace, &edit, hash, now, at + 1 < count));
+            let draft = Self::draft(keyspace, &edit, encoded.get(at).and_then(Option::as_ref), now, at + 1 < count);
+            writes.push(Write::to_key(draft, keyspace, hash, None));
             if writes.len().is_multiple_of(PIPELINE) || writes.len() == count {
                 let recent = &mut writes[at - at % PIPELINE..];
                 for write in &*recent {
@@ -213,21 +227,25 @@ impl Engine {
     }
 
     #[inline(always)]
-    fn prepare<'a>(
-        &self,
-        keyspace: &'a Keyspace,
-        edit: &Edit<'a>,
-        hash: KeyHash,
-        now: u64,
-        continues: bool,
-    ) -> Write<'a> {
-        Write::to_key(Self::draft(keyspace, edit, now, continues), keyspace, hash, None)
+    fn compress_edit(&self, view: &View, keyspace: &Keyspace, edit: &Edit<'_>, guard: &Guard<'_>) -> Option<Encoded> {
+        let is_inline = || edit.kind == Kind::PUT && !self.needs_blob(edit);
+        let is_tried = self.compresses() && is_inline() && !keyspace.intake.skips(edit.value.len());
+        if is_tried { self.compress(view, keyspace, edit.value, guard) } else { None }
     }
 
     #[inline(always)]
-    fn draft<'a>(keyspace: &Keyspace, edit: &Edit<'a>, now: u64, continues: bool) -> Draft<'a> {
+    fn draft<'a>(
+        keyspace: &Keyspace,
+        edit: &Edit<'a>,
+        encoded: Option<&'a Encoded>,
+        now: u64,
+        continues: bool,
+    ) -> Draft<'a> {
         let label = Label::new(edit.kind, keyspace.id, edit.written_at.unwrap_or(now));
-        Draft::new(Label { expires_at: edit.expires_at, continues, ..label }, edit.key, edit.value)
+        // Only the reference to a compressed blob also has the value's length.
+        let compressed = encoded.is_some() || edit.kind == Kind::PUT_BLOB && edit.value.len() > BlobRef::ENCODED_LEN;
+        let value = encoded.map_or(edit.value, |encoded| &encoded.bytes);
+        Draft::new(Label { expires_at: edit.expires_at, continues, compressed, ..label }, edit.key, value)
     }
 
     /// In a store larger than memory, has the disk read the old record while the next writes are made.

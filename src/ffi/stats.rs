@@ -52,6 +52,9 @@ pub struct hashkv_stats_report {
     pub misses: u64,
     /// The keys that this process has removed to stay within max_size.
     pub evictions: u64,
+    /// The length of the current values over the bytes that they take: 1 without compression. In a
+    /// store of more than 1,024 keys it is an estimate.
+    pub compression_ratio: f64,
 }
 
 fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
@@ -79,6 +82,7 @@ fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
         hits: stats.hits,
         misses: stats.misses,
         evictions: stats.evictions,
+        compression_ratio: stats.compression_ratio,
     }
 }
 

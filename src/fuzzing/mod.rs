@@ -4,6 +4,9 @@
 //! checksums right again, and works that store. A forged file may give any answer or error, but no panic, no hang,
 //! and no large allocation.
 
+#[cfg(feature = "compression")]
+mod compression;
+
 use std::collections::HashSet;
 use std::fs;
 use std::ops::ControlFlow;
@@ -11,6 +14,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+#[cfg(feature = "compression")]
+pub use self::compression::compression;
 use crate::api::{Db, Reader, Scan, Writer};
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
@@ -30,6 +35,9 @@ use crate::sys::disk::RealDisk;
 const HEADER: usize = header::LEN as usize;
 const SETUP: &str = "the scratch folder is usable";
 
+/// Each file's name and contents.
+type Files = Vec<(String, Vec<u8>)>;
+
 /// Where stores are forged, and which of them are worth working.
 ///
 /// Working a store costs as much as parsing a hundred forged files, and most forgeries are like an earlier one. So a
@@ -38,6 +46,8 @@ const SETUP: &str = "the scratch folder is usable";
 pub struct Forge {
     folder: PathBuf,
     seen: HashSet<u32>,
+    /// Which of the two specimens is forged.
+    is_compressed: bool,
 }
 
 /// Records, as they are read at recovery and by a get.
@@ -56,14 +66,18 @@ pub fn records(input: &[u8], forge: &mut Forge) {
         _ => edit(&mut bytes[HEADER..], input),
     }
     if forge.wants(input, &[crc32c([name.as_bytes()]).into(), dropped.len() as u64], log_traits(original, &bytes)) {
-        let Role::Segment(id) = Role::of(name) else { return };
-        let mut at = HEADER;
-        while let Some(end) = record_at(&bytes, at).map(|record| record.end() as usize) {
-            let checksum = bind(crc32c([&bytes[at + 4..end]]), id.tag, id.position + at as u64);
-            bytes[at..at + 4].copy_from_slice(&checksum.to_le_bytes());
-            at = end;
-        }
+        mend_checksums(name, &mut bytes);
         forge.work(input, (name, &bytes), dropped);
+    }
+}
+
+fn mend_checksums(segment: &str, bytes: &mut [u8]) {
+    let Role::Segment(id) = Role::of(segment) else { return };
+    let mut at = HEADER;
+    while let Some(end) = record_at(bytes, at).map(|record| record.end() as usize) {
+        let checksum = bind(crc32c([&bytes[at + 4..end]]), id.tag, id.position + at as u64);
+        bytes[at..at + 4].copy_from_slice(&checksum.to_le_bytes());
+        at = end;
     }
 }
 
@@ -197,7 +211,7 @@ pub fn order(input: &[u8]) {
 pub fn options(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     let _ = (parse_size(&text), parse_duration(&text));
-    let defaults = format!("{},ordered=,max_size=", Options::default());
+    let defaults = format!("{},ordered=,max_size=,compression=", Options::default());
     let names = defaults.split(',').filter_map(|pair| pair.split_once('='));
     for text in names.map(|(name, _)| format!("{name}={text}")).chain([text.to_string()]) {
         if let Ok(options) = text.parse::<Options>() {
@@ -240,13 +254,13 @@ impl Forge {
 
     /// The folder is made and removed for each store.
     pub fn new(folder: PathBuf) -> Self {
-        Self { folder, seen: HashSet::new() }
+        Self { folder, seen: HashSet::new(), is_compressed: false }
     }
 
     fn files(&self) -> &'static [(String, Vec<u8>)] {
-        static SPECIMEN: OnceLock<Vec<(String, Vec<u8>)>> = OnceLock::new();
-        SPECIMEN.get_or_init(|| {
-            let files = specimen(&self.folder).expect(SETUP);
+        static SPECIMENS: [OnceLock<Files>; 2] = [const { OnceLock::new() }; 2];
+        SPECIMENS[usize::from(self.is_compressed)].get_or_init(|| {
+            let files = specimen(&self.folder, self.is_compressed).expect(SETUP);
             fs::remove_dir_all(&self.folder).expect(SETUP);
             files
         })
@@ -287,7 +301,7 @@ impl Forge {
         if variant.is_multiple_of(8) {
             let _ = crate::api::repair(&store, self.folder.join("repaired"));
         }
-        if let Ok(db) = open(&store, variant) {
+        if let Ok(db) = open(&store, variant, self.is_compressed && variant & 32 == 0) {
             for name in ["", "carts"] {
                 let _ = db.namespace(name).map(|db| work(&db));
             }
@@ -297,11 +311,19 @@ impl Forge {
     }
 }
 
-fn open(path: &Path, variant: usize) -> Result<Db> {
-    let options =
-        format!("segment_size=4KiB,blob_threshold=150,auto_compact=false,ordered=true,mmap={}", variant & 8 == 0);
+fn open(path: &Path, variant: usize, compresses: bool) -> Result<Db> {
+    let (mmap, compression) = (variant & 8 == 0, if compresses { "zstd" } else { "off" });
+    let options = format!(
+        "segment_size=4KiB,blob_threshold=150,auto_compact=false,ordered=true,mmap={mmap},compression={compression}"
+    );
     let lazy_index_from = if variant & 16 == 0 { 0 } else { u64::MAX };
-    let tuning = Tuning { background_threads: false, checkpoint_from: 1, lazy_index_from, ..Tuning::default() };
+    let tuning = Tuning {
+        background_threads: false,
+        checkpoint_from: 1,
+        lazy_index_from,
+        trains_eagerly: true,
+        ..Tuning::default()
+    };
     Db::open_on(Arc::new(RealDisk), path, options.parse()?, tuning, &mut Meter::default())
 }
 
@@ -320,11 +342,20 @@ fn work(db: &Db) {
 }
 
 /// A closed store of three segments, with every kind of record.
-fn specimen(path: &Path) -> std::io::Result<Vec<(String, Vec<u8>)>> {
+fn specimen(path: &Path, is_compressed: bool) -> std::io::Result<Files> {
     // A fixed seed gives the same tables in each process, so that an input can be replayed.
-    let folder = open(path, 0)?.instance.engine()?.context().folder.clone();
+    let folder = open(path, 0, false)?.instance.engine()?.context().folder.clone();
     Manifest { hash_seed: 1, ..Manifest::read(&folder)? }.write(&folder)?;
-    let db = open(path, 0)?;
+    let db = open(path, 0, is_compressed)?;
+    if is_compressed {
+        for key in 4..24 {
+            db.put(
+                &[key],
+                format!("{{\"number\":{key},\"kind\":\"a value that is much like the others\"}}").as_bytes(),
+            )?;
+        }
+        db.compact()?;
+    }
     for round in 0..3 {
         if round > 0 {
             db.instance.enter(|engine, guard| engine.lock_writes(guard)?.rotate())?;

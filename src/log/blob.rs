@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::codec::{Decoder, Encode};
 use super::header::{self, Header, bind};
 use super::{FileId, Segment};
-use crate::base::{Result, limits};
+use crate::base::{Error, Result};
 use crate::concurrency::Lock;
 use crate::fs::{Access, Advice, File, Folder, Mapping};
 use crate::sys::checksum::crc32c;
@@ -189,10 +189,8 @@ impl BlobReader {
         Ok(total)
     }
 
-    pub fn read_all(&self) -> Result<Vec<u8>> {
-        let mut value = limits::zeros(self.blob.len as usize)?;
-        self.read_at(0, &mut value)?;
-        Ok(value)
+    pub fn damaged(&self, offset: u64, problem: &str) -> Error {
+        self.file.damaged(header::LEN + offset, problem)
     }
 
     /// Checks every byte, handing each run to `visit`.

@@ -1,7 +1,7 @@
 //! The 64 bytes that start a file: what it is, its format version, whose it is, and five numbers of its own.
 
 use super::codec::{Decoder, Encode};
-use crate::base::{Error, ErrorKind, FORMAT_VERSION, Result};
+use crate::base::{COMPRESSED_FORMAT_VERSION, Error, ErrorKind, FORMAT_VERSION, Result};
 use crate::fs::File;
 use crate::sys::checksum::crc32c;
 
@@ -14,7 +14,10 @@ pub const HINT: Magic = *b"hashkvHT";
 pub const MANIFEST: Magic = *b"hashkvMF";
 pub const WATERMARK: Magic = *b"hashkvWM";
 pub const CHECKPOINT: Magic = *b"hashkvCP";
+pub const DICTIONARY: Magic = *b"hashkvDC";
 pub const ORDER: Magic = *b"hashkvOR";
+
+const NEWEST_VERSION: u32 = if cfg!(feature = "compression") { COMPRESSED_FORMAT_VERSION } else { FORMAT_VERSION };
 
 pub struct Header {
     pub store_id: u64,
@@ -23,8 +26,12 @@ pub struct Header {
 
 impl Header {
     pub fn encode(&self, magic: Magic) -> Vec<u8> {
+        self.encode_as(magic, FORMAT_VERSION)
+    }
+
+    pub fn encode_as(&self, magic: Magic, version: u32) -> Vec<u8> {
         let mut bytes = magic.to_vec();
-        bytes.extend(FORMAT_VERSION.to_le_bytes());
+        bytes.extend(version.to_le_bytes());
         bytes.put_u64(self.store_id);
         self.fields.iter().for_each(|&field| bytes.put_u64(field));
         bytes.extend(crc32c([&bytes]).to_le_bytes());
@@ -43,15 +50,20 @@ impl Header {
         };
         let sound = checksum == crc32c([&bytes[..60]]);
         match (sound, version) {
-            (true, FORMAT_VERSION) => Ok(header),
-            (false, FORMAT_VERSION) => Err(file.damaged(offset, "the header's checksum is wrong")),
+            (true, FORMAT_VERSION..=NEWEST_VERSION) => Ok(header),
+            (false, FORMAT_VERSION..=NEWEST_VERSION) => Err(file.damaged(offset, "the header's checksum is wrong")),
             (false, _) => {
                 Err(file.damaged(offset, &format!("the header claims format version {version} and fails its checksum")))
             }
+            #[cfg(not(feature = "compression"))]
+            (true, COMPRESSED_FORMAT_VERSION) => Err(Error::new(
+                ErrorKind::UnsupportedFormat,
+                format!("{:?} uses compression, which needs a hashkv built with that feature", file.path()),
+            )),
             (true, _) => Err(Error::new(
                 ErrorKind::UnsupportedFormat,
                 format!(
-                    "{:?} has format version {version}, and this hashkv reads version {FORMAT_VERSION}; use a newer hashkv",
+                    "{:?} has format version {version}, and this hashkv reads up to version {NEWEST_VERSION}; use a newer hashkv",
                     file.path()
                 ),
             )),

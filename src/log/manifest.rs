@@ -3,9 +3,10 @@
 //! Segments begun after that position are found by following the seals.
 
 use super::codec::{Decoder, Encode};
+use super::compression::ListedDictionary;
 use super::header::{self, Header, read_section};
 use super::{ExpiryMark, ExpiryMarks, FileId, Segment, names};
-use crate::base::Result;
+use crate::base::{COMPRESSED_FORMAT_VERSION, FORMAT_VERSION, Result};
 use crate::fs::{Access, Folder, SyncPoint};
 use crate::sys::checksum::crc32c;
 
@@ -24,6 +25,8 @@ pub struct Manifest {
     pub namespaces: Vec<(String, u64)>,
     /// Oldest first, each with its length. Never empty; the last may have grown since.
     pub segments: Vec<(FileId, u64)>,
+    /// `None` unless the store uses compression, which makes it one of format 2.
+    pub dictionaries: Option<Vec<ListedDictionary>>,
 }
 
 impl Manifest {
@@ -51,23 +54,29 @@ impl Manifest {
 
     pub fn read(folder: &Folder) -> Result<Self> {
         let file = folder.file(names::MANIFEST, Access::Read)?;
-        let Header { store_id, fields: [len, checksum, marks_len, marks_checksum, _] } =
+        let Header { store_id, fields: [len, checksum, marks_len, marks_checksum, listing] } =
             Header::read(&file, header::MANIFEST)?;
         let body = read_section(&file, header::LEN, len, checksum)?;
         let marks = read_section(&file, header::LEN + len, marks_len, marks_checksum)?;
-        let decoded = Self::decode(store_id, &body).zip(ExpiryMarks::decode(&marks));
-        let (manifest, expired_early) =
-            decoded.ok_or_else(|| file.damaged(header::LEN, "the contents make no sense"))?;
-        Ok(Self { expired_early, ..manifest })
+        let listing = read_section(&file, header::LEN + len + marks_len, listing >> 32, listing & u64::from(u32::MAX))?;
+        let decoded = Self::decode(store_id, &body).and_then(|manifest| {
+            let dictionaries = if listing.is_empty() { None } else { Some(ListedDictionary::decode_all(&listing)?) };
+            Some(Self { expired_early: ExpiryMarks::decode(&marks)?, dictionaries, ..manifest })
+        });
+        decoded.ok_or_else(|| file.damaged(header::LEN, "the contents make no sense"))
     }
 
     /// Replaces the manifest atomically and durably.
     pub fn write(&self, folder: &Folder) -> Result<()> {
         let (body, marks) = (self.encode(), self.expired_early.encode());
-        let fields = [body.len() as u64, crc32c([&body]).into(), marks.len() as u64, crc32c([&marks]).into(), 0];
-        let header = Header { store_id: self.store_id, fields };
+        let listing = self.dictionaries.as_deref().map(ListedDictionary::encode_all).unwrap_or_default();
+        let version = if listing.is_empty() { FORMAT_VERSION } else { COMPRESSED_FORMAT_VERSION };
+        let [(len, checksum), (marks_len, marks_checksum), (listing_len, listing_checksum)] =
+            [&body, &marks, &listing].map(|section| (section.len() as u64, u64::from(crc32c([section]))));
+        let fields = [len, checksum, marks_len, marks_checksum, listing_len << 32 | listing_checksum];
+        let header = Header { store_id: self.store_id, fields }.encode_as(header::MANIFEST, version);
         folder.replace(names::MANIFEST, |file| {
-            file.write(&[header.encode(header::MANIFEST), body, marks].concat(), 0)?;
+            file.write(&[header, body, marks, listing].concat(), 0)?;
             file.sync(SyncPoint::Manifest)
         })?;
         folder.sync(SyncPoint::ManifestName)
@@ -115,6 +124,7 @@ impl Manifest {
             expired_early,
             namespaces,
             segments,
+            dictionaries: None,
         };
         (in_order && !manifest.segments.is_empty() && bytes.0.is_empty()).then_some(manifest)
     }

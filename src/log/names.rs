@@ -9,12 +9,12 @@ pub const CHECKPOINT: &str = "hashkv.index";
 pub const RESERVE: &str = "hashkv.reserve";
 pub const READS: &str = "hashkv.reads";
 
-/// Names a segment, with its hint, or a blob.
+/// Names a segment, with its hint, a blob or a dictionary.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileId {
-    /// Where a segment starts, or where the log ended when a blob was begun.
+    /// Where a segment starts, or where the log ended when another file was begun.
     pub position: u64,
-    /// The creator's member number above 32 random bits.
+    /// The creator's member number, or a dictionary's own number, above 32 random bits.
     pub tag: u64,
 }
 
@@ -27,6 +27,10 @@ impl FileId {
         (self.tag >> 32) as u32
     }
 
+    pub fn dictionary_number(self) -> u32 {
+        self.creator()
+    }
+
     pub fn segment_name(self) -> String {
         self.name("log")
     }
@@ -37,6 +41,10 @@ impl FileId {
 
     pub fn blob_name(self) -> String {
         self.name("blob")
+    }
+
+    pub fn dictionary_name(self) -> String {
+        self.name("dict")
     }
 
     fn name(self, extension: &str) -> String {
@@ -59,6 +67,7 @@ pub enum Role {
     Segment(FileId),
     Hint(FileId),
     Blob(FileId),
+    Dictionary(FileId),
     /// One of the `hashkv.*` files.
     Fixed,
     /// One of the above, on its way into place.
@@ -86,6 +95,7 @@ impl Role {
             "log" => Self::Segment(id),
             "hint" => Self::Hint(id),
             "blob" => Self::Blob(id),
+            "dict" => Self::Dictionary(id),
             _ => return None,
         };
         (id.name(extension) == name).then_some(role)

@@ -18,7 +18,8 @@ const HAS_KEYSPACE: u8 = 0x04;
 const MOVED: u8 = 0x08;
 const COMPRESSED: u8 = 0x10;
 const ENCRYPTED: u8 = 0x20;
-const KNOWN_FLAGS: u8 = CONTINUES | EXPIRES | HAS_KEYSPACE | MOVED;
+const PLAIN_FLAGS: u8 = CONTINUES | EXPIRES | HAS_KEYSPACE | MOVED;
+const KNOWN_FLAGS: u8 = if cfg!(feature = "compression") { PLAIN_FLAGS | COMPRESSED } else { PLAIN_FLAGS };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Kind(pub u8);
@@ -35,6 +36,8 @@ impl Kind {
     pub const RESERVE_IDS: Self = Self(6);
     /// Ends a segment. The value is the next segment's tag.
     pub const SEAL: Self = Self(7);
+    /// Changes which dictionaries the store has. It is flagged as compressed.
+    pub const DICTIONARY: Self = Self(8);
 
     #[inline]
     pub fn is_put(self) -> bool {
@@ -52,12 +55,13 @@ pub struct Label {
     pub expires_at: u64,
     pub continues: bool,
     pub moved: bool,
+    pub compressed: bool,
 }
 
 impl Label {
     #[inline]
     pub fn new(kind: Kind, keyspace: u64, written_at: u64) -> Self {
-        Self { kind, keyspace, written_at, expires_at: 0, continues: false, moved: false }
+        Self { kind, keyspace, written_at, expires_at: 0, continues: false, moved: false, compressed: false }
     }
 }
 
@@ -85,16 +89,22 @@ impl Head {
         }
         let keyspace = if flags & HAS_KEYSPACE != 0 { rest.varint()? } else { 0 };
         let expires_at = if flags & EXPIRES != 0 { written_at.checked_add(rest.varint()?)? } else { 0 };
-        let (continues, moved) = (flags & CONTINUES != 0, flags & MOVED != 0);
+        let (continues, moved, compressed) = (flags & CONTINUES != 0, flags & MOVED != 0, flags & COMPRESSED != 0);
         let key_start = bytes.len() - rest.0.len();
         let value_start = key_start + key_len as usize;
-        let label = Label { kind, keyspace, written_at, expires_at, continues, moved };
+        let label = Label { kind, keyspace, written_at, expires_at, continues, moved, compressed };
         Some(Self { label, flags, checksum, key_start, value_start, record_len: value_start + value_len as usize })
     }
 
     #[inline]
     pub fn is_understood(&self) -> bool {
-        self.flags & !KNOWN_FLAGS == 0 && self.label.kind.0 <= Kind::SEAL.0
+        self.flags & !KNOWN_FLAGS == 0 && self.label.kind.0 <= Kind::DICTIONARY.0
+    }
+
+    /// Whether the record's value is the key's value as it is.
+    #[inline]
+    pub fn is_plain_put(&self) -> bool {
+        self.flags & !PLAIN_FLAGS == 0 && self.label.kind == Kind::PUT
     }
 
     /// Names what a newer version has used here.
@@ -175,7 +185,8 @@ impl<'a> Draft<'a> {
         let flags = flag(label.continues, CONTINUES)
             | flag(label.expires_at != 0, EXPIRES)
             | flag(label.keyspace != 0, HAS_KEYSPACE)
-            | flag(label.moved, MOVED);
+            | flag(label.moved, MOVED)
+            | flag(label.compressed, COMPRESSED);
         let word = u64::from(label.kind.0) | u64::from(flags) << 8 | label.written_at << 16;
         let (mut head, mut head_len) = ([0; MAX_HEAD_LEN], 12);
         head[4..12].copy_from_slice(&word.to_le_bytes());

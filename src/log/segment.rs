@@ -7,9 +7,10 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, PoisonError, RwLock};
 
 use super::FileId;
+use super::compression::Dictionaries;
 use super::header::{self, Header};
 use super::read_ahead::{self, PAGE};
-use super::record::{Head, Kind, Record, SEAL_LEN};
+use super::record::{Head, Record, SEAL_LEN};
 use super::slots::{Lease, Location, Slots};
 use crate::base::units::GIB;
 use crate::base::{Error, ErrorKind, Result, limits};
@@ -27,6 +28,7 @@ const WRONG_CHECKSUM: &str = "the record's checksum is wrong";
 pub struct SegmentFiles {
     pub folder: Arc<Folder>,
     pub store_id: u64,
+    pub dictionaries: Arc<Dictionaries>,
     slots: Arc<Slots>,
     mapped: bool,
 }
@@ -36,6 +38,7 @@ pub struct Segment {
     /// The positions that it covers. The next segment starts after them.
     pub capacity: u64,
     pub salt: u64,
+    pub(super) dictionaries: Arc<Dictionaries>,
     lease: Lease,
     body: Body,
     folder: Arc<Folder>,
@@ -54,7 +57,8 @@ enum Body {
 
 impl SegmentFiles {
     pub fn new(folder: Arc<Folder>, store_id: u64, mapped: bool) -> Self {
-        Self { folder, store_id, slots: Arc::default(), mapped }
+        let dictionaries = Arc::new(Dictionaries::new(folder.clone(), store_id));
+        Self { folder, store_id, dictionaries, slots: Arc::default(), mapped }
     }
 
     /// Whether a location means the same here as in `other`.
@@ -103,6 +107,7 @@ impl SegmentFiles {
             id,
             capacity,
             salt,
+            dictionaries: self.dictionaries.clone(),
             lease,
             body,
             folder,
@@ -304,8 +309,8 @@ impl Segment {
         let head = Head::parse(bytes)?;
         let record = Record { position, head, bytes: Cow::Borrowed(bytes.get(..head.record_len)?) };
         self.note_read(&record);
-        let is_put = head.label.kind == Kind::PUT && head.is_understood();
-        (is_put && (copied.contains(&record.value().len()) || record.is_sound(self.salt))).then_some(record)
+        (head.is_plain_put() && (copied.contains(&record.value().len()) || record.is_sound(self.salt)))
+            .then_some(record)
     }
 
     /// Fills `buffer` with the value of the record at `position`, and checks the record on the way.
@@ -372,7 +377,8 @@ impl Segment {
     #[cold]
     fn too_new(&self, novelty: String) -> Error {
         let path = self.folder.path().join(self.id.segment_name());
-        Error::new(ErrorKind::UnsupportedFormat, format!("{path:?} uses {novelty}, which needs a newer hashkv"))
+        let needed = if novelty == "compression" { "a hashkv built with that feature" } else { "a newer hashkv" };
+        Error::new(ErrorKind::UnsupportedFormat, format!("{path:?} uses {novelty}, which needs {needed}"))
     }
 
     #[cold]

@@ -47,6 +47,7 @@ impl Run<'_> {
     fn write_hints_while(&mut self, go_on: fn(&Self) -> Result<()>) -> Result<()> {
         if self.engine.throttle().is_short_of_space()
             || self.engine.size_limit().is_some_and(|limit| limit.0 < HINTS_FROM_LIMIT)
+            || self.spares_shortcuts()?
         {
             return Ok(());
         }
@@ -119,7 +120,7 @@ impl Run<'_> {
         // Under a size limit, writers may fill up to half of what is spare meanwhile.
         let has_room =
             folder.free_bytes()? > 4 * sizes.index && spare.transpose()?.is_none_or(|spare| largest < spare / 2);
-        if sizes.log < self.engine.context().tuning.checkpoint_from || !has_room {
+        if sizes.log < self.engine.context().tuning.checkpoint_from || !has_room || self.spares_shortcuts()? {
             if self.memory.is_checkpoint_outdated {
                 folder.remove(names::CHECKPOINT)?;
                 self.control.prepare()?;

@@ -32,6 +32,7 @@ impl Maintenance {
         self.engine.load_index(|| run.go_on())?;
         run.sweep_all(meter)?;
         run.remove_obsolete_files()?;
+        let incompressible = run.prepare_conversion(meter)?;
         if Candidate::all(&*run.state()?).last().is_some_and(|active| active.garbage() > 0) {
             run.seal_active_segment()?;
         }
@@ -49,6 +50,7 @@ impl Maintenance {
             done_through = Some(last.id);
             run.compact(victims, meter)?;
         }
+        run.convert_store(&incompressible, meter)?;
         run.lock_writes(&self.engine.pin())?.trim()?;
         run.checkpoint_if_due(true)?;
         // The next put reports it if there is still no room for the reserve.
@@ -96,7 +98,7 @@ impl Run<'_> {
         if has_written_much && self.engine.options().compaction_rate.is_none() {
             self.compact_some(false)?;
         }
-        Ok(())
+        self.compress_for_close()
     }
 
     /// A round frees nothing until it ends, so all that it moves must fit on the disk and within the size limit.
@@ -115,7 +117,7 @@ impl Run<'_> {
     }
 
     /// `victims` are in order.
-    fn compact(&mut self, victims: Vec<Arc<Segment>>, meter: &mut Meter<'_>) -> Result<()> {
+    pub fn compact(&mut self, victims: Vec<Arc<Segment>>, meter: &mut Meter<'_>) -> Result<()> {
         let active = self.state()?.view.segments.active().id;
         if victims.last().is_some_and(|last| last.id == active) {
             self.seal_active_segment()?;
@@ -182,7 +184,7 @@ impl Run<'_> {
         self.keep_live(victim, block, |view, summary| match summary.kind {
             Kind::DELETE => keeps_tombstones && view.catalog.by_id(summary.keyspace).is_some(),
             Kind::DROP_NAMESPACE => keeps_tombstones,
-            kind => kind != Kind::SEAL,
+            kind => kind != Kind::SEAL && kind != Kind::DICTIONARY,
         })?;
         if block.len() > 8 {
             victim.read_ahead(span.clone());

@@ -4,6 +4,7 @@
 
 mod checkpoints;
 mod compaction;
+mod compression;
 mod eviction;
 mod expiry;
 mod obsolete;
@@ -62,6 +63,7 @@ impl Maintenance {
             has_closed: Lock::default(),
         });
         maintenance.report(maintenance.tidy_after_open());
+        maintenance.report(maintenance.begin_compression_at_open());
         if maintenance.engine.context().tuning.background_threads {
             maintenance.start_tasks().inspect_err(|_| maintenance.abandon())?;
         }
@@ -123,6 +125,7 @@ impl Maintenance {
         let Some(mut run) = self.try_run()? else { return Ok(schedule::TICK) };
         let is_enabled = self.is_enabled();
         let evicted = run.fit_read_counts().and_then(|()| run.evict_some(0));
+        let compressed = run.tend_compression(is_enabled, is_idle);
         let sweeping = if is_enabled { run.sweep_some() } else { Ok(Duration::MAX) };
         let compacted = if is_enabled { run.compact_some(is_idle) } else { Ok(false) };
         let tidied = [
@@ -135,7 +138,7 @@ impl Maintenance {
         tidied.into_iter().collect::<Result<()>>()?;
         let removing = if run.memory.removals.is_empty() { Duration::MAX } else { schedule::TICK };
         let sweeping = sweeping?;
-        Ok(if evicted? | compacted? { Duration::ZERO } else { sweeping.min(removing).min(freeing) })
+        Ok(if evicted? | compressed? | compacted? { Duration::ZERO } else { sweeping.min(removing).min(freeing) })
     }
 
     /// The store is closed afterwards even if this fails. An error means that commits may not be durable.

@@ -105,6 +105,7 @@ impl Run<'_> {
         let mut state = self.state()?;
         let (view, position) = (state.view.clone(), state.position);
         let blobs: HashSet<_> = state.blobs.values().map(|held| held.blob.id).collect();
+        let dictionaries: HashSet<_> = view.files.dictionaries.all(&engine.pin()).map(|known| known.file.id).collect();
         let retired = state.backlog.iter().flat_map(|backlog| &backlog.retired);
         let known: HashSet<String> = retired
             .chain(self.memory.removals.iter().map(|removal| &removal.file))
@@ -118,6 +119,7 @@ impl Run<'_> {
                     id.position..position
                 }
                 Role::Blob(id) if !blobs.contains(&id) && !is_being_written => id.position..position,
+                Role::Dictionary(id) if !dictionaries.contains(&id) => id.position..position,
                 Role::Hint(id) if !is_listed(id) => 0..0,
                 Role::Temporary => {
                     temporaries.push(name);

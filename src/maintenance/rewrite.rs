@@ -71,14 +71,23 @@ impl Run<'_> {
     fn rewrite_in_one_commit(&self, segment: &Segment, summaries: &[Summary], how: Rewrite) -> Result<u64> {
         let records: Vec<Record<'_>> =
             summaries.iter().map(|summary| segment.record(summary.position)).collect::<Result<_>>()?;
+        let recoded = if how == Rewrite::Move { self.recode(segment, &records)? } else { Vec::new() };
         let guard = self.engine.pin();
         let view = self.engine.view(&guard)?;
         let now = self.engine.clock().write_time();
         let mut prepared = Vec::with_capacity(records.len());
-        for (record, summary) in records.iter().zip(summaries) {
+        for (at, (record, summary)) in records.iter().zip(summaries).enumerate() {
             let draft = match how {
                 Rewrite::Move => {
-                    Draft::new(Label { continues: false, moved: true, ..*record.label() }, record.key(), record.value())
+                    let (value, compressed) = match recoded.get(at) {
+                        Some(Some((value, compressed))) => (&value[..], *compressed),
+                        _ => (record.value(), record.label().compressed),
+                    };
+                    Draft::new(
+                        Label { continues: false, moved: true, compressed, ..*record.label() },
+                        record.key(),
+                        value,
+                    )
                 }
                 Rewrite::Delete => tombstone(record, now),
             };

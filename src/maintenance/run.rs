@@ -6,6 +6,7 @@ use std::sync::{Arc, MutexGuard};
 use std::time::{Duration, Instant};
 
 use super::Maintenance;
+use super::compression::CompressionMemory;
 use super::eviction::MoveBudget;
 use super::obsolete::Removal;
 use crate::base::progress::Meter;
@@ -33,6 +34,7 @@ pub struct Memory {
     /// Whether segments have gone since the checkpoint, so that loading it would take a purge.
     pub is_checkpoint_outdated: bool,
     pub move_budget: MoveBudget,
+    pub compression: CompressionMemory,
     pub next_sweep: Instant,
     pub next_stray_search: Instant,
 }
@@ -49,6 +51,7 @@ impl Memory {
             emptied: HashSet::new(),
             is_checkpoint_outdated: false,
             move_budget: MoveBudget::new(engine.size_limit()),
+            compression: CompressionMemory::default(),
             next_sweep: Instant::now(),
             next_stray_search: Instant::now(),
         }

@@ -63,7 +63,7 @@ pub struct State {
     pub blob_bytes: u64,
     pub next_keyspace: u64,
     pub id_ceiling: u64,
-    /// The manifest has already told us the effect of the namespace records before this position.
+    /// The manifest has already told us the effect of the namespace and dictionary records before this position.
     catalog_position: u64,
     /// `None` in a process that does not write.
     pub backlog: Option<Backlog>,
@@ -154,6 +154,7 @@ impl State {
             expired_early: Default::default(),
             namespaces: self.view.catalog.all().map(|keyspace| (keyspace.name.to_string(), keyspace.id)).collect(),
             segments: segments.map(|segment| (segment.id, self.end_of(segment) - segment.id.position)).collect(),
+            dictionaries: self.view.files.dictionaries.listed(&self.context.rcu.pin()),
         }
     }
 
@@ -216,7 +217,9 @@ impl State {
         }
         if let Some(blob) = blob {
             self.hold_blob(summary.position, HeldBlob { keyspace: keyspace.id, blob });
-            if let Some(backlog) = self.backlog.as_mut().filter(|_| !summary.moved) {
+            // A move keeps its blob, unless it compresses or decompresses that.
+            let is_new = !summary.moved || old.is_some_and(|old| old.position < blob.id.position);
+            if let Some(backlog) = self.backlog.as_mut().filter(|_| is_new) {
                 backlog.unsynced_blobs.push_back((summary.position, blob));
             }
         }
@@ -250,6 +253,9 @@ impl State {
                 if let Some(keyspace) = id.and_then(|id| self.view.catalog.by_id(id)) {
                     self.usage.add_live(keyspace, segment.slots().start, summary.len.into());
                 }
+            }
+            Kind::DICTIONARY if summary.position >= self.catalog_position => {
+                self.apply_to_dictionaries(change, guard)?
             }
             Kind::RESERVE_IDS => {
                 self.id_ceiling = self.id_ceiling.max(Decoder(change.value).u64().ok_or_else(nonsense)?)

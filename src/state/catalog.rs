@@ -11,6 +11,7 @@ use immutable_chunkmap::set::Set;
 use super::Context;
 use super::order::Order;
 use crate::index::Index;
+use crate::log::compression::Intake;
 
 pub struct Keyspace {
     pub id: u64,
@@ -19,6 +20,7 @@ pub struct Keyspace {
     pub number: usize,
     pub index: Index,
     pub order: Order,
+    pub intake: Intake,
 }
 
 /// Small, since a change copies one chunk.
@@ -42,6 +44,7 @@ impl Catalog {
             number: 0,
             index: Index::new(context.memory.clone()),
             order: Order::default(),
+            intake: Intake::default(),
         });
         let (by_name, by_id) =
             (Map::new().insert("".into(), default.clone()).0, Map::new().insert(0, default.clone()).0);
@@ -86,6 +89,7 @@ impl Catalog {
             number,
             index: Index::new(context.memory.clone()),
             order: Order::default(),
+            intake: Intake::default(),
         });
         self.by_name.insert_cow(keyspace.name.clone(), keyspace.clone());
         self.by_id.insert_cow(id, keyspace.clone());

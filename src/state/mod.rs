@@ -6,6 +6,7 @@
 mod apply;
 mod catalog;
 pub mod checkpoint;
+mod dictionaries;
 mod history;
 mod load;
 mod lock;

@@ -51,6 +51,7 @@ impl State {
                     log: (view.files.clone(), view.segments.clone()),
                     manifest: Manifest {
                         namespaces: vec![],
+                        dictionaries: None,
                         expired_early: Default::default(),
                         segments: manifest.segments.last().copied().into_iter().collect(),
                         ..*manifest

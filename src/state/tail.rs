@@ -7,6 +7,7 @@ use super::Context;
 use crate::base::progress::Meter;
 use crate::base::{Damage, Result};
 use crate::log::blob::BlobReader;
+use crate::log::compression::DictionaryChange;
 use crate::log::{BlobRef, FileId, Kind, Scanner, SegmentFiles};
 
 /// Where the last whole commit ends.
@@ -44,6 +45,12 @@ fn scan(context: &Context, end: &mut LogEnd, meter: &mut Meter<'_>) -> Result<()
             if label.kind == Kind::PUT_BLOB {
                 let blob = BlobRef::of_record(&segment, record.position, record.value())?;
                 BlobReader::open(&context.folder, context.store_id, blob)?.for_each_run(|_| meter.advance(0))?;
+            }
+            // The same goes for a dictionary, which a backup that was interrupted may lack.
+            if label.kind == Kind::DICTIONARY
+                && let Some(DictionaryChange::Add(file)) = DictionaryChange::decode(record.value())
+            {
+                file.read(&context.folder, context.store_id)?;
             }
             if !label.continues {
                 (end.position, end.segment) = (record.end(), segment.id);

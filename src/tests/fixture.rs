@@ -5,6 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use fastrand::Rng;
 use tempfile::TempDir;
 
 use crate::api::Db;
@@ -31,6 +32,15 @@ pub fn tuning() -> Tuning {
 pub fn open_on(disk: impl Disk + 'static, path: &Path, options: &str, tuning: Tuning) -> Result<Db> {
     let options = format!("sync=never,segment_size=4KiB,blob_threshold=200,{options}").parse()?;
     Db::open_on(Arc::new(disk), path, options, tuning, &mut Meter::default())
+}
+
+/// Words from a small stock, which a dictionary compresses well.
+pub fn text(rng: &mut Rng, len: usize) -> Vec<u8> {
+    let word = |seed| {
+        let mut letters = Rng::with_seed(seed);
+        (0..11).map(move |_| letters.lowercase() as u8).chain([b' '])
+    };
+    std::iter::repeat_with(|| rng.u64(..24)).flat_map(word).take(len).collect()
 }
 
 /// Seals the active segment.

@@ -86,6 +86,12 @@ fn a_forged_manifest() {
 }
 
 #[test]
+#[cfg(feature = "compression")]
+fn forged_compressed_values_and_dictionaries() {
+    run_seeded(fuzzing::compression);
+}
+
+#[test]
 fn a_huge_number_in_any_place_allocates_nothing_large() {
     let varints: [&[u8]; 3] = [&[0xff, 0xff, 0x7f], &[0xff, 0xff, 0xff, 0xff, 0x07], &[0xff; 9]];
     for target in [fuzzing::hints, fuzzing::checkpoint, fuzzing::manifest] {

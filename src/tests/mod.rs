@@ -3,6 +3,8 @@
 mod bad_disks;
 mod checkpoints;
 mod clocks;
+#[cfg(feature = "compression")]
+mod compression;
 mod contents;
 mod crashes;
 mod damage;

@@ -10,6 +10,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use tempfile::TempDir;
 
+use super::fixture::text;
 use super::{Seed, seeds};
 use crate::api::{Batch, Db, Reader, Scan, Snapshot, Writer, record_key};
 use crate::base::progress::Meter;
@@ -73,7 +74,10 @@ fn open(rng: &mut Rng, folder: &TempDir, tuning: &Tuning, role: &str) -> Db {
     let (mmap, segment_size) = (rng.u8(..4) != 0, rng.choice(["4KiB", "16KiB"]).unwrap());
     let text =
         format!("sync=never,blob_threshold=600,mmap={mmap},segment_size={segment_size},ordered={},{role}", rng.bool());
-    let options: Options = text.parse().unwrap();
+    let options: Options =
+        format!("{text},compression={}", if rng.bool() && cfg!(feature = "compression") { "zstd" } else { "off" })
+            .parse()
+            .unwrap();
     Db::open_on(Arc::new(RealDisk), &folder.path().join("store"), options, tuning.clone(), &mut Meter::default())
         .unwrap()
 }
@@ -91,6 +95,7 @@ impl Run {
             checkpoint_from: 1 << 10,
             lazy_index_from: if rng.bool() { 0 } else { u64::MAX },
             order_saved_from: 1,
+            trains_eagerly: true,
             clock: Some(clock.clone()),
         };
         let (db, follower) = (open(&mut rng, &folder, &tuning, ""), open(&mut rng, &folder, &tuning, "read_only=true"));
@@ -119,7 +124,7 @@ impl Run {
 
     fn value(&mut self) -> Vec<u8> {
         let len = self.rng.choice([0, 3, 3, 40, 40, 40, 200, 200, 599, 2_000]).unwrap();
-        (0..len).map(|_| self.rng.alphabetic() as u8).collect()
+        if self.rng.bool() { text(&mut self.rng, len) } else { (0..len).map(|_| self.rng.alphabetic() as u8).collect() }
     }
 
     fn ttl(&mut self) -> (Option<Duration>, Option<u64>) {
@@ -204,8 +209,10 @@ impl Run {
             model.check(&transaction, "", self.now());
         }
         if self.rng.u8(..4) != 0 {
-            transaction.commit().unwrap();
-            self.model = model;
+            match transaction.commit() {
+                Ok(()) => self.model = model,
+                Err(error) => assert!(error.to_string().contains("has been converted"), "{error}"),
+            }
         }
     }
 
@@ -223,7 +230,9 @@ impl Run {
         let (maintenance, path) = (self.db.instance.maintenance().unwrap(), self.db.path().to_owned());
         let live_bytes = self.db.stats().unwrap().live_bytes;
         self.snapshots.clear();
-        if self.rng.bool() {
+        let is_killed = self.rng.bool();
+        let may_be_compressed = !is_killed && maintenance.engine().compresses();
+        if is_killed {
             maintenance.abandon()
         } else {
             self.db.close().unwrap()
@@ -240,7 +249,8 @@ impl Run {
         }
         let role = if self.rng.bool() { "shared=true" } else { "" };
         self.db = open(&mut self.rng, &self.folder, &self.tuning, role);
-        assert_eq!(self.db.stats().unwrap().live_bytes, live_bytes);
+        let reopened = self.db.stats().unwrap().live_bytes;
+        assert!(reopened == live_bytes || may_be_compressed && reopened < live_bytes, "{reopened} for {live_bytes}");
         self.check(&self.db);
     }
 

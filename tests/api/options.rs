@@ -27,6 +27,7 @@ fn options_survive_their_own_text() {
 fn a_mistake_is_refused_with_the_valid_choices() {
     for (text, words) in [
         ("synk=always", "sync, sync_interval"),
+        ("compression=gzip", "zstd or off"),
         ("sync=sometimes", "always, interval or never"),
         ("mmap=maybe", "true or false"),
         ("mmap", "name=value"),

@@ -111,10 +111,22 @@ static void a_cache_counts_its_reads_and_evictions(void) {
     OK(hashkv_close(db));
 }
 
+static void compression_shows_in_the_ratio(void) {
+    static const char value[1000];
+    hashkv_db *db = open_store("compressed", "compression=zstd");
+    OK(hashkv_put(db, "key", 3, value, sizeof value));
+    const hashkv_stats_report *stats;
+    OK(hashkv_stats(db, &stats));
+    CHECK(stats->compression_ratio > 10 && stats->live_bytes < 100);
+    hashkv_free(stats);
+    OK(hashkv_close(db));
+}
+
 int main(void) {
     versions();
     only_force_replaces_a_newer_copy();
     a_cache_counts_its_reads_and_evictions();
+    compression_shows_in_the_ratio();
     const hashkv_stats_report *stats = build_store();
     damage(stats->segments[0]->file);
     damage_is_reported(stats->segments[0]->file);

@@ -1,7 +1,10 @@
 //! A store of each released format version must open, whole, in every later release.
 //!
-//! `v1/` is never made again. It holds every record type and flag, a blob, hints, a checkpoint, and a tail that the
-//! manifest does not list. [`write_sample`] made it, and stays to make the sample of a later version.
+//! A sample is never made again. `v1/` holds every record type and flag, a blob, hints, a checkpoint, and a tail that
+//! the manifest does not list. [`write_sample`] made it. `compressed.rs` has `v2/`.
+
+#[cfg(feature = "compression")]
+mod compressed;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -116,4 +119,18 @@ fn write_the_sample_of_this_version() {
     let sample = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/format/v{FORMAT_VERSION}"));
     assert!(!sample.exists(), "a released sample must not change");
     write_sample(&sample);
+}
+
+#[test]
+#[cfg(not(feature = "compression"))]
+fn a_build_without_compression_refuses_version_2_and_the_option_by_name() {
+    let (sample, folder) =
+        (Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/v2"), tempfile::tempdir().unwrap());
+    copy(&sample, folder.path(), |_| true);
+    let error = Db::open(folder.path(), Default::default()).unwrap_err();
+    assert!(
+        error.kind() == hashkv::ErrorKind::UnsupportedFormat && error.to_string().contains("compression"),
+        "{error}"
+    );
+    assert!("compression=zstd".parse::<hashkv::Options>().unwrap_err().to_string().contains("built without"));
 }

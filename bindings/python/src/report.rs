@@ -32,7 +32,7 @@ pub fn stats(py: Python<'_>, stats: Stats) -> Object<'_> {
     dataclass!(py, Stats, stats:
         keys, live_bytes, dead_bytes, disk_bytes, index_bytes, blobs, blob_bytes, snapshots,
         snapshot_bytes, compactions, write_amplification, space_amplification, background_error,
-        hits, misses, evictions;
+        hits, misses, evictions, compression_ratio;
         segments = segments)
 }
 

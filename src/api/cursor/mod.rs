@@ -79,6 +79,10 @@ impl Cursor {
             match hit.payload {
                 _ if !self.has_values => {}
                 Payload::Inline(value) if value.len() <= self.value.capacity() => value.clone_into(&mut self.value),
+                Payload::Compressed(value) if value.len as usize <= self.value.capacity() => {
+                    self.value.resize(value.len as usize, 0);
+                    engine.decode_into(&hit, value, &mut self.value)?;
+                }
                 _ => self.value = engine.copy_value(&hit)?,
             }
             Ok(Metadata::of(&hit))

@@ -8,13 +8,13 @@ use super::salvage::{Findings, Salvage, with_store};
 use crate::api::Db;
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
-use crate::base::{Damage, Error, ErrorKind, OnProgress, Options, Result};
+use crate::base::{Compression, Damage, Error, ErrorKind, OnProgress, Options, Result};
 use crate::engine::{Contents, Edit, Engine, create_empty, survey};
 use crate::fs::{Disk, Folder};
-use crate::log::blob::BlobReader;
 use crate::log::hint::HintReader;
+use crate::log::large_value::LargeValueReader;
 use crate::log::names::{self, Role};
-use crate::log::{BlobRef, ExpiryMarks, KeyHash, Kind, Record};
+use crate::log::{ExpiryMarks, KeyHash, Kind, LargeValue, Record, Segment};
 use crate::maintenance::Maintenance;
 use crate::state::Keyspace;
 use crate::sys::disk::RealDisk;
@@ -32,7 +32,7 @@ pub struct RepairReport {
     pub lost_bytes: u64,
     /// Each damaged place in the original.
     pub damage: Vec<Damage>,
-    /// Keys that a lost record may have overwritten or deleted, and keys whose blob is lost.
+    /// Keys that a lost record may have overwritten or deleted, and keys whose blob or dictionary is lost.
     pub suspect_keys: Vec<SuspectKey>,
 }
 
@@ -80,7 +80,13 @@ pub(crate) fn repair_on(
         // One sync at the end is enough, and nothing in the new store is garbage.
         let tuning = Tuning { background_threads: false, ..Tuning::default() };
         create_empty(&Arc::new(Folder::open_for_copy(&*disk, destination, folder)?))?;
-        let db = Db::open_on(disk.clone(), destination, Options::default(), tuning, &mut Meter::default())?;
+        salvage.add_unlisted_dictionaries()?;
+        let is_compressed = salvage.state.view.files.dictionaries.have_begun(&salvage.context.rcu.pin());
+        let options = Options {
+            compression: if is_compressed { Compression::Zstd } else { Compression::Off },
+            ..Options::default()
+        };
+        let db = Db::open_on(disk.clone(), destination, options, tuning, &mut Meter::default())?;
         let (maintenance, lost) = (db.instance.maintenance()?, LostRecords::new(&salvage, &findings));
         let mut copier = Copier {
             salvage: &salvage,
@@ -90,10 +96,7 @@ pub(crate) fn repair_on(
             report: RepairReport::default(),
             meter,
         };
-        copier
-            .copy_everything(maintenance.engine())
-            .and_then(|()| db.close())
-            .inspect_err(|_| drop(discard(&maintenance)))?;
+        copier.copy_everything(&maintenance).and_then(|()| db.close()).inspect_err(|_| drop(discard(&maintenance)))?;
         let Copier { report, findings, .. } = copier;
         Ok(RepairReport { lost_bytes: report.lost_bytes + findings.lost_bytes(), damage: findings.damage, ..report })
     })
@@ -171,8 +174,8 @@ struct Copier<'a, 'm> {
 }
 
 impl Copier<'_, '_> {
-    fn copy_everything(&mut self, engine: &Engine) -> Result<()> {
-        let Salvage { context, state, .. } = self.salvage;
+    fn copy_everything(&mut self, maintenance: &Maintenance) -> Result<()> {
+        let (Salvage { context, state, .. }, engine) = (self.salvage, &**maintenance.engine());
         self.meter.expect(state.usage.live_bytes() + state.blob_bytes);
         let reserved_ids = state.id_ceiling.saturating_sub(1).saturating_add(self.ids_in_doubt());
         if reserved_ids > 0 {
@@ -186,13 +189,18 @@ impl Copier<'_, '_> {
                 keyspace.index.for_each(hashes, &context.rcu.pin(), gather)?;
                 for (segment, position) in places {
                     let record = segment.record(position)?;
-                    let blob = (record.label().kind == Kind::PUT_BLOB)
-                        .then(|| BlobRef::of_record(segment, position, record.value()));
-                    self.copy_key(engine, keyspace, &record, blob.transpose()?)?;
+                    self.copy_key(engine, keyspace, segment, &record)?;
                     bytes += record.bytes.len() as u64;
                 }
                 self.meter.advance(bytes)?;
+                // This trains the new store's dictionaries.
+                if engine.signals().maintenance.take() && engine.compresses() {
+                    maintenance.maintain(false)?;
+                }
             }
+        }
+        if engine.compresses() {
+            maintenance.compact(&mut Meter::default())?;
         }
         self.meter.finish()
     }
@@ -204,13 +212,7 @@ impl Copier<'_, '_> {
         lost.sum::<u64>().saturating_mul(IDS_PER_LOST_BYTE)
     }
 
-    fn copy_key(
-        &mut self,
-        engine: &Engine,
-        keyspace: &Keyspace,
-        record: &Record<'_>,
-        blob: Option<BlobRef>,
-    ) -> Result<()> {
+    fn copy_key(&mut self, engine: &Engine, keyspace: &Keyspace, segment: &Segment, record: &Record<'_>) -> Result<()> {
         let (label, key) = (record.label(), record.key());
         let has_expired =
             label.expires_at <= engine.clock().now() || self.expired.cover(label.expires_at, record.position);
@@ -221,9 +223,11 @@ impl Copier<'_, '_> {
             written_at: Some(label.written_at),
             ..Edit::put(&keyspace.name, key, record.value(), label.expires_at)
         };
-        let is_saved = match blob {
-            Some(blob) => self.copy_blob(engine, edit, blob)?,
-            None => engine.write_one(edit, &engine.pin(), &mut |_| true)?,
+        let is_saved = match label.kind {
+            Kind::PUT_BLOB => {
+                self.copy_blob(engine, edit, LargeValue::of_record(segment, record.position, record.value())?)?
+            }
+            _ => self.copy_value(engine, edit, segment, record)?,
         };
         self.report.keys += u64::from(is_saved);
         if !is_saved || self.lost.cover(keyspace.id, self.salvage.context.hasher.hash(key), record.position) {
@@ -232,14 +236,28 @@ impl Copier<'_, '_> {
         Ok(())
     }
 
+    /// Returns false if the value's dictionary is lost.
+    fn copy_value(&mut self, engine: &Engine, edit: Edit<'_>, segment: &Segment, record: &Record<'_>) -> Result<bool> {
+        let mut noted = Findings::default();
+        let decoded = Engine::decode(segment, record, &self.salvage.context.rcu.pin());
+        let Some(decoded) = noted.note(&segment.id.segment_name(), record.position - segment.id.position, decoded)?
+        else {
+            noted.damage.retain(|damage| !self.findings.damage.contains(damage));
+            self.findings.damage.extend(noted.damage);
+            self.report.lost_bytes += record.bytes.len() as u64;
+            return Ok(false);
+        };
+        engine.write_one(Edit { value: decoded.as_deref().unwrap_or(edit.value), ..edit }, &engine.pin(), &mut |_| true)
+    }
+
     /// Returns false if the blob is damaged.
-    fn copy_blob(&mut self, engine: &Engine, edit: Edit<'_>, blob: BlobRef) -> Result<bool> {
+    fn copy_blob(&mut self, engine: &Engine, edit: Edit<'_>, value: LargeValue) -> Result<bool> {
         let context = &self.salvage.context;
-        let open = || BlobReader::open(&context.folder, context.store_id, blob);
+        let open = || LargeValueReader::open(&context.folder, context.store_id, value);
         // Checked before it is copied, so that a failure of the destination is never taken for damage.
         let checked = open().and_then(|original| original.for_each_run(|run| self.meter.advance(run.len() as u64)));
-        if self.findings.note(&blob.id.blob_name(), 0, checked)?.is_none() {
-            self.report.lost_bytes += blob.len;
+        if self.findings.note(&value.blob.id.blob_name(), 0, checked)?.is_none() {
+            self.report.lost_bytes += value.blob.len;
             return Ok(false);
         }
         let (id, mut copy) = engine.begin_blob()?;

@@ -64,6 +64,8 @@ impl VerifiedBackup {
         // Records name their blobs, so these keep their names. A name never stands for two different values.
         let mut files: Vec<Transfer> =
             blobs.iter().map(|blob| (blob.id.blob_name(), blob.id.blob_name(), blob.file_len())).collect();
+        let dictionaries = manifest.dictionaries.iter().flatten().map(|listed| listed.file);
+        files.extend(dictionaries.map(|file| (file.name(), file.name(), file.len)));
         for (id, len) in &mut manifest.segments {
             let original = std::mem::replace(id, FileId::new(id.position, 0, target.random()?));
             files.push((original.segment_name(), id.segment_name(), *len));

@@ -104,7 +104,7 @@ fn bytes_after(folder: &Folder, end: &LogEnd) -> Result<u64> {
     Ok(bytes)
 }
 
-/// Checks the blobs, the hints and the checkpoint.
+/// Checks the blobs, the dictionaries, the hints and the checkpoint.
 fn check_other_files(salvage: &Salvage, findings: &mut Findings, meter: &mut Meter<'_>) -> Result<()> {
     let Salvage { context, state, .. } = salvage;
     meter.expect(state.blob_bytes);
@@ -112,6 +112,9 @@ fn check_other_files(salvage: &Salvage, findings: &mut Findings, meter: &mut Met
         let blob = BlobReader::open(&context.folder, context.store_id, held.blob);
         let checked = blob.and_then(|blob| blob.for_each_run(|run| meter.advance(run.len() as u64)));
         findings.note(&held.blob.id.blob_name(), 0, checked)?;
+    }
+    for dictionary in state.view.files.dictionaries.all(&context.rcu.pin()) {
+        findings.note(&dictionary.file.name(), 0, dictionary.file.check(&context.folder, context.store_id))?;
     }
     for segment in state.view.segments.sealed() {
         findings.note(&segment.id.hint_name(), 0, check_hint(&state.view.files, segment.id))?;

@@ -13,8 +13,7 @@ use crate::base::limits::copy_of;
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::Guard;
 use crate::engine::{Edit, Engine, Hit, Payload};
-use crate::log::codec::Decoder;
-use crate::log::{BlobRef, Kind, Record};
+use crate::log::{Kind, LargeValue};
 
 pub struct Workspace {
     pub snapshot: Arc<OpenSnapshot>,
@@ -103,7 +102,7 @@ impl Pending {
     pub fn hit(&self, engine: &Engine) -> Option<Hit<'_>> {
         let payload = match self.kind {
             Kind::PUT => Payload::Inline(&self.value),
-            Kind::PUT_BLOB => Payload::Blob(BlobRef::decode(&mut Decoder(&self.value))?),
+            Kind::PUT_BLOB => Payload::Blob(LargeValue::decode(&self.value)?),
             _ => return None,
         };
         let Self { written_at, expires_at, .. } = *self;
@@ -225,16 +224,18 @@ impl Touched {
             // A compaction may only have moved it.
             let is_moved_copy = match (seen, &found) {
                 (Some(position), Some(now)) if now.record.label().moved => {
-                    let then = snapshot.record(position)?.record;
-                    let essence = |record: &Record<'_>| {
-                        (record.label().kind, record.label().written_at, record.label().expires_at)
-                    };
-                    essence(&then) == essence(&now.record) && then.value() == now.record.value()
+                    engine.is_copy_of(&snapshot.record(position)?, now, guard)?
                 }
                 _ => false,
             };
+            let key = key[..key.len().min(80)].escape_ascii();
             if !is_moved_copy {
-                return Err(conflict(&format!("key \"{}\" has changed", key[..key.len().min(80)].escape_ascii())));
+                return Err(conflict(&format!("key \"{key}\" has changed")));
+            }
+            // A new deadline for a large value names its blob, which a conversion has replaced.
+            let renewed = access.write.as_ref().filter(|write| write.kind == Kind::PUT_BLOB);
+            if renewed.zip(found).is_some_and(|(write, now)| **write.value != *now.record.value()) {
+                return Err(conflict(&format!("the large value of key \"{key}\" has been converted")));
             }
         }
         Ok(())

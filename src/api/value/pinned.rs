@@ -13,7 +13,7 @@ use crate::log::blob::MappedBlob;
 /// A value's bytes, without a copy. They keep their address and contents until this is dropped, through
 /// compaction and close. Until then, the disk space of the file that holds them is not freed.
 ///
-/// With `mmap=false`, and for a transaction's own writes, they are a copy.
+/// With `mmap=false`, for a compressed value, and for a transaction's own writes, they are a copy.
 pub struct Pinned(Bytes);
 
 enum Bytes {

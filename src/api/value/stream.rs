@@ -11,7 +11,7 @@ use crate::api::{Db, Pinned};
 use crate::base::{Error, Result};
 use crate::engine::{Edit, Engine, Hit, Payload};
 use crate::log::FileId;
-use crate::log::blob::{BlobReader, BlobWriter};
+use crate::log::large_value::{LargeValueReader, LargeValueWriter};
 use crate::sys::fork;
 
 /// A longer value goes to a blob whatever the threshold, so that a stream takes bounded memory.
@@ -27,13 +27,13 @@ pub struct ValueReader {
 
 enum Bytes {
     Inline(Pinned),
-    Blob(BlobReader),
+    Blob(LargeValueReader),
 }
 
 impl ValueReader {
     pub(crate) fn new(instance: &Arc<Instance>, engine: &Engine, hit: &Hit<'_>) -> Result<Self> {
         let bytes = match hit.payload {
-            Payload::Inline(_) => Bytes::Inline(Pinned::new(engine, hit)?),
+            Payload::Inline(_) | Payload::Compressed(_) => Bytes::Inline(Pinned::new(engine, hit)?),
             Payload::Blob(blob) => Bytes::Blob(engine.open_blob(blob)?),
         };
         Ok(Self { instance: instance.clone(), generation: fork::generation(), bytes, position: 0 })
@@ -113,7 +113,7 @@ pub struct ValueWriter {
 enum Written {
     /// So far it is small enough for the log.
     Held(Vec<u8>),
-    Blob(FileId, BlobWriter),
+    Blob(FileId, LargeValueWriter),
     /// Part of the value is lost, so none of it may be committed.
     Failed(Error),
 }

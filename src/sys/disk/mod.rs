@@ -43,6 +43,8 @@ pub enum SyncPoint {
     Checkpoint,
     BackupFile,
     BackupFileNames,
+    Dictionary,
+    DictionaryName,
 }
 
 /// Tells a file from every other that exists.

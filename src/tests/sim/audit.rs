@@ -106,6 +106,7 @@ pub fn check_no_strays(db: &Db) {
     let is_stray = |name: &String| match Role::of(name) {
         Role::Segment(id) | Role::Hint(id) => !segments.contains(&id),
         Role::Blob(id) => state.blobs.values().all(|held| held.blob.id != id),
+        Role::Dictionary(id) => state.view.files.dictionaries.all(&engine.pin()).all(|known| known.file.id != id),
         role => role != Role::Fixed,
     };
     let strays: Vec<String> = engine.context().folder.list().unwrap().into_iter().filter(is_stray).collect();

@@ -17,7 +17,7 @@ use super::{Crash, FileSystem, Plan, SimDisk};
 use crate::api::{Db, Snapshot};
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
-use crate::base::{ErrorKind, Options, Result, SyncMode};
+use crate::base::{Compression, ErrorKind, Options, Result, SyncMode};
 use crate::tests::contents::Contents;
 
 /// Makes records of 64 bytes, so that each sector starts with one and an old record can follow on from a new one.
@@ -40,6 +40,8 @@ pub struct Run {
     pub(super) clock: Arc<AtomicU64>,
     /// If set, all values have this length, so that a new record often ends where an old one did.
     pub(super) value_len: Option<usize>,
+    /// If set, values can shrink, and most opens compress them.
+    pub compresses: bool,
     options: Options,
     tuning: Tuning,
     /// Commits in a row that the only writer has acknowledged.
@@ -70,6 +72,7 @@ impl Run {
             checkpoint_from: 1 << 10,
             lazy_index_from: if rng.bool() { 0 } else { u64::MAX },
             order_saved_from: 1,
+            trains_eagerly: true,
             clock: Some(clock.clone()),
             ..Tuning::default()
         };
@@ -84,6 +87,7 @@ impl Run {
             snapshot: None,
             clock,
             value_len: rng.choice([None, None, None, None, Some(200), Some(ALIGNED_LEN)]).unwrap(),
+            compresses: false,
             options: Options::default(),
             tuning,
             streak: 0,
@@ -240,6 +244,7 @@ impl Run {
             shared: rng.u8(..4) == 0,
             mmap: rng.u8(..3) != 0,
             ordered: rng.bool(),
+            compression: if self.compresses && rng.u8(..4) != 0 { Compression::Zstd } else { Compression::Off },
             ..Options::default()
         };
         (self.streak, self.errors_at_open, self.needs_reopen) = (0, self.errors(), false);

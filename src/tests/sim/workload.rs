@@ -11,6 +11,7 @@ use crate::api::{Batch, Db, Writer, record_key};
 use crate::base::{OnProgress, Result};
 use crate::log::Word;
 use crate::tests::contents::{Contents, Value};
+use crate::tests::fixture::text;
 
 const NAMESPACES: [&str; 4] = ["", "", "a", "b"];
 
@@ -154,6 +155,9 @@ impl Run {
         let len = self.value_len.unwrap_or(if rng.u8(..) == 0 { rng.usize(30_000..80_000) } else { usual_len });
         let mut bytes = vec![0; len];
         rng.fill(&mut bytes);
+        if self.compresses && rng.u8(..8) != 0 {
+            bytes = text(rng, len);
+        }
         let millis = (self.value_len.is_none() && rng.u8(..5) == 0).then(|| rng.u64(1..300));
         Edit {
             namespace: if self.value_len.is_some() { "" } else { rng.choice(NAMESPACES).unwrap() },

@@ -2,6 +2,7 @@
 
 mod cache;
 mod cold;
+mod compression;
 mod disk;
 mod durability;
 mod expiry;
@@ -22,6 +23,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::job::Job;
 use crate::stores::Kind::{self, *};
+use crate::workload::Corpus;
 
 pub struct Scenario {
     pub name: &'static str,
@@ -85,6 +87,20 @@ pub const ALL: &[&Scenario] = &[
         name: "large-values", title: "Large values, copied out and overwritten for seconds",
         stores: &[Hashkv, Lmdb, LmdbSynced], runs: 1,
         trials: &[&[Task::LargeValues { len: 64 << 10 }], &[Task::LargeValues { len: 1 << 20 }]],
+    },
+    &Scenario {
+        name: "compression", title: "`compression=zstd`, beside RocksDB with zstd",
+        stores: &[Hashkv, Rocksdb], runs: 3,
+        trials: &[
+            &[Task::Compression { corpus: Corpus::Packages }],
+            &[Task::Compression { corpus: Corpus::Events { in_order: true } }],
+            &[Task::Compression { corpus: Corpus::Events { in_order: false } }],
+        ],
+    },
+    &Scenario {
+        name: "incompressible", title: "Random bytes with `compression=zstd`, over the same without",
+        stores: &[Hashkv], runs: 3,
+        trials: &[&[Task::RandomBytes { len: 100 }], &[Task::RandomBytes { len: 4_000 }], &[Task::RandomBytes { len: 100_000 }]],
     },
     &Scenario {
         name: "latency", title: "The slowest puts, during growth and compaction",
@@ -246,6 +262,8 @@ pub enum Task {
     KeptOrderMemory { percent: u64, prefix_len: usize },
     LimitOnAndOff,
     Traces,
+    Compression { corpus: Corpus },
+    RandomBytes { len: usize },
 }
 
 impl Task {
@@ -258,6 +276,7 @@ impl Task {
         match self {
             Self::Scans { .. } | Self::OrderOnAndOff { .. } | Self::OrderMemory { .. } => Some("ordered=true"),
             Self::LimitOnAndOff | Self::Traces => Some("max_size=1GiB"),
+            Self::Compression { .. } | Self::RandomBytes { .. } => Some("compression=zstd"),
             _ => None,
         }
     }
@@ -305,5 +324,7 @@ pub fn perform(job: &Job) -> Result<()> {
         Task::KeptOrderMemory { percent, prefix_len } => options::kept_order_memory(job, percent, prefix_len),
         Task::LimitOnAndOff => options::limit_speed(job),
         Task::Traces => cache::traces(job),
+        Task::Compression { corpus } => compression::corpus(job, corpus),
+        Task::RandomBytes { len } => compression::random_bytes(job, len),
     }
 }

@@ -17,6 +17,7 @@ use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 
 pub use self::hashkv::Hashkv;
+pub use self::rocksdb::Rocksdb;
 use crate::workload::Dataset;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]

@@ -64,19 +64,24 @@ fn checked<T>(call: impl FnOnce(ErrorSlot) -> T) -> Result<T> {
 
 impl Rocksdb {
     pub fn open(setup: &Setup) -> Result<Self> {
+        let (has_blobs, cache_bytes) = (setup.data.value_len >= 4096, setup.cache_bytes());
+        let blobs = format!("enable_blob_files={has_blobs};min_blob_size=4096;blob_cache={cache_bytes}");
+        Self::open_with(setup, &format!("compression=kNoCompression;{blobs}"), cache_bytes)
+    }
+
+    pub fn open_with_zstd(setup: &Setup, cache_bytes: u64) -> Result<Self> {
+        Self::open_with(setup, "compression=kZSTD", cache_bytes)
+    }
+
+    fn open_with(setup: &Setup, tuning: &str, cache_bytes: u64) -> Result<Self> {
         let api = Api::load(Path::new("librocksdb.so"))?;
         let path = c_path(setup.dir)?;
-        let tuning = CString::new(format!(
-            "create_if_missing=true;compression=kNoCompression;write_buffer_size={};\
-             enable_blob_files={};min_blob_size=4096;blob_cache={}",
-            setup.memtable_bytes(),
-            setup.data.value_len >= 4096,
-            setup.cache_bytes(),
-        ))?;
+        let tuning =
+            CString::new(format!("create_if_missing=true;write_buffer_size={};{tuning}", setup.memtable_bytes()))?;
         // SAFETY: every handle comes from its constructor, and the strings outlive the calls.
         unsafe {
             let (base, options) = ((api.rocksdb_options_create)(), (api.rocksdb_options_create)());
-            (api.rocksdb_options_optimize_for_point_lookup)(base, setup.cache_bytes() >> 20);
+            (api.rocksdb_options_optimize_for_point_lookup)(base, cache_bytes.div_ceil(1 << 20));
             checked(|error| (api.rocksdb_get_options_from_string)(base, tuning.as_ptr(), options, error))?;
             Ok(Self {
                 db: checked(|error| (api.rocksdb_open)(options, path.as_ptr(), error))?,

@@ -87,11 +87,14 @@ struct Backup<'a, 'm> {
 impl Backup<'_, '_> {
     /// Each blob comes with the position of its record.
     fn transfer(&mut self, mut manifest: Manifest, blobs: &[(u64, BlobRef)], synced: u64) -> Result<()> {
+        let dictionaries = || manifest.dictionaries.iter().flatten().map(|listed| listed.file);
         self.meter.expect(
             manifest.segments.iter().map(|(_, len)| len).sum::<u64>()
-                + blobs.iter().map(|(_, blob)| blob.file_len()).sum::<u64>(),
+                + blobs.iter().map(|(_, blob)| blob.file_len()).sum::<u64>()
+                + dictionaries().map(|file| file.len).sum::<u64>(),
         );
-        // Blobs come first: an interrupted backup may open with more of the log than its manifest lists.
+        // These come first: an interrupted backup may open with more of the log than its manifest lists.
+        dictionaries().try_for_each(|file| self.share(&file.name(), file.len, true))?;
         for &(holder, blob) in blobs {
             self.share(&blob.id.blob_name(), blob.file_len(), holder < synced)?;
         }
@@ -176,10 +179,12 @@ impl Backup<'_, '_> {
 
         let segments: HashSet<FileId> = manifest.segments.iter().map(|(id, _)| *id).collect();
         let blobs: HashSet<FileId> = blobs.iter().map(|(_, blob)| blob.id).collect();
+        let dictionaries: HashSet<FileId> = manifest.dictionaries.iter().flatten().map(|it| it.file.id).collect();
         for name in folder.list()? {
             let is_outdated = match Role::of(&name) {
                 Role::Segment(id) | Role::Hint(id) => !segments.contains(&id),
                 Role::Blob(id) => !blobs.contains(&id),
+                Role::Dictionary(id) => !dictionaries.contains(&id),
                 role => role == Role::Temporary,
             };
             if is_outdated {

@@ -42,17 +42,19 @@ pub fn guess_manifest(folder: &Arc<Folder>, meter: &mut Meter<'_>) -> Result<Opt
         expired_early: Default::default(),
         namespaces: namespaces.keyspaces.into_iter().collect(),
         segments,
+        dictionaries: namespaces.is_compressed.then(Vec::new),
     }))
 }
 
 struct Namespaces {
     keyspaces: BTreeMap<String, u64>,
     next_keyspace: u64,
+    is_compressed: bool,
 }
 
 impl Namespaces {
     fn new() -> Self {
-        Self { keyspaces: BTreeMap::from([(String::new(), 0)]), next_keyspace: 1 }
+        Self { keyspaces: BTreeMap::from([(String::new(), 0)]), next_keyspace: 1, is_compressed: false }
     }
 
     /// Takes in a segment's namespace records, and returns the position at which it should end.
@@ -73,6 +75,7 @@ impl Namespaces {
 
     fn apply(&mut self, record: &Record<'_>) {
         let (label, name) = (record.label(), String::from_utf8_lossy(record.key()));
+        self.is_compressed |= label.compressed;
         if label.kind == Kind::BIND_NAMESPACE {
             self.keyspaces.insert(name.into_owned(), label.keyspace);
             self.next_keyspace = self.next_keyspace.max(label.keyspace.saturating_add(1));

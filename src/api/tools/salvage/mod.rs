@@ -6,7 +6,7 @@ mod chain;
 mod findings;
 mod guess;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -19,6 +19,8 @@ use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::engine::{Contents, survey};
 use crate::fs::{Disk, Folder};
+use crate::log::compression::{DictionaryFile, ListedDictionary};
+use crate::log::names::Role;
 use crate::log::{Control, Kind, Manifest, Record, Segment, SegmentSet, Summary, Word, names, watermark};
 use crate::state::{Catalog, Change, Context, LogEnd, State, View, find_end};
 
@@ -69,6 +71,7 @@ impl Salvage {
 
         let context = Context::new(folder.clone(), &manifest, false, Tuning::default());
         let files = context.segment_files();
+        manifest.dictionaries.iter().for_each(|listed| files.dictionaries.add(listed, &context.rcu.pin()));
         let parts = open_parts(&files, &manifest, committed, findings)?;
         if parts.is_empty() {
             return Ok(None);
@@ -88,6 +91,26 @@ impl Salvage {
             findings.note(&last.segment_name(), committed - last.position, salvage.read_tail(committed, meter))?;
         }
         Ok(Some(salvage))
+    }
+
+    /// Takes in the dictionaries that only a lost manifest or record spoke of.
+    ///
+    /// Two files with one number are left from different lives of the store, and then neither can be trusted.
+    pub fn add_unlisted_dictionaries(&self) -> Result<()> {
+        let (folder, dictionaries, guard) =
+            (&self.context.folder, &self.state.view.files.dictionaries, self.context.rcu.pin());
+        let mut by_number = HashMap::new();
+        for name in folder.list()? {
+            if let Role::Dictionary(id) = Role::of(&name) {
+                let file = folder.file_len(&name)?.and_then(|len| DictionaryFile::new(id, len));
+                by_number.entry(id.dictionary_number()).and_modify(|rival| *rival = None).or_insert(file);
+            }
+        }
+        dictionaries.all(&guard).for_each(|listed| _ = by_number.remove(&listed.number()));
+        for file in by_number.into_values().flatten() {
+            dictionaries.add(&[ListedDictionary::new(file, 0)], &guard);
+        }
+        Ok(())
     }
 
     fn apply(&mut self, segment: &Segment, record: &Record<'_>) -> Result<()> {

@@ -192,6 +192,16 @@ public final class Options {
             return set("max_size", bytes == 0 ? "off" : bytes);
         }
 
+        /**
+         * Chooses how new values are stored, and what {@link HashKV#compact()} turns the others into.
+         *
+         * @param compression {@link Compression#OFF} by default
+         * @return this builder
+         */
+        public Builder compression(Compression compression) {
+            return set("compression", compression.name().toLowerCase(Locale.ROOT));
+        }
+
         /** {@return the options gathered so far} */
         public Options build() {
             StringJoiner list = new StringJoiner(",");

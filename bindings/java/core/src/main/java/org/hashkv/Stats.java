@@ -36,29 +36,35 @@ public record Stats(
         double spaceAmplification,
         Optional<String> backgroundError,
         List<SegmentStats> segments) {
-    private record Cache(long hits, long misses, long evictions) {}
+    private record Annex(long hits, long misses, long evictions, double compressionRatio) {}
 
     /** {@return the number of this process's reads that found their key, in a store with a maximum size} */
     public long hits() {
-        return cache().hits();
+        return annex().hits();
     }
 
     /** {@return the number of reads that did not} */
     public long misses() {
-        return cache().misses();
+        return annex().misses();
     }
 
     /** {@return the number of keys that this process has removed to stay within the maximum size} */
     public long evictions() {
-        return cache().evictions();
+        return annex().evictions();
     }
 
-    private Cache cache() {
-        return AnnexedList.annex(segments, Cache.class, new Cache(0, 0, 0));
+    /** {@return the length of the values over the bytes that they take, which is 1 without compression} */
+    public double compressionRatio() {
+        return annex().compressionRatio();
+    }
+
+    private Annex annex() {
+        return AnnexedList.annex(segments, Annex.class, new Annex(0, 0, 0, 1));
     }
 
     static Stats read(Struct struct) {
-        Cache cache = new Cache(struct.number("hits"), struct.number("misses"), struct.number("evictions"));
+        Annex annex = new Annex(struct.number("hits"), struct.number("misses"), struct.number("evictions"),
+                struct.fraction("compression_ratio"));
         return new Stats(
                 struct.number("keys"),
                 struct.number("live_bytes"),
@@ -74,6 +80,6 @@ public record Stats(
                 struct.fraction("space_amplification"),
                 Optional.ofNullable(struct.text("background_error")),
                 new AnnexedList<>(
-                        struct.structs("segments", "segment_count", Layouts.SEGMENT_STATS, SegmentStats::read), cache));
+                        struct.structs("segments", "segment_count", Layouts.SEGMENT_STATS, SegmentStats::read), annex));
     }
 }

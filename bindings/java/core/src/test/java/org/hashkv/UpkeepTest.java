@@ -29,17 +29,17 @@ class UpkeepTest extends StoreFixture {
                 .segmentSize(1 << 20).blobThreshold(1 << 16)
                 .autoCompact(false).garbageRatio(0.25).compactionRate(1 << 22)
                 .create(true).readOnly(false).shared(false).mmap(false).fileMode(0600)
-                .ordered(true).maxSize(1 << 30)
+                .ordered(true).maxSize(1 << 30).compression(Compression.ZSTD)
                 .build();
         Options written = Options.of("sync=never,sync_interval=1500ms,sync_every=7,segment_size=1MiB,"
                 + "blob_threshold=64KiB,auto_compact=false,garbage_ratio=0.25,compaction_rate=4MiB,"
-                + "mmap=false,file_mode=600,ordered=true,max_size=1GiB");
+                + "mmap=false,file_mode=600,ordered=true,max_size=1GiB,compression=zstd");
         try (HashKV one = HashKV.open(folder.resolve("one"), built);
                 HashKV two = HashKV.open(folder.resolve("two"), written)) {
             assertEquals(two.options().toString(), one.options().toString());
             assertEquals(one.options().toString().split(",").length, built.toString().split(",").length);
         }
-        Options off = Options.builder().syncEvery(0).compactionRate(0).maxSize(0).build();
+        Options off = Options.builder().syncEvery(0).compactionRate(0).maxSize(0).compression(Compression.OFF).build();
         HashKV.open(folder.resolve("off"), off).close();
     }
 
@@ -129,6 +129,17 @@ class UpkeepTest extends StoreFixture {
             }
             assertTrue(cache.stats().evictions() > 5000);
         }
+    }
+
+    @Test
+    void compressedValuesReadAsTheyWereWritten() {
+        byte[] value = bytes("tea and cake, ".repeat(100));
+        try (HashKV small = HashKV.open(folder.resolve("small"), Options.of("compression=zstd"))) {
+            small.put(KEY, value);
+            assertEquals(-1, java.util.Arrays.mismatch(value, small.get(KEY)));
+            assertTrue(small.stats().compressionRatio() > 10);
+        }
+        assertEquals(1.0, db.stats().compressionRatio());
     }
 
     @Test

@@ -1,0 +1,90 @@
+//! `compression=zstd` beside RocksDB with zstd, and on values that do not shrink.
+
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+
+use crate::job::Job;
+use crate::stores::{Hashkv, Kind, Rocksdb, Setup, Store};
+use crate::system::files::disk_bytes;
+use crate::system::process::wake_memory;
+use crate::workload::{Corpus, Dataset, Limit, Pair, repeat, scramble, write_key};
+
+const ON: &str = "compression=zstd";
+
+fn bytes_of(pairs: &[Pair]) -> u64 {
+    pairs.iter().map(|(key, value)| (key.len() + value.len()) as u64).sum()
+}
+
+fn setup<'a>(job: &'a Job, pairs: &[Pair]) -> Setup<'a> {
+    let value_len = pairs.iter().map(|(_, value)| value.len()).max().unwrap_or(0);
+    Setup { copies_out: true, ..job.setup(Dataset { value_len, ..Dataset::standard(pairs.len() as u64) }) }
+}
+
+/// Nanoseconds for each pair, until all are put, compacted and synced.
+fn load(store: &dyn Store, pairs: &[Pair], compact: impl FnOnce() -> Result<()>) -> Result<f64> {
+    wake_memory(bytes_of(pairs))?;
+    let (mut session, start) = (store.session()?, Instant::now());
+    pairs.iter().try_for_each(|(key, value)| session.put(key, value))?;
+    compact().and_then(|()| store.settle())?;
+    Ok(start.elapsed().as_nanos() as f64 / pairs.len() as f64)
+}
+
+fn load_hashkv(job: &Job, pairs: &[Pair], options: &str) -> Result<f64> {
+    let store = Hashkv::open(&setup(job, pairs), options)?;
+    load(&store, pairs, || store.compact())
+}
+
+fn time_gets(store: &dyn Store, pairs: &[Pair], limit: Limit) -> Result<f64> {
+    let mut session = store.session()?;
+    let mut get = |(key, value): &Pair| {
+        let mut is_right = false;
+        session.get(key, &mut |found| is_right = found == value)?;
+        ensure!(is_right, "the value of {} is missing or wrong", key.escape_ascii());
+        Ok(())
+    };
+    pairs.iter().try_for_each(&mut get)?;
+    Ok(repeat(limit, |step| get(&pairs[(scramble(step) % pairs.len() as u64) as usize]))?.nanos_each())
+}
+
+pub fn corpus(job: &Job, corpus: Corpus) -> Result<()> {
+    let (pairs, name) = (corpus.pairs(job.settings.keys / 4)?, corpus.name());
+    let ours = job.in_folder("hashkv")?;
+    let mut put = load_hashkv(&ours, &pairs, ON)?;
+    let mut bytes = disk_bytes(&ours.dir)?;
+    let store: Box<dyn Store> = if job.store == Kind::Rocksdb {
+        let (theirs, cache_bytes) = (job.in_folder("rocksdb")?, bytes);
+        let open = || Rocksdb::open_with_zstd(&setup(&theirs, &pairs), cache_bytes);
+        put = load(&open()?, &pairs, || Ok(()))?;
+        bytes = disk_bytes(&theirs.dir)?;
+        Box::new(open()?)
+    } else {
+        Box::new(Hashkv::open(&setup(&ours, &pairs), ON)?)
+    };
+    job.report(&format!("{name}: folder over raw bytes, ×"), bytes as f64 / bytes_of(&pairs) as f64);
+    job.report(&format!("{name}: put and compact, ns"), put);
+    job.report(&format!("{name}: get, ns"), time_gets(&*store, &pairs, job.read_limit())?);
+    Ok(())
+}
+
+/// Stores with and without the option take turns, and the best time of each counts.
+pub fn random_bytes(job: &Job, len: usize) -> Result<()> {
+    let pair = |id: u64| {
+        let (mut key, words) = (vec![0; 16], (0..).map(|word| scramble(id << 24 | word).to_le_bytes()));
+        write_key(&mut key, id);
+        (key, words.flatten().take(len).collect())
+    };
+    let pairs: Vec<Pair> = (0..job.data().bytes() / 4 / (16 + len as u64)).map(pair).collect();
+    let mut best = [[f64::MAX; 3]; 2];
+    for turn in 0..10 {
+        let (job, options) = (job.in_folder(&turn.to_string())?, ["", ON][turn % 2]);
+        let (put, bytes) = (load_hashkv(&job, &pairs, options)?, disk_bytes(&job.dir)? as f64);
+        let get = time_gets(&Hashkv::open(&setup(&job, &pairs), options)?, &pairs, Limit::time(job.time(0.1)))?;
+        best[turn % 2].iter_mut().zip([put, get, bytes]).for_each(|(best, figure)| *best = best.min(figure));
+        std::fs::remove_dir_all(&job.dir)?;
+    }
+    for (at, name) in ["put and compact", "get", "folder"].into_iter().enumerate() {
+        job.report(&format!("{name} at {len} bytes, ×"), best[1][at] / best[0][at]);
+    }
+    Ok(())
+}

@@ -1,0 +1,32 @@
+//! What stands in for zstd in a build without it. Such a build refuses the option and the format, so none of it runs.
+
+use crate::base::Result;
+
+pub enum Encoder {}
+
+pub enum Decoder {}
+
+impl Encoder {
+    pub fn new(_: &[u8]) -> Option<Self> {
+        None
+    }
+}
+
+impl Decoder {
+    pub fn new(_: &[u8]) -> Option<Self> {
+        None
+    }
+}
+
+#[expect(clippy::ptr_arg)]
+pub fn compress_into(_: &mut Vec<u8>, _: &[u8], _: Option<&Encoder>, _: usize) -> Option<()> {
+    None
+}
+
+pub fn decompress(_: &[u8], _: Option<&Decoder>, _: &mut [u8]) -> Result<bool> {
+    Ok(false)
+}
+
+pub fn train<'a>(_: impl Iterator<Item = &'a [u8]>, _: usize) -> Option<Vec<u8>> {
+    None
+}

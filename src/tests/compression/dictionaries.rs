@@ -1,0 +1,117 @@
+use super::{KEYS, ON, check, compressed, document, fill, format_version, noise, open, ratio, settle};
+use crate::api::{Db, Reader, Writer};
+use crate::tests::fixture::Fixture;
+
+/// With background work after every 100 keys.
+fn fill_slowly(db: &Db, kind: u64, keys: std::ops::Range<u32>) {
+    for start in keys.step_by(100) {
+        fill(db, kind, start..start + 100);
+        settle(db);
+    }
+}
+
+#[test]
+fn each_namespace_that_needs_one_gets_one_unasked() {
+    let fixture = Fixture::new();
+    let db = open(&fixture, ON);
+    let [first, second, few, random] = ["1", "2", "few", "random"].map(|name| db.namespace(name).unwrap());
+    fill_slowly(&first, 1, KEYS);
+    fill_slowly(&second, 2, KEYS);
+    assert!(ratio(&db) > 4.0, "what came before the dictionary is compressed too");
+    fill_slowly(&few, 3, 0..100);
+    KEYS.for_each(|key| random.put(&key.to_be_bytes(), &noise(key.into(), 200)).unwrap());
+    settle(&db);
+    assert_eq!(fixture.names(".dict").len(), 2);
+    db.drop_namespace("1").and_then(|_| second.clear()).unwrap();
+    settle(&db);
+    assert!(fixture.names(".dict").is_empty());
+}
+
+#[test]
+fn a_program_that_closes_at_once_leaves_its_values_compressed() {
+    let fixture = Fixture::new();
+    let db = Db::open(&fixture.path, ON.parse().unwrap()).unwrap();
+    fill(&db, 1, KEYS);
+    db.close().unwrap();
+    assert!(ratio(&open(&fixture, "read_only=true")) > 4.0);
+}
+
+#[test]
+fn drifting_values_get_a_new_one_and_the_old_one_goes_with_its_last_record() {
+    let fixture = Fixture::new();
+    let (db, follower) = (compressed(&fixture), open(&fixture, "read_only=true"));
+    let old = fixture.names(".dict").remove(0);
+    fill_slowly(&db, 1, 1_500..2_000);
+    fill_slowly(&db, 2, 2_000..6_000);
+    assert!(ratio(&db) > 3.0 && fixture.names(".dict").len() > 1);
+    db.compact().unwrap();
+    assert!(ratio(&db) > 4.0 && fixture.names(".dict").contains(&old));
+
+    let snapshot = follower.snapshot().unwrap();
+    fill_slowly(&db, 2, 0..2_000);
+    db.compact().unwrap();
+    check(&follower, 2, 0..6_000);
+    check(&snapshot, 1, 0..2_000);
+    drop(snapshot);
+    settle(&db);
+    assert!(!fixture.names(".dict").contains(&old));
+    (0..6_000u32).for_each(|key| assert!(db.delete(&key.to_be_bytes()).unwrap()));
+    db.compact().unwrap();
+    assert!(fixture.names(".dict").is_empty());
+}
+
+#[test]
+fn shared_writers_use_each_others_and_keep_the_format_while_one_compresses() {
+    let fixture = Fixture::new();
+    let [one, other, plain] = [ON, ON, ""].map(|options| open(&fixture, &format!("shared=true,{options}")));
+    fill_slowly(&one, 1, KEYS);
+    let before = one.stats().unwrap().live_bytes;
+    fill(&other, 1, 1_500..3_000);
+    assert!(one.stats().unwrap().live_bytes < before * 5 / 2);
+    plain.compact().unwrap();
+    assert_eq!((ratio(&other), format_version(&fixture)), (1.0, 2));
+    fill_slowly(&other, 1, 3_000..6_000);
+    check(&plain, 1, 0..6_000);
+    assert!(ratio(&plain) > 4.0);
+}
+
+#[test]
+fn a_cache_holds_more_keys_and_keeps_to_its_limit_when_converted_back() {
+    let fixture = Fixture::new();
+    let folder_bytes = || fixture.files().values().map(Vec::len).sum::<usize>();
+    let db = open(&fixture, "max_size=1MiB,compression=zstd");
+    for kind in 0..3 {
+        fill_slowly(&db, kind.into(), kind * 20_000..(kind + 1) * 20_000);
+        assert!(folder_bytes() < 1_100 << 10);
+    }
+    assert!(db.count().unwrap() > 12_000 && fixture.names(".dict").len() <= 3);
+    db.close().unwrap();
+    let db = open(&fixture, "max_size=1MiB");
+    db.compact().unwrap();
+    assert!(folder_bytes() < 1_100 << 10 && db.count().unwrap() > 2_000);
+    for key in 40_000..60_000u32 {
+        assert!(db.get(&key.to_be_bytes()).unwrap().is_none_or(|value| value == document(2, key)));
+    }
+}
+
+#[test]
+fn threads_write_while_dictionaries_come_and_go() {
+    let fixture = Fixture::new();
+    let db = Db::open(&fixture.path, "compression=zstd,segment_size=64KiB".parse().unwrap()).unwrap();
+    std::thread::scope(|scope| {
+        let writers = [0..500, 500..1_000].map(|keys| {
+            let db = &db;
+            scope.spawn(move || {
+                for kind in 0..30 {
+                    fill(db, kind / 3, keys.clone());
+                    check(db, kind / 3, keys.clone());
+                }
+            })
+        });
+        while !writers.iter().all(|writer| writer.is_finished()) {
+            db.compact().unwrap();
+        }
+    });
+    check(&db, 9, 0..1_000);
+    assert_eq!(db.stats().unwrap().background_error, None);
+}
