@@ -1,4 +1,4 @@
-//! Constants that only tests change.
+//! Constants that only tests change, and the tools that fill a new store.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -16,6 +16,8 @@ pub struct Tuning {
     pub checkpoint_gap: u64,
     /// A smaller log is replayed too quickly to be worth a checkpoint.
     pub checkpoint_from: u64,
+    /// A close writes the hints that are missing, if they are no more than this.
+    pub hints_at_close: usize,
     /// A checkpoint of this size is loaded shard by shard, as the shards are needed.
     pub lazy_index_from: u64,
     /// The order of fewer keys is built too quickly to be worth saving.
@@ -34,6 +36,7 @@ impl Default for Tuning {
             first_position: 0,
             checkpoint_gap: 256 * MIB,
             checkpoint_from: 256 * KIB,
+            hints_at_close: 3,
             lazy_index_from: MIB,
             order_saved_from: 2_000,
             trains_eagerly: false,

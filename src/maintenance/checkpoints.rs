@@ -18,7 +18,6 @@ const GAP_IN_INDEXES: u64 = 2;
 const GAP_BESIDE_COMPACTION: u64 = 4;
 /// At close, having written this fraction of the index's size pays for a checkpoint.
 const CLOSING_FRACTION: u64 = 16;
-const HINTS_AT_CLOSE: usize = 3;
 /// A segment whose every key expires this soon will be gone before a hint or a checkpoint pays.
 const SHORT_LIFE_MS: u64 = 10_000;
 /// A store with a smaller size limit is replayed quickly enough without hints.
@@ -41,7 +40,8 @@ impl Run<'_> {
     /// Catches up on the few hints that a busy store is behind by, or the next open would read those segments whole.
     pub fn write_last_hints(&mut self) -> Result<()> {
         let segments = self.state()?.view.segments.from(self.memory.hinted_through).len();
-        if segments - 1 <= HINTS_AT_CLOSE { self.write_hints_while(|_| Ok(())) } else { Ok(()) }
+        let are_few = segments - 1 <= self.engine.context().tuning.hints_at_close;
+        if are_few { self.write_hints_while(|_| Ok(())) } else { Ok(()) }
     }
 
     fn write_hints_while(&mut self, go_on: fn(&Self) -> Result<()>) -> Result<()> {
