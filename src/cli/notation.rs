@@ -41,6 +41,7 @@ impl Notation {
     }
 
     /// Appends the bytes that `text` stands for to `bytes`. An error calls the text `what`.
+    #[inline]
     pub fn decode(self, text: &[u8], what: &str, bytes: &mut Vec<u8>) -> Result<()> {
         let is_valid = match self {
             Self::Text => {
@@ -68,6 +69,7 @@ impl Notation {
         if self == Self::Hex { &[b"0x", b"0X", b"\\x"] } else { &[] }
     }
 
+    #[cold]
     fn refuse<T>(self, what: &str) -> Result<T> {
         bad_data(match self {
             Self::Hex => format!("{what} is not hex, which is pairs of the digits 0-9 and a-f"),

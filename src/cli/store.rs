@@ -38,6 +38,10 @@ impl Store {
         self.options.options.insert(0, "mmap=false".to_owned());
     }
 
+    pub fn options(&self) -> Result<Options> {
+        self.options.parse()
+    }
+
     /// Opens read-only, which works beside a writer and creates nothing.
     pub fn read(&self) -> Result<Db> {
         let mut options = self.options.parse()?;
@@ -92,7 +96,13 @@ pub fn existing_namespace(db: &Db, name: &str) -> Result<Option<Db>> {
 }
 
 /// Refuses what the engine would, but before a store is made or a first row is written.
+#[inline]
 pub fn check_limits(namespace: &str, key: &[u8], deadline: Option<SystemTime>) -> Result<()> {
+    let is_plain = namespace.is_empty() && key.len() <= crate::base::MAX_KEY_LEN && deadline.is_none();
+    if is_plain { Ok(()) } else { probe_limits(namespace, key, deadline) }
+}
+
+fn probe_limits(namespace: &str, key: &[u8], deadline: Option<SystemTime>) -> Result<()> {
     if key.len() > crate::base::MAX_KEY_LEN {
         return bad_data(format!(
             "the key is over the limit of {}",

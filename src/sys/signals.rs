@@ -1,6 +1,7 @@
 //! Last words before a signal ends the process. Only the command uses this: the library handles no signals.
 
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use libc::{SIG_DFL, c_int};
 
@@ -48,6 +49,11 @@ fn has_default_action(signal: c_int) -> bool {
 
 /// Neither allocates nor locks.
 extern "C" fn say_and_die(signal: c_int) {
+    static IS_DYING: AtomicBool = AtomicBool::new(false);
+    // A second signal lands on another thread, which the first may be waiting for.
+    if IS_DYING.swap(true, Ordering::SeqCst) {
+        return;
+    }
     let mut message = [0; 256];
     let length = COMPOSE.get().map_or(0, |compose| compose(&mut message)).min(message.len());
     // SAFETY: the calls are async-signal-safe, the buffer holds that many bytes, and `sigemptyset` initialises the set.

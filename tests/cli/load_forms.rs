@@ -16,6 +16,7 @@ fn columns_go_by_number_without_a_header() {
 #[test]
 fn each_doubt_about_a_table_without_a_header_names_its_flag() {
     refused("a,1\nb,2\n", "", &["--no-header"]);
+    refused("a,1\n".repeat(1000), "", &["--no-header"]);
     refused("a;1,5\nb;2,5\n", "--no-header", &["line 1", "--separator"]);
     assert_eq!(loaded("a;1,5\n", "--no-header --separator ';'"), ["a=1,5"]);
     refused("Stock report,\na,1\n", "--no-header", &["line 1", "title", "--first-line"]);
@@ -76,4 +77,28 @@ fn a_ttl_is_for_the_rows_without_a_deadline() {
     sandbox.ok(&format!("echo {deadline} >> t; hashkv load s t --ttl 100d"));
     assert_eq!(sandbox.ok("hashkv keys s --long | awk '{ print $2 }' | xargs"), "100.0d 100.0d 10.0d\n");
     refused("key,value\na,1\n", "--ttl 0", &["--ttl"]);
+}
+
+#[test]
+fn a_total_under_the_rows_gets_a_remark_with_or_without_a_header() {
+    let sandbox = Sandbox::new();
+    for (header, flags, line) in [("", "--no-header", "line 3"), ("sku;qty\n", "--key sku --value qty", "line 4")] {
+        sandbox.write("t", format!("{header}a;1\nb;2.5\nTOTAL:;3.5\n\n"));
+        sandbox.says(&format!("hashkv load s t {flags}"), 0, &[&format!("{line} looks like a spreadsheet's total")]);
+        assert_eq!(sandbox.pairs("s"), ["TOTAL:=3.5", "a=1", "b=2.5"]);
+    }
+    for rows in ["a,1\ntotal,2\nb,3\n", "a,1\ntotal,eclipse\n", "a,1\ntotally,1\n"] {
+        sandbox.write("t", rows);
+        assert_eq!(sandbox.run("hashkv load s t --no-header").stderr, "");
+    }
+}
+
+#[test]
+fn letters_may_lie_across_the_chunks_in_which_a_file_is_read() {
+    for padding in ["", "x", "xx", "xxx"] {
+        let value = padding.to_owned() + &"🦀".repeat(50_000);
+        let table = format!("key,value\na,{value}");
+        assert!(loaded(&table, "") == [format!("a={value}")]);
+        refused(&table.as_bytes()[..table.len() - 1], "", &["line 2", "not UTF-8"]);
+    }
 }

@@ -7,6 +7,7 @@ mod load_doubts;
 mod load_endings;
 mod load_forms;
 mod load_json;
+mod load_staging;
 mod load_tables;
 mod maintenance;
 mod manual;

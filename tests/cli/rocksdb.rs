@@ -24,9 +24,9 @@ fn a_database_moves_in_from_a_dump_or_a_scan() {
         assert!(sandbox.contents(command) == sandbox.contents("expected"), "{command}");
     }
     sandbox.says("ldb --db=rocks dump --hex --from=0xFFFFFF | hashkv load none", 0, &["no rows"]);
-    for flags in ["", "--key_hex", "--value_hex"] {
+    for command in ["dump", "dump --key_hex", "dump --value_hex", "scan"] {
         sandbox.says(
-            &format!("ldb --db=t --create_if_missing put a 1; ldb --db=t dump {flags} | hashkv load s"),
+            &format!("ldb --db=t --create_if_missing put a 1; ldb --db=t {command} | hashkv load s"),
             2,
             &["--hex"],
         );

@@ -1,6 +1,6 @@
 //! `dump`: one moment of a store, as text.
 
-mod contents;
+pub mod contents;
 mod jsonl;
 mod mdb;
 mod table;

@@ -68,6 +68,9 @@ impl<'a> Parser<'a> {
     pub fn value(&mut self) -> Parsed<&'a str> {
         let source = self.rest();
         let start = self.offset;
+        if self.skip(b"\"") {
+            return self.string().map(|()| &source[..self.offset - start]);
+        }
         let mut closers = Vec::new();
         loop {
             let opened = [(b'[', b']'), (b'{', b'}')].into_iter().find(|&(opener, _)| self.skip_token(opener));

@@ -1,13 +1,13 @@
-//! Takes the rows of every format: checks them, spools the good ones, and reports the bad.
+//! Takes the rows of every format: checks them, passes on the good ones, and reports the bad.
 
 use std::fmt::Display;
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use super::repeats::Repeats;
-use super::row::{Overflow, Row, SPOOL_FAILED, Value, at_line};
-use super::spool::Spool;
-use crate::cli::failure::{Context, Failure, Result, bad_data, fatal};
+use super::copier::Slot;
+use super::row::{Overflow, Row, Value, at_line};
+use super::waiting_room::WaitingRoom;
+use crate::cli::failure::{Failure, Result, bad_data, fatal};
 use crate::cli::meter::Meter;
 use crate::cli::notation::Notation;
 use crate::cli::readable::{count, quoted};
@@ -17,7 +17,7 @@ use crate::cli::{input, interchange, output, store};
 pub struct IntakeOptions {
     /// Put every row in this namespace
     #[arg(short, long, value_name = "NAME")]
-    namespace: Option<String>,
+    pub namespace: Option<String>,
     /// Let the keys expire this long after they are written, unless their rows have deadlines
     #[arg(short, long, value_name = "DURATION", value_parser = store::parse_ttl)]
     pub ttl: Option<Duration>,
@@ -32,22 +32,14 @@ pub struct IntakeOptions {
     skip_bad_rows: bool,
 }
 
-/// The good rows, and what there is to say about the input.
-pub struct Checked {
-    pub spool: Spool,
-    pub skipped: u64,
-    /// The rows whose key an earlier one had.
-    pub repeats: u64,
-}
-
 pub struct Intake {
-    spool: Spool,
-    repeats: Repeats,
+    room: WaitingRoom,
     meter: Meter,
     input_name: String,
     skip_bad_rows: bool,
     key_format: Notation,
     value_format: Notation,
+    has_rows: bool,
     has_keys: bool,
     skipped: u64,
     /// Set by `--namespace`.
@@ -57,36 +49,40 @@ pub struct Intake {
 }
 
 impl Intake {
-    pub fn new(options: &IntakeOptions, input: &Path, store: &Path, meter: Meter) -> Result<Self> {
-        store::check_limits(options.namespace.as_deref().unwrap_or(""), b"", None)?;
-        let spool = Spool::near(store)?;
-        Ok(Self {
-            repeats: Repeats::new(spool.scratch_file()?),
-            spool,
+    pub fn new(options: &IntakeOptions, input: &Path, room: WaitingRoom, meter: Meter) -> Self {
+        Self {
+            room,
             meter,
             input_name: input::name(input),
             skip_bad_rows: options.skip_bad_rows,
             key_format: options.key_format,
             value_format: options.value_format,
+            has_rows: false,
             has_keys: false,
             skipped: 0,
             destination: options.namespace.clone(),
             origin: None,
-        })
+        }
     }
 
     /// Takes the row that starts on `line`, or what is wrong with it.
+    #[inline]
     pub fn take(&mut self, line: u64, row: Result<Row<'_>>) -> Result<()> {
-        match row.and_then(|row| self.spool_row(row)) {
-            Err(Failure::BadData(problem)) if self.skip_bad_rows => {
+        row.and_then(|row| self.pass_on(row)).or_else(|failure| self.skip_or_stop(line, failure))
+    }
+
+    #[cold]
+    fn skip_or_stop(&mut self, line: u64, failure: Failure) -> Result<()> {
+        match failure {
+            Failure::BadData(problem) if self.skip_bad_rows => {
                 self.skipped += 1;
                 self.remark(format_args!("skipped line {line}: {problem}"));
                 Ok(())
             }
-            Err(Failure::BadData(problem)) if !problem.contains("--skip-bad-rows") => {
+            Failure::BadData(problem) if !problem.contains("--skip-bad-rows") => {
                 fatal(format!("line {line}: {problem}; correct the row, or pass --skip-bad-rows"))
             }
-            other => other.map_err(|failure| at_line(line, failure)),
+            other => Err(at_line(line, other)),
         }
     }
 
@@ -108,8 +104,11 @@ impl Intake {
         Ok(())
     }
 
-    fn spool_row(&mut self, mut row: Row<'_>) -> Result<()> {
-        self.decode(&mut row)?;
+    #[inline]
+    fn pass_on(&mut self, mut row: Row<'_>) -> Result<()> {
+        if [self.key_format, self.value_format] != [Notation::Text; 2] {
+            self.decode(&mut row)?;
+        }
         let mut namespace = &*row.namespace;
         if let Some(destination) = &self.destination {
             let origin = self.origin.get_or_insert_with(|| namespace.to_owned());
@@ -124,31 +123,28 @@ impl Intake {
         }
         let deadline = row.expires_at_ms.map(interchange::from_unix_ms);
         store::check_limits(namespace, row.key.as_deref().unwrap_or_default(), deadline)?;
-        self.spool.push(namespace, row.key.as_deref(), row.value, row.expires_at_ms)?;
+        self.room.push(Slot { namespace, key: row.key.as_deref(), expires_at_ms: row.expires_at_ms }, row.value)?;
+        self.has_rows = true;
         self.has_keys |= row.key.is_some();
-        match row.key.filter(|_| deadline.is_none_or(|deadline| deadline > SystemTime::now())) {
-            Some(key) => self.repeats.add(namespace, &key).context(SPOOL_FAILED),
-            None => Ok(()),
-        }
+        Ok(())
     }
 
     pub fn overflow(&self) -> Result<Overflow> {
-        Ok(Overflow { file: self.spool.scratch_file()?, start: 0 })
+        Ok(Overflow { file: self.room.scratch_file()?, start: 0 })
     }
 
     pub fn remark(&self, remark: impl Display) {
         self.meter.suspend(|| output::tell(format_args!("{}: {remark}", self.input_name)));
     }
 
-    pub fn finish(mut self) -> Result<Checked> {
+    /// Returns the good rows, and the number of bad ones.
+    pub fn finish(self) -> Result<(WaitingRoom, u64)> {
         if !self.has_keys && self.skipped > 0 {
             return fatal(format!("every row is bad: skipped {}", count(self.skipped, "row")));
-        } else if self.spool.is_empty() {
+        } else if !self.has_rows {
             self.remark("there are no rows to load");
         }
-        let repeats = self.repeats.count().context(SPOOL_FAILED)?;
-        self.spool.finish()?;
-        Ok(Checked { spool: self.spool, skipped: self.skipped, repeats })
+        Ok((self.room, self.skipped))
     }
 }
 

@@ -1,16 +1,26 @@
-//! Says how far a load had come when a signal ends it.
+//! When a signal ends a load: removes what is unfinished, and says how far the load had come.
 //!
-//! The signal still ends the process at once, as a shell expects. The store keeps every commit.
+//! The signal still ends the process, as a shell expects. The store keeps every commit.
 
-use std::io::{Cursor, Write};
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::io::{self, Cursor, Write};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::sync::{Arc, LazyLock};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use crate::sys::signals::Farewell;
 
 const NOT_WRITING: u64 = u64::MAX;
+/// A signal handler can wake no thread, so it and the janitor look at each other's flags.
+const POLL: Duration = Duration::from_millis(20);
+/// The janitor may need a lock that the interrupted thread holds.
+const MAX_POLLS: usize = 500;
 
-static ROWS_WRITTEN: AtomicU64 = AtomicU64::new(NOT_WRITING);
+static ROWS_WRITTEN: LazyLock<Arc<AtomicU64>> = LazyLock::new(Arc::default);
+static IS_INTERRUPTED: AtomicBool = AtomicBool::new(false);
+static HAS_JANITOR: AtomicBool = AtomicBool::new(false);
 
 pub struct LastWords {
     _farewell: Farewell,
@@ -22,13 +32,41 @@ impl LastWords {
         Self { _farewell: Farewell::install(compose) }
     }
 
-    /// From the first call on, the store may have changed.
-    pub fn set_rows_written(&self, rows: u64) {
-        ROWS_WRITTEN.store(rows, Relaxed);
+    /// From here on, the store may have changed. Returns the count of its new rows, for the caller to raise.
+    pub fn begin_writing(&self) -> Arc<AtomicU64> {
+        ROWS_WRITTEN.store(0, Relaxed);
+        ROWS_WRITTEN.clone()
+    }
+}
+
+/// A thread that cleans up once: when this is dropped, or before a signal ends the process.
+pub struct Janitor(Option<(Sender<()>, JoinHandle<()>)>);
+
+impl Janitor {
+    pub fn start(clean_up: impl FnOnce() + Send + 'static) -> io::Result<Self> {
+        let (sender, dropped) = mpsc::channel();
+        let thread = thread::Builder::new().spawn(move || {
+            while !IS_INTERRUPTED.load(SeqCst) && dropped.recv_timeout(POLL) == Err(RecvTimeoutError::Timeout) {}
+            clean_up();
+            HAS_JANITOR.store(false, SeqCst);
+        })?;
+        HAS_JANITOR.store(true, SeqCst);
+        Ok(Self(Some((sender, thread))))
+    }
+}
+
+impl Drop for Janitor {
+    fn drop(&mut self) {
+        if let Some((sender, thread)) = self.0.take() {
+            drop(sender);
+            let _ = thread.join();
+        }
     }
 }
 
 fn compose(buffer: &mut [u8]) -> usize {
+    IS_INTERRUPTED.store(true, SeqCst);
+    (0..MAX_POLLS).take_while(|_| HAS_JANITOR.load(SeqCst)).for_each(|_| thread::sleep(POLL));
     let mut message = Cursor::new(buffer);
     // The line end in front leaves the line of a progress bar or of the terminal's ^C.
     let _ = match ROWS_WRITTEN.load(Relaxed) {

@@ -10,6 +10,7 @@ use crate::cli::notation::Notation;
 use crate::cli::readable::{count, quoted};
 
 const ARROW: &[u8] = b" ==> ";
+const COLON: &[u8] = b" : ";
 const TOTAL: &[u8] = b"Keys in range: ";
 pub const ADVICE: &str = "dump with ldb dump --hex, and without --stats or --timestamp";
 
@@ -20,14 +21,15 @@ pub fn is_dump(start: &[u8]) -> bool {
 /// Whether the first line could be from a dump without `--hex`, which cannot be read exactly.
 pub fn is_plain_dump(start: &[u8]) -> bool {
     let line = start.split(|&byte| byte == b'\n').next().unwrap_or_default();
-    memchr::memmem::find(line, ARROW).is_some()
+    let has = |part: &[u8]| memchr::memmem::find(line, part).is_some();
+    has(ARROW) || (has(COLON) && !has(b","))
 }
 
 /// The digits of the key, and all that follows the value's `0x`.
 fn split(line: &[u8]) -> Option<(&[u8], &[u8])> {
     let line = line.strip_prefix(b"0x")?;
     let (key, rest) = line.split_at(line.iter().take_while(|byte| byte.is_ascii_hexdigit()).count());
-    Some((key, rest.strip_prefix(ARROW).or_else(|| rest.strip_prefix(b" : "))?.strip_prefix(b"0x")?))
+    Some((key, rest.strip_prefix(ARROW).or_else(|| rest.strip_prefix(COLON))?.strip_prefix(b"0x")?))
 }
 
 pub fn read(text: &mut Text, intake: &mut Intake) -> Result<()> {

@@ -1,7 +1,7 @@
-//! `load`: checks the whole input into a spool, and only then writes to the store.
+//! `load`: checks the whole input, and only then changes or creates the store.
 //!
-//! `text` unpacks and decodes the input. `json`, `table`, `mdb` or `ldb` makes rows of it, which `intake`
-//! checks and puts in the `spool`.
+//! `text` unpacks and decodes the input. `json`, `table`, `mdb` or `ldb` makes rows of it, which `intake` checks.
+//! They wait in the `waiting_room`, which is the `spool`, or for a new store a `staging` one. `copier` writes them.
 
 mod columns;
 mod copier;
@@ -16,9 +16,11 @@ mod repeats;
 mod row;
 mod signature;
 mod spool;
+mod staging;
 mod table;
 mod text;
 mod unpack;
+mod waiting_room;
 
 use std::path::PathBuf;
 
@@ -26,18 +28,19 @@ use encoding_rs::Encoding;
 
 use self::columns::Columns;
 use self::format::Format;
-use self::intake::{Checked, Intake, IntakeOptions};
+use self::intake::{Intake, IntakeOptions};
 use self::interrupt::LastWords;
 use self::json::{JsonOptions, Promise};
 use self::mdb::MdbOptions;
 use self::table::TableOptions;
 use self::text::Text;
+use self::waiting_room::{Loaded, WaitingRoom};
 use crate::cli::failure::{Outcome, Result, fatal};
 use crate::cli::input::{self, Input};
 use crate::cli::notation::Notation;
 use crate::cli::output;
 use crate::cli::readable::count;
-use crate::cli::store::Store;
+use crate::cli::store::{self, Store};
 
 /// Read JSON, CSV, TSV, or a dump of LMDB or RocksDB into a store, creating it if need be
 ///
@@ -89,26 +92,21 @@ impl Load {
         }
         let last_words = LastWords::prepare();
         let input = Input::open(&self.file)?;
-        // A locked store is better found now than after reading a long input.
-        let existing = self.store.change_if_present()?;
-        let mut intake = Intake::new(&self.intake, &self.file, &self.store.dir, input.meter.clone())?;
-        let Checked { spool, skipped, repeats } =
-            self.check(input, &mut intake).and_then(|()| intake.finish()).map_err(|failure| {
-                failure.map(|problem| format!("{}: {problem} (nothing was loaded)", input::name(&self.file)))
-            })?;
-
-        let db = existing.map_or_else(|| self.store.create(), Ok)?;
-        let written = copier::copy(spool, &db, self.intake.ttl, &last_words)?;
-        let keys = db.stats()?.keys;
-        db.close()?;
+        store::check_limits(self.intake.namespace.as_deref().unwrap_or(""), b"", None)?;
+        let room = WaitingRoom::open(&self.store, self.intake.ttl)?;
+        let mut intake = Intake::new(&self.intake, &self.file, room, input.meter.clone());
+        let (room, skipped) = self.check(input, &mut intake).and_then(|()| intake.finish()).map_err(|failure| {
+            failure.map(|problem| format!("{}: {problem} (nothing was loaded)", input::name(&self.file)))
+        })?;
+        let Loaded { rows, expired, repeats, keys } = room.deliver(&self.store, self.intake.ttl, &last_words)?;
         drop(last_words);
 
-        let mut summary = vec![format!("loaded {}", count(written.rows, "row"))];
+        let mut summary = vec![format!("loaded {}", count(rows, "row"))];
         if skipped > 0 {
             summary.push(format!("skipped {}", count(skipped, "bad row")));
         }
-        if written.expired > 0 {
-            summary.push(format!("left out {} that had expired", count(written.expired, "row")));
+        if expired > 0 {
+            summary.push(format!("left out {} that had expired", count(expired, "row")));
         }
         output::print(format_args!("{}; the store holds {}", summary.join(", "), count(keys, "key")))?;
         if repeats > 0 {

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::fs::File;
-use std::io::Write;
+use std::io::{Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 
 use super::text::Text;
@@ -30,6 +30,24 @@ pub struct Row<'a> {
 pub enum Value<'a> {
     Short(Cow<'a, [u8]>),
     Long(Overflow, Notation),
+}
+
+impl Value<'_> {
+    /// Writes the bytes that it stands for, and returns their number.
+    pub fn write_at(self, target: &File, offset: u64) -> Result<u64> {
+        let mut length = 0;
+        let mut append = |bytes: &[u8]| {
+            target.write_all_at(bytes, offset + length).map(|()| length += bytes.len() as u64).context(SPOOL_FAILED)
+        };
+        match self {
+            Self::Short(bytes) => append(&bytes)?,
+            Self::Long(Overflow { mut file, start }, notation) => {
+                file.seek(SeekFrom::Start(start)).context(SPOOL_FAILED)?;
+                notation.decode_stream(file, "the value", append)?;
+            }
+        }
+        Ok(length)
+    }
 }
 
 impl Default for Value<'_> {

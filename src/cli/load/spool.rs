@@ -3,25 +3,31 @@
 //! Each is a `Head`, then its namespace, key and value.
 
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, BufReader, Read};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
+use super::copier::{Copier, SHORT_VALUE_BYTES, Slot};
 use super::relay::Relay;
-use super::row::{Overflow, SPOOL_FAILED, Value};
+use super::repeats::Repeats;
+use super::row::{SPOOL_FAILED, Value};
+use super::text;
 use crate::cli::failure::{Context, Result};
+use crate::cli::interchange;
+use crate::cli::meter::Meter;
 
-pub const BUFFER_BYTES: usize = 1 << 18;
+const BUFFER_BYTES: usize = 1 << 18;
 
-pub struct Head {
-    pub namespace_len: u64,
-    pub key_len: Option<u64>,
-    pub value_len: u64,
-    pub expires_at_ms: Option<u64>,
+struct Head {
+    namespace_len: u64,
+    key_len: Option<u64>,
+    value_len: u64,
+    expires_at_ms: Option<u64>,
 }
 
 impl Head {
-    pub const BYTES: u64 = 32;
+    const BYTES: u64 = 32;
     const NONE: u64 = u64::MAX;
 
     fn encode(&self) -> [[u8; 8]; 4] {
@@ -30,7 +36,7 @@ impl Head {
         fields.map(u64::to_ne_bytes)
     }
 
-    pub fn read(file: &mut impl Read) -> io::Result<Self> {
+    fn read(file: &mut impl Read) -> io::Result<Self> {
         let mut fields = [[0; 8]; 4];
         file.read_exact(fields.as_flattened_mut())?;
         let [namespace_len, key_len, value_len, expires_at_ms] = fields.map(u64::from_ne_bytes);
@@ -38,7 +44,7 @@ impl Head {
         Ok(Self { namespace_len, key_len: optional(key_len), value_len, expires_at_ms: optional(expires_at_ms) })
     }
 
-    pub fn row_bytes(&self) -> u64 {
+    fn row_bytes(&self) -> u64 {
         Self::BYTES + self.namespace_len + self.key_len.unwrap_or(0) + self.value_len
     }
 }
@@ -51,6 +57,15 @@ pub struct Spool {
     buffer: Vec<u8>,
     /// Writes each buffer at its offset.
     writer: Relay<(u64, Vec<u8>)>,
+    repeats: Repeats,
+}
+
+/// All the rows, ready to be read back.
+pub struct Spooled {
+    file: File,
+    length: u64,
+    /// The rows whose key an earlier one had.
+    pub repeats: u64,
 }
 
 impl Spool {
@@ -65,11 +80,8 @@ impl Spool {
         let writer = Relay::start(move |(offset, bytes): &(u64, Vec<u8>)| {
             shared.write_all_at(bytes, *offset).context(SPOOL_FAILED)
         })?;
-        Ok(Self { folder, file, length: 0, buffer: Vec::new(), writer })
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.length == 0
+        let repeats = Repeats::new(tempfile::tempfile_in(&folder).context(SPOOL_FAILED)?);
+        Ok(Self { folder, file, length: 0, buffer: Vec::new(), writer, repeats })
     }
 
     pub fn scratch_file(&self) -> Result<File> {
@@ -77,16 +89,10 @@ impl Spool {
     }
 
     /// A row that is refused leaves no trace.
-    pub fn push(
-        &mut self,
-        namespace: &str,
-        key: Option<&[u8]>,
-        value: Value<'_>,
-        expires_at_ms: Option<u64>,
-    ) -> Result<()> {
-        let key_len = key.map(|key| key.len() as u64);
-        let mut head = Head { namespace_len: namespace.len() as u64, key_len, value_len: 0, expires_at_ms };
-        let (namespace, key) = (namespace.as_bytes(), key.unwrap_or_default());
+    pub fn push(&mut self, slot: Slot<'_>, value: Value<'_>) -> Result<()> {
+        let (key_len, expires_at_ms) = (slot.key.map(|key| key.len() as u64), slot.expires_at_ms);
+        let mut head = Head { namespace_len: slot.namespace.len() as u64, key_len, value_len: 0, expires_at_ms };
+        let (namespace, key) = (slot.namespace.as_bytes(), slot.key.unwrap_or_default());
         match value {
             Value::Short(bytes) if bytes.len() < BUFFER_BYTES => {
                 head.value_len = bytes.len() as u64;
@@ -96,29 +102,16 @@ impl Spool {
             }
             long => {
                 self.flush()?;
-                head.value_len = self.write_long(long, self.length + head.row_bytes())?;
+                head.value_len = long.write_at(&self.file, self.length + head.row_bytes())?;
                 let start = [head.encode().as_flattened(), namespace, key].concat();
                 self.file.write_all_at(&start, self.length).context(SPOOL_FAILED)?;
             }
         }
         self.length += head.row_bytes();
-        if self.buffer.len() >= BUFFER_BYTES { self.flush() } else { Ok(()) }
-    }
-
-    /// Returns the value's length.
-    fn write_long(&self, value: Value<'_>, offset: u64) -> Result<u64> {
-        let mut length = 0;
-        let mut append = |bytes: &[u8]| {
-            self.file.write_all_at(bytes, offset + length).map(|()| length += bytes.len() as u64).context(SPOOL_FAILED)
-        };
-        match value {
-            Value::Short(bytes) => append(&bytes)?,
-            Value::Long(Overflow { mut file, start }, notation) => {
-                file.seek(SeekFrom::Start(start)).context(SPOOL_FAILED)?;
-                notation.decode_stream(file, "the value", append)?;
-            }
+        if slot.key.is_some() && expires_at_ms.is_none_or(|ms| interchange::from_unix_ms(ms) > SystemTime::now()) {
+            self.repeats.add(slot.namespace, key).context(SPOOL_FAILED)?;
         }
-        Ok(length)
+        if self.buffer.len() >= BUFFER_BYTES { self.flush() } else { Ok(()) }
     }
 
     fn flush(&mut self) -> Result<()> {
@@ -128,15 +121,33 @@ impl Spool {
         Ok(())
     }
 
-    /// Puts the last rows into the file.
-    pub fn finish(&mut self) -> Result<()> {
+    pub fn finish(mut self) -> Result<Spooled> {
         self.flush()?;
+        let repeats = self.repeats.count().context(SPOOL_FAILED)?;
         while self.writer.take_back()?.is_some() {}
-        Ok(())
+        Ok(Spooled { file: self.file, length: self.length, repeats })
     }
+}
 
-    /// The file, and how much of it holds rows.
-    pub fn rows(&self) -> (&File, u64) {
-        (&self.file, self.length)
+impl Spooled {
+    pub fn copy(mut self, copier: &mut Copier) -> Result<()> {
+        let meter = Meter::bytes("writing", Some(self.length));
+        let (mut file, mut buffer) = (BufReader::with_capacity(BUFFER_BYTES, meter.wrap(self.file)), Vec::new());
+        while self.length > 0 {
+            let head = Head::read(&mut file).context(SPOOL_FAILED)?;
+            let streamed = if head.value_len > SHORT_VALUE_BYTES { head.value_len } else { 0 };
+            buffer.resize((head.row_bytes() - Head::BYTES - streamed) as usize, 0);
+            file.read_exact(&mut buffer).context(SPOOL_FAILED)?;
+            let (namespace, rest) = buffer.split_at(head.namespace_len as usize);
+            let (key, value) = rest.split_at(head.key_len.unwrap_or(0) as usize);
+            let (namespace, key) = (&*text::as_str(namespace), head.key_len.map(|_| key));
+            let slot = Slot { namespace, key, expires_at_ms: head.expires_at_ms };
+            match streamed {
+                0 => copier.put(slot, value)?,
+                _ => copier.put_long(slot, (&mut file).take(streamed))?,
+            }
+            self.length -= head.row_bytes();
+        }
+        Ok(())
     }
 }

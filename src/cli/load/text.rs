@@ -1,7 +1,7 @@
 //! The input as UTF-8, whatever it was saved in, with a count of its lines.
 
 use std::borrow::Cow;
-use std::io::Read;
+use std::io::{self, Read};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
@@ -34,11 +34,14 @@ pub fn parse_encoding(name: &str) -> std::result::Result<&'static Encoding, &'st
 
 pub struct Text {
     input: Box<dyn Read>,
-    decoder: Decoder,
+    /// `None` for UTF-8, which is checked where it was read.
+    decoder: Option<Decoder>,
     /// Read, but not decoded yet.
     raw: Vec<u8>,
-    decoded: Vec<u8>,
+    /// What comes next is at `consumed..end`. The buffer never shrinks, so it is not zeroed again and again.
+    buffer: Vec<u8>,
     consumed: usize,
+    end: usize,
     is_at_end: bool,
     /// The line of the next byte, from 1.
     pub line: u64,
@@ -53,17 +56,19 @@ impl Text {
         if let Some(advice) = signature::identify(&raw) {
             return fatal(advice);
         }
-        let decoder = encoding
-            .unwrap_or(match raw[..] {
-                [1..=127, 0, 1..=127, 0, ..] => UTF_16LE,
-                [0, 1..=127, 0, 1..=127, ..] => UTF_16BE,
-                _ => UTF_8,
-            })
-            .new_decoder();
-        Ok(Self { input, decoder, raw, decoded: Vec::new(), consumed: 0, is_at_end: false, line: 1 })
+        let guess = match raw[..] {
+            [1..=127, 0, 1..=127, 0, ..] => UTF_16LE,
+            [0, 1..=127, 0, 1..=127, ..] => UTF_16BE,
+            _ => UTF_8,
+        };
+        let (encoding, mark_bytes) = Encoding::for_bom(&raw).unwrap_or((encoding.unwrap_or(guess), 0));
+        raw.drain(..mark_bytes);
+        let decoder = (encoding != UTF_8).then(|| encoding.new_decoder_without_bom_handling());
+        Ok(Self { input, decoder, raw, buffer: Vec::new(), consumed: 0, end: 0, is_at_end: false, line: 1 })
     }
 
     /// Some of what comes next. Empty only at the end.
+    #[inline]
     pub fn peek(&mut self) -> Result<&[u8]> {
         self.fill(1)
     }
@@ -93,6 +98,7 @@ impl Text {
         Ok(false)
     }
 
+    #[inline]
     pub fn skip_line_end(&mut self) -> Result<()> {
         let (has_cr, has_lf) = (self.skip(b'\r')?, self.skip(b'\n')?);
         self.line += u64::from(has_cr || has_lf);
@@ -100,6 +106,7 @@ impl Text {
     }
 
     /// Consumes `byte` if it is next.
+    #[inline]
     pub fn skip(&mut self, byte: u8) -> Result<bool> {
         let is_next = self.peek()?.first() == Some(&byte);
         self.consume(usize::from(is_next));
@@ -109,45 +116,84 @@ impl Text {
     /// At least `wanted` bytes of what comes next, or all of it.
     #[inline]
     pub fn fill(&mut self, wanted: usize) -> Result<&[u8]> {
-        while self.decoded.len() - self.consumed < wanted && !self.is_at_end {
+        while self.end - self.consumed < wanted && !self.is_at_end {
             self.decode_chunk()?;
         }
-        Ok(&self.decoded[self.consumed..])
+        Ok(&self.buffer[self.consumed..self.end])
     }
 
     #[inline(never)]
     fn decode_chunk(&mut self) -> Result<()> {
+        // Not each time, since all that was looked ahead at has to move.
+        if self.consumed >= self.end - self.consumed {
+            self.buffer.copy_within(self.consumed..self.end, 0);
+            self.end -= std::mem::take(&mut self.consumed);
+        }
+        let Some(decoder) = &mut self.decoder else { return self.read_utf8() };
         let read = (&mut self.input).take(CHUNK_BYTES as u64).read_to_end(&mut self.raw);
         self.is_at_end = read.context("cannot read")? < CHUNK_BYTES;
-        // Not each time, since all that was looked ahead at has to move.
-        if self.consumed >= LOOK_AHEAD_BYTES {
-            self.decoded.drain(..std::mem::take(&mut self.consumed));
-        }
-        let start = self.decoded.len();
-        let room = self.decoder.max_utf8_buffer_length_without_replacement(self.raw.len());
-        self.decoded.resize(start + room.expect("a chunk is small"), 0);
-        let (result, _, written) =
-            self.decoder.decode_to_utf8_without_replacement(&self.raw, &mut self.decoded[start..], self.is_at_end);
-        self.decoded.truncate(start + written);
-        if let DecoderResult::Malformed(..) = result {
-            return self.refuse_encoding();
-        }
+        let most = decoder.max_utf8_buffer_length_without_replacement(self.raw.len()).expect("a chunk is small");
+        let room = room_at(&mut self.buffer, self.end, most);
+        let (result, _, written) = decoder.decode_to_utf8_without_replacement(&self.raw, room, self.is_at_end);
+        self.end += written;
         self.raw.clear();
-        Ok(())
+        let encoding = decoder.encoding();
+        if let DecoderResult::Malformed(..) = result { self.refuse_encoding(encoding) } else { Ok(()) }
+    }
+
+    fn read_utf8(&mut self) -> Result<()> {
+        let room = room_at(&mut self.buffer, self.end, self.raw.len() + CHUNK_BYTES);
+        room[..self.raw.len()].copy_from_slice(&self.raw);
+        let length =
+            self.raw.len() + read_fully(&mut self.input, &mut room[self.raw.len()..]).context("cannot read")?;
+        self.is_at_end = length < room.len();
+        let chunk = &room[..length];
+        let (valid, rest) = chunk.split_at(Encoding::utf8_valid_up_to(chunk));
+        self.end += valid.len();
+        rest.clone_into(&mut self.raw);
+        // The chunk may end inside a letter.
+        if rest.is_empty() || (rest.len() < 4 && !self.is_at_end) {
+            Ok(())
+        } else if chunk.windows(2).any(|pair| pair == [0, 0]) {
+            fatal(format!("line {}: this is binary data, not text; export it as CSV or JSON Lines", self.last_line()))
+        } else {
+            self.refuse_encoding(UTF_8)
+        }
+    }
+
+    /// The line on which what has been decoded ends.
+    fn last_line(&self) -> u64 {
+        self.line + line_ends(&self.buffer[self.consumed..self.end]).count() as u64
     }
 
     /// Many code pages would decode the bytes, each to other letters, so none is tried.
-    fn refuse_encoding(&self) -> Result<()> {
-        let line = self.line + line_ends(&self.decoded[self.consumed..]).count() as u64;
-        if self.decoder.encoding() == UTF_8 && self.raw.windows(2).any(|pair| pair == [0, 0]) {
-            return fatal(format!("line {line}: this is binary data, not text; export it as CSV or JSON Lines"));
-        }
+    fn refuse_encoding(&self, encoding: &'static Encoding) -> Result<()> {
         fatal(format!(
-            "line {line}: this is not {} text; if the file was saved in a legacy code page, name that \
+            "line {}: this is not {} text; if the file was saved in a legacy code page, name that \
              with --encoding, such as --encoding windows-1252",
-            self.decoder.encoding().name()
+            self.last_line(),
+            encoding.name()
         ))
     }
+}
+
+fn room_at(buffer: &mut Vec<u8>, start: usize, length: usize) -> &mut [u8] {
+    buffer.resize(buffer.len().max(start + length), 0);
+    &mut buffer[start..][..length]
+}
+
+/// Fills `buffer` unless the input ends first, and returns how far.
+fn read_fully(input: &mut impl Read, buffer: &mut [u8]) -> io::Result<usize> {
+    let mut length = 0;
+    while length < buffer.len() {
+        match input.read(&mut buffer[length..]) {
+            Ok(0) => break,
+            Ok(more) => length += more,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(length)
 }
 
 /// A piece of a `Text`. `from_utf8_lossy` alone is several times slower on what is valid.

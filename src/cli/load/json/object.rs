@@ -28,6 +28,9 @@ impl<'a> Rows<'a> {
 
     /// Takes the row whose source is `json`.
     pub fn take(&mut self, line: u64, json: &str, overflow: Option<Overflow>, intake: &mut Intake) -> Result<()> {
+        if let Some(row) = bare_pair(json).filter(|_| !self.columns.are_chosen()) {
+            return intake.take(line, Ok(row));
+        }
         let row = Object::parse(json).and_then(|object| {
             let row = match self.columns.are_chosen() {
                 true => object.chosen_row(self.columns, json)?,
@@ -61,6 +64,17 @@ impl<'a> Rows<'a> {
             .and_then(|value| Ok(Row { key: Some(to_bytes(name)?), value: Value::Short(value), ..Row::default() }));
         intake.take(line, row)
     }
+}
+
+/// The commonest row of a dump, a `key` and a `value` that are strings, read with no search for other names.
+fn bare_pair(json: &str) -> Option<Row<'_>> {
+    let mut parser = Parser::new(json);
+    let mut string = |name: &str| {
+        parser.next_field(name == KEY).ok()?.filter(|source| source[1..source.len() - 1] == *name)?;
+        to_bytes(parser.value().ok().filter(|source| source.starts_with('"'))?).ok()
+    };
+    let (key, value) = (string(KEY)?, string(VALUE)?);
+    (parser.rest() == "}").then(|| Row { key: Some(key), value: Value::Short(value), ..Row::default() })
 }
 
 pub fn is_dump_field(name: &str) -> bool {

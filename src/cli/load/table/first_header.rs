@@ -47,7 +47,9 @@ pub fn find(start: &[u8], columns: &Columns, options: TableOptions) -> Result<Op
         Some(Line { number, reading, .. }) => {
             let advice = match lines.len() {
                 _ if reading.width() == 1 => "; for another separator, pass --separator",
-                LINES_SEARCHED => "; if the header is further down, move it to the top",
+                LINES_SEARCHED => {
+                    "; if there is no header, pass --no-header; if it is further down, move it to the top"
+                }
                 _ => "; if there is no header, pass --no-header",
             };
             fatal(format!("line {number}: {}{advice}", absence(reading, columns)))

@@ -48,13 +48,17 @@ impl<'a> Lookout<'a> {
         }
     }
 
-    /// Judges the line that `ahead` starts with.
+    /// A header is not many times as long as the last one, and a row can be.
+    pub fn reach(&self) -> usize {
+        4 * self.current.length + 4096
+    }
+
+    /// Judges the line that `ahead` starts with. That must go past `reach`, unless the input ends.
     pub fn judge(&self, ahead: &[u8]) -> Verdict {
         if self.options.header_line.is_some() || self.options.no_header {
             return Verdict::Row;
         }
-        // A header is not many times as long as the last one, and a row can be.
-        let text = &ahead[..ahead.len().min(4 * self.current.length + 4096)];
+        let text = &ahead[..ahead.len().min(self.reach())];
         let end = text::line_ends(text).nth(self.current.lines - 1).unwrap_or(text.len());
         if !self.has_clue(&text[..end]) {
             return Verdict::Row;

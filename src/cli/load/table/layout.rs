@@ -73,8 +73,8 @@ impl Layout {
 
     pub fn row<'r>(&self, record: &'r Record, overflow: Option<Overflow>) -> Result<Row<'r>> {
         self.check_shape(record)?;
-        let optional = |column: Option<usize>| column.map(|column| record.text(column)).unwrap_or_default();
-        let [key_escape, value_escape, namespace_escape] = parse_escapes(&optional(self.escapes))?;
+        let [key_escape, value_escape, namespace_escape] =
+            self.escapes.map_or(Ok([None; 3]), |column| parse_escapes(&record.text(column)))?;
         let namespace = match self.namespace {
             Some(column) => {
                 String::from_utf8(unescape(record.bytes(column), namespace_escape, "the namespace")?.into())
@@ -98,7 +98,8 @@ impl Layout {
             },
         };
         let key = Some(unescape(record.bytes(self.key), key_escape, "the key")?);
-        Ok(Row { namespace, key, value, expires_at_ms: columns::parse_deadline(&optional(self.expires_at_ms))? })
+        let deadline = self.expires_at_ms.map(|column| columns::parse_deadline(&record.text(column)));
+        Ok(Row { namespace, key, value, expires_at_ms: deadline.transpose()?.flatten() })
     }
 
     fn check_shape(&self, record: &Record) -> Result<()> {

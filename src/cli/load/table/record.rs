@@ -152,6 +152,7 @@ impl Record {
         (self.text.len() - start > limit).then(|| self.text.split_off(start))
     }
 
+    #[inline]
     pub fn bytes(&self, column: usize) -> &[u8] {
         let (end, is_quoted) = self.cells[column];
         let cell = &self.text[self.start(column)..end];

@@ -1,6 +1,6 @@
 //! Reads the rows under one header.
 
-use super::header::Header;
+use super::header::{self, Header};
 use super::later_header::{Lookout, Verdict};
 use super::layout::Layout;
 use super::options::TableOptions;
@@ -12,6 +12,8 @@ use crate::cli::load::intake::Intake;
 use crate::cli::load::row::{self, MAX_ROW_BYTES, OVERFLOW_BYTES, Overflow};
 use crate::cli::load::text::{BYTE_ORDER_MARK, Text};
 use crate::cli::row_shape::{LikeRows, RowShape};
+
+const TOTALS: [&str; 4] = ["total", "totals", "grand total", "sum"];
 
 pub struct Table<'a> {
     pub header: &'a Header,
@@ -40,6 +42,8 @@ struct Oddities {
     padded: Option<u64>,
     /// Blank cells past the header's, which are layout if all rows have them.
     overlong: Option<u64>,
+    /// Only the last row counts.
+    total: Option<u64>,
     has_exact_row: bool,
     has_wordy_first_cell: bool,
 }
@@ -53,7 +57,7 @@ impl Table<'_> {
         let (mut possible_title, mut undecided) = (None, None);
         let next = loop {
             let line = text.line;
-            let verdict = match text.look_ahead()? {
+            let verdict = match text.fill(lookout.reach() + 1)? {
                 [] => break None,
                 ahead => lookout.judge(ahead),
             };
@@ -75,7 +79,7 @@ impl Table<'_> {
                 return refuse_undecided(line);
             }
             let row = self.layout.row(&record, overflow);
-            possible_title = None;
+            (possible_title, oddities.total) = (None, None);
             if row.is_ok() {
                 if !matches!(verdict, Verdict::Row) {
                     oddities.like_header.get_or_insert(line);
@@ -145,6 +149,17 @@ fn is_like_a_title(record: &Record) -> bool {
     record.filled_width() == 1 || record.is_spaced()
 }
 
+/// Whether the record is a word such as "Total", and then only numbers.
+fn is_like_a_total(record: &Record) -> bool {
+    let is_filled = |&column: &usize| !record.is_blank(column);
+    let mut filled = (0..record.width()).filter(is_filled);
+    let label = filled.next().map_or(&[][..], |column| record.bytes(column).trim_ascii());
+    let label = label.strip_suffix(b":").unwrap_or(label);
+    TOTALS.iter().any(|word| label.eq_ignore_ascii_case(word.as_bytes()))
+        && filled.clone().next().is_some()
+        && filled.all(|column| header::is_numeric(&record.text(column)))
+}
+
 fn is_wordy(record: &Record) -> bool {
     record.bytes(0).trim_ascii().contains(&b' ')
 }
@@ -185,7 +200,8 @@ impl Oddities {
         if self.padded.is_none() && table.layout.stored().any(|column| record.is_padded(column)) {
             self.padded = Some(line);
         }
-        self.has_wordy_first_cell |= !is_like_a_title(record) && is_wordy(record);
+        self.total = is_like_a_total(record).then_some(line);
+        self.has_wordy_first_cell = self.has_wordy_first_cell || (is_wordy(record) && !is_like_a_title(record));
         if record.width() > table.header.cells {
             self.overlong.get_or_insert(line);
         } else {
@@ -200,6 +216,9 @@ impl Oddities {
     fn remark(self, intake: &Intake) {
         if let Some(line) = self.like_header {
             intake.remark(format_args!("line {line} repeats the header, or a part of it; loading it as a row"));
+        }
+        if let Some(line) = self.total {
+            intake.remark(format_args!("line {line} looks like a spreadsheet's total; loading it as a row"));
         }
         if let Some(line) = self.padded {
             intake.remark(format_args!("line {line}: keeping the spaces around a cell; --trim drops them"));
