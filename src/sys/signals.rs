@@ -50,7 +50,7 @@ fn has_default_action(signal: c_int) -> bool {
 /// Neither allocates nor locks.
 extern "C" fn say_and_die(signal: c_int) {
     static IS_DYING: AtomicBool = AtomicBool::new(false);
-    // A second signal lands on another thread, which the first may be waiting for.
+    // A second signal must not cut short what the first one has begun.
     if IS_DYING.swap(true, Ordering::SeqCst) {
         return;
     }

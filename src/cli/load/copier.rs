@@ -20,9 +20,9 @@ const ROW_BYTES: usize = 32;
 /// A longer value is streamed on its own.
 pub const SHORT_VALUE_BYTES: u64 = 1 << 20;
 
-/// A row, but for its value.
+/// Where a value goes, and for how long.
 #[derive(Clone, Copy)]
-pub struct Slot<'a> {
+pub struct Target<'a> {
     pub namespace: &'a str,
     /// `None` where the row only says that its namespace exists.
     pub key: Option<&'a [u8]>,
@@ -46,9 +46,9 @@ pub struct Copier {
 impl Copier {
     /// `committed` counts the rows as they reach the store.
     pub fn new(db: &Db, ttl: Option<Duration>, committed: Arc<AtomicU64>) -> Result<Self> {
-        let (target, count) = (db.clone(), committed.clone());
+        let (store, count) = (db.clone(), committed.clone());
         let writer = Relay::start(move |batch: &Batch| {
-            target.write(batch)?;
+            store.write(batch)?;
             count.fetch_add(batch.len() as u64, Relaxed);
             Ok(())
         })?;
@@ -68,11 +68,11 @@ impl Copier {
         self.committed.load(Relaxed)
     }
 
-    pub fn put(&mut self, slot: Slot<'_>, value: &[u8]) -> Result<()> {
+    pub fn put(&mut self, target: Target<'_>, value: &[u8]) -> Result<()> {
         if value.len() as u64 > SHORT_VALUE_BYTES {
-            return self.put_long(slot, value);
+            return self.put_long(target, value);
         }
-        let Some((key, deadline)) = self.admit(slot)? else { return Ok(()) };
+        let Some((key, deadline)) = self.admit(target)? else { return Ok(()) };
         match deadline {
             Some(deadline) => self.batch.put_until(key, value, deadline)?,
             None => self.batch.put_with_ttl(key, value, self.ttl)?,
@@ -82,13 +82,13 @@ impl Copier {
     }
 
     /// Reads `value` to its end, even if the row has expired.
-    pub fn put_long(&mut self, slot: Slot<'_>, mut value: impl Read) -> Result<()> {
+    pub fn put_long(&mut self, target: Target<'_>, mut value: impl Read) -> Result<()> {
         self.finish()?;
-        let Some((key, deadline)) = self.admit(slot)? else {
+        let Some((key, deadline)) = self.admit(target)? else {
             return io::copy(&mut value, &mut io::sink()).map(drop).context(SPOOL_FAILED);
         };
         let ttl = self.ttl.filter(|_| deadline.is_none());
-        let mut writer = self.db.namespace(slot.namespace)?.create_value(key, ttl)?;
+        let mut writer = self.db.namespace(target.namespace)?.create_value(key, ttl)?;
         deadline.map(|deadline| writer.expire_at(deadline)).transpose()?;
         Notation::Text.encode_stream(value, |bytes| Ok(writer.append(bytes)?))?;
         writer.commit()?;
@@ -104,17 +104,17 @@ impl Copier {
 
     /// Selects the row's namespace, and returns its key and deadline if there is something to put.
     #[inline]
-    fn admit<'a>(&mut self, slot: Slot<'a>) -> Result<Option<(&'a [u8], Option<SystemTime>)>> {
+    fn admit<'a>(&mut self, target: Target<'a>) -> Result<Option<(&'a [u8], Option<SystemTime>)>> {
         // Not `!=`: memcmp is very slow on the dangling pointer of an empty string.
-        if !slot.namespace.bytes().eq(self.namespace.bytes()) {
-            slot.namespace.clone_into(&mut self.namespace);
+        if !target.namespace.bytes().eq(self.namespace.bytes()) {
+            target.namespace.clone_into(&mut self.namespace);
             self.wait()?;
             // This creates it, even if no key follows.
-            self.db.namespace(slot.namespace)?;
-            self.batch.select_namespace(slot.namespace)?;
+            self.db.namespace(target.namespace)?;
+            self.batch.select_namespace(target.namespace)?;
         }
-        let Some(key) = slot.key else { return Ok(None) };
-        let deadline = slot.expires_at_ms.map(interchange::from_unix_ms);
+        let Some(key) = target.key else { return Ok(None) };
+        let deadline = target.expires_at_ms.map(interchange::from_unix_ms);
         let has_expired = deadline.is_some_and(|deadline| deadline <= SystemTime::now());
         self.expired += u64::from(has_expired);
         Ok((!has_expired).then_some((key, deadline)))

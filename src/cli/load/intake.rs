@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::path::Path;
 use std::time::Duration;
 
-use super::copier::Slot;
+use super::copier::Target;
 use super::row::{Overflow, Row, Value, at_line};
 use super::waiting_room::WaitingRoom;
 use crate::cli::failure::{Failure, Result, bad_data, fatal};
@@ -123,7 +123,7 @@ impl Intake {
         }
         let deadline = row.expires_at_ms.map(interchange::from_unix_ms);
         store::check_limits(namespace, row.key.as_deref().unwrap_or_default(), deadline)?;
-        self.room.push(Slot { namespace, key: row.key.as_deref(), expires_at_ms: row.expires_at_ms }, row.value)?;
+        self.room.push(Target { namespace, key: row.key.as_deref(), expires_at_ms: row.expires_at_ms }, row.value)?;
         self.has_rows = true;
         self.has_keys |= row.key.is_some();
         Ok(())

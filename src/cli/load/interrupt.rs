@@ -7,10 +7,11 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::sync::{Arc, LazyLock};
-use std::thread::{self, JoinHandle};
+use std::thread;
 use std::time::Duration;
 
 use crate::sys::signals::Farewell;
+use crate::sys::threads::{self, Thread};
 
 const NOT_WRITING: u64 = u64::MAX;
 /// A signal handler can wake no thread, so it and the janitor look at each other's flags.
@@ -40,12 +41,14 @@ impl LastWords {
 }
 
 /// A thread that cleans up once: when this is dropped, or before a signal ends the process.
-pub struct Janitor(Option<(Sender<()>, JoinHandle<()>)>);
+///
+/// The handler waits for it, so it takes no signals itself.
+pub struct Janitor(Option<(Sender<()>, Thread)>);
 
 impl Janitor {
     pub fn start(clean_up: impl FnOnce() + Send + 'static) -> io::Result<Self> {
         let (sender, dropped) = mpsc::channel();
-        let thread = thread::Builder::new().spawn(move || {
+        let thread = threads::spawn(c"hashkv-janitor", move || {
             while !IS_INTERRUPTED.load(SeqCst) && dropped.recv_timeout(POLL) == Err(RecvTimeoutError::Timeout) {}
             clean_up();
             HAS_JANITOR.store(false, SeqCst);
@@ -59,7 +62,7 @@ impl Drop for Janitor {
     fn drop(&mut self) {
         if let Some((sender, thread)) = self.0.take() {
             drop(sender);
-            let _ = thread.join();
+            thread.join();
         }
     }
 }

@@ -1,16 +1,17 @@
 //! A second thread that works off full buffers, in order, while the first fills the next.
 
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::thread::{self, JoinHandle};
 
 use crate::cli::failure::{Context, Result, fatal};
+use crate::sys::threads::{self, Thread};
 
 /// Enough to ride out a slow buffer, and few enough to stay in the processor's cache.
 const MAX_PENDING: usize = 4;
 
 pub struct Relay<T> {
     /// `None` once the thread is to end.
-    worker: Option<(Sender<T>, JoinHandle<()>)>,
+    worker: Option<(Sender<T>, Thread)>,
     done: Receiver<Result<T>>,
     pending: usize,
 }
@@ -19,9 +20,11 @@ impl<T: Send + 'static> Relay<T> {
     /// Nothing is worked on after a failure.
     pub fn start(mut work: impl FnMut(&T) -> Result<()> + Send + 'static) -> Result<Self> {
         let ((sender, buffers), (results, done)) = (mpsc::channel(), mpsc::channel());
-        let thread = thread::Builder::new().spawn(move || {
+        // It takes no signals: those are to stop the thread that feeds it.
+        let thread = threads::spawn(c"hashkv-write", move || {
             for buffer in buffers {
-                let result = work(&buffer).map(|()| buffer);
+                let Ok(result) = panic::catch_unwind(AssertUnwindSafe(|| work(&buffer))) else { return };
+                let result = result.map(|()| buffer);
                 let has_failed = result.is_err();
                 if results.send(result).is_err() || has_failed {
                     return;
@@ -53,8 +56,7 @@ impl<T> Drop for Relay<T> {
     fn drop(&mut self) {
         if let Some((sender, thread)) = self.worker.take() {
             drop(sender);
-            // A panic there has been reported as a failure.
-            let _ = thread.join();
+            thread.join();
         }
     }
 }

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use super::copier::{Copier, SHORT_VALUE_BYTES, Slot};
+use super::copier::{Copier, SHORT_VALUE_BYTES, Target};
 use super::relay::Relay;
 use super::repeats::Repeats;
 use super::row::{SPOOL_FAILED, Value};
@@ -89,10 +89,10 @@ impl Spool {
     }
 
     /// A row that is refused leaves no trace.
-    pub fn push(&mut self, slot: Slot<'_>, value: Value<'_>) -> Result<()> {
-        let (key_len, expires_at_ms) = (slot.key.map(|key| key.len() as u64), slot.expires_at_ms);
-        let mut head = Head { namespace_len: slot.namespace.len() as u64, key_len, value_len: 0, expires_at_ms };
-        let (namespace, key) = (slot.namespace.as_bytes(), slot.key.unwrap_or_default());
+    pub fn push(&mut self, target: Target<'_>, value: Value<'_>) -> Result<()> {
+        let (key_len, expires_at_ms) = (target.key.map(|key| key.len() as u64), target.expires_at_ms);
+        let mut head = Head { namespace_len: target.namespace.len() as u64, key_len, value_len: 0, expires_at_ms };
+        let (namespace, key) = (target.namespace.as_bytes(), target.key.unwrap_or_default());
         match value {
             Value::Short(bytes) if bytes.len() < BUFFER_BYTES => {
                 head.value_len = bytes.len() as u64;
@@ -108,8 +108,8 @@ impl Spool {
             }
         }
         self.length += head.row_bytes();
-        if slot.key.is_some() && expires_at_ms.is_none_or(|ms| interchange::from_unix_ms(ms) > SystemTime::now()) {
-            self.repeats.add(slot.namespace, key).context(SPOOL_FAILED)?;
+        if target.key.is_some() && expires_at_ms.is_none_or(|ms| interchange::from_unix_ms(ms) > SystemTime::now()) {
+            self.repeats.add(target.namespace, key).context(SPOOL_FAILED)?;
         }
         if self.buffer.len() >= BUFFER_BYTES { self.flush() } else { Ok(()) }
     }
@@ -141,10 +141,10 @@ impl Spooled {
             let (namespace, rest) = buffer.split_at(head.namespace_len as usize);
             let (key, value) = rest.split_at(head.key_len.unwrap_or(0) as usize);
             let (namespace, key) = (&*text::as_str(namespace), head.key_len.map(|_| key));
-            let slot = Slot { namespace, key, expires_at_ms: head.expires_at_ms };
+            let target = Target { namespace, key, expires_at_ms: head.expires_at_ms };
             match streamed {
-                0 => copier.put(slot, value)?,
-                _ => copier.put_long(slot, (&mut file).take(streamed))?,
+                0 => copier.put(target, value)?,
+                _ => copier.put_long(target, (&mut file).take(streamed))?,
             }
             self.length -= head.row_bytes();
         }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::copier::{Copier, Slot};
+use super::copier::{Copier, Target};
 use super::interrupt::{Janitor, LastWords};
 use super::row::{SPOOL_FAILED, Value};
 use super::waiting_room::{self, Loaded};
@@ -27,7 +27,7 @@ pub struct Staging {
     copier: Copier,
     db: Unfinished,
     folder: Folder,
-    target: PathBuf,
+    place: PathBuf,
 }
 
 impl Staging {
@@ -36,16 +36,16 @@ impl Staging {
         // Other writers are expected in a shared store, and a size limit would hide the repeats among its evictions.
         let is_plain = |options: &Options| options.may_create() && !options.shared && options.max_size.is_none();
         let options = store.options().ok().filter(is_plain)?;
-        let target = std::path::absolute(&store.dir).ok()?;
-        let parent = target.parent()?;
-        let target = Some(parent.join(target.file_name()?)).filter(|target| is_vacant(target))?;
+        let place = std::path::absolute(&store.dir).ok()?;
+        let parent = place.parent()?;
+        let place = Some(parent.join(place.file_name()?)).filter(|place| is_vacant(place))?;
         let folder = Folder::create(parent).ok()?;
         // Nothing of it counts before the one sync at its close, and the checkpoint written then opens it without hints.
         let tuning = Tuning { background_threads: false, hints_at_close: 0, ..Tuning::default() };
         let db = Db::open_on(Arc::new(RealDisk), &folder.path.join(STORE), options, tuning, &mut Meter::default());
         let db = Unfinished(db.ok()?);
         db.0.pause_compaction().ok()?;
-        Some(Self { copier: Copier::new(&db.0, None, Arc::default()).ok()?, db, folder, target })
+        Some(Self { copier: Copier::new(&db.0, None, Arc::default()).ok()?, db, folder, place })
     }
 
     pub fn scratch_file(&self) -> Result<File> {
@@ -53,14 +53,14 @@ impl Staging {
     }
 
     /// A row that is refused leaves no trace.
-    pub fn push(&mut self, slot: Slot<'_>, value: Value<'_>) -> Result<()> {
+    pub fn push(&mut self, target: Target<'_>, value: Value<'_>) -> Result<()> {
         match value {
-            Value::Short(bytes) => self.copier.put(slot, &bytes),
+            Value::Short(bytes) => self.copier.put(target, &bytes),
             // Decoded first, since it may turn out bad after its namespace has been created.
             long => {
                 let file = self.scratch_file()?;
                 long.write_at(&file, 0)?;
-                self.copier.put_long(slot, file)
+                self.copier.put_long(target, file)
             }
         }
     }
@@ -68,9 +68,9 @@ impl Staging {
     pub fn deliver(mut self, store: &Store, last_words: &LastWords) -> Result<Loaded> {
         let mut loaded = self.close().map_err(|failure| failure.map(|problem| problem + " (nothing was loaded)"))?;
         let (staged, committed) = (self.folder.path.join(STORE), last_words.begin_writing());
-        if is_vacant(&self.target) && fs::rename(&staged, &self.target).is_ok() {
+        if is_vacant(&self.place) && fs::rename(&staged, &self.place).is_ok() {
             committed.store(loaded.rows, Relaxed);
-            sync_name(&self.target).context(format_args!("cannot sync the name of {:?}", self.target))?;
+            sync_name(&self.place).context(format_args!("cannot sync the name of {:?}", self.place))?;
         } else {
             // Somebody has taken the place meanwhile.
             let source = Db::open(&staged, Options { read_only: true, create: false, ..store.options()? })?;
@@ -108,13 +108,13 @@ fn sync_name(path: &Path) -> io::Result<()> {
 
 fn copy_all(source: &Db, copier: &mut Copier) -> Result<()> {
     Contents::new(source, None, false)?.for_each(|item| match item {
-        Item::EmptyNamespace(namespace) => copier.put(Slot { namespace, key: None, expires_at_ms: None }, b""),
+        Item::EmptyNamespace(namespace) => copier.put(Target { namespace, key: None, expires_at_ms: None }, b""),
         Item::Entry(entry) => {
             let expires_at_ms = entry.metadata.expires_at.map(|deadline| interchange::to_unix_ms(deadline) as u64);
-            let slot = Slot { namespace: entry.namespace, key: Some(entry.key), expires_at_ms };
+            let target = Target { namespace: entry.namespace, key: Some(entry.key), expires_at_ms };
             match entry.value()? {
-                Some(contents::Value::Short(bytes)) => copier.put(slot, &bytes),
-                Some(contents::Value::Long(reader)) => copier.put_long(slot, reader),
+                Some(contents::Value::Short(bytes)) => copier.put(target, &bytes),
+                Some(contents::Value::Long(reader)) => copier.put_long(target, reader),
                 None => Ok(()),
             }
         }

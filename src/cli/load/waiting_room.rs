@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::time::Duration;
 
-use super::copier::{Copier, Slot};
+use super::copier::{Copier, Target};
 use super::interrupt::LastWords;
 use super::row::Value;
 use super::spool::Spool;
@@ -50,10 +50,10 @@ impl WaitingRoom {
 
     /// A row that is refused leaves no trace.
     #[inline]
-    pub fn push(&mut self, slot: Slot<'_>, value: Value<'_>) -> Result<()> {
+    pub fn push(&mut self, target: Target<'_>, value: Value<'_>) -> Result<()> {
         match self {
-            Self::Staging(staging) => staging.push(slot, value),
-            Self::Spool(spool, _) => spool.push(slot, value),
+            Self::Staging(staging) => staging.push(target, value),
+            Self::Spool(spool, _) => spool.push(target, value),
         }
     }
 
