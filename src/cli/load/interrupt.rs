@@ -49,7 +49,11 @@ impl Janitor {
     pub fn start(clean_up: impl FnOnce() + Send + 'static) -> io::Result<Self> {
         let (sender, dropped) = mpsc::channel();
         let thread = threads::spawn(c"hashkv-janitor", move || {
-            while !IS_INTERRUPTED.load(SeqCst) && dropped.recv_timeout(POLL) == Err(RecvTimeoutError::Timeout) {}
+            while dropped.recv_timeout(POLL) == Err(RecvTimeoutError::Timeout) {
+                if IS_INTERRUPTED.load(SeqCst) {
+                    break;
+                }
+            }
             clean_up();
             HAS_JANITOR.store(false, SeqCst);
         })?;
