@@ -11,9 +11,9 @@ use super::interrupt::{Janitor, LastWords};
 use super::row::{SPOOL_FAILED, Value};
 use super::waiting_room::{self, Loaded};
 use crate::api::Db;
-use crate::base::Options;
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
+use crate::base::{Compression, Options};
 use crate::cli::dump::contents::{self, Contents, Item};
 use crate::cli::failure::{Context, Result};
 use crate::cli::store::Store;
@@ -34,7 +34,13 @@ impl Staging {
     /// `None` where the store cannot be made this way. The spool then does the work, and reports what is wrong.
     pub fn begin(store: &Store) -> Option<Self> {
         // Other writers are expected in a shared store, and a size limit would hide the repeats among its evictions.
-        let is_plain = |options: &Options| options.may_create() && !options.shared && options.max_size.is_none();
+        // Dictionaries are trained in the background, which this store goes without.
+        let is_plain = |options: &Options| {
+            options.may_create()
+                && !options.shared
+                && options.max_size.is_none()
+                && options.compression == Compression::Off
+        };
         let options = store.options().ok().filter(is_plain)?;
         let place = std::path::absolute(&store.dir).ok()?;
         let parent = place.parent()?;
