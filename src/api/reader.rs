@@ -133,29 +133,46 @@ pub trait Reader: Send + Sync {
 // The hot paths are here and not in the trait, so that they are compiled once and not in every crate that calls them.
 impl<'a> Source<'a> {
     fn get(self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.read_hot(key, 0..0, |engine, hit| engine.copy_value(&hit))
+        self.read_hot(
+            key,
+            0..0,
+            #[inline(always)]
+            |engine, hit| engine.copy_value(&hit),
+        )
     }
 
     fn get_into(self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
         let copied = CHECKED_WHILE_COPIED_FROM..if matches!(self, Self::Db(_)) { buffer.len() + 1 } else { 0 };
-        self.read_hot(key, copied.clone(), |engine, hit| {
-            match (hit.payload, buffer.get_mut(..hit.len() as usize)) {
-                (Payload::Inline(bytes), Some(buffer)) => match hit.record {
-                    Some((segment, position)) if copied.contains(&bytes.len()) && segment.is_mapped() => {
-                        segment.copy_value(position, buffer)?
-                    }
-                    _ => buffer.copy_from_slice(bytes),
-                },
-                (Payload::Compressed(value), Some(buffer)) => engine.decode_into(&hit, value, buffer)?,
-                (Payload::Blob(blob), Some(buffer)) => _ = engine.open_blob(blob)?.read_at(0, buffer)?,
-                (_, None) => {}
-            }
-            Ok(hit.len() as usize)
-        })
+        self.read_hot(
+            key,
+            copied.clone(),
+            #[inline(always)]
+            move |engine, hit| {
+                match (hit.payload, buffer.get_mut(..hit.len() as usize)) {
+                    (Payload::Inline(bytes), Some(buffer)) => match hit.record {
+                        Some((segment, position)) if copied.contains(&bytes.len()) && segment.is_mapped() => {
+                            segment.copy_value(position, buffer)?
+                        }
+                        _ => buffer.copy_from_slice(bytes),
+                    },
+                    (Payload::Compressed(value), Some(buffer)) => engine.decode_into(&hit, value, buffer)?,
+                    (Payload::Blob(blob), Some(buffer)) => _ = engine.open_blob(blob)?.read_at(0, buffer)?,
+                    (_, None) => {}
+                }
+                Ok(hit.len() as usize)
+            },
+        )
     }
 
     fn get_with(self, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<bool> {
-        Ok(self.read_hot(key, 0..0, |engine, hit| engine.with_value(&hit, &mut *visit))?.is_some())
+        Ok(self
+            .read_hot(
+                key,
+                0..0,
+                #[inline(always)]
+                move |engine, hit| engine.with_value(&hit, &mut *visit),
+            )?
+            .is_some())
     }
 
     fn get_many_with(self, keys: &[&[u8]], visit: &mut dyn FnMut(usize, Option<&[u8]>)) -> Result<()> {
@@ -169,14 +186,20 @@ impl<'a> Source<'a> {
             return Ok(());
         };
         db.instance.enter(|engine, guard| {
-            engine.read_many(&db.namespace, keys, guard, |place, hit| {
-                engine.cache().note_lookup(hit.as_ref());
-                match hit {
-                    Some(hit) => engine.with_value(&hit, |value| visit(place, Some(value)))?,
-                    None => visit(place, None),
-                }
-                Ok(())
-            })
+            engine.read_many(
+                &db.namespace,
+                keys,
+                guard,
+                #[inline(always)]
+                |place, hit| {
+                    engine.cache().note_lookup(hit.as_ref());
+                    match hit {
+                        Some(hit) => engine.with_value(&hit, |value| visit(place, Some(value)))?,
+                        None => visit(place, None),
+                    }
+                    Ok(())
+                },
+            )
         })
     }
 
@@ -200,7 +223,7 @@ impl<'a> Source<'a> {
                     copied,
                     guard,
                     #[inline(always)]
-                    |hit| {
+                    move |hit| {
                         engine.cache().note_lookup(hit.as_ref());
                         match hit {
                             Some(hit) => visit(engine, hit).map(Some),

@@ -13,7 +13,7 @@ use crate::index::{SHARDS, Table};
 use crate::log::blob::{BlobReader, MappedBlob};
 use crate::log::compression::Compressed;
 use crate::log::large_value::LargeValueReader;
-use crate::log::{KeyHash, Kind, LargeValue, Segment, names};
+use crate::log::{KeyHash, Kind, Label, LargeValue, Segment, names};
 use crate::state::{Found, View};
 
 /// A value that is present and has not expired.
@@ -54,8 +54,19 @@ impl<'a> Lookup<'a> {
     }
 }
 
-impl Hit<'_> {
-    #[inline]
+impl<'a> Hit<'a> {
+    #[inline(always)]
+    pub(super) fn of_plain_put(Found { segment, record }: &'a Found<'_>) -> Self {
+        let Label { written_at, expires_at, .. } = *record.label();
+        Self {
+            payload: Payload::Inline(record.value()),
+            written_at,
+            expires_at,
+            record: Some((segment, record.position)),
+        }
+    }
+
+    #[inline(always)]
     pub fn len(&self) -> u64 {
         match self.payload {
             Payload::Inline(bytes) => bytes.len() as u64,
@@ -89,15 +100,28 @@ impl Engine {
             self.cache.prefetch(position);
         }
         match self.find_quickly(lookup, key, copied) {
-            Some(Some(found)) => {
-                if let Some(hit) = self.hit(&found)? {
-                    return visit(Some(hit));
-                }
-            }
-            Some(None) => return visit(None),
-            None => {}
+            Some(Some(found)) if !self.is_expired(&found) => visit(Some(Hit::of_plain_put(&found))),
+            Some(None) => visit(None),
+            _ => self.read_after_all(namespace, (key, hash), guard, visit),
         }
-        self.read_carefully(namespace, (key, hash), guard, &mut visit)
+    }
+
+    /// Cold, and given `visit` by value, so that the quick way has the registers to itself.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn read_after_all<T>(
+        &self,
+        namespace: &str,
+        key: (&[u8], KeyHash),
+        guard: &Guard<'_>,
+        mut visit: impl FnMut(Option<Hit<'_>>) -> Result<T>,
+    ) -> Result<T> {
+        self.read_carefully(namespace, key, guard, &mut visit)
+    }
+
+    #[inline(always)]
+    pub(super) fn is_expired(&self, Found { record, .. }: &Found<'_>) -> bool {
+        self.has_expired(record.label().expires_at, record.position)
     }
 
     /// The first half of nearly every lookup: reading the index. `None` if that will not do.
@@ -150,7 +174,7 @@ impl Engine {
         let Lookup { stamp, record } = lookup?;
         let Some((segment, position)) = record else { return self.visibility.confirms(stamp, None).then_some(None) };
         let record = segment.mapped_put(position, copied)?;
-        (record.key() == key && self.visibility.confirms(stamp, Some(position)))
+        (record.has_key(key) && self.visibility.confirms(stamp, Some(position)))
             .then_some(Some(Found { segment, record }))
     }
 
@@ -273,7 +297,7 @@ impl Engine {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn copy_value(&self, hit: &Hit<'_>) -> Result<Vec<u8>> {
         match hit.payload {
             Payload::Inline(bytes) => limits::copy_of(bytes),

@@ -69,20 +69,18 @@ impl Engine {
             }
             for at in group(READING) {
                 match self.find_quickly(lookups[at % RING], keys[at], 0..0) {
-                    Some(Some(found)) => {
-                        if let Some(hit) = self.hit(&found)? {
-                            last_len = hit.len();
-                            visit(at, Some(hit))?;
-                            continue;
-                        }
+                    Some(Some(found)) if !self.is_expired(&found) => {
+                        last_len = found.record.value().len() as u64;
+                        visit(at, Some(Hit::of_plain_put(&found)))?;
+                        continue;
                     }
                     Some(None) => {
                         visit(at, None)?;
                         continue;
                     }
-                    None => {}
+                    _ => {}
                 }
-                self.read_carefully(namespace, (keys[at], hashes[at % RING]), guard, &mut |hit| visit(at, hit))?;
+                self.read_after_all(namespace, (keys[at], hashes[at % RING]), guard, |hit| visit(at, hit))?;
                 // That read was later than the lookups of the next keys.
                 for next in at + 1..looked_up.end {
                     lookups[next % RING] = self.look_up(namespace, hashes[next % RING], Pattern::Pipelined, guard);

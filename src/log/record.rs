@@ -137,7 +137,19 @@ impl Record<'_> {
         &self.bytes[self.head.key_start..self.head.value_start]
     }
 
-    #[inline]
+    /// Most keys are compared as one piece from each end, which spares a call.
+    #[inline(always)]
+    pub fn has_key(&self, key: &[u8]) -> bool {
+        let own = self.key();
+        match key.len() {
+            len if len != own.len() => false,
+            8..=16 => own.first_chunk::<8>() == key.first_chunk() && own.last_chunk::<8>() == key.last_chunk(),
+            17..=32 => own.first_chunk::<16>() == key.first_chunk() && own.last_chunk::<16>() == key.last_chunk(),
+            _ => own == key,
+        }
+    }
+
+    #[inline(always)]
     pub fn value(&self) -> &[u8] {
         &self.bytes[self.head.value_start..]
     }

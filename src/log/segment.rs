@@ -306,11 +306,10 @@ impl Segment {
         let offsets = (position - self.id.position) as usize..self.len() as usize;
         // SAFETY: the range ends at the committed end, and a committed byte is never changed or cut off.
         let bytes = (!offsets.is_empty()).then(|| unsafe { mapping.bytes(offsets) })?;
-        let head = Head::parse(bytes)?;
+        let head = Head::parse(bytes).filter(Head::is_plain_put)?;
         let record = Record { position, head, bytes: Cow::Borrowed(bytes.get(..head.record_len)?) };
         self.note_read(&record);
-        (head.is_plain_put() && (copied.contains(&record.value().len()) || record.is_sound(self.salt)))
-            .then_some(record)
+        (copied.contains(&record.value().len()) || record.is_sound(self.salt)).then_some(record)
     }
 
     /// Fills `buffer` with the value of the record at `position`, and checks the record on the way.

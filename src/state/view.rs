@@ -117,7 +117,7 @@ impl View {
     pub fn stored_at(&self, location: Location, key: &[u8]) -> Result<Option<Stored>> {
         let Some((segment, position)) = self.segments.resolve(location) else { return Ok(None) };
         match segment.unchecked_record(position) {
-            Ok(record) if record.key() == key => {
+            Ok(record) if record.has_key(key) => {
                 Ok(Some(Stored::new(segment, position, record.bytes.len() as u32, record.label().expires_at)))
             }
             Err(error) if error.damage().is_none() || error.missing_file().is_some() => Err(error),
