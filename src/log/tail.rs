@@ -26,6 +26,8 @@ pub struct Tail {
     pub allocated: u64,
     /// The offset up to which it may have blocks that are not yet ready for use.
     allocated_ahead: u64,
+    /// The offset up to which the [`Prefaulter`] has been asked to make pages writable.
+    writable_ahead: u64,
     /// A third mapping, for pages that the [`Prefaulter`] leaves read-only: in the writer's they would cost a second fault.
     ahead: Option<Arc<Mapping>>,
     /// Records that end at `offset` and are not yet written.
@@ -50,6 +52,7 @@ impl Tail {
             offset,
             allocated: offset,
             allocated_ahead: 0,
+            writable_ahead: 0,
             ahead: None,
             gathered: Vec::new(),
             cuts,
@@ -105,6 +108,10 @@ impl Tail {
 
     /// Reserves blocks up to `needed` or beyond, so that a full disk is an error here and not a signal later.
     pub fn extend(&mut self, needed: u64, preallocation: &Preallocation, settings: &AppendSettings) -> Result<()> {
+        if needed <= self.writable_ahead {
+            self.allocated = self.writable_ahead;
+            return Ok(());
+        }
         // Another process may have written past what this one allocated.
         let (from, most) =
             (self.allocated.max(self.offset), self.segment.capacity.min(settings.max_file_len.max(needed)));
@@ -127,11 +134,12 @@ impl Tail {
     pub fn prefault(&mut self, prefaulter: &mut Prefaulter, for_writing: bool) {
         let pages = self.allocated.max(self.allocated_ahead)..self.segment.capacity.min(self.allocated + 2 * HUGE_PAGE);
         let Some(mapping) = self.mapping.as_ref().filter(|_| !pages.is_empty()) else { return };
-        if self.file.allocate(pages.clone()).is_err() {
+        if !matches!(self.file.allocate(pages.clone()), Ok(true)) {
             return;
         }
         self.allocated_ahead = pages.end;
         if for_writing {
+            self.writable_ahead = pages.end;
             mapping.advise(Advice::HugePages, pages.clone());
             return prefaulter.request(mapping, Advice::WriteSoon, pages);
         }
