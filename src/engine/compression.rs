@@ -50,7 +50,7 @@ impl Engine {
     pub fn encode(view: &View, keyspace: u64, value: &[u8], guard: &Guard<'_>) -> Option<Encoded> {
         let dictionaries = &view.files.dictionaries;
         let current = dictionaries.current(keyspace, guard).filter(|_| value.len() <= BLOCK_LEN);
-        let loaded = current.and_then(|dictionary| Some((dictionary, dictionaries.encoder(dictionary).ok()?)));
+        let loaded = current.and_then(|dictionary| Some((dictionary, dictionaries.encoder(dictionary)?)));
         let bytes = compression::compress(value, loaded.map(|(dictionary, encoder)| (dictionary.number(), encoder)))?;
         let (saved, dictionary) =
             (value.len() - bytes.len(), loaded.map(|(dictionary, _)| (keyspace, dictionary.file)));

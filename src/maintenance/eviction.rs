@@ -175,6 +175,7 @@ impl Run<'_> {
         if !victims.is_empty() {
             self.drop_segments(victims)?;
         }
+        self.drop_some_dictionaries().map(drop).or_else(|error| error.damage().map(drop).ok_or(error))?;
         self.remove_obsolete_files()?;
         // A round that only moved keys has aged them. Without keys, one that frees nothing would repeat for ever.
         Ok(has_met_keys && self.memory.damaged.is_empty() || engine.folder_bytes()? + wanted < limit.0 + excess)

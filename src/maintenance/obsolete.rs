@@ -83,6 +83,7 @@ impl Run<'_> {
     pub fn find_strays_now_and_then(&mut self) -> Result<()> {
         if Instant::now() >= self.memory.next_stray_search {
             self.find_strays(true)?;
+            self.check_dictionaries_present()?;
             let segments = self.state()?.view.segments.clone();
             self.engine.check_present(segments.all())
         } else {

@@ -57,7 +57,7 @@ impl Run<'_> {
         while !summaries.is_empty() {
             let (mut count, mut bytes) = (0, 0);
             while count < summaries.len().min(most) && bytes < COMMIT_BYTES {
-                bytes += u64::from(summaries[count].len);
+                bytes += self.len_when_moved(segment, &summaries[count]);
                 count += 1;
             }
             let (now, later) = summaries.split_at(count);

@@ -6,7 +6,7 @@ use std::sync::{Arc, MutexGuard};
 use std::time::{Duration, Instant};
 
 use super::Maintenance;
-use super::compression::CompressionMemory;
+use super::compression::{CompressionMemory, Conversion};
 use super::eviction::MoveBudget;
 use super::obsolete::Removal;
 use crate::base::progress::Meter;
@@ -73,6 +73,8 @@ pub struct Run<'a> {
     pub memory: MutexGuard<'a, Memory>,
     pub files: SegmentFiles,
     pub purpose: Purpose,
+    /// What the compaction that is under way does to values, beyond the usual.
+    pub conversion: Option<Conversion>,
 }
 
 impl Maintenance {
@@ -130,7 +132,7 @@ impl<'a> Run<'a> {
         }
         maintenance.runner.store(thread_number(), SeqCst);
         let files = engine.state().view.files.clone();
-        let mut run = Self { maintenance, engine, control, memory, files, purpose };
+        let mut run = Self { maintenance, engine, control, memory, files, purpose, conversion: None };
         if engine.options().shared {
             // The last holder may have died just after renaming a manifest: before syncing it, or telling anybody.
             run.memory.durable_manifest = 0;

@@ -10,7 +10,7 @@ impl State {
         let Change { segment, summary, value, .. } = record;
         let nonsense = || segment.damaged(summary.position, "the record names no dictionary");
         let change = DictionaryChange::decode(value).ok_or_else(nonsense)?;
-        self.view.files.dictionaries.apply(change, summary.keyspace, guard);
+        self.view.files.dictionaries.apply(change, summary.keyspace, summary.position, guard);
         match (change, self.view.catalog.by_id(summary.keyspace)) {
             (DictionaryChange::Add(_), Some(keyspace)) => keyspace.intake.forget_failures(),
             (DictionaryChange::Drop(file), _) => {

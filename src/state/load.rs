@@ -43,7 +43,7 @@ fn build(
     meter: &mut Meter<'_>,
 ) -> Result<State> {
     let files = context.segment_files();
-    manifest.dictionaries.iter().for_each(|listed| files.dictionaries.add(listed, &context.rcu.pin()));
+    files.dictionaries.adopt(manifest, &context.rcu.pin());
     // Those that the checkpoint knows come first, so their slots are still free.
     let open = |&(id, len)| -> Result<Arc<Segment>> {
         let segment =

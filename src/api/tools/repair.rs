@@ -80,8 +80,8 @@ pub(crate) fn repair_on(
         // One sync at the end is enough, and nothing in the new store is garbage.
         let tuning = Tuning { background_threads: false, ..Tuning::default() };
         create_empty(&Arc::new(Folder::open_for_copy(&*disk, destination, folder)?))?;
-        salvage.add_unlisted_dictionaries()?;
         let is_compressed = salvage.state.view.files.dictionaries.have_begun(&salvage.context.rcu.pin());
+        salvage.add_unlisted_dictionaries()?;
         let options = Options {
             compression: if is_compressed { Compression::Zstd } else { Compression::Off },
             ..Options::default()

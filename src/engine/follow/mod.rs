@@ -296,6 +296,9 @@ impl Engine {
             let mut state = self.state.lock();
             if state.position >= manifest.position() {
                 state.drop_segments_missing_from(&manifest, &self.pin());
+                if manifest.dictionaries.is_none() {
+                    state.view.files.dictionaries.end_at(manifest.position(), &self.pin());
+                }
             }
             follower.manifest_version.store(version, Relaxed);
         }

@@ -4,14 +4,15 @@
 //! before a dictionary was trained is never decoded with it.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use super::{DictionaryFile, zstd};
 use crate::base::{Error, Result};
 use crate::concurrency::{Guard, RcuCell};
 use crate::fs::Folder;
+use crate::log::Manifest;
 use crate::log::codec::{Decoder, Encode};
 
 /// The value of a [`Kind::DICTIONARY`](crate::log::Kind::DICTIONARY) record.
@@ -44,6 +45,8 @@ pub struct Dictionary {
     /// If so, only snapshots read with it.
     is_dropped: bool,
     pub used_from: AtomicU64,
+    /// Whether this process has found its file missing, or both copies damaged.
+    is_lost: AtomicBool,
     encoder: OnceLock<zstd::Encoder>,
     decoder: OnceLock<zstd::Decoder>,
 }
@@ -57,7 +60,8 @@ pub struct Dictionaries {
 
 #[derive(Clone, Default)]
 struct Table {
-    has_begun: bool,
+    /// `None` in a store of format 1. Else a position no earlier than the last record that made it one of format 2.
+    begun_by: Option<u64>,
     by_number: BTreeMap<u32, Arc<Dictionary>>,
     /// By keyspace: the newest that is not withdrawn.
     current: BTreeMap<u64, Arc<Dictionary>>,
@@ -116,12 +120,16 @@ impl ListedDictionary {
 
 impl Dictionary {
     fn new(ListedDictionary { file, keyspace, is_withdrawn, used_from }: ListedDictionary, is_dropped: bool) -> Self {
-        let (encoder, decoder) = Default::default();
-        Self { file, keyspace, is_withdrawn, is_dropped, used_from: used_from.into(), encoder, decoder }
+        let (is_lost, encoder, decoder) = Default::default();
+        Self { file, keyspace, is_withdrawn, is_dropped, used_from: used_from.into(), is_lost, encoder, decoder }
     }
 
     pub fn number(&self) -> u32 {
         self.file.id.dictionary_number()
+    }
+
+    pub fn note_lost(&self) {
+        self.is_lost.store(true, Relaxed);
     }
 
     fn listed(&self) -> ListedDictionary {
@@ -137,7 +145,7 @@ impl Dictionaries {
 
     /// Whether the store is of format 2.
     pub fn have_begun(&self, guard: &Guard<'_>) -> bool {
-        self.table.get(guard).is_some_and(|table| table.has_begun)
+        self.table.get(guard).is_some_and(|table| table.begun_by.is_some())
     }
 
     pub fn all<'a>(&'a self, guard: &'a Guard<'_>) -> impl Iterator<Item = &'a Arc<Dictionary>> {
@@ -152,11 +160,12 @@ impl Dictionaries {
 
     /// The one that the keyspace's values are compressed with.
     pub fn current<'a>(&'a self, keyspace: u64, guard: &'a Guard<'_>) -> Option<&'a Dictionary> {
-        self.table.get(guard)?.current.get(&keyspace).map(Arc::as_ref)
+        self.table.get(guard)?.current.get(&keyspace).map(Arc::as_ref).filter(|it| !it.is_lost.load(Relaxed))
     }
 
-    pub fn encoder<'a>(&self, dictionary: &'a Dictionary) -> Result<&'a zstd::Encoder> {
-        self.load(dictionary, &dictionary.encoder, zstd::Encoder::new)
+    pub fn encoder<'a>(&self, dictionary: &'a Dictionary) -> Option<&'a zstd::Encoder> {
+        let loaded = self.load(dictionary, &dictionary.encoder, zstd::Encoder::new);
+        loaded.inspect_err(|error| _ = error.damage().inspect(|_| dictionary.note_lost())).ok()
     }
 
     /// The dictionary that the record at `position` means by this number.
@@ -181,19 +190,28 @@ impl Dictionaries {
         Ok(cell.get_or_init(|| loaded))
     }
 
-    /// Makes this a store of format 2, with these dictionaries besides any that it has.
-    pub fn add(&self, added: &[ListedDictionary], guard: &Guard<'_>) {
+    /// Takes in what a manifest says.
+    pub fn adopt(&self, manifest: &Manifest, guard: &Guard<'_>) {
+        manifest.dictionaries.iter().for_each(|listed| self.add(listed, manifest.position() - 1, guard));
+    }
+
+    /// Makes this a store of format 2 as of a position, with these dictionaries besides any that it has.
+    pub fn add(&self, added: &[ListedDictionary], position: u64, guard: &Guard<'_>) {
         self.change(guard, |table| {
-            table.has_begun = true;
+            table.begun_by = Some(position);
+            // New entries for those that are superseded, so that their encoders are freed.
+            for old in added.iter().filter_map(|listed| table.current.get(&listed.keyspace)) {
+                table.by_number.insert(old.number(), Arc::new(Dictionary::new(old.listed(), false)));
+            }
             let added = added.iter().map(|&listed| Arc::new(Dictionary::new(listed, false)));
             table.by_number.extend(added.map(|dictionary| (dictionary.number(), dictionary)));
         });
     }
 
-    pub fn apply(&self, change: DictionaryChange, keyspace: u64, guard: &Guard<'_>) {
+    pub fn apply(&self, change: DictionaryChange, keyspace: u64, position: u64, guard: &Guard<'_>) {
         match change {
-            DictionaryChange::Begin => self.add(&[], guard),
-            DictionaryChange::Add(file) => self.add(&[ListedDictionary::new(file, keyspace)], guard),
+            DictionaryChange::Begin => self.add(&[], position, guard),
+            DictionaryChange::Add(file) => self.add(&[ListedDictionary::new(file, keyspace)], position, guard),
             DictionaryChange::Withdraw(file) | DictionaryChange::Drop(file) => self.change(guard, |table| {
                 if let Some(known) = table.by_number.get_mut(&file.id.dictionary_number()) {
                     // A new entry, so that what was loaded is freed.
@@ -204,9 +222,11 @@ impl Dictionaries {
         }
     }
 
-    /// Makes this a store of format 1 again. No segment may hold a compressed record.
-    pub fn end(&self, guard: &Guard<'_>) {
-        self.change(guard, |table| table.has_begun = false);
+    /// Notes that the store was of format 1 at this position, which holds unless compression has begun since.
+    pub fn end_at(&self, position: u64, guard: &Guard<'_>) {
+        if self.table.get(guard).and_then(|table| table.begun_by).is_some_and(|begun_by| begun_by < position) {
+            self.change(guard, |table| table.begun_by = None);
+        }
     }
 
     fn change(&self, guard: &Guard<'_>, change: impl FnOnce(&mut Table)) {

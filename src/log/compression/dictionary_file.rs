@@ -72,6 +72,15 @@ impl DictionaryFile {
         [0, self.len / 2].into_iter().try_for_each(|offset| self.read_copy(&file, store_id, offset).map(drop))
     }
 
+    /// Writes the file in `folder` again if it is damaged there, and a sound copy can be read from `source`.
+    pub fn mend(&self, folder: &Folder, source: &Folder, store_id: u64) -> Result<()> {
+        let mended = self.check(folder, store_id).or_else(|error| match error.damage() {
+            Some(_) => Self::write(folder, store_id, self.id, &self.read(source, store_id)?).map(drop),
+            None => Err(error),
+        });
+        mended.or_else(|error| error.damage().map(drop).ok_or(error))
+    }
+
     fn read_copy(&self, file: &File, store_id: u64, offset: u64) -> Result<Vec<u8>> {
         let Header { store_id: owner, fields: [position, tag, len, checksum, _] } =
             Header::read_at(file, header::DICTIONARY, offset)?;

@@ -12,6 +12,8 @@ use crate::maintenance::Run;
 
 /// How many pieces of a value are tried, to tell whether it is worth compressing.
 const TRIED_PIECES: u64 = 4;
+/// Removing the old files takes a manifest, so it waits for so many bytes of them.
+const REMOVED_AT_ONCE: u64 = 32 << 20;
 
 impl Run<'_> {
     pub(super) fn convert_blobs(&mut self, meter: &mut Meter<'_>) -> Result<()> {
@@ -23,14 +25,18 @@ impl Run<'_> {
                 state.view.segments.covering(position).filter(|_| state.blobs.contains_key(&position)).cloned();
             drop(state);
             let Some(segment) = segment else { continue };
-            match self.convert_blob(&segment, &segment.record(position)?, meter) {
-                // It does not fit within the size limit, and stays as it is.
+            match segment.record(position).and_then(|record| self.convert_blob(&segment, &record, meter)) {
+                // One that does not fit within the size limit stays as it is. So does a damaged one, which reads report.
                 Err(error) if error.room_needed().is_some() || error.kind() == ErrorKind::TooLarge => {}
+                Err(error) if error.damage().is_some() => {}
                 outcome => outcome?,
             }
-            self.remove_obsolete_files()?;
+            let replaced_bytes = self.state()?.backlog.as_ref().map_or(0, |backlog| backlog.retired_bytes);
+            if replaced_bytes >= REMOVED_AT_ONCE.min(self.engine.size_limit().map_or(u64::MAX, |limit| limit.step())) {
+                self.remove_obsolete_files()?;
+            }
         }
-        Ok(())
+        self.remove_obsolete_files()
     }
 
     fn convert_blob(&mut self, segment: &Segment, record: &Record<'_>, meter: &mut Meter<'_>) -> Result<()> {

@@ -12,7 +12,7 @@ use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::Guard;
 use crate::engine::Engine;
 use crate::log::compression::{BLOCK_LEN, Compressed, Intake, MIN_LEN};
-use crate::log::{Kind, Record, Scanner, Segment};
+use crate::log::{Kind, Record, Scanner, Segment, Summary, Word};
 use crate::maintenance::Run;
 use crate::state::{Keyspace, View};
 
@@ -80,7 +80,7 @@ impl Members {
 impl Run<'_> {
     /// For each of these records that is being moved, its new value if it gets one. Empty if none can.
     pub fn recode(&self, segment: &Segment, records: &[Record<'_>]) -> Result<Vec<Option<Recoded>>> {
-        let (conversion, engine) = (&self.memory.compression.conversion, self.engine);
+        let (conversion, engine) = (&self.conversion, self.engine);
         if conversion.is_none() && !engine.compresses() {
             return Ok(Vec::new());
         }
@@ -106,6 +106,16 @@ impl Run<'_> {
             _ => Ok(compress(record).map(|stored| (stored, true))),
         };
         records.iter().map(recode).collect()
+    }
+
+    /// About how long the copy of a record will be.
+    pub fn len_when_moved(&self, segment: &Segment, summary: &Summary) -> u64 {
+        let expanded = || {
+            let record = segment.record(summary.position).ok().filter(|record| record.label().compressed)?;
+            Compressed::parse(record.value()).map(|value| value.len)
+        };
+        let is_expanded = matches!(self.conversion, Some(Conversion::Expand)) && summary.kind == Kind::PUT;
+        is_expanded.then(expanded).flatten().unwrap_or(summary.len).into()
     }
 
     /// Has background work look at the segments that hold the keyspace's values, from a position on.
@@ -158,7 +168,7 @@ impl Run<'_> {
     ) -> Result<()> {
         let gains = self.estimate_gains(segment, passed_over);
         let gains = self.blame(segment, gains)?;
-        if gains.values().sum::<u64>() * gain < segment.len() || self.room_within_limit()? == 0 {
+        if gains.values().sum::<u64>() * gain < segment.len() || !self.has_room_for(segment.len())? {
             return Ok(());
         }
         self.convert(segment, Conversion::Compress(gains.into_keys().collect()), meter)
@@ -197,21 +207,16 @@ impl Run<'_> {
 
     /// Compacts each segment that has a compressed record, live or not. Returns whether none is left.
     pub(super) fn expand_segments(&mut self, meter: &mut Meter<'_>) -> Result<bool> {
-        let segments = self.state()?.view.segments.clone();
+        let (segments, mut is_complete) = (self.state()?.view.segments.clone(), true);
         for segment in segments.all() {
             let Some(growth) = self.growth_of(segment, meter)? else { continue };
-            if let Some(limit) = self.engine.size_limit() {
-                self.evict_until_room_for((segment.len() + growth).min(limit.0 / 2))?;
-            }
             if growth > 0 && self.files.folder.free_bytes()? < segment.len() + growth {
                 let path = self.files.folder.path();
                 let message =
                     format!("there is no room to decompress store {path:?}; compact it with compression=zstd");
                 return Err(Error::new(ErrorKind::DiskFull, message));
             }
-            if self.is_listed(segment)? {
-                self.convert(segment, Conversion::Expand, meter)?;
-            }
+            is_complete &= self.expand_within_limit(segment, segment.len() + growth, meter)?;
         }
         // Eviction moves records as they are, and a compressed blob may have had no room.
         let later = self.state()?.view.segments.clone();
@@ -220,7 +225,30 @@ impl Run<'_> {
                 return Ok(false);
             }
         }
-        Ok(true)
+        Ok(is_complete)
+    }
+
+    /// Returns false if the size limit cannot spare so many bytes. Writers leave them to us meanwhile.
+    fn expand_within_limit(&mut self, segment: &Arc<Segment>, bytes: u64, meter: &mut Meter<'_>) -> Result<bool> {
+        if self.engine.size_limit().is_some_and(|limit| bytes > limit.0 / 2) {
+            return Ok(false);
+        }
+        self.control.prepare()?;
+        self.control.set(Word::Wanted, bytes);
+        let outcome = self.evict_until_room_for(bytes).and_then(|has_room| {
+            if has_room && self.is_listed(segment)? {
+                self.convert(segment, Conversion::Expand, meter)?;
+            }
+            Ok(has_room)
+        });
+        self.control.prepare()?;
+        self.control.set(Word::Wanted, 0);
+        outcome
+    }
+
+    /// For work that is not needed, and so must take neither the reserve nor more than the limit allows.
+    fn has_room_for(&self, bytes: u64) -> Result<bool> {
+        Ok(self.files.folder.free_bytes()?.min(self.room_within_limit()?) >= bytes)
     }
 
     /// By how much the segment's values would grow at most. `None` if it has no compressed record, or is gone.
@@ -245,9 +273,9 @@ impl Run<'_> {
 
     fn convert(&mut self, segment: &Arc<Segment>, conversion: Conversion, meter: &mut Meter<'_>) -> Result<()> {
         meter.expect(segment.len());
-        self.memory.compression.conversion = Some(conversion);
+        self.conversion = Some(conversion);
         let outcome = self.compact(vec![segment.clone()], meter);
-        self.memory.compression.conversion = None;
+        self.conversion = None;
         outcome
     }
 }

@@ -9,34 +9,36 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::base::Result;
 use crate::log::Segment;
-use crate::log::compression::{Compressed, Dictionary, DictionaryChange, DictionaryFile};
+use crate::log::compression::{Compressed, Dictionary, DictionaryChange};
 use crate::maintenance::Run;
 
-/// After so many segments, a search in the background lets other jobs have a turn.
-const SEGMENTS_A_ROUND: usize = 4;
+/// After so much of the log, a search in the background lets other jobs have a turn.
+const BYTES_A_ROUND: u64 = 128 << 20;
 
 impl Run<'_> {
     /// Returns whether more is due at once.
-    pub(super) fn drop_some_dictionaries(&mut self) -> Result<bool> {
-        self.drop_unused(self.dictionaries_in_doubt()?, SEGMENTS_A_ROUND)?;
+    pub fn drop_some_dictionaries(&mut self) -> Result<bool> {
+        self.drop_unused(self.dictionaries_in_doubt()?, BYTES_A_ROUND)?;
         Ok(!self.dictionaries_in_doubt()?.is_empty())
     }
 
     pub(super) fn drop_unused_dictionaries(&mut self) -> Result<()> {
         let all = self.files.dictionaries.all(&self.engine.pin()).cloned().collect();
-        self.drop_unused(all, usize::MAX)
+        self.drop_unused(all, u64::MAX)
     }
 
     /// Writes those files again in which one of the two copies is damaged.
     pub(super) fn mend_dictionaries(&self) -> Result<()> {
         let (folder, store_id) = (&self.files.folder, self.files.store_id);
         let files: Vec<_> = self.files.dictionaries.all(&self.engine.pin()).map(|dictionary| dictionary.file).collect();
-        for file in files {
-            match file.check(folder, store_id) {
-                Err(error) if error.damage().is_some() => {
-                    DictionaryFile::write(folder, store_id, file.id, &file.read(folder, store_id)?)?;
-                }
-                outcome => outcome?,
+        files.iter().try_for_each(|file| file.mend(folder, folder, store_id))
+    }
+
+    /// Keeps further writes from using a dictionary that is loaded, if its file has vanished.
+    pub fn check_dictionaries_present(&self) -> Result<()> {
+        for dictionary in self.files.dictionaries.all(&self.engine.pin()) {
+            if self.files.folder.status(&dictionary.file.name())?.is_none() {
+                dictionary.note_lost();
             }
         }
         Ok(())
@@ -53,8 +55,8 @@ impl Run<'_> {
         Ok(self.files.dictionaries.all(&guard).filter(is_in_doubt).cloned().collect())
     }
 
-    fn drop_unused(&mut self, dictionaries: Vec<Arc<Dictionary>>, most_segments: usize) -> Result<()> {
-        let unused = self.find_unused(dictionaries, most_segments)?;
+    fn drop_unused(&mut self, dictionaries: Vec<Arc<Dictionary>>, most_bytes: u64) -> Result<()> {
+        let unused = self.find_unused(dictionaries, most_bytes)?;
         if unused.is_empty() {
             return Ok(());
         }
@@ -67,14 +69,14 @@ impl Run<'_> {
         let withdrawn =
             self.files.dictionaries.all(&guard).filter(|known| numbers.contains(&known.number())).cloned().collect();
         drop(guard);
-        for dictionary in self.find_unused(withdrawn, usize::MAX)? {
+        for dictionary in self.find_unused(withdrawn, u64::MAX)? {
             self.change_dictionaries(dictionary.keyspace, DictionaryChange::Drop(dictionary.file))?;
         }
         Ok(())
     }
 
-    /// Those that no record used when the search began, as far as it can tell from so many segments.
-    fn find_unused(&mut self, all: Vec<Arc<Dictionary>>, mut most_segments: usize) -> Result<Vec<Arc<Dictionary>>> {
+    /// Those that no record used when the search began, as far as it can tell from about so much of the log.
+    fn find_unused(&mut self, all: Vec<Arc<Dictionary>>, mut most_bytes: u64) -> Result<Vec<Arc<Dictionary>>> {
         let state = self.state()?;
         let (view, end) = (state.view.clone(), state.position);
         let has_keys =
@@ -87,8 +89,10 @@ impl Run<'_> {
             if here.is_empty() {
                 continue;
             }
-            let Some(left) = most_segments.checked_sub(1) else { return Ok(unused) };
-            most_segments = left;
+            if most_bytes == 0 {
+                return Ok(unused);
+            }
+            most_bytes = most_bytes.saturating_sub(segment.len());
             let searched = self.note_first_uses(segment, &mut here);
             if searched.as_ref().is_err_and(|error| error.damage().is_some()) {
                 // What cannot be read may use any of them.

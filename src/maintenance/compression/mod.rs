@@ -9,7 +9,7 @@ mod training;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
-use self::conversion::Conversion;
+pub use self::conversion::Conversion;
 use self::training::Review;
 use super::{Maintenance, Run};
 use crate::base::progress::Meter;
@@ -32,8 +32,6 @@ pub struct CompressionMemory {
     reviews: HashMap<u64, Review>,
     /// The segments that a new dictionary may shrink.
     unconverted: BTreeSet<FileId>,
-    /// What the compaction that is under way does to values, beyond the usual.
-    conversion: Option<Conversion>,
 }
 
 impl Maintenance {
@@ -59,12 +57,19 @@ impl Run<'_> {
             return Ok(());
         }
         if Manifest::read(&self.files.folder)?.dictionaries.is_none() {
-            self.change_dictionaries(0, DictionaryChange::Begin)?;
-            self.write_manifest(&[])?;
-            self.control.prepare()?;
-            self.control.bump(Word::ManifestVersion);
+            if !self.is_compressed() {
+                self.change_dictionaries(0, DictionaryChange::Begin)?;
+            }
+            self.announce_format()?;
         }
         self.engine.start_compressing();
+        Ok(())
+    }
+
+    fn announce_format(&mut self) -> Result<()> {
+        self.write_manifest(&[])?;
+        self.control.prepare()?;
+        self.control.bump(Word::ManifestVersion);
         Ok(())
     }
 
@@ -74,8 +79,12 @@ impl Run<'_> {
         if !self.is_compressed() {
             return Ok(false);
         }
-        let has_more = self.review_some()?;
-        Ok(has_more || may_compact && self.convert_some(is_idle)? | self.drop_some_dictionaries()?)
+        let reviewed = self.review_some();
+        // A segment is best converted once every keyspace in it has its dictionary.
+        let may_convert = may_compact && !matches!(reviewed, Ok(true));
+        let converted = if may_convert { self.convert_some(is_idle) } else { Ok(false) };
+        let dropped = if may_compact { self.drop_some_dictionaries() } else { Ok(false) };
+        Ok(reviewed? | converted? | dropped?)
     }
 
     /// A program that closes as soon as it has written still leaves its values compressed.
@@ -124,10 +133,20 @@ impl Run<'_> {
         self.drop_unused_dictionaries()?;
         self.mend_dictionaries()?;
         if ends && self.expand_segments(meter)? && self.files.dictionaries.all(&self.engine.pin()).next().is_none() {
-            self.state()?.view.files.dictionaries.end(&self.engine.pin());
-            self.write_manifest(&[])?;
+            self.end_compression()?;
         }
         self.remove_obsolete_files()
+    }
+
+    /// No segment may hold a compressed record.
+    fn end_compression(&mut self) -> Result<()> {
+        let (engine, dictionaries) = (self.engine, self.files.dictionaries.clone());
+        self.state().map(|state| dictionaries.end_at(state.position, &engine.pin()))?;
+        // A writer that finds the old manifest compresses without announcing it.
+        self.announce_format().inspect_err(|_| {
+            let state = engine.state();
+            dictionaries.add(&[], state.position - 1, &engine.pin());
+        })
     }
 
     /// Whether the store does without hints and a checkpoint, for the space that they take.

@@ -76,6 +76,11 @@ impl Run<'_> {
         keyspace.intake.review_after(now.gap);
         let last = self.memory.compression.reviews.get(&keyspace.id).copied();
         let last = last.filter(|last| last.dictionary == dictionary && last.reviewed.written <= now.written);
+        // Programs that each write little take turns, or each would train a dictionary that may never pay.
+        if last.is_none() && now.written < least / 2 && position / now.gap == self.memory.opened_at / now.gap {
+            keyspace.intake.review_after(least / 2);
+            return Ok(());
+        }
 
         let look = self.sample(keyspace, last.map_or(0, |last| last.reviewed.position), SampleSize::FOR_A_LOOK)?;
         if look.values.is_empty() {

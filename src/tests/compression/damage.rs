@@ -3,7 +3,7 @@ use crate::api::{Reader, Writer, repair, verify};
 use crate::base::ErrorKind;
 use crate::log::compression::Compressed;
 use crate::log::names;
-use crate::tests::fixture::{Fixture, log_end};
+use crate::tests::fixture::{Fixture, log_end, maintain};
 
 #[test]
 fn one_damaged_byte_in_a_dictionary_loses_no_value_and_compaction_mends_it() {
@@ -23,8 +23,38 @@ fn one_damaged_byte_in_a_dictionary_loses_no_value_and_compaction_mends_it() {
     let report = repair(&fixture.path, &fixture.copy).unwrap();
     assert_eq!((report.keys, report.suspect_keys.len()), (KEYS.end.into(), 0));
     check(&fixture.open_copy(), 1, KEYS);
-    open(&fixture, ON).compact().unwrap();
-    assert_eq!(verify(&fixture.path).unwrap().damage, []);
+    let (db, backup) = (open(&fixture, ON), fixture.copy.with_file_name("backup"));
+    db.backup(&backup).and_then(|_| db.compact()).unwrap();
+    assert!([&fixture.path, &backup].iter().all(|path| verify(path).unwrap().is_sound()));
+}
+
+#[test]
+fn writes_stop_using_a_dictionary_whose_file_has_vanished() {
+    let fixture = Fixture::new();
+    let db = compressed(&fixture);
+    fixture.remove(".dict");
+    // Maintenance looks for such things every few seconds.
+    let dictionaries = db.instance.engine().unwrap().state().view.files.dictionaries.clone();
+    let is_used = || db.instance.enter(|_, guard| Ok(dictionaries.current(0, guard).is_some())).unwrap();
+    for _ in (0..1_000).take_while(|_| is_used()) {
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        maintain(&db);
+    }
+    fill(&db, 1, 0..10);
+    check(&open(&fixture, "read_only=true"), 1, 0..10);
+}
+
+#[test]
+fn a_damaged_blob_does_not_keep_the_rest_from_being_compressed() {
+    let fixture = Fixture::new();
+    let db = open(&fixture, "");
+    db.put(b"blob", &[7; 300_000]).unwrap();
+    fill(&db, 1, KEYS);
+    db.close().unwrap();
+    fixture.edit(&fixture.names(".blob")[0], |bytes| bytes[100] ^= 1);
+    let db = open(&fixture, ON);
+    db.compact().unwrap();
+    assert!(ratio(&db) > 1.5 && db.get(b"blob").unwrap_err().kind() == ErrorKind::Corruption);
 }
 
 #[test]

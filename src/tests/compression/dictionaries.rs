@@ -1,5 +1,8 @@
+use std::ops::ControlFlow;
+
 use super::{KEYS, ON, check, compressed, document, fill, format_version, noise, open, ratio, settle};
 use crate::api::{Db, Reader, Writer};
+use crate::log::names;
 use crate::tests::fixture::Fixture;
 
 /// With background work after every 100 keys.
@@ -114,4 +117,27 @@ fn threads_write_while_dictionaries_come_and_go() {
     });
     check(&db, 9, 0..1_000);
     assert_eq!(db.stats().unwrap().background_error, None);
+}
+
+#[test]
+fn eviction_drops_dictionaries_without_background_compaction() {
+    let fixture = Fixture::new();
+    compressed(&fixture).close().unwrap();
+    let db = open(&fixture, "max_size=1MiB,auto_compact=false");
+    (0..2_000u32).for_each(|key| db.put(&key.to_le_bytes(), &noise(key.into(), 1_000)).unwrap());
+    assert!(fixture.names(".dict").is_empty());
+}
+
+#[test]
+fn a_reader_learns_that_the_store_is_of_format_1_again() {
+    let fixture = Fixture::new();
+    compressed(&fixture).close().unwrap();
+    let (db, follower) = (open(&fixture, ""), open(&fixture, "read_only=true"));
+    db.compact_with_progress(&mut |_| {
+        check(&follower, 1, 0..1);
+        ControlFlow::Continue(())
+    })
+    .unwrap();
+    follower.backup(&fixture.copy).unwrap();
+    assert_eq!(std::fs::read(fixture.copy.join(names::MANIFEST)).unwrap()[8], 1);
 }

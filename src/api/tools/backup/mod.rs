@@ -94,7 +94,10 @@ impl Backup<'_, '_> {
                 + dictionaries().map(|file| file.len).sum::<u64>(),
         );
         // These come first: an interrupted backup may open with more of the log than its manifest lists.
-        dictionaries().try_for_each(|file| self.share(&file.name(), file.len, true))?;
+        for file in dictionaries() {
+            self.share(&file.name(), file.len, true)?;
+            file.mend(self.destination, self.source, manifest.store_id)?;
+        }
         for &(holder, blob) in blobs {
             self.share(&blob.id.blob_name(), blob.file_len(), holder < synced)?;
         }

@@ -71,7 +71,7 @@ impl Salvage {
 
         let context = Context::new(folder.clone(), &manifest, false, Tuning::default());
         let files = context.segment_files();
-        manifest.dictionaries.iter().for_each(|listed| files.dictionaries.add(listed, &context.rcu.pin()));
+        files.dictionaries.adopt(&manifest, &context.rcu.pin());
         let parts = open_parts(&files, &manifest, committed, findings)?;
         if parts.is_empty() {
             return Ok(None);
@@ -108,7 +108,7 @@ impl Salvage {
         }
         dictionaries.all(&guard).for_each(|listed| _ = by_number.remove(&listed.number()));
         for file in by_number.into_values().flatten() {
-            dictionaries.add(&[ListedDictionary::new(file, 0)], &guard);
+            dictionaries.add(&[ListedDictionary::new(file, 0)], 0, &guard);
         }
         Ok(())
     }
