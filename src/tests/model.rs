@@ -97,6 +97,7 @@ impl Run {
             order_saved_from: 1,
             trains_eagerly: true,
             clock: Some(clock.clone()),
+            ..Tuning::default()
         };
         let (db, follower) = (open(&mut rng, &folder, &tuning, ""), open(&mut rng, &folder, &tuning, "read_only=true"));
         Self {
