@@ -73,7 +73,9 @@ impl Throttle {
     pub fn note_sweep(&self, per_mebibyte: Duration, was_late: bool, now: u64) {
         let mut pace = self.pace.lock();
         let is_in_force = now < pace.until;
-        pace.per_mebibyte = if is_in_force { (pace.per_mebibyte * 3 + per_mebibyte) / 4 } else { per_mebibyte };
+        // A sweep that was held up for once must not bring the writers to a crawl.
+        let smoothed = ((pace.per_mebibyte + per_mebibyte) / 2).min(pace.per_mebibyte * 9 / 8);
+        pace.per_mebibyte = if is_in_force { smoothed } else { per_mebibyte };
         if std::mem::take(&mut pace.is_felt) && is_in_force || was_late {
             pace.until = now + PACE_HOLDS_MS;
         }
