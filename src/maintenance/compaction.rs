@@ -63,7 +63,9 @@ impl Run<'_> {
     /// One round of background compaction, if there is too much garbage. Returns whether there was.
     pub fn compact_some(&mut self, is_idle: bool) -> Result<bool> {
         let (throttle, state) = (self.engine.throttle(), self.state()?);
-        let chosen = choose_victims(&state, self.engine.garbage_allowance(&state, is_idle), &self.memory.damaged);
+        // A small store that drops its old data as it goes may never be idle, and would hold a segment of garbage.
+        let allowance = self.engine.garbage_allowance(&state, is_idle || state.usage.has_emptied_keyspace());
+        let chosen = choose_victims(&state, allowance, &self.memory.damaged);
         drop(state);
         let Some(victims) = chosen else {
             throttle.note_little_garbage();

@@ -43,6 +43,7 @@ pub struct Usage {
     live_bytes: u64,
     excused_bytes: u64,
     expiring_bytes: u64,
+    has_emptied_keyspace: bool,
 }
 
 impl KeyspaceUsage {
@@ -97,6 +98,11 @@ impl Usage {
     /// How much has ever been written with a deadline.
     pub fn expiring_bytes(&self) -> u64 {
         self.expiring_bytes
+    }
+
+    /// Whether a namespace has been cleared or dropped with keys in it, and no segment removed since.
+    pub fn has_emptied_keyspace(&self) -> bool {
+        self.has_emptied_keyspace
     }
 
     pub fn excuse(&mut self, bytes: u64) {
@@ -167,6 +173,7 @@ impl Usage {
             entry(&mut self.segments, slot).1 -= live;
             self.live_bytes -= live;
         }
+        self.has_emptied_keyspace |= self.live_bytes < live_before;
         // The allowance shrinks with the live bytes, so the keyspace's share of the earlier garbage is excused too.
         let share = (live_before - self.live_bytes) as f64 / live_before.max(1) as f64;
         self.excuse((self.written_bytes as f64 * share).ceil() as u64);
@@ -177,6 +184,7 @@ impl Usage {
         let (usage, live) = std::mem::take(entry(&mut self.segments, slot));
         self.written_bytes -= usage.values + usage.tombstones;
         self.live_bytes -= live;
+        self.has_emptied_keyspace = false;
         self.excused_bytes = self.excused_bytes.saturating_sub(usage.values + usage.tombstones);
         for keyspace in self.keyspaces.iter_mut().filter(|_| live > 0) {
             keyspace.live_by_slot.get_mut(slot.wrapping_sub(keyspace.first_slot)).map(std::mem::take);

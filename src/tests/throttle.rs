@@ -68,3 +68,20 @@ fn after_a_late_sweep_writers_of_expiring_keys_keep_to_its_pace_for_a_while() {
     clock.fetch_add(11_000, Relaxed);
     assert_eq!(delay_after_a_tebibyte(SECOND), Duration::ZERO);
 }
+
+#[test]
+fn a_small_busy_store_gives_back_the_space_of_a_dropped_namespace() {
+    let fixture = Fixture::new();
+    let db = fixture.open("segment_size=32MiB,blob_threshold=1MiB").unwrap();
+    let compactions = || db.stats().unwrap().compactions;
+    put_mebibytes(&db, 0..1, None);
+    put_mebibytes(&db.namespace("dropped").unwrap(), 0..2, None);
+    db.drop_namespace("dropped").unwrap();
+    maintain(&db);
+    let after_the_drop = compactions();
+    assert!(after_the_drop > 0);
+    // As much garbage from overwrites waits until there is a segment of it.
+    (0..2).for_each(|_| put_mebibytes(&db, 0..1, None));
+    maintain(&db);
+    assert_eq!(compactions(), after_the_drop);
+}
