@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 use std::sync::{Condvar, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
-use std::{io, mem, ptr};
+use std::{io, mem, ptr, thread};
 
 use super::{Lock, about_to_wait};
 use crate::sys::threads::{self, Thread};
@@ -16,6 +16,8 @@ use crate::sys::{self, fork};
 
 /// How long due work waits for a running task to end before it gets a new thread.
 const PATIENCE: Duration = Duration::from_millis(8);
+/// A run of maintenance that has taken this long no longer keeps another from starting.
+const LONG_RUN: Duration = Duration::from_millis(500);
 /// How long after the pool last grew its spare threads stay.
 const LINGER: Duration = Duration::from_secs(5);
 /// The C library may reserve 64 MiB of address space for each thread.
@@ -24,8 +26,12 @@ const ADDRESS_SPACE_PER_THREAD: u64 = 512 << 20;
 /// A kind of work. Each has its own share of the threads, so none can keep another waiting.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Queue {
-    Sync { device: u64 },
+    Sync {
+        device: u64,
+    },
     Maintenance,
+    /// The maintenance of a store that other processes write to, which must not fall behind them.
+    Following,
     Prefault,
 }
 
@@ -33,9 +39,14 @@ impl Queue {
     fn max_running(self) -> usize {
         match self {
             Self::Sync { .. } => 8,
-            Self::Maintenance => 6,
+            Self::Maintenance | Self::Following => 6,
             Self::Prefault => 2,
         }
+    }
+
+    /// More maintenance than this would only take cores from the program, however many stores are waiting.
+    fn max_short_runs(self, cores: usize) -> usize {
+        if self == Self::Maintenance { (cores / 2).max(1) } else { usize::MAX }
     }
 }
 
@@ -53,6 +64,7 @@ pub struct Waker {
 
 struct Pool {
     fork_generation: u32,
+    cores: usize,
     /// Periodic work is lined up from here, so that many idle stores share one wake-up.
     origin: Instant,
     schedule: Lock<Schedule>,
@@ -86,7 +98,8 @@ struct Entry {
 #[derive(Default)]
 struct Load {
     waiting: BTreeSet<(Instant, u64)>,
-    running: usize,
+    /// When each run began, oldest first, with its task.
+    running: Vec<(Instant, u64)>,
 }
 
 impl Task {
@@ -135,7 +148,8 @@ impl Waker {
     /// Has the task run after `delay`, unless it is due sooner. It does nothing once the task is dropped.
     pub fn wake_after(&self, delay: Duration) {
         let (due, mut schedule) = (Instant::now() + delay, self.pool.schedule.lock());
-        let is_next = schedule.run_by(self.task, due) && schedule.next() == Some((due, self.task));
+        let is_next =
+            schedule.run_by(self.task, due) && schedule.next(self.pool.cores).is_some_and(|next| next.1 == self.task);
         drop(schedule);
         if is_next {
             self.pool.work_is_due.notify_one();
@@ -155,6 +169,7 @@ impl Pool {
             // A parent's pool is left as it is: a thread that is not here may hold its lock.
             let fresh = Box::into_raw(Box::new(Self {
                 fork_generation: fork::generation(),
+                cores: thread::available_parallelism().map_or(1, usize::from),
                 origin: Instant::now(),
                 schedule: Lock::default(),
                 work_is_due: Condvar::new(),
@@ -184,8 +199,9 @@ impl Pool {
             // One thread stays free to watch the time, so the last one has to be replaced before it starts on a task.
             let must_grow = free == 1 && schedule.threads.len() < max_threads;
             let is_patient = must_grow && schedule.running > 0;
-            let next =
-                schedule.next().map(|(due, task)| (if is_patient { due.max(grown_at) + PATIENCE } else { due }, task));
+            let next = schedule
+                .next(self.cores)
+                .map(|(due, task)| (if is_patient { due.max(grown_at) + PATIENCE } else { due }, task));
             if let Some((_, task)) = next.filter(|&(start, _)| start <= now) {
                 if must_grow {
                     // If the system has no thread to spare, the work only waits longer.
@@ -214,7 +230,7 @@ impl Pool {
             return schedule;
         };
         schedule.running += 1;
-        schedule.change_load(queue, |load| load.running += 1);
+        schedule.change_load(queue, |load| load.running.push((Instant::now(), task)));
         drop(schedule);
         // This thread may have been the one that watched the time.
         self.work_is_due.notify_one();
@@ -223,7 +239,7 @@ impl Pool {
 
         let mut schedule = self.schedule.lock();
         schedule.running -= 1;
-        schedule.change_load(queue, |load| load.running -= 1);
+        schedule.change_load(queue, |load| load.running.retain(|run| run.1 != task));
         if let Some(entry) = schedule.tasks.get_mut(&task) {
             entry.work = Some(work);
             if entry.is_dropped {
@@ -243,10 +259,15 @@ impl Pool {
 }
 
 impl Schedule {
-    /// The task that is due first, of those whose queue may have another thread.
-    fn next(&self) -> Option<(Instant, u64)> {
-        let open = self.queues.iter().filter(|(queue, load)| load.running < queue.max_running());
-        open.filter_map(|(_, load)| load.waiting.first().copied()).min()
+    /// The task that may start first, of those whose queue may have another thread, and when.
+    fn next(&self, cores: usize) -> Option<(Instant, u64)> {
+        let open = self.queues.iter().filter(|(queue, load)| load.running.len() < queue.max_running());
+        let starts = open.filter_map(|(queue, load)| {
+            let &(due, task) = load.waiting.first()?;
+            let in_the_way = load.running.iter().nth_back(queue.max_short_runs(cores) - 1);
+            Some((in_the_way.map_or(due, |&(began, _)| due.max(began + LONG_RUN)), task))
+        });
+        starts.min()
     }
 
     /// Returns whether that is sooner than the task was due.
@@ -272,7 +293,7 @@ impl Schedule {
     fn change_load(&mut self, queue: Queue, change: impl FnOnce(&mut Load)) {
         let load = self.queues.entry(queue).or_default();
         change(load);
-        if load.running == 0 && load.waiting.is_empty() {
+        if load.running.is_empty() && load.waiting.is_empty() {
             self.queues.remove(&queue);
         }
     }
@@ -306,6 +327,18 @@ mod tests {
         (0..3).for_each(|_| runs.recv_timeout(SOON).unwrap());
         assert!(starts.try_recv().is_err(), "one queue took more than its share of threads");
         drop(stuck);
+    }
+
+    #[test]
+    fn maintenance_takes_half_of_the_cores_unless_its_runs_are_long() {
+        let (due, mut schedule) = (Instant::now(), Schedule::default());
+        let (first, second) = (due + PATIENCE, due + 2 * PATIENCE);
+        let load = || Load { waiting: [(due, 3)].into(), running: vec![(first, 1), (second, 2)] };
+        schedule.queues.insert(Queue::Maintenance, load());
+        let starts = [1, 2, 4, 6].map(|cores| schedule.next(cores).unwrap().0);
+        assert_eq!(starts, [second + LONG_RUN, second + LONG_RUN, first + LONG_RUN, due]);
+        schedule.queues.insert(Queue::Following, load());
+        assert_eq!(schedule.next(1), Some((due, 3)));
     }
 
     #[test]

@@ -31,7 +31,8 @@ impl Maintenance {
     pub(super) fn start_tasks(self: &Arc<Self>) -> Result<()> {
         let (options, signals, now) = (self.engine.options(), self.engine.signals(), Instant::now());
         let mut timing = Timing { position: 0, changed_at: now, next_round: now, next_check: now, has_failed: false };
-        let waker = self.start_task(Queue::Maintenance, move |this| Some(this.look_after(&mut timing)))?;
+        let queue = if options.read_only || options.shared { Queue::Following } else { Queue::Maintenance };
+        let waker = self.start_task(queue, move |this| Some(this.look_after(&mut timing)))?;
         signals.maintenance.listen(waker, Duration::ZERO);
         signals.maintenance.raise();
         if !options.read_only && options.sync != SyncMode::Never {
