@@ -1,7 +1,6 @@
 package org.hashkv.kafka;
 
-import java.util.Map;
-import org.apache.kafka.streams.StreamsConfig;
+import org.apache.kafka.streams.DslStoreFormat;
 import org.apache.kafka.streams.kstream.EmitStrategy;
 import org.apache.kafka.streams.state.DslKeyValueParams;
 import org.apache.kafka.streams.state.DslSessionParams;
@@ -12,7 +11,8 @@ import org.apache.kafka.streams.state.SessionBytesStoreSupplier;
 import org.apache.kafka.streams.state.WindowBytesStoreSupplier;
 
 /**
- * Puts every store of the DSL on hashkv, unless the topology names a supplier for it.
+ * Puts every store of the DSL on hashkv, unless the topology names a supplier for it. With
+ * {@code dsl.store.format=headers}, asking for a store throws an {@link UnsupportedOperationException}.
  *
  * {@snippet :
  * config.put("dsl.store.suppliers.class", "org.hashkv.kafka.HashKVDslStoreSuppliers");
@@ -28,31 +28,39 @@ public final class HashKVDslStoreSuppliers implements DslStoreSuppliers {
         KafkaVersion.requireSupported();
     }
 
-    /** @throws UnsupportedOperationException if the stores are to keep record headers */
-    @Override
-    public void configure(Map<String, ?> config) {
-        if (Settings.is(config, StreamsConfig.DSL_STORE_FORMAT_CONFIG, "headers")) {
-            throw new UnsupportedOperationException("hashkv's stores keep no record headers; remove "
-                    + StreamsConfig.DSL_STORE_FORMAT_CONFIG + "=headers, or stay on RocksDB");
-        }
-    }
-
     @Override
     public KeyValueBytesStoreSupplier keyValueStore(DslKeyValueParams params) {
+        if (KafkaVersion.HAS_STORE_FORMATS) {
+            refuseHeaders(params.name(), params.dslStoreFormat());
+        }
         return Suppliers.keyValue(params.name(), Suppliers.NO_OPTIONS);
     }
 
     /** The stores of a join keep duplicates, and have no use for timestamps. */
     @Override
     public WindowBytesStoreSupplier windowStore(DslWindowParams params) {
+        if (KafkaVersion.HAS_STORE_FORMATS) {
+            refuseHeaders(params.name(), params.dslStoreFormat());
+        }
         return Suppliers.window(params.name(), params.retentionPeriod(), params.windowSize(), params.retainDuplicates(),
                 !params.retainDuplicates(), emitsOnClose(params.emitStrategy()), Suppliers.NO_OPTIONS);
     }
 
     @Override
     public SessionBytesStoreSupplier sessionStore(DslSessionParams params) {
+        if (KafkaVersion.HAS_STORE_FORMATS) {
+            refuseHeaders(params.name(), params.storeFormat());
+        }
         return Suppliers.session(
                 params.name(), params.retentionPeriod(), emitsOnClose(params.emitStrategy()), Suppliers.NO_OPTIONS);
+    }
+
+    /** Kafka would drop them in silence. */
+    private static void refuseHeaders(String store, DslStoreFormat format) {
+        if (format == DslStoreFormat.HEADERS) {
+            throw new UnsupportedOperationException("store " + store + " cannot keep record headers on hashkv; "
+                    + "remove dsl.store.format=headers, or leave the store on RocksDB");
+        }
     }
 
     private static boolean emitsOnClose(EmitStrategy strategy) {

@@ -57,7 +57,7 @@ final class HashKVKeyValueStore extends AbstractStore implements KeyValueStore<B
     @Override
     public byte[] get(Bytes key) {
         Objects.requireNonNull(key, "key");
-        return backend.withStorage(storage -> storage.reader(level, Layout.Flat.NAMESPACE).get(key.get()));
+        return backend.withStorage(storage -> storage.entries(level).get(Layout.Flat.NAMESPACE, key.get()));
     }
 
     @Override
@@ -89,8 +89,7 @@ final class HashKVKeyValueStore extends AbstractStore implements KeyValueStore<B
     /** Leaves out pending writes, which is allowed of an estimate and keeps it constant in time. */
     @Override
     public long approximateNumEntries() {
-        return backend.withStorage(
-                storage -> storage.reader(IsolationLevel.READ_COMMITTED, Layout.Flat.NAMESPACE).count());
+        return backend.withStorage(Storage::countEntries);
     }
 
     @Override
@@ -105,6 +104,6 @@ final class HashKVKeyValueStore extends AbstractStore implements KeyValueStore<B
 
     private KeyValueIterator<Bytes, byte[]> scan(Scan scan) {
         return backend.withStorage(storage -> new StoreIterator<>(
-                storage, List.of(storage.reader(level, Layout.Flat.NAMESPACE).scan(scan)), Bytes::wrap));
+                storage, List.of(storage.entries(level).scan(Layout.Flat.NAMESPACE, scan)), Bytes::wrap));
     }
 }

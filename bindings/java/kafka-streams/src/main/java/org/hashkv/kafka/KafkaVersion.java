@@ -10,6 +10,8 @@ import org.apache.kafka.streams.processor.StateStore;
 final class KafkaVersion {
     /** Since 4.3. Before, Kafka flushes a store and then writes its offsets to a file. */
     static final boolean STORES_KEEP_OFFSETS = storesHave("committedOffset");
+    /** Since 4.3. */
+    static final boolean HAS_STORE_FORMATS = hasClass("org.apache.kafka.streams.DslStoreFormat");
     /** Since 4.4. */
     static final boolean HAS_TRANSACTIONAL_STORES = storesHave("approximateNumUncommittedBytes");
 

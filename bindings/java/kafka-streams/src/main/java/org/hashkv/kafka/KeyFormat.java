@@ -35,7 +35,15 @@ enum KeyFormat {
     }
 
     long time(byte[] stored) {
-        return ByteBuffer.wrap(stored).getLong(keyLength(stored));
+        return timeAt(stored, keyLength(stored));
+    }
+
+    static long timeAt(byte[] bytes, int offset) {
+        return ByteBuffer.wrap(bytes).getLong(offset);
+    }
+
+    int suffixBytes() {
+        return suffixBytes;
     }
 
     Bytes key(byte[] stored) {

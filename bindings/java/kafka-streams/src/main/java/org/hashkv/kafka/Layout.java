@@ -1,7 +1,6 @@
 package org.hashkv.kafka;
 
 import java.nio.file.Path;
-import java.util.function.BiConsumer;
 
 /** Where a kind of store keeps its entries, and for how long. Keys are those of the changelog. */
 sealed interface Layout permits Layout.Flat, Segments {
@@ -16,10 +15,11 @@ sealed interface Layout permits Layout.Flat, Segments {
 
     long time(byte[] key);
 
-    /** Names the namespace and the stored key of each copy of an entry. Returns false if it has expired. */
-    boolean place(byte[] key, long streamTime, BiConsumer<String, byte[]> copy);
+    /** Returns false, and writes nothing, if the key has expired. A null value deletes it. */
+    boolean write(Entries entries, byte[] key, byte[] value, long streamTime);
 
-    int copies();
+    /** Each entry has one key in one such namespace. */
+    boolean countsKeysOf(String namespace);
 
     /** Rises whenever a namespace may have expired. */
     long firstLiveSegment(long streamTime);
@@ -46,14 +46,14 @@ sealed interface Layout permits Layout.Flat, Segments {
         }
 
         @Override
-        public boolean place(byte[] key, long streamTime, BiConsumer<String, byte[]> copy) {
-            copy.accept(NAMESPACE, key);
+        public boolean write(Entries entries, byte[] key, byte[] value, long streamTime) {
+            entries.put(NAMESPACE, key, value);
             return true;
         }
 
         @Override
-        public int copies() {
-            return 1;
+        public boolean countsKeysOf(String namespace) {
+            return namespace.equals(NAMESPACE);
         }
 
         @Override

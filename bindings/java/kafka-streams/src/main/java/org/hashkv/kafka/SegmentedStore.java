@@ -2,11 +2,12 @@ package org.hashkv.kafka;
 
 import java.nio.ByteBuffer;
 import java.util.ArrayList;
+import java.util.Iterator;
 import java.util.List;
 import java.util.function.Function;
 import org.apache.kafka.common.IsolationLevel;
 import org.apache.kafka.common.utils.Bytes;
-import org.hashkv.Cursor;
+import org.hashkv.Entry;
 import org.hashkv.Scan;
 
 /** The reads that window and session stores share. */
@@ -24,6 +25,7 @@ abstract class SegmentedStore extends AbstractStore {
         }
     }
 
+    /** One key is always read in the order of keys, which is that of its times too. */
     enum Order {
         KEY, KEY_REVERSED, TIME, TIME_REVERSED;
 
@@ -43,10 +45,9 @@ abstract class SegmentedStore extends AbstractStore {
 
     byte[] get(byte[] stored) {
         long time = segments.time(stored);
-        String namespace = Segments.byKey(segments.segment(time));
-        return backend.withStorage(storage ->
-                time < segments.firstLiveTime(storage.streamTime(level)) || !storage.has(namespace)
-                        ? null : storage.reader(level, namespace).get(stored));
+        String namespace = SegmentNames.of(segments.segment(time)).byKey();
+        return backend.withStorage(storage -> time < segments.firstLiveTime(storage.streamTime(level))
+                ? null : storage.entries(level).get(namespace, stored));
     }
 
     /** Scans what the retention still covers. The decoder turns a stored key into Kafka's, or into null to skip it. */
@@ -62,19 +63,19 @@ abstract class SegmentedStore extends AbstractStore {
         long first = Math.max(segments.segment(range.timeFrom()), segments.firstLiveSegment(streamTime));
         long last = range.timeTo() < range.timeFrom() ? -1 : segments.segment(range.timeTo());
         // All are opened now, so that they show the same moment. A retention spans three or four of them.
-        List<Cursor> cursors = new ArrayList<>();
+        List<Iterator<Entry>> sources = new ArrayList<>();
         try {
             for (long segment : storage.segments()) {
                 if (first <= segment && segment <= last) {
-                    cursors.add(open(storage, segment, range, order));
+                    sources.add(open(storage.entries(level), segment, range, order));
                 }
             }
         } catch (RuntimeException e) {
-            cursors.forEach(Cursor::close);
+            StoreIterator.close(sources);
             throw e;
         }
         KeyFormat format = segments.format();
-        return new StoreIterator<>(storage, order.isReversed() ? cursors.reversed() : cursors, found -> {
+        return new StoreIterator<>(storage, order.isReversed() ? sources.reversed() : sources, found -> {
             byte[] stored = order.isByTime() ? format.fromTimeFirst(found) : found;
             long time = format.time(stored);
             boolean matches = range.timeFrom() <= time && time <= range.timeTo()
@@ -83,12 +84,32 @@ abstract class SegmentedStore extends AbstractStore {
         });
     }
 
-    private Cursor open(Storage storage, long segment, Range range, Order order) {
+    private Iterator<Entry> open(Entries entries, long segment, Range range, Order order) {
+        SegmentNames names = SegmentNames.of(segment);
+        if (segments.hasDirectories() && range.isOneKey()) {
+            Directory directory = segments.directory(entries, names, range.keyFrom().get());
+            if (!directory.isCrowded()) {
+                List<byte[]> keys = directory.between(range.timeFrom(), range.timeTo());
+                return getAll(entries, names.byKey(), order.isReversed() ? keys.reversed() : keys);
+            }
+        }
         // An open end in time would take in every key that merely begins with the wanted one.
         long timeTo = Math.min(range.timeTo(), segments.lastTime(segment));
         Scan scan = order.isByTime() ? byTime(range.timeFrom(), timeTo) : byKey(range, timeTo);
-        return storage.reader(level, order.isByTime() ? Segments.byTime(segment) : Segments.byKey(segment))
-                .scan(order.isReversed() ? scan.reverse() : scan);
+        String namespace = order.isByTime() ? names.byTime() : names.byKey();
+        return entries.scan(namespace, order.isReversed() ? scan.reverse() : scan);
+    }
+
+    /** Reads the values at once, since there is no snapshot to keep them. */
+    private static Iterator<Entry> getAll(Entries entries, String namespace, List<byte[]> keys) {
+        List<Entry> found = new ArrayList<>(keys.size());
+        for (byte[] key : keys) {
+            byte[] value = entries.get(namespace, key);
+            if (value != null) {
+                found.add(new Entry(key, value, null));
+            }
+        }
+        return found.iterator();
     }
 
     private Scan byKey(Range range, long timeTo) {

@@ -2,18 +2,16 @@ package org.hashkv.kafka;
 
 import java.nio.file.Path;
 import java.util.Locale;
-import java.util.function.BiConsumer;
 
 /**
  * A window or session store: a namespace for each stretch of stream time, which is dropped whole once it has expired.
  * The stretches and the edges of the retention are those of the built-in stores, since results depend on them.
  *
  * @param timeOrdered each entry has a second copy, with its time first, from which closed windows are emitted
+ * @param hasDirectories each key has a {@link Directory} in each segment
  */
-record Segments(KeyFormat format, long retentionMs, boolean timeOrdered) implements Layout {
+record Segments(KeyFormat format, long retentionMs, boolean timeOrdered, boolean hasDirectories) implements Layout {
     private static final long MIN_INTERVAL_MS = 60_000;
-    private static final String BY_KEY = "by-key.";
-    private static final String BY_TIME = "by-time.";
 
     long intervalMs() {
         return Math.max(retentionMs / 2, MIN_INTERVAL_MS);
@@ -33,26 +31,14 @@ record Segments(KeyFormat format, long retentionMs, boolean timeOrdered) impleme
         return streamTime - retentionMs + (timeOrdered && format == KeyFormat.WINDOW ? 0 : 1);
     }
 
-    static String byKey(long segment) {
-        return BY_KEY + segment;
-    }
-
-    static String byTime(long segment) {
-        return BY_TIME + segment;
-    }
-
-    static long segmentOf(String namespace) {
-        return Long.parseLong(namespace, namespace.indexOf('.') + 1, namespace.length(), 10);
-    }
-
-    static boolean isByKey(String namespace) {
-        return namespace.startsWith(BY_KEY);
+    Directory directory(Entries entries, SegmentNames names, byte[] key) {
+        return new Directory(entries, names.directories(), format, key);
     }
 
     @Override
     public String description() {
         return format.name().toLowerCase(Locale.ROOT) + "s in segments of " + intervalMs() + " ms"
-                + (timeOrdered ? ", ordered by time" : "");
+                + (timeOrdered ? ", ordered by time" : "") + (hasDirectories ? ", with directories" : "");
     }
 
     @Override
@@ -65,22 +51,31 @@ record Segments(KeyFormat format, long retentionMs, boolean timeOrdered) impleme
         return format.time(key);
     }
 
+    /** A directory is the first to know of an entry and the last to forget it, so a crash hides none. */
     @Override
-    public boolean place(byte[] key, long streamTime, BiConsumer<String, byte[]> copy) {
+    public boolean write(Entries entries, byte[] key, byte[] value, long streamTime) {
         long segment = segment(time(key));
         if (segment < firstLiveSegment(streamTime)) {
             return false;
         }
-        copy.accept(byKey(segment), key);
+        SegmentNames names = SegmentNames.of(segment);
+        Directory directory = hasDirectories ? directory(entries, names, format.key(key).get()) : null;
+        if (directory != null && value != null) {
+            directory.add(key);
+        }
+        entries.put(names.byKey(), key, value);
         if (timeOrdered) {
-            copy.accept(byTime(segment), format.toTimeFirst(key));
+            entries.put(names.byTime(), format.toTimeFirst(key), value);
+        }
+        if (directory != null && value == null) {
+            directory.remove(key);
         }
         return true;
     }
 
     @Override
-    public int copies() {
-        return timeOrdered ? 2 : 1;
+    public boolean countsKeysOf(String namespace) {
+        return SegmentNames.isByKey(namespace);
     }
 
     @Override
@@ -90,7 +85,6 @@ record Segments(KeyFormat format, long retentionMs, boolean timeOrdered) impleme
 
     @Override
     public boolean hasExpired(String namespace, long streamTime) {
-        return (isByKey(namespace) || namespace.startsWith(BY_TIME))
-                && segmentOf(namespace) < firstLiveSegment(streamTime);
+        return SegmentNames.isOfSegment(namespace) && SegmentNames.segmentOf(namespace) < firstLiveSegment(streamTime);
     }
 }

@@ -23,6 +23,8 @@ record Settings(String name, Layout layout, Options options, TaskId task, StoreF
         boolean logsPosition) {
     private static final String OPTIONS_CONFIG = "hashkv.options";
     private static final String DEFAULT_OPTIONS = "ordered=true";
+    /** Kafka replays what a power cut takes, so a sync of every store every second would only cost threads. */
+    private static final String DEFAULT_OPTIONS_WITH_CHANGELOG = DEFAULT_OPTIONS + ",sync=never";
 
     static Settings of(String name, Layout layout, Options options, StateStoreContext context, Wrapping wrapping) {
         Map<String, Object> config = context.appConfigs();
@@ -31,7 +33,8 @@ record Settings(String name, Layout layout, Options options, TaskId task, StoreF
         return new Settings(
                 name,
                 layout,
-                merge(DEFAULT_OPTIONS, Objects.toString(config.get(OPTIONS_CONFIG), ""), options.toString()),
+                merge(changelog == null ? DEFAULT_OPTIONS : DEFAULT_OPTIONS_WITH_CHANGELOG,
+                        Objects.toString(config.get(OPTIONS_CONFIG), ""), options.toString()),
                 context.taskId(),
                 new StoreFiles(context.stateDir().toPath(), name, layout, changelog),
                 wrapping,
@@ -56,7 +59,7 @@ record Settings(String name, Layout layout, Options options, TaskId task, StoreF
         return Options.of(String.join(",", options.values()));
     }
 
-    static boolean is(Map<String, ?> config, String setting, String value) {
+    private static boolean is(Map<String, ?> config, String setting, String value) {
         return String.valueOf(config.get(setting)).strip().equalsIgnoreCase(value);
     }
 

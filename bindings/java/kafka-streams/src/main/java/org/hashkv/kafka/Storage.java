@@ -15,22 +15,18 @@ import org.apache.kafka.streams.errors.ProcessorStateException;
 import org.apache.kafka.streams.errors.StreamsException;
 import org.apache.kafka.streams.processor.internals.ChangelogRecordDeserializationHelper;
 import org.apache.kafka.streams.query.Position;
-import org.hashkv.Batch;
 import org.hashkv.ClosedException;
 import org.hashkv.CorruptionException;
 import org.hashkv.HashKV;
 import org.hashkv.HashKVException;
 import org.hashkv.Stats;
-import org.hashkv.StoreReader;
-import org.hashkv.StoreWriter;
-import org.hashkv.Transaction;
 import org.slf4j.Logger;
 import org.slf4j.LoggerFactory;
 
 /**
  * One task's hashkv store from open to close, and the rules that keep uncommitted writes from becoming state.
  *
- * <p>With transactional stores, writes wait in a transaction that commits together with the checkpoint. Otherwise
+ * <p>With transactional stores, writes wait, and are committed together with the checkpoint. Otherwise
  * Kafka may not commit a store for as long as its task runs, so writes go straight to the log, behind a checkpoint
  * marked dirty. A crash leaves a prefix of the log, so no such write is ever found without its mark.
  *
@@ -38,8 +34,6 @@ import org.slf4j.LoggerFactory;
  */
 final class Storage {
     private static final Logger LOG = LoggerFactory.getLogger(Storage.class);
-    /** Roughly what a transaction spends on a write beside its key and value. */
-    private static final int PENDING_WRITE_OVERHEAD_BYTES = 64;
 
     private final Settings settings;
     private final HashKV db;
@@ -50,10 +44,8 @@ final class Storage {
     private long streamTime;
     /** The segments before this one have been dropped. */
     private long firstKeptSegment = Long.MIN_VALUE;
-    /** Null until the first write after a commit, so that an idle store holds no snapshot. */
-    private Transaction pending;
-    private final Map<String, Transaction> pendingNamespaces = new HashMap<>();
-    private volatile long pendingBytes;
+    /** Null until the first write after a commit. */
+    private volatile PendingWrites pending;
     private volatile boolean open = true;
     private volatile boolean damaged;
 
@@ -84,30 +76,25 @@ final class Storage {
         return db.stats();
     }
 
-    /** Needs no lock. One of the keys is the checkpoint's. */
-    long entries() {
-        return (stats().keys() - 1) / layout.copies();
-    }
-
-    boolean has(String namespace) {
-        return namespaces.has(namespace);
+    /** Needs no lock, and leaves out the pending writes. */
+    long countEntries() {
+        return namespaces.countKeys(layout::countsKeysOf);
     }
 
     long[] segments() {
         return namespaces.segments();
     }
 
-    StoreReader reader(IsolationLevel level, String namespace) {
-        return pending == null || level == IsolationLevel.READ_COMMITTED
-                ? namespaces.get(namespace) : pending(namespace);
+    Entries entries(IsolationLevel level) {
+        return pending == null || level == IsolationLevel.READ_COMMITTED ? namespaces : pending;
     }
 
-    /** The stream time of what {@link #reader} shows. */
+    /** The stream time of what {@link #entries} shows. */
     long streamTime(IsolationLevel level) {
         return pending != null && level == IsolationLevel.READ_COMMITTED ? checkpoint.streamTime() : streamTime;
     }
 
-    /** The position of what {@link #reader} shows. The uncommitted one is live: writers advance it in place. */
+    /** The position of what {@link #entries} shows. The uncommitted one is live: writers advance it in place. */
     Position position(IsolationLevel level) {
         return pending != null && level == IsolationLevel.READ_COMMITTED ? checkpoint.position() : position;
     }
@@ -116,47 +103,37 @@ final class Storage {
         return checkpoint.offsets().get(partition);
     }
 
+    /** Needs no lock. */
     long pendingBytes() {
-        return pendingBytes;
+        PendingWrites writes = pending;
+        return writes == null ? 0 : writes.bytes();
     }
 
     /** A null value deletes the key. Returns false, and does nothing, if the key has expired. */
     boolean write(byte[] key, byte[] value) {
+        if (key.length > HashKV.MAX_KEY_LEN) {
+            // The engine would refuse a pending write only at the commit, and all the others with it.
+            throw new ProcessorStateException("store " + settings.name() + ": the key has " + key.length
+                    + " bytes, and the limit is " + HashKV.MAX_KEY_LEN);
+        }
         long time = Math.max(streamTime, layout.time(key));
-        boolean live = layout.place(key, time, (namespace, stored) -> write(namespace, stored, value));
+        boolean live = layout.write(beginWrite(), key, value, time);
         streamTime = time;
         dropExpired();
         return live;
     }
 
-    private void write(String namespace, byte[] key, byte[] value) {
-        StoreWriter writer = writer(namespace);
-        if (value == null) {
-            writer.delete(key);
-        } else {
-            writer.put(key, value);
-        }
-        if (pending != null) {
-            pendingBytes += PENDING_WRITE_OVERHEAD_BYTES + key.length + (value == null ? 0L : value.length);
-        }
-    }
-
-    private StoreWriter writer(String namespace) {
-        namespaces.add(namespace);
+    private Entries beginWrite() {
         if (!settings.transactional()) {
             if (!checkpoint.dirty()) {
                 save(checkpoint.withDirty(true));
             }
-            return namespaces.get(namespace);
+            return namespaces;
         }
         if (pending == null) {
-            pending = db.transaction();
+            pending = new PendingWrites(db, namespaces);
         }
-        return pending(namespace);
-    }
-
-    private Transaction pending(String namespace) {
-        return pendingNamespaces.computeIfAbsent(namespace, pending::namespace);
+        return pending;
     }
 
     /** Waits for the end of a transaction, which may yet take its stream time back. */
@@ -176,9 +153,7 @@ final class Storage {
         Checkpoint base = offsets.isEmpty() ? checkpoint.withoutOffsets() : checkpoint;
         Checkpoint next = base.advancedTo(offsets, position, streamTime).withDirty(false);
         if (pending != null) {
-            // If this fails, the finished transaction stays, and no later commit can claim the writes that it lost.
-            pending.namespace(Checkpoint.NAMESPACE).put(Checkpoint.KEY, next.encode());
-            pending.commit();
+            pending.commit(next);
             checkpoint = next;
             endTransaction();
             dropExpired();
@@ -217,7 +192,7 @@ final class Storage {
             streamTime = record.key() == null ? streamTime : Math.max(streamTime, layout.time(record.key()));
         }
         Map<TopicPartition, Long> offsets = new HashMap<>();
-        try (Batch batch = new Batch()) {
+        try (PendingWrites batch = new PendingWrites(db, namespaces)) {
             for (ConsumerRecord<byte[], byte[]> record : records) {
                 add(batch, record);
                 offsets.put(new TopicPartition(record.topic(), record.partition()), record.offset());
@@ -225,27 +200,18 @@ final class Storage {
                         record, settings.logsPosition(), position);
             }
             Checkpoint next = checkpoint.advancedTo(offsets, position, streamTime);
-            db.write(batch.selectNamespace(Checkpoint.NAMESPACE).put(Checkpoint.KEY, next.encode()));
+            batch.commit(next);
             checkpoint = next;
         }
         dropExpired();
     }
 
-    private void add(Batch batch, ConsumerRecord<byte[], byte[]> record) {
-        byte[] value = record.value();
-        if (record.key() == null) {
-            // A table's input topic may serve as its changelog, and the table skipped this record too.
-            return;
+    private void add(Entries batch, ConsumerRecord<byte[], byte[]> record) {
+        // A table's input topic may serve as its changelog, and the table skipped a record without a key too.
+        if (record.key() != null) {
+            byte[] value = record.value() == null ? null : asItWasPut(record.value(), record.timestamp());
+            layout.write(batch, record.key(), value, streamTime);
         }
-        layout.place(record.key(), streamTime, (namespace, key) -> {
-            namespaces.add(namespace);
-            batch.selectNamespace(namespace);
-            if (value == null) {
-                batch.delete(key);
-            } else {
-                batch.put(key, asItWasPut(value, record.timestamp()));
-            }
-        });
     }
 
     /** Kafka adds a timestamp if it can see the store's marker, whatever kind of values the store was built for. */
@@ -259,15 +225,13 @@ final class Storage {
     }
 
     private void save(Checkpoint next) {
-        namespaces.get(Checkpoint.NAMESPACE).put(Checkpoint.KEY, next.encode());
+        namespaces.put(Checkpoint.NAMESPACE, Checkpoint.KEY, next.encode());
         checkpoint = next;
     }
 
     private void endTransaction() {
         pending.close();
         pending = null;
-        pendingNamespaces.clear();
-        pendingBytes = 0;
     }
 
     /** Puts a failure in Kafka's terms. Damage is remembered, so that a restart does not run into it again. */

@@ -1,5 +1,6 @@
 package org.hashkv.kafka;
 
+import java.util.Iterator;
 import java.util.List;
 import java.util.NoSuchElementException;
 import java.util.function.Function;
@@ -11,26 +12,26 @@ import org.hashkv.Cursor;
 import org.hashkv.Entry;
 import org.hashkv.HashKVException;
 
-/** Cursors in Kafka's terms. Once it or its store is closed it throws, so a scan never ends early in silence. */
+/** A scan in Kafka's terms. Once it or its store is closed it throws, so a scan never ends early in silence. */
 sealed class StoreIterator<K> implements KeyValueIterator<K, byte[]> {
     private final Storage storage;
-    private final List<Cursor> cursors;
+    private final List<Iterator<Entry>> sources;
     private final Function<byte[], K> decoder;
-    private int finishedCursors;
+    private int finishedSources;
     private KeyValue<K, byte[]> upcoming;
     private volatile boolean closed;
 
     /** The type that Kafka wants for the windows of one key. */
     static final class OfWindows extends StoreIterator<Long> implements WindowStoreIterator<byte[]> {
         OfWindows(StoreIterator<Long> unused) {
-            super(unused.storage, unused.cursors, unused.decoder);
+            super(unused.storage, unused.sources, unused.decoder);
         }
     }
 
-    /** Reads one cursor after the other, and skips the keys that the decoder turns into null. */
-    StoreIterator(Storage storage, List<Cursor> cursors, Function<byte[], K> decoder) {
+    /** Reads one source after the other, and skips the keys that the decoder turns into null. */
+    StoreIterator(Storage storage, List<Iterator<Entry>> sources, Function<byte[], K> decoder) {
         this.storage = storage;
-        this.cursors = cursors;
+        this.sources = sources;
         this.decoder = decoder;
     }
 
@@ -40,14 +41,14 @@ sealed class StoreIterator<K> implements KeyValueIterator<K, byte[]> {
             throw new InvalidStateStoreException(closed ? "the iterator is closed" : "the iterator's store is closed");
         }
         try {
-            while (upcoming == null && finishedCursors < cursors.size()) {
-                Cursor cursor = cursors.get(finishedCursors);
-                if (cursor.hasNext()) {
-                    Entry entry = cursor.next();
+            while (upcoming == null && finishedSources < sources.size()) {
+                Iterator<Entry> source = sources.get(finishedSources);
+                if (source.hasNext()) {
+                    Entry entry = source.next();
                     K key = decoder.apply(entry.key());
                     upcoming = key == null ? null : KeyValue.pair(key, entry.value());
                 } else {
-                    finishedCursors++;
+                    finishedSources++;
                 }
             }
         } catch (HashKVException e) {
@@ -78,6 +79,14 @@ sealed class StoreIterator<K> implements KeyValueIterator<K, byte[]> {
     @Override
     public void close() {
         closed = true;
-        cursors.forEach(Cursor::close);
+        close(sources);
+    }
+
+    static void close(List<Iterator<Entry>> sources) {
+        for (Iterator<Entry> source : sources) {
+            if (source instanceof Cursor cursor) {
+                cursor.close();
+            }
+        }
     }
 }

@@ -33,7 +33,7 @@ final class StoreMetrics {
     void publish(Storage storage) {
         String name = String.join("/", "hashkv", thread, task, store);
         sensor = context.metrics().addSensor(name, Sensor.RecordingLevel.INFO);
-        add("hashkv-keys", "The number of keys, windows or sessions on disk", storage::entries);
+        add("hashkv-keys", "The number of keys, windows or sessions on disk", storage::countEntries);
         add("hashkv-disk-bytes", "The size of the store on disk", () -> storage.stats().diskBytes());
         add("hashkv-garbage-bytes", "The bytes that compaction can win back", () -> storage.stats().deadBytes());
         add("hashkv-index-bytes", "The native memory that the index takes", () -> storage.stats().indexBytes());

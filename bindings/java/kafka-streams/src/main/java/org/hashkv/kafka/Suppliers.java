@@ -27,7 +27,8 @@ final class Suppliers {
 
     static WindowBytesStoreSupplier window(String name, Duration retention, Duration windowSize,
             boolean retainDuplicates, boolean timestamped, boolean timeOrdered, Options options) {
-        Segments segments = segments(name, KeyFormat.WINDOW, retention, timeOrdered, options);
+        // A join looks for a key's windows at each event. Most aggregates know their window, and only get it.
+        Segments segments = segments(name, KeyFormat.WINDOW, retention, timeOrdered, retainDuplicates, options);
         long windowSizeMs = millis(windowSize, "window size", name);
         if (windowSizeMs > segments.retentionMs()) {
             throw new IllegalArgumentException("the retention of store " + name + ", " + retention
@@ -37,7 +38,7 @@ final class Suppliers {
     }
 
     static SessionBytesStoreSupplier session(String name, Duration retention, boolean timeOrdered, Options options) {
-        return new OfSessions(name, segments(name, KeyFormat.SESSION, retention, timeOrdered, options), options);
+        return new OfSessions(name, segments(name, KeyFormat.SESSION, retention, timeOrdered, true, options), options);
     }
 
     private static void check(String name, Options options) {
@@ -49,14 +50,14 @@ final class Suppliers {
         }
     }
 
-    private static Segments segments(
-            String name, KeyFormat format, Duration retention, boolean timeOrdered, Options options) {
+    private static Segments segments(String name, KeyFormat format, Duration retention, boolean timeOrdered,
+            boolean hasDirectories, Options options) {
         check(name, options);
         if (StoreFiles.SHARED_DIRECTORIES.contains(name)) {
             throw new IllegalArgumentException("a window or session store cannot be named \"" + name
                     + "\", which is the directory of other stores");
         }
-        return new Segments(format, millis(retention, "retention", name), timeOrdered);
+        return new Segments(format, millis(retention, "retention", name), timeOrdered, hasDirectories);
     }
 
     private static long millis(Duration duration, String what, String store) {

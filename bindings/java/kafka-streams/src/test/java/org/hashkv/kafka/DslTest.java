@@ -1,13 +1,13 @@
 package org.hashkv.kafka;
 
 import static org.junit.jupiter.api.Assertions.assertEquals;
-import static org.junit.jupiter.api.Assertions.assertFalse;
 import static org.junit.jupiter.api.Assertions.assertIterableEquals;
+import static org.junit.jupiter.api.Assertions.assertNotEquals;
 import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
+import static org.junit.jupiter.api.Assumptions.assumeTrue;
 
-import java.io.IOException;
-import java.nio.file.Files;
+import java.io.File;
 import java.nio.file.Path;
 import java.time.Duration;
 import java.time.Instant;
@@ -23,9 +23,13 @@ import java.util.stream.Stream;
 import org.apache.kafka.common.serialization.BytesDeserializer;
 import org.apache.kafka.common.serialization.Serdes;
 import org.apache.kafka.common.serialization.StringSerializer;
+import org.apache.kafka.common.utils.Bytes;
+import org.apache.kafka.streams.StreamsBuilder;
 import org.apache.kafka.streams.StreamsConfig;
+import org.apache.kafka.streams.Topology;
 import org.apache.kafka.streams.TopologyTestDriver;
-import org.apache.kafka.streams.errors.StreamsException;
+import org.apache.kafka.streams.kstream.Materialized;
+import org.apache.kafka.streams.state.KeyValueStore;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.condition.EnabledIfSystemProperty;
 import org.junit.jupiter.api.io.TempDir;
@@ -41,7 +45,7 @@ class DslTest {
 
     @ParameterizedTest
     @EnumSource
-    void everyTopicMatchesTheBuiltInStores(Shape shape) throws IOException {
+    void everyTopicMatchesTheBuiltInStores(Shape shape) {
         for (int cacheBytes : new int[] {0, 1 << 20}) {
             List<String> expected = run(shape, config(Guarantee.AT_LEAST_ONCE, cacheBytes));
             assertTrue(expected.stream().filter(line -> line.startsWith("output")).count() > 10, Seed.REPLAY);
@@ -78,19 +82,31 @@ class DslTest {
     @Test
     void optionsComeFromTheConfiguration() {
         Properties config = onHashKV(config(Guarantee.AT_LEAST_ONCE, 0));
-        config.put("hashkv.options", "sync=never, segment_size=4MiB");
+        config.put("hashkv.options", "sync=interval, segment_size=4MiB");
         new TopologyTestDriver(Shape.SESSION.topology(), config).close();
 
         config.put("hashkv.options", "sync=sometimes");
-        Exception refusal =
-                assertThrows(StreamsException.class, () -> new TopologyTestDriver(Shape.SESSION.topology(), config));
-        assertTrue(refusal.getMessage().contains("sometimes"), refusal.getMessage());
+        assertRefused(Shape.SESSION.topology(), config, "sometimes");
     }
 
     @Test
     void headersAreNotDroppedInSilence() {
-        assertThrows(UnsupportedOperationException.class,
-                () -> new HashKVDslStoreSuppliers().configure(Map.of("dsl.store.format", "HEADERS")));
+        assumeTrue(KafkaVersion.HAS_STORE_FORMATS);
+        Properties config = config(Guarantee.AT_LEAST_ONCE, 0);
+        config.put("dsl.store.format", "HEADERS");
+        StreamsBuilder builder = new StreamsBuilder();
+        builder.table("left", Materialized.<Object, Object, KeyValueStore<Bytes, byte[]>>as("table")
+                .withStoreType(new HashKVDslStoreSuppliers()));
+        assertRefused(builder.build(), config, "dsl.store.format=headers");
+        for (Shape shape : List.of(Shape.HOPPING, Shape.SESSION, Shape.INNER_JOIN)) {
+            assertRefused(shape.topology(), onHashKV(config), "dsl.store.format=headers");
+        }
+    }
+
+    private static void assertRefused(Topology topology, Properties config, String words) {
+        Exception refusal =
+                assertThrows(RuntimeException.class, () -> new TopologyTestDriver(topology, config).close());
+        assertTrue(refusal.getMessage().contains(words), refusal.getMessage());
     }
 
     private static Properties onHashKV(Properties config) {
@@ -106,13 +122,10 @@ class DslTest {
         return config;
     }
 
-    private List<String> run(Shape shape, Properties config) throws IOException {
+    private List<String> run(Shape shape, Properties config) {
         try (TopologyTestDriver driver = new TopologyTestDriver(shape.topology(), config, Instant.EPOCH)) {
             feed(driver);
-            try (Stream<Path> files = Files.walk(directory)) {
-                boolean hasRocksDb = files.anyMatch(file -> file.endsWith("CURRENT"));
-                assertFalse(hasRocksDb == config.containsKey("dsl.store.suppliers.class"));
-            }
+            assertNotEquals(config.containsKey("dsl.store.suppliers.class"), hasRocksDb(directory.toFile()));
             List<String> records = new ArrayList<>();
             for (String topic : new TreeSet<>(driver.producedTopicNames())) {
                 driver.createOutputTopic(topic, new BytesDeserializer(), new BytesDeserializer())
@@ -120,6 +133,12 @@ class DslTest {
             }
             return records;
         }
+    }
+
+    /** Unlike a walk, this does not mind that compaction removes files meanwhile. */
+    private static boolean hasRocksDb(File file) {
+        File[] children = file.listFiles();
+        return children == null ? file.getName().equals("CURRENT") : Stream.of(children).anyMatch(DslTest::hasRocksDb);
     }
 
     /** Time moves through many segments, with leaps, ties, late records, and records that are too late. */

@@ -31,6 +31,7 @@ import org.apache.kafka.streams.kstream.TimeWindows;
 public final class EndToEndBenchmark {
     private static final int WARM_UP_EVENTS = 100_000;
     private static final int EVENTS = 150_000;
+    private static final int ROUNDS = 3;
 
     private EndToEndBenchmark() {}
 
@@ -39,17 +40,27 @@ public final class EndToEndBenchmark {
         Path directory = Files.createTempDirectory(Files.createDirectories(Path.of(arguments[0])), "run");
         try (Broker broker = new Broker(directory.resolve("broker"))) {
             load(broker);
-            System.out.printf(Locale.ROOT, "events a second, over %,d events%n", EVENTS);
+            System.out.printf(Locale.ROOT, "events a second, over %,d events, median of %d%n", EVENTS, ROUNDS);
             for (Workload workload : Workload.values()) {
-                // First, so that whatever Kafka's own code has left to warm up counts against it.
-                double hashkv = measure(workload, "hashkv", Workload::onHashKV, broker, directory);
-                double rocksDb = measure(workload, "rocksdb", Workload::onRocksDb, broker, directory);
-                System.out.printf(Locale.ROOT, "  %-15s hashkv %,8.0f  RocksDB %,8.0f  %5.1fx%n",
-                        workload.label(), hashkv, rocksDb, hashkv / rocksDb);
+                compare(workload, broker, directory);
             }
         } finally {
             Utils.delete(directory.toFile());
         }
+    }
+
+    private static void compare(Workload workload, Broker broker, Path directory) throws Exception {
+        double[] hashkv = new double[ROUNDS];
+        double[] rocksDb = new double[ROUNDS];
+        for (int round = 0; round < ROUNDS; round++) {
+            // First, so that whatever Kafka's own code has left to warm up counts against it.
+            hashkv[round] = measure(workload, "hashkv-" + round, Workload::onHashKV, broker, directory);
+            rocksDb[round] = measure(workload, "rocksdb-" + round, Workload::onRocksDb, broker, directory);
+        }
+        double ours = Workload.median(hashkv);
+        double theirs = Workload.median(rocksDb);
+        System.out.printf(Locale.ROOT, "  %-15s hashkv %,8.0f  RocksDB %,8.0f  %5.1fx%n",
+                workload.label(), ours, theirs, ours / theirs);
     }
 
     private static void load(Broker broker) throws Exception {
@@ -61,15 +72,16 @@ public final class EndToEndBenchmark {
         try (var producer = broker.producer()) {
             for (int event = 0; event < WARM_UP_EVENTS + EVENTS; event++) {
                 producer.send(new ProducerRecord<>(random.nextBoolean() ? "left" : "right", 0,
-                        start + Workload.time(event, random), Workload.key(random), Workload.payload(random)));
+                        start + Workload.time(event, random), Workload.key(Workload.KEYS, random),
+                        Workload.payload(random)));
             }
         }
     }
 
-    private static double measure(Workload workload, String kind, Consumer<Properties> stores, Broker broker,
+    private static double measure(Workload workload, String run, Consumer<Properties> stores, Broker broker,
             Path directory) throws Exception {
         Properties config = Guarantee.AT_LEAST_ONCE.config(directory);
-        config.put(StreamsConfig.APPLICATION_ID_CONFIG, workload + "-" + kind);
+        config.put(StreamsConfig.APPLICATION_ID_CONFIG, workload + "-" + run);
         config.put(StreamsConfig.BOOTSTRAP_SERVERS_CONFIG, broker.address());
         config.put(StreamsConfig.DEFAULT_KEY_SERDE_CLASS_CONFIG, Serdes.StringSerde.class);
         config.put(StreamsConfig.DEFAULT_VALUE_SERDE_CLASS_CONFIG, Serdes.StringSerde.class);

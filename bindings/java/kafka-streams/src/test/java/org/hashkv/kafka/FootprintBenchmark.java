@@ -20,11 +20,21 @@ import org.apache.kafka.streams.state.WindowStore;
 /**
  * The memory, threads and disk of one side of a join, a store for each partition, as stream time passes the retention
  * several times. RocksDB is as Kafka configures it. The heap is fixed and touched beforehand, so memory is native.
+ * Each figure is the highest that was seen during one retention.
  */
 public final class FootprintBenchmark {
     private static final Duration RETENTION = Duration.ofMinutes(2);
     private static final int EVENTS_PER_RETENTION = 500_000;
+    private static final int EVENTS_PER_STATUS = 1_000;
+    private static final int EVENTS_PER_DISK_USAGE = 62_500;
     private static final int KIB_PER_MIB = 1024;
+
+    private static final class Peaks {
+        long memoryKib;
+        long mappedKib;
+        long threads;
+        long diskMib;
+    }
 
     private FootprintBenchmark() {}
 
@@ -34,6 +44,8 @@ public final class FootprintBenchmark {
         WindowBytesStoreSupplier supplier = arguments[1].equals("hashkv")
                 ? HashKVStores.windowStore(Task.STORE, RETENTION, RETENTION, true)
                 : Stores.persistentWindowStore(Task.STORE, RETENTION, RETENTION, true);
+        // Starts the thread with which Java waits for a process.
+        allocatedMib(directory);
         long memoryBefore = status("RssAnon");
         long threadsBefore = status("Threads");
         List<WindowStore<String, String>> stores = new ArrayList<>();
@@ -46,11 +58,11 @@ public final class FootprintBenchmark {
             System.out.printf(Locale.ROOT, "%s, partitions: %d%n", arguments[1], stores.size());
             RandomGenerator random = new SplittableRandom(1);
             for (int round = 0; round < Integer.parseInt(arguments[3]); round++) {
-                passOneRetention(stores, round, random);
+                Peaks peaks = passOneRetention(stores, round, random, directory);
                 System.out.printf(Locale.ROOT,
                         "  retention %2d: %,5d MiB of memory, %,5d MiB mapped, %3d threads, %,5d MiB of disk%n",
-                        round + 1, (status("RssAnon") - memoryBefore) / KIB_PER_MIB, status("RssFile") / KIB_PER_MIB,
-                        status("Threads") - threadsBefore, allocatedMib(directory));
+                        round + 1, (peaks.memoryKib - memoryBefore) / KIB_PER_MIB, peaks.mappedKib / KIB_PER_MIB,
+                        peaks.threads - threadsBefore, peaks.diskMib);
             }
         } finally {
             stores.forEach(StateStore::close);
@@ -58,15 +70,26 @@ public final class FootprintBenchmark {
         }
     }
 
-    private static void passOneRetention(List<WindowStore<String, String>> stores, long round, RandomGenerator random) {
-        for (int event = 0; event < EVENTS_PER_RETENTION; event++) {
+    private static Peaks passOneRetention(List<WindowStore<String, String>> stores, long round, RandomGenerator random,
+            Path directory) throws IOException {
+        Peaks peaks = new Peaks();
+        for (int event = 1; event <= EVENTS_PER_RETENTION; event++) {
             long time = RETENTION.toMillis() * (round * EVENTS_PER_RETENTION + event) / EVENTS_PER_RETENTION;
-            String key = Workload.key(random);
+            String key = Workload.key(Workload.KEYS, random);
             WindowStore<String, String> store = stores.get(Math.floorMod(key.hashCode(), stores.size()));
             Task.drain(store.fetch(key, 0, time));
             store.put(key, Workload.payload(random), time);
+            if (event % EVENTS_PER_STATUS == 0) {
+                peaks.memoryKib = Math.max(peaks.memoryKib, status("RssAnon"));
+                peaks.mappedKib = Math.max(peaks.mappedKib, status("RssFile"));
+                peaks.threads = Math.max(peaks.threads, status("Threads"));
+            }
+            if (event % EVENTS_PER_DISK_USAGE == 0) {
+                peaks.diskMib = Math.max(peaks.diskMib, allocatedMib(directory));
+            }
         }
         stores.forEach(store -> store.commit(Map.of(Task.CHANGELOG, round)));
+        return peaks;
     }
 
     private static long status(String field) throws IOException {

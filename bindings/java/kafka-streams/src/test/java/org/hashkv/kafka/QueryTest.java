@@ -3,6 +3,7 @@ package org.hashkv.kafka;
 import static org.apache.kafka.common.IsolationLevel.READ_COMMITTED;
 import static org.apache.kafka.common.IsolationLevel.READ_UNCOMMITTED;
 import static org.apache.kafka.streams.KeyValue.pair;
+import static org.junit.jupiter.api.Assertions.assertArrayEquals;
 import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertFalse;
 import static org.junit.jupiter.api.Assertions.assertThrows;
@@ -14,6 +15,7 @@ import java.util.NoSuchElementException;
 import java.util.concurrent.CompletableFuture;
 import java.util.concurrent.TimeUnit;
 import org.apache.kafka.common.IsolationLevel;
+import org.apache.kafka.common.utils.Bytes;
 import org.apache.kafka.streams.errors.InvalidStateStoreException;
 import org.apache.kafka.streams.errors.ProcessorStateException;
 import org.apache.kafka.streams.query.FailureReason;
@@ -115,6 +117,19 @@ class QueryTest {
             }
             queries.get(2, TimeUnit.MINUTES);
         }
+    }
+
+    @ParameterizedTest
+    @EnumSource
+    void arraysRemainTheCallers(Guarantee guarantee) {
+        var store = Task.init(
+                HashKVStores.keyValueStore(Task.STORE).get(), Task.context(directory, guarantee, false));
+        byte[] reused = {1};
+        store.put(Bytes.wrap(reused), reused);
+        reused[0] = 2;
+        store.get(Bytes.wrap(new byte[] {1}))[0] = 3;
+        assertArrayEquals(new byte[] {1}, store.get(Bytes.wrap(new byte[] {1})));
+        store.close();
     }
 
     @ParameterizedTest

@@ -16,6 +16,7 @@ import java.time.Duration;
 import java.util.List;
 import java.util.Map;
 import java.util.Random;
+import java.util.TreeMap;
 import java.util.function.Function;
 import org.apache.kafka.common.serialization.Serdes;
 import org.apache.kafka.common.utils.Bytes;
@@ -24,6 +25,7 @@ import org.apache.kafka.streams.errors.ProcessorStateException;
 import org.apache.kafka.streams.kstream.Windowed;
 import org.apache.kafka.streams.kstream.internals.SessionWindow;
 import org.apache.kafka.streams.processor.StateStore;
+import org.apache.kafka.streams.state.KeyValueIterator;
 import org.apache.kafka.streams.state.ReadOnlyWindowStore;
 import org.apache.kafka.streams.state.SessionStore;
 import org.apache.kafka.streams.state.StoreBuilder;
@@ -84,8 +86,7 @@ class SegmentedStoreTest {
     @ParameterizedTest
     @EnumSource(names = {"AT_LEAST_ONCE", "TRANSACTIONAL"})
     void sessionsMatchTheBuiltInStore(Guarantee guarantee) {
-        var ours = open(Stores.sessionStoreBuilder(
-                HashKVStores.sessionStore(STORE, RETENTION), Serdes.Bytes(), Serdes.String()), guarantee);
+        var ours = open(sessions(), guarantee);
         var theirs = open(Stores.sessionStoreBuilder(Stores.persistentSessionStore("theirs", RETENTION),
                 Serdes.Bytes(), Serdes.String()), Guarantee.AT_LEAST_ONCE);
         for (int step = 0; step < STEPS; step++, now += 500) {
@@ -114,17 +115,77 @@ class SegmentedStoreTest {
 
     @ParameterizedTest
     @EnumSource
+    void aKeysSessionsAreFoundHoweverManyItHas(Guarantee guarantee) {
+        var store = open(sessions(), guarantee);
+        Bytes key = key();
+        TreeMap<Long, String> expected = new TreeMap<>();
+        for (int step = 0; step < 30 * Directory.MAX_ENTRIES; step++) {
+            long end = random.nextInt(2 + step / 10);
+            String value = random.nextInt(4) == 0 ? null : "v" + step;
+            store.put(new Windowed<>(key, new SessionWindow(0, end)), value);
+            expected.compute(end, (_, _) -> value);
+            if (random.nextInt(20) == 0) {
+                store.commit(Map.of(CHANGELOG, now++));
+                store.close();
+                store = open(sessions(), guarantee);
+            }
+            long from = random.nextInt(4);
+            List<String> wanted = List.copyOf(expected.tailMap(from).values());
+            assertEquals(wanted, values(store.findSessions(key, from, 0)), Seed.REPLAY);
+            assertEquals(wanted.reversed(), values(store.backwardFindSessions(key, from, 0)), Seed.REPLAY);
+        }
+        assertTrue(expected.size() > Directory.MAX_ENTRIES, Seed.REPLAY);
+        store.close();
+    }
+
+    @Test
+    void aWriteThatGotNoFurtherThanTheDirectoryIsAbsentUntilItIsReplayed() {
+        Bytes key = key();
+        var session = new Windowed<>(key, new SessionWindow(1, 2));
+        var store = open(sessions(), Guarantee.AT_LEAST_ONCE);
+        store.put(session, "lost");
+        store.close();
+        try (HashKV db = HashKV.open(directory.resolve("hashkv/" + STORE))) {
+            assertTrue(db.namespace("by-key.0").delete(KeyFormat.session(key, 1, 2)));
+        }
+        store = open(sessions(), Guarantee.AT_LEAST_ONCE);
+        assertEquals(List.of(), values(store.fetch(key)));
+        store.put(session, "replayed");
+        assertEquals(List.of("replayed"), values(store.fetch(key)));
+        store.close();
+    }
+
+    @Test
+    void aKeysIteratorKeepsItsMomentAndItsIsolation() {
+        Bytes key = key();
+        var first = new Windowed<>(key, new SessionWindow(1, 2));
+        var store = open(sessions(), Guarantee.TRANSACTIONAL);
+        store.put(first, "committed");
+        store.commit(Map.of(CHANGELOG, 7L));
+        var before = store.fetch(key);
+        store.remove(first);
+        store.put(new Windowed<>(key, new SessionWindow(1, 3)), "pending");
+        assertEquals(List.of("committed"), values(before));
+        assertEquals(List.of("committed"), values(store.readOnly(READ_COMMITTED).fetch(key)));
+        assertEquals(List.of("pending"), values(store.fetch(key)));
+        store.close();
+    }
+
+    @ParameterizedTest
+    @EnumSource
     void streamTimeDropsOldSegmentsAndOutlivesARestart(Guarantee guarantee) {
-        var store = open(windows(WINDOWS), guarantee);
+        WindowBytesStoreSupplier ofJoin = HashKVStores.windowStore(STORE, RETENTION, SIZE, true);
+        var store = open(windows(ofJoin), guarantee);
         for (long time = 0; time <= HOUR + 30_000; time += 1000) {
             store.put(Bytes.wrap(new byte[1]), "value", time);
         }
         store.commit(Map.of(CHANGELOG, 7L));
         store.close();
         try (HashKV db = HashKV.open(directory.resolve("hashkv/" + STORE))) {
-            assertEquals(List.of("by-key.58", "by-key.59", "by-key.60", "kafka-streams"), db.namespaces());
+            assertEquals(List.of("by-key.58", "by-key.59", "by-key.60",
+                    "directories.58", "directories.59", "directories.60", "kafka-streams"), db.namespaces());
         }
-        store = open(windows(WINDOWS), guarantee);
+        store = open(windows(ofJoin), guarantee);
         assertEquals(RETENTION.toSeconds(), drain(store.all()).size());
         store.close();
     }
@@ -215,7 +276,11 @@ class SegmentedStoreTest {
     }
 
     private static List<String> values(ReadOnlyWindowStore<Bytes, String> store) {
-        return drain(store.all()).stream().map(entry -> entry.value).toList();
+        return values(store.all());
+    }
+
+    private static List<String> values(KeyValueIterator<?, String> iterator) {
+        return drain(iterator).stream().map(entry -> entry.value).toList();
     }
 
     private static List<KeyValue<Windowed<Bytes>, String>> upTo(
@@ -245,6 +310,10 @@ class SegmentedStoreTest {
 
     private static StoreBuilder<WindowStore<Bytes, String>> windows(WindowBytesStoreSupplier supplier) {
         return Stores.windowStoreBuilder(supplier, Serdes.Bytes(), Serdes.String());
+    }
+
+    private static StoreBuilder<SessionStore<Bytes, String>> sessions() {
+        return Stores.sessionStoreBuilder(HashKVStores.sessionStore(STORE, RETENTION), Serdes.Bytes(), Serdes.String());
     }
 
     private <S extends StateStore> S open(StoreBuilder<S> builder, Guarantee guarantee) {

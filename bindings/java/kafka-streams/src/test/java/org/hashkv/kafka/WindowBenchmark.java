@@ -30,8 +30,13 @@ import org.apache.kafka.test.InternalMockProcessorContext;
  * are included; the record cache and the changelog, which cost the same for every store, are not.
  */
 public final class WindowBenchmark {
-    private static final int WARM_UP_EVENTS = 200_000;
-    private static final int EVENTS = 400_000;
+    private static final List<Case> CASES = List.of(
+            new Case(Workload.WINDOWED_COUNT, Workload.KEYS, 400_000),
+            new Case(Workload.SESSION_COUNT, Workload.KEYS, 400_000),
+            new Case(Workload.STREAM_JOIN, Workload.KEYS, 400_000),
+            // Each event meets about thirty others, which is too many for a key's directory.
+            new Case(Workload.STREAM_JOIN, 1_000, 120_000));
+    private static final int ROUNDS = 3;
     private static final int EVENTS_PER_COMMIT = 10_000;
     private static final long SPAN_MS = Workload.SPAN.toMillis();
 
@@ -43,6 +48,9 @@ public final class WindowBenchmark {
     private interface Step {
         long process(String key, long time, RandomGenerator random);
     }
+
+    /** The events are timed after half as many to warm up. */
+    private record Case(Workload workload, int keys, int events) {}
 
     private record Result(double nanos, long checksum) {}
 
@@ -58,44 +66,55 @@ public final class WindowBenchmark {
         Path scratch = Files.createDirectories(Path.of(arguments[0]));
         for (int i = 1; i < arguments.length; i++) {
             Guarantee guarantee = Guarantee.valueOf(arguments[i]);
-            System.out.printf(Locale.ROOT, "%s: ns for each of %,d events%n", guarantee, EVENTS);
-            for (Workload workload : Workload.values()) {
-                Result hashkv = measure(workload, true, guarantee, scratch);
-                Result rocksDb = measure(workload, false, guarantee, scratch);
-                if (hashkv.checksum() != rocksDb.checksum()) {
-                    throw new AssertionError("the stores disagree: " + hashkv + " and " + rocksDb);
-                }
-                System.out.printf(Locale.ROOT, "  %-15s hashkv %,7.0f  RocksDB %,7.0f  %5.1fx%n",
-                        workload.label(), hashkv.nanos(), rocksDb.nanos(), rocksDb.nanos() / hashkv.nanos());
+            System.out.printf(Locale.ROOT, "%s: ns for each event, median of %d%n", guarantee, ROUNDS);
+            for (Case work : CASES) {
+                compare(work, guarantee, scratch);
             }
         }
     }
 
-    private static Result measure(Workload workload, boolean onHashKV, Guarantee guarantee, Path scratch)
-            throws IOException {
+    private static void compare(Case work, Guarantee guarantee, Path scratch) throws IOException {
+        double[] hashkv = new double[ROUNDS];
+        double[] rocksDb = new double[ROUNDS];
+        for (int round = 0; round < ROUNDS; round++) {
+            Result ours = measure(work, true, guarantee, scratch);
+            Result theirs = measure(work, false, guarantee, scratch);
+            if (ours.checksum() != theirs.checksum()) {
+                throw new AssertionError("the stores disagree: " + ours + " and " + theirs);
+            }
+            hashkv[round] = ours.nanos();
+            rocksDb[round] = theirs.nanos();
+        }
+        double ours = Workload.median(hashkv);
+        double theirs = Workload.median(rocksDb);
+        System.out.printf(Locale.ROOT, "  %-15s %,7d keys  hashkv %,7.0f  RocksDB %,7.0f  %5.1fx%n",
+                work.workload().label(), work.keys(), ours, theirs, theirs / ours);
+    }
+
+    private static Result measure(Case work, boolean onHashKV, Guarantee guarantee, Path scratch) throws IOException {
         Path directory = Files.createTempDirectory(scratch, "state");
         WindowBenchmark benchmark = new WindowBenchmark(onHashKV, guarantee, directory);
         try {
-            Step step = switch (workload) {
+            Step step = switch (work.workload()) {
                 case WINDOWED_COUNT -> benchmark.windowedCount();
                 case SESSION_COUNT -> benchmark.sessionCount();
                 case STREAM_JOIN -> benchmark.streamJoin();
             };
             RandomGenerator random = new SplittableRandom(1);
-            benchmark.run(step, random, 0, WARM_UP_EVENTS);
+            benchmark.run(step, work.keys(), random, 0, work.events() / 2);
             long start = System.nanoTime();
-            long checksum = benchmark.run(step, random, WARM_UP_EVENTS, EVENTS);
-            return new Result((double) (System.nanoTime() - start) / EVENTS, checksum);
+            long checksum = benchmark.run(step, work.keys(), random, work.events() / 2, work.events());
+            return new Result((double) (System.nanoTime() - start) / work.events(), checksum);
         } finally {
             benchmark.stores.forEach(StateStore::close);
             Utils.delete(directory.toFile());
         }
     }
 
-    private long run(Step step, RandomGenerator random, long first, int count) {
+    private long run(Step step, int keys, RandomGenerator random, long first, int count) {
         long checksum = 0;
         for (long event = first; event < first + count; event++) {
-            checksum += step.process(Workload.key(random), Workload.time(event, random), random);
+            checksum += step.process(Workload.key(keys, random), Workload.time(event, random), random);
             if ((event + 1) % EVENTS_PER_COMMIT == 0) {
                 Map<TopicPartition, Long> offsets = Map.of(Task.CHANGELOG, event);
                 stores.forEach(store -> store.commit(offsets));

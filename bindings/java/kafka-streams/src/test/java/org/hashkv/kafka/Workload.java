@@ -1,6 +1,7 @@
 package org.hashkv.kafka;
 
 import java.time.Duration;
+import java.util.Arrays;
 import java.util.HexFormat;
 import java.util.Locale;
 import java.util.Properties;
@@ -17,8 +18,8 @@ enum Workload {
     static final Duration GRACE = Duration.ofMinutes(1);
 
     /** Sixteen bytes. */
-    static String key(RandomGenerator random) {
-        return "user:" + (10_000_000_000L + random.nextInt(KEYS));
+    static String key(int keys, RandomGenerator random) {
+        return "user:" + (10_000_000_000L + random.nextInt(keys));
     }
 
     static long time(long event, RandomGenerator random) {
@@ -38,6 +39,10 @@ enum Workload {
 
     static void onRocksDb(Properties config) {
         config.put(StreamsConfig.ROCKSDB_CONFIG_SETTER_CLASS_CONFIG, ReadModifyWriteBenchmark.LargeCache.class);
+    }
+
+    static double median(double[] rounds) {
+        return Arrays.stream(rounds).sorted().toArray()[rounds.length / 2];
     }
 
     String label() {

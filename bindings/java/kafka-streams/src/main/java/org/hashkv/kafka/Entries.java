@@ -1,0 +1,15 @@
+package org.hashkv.kafka;
+
+import org.hashkv.Cursor;
+import org.hashkv.Scan;
+
+/** A store's keys and values, by namespace: as the log has them, or with the writes that wait for a commit. */
+sealed interface Entries permits Namespaces, PendingWrites {
+    /** Null if the key or the namespace is absent. */
+    byte[] get(String namespace, byte[] key);
+
+    /** A null value deletes the key. */
+    void put(String namespace, byte[] key, byte[] value);
+
+    Cursor scan(String namespace, Scan scan);
+}
