@@ -16,6 +16,14 @@ C_FLAGS := -std=c99 -O1 -g -Wall -Wextra -Wpedantic -Werror -Iinclude
 C_LIBS := -Ltarget/release -lhashkv -pthread
 C_RUN := LD_LIBRARY_PATH='$(CURDIR)/target/release'
 
+ifeq ($(shell uname),Darwin)
+C_LIBS += -liconv
+# These need glibc's malloc, and pthread barriers.
+C_SOURCES := $(filter-out tests/c/allocations.c tests/c/threads.c,$(C_SOURCES))
+else
+ELF_TESTS := tests/c/abi.sh tests/c/installed.sh
+endif
+
 CBINDGEN_VERSION := 0.29.4
 CBINDGEN_ROOT := $(BUILD)/cbindgen-$(CBINDGEN_VERSION)
 CBINDGEN := $(CBINDGEN_ROOT)/bin/cbindgen
@@ -49,11 +57,10 @@ install: $(if $(shell command -v cargo || test -e target/release/hashkv || echo 
 
 test-c: $(C_SOURCES:%.c=$(C_BUILD)/%) $(C_BUILD)/demo
 	@$(call apt,valgrind cmake pkg-config g++)
-	@tests/c/abi.sh
 	@$(C_RUN) tests/c/run.sh $(C_BUILD) $(C_SOURCES)
 	@$(C_RUN) tests/c/demo.sh $(C_BUILD)/demo
 	@name='$(C_BUILD)/it costs $$5.txt'; echo tea >"$$name" && make -s demo FILE="$$name" >/dev/null
-	@tests/c/installed.sh
+	@for script in $(ELF_TESTS); do $$script || exit; done
 
 # Compiles the crate twice more, so it is left out of `make test`. Run it before a release.
 test-packaging:

@@ -8,6 +8,7 @@ that waits for another flight also locks a byte that names both, which lets othe
 import fcntl
 import os
 import struct
+import sys
 import threading
 import time
 import zlib
@@ -28,11 +29,24 @@ _SLOTS = 1 << 30
 # The engine locks, and asks about, bytes up to a little past 1 << 62.
 _FLIGHT_BYTES = 3 << 61
 _WAIT_BYTES = _FLIGHT_BYTES + _SLOTS
-# struct flock: type, whence, start, length, pid.
-_FLOCK = struct.Struct("hhqqi0q")
+
+# `struct flock` has its fields in another order on macOS, where Python may lack the command's name.
+if sys.platform == "darwin":
+    _SET_LOCK = 90
+    _FLOCK, _FIELDS = struct.Struct("qqihh"), ("start", "length", "pid", "kind", "whence")
+else:
+    _SET_LOCK = fcntl.F_OFD_SETLK
+    _FLOCK, _FIELDS = struct.Struct("hhqqi0q"), ("kind", "whence", "start", "length", "pid")
 
 # The slots of the flights that the running code is inside. Tasks and forks inherit them.
 _inside: ContextVar[tuple[int, ...]] = ContextVar("hashkv_flights", default=())
+
+
+def _request(descriptor: int, command: int, kind: int, start: int, length: int) -> dict[str, int]:
+    """Make a request about a lock, and return the fields of the answer."""
+    lock = {"kind": kind, "whence": os.SEEK_SET, "start": start, "length": length, "pid": 0}
+    answer = fcntl.fcntl(descriptor, command, _FLOCK.pack(*(lock[field] for field in _FIELDS)))
+    return dict(zip(_FIELDS, _FLOCK.unpack(answer), strict=True))
 
 
 class _LockFile:
@@ -54,8 +68,7 @@ class _LockFile:
         """Lock or unlock a byte. Return False if another process is in the way."""
         try:
             if self._descriptor is not None:
-                request = _FLOCK.pack(kind, os.SEEK_SET, byte, 1, 0)
-                fcntl.fcntl(self._descriptor, fcntl.F_OFD_SETLK, request)
+                _request(self._descriptor, _SET_LOCK, kind, byte, 1)
         except OSError as failure:
             return not isinstance(failure, BlockingIOError)
         return True
@@ -65,10 +78,9 @@ class _LockFile:
         if self._descriptor is None:
             return None
         first = _wait_byte(slot, 0)
-        request = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, first, _SLOTS, 0)
         # Unlike F_OFD_GETLK, this also finds the locks of this very descriptor.
-        kind, _, byte, *_ = _FLOCK.unpack(fcntl.fcntl(self._descriptor, fcntl.F_GETLK, request))
-        return None if kind == fcntl.F_UNLCK else max(0, int(byte) - first)
+        found = _request(self._descriptor, fcntl.F_GETLK, fcntl.F_WRLCK, first, _SLOTS)
+        return None if found["kind"] == fcntl.F_UNLCK else max(0, found["start"] - first)
 
     def close(self) -> None:
         descriptor, self._descriptor = self._descriptor, None

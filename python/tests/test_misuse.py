@@ -75,6 +75,7 @@ def test_calls_leak_no_references(db):
     assert [sys.getrefcount(each) for each in (key, value, default, db)] == before
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 @pytest.mark.parametrize("read", ["db['key']", "db.get_many(['key'])", "list(db.values())"])
 def test_a_value_that_does_not_fit_in_memory(run_script, read):
     output = run_script(f"""
@@ -92,6 +93,7 @@ def test_a_value_that_does_not_fit_in_memory(run_script, read):
     assert output == "refused"
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_a_value_that_cannot_be_popped_for_lack_of_memory_stays(run_script):
     output = run_script("""
         import resource

@@ -7,6 +7,8 @@ trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 
 valgrind=(valgrind --quiet --error-exitcode=9 --leak-check=full --fair-sched=yes)
+# Valgrind runs neither on macOS nor under an emulator.
+[[ $(uname) == Linux && -z ${HASHKV_TEST_EMULATOR:-} ]] || valgrind=(env)
 
 fail() {
     echo "FAILED: $*" >&2
@@ -20,10 +22,10 @@ prints() {
     [[ $output == "$1" ]] || fail "${*:2} printed \"$output\", not \"$1\""
 }
 
-# The first block of the given language in docs/c.md.
+# sample LANGUAGE [PAGE]: the first block of that language, by default in docs/c.md.
 sample() {
     awk -v fence='```'"$1" '$0 == fence { on = 1; next } on && $0 == "```" { exit } on' \
-        "$root/docs/c.md"
+        "$root/${2:-docs/c.md}"
 }
 
 # exports NM_ARGUMENT...: the library defines exactly the symbols that we have promised.

@@ -9,11 +9,11 @@ shift
 for source in "$@"; do
     case $source in
     # One is too big for Valgrind, and the other replaces malloc itself.
-    */killed.c | */allocations.c) runner=() ;;
+    */killed.c | */allocations.c) runner=(env) ;;
     *) runner=("${valgrind[@]}") ;;
     esac
     mkdir run
-    (cd run && "${runner[@]}" "$programs/${source%.c}" store) >printed 2>&1 ||
+    (cd run && "${runner[@]}" ${HASHKV_TEST_EMULATOR:-} "$programs/${source%.c}" store) >printed 2>&1 ||
         fail "$source"$'\n'"$(cat printed)"
     sed '1,\|^// Output:$|d; s|^// ||' "$root/$source" | diff -u - printed || fail "$source"
     rm -r run

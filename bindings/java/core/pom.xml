@@ -13,6 +13,8 @@
 
   <properties>
     <native.access.flags>--enable-native-access=org.hashkv</native.access.flags>
+    <native.from>${hashkv.root}/target/release</native.from>
+    <native.to>META-INF/native/linux-${os.arch}</native.to>
   </properties>
 
   <dependencies>
@@ -32,9 +34,13 @@
   <build>
     <resources>
       <resource>
-        <directory>${hashkv.root}/target/release</directory>
-        <includes><include>libhashkv.so</include></includes>
-        <targetPath>META-INF/native/linux-${os.arch}</targetPath>
+        <directory>${native.from}</directory>
+        <includes>
+          <include>libhashkv.so</include>
+          <include>libhashkv.dylib</include>
+          <include>*-*/libhashkv.*</include>
+        </includes>
+        <targetPath>${native.to}</targetPath>
       </resource>
     </resources>
 
@@ -122,6 +128,21 @@
   </build>
 
   <profiles>
+    <profile>
+      <id>macos</id>
+      <activation><os><family>mac</family></os></activation>
+      <properties><native.to>META-INF/native/macos-${os.arch}</native.to></properties>
+    </profile>
+    <profile>
+      <!-- For `make dist`. The property names a folder with one folder for each platform, such as linux-amd64. -->
+      <id>dist</id>
+      <activation><property><name>native.libraries</name></property></activation>
+      <properties>
+        <native.from>${native.libraries}</native.from>
+        <native.to>META-INF/native</native.to>
+      </properties>
+      <build><directory>${project.basedir}/target/dist</directory></build>
+    </profile>
     <profile>
       <!-- From Java 24, native access by a module that was not named is only a warning, unless denied. -->
       <id>deny-native-access</id>

@@ -13,7 +13,10 @@ pub fn sync(fd: impl AsFd) -> io::Result<()> {
 
 pub fn advise_file(_: impl AsFd, _: Advice, _: Range<u64>) {}
 
-pub fn dedicate_to_index(_: *mut [u8]) {}
+pub fn dedicate_to_index(pages: *mut [u8]) {
+    // SAFETY: it does not change what this process finds in the pages.
+    unsafe { libc::madvise(pages.cast(), pages.len(), libc::MADV_DONTFORK) };
+}
 
 pub fn name_this_thread(name: &CStr) {
     let _ = rustix::thread::set_name(name);

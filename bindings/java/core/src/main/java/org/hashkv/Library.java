@@ -13,6 +13,7 @@ import java.lang.foreign.Linker;
 import java.lang.foreign.MemorySegment;
 import java.lang.foreign.SymbolLookup;
 import java.lang.invoke.MethodHandle;
+import java.nio.file.Files;
 import java.nio.file.Path;
 
 /** Finds libhashkv, loads it for the life of the process and checks its ABI version. */
@@ -21,7 +22,8 @@ final class Library {
     static final int ABI_VERSION = 1;
 
     private static final String PATH_PROPERTY = "hashkv.library";
-    private static final String WAY_OUT = "; name a libhashkv.so with -D" + PATH_PROPERTY + "=PATH";
+    private static final String WAY_OUT =
+            "; name a " + System.mapLibraryName("hashkv") + " with -D" + PATH_PROPERTY + "=PATH";
     private static final int MFD_CLOEXEC = 1;
 
     // Not set by a class initializer, whose failure would be explained to the first caller alone.
@@ -70,25 +72,43 @@ final class Library {
         }
     }
 
-    /** Loads from a file in memory, which no killed JVM leaves behind and no noexec mount forbids. */
     private static Library bundled() {
         String system = System.getProperty("os.name");
         String processor = System.getProperty("os.arch");
-        String platform = system + " on " + processor;
-        String resource = "/META-INF/native/linux-" + processor + "/libhashkv.so";
-        try (InputStream bytes = Library.class.getResourceAsStream(resource)) {
-            if (bytes == null || !system.equals("Linux")) {
+        boolean isMac = system.equals("Mac OS X");
+        String resource = (isMac ? "macos-%s/libhashkv.dylib" : "linux-%s/libhashkv.so").formatted(processor);
+        try (InputStream bytes = Library.class.getResourceAsStream("/META-INF/native/" + resource)) {
+            if (bytes == null || !(isMac || system.equals("Linux"))) {
+                String platform = system + " on " + processor;
                 throw failure("the hashkv jar has no native library for " + platform + WAY_OUT, null);
             }
-            // The descriptor stays open: the loader knows a library by its path, which must not be used again.
-            String path = "/proc/self/fd/" + createMemoryFile();
-            try (OutputStream file = new FileOutputStream(path)) {
-                bytes.transferTo(file);
-            }
-            return new Library("the native library in the hashkv jar", path);
+            return isMac ? throughTemporaryFile(bytes) : throughMemory(bytes);
         } catch (IOException cause) {
             throw failure("cannot unpack the native library in the hashkv jar: " + cause.getMessage() + WAY_OUT, cause);
         }
+    }
+
+    /** No killed JVM leaves a file in memory behind, and no noexec mount forbids it. */
+    private static Library throughMemory(InputStream bytes) throws IOException {
+        // The descriptor stays open: the loader knows a library by its path, which must not be used again.
+        return through("/proc/self/fd/" + createMemoryFile(), bytes);
+    }
+
+    /** macOS has no files in memory. A loaded library does without its name. */
+    private static Library throughTemporaryFile(InputStream bytes) throws IOException {
+        Path file = Files.createTempFile("libhashkv-", ".dylib").toAbsolutePath();
+        try {
+            return through(file.toString(), bytes);
+        } finally {
+            Files.deleteIfExists(file);
+        }
+    }
+
+    private static Library through(String path, InputStream bytes) throws IOException {
+        try (OutputStream file = new FileOutputStream(path)) {
+            bytes.transferTo(file);
+        }
+        return new Library("the native library in the hashkv jar", path);
     }
 
     private static int createMemoryFile() throws IOException {

@@ -17,9 +17,12 @@ import java.util.List;
 import java.util.Optional;
 import java.util.stream.Stream;
 import org.junit.jupiter.api.Test;
+import org.junit.jupiter.api.condition.EnabledOnOs;
+import org.junit.jupiter.api.condition.OS;
 import org.junit.jupiter.api.io.TempDir;
 
 /** How the jar loads, seen from new JVMs. */
+@EnabledOnOs(value = OS.LINUX, disabledReason = "it reads /proc")
 class LoadingTest {
     @TempDir
     Path folder;
@@ -72,6 +75,19 @@ class LoadingTest {
         try (HashKV db = HashKV.open(folder.resolve("store"))) {
             assertEquals(1, db.increment(new byte[0], 0));
         }
+    }
+
+    /** This system's library stands in for a Mac's. */
+    @Test
+    void onMacOsTheLibraryGoesThroughAFileThatIsRemovedAtOnce() throws Exception {
+        Path temporary = Files.createDirectory(folder.resolve("tmp"));
+        Path resources = folder.resolve("resources");
+        Path platform = Files.createDirectories(resources.resolve("META-INF/native/macos-aarch64"));
+        Files.copy(Programs.LIBRARY, platform.resolve("libhashkv.dylib"));
+        ProcessBuilder guest = guest("-Dos.name=Mac OS X", "-Dos.arch=aarch64", "-Djava.io.tmpdir=" + temporary);
+        int classPath = guest.command().indexOf("-cp") + 1;
+        guest.command().set(classPath, guest.command().get(classPath) + File.pathSeparator + resources);
+        assertMentions(output(guest), "run 1", temporary + "/libhashkv-", ".dylib (deleted)");
     }
 
     @Test

@@ -15,7 +15,7 @@ import java.util.stream.Stream;
 final class Programs {
     static final Path ROOT = Path.of(System.getProperty("test.root")).normalize();
     static final Path JAR = Path.of(System.getProperty("test.jar"));
-    static final Path LIBRARY = ROOT.resolve("target/release/libhashkv.so");
+    static final Path LIBRARY = ROOT.resolve("target/release").resolve(System.mapLibraryName("hashkv"));
     static final Path JDK_BIN = Path.of(System.getProperty("java.home"), "bin");
 
     private Programs() {}
