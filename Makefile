@@ -27,4 +27,4 @@ lint: $(LINTS)
 bench: $(BENCHES)
 
 clean:
-	rm -rf $(BUILD) target bindings/*/target bindings/java/*/target
+	rm -rf $(BUILD) dist target bindings/*/target bindings/java/*/target

@@ -1,0 +1,24 @@
+#!/usr/bin/env bash
+# usage: archive.sh ARCHIVE GLIBC COMPILER EMULATOR...
+# The archive works wherever it is unpacked, and asks for no later glibc.
+source tests/c/common.sh
+archive=$1 glibc=$2 compiler=$3 emulator=("${@:4}")
+
+tar --extract --file "$root/$archive"
+prefix=$scratch/$(basename "$archive" .tar.gz)
+exports --dynamic "$prefix/lib/libhashkv.so"
+exports "$prefix/lib/libhashkv.a"
+for file in bin/hashkv lib/libhashkv.so; do
+    latest=$(readelf --version-info "$prefix/$file" | grep -oP 'GLIBC_\K[\d.]+' | sort --version-sort | tail -n 1)
+    printf '%s\n' "$latest" "$glibc" | sort --version-sort --check=quiet || fail "$file needs glibc $latest"
+done
+
+sample c >app.c
+sample sh | sed "s/^cc /$compiler /" | PKG_CONFIG_PATH=$prefix/lib/pkgconfig sh -e
+prints "ada likes tea" env LD_LIBRARY_PATH="$prefix/lib" "${emulator[@]}" ./app
+prints "ada likes tea" "${emulator[@]}" ./app-static
+# A long value takes the checksum's other path.
+seq 100000 >long
+"${emulator[@]}" "$prefix/bin/hashkv" put carts long <long
+"${emulator[@]}" "$prefix/bin/hashkv" get carts long | cmp - long
+echo "ok   $archive"
