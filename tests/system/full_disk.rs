@@ -40,7 +40,7 @@ fn assert_holds(db: &Db, keys: impl Iterator<Item = u32>) {
 }
 
 /// Another program takes every block that is free.
-fn hog_the_disk(stage: &Stage) {
+pub fn hog_the_disk(stage: &Stage) {
     let mut hog = File::options().create(true).append(true).open(stage.disk().join("hog")).unwrap();
     while hog.write_all(&vec![1; 1 << 20]).is_ok() {}
     for _ in 0..2 {
@@ -50,7 +50,7 @@ fn hog_the_disk(stage: &Stage) {
     }
 }
 
-fn release_the_disk(stage: &Stage) {
+pub fn release_the_disk(stage: &Stage) {
     fs::remove_file(stage.disk().join("hog")).unwrap();
 }
 

@@ -20,6 +20,8 @@ mod writers;
 
 // These mount file systems, or watch the process through /proc.
 #[cfg(all(target_os = "linux", not(hashkv_posix)))]
+#[cfg(feature = "compression")]
+mod compression;
 mod containers;
 #[cfg(target_os = "linux")]
 mod full_disk;

@@ -5,7 +5,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU16, AtomicU64};
 
-use super::MIN_LEN;
+use super::{BLOCK_LEN, MIN_LEN};
 
 /// So many values in a row must fail to shrink before any is skipped.
 const PATIENCE: u16 = 8;
@@ -24,7 +24,7 @@ pub struct Backoff {
 pub struct Intake {
     /// By size, so that counters and hashes do not keep the documents among them from being compressed.
     backoffs: [Backoff; SIZE_CLASSES],
-    /// About how many bytes have been written.
+    /// About how many bytes have been written of values that a dictionary would be used for.
     bytes: AtomicU64,
     /// At how many the keyspace's dictionary is next reviewed.
     review_at: AtomicU64,
@@ -63,7 +63,9 @@ impl Intake {
     /// Notes how a try went, and returns whether that has made a review due.
     pub fn note(&self, len: usize, has_shrunk: bool) -> bool {
         let (values, was_due) = (1 + self.backoffs[Self::size_class(len)].note(has_shrunk), self.is_review_due());
-        self.bytes.store(self.bytes() + u64::from(values) * len as u64, Relaxed);
+        if len <= BLOCK_LEN {
+            self.bytes.store(self.bytes() + u64::from(values) * len as u64, Relaxed);
+        }
         !was_due && self.is_review_due()
     }
 

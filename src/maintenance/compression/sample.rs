@@ -16,13 +16,19 @@ impl SampleSize {
     pub const FOR_TRAINING: Self = Self(8_192, 2 << 20);
 }
 
+/// Long values may end a sample once it has read so many records.
+const LEAST_RECORDS: usize = 32;
+/// How much of a long value is tried.
+const TRIED_LEN: usize = 16 << 10;
+
 /// It has only the values that a dictionary would be used for.
 #[derive(Default)]
 pub struct Sample {
     /// Each with the bytes that it takes in its record.
     pub values: Vec<(Vec<u8>, usize)>,
     pub value_bytes: usize,
-    /// The length of the records that these are from.
+    pub has_long_value_that_shrinks: bool,
+    /// The length of the records that these are from, and of those with a long value that is not compressed.
     record_bytes: usize,
     /// How many were read, of any length.
     records: usize,
@@ -56,6 +62,7 @@ impl Run<'_> {
     /// Samples what users have written from position `since` on, or with zero all that the keyspace holds.
     pub(super) fn sample(&self, keyspace: &Keyspace, since: u64, size: SampleSize) -> Result<Sample> {
         let (view, mut sample) = (self.state()?.view.clone(), Sample::default());
+        let mut read_bytes = 0;
         self.engine.sample(&view, keyspace, since, |segment, record| {
             self.go_on()?;
             sample.records += 1;
@@ -69,8 +76,14 @@ impl Run<'_> {
                 sample.value_bytes += len;
                 sample.record_bytes += record.bytes.len();
                 sample.values.push((value, stored.len()));
+            } else if !label.compressed && len > BLOCK_LEN {
+                sample.has_long_value_that_shrinks |=
+                    compression::compress(&stored[len / 2..][..TRIED_LEN], None).is_some();
+                sample.record_bytes += record.bytes.len();
             }
-            Ok(sample.records < size.0 && sample.value_bytes < size.1)
+            read_bytes += record.bytes.len();
+            let has_read_much = sample.records >= LEAST_RECORDS && read_bytes >= 4 * size.1;
+            Ok(sample.records < size.0 && sample.value_bytes < size.1 && !has_read_much)
         })?;
         Ok(sample)
     }

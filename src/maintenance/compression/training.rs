@@ -124,8 +124,9 @@ impl Run<'_> {
             let (keys, live) = (keyspace.index.len(), self.state()?.usage.live_of(keyspace).sum::<u64>());
             let look = self.sample(keyspace, 0, SampleSize::FOR_A_LOOK)?;
             if look.joint_share() >= INCOMPRESSIBLE_SHARE {
-                // Long values are in no sample, and a few of them may be most of the bytes.
-                incompressible.extend((keys == 0 || look.record_bytes_of(keys) > live / 8 * 7).then_some(keyspace.id));
+                // A few long values that the sample has missed may be most of the bytes.
+                let is_all = look.record_bytes_of(keys) > live / 8 * 7 && !look.has_long_value_that_shrinks;
+                incompressible.extend((keys == 0 || is_all).then_some(keyspace.id));
             } else if look.value_bytes_of(keys) >= self.least_to_train_on() / 2 {
                 let sample = self.sample(keyspace, 0, SampleSize::FOR_TRAINING)?;
                 self.train(keyspace, &sample, sample.value_bytes_of(keys), true)?;
