@@ -1,7 +1,8 @@
 import json
 
-import hashkv
 import pytest
+
+import hashkv
 from hashkv import dbm
 
 

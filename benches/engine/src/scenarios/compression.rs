@@ -67,7 +67,7 @@ pub fn corpus(job: &Job, corpus: Corpus) -> Result<()> {
     Ok(())
 }
 
-/// Stores with and without the option take turns, and the best time of each counts.
+/// Stores with and without the option take turns, and the median of each figure counts.
 pub fn random_bytes(job: &Job, len: usize) -> Result<()> {
     let pair = |id: u64| {
         let (mut key, words) = (vec![0; 16], (0..).map(|word| scramble(id << 24 | word).to_le_bytes()));
@@ -75,16 +75,23 @@ pub fn random_bytes(job: &Job, len: usize) -> Result<()> {
         (key, words.flatten().take(len).collect())
     };
     let pairs: Vec<Pair> = (0..job.data().bytes() / 4 / (16 + len as u64)).map(pair).collect();
-    let mut best = [[f64::MAX; 3]; 2];
-    for turn in 0..10 {
-        let (job, options) = (job.in_folder(&turn.to_string())?, ["", ON][turn % 2]);
+    let mut samples: [[Vec<f64>; 3]; 2] = Default::default();
+    for turn in 0..30_usize {
+        // Each goes first in every other pair.
+        let side = turn.div_ceil(2) % 2;
+        let (job, options) = (job.in_folder(&turn.to_string())?, ["", ON][side]);
         let (put, bytes) = (load_hashkv(&job, &pairs, options)?, disk_bytes(&job.dir)? as f64);
         let get = time_gets(&Hashkv::open(&setup(&job, &pairs), options)?, &pairs, Limit::time(job.time(0.1)))?;
-        best[turn % 2].iter_mut().zip([put, get, bytes]).for_each(|(best, figure)| *best = best.min(figure));
+        samples[side].iter_mut().zip([put, get, bytes]).for_each(|(samples, figure)| samples.push(figure));
         std::fs::remove_dir_all(&job.dir)?;
     }
+    let median = |mut samples: Vec<f64>| {
+        samples.sort_by(f64::total_cmp);
+        samples[samples.len() / 2]
+    };
+    let [off, on] = samples.map(|side| side.map(median));
     for (at, name) in ["put and compact", "get", "folder"].into_iter().enumerate() {
-        job.report(&format!("{name} at {len} bytes, ×"), best[1][at] / best[0][at]);
+        job.report(&format!("{name} at {len} bytes, ×"), on[at] / off[at]);
     }
     Ok(())
 }

@@ -99,7 +99,7 @@ pub const ALL: &[&Scenario] = &[
     },
     &Scenario {
         name: "incompressible", title: "Random bytes with `compression=zstd`, over the same without",
-        stores: &[Hashkv], runs: 3,
+        stores: &[Hashkv], runs: 1,
         trials: &[&[Task::RandomBytes { len: 100 }], &[Task::RandomBytes { len: 4_000 }], &[Task::RandomBytes { len: 100_000 }]],
     },
     &Scenario {
