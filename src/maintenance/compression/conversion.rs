@@ -168,7 +168,10 @@ impl Run<'_> {
     ) -> Result<()> {
         let gains = self.estimate_gains(segment, passed_over);
         let gains = self.blame(segment, gains)?;
-        if gains.values().sum::<u64>() * gain < segment.len() || !self.has_room_for(segment.len())? {
+        // Changing one dictionary for another takes the most work for each byte that it saves.
+        let weighed = gains.iter().map(|(class, &saved)| if class.dictionary > Some(0) { saved / 4 } else { saved });
+        let is_worthwhile = weighed.sum::<u64>() * REQUESTED_GAIN >= segment.len();
+        if !is_worthwhile || gains.values().sum::<u64>() * gain < segment.len() || !self.has_room_for(segment.len())? {
             return Ok(());
         }
         self.convert(segment, Conversion::Compress(gains.into_keys().collect()), meter)
