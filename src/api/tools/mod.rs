@@ -5,4 +5,5 @@ pub mod repair;
 #[cfg(feature = "cli")]
 pub mod restore;
 mod salvage;
+mod switch;
 pub mod verify;

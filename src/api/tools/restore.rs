@@ -8,15 +8,14 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::backup::has_readers_in_the_way;
+use super::switch::switch_to;
 use crate::api::snapshot::OpenSnapshot;
 use crate::api::{Db, verify_with_progress};
 use crate::base::progress::Meter;
 use crate::base::{Damage, Error, ErrorKind, OnProgress, Options, Result};
 use crate::engine::survey;
 use crate::fs::{Access, Folder, LockMode, SyncPoint};
-use crate::log::names::{self, Role};
-use crate::log::{Control, FileId, Manifest, watermark};
+use crate::log::FileId;
 
 pub struct VerifiedBackup {
     db: Db,
@@ -75,15 +74,7 @@ impl VerifiedBackup {
             let added = files.iter().filter(|(_, name, _)| !old_names.contains(name));
             added.for_each(|(_, name, _)| drop(target.remove(name)));
         })?;
-        switch_to(&manifest, &target)?;
-        if !has_readers_in_the_way(&target) {
-            let new_names: HashSet<&String> = files.iter().map(|(_, name, _)| name).collect();
-            let is_data = |name: &str| !matches!(Role::of(name), Role::Fixed | Role::Foreign);
-            for name in old_names.iter().filter(|name| is_data(name) && !new_names.contains(name)) {
-                target.remove(name)?;
-            }
-        }
-        Ok(())
+        switch_to(&target, &manifest, blobs.into_iter())
     }
 }
 
@@ -112,14 +103,4 @@ fn copy(files: &[Transfer], source: &Folder, target: &Folder, meter: &mut Meter<
         })?;
     }
     meter.finish()
-}
-
-fn switch_to(manifest: &Manifest, target: &Folder) -> Result<()> {
-    // These two describe the old log. Either store is whole without them.
-    target.remove(names::WATERMARK)?;
-    target.remove(names::CHECKPOINT)?;
-    Control::create_file(target)?;
-    target.sync(SyncPoint::BackupFileNames)?;
-    manifest.write(target)?;
-    watermark::write(&watermark::open(target)?, manifest.store_id, 0)
 }

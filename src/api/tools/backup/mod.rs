@@ -6,20 +6,19 @@
 
 mod target;
 
-use std::collections::HashSet;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::switch::switch_to;
 use crate::api::instance::Instance;
 use crate::api::snapshot::OpenSnapshot;
 use crate::base::error::MissingFiles;
 use crate::base::progress::Meter;
 use crate::base::{Error, ErrorKind, Result};
 use crate::fs::{Access, File, Folder, LockMode, SyncPoint};
-use crate::log::names::{self, Role};
 use crate::log::record::SEAL_LEN;
-use crate::log::{BlobRef, Control, FileId, Manifest, watermark};
+use crate::log::{BlobRef, FileId, Manifest, watermark};
 
 /// What a backup did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -110,7 +109,7 @@ impl Backup<'_, '_> {
             }
         }
         self.meter.finish()?;
-        self.switch_to(&manifest, blobs)
+        switch_to(self.destination, &manifest, blobs.iter().map(|&(_, blob)| blob))
     }
 
     /// Gives the destination a file that will never change.
@@ -166,45 +165,6 @@ impl Backup<'_, '_> {
         })?;
         copy.sync(SyncPoint::BackupFile)
     }
-
-    fn switch_to(&self, manifest: &Manifest, blobs: &[(u64, BlobRef)]) -> Result<()> {
-        let folder = self.destination;
-        // These two describe the destination's own log, which may have gone another way.
-        folder.remove(names::WATERMARK)?;
-        folder.remove(names::CHECKPOINT)?;
-        watermark::write(&watermark::open(folder)?, manifest.store_id, 0)?;
-        Control::create_file(folder)?;
-        folder.sync(SyncPoint::BackupFileNames)?;
-        manifest.write(folder)?;
-        if has_readers_in_the_way(folder) {
-            return Ok(());
-        }
-
-        let segments: HashSet<FileId> = manifest.segments.iter().map(|(id, _)| *id).collect();
-        let blobs: HashSet<FileId> = blobs.iter().map(|(_, blob)| blob.id).collect();
-        let dictionaries: HashSet<FileId> = manifest.dictionaries.iter().flatten().map(|it| it.file.id).collect();
-        for name in folder.list()? {
-            let is_outdated = match Role::of(&name) {
-                Role::Segment(id) | Role::Hint(id) => !segments.contains(&id),
-                Role::Blob(id) => !blobs.contains(&id),
-                Role::Dictionary(id) => !dictionaries.contains(&id),
-                role => role == Role::Temporary,
-            };
-            if is_outdated {
-                folder.remove(&name)?;
-            }
-        }
-        Ok(())
-    }
-}
-
-/// Has readers of the destination load it again, and says whether any of them still needs its old files.
-pub(super) fn has_readers_in_the_way(folder: &Arc<Folder>) -> bool {
-    // A file system that cannot give us the page or its locks has no readers either.
-    let claimed = Control::claim(folder, false, &mut Meter::default());
-    let Ok(control) = claimed.and_then(|control| control.prepare().map(|()| control)) else { return false };
-    control.have_readers_reload();
-    control.others_are_loading().unwrap_or(false) || control.is_pinned_by_others(0..1 << 62).unwrap_or(false)
 }
 
 fn starts_with(file: &File, prefix: &File, len: u64) -> Result<bool> {
