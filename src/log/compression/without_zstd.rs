@@ -18,7 +18,6 @@ impl Decoder {
     }
 }
 
-#[expect(clippy::ptr_arg)]
 pub fn compress_into(_: &mut Vec<u8>, _: &[u8], _: Option<&Encoder>, _: usize) -> Option<()> {
     None
 }
