@@ -85,8 +85,9 @@ class LoadingTest {
         Path platform = Files.createDirectories(resources.resolve("META-INF/native/macos-aarch64"));
         Files.copy(Programs.LIBRARY, platform.resolve("libhashkv.dylib"));
         ProcessBuilder guest = guest("-Dos.name=Mac OS X", "-Dos.arch=aarch64", "-Djava.io.tmpdir=" + temporary);
-        int classPath = guest.command().indexOf("-cp") + 1;
-        guest.command().set(classPath, guest.command().get(classPath) + File.pathSeparator + resources);
+        String jar = Programs.JAR.toString();
+        guest.command(guest.command().stream().map(word -> word.replace(jar, resources + File.pathSeparator + jar))
+                .toList());
         assertMentions(output(guest), "run 1", temporary + "/libhashkv-", ".dylib (deleted)");
     }
 
