@@ -106,7 +106,11 @@ final class Library {
 
     private static Library through(String path, InputStream bytes) throws IOException {
         try (OutputStream file = new FileOutputStream(path)) {
-            bytes.transferTo(file);
+            // Not with transferTo: outside a jar it uses a channel, which fails on an interrupted thread.
+            byte[] buffer = new byte[64 << 10];
+            for (int read = bytes.read(buffer); read >= 0; read = bytes.read(buffer)) {
+                file.write(buffer, 0, read);
+            }
         }
         return new Library("the native library in the hashkv jar", path);
     }

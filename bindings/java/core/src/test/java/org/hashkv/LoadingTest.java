@@ -82,9 +82,9 @@ class LoadingTest {
     void onMacOsTheLibraryGoesThroughAFileThatIsRemovedAtOnce() throws Exception {
         Path temporary = Files.createDirectory(folder.resolve("tmp"));
         Path resources = folder.resolve("resources");
-        Path platform = Files.createDirectories(resources.resolve("META-INF/native/macos-aarch64"));
-        Files.copy(Programs.LIBRARY, platform.resolve("libhashkv.dylib"));
-        ProcessBuilder guest = guest("-Dos.name=Mac OS X", "-Dos.arch=aarch64", "-Djava.io.tmpdir=" + temporary);
+        Path platform = resources.resolve("META-INF/native/macos-" + System.getProperty("os.arch"));
+        Files.copy(Programs.LIBRARY, Files.createDirectories(platform).resolve("libhashkv.dylib"));
+        ProcessBuilder guest = guest("-Dos.name=Mac OS X", "-Djava.io.tmpdir=" + temporary);
         String jar = Programs.JAR.toString();
         guest.command(guest.command().stream().map(word -> word.replace(jar, resources + File.pathSeparator + jar))
                 .toList());
