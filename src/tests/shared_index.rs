@@ -25,7 +25,7 @@ fn loaded(fixture: &Fixture) -> (Db, Db, Model) {
 
 fn change(writer: &Db, model: &mut Model, count: u32, rng: &mut fastrand::Rng) {
     for _ in 0..count {
-        let (key, value) = (rng.u32(..model.len() as u32), (rng.u8(..4) > 0).then(|| rng.u32(..)));
+        let (key, value) = (rng.u32(..model.len() as u32), (rng.u8(..16) > 0).then(|| rng.u32(..)));
         match value {
             Some(value) => writer.put(&key.to_le_bytes(), &value.to_le_bytes()).unwrap(),
             None => _ = writer.delete(&key.to_le_bytes()).unwrap(),

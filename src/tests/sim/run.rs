@@ -49,6 +49,8 @@ pub struct Run {
     /// How many calls to the disk had failed when the writers were opened.
     errors_at_open: usize,
     pub needs_reopen: bool,
+    /// A backup of a store that could not sync has commits that a crash may take from the store. The next is then refused.
+    pub(super) backup_may_be_ahead: bool,
     /// The crash to go on from once this step is over.
     pub(super) next_life: Option<(Storage, Loss, Promises)>,
 }
@@ -93,6 +95,7 @@ impl Run {
             streak: 0,
             errors_at_open: 0,
             needs_reopen: false,
+            backup_may_be_ahead: false,
             next_life: None,
             rng,
         }

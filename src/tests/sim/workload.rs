@@ -266,7 +266,14 @@ impl Run {
     fn back_up(&mut self, db: &Db) -> Option<()> {
         let (state, earlier) = (self.promises.current().clone(), self.promises.backup.later.len());
         self.promises.backup.is_interrupted = true;
-        self.beside_writes(|progress| db.backup_with_progress(BACKUP, progress))?;
+        let word = |word| db.instance.engine().unwrap().control().unwrap().get(word);
+        let (is_forced, tail) = (self.backup_may_be_ahead, word(Word::Tail));
+        let outcome = self.beside_writes(|progress| match is_forced {
+            true => db.force_backup_with_progress(BACKUP, progress),
+            false => db.backup_with_progress(BACKUP, progress),
+        });
+        self.backup_may_be_ahead = word(Word::Synced) < tail || is_forced && outcome.is_none();
+        outcome?;
         let later = self.promises.backup.later.split_off(earlier);
         self.promises.backup = BackupPromises { complete: Some(state), later, is_interrupted: false };
         Some(())
