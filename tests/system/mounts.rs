@@ -28,16 +28,15 @@ impl Mount {
 
     /// As [`Mount::tmpfs`].
     pub fn ext4(stage: &Stage, mebibytes: u64) -> Option<Self> {
-        Self::ext4_with(stage, mebibytes, "extent")
+        Self::image(stage, mebibytes, Command::new("mkfs.ext4").args(["-b", "4096", "-m", "0", "-O", "extent"]))
     }
 
     /// As [`Mount::tmpfs`]. Without extents, ext4 has no `fallocate`.
+    ///
+    /// Like ext3, it allocates at once. Delayed, it can run out of indirect blocks in a sync, which is a failed sync.
     pub fn ext4_without_fallocate(stage: &Stage, mebibytes: u64) -> Option<Self> {
-        Self::ext4_with(stage, mebibytes, "^extent,^64bit")
-    }
-
-    fn ext4_with(stage: &Stage, mebibytes: u64, features: &str) -> Option<Self> {
-        Self::image(stage, mebibytes, Command::new("mkfs.ext4").args(["-b", "4096", "-m", "0", "-O", features]))
+        let script = r#"mkfs.ext4 -b 4096 -m 0 -O ^extent,^64bit "$1" "$2" && tune2fs -o nodelalloc "$2""#;
+        Self::image(stage, mebibytes, Command::new("sh").args(["-c", script, "sh"]))
     }
 
     /// As [`Mount::tmpfs`], in the smallest size that there is.

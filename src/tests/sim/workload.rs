@@ -272,7 +272,8 @@ impl Run {
             true => db.force_backup_with_progress(BACKUP, progress),
             false => db.backup_with_progress(BACKUP, progress),
         });
-        self.backup_may_be_ahead = word(Word::Synced) < tail || is_forced && outcome.is_none();
+        let is_cut_short = outcome.is_none() || self.next_life.is_some();
+        self.backup_may_be_ahead = word(Word::Synced) < tail || is_forced && is_cut_short;
         outcome?;
         let later = self.promises.backup.later.split_off(earlier);
         self.promises.backup = BackupPromises { complete: Some(state), later, is_interrupted: false };
