@@ -49,6 +49,7 @@ def test_every_option_reaches_the_engine(path):
         "file_mode": (0o640, "640"),
         "ordered": (True, "true"),
         "max_size": (1 << 30, "1GiB"),
+        "compression": ("zstd", "zstd"),
     }
     assert options.keys() == hashkv._options.AllOptions.__annotations__.keys()
     with hashkv.open(path, **{name: given for name, (given, _) in options.items()}) as db:
