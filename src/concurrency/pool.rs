@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 use std::sync::{Condvar, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
-use std::{io, mem, ptr, thread};
+use std::{io, mem, ptr};
 
 use super::{Lock, about_to_wait};
 use crate::sys::threads::{self, Thread};
@@ -169,7 +169,7 @@ impl Pool {
             // A parent's pool is left as it is: a thread that is not here may hold its lock.
             let fresh = Box::into_raw(Box::new(Self {
                 fork_generation: fork::generation(),
-                cores: thread::available_parallelism().map_or(1, usize::from),
+                cores: threads::cores(),
                 origin: Instant::now(),
                 schedule: Lock::default(),
                 work_is_due: Condvar::new(),

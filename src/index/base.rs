@@ -2,6 +2,7 @@
 //!
 //! Changing the shared table itself would have the kernel copy a page for one entry, and soon all of them.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicUsize};
@@ -27,8 +28,17 @@ impl Base {
     }
 
     /// Whether the entry in a lane, counted through all buckets, still counts.
-    pub fn shows(&self, lane: usize) -> bool {
+    fn shows(&self, lane: usize) -> bool {
         self.hidden[lane / LANES].load(Acquire) >> (lane % LANES) & 1 == 0
+    }
+
+    /// Visits the entries that still count and whose tag is in a range.
+    pub fn for_each_with(&self, tags: RangeInclusive<u32>, mut visit: impl FnMut(u32, Location)) {
+        self.table.for_each_own_with(tags, |lane, tag, location| {
+            if self.shows(lane) {
+                visit(tag, location);
+            }
+        });
     }
 
     /// The next entry with this tag, after the one in lane `last`.

@@ -191,8 +191,8 @@ impl Table {
             lines[at].as_chunks_mut().0[lane] = entry(tag, location).to_le_bytes();
             lines[at].as_chunks_mut().0[4 * LANES + lane] = (tag as u16).to_le_bytes();
         });
-        if with_base {
-            old.for_each_in_base(|tag, location| overflow.push((tag, location)));
+        if let Some(base) = old.base.as_ref().filter(|_| with_base) {
+            base.for_each_with(0..=u32::MAX, |tag, location| overflow.push((tag, location)));
         }
         let table = Self::new(buckets);
         overflow.into_iter().for_each(|(tag, location)| _ = table.insert(tag, location));
@@ -246,18 +246,16 @@ impl Table {
         probe
     }
 
+    /// A probe that has just returned this entry.
     #[inline(always)]
-    fn place_of(&self, tag: u32, wanted: Location) -> Option<(usize, usize)> {
+    fn probe_to(&self, tag: u32, wanted: Location) -> Option<Probe<'_>> {
         let mut probe = self.probe_own(tag);
-        loop {
-            if probe.next()? == wanted {
-                return Some(probe.place);
-            }
-        }
+        while probe.next()? != wanted {}
+        Some(probe)
     }
 
     pub(super) fn lane_of(&self, tag: u32, location: Location) -> Option<usize> {
-        self.place_of(tag, location).map(|(bucket, lane)| bucket * LANES + lane)
+        self.probe_to(tag, location).map(|probe| probe.lane())
     }
 
     /// The table must have a free lane. Returns which it took, counting through all buckets.
@@ -280,14 +278,14 @@ impl Table {
     /// Returns whether the entry was there.
     #[inline(always)]
     pub fn replace(&self, tag: u32, old: Location, new: Location) -> bool {
-        let Some((bucket, lane)) = self.place_of(tag, old) else { return false };
+        let Some(Probe { place: (bucket, lane), .. }) = self.probe_to(tag, old) else { return false };
         self.buckets[bucket].0[lane].store(entry(tag, new), Release);
         true
     }
 
     /// Returns whether the entry was there.
     pub fn remove(&self, tag: u32, location: Location) -> bool {
-        let Some((bucket, lane)) = self.place_of(tag, location) else { return false };
+        let Some(Probe { place: (bucket, lane), .. }) = self.probe_to(tag, location) else { return false };
         set_filter(&self.buckets[bucket], lane, 0);
         self.buckets[bucket].0[lane].store(0, Release);
         self.bloom.note_removal();
@@ -317,32 +315,20 @@ impl Table {
     #[inline]
     pub fn for_each(&self, mut visit: impl FnMut(u32, Location)) {
         self.for_each_in(0..self.buckets.len(), |_, tag, location| visit(tag, location));
-        self.for_each_in_base(visit);
-    }
-
-    fn for_each_in_base(&self, mut visit: impl FnMut(u32, Location)) {
         if let Some(base) = &self.base {
-            base.table.for_each_in(0..base.table.buckets(), |lane, tag, location| {
-                if base.shows(lane) {
-                    visit(tag, location);
-                }
-            });
+            base.for_each_with(0..=u32::MAX, visit);
         }
     }
 
     /// As [`Table::for_each`], for the entries whose tag is in a range.
     pub fn for_each_with(&self, tags: RangeInclusive<u32>, mut visit: impl FnMut(Location)) {
-        self.for_each_own_with(tags.clone(), |_, location| visit(location));
+        self.for_each_own_with(tags.clone(), |_, _, location| visit(location));
         if let Some(base) = &self.base {
-            base.table.for_each_own_with(tags, |lane, location| {
-                if base.shows(lane) {
-                    visit(location);
-                }
-            });
+            base.for_each_with(tags, |_, location| visit(location));
         }
     }
 
-    fn for_each_own_with(&self, tags: RangeInclusive<u32>, mut visit: impl FnMut(usize, Location)) {
+    pub(super) fn for_each_own_with(&self, tags: RangeInclusive<u32>, mut visit: impl FnMut(usize, u32, Location)) {
         let (first, mut end, len) = (self.home(*tags.start()), self.home(*tags.end()) + 1, self.buckets.len());
         while end - first < len && Overflow::of(filters(&self.buckets[(end - 1) % len])[1]).is_any() {
             end += 1;
@@ -350,7 +336,7 @@ impl Table {
         for buckets in [first..end.min(len), 0..end.saturating_sub(len)] {
             self.for_each_in(buckets, |lane, tag, location| {
                 if tags.contains(&tag) {
-                    visit(lane, location);
+                    visit(lane, tag, location);
                 }
             });
         }

@@ -185,17 +185,15 @@ fn apply(state: &mut State, view: &View, put: Put, likely: Likely, guard: &Guard
     let (Put { len, keyspace, expires_at, .. }, hash, position) = (put, hash_of(put), state.position);
     let summary = Summary { position, hash, keyspace, expires_at, len, kind: Kind::PUT, moved: false };
     let (segment, Some(keyspace)) = (view.segments.active(), view.catalog.by_id(keyspace)) else { return Ok(()) };
-    let mut old = None;
-    if !matches!(likely, Likely::Nothing) {
-        let record = segment.unchecked_record(position)?;
-        old = match likely {
-            Likely::At(location) => view.stored_at(location, record.key())?,
-            _ => None,
-        };
-        if old.is_none() {
-            old = look_further(view, keyspace, hash, record.key(), guard)?;
-        }
-    }
+    let record = || segment.unchecked_record(position);
+    let old = match likely {
+        Likely::Nothing => None,
+        Likely::Unknown => look_further(view, keyspace, hash, record()?.key(), guard)?,
+        Likely::At(location) => match view.stored_at(location, record()?.key())? {
+            None => look_further(view, keyspace, hash, record()?.key(), guard)?,
+            old => old,
+        },
+    };
     state.apply_to_key(keyspace, &Change { segment, summary, key: &[], value: &[] }, old, guard)
 }
 

@@ -57,6 +57,11 @@ impl Thread {
     }
 }
 
+/// How many threads of this process can run at once.
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
 /// A number that grows whenever this thread has the disk read for it.
 pub fn disk_reads() -> u64 {
     // SAFETY: zeros make a valid value, which the call fills in.
