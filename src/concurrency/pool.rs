@@ -32,6 +32,7 @@ pub enum Queue {
     Maintenance,
     /// The maintenance of a store that other processes write to, which must not fall behind them.
     Following,
+    Expiry,
     Prefault,
 }
 
@@ -40,7 +41,7 @@ impl Queue {
         match self {
             Self::Sync { .. } => 8,
             Self::Maintenance | Self::Following => 6,
-            Self::Prefault => 2,
+            Self::Expiry | Self::Prefault => 2,
         }
     }
 

@@ -82,13 +82,21 @@ impl<'a> Write<'a> {
         self.keyspace
     }
 
+    /// `replaces`, if the index still has it.
+    #[inline(always)]
+    pub fn unchanged_original(&self, guard: &Guard<'_>) -> Result<Option<Stored>> {
+        Ok(match (self.keyspace, self.replaces) {
+            (Some(keyspace), Some(old)) if keyspace.index.holds(self.hash, old.location, guard)? => Some(old),
+            _ => None,
+        })
+    }
+
     /// The key's current record. If that is still `replaces`, the log is not read.
     #[inline(always)]
     pub fn find_replaced(&self, view: &View, guard: &Guard<'_>) -> Result<Option<Stored>> {
-        match (self.keyspace, self.replaces) {
-            (Some(keyspace), Some(old)) if keyspace.index.holds(self.hash, old.location, guard)? => Ok(Some(old)),
-            (Some(keyspace), _) => view.stored(keyspace, self.hash, self.draft.key, guard),
-            (None, _) => Ok(None),
+        match (self.unchanged_original(guard)?, self.keyspace) {
+            (None, Some(keyspace)) => view.stored(keyspace, self.hash, self.draft.key, guard),
+            (original, _) => Ok(original),
         }
     }
 }

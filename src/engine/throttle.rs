@@ -117,7 +117,10 @@ impl Engine {
         let (garbage, for_sweep) = match self.options.auto_compact && !throttle.is_paused() && !is_stuck {
             true => (
                 state.usage.garbage_bytes().saturating_sub(allowance),
-                throttle.pause_for_sweep(bytes, state.usage.expiring_bytes(), self.clock.write_time()),
+                match state.usage.expiring_bytes() {
+                    0 => Duration::ZERO,
+                    expiring_bytes => throttle.pause_for_sweep(bytes, expiring_bytes, self.clock.write_time()),
+                },
             ),
             false => (0, Duration::ZERO),
         };

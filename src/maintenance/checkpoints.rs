@@ -34,7 +34,7 @@ struct Sizes {
 impl Run<'_> {
     /// Gives each sealed, synced segment a hint.
     pub fn write_hints(&mut self) -> Result<()> {
-        self.write_hints_while(Self::go_on)
+        self.write_hints_while(|run| run.go_on())
     }
 
     /// Catches up on the few hints that a busy store is behind by, or the next open would read those segments whole.
@@ -58,7 +58,7 @@ impl Run<'_> {
             }
             if !self.is_short_lived(&*self.state()?, segment)
                 && self.files.folder.file_len(&segment.id.hint_name())?.is_none()
-                && !self.memory.damaged.contains(&segment.id)
+                && !self.damaged().contains(&segment.id)
             {
                 let written = hint::write(&self.files, segment, self.engine.context().hasher, || go_on(self));
                 self.engine.counters()?.add_upkeep(self.blame(segment, written)?);

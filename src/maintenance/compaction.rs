@@ -6,10 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::policy::{Candidate, choose_victims, dead_segments, one_round};
-use super::rewrite::Rewrite;
 use super::{Maintenance, Purpose, Run};
 use crate::base::progress::Meter;
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{ErrorKind, Result};
 use crate::concurrency;
 use crate::log::{Kind, Segment, Summaries, Summary, reserve};
 
@@ -65,7 +64,7 @@ impl Run<'_> {
         let (throttle, state) = (self.engine.throttle(), self.state()?);
         // A small store that drops its old data as it goes may never be idle, and would hold a segment of garbage.
         let allowance = self.engine.garbage_allowance(&state, is_idle || state.usage.has_emptied_keyspace());
-        let chosen = choose_victims(&state, allowance, &self.memory.damaged);
+        let chosen = choose_victims(&state, allowance, &self.damaged());
         drop(state);
         let Some(victims) = chosen else {
             throttle.note_little_garbage();
@@ -91,7 +90,7 @@ impl Run<'_> {
             self.sweep_some()?;
         }
         loop {
-            let dead = dead_segments(&*self.state()?, 0, &self.memory.damaged);
+            let dead = dead_segments(&*self.state()?, 0, &self.damaged());
             if dead.is_empty() {
                 break;
             }
@@ -151,7 +150,7 @@ impl Run<'_> {
     ) -> Result<()> {
         let mut began = Instant::now();
         while let Some(bytes) = self.next_to_keep(&mut records, block)? {
-            self.rewrite(records.victim, block, Rewrite::Move)?;
+            self.move_records(records.victim, block)?;
             meter.advance(bytes)?;
             if !block.is_empty() {
                 self.keep_to_rate(began, bytes)?;
@@ -168,8 +167,8 @@ impl Run<'_> {
         let mut older = Candidate::all(&state).take_while(|candidate| candidate.segment.id < victim.id);
         let keeps_tombstones = older.any(|candidate| candidate.dead > 0 && !leaving.contains(&candidate.segment.id));
         drop(older);
+        let is_empty = !keeps_tombstones && state.usage.is_swept_clean(victim);
         drop(state);
-        let is_empty = !keeps_tombstones && self.memory.emptied.contains(&victim.id);
         let positions = if is_empty { victim.end() } else { victim.start() }..victim.end();
         let summaries = Summaries::new(&self.files, victim, positions, self.engine.context().hasher);
         Ok(RecordsToKeep { victim, summaries, keeps_tombstones })
@@ -192,13 +191,6 @@ impl Run<'_> {
             victim.read_ahead(span.clone());
         }
         Ok(Some(span.end - span.start))
-    }
-
-    pub fn go_on_compacting(&self) -> Result<()> {
-        if self.purpose == Purpose::Background && self.engine.throttle().is_paused() {
-            return Err(Error::new(ErrorKind::Cancelled, "compaction is paused"));
-        }
-        self.go_on()
     }
 
     fn keep_to_rate(&self, began: Instant, bytes: u64) -> Result<()> {

@@ -8,7 +8,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::policy::Candidate;
-use super::rewrite::Rewrite;
 use super::{Maintenance, Purpose, Run};
 use crate::base::progress::Meter;
 use crate::base::units::format_size;
@@ -113,17 +112,6 @@ impl Run<'_> {
         engine.find_read_counts()
     }
 
-    /// Whether maintenance has to free space before it writes any more.
-    pub fn is_out_of_room(&self) -> Result<bool> {
-        Ok(self.room_within_limit()? == 0)
-    }
-
-    pub fn room_within_limit(&self) -> Result<u64> {
-        let Some(limit) = self.engine.size_limit() else { return Ok(u64::MAX) };
-        // Writers may take all the room below the limit while a round is under way.
-        Ok(limit.for_maintenance().saturating_sub(self.engine.folder_bytes()?.max(limit.0)))
-    }
-
     /// Returns whether it got there.
     pub fn evict_until_room_for(&mut self, bytes: u64) -> Result<bool> {
         while self.evict_some(bytes)? {}
@@ -137,9 +125,9 @@ impl Run<'_> {
     pub fn evict_some(&mut self, wanted: u64) -> Result<bool> {
         let Some(limit) = self.engine.size_limit() else { return Ok(false) };
         // The limit holds while compaction is paused, and whoever waits for this run wants what it is doing.
-        let purpose = std::mem::replace(&mut self.purpose, Purpose::Requested);
+        let purpose = std::mem::replace(&mut self.pass.purpose, Purpose::Requested);
         let outcome = self.free_space(limit, wanted);
-        self.purpose = purpose;
+        self.pass.purpose = purpose;
         outcome
     }
 
@@ -178,14 +166,14 @@ impl Run<'_> {
         self.drop_some_dictionaries().map(drop).or_else(|error| error.damage().map(drop).ok_or(error))?;
         self.remove_obsolete_files()?;
         // A round that only moved keys has aged them. Without keys, one that frees nothing would repeat for ever.
-        Ok(has_met_keys && self.memory.damaged.is_empty() || engine.folder_bytes()? + wanted < limit.0 + excess)
+        Ok(has_met_keys && self.damaged().is_empty() || engine.folder_bytes()? + wanted < limit.0 + excess)
     }
 
     /// The next segment to empty, and whether its garbage pays for keeping all its keys.
     fn next_victim(&mut self, victims: &[Arc<Segment>], limit: SizeLimit) -> Result<Option<(Candidate, bool)>> {
         let state = self.state()?;
         let (active, is_left) = (state.view.segments.active().id, |segment: &Segment| {
-            !self.memory.damaged.contains(&segment.id) && victims.iter().all(|victim| victim.id != segment.id)
+            !self.damaged().contains(&segment.id) && victims.iter().all(|victim| victim.id != segment.id)
         });
         let candidates: Vec<_> = Candidate::all(&state).filter(|candidate| is_left(&candidate.segment)).collect();
         drop(state);
@@ -242,8 +230,8 @@ impl Run<'_> {
                     evicted.push(summary);
                 }
             }
-            self.maintenance.evictions.fetch_add(self.rewrite(victim, &evicted, Rewrite::Delete)?, Relaxed);
-            self.rewrite(victim, &kept, Rewrite::Move)?;
+            self.maintenance.evictions.fetch_add(self.delete(victim, &evicted)?, Relaxed);
+            self.move_records(victim, &kept)?;
         }
         *lacking = lacking.saturating_sub(victim.len().saturating_sub(moved));
         Ok(!is_enough)

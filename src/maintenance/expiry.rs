@@ -1,16 +1,15 @@
 //! The sweep that gives expired keys a tombstone, which turns them into ordinary garbage.
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Run;
-use super::rewrite::Rewrite;
+use super::Pass;
 use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::base::units::{KIB, MIB};
 use crate::log::{Kind, Segment, Summaries, Summary};
 use crate::state::SegmentUsage;
+use crate::sys::threads::cpu_time;
 
 /// After this long, the sweep lets other jobs have a turn.
 const SLICE: Duration = Duration::from_millis(800);
@@ -20,14 +19,14 @@ const REST: u32 = 20;
 const GATHERING_MS: u64 = 250;
 /// How much later than that the sweep may be before writers are held to its pace.
 const GRACE_MS: u64 = 150;
-/// Writers then leave it this many times the time that it needs, for other work, and more for each second it is late.
-const PACE_FACTORS: RangeInclusive<f64> = 1.25..=4.0;
+/// However late it is, they leave it at most this many times the time that it takes.
+const MOST_SLACK: u32 = 4;
 /// However slow the sweep, writers go on.
 const SLOWEST_PACE: Duration = Duration::from_millis(50);
 /// The time for fewer bytes says little about the sweep's speed.
 const TIMED_BYTES: u64 = 128 * KIB;
 /// Keys that are not worth a sweep each would otherwise have one every millisecond.
-const SHORTEST_REST_MS: u64 = 100;
+const SHORTEST_REST: Duration = Duration::from_millis(100);
 
 /// What the sweep of one segment found.
 #[derive(Default)]
@@ -50,33 +49,45 @@ fn is_worthwhile(seen: usize, removed: usize) -> bool {
     removed * 20 >= seen
 }
 
-impl Run<'_> {
+impl Pass<'_> {
     /// Returns after how long more sweeping is due.
-    pub fn sweep_some(&mut self) -> Result<Duration> {
-        let (began, mut seen, mut removed) = (Instant::now(), 0, 0);
-        if began >= self.memory.next_sweep || !self.engine.context().tuning.background_threads {
+    pub fn sweep_some(&self) -> Result<Duration> {
+        // The holder may be in a progress callback that closes the store, and so waits for this thread.
+        let Some(mut next_sweep) = self.maintenance.next_sweep.try_lock() else {
+            return Ok(SHORTEST_REST);
+        };
+        let (began, mut seen, mut removed, damaged) = (Instant::now(), 0, 0, self.damaged());
+        if began >= *next_sweep || !self.engine.context().tuning.background_threads {
             for segment in self.segments_due(due_at)? {
                 if began.elapsed() > SLICE || self.is_out_of_room()? {
                     break;
                 }
-                if !self.memory.damaged.contains(&segment.id) {
+                if !damaged.contains(&segment.id) {
                     let swept = self.sweep_and_set_pace(&segment)?;
                     (seen, removed) = (seen + swept.seen, removed + swept.removed);
                 }
             }
             if !is_worthwhile(seen, removed) {
-                self.memory.next_sweep = Instant::now() + began.elapsed() * REST;
+                *next_sweep = Instant::now() + began.elapsed() * REST;
             }
         }
         let (state, now) = (self.state()?, self.engine.clock().now());
-        let segments = state.view.segments.all().iter().filter(|segment| !self.memory.damaged.contains(&segment.id));
+        let segments = state.view.segments.all().iter().filter(|segment| !damaged.contains(&segment.id));
         let due = segments.map(|segment| due_at(state.usage.of(segment))).min().unwrap_or(u64::MAX);
-        let rest = self.memory.next_sweep.saturating_duration_since(Instant::now());
+        let rest = next_sweep.saturating_duration_since(Instant::now());
         let due = if rest.is_zero() { due } else { due.max(now + rest.as_millis() as u64 + 1) };
-        Ok(Duration::from_millis(if due > now { (due - now).max(SHORTEST_REST_MS) } else { 0 }))
+        if due <= now {
+            return Ok(Duration::ZERO);
+        }
+        if seen > 0 {
+            // Half, since the pool may be a little early.
+            *next_sweep = (Instant::now() + SHORTEST_REST / 2).max(*next_sweep);
+        }
+        Ok(Duration::from_millis(due - now).max(SHORTEST_REST))
     }
 
-    pub fn sweep_all(&mut self, meter: &mut Meter<'_>) -> Result<()> {
+    pub fn sweep_all(&self, meter: &mut Meter<'_>) -> Result<()> {
+        let _turn = self.maintenance.wait_for(&self.maintenance.next_sweep);
         for segment in self.segments_due(|usage| usage.earliest_expiry)? {
             if self.is_out_of_room()? {
                 break;
@@ -84,6 +95,11 @@ impl Run<'_> {
             self.sweep(&segment, meter)?;
         }
         Ok(())
+    }
+
+    pub fn has_deadlines(&self) -> Result<bool> {
+        let state = self.state()?;
+        Ok(state.view.segments.all().iter().any(|segment| state.usage.of(segment).earliest_expiry != u64::MAX))
     }
 
     /// The longest overdue comes first.
@@ -99,34 +115,40 @@ impl Run<'_> {
         Ok(due)
     }
 
-    fn sweep_and_set_pace(&mut self, segment: &Segment) -> Result<Swept> {
-        let (engine, began) = (self.engine, Instant::now());
+    fn sweep_and_set_pace(&self, segment: &Segment) -> Result<Swept> {
+        let (engine, began, cpu_before) = (self.engine, Instant::now(), cpu_time());
         let late_ms = engine.clock().now().saturating_sub(due_at(self.state()?.usage.of(segment)));
         let swept = self.sweep(segment, &mut Meter::default())?;
         // A sweep that finds little is late by choice.
         if swept.expiring_bytes >= TIMED_BYTES && is_worthwhile(swept.seen, swept.removed) {
-            let factor = (PACE_FACTORS.start() + late_ms as f64 / 1e3).min(*PACE_FACTORS.end());
-            let per_mebibyte = began.elapsed().mul_f64(factor * MIB as f64 / swept.expiring_bytes as f64);
+            // Processor time, since slowing the writers does not help a sweep that has been waiting for one of them.
+            let needed =
+                (cpu_time() - cpu_before).mul_f64(1.0 + late_ms as f64 / 1e3).min(began.elapsed() * MOST_SLACK);
+            let per_mebibyte = needed.mul_f64(MIB as f64 / swept.expiring_bytes as f64);
             engine.throttle().note_sweep(per_mebibyte.min(SLOWEST_PACE), late_ms > GRACE_MS, engine.clock().now());
         }
         Ok(swept)
     }
 
-    fn sweep(&mut self, segment: &Segment, meter: &mut Meter<'_>) -> Result<Swept> {
-        // Records written from now on lower the segment's earliest expiry again by themselves.
+    fn sweep(&self, segment: &Segment, meter: &mut Meter<'_>) -> Result<Swept> {
         let mut state = self.state()?;
-        let (before, end) = (state.usage.of(segment).earliest_expiry, state.end_of(segment));
-        let is_sealed = state.view.segments.active().id != segment.id;
-        state.usage.forget_expiry(segment);
+        let (end, is_active) = (state.end_of(segment), state.view.segments.active().id == segment.id);
+        state.usage.begin_sweep();
         drop(state);
         let outcome = self.expire_records(segment, end, meter);
-        let earliest_expiry = outcome.as_ref().map_or(before, |swept| swept.earliest_expiry.unwrap_or(u64::MAX));
-        self.state()?.usage.add_written(segment, SegmentUsage { earliest_expiry, ..SegmentUsage::default() });
+        let mut state = self.state()?;
+        // Compaction may have removed it meanwhile, file and all.
+        if state.view.segments.covering(segment.start()).is_none_or(|listed| listed.id != segment.id) {
+            return Ok(Swept::default());
+        }
         let swept = self.blame(segment, outcome)?;
-        if is_sealed && swept.earliest_expiry.is_none() && !swept.has_lasting_records {
-            let segments = self.state()?.view.segments.clone();
-            self.memory.emptied.retain(|id| segments.covering(id.position).is_some());
-            self.memory.emptied.insert(segment.id);
+        state.usage.end_sweep(segment, swept.earliest_expiry.unwrap_or(u64::MAX), is_active);
+        if !is_active && swept.earliest_expiry.is_none() && !swept.has_lasting_records {
+            state.usage.note_swept_clean(segment);
+        }
+        drop(state);
+        if self.maintenance.sweeper.get().is_some() {
+            self.engine.signals().maintenance.raise();
         }
         Ok(swept)
     }
@@ -156,7 +178,7 @@ impl Run<'_> {
                 !stays
             });
             swept.removed += block.len();
-            self.rewrite(segment, &block, Rewrite::Delete)?;
+            self.delete(segment, &block)?;
         }
         Ok(swept)
     }

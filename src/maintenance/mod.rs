@@ -1,6 +1,7 @@
 //! What a store does for itself: compaction, expiry, eviction, hints, checkpoints, removing files, and the sync interval.
 //!
-//! All but the last happens in a [`Run`], which one thread of one process makes at a time.
+//! Most of that happens in a [`Run`], which one thread of one process makes at a time. Syncs go on beside it, and so
+//! does the expiry sweep where it can.
 
 mod checkpoints;
 mod compaction;
@@ -8,21 +9,24 @@ mod compression;
 mod eviction;
 mod expiry;
 mod obsolete;
+mod pass;
 mod policy;
 mod rewrite;
 mod run;
 mod schedule;
 
-use std::sync::Arc;
+use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
-use self::run::{Memory, Purpose, Run};
+use self::pass::{Pass, Purpose};
+use self::run::{Memory, Run};
 use crate::base::{Error, ErrorKind, Result};
-use crate::concurrency::{Lock, Task};
+use crate::concurrency::{Lock, Task, Waker};
 use crate::engine::Engine;
-use crate::log::{Manifest, Word};
+use crate::log::{FileId, Manifest, Word};
 use crate::state::Retired;
 
 /// An engine, with the work that keeps its files in shape.
@@ -36,6 +40,11 @@ pub struct Maintenance {
     runner: AtomicUsize,
     /// Callers waiting to make a run. Background work gives way to them.
     waiting: AtomicUsize,
+    /// Held while sweeping.
+    next_sweep: Lock<Instant>,
+    /// The sweep's own task, if it has one.
+    sweeper: OnceLock<Waker>,
+    damaged: Lock<HashSet<FileId>>,
     tasks: Lock<Vec<Task>>,
     compactions: AtomicU64,
     evictions: AtomicU64,
@@ -55,6 +64,9 @@ impl Maintenance {
             engine: Arc::new(engine),
             runner: 0.into(),
             waiting: 0.into(),
+            next_sweep: Lock::new(Instant::now()),
+            sweeper: OnceLock::new(),
+            damaged: Lock::default(),
             tasks: Lock::default(),
             compactions: 0.into(),
             evictions: 0.into(),
@@ -93,11 +105,11 @@ impl Maintenance {
         kept.map(|(file, _)| file.bytes).sum()
     }
 
-    /// Returns once the compaction that was under way has stopped.
+    /// Returns once the compaction and the sweep that were under way have stopped.
     pub fn pause(&self) -> Result<()> {
         self.engine.check_writer()?;
         self.engine.throttle().set_paused(true);
-        self.wait_for_memory().map(drop)
+        self.wait_for_memory().map(|_| drop(self.wait_for(&self.next_sweep)))
     }
 
     pub fn resume(&self) -> Result<()> {
@@ -126,7 +138,7 @@ impl Maintenance {
         let is_enabled = self.is_enabled();
         let evicted = run.fit_read_counts().and_then(|()| run.evict_some(0));
         let compressed = run.tend_compression(is_enabled, is_idle);
-        let sweeping = if is_enabled { run.sweep_some() } else { Ok(Duration::MAX) };
+        let sweeping = if is_enabled { self.start_sweep(&run) } else { Ok(Duration::MAX) };
         let compacted = if is_enabled { run.compact_some(is_idle) } else { Ok(false) };
         let tidied = [
             run.record_sealed_segments(is_idle),
@@ -139,6 +151,15 @@ impl Maintenance {
         let removing = if run.memory.removals.is_empty() { Duration::MAX } else { schedule::TICK };
         let sweeping = sweeping?;
         Ok(if evicted? | compressed? | compacted? { Duration::ZERO } else { sweeping.min(removing).min(freeing) })
+    }
+
+    /// Sweeps, or has the sweep's task do so. Returns after how long to do that again.
+    fn start_sweep(&self, run: &Run<'_>) -> Result<Duration> {
+        let Some(sweeper) = self.sweeper.get() else { return run.sweep_some() };
+        if run.has_deadlines()? {
+            sweeper.wake_after(Duration::ZERO);
+        }
+        Ok(Duration::MAX)
     }
 
     /// The store is closed afterwards even if this fails. An error means that commits may not be durable.

@@ -1,6 +1,6 @@
 //! Writing again, at the end of the log, what old records say, unless a user's write has come first.
 
-use super::Run;
+use super::{Pass, Run};
 use crate::base::Result;
 use crate::concurrency::Guard;
 use crate::engine::{Write, WriteLock};
@@ -13,15 +13,7 @@ const COMMIT_RECORDS: usize = 16;
 const COMMIT_TOMBSTONES: usize = 64;
 const COMMIT_BYTES: u64 = 64 << 10;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Rewrite {
-    /// As a copy of itself, unless it has expired.
-    Move,
-    /// As the tombstone of its key.
-    Delete,
-}
-
-impl Run<'_> {
+impl Pass<'_> {
     /// Keeps the summaries of the puts that are still their key's current record, and of the other records that `wants`.
     pub fn keep_live(
         &self,
@@ -50,47 +42,74 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// Returns how many records it wrote.
-    pub fn rewrite(&self, segment: &Segment, mut summaries: &[Summary], how: Rewrite) -> Result<u64> {
-        let mut written = 0;
-        let most = if how == Rewrite::Delete { COMMIT_TOMBSTONES } else { COMMIT_RECORDS };
-        while !summaries.is_empty() {
-            let (mut count, mut bytes) = (0, 0);
-            while count < summaries.len().min(most) && bytes < COMMIT_BYTES {
-                bytes += self.len_when_moved(segment, &summaries[count]);
-                count += 1;
-            }
-            let (now, later) = summaries.split_at(count);
-            later.iter().take(most).for_each(|next| segment.prefetch(next.position));
-            written += self.rewrite_in_one_commit(segment, now, how)?;
-            summaries = later;
-        }
-        Ok(written)
+    /// Writes a tombstone for each of these puts that is still its key's current record, and returns how many.
+    pub fn delete(&self, segment: &Segment, summaries: &[Summary]) -> Result<u64> {
+        in_commits(segment, summaries, COMMIT_TOMBSTONES, |summary| summary.len.into())
+            .map(|summaries| self.delete_in_one_commit(segment, summaries))
+            .sum()
     }
 
-    fn rewrite_in_one_commit(&self, segment: &Segment, summaries: &[Summary], how: Rewrite) -> Result<u64> {
+    fn delete_in_one_commit(&self, segment: &Segment, summaries: &[Summary]) -> Result<u64> {
+        let mut records = Vec::with_capacity(summaries.len());
+        for summary in summaries {
+            let record = segment.unchecked_record(summary.position)?;
+            // Only the key is needed, and the hash vouches for that.
+            if self.engine.context().hasher.hash(record.key()) != summary.hash {
+                segment.check(&record)?;
+            }
+            records.push(record);
+        }
+        let guard = self.engine.pin();
+        let (view, now) = (self.engine.view(&guard)?, self.engine.clock().write_time());
+        let mut writes = Vec::with_capacity(records.len());
+        for (record, summary) in records.iter().zip(summaries) {
+            if let Some(keyspace) = view.catalog.by_id(summary.keyspace) {
+                let original = Stored::new(segment, summary.position, summary.len, summary.expires_at);
+                let draft = tombstone(keyspace.id, record.key(), now);
+                writes.push(Write::to_key(draft, keyspace, summary.hash, Some(original)));
+            }
+        }
+
+        let mut lock = self.lock_writes(&guard)?;
+        let (mut outcome, mut bytes) = (Ok(()), 0);
+        writes.retain(|write| {
+            let original = write.unchanged_original(&guard).unwrap_or_else(|error| {
+                outcome = Err(error);
+                None
+            });
+            let original = original.filter(|_| lock.still_has(view, write.keyspace()));
+            original.inspect(|original| bytes += u64::from(original.len) + write.draft.len()).is_some()
+        });
+        outcome?;
+        if !writes.is_empty() {
+            lock.commit_unacknowledged(&mut writes, Room::Reserve)?;
+            self.state()?.usage.excuse(bytes);
+        }
+        Ok(writes.len() as u64)
+    }
+}
+
+impl Run<'_> {
+    /// Copies each of these records that is still the last word. One that has expired becomes a tombstone.
+    pub fn move_records(&self, segment: &Segment, summaries: &[Summary]) -> Result<()> {
+        in_commits(segment, summaries, COMMIT_RECORDS, |summary| self.len_when_moved(segment, summary))
+            .try_for_each(|summaries| self.move_in_one_commit(segment, summaries))
+    }
+
+    fn move_in_one_commit(&self, segment: &Segment, summaries: &[Summary]) -> Result<()> {
         let records: Vec<Record<'_>> =
             summaries.iter().map(|summary| segment.record(summary.position)).collect::<Result<_>>()?;
-        let recoded = if how == Rewrite::Move { self.recode(segment, &records)? } else { Vec::new() };
+        let recoded = self.recode(segment, &records)?;
         let guard = self.engine.pin();
         let view = self.engine.view(&guard)?;
-        let now = self.engine.clock().write_time();
         let mut prepared = Vec::with_capacity(records.len());
         for (at, (record, summary)) in records.iter().zip(summaries).enumerate() {
-            let draft = match how {
-                Rewrite::Move => {
-                    let (value, compressed) = match recoded.get(at) {
-                        Some(Some((value, compressed))) => (&value[..], *compressed),
-                        _ => (record.value(), record.label().compressed),
-                    };
-                    Draft::new(
-                        Label { continues: false, moved: true, compressed, ..*record.label() },
-                        record.key(),
-                        value,
-                    )
-                }
-                Rewrite::Delete => tombstone(record, now),
+            let (value, compressed) = match recoded.get(at) {
+                Some(Some((value, compressed))) => (&value[..], *compressed),
+                _ => (record.value(), record.label().compressed),
             };
+            let label = Label { continues: false, moved: true, compressed, ..*record.label() };
+            let draft = Draft::new(label, record.key(), value);
             if !summary.kind.is_put() && summary.kind != Kind::DELETE {
                 prepared.push((record, Write::other(draft)));
             } else if let Some(keyspace) = view.catalog.by_id(summary.keyspace) {
@@ -103,38 +122,52 @@ impl Run<'_> {
             }
         }
 
-        // Locking the state applies the deferred puts, which writers would otherwise have to wait for.
-        drop(self.state()?);
         let mut lock = self.lock_writes(&guard)?;
         let id_ceiling = self.state()?.id_ceiling;
-        let (mut writes, mut deleted_bytes) = (Vec::with_capacity(prepared.len()), 0);
+        let mut writes = Vec::with_capacity(prepared.len());
         for (record, mut write) in prepared {
             if !still_holds(&lock, view, record, &write, id_ceiling, &guard)? {
                 continue;
             }
             // A copy would lie past the mark that keeps the original expired if the clock is set back.
-            if how == Rewrite::Move && self.engine.has_expired(record.label().expires_at, record.position) {
-                write.draft = tombstone(record, now);
+            if self.engine.has_expired(record.label().expires_at, record.position) {
+                write.draft = tombstone(record.label().keyspace, record.key(), self.engine.clock().write_time());
             }
-            deleted_bytes += if how == Rewrite::Delete { record.bytes.len() as u64 + write.draft.len() } else { 0 };
             writes.push(write);
         }
         if !writes.is_empty() {
             lock.commit_unacknowledged(&mut writes, Room::Reserve)?;
         }
-        if deleted_bytes > 0 {
-            self.state()?.usage.excuse(deleted_bytes);
-        }
         drop(lock);
-        if let Some(counts) = self.engine.cache().read_counts().filter(|_| how == Rewrite::Move) {
+        if let Some(counts) = self.engine.cache().read_counts() {
             writes.iter().filter_map(Write::moved).for_each(|(from, to)| counts.set(to, counts.get(from)));
         }
-        Ok(writes.len() as u64)
+        Ok(())
     }
 }
 
-fn tombstone<'a>(record: &'a Record<'_>, now: u64) -> Draft<'a> {
-    Draft::new(Label::new(Kind::DELETE, record.label().keyspace, now), record.key(), &[])
+/// Splits the summaries into commits of at most `most`, and prefetches the records of each during the one before.
+fn in_commits<'s>(
+    segment: &Segment,
+    mut summaries: &'s [Summary],
+    most: usize,
+    len_of: impl Fn(&Summary) -> u64,
+) -> impl Iterator<Item = &'s [Summary]> {
+    std::iter::from_fn(move || {
+        let (mut count, mut bytes) = (0, 0);
+        while count < summaries.len().min(most) && bytes < COMMIT_BYTES {
+            bytes += len_of(&summaries[count]);
+            count += 1;
+        }
+        let commit = summaries.split_off(..count).filter(|commit| !commit.is_empty())?;
+        summaries.iter().take(most).for_each(|next| segment.prefetch(next.position));
+        Some(commit)
+    })
+}
+
+#[inline(always)]
+fn tombstone(keyspace: u64, key: &[u8], now: u64) -> Draft<'_> {
+    Draft::new(Label::new(Kind::DELETE, keyspace, now), key, &[])
 }
 
 /// Whether what the record says is still the last word.

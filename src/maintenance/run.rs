@@ -1,20 +1,20 @@
 //! One run of maintenance: the right to change which files make up the store, and the writing of the manifest.
 
 use std::collections::HashSet;
+use std::ops::Deref;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, MutexGuard};
 use std::time::{Duration, Instant};
 
-use super::Maintenance;
 use super::compression::{CompressionMemory, Conversion};
 use super::eviction::MoveBudget;
 use super::obsolete::Removal;
+use super::{Maintenance, Pass, Purpose};
 use crate::base::progress::Meter;
 use crate::base::{Error, ErrorKind, Result};
-use crate::concurrency::{self, Guard, thread_number};
-use crate::engine::{Engine, WriteLock};
-use crate::log::{Control, ExpiryMarks, FileId, Manifest, Segment, SegmentFiles, Word, reserve};
-use crate::state::State;
+use crate::concurrency::{self, Lock, thread_number};
+use crate::engine::Engine;
+use crate::log::{Control, ExpiryMarks, FileId, Manifest, Segment, Word, reserve};
 
 /// What maintenance remembers from one run to the next.
 pub struct Memory {
@@ -27,15 +27,10 @@ pub struct Memory {
     pub removals: Vec<Removal>,
     /// No sealed segment before this position needs a hint.
     pub hinted_through: u64,
-    /// Segments that background work has found damaged, and leaves alone.
-    pub damaged: HashSet<FileId>,
-    /// Segments in which a sweep has left nothing but garbage and tombstones.
-    pub emptied: HashSet<FileId>,
     /// Whether segments have gone since the checkpoint, so that loading it would take a purge.
     pub is_checkpoint_outdated: bool,
     pub move_budget: MoveBudget,
     pub compression: CompressionMemory,
-    pub next_sweep: Instant,
     pub next_stray_search: Instant,
 }
 
@@ -47,32 +42,18 @@ impl Memory {
             durable_manifest: 0,
             removals: Vec::new(),
             hinted_through: 0,
-            damaged: HashSet::new(),
-            emptied: HashSet::new(),
             is_checkpoint_outdated: false,
             move_budget: MoveBudget::new(engine.size_limit()),
             compression: CompressionMemory::default(),
-            next_sweep: Instant::now(),
             next_stray_search: Instant::now(),
         }
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
-    /// It gives way to the other two.
-    Background,
-    Requested,
-    Closing,
-}
-
 pub struct Run<'a> {
-    pub maintenance: &'a Maintenance,
-    pub engine: &'a Engine,
+    pub pass: Pass<'a>,
     pub control: &'a Control,
     pub memory: MutexGuard<'a, Memory>,
-    pub files: SegmentFiles,
-    pub purpose: Purpose,
     /// What the compaction that is under way does to values, beyond the usual.
     pub conversion: Option<Conversion>,
 }
@@ -110,10 +91,15 @@ impl Maintenance {
             let message = "this call cannot be made from a compaction's progress callback";
             return Err(Error::new(ErrorKind::InvalidArgument, message));
         }
+        Ok(self.wait_for(&self.memory))
+    }
+
+    /// Takes a lock from background work, which gives way.
+    pub(super) fn wait_for<'a, T>(&self, lock: &'a Lock<T>) -> MutexGuard<'a, T> {
         self.waiting.fetch_add(1, SeqCst);
-        let memory = self.memory.lock();
+        let locked = lock.lock();
         self.waiting.fetch_sub(1, SeqCst);
-        Ok(memory)
+        locked
     }
 }
 
@@ -131,50 +117,14 @@ impl<'a> Run<'a> {
             return Ok(None);
         }
         maintenance.runner.store(thread_number(), SeqCst);
-        let files = engine.state().view.files.clone();
-        let mut run = Self { maintenance, engine, control, memory, files, purpose, conversion: None };
+        let mut run = Self { pass: Pass::new(maintenance, purpose), control, memory, conversion: None };
         if engine.options().shared {
             // The last holder may have died just after renaming a manifest: before syncing it, or telling anybody.
             run.memory.durable_manifest = 0;
             engine.refresh(true)?;
-            run.files = engine.state().view.files.clone();
+            run.pass = Pass::new(maintenance, purpose);
         }
         Ok(Some(run))
-    }
-
-    /// Ends background work that is in somebody's way, and any work but the close's own once the store closes.
-    pub fn go_on(&self) -> Result<()> {
-        match self.purpose {
-            Purpose::Background if self.maintenance.waiting.load(SeqCst) > 0 => {
-                Err(Error::new(ErrorKind::Cancelled, "background work gave way"))
-            }
-            Purpose::Closing => Ok(()),
-            _ => self.engine.check_open(),
-        }
-    }
-
-    pub fn lock_writes<'g>(&self, guard: &'g Guard<'g>) -> Result<WriteLock<'g>>
-    where
-        'a: 'g,
-    {
-        match self.purpose {
-            Purpose::Closing => self.engine.lock_writes_for_close(guard),
-            _ => self.engine.lock_writes(guard),
-        }
-    }
-
-    /// The state, provided that it is the one that this run began with: another has other locations.
-    pub fn state(&self) -> Result<MutexGuard<'a, State>> {
-        let state = self.engine.state();
-        // A progress callback may have closed the store, whose files may be somebody else's by now.
-        self.engine.view(&self.engine.pin())?;
-        if !state.view.files.has_locations_of(&self.files) {
-            // Nobody else compacts meanwhile, so the cause is a real failure. Damage would be blamed on our segment.
-            let cause = state.reload_cause.clone().filter(|cause| cause.damage().is_none());
-            let reloaded = || Error::new(ErrorKind::Cancelled, "the index was reloaded during maintenance; try again");
-            return Err(cause.unwrap_or_else(reloaded));
-        }
-        Ok(state)
     }
 
     /// Syncs the log and records it in a manifest, without the `leaving` segments. Those are then retired.
@@ -215,13 +165,13 @@ impl<'a> Run<'a> {
     pub fn recorded_position(&self) -> u64 {
         self.memory.recorded.0
     }
+}
 
-    /// Passes an outcome on, having noted damage so that background work does not trip over it again and again.
-    pub fn blame<T>(&mut self, segment: &Segment, outcome: Result<T>) -> Result<T> {
-        if outcome.as_ref().is_err_and(|error| error.damage().is_some()) {
-            self.memory.damaged.insert(segment.id);
-        }
-        outcome
+impl<'a> Deref for Run<'a> {
+    type Target = Pass<'a>;
+
+    fn deref(&self) -> &Pass<'a> {
+        &self.pass
     }
 }
 

@@ -1,10 +1,10 @@
-//! When background work runs: a store's two tasks on the process's pool of threads.
+//! When background work runs: a store's tasks on the process's pool of threads.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Maintenance;
+use super::{Maintenance, Pass, Purpose};
 use crate::base::{Error, ErrorKind, Result, SyncMode};
 use crate::concurrency::{Queue, Task, Waker};
 
@@ -31,7 +31,15 @@ impl Maintenance {
     pub(super) fn start_tasks(self: &Arc<Self>) -> Result<()> {
         let (options, signals, now) = (self.engine.options(), self.engine.signals(), Instant::now());
         let mut timing = Timing { position: 0, changed_at: now, next_round: now, next_check: now, has_failed: false };
-        let queue = if options.read_only || options.shared { Queue::Following } else { Queue::Maintenance };
+        let is_follower = options.read_only || options.shared;
+        // A run spends much of its time waiting for the disk. Shared writers take turns at sweeping, though, and under a
+        // size limit it is the run that knows how much room there is.
+        if !is_follower && self.engine.size_limit().is_none() {
+            let mut retry_at = now;
+            let _ =
+                self.sweeper.set(self.start_task(Queue::Expiry, move |this| this.sweep_in_background(&mut retry_at))?);
+        }
+        let queue = if is_follower { Queue::Following } else { Queue::Maintenance };
         let waker = self.start_task(queue, move |this| Some(this.look_after(&mut timing)))?;
         signals.maintenance.listen(waker, Duration::ZERO);
         signals.maintenance.raise();
@@ -104,6 +112,19 @@ impl Maintenance {
             (true, true) => rest.min(FOLLOWER_TICK),
             (false, _) => rest,
         }
+    }
+
+    /// Maintenance asks for it in each round, so it looks no further ahead than to the next.
+    fn sweep_in_background(&self, retry_at: &mut Instant) -> Option<Duration> {
+        if !self.is_enabled() || Instant::now() < *retry_at {
+            return None;
+        }
+        let outcome = Pass::new(self, Purpose::Background).sweep_some();
+        let rest = *outcome.as_ref().unwrap_or(&TICK);
+        if self.report(outcome.map(drop)) {
+            *retry_at = Instant::now() + TICK / 2;
+        }
+        (rest <= IDLE_TICK).then_some(rest)
     }
 
     fn sync_in_background(&self) -> Option<Duration> {

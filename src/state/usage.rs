@@ -3,8 +3,10 @@
 //! The live figures may come out low after a recovery or damage, but never high. So "no dead values here" can be
 //! trusted, while compaction asks the index about each record.
 
+use std::collections::HashSet;
+
 use super::Keyspace;
-use crate::log::Segment;
+use crate::log::{FileId, Segment};
 
 /// What has been written to one segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,6 +45,9 @@ pub struct Usage {
     live_bytes: u64,
     excused_bytes: u64,
     expiring_bytes: u64,
+    /// The earliest deadline that has been written since a sweep last began.
+    earliest_unswept: u64,
+    swept_clean: HashSet<FileId>,
     has_emptied_keyspace: bool,
 }
 
@@ -139,14 +144,33 @@ impl Usage {
         let (usage, _) = entry(&mut self.segments, segment.slots().start);
         usage.values += added.values;
         usage.tombstones += added.tombstones;
-        usage.earliest_expiry = usage.earliest_expiry.min(added.earliest_expiry);
         usage.latest_expiry = usage.latest_expiry.max(added.latest_expiry);
         self.written_bytes += added.values + added.tombstones;
-        self.expiring_bytes += if added.earliest_expiry == u64::MAX { 0 } else { added.values };
+        if added.earliest_expiry != u64::MAX {
+            usage.earliest_expiry = usage.earliest_expiry.min(added.earliest_expiry);
+            self.earliest_unswept = self.earliest_unswept.min(added.earliest_expiry);
+            self.expiring_bytes += added.values;
+        }
     }
 
-    pub fn forget_expiry(&mut self, segment: &Segment) {
-        entry(&mut self.segments, segment.slots().start).0.earliest_expiry = u64::MAX;
+    /// There is one sweep at a time.
+    pub fn begin_sweep(&mut self) {
+        self.earliest_unswept = u64::MAX;
+    }
+
+    /// Takes the earliest deadline that the sweep has left. A segment that was active may have got others meanwhile.
+    pub fn end_sweep(&mut self, segment: &Segment, earliest_expiry: u64, was_active: bool) {
+        let unswept = if was_active { self.earliest_unswept } else { u64::MAX };
+        entry(&mut self.segments, segment.slots().start).0.earliest_expiry = earliest_expiry.min(unswept);
+    }
+
+    pub fn note_swept_clean(&mut self, segment: &Segment) {
+        self.swept_clean.insert(segment.id);
+    }
+
+    /// Whether a sweep has left nothing in the segment but garbage and tombstones.
+    pub fn is_swept_clean(&self, segment: &Segment) -> bool {
+        self.swept_clean.contains(&segment.id)
     }
 
     #[inline(always)]
@@ -185,6 +209,7 @@ impl Usage {
         self.written_bytes -= usage.values + usage.tombstones;
         self.live_bytes -= live;
         self.has_emptied_keyspace = false;
+        self.swept_clean.remove(&segment.id);
         self.excused_bytes = self.excused_bytes.saturating_sub(usage.values + usage.tombstones);
         for keyspace in self.keyspaces.iter_mut().filter(|_| live > 0) {
             keyspace.live_by_slot.get_mut(slot.wrapping_sub(keyspace.first_slot)).map(std::mem::take);

@@ -1,7 +1,10 @@
 //! Background threads, and waiting on a word that processes share.
 
 use std::ffi::{CStr, c_void};
+use std::time::Duration;
 use std::{io, mem, ptr};
+
+use rustix::time::{ClockId, clock_gettime};
 
 use super::os;
 pub use super::os::{wait_on, wake_one};
@@ -62,6 +65,11 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// How long this thread has been running on a processor.
+pub fn cpu_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+}
+
 /// A number that grows whenever this thread has the disk read for it.
 pub fn disk_reads() -> u64 {
     // SAFETY: zeros make a valid value, which the call fills in.
@@ -77,7 +85,6 @@ pub fn disk_reads() -> u64 {
 #[test]
 fn a_signal_does_not_pass_for_a_wake_up() {
     use std::sync::atomic::AtomicU32;
-    use std::time::Duration;
 
     extern "C" fn ignore(_: i32) {}
     // SAFETY: the handler does nothing, and no other test uses this signal.

@@ -3,6 +3,7 @@
 mod atomicity;
 mod closing;
 mod common;
+mod expiry;
 mod growth;
 mod linearizability;
 mod snapshots;

@@ -19,9 +19,9 @@ mod vanishing;
 mod writers;
 
 // These mount file systems, or watch the process through /proc.
-#[cfg(all(target_os = "linux", not(hashkv_posix)))]
-#[cfg(feature = "compression")]
+#[cfg(all(target_os = "linux", feature = "compression"))]
 mod compression;
+#[cfg(all(target_os = "linux", not(hashkv_posix)))]
 mod containers;
 #[cfg(target_os = "linux")]
 mod full_disk;

@@ -125,7 +125,7 @@ impl Run<'_> {
         let state = self.state()?;
         let live: Vec<u64> = state.usage.live_of(keyspace).collect();
         let has_values = |segment: &&Arc<Segment>| live.get(segment.slots().start).is_some_and(|&bytes| bytes > 0);
-        let segments = state.view.segments.from(since).iter().filter(|_| self.engine.size_limit().is_none());
+        let segments = state.view.segments.from(since).iter().filter(|_| self.pass.engine.size_limit().is_none());
         self.memory.compression.unconverted.extend(segments.filter(has_values).map(|segment| segment.id));
         Ok(())
     }
@@ -137,7 +137,7 @@ impl Run<'_> {
         if id == segments.active().id && !may_seal {
             return Ok(false);
         }
-        let outcome = match segments.covering(id.position).filter(|_| !self.memory.damaged.contains(&id)) {
+        let outcome = match segments.covering(id.position).filter(|_| !self.damaged().contains(&id)) {
             Some(segment) => self.compress_segment(segment, &HashSet::new(), BACKGROUND_GAIN, &mut Meter::default()),
             None => Ok(()),
         };
