@@ -32,7 +32,7 @@ impl Compact {
         // An expired value counts as live until it is removed.
         let total = |stats: &crate::api::Stats| stats.live_bytes + stats.dead_bytes;
         output::print(format_args!(
-            "freed {}; {} of live data remain",
+            "removed {} of garbage; {} of live data remain",
             size(total(&before).saturating_sub(total(&after))),
             size(after.live_bytes)
         ))?;

@@ -11,9 +11,9 @@ use crate::log::{KeyHash, read_ahead};
 use crate::sys::cpu::PREFETCH_GROUP;
 
 /// How many groups of keys each stage is behind the first, which hashes and prefetches the index.
-const LOOKING_UP: usize = 2;
-const FETCHING_THE_REST: usize = 3;
-const READING: usize = 4;
+const LOOKING_UP: usize = 1;
+const FETCHING_THE_REST: usize = 2;
+const READING: usize = 3;
 const RING: usize = ((READING + 1) * PREFETCH_GROUP).next_power_of_two();
 /// No group of keys takes this long from memory, unless the values are large.
 const DISK_TIME: Duration = Duration::from_micros(20);

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::policy::{Candidate, choose_victims, dead_segments, one_round};
+use super::schedule::TICK;
 use super::{Maintenance, Purpose, Run};
 use crate::base::progress::Meter;
 use crate::base::{ErrorKind, Result};
@@ -119,6 +120,8 @@ impl Run<'_> {
 
     /// `victims` are in order.
     pub fn compact(&mut self, victims: Vec<Arc<Segment>>, meter: &mut Meter<'_>) -> Result<()> {
+        // This may take long, and keys that expire may be written meanwhile.
+        self.maintenance.sweeper.get().inspect(|sweeper| sweeper.wake_after(TICK));
         let active = self.state()?.view.segments.active().id;
         if victims.last().is_some_and(|last| last.id == active) {
             self.seal_active_segment()?;

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Pass;
+use super::{Pass, Purpose};
 use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::base::units::{KIB, MIB};
 use crate::log::{Kind, Segment, Summaries, Summary};
-use crate::state::SegmentUsage;
+use crate::state::{SegmentUsage, State};
 use crate::sys::threads::cpu_time;
 
 /// After this long, the sweep lets other jobs have a turn.
@@ -57,7 +57,8 @@ impl Pass<'_> {
             return Ok(SHORTEST_REST);
         };
         let (began, mut seen, mut removed, damaged) = (Instant::now(), 0, 0, self.damaged());
-        if began >= *next_sweep || !self.engine.context().tuning.background_threads {
+        if began >= *next_sweep || self.purpose == Purpose::Closing || !self.engine.context().tuning.background_threads
+        {
             for segment in self.segments_due(due_at)? {
                 if began.elapsed() > SLICE || self.is_out_of_room()? {
                     break;
@@ -97,11 +98,6 @@ impl Pass<'_> {
         Ok(())
     }
 
-    pub fn has_deadlines(&self) -> Result<bool> {
-        let state = self.state()?;
-        Ok(state.view.segments.all().iter().any(|segment| state.usage.of(segment).earliest_expiry != u64::MAX))
-    }
-
     /// The longest overdue comes first.
     fn segments_due(&self, due_at: fn(SegmentUsage) -> u64) -> Result<Vec<Arc<Segment>>> {
         let (state, clock) = (self.state()?, self.engine.clock());
@@ -131,14 +127,19 @@ impl Pass<'_> {
     }
 
     fn sweep(&self, segment: &Segment, meter: &mut Meter<'_>) -> Result<Swept> {
+        // Compaction may remove it at any time, file and all.
+        let is_gone =
+            |state: &State| state.view.segments.covering(segment.start()).is_none_or(|now| now.id != segment.id);
         let mut state = self.state()?;
+        if is_gone(&state) {
+            return Ok(Swept::default());
+        }
         let (end, is_active) = (state.end_of(segment), state.view.segments.active().id == segment.id);
         state.usage.begin_sweep();
         drop(state);
         let outcome = self.expire_records(segment, end, meter);
         let mut state = self.state()?;
-        // Compaction may have removed it meanwhile, file and all.
-        if state.view.segments.covering(segment.start()).is_none_or(|listed| listed.id != segment.id) {
+        if is_gone(&state) {
             return Ok(Swept::default());
         }
         let swept = self.blame(segment, outcome)?;

@@ -134,11 +134,14 @@ impl Maintenance {
         if engine.options().read_only {
             return engine.share_newer_checkpoint().map(|()| freeing);
         }
+        let (is_enabled, sweeper) = (self.is_enabled(), self.sweeper.get());
+        if let Some(sweeper) = sweeper.filter(|_| is_enabled && self.has_deadlines()) {
+            sweeper.wake_after(Duration::ZERO);
+        }
         let Some(mut run) = self.try_run()? else { return Ok(schedule::TICK) };
-        let is_enabled = self.is_enabled();
         let evicted = run.fit_read_counts().and_then(|()| run.evict_some(0));
         let compressed = run.tend_compression(is_enabled, is_idle);
-        let sweeping = if is_enabled { self.start_sweep(&run) } else { Ok(Duration::MAX) };
+        let sweeping = if is_enabled && sweeper.is_none() { run.sweep_some() } else { Ok(Duration::MAX) };
         let compacted = if is_enabled { run.compact_some(is_idle) } else { Ok(false) };
         let tidied = [
             run.record_sealed_segments(is_idle),
@@ -151,15 +154,6 @@ impl Maintenance {
         let removing = if run.memory.removals.is_empty() { Duration::MAX } else { schedule::TICK };
         let sweeping = sweeping?;
         Ok(if evicted? | compressed? | compacted? { Duration::ZERO } else { sweeping.min(removing).min(freeing) })
-    }
-
-    /// Sweeps, or has the sweep's task do so. Returns after how long to do that again.
-    fn start_sweep(&self, run: &Run<'_>) -> Result<Duration> {
-        let Some(sweeper) = self.sweeper.get() else { return run.sweep_some() };
-        if run.has_deadlines()? {
-            sweeper.wake_after(Duration::ZERO);
-        }
-        Ok(Duration::MAX)
     }
 
     /// The store is closed afterwards even if this fails. An error means that commits may not be durable.
@@ -228,6 +222,11 @@ impl Maintenance {
     fn is_enabled(&self) -> bool {
         let is_backup = self.engine.control().is_ok_and(|control| Some(control.get(Word::Tail)) == self.backup_end);
         self.engine.options().auto_compact && !self.engine.throttle().is_paused() && !is_backup
+    }
+
+    fn has_deadlines(&self) -> bool {
+        let state = self.engine.state();
+        state.view.segments.all().iter().any(|segment| state.usage.of(segment).earliest_expiry != u64::MAX)
     }
 
     /// Keeps a failure for `stats`, and returns whether there was one.

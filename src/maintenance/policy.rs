@@ -76,11 +76,20 @@ pub fn dead_segments(state: &State, active_garbage: u64, damaged: &HashSet<FileI
     dead.take(ROUND_SEGMENTS).map(|candidate| candidate.segment).collect()
 }
 
+/// The segments that the sweep has emptied, once they are worth a round. They need not wait for more garbage, and
+/// freeing them steadily lets the log grow into the same memory, which is far quicker than memory that has lain free.
+fn expired_segments(state: &State, damaged: &HashSet<FileId>) -> Option<Vec<Arc<Segment>>> {
+    let mut dead = dead_segments(state, u64::MAX, damaged);
+    let expired = dead.iter().rposition(|segment| state.usage.is_swept_clean(segment))?;
+    dead.truncate(expired + 1);
+    (dead.iter().map(|segment| segment.len()).sum::<u64>() >= ROUND_BYTES / 2).then_some(dead)
+}
+
 /// The segments to compact now. `None` if there is little garbage, and empty if none of it can be reached.
 pub fn choose_victims(state: &State, allowance: u64, damaged: &HashSet<FileId>) -> Option<Vec<Arc<Segment>>> {
     let garbage = state.usage.garbage_bytes();
     if garbage <= allowance {
-        return None;
+        return expired_segments(state, damaged);
     }
     // Sealing the active segment early pays only if it holds most of the garbage.
     let dead = dead_segments(state, garbage / 2, damaged);

@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::{Maintenance, Pass, Purpose};
@@ -114,17 +115,20 @@ impl Maintenance {
         }
     }
 
-    /// Maintenance asks for it in each round, so it looks no further ahead than to the next.
+    /// Each round of maintenance wakes it, so it looks no further ahead than to the next, unless a run is holding that up.
     fn sweep_in_background(&self, retry_at: &mut Instant) -> Option<Duration> {
-        if !self.is_enabled() || Instant::now() < *retry_at {
-            return None;
+        let until_retry = retry_at.checked_duration_since(Instant::now());
+        if !self.is_enabled() || until_retry.is_some() {
+            return until_retry;
         }
         let outcome = Pass::new(self, Purpose::Background).sweep_some();
         let rest = *outcome.as_ref().unwrap_or(&TICK);
         if self.report(outcome.map(drop)) {
-            *retry_at = Instant::now() + TICK / 2;
+            *retry_at = Instant::now() + TICK;
+            // That closes the files that were read.
+            self.engine.signals().maintenance.raise();
         }
-        (rest <= IDLE_TICK).then_some(rest)
+        if self.runner.load(SeqCst) != 0 { Some(rest.min(TICK)) } else { (rest <= IDLE_TICK).then_some(rest) }
     }
 
     fn sync_in_background(&self) -> Option<Duration> {

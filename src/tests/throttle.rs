@@ -85,3 +85,14 @@ fn a_small_busy_store_gives_back_the_space_of_a_dropped_namespace() {
     maintain(&db);
     assert_eq!(compactions(), after_the_drop);
 }
+
+#[test]
+fn segments_of_expired_keys_go_without_waiting_for_more_garbage() {
+    let (fixture, clock) = (Fixture::new(), Arc::new(AtomicU64::new(1_000_000)));
+    let db = open_on(RealDisk, &fixture.path, OPTIONS, Tuning { clock: Some(clock.clone()), ..tuning() }).unwrap();
+    put_mebibytes(&db, 0..20, SECOND);
+    put_mebibytes(&db, 20..50, None);
+    clock.fetch_add(1_000, Relaxed);
+    maintain(&db);
+    assert!(db.stats().unwrap().dead_bytes < MIB);
+}
