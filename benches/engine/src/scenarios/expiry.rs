@@ -27,7 +27,7 @@ struct Sample {
 }
 
 pub fn under_load(job: &Job) -> Result<()> {
-    let plain = time_plain_puts(job)?;
+    let (plain, on_woken_memory) = (time_plain_puts(job, false)?, time_plain_puts(job, true)?);
     let store = Hashkv::open(&job.setup(job.data()), "")?;
     let (puts, is_over, began) = (AtomicU64::new(0), AtomicBool::new(false), Instant::now());
     let sample = || -> Result<Sample> {
@@ -51,11 +51,14 @@ pub fn under_load(job: &Job) -> Result<()> {
     let with_ttl = began.elapsed().as_nanos() as f64 / puts.load(Relaxed) as f64;
     job.report("duration, s", duration.as_secs_f64());
     job.report("put without a TTL, ns", plain);
+    job.report("the same on memory just touched, ns", on_woken_memory);
     job.report("put with one, ns", with_ttl);
     job.report("share of the speed kept, ×", plain / with_ttl);
+    job.report("share of that on memory just touched, ×", on_woken_memory / with_ttl);
     let mut ratios = counts_over_unexpired(&samples);
     ratios.sort_by(f64::total_cmp);
     job.report("median count over unexpired keys, ×", ratios[ratios.len() / 2]);
+    job.report("99th percentile, ×", ratios[ratios.len() * 99 / 100]);
     job.report("highest, ×", ratios[ratios.len() - 1]);
     let thirds = || ["first", "second", "last"].into_iter().zip(samples.chunks(samples.len().div_ceil(3)));
     let peak = |part: &[Sample], gauge: fn(&Sample) -> u64| part.iter().map(gauge).max().unwrap_or(0) as f64 / 1e6;
@@ -68,10 +71,12 @@ pub fn under_load(job: &Job) -> Result<()> {
     Ok(())
 }
 
-fn time_plain_puts(job: &Job) -> Result<f64> {
+fn time_plain_puts(job: &Job, wakes_memory: bool) -> Result<f64> {
     let (dir, keys) = (job.dir.join("plain"), PLAIN_TIMES * job.settings.keys);
     let store = Hashkv::open(&Setup { dir: &dir, ..job.setup(job.data()) }, "")?;
-    wake_memory(PLAIN_TIMES * job.data().bytes())?;
+    if wakes_memory {
+        wake_memory(PLAIN_TIMES * job.data().bytes())?;
+    }
     let began = Instant::now();
     put_fresh_keys(job, &store, None, |done| done < keys)?;
     let nanos = began.elapsed().as_nanos() as f64 / keys as f64;
