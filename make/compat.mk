@@ -1,7 +1,7 @@
 # Holds today's code to the last release: its programs run unchanged, and its processes share a store with today's.
 
 LINTS += lint-compat
-.PHONY: compat compat-c compat-python compat-java compat-stores lint-compat
+.PHONY: compat compat-release compat-c compat-python compat-java compat-stores lint-compat
 
 RELEASE := 69b198327b671ac0d747a07349460a61812395f2
 RELEASE_TREE := $(BUILD)/compat/$(RELEASE)
@@ -18,6 +18,8 @@ $(RELEASE_LIBRARY): | $(RELEASE_TREE)
 	@make/need-rust $(RELEASE_TREE)/Cargo.toml
 	cargo build --release --locked --lib --no-default-features --features ffi \
 		--manifest-path $(RELEASE_TREE)/Cargo.toml --target-dir $(RELEASE_TREE)/target
+
+compat-release: $(RELEASE_LIBRARY)
 
 compat-c: $(RELEASE_LIBRARY) library
 	@tests/compat/examples.sh $(RELEASE_TREE)
