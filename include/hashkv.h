@@ -348,7 +348,7 @@ typedef void (*hashkv_error_handler)(hashkv_status status, int os_error, const c
 // The file system lacks something that the store needs. The text says what.
 #define HASHKV_UNSUPPORTED_FILE_SYSTEM 19
 
-// An fsync failed earlier, so writes are refused until the store is reopened.
+// A sync failed, a file of the open store was removed, or the index could not grow. Reopen it.
 #define HASHKV_NEEDS_REOPEN 20
 
 // A bug in hashkv. Reopen the store, and please report the text.
@@ -607,8 +607,8 @@ hashkv_status hashkv_write(hashkv_db *db, const hashkv_batch *batch);
 //
 // With no flags and three NULLs it covers every key, in no order and in bounded memory. `prefix`
 // keeps the keys that begin with it; `start` and `end` keep those with start <= key < end. Each
-// may be NULL, and each makes the scan sorted. The index has no order, so a sorted scan may visit
-// every key, however few match.
+// may be NULL, and each makes the scan sorted. With ordered=true a sorted scan reads only the keys
+// that it gives; without, it visits every key, however few match.
 hashkv_status hashkv_scan(hashkv_db *db,
                           uint32_t flags,
                           const hashkv_bytes *prefix,
@@ -660,7 +660,8 @@ hashkv_status hashkv_reader_read_at(const hashkv_reader *reader,
 hashkv_status hashkv_sync(hashkv_db *db);
 
 // Returns once the garbage is gone from the disk, the active segment's too. Reads and writes go on
-// meanwhile. Stores only.
+// meanwhile. It also compresses the values, or decompresses them if the store was opened without
+// compression=zstd. Stores only.
 hashkv_status hashkv_compact(hashkv_db *db);
 
 // hashkv_compact, telling `progress` (or NULL) how it is going.

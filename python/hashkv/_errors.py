@@ -70,4 +70,4 @@ class DiskFullError(IoError):
 
 
 class NeedsReopenError(IoError):
-    """A sync failed, so writes are refused until the store is opened again."""
+    """A sync failed, a file was removed, or the index could not grow. Reopen the store."""

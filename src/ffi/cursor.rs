@@ -68,8 +68,8 @@ fn bound(key: Option<&[u8]>, is_included: bool) -> Bound<&[u8]> {
 ///
 /// With no flags and three NULLs it covers every key, in no order and in bounded memory. `prefix`
 /// keeps the keys that begin with it; `start` and `end` keep those with start <= key < end. Each
-/// may be NULL, and each makes the scan sorted. The index has no order, so a sorted scan may visit
-/// every key, however few match.
+/// may be NULL, and each makes the scan sorted. With ordered=true a sorted scan reads only the keys
+/// that it gives; without, it visits every key, however few match.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_scan(
     db: *mut hashkv_db,

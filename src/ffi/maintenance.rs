@@ -33,7 +33,8 @@ pub unsafe extern "C" fn hashkv_sync(db: *mut hashkv_db) -> hashkv_status {
 }
 
 /// Returns once the garbage is gone from the disk, the active segment's too. Reads and writes go on
-/// meanwhile. Stores only.
+/// meanwhile. It also compresses the values, or decompresses them if the store was opened without
+/// compression=zstd. Stores only.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_compact(db: *mut hashkv_db) -> hashkv_status {
     // SAFETY: the same rules hold for both functions.

@@ -47,7 +47,7 @@ pub const HASHKV_NOT_A_NUMBER: hashkv_status = 17;
 pub const HASHKV_CANCELLED: hashkv_status = 18;
 /// The file system lacks something that the store needs. The text says what.
 pub const HASHKV_UNSUPPORTED_FILE_SYSTEM: hashkv_status = 19;
-/// An fsync failed earlier, so writes are refused until the store is reopened.
+/// A sync failed, a file of the open store was removed, or the index could not grow. Reopen it.
 pub const HASHKV_NEEDS_REOPEN: hashkv_status = 20;
 /// A bug in hashkv. Reopen the store, and please report the text.
 pub const HASHKV_INTERNAL: hashkv_status = 21;

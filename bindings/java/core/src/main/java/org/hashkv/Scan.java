@@ -5,8 +5,8 @@ import java.lang.foreign.MemorySegment;
 /**
  * Which entries to scan, and in what order. Immutable: each method returns a new scan.
  *
- * <p>Order is that of the keys' unsigned bytes. A prefix or a bound makes the scan sorted. The index has no order, so
- * a sorted scan may visit every key, however few match, and holds the matching ones in memory.
+ * <p>Order is that of the keys' unsigned bytes. A prefix or a bound makes the scan sorted. With {@code ordered(true)}
+ * a sorted scan reads only the keys that it gives; without, it visits every key and holds the matching ones in memory.
  */
 public final class Scan {
     static final int KEYS_ONLY = 1;
