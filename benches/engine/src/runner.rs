@@ -84,12 +84,17 @@ impl Plan {
         scenario.columns().filter(wanted).collect()
     }
 
-    /// The stores take turns within each run, so that a noisy minute falls on all of them.
+    /// The stores take turns within each run, so that a noisy minute falls on all of them. Every other run goes
+    /// backwards, since a store finds the machine's memory as the one before it has left it.
     fn measure(&self, scenario: &Scenario, started: SystemTime) -> Vec<(Kind, Entry)> {
         let entry = |store| (store, Entry::new(started, &self.settings.options));
         let mut entries: Vec<_> = self.stores_in(scenario).into_iter().map(entry).collect();
         for run in 1..=self.runs.unwrap_or(scenario.runs) {
-            for (store, entry) in entries.iter_mut().filter(|(_, entry)| entry.failure.is_none()) {
+            let mut turns: Vec<_> = entries.iter_mut().filter(|(_, entry)| entry.failure.is_none()).collect();
+            if run % 2 == 0 {
+                turns.reverse();
+            }
+            for (store, entry) in turns {
                 let start = Instant::now();
                 entry.add(self.run_once(scenario, *store));
                 let (seconds, failure) = (start.elapsed().as_secs_f64(), entry.failure.as_ref());
