@@ -50,14 +50,15 @@ fn copy_beside_a_writer(program: &str, flags: &str) {
     if Command::new(program).arg("--version").output().is_err() {
         return skip(&format!("{program} is not installed"));
     }
-    for options in ["", "auto_compact=false,segment_size=256KiB", "shared=true"] {
+    // A longer run takes more stores, since one that is never compacted grows faster than it is copied.
+    for options in ["", "auto_compact=false,segment_size=256KiB", "shared=true"].repeat(scaled(1) as usize) {
         let stage = Stage::new();
         let mut writer = stage.start(0, options, |stage| {
             let db = stage.open("");
             stage.repeat(|| stage.lane(0).write(&db).unwrap())
         });
         let copy = stage.disk().join("copy");
-        for round in 0..scaled(4) {
+        for round in 0..4 {
             writer.run_for(200);
             let is_stopped = round == 0;
             if is_stopped {
