@@ -96,6 +96,11 @@ impl Error {
         }
     }
 
+    /// Whether the work was only broken off, and nothing is wrong.
+    pub(crate) fn is_interruption(&self) -> bool {
+        matches!(self.kind(), ErrorKind::Cancelled | ErrorKind::Closed)
+    }
+
     #[cold]
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         Self(Arc::new(Details { kind, message: message.into(), cause: Cause::Other }))

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use super::policy::{Candidate, choose_victims, dead_segments, one_round};
 use super::schedule::TICK;
 use super::{Maintenance, Purpose, Run};
+use crate::base::Result;
 use crate::base::progress::Meter;
-use crate::base::{ErrorKind, Result};
 use crate::concurrency;
 use crate::log::{Kind, Segment, Summaries, Summary, reserve};
 
@@ -75,7 +75,7 @@ impl Run<'_> {
             true => Ok(false),
             false => self.compact(self.as_many_as_fit(victims)?, &mut Meter::default()).map(|()| true),
         };
-        let is_stuck = outcome.as_ref().map_or_else(|error| error.kind() != ErrorKind::Cancelled, |&worked| !worked);
+        let is_stuck = outcome.as_ref().map_or_else(|error| !error.is_interruption(), |&worked| !worked);
         throttle.set_stuck(is_stuck);
         outcome
     }

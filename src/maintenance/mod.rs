@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 
 use self::pass::{Pass, Purpose};
 use self::run::{Memory, Run};
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Error, Result};
 use crate::concurrency::{Lock, Task, Waker};
 use crate::engine::Engine;
 use crate::log::{FileId, Manifest, Word};
@@ -231,7 +231,7 @@ impl Maintenance {
 
     /// Keeps a failure for `stats`, and returns whether there was one.
     fn report(&self, outcome: Result<()>) -> bool {
-        let failure = outcome.err().filter(|error| !matches!(error.kind(), ErrorKind::Cancelled | ErrorKind::Closed));
+        let failure = outcome.err().filter(|error| !error.is_interruption());
         failure.map(|error| *self.last_error.lock() = Some(error)).is_some()
     }
 }

@@ -81,6 +81,10 @@ impl Intake {
         self.review_at.store(self.bytes() + bytes, Relaxed);
     }
 
+    pub fn review_now(&self) {
+        self.review_at.store(0, Relaxed);
+    }
+
     /// For when the keyspace has got a new dictionary.
     pub fn forget_failures(&self) {
         self.backoffs.iter().for_each(|backoff| _ = backoff.note(true));

@@ -141,7 +141,7 @@ impl Run<'_> {
             Some(segment) => self.compress_segment(segment, &HashSet::new(), BACKGROUND_GAIN, &mut Meter::default()),
             None => Ok(()),
         };
-        if !outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Cancelled) {
+        if !outcome.as_ref().is_err_and(Error::is_interruption) {
             self.memory.compression.unconverted.remove(&id);
         }
         outcome.map(|()| true)

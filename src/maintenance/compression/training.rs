@@ -8,8 +8,8 @@ use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use super::sample::{Sample, SampleSize};
-use crate::base::Result;
 use crate::base::units::{KIB, MIB};
+use crate::base::{Error, Result};
 use crate::engine::Engine;
 use crate::log::FileId;
 use crate::log::compression::{self, DictionaryChange, DictionaryFile, Encoder};
@@ -58,7 +58,12 @@ impl Run<'_> {
             if began.elapsed() > SLICE && self.engine.context().tuning.background_threads {
                 return Ok(true);
             }
-            self.review(keyspace)?;
+            let outcome = self.review(keyspace);
+            // What interrupts a review may be the close, which then has to make it.
+            if outcome.as_ref().is_err_and(Error::is_interruption) {
+                keyspace.intake.review_now();
+            }
+            outcome?;
         }
         Ok(false)
     }

@@ -2,6 +2,7 @@ use std::ops::ControlFlow;
 
 use super::{KEYS, ON, check, compressed, document, fill, format_version, noise, open, ratio, settle};
 use crate::api::{Db, Reader, Writer};
+use crate::base::ErrorKind;
 use crate::log::names;
 use crate::tests::fixture::Fixture;
 
@@ -37,6 +38,24 @@ fn a_program_that_closes_at_once_leaves_its_values_compressed() {
     fill(&db, 1, KEYS);
     db.close().unwrap();
     assert!(ratio(&open(&fixture, "read_only=true")) > 4.0);
+}
+
+#[test]
+fn a_close_finishes_the_training_or_the_conversion_that_it_interrupts() {
+    for has_trained in [false, true] {
+        let fixture = Fixture::new();
+        let db = open(&fixture, "compression=zstd,segment_size=8MiB");
+        let maintenance = db.instance.maintenance().unwrap();
+        fill(&db, 1, KEYS);
+        if has_trained {
+            maintenance.maintain(false).unwrap();
+        }
+        maintenance.engine().begin_close();
+        assert_eq!(maintenance.maintain(true).unwrap_err().kind(), ErrorKind::Closed);
+        assert_eq!(fixture.names(".dict").len(), usize::from(has_trained));
+        db.close().unwrap();
+        assert!(ratio(&open(&fixture, "read_only=true")) > 4.0, "has_trained: {has_trained}");
+    }
 }
 
 #[test]
