@@ -77,12 +77,9 @@ impl Intake {
         self.bytes() > self.review_at.load(Relaxed)
     }
 
-    pub fn review_after(&self, bytes: u64) {
-        self.review_at.store(self.bytes() + bytes, Relaxed);
-    }
-
-    pub fn review_now(&self) {
-        self.review_at.store(0, Relaxed);
+    /// A review is due once [`Intake::bytes`] is beyond this.
+    pub fn review_at(&self, bytes: u64) {
+        self.review_at.store(bytes, Relaxed);
     }
 
     /// For when the keyspace has got a new dictionary.

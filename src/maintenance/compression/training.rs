@@ -61,7 +61,7 @@ impl Run<'_> {
             let outcome = self.review(keyspace);
             // What interrupts a review may be the close, which then has to make it.
             if outcome.as_ref().is_err_and(Error::is_interruption) {
-                keyspace.intake.review_now();
+                keyspace.intake.review_at(0);
             }
             outcome?;
         }
@@ -70,26 +70,28 @@ impl Run<'_> {
 
     fn review(&mut self, keyspace: &Keyspace) -> Result<()> {
         let (least, dictionary) = (self.least_to_train_on(), self.current_dictionary(keyspace));
+        // What is written from here on counts towards the next review, since this one may not see it.
+        let (intake, written) = (&keyspace.intake, keyspace.intake.bytes());
         let (position, live) =
             self.state().map(|state| (state.position, state.usage.live_of(keyspace).sum::<u64>()))?;
         if dictionary.is_none() && live < least {
-            keyspace.intake.review_after(least - live / 2);
+            intake.review_at(written + least - live / 2);
             return Ok(());
         }
         // What follows may fail, and is then not tried again at once.
-        let now = Milestone { position, written: keyspace.intake.bytes(), gap: (4 * least).max(live / 16) };
-        keyspace.intake.review_after(now.gap);
+        let now = Milestone { position, written, gap: (4 * least).max(live / 16) };
+        intake.review_at(written + now.gap);
         let last = self.memory.compression.reviews.get(&keyspace.id).copied();
         let last = last.filter(|last| last.dictionary == dictionary && last.reviewed.written <= now.written);
         // Programs that each write little take turns, or each would train a dictionary that may never pay.
         if last.is_none() && now.written < least / 2 && position / now.gap == self.memory.opened_at / now.gap {
-            keyspace.intake.review_after(least / 2);
+            intake.review_at(written + least / 2);
             return Ok(());
         }
 
         let look = self.sample(keyspace, last.map_or(0, |last| last.reviewed.position), SampleSize::FOR_A_LOOK)?;
         if look.values.is_empty() {
-            keyspace.intake.review_after(now.gap.max(now.written.min(MAX_REVIEW_GAP)));
+            intake.review_at(written + now.gap.max(written.min(MAX_REVIEW_GAP)));
             return Ok(());
         }
         let share = if dictionary.is_some() { look.stored_share() } else { look.joint_share() };
@@ -117,7 +119,7 @@ impl Run<'_> {
                 review.reviewed.position = self.state()?.position;
             }
         }
-        keyspace.intake.review_after(review.reviewed.gap.min(review.trained.gap));
+        intake.review_at(intake.bytes() + review.reviewed.gap.min(review.trained.gap));
         self.memory.compression.reviews.insert(keyspace.id, review);
         Ok(())
     }
@@ -134,7 +136,10 @@ impl Run<'_> {
                 incompressible.extend((keys == 0 || is_all).then_some(keyspace.id));
             } else if look.value_bytes_of(keys) >= self.least_to_train_on() / 2 {
                 let sample = self.sample(keyspace, 0, SampleSize::FOR_TRAINING)?;
-                self.train(keyspace, &sample, sample.value_bytes_of(keys), true)?;
+                if self.train(keyspace, &sample, sample.value_bytes_of(keys), true)?.is_some() {
+                    // The compaction may be broken off.
+                    self.convert_later(keyspace, 0)?;
+                }
             }
         }
         Ok(incompressible)

@@ -59,6 +59,21 @@ fn a_close_finishes_the_training_or_the_conversion_that_it_interrupts() {
 }
 
 #[test]
+fn background_work_finishes_the_conversion_of_a_cancelled_compaction() {
+    let fixture = Fixture::new();
+    let db = open(&fixture, ON);
+    fill(&db, 1, KEYS);
+    let once_trained = &mut |_| match fixture.names(".dict").len() {
+        0 => ControlFlow::Continue(()),
+        _ => ControlFlow::Break(()),
+    };
+    assert_eq!(db.compact_with_progress(once_trained).unwrap_err().kind(), ErrorKind::Cancelled);
+    assert!(ratio(&db) < 2.0);
+    settle(&db);
+    assert!(ratio(&db) > 4.0);
+}
+
+#[test]
 fn drifting_values_get_a_new_one_and_the_old_one_goes_with_its_last_record() {
     let fixture = Fixture::new();
     let (db, follower) = (compressed(&fixture), open(&fixture, "read_only=true"));
