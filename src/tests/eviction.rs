@@ -101,7 +101,10 @@ fn a_long_pass_over_cold_keys_leaves_the_ones_that_another_process_reads() {
     fill(&db, 1_000..6 * CAPACITY);
     assert_eq!((present(&reader, 0..800), present(&reader, 800..CAPACITY)), (800, 0));
 
-    // It waits for the eviction that may still be under way.
+    // Writers may be a little ahead of eviction, and a compaction waits for the round that is under way.
+    while db.instance.engine().unwrap().folder_bytes().unwrap() > LIMIT {
+        db.instance.maintenance().unwrap().maintain(false).unwrap();
+    }
     db.compact().unwrap();
     let (stats, seen) = (db.stats().unwrap(), reader.stats().unwrap());
     assert_eq!((seen.hits, seen.misses, seen.keys), (2_400, 3_200, stats.keys));

@@ -187,10 +187,10 @@ fn fork_while_other_threads_hold_locks(stage: &Stage) {
             });
             child.finish();
         }
+        wait_until("a transfer is made", || stage.board().bank.acknowledged.load(SeqCst) > 0);
         stage.cue(1);
     });
     (0..2).for_each(|lane| stage.lane(lane).checker().check(&db));
-    assert!(stage.board().bank.acknowledged.load(SeqCst) > 0);
 }
 
 #[test]

@@ -33,7 +33,10 @@ impl Footprint {
 }
 
 fn field(file: &Path, name: &str) -> String {
-    let text = fs::read_to_string(file).unwrap();
+    field_in(&fs::read_to_string(file).unwrap(), name)
+}
+
+fn field_in(text: &str, name: &str) -> String {
     text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap().trim().to_owned()
 }
 
@@ -115,11 +118,13 @@ fn writes(stage: &Stage) -> ([String; 2], Vec<(u64, SystemTime)>) {
 /// How often the store's threads have gone to sleep, and the clock ticks of processor time that they have taken.
 fn background_activity() -> [u64; 2] {
     let threads = fs::read_dir("/proc/self/task").unwrap().map(|entry| entry.unwrap().path());
-    let threads = threads.filter(|thread| field(&thread.join("status"), "Name") == "hashkv");
-    let activity = threads.map(|thread| {
-        let times = fs::read_to_string(thread.join("stat")).unwrap();
+    // A spare thread may leave meanwhile.
+    let activity = threads.filter_map(|thread| {
+        let status =
+            fs::read_to_string(thread.join("status")).ok().filter(|text| field_in(text, "Name") == "hashkv")?;
+        let times = fs::read_to_string(thread.join("stat")).ok()?;
         let ticks: u64 = times.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum();
-        [field(&thread.join("status"), "voluntary_ctxt_switches").parse().unwrap(), ticks]
+        Some([field_in(&status, "voluntary_ctxt_switches").parse().unwrap(), ticks])
     });
     activity.reduce(|sum: [u64; 2], more| [sum[0] + more[0], sum[1] + more[1]]).unwrap()
 }

@@ -84,13 +84,16 @@ fn a_follower_gets_over_a_moment_without_descriptors() {
 fn background_work_is_taken_up_again_after_a_moment_without_descriptors() {
     in_own_process("sync_interval=300ms", |stage| {
         let db = stage.open("");
-        db.pause_compaction().unwrap();
-        (0..2_000).for_each(|_| db.put(b"key", &[0; 100]).unwrap());
-        without_descriptors(|| {
-            // The tail's file may have been closed, if this thread was held up.
-            let _ = db.put(b"last", b"");
-            db.resume_compaction().unwrap();
-            std::thread::sleep(std::time::Duration::from_millis(1_500));
+        wait_until("background work has failed", || {
+            db.pause_compaction().unwrap();
+            (0..2_000).for_each(|_| db.put(b"key", &[0; 100]).unwrap());
+            without_descriptors(|| {
+                // The tail's file may have been closed, if this thread was held up.
+                let _ = db.put(b"last", b"");
+                db.resume_compaction().unwrap();
+                std::thread::sleep(std::time::Duration::from_millis(1_500));
+            });
+            db.stats().unwrap().background_error.is_some()
         });
         wait_until("the garbage is gone", || db.stats().unwrap().dead_bytes < 50_000);
         assert!(db.stats().unwrap().background_error.unwrap().contains("Too many open files"));
