@@ -46,7 +46,7 @@ impl Keys {
     pub fn run(self) -> Result<Outcome> {
         let range = self.selection.range(self.key_format)?;
         let db = self.store.read()?;
-        let Some(db) = store::existing_namespace(&db, &self.namespace)? else { return Ok(Outcome::Absent) };
+        let Some(db) = store::existing_namespace(&db, &self.namespace)? else { return Ok(Outcome::Done) };
         if self.namespace.is_empty() && db.count()? == 0 && !db.namespaces()?.is_empty() {
             output::tell("the default namespace is empty; hashkv stats lists the others, for --namespace");
         }

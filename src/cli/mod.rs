@@ -40,7 +40,7 @@ Examples:
   hashkv dump shop > shop.jsonl
   hashkv help load
 
-Exit status: 0 done; 1 the answer is no (no such key or namespace, damage found, or you declined);
+Exit status: 0 done; 1 the answer is no (nothing to get or remove, damage found, or you declined);
 2 failed.";
 
 /// Read, write, move and look after hashkv stores

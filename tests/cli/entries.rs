@@ -18,8 +18,8 @@ fn namespaces_are_apart_and_only_put_creates_one() {
     let sandbox = Sandbox::new();
     sandbox.ok("hashkv put s k plain; hashkv put s k named -n a");
     assert_eq!(sandbox.ok("hashkv get s k; hashkv get s k -n a"), "plainnamed");
-    for command in ["get s k", "delete s k", "keys s", "dump s"] {
-        sandbox.says(&format!("hashkv {command} -n typo"), 1, &["no namespace \"typo\""]);
+    for (command, status) in [("get s k", 1), ("delete s k", 1), ("keys s", 0), ("dump s", 2)] {
+        sandbox.says(&format!("hashkv {command} -n typo"), status, &["no namespace \"typo\""]);
     }
     assert_eq!(sandbox.open("s", "").namespaces().unwrap(), ["a"]);
     sandbox.says("hashkv delete s k; hashkv keys s", 0, &["default namespace is empty"]);

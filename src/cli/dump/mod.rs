@@ -6,7 +6,7 @@ mod mdb;
 mod table;
 
 use self::contents::Contents;
-use crate::cli::failure::{Outcome, Result};
+use crate::cli::failure::{Outcome, Result, fatal};
 use crate::cli::notation::Notation;
 use crate::cli::output::Output;
 use crate::cli::selection::Selection;
@@ -60,7 +60,7 @@ impl Dump {
         if let Some(name) = &self.namespace
             && store::existing_namespace(&db, name)?.is_none()
         {
-            return Ok(Outcome::Absent);
+            return fatal("nothing was dumped");
         }
         let mut contents = Contents::new(&db, self.namespace.as_deref(), self.sorted)?;
         if !self.selection.is_everything() {
