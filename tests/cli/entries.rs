@@ -14,6 +14,17 @@ fn a_key_is_put_read_and_deleted() {
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it needs strace")]
+fn an_empty_folder_is_synced_into_its_real_parent_if_that_has_syncs() {
+    let sandbox = Sandbox::new();
+    let put = |error| format!("strace -y -e trace=fsync -e inject=fsync:error={error}:when=1 hashkv put link k v");
+    sandbox.ok("mkdir -p volume/empty; ln -s volume/empty link");
+    sandbox.says(&put("EIO"), 2, &["Input/output error"]);
+    sandbox.says(&put("EINVAL"), 0, &["/volume>)"]);
+    assert_eq!(sandbox.ok("hashkv get volume/empty k"), "v");
+}
+
+#[test]
 fn namespaces_are_apart_and_only_put_creates_one() {
     let sandbox = Sandbox::new();
     sandbox.ok("hashkv put s k plain; hashkv put s k named -n a");

@@ -46,18 +46,23 @@ fn names_in(directory: OwnedFd) -> io::Result<impl Iterator<Item = io::Result<St
 
 /// Makes a directory and its missing ancestors, each synced into its parent.
 fn create_durably(path: &Path) -> io::Result<()> {
+    use io::ErrorKind::{AlreadyExists, InvalidInput, NotFound, PermissionDenied, ReadOnlyFilesystem};
+
     let parent = path.parent().unwrap_or(path);
-    if std::fs::symlink_metadata(parent).is_err_and(|error| error.kind() == io::ErrorKind::NotFound) && parent != path {
+    if std::fs::symlink_metadata(parent).is_err_and(|error| error.kind() == NotFound) && parent != path {
         create_durably(parent)?;
     }
-    match std::fs::create_dir(path).and_then(|()| open_directory(parent)).or_else(|error| match error.kind() {
-        io::ErrorKind::AlreadyExists => open_directory(parent),
-        _ => Err(error),
-    }) {
-        Ok(parent) => os::sync_directory(parent),
-        // A parent that may be entered but not read cannot be synced, which is no reason to refuse it.
-        Err(error) if error.kind() == io::ErrorKind::PermissionDenied && path.exists() => Ok(()),
-        Err(error) => Err(error),
+    if let Err(error) = std::fs::create_dir(path)
+        && error.kind() != AlreadyExists
+        && !path.exists()
+    {
+        return Err(error);
+    }
+    // The path may end in a symbolic link, and `parent` would then be the link's.
+    match open_directory(&path.join("..")).and_then(os::sync_directory) {
+        // A parent may be unreadable, or above a mount point and without syncs, as squashfs is. The store is sound anyway.
+        Err(error) if matches!(error.kind(), PermissionDenied | InvalidInput | ReadOnlyFilesystem) => Ok(()),
+        outcome => outcome,
     }
 }
 
