@@ -2,13 +2,15 @@
 
 use std::fs::File;
 use std::ops::Deref;
+use std::os::unix::fs::FileExt;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
 use std::{io, slice};
 
-use memmap2::MmapOptions;
+use memmap2::{MmapMut, MmapOptions};
 use rustix::param::page_size;
 
+use super::disk::Advice;
 use super::{fork, os};
 
 const HUGE_PAGE: usize = 2 << 20;
@@ -52,7 +54,7 @@ impl Block {
         map.advise(memmap2::Advice::Random)?;
         map.advise(memmap2::Advice::WillNeed)?;
         // A page that cannot be read is then an error here, and not a signal in the checksum.
-        os::read_in(&map, file, offset)?;
+        read_in(&map, file, offset)?;
         Ok(Self { lines: NonNull::slice_from_raw_parts(start, lines), owner: Some(Box::new((map, companion))) })
     }
 
@@ -60,6 +62,19 @@ impl Block {
         // SAFETY: the borrow is exclusive, a line has no padding, and any bytes make a valid line.
         unsafe { slice::from_raw_parts_mut(self.lines.as_ptr().cast(), self.lines.len() * size_of::<Line>()) }
     }
+}
+
+/// Reads the pages that `map` has of a file from `offset`, and fails where touching one would have raised a signal.
+fn read_in(map: &MmapMut, file: &File, offset: u64) -> io::Result<()> {
+    const STEP: usize = 64 << 10;
+    let faulted = os::advice_for_mapping(Advice::FaultIn).map(|advice| map.advise(advice));
+    // Linux before 5.14 does not know that advice. Reading the file itself leaves the pages in the cache too.
+    let faulted = faulted.filter(|outcome| !outcome.as_ref().is_err_and(|it| it.kind() == io::ErrorKind::InvalidInput));
+    faulted.unwrap_or_else(|| {
+        let mut buffer = vec![0; STEP.min(map.len())];
+        let mut starts = (0..map.len()).step_by(STEP);
+        starts.try_for_each(|at| file.read_exact_at(&mut buffer[..STEP.min(map.len() - at)], offset + at as u64))
+    })
 }
 
 impl Deref for Block {

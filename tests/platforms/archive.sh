@@ -11,6 +11,8 @@ exports "$prefix/lib/libhashkv.a"
 for file in bin/hashkv lib/libhashkv.so; do
     latest=$(readelf --version-info "$prefix/$file" | grep -oP 'GLIBC_\K[\d.]+' | sort --version-sort | tail -n 1)
     printf '%s\n' "$latest" "$glibc" | sort --version-sort --check=quiet || fail "$file needs glibc $latest"
+    alignments=$(readelf --segments --wide "$prefix/$file" | awk '$1 == "LOAD" { print $NF }' | sort -u)
+    [[ $archive != *aarch64* || $alignments = 0x10000 ]] || fail "$file would not load with pages of 64 KiB"
 done
 
 sample c >app.c

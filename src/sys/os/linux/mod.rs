@@ -3,13 +3,12 @@
 mod files;
 
 use std::ffi::{CStr, c_int};
-use std::fs::File;
 use std::io;
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 pub use files::*;
-use memmap2::{MmapMut, MmapRaw};
+use memmap2::MmapRaw;
 use rustix::io::{Errno, retry_on_intr};
 use rustix::param::page_size;
 use rustix::rand::{GetRandomFlags, getrandom};
@@ -66,11 +65,6 @@ pub fn advice_for_mapping(advice: Advice) -> Option<memmap2::Advice> {
         Advice::FaultIn => Some(memmap2::Advice::PopulateRead),
         Advice::WriteSoon => Some(memmap2::Advice::PopulateWrite),
     }
-}
-
-/// Reads the pages that `map` has of a file from `offset`, and fails where touching one would have raised a signal.
-pub fn read_in(map: &MmapMut, _file: &File, _offset: u64) -> io::Result<()> {
-    map.advise(memmap2::Advice::PopulateRead)
 }
 
 pub fn prepare_for_writing(map: &MmapRaw, offset: usize) -> io::Result<()> {

@@ -5,17 +5,15 @@
 mod host;
 
 use std::ffi::c_int;
-use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 pub use host::{advise_file, dedicate_to_index, name_this_thread, sync as sync_directory, sync as sync_file};
-use memmap2::{MmapMut, MmapRaw};
+use memmap2::MmapRaw;
 use rustix::fs::{AtFlags, FileType, Stat, fstat, statat};
 use rustix::thread::{NanosleepRelativeResult, nanosleep};
 use rustix::time::{ClockId, Timespec};
@@ -64,14 +62,6 @@ pub fn advice_for_mapping(advice: Advice) -> Option<memmap2::Advice> {
         Advice::ReadSoon => Some(memmap2::Advice::WillNeed),
         Advice::HugePages | Advice::FaultIn | Advice::WriteSoon => None,
     }
-}
-
-/// Reads the file itself, which leaves the mapping's pages in the cache.
-pub fn read_in(map: &MmapMut, file: &File, offset: u64) -> io::Result<()> {
-    const STEP: usize = 64 << 10;
-    let mut buffer = vec![0; STEP.min(map.len())];
-    let mut starts = (0..map.len()).step_by(STEP);
-    starts.try_for_each(|start| file.read_exact_at(&mut buffer[..STEP.min(map.len() - start)], offset + start as u64))
 }
 
 /// Has the kernel store a byte there: where the program's own store would raise a signal, that is an error.
