@@ -15,6 +15,7 @@ import java.lang.foreign.SymbolLookup;
 import java.lang.invoke.MethodHandle;
 import java.nio.file.Files;
 import java.nio.file.Path;
+import java.util.Optional;
 
 /** Finds libhashkv, loads it for the life of the process and checks its ABI version. */
 @SuppressWarnings("restricted")
@@ -70,6 +71,8 @@ final class Library {
         if (version != ABI_VERSION) {
             throw failure(origin + " has ABI version " + version + ", but this jar needs " + ABI_VERSION, null);
         }
+        // A library without this function also has shorter reports than the jar reads.
+        link(Downcall.FORCE_BACKUP);
     }
 
     private static Library bundled() {
@@ -82,21 +85,23 @@ final class Library {
                 String platform = system + " on " + processor;
                 throw failure("the hashkv jar has no native library for " + platform + WAY_OUT, null);
             }
-            return isMac ? throughTemporaryFile(bytes) : throughMemory(bytes);
+            int memoryFile = isMac ? -1 : createMemoryFile();
+            return memoryFile < 0 ? throughTemporaryFile(bytes, isMac ? ".dylib" : ".so")
+                    : throughMemory(bytes, memoryFile);
         } catch (IOException cause) {
             throw failure("cannot unpack the native library in the hashkv jar: " + cause.getMessage() + WAY_OUT, cause);
         }
     }
 
     /** No killed JVM leaves a file in memory behind, and no noexec mount forbids it. */
-    private static Library throughMemory(InputStream bytes) throws IOException {
+    private static Library throughMemory(InputStream bytes, int descriptor) throws IOException {
         // The descriptor stays open: the loader knows a library by its path, which must not be used again.
-        return through("/proc/self/fd/" + createMemoryFile(), bytes);
+        return through("/proc/self/fd/" + descriptor, bytes);
     }
 
-    /** macOS has no files in memory. A loaded library does without its name. */
-    private static Library throughTemporaryFile(InputStream bytes) throws IOException {
-        Path file = Files.createTempFile("libhashkv-", ".dylib").toAbsolutePath();
+    /** A loaded library does without its name. */
+    private static Library throughTemporaryFile(InputStream bytes, String suffix) throws IOException {
+        Path file = Files.createTempFile("libhashkv-", suffix).toAbsolutePath();
         try {
             return through(file.toString(), bytes);
         } finally {
@@ -115,21 +120,20 @@ final class Library {
         return new Library("the native library in the hashkv jar", path);
     }
 
-    private static int createMemoryFile() throws IOException {
+    /** Negative if the call is refused, or missing, as it is before glibc 2.27. */
+    private static int createMemoryFile() {
         Linker linker = Linker.nativeLinker();
-        MethodHandle memfdCreate = linker.downcallHandle(
-                linker.defaultLookup().find("memfd_create").orElseThrow(() -> new IOException("no memfd_create")),
-                FunctionDescriptor.of(JAVA_INT, ADDRESS, JAVA_INT));
-        int descriptor;
+        Optional<MemorySegment> address = linker.defaultLookup().find("memfd_create");
+        if (address.isEmpty()) {
+            return -1;
+        }
+        MethodHandle memfdCreate =
+                linker.downcallHandle(address.get(), FunctionDescriptor.of(JAVA_INT, ADDRESS, JAVA_INT));
         try (Arena arena = Arena.ofConfined()) {
-            descriptor = (int) memfdCreate.invokeExact(arena.allocateFrom("libhashkv.so"), MFD_CLOEXEC);
+            return (int) memfdCreate.invokeExact(arena.allocateFrom("libhashkv.so"), MFD_CLOEXEC);
         } catch (Throwable thrown) {
             throw Downcall.unchecked(thrown);
         }
-        if (descriptor < 0) {
-            throw new IOException("memfd_create failed");
-        }
-        return descriptor;
     }
 
     private static UnsatisfiedLinkError failure(String message, Throwable cause) {

@@ -92,6 +92,16 @@ class LoadingTest {
     }
 
     @Test
+    void withoutFilesInMemoryItDoesSoOnLinuxToo() throws Exception {
+        assumeTrue(Files.isExecutable(Path.of("/usr/bin/strace")), "strace is not installed");
+        Path temporary = Files.createDirectory(folder.resolve("tmp"));
+        ProcessBuilder guest = guest("-Djava.io.tmpdir=" + temporary);
+        Stream<String> strace = Stream.of("strace", "-f", "-o", "/dev/null", "-e", "inject=memfd_create:error=ENOSYS");
+        guest.command(Stream.concat(strace, guest.command().stream()).toList());
+        assertMentions(output(guest), "run 1", temporary + "/libhashkv-", ".so (deleted)");
+    }
+
+    @Test
     void aPropertyNamesAnotherLibrary() throws Exception {
         Path copy = Files.copy(Programs.LIBRARY, folder.resolve("libhashkv-copy.so"));
         assertMentions(output(guest("-Dhashkv.library=" + copy)), copy.toString());
@@ -99,11 +109,17 @@ class LoadingTest {
     }
 
     @Test
-    void anotherAbiVersionIsRefused() throws Exception {
-        Path source = Files.writeString(folder.resolve("future.c"), "unsigned hashkv_abi_version(void) { return 99; }");
-        Path library = folder.resolve("future.so");
+    void anotherAbiVersionOrAnOlderLibraryIsRefused() throws Exception {
+        assertMentions(complaintAboutStub(99), "has ABI version 99, but this jar needs 1");
+        assertMentions(complaintAboutStub(1), "has no function hashkv_force_backup");
+    }
+
+    private String complaintAboutStub(int version) throws Exception {
+        Path source = folder.resolve("stub.c");
+        Files.writeString(source, "unsigned hashkv_abi_version(void) { return " + version + "; }");
+        Path library = folder.resolve("stub.so");
         output(command("cc", "-shared", "-fPIC", "-o", library, source));
-        assertMentions(complaint(guest("-Dhashkv.library=" + library)), "has ABI version 99, but this jar needs 1");
+        return complaint(guest("-Dhashkv.library=" + library));
     }
 
     @Test
