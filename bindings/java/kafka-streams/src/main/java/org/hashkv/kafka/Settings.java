@@ -4,6 +4,7 @@ import java.util.LinkedHashMap;
 import java.util.Locale;
 import java.util.Map;
 import java.util.Objects;
+import org.apache.kafka.common.config.ConfigException;
 import org.apache.kafka.streams.StreamsConfig;
 import org.apache.kafka.streams.processor.StateStoreContext;
 import org.apache.kafka.streams.processor.TaskId;
@@ -48,13 +49,16 @@ record Settings(String name, Layout layout, Options options, TaskId task, StoreF
                 is(config, StreamsConfig.InternalConfig.IQ_CONSISTENCY_OFFSET_VECTOR_ENABLED, "true"));
     }
 
-    /** Of two values for an option, the later one holds. The engine judges them all. */
+    /** Of two values for an option, the later one holds. The engine judges the rest. */
     private static Options merge(String... lists) {
         Map<String, String> options = new LinkedHashMap<>();
         for (String option : String.join(",", lists).split(",")) {
             if (!option.isBlank()) {
                 options.put(option.split("=", 2)[0].strip().toLowerCase(Locale.ROOT), option);
             }
+        }
+        if (!options.getOrDefault("max_size", "=off").matches("(?is).*=\\s*off\\s*")) {
+            throw new ConfigException("a state store cannot have max_size, which would evict its state; remove it");
         }
         return Options.of(String.join(",", options.values()));
     }

@@ -82,11 +82,13 @@ class DslTest {
     @Test
     void optionsComeFromTheConfiguration() {
         Properties config = onHashKV(config(Guarantee.AT_LEAST_ONCE, 0));
-        config.put("hashkv.options", "sync=interval, segment_size=4MiB");
+        config.put("hashkv.options", "sync=interval, segment_size=4MiB, max_size = Off");
         new TopologyTestDriver(Shape.SESSION.topology(), config).close();
 
         config.put("hashkv.options", "sync=sometimes");
         assertRefused(Shape.SESSION.topology(), config, "sometimes");
+        config.put("hashkv.options", "sync=never, MAX_SIZE = 1GiB");
+        assertRefused(Shape.SESSION.topology(), config, "would evict its state");
     }
 
     @Test
