@@ -8,6 +8,7 @@ Start with `hashkv.open`:
 """
 
 from hashkv import _native, dbm
+from hashkv._entries import CacheInfo
 from hashkv._errors import (
     ClosedError,
     ConflictError,
@@ -28,9 +29,9 @@ from hashkv._errors import (
     UnsupportedFormatError,
 )
 from hashkv._isolation import Snapshot, Transaction
-from hashkv._memoize import memoize
+from hashkv._memoize import Memoized, memoize
 from hashkv._native import MAX_KEY_LEN, MAX_VALUE_LEN, Batch, record_key
-from hashkv._options import Options
+from hashkv._options import AllOptions, Options
 from hashkv._reports import (
     BackupReport,
     Damage,
@@ -53,8 +54,10 @@ __all__ = [
     "MAX_VALUE_LEN",
     "PICKLE",
     "TEXT",
+    "AllOptions",
     "BackupReport",
     "Batch",
+    "CacheInfo",
     "ClosedError",
     "Codec",
     "ConflictError",
@@ -66,6 +69,7 @@ __all__ = [
     "InvalidOptionError",
     "IoError",
     "LockedError",
+    "Memoized",
     "Metadata",
     "NeedsReopenError",
     "NoStoreError",

@@ -28,7 +28,10 @@ class Options(TypedDict, total=False):
 
 
 class AllOptions(Options, total=False):
-    """With those that are in `options` only when they are on. None turns the last two off."""
+    """Every keyword of `hashkv.open`.
+
+    These three are in a store's `options` only when they are on. None turns the last two off.
+    """
 
     ordered: bool
     max_size: int | str | None

@@ -44,7 +44,10 @@ class Store(Writable):
 
     @property
     def options(self) -> dict[str, str]:
-        """Every option in force, as text that `hashkv.open` takes."""
+        """The options in force, as text that `hashkv.open` takes.
+
+        `ordered`, `max_size` and `compression` are there only when they are on.
+        """
         return dict(setting.split("=") for setting in self._db.options().split(","))
 
     @property

@@ -51,7 +51,7 @@ def test_every_option_reaches_the_engine(path):
         "max_size": (1 << 30, "1GiB"),
         "compression": ("zstd", "zstd"),
     }
-    assert options.keys() == hashkv._options.AllOptions.__annotations__.keys()
+    assert options.keys() == hashkv.AllOptions.__annotations__.keys()
     with hashkv.open(path, **{name: given for name, (given, _) in options.items()}) as db:
         assert db.options == {name: text for name, (_, text) in options.items()}
 

@@ -23,7 +23,7 @@ pub enum SyncMode {
     Never,
 }
 
-/// How values are written. Any open reads both kinds.
+/// How values are written. Any open reads both kinds, in a build with the feature `compression`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Compression {
