@@ -53,8 +53,9 @@ arm64-build:
 	$(ARM64_CARGO) build --locked --target $(ARM64)
 	$(ARM64_CC) $(C_FLAGS) -shared -fPIC $(LARGE_PAGES) -o $(ARM64_BUILT)/large-pages.so
 
+# Emulation is too slow for more than one seed of each property test.
 arm64-engine: arm64-build
-	$(ARM64_TEST) --no-fail-fast --lib --test api --test format --test concurrency --test system \
+	HASHKV_SEED=0 $(ARM64_TEST) --no-fail-fast --lib --test api --test format --test concurrency --test system \
 		-- $(ARM64_SKIPPED:%=--skip %)
 
 arm64-pages: arm64-build
