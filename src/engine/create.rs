@@ -79,3 +79,12 @@ pub fn create(folder: &Arc<Folder>, position: u64, capacity: u64) -> Result<()> 
     }
     .write(folder)
 }
+
+/// The creator may have died before it synced the first manifest's name. A blob's name could then outlast that one in
+/// a power cut, and the folder would pass for a damaged store.
+pub fn finish_creation(folder: &Folder, manifest: &Manifest) {
+    if let [(_, header::LEN)] = manifest.segments[..] {
+        // A store on a failing disk still opens. The folder remembers the failure, and refuses writes.
+        let _ = folder.sync(SyncPoint::ManifestName);
+    }
+}

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::commit::AppendState;
-use super::create::{Contents, create, survey};
+use super::create::{Contents, create, finish_creation, survey};
 use super::files::{load_checking_copies, make_private};
 use super::follow::{Follower, recover};
 use super::size_limit::max_file_len;
@@ -75,10 +75,14 @@ impl Engine {
             synced,
             prefaults: tuning.background_threads,
         };
-        if survey(&folder)? == Contents::Nothing {
+        let is_new = survey(&folder)? == Contents::Nothing;
+        if is_new {
             create(&folder, tuning.first_position, settings.capacity(folder.free_bytes()?))?;
         }
         let manifest = Manifest::read(&folder)?;
+        if !is_new {
+            finish_creation(&folder, &manifest);
+        }
         let context = Context::new(folder.clone(), &manifest, options.mmap, tuning);
         let follower = options.shared.then(|| Follower::new(Some(control.clone())));
 

@@ -1,6 +1,7 @@
 //! Faults of compaction and recovery that users of other log-structured stores have met.
 
 use std::collections::BTreeMap;
+use std::io::Write;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::{fs, thread};
@@ -262,4 +263,23 @@ fn a_large_store_replays_only_its_tail_after_a_crash() {
     assert!((12_000..13_000).contains(&replayed_bytes()));
     fixture.remove(names::CHECKPOINT);
     assert!(replayed_bytes() > 2_400_000);
+}
+
+#[test]
+fn a_power_cut_in_the_first_blob_after_an_unfinished_creation_leaves_a_store_that_opens() {
+    let healthy = SimDisk::ordinary();
+    kill(&healthy.open("").unwrap());
+    let calls = healthy.machine().plan.calls.len();
+    for call in 0..calls {
+        let disk = SimDisk::ordinary();
+        disk.fail(Fault::Device, call, 1);
+        disk.open("").iter().for_each(kill);
+        let disk = disk.after(Crash::Kill);
+        let db = disk.open("").unwrap();
+        let mut value = db.create_value(b"key", None).unwrap();
+        value.write_all(&[1; 1_000]).unwrap();
+        for _ in 0..40 {
+            assert_eq!(disk.after(Crash::PowerCut).open("").unwrap().count().unwrap(), 0);
+        }
+    }
 }
