@@ -8,6 +8,7 @@ use super::failure::{Failure, Outcome, Result};
 use super::readable::{self, count, size};
 use super::store::Store;
 use super::{meter, output};
+use crate::api::Stats;
 use crate::base::Damage;
 
 /// Give back the space of overwritten, deleted and expired values
@@ -29,14 +30,22 @@ impl Compact {
         meter::watch("compacting", |progress| db.compact_with_progress(progress))?;
         let after = db.stats()?;
         db.close()?;
-        // An expired value counts as live until it is removed.
-        let total = |stats: &crate::api::Stats| stats.live_bytes + stats.dead_bytes;
-        output::print(format_args!(
-            "removed {} of garbage; {} of live data remain",
-            size(total(&before).saturating_sub(total(&after))),
-            size(after.live_bytes)
-        ))?;
+        output::print(describe_compaction(&before, &after))?;
         Ok(Outcome::Done)
+    }
+}
+
+fn describe_compaction(before: &Stats, after: &Stats) -> String {
+    // An expired value counts as live until it is removed.
+    let [from, to] = [before, after].map(|stats| stats.live_bytes + stats.dead_bytes);
+    // Converting values changes the size too, so the garbage's part in that is not known.
+    let change = format!("the data went from {} to {}", size(from), size(to));
+    if after.compression_ratio > 1.0 {
+        format!("{change}; compressed, its values are {:.2} times smaller", after.compression_ratio)
+    } else if before.compression_ratio > 1.0 {
+        format!("{change}; no value is compressed now (that takes -o compression=zstd)")
+    } else {
+        format!("removed {} of garbage; {} of live data remain", size(from.saturating_sub(to)), size(after.live_bytes))
     }
 }
 

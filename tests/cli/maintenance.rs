@@ -44,6 +44,16 @@ fn compact_counts_expired_values_as_garbage() {
 }
 
 #[test]
+fn compact_says_when_it_has_compressed_or_decompressed() {
+    let sandbox = Sandbox::new();
+    sandbox.write("value", [7; 100 << 10]);
+    let report = sandbox.ok("hashkv put s k < value; hashkv compact s -o compression=zstd");
+    assert!(report.starts_with("the data went from 100.") && report.contains("times smaller"), "{report}");
+    let report = sandbox.ok("hashkv compact s");
+    assert!(report.contains(" to 100.") && report.contains("-o compression=zstd"), "{report}");
+}
+
+#[test]
 fn damage_is_found_and_the_rest_is_saved() {
     let sandbox = Sandbox::new();
     sandbox.ok("hashkv put s a first; hashkv put s b needle; hashkv put s c last");
