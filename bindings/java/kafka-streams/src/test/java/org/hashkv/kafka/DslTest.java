@@ -82,7 +82,9 @@ class DslTest {
     @Test
     void optionsComeFromTheConfiguration() {
         Properties config = onHashKV(config(Guarantee.AT_LEAST_ONCE, 0));
-        config.put("hashkv.options", "sync=interval, segment_size=4MiB, max_size = Off");
+        config.put("hashkv.options", "sync=interval, segment_size=4MiB");
+        new TopologyTestDriver(Shape.SESSION.topology(), config).close();
+        config.put("hashkv.options", "max_size = Off");
         new TopologyTestDriver(Shape.SESSION.topology(), config).close();
 
         config.put("hashkv.options", "sync=sometimes");
