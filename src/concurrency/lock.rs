@@ -1,10 +1,9 @@
 //! A mutex for short critical sections.
 
-use std::hint::spin_loop;
 use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::Instant;
 
-use super::{INTERRUPT_PERIOD, about_to_wait, is_interruptible, sleep};
+use super::{INTERRUPT_PERIOD, about_to_wait, is_interruptible, sleep, spin};
 
 /// Spins before it sleeps, and announces the sleep. It is built on the standard mutex, which has no process-wide
 /// state for a fork to catch half changed. A panic does not poison it: the engine's writers see to that themselves.
@@ -57,10 +56,6 @@ impl<T> Lock<T> {
     }
 
     fn spin(&self) -> Option<MutexGuard<'_, T>> {
-        // Each attempt steals the holder's cache line, so the attempts grow further apart.
-        (0..56).find_map(|attempt| {
-            (0..4 << attempt.min(2)).for_each(|_| spin_loop());
-            self.try_lock()
-        })
+        spin(16, || self.try_lock())
     }
 }

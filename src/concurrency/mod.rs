@@ -6,6 +6,7 @@ mod lock;
 mod pool;
 mod rcu;
 mod signal;
+mod spin;
 
 use std::ops::Deref;
 use std::sync::OnceLock;
@@ -17,6 +18,7 @@ pub use lock::Lock;
 pub use pool::{Queue, Task, Waker};
 pub use rcu::{Guard, Rcu, RcuCell, thread_number};
 pub use signal::Signal;
+pub use spin::spin;
 
 static WAIT_HOOK: OnceLock<fn()> = OnceLock::new();
 

@@ -5,7 +5,6 @@
 
 mod file;
 
-use std::hint::spin_loop;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use super::{names, reserve};
 use crate::base::{Error, Result};
-use crate::concurrency::{INTERRUPT_PERIOD, about_to_wait};
+use crate::concurrency::{INTERRUPT_PERIOD, about_to_wait, spin};
 use crate::fs::{ByteLocks, Folder, Identity, LockMode, Mapping};
 use crate::sys::threads;
 
@@ -153,11 +152,9 @@ impl Control {
     pub fn lock_writes_for_a_while(&self, member: u32) -> Result<bool> {
         let lock = self.write_lock();
         self.prepare()?;
-        for attempt in 0..24 {
-            if lock.compare_exchange(0, member, Acquire, Relaxed).is_ok() {
-                return Ok(true);
-            }
-            (0..4 << attempt.min(4)).for_each(|_| spin_loop());
+        let try_lock = || lock.compare_exchange(0, member, Acquire, Relaxed).ok();
+        if try_lock().or_else(|| spin(64, try_lock)).is_some() {
+            return Ok(true);
         }
         about_to_wait();
         let began = Instant::now();
