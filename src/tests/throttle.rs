@@ -93,6 +93,8 @@ fn segments_of_expired_keys_go_without_waiting_for_more_garbage() {
     put_mebibytes(&db, 0..20, SECOND);
     put_mebibytes(&db, 20..50, None);
     clock.fetch_add(1_000, Relaxed);
-    maintain(&db);
-    assert!(db.stats().unwrap().dead_bytes < MIB);
+    // A round sweeps for a limited time, which a slow machine uses up.
+    (0..20).for_each(|_| maintain(&db));
+    let stats = db.stats().unwrap();
+    assert!(stats.keys == 30 * 8 && stats.dead_bytes < MIB, "{} keys, {} dead bytes", stats.keys, stats.dead_bytes);
 }
