@@ -8,6 +8,7 @@ use fastrand::Rng;
 use super::fixture::scratch;
 use super::{Seed, seeds};
 use crate::fuzzing::{self, Forge};
+use crate::state::checkpoint::{Directory, SavedKeyspace, SavedShard};
 
 /// The forged files are a few kilobytes long.
 const LARGE: usize = 4 << 20;
@@ -100,6 +101,16 @@ fn a_huge_number_in_any_place_allocates_nothing_large() {
             run(target, &[&[0x80, place], varint, last].concat());
         }
     }
+}
+
+#[test]
+fn a_checkpoint_cannot_claim_more_keys_than_its_table_has_bytes() {
+    let is_accepted = |keys| {
+        let shards = vec![SavedShard { shard: 0, keys, offset: 64, bytes: 64, checksum: 0 }];
+        let keyspaces = vec![SavedKeyspace { id: 0, live_by_slot: Vec::new(), shards }];
+        Directory::decode(&Directory { segments: Vec::new(), keyspaces, blobs: Vec::new() }.encode(), 128).is_some()
+    };
+    assert_eq!([6, 1 << 21].map(is_accepted), [true, false]);
 }
 
 #[test]
