@@ -27,12 +27,10 @@ $(BUILD)/large-pages.so: $(LARGE_PAGES)
 	@mkdir -p $(@D)
 	$(CC) $(C_FLAGS) -shared -fPIC $< -o $@
 
-# The test that is left out needs a mapped index, and with such pages its index still fits the heap.
 test-pages: $(BUILD)/large-pages.so
 	for size in $(PAGE_SIZES); do \
 		HASHKV_TEST_PAGE_SIZE=$$size cargo test --locked --quiet --lib --test api --test format --test concurrency \
-			--test system --config 'target."cfg(unix)".runner = ["env", "LD_PRELOAD=$(abspath $<)"]' \
-			-- --skip a_closed_store_leaves_nothing_behind || exit; \
+			--test system --config 'target."cfg(unix)".runner = ["env", "LD_PRELOAD=$(abspath $<)"]' || exit; \
 	done
 
 ARM64 := aarch64-unknown-linux-gnu

@@ -44,7 +44,9 @@ fn field_in(text: &str, name: &str) -> String {
 fn exercise(stage: &Stage, db: &Db) {
     (0..500).for_each(|_| stage.lane(0).write(db).unwrap());
     let bulk = db.namespace("bulk").unwrap();
-    (0..250_000_u32).for_each(|key| bulk.put(&key.to_le_bytes(), &[0; 40]).unwrap());
+    // A shard of up to two pages stays on the heap.
+    let keys = 64 * rustix::param::page_size() as u32;
+    (0..keys).for_each(|key| bulk.put(&key.to_le_bytes(), &[0; 40]).unwrap());
     db.put(b"blob", &[0; 5_000]).unwrap();
     db.compact().and_then(|()| db.sync()).unwrap();
 }
