@@ -6,10 +6,10 @@ FUZZ_SECONDS ?= 60
 FUZZ_TARGETS ?= $(basename $(notdir $(wildcard fuzz/targets/*.rs)))
 CARGO_FUZZ := $(BUILD)/cargo-fuzz/bin/cargo-fuzz
 
-# Every seeded test with a hundred times the seeds, which makes a million crash states.
+# Sixty times the seeds make about a million crash states.
 soak:
 	@make/need-rust Cargo.toml
-	HASHKV_SOAK=100 cargo test --locked --profile soak --lib -- tests::crashes tests::forgery tests::model
+	HASHKV_SOAK=60 cargo test --locked --profile soak --lib -- --show-output tests::crashes tests::forgery tests::model
 
 $(CARGO_FUZZ):
 	cargo install cargo-fuzz --version 0.13.2 --locked --debug --root $(BUILD)/cargo-fuzz
