@@ -1,15 +1,18 @@
 //! Clocks that jump, shortages that pass, files that vanish and a disk that hangs, in the simulator.
 
 use std::sync::mpsc::channel;
+use std::thread;
 use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::fixture::open_on;
+use super::fixture::{open_on, tuning};
 use super::sim::{Call, Fault, Plan, Run, SimDisk, Step};
 use super::{Seed, seeds};
-use crate::api::Writer;
+use crate::api::{Reader, Writer};
 use crate::base::tuning::Tuning;
+use crate::fs::Folder;
+use crate::log::names;
 
 /// Random steps, every fourth of them one of `extra`, while calls suffer `faults` for a while now and then.
 fn run_with(extra: &[Step], faults: &[Fault], check: impl Fn(&Run)) {
@@ -70,4 +73,27 @@ fn a_sync_that_hangs_holds_up_no_other_stores() {
         })
         .collect();
     drop(hanging);
+}
+
+#[test]
+fn a_read_waits_while_another_thread_moves_to_a_new_control_page() {
+    let disk = SimDisk::ordinary();
+    let open = |options| open_on(disk.clone(), "/backup".as_ref(), options, tuning()).unwrap();
+    let folder = |path: &str| Folder::open(&disk, path.as_ref(), true, 0o700).unwrap();
+    disk.open("").unwrap().backup("/backup").unwrap();
+    let reader = open("read_only=true");
+    // The link makes the writer take a new page, whose generation becomes that of the old one.
+    folder("/backup").link(names::CONTROL, &folder("/copy")).unwrap();
+    let writer = open("");
+    writer.put(b"key", b"new").unwrap();
+
+    let ((paused, has_paused), same_disk) = (channel(), disk.clone());
+    let pause = move || _ = paused.send(()).map(|()| thread::sleep(Duration::from_millis(200)));
+    // The page is mapped first, and then the segment.
+    disk.before_next(Call::Map, move || same_disk.before_next(Call::Map, pause));
+    thread::scope(|scope| {
+        scope.spawn(|| reader.count().unwrap());
+        has_paused.recv_timeout(Duration::from_secs(60)).unwrap();
+        assert_eq!(reader.get(b"key").unwrap().as_deref(), Some(&b"new"[..]));
+    });
 }

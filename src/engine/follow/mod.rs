@@ -84,6 +84,11 @@ impl Follower {
         *self.failure.lock() = None;
     }
 
+    fn note_outdated(&self) {
+        self.generation.store(NO_GENERATION, Release);
+        self.note_applied(UNVERIFIED);
+    }
+
     pub fn is_verified(&self) -> bool {
         self.applied.load(Acquire) != UNVERIFIED
     }
@@ -114,6 +119,8 @@ impl Follower {
         let (earlier, control) = (self.control(), Control::open_for_reading(folder)?);
         self.may_be_below.store(may_be_below, Relaxed);
         self.log_may_be_below.store(folder.is_layered(), Relaxed);
+        // Each page counts for itself, so other threads must not compare the earlier one's numbers with this one's.
+        self.note_outdated();
         self.control.set(control.map(Arc::new));
         earlier.inspect(|earlier| earlier.leave());
         Ok(())
@@ -205,7 +212,8 @@ impl Engine {
 
     #[cold]
     fn catch_up_slowly(&self, follower: &Follower) -> Result<()> {
-        if !follower.is_verified() && !follower.is_outdated(&self.context)? {
+        // Asked twice, since another thread's load may end in between and yet be behind the tail.
+        if !follower.is_verified() && !follower.is_outdated(&self.context)? && !follower.is_verified() {
             return Ok(());
         }
         let mut state = self.state.lock();
@@ -243,8 +251,7 @@ impl Engine {
                 self.state.fail(state, error, &self.pin());
             }
             *follower.failure.lock() = Some(error.clone());
-            follower.generation.store(NO_GENERATION, Release);
-            follower.note_applied(UNVERIFIED);
+            follower.note_outdated();
             state.hide(&self.pin());
         })?;
         self.replace_state(follower, state, loaded, loaded_at);
