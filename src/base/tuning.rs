@@ -10,6 +10,8 @@ pub struct Tuning {
     /// Without threads, a test runs maintenance itself, and a run can be replayed.
     pub background_threads: bool,
     pub hash_mask: u64,
+    /// That of a new store, in place of a random one.
+    pub hash_seed: Option<u64>,
     /// Where the log of a new store starts.
     pub first_position: u64,
     /// The log grows by at least this much between checkpoints.
@@ -33,6 +35,7 @@ impl Default for Tuning {
         Self {
             background_threads: true,
             hash_mask: u64::MAX,
+            hash_seed: None,
             first_position: 0,
             checkpoint_gap: 256 * MIB,
             checkpoint_from: 256 * KIB,

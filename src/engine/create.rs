@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, Result};
 use crate::fs::{Access, Folder, SyncPoint};
 use crate::log::names::{self, Role};
@@ -47,19 +48,19 @@ pub fn survey(folder: &Folder) -> Result<Contents> {
 
 /// Makes an empty store for a copy to be written into.
 pub fn create_empty(folder: &Arc<Folder>) -> Result<()> {
-    create(folder, 0, 64 << 10)
+    create(folder, &Tuning::default(), 64 << 10)
 }
 
 /// Makes an empty store. It exists from the moment that its manifest does.
-pub fn create(folder: &Arc<Folder>, position: u64, capacity: u64) -> Result<()> {
+pub fn create(folder: &Arc<Folder>, tuning: &Tuning, capacity: u64) -> Result<()> {
     // What an earlier attempt left carries another store id. Overwriting it would not last through a power cut.
     for name in
         folder.list()?.iter().filter(|name| *name == names::WATERMARK || matches!(Role::of(name), Role::Segment(_)))
     {
         folder.remove(name)?;
     }
-    let (store_id, hash_seed) = (folder.random()?, folder.random()?);
-    let id = FileId::new(position, 0, folder.random()?);
+    let (store_id, hash_seed) = (folder.random()?, tuning.hash_seed.map_or_else(|| folder.random(), Ok)?);
+    let id = FileId::new(tuning.first_position, 0, folder.random()?);
     let segment = folder.file(&id.segment_name(), Access::CreateNew)?;
     segment.write(&SegmentFiles::new(folder.clone(), store_id, false).header(id, capacity), 0)?;
     segment.sync(SyncPoint::FirstSegment)?;

@@ -77,7 +77,7 @@ impl Engine {
         };
         let is_new = survey(&folder)? == Contents::Nothing;
         if is_new {
-            create(&folder, tuning.first_position, settings.capacity(folder.free_bytes()?))?;
+            create(&folder, &tuning, settings.capacity(folder.free_bytes()?))?;
         }
         let manifest = Manifest::read(&folder)?;
         if !is_new {

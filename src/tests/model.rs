@@ -90,6 +90,7 @@ impl Run {
         let tuning = Tuning {
             background_threads: false,
             hash_mask,
+            hash_seed: Some(seed),
             first_position,
             checkpoint_gap: 16 << 10,
             checkpoint_from: 1 << 10,
@@ -229,7 +230,7 @@ impl Run {
     /// Closes or kills the store, perhaps spoils the files that only save time, and opens it again.
     fn reopen(&mut self) {
         let (maintenance, path) = (self.db.instance.maintenance().unwrap(), self.db.path().to_owned());
-        let live_bytes = self.db.stats().unwrap().live_bytes;
+        let before = self.db.stats().unwrap();
         self.snapshots.clear();
         let is_killed = self.rng.bool();
         let may_be_compressed = !is_killed && maintenance.engine().compresses();
@@ -250,9 +251,12 @@ impl Run {
         }
         let role = if self.rng.bool() { "shared=true" } else { "" };
         self.db = open(&mut self.rng, &self.folder, &self.tuning, role);
-        let reopened = self.db.stats().unwrap().live_bytes;
-        assert!(reopened == live_bytes || may_be_compressed && reopened < live_bytes, "{reopened} for {live_bytes}");
+        let after = self.db.stats().unwrap();
         self.check(&self.db);
+        // A close may also sweep expired keys. The check has shown that it took no others.
+        let may_shrink = if after.keys == before.keys { may_be_compressed } else { !is_killed };
+        let (before, after) = ((before.keys, before.live_bytes), (after.keys, after.live_bytes));
+        assert!(after == before || may_shrink && after.0 <= before.0 && after.1 < before.1, "{after:?} for {before:?}");
     }
 
     fn copy(&mut self) {
