@@ -138,9 +138,10 @@ impl Directory {
             let (offset, len, checksum) = (bytes.varint()?, bytes.varint()?, bytes.varint()?.try_into().ok()?);
             let is_apart = offset >= free_from;
             free_from = offset.checked_add(len).filter(|&end| end <= tables_end)?;
-            let is_sane = is_apart && shard < SHARDS && len > 0 && len.is_multiple_of(BUCKET_BYTES);
-            // A scan's steps shrink with the count, so a huge one would keep it from ending.
-            (is_sane && keys as u64 <= len).then_some(SavedShard { shard, keys, offset, bytes: len, checksum })
+            // A scan's steps shrink with the count of keys, so a huge one would keep it from ending.
+            let is_sane =
+                is_apart && shard < SHARDS && len > 0 && len.is_multiple_of(BUCKET_BYTES) && keys as u64 <= len;
+            is_sane.then_some(SavedShard { shard, keys, offset, bytes: len, checksum })
         };
         let keyspaces = bytes.list(|bytes| {
             Some(SavedKeyspace {

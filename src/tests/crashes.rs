@@ -10,7 +10,7 @@ use crate::fs::SyncPoint;
 
 const STEPS: usize = 120;
 const RUNS: u64 = 50;
-/// So there are at least 10,000 in all. A run has about 335, which makes a million with `HASHKV_SOAK=60`.
+/// So there are at least 10,000 in all. A run has some 330, which makes about a million with `HASHKV_SOAK=60`.
 const CRASH_STATES_PER_RUN: usize = 200;
 
 /// Random steps with crashes tried throughout. Returns how many different crash states were audited.

@@ -140,11 +140,7 @@ impl Inode {
     /// The stretch that has been stored to through a mapping since this was last asked, with its offset.
     pub fn stores(&self) -> Option<(Vec<u8>, usize)> {
         let mapped = self.mapped.as_ref()?.bytes();
-        let differs = |&(number, sector): &(usize, &[u8])| {
-            let cached = self.cache.get(number * SECTOR..).unwrap_or_default();
-            let (inside, past_end) = sector.split_at(cached.len().min(sector.len()));
-            !cached.starts_with(inside) || !past_end.is_empty() && ![0; SECTOR].starts_with(past_end)
-        };
+        let differs = |&(number, sector): &(usize, &[u8])| *sector != sector_of(&self.cache, number)[..sector.len()];
         let mut sectors = mapped.chunks(SECTOR).enumerate().filter(differs).map(|(number, _)| number);
         let first = sectors.next()?;
         let around = first * SECTOR..mapped.len().min((sectors.next_back().unwrap_or(first) + 1) * SECTOR);
