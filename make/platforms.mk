@@ -47,8 +47,6 @@ ARM64_LARGE_PAGES = QEMU_SET_ENV=LD_PRELOAD='$(abspath $(ARM64_BUILT))/large-pag
 ARM64_SKIPPED := guest:: limits:: many_stores:: a_rust_program_keeps_its_hook
 # qemu aborts a forked child that starts a thread, lacks the ioctl that cuts the power, and ignores MADV_POPULATE_WRITE.
 ARM64_SKIPPED += forks:: a_forked_child_reads_trains power_cut:: on_xfs_after_a_clone
-# This one takes too long there.
-ARM64_SKIPPED += a_huge_number_in_any_place
 
 test-arm64: arm64-stores arm64-c arm64-pages arm64-engine
 
