@@ -5,7 +5,9 @@
 ARCHITECTURES := x86_64 aarch64
 # That of manylinux2014. zig links against it, whatever this machine has.
 GLIBC := 2.17
+WHEEL_TAGS := manylinux_$(subst .,_,$(GLIBC)) musllinux_1_2
 WHEEL_PYTHONS ?= 3.11 3.12 3.13
+MUSL_PYTHON ?= $(BUILD)/musl-python/bin/python3
 # An Opteron of 2003 has nothing but what every x86-64 processor has.
 OLDEST_x86_64 := qemu-x86_64 -cpu Opteron_G1
 OLDEST_aarch64 := qemu-aarch64 -cpu cortex-a53 -L /usr/aarch64-linux-gnu
@@ -22,23 +24,23 @@ $(CROSS_VENV)/.tools: packaging/requirements.txt
 	$(CROSS_VENV)/bin/pip --quiet --disable-pip-version-check install -r $<
 	@touch $@
 
-wheel: cross-tools
-	@$(call apt,qemu-user)
+$(BUILD)/musl-python/bin/python3:
+	make/musl-python $(BUILD)/musl-python
+
+wheel: cross-tools $(MUSL_PYTHON)
+	@$(call apt,patchelf qemu-user)
 	@for version in $(WHEEL_PYTHONS); do make/find-python $$version >/dev/null || exit; done
 	rm -f dist/libhashkv-*
 	$(CROSS_ENV) maturin sdist --out dist
-	for architecture in $(ARCHITECTURES); do \
-		target=$$architecture-unknown-linux-gnu; \
-		$(CROSS_ENV) make/with-target $$target \
-			maturin build --release --locked --zig --compatibility manylinux2014 --target $$target --out dist || exit; \
-		$(CROSS_ENV) auditwheel show dist/*_$$architecture.whl | tr '\n' ' ' | \
-			grep -o "following *platform *tag: *\"manylinux_$(subst .,_,$(GLIBC))_$$architecture\"" || exit; \
-	done
+	for tag in $(WHEEL_TAGS); do for architecture in $(ARCHITECTURES); do \
+		$(CROSS_ENV) packaging/wheel.sh $$architecture $$tag || exit; \
+	done; done
 	$(CROSS_ENV) abi3audit --strict --summary dist/*.whl
 	for version in $(WHEEL_PYTHONS); do \
-		python/tests/clean-install "$$(make/find-python $$version)" dist/*_x86_64.whl || exit; \
+		python/tests/clean-install "$$(make/find-python $$version)" dist/*manylinux*_x86_64.whl || exit; \
 	done
-	HASHKV_TEST_EMULATOR='$(OLDEST_x86_64)' python/tests/clean-install $(PYTHON) dist/*_x86_64.whl
+	python/tests/clean-install $(MUSL_PYTHON) dist/*musllinux*_x86_64.whl
+	HASHKV_TEST_EMULATOR='$(OLDEST_x86_64)' python/tests/clean-install $(PYTHON) dist/*manylinux*_x86_64.whl
 
 archives: cross-tools
 	@$(call apt,binutils gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user pkg-config)

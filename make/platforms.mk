@@ -2,8 +2,9 @@
 
 LINTS += lint-platforms
 .PHONY: check-macos test-posix test-pages test-arm64 arm64-engine arm64-c arm64-pages arm64-stores arm64-build
-.PHONY: lint-platforms
+.PHONY: test-musl lint-platforms
 
+ENGINE_TESTS := --lib --test api --test format --test concurrency --test system
 PAGE_SIZES ?= 16384 65536
 LARGE_PAGES := tests/platforms/large_pages.c
 
@@ -29,9 +30,15 @@ $(BUILD)/large-pages.so: $(LARGE_PAGES)
 
 test-pages: $(BUILD)/large-pages.so
 	for size in $(PAGE_SIZES); do \
-		HASHKV_TEST_PAGE_SIZE=$$size cargo test --locked --quiet --lib --test api --test format --test concurrency \
-			--test system --config 'target."cfg(unix)".runner = ["env", "LD_PRELOAD=$(abspath $<)"]' || exit; \
+		HASHKV_TEST_PAGE_SIZE=$$size cargo test --locked --quiet $(ENGINE_TESTS) \
+			--config 'target."cfg(unix)".runner = ["env", "LD_PRELOAD=$(abspath $<)"]' || exit; \
 	done
+
+MUSL := x86_64-unknown-linux-musl
+test-musl:
+	@$(call apt,musl-tools)
+	CARGO_TARGET_DIR='$(abspath $(CROSS))' make/with-target $(MUSL) \
+		cargo test --locked --quiet --no-fail-fast --target $(MUSL) $(ENGINE_TESTS)
 
 ARM64 := aarch64-unknown-linux-gnu
 ARM64_BUILT := $(CROSS)/$(ARM64)/debug
@@ -57,8 +64,7 @@ arm64-build:
 
 # Emulation is too slow for more than one seed of each property test.
 arm64-engine: arm64-build
-	HASHKV_SEED=0 $(ARM64_TEST) --no-fail-fast --lib --test api --test format --test concurrency --test system \
-		-- $(ARM64_SKIPPED:%=--skip %)
+	HASHKV_SEED=0 $(ARM64_TEST) --no-fail-fast $(ENGINE_TESTS) -- $(ARM64_SKIPPED:%=--skip %)
 
 arm64-pages: arm64-build
 	for size in $(PAGE_SIZES); do \

@@ -4,6 +4,7 @@ use std::fs;
 use std::ops::ControlFlow;
 
 use hashkv::{Db, Reader, Scan, Writer};
+use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::common::{assert_sound, open, scaled, wait_until};
@@ -96,7 +97,8 @@ fn background_work_is_taken_up_again_after_a_moment_without_descriptors() {
             db.stats().unwrap().background_error.is_some()
         });
         wait_until("the garbage is gone", || db.stats().unwrap().dead_bytes < 50_000);
-        assert!(db.stats().unwrap().background_error.unwrap().contains("Too many open files"));
+        // Each C library has its own words for it.
+        assert!(db.stats().unwrap().background_error.unwrap().contains(&Errno::MFILE.to_string()));
         db.put(b"key", b"value").and_then(|()| db.close()).unwrap();
     });
 }
