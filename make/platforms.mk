@@ -8,13 +8,14 @@ ENGINE_TESTS := --lib --test api --test format --test concurrency --test system
 PAGE_SIZES ?= 16384 65536
 LARGE_PAGES := tests/platforms/large_pages.c
 
-# zig is the C compiler for zstd.
-MACOS_CHECK = $(CROSS_ENV) RUSTFLAGS='-D warnings' make/with-target aarch64-apple-darwin \
-	cargo-zigbuild check --locked --target aarch64-apple-darwin
+MACOS := aarch64-apple-darwin
+# zig is the C compiler for zstd, and a linker that knows which functions macOS has.
+MACOS_CARGO = $(CROSS_ENV) RUSTFLAGS='-D warnings' make/with-target $(MACOS) cargo-zigbuild
 
 check-macos: cross-tools
-	$(MACOS_CHECK) --all-targets
-	$(MACOS_CHECK) $(PYTHON_CRATE)
+	$(MACOS_CARGO) check --locked --target $(MACOS) --all-targets
+	$(MACOS_CARGO) check --locked --target $(MACOS) $(PYTHON_CRATE)
+	$(MACOS_CARGO) build --locked --target $(MACOS)
 
 # In a copy, so that nothing in target/ is left with that back end. `POSIX_TESTS=test-engine` runs one part.
 POSIX_TESTS ?= test

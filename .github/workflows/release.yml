@@ -15,7 +15,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [dist, test, test-posix, test-pages, test-arm64, check-macos]
+        target: [dist, test, test-posix, test-pages, test-musl, test-arm64, check-macos]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-java@v4
