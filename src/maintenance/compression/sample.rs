@@ -51,10 +51,12 @@ impl Sample {
         shares.sum::<f64>() / self.values.len().max(1) as f64
     }
 
-    /// The share that is left of some values when they are compressed together. No dictionary would do much better.
+    /// The share that is left of the values when they are compressed together. No dictionary would do much better.
     pub fn joint_share(&self) -> f64 {
-        let joined: Vec<u8> = self.values.iter().flat_map(|(value, _)| value).copied().take(BLOCK_LEN).collect();
-        compression::compress(&joined, None).map_or(1.0, |stored| stored.len() as f64 / joined.len() as f64)
+        let joined: Vec<u8> = self.values.iter().flat_map(|(value, _)| value).copied().collect();
+        let stored_len = |block| compression::compress(block, None).map_or(block.len(), |stored| stored.len());
+        let stored: usize = joined.chunks(BLOCK_LEN).map(stored_len).sum();
+        if joined.is_empty() { 1.0 } else { stored as f64 / joined.len() as f64 }
     }
 }
 
@@ -87,4 +89,16 @@ impl Run<'_> {
         })?;
         Ok(sample)
     }
+}
+
+#[test]
+fn a_long_value_that_does_not_shrink_hides_none_that_follow_it() {
+    let mut noise = vec![0; BLOCK_LEN];
+    fastrand::Rng::with_seed(0).fill(&mut noise);
+    let share = |values: &[&[u8]]| {
+        Sample { values: values.iter().map(|value| (value.to_vec(), value.len())).collect(), ..Sample::default() }
+            .joint_share()
+    };
+    assert_eq!((share(&[]), share(&[&noise])), (1.0, 1.0));
+    assert!((0.5..0.51).contains(&share(&[&noise, &[7; BLOCK_LEN]])));
 }
