@@ -96,19 +96,19 @@
 // For hashkv_scan: in descending order. `start` is still the lower bound.
 #define HASHKV_SCAN_REVERSE 4
 
-// For hashkv_scan: leave out the key `start`.
+// For hashkv_scan: exclude the key `start`.
 #define HASHKV_SCAN_EXCLUDE_START 8
 
-// For hashkv_scan: take in the key `end`.
+// For hashkv_scan: include the key `end`.
 #define HASHKV_SCAN_INCLUDE_END 16
 
-// The version of this header, first part; hashkv_version gives that of the library.
+// The major version of this header. hashkv_version returns the version of the library.
 #define HASHKV_VERSION_MAJOR 0
 
-// The version of this header, second part.
+// The minor version of this header.
 #define HASHKV_VERSION_MINOR 1
 
-// The version of this header, third part.
+// The patch version of this header.
 #define HASHKV_VERSION_PATCH 0
 
 // The number in the soname. It changes only if a program built earlier would no longer work.
@@ -123,7 +123,7 @@
 // Puts and deletes, gathered in memory for hashkv_write. For one thread at a time.
 typedef struct hashkv_batch hashkv_batch;
 
-// A scan under way. For one thread at a time.
+// A scan in progress. For one thread at a time.
 typedef struct hashkv_cursor hashkv_cursor;
 
 // A handle on one namespace of a store, a snapshot or a transaction. Threads may share it.
@@ -135,11 +135,13 @@ typedef struct hashkv_reader hashkv_reader;
 // A value being written in pieces. For one thread at a time.
 typedef struct hashkv_writer hashkv_writer;
 
-// One of the codes from HASHKV_OK on. Their numbers never change; later versions may add more.
+// HASHKV_OK or one of the codes after it. Their numbers never change, but later versions may add
+// more.
 typedef int32_t hashkv_status;
 
-// Hears how long work is going, often, on the thread that asked for the work. Return true to go
-// on, or false to end it with HASHKV_CANCELLED. It must not unwind or call into the same store.
+// A progress callback. It is called often, on the thread that started the work. Return true to
+// continue, or false to cancel with HASHKV_CANCELLED. It must not unwind or call into the same
+// store.
 typedef bool (*hashkv_progress)(void *context, uint64_t done_bytes, uint64_t total_bytes);
 
 // What hashkv_describe reports. May grow.
@@ -154,7 +156,7 @@ typedef struct {
     bool is_closed;
 } hashkv_description;
 
-// A run of bytes, not terminated by NUL.
+// A byte string, not terminated by NUL.
 typedef struct {
     const void *data;
     size_t len;
@@ -172,7 +174,7 @@ typedef struct {
     hashkv_status status;
 } hashkv_lookup;
 
-// What is known of a key without reading its value. Times are milliseconds since 1970, UTC.
+// A key's size and timestamps. Times are milliseconds since 1970, UTC.
 typedef struct {
     // The length of the value.
     uint64_t size;
@@ -187,7 +189,7 @@ typedef struct {
     size_t count;
 } hashkv_name_list;
 
-// What hashkv_cursor_next gives.
+// One entry of a scan, as returned by hashkv_cursor_next.
 typedef struct {
     hashkv_bytes key;
     hashkv_bytes value;
@@ -217,9 +219,10 @@ typedef struct {
     const hashkv_damage *const *damage;
     // 0 if the store is sound.
     size_t damage_count;
-    // Where the unsynced end of the log breaks off, as after a crash, or NULL. It is no damage.
+    // Where the unsynced end of the log stops being valid, as after a crash, or NULL. This does
+    // not count as damage.
     const hashkv_damage *torn_tail;
-    // How much the next open for writing will cut off there.
+    // The length of the torn tail. The next open for writing truncates it.
     uint64_t torn_bytes;
 } hashkv_verify_report;
 
@@ -254,7 +257,7 @@ typedef struct {
     uint64_t keys;
     // Bytes of the log that are still needed.
     uint64_t live_bytes;
-    // Bytes of the log that compaction can win back.
+    // Bytes of the log that compaction can reclaim.
     uint64_t dead_bytes;
     // The size of the store on disk.
     uint64_t disk_bytes;
@@ -265,7 +268,7 @@ typedef struct {
     uint64_t blob_bytes;
     // Snapshots that are open.
     uint64_t snapshots;
-    // The space that only they hold.
+    // Bytes that are kept only for open snapshots.
     uint64_t snapshot_bytes;
     uint64_t compactions;
     double write_amplification;
@@ -274,15 +277,17 @@ typedef struct {
     const char *background_error;
     const hashkv_segment_stats *const *segments;
     size_t segment_count;
-    // This process's reads by key that found a value, and that found none. Counted only in a store
-    // with a size limit.
+    // This process's reads by key that found a value (hits) or found none (misses). They are
+    // counted only in a store with a size limit.
     uint64_t hits;
     uint64_t misses;
     // The keys that this process has removed to stay within max_size.
     uint64_t evictions;
-    // The length of the current values over the bytes that they take: 1 without compression. In a
-    // store of more than 1,024 keys it is an estimate.
+    // The uncompressed size of the live values divided by their stored size: 1 without
+    // compression. In a store of more than 1,024 keys it is an estimate.
     double compression_ratio;
+    // The memory that compression takes.
+    uint64_t compression_bytes;
 } hashkv_stats_report;
 
 // Receives a failure; see hashkv_set_error_handler. `message` is valid until the handler returns.
@@ -303,13 +308,13 @@ typedef void (*hashkv_error_handler)(hashkv_status status, int os_error, const c
 // An unknown option or a bad value for one. The text lists the valid choices.
 #define HASHKV_INVALID_OPTION 4
 
-// A key, value or name is past its limit. The text states the limit.
+// A key, value or name exceeds its limit. The text states the limit.
 #define HASHKV_TOO_LARGE 5
 
 // There is no store at the path, and the options forbid creating one.
 #define HASHKV_NO_STORE 6
 
-// The path is a file, or a folder of somebody else's files.
+// The path is a file, or a folder of unrelated files.
 #define HASHKV_NOT_A_STORE 7
 
 // The store was written by a newer version of hashkv.
@@ -321,7 +326,8 @@ typedef void (*hashkv_error_handler)(hashkv_status status, int os_error, const c
 // A write to a snapshot, or to a store opened with read_only=true.
 #define HASHKV_READ_ONLY 10
 
-// The store, snapshot, transaction or writer has ended, or the child predates a fork.
+// The store, snapshot, transaction or writer is closed or finished. Also returned when a forked
+// child uses a snapshot, transaction, cursor or stream that its parent created.
 #define HASHKV_CLOSED 11
 
 // Another commit changed what the transaction read. Run it again in a new transaction.
@@ -330,7 +336,7 @@ typedef void (*hashkv_error_handler)(hashkv_status status, int os_error, const c
 // Stored data is damaged. The text names the file and offset; see hashkv_repair.
 #define HASHKV_CORRUPTION 13
 
-// No room on the disk. Reads go on, and so do writes once there is room.
+// The disk is full. Reads still work, and writes work again once there is space.
 #define HASHKV_DISK_FULL 14
 
 // Any other error from the operating system; see hashkv_last_os_error.
@@ -339,7 +345,7 @@ typedef void (*hashkv_error_handler)(hashkv_status status, int os_error, const c
 // Memory or address space ran out.
 #define HASHKV_OUT_OF_MEMORY 16
 
-// hashkv_increment met a value that is not a decimal number, or the sum overflows.
+// hashkv_increment found a value that is not a decimal number, or the sum overflows.
 #define HASHKV_NOT_A_NUMBER 17
 
 // A progress callback returned false.
@@ -358,44 +364,47 @@ typedef void (*hashkv_error_handler)(hashkv_status status, int os_error, const c
 extern "C" {
 #endif // __cplusplus
 
-// Opens the store in the folder `path`, creating it unless the options forbid that, and gives a
-// handle on its default namespace. `options` is NULL or a list such as
-// "sync=always,segment_size=16MiB"; the top of this file names them all.
+// Opens the store in the folder `path`, and returns a handle on its default namespace in `*db`. A
+// missing store is created unless the options forbid that. `options` is NULL or a list such as
+// "sync=always,segment_size=16MiB". The top of this file lists all the options.
 //
 // Fails with HASHKV_INVALID_OPTION, HASHKV_NO_STORE, HASHKV_NOT_A_STORE, HASHKV_LOCKED,
 // HASHKV_UNSUPPORTED_FORMAT or HASHKV_UNSUPPORTED_FILE_SYSTEM.
 hashkv_status hashkv_open(const char *path, const char *options, hashkv_db **db);
 
-// hashkv_open, telling `progress` (or NULL) how the replay of the log is going.
+// Like hashkv_open, but reports the replay of the log to `progress`, which may be NULL.
 hashkv_status hashkv_open_with_progress(const char *path,
                                         const char *options,
                                         hashkv_progress progress,
                                         void *context,
                                         hashkv_db **db);
 
-// Does hashkv_shutdown and then frees the handle, even if that failed. No other thread may be
-// using this handle; they may be using other handles on the same store. NULL is ignored.
+// Calls hashkv_shutdown and then frees the handle, even if the shutdown failed. No other thread
+// may be using this handle, but other handles on the same store may be in use. NULL is ignored.
 hashkv_status hashkv_close(hashkv_db *db);
 
-// Ends what the handle stands for, but leaves the handle to be freed by a later hashkv_close:
+// Shuts the handle down without freeing it. Call hashkv_close later to free it. The effect depends
+// on where the handle came from:
 //
 //   from hashkv_open         closes the store
-//   from hashkv_snapshot     releases the snapshot; its open cursors go on
+//   from hashkv_snapshot     releases the snapshot; its open cursors keep working
 //   from hashkv_transaction  rolls it back, unless it has finished
-//   from hashkv_namespace    nothing: such a handle ends with the one it came from
+//   from hashkv_namespace    nothing: shut down the original handle instead
 //
-// Other threads may be using the handle meanwhile: each of their calls completes or gives
-// HASHKV_CLOSED, as all later ones do. Doing it twice is harmless.
+// Other threads may be using the handle at the same time. Each call in progress either completes
+// or returns HASHKV_CLOSED, and all later calls return HASHKV_CLOSED. A second shutdown is
+// harmless.
 hashkv_status hashkv_shutdown(hashkv_db *db);
 
-// Says what a handle is open on, also after the store has closed. Free the description with
-// hashkv_free. Stores only.
+// Describes a handle's store and namespace. It also works after the store has closed. Free the
+// description with hashkv_free. Stores only.
 hashkv_status hashkv_describe(hashkv_db *db, const hashkv_description **description);
 
 // Copies the value of a key into `buffer` and sets `*value_len`. Allocates nothing.
 //
-// Gives HASHKV_NOT_FOUND, or HASHKV_BUFFER_TOO_SMALL with `*value_len` set all the same. The value
-// may have grown again by the next call, so retry in a loop.
+// Returns HASHKV_NOT_FOUND if the key is absent. Returns HASHKV_BUFFER_TOO_SMALL if the value does
+// not fit, and still sets `*value_len`. The value may grow before the next call, so retry in a
+// loop.
 hashkv_status hashkv_get_into(hashkv_db *db,
                               const void *key,
                               size_t key_len,
@@ -403,54 +412,57 @@ hashkv_status hashkv_get_into(hashkv_db *db,
                               size_t capacity,
                               size_t *value_len);
 
-// Gives a copy of the value of a key, to be freed with hashkv_free, or HASHKV_NOT_FOUND.
+// Sets `*value` to a copy of the key's value, or returns HASHKV_NOT_FOUND. Free the value with
+// hashkv_free.
 hashkv_status hashkv_get(hashkv_db *db,
                          const void *key,
                          size_t key_len,
                          const hashkv_bytes **value);
 
-// hashkv_get without the copy: the bytes are the store's own, and must not be written to. They
-// stay valid and unchanged through overwrites, compaction and hashkv_close, until hashkv_free.
-// Free them soon, because the file that holds them cannot leave the disk before that.
+// Like hashkv_get, but zero-copy: the bytes belong to the store, and must not be modified. They
+// stay valid and unchanged until hashkv_free, even across overwrites, compaction and hashkv_close.
+// Free them soon, because until then the disk space of their file cannot be reclaimed.
 hashkv_status hashkv_get_pinned(hashkv_db *db,
                                 const void *key,
                                 size_t key_len,
                                 const hashkv_bytes **value);
 
-// Does a hashkv_get_into for each of `count` lookups, faster, by overlapping their waits for
-// memory. Allocates nothing. No buffer may overlap a key or the array.
+// Does a hashkv_get_into for each of `count` lookups. It is faster than separate calls, because
+// the cache misses overlap. Allocates nothing. No buffer may overlap a key or the array.
 //
-// Gives HASHKV_OK once every lookup has its own status; after a failure, disregard them all. To
-// see all the keys at one moment, call it on a snapshot.
+// On HASHKV_OK, every lookup has its own status. After a failure, ignore all the results. To read
+// all the keys at one point in time, call it on a snapshot.
 hashkv_status hashkv_get_many(hashkv_db *db, hashkv_lookup *lookups, size_t count);
 
-// Gives HASHKV_OK if the key is there, and HASHKV_NOT_FOUND if not.
+// Returns HASHKV_OK if the key exists, and HASHKV_NOT_FOUND if not.
 hashkv_status hashkv_contains(hashkv_db *db, const void *key, size_t key_len);
 
-// Counts the keys of the handle's namespace. A key that has expired is absent to every other read
-// at once, but counts until the next background sweep (about a second) or hashkv_compact.
+// Counts the keys of the handle's namespace. Other reads treat an expired key as absent at once,
+// but it is counted until the next background sweep (about a second) or hashkv_compact.
 hashkv_status hashkv_count(hashkv_db *db, uint64_t *count);
 
-// Gives the size, write time and deadline of a key, or HASHKV_NOT_FOUND.
+// Reads the size, write time and expiry time of a key, or returns HASHKV_NOT_FOUND.
 hashkv_status hashkv_metadata(hashkv_db *db,
                               const void *key,
                               size_t key_len,
                               hashkv_key_metadata *metadata);
 
-// Gives the time that a key has left (at least 1, or HASHKV_FOREVER), or HASHKV_NOT_FOUND.
+// Sets `*ttl_ms` to the key's remaining TTL (at least 1, or HASHKV_FOREVER), or returns
+// HASHKV_NOT_FOUND.
 hashkv_status hashkv_ttl(hashkv_db *db, const void *key, size_t key_len, uint64_t *ttl_ms);
 
-// hashkv_get for the record with an id from hashkv_insert_record.
+// Like hashkv_get, for the record with an id from hashkv_insert_record.
 hashkv_status hashkv_get_record(hashkv_db *db, uint64_t id, const hashkv_bytes **value);
 
-// Stores a value under a key, replacing any earlier value and deadline. Either may be empty.
+// Stores a value under a key, replacing any earlier value and expiry time. The key and the value
+// may be empty.
 hashkv_status hashkv_put(hashkv_db *db,
                          const void *key,
                          size_t key_len,
                          const void *value,
                          size_t value_len);
 
-// hashkv_put for a key that expires after `ttl_ms`.
+// Like hashkv_put, for a key that expires after `ttl_ms`.
 hashkv_status hashkv_put_with_ttl(hashkv_db *db,
                                   const void *key,
                                   size_t key_len,
@@ -458,10 +470,11 @@ hashkv_status hashkv_put_with_ttl(hashkv_db *db,
                                   size_t value_len,
                                   uint64_t ttl_ms);
 
-// Removes a key, or gives HASHKV_NOT_FOUND.
+// Removes a key, or returns HASHKV_NOT_FOUND.
 hashkv_status hashkv_delete(hashkv_db *db, const void *key, size_t key_len);
 
-// Makes a key expire `ttl_ms` from now, or never with HASHKV_FOREVER. Or gives HASHKV_NOT_FOUND.
+// Makes a key expire `ttl_ms` from now, or never with HASHKV_FOREVER. Returns HASHKV_NOT_FOUND if
+// the key is absent.
 hashkv_status hashkv_set_ttl(hashkv_db *db, const void *key, size_t key_len, uint64_t ttl_ms);
 
 // Atomically stores a value unless the key has one. `*stored` says whether it did.
@@ -483,15 +496,16 @@ hashkv_status hashkv_compare_and_swap(hashkv_db *db,
                                       uint64_t ttl_ms,
                                       bool *swapped);
 
-// Atomically removes a key and gives its value, to be freed with hashkv_free. Or gives
-// HASHKV_NOT_FOUND.
+// Atomically removes a key and sets `*value` to its value, or returns HASHKV_NOT_FOUND. Free the
+// value with hashkv_free.
 hashkv_status hashkv_take(hashkv_db *db,
                           const void *key,
                           size_t key_len,
                           const hashkv_bytes **value);
 
-// Atomically adds `delta` to a number that is stored as decimal text; an absent key counts as 0.
-// `*sum` receives the result. Here HASHKV_FOREVER keeps whatever deadline the key has.
+// Atomically adds `delta` to a number that is stored as decimal text. An absent key counts as 0.
+// `*sum` receives the result. Unlike in other writes, HASHKV_FOREVER keeps the key's current
+// expiry time.
 //
 // Fails with HASHKV_NOT_A_NUMBER.
 hashkv_status hashkv_increment(hashkv_db *db,
@@ -508,37 +522,39 @@ hashkv_status hashkv_insert_record(hashkv_db *db,
                                    uint64_t ttl_ms,
                                    uint64_t *id);
 
-// Replaces the value and deadline of a record, or gives HASHKV_NOT_FOUND.
+// Replaces the value and expiry time of a record, or returns HASHKV_NOT_FOUND.
 hashkv_status hashkv_update_record(hashkv_db *db,
                                    uint64_t id,
                                    const void *value,
                                    size_t value_len,
                                    uint64_t ttl_ms);
 
-// Removes a record, or gives HASHKV_NOT_FOUND.
+// Removes a record, or returns HASHKV_NOT_FOUND.
 hashkv_status hashkv_delete_record(hashkv_db *db, uint64_t id);
 
 // Writes the HASHKV_RECORD_KEY_LEN bytes of a record's key: its id, big-endian. A record is an
 // ordinary key, so every function that takes a key works on it.
 hashkv_status hashkv_record_key(uint64_t id, uint8_t *key);
 
-// Gives a handle on another namespace of the same store, snapshot or transaction, to be freed with
-// hashkv_close. Names are flat, UTF-8 and at most 255 bytes; "" is the default namespace. A
-// missing one is created if the handle can write, and otherwise reads as empty.
+// Opens a handle on another namespace of the same store, snapshot or transaction. Free it with
+// hashkv_close. Names are UTF-8 and at most 255 bytes, and "" is the default namespace. Namespaces
+// do not nest. A missing namespace is created if the handle can write, and otherwise reads as
+// empty.
 hashkv_status hashkv_namespace(hashkv_db *db, const char *name, hashkv_db **handle);
 
 // Lists the namespaces in order, without the default one. Free the list with hashkv_free. Stores
 // and snapshots only.
 hashkv_status hashkv_namespaces(hashkv_db *db, const hashkv_name_list **list);
 
-// Removes a namespace with all its keys, or gives HASHKV_NOT_FOUND. Stores only.
+// Removes a namespace with all its keys, or returns HASHKV_NOT_FOUND. Stores only.
 hashkv_status hashkv_drop_namespace(hashkv_db *db, const char *name);
 
 // Removes every key of the handle's namespace, in one commit and constant time. Stores only.
 hashkv_status hashkv_clear(hashkv_db *db);
 
-// Gives a read-only handle on the store as it is now, in constant time. It never blocks a writer,
-// but keeps replaced values on the disk until hashkv_close. Stores only.
+// Takes a snapshot: a read-only handle on the store as it is now. This takes constant time. A
+// snapshot never blocks a writer, but keeps replaced values on disk until hashkv_close. Stores
+// only.
 hashkv_status hashkv_snapshot(hashkv_db *db, hashkv_db **snapshot);
 
 // Begins a transaction: a handle that reads a snapshot and its own writes, which nobody else sees
@@ -550,7 +566,8 @@ hashkv_status hashkv_transaction(hashkv_db *db, hashkv_db **transaction);
 // handle still needs hashkv_close.
 //
 // Fails with HASHKV_CONFLICT, having written nothing, if another commit has changed a key that the
-// transaction read or found absent.
+// transaction read or found absent, or a namespace that it scanned or counted, or if a key that it
+// read has expired.
 hashkv_status hashkv_commit(hashkv_db *db);
 
 // Discards the writes of a transaction and finishes it. Harmless if it has already finished.
@@ -559,7 +576,7 @@ hashkv_status hashkv_rollback(hashkv_db *db);
 // Says whether a transaction has been committed or rolled back.
 hashkv_status hashkv_is_finished(hashkv_db *db, bool *is_finished);
 
-// Makes an empty batch, which belongs to no store. Free it with hashkv_free.
+// Creates an empty batch, which is not tied to any store. Free it with hashkv_free.
 hashkv_status hashkv_batch_new(hashkv_batch **batch);
 
 // Adds a put to a batch, copying the key and the value.
@@ -569,7 +586,7 @@ hashkv_status hashkv_batch_put(hashkv_batch *batch,
                                const void *value,
                                size_t value_len);
 
-// hashkv_batch_put for a key that expires after `ttl_ms`.
+// Like hashkv_batch_put, for a key that expires `ttl_ms` after the commit.
 hashkv_status hashkv_batch_put_with_ttl(hashkv_batch *batch,
                                         const void *key,
                                         size_t key_len,
@@ -577,7 +594,8 @@ hashkv_status hashkv_batch_put_with_ttl(hashkv_batch *batch,
                                         size_t value_len,
                                         uint64_t ttl_ms);
 
-// hashkv_batch_put for a key that expires at a time such as hashkv_metadata gives.
+// Like hashkv_batch_put, for a key that expires at `expires_at_ms`, in milliseconds since 1970, as
+// hashkv_metadata reports it.
 hashkv_status hashkv_batch_put_until(hashkv_batch *batch,
                                      const void *key,
                                      size_t key_len,
@@ -588,27 +606,28 @@ hashkv_status hashkv_batch_put_until(hashkv_batch *batch,
 // Adds a delete to a batch.
 hashkv_status hashkv_batch_delete(hashkv_batch *batch, const void *key, size_t key_len);
 
-// Sends the operations added from now on to a namespace. Those added before the first such call go
-// to the namespace of the handle given to hashkv_write.
+// Selects the namespace for later operations. Operations added before the first call go to the
+// namespace of the handle passed to hashkv_write.
 hashkv_status hashkv_batch_select_namespace(hashkv_batch *batch, const char *name);
 
 // Counts the puts and deletes in a batch.
 hashkv_status hashkv_batch_len(const hashkv_batch *batch, size_t *len);
 
-// Empties a batch, for use again.
+// Empties a batch, so that it can be reused.
 hashkv_status hashkv_batch_clear(hashkv_batch *batch);
 
-// Applies a batch as one commit: all of it or, after a failure or a crash, none. The batch is left
-// as it is. Stores only.
+// Commits a batch atomically, even if there is a failure or a crash. The batch is not modified.
+// Stores only.
 hashkv_status hashkv_write(hashkv_db *db, const hashkv_batch *batch);
 
-// Starts a scan of the handle's namespace as it is now, which gives each key exactly once. Free
+// Starts a scan of a snapshot of the handle's namespace. It returns each key exactly once. Free
 // the cursor with hashkv_free.
 //
-// With no flags and three NULLs it covers every key, in no order and in bounded memory. `prefix`
-// keeps the keys that begin with it; `start` and `end` keep those with start <= key < end. Each
-// may be NULL, and each makes the scan sorted. With ordered=true a sorted scan reads only the keys
-// that it gives; without, it visits every key, however few match.
+// With no flags and three NULLs, the scan covers every key, in no particular order and in bounded
+// memory. `prefix` selects the keys that begin with it. `start` and `end` select the keys with
+// start <= key < end. Each of the three may be NULL, and passing any of them makes the scan
+// sorted. With ordered=true, a sorted scan reads only the keys that it returns. Otherwise it reads
+// every key, even if few match.
 hashkv_status hashkv_scan(hashkv_db *db,
                           uint32_t flags,
                           const hashkv_bytes *prefix,
@@ -616,8 +635,8 @@ hashkv_status hashkv_scan(hashkv_db *db,
                           const hashkv_bytes *end,
                           hashkv_cursor **cursor);
 
-// Gives the next entry, or HASHKV_NOT_FOUND at the end. Its bytes are valid until the cursor is
-// next used or freed.
+// Fetches the next entry, or returns HASHKV_NOT_FOUND at the end. The entry's bytes are valid
+// until the cursor is next used or freed.
 hashkv_status hashkv_cursor_next(hashkv_cursor *cursor, hashkv_entry *entry);
 
 // Starts a put of a value of any size, in bounded memory. The key is unchanged until
@@ -632,101 +651,102 @@ hashkv_status hashkv_create_value(hashkv_db *db,
 // Adds bytes to the end of the value.
 hashkv_status hashkv_writer_append(hashkv_writer *writer, const void *data, size_t len);
 
-// Makes the value expire at a time such as hashkv_metadata gives, in place of its TTL.
-// HASHKV_FOREVER leaves the writer as it is.
+// Replaces the value's TTL with an expiry time, in milliseconds since 1970, as hashkv_metadata
+// reports it. HASHKV_FOREVER leaves the writer unchanged.
 hashkv_status hashkv_writer_expire_at(hashkv_writer *writer, uint64_t expires_at_ms);
 
 // Stores the value under its key. Even after a failure the writer is finished, and it still needs
 // hashkv_free.
 hashkv_status hashkv_writer_commit(hashkv_writer *writer);
 
-// Opens the value that a key has now, whatever its size, or gives HASHKV_NOT_FOUND. `*size`
-// receives its length. Free the reader with hashkv_free.
+// Opens a key's current value, of any size, or returns HASHKV_NOT_FOUND. `*size` receives its
+// length. Free the reader with hashkv_free.
 hashkv_status hashkv_open_value(hashkv_db *db,
                                 const void *key,
                                 size_t key_len,
                                 hashkv_reader **reader,
                                 uint64_t *size);
 
-// Copies bytes of the value from `offset` on, having checked them. `*len` receives how many, which
-// is less than `capacity` only at the end of the value.
+// Verifies and copies bytes of the value, starting at `offset`. `*len` receives their number,
+// which is less than `capacity` only at the end of the value.
 hashkv_status hashkv_reader_read_at(const hashkv_reader *reader,
                                     uint64_t offset,
                                     void *buffer,
                                     size_t capacity,
                                     size_t *len);
 
-// Returns once every commit so far would survive a power cut. Stores only.
+// Syncs the log, so that every commit so far survives a power loss. Stores only.
 hashkv_status hashkv_sync(hashkv_db *db);
 
-// Returns once the garbage is gone from the disk, the active segment's too. Reads and writes go on
-// meanwhile. It also compresses the values, or decompresses them if the store was opened without
-// compression=zstd. Stores only.
+// Removes all garbage from the disk, including that in the active segment, and returns when done.
+// Reads and writes continue meanwhile. It also compresses the values, or decompresses them if the
+// store was opened without compression=zstd. Stores only.
 hashkv_status hashkv_compact(hashkv_db *db);
 
-// hashkv_compact, telling `progress` (or NULL) how it is going.
+// Like hashkv_compact, but reports to `progress`, which may be NULL.
 hashkv_status hashkv_compact_with_progress(hashkv_db *db, hashkv_progress progress, void *context);
 
 // Stops background compaction until hashkv_resume_compaction. Stores only.
 hashkv_status hashkv_pause_compaction(hashkv_db *db);
 
-// Lets background compaction go on. Stores only.
+// Resumes background compaction. Stores only.
 hashkv_status hashkv_resume_compaction(hashkv_db *db);
 
-// Makes the folder `path` a consistent copy of the whole store, while writes go on. A repeat
-// copies only what is new, and one that is interrupted leaves the previous copy usable. A folder
-// with writes that the store lacks is refused. `progress` may be NULL. Free the report with
-// hashkv_free. Stores only, read-only ones too.
+// Writes a consistent copy of the whole store to the folder `path`, while writes continue. A
+// repeated backup is incremental, and an interrupted one leaves the previous copy usable. The call
+// fails if the folder contains writes that the store does not have. `progress` may be NULL. Free
+// the report with hashkv_free. Stores only, including read-only ones.
 hashkv_status hashkv_backup(hashkv_db *db,
                             const char *path,
                             hashkv_progress progress,
                             void *context,
                             const hashkv_backup_report **report);
 
-// hashkv_backup, even if the folder has writes that the store lacks. Those are lost.
+// Like hashkv_backup, but also overwrites a folder that contains writes which the store does not
+// have. Those writes are lost.
 hashkv_status hashkv_force_backup(hashkv_db *db,
                                   const char *path,
                                   hashkv_progress progress,
                                   void *context,
                                   const hashkv_backup_report **report);
 
-// Checks every file of the store at `path`, and changes nothing. Damage is no failure: it is
-// listed in the report, which is freed with hashkv_free. `progress` may be NULL.
+// Checks every file of the store at `path`, and changes nothing. Damage does not make the call
+// fail: it is listed in the report. Free the report with hashkv_free. `progress` may be NULL.
 hashkv_status hashkv_verify(const char *path,
                             hashkv_progress progress,
                             void *context,
                             const hashkv_verify_report **report);
 
-// Saves every sound record of the store at `path` into a new store at `destination`, and never
-// touches the original. Free the report with hashkv_free. `progress` may be NULL.
+// Copies every intact record of the store at `path` into a new store at `destination`. The
+// original is not changed. Free the report with hashkv_free. `progress` may be NULL.
 hashkv_status hashkv_repair(const char *path,
                             const char *destination,
                             hashkv_progress progress,
                             void *context,
                             const hashkv_repair_report **report);
 
-// Measures the whole store. Free the report with hashkv_free. Stores only.
+// Reports statistics for the whole store. Free the report with hashkv_free. Stores only.
 hashkv_status hashkv_stats(hashkv_db *db, const hashkv_stats_report **report);
 
-// Frees what the library handed out: a value, list, report, batch, cursor, reader or writer,
-// with all that it points to. It may come before or after hashkv_close. NULL is ignored.
+// Frees a value, list, report, batch, cursor, reader or writer that the library returned, with all
+// that it points to. It may be called before or after hashkv_close. NULL is ignored.
 void hashkv_free(const void *object);
 
-// This thread's last failure, in words, or "" if it has had none. Never NULL. The text is valid
-// until the thread fails again or exits; calls that do not fail leave it alone.
+// The message of this thread's last failure, or "" if there was none. Never NULL. The text is
+// valid until the thread's next failure or its exit. Successful calls do not change it.
 const char *hashkv_last_error(void);
 
-// The errno behind this thread's last failure, or 0 if the operating system had no part in it.
+// The errno of this thread's last failure, or 0 if it was not an operating system error.
 int hashkv_last_os_error(void);
 
-// Has `handler` (NULL for none) told of every failure in the process, and returns the handler
-// that it replaces.
+// Sets a `handler` (NULL for none) that is called for every failure in the process. Returns the
+// previous handler.
 //
 // This is for languages whose threads move between system threads, such as Java's virtual threads
-// and goroutines: by their next call, hashkv_last_error may speak of somebody else's failure. The
-// handler runs inside the failing call, on its thread, once, just before it returns and with no
-// lock held. So it can put the text where the caller's own thread will find it, and calls that do
-// not fail pay nothing.
+// and goroutines. There, hashkv_last_error may return another caller's failure. The handler runs
+// once, inside the failing call and on its thread, just before the call returns and with no lock
+// held. So it can save the message where the caller will find it, and successful calls have no
+// overhead.
 //
 // A handler must not unwind, should pass each failure on to the handler that it replaced, and must
 // stay callable until every call that began while it was set has returned.

@@ -15,7 +15,7 @@ bench-harness: library
 	cargo build $(BENCH_CARGO) --release
 
 bench-engine: bench-harness
-	@$(call apt,liblmdb-dev librocksdb-dev libtkrzw-dev)
+	@$(call apt,libsqlite3-0 liblmdb-dev librocksdb-dev libtkrzw-dev xfsprogs btrfs-progs)
 	cargo test $(BENCH_CARGO) --quiet
 	$(BENCH) all >/dev/null
 	$(BENCH) report --write docs/benchmarks.md

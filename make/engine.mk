@@ -8,7 +8,7 @@ quick:
 
 test-engine:
 	@make/need-rust Cargo.toml
-	@[ "$$(id -u)" != 0 ] || $(call apt,e2fsprogs xfsprogs btrfs-progs)
+	@[ "$$(id -u)" != 0 ] || $(call apt,e2fsprogs xfsprogs btrfs-progs bindfs)
 	@command -v rsync >/dev/null || $(call apt,rsync)
 	cargo test --locked
 

@@ -1,7 +1,7 @@
 TESTS += test-python
 LINTS += lint-python
 BENCHES += bench-python bench-django
-.PHONY: venv python test-python lint-python bench-python bench-django
+.PHONY: venv python test-python test-python-on lint-python bench-python bench-django
 
 PYTHON ?= python3
 # `make python PYTHON_PROFILE=dev` builds sooner and runs slower.
@@ -47,6 +47,15 @@ test-python: python $(BUILD)/django/tests
 	DJANGO_TESTS=$(abspath $(BUILD))/django/tests $(VENV)/bin/pytest -q
 	$(VENV)/bin/python -m mypy.stubtest hashkv
 	python/tests/clean-install $(PYTHON) $(PYTHON_DIST)/*.whl
+
+# `make test-python-on OTHER_PYTHON=python3.14` tests the same wheel on another interpreter.
+OTHER_VENV := $(BUILD)/venv-other
+test-python-on: $(PYTHON_DIST)/.built $(BUILD)/django/tests
+	$(or $(OTHER_PYTHON),$(error name an interpreter, as in OTHER_PYTHON=python3.14)) \
+		-m venv --clear $(OTHER_VENV)
+	$(OTHER_VENV)/bin/pip --quiet --disable-pip-version-check install \
+		-r python/requirements.txt $(PYTHON_DIST)/*.whl
+	DJANGO_TESTS=$(abspath $(BUILD))/django/tests $(OTHER_VENV)/bin/pytest -q
 
 lint-python: venv
 	$(VENV)/bin/ruff check .

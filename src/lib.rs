@@ -12,14 +12,14 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! A [`Db`], a [`Snapshot`] and a [`Transaction`] are all read through [`Reader`]. The first and the last are written
-//! through [`Writer`]. Every type can be shared between threads.
+//! [`Db`], [`Snapshot`] and [`Transaction`] implement [`Reader`]. `Db` and `Transaction` also implement [`Writer`].
+//! Every type can be shared between threads.
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used))]
 
 // The layers, from the top. Each imports only from those below it.
 
-// For this project's own program and Python package. It is no part of the API.
+// For this project's own command and Python package. It is not part of the public API.
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
@@ -62,11 +62,11 @@ pub use base::{
 #[doc(hidden)]
 pub use concurrency::interruptible;
 
-/// For this project's own bindings and tests. It is no part of the API, and may change in any release.
+/// For this project's own bindings and tests. It is not part of the public API, and may change in any release.
 #[doc(hidden)]
 pub mod unstable {
     pub use crate::base::units::{parse_duration, parse_size};
-    pub use crate::base::{COMPRESSED_FORMAT_VERSION, FORMAT_VERSION};
+    pub use crate::base::{COMPRESSED_FORMAT_VERSION, EXTENDED_FORMAT_VERSION, FORMAT_VERSION};
     pub use crate::concurrency::set_wait_hook;
 }
 

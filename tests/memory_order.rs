@@ -1,21 +1,31 @@
 //! What lets readers do without a lock, under loom: every interleaving, with orderings as weak as the language allows.
 //!
-//! The two files are the engine's own. One word stands for a key's entry in the index, which is stored and loaded alike.
+//! The three files are the engine's own. One word stands for a key's entry in the index, which is stored and loaded alike.
 
-#[path = "../src/state/posted.rs"]
-mod posted;
+#[path = "../src/state/deferred.rs"]
+mod deferred;
+#[path = "../src/concurrency/signal.rs"]
+#[expect(dead_code, reason = "the model has no listener")]
+mod signal;
 #[path = "../src/engine/visibility.rs"]
 mod visibility;
 
 mod concurrency {
     pub use loom::sync::atomic;
+
+    pub struct Waker;
+
+    impl Waker {
+        pub fn wake_after(&self, _: std::time::Duration) {}
+    }
 }
 
+use deferred::{DeferredPuts, Put};
 use loom::sync::atomic::AtomicU64;
 use loom::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use loom::sync::{Arc, Mutex};
 use loom::thread;
-use posted::{Posted, Put};
+use signal::Signal;
 use visibility::Visibility;
 
 const KEY: u64 = 1;
@@ -26,7 +36,9 @@ struct Store {
     write_lock: Mutex<usize>,
     /// How many have been applied.
     state: Mutex<usize>,
-    posted: Posted<2>,
+    deferred: DeferredPuts<2>,
+    /// The location of the last committed put. A read-only handle goes by this alone.
+    tail: AtomicU64,
     index_entry: AtomicU64,
     /// The last location that has its record. Only the orderings under test make this visible in time.
     written: AtomicU64,
@@ -35,33 +47,35 @@ struct Store {
 impl Store {
     fn put(&self, hash: u64) -> u64 {
         let number = &mut *self.write_lock.lock().unwrap();
-        let place = self.posted.place_for(*number, hash).unwrap_or_else(|| {
+        let place = self.deferred.place_for(*number, hash).unwrap_or_else(|| {
             self.apply_waiting();
-            self.posted.place_for(*number, hash).expect("nothing is waiting")
+            self.deferred.place_for(*number, hash).expect("nothing is waiting")
         });
         let location = *number as u64 + 1;
         self.written.store(location, Relaxed);
-        self.posted.add(*number, place, Put { hash, len: 1, keyspace: location, expires_at: location }, location);
+        let put = Put { hash, len: 1, keyspace: location, expires_at: location };
+        self.deferred.add(*number, place, put, location, || self.tail.store(location, Release));
         *number += 1;
         location
     }
 
     fn apply_waiting(&self) {
         let number = &mut *self.state.lock().unwrap();
-        while self.posted.is_waiting(*number) {
-            let (put, location) = (self.posted.get(*number), *number as u64 + 1);
+        while self.deferred.is_waiting(*number) {
+            let (put, location) = (self.deferred.get(*number), *number as u64 + 1);
             assert_eq!((put.len, put.keyspace, put.expires_at), (1, location, location), "parts of two puts");
             assert!(self.written.load(Relaxed) >= location, "a put came before its record");
             if put.hash == KEY {
                 self.index_entry.store(location, Release);
             }
-            self.posted.remove(*number, put.hash);
+            self.deferred.remove(*number, put.hash);
             *number += 1;
         }
     }
 
     fn get(&self) -> u64 {
-        let location = self.posted.find(KEY).unwrap_or_else(|| self.index_entry.load(Acquire));
+        let deferred = self.deferred.find(KEY).filter(|&location| location <= self.tail.load(Acquire));
+        let location = deferred.unwrap_or_else(|| self.index_entry.load(Acquire));
         assert!(self.written.load(Relaxed) >= location, "a location came before its record");
         location
     }
@@ -79,7 +93,7 @@ fn beside_a_writer(check: fn(&Store, u64)) {
             let last = writer.join().unwrap().map_or(first, |(_, location)| location);
             assert_eq!(store.get(), last);
             store.apply_waiting();
-            assert_eq!((store.posted.find(KEY), store.get()), (None, last));
+            assert_eq!((store.deferred.find(KEY), store.get()), (None, last));
         });
     }
 }
@@ -104,13 +118,59 @@ fn a_key_never_goes_back_while_the_table_falls_out_of_use_and_into_it() {
         let (acknowledged, other) = (store.put(KEY), store.clone());
         let writer = thread::spawn(move || {
             other.apply_waiting();
-            other.posted.set_unused();
+            other.deferred.set_unused();
             other.put(KEY);
         });
         let (first, second) = (store.get(), store.get());
         assert!(acknowledged <= first && first <= second, "{acknowledged}, then {first}, then {second}");
         writer.join().unwrap();
     });
+}
+
+#[test]
+fn a_deferred_put_appears_at_one_moment_to_the_writers_handle_and_to_a_read_only_one() {
+    loom::model(|| {
+        let store = Arc::new(Store::default());
+        let other = store.clone();
+        let writer = thread::spawn(move || {
+            other.put(KEY);
+            other.apply_waiting();
+        });
+        let reads = [store.tail.load(Acquire), store.get(), store.tail.load(Acquire)];
+        assert!(reads.is_sorted(), "{reads:?}");
+        writer.join().unwrap();
+    });
+}
+
+/// A put beside the start of a background sync. Panics if the sync misses the put and no other sync is asked for.
+fn check_that_no_put_stays_unsynced(lower_signal: fn(&Signal, &Mutex<()>)) {
+    loom::model(move || {
+        let shared = Arc::new((Signal::default(), Mutex::new(()), AtomicU64::new(0)));
+        let (unsynced, write_lock, tail) = &*shared;
+        unsynced.raise();
+        let for_writer = shared.clone();
+        let writer = thread::spawn(move || {
+            let (unsynced, write_lock, tail) = &*for_writer;
+            let _write_lock = write_lock.lock().unwrap();
+            tail.store(1, Release);
+            unsynced.raise();
+        });
+        lower_signal(unsynced, write_lock);
+        let synced = tail.load(Acquire);
+        writer.join().unwrap();
+        assert!(synced == 1 || unsynced.take(), "the put stays unsynced");
+    });
+}
+
+#[test]
+fn a_put_that_a_sync_misses_asks_for_another() {
+    check_that_no_put_stays_unsynced(|signal, lock| signal.lower_unless_busy(|| lock.try_lock().is_err()));
+}
+
+#[test]
+#[should_panic = "the put stays unsynced"]
+fn the_model_finds_the_lost_wake_up_if_the_signal_is_simply_lowered() {
+    check_that_no_put_stays_unsynced(|signal, _| _ = signal.take());
 }
 
 #[test]

@@ -7,6 +7,12 @@ Start with `hashkv.open`:
         db["ann"]  # b'3 apples'
 """
 
+# ruff: noqa: E402
+from hashkv import _interpreter
+
+# This comes before the other imports, because it decides which exception classes they get.
+_interpreter.load_native_module()
+
 from hashkv import _native, dbm
 from hashkv._entries import CacheInfo
 from hashkv._errors import (

@@ -1,10 +1,11 @@
-"""Telling buffers of data from buffers of addresses, which mean nothing to a later reader."""
+"""Rejects buffers that hold pointers, since a stored address is useless to a later reader."""
 
 import re
 from typing import Any
 
 _FIELD_NAME = re.compile(":[^:]*:")
-# The codes of PEP 3118, and ctypes' two for strings. Before a float's code, Z means complex.
+# The pointer format codes of PEP 3118, and the two that ctypes uses for string pointers (z, Z). Z
+# before a float code means a complex number, not a pointer.
 _POINTER_CODE = re.compile("[OPXz&]|Z(?![efdg])")
 
 
@@ -18,7 +19,11 @@ def refuse_pointers(view: memoryview) -> None:
 
 
 def _hides_pointer(kind: Any) -> bool:
-    """The format that ctypes gives leaves out unions, packed structures and inherited fields."""
+    """Whether a ctypes type contains a pointer.
+
+    The buffer format that ctypes reports omits the fields of unions and packed structures, and
+    inherited fields, so this inspects the type itself.
+    """
     bases = {base.__name__ for base in kind.__mro__ if base.__module__ == "_ctypes"}
     if "Array" in bases:
         return _hides_pointer(kind._type_)

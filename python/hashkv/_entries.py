@@ -18,7 +18,10 @@ _DELETES_PER_COMMIT = 1000
 
 
 class CacheInfo(NamedTuple):
-    """As from `functools.cache`. Hits and misses are this process's; `currsize` is the store's."""
+    """Cache statistics, as from `functools.cache`.
+
+    `hits` and `misses` count this process's calls. `currsize` counts the entries in the store.
+    """
 
     hits: int
     misses: int
@@ -27,17 +30,25 @@ class CacheInfo(NamedTuple):
 
 
 class Entries:
-    """Results in a store. An entry that fails costs a warning and another run, not the call."""
+    """The cached results of one function.
+
+    If an entry cannot be read or written, the call still succeeds: there is a warning, and the
+    function runs again.
+    """
 
     def __init__(self, store: Store, codec: Codec[Any], ttl: Ttl, name: str) -> None:
         self._store, self._codec, self._ttl, self._name = store, codec, ttl, name
         self._folder, self._namespace = str(store.path), store.namespace_name
         self._hits = self._misses = 0
-        # Waiting for a result that will not be kept would only make the callers take turns.
+        # False while results cannot be stored. Callers then do not wait for each other, because
+        # each would still have to run the function itself.
         self._keeps_results = store.options["read_only"] != "true"
 
     def load(self, entry: str) -> tuple[object] | None:
-        """Return the result that is kept under `entry`, in a tuple since it may be None."""
+        """Return the result stored under `entry`, or None on a miss.
+
+        The result is wrapped in a tuple, because it may itself be None.
+        """
         try:
             return self._read(entry)
         except Exception as failure:
@@ -45,15 +56,15 @@ class Entries:
             return None
 
     def flight(self, entry: str) -> Flight:
-        """What the callers that have missed `entry` take turns in."""
+        """Return the single-flight lock for the callers that have missed `entry`."""
         return Flight(self._folder, f"{self._namespace}/{entry}")
 
     def pauses(self, flight: Flight) -> Iterator[float]:
-        """The pauses of `flight`, for as long as they are worth it."""
+        """Yield the sleep times of `flight`, but stop as soon as results cannot be stored."""
         return itertools.takewhile(lambda _: self._keeps_results, flight.pauses())
 
     def load_again(self, entry: str) -> tuple[object] | None:
-        """Like `load`, which has warned already. None means that the function will run."""
+        """Repeat `load` after the wait, without a second warning. Count a miss if it fails."""
         with suppress(Exception):
             if entry.encode() in self._store and (found := self._read(entry)):
                 return found
@@ -61,7 +72,7 @@ class Entries:
         return None
 
     def save(self, entry: str, result: object) -> object:
-        """Keep `result`, and return it as `load` will."""
+        """Store `result`, and return it as a later `load` would: encoded and decoded."""
         try:
             encoded = self._codec.encode(result)
             stored = encoded.encode() if isinstance(encoded, str) else bytes(encoded)
@@ -84,7 +95,7 @@ class Entries:
         return decoded
 
     def clear(self, prefix: str) -> None:
-        """Remove the function's entries, and start counting anew."""
+        """Remove the function's entries, and reset the hit and miss counters."""
         entries = self._scan(prefix)
         while some := list(itertools.islice(entries, _DELETES_PER_COMMIT)):
             batch = Batch()
@@ -97,7 +108,11 @@ class Entries:
         return CacheInfo(self._hits, self._misses, None, sum(1 for _ in self._scan(prefix)))
 
     def _scan(self, prefix: str) -> Iterator[bytes]:
-        """Longer keys are another function's: the name "a:b" starts with the prefix of "a"."""
+        """Yield the keys of this function's entries.
+
+        The length is checked because the keys of a function named "a:b" also start with the prefix
+        of a function named "a".
+        """
         length = len(prefix.encode()) + _DIGEST_LENGTH
         return (entry for entry in self._store.scan_keys(prefix) if len(entry) == length)
 
@@ -113,12 +128,15 @@ class Entries:
         try:
             warnings.warn(f"memoize: {self._name}: {what}{cause}", RuntimeWarning, stacklevel=4)
         except RuntimeWarning as warning:
-            # Where warnings are errors, the failure itself is the more useful one.
+            # The warning filter raises warnings as errors. The original failure is more useful.
             raise failure or warning from None
 
 
 def _first_change(result: object, decoded: object) -> str | None:
-    """Say how a round trip changed a result. Objects of other classes are judged by type alone."""
+    """Describe the first difference that encoding and decoding made, or return None.
+
+    Objects that are not built-in scalars, lists, tuples or dicts are compared only by type.
+    """
     pending: list[tuple[Any, Any]] = [(result, decoded)]
     seen = set()
     while pending:
@@ -136,7 +154,7 @@ def _first_change(result: object, decoded: object) -> str | None:
             if kind is not dict:
                 pending += zip(before, after, strict=True)
                 continue
-            # By key, since a codec may sort them.
+            # Match the items by key, because a codec may reorder them.
             keys = {key: key for key in after}
             for key, value in before.items():
                 if key not in keys:

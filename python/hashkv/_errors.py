@@ -18,7 +18,7 @@ class LockedError(Error):
 
 
 class ClosedError(Error):
-    """The store, snapshot or transaction has ended, or stayed behind in a fork's parent."""
+    """The store, snapshot or transaction has ended, or only the parent of a fork can use it."""
 
 
 class ReadOnlyError(Error):
@@ -38,11 +38,11 @@ class TooLargeError(InvalidArgumentError):
 
 
 class NotANumberError(Error, ValueError):
-    """`increment` met a value that is not a decimal number, or the sum overflows 64 bits."""
+    """`increment` found a value that is not a decimal number, or the sum overflows 64 bits."""
 
 
 class NoStoreError(Error, FileNotFoundError):
-    """There is no store at the path, and the options rule out creating one."""
+    """There is no store at the path, and the options do not allow creating one."""
 
 
 class NotAStoreError(Error):
@@ -61,12 +61,12 @@ class IoError(Error, OSError):
     """A system call failed. `errno` says how, where that is known."""
 
     def __reduce__(self) -> tuple[object, ...]:
-        # OSError keeps `errno` only when it is in `args`, where it would spoil the message.
+        # OSError pickles `errno` only as part of `args`, and putting it there changes the message.
         return type(self), self.args, {**vars(self), "errno": self.errno}
 
 
 class DiskFullError(IoError):
-    """There is no room to write. Reads go on, and so do writes once there is room."""
+    """There is no space to write. Reads still work, and writes work again once there is space."""
 
 
 class NeedsReopenError(IoError):

@@ -1,42 +1,61 @@
-"""Text that stands for arguments and functions, and is the same in every process.
+"""Fingerprints of arguments and functions, which are the same in every process.
 
-Whatever a function could tell apart is spelled differently, but for the order of a plain dict or a
-set among its arguments. Pickles and hashes would not do: they vary between runs.
+To "spell" a value is to serialize it as canonical text. Two values that a function could
+distinguish get different text, except that the order of a plain dict or a set among the arguments
+is ignored. `pickle` and `hash` cannot be used, because their output varies between runs.
 """
 
 import dataclasses
 import functools
+import gc
 import hashlib
 import inspect
 import math
 import os
 import struct
 import sys
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from datetime import date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from enum import Enum
+from fractions import Fraction
 from pathlib import PosixPath, PurePosixPath
-from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
+from pickle import PickleBuffer
+from types import (
+    BuiltinFunctionType,
+    CodeType,
+    FunctionType,
+    MappingProxyType,
+    MethodType,
+    ModuleType,
+)
 from typing import Any
 from uuid import UUID
 from weakref import WeakKeyDictionary, WeakSet
 
+from hashkv import _contents
 from hashkv._store import Store
+from hashkv._typed import Codec
 
-# Types whose repr is complete. That of a subclass may not be.
+# Types whose repr shows the whole value. The repr of a subclass may not.
 _SPELLED_BY_REPR = frozenset(
     {type(None), bool, str, bytes, range, Decimal, UUID, date, timedelta, PosixPath, PurePosixPath}
 )
-# Above this, `repr` may refuse an integer.
+# `repr` may refuse an integer with more bits than this, so those are written in hexadecimal.
 _DECIMAL_BITS = 2000
+# A warning skips the stack frames of these modules, so that it points at the program's own call.
+_CALLERS = __name__, "hashkv._memoize", "functools"
+_GIVE_A_NAME = "give memoize a name=, and change that name whenever the results change"
 
-# Wrappers that return what their `__wrapped__` returns, and so are spelled as it is.
+# Wrappers that return the same as their `__wrapped__` function, and so get its fingerprint.
 transparent: WeakSet[Callable[..., object]] = WeakSet()
-# Their attributes, which `functools.wraps` copies to other wrappers.
-_CONTROLS = "invalidate", "cache_clear", "cache_info"
+# The attributes of those wrappers. They are ignored, since `functools.wraps` copies them to others.
+_CACHE_API = "invalidate", "cache_clear", "cache_info"
+# Python 3.14 keeps a class's annotations in a function. It does not affect behaviour.
+_ANNOTATORS = "__annotate__", "__annotate_func__"
 _class_digests: WeakKeyDictionary[type, str] = WeakKeyDictionary()
 _function_digests: WeakKeyDictionary[FunctionType, str] = WeakKeyDictionary()
 
@@ -47,7 +66,7 @@ def digest(text: str) -> str:
 
 
 def module_name(name: object) -> str:
-    """A spawned worker imports the main script under another name."""
+    """Normalize a module name: a spawned worker imports the main script as `__mp_main__`."""
     return "__main__" if name == "__mp_main__" else str(name)
 
 
@@ -63,44 +82,73 @@ def spell_arguments(arguments: Mapping[str, object]) -> str:
     return f"dict({','.join(pairs)})"
 
 
-def spell_code(function: object) -> str:
-    """Spell what a callable does: its home, its code, and the values that it has captured."""
-    return _Code(_spell_type).spell(function)
+def spell_helpers(name: str, key: Callable[..., object] | None, codec: Codec[Any]) -> str:
+    """Spell the key function and the codec of the function that is called `name`."""
+    speller = _Code()
+    spelling = speller.spell((key, codec.encode, codec.decode))
+    _warn_of(speller.unreadable, f"the key function or codec of {name}", _GIVE_A_NAME)
+    return spelling
 
 
-def spell_function(function: Callable[..., object], token: str) -> str:
-    """Like `spell_code`, but never the same for two functions that may differ.
+def spell_function(name: str, function: Callable[..., object], token: str) -> str:
+    """Fingerprint a callable by its module, its code and the values that it has captured.
 
-    `token` stands for captured objects that cannot be spelled, unless the function is the one that
-    its module holds under its name. A function keeps the spelling that it got first.
+    Captured objects that are not plain data are represented by `token`, because two closures from
+    one factory may capture objects that are equal now and differ later. The exception is a function
+    that its module holds under its own name: its captured objects are fingerprinted by their
+    contents. The first fingerprint of a function is cached and used from then on.
     """
     if type(function) is FunctionType and function in _function_digests:
         return _function_digests[function]
     try:
-        speller = _Code(_spell_type if _is_published(function) else lambda _: token)
+        speller = _Code(None if _is_importable(function) else lambda _: token)
         spelling = digest(speller.spell(function))
     except Exception:
-        # It may have captured anything: data nested too deeply, a proxy that raises at a touch.
+        # Captured values can fail in any way: too deep a nesting, or a proxy that raises on access.
         spelling = token
+    else:
+        _warn_of(speller.unreadable, name, _GIVE_A_NAME)
     if type(function) is FunctionType:
         return _function_digests.setdefault(function, spelling)
     return spelling
 
 
-def _is_published(definition: Any) -> bool:
+def _warn_of(unreadable: set[str], subject: str, remedy: str) -> None:
+    """Warn that `subject` holds objects of these types, whose contents are not in its key."""
+    if not unreadable:
+        return
+    # The depth of the call varies, and the warning should point at the program's own line.
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__") in _CALLERS:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(
+        f"memoize: {subject}: cannot fingerprint an object of type "
+        f"{', '.join(sorted(unreadable))}, so old results are returned after it is edited; "
+        f"{remedy}",
+        RuntimeWarning,
+        stacklevel=level,
+    )
+
+
+def _is_importable(definition: Any) -> bool:
     """Whether a function or class is the one that its module holds under its name."""
+    return inspect.unwrap(_look_up(definition), stop=lambda each: each is definition) is definition
+
+
+def _look_up(definition: Any) -> Any:
+    """Return the object that the module of a function or class holds under the same name."""
     found: Any = sys.modules.get(definition.__module__)
     for name in definition.__qualname__.split("."):
         found = inspect.getattr_static(found, name, None)
-    return inspect.unwrap(found, stop=lambda each: each is definition) is definition
+    return found
 
 
 def _spell_type(value: object) -> str:
     return f"<{module_name(type(value).__module__)}.{type(value).__qualname__}>"
 
 
-def _spell_home(variables: Mapping[str, Any]) -> str:
-    """A module's name, and its file: every script is called `__main__`."""
+def _spell_module(variables: Mapping[str, Any]) -> str:
+    """Spell a module's name and file. The file is needed because every script is `__main__`."""
     file = variables.get("__file__")
     return repr((module_name(variables.get("__name__")), file and os.path.realpath(file)))
 
@@ -112,12 +160,12 @@ def _spell_float(value: float) -> str:
 def _spell_time(value: datetime | time) -> str:
     if value.tzinfo is None or type(value.tzinfo) is timezone:
         return repr(value)
-    # The repr of a zone is up to its class.
+    # A custom tzinfo class may have an incomplete repr, so add its offsets and name.
     return repr((value, _spell_type(value.tzinfo), value.utcoffset(), value.dst(), value.tzname()))
 
 
 def _attributes(value: Any) -> dict[str, object]:
-    """All that an instance holds, which may be more than its fields."""
+    """Return all the attributes of an instance, including those that are not declared fields."""
     kind = type(value)
     state: Any = object.__getstate__(value) if dataclasses.is_dataclass(kind) else vars(value)
     attributes: dict[str, object] = {}
@@ -133,7 +181,7 @@ def _attributes(value: Any) -> dict[str, object]:
 
 
 def _is_record(kind: type) -> bool:
-    """Whether it is a dataclass with no contents but its attributes, unlike a `list` or `str`."""
+    """Whether `kind` is a dataclass that does not inherit contents from, say, `list` or `str`."""
     return dataclasses.is_dataclass(kind) and not any(
         base.__module__ in ("builtins", "collections") for base in kind.__mro__[:-1]
     )
@@ -143,7 +191,7 @@ class _Data:
     """Spells the plain data of one call."""
 
     def __init__(self) -> None:
-        # By id. Holding each object keeps its id from being used again.
+        # The objects seen so far, by id. Holding a reference prevents the id from being reused.
         self._seen: dict[int, tuple[int, object]] = {}
 
     def spell(self, value: Any) -> str:
@@ -156,6 +204,8 @@ class _Data:
             return _spell_float(value)
         if kind is complex:
             return f"complex({_spell_float(value.real)},{_spell_float(value.imag)})"
+        if kind is Fraction:
+            return self._join("fraction", [value.numerator, value.denominator])
         if kind is datetime or kind is time:
             return _spell_time(value)
         if kind is tuple:
@@ -177,13 +227,18 @@ class _Data:
             return self._join(self._spell_class(kind), [*tuple.__iter__(value), extras])
         if _is_record(kind):
             return self._spell_record(value)
+        if scalar := _contents.of_numpy_scalar(value):
+            return self._join("numpy", scalar)
         return self._spell_other(value)
 
     def _join(self, label: str, parts: Iterable[object]) -> str:
         return f"{label}({','.join(map(self.spell, parts))})"
 
     def _repeat(self, value: object) -> str | None:
-        """A reference to an object met before: a change to it shows in both places."""
+        """Return a back-reference if `value` was seen before. Otherwise record it and return None.
+
+        Aliasing is part of the fingerprint, because a change to the object shows in both places.
+        """
         if id(value) in self._seen:
             return f"#{self._seen[id(value)][0]}"
         self._seen[id(value)] = len(self._seen), value
@@ -198,7 +253,7 @@ class _Data:
         return f"dict({','.join(f'tuple({key},{self.spell(item)})' for key, item in items)})"
 
     def _spell_member(self, member: object) -> str:
-        """Spell a key or a member of a set, leaving no trace that would depend on their order."""
+        """Spell a dict key or set member, then restore `_seen` so their order has no effect."""
         count = len(self._seen)
         spelling = self.spell(member)
         while len(self._seen) > count:
@@ -214,7 +269,11 @@ class _Data:
 
     def _spell_class(self, kind: type) -> str:
         if kind not in _class_digests:
-            _class_digests[kind] = digest(_Code(lambda _: os.urandom(16).hex()).spell(kind))
+            speller = _Code(lambda _: os.urandom(16).hex())
+            spelling = digest(speller.spell(kind))
+            remedy = "give a key= that returns plain data without this class"
+            _warn_of(speller.unreadable, f"the argument class {kind.__qualname__}", remedy)
+            _class_digests[kind] = spelling
         return _class_digests[kind]
 
     def _spell_other(self, value: Any) -> str:
@@ -224,11 +283,60 @@ class _Data:
 
 
 class _Code(_Data):
-    """Spells functions and classes too, and anything else with `opaque`."""
+    """Also spells functions and classes. Other objects go to `opaque`, or are spelled by state."""
 
-    def __init__(self, opaque: Callable[[object], str]) -> None:
+    def __init__(self, opaque: Callable[[object], str] | None = None) -> None:
         super().__init__()
-        self._opaque = opaque
+        self._opaque = opaque or self._spell_contents
+        # The classes that are being spelled, outermost first.
+        self._open_classes: list[type] = []
+        # The nesting depth of `_spell_contents` calls.
+        self._open_objects = 0
+        # The types of the objects whose contents are missing from the spelling.
+        self.unreadable: set[str] = set()
+
+    def spell(self, value: Any) -> str:
+        if self._open_objects:
+            kind = type(value)
+            if kind is PickleBuffer:
+                return hashlib.sha256(value.raw()).hexdigest()
+            if kind is bytes or kind is bytearray:
+                return f"{kind.__name__}:{hashlib.sha256(value).hexdigest()}"
+            # Identify a library's class or function by name: its code and caches are not state.
+            is_definition = kind is FunctionType or issubclass(kind, type)
+            if is_definition and _contents.is_installed(value) and _look_up(value) is value:
+                return f"<{value.__module__}:{value.__qualname__}>"
+        return super().spell(value)
+
+    def _spell_contents(self, value: object) -> str:
+        """Spell an object by what it holds. If that cannot be read, note its type."""
+        if id(value) in self._seen:
+            return f"#{self._seen[id(value)][0]}"
+        self._open_objects += 1
+        try:
+            if self._is_known_by_type(value):
+                return _spell_type(value)
+            parts = _contents.of(value)
+            self._repeat(value)
+            return digest(self._join(_spell_type(value), parts))
+        except Exception:
+            self.unreadable.add(f"{type(value).__module__}.{type(value).__qualname__}")
+            return _spell_type(value)
+        finally:
+            self._open_objects -= 1
+
+    def _is_known_by_type(self, value: object) -> bool:
+        if _contents.is_plumbing(value):
+            return True
+        # A read-only view of a dict that is already spelled adds nothing. `singledispatch` has one.
+        if type(value) is MappingProxyType and id(gc.get_referents(value)[0]) in self._seen:
+            return True
+        # A class member that refers back to its class is framework metadata, such as the `_meta` of
+        # a Django model. Its contents are ignored, because it gains caches as the program runs.
+        if self._open_classes and _contents.is_installed(type(value)):
+            attributes = getattr(value, "__dict__", {}).values()
+            return any(each is self._open_classes[-1] for each in attributes)
+        return False
 
     def _spell_dict(self, value: dict[object, object]) -> str:
         return self._join("items", value.items())
@@ -237,20 +345,26 @@ class _Code(_Data):
         if reference := self._repeat(kind):
             return reference
         module = sys.modules.get(kind.__module__)
-        home = _spell_home(vars(module) if module else {"__name__": kind.__module__})
+        home = _spell_module(vars(module) if module else {"__name__": kind.__module__})
         own = [base for base in kind.__mro__ if base.__module__ == kind.__module__]
         members = [member for base in own for member in _members(base)]
         bases = [(module_name(base.__module__), base.__qualname__) for base in kind.__mro__]
-        join = self._leniently if _is_published(kind) else self._join
-        return join(f"class{home}", [bases, members])
+        opaque = self._opaque
+        if _is_importable(kind):
+            opaque = _spell_type if _contents.is_installed(kind) else self._spell_contents
+        self._open_classes.append(kind)
+        try:
+            return self._join_with(opaque, f"class{home}", [bases, members])
+        finally:
+            self._open_classes.pop()
 
     def _spell_other(self, value: Any) -> str:
         if isinstance(value, type):
             return self._spell_class(value)
         if isinstance(value, CodeType):
-            return self._join("code", _essence(value))
+            return self._join("code", _code_parts(value))
         if isinstance(value, ModuleType):
-            return f"module{_spell_home(vars(value))}"
+            return f"module{_spell_module(vars(value))}"
         if isinstance(value, Store):
             return self._join("store", [value.path, value.namespace_name])
         if value is Ellipsis or type(value) is slice:
@@ -274,8 +388,7 @@ class _Code(_Data):
         if callable(value) and (inner := inspect.getattr_static(value, "__wrapped__", None)):
             is_cache = type(value).__module__ == "functools"
             return self._join("cache" if is_cache else self._opaque(value), [inner])
-        if hasattr(type(value), "__get__") or type(value).__module__ in ("_abc", "dataclasses"):
-            # Such things come with every class of their sort.
+        if _is_generated_member(value):
             return _spell_type(value)
         return self._opaque(value)
 
@@ -290,34 +403,53 @@ class _Code(_Data):
                 captured[name] = cell.cell_contents
         variables = function.__globals__
         defaults = function.__defaults__, function.__kwdefaults__
-        attributes = {name: each for name, each in vars(function).items() if name not in _CONTROLS}
+        attributes = {name: each for name, each in vars(function).items() if name not in _CACHE_API}
         parts = [function.__code__, defaults, captured, attributes]
-        spelling = self._join(f"function{_spell_home(variables)}", parts)
+        spelling = self._join(f"function{_spell_module(variables)}", parts)
         if os.path.isfile(variables.get("__file__") or ""):
             return spelling
-        # With no file, only their variables tell one notebook or prompt from another.
+        # Code from a notebook or a prompt has no file, so add the globals that it uses to identify
+        # it.
         names = sorted(variables.keys() & set(_names(function.__code__)))
-        return self._leniently(spelling, [(name, variables[name]) for name in names])
+        used = [(name, variables[name]) for name in names]
+        return self._join_with(self._spell_contents, spelling, used)
 
-    def _leniently(self, label: str, parts: Iterable[object]) -> str:
-        """Like `_join`, for what a class or module holds: the same objects for all its users."""
-        opaque, self._opaque = self._opaque, _spell_type
+    def _join_with(
+        self, opaque: Callable[[object], str], label: str, parts: Iterable[object]
+    ) -> str:
+        """Like `_join`, but use `opaque` for the objects that are not plain data.
+
+        Objects held by a class or module need no token, because all its users share them.
+        """
+        outer, self._opaque = self._opaque, opaque
         try:
             return self._join(label, parts)
         finally:
-            self._opaque = opaque
+            self._opaque = outer
+
+
+def _is_generated_member(value: Any) -> bool:
+    """Whether Python or a library generates this class member, like a slot or field descriptor."""
+    kind = type(value)
+    if kind.__module__ in ("_abc", "dataclasses"):
+        return True
+    if not hasattr(kind, "__get__") or callable(value) or kind is functools.partialmethod:
+        return False
+    return _contents.is_installed(kind)
 
 
 def _members(kind: type) -> Iterator[tuple[str, object]]:
-    """The methods and constants of a class, without what Python notes there as it runs."""
+    """Yield the methods and constants of a class, without Python's own bookkeeping attributes."""
     for name, member in list(vars(kind).items()):
-        is_note = name.startswith("_") and name.endswith("_")
-        if not is_note or isinstance(member, FunctionType | staticmethod | classmethod):
+        if name in _ANNOTATORS:
+            continue
+        is_bookkeeping = name.startswith("_") and name.endswith("_")
+        if not is_bookkeeping or isinstance(member, FunctionType | staticmethod | classmethod):
             yield name, member
 
 
-def _essence(code: CodeType) -> list[object]:
-    """What a piece of code does, without the lines on which it stands."""
+def _code_parts(code: CodeType) -> list[object]:
+    """Return the parts of a code object that decide its behaviour, without the line numbers."""
     arguments = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount
     names = code.co_names, code.co_varnames, code.co_freevars, code.co_cellvars
     steps = code.co_code, code.co_exceptiontable, code.co_consts

@@ -1,8 +1,12 @@
-"""Single flight: of the callers that miss one entry at once, one runs the function.
+"""Single flight: when several callers miss the same entry, only one runs the function.
 
-The leader locks a byte of the store's lock file, far beyond those that the engine uses. The kernel
-lets go of it when the process dies, so nothing is written and nothing has to time out. A leader
-that waits for another flight also locks a byte that names both, which lets others see a circle.
+That caller, the leader, locks one byte of the store's lock file, far beyond the bytes that the
+engine uses. The kernel releases the lock if the process dies, so nothing is written and no lease
+has to expire. A leader that waits for another flight also locks a byte whose offset encodes both
+flights. Other callers read these locks to detect a deadlock cycle.
+
+Each leader also locks a random byte in a range that belongs to its flight. That byte identifies its
+turn, so that a waiter in any process can count the leaders that ended without a result.
 """
 
 import fcntl
@@ -17,20 +21,27 @@ from contextlib import suppress
 from contextvars import ContextVar
 from typing import Self
 
-# Ends the deadlocks that cannot be seen, such as one through a lock of the program's own.
+# The longest wait. It ends deadlocks that cannot be detected, such as one that involves a lock of
+# the application.
 PATIENCE_SECONDS = 60.0
 _FIRST_PAUSE_SECONDS = 0.0005
 _LONGEST_PAUSE_SECONDS = 0.02
-# Each lock costs the kernel a walk over all the others. Further flights hold within the process.
-_MOST_LOCKS = 1000
+# A caller waits for the first leader and for one that takes over. If the function keeps failing,
+# more turns would make the wait grow with the number of callers.
+_MOST_TURNS_AWAITED = 2
+# For each new lock the kernel scans all existing locks. Flights beyond this number take no file
+# lock, and so exclude only the callers in this process.
+_MOST_LOCKED_FLIGHTS = 1000
 
-# Entries that share a slot only take turns.
+# Entries are hashed to slots. A collision only makes the callers of two entries take turns.
 _SLOTS = 1 << 30
-# The engine locks, and asks about, bytes up to a little past 1 << 62.
+# The engine locks and queries bytes up to a little past 1 << 62, so these ranges start above that.
 _FLIGHT_BYTES = 3 << 61
 _WAIT_BYTES = _FLIGHT_BYTES + _SLOTS
+_TURN_BYTES = _WAIT_BYTES + _SLOTS * _SLOTS
+_TURNS = 1 << 24
 
-# `struct flock` has its fields in another order on macOS, where Python may lack the command's name.
+# On macOS, `struct flock` has a different field order, and Python may not define F_OFD_SETLK.
 if sys.platform == "darwin":
     _SET_LOCK = 90
     _FLOCK, _FIELDS = struct.Struct("qqihh"), ("start", "length", "pid", "kind", "whence")
@@ -43,21 +54,22 @@ _inside: ContextVar[tuple[int, ...]] = ContextVar("hashkv_flights", default=())
 
 
 def _request(descriptor: int, command: int, kind: int, start: int, length: int) -> dict[str, int]:
-    """Make a request about a lock, and return the fields of the answer."""
+    """Call `fcntl` with a `struct flock`, and return the fields of the result."""
     lock = {"kind": kind, "whence": os.SEEK_SET, "start": start, "length": length, "pid": 0}
     answer = fcntl.fcntl(descriptor, command, _FLOCK.pack(*(lock[field] for field in _FIELDS)))
     return dict(zip(_FIELDS, _FLOCK.unpack(answer), strict=True))
 
 
 class _LockFile:
-    """This process's locks in one store. Without the file, they hold only within the process."""
+    """This process's locks in one store. If the file cannot be opened, they are process-local."""
 
     def __init__(self, folder: str) -> None:
         self.users = 0
-        self.led: set[int] = set()
+        # The turn of each slot that this process leads.
+        self.led: dict[int, int] = {}
         self._descriptor: int | None = None
         with suppress(OSError):
-            # A daemon may have closed 0 to 2, and still write to them.
+            # Use a descriptor above 2: a daemon may have closed 0 to 2 and still write to them.
             opened = os.open(os.path.join(folder, "hashkv.lock"), os.O_RDWR | os.O_APPEND)
             try:
                 self._descriptor = fcntl.fcntl(opened, fcntl.F_DUPFD_CLOEXEC, 3)
@@ -65,7 +77,7 @@ class _LockFile:
                 os.close(opened)
 
     def set(self, byte: int, kind: int) -> bool:
-        """Lock or unlock a byte. Return False if another process is in the way."""
+        """Lock or unlock a byte. Return False if another process holds a conflicting lock."""
         try:
             if self._descriptor is not None:
                 _request(self._descriptor, _SET_LOCK, kind, byte, 1)
@@ -75,11 +87,20 @@ class _LockFile:
 
     def awaited_by(self, slot: int) -> int | None:
         """A slot that the leader of `slot` waits for."""
+        return self._find_lock(_wait_byte(slot, 0), _SLOTS)
+
+    def turn_of(self, slot: int) -> int | None:
+        """The turn of the leader of `slot`, in this process or another."""
+        if slot in self.led:
+            return self.led[slot]
+        return self._find_lock(_turn_byte(slot, 0), _TURNS)
+
+    def _find_lock(self, first: int, length: int) -> int | None:
+        """The offset from `first` of a locked byte in that range."""
         if self._descriptor is None:
             return None
-        first = _wait_byte(slot, 0)
-        # Unlike F_OFD_GETLK, this also finds the locks of this very descriptor.
-        found = _request(self._descriptor, fcntl.F_GETLK, fcntl.F_WRLCK, first, _SLOTS)
+        # Unlike F_OFD_GETLK, F_GETLK also finds the locks held through this same descriptor.
+        found = _request(self._descriptor, fcntl.F_GETLK, fcntl.F_WRLCK, first, length)
         return None if found["kind"] == fcntl.F_UNLCK else max(0, found["start"] - first)
 
     def close(self) -> None:
@@ -88,22 +109,23 @@ class _LockFile:
             os.close(descriptor)
 
 
-# Guards `_files` and their fields. Reentrant, since the collector may end a coroutine at any time.
-_guard = threading.RLock()
+# Guards `_files` and their fields. It is reentrant because the garbage collector may finalize a
+# coroutine, and so exit its flight, while this thread holds the lock.
+_files_lock = threading.RLock()
 _files: dict[str, _LockFile] = {}
 
 
-def _leave_flights_to_the_parent() -> None:
-    """An inherited descriptor would keep the parent's locks beyond its death."""
+def _close_inherited_lock_files() -> None:
+    """Close the lock files in a forked child, or it would keep a dead parent's locks held."""
     while _files:
         _files.popitem()[1].close()
-    _guard.release()
+    _files_lock.release()
 
 
 os.register_at_fork(
-    before=_guard.acquire,
-    after_in_parent=_guard.release,
-    after_in_child=_leave_flights_to_the_parent,
+    before=_files_lock.acquire,
+    after_in_parent=_files_lock.release,
+    after_in_child=_close_inherited_lock_files,
 )
 
 
@@ -111,17 +133,22 @@ def _wait_byte(leader: int, awaited: int) -> int:
     return _WAIT_BYTES + leader * _SLOTS + awaited
 
 
+def _turn_byte(slot: int, turn: int) -> int:
+    return _TURN_BYTES + slot * _TURNS + turn
+
+
 class Flight:
-    """A `with` block in which a caller first sleeps through `pauses`, and then has its turn."""
+    """One caller's part in a flight: enter it, sleep for each of `pauses`, then do the work."""
 
     def __init__(self, folder: str, name: str) -> None:
         self._folder = folder
         self._slot = zlib.crc32(name.encode(errors="backslashreplace")) % _SLOTS
         self._outer = _inside.get()
         self._leads = self._waits = False
+        self._turns_seen: set[int] = set()
 
     def __enter__(self) -> Self:
-        with _guard:
+        with _files_lock:
             self._file = _files.get(self._folder) or _LockFile(self._folder)
             self._file.users += 1
             _files[self._folder] = self._file
@@ -131,39 +158,57 @@ class Flight:
     def pauses(self) -> Iterator[float]:
         """Yield seconds to sleep, until this caller leads or must not wait any longer."""
         deadline, pause = time.monotonic() + PATIENCE_SECONDS, _FIRST_PAUSE_SECONDS
-        while not (self._try_to_lead() or self._closes_a_circle() or time.monotonic() > deadline):
+        while not self._try_to_lead():
+            if self._has_seen_too_many_turns() or self._would_deadlock():
+                break
+            if time.monotonic() > deadline:
+                break
             yield pause
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
-        self._show_wait(False)
+        self._publish_wait(False)
 
     def __exit__(self, *exception: object) -> None:
-        with _guard:
-            self._show_wait(False)
+        with _files_lock:
+            self._publish_wait(False)
             if self._leads:
+                turn = self._file.led.pop(self._slot)
+                self._file.set(_turn_byte(self._slot, turn), fcntl.F_UNLCK)
                 self._file.set(_FLIGHT_BYTES + self._slot, fcntl.F_UNLCK)
-                self._file.led.remove(self._slot)
             self._file.users -= 1
             if not self._file.users and _files.get(self._folder) is self._file:
                 _files.pop(self._folder).close()
-        # An abandoned coroutine is ended in another context.
+        # An abandoned coroutine is finalized in a different context, where `reset` raises.
         with suppress(ValueError):
             _inside.reset(self._token)
 
     def _try_to_lead(self) -> bool:
-        with _guard:
+        with _files_lock:
             led, byte = self._file.led, _FLIGHT_BYTES + self._slot
             if self._slot in led:
                 return False
-            if len(led) >= _MOST_LOCKS or self._file.set(byte, fcntl.F_WRLCK):
-                led.add(self._slot)
-                self._leads = True
-        return self._leads
+            takes_locks = len(led) < _MOST_LOCKED_FLIGHTS
+            if takes_locks and not self._file.set(byte, fcntl.F_WRLCK):
+                return False
+            # The `random` module would repeat itself in workers that set the same seed.
+            led[self._slot] = turn = int.from_bytes(os.urandom(4)) % _TURNS
+            self._leads = True
+            if takes_locks:
+                self._file.set(_turn_byte(self._slot, turn), fcntl.F_WRLCK)
+        return True
 
-    def _closes_a_circle(self) -> bool:
-        """Whether the leader is this caller, or waits for it, perhaps through other leaders."""
+    def _has_seen_too_many_turns(self) -> bool:
+        """Note the present leader's turn, and return whether this caller must stop waiting."""
+        with _files_lock:
+            turn = self._file.turn_of(self._slot)
+        if turn is not None:
+            self._turns_seen.add(turn)
+        return len(self._turns_seen) > _MOST_TURNS_AWAITED
+
+    def _would_deadlock(self) -> bool:
+        """Whether waiting would deadlock: the leader is this caller or transitively awaits it."""
         if not self._outer:
             return False
-        self._show_wait(True)
+        self._publish_wait(True)
         slot: int | None = self._slot
         seen = set()
         while slot is not None and slot not in seen and slot not in self._outer:
@@ -171,7 +216,7 @@ class Flight:
             slot = self._file.awaited_by(slot)
         return slot in self._outer
 
-    def _show_wait(self, waits: bool) -> None:
+    def _publish_wait(self, waits: bool) -> None:
         if waits or self._waits:
             self._waits = waits
             kind = fcntl.F_RDLCK if waits else fcntl.F_UNLCK

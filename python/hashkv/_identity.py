@@ -1,4 +1,4 @@
-"""Finds a pickled store again, though its path may have come to name another."""
+"""Reopens a pickled store, and checks that its path does not now hold a different store."""
 
 import os
 from pathlib import Path
@@ -7,12 +7,12 @@ from typing import TypeAlias
 from hashkv._errors import NoStoreError
 from hashkv._native import Db
 
-# The store's id, which its copies share; its folder's device and inode; and `_mounts()`.
+# The store's id (which its copies share), its folder's device and inode, and `_mounts()`.
 Identity: TypeAlias = tuple[int, int, int, str | None]
 
 
 def of(db: Db) -> Identity:
-    """What tells this store from any other."""
+    """Return the values that distinguish this store from any other, including its copies."""
     return *db.identity(), _mounts()
 
 
@@ -20,7 +20,7 @@ def open_same(path: str, settings: list[tuple[str, str]], identity: Identity | N
     """Open the store at `path`, or raise NoStoreError if it is not the one with `identity`."""
     options = dict(settings)
     if options.get("max_size", "off") != "off" and options["read_only"] != "true":
-        # Look first: as a writer, this handle would evict the keys of a stranger.
+        # Check read-only first: a writer with `max_size` could evict keys from the wrong store.
         open_same(path, [("read_only", "true")], identity).close()
     db = Db(path, settings, None)
     if identity is not None and not _is_same(identity, of(db)):
@@ -39,7 +39,7 @@ def _is_same(then: Identity, now: Identity) -> bool:
 
 
 def _mounts() -> str | None:
-    """Names this boot and mount namespace. In another, the same disk may have another number."""
+    """Identify this boot and mount namespace. Device numbers are comparable only within one."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot} {os.readlink('/proc/self/ns/mnt')}"

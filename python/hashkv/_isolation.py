@@ -13,7 +13,7 @@ from hashkv._types import T
 class Snapshot(Readable):
     """A read-only mapping of the store as it was at one moment. See `Store.snapshot`.
 
-    Until it is closed, it keeps what has been overwritten since on disk.
+    Until it is closed, values that were overwritten after that moment stay on disk.
     """
 
     __slots__ = ("__weakref__", "_namespace", "_path", "_snapshot")
@@ -62,7 +62,7 @@ class Transaction(Writable):
     def __init__(self, handle: _native.Transaction, /, *, path: str, namespace: str) -> None:
         self._transaction = handle
         self._path, self._namespace = path, namespace
-        # For each namespace, the key that `_any_key` gave last and the scan that it came from.
+        # For each namespace, the last key that `_any_key` returned and the scan that it came from.
         self._scans: dict[str, tuple[bytes, Iterator[bytes]]] = {}
 
     @property
@@ -71,7 +71,7 @@ class Transaction(Writable):
         return self._transaction.is_finished()
 
     def namespace(self, name: str) -> "Transaction":
-        """Return another namespace within the same transaction. It takes no `with` of its own."""
+        """Return another namespace within the same transaction. Do not use it in a `with`."""
         other = _Namespace(self._transaction.namespace(name), path=self._path, namespace=name)
         other._scans = self._scans
         return other
@@ -91,7 +91,7 @@ class Transaction(Writable):
         self._transaction.commit()
 
     def rollback(self) -> None:
-        """Forget the writes. Does nothing once the transaction has finished."""
+        """Discard the writes. Does nothing once the transaction has finished."""
         self._scans.clear()
         self._transaction.rollback()
 
@@ -124,7 +124,11 @@ class Transaction(Writable):
         raise TypeError("a transaction cannot be pickled or copied; pass the store instead")
 
     def _any_key(self) -> bytes | None:
-        """A new scan, like `len`, goes through all the writes so far, so one serves many calls."""
+        """Return any key, or None if there is none.
+
+        Starting a scan, like `len`, visits all the transaction's writes, so one scan is reused
+        across calls.
+        """
         if resumed := self._scans.pop(self._namespace, None):
             last, keys = resumed
             key = last if last in self else next((key for key in keys if key in self), None)

@@ -1,7 +1,7 @@
 """The mapping protocol on top of the native reads and writes.
 
-The mixins of `collections.abc` would read key by key and check before they act, which goes wrong
-when others write or keys expire. These iterate over one moment and use the engine's atomic calls.
+The mixins of `collections.abc` read key by key and check before they act, which races with other
+writers and with expiry. These classes iterate over a snapshot and use the engine's atomic calls.
 """
 
 import io
@@ -41,7 +41,7 @@ class ScannedValues(ValuesView[V_co]):
 
 
 def describe(kind: str, path: str, namespace: str, states: Mapping[str, bool]) -> str:
-    """The repr of a store, snapshot or transaction, with those of `states` that hold."""
+    """Return the repr of a store, snapshot or transaction, listing the `states` that are true."""
     words = [f"hashkv.{kind}", repr(path)]
     if namespace:
         words.append(f"namespace={namespace!r}")
@@ -58,11 +58,11 @@ class Readable(_native.Reader, Mapping[bytes, bytes]):
         return self.scan_keys()
 
     def items(self) -> ItemsView[bytes, bytes]:
-        """A view of the items. Each iteration is lazy and sees one moment."""
+        """A view of the items. Each iteration is lazy and reads a snapshot."""
         return ScannedItems(self)
 
     def values(self) -> ValuesView[bytes]:
-        """A view of the values. Each iteration is lazy and sees one moment."""
+        """A view of the values. Each iteration is lazy and reads a snapshot."""
         return ScannedValues(self)
 
     def scan(
@@ -74,11 +74,11 @@ class Readable(_native.Reader, Mapping[bytes, bytes]):
         sorted: bool = False,
         reverse: bool = False,
     ) -> Iterator[tuple[bytes, bytes]]:
-        """Iterate over the items as they are now, whatever is written meanwhile.
+        """Iterate over a snapshot of the items. Later writes are not visible.
 
-        `prefix`, `start` (included) and `end` (left out) select keys. Any argument makes the
-        order that of the keys' bytes. Unless the store was opened with `ordered=True`, that takes
-        a pass over all keys before the first item.
+        `prefix`, `start` (inclusive) and `end` (exclusive) select keys. With any argument, the
+        items are sorted by the bytes of their keys. Unless the store was opened with
+        `ordered=True`, sorting takes a pass over all keys before the first item.
         """
         return self._scan(False, prefix, (start, end), sorted, reverse)
 
@@ -115,7 +115,8 @@ class Writable(_native.Writer, Readable, MutableMapping[bytes, bytes]):
     def pop(self, key: Data, default: T) -> bytes | T: ...
     def pop(self, key: Data, default: Any = MISSING) -> Any:
         """Remove `key` and return its value, atomically: one of several callers gets it."""
-        # The copy is made first, so that a value for which there is no memory stays in the store.
+        # Read before deleting, so that the value stays in the store if copying it runs out of
+        # memory.
         while not self.compare_and_swap(key, value := self.get(key), None):
             pass
         if value is not None:
@@ -138,7 +139,7 @@ class Writable(_native.Writer, Readable, MutableMapping[bytes, bytes]):
         return next(iter(self), None)
 
     def _pop_any(self, pop: Callable[[bytes, Any], T]) -> tuple[bytes, T]:
-        """Pop a key that nobody else pops first."""
+        """Pop any key. Retry with another if a concurrent caller removes it first."""
         taken = object()
         while (key := self._any_key()) is not None:
             if (value := pop(key, taken)) is not taken:

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import os
+import sys
 import time
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Iterator
@@ -53,24 +54,29 @@ def memoize(
     name: str | None = None,
     key: Callable[..., object] | None = None,
 ) -> _Decorator:
-    """Return a decorator that keeps a function's results in `store`, each for `ttl`.
+    """Return a decorator that caches a function's results in `store`, each for `ttl`.
 
-    Two calls share an entry only if the function cannot tell them apart, except that equal plain
-    dicts share one in any order. The function is known by its file, name, code and captured values,
-    or else by `name` alone. The arguments must be plain data; for others, `key` takes the same
-    arguments and returns plain data.
+    Two calls share an entry only if the function cannot distinguish their arguments, except that
+    the order of a plain dict is ignored. The function is identified by its file, name, code and
+    captured values. With `name`, that name identifies the function, and its code is ignored. The
+    arguments must be plain data. For other arguments, pass `key`: a function that takes the same
+    arguments and returns plain data. A captured object that cannot be fingerprinted, such as a
+    connection, gives a RuntimeWarning unless there is a `name`.
 
-    Results pass through `codec`, on the first call too, so that a hit and a miss return the same.
-    If that changes one, or an entry cannot be read or written, there is a RuntimeWarning and the
-    call goes on. Coroutine functions work too. Exceptions are not kept.
+    Results pass through `codec`, on the first call too, so that a hit and a miss return the same
+    value. If the codec changes a result, or an entry cannot be read or written, there is a
+    RuntimeWarning and the call continues. Coroutine functions work too. Exceptions are not cached.
 
-    Of the threads, tasks and processes that miss an entry at once, one runs the function and the
-    others wait, for up to a minute. It gains `invalidate`, `cache_clear` and `cache_info`.
+    When several threads, tasks or processes miss the same entry, one runs the function and the
+    others wait, for up to a minute. If two runs in a row fail, all the remaining waiters run the
+    function concurrently.
+
+    The function gains `invalidate`, `cache_clear` and `cache_info`.
     """
     if not isinstance(store, Store):
         raise TypeError(f"expected a store, as in @memoize(db), not {type(store).__name__}")
     require_codec(codec)
-    # A bad ttl is refused now: later it would pass for an entry that cannot be written.
+    # Validate the ttl now. Later, a bad one would only cause a warning about a failed write.
     Batch().put("", "", ttl)
 
     def decorate(function: Callable[_P, T]) -> Memoized[_P, T]:
@@ -113,7 +119,7 @@ def memoize(
 
 async def _sleep_through(pauses: Iterator[float]) -> None:
     for seconds in pauses:
-        # Here, since it takes longer to import than this whole package.
+        # Imported late, because asyncio takes longer to import than this whole package.
         import asyncio
 
         try:
@@ -140,17 +146,17 @@ class _Keys:
         self._signature = None if key else _signature(function)
         parameters = self._signature.parameters.values() if self._signature else ()
         self._keywords = next((p.name for p in parameters if p.kind is p.VAR_KEYWORD), None)
-        # Drawn now, so that forked workers agree on it.
+        # Generated now and not at the first call, so that forked workers share it.
         self._token = os.urandom(16).hex()
 
     @functools.cached_property
     def prefix(self) -> str:
-        """Worked out at the first call: what a function captures may be assigned after it."""
+        """The key prefix. It is computed at first use, as captured variables may be set late."""
         if self._is_named:
             return f"{self.name}:"
-        function = _fingerprint.spell_function(self._function, self._token)
+        function = _fingerprint.spell_function(self.name, self._function, self._token)
         # Under another key function or codec, the same entry would mean something else.
-        helpers = _fingerprint.spell_code((self._key, self._codec.encode, self._codec.decode))
+        helpers = _fingerprint.spell_helpers(self.name, self._key, self._codec)
         return f"{self.name}@{_fingerprint.digest(function + helpers)[:32]}:"
 
     def of_call(self, args: tuple[object, ...], kwargs: dict[str, object]) -> str:
@@ -170,7 +176,7 @@ class _Keys:
 
 
 def _keep_order(keywords: dict[str, object]) -> dict[str, object]:
-    """The order of `**kwargs` counts. That of a plain dict is spelled as if it were sorted."""
+    """Make the order of `**kwargs` part of the fingerprint, which ignores a plain dict's order."""
     return keywords if list(keywords) == sorted(keywords) else OrderedDict(keywords)
 
 
@@ -182,8 +188,17 @@ def _full_name(function: Callable[..., object]) -> str:
 
 
 def _signature(function: Callable[..., object]) -> inspect.Signature | None:
-    """That of a wrapper itself, which sees how arguments are passed and may have other defaults."""
+    """Return the signature of `function` itself, without following `__wrapped__`.
+
+    A wrapper can see how the arguments are passed, and may have different defaults.
+    """
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        # Evaluating the annotations would fail on a name that only a type checker imports.
+        options["annotation_format"] = Format.FORWARDREF
     try:
-        return inspect.signature(function, follow_wrapped=False)
+        return inspect.signature(function, follow_wrapped=False, **options)
     except ValueError:
         return None

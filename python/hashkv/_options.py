@@ -1,4 +1,4 @@
-"""Keyword options as the text that the engine's parser takes."""
+"""Converts keyword options to the text that the engine parses."""
 
 from collections.abc import Mapping
 from datetime import timedelta
@@ -39,7 +39,7 @@ class AllOptions(Options, total=False):
 
 
 def to_settings(options: Mapping[str, object]) -> list[tuple[str, str]]:
-    """Spell each value as text. The engine judges the names and values."""
+    """Convert each value to text. The engine validates the names and values."""
     return [(name, _to_text(name, value)) for name, value in options.items()]
 
 

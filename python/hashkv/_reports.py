@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, kw_only=True)
 class Metadata:
-    """A value's size in bytes, and its times on the scale of `time.time`."""
+    """A value's size in bytes, and its timestamps in seconds since 1970, like `time.time`."""
 
     size: int
     written_at: float
@@ -23,10 +23,11 @@ class SegmentStats:
 
 @dataclass(frozen=True, kw_only=True)
 class Stats:
-    """Figures for the whole store, over all its namespaces.
+    """Statistics for the whole store, over all its namespaces.
 
-    `hits`, `misses` and `evictions` are this process's, and are counted only with `max_size`.
-    `compression_ratio` is the length of the values over the bytes that they take.
+    `hits`, `misses` and `evictions` cover only this process, and are counted only with `max_size`.
+    `compression_ratio` is the original size of the values divided by their stored size.
+    `compression_bytes` is the memory that compression uses.
     """
 
     keys: int
@@ -45,6 +46,7 @@ class Stats:
     misses: int = 0
     evictions: int = 0
     compression_ratio: float = 1.0
+    compression_bytes: int = 0
     background_error: str | None
     segments: tuple[SegmentStats, ...] = field(repr=False)
 
@@ -71,8 +73,8 @@ class Damage:
 class VerifyReport:
     """How much `verify` read, and what it found.
 
-    `torn_tail` is where the unsynced end of the log breaks off, as after a crash. That is no
-    damage: the next open for writing cuts off `torn_bytes` there.
+    `torn_tail` is the place where the unsynced end of the log is incomplete, as after a crash. This
+    is not damage: the next open for writing truncates `torn_bytes` bytes there.
     """
 
     files: int

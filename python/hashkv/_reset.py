@@ -1,4 +1,4 @@
-"""An empty store in place of whatever store, sound or not, a path held before."""
+"""Replaces the store at a path with an empty one, even if the old store is damaged."""
 
 import fcntl
 import os
@@ -18,22 +18,22 @@ from hashkv._errors import (
 from hashkv._types import AnyPath
 
 _MANIFEST = "hashkv.manifest"
-# The names of docs/format.md. Any other file in the folder is somebody else's.
+# The file names in docs/format.md. Other files in the folder are not the store's, and are kept.
 _STORE_FILE = re.compile(
-    r"(hashkv\.(manifest|lock|synced|index|reserve|reads)"
+    r"(hashkv\.(manifest|lock|owner|synced|index|reserve|reads)"
     r"|[0-9a-f]{16}-[0-9a-f]{16}\.(log|hint|blob|dict))(\.tmp)?"
 )
 
 
 def open_empty(path: AnyPath, mode: int) -> _store.Store:
-    """Open the store at `path` with nothing in it. An empty file there gives way."""
+    """Open an empty store at `path`, replacing any store or empty file that is there."""
     try:
         return _open_cleared(path, mode)
     except (CorruptionError, NotAStoreError, UnsupportedFormatError):
         place = Path(os.path.realpath(os.fsdecode(path)))
         try:
             if place.is_file() and place.stat().st_size == 0:
-                # What `mkstemp` made private stays so.
+                # Keep the file's restrictive permissions, such as those that `mkstemp` sets.
                 mode &= place.stat().st_mode
                 place.unlink()
             elif place.is_dir() and _store_files(place):
@@ -46,13 +46,13 @@ def open_empty(path: AnyPath, mode: int) -> _store.Store:
 
 
 def _open_cleared(path: AnyPath, mode: int) -> _store.Store:
-    """Empty a store from within, so that its readers follow."""
+    """Open a store and delete its contents, so that its open readers see the change."""
     store = _store.open(path, file_mode=mode)
     try:
         store.clear()
         for name in store.namespaces():
             store.drop_namespace(name)
-        # This takes away the old files, and with them any damage that opening did not look at.
+        # Compaction removes the old files, including any damage that opening did not detect.
         store.compact()
     except BaseException:
         with suppress(Exception):
@@ -66,15 +66,15 @@ def _store_files(folder: Path) -> list[Path]:
 
 
 def _replace_store(folder: Path, mode: int) -> None:
-    """Swap the files for those of a new store. Cut short, this leaves a store to replace again."""
+    """Replace the store's files with those of a new store. If interrupted, it can be run again."""
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     try:
         try:
-            # The lock that writers hold.
+            # Writers hold this same lock on the folder.
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise LockedError(f"store {str(folder)!r} is open for writing elsewhere") from None
-        # Made aside, because no store is created in a folder that holds other files.
+        # Use a subfolder, because a store cannot be created in a folder that holds other files.
         with tempfile.TemporaryDirectory(prefix="hashkv.", suffix=".tmp", dir=folder) as aside:
             _store.open(aside, file_mode=mode).close()
             for file in _store_files(folder):

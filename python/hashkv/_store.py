@@ -1,4 +1,4 @@
-"""Stores: opening them, and what goes beyond the mapping protocol."""
+"""Opening a store, and the operations that are not part of the mapping protocol."""
 
 import inspect
 import os
@@ -21,15 +21,15 @@ from hashkv._types import AnyPath, Data, OnProgress, Pairs, T, Ttl, each_pair
 
 _FIRST_RETRY_SECONDS = 0.0001
 _LONGEST_RETRY_SECONDS = 0.05
-# Not the global generator: the program may have seeded it, and forked workers would agree.
+# The global generator may be seeded, and would give every forked worker the same delays.
 _jitter = random.SystemRandom()
 
 
 class Store(Writable):
     """One namespace of an open store: a `MutableMapping[bytes, bytes]`. See `hashkv.open`.
 
-    Keys and values are given as any buffer, or as `str` for its UTF-8. Threads may share a store,
-    and it may be inherited by a fork or pickled for another process.
+    Keys and values may be any buffer, or a `str`, which is stored as UTF-8. Threads may share a
+    store, and it may be inherited by a fork or pickled for another process.
     """
 
     __slots__ = ("__weakref__", "_db")
@@ -132,39 +132,39 @@ class Store(Writable):
         self._db.sync()
 
     def compact(self, *, progress: OnProgress = None) -> None:
-        """Give back the disk space of overwritten, deleted and expired values.
+        """Reclaim the disk space of overwritten, deleted and expired values.
 
-        `progress(done_bytes, total_bytes)` is called now and then. An exception from it, or
-        Ctrl-C, stops the work and leaves the contents as they are.
+        `progress(done_bytes, total_bytes)` is called periodically. An exception from it, or Ctrl-C,
+        stops the work and leaves the contents unchanged.
         """
         self._db.compact(progress)
 
     def pause_compaction(self) -> None:
-        """Hold background compaction back until `resume_compaction`."""
+        """Pause background compaction until `resume_compaction`."""
         self._db.pause_compaction()
 
     def resume_compaction(self) -> None:
-        """Let background compaction go on."""
+        """Resume background compaction."""
         self._db.resume_compaction()
 
     def backup(
         self, path: AnyPath, *, force: bool = False, progress: OnProgress = None
     ) -> BackupReport:
-        """Copy the whole store, as of one moment, to `path` while it stays in use.
+        """Copy a snapshot of the whole store to `path`, while the store stays in use.
 
-        An earlier backup there is brought up to date. One with writes that this store lacks is
-        refused, unless `force` is true: then they are lost. `progress` is as for `compact`.
+        An earlier backup at `path` is updated. If it has writes that this store lacks, the call
+        fails, unless `force` is true: then those writes are lost. `progress` is as for `compact`.
         """
         return self._db.backup(os.fsdecode(path), force, progress)
 
     def stats(self) -> Stats:
-        """Return figures for the whole store."""
+        """Return statistics for the whole store."""
         return self._db.stats()
 
     def close(self) -> None:
         """Close the store, with all its namespaces, snapshots, transactions and iterators.
 
-        This does nothing on a handle from `namespace`, which ends with the one it came from.
+        On a handle from `namespace` this does nothing. Such a handle closes with the original one.
         """
         self._db.close()
 
@@ -188,7 +188,7 @@ class Store(Writable):
         self._require_open()
         settings = self.options | {"create": "false"}
         if settings["shared"] != "true":
-            # The one right to write stays with this handle.
+            # An unshared store allows one writer, which is this handle, so the copy is read-only.
             settings["read_only"] = "true"
         identity = _identity.of(self._db)
         return _reopen, (self._db.path(), list(settings.items()), self.namespace_name, identity)
@@ -204,17 +204,18 @@ def _reopen(
     namespace: str,
     identity: _identity.Identity | None = None,
 ) -> Store:
-    """Pickles name this function. Those of version 0.1.0 give no identity."""
+    """Unpickle a store. Pickles refer to this name, and those of version 0.1.0 have no identity."""
     store = Store(_identity.open_same(path, settings, identity))
     return store.namespace(namespace) if namespace else store
 
 
 def open(path: AnyPath, *, progress: OnProgress = None, **options: Unpack[AllOptions]) -> Store:
-    """Open the store in the folder `path`, creating it if need be.
+    """Open the store in the folder `path`, creating it if necessary.
 
-    The keywords are those of `hashkv.Options`; `ordered`, for sorted scans that cost what they
-    return; `max_size`, which the folder stays within by evicting keys; and `compression`, which
-    is "zstd" or "off". `progress` follows a long recovery, as for `Store.compact`.
+    The keywords are those of `hashkv.Options`, and three more. `ordered` keeps an index of the keys
+    in order, so that a sorted scan reads only the keys that it returns. `max_size` limits the size
+    of the folder by evicting keys. `compression` is "zstd" or "off". `progress` reports on a long
+    recovery, as for `Store.compact`.
     """
     return Store(_native.Db(os.fsdecode(path), to_settings(options), progress))
 

@@ -67,8 +67,8 @@ class RawValueReader(io.RawIOBase):
 class ValueWriter(io.BufferedIOBase):
     """A binary file that becomes a value when it is closed. See `Store.create_value`.
 
-    Until then the key keeps its old value. An exception that ends the `with` block, a failed
-    write, `discard`, or dropping the file unclosed all leave it so.
+    Until then the key keeps its old value. It also keeps the old value if an exception ends the
+    `with` block, a write fails, `discard` is called, or the file is dropped without being closed.
     """
 
     def __init__(self, value: _native.ValueWriter, /) -> None:
@@ -98,7 +98,7 @@ class ValueWriter(io.BufferedIOBase):
         return len(view)
 
     def expire_at(self, deadline: float) -> None:
-        """Make the value expire at a time such as `time.time` gives, in place of its `ttl`."""
+        """Make the value expire at `deadline`, in seconds since 1970. This replaces its `ttl`."""
         with self._lock:
             _require_open(self)
             self._value.expire_at(deadline)

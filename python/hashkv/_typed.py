@@ -37,12 +37,12 @@ def _encode_json(value: object) -> bytes:
 
 TEXT: Codec[str] = Codec(str.encode, bytes.decode)
 JSON: Codec[Any] = Codec(_encode_json, json.loads)
-# Reading runs whatever code the stored bytes name: only for stores whose writers you trust.
+# Unpickling can run arbitrary code. Use this only for stores whose writers you trust.
 PICKLE: Codec[Any] = Codec(pickle.dumps, pickle.loads)
 
 
 def require_codec(codec: Codec[V]) -> Codec[V]:
-    """Refuse what is not a codec now, not at the first read."""
+    """Raise TypeError now if `codec` is not a Codec, instead of failing at the first read."""
     if not isinstance(codec, Codec):
         raise TypeError(f"expected hashkv.TEXT, JSON, PICKLE or a hashkv.Codec, not {codec!r}")
     return codec
@@ -88,11 +88,11 @@ class TypedSnapshot(Mapping[bytes, V]):
         return [None if stored is None else self._codec.decode(stored) for stored in values]
 
     def items(self) -> ItemsView[bytes, V]:
-        """A view of the items. Each iteration is lazy and sees one moment."""
+        """A view of the items. Each iteration is lazy and reads a snapshot."""
         return ScannedItems(self)
 
     def values(self) -> ValuesView[V]:
-        """A view of the values. Each iteration is lazy and sees one moment."""
+        """A view of the values. Each iteration is lazy and reads a snapshot."""
         return ScannedValues(self)
 
     def scan(self, prefix: Data | None = None, **selection: Any) -> Iterator[tuple[bytes, V]]:
@@ -133,7 +133,7 @@ class Typed(TypedSnapshot[V], MutableMapping[bytes, V]):
     @overload
     def pop(self, key: Data, default: T) -> V | T: ...
     def pop(self, key: Data, default: Any = MISSING) -> Any:
-        """Remove `key` and return its value, atomically. One that fails to decode stays."""
+        """Remove `key` and return its value, atomically. If decoding fails, the key is kept."""
         while (stored := self._source.get(key)) is not None:
             value = self._codec.decode(stored)
             if self._source.compare_and_swap(key, stored, None):

@@ -21,7 +21,7 @@ AnyPath: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 Pairs: TypeAlias = Mapping[Any, T] | Iterable[tuple[Data, T]]
 OnProgress: TypeAlias = Callable[[int, int], object] | None
 
-# The default of an argument for which None is a value like any other.
+# Marks an omitted argument where None is a valid value.
 MISSING: Any = object()
 
 

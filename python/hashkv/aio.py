@@ -1,4 +1,4 @@
-"""The calls that wait, as coroutines for asyncio. Each runs in the loop's default executor."""
+"""The blocking calls, as coroutines for asyncio. Each runs in the loop's default executor."""
 
 import asyncio
 import contextlib
@@ -18,7 +18,7 @@ _P = ParamSpec("_P")
 
 
 class AsyncStore:
-    """Awaitable writes and upkeep for a store. Reads are short: make them on `store`.
+    """Awaitable writes and maintenance for a store. Reads are fast: call them on `store`.
 
     Cancelling a task stops its compaction, its backup, or its wait for another process. A write
     that has begun may still commit.

@@ -1,4 +1,4 @@
-"""The interface of the standard `dbm` modules, so that a store can sit under a shelf.
+"""The interface of the standard `dbm` modules, so that a store can be used with `shelve`.
 
 For example:
 
@@ -71,8 +71,9 @@ class Database(MutableMapping[bytes, bytes]):
 
     def keys(self) -> list[bytes]:  # type: ignore[override]
         """Return a list of the keys."""
-        # A shelf takes a list of all keys for each `popitem`, and its `clear` is a loop of those.
-        # It only iterates over what it gets, whereas other callers of a dbm count on a list.
+        # `Shelf.popitem` calls this each time, and `Shelf.clear` calls `popitem` in a loop, which
+        # would take quadratic time. A shelf only iterates over the result, so it gets a lazy
+        # iterator. Other callers of a dbm expect a list.
         caller = sys._getframe().f_back
         if caller is not None and caller.f_code is _SHELF_ITERATION:
             return cast(list[bytes], iter(self))
@@ -105,7 +106,7 @@ class Database(MutableMapping[bytes, bytes]):
 
     @_as_dbm
     def reorganize(self) -> None:
-        """Give back the disk space of overwritten and deleted values."""
+        """Reclaim the disk space of overwritten and deleted values."""
         self._store.compact()
 
     @_as_dbm

@@ -6,8 +6,11 @@ Values are pickled, so whoever can write to the folder can run code in the appli
 and its files are created private to the user.
 """
 
+import contextlib
 import functools
+import hashlib
 import itertools
+import logging
 import os
 import pickle
 import struct
@@ -20,7 +23,7 @@ from asgiref.sync import sync_to_async
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, MEMCACHE_MAX_KEY_LENGTH, BaseCache
 from django.core.exceptions import ImproperlyConfigured
 
-from hashkv._errors import TooLargeError
+from hashkv._errors import CorruptionError, DiskFullError, Error, TooLargeError
 from hashkv._native import Batch, Db
 from hashkv._options import to_settings
 from hashkv._store import Store
@@ -33,6 +36,12 @@ _OPTIONS_OF_DJANGO = "MAX_ENTRIES", "CULL_FREQUENCY"
 # value, one compare-and-swap changes a number and keeps its timeout.
 _DEADLINE = struct.Struct("<d")
 _PROTOCOL = 5
+_MAX_KEY_BYTES = 65_535
+# A timeout longer than the longest TTL means that the entry never expires.
+_MAX_TTL = 1_000 * 365 * 86_400
+_MISSING = object()
+
+_log = logging.getLogger("hashkv.django")
 
 # Django makes a backend for each thread and each asynchronous request. They share one open store.
 _stores: dict[tuple[object, ...], Store] = {}
@@ -57,101 +66,147 @@ class HashKVCache(BaseCache):
 
     @functools.cached_property
     def store(self) -> Store:
-        """The store underneath, as for `cache.store.stats()`. It is opened at its first use."""
+        """The underlying store, as in `cache.store.stats()`. It is opened at first use."""
         key = self._folder, *self._settings
         if key not in _stores:
             mode = int(dict(self._settings)["file_mode"], 8)
-            # Whoever may read the files may enter the folder.
+            # Give the folder an execute bit for each read bit of the file mode.
             os.makedirs(self._folder, mode | (mode & 0o444) >> 2, exist_ok=True)
             _stores.setdefault(key, Store(Db(self._folder, self._settings, None)))
         return _stores[key]
 
     def validate_key(self, key: Any) -> None:
-        # Django's own check takes longer than a read, so only doubtful keys go through it.
+        # Django's check is slower than a read, so it runs only on keys that might fail it.
         if len(key) > MEMCACHE_MAX_KEY_LENGTH or " " in key or not key.isprintable():
             super().validate_key(key)
 
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
-        entry = self.store.get(self.make_and_validate_key(key, version))
-        return default if entry is None else pickle.loads(entry)
+        name, store = self._name(key, version), self.store
+        try:
+            entry = store.get(name)
+        except CorruptionError:
+            self._discard_unreadable(name)
+            return default
+        return default if entry is None else self._unpickle(name, entry, default)
 
     def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
-        names = {key: self.make_and_validate_key(key, version) for key in keys}
-        entries = zip(names, self.store.get_many(names.values()), strict=True)
-        return {key: pickle.loads(entry) for key, entry in entries if entry is not None}
+        names = {key: self._name(key, version) for key in keys}
+        try:
+            entries = self.store.get_many(names.values())
+        except CorruptionError:
+            entries = [self._entry(name) for name in names.values()]
+        values = {
+            key: self._unpickle(name, entry, _MISSING)
+            for (key, name), entry in zip(names.items(), entries, strict=True)
+            if entry is not None
+        }
+        return {key: value for key, value in values.items() if value is not _MISSING}
 
     def has_key(self, key: Any, version: int | None = None) -> bool:
-        return self.make_and_validate_key(key, version).encode() in self.store
+        return self._contains(self._name(key, version))
+
+    def get_or_set(
+        self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> Any:
+        # Django's version reads the entry that it has just added, and eviction would count a hit.
+        value = self.get(key, _MISSING, version)
+        if value is not _MISSING:
+            return value
+        value = default() if callable(default) else default
+        return value if self.add(key, value, timeout, version) else self.get(key, value, version)
 
     def set(
         self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> None:
-        name = self.make_and_validate_key(key, version)
-        ttl, deadline = self._expiry(timeout)
-        entry = pickle.dumps(value, _PROTOCOL) + deadline
-        if ttl == 0:
-            self.store.delete(name)
-            return
-        if self._counts_entries:
-            self._cull()
+        name = self._name(key, version)
         try:
+            ttl, deadline = self._expiry(timeout)
+            entry = pickle.dumps(value, _PROTOCOL) + deadline
+            if ttl == 0:
+                self.store.delete(name)
+                return
+            if self._counts_entries:
+                self._cull()
             self.store.put(name, entry, ttl)
-        except TooLargeError:
-            # The caller has said that the old value is out of date.
-            self.store.delete(name)
+        except Exception:
+            # The write failed, but the old value is stale, so try to remove it.
+            with contextlib.suppress(Error):
+                self._remove(name)
             raise
 
     def set_many(
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
         refused = []
-        for key, value in data.items():
+        entries = iter(data.items())
+        for key, value in entries:
             try:
                 self.set(key, value, timeout, version)
-            except TooLargeError:
+            except (TooLargeError, DiskFullError):
                 refused.append(key)
+            except Exception:
+                with contextlib.suppress(Error):
+                    self.delete_many([unwritten for unwritten, _ in entries], version)
+                raise
         return refused
 
     def add(
         self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> bool:
-        name = self.make_and_validate_key(key, version)
+        name = self._name(key, version)
         ttl, deadline = self._expiry(timeout)
         entry = pickle.dumps(value, _PROTOCOL) + deadline
         if ttl == 0:
-            return name.encode() not in self.store
-        if self._counts_entries and name.encode() not in self.store:
+            return not self._contains(name)
+        if self._counts_entries and not self._contains(name):
             self._cull()
-        return self.store.put_if_absent(name, entry, ttl)
+        try:
+            return self.store.put_if_absent(name, entry, ttl)
+        except CorruptionError:
+            self._discard_unreadable(name)
+            return self.store.put_if_absent(name, entry, ttl)
 
     def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
-        name = self.make_and_validate_key(key, version)
+        name = self._name(key, version)
         ttl, deadline = self._expiry(timeout)
         if ttl == 0:
-            return self.store.delete(name)
-        while (entry := self.store.get(name)) is not None:
+            return self._remove(name)
+        while (entry := self._entry(name)) is not None:
             if self.store.compare_and_swap(name, entry, entry[: -_DEADLINE.size] + deadline, ttl):
                 return True
         return False
 
     def incr(self, key: Any, delta: int = 1, version: int | None = None) -> Any:
-        name, store = self.make_and_validate_key(key, version), self.store
-        while (entry := store.get(name)) is not None:
+        name, store = self._name(key, version), self.store
+        while (entry := self._entry(name)) is not None:
+            number = self._unpickle(name, entry, _MISSING)
+            if number is _MISSING:
+                break
             deadline = entry[-_DEADLINE.size :]
             left = _DEADLINE.unpack(deadline)[0] - time.time()
             if left <= 0:
                 break
-            value = pickle.loads(entry) + delta
+            value = number + delta
             changed = pickle.dumps(value, _PROTOCOL) + deadline
             if store.compare_and_swap(name, entry, changed, None if left == inf else left):
                 return value
         raise ValueError(f"Key '{key}' not found")
 
     def delete(self, key: Any, version: int | None = None) -> bool:
-        return self.store.delete(self.make_and_validate_key(key, version))
+        return self._remove(self._name(key, version))
 
     def clear(self) -> None:
         self.store.clear()
+
+    async def aget_or_set(
+        self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> Any:
+        value = await self.aget(key, _MISSING, version)
+        if value is not _MISSING:
+            return value
+        value = default() if callable(default) else default
+        is_added = await self.aadd(key, value, timeout, version)
+        return value if is_added else await self.aget(key, value, version)
 
     # Django's own versions of these go key by key, and its `aincr` is not atomic.
 
@@ -169,16 +224,60 @@ class HashKVCache(BaseCache):
     async def adelete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
         await sync_to_async(self.delete_many)(keys, version)
 
+    def _name(self, key: Any, version: int | None) -> bytes:
+        """Return the key to use in the store. One that is too long is cut and ends in a hash."""
+        name: bytes = self.make_and_validate_key(key, version).encode("utf-8", "surrogatepass")
+        if len(name) <= _MAX_KEY_BYTES:
+            return name
+        # UTF-8 never contains the byte 0xff, so this cannot collide with an ordinary key.
+        return name[:1_000] + b"\xff" + hashlib.sha256(name).digest()
+
+    def _entry(self, name: bytes) -> bytes | None:
+        try:
+            return self.store.get(name)
+        except CorruptionError:
+            self._discard_unreadable(name)
+            return None
+
+    def _contains(self, name: bytes) -> bool:
+        try:
+            return name in self.store
+        except CorruptionError:
+            self._discard_unreadable(name)
+            return False
+
+    def _unpickle(self, name: bytes, entry: bytes, default: Any) -> Any:
+        try:
+            return pickle.loads(entry)
+        except Exception:
+            # Its class may have been renamed or removed since.
+            self._discard_unreadable(name)
+            return default
+
+    def _discard_unreadable(self, name: bytes) -> None:
+        """Logs the exception that is being handled, and removes the entry if the store allows."""
+        _log.warning("cache entry %r cannot be read, and counts as a miss", name, exc_info=True)
+        with contextlib.suppress(Error):
+            self.store.delete(name)
+
+    def _remove(self, name: bytes) -> bool:
+        try:
+            return self.store.delete(name)
+        except DiskFullError:
+            # Clearing needs less room than a delete, and an empty cache is better than a stale one.
+            self.store.clear()
+            return True
+
     def _expiry(self, timeout: Any) -> tuple[float | None, bytes]:
-        """The ttl, which is 0 for an entry that is not to be kept, and the packed deadline."""
+        """Return the ttl and the packed deadline. A ttl of 0 means: do not store the entry."""
         if timeout is DEFAULT_TIMEOUT:
             timeout = self.default_timeout
-        if timeout is None or timeout == inf:
+        if timeout is None or timeout > _MAX_TTL:
             return None, _DEADLINE.pack(inf)
         return timeout if timeout > 0 else 0, _DEADLINE.pack(time.time() + timeout)
 
     def _cull(self) -> None:
-        """Keep to `MAX_ENTRIES` as Django's file backend does, by removing a share of any keys."""
+        """Enforce `MAX_ENTRIES` as Django's file backend does: remove a fraction of the keys."""
         count = len(self.store)
         if count < self._max_entries:
             return

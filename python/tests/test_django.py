@@ -187,3 +187,56 @@ def test_a_value_that_cannot_fit_leaves_no_stale_one(path):
         cache.set("a", huge)
     assert cache.set_many({"b": huge, "c": "new"}) == ["b"]
     assert cache.get_many("abc") == {"c": "new"}
+
+
+def test_a_failed_set_leaves_no_stale_value(cache):
+    cache.set_many({"first": "old", "second": "old", "third": "old"})
+    with pytest.raises(AttributeError):
+        cache.set_many({"first": "new", "second": Unpicklable(), "third": "new"})
+    assert cache.get_many(["first", "second", "third"]) == {"first": "new"}
+
+
+class Unpicklable:
+    def __reduce__(self):
+        raise AttributeError
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda cache: cache.get("page") is None,
+        lambda cache: cache.get_many(["page", "other"]) == {"other": 1},
+        lambda cache: not cache.has_key("page"),
+        lambda cache: not cache.touch("page"),
+        lambda cache: cache.add("page", "new"),
+        lambda cache: cache.get_or_set("page", "new") == "new",
+    ],
+)
+def test_a_damaged_entry_is_a_miss_and_is_logged(cache, path, caplog, use):
+    cache.set_many({"page": "needle" * 10, "other": 1})
+    [segment] = Path(path).glob("*.log")
+    with segment.open("r+b") as file:
+        file.seek(file.read().index(b"needle"))
+        file.write(b"damage")
+    assert use(cache)
+    assert "cannot be read" in caplog.text
+
+
+def test_an_entry_that_cannot_be_unpickled_is_a_miss(cache, caplog):
+    cache.store.put(":1:page", b"cgone\nClass\n." + bytes(8))
+    assert cache.get("page", "default") == "default"
+    assert "No module named 'gone'" in caplog.text
+
+
+def test_get_or_set_does_not_read_what_it_has_added(cache):
+    assert cache.get_or_set("sync", lambda: 1) == asyncio.run(cache.aget_or_set("async", 1)) == 1
+    assert cache.store.stats().hits == 0
+    assert cache.get_or_set("sync", 2) == asyncio.run(cache.aget_or_set("async", 2)) == 1
+
+
+@pytest.mark.filterwarnings("ignore::django.core.cache.CacheKeyWarning")
+@pytest.mark.parametrize("key", ["k" * 70_000, "lone \ud800"], ids=["long", "surrogate"])
+def test_any_key_and_any_timeout_work(cache, key):
+    assert cache.get(key) is None
+    cache.set(key, 1, timeout=sys.maxsize)
+    assert (cache.incr(key), cache.get(key + "k"), cache.delete(key)) == (2, None, True)

@@ -77,6 +77,21 @@ def test_another_takes_over_from_one_that_raises(db, at_once):
     assert sorted(at_once(flaky, "aaaa")) == ["raised", "second", "second", "second"]
 
 
+def test_callers_of_a_function_that_keeps_failing_wait_for_two_runs_at_most(db, at_once):
+    others = FORK.Barrier(6)
+
+    @hashkv.memoize(db)
+    def failing(key):
+        if db.increment(key) <= 2:
+            time.sleep(0.5)
+        else:
+            # If these callers took turns, the first would wait here alone until the timeout.
+            others.wait(timeout=20)
+        raise LookupError
+
+    assert at_once(failing, "a" * 8) == ["raised"] * 8
+
+
 def test_callers_inside_other_calls_wait_too(db, at_once):
     @hashkv.memoize(db)
     def fibonacci(n):
@@ -171,6 +186,23 @@ def test_one_task_runs_the_function_and_another_takes_over_if_it_is_cancelled(db
         return await asyncio.gather(*others)
 
     assert asyncio.run(main()) == [2] * 18
+
+
+def test_tasks_of_a_function_that_keeps_failing_wait_for_two_runs_at_most(db):
+    others = asyncio.Barrier(18)
+
+    @hashkv.memoize(db)
+    async def failing():
+        if db.increment("runs") <= 2:
+            await asyncio.sleep(0.2)
+        else:
+            await asyncio.wait_for(others.wait(), timeout=5)
+        raise LookupError
+
+    async def main():
+        return await asyncio.gather(*(failing() for _ in range(20)), return_exceptions=True)
+
+    assert [type(result) for result in asyncio.run(main())] == [LookupError] * 20
 
 
 def test_a_task_may_recurse_through_another(db):

@@ -12,8 +12,10 @@ import sys
 import threading
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path, PurePath
 
+import numpy
 import pytest
 
 import hashkv
@@ -62,6 +64,12 @@ LEAVES = [
     *(datetime(2000, 1, 1, tzinfo=zone) for zone in (UTC, timezone(timedelta(), "Z"))),
     *(datetime(2000, 1, 1, tzinfo=Zone(hours)) for hours in (1, 2)),
     *(kind("Colour", name)(1) for kind in (enum.Enum, enum.IntEnum) for name in ("RED", "BLUE")),
+    *(Fraction(1), Fraction(1, 2), Fraction(1, 10**5000)),
+    *(numpy.dtype(code).type(1) for code in "?bBilqefdgFDG"),
+    *(numpy.float32(number) for number in (0.0, -0.0, NAN)),
+    numpy.longdouble(1) + numpy.finfo(numpy.longdouble).eps,
+    *(numpy.str_(""), numpy.str_("\0"), numpy.str_("1"), numpy.bytes_(b"1")),
+    *(kind(1, unit) for kind in (numpy.datetime64, numpy.timedelta64) for unit in "sD"),
 ]
 
 
@@ -161,6 +169,8 @@ def test_the_way_of_passing_an_argument_does_not_count(db):
         object(),
         type("Text", (str,), {})(),
         collections.Counter(),
+        numpy.ones(1),
+        type("Metres", (numpy.float64,), {})(),
         dataclasses.make_dataclass("Items", [], bases=(list,))(),
         Box(1, secret=object()),
     ],
@@ -169,6 +179,31 @@ def test_the_way_of_passing_an_argument_does_not_count(db):
 def test_other_arguments_are_refused(db, argument):
     with pytest.raises(TypeError, match=r"argument of type \w+; give a key="):
         hashkv.memoize(db, name="any")(lambda value: 1)([argument])
+
+
+def test_equal_numpy_scalars_share_an_entry(db):
+    show = hashkv.memoize(db, name="show")(str)
+    for code in "?ifdgG":
+        assert show(numpy.ones(3, code).max()) == show(numpy.dtype(code).type(1))
+    assert len(db) == 6
+
+
+def test_numpy_records_count_by_their_fields(db):
+    show = hashkv.memoize(db, name="show")(lambda row: f"{row.dtype} {row}")
+    rows = [numpy.array([(n,)], dtype=[(name, "i4")])[0] for name in "xy" for n in (1, 2, 1)]
+    assert [show(row) for row in rows] == [f"{row.dtype} {row}" for row in rows]
+    assert len(db) == 4
+
+
+def test_numpy_is_not_imported(run_script):
+    script = """
+        import fractions, re, sys
+        @hashkv.memoize(hashkv.open(path), key=lambda number: number)
+        def show(number, pattern=re.compile("a")):
+            return str(number)
+        print(show(fractions.Fraction(1, 3)), "numpy" in sys.modules)
+    """
+    assert run_script(script) == "1/3 False"
 
 
 def test_callables_without_a_name_need_one(db):

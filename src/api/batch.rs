@@ -26,7 +26,7 @@ pub struct Batch {
     operations: Vec<Operation>,
     /// Each key, followed by its value.
     bytes: Vec<u8>,
-    /// The last one is the selected one.
+    /// The names passed to `select_namespace`, in order. The last one is the current selection.
     namespaces: Vec<Box<str>>,
 }
 
@@ -36,7 +36,7 @@ struct Operation {
     key_len: usize,
     /// `None` for a delete.
     value_len: Option<usize>,
-    /// How many namespaces had been selected.
+    /// The length of `Batch::namespaces` when this operation was added. Zero means the default for the batch.
     selections: usize,
     expiry: Expiry,
 }
@@ -75,7 +75,8 @@ impl Batch {
         Self::default()
     }
 
-    /// Sends later operations to this namespace. Until then they go to that of the handle that writes the batch.
+    /// Selects the namespace for later operations. Operations added before the first call go to the namespace of the
+    /// handle that writes the batch.
     pub fn select_namespace(&mut self, name: &str) -> Result<()> {
         check_namespace(name)?;
         if self.namespaces.last().is_none_or(|selected| **selected != *name) {
@@ -90,7 +91,7 @@ impl Batch {
         self.push(key, Some(value), Expiry::Never)
     }
 
-    /// Adds a put whose `ttl` runs from the commit.
+    /// Adds a put that expires `ttl` after the commit.
     #[inline]
     pub fn put_with_ttl(&mut self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<()> {
         self.push(key, Some(value), Expiry::after(ttl)?)
@@ -111,12 +112,12 @@ impl Batch {
         self.operations.len()
     }
 
-    /// Whether there are none.
+    /// Whether the batch has no operations.
     pub fn is_empty(&self) -> bool {
         self.operations.is_empty()
     }
 
-    /// Makes the batch as new, keeping its memory.
+    /// Empties the batch and resets the selected namespace. The allocated memory is kept.
     pub fn clear(&mut self) {
         self.operations.clear();
         self.bytes.clear();
@@ -126,8 +127,11 @@ impl Batch {
     #[inline]
     fn push(&mut self, key: &[u8], value: Option<&[u8]>, expiry: Expiry) -> Result<()> {
         check_key(key)?;
-        value.map_or(Ok(()), check_value)?;
-        let (start, selections) = (self.bytes.len(), self.namespaces.len());
+        if let Some(value) = value {
+            check_value(value)?;
+        }
+        let start = self.bytes.len();
+        let selections = self.namespaces.len();
         make_room(&mut self.bytes, key.len() + value.map_or(0, <[u8]>::len))?;
         self.bytes.extend_from_slice(key);
         self.bytes.extend_from_slice(value.unwrap_or_default());

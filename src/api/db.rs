@@ -15,15 +15,15 @@ use crate::base::{Error, ErrorKind, OnProgress, Options, Result};
 use crate::fs::Disk;
 use crate::sys::disk::RealDisk;
 
-/// One namespace of an open store. Read it through [`Reader`](crate::Reader) and write it through [`Writer`](crate::Writer).
+/// One namespace of an open store. Use it through [`Reader`](crate::Reader) and [`Writer`](crate::Writer).
 ///
-/// Clones are cheap and share the store, which closes with [`close`](Db::close) or with the last handle on it.
-/// In a forked child a handle reads as before, and writes if the store was opened with `shared`.
+/// Clones are cheap and share the store. It closes on [`close`](Db::close), or when the last handle is dropped. In a
+/// forked child a handle can still read. It can write only if the store was opened with `shared`.
 #[derive(Clone)]
 pub struct Db {
     pub(crate) instance: Arc<Instance>,
     pub(crate) namespace: Arc<str>,
-    /// Whether `close` ends the store. A handle from `namespace` only looks on.
+    /// Whether `close` closes the store. False for a handle returned by `namespace`.
     is_owner: bool,
 }
 
@@ -33,9 +33,28 @@ impl Db {
         Self::open_on(Arc::new(RealDisk), path.as_ref(), options, Tuning::default(), &mut Meter::default())
     }
 
-    /// As [`open`](Db::open), reporting on a replay of the log.
+    /// Like [`open`](Db::open), but reports progress while the log is replayed.
     pub fn open_with_progress(path: impl AsRef<Path>, options: Options, progress: OnProgress<'_>) -> Result<Self> {
         Self::open_on(Arc::new(RealDisk), path.as_ref(), options, Tuning::default(), &mut Meter::new(progress))
+    }
+
+    /// Internal, for the command: opens a store that is filled once and need not be durable until it is closed.
+    ///
+    /// It runs no background work. The close syncs once and writes a checkpoint, so the next open needs no hint files.
+    #[cfg(feature = "cli")]
+    pub(crate) fn open_for_bulk_load(path: &Path, options: Options) -> Result<Self> {
+        let tuning = Tuning { background_threads: false, hints_at_close: 0, ..Tuning::default() };
+        let db = Self::open_on(Arc::new(RealDisk), path, options, tuning, &mut Meter::default())?;
+        db.pause_compaction()?;
+        Ok(db)
+    }
+
+    /// Internal, for the command: closes a store that is about to be deleted, and writes nothing more to it.
+    #[cfg(feature = "cli")]
+    pub(crate) fn close_without_sync(&self) {
+        if let Ok(maintenance) = self.instance.maintenance() {
+            maintenance.abandon();
+        }
     }
 
     pub(crate) fn open_on(
@@ -51,8 +70,8 @@ impl Db {
 
     /// Syncs and closes the store, for every handle on it. Later calls fail with [`ErrorKind::Closed`].
     ///
-    /// It may run beside other calls, and again. The store is closed even if it fails.
-    /// On a handle from [`namespace`](Db::namespace) it does nothing: that ends with the one it came from.
+    /// It is safe to call concurrently with other calls, and more than once. The store is closed even if this returns
+    /// an error. On a handle from [`namespace`](Db::namespace) it does nothing: close the original handle instead.
     pub fn close(&self) -> Result<()> {
         if self.is_owner { self.instance.close() } else { Ok(()) }
     }
@@ -67,7 +86,7 @@ impl Db {
         &self.instance.path
     }
 
-    /// Numbers that differ for any other store, a copy included. It is no part of the API.
+    /// Numbers that identify this store. Even a copy has different ones. This is not part of the public API.
     #[doc(hidden)]
     pub fn identity(&self) -> [u64; 3] {
         self.instance.identity
@@ -78,17 +97,19 @@ impl Db {
         &self.instance.options
     }
 
-    /// The name of this handle's namespace. That of the default one is empty.
+    /// The name of this handle's namespace. The default namespace has an empty name.
     pub fn namespace_name(&self) -> &str {
         &self.namespace
     }
 
-    /// A handle on another namespace of the store, which is created if need be. Names are flat, of up to 255 bytes.
+    /// Returns a handle on another namespace of the store, and creates the namespace if needed. Names have up to 255
+    /// bytes, and namespaces do not nest.
     ///
-    /// Where it cannot be created, or has been dropped, a namespace reads as empty. A write creates it again.
+    /// A namespace reads as empty if it has been dropped, or if it is missing and the handle is read-only. Writing to a
+    /// dropped namespace creates it again.
     pub fn namespace(&self, name: &str) -> Result<Self> {
         check_namespace(name)?;
-        self.instance.enter(
+        self.instance.write(
             |engine, guard| if engine.options().read_only { Ok(()) } else { engine.create_namespace(name, guard) },
         )?;
         Ok(Self { instance: self.instance.clone(), namespace: name.into(), is_owner: false })
@@ -96,10 +117,7 @@ impl Db {
 
     /// The store's namespaces, sorted, without the default one.
     pub fn namespaces(&self) -> Result<Vec<String>> {
-        self.instance.enter(|engine, guard| {
-            engine.catch_up()?;
-            Ok(engine.view(guard)?.catalog.names())
-        })
+        self.instance.enter(|engine, guard| engine.namespace_names(guard))
     }
 
     /// Removes a namespace and its keys in one commit. Returns whether it existed.
@@ -116,13 +134,13 @@ impl Db {
         self.instance.enter(|engine, guard| engine.clear(&self.namespace, guard))
     }
 
-    /// Commits a batch: all of it, or none.
+    /// Commits a batch atomically.
     pub fn write(&self, batch: &Batch) -> Result<()> {
         self.instance
             .write(|engine, guard| engine.write_all(batch.edits(&self.namespace, engine.clock()), guard, |_| Ok(())))
     }
 
-    /// The store as it is now. Taking it costs the same at any size, and it blocks no writer.
+    /// Takes a snapshot of the store. This takes constant time, and the snapshot does not block writers.
     pub fn snapshot(&self) -> Result<Snapshot> {
         Snapshot::new(self)
     }
@@ -132,25 +150,33 @@ impl Db {
         Transaction::new(self)
     }
 
-    /// Begins a value of any size, which is written piece by piece and appears when it is committed.
+    /// Starts a streaming write of a value of any size. The value becomes visible when it is committed.
     pub fn create_value(&self, key: &[u8], ttl: Option<Duration>) -> Result<ValueWriter> {
         check_key(key)?;
         ValueWriter::new(self, key, ttl)
     }
 
-    /// Makes every commit so far survive a power cut.
+    /// Fails if a value of this length cannot fit within `max_size`. Without this check, a streaming write would evict
+    /// keys before it found that out.
+    #[cfg(feature = "cli")]
+    pub(crate) fn check_value_fits(&self, len: u64) -> Result<()> {
+        self.instance.enter(|engine, _| engine.check_fits(len))
+    }
+
+    /// Syncs the log, so that every commit so far survives a power loss.
     pub fn sync(&self) -> Result<()> {
         self.instance.engine()?.sync()
     }
 
-    /// Removes all garbage and expired keys, beside any reads and writes. Open snapshots keep their files until they close.
+    /// Removes all garbage and expired keys. Reads and writes continue meanwhile. Files that open snapshots need stay
+    /// on disk until those snapshots close.
     ///
     /// It also compresses or decompresses the values, as [`Options::compression`] says.
     pub fn compact(&self) -> Result<()> {
         self.instance.maintenance()?.compact(&mut Meter::default())
     }
 
-    /// As [`compact`](Db::compact). What was compacted before a cancellation stays compacted.
+    /// Like [`compact`](Db::compact), but reports progress. Cancelling keeps the work that is already done.
     pub fn compact_with_progress(&self, progress: OnProgress<'_>) -> Result<()> {
         self.instance.maintenance()?.compact(&mut Meter::new(progress))
     }
@@ -165,31 +191,32 @@ impl Db {
         self.instance.maintenance()?.resume()
     }
 
-    /// Makes a folder a store that holds what this one holds now, while writes go on.
+    /// Copies the current contents of the store to a folder, while writes continue. The copy is itself a store.
     ///
-    /// The folder must be new, empty, or an earlier backup of this store. Files that can no longer change are
-    /// hard-linked where possible, and kept if they are there already. If the call is interrupted, an earlier backup
-    /// stays usable. A folder that has writes which this store lacks is refused.
+    /// The folder must be new, empty, or an earlier backup of this store. Immutable files are hard-linked where
+    /// possible, and are not copied again if they are already there. If the call is interrupted, an earlier backup
+    /// stays usable. The call fails if the folder contains writes that this store does not have.
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<BackupReport> {
         backup::run(&self.instance, path.as_ref(), false, &mut Meter::default())
     }
 
-    /// As [`backup`](Db::backup).
+    /// Like [`backup`](Db::backup), but reports progress.
     pub fn backup_with_progress(&self, path: impl AsRef<Path>, progress: OnProgress<'_>) -> Result<BackupReport> {
         backup::run(&self.instance, path.as_ref(), false, &mut Meter::new(progress))
     }
 
-    /// As [`backup`](Db::backup), even if the folder has writes that this store lacks. Those are lost.
+    /// Like [`backup`](Db::backup), but also overwrites a folder that contains writes which this store does not have.
+    /// Those writes are lost.
     pub fn force_backup(&self, path: impl AsRef<Path>) -> Result<BackupReport> {
         backup::run(&self.instance, path.as_ref(), true, &mut Meter::default())
     }
 
-    /// As [`force_backup`](Db::force_backup).
+    /// Like [`force_backup`](Db::force_backup), but reports progress.
     pub fn force_backup_with_progress(&self, path: impl AsRef<Path>, progress: OnProgress<'_>) -> Result<BackupReport> {
         backup::run(&self.instance, path.as_ref(), true, &mut Meter::new(progress))
     }
 
-    /// Figures for the whole store.
+    /// Statistics for the whole store.
     pub fn stats(&self) -> Result<Stats> {
         Stats::gather(&*self.instance.maintenance()?)
     }

@@ -1,34 +1,36 @@
-//! What all handles on one open store share: the way to its engine, across a close and across a fork.
+//! The state that all handles on one open store share. It gives access to the engine, and handles `close` and `fork`.
 
+use std::hint;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, Options, Result};
-use crate::concurrency::{Guard, Rcu, RcuCell};
-use crate::engine::Engine;
+use crate::concurrency::{self, Guard, Rcu, RcuCell};
+use crate::engine::{Engine, SHORTEST_SLEEP};
 use crate::fs::{Disk, Folder, MANIFEST};
 use crate::log::Manifest;
 use crate::maintenance::Maintenance;
 use crate::sys::fork;
 
 pub struct Instance {
-    /// Never null. Replaced only in a forked child, which leaks its parent's: that may be locked for good.
+    /// Never null. Only a forked child replaces it. The child leaks the parent's attachment, because its locks may be
+    /// held by threads that do not exist in the child.
     attachment: AtomicPtr<Attachment>,
     is_closed: AtomicBool,
     pub path: PathBuf,
-    /// Tells this store from any other that the path may come to name: its id, and its folder's device and inode.
+    /// The store's id, and the device and inode of its folder. Used to detect that the path now names another store.
     pub identity: [u64; 3],
     pub options: Options,
     pub disk: Arc<dyn Disk>,
     tuning: Tuning,
 }
 
-/// The engine of one process. Closing empties the cells, so a handle that lingers holds no file or memory.
+/// The engine of one process. Closing empties the cells, so that remaining handles hold no files or memory.
 struct Attachment {
     generation: u32,
     engine: RcuCell<Engine>,
@@ -36,13 +38,14 @@ struct Attachment {
     rcu: Arc<Rcu>,
 }
 
-/// A call that outlasts the close frees, as it leaves, what the close could not.
-struct Leaving<'a> {
+/// Runs RCU reclamation at the end of a call if the store has been closed. `close` cannot free memory that a call in
+/// progress still uses, so that call has to free it.
+struct CollectIfClosed<'a> {
     instance: &'a Instance,
     attachment: &'a Attachment,
 }
 
-impl Drop for Leaving<'_> {
+impl Drop for CollectIfClosed<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         if self.instance.is_closed.load(Relaxed) {
@@ -59,7 +62,7 @@ impl Instance {
         tuning: Tuning,
         meter: &mut Meter<'_>,
     ) -> Result<Self> {
-        options.validate()?;
+        options.validate(tuning.min_max_size)?;
         let folder = Folder::open(&*disk, path, options.may_create(), options.file_mode)?;
         let (engine, manifest) = Engine::open(folder, options.clone(), tuning.clone(), false, meter)?;
         let folder = &engine.context().folder;
@@ -68,43 +71,70 @@ impl Instance {
         Ok(Self { attachment, is_closed: false.into(), path, identity, options, disk, tuning })
     }
 
-    /// Runs a short call. Until it returns, the engine and whatever it reads stay in memory.
+    /// Runs a short call under an RCU guard, which keeps the engine and everything that the call reads in memory.
     #[inline(always)]
     pub fn enter<T>(&self, call: impl FnOnce(&Engine, &Guard<'_>) -> Result<T>) -> Result<T> {
         let attachment = self.attachment()?;
-        let _leaving = Leaving { instance: self, attachment };
+        let _collect_if_closed = CollectIfClosed { instance: self, attachment };
         let guard = attachment.rcu.pin();
         call(attachment.engine.get(&guard).ok_or_else(Error::closed)?, &guard)
     }
 
-    /// As `enter`, for a write. Under a size limit, it evicts keys and calls again if there is no room.
+    /// Like `enter`, for a write. If the write fails for lack of space, this evicts or compacts, and then retries.
+    ///
+    /// Backpressure is applied here, since this is outside every lock and guard of the engine.
     #[inline(always)]
     pub fn write<T>(&self, mut call: impl FnMut(&Engine, &Guard<'_>) -> Result<T>) -> Result<T> {
         loop {
             match self.enter(
                 #[inline(always)]
-                |engine, guard| call(engine, guard),
+                |engine, guard| Ok((call(engine, guard)?, engine.throttle().take_debt())),
             ) {
-                Ok(result) => return Ok(result),
+                Ok((result, debt)) => {
+                    if let Some(debt) = debt {
+                        self.wait_for_backpressure(debt);
+                    }
+                    return Ok(result);
+                }
                 Err(error) => self.make_room_after(error)?,
             }
         }
     }
 
+    /// Applies backpressure: waits for `debt`, or until the store is closed.
     #[cold]
-    fn make_room_after(&self, error: Error) -> Result<()> {
-        let bytes = error.room_needed().ok_or(error)?;
-        self.maintenance()?.make_room(bytes)
+    fn wait_for_backpressure(&self, debt: Duration) {
+        const LONGEST_SLEEP: Duration = Duration::from_millis(10);
+        let until = Instant::now() + debt;
+        while let Some(rest) = until.checked_duration_since(Instant::now())
+            && !self.is_closed()
+        {
+            if debt < SHORTEST_SLEEP { hint::spin_loop() } else { concurrency::sleep(rest.min(LONGEST_SLEEP)) }
+        }
     }
 
-    /// As `enter`, for something that was made in the given fork generation and cannot outlive it.
+    #[cold]
+    fn make_room_after(&self, error: Error) -> Result<()> {
+        match error.shortage() {
+            Some(shortage) if self.maintenance()?.make_room(shortage)? => Ok(()),
+            _ => Err(error),
+        }
+    }
+
+    /// Like `enter`, but fails if the process has forked since `generation`. For snapshots and streams, which a forked
+    /// child cannot use.
     #[inline]
-    pub fn enter_as_child<T>(&self, generation: u32, call: impl FnOnce(&Engine, &Guard<'_>) -> Result<T>) -> Result<T> {
+    pub fn enter_unless_forked<T>(
+        &self,
+        generation: u32,
+        call: impl FnOnce(&Engine, &Guard<'_>) -> Result<T>,
+    ) -> Result<T> {
         check_generation(generation)?;
         self.enter(call)
     }
 
-    /// The engine, for a long call that should not keep replaced tables and segments from being freed.
+    /// Returns the engine for a long call. Unlike `enter`, this holds no RCU guard, so replaced tables and segments can
+    /// still be freed.
     pub fn engine(&self) -> Result<Arc<Engine>> {
         let attachment = self.attachment()?;
         attachment.engine.get_owned(&attachment.rcu.pin()).ok_or_else(Error::closed)
@@ -137,25 +167,29 @@ impl Instance {
         (attachment.generation == fork::generation()).then_some(attachment)
     }
 
-    /// Opens the store afresh. It takes no lock of ours, since the parent's threads may have held any of them.
+    /// Reopens the store in a forked child. It takes no inherited lock, since the parent's threads may have held any of
+    /// them at the fork.
     #[cold]
     fn attach_after_fork(&self) -> Result<&Attachment> {
         let inherited = self.attachment.load(Acquire);
         if self.own_attachment().is_none() && !self.is_closed() {
-            let is_demoted = !self.options.shared && !self.options.read_only;
-            let options =
-                Options { create: false, read_only: self.options.read_only || is_demoted, ..self.options.clone() };
+            let is_forced_read_only = !self.options.shared && !self.options.read_only;
+            let options = Options {
+                create: false,
+                read_only: self.options.read_only || is_forced_read_only,
+                ..self.options.clone()
+            };
             let folder = Folder::open(&*self.disk, &self.path, false, options.file_mode)?;
             if folder.status(MANIFEST)?.is_none()
                 || identity_of(&folder, Manifest::read(&folder)?.store_id)? != self.identity
             {
-                return Err(not_the_same(&self.path));
+                return Err(store_replaced_error(&self.path));
             }
             let (engine, manifest) =
-                Engine::open(folder, options, self.tuning.clone(), is_demoted, &mut Meter::default())?;
+                Engine::open(folder, options, self.tuning.clone(), is_forced_read_only, &mut Meter::default())?;
             let own = Box::into_raw(Attachment::new(Maintenance::start(engine, &manifest)?));
             if self.attachment.compare_exchange(inherited, own, SeqCst, Acquire).is_err() {
-                // SAFETY: another thread was first, so nobody else has seen this box.
+                // SAFETY: another thread won the race, so this box was never shared.
                 drop(unsafe { Box::from_raw(own) });
             }
         }
@@ -179,14 +213,14 @@ fn identity_of(folder: &Folder, store_id: u64) -> Result<[u64; 3]> {
     folder.identity().map(|identity| [store_id, identity.device, identity.inode])
 }
 
-fn not_the_same(path: &Path) -> Error {
+fn store_replaced_error(path: &Path) -> Error {
     let message = format!(
         "{path:?} is no longer the store that this handle was opened on, which has been moved or replaced; open it anew"
     );
     Error::new(ErrorKind::NoStore, message)
 }
 
-/// Refuses a snapshot, transaction, cursor or stream that a fork has copied into a child.
+/// Fails if a snapshot, transaction, cursor or stream from `generation` is used in a forked child.
 #[inline]
 pub fn check_generation(generation: u32) -> Result<()> {
     if generation == fork::generation() {
@@ -221,7 +255,7 @@ impl Attachment {
 impl Drop for Attachment {
     fn drop(&mut self) {
         let _ = self.close();
-        // Garbage may refer to the `Rcu` that holds it, so it would not go by itself.
+        // Retired objects may hold an `Arc` of the `Rcu` that owns them. Collect them to break that cycle.
         self.rcu.collect();
     }
 }

@@ -1,4 +1,4 @@
-//! Reading, the same for a store, a snapshot and a transaction.
+//! The read API, shared by `Db`, `Snapshot` and `Transaction`.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,9 +9,11 @@ use crate::api::{Cursor, Db, Metadata, Pinned, Scan, Snapshot, Transaction, Valu
 use crate::base::Result;
 use crate::base::limits::{check_key, copy_of};
 use crate::engine::{Engine, Hit, Payload};
+use crate::sys::inheritance::while_lending;
 
-/// A value of this length would have left the nearest cache between a pass to check it and one to copy it.
-const CHECKED_WHILE_COPIED_FROM: usize = 32 << 10;
+/// Values of at least this length are checksummed and copied in one pass. With two passes, they would be evicted from
+/// the L1 cache before the second.
+const MIN_SINGLE_PASS_LEN: usize = 32 << 10;
 
 /// The key of a record: its id in big-endian, so that a sorted scan goes in order of id.
 pub fn record_key(id: u64) -> [u8; 8] {
@@ -26,7 +28,7 @@ pub enum Source<'a> {
     Transaction(&'a Transaction),
 }
 
-/// Reading by key. Every read checks the record's checksum, and takes an expired key for absent.
+/// Reads by key. Every read verifies the record's checksum, and treats an expired key as absent.
 ///
 /// ```
 /// use hashkv::{Reader, Writer};
@@ -48,35 +50,36 @@ pub trait Reader: Send + Sync {
         self.source().get(key)
     }
 
-    /// Copies the value into `buffer`, and returns its length. If that exceeds the buffer's, nothing is copied.
+    /// Copies the value into `buffer`, and returns the value's length. If the buffer is too small, nothing is copied.
     #[inline]
     fn get_into(&self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
         self.source().get_into(key, buffer)
     }
 
-    /// Lends the value to `visit`, with no lock held, and returns whether there was one.
+    /// Calls `visit` with the borrowed value, with no lock held. Returns whether the key has a value.
     #[inline]
     fn get_with(&self, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<bool> {
-        self.source().get_with(key, visit)
+        while_lending(|| self.source().get_with(key, visit))
     }
 
-    /// The value where it lies in the store's mapping, without a copy unless it is compressed.
+    /// A zero-copy reference to the value in the store's memory mapping. A compressed value is copied.
     fn get_pinned(&self, key: &[u8]) -> Result<Option<Pinned>> {
         self.source().read(key, |engine, hit| Pinned::new(engine, &hit))
     }
 
-    /// The values of many keys, several times faster than one by one. Each is read at its own moment.
+    /// The values of many keys, several times faster than separate gets. The reads are not atomic as a group: use a
+    /// snapshot for that.
     fn get_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Vec<u8>>>> {
         let mut values = Vec::with_capacity(keys.len());
         self.get_many_with(keys, &mut |_, value| values.push(value.map(copy_of).transpose()))?;
         values.into_iter().collect()
     }
 
-    /// As [`get_many`](Reader::get_many), lending `visit` each key's place in `keys` and its value, in order.
+    /// Like [`get_many`](Reader::get_many), but calls `visit` in order with each key's index and its borrowed value.
     ///
-    /// It reads ahead, so a later key may not show what `visit` has written to it.
+    /// Lookups run ahead of `visit`. If `visit` writes to a later key, it may still receive that key's old value.
     fn get_many_with(&self, keys: &[&[u8]], visit: &mut dyn FnMut(usize, Option<&[u8]>)) -> Result<()> {
-        self.source().get_many_with(keys, visit)
+        while_lending(|| self.source().get_many_with(keys, visit))
     }
 
     /// Whether the key has a value.
@@ -96,26 +99,28 @@ pub trait Reader: Send + Sync {
         }
     }
 
-    /// The value's size, write time and deadline. A blob is not opened for this.
+    /// The value's size, write time and expiry time. This does not open the blob file of a large value.
     fn metadata(&self, key: &[u8]) -> Result<Option<Metadata>> {
         self.source().read(key, |_, hit| Ok(Metadata::of(&hit)))
     }
 
-    /// How long the key has left: `None` if it is absent, and `Some(None)` if it never expires.
+    /// The key's remaining TTL: `None` if the key is absent, and `Some(None)` if it never expires.
     fn ttl(&self, key: &[u8]) -> Result<Option<Option<Duration>>> {
         self.source().read(key, |engine, hit| {
-            let left = || Duration::from_millis(hit.expires_at.saturating_sub(engine.clock().now()).max(1));
-            Ok((hit.expires_at != 0).then(left))
+            if hit.expires_at == 0 {
+                return Ok(None);
+            }
+            Ok(Some(Duration::from_millis(hit.expires_at.saturating_sub(engine.clock().now()).max(1))))
         })
     }
 
-    /// The value as a stream with random access. It goes on showing this value, whatever is written later.
+    /// Opens the value as a stream with random access. Later writes to the key do not affect the stream.
     fn open_value(&self, key: &[u8]) -> Result<Option<ValueReader>> {
         let source = self.source();
         source.read(key, |engine, hit| ValueReader::new(source.instance(), engine, &hit))
     }
 
-    /// Goes through the namespace as it is now, meeting each key once. A transaction sees its writes so far.
+    /// Scans a snapshot of the namespace, and returns each key once. A transaction also sees its own earlier writes.
     fn scan(&self, scan: Scan) -> Result<Cursor> {
         match self.source() {
             Source::Db(db) => db.snapshot()?.cursor(scan),
@@ -142,7 +147,7 @@ impl<'a> Source<'a> {
     }
 
     fn get_into(self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
-        let copied = CHECKED_WHILE_COPIED_FROM..if matches!(self, Self::Db(_)) { buffer.len() + 1 } else { 0 };
+        let copied = MIN_SINGLE_PASS_LEN..if matches!(self, Self::Db(_)) { buffer.len() + 1 } else { 0 };
         self.read_hot(
             key,
             copied.clone(),
@@ -203,7 +208,8 @@ impl<'a> Source<'a> {
         })
     }
 
-    /// As [`Source::read`], with a store's lookup inlined.
+    /// Like [`Source::read`], with the lookup for a `Db` inlined. A mapped value whose length is in `copied` may reach
+    /// `visit` unverified, and `visit` must then verify it while copying.
     #[inline(always)]
     fn read_hot<T>(
         self,
@@ -235,7 +241,7 @@ impl<'a> Source<'a> {
         )
     }
 
-    /// Hands `visit` the key's value, if it has one.
+    /// Calls `visit` with the key's value, if it has one.
     #[inline]
     fn read<T>(self, key: &[u8], mut visit: impl FnMut(&Engine, Hit<'_>) -> Result<T>) -> Result<Option<T>> {
         let mut result = None;

@@ -4,8 +4,8 @@ use std::ops::{Bound, RangeBounds};
 
 /// Which keys [`Reader::scan`](crate::Reader::scan) visits, and how.
 ///
-/// With the option `ordered`, a sorted scan costs what it returns. Without, it reads every key of the namespace at its
-/// first step, however narrow its range, and sorts those that match in memory.
+/// With the option `ordered`, a sorted scan takes time in proportion to the keys that it returns. Without it, the first
+/// step reads every key of the namespace, even for a narrow range, and sorts the matching keys in memory.
 ///
 /// ```
 /// use hashkv::{Reader, Scan, Writer};
@@ -26,7 +26,7 @@ pub struct Scan {
     pub(crate) is_sorted: bool,
     pub(crate) is_reversed: bool,
     prefix: Vec<u8>,
-    /// The least key above all that have the prefix, if there is one.
+    /// The smallest key that is greater than every key with the prefix, if there is one.
     after_prefix: Option<Vec<u8>>,
     range: (Bound<Vec<u8>>, Bound<Vec<u8>>),
 }
@@ -69,15 +69,16 @@ impl Scan {
         RangeBounds::<[u8]>::contains(&self.bounds(), key)
     }
 
-    /// Where it starts, and where it ends.
+    /// The start and end bounds, in the direction of the scan.
     pub(crate) fn ends(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
         let (lower, upper) = self.bounds();
         if self.is_reversed { (upper, lower) } else { (lower, upper) }
     }
 
-    /// The range and the prefix together.
+    /// The lower and upper bounds of the intersection of the range and the prefix.
     fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
-        let (lower, upper) = (self.range.0.as_ref().map(Vec::as_slice), self.range.1.as_ref().map(Vec::as_slice));
+        let lower = self.range.0.as_ref().map(Vec::as_slice);
+        let upper = self.range.1.as_ref().map(Vec::as_slice);
         let lower = match lower {
             Bound::Included(key) | Bound::Excluded(key) if *key >= *self.prefix => lower,
             _ => Bound::Included(&self.prefix[..]),

@@ -1,4 +1,4 @@
-//! Figures about a store.
+//! Statistics of a store.
 
 use crate::base::Result;
 use crate::engine::Engine;
@@ -7,10 +7,10 @@ use crate::log::names::Role;
 use crate::log::{Kind, LargeValue};
 use crate::maintenance::Maintenance;
 
-/// How many records the compression ratio is worked out from.
+/// How many records are sampled to estimate the compression ratio.
 const SAMPLED_RECORDS: u64 = 1_024;
 
-/// The state of a whole store. Counts of work done are this process's, since it opened the store.
+/// Statistics of a whole store. Activity counters cover only this process, since it opened the store.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Stats {
@@ -22,8 +22,10 @@ pub struct Stats {
     pub dead_bytes: u64,
     /// The size of all the store's files.
     pub disk_bytes: u64,
-    /// This process's memory for the index, and for the order of the keys.
+    /// This process's memory for the hash index and the ordered index.
     pub index_bytes: u64,
+    /// This process's memory for compression: the dictionaries that are loaded, and zstd's working space.
+    pub compression_bytes: u64,
     /// Values that have a file of their own.
     pub blobs: u64,
     /// The size of those files.
@@ -34,7 +36,7 @@ pub struct Stats {
     pub snapshot_bytes: u64,
     /// Segments compacted.
     pub compactions: u64,
-    /// Reads by key that found a value. These and the misses are counted only in a store with a size limit.
+    /// Reads by key that found a value. Hits and misses are counted only in a store with a size limit.
     pub hits: u64,
     /// Reads by key that found none.
     pub misses: u64,
@@ -42,10 +44,10 @@ pub struct Stats {
     pub evictions: u64,
     /// Bytes written to files for each byte of key and value. Zero before the first write.
     pub write_amplification: f64,
-    /// `disk_bytes` over `live_bytes`. Zero for an empty store.
+    /// `disk_bytes` divided by `live_bytes`. Zero for an empty store.
     pub space_amplification: f64,
-    /// The length of the current values over the bytes that they take. It is 1 without compression, and an estimate
-    /// from a sample in a store of more than 1,024 keys.
+    /// The uncompressed size of the live values divided by their stored size. It is 1 without compression. In a store
+    /// of more than 1,024 keys it is estimated from a sample.
     pub compression_ratio: f64,
     /// The last failure of background work.
     pub background_error: Option<String>,
@@ -61,7 +63,7 @@ pub struct SegmentStats {
     pub file: String,
     /// Bytes of records in it.
     pub bytes: u64,
-    /// Bytes of those that are current.
+    /// Bytes of the live records in it.
     pub live_bytes: u64,
 }
 
@@ -77,14 +79,17 @@ impl Stats {
         }
         let compression_ratio = compression_ratio(engine)?;
         let guard = engine.pin();
-        let state = engine.state();
-        let (view, usage, snapshots) = (engine.view(&guard)?, &state.usage, state.snapshots.clone());
+        let state = engine.current_state();
+        let view = engine.view(&guard)?;
+        let usage = &state.usage;
+        let snapshots = state.snapshots.to_vec();
         let live_bytes = usage.live_bytes() + state.blob_bytes;
         let segments = view.segments.all().iter().map(|segment| SegmentStats {
             file: segment.id.segment_name(),
             bytes: usage.of(segment).values + usage.of(segment).tombstones,
             live_bytes: usage.live_in(segment),
         });
+        let dictionaries = &view.files.dictionaries;
         let [misses, hits] = engine.cache().misses_and_hits();
         let mut stats = Self {
             hits,
@@ -95,6 +100,11 @@ impl Stats {
             dead_bytes: usage.garbage_bytes(),
             disk_bytes,
             index_bytes: view.catalog.all().map(|keyspace| keyspace.index.memory_bytes(&guard)).sum(),
+            compression_bytes: if dictionaries.is_compression_enabled(&guard) {
+                dictionaries.memory_bytes()
+            } else {
+                0
+            },
             blobs: state.blobs.len() as u64,
             blob_bytes: state.blob_bytes,
             snapshots: snapshots.len() as u64,
@@ -108,29 +118,32 @@ impl Stats {
         };
         let retired = state.backlog.iter().flat_map(|backlog| &backlog.retired);
         stats.snapshot_bytes = retired.filter(|file| file.is_needed_by(&snapshots)).map(|file| file.bytes).sum();
+        let history = state.history.clone();
         drop(state);
         let orders =
             view.catalog.all().filter_map(|keyspace| Some(keyspace.order.try_versions()?.as_ref()?.current.clone()));
         stats.index_bytes += orders.map(|keys| keys.memory_bytes()).sum::<u64>();
         stats.snapshot_bytes += maintenance.held_bytes(&snapshots)
-            + engine.history().bytes_seen_by(&snapshots, |born| view.segments.covering(born).is_some());
+            + history.bytes_seen_by(&snapshots, |born| view.segments.covering(born).is_some());
         Ok(stats)
     }
 }
 
 fn compression_ratio(engine: &Engine) -> Result<f64> {
-    let state = engine.state();
+    let state = engine.current_state();
     let view = state.view.clone();
-    if !view.files.dictionaries.have_begun(&engine.pin()) {
+    if !view.files.dictionaries.is_compression_enabled(&engine.pin()) {
         return Ok(1.0);
     }
-    let (live_bytes, holders) = (state.usage.live_bytes(), state.blobs.keys().copied().collect::<Vec<_>>());
+    let live_bytes = state.usage.live_bytes();
+    let blob_positions: Vec<_> = state.blobs.keys().copied().collect();
     drop(state);
     let keys: u64 = view.catalog.all().map(|keyspace| keyspace.index.len()).sum();
-    // The values' length, the bytes that they take, and the length of their records.
+    // Three sums: uncompressed value bytes, stored value bytes, and record bytes.
     let mut totals = [0.0; 3];
     for keyspace in view.catalog.all() {
-        let (wanted, mut seen) = ((SAMPLED_RECORDS * keyspace.index.len()).div_ceil(keys.max(1)), Vec::new());
+        let wanted = (SAMPLED_RECORDS * keyspace.index.len()).div_ceil(keys.max(1));
+        let mut seen = Vec::new();
         engine.sample(&view, keyspace, 0, |_, record| {
             let stored = if record.label().kind == Kind::PUT { record.value() } else { &[] };
             let compressed = Compressed::parse(stored).filter(|_| record.label().compressed);
@@ -138,15 +151,20 @@ fn compression_ratio(engine: &Engine) -> Result<f64> {
             Ok((seen.len() as u64) < wanted)
         })?;
         let weight = keyspace.index.len() as f64 / seen.len() as f64;
-        seen.iter().flat_map(|lens| lens.iter().enumerate()).for_each(|(at, &len)| totals[at] += len as f64 * weight);
+        for lens in &seen {
+            for (total, &len) in totals.iter_mut().zip(lens) {
+                *total += len as f64 * weight;
+            }
+        }
     }
     let scale = if keys > SAMPLED_RECORDS { live_bytes as f64 / totals[2].max(1.0) } else { 1.0 };
     let (mut len, mut stored) = (totals[0] * scale, totals[1] * scale);
-    let step = holders.len().div_ceil(SAMPLED_RECORDS as usize).max(1);
-    for &position in holders.iter().step_by(step) {
+    let step = blob_positions.len().div_ceil(SAMPLED_RECORDS as usize).max(1);
+    for &position in blob_positions.iter().step_by(step) {
         let record = view.segments.covering(position).and_then(|segment| segment.record(position).ok());
         if let Some(value) = record.and_then(|record| LargeValue::decode(record.value())) {
-            (len, stored) = (len + value.len as f64 * step as f64, stored + value.blob.len as f64 * step as f64);
+            len += value.len as f64 * step as f64;
+            stored += value.blob.len as f64 * step as f64;
         }
     }
     Ok(if stored > 0.0 { len / stored } else { 1.0 })

@@ -1,4 +1,4 @@
-//! Writing, the same for a store and a transaction.
+//! The write API, shared by `Db` and `Transaction`.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -17,7 +17,7 @@ pub enum Sink<'a> {
     Transaction(&'a Transaction),
 }
 
-/// A write whose key is known from its context.
+/// A put or a delete, without its key and namespace.
 pub(crate) struct Update<'a> {
     pub kind: Kind,
     pub value: Cow<'a, [u8]>,
@@ -25,9 +25,10 @@ pub(crate) struct Update<'a> {
     pub written_at: Option<u64>,
 }
 
-/// Writing by key. On a [`Db`] each call is one atomic commit; in a [`Transaction`] it waits for that to commit.
+/// Writes by key. On a [`Db`], each call is one atomic commit. In a [`Transaction`], writes are buffered until the
+/// transaction commits.
 ///
-/// A `ttl` is how long the key will live, and `None` keeps it for good. A write replaces any earlier deadline.
+/// A `ttl` is how long the key will live. With `None` it never expires. A write replaces any earlier expiry time.
 ///
 /// ```
 /// use std::time::Duration;
@@ -45,13 +46,13 @@ pub trait Writer: Reader {
     #[doc(hidden)]
     fn sink(&self) -> Sink<'_>;
 
-    /// Gives the key a value that never expires.
+    /// Stores a value that never expires.
     #[inline]
     fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
         self.put_with_ttl(key, value, None)
     }
 
-    /// Gives the key a value.
+    /// Stores a value that expires after `ttl`.
     #[inline]
     fn put_with_ttl(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<()> {
         self.sink().put(key, value, ttl)
@@ -63,23 +64,27 @@ pub trait Writer: Reader {
             return self.sink().update(key, |_, current| Ok((current.map(|_| Update::DELETE), current.is_some())));
         };
         check_key(key)?;
-        // Without checking the record, so that a damaged key can be deleted.
+        // The old record's checksum is not verified, so that a damaged key can be deleted.
         db.instance.write(|engine, guard| {
             let mut was_there = false;
-            engine.write_one(Edit::delete(&db.namespace, key), guard, &mut |stored| {
+            let has_written = engine.write_one(Edit::delete(&db.namespace, key), guard, &mut |stored| {
                 was_there = stored.is_some_and(|stored| !engine.has_expired(stored.expires_at, stored.position));
                 stored.is_some()
             })?;
+            if !has_written {
+                engine.acknowledge_absence()?;
+            }
             Ok(was_there)
         })
     }
 
-    /// Gives the key a value unless it has one, and returns whether it did.
+    /// Stores the value only if the key is absent. Returns whether it was stored.
     fn put_if_absent(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<bool> {
         self.compare_and_swap(key, None, Some(value), ttl)
     }
 
-    /// If the key holds `expected`, makes it hold `desired`, and returns true. `None` stands for absent on both sides.
+    /// If the key's value equals `expected`, replaces it with `desired` and returns true. In both, `None` means that
+    /// the key is absent.
     fn compare_and_swap(
         &self,
         key: &[u8],
@@ -98,7 +103,7 @@ pub trait Writer: Reader {
                 }
                 _ => current.is_none() && expected.is_none(),
             };
-            Ok((update.filter(|_| matches), matches))
+            Ok(if matches { (update, true) } else { (None, false) })
         })
     }
 
@@ -111,7 +116,7 @@ pub trait Writer: Reader {
 
     /// Adds to the number that the key holds as decimal text, and returns the sum. An absent key counts as 0.
     ///
-    /// Here alone, a `ttl` of `None` keeps the deadline that the key has.
+    /// Unlike in other writes, a `ttl` of `None` keeps the key's current expiry time.
     fn increment(&self, key: &[u8], delta: i64, ttl: Option<Duration>) -> Result<i64> {
         self.sink().update(key, |engine, current| {
             let sum = current.map_or(Ok(0), |hit| number_in(engine, &hit))?.checked_add(delta);
@@ -141,20 +146,20 @@ pub trait Writer: Reader {
         })
     }
 
-    /// Stores a value under a fresh id, and returns that. An id that was committed is never handed out again.
+    /// Stores a value under a new id, and returns the id. An id that was committed is never reused.
     ///
     /// The record is an ordinary key, [`record_key`], so records are best given a namespace of their own.
     fn insert_record(&self, value: &[u8], ttl: Option<Duration>) -> Result<u64> {
         loop {
-            let id = self.source().instance().enter(|engine, guard| engine.fresh_id(guard))?;
-            // A store that was filled from a dump has keys whose ids it never handed out.
+            let id = self.source().instance().write(|engine, guard| engine.fresh_id(guard))?;
+            // The id may already be taken, if the store was loaded from a dump. Then try the next one.
             if self.put_if_absent(&record_key(id), value, ttl)? {
                 return Ok(id);
             }
         }
     }
 
-    /// Replaces a record's value, and returns true, unless there is no such record.
+    /// Replaces a record's value. Returns false, and writes nothing, if there is no such record.
     fn update_record(&self, id: u64, value: &[u8], ttl: Option<Duration>) -> Result<bool> {
         self.sink().update(&record_key(id), |engine, current| {
             let update = Update::put(engine, value.into(), ttl)?;
@@ -194,11 +199,12 @@ impl Sink<'_> {
                 #[inline(always)]
                 |engine, guard| engine.put(Edit::put(&db.namespace, key, value, engine.clock().deadline(ttl)?), guard),
             ),
-            Self::Transaction(transaction) => transaction.put_unseen(key, value, ttl),
+            Self::Transaction(transaction) => transaction.put_blind(key, value, ttl),
         }
     }
 
-    /// Reads the key and writes what `decide` makes of it, as one step. `decide` runs again if the key changes meanwhile.
+    /// An atomic read-modify-write: `decide` receives the current value and returns what to write. If another writer
+    /// changes the key in between, `decide` runs again.
     fn update<'v, T>(
         self,
         key: &[u8],
@@ -213,19 +219,21 @@ impl Sink<'_> {
             engine.check_writer()?;
             let hash = engine.context().hasher.hash(key);
             loop {
-                let (seen, (update, result)) =
-                    engine.read_carefully(&db.namespace, (key, hash), guard, &mut |hit| {
-                        Ok((hit.and_then(|hit| hit.position()), decide(engine, hit)?))
-                    })?;
-                let Some(Update { kind, value, expires_at, written_at }) = update else { return Ok(result) };
-                let edit = Edit { namespace: &db.namespace, key, kind, value: &value, expires_at, written_at };
-                let mut is_as_seen = |stored: Option<Stored>| {
-                    stored
-                        .filter(|stored| !engine.has_expired(stored.expires_at, stored.position))
-                        .map(|stored| stored.position)
-                        == seen
+                let (seen, (update, result)) = engine.read_slow(&db.namespace, (key, hash), guard, &mut |hit| {
+                    Ok((hit.and_then(|hit| hit.position()), decide(engine, hit)?))
+                })?;
+                let Some(Update { kind, value, expires_at, written_at }) = update else {
+                    if seen.is_none() {
+                        engine.acknowledge_absence()?;
+                    }
+                    return Ok(result);
                 };
-                if engine.write_one(edit, guard, &mut is_as_seen)? {
+                let edit = Edit { namespace: &db.namespace, key, kind, value: &value, expires_at, written_at };
+                let mut is_unchanged = |stored: Option<Stored>| {
+                    let live = stored.filter(|stored| !engine.has_expired(stored.expires_at, stored.position));
+                    live.map(|stored| stored.position) == seen
+                };
+                if engine.write_one(edit, guard, &mut is_unchanged)? {
                     return Ok(result);
                 }
             }

@@ -11,15 +11,15 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// An argument makes no sense.
+    /// An argument is invalid.
     InvalidArgument,
     /// An option is unknown or has a bad value.
     InvalidOption,
-    /// A key, value, name or lifetime is past its limit.
+    /// A key, value, name or TTL exceeds its limit.
     TooLarge,
     /// There is no store at the path, and the options forbid creating one.
     NoStore,
-    /// The path is a file, or a folder of somebody else's files.
+    /// The path is a file, or a folder of unrelated files.
     NotAStore,
     /// The store was written by a newer version.
     UnsupportedFormat,
@@ -27,7 +27,7 @@ pub enum ErrorKind {
     Locked,
     /// The handle cannot write.
     ReadOnly,
-    /// The store is closed, or the snapshot or transaction is over.
+    /// The store or snapshot is closed, or the transaction has finished.
     Closed,
     /// Something that the transaction read has changed. Run it again.
     Conflict,
@@ -35,7 +35,7 @@ pub enum ErrorKind {
     Corruption,
     /// The disk is full.
     DiskFull,
-    /// The operating system refused a call.
+    /// A system call failed.
     Io,
     /// Memory ran out.
     OutOfMemory,
@@ -45,7 +45,7 @@ pub enum ErrorKind {
     Cancelled,
     /// The file system lacks something that the store needs.
     UnsupportedFileSystem,
-    /// An earlier failure, such as a failed `fsync`, rules the call out until the store is reopened.
+    /// After an earlier failure, such as a failed `fsync`, this call is refused until the store is reopened.
     NeedsReopen,
 }
 
@@ -66,8 +66,22 @@ enum Cause {
     Os(i32),
     Damage(Damage),
     MissingFile(Damage),
-    /// This many bytes have to be evicted first.
-    NoRoom(u64),
+    /// A write was refused before it changed anything, and may work once space has been freed.
+    NoRoom {
+        shortage: Shortage,
+        os_error: Option<i32>,
+    },
+}
+
+/// What a refused write lacked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Shortage {
+    /// Room within `max_size` for this many bytes.
+    Limit(u64),
+    /// Disk space for this many bytes of new data.
+    Disk(u64),
+    /// Disk space for tombstones.
+    DiskForDeletes,
 }
 
 /// A place in a store's files that does not hold what was written there.
@@ -92,11 +106,12 @@ impl Error {
     pub fn raw_os_error(&self) -> Option<i32> {
         match self.0.cause {
             Cause::Os(code) => Some(code),
+            Cause::NoRoom { os_error, .. } => os_error,
             _ => None,
         }
     }
 
-    /// Whether the work was only broken off, and nothing is wrong.
+    /// Whether the work was cancelled or the store was closed, as opposed to a real failure.
     pub(crate) fn is_interruption(&self) -> bool {
         matches!(self.kind(), ErrorKind::Cancelled | ErrorKind::Closed)
     }
@@ -111,9 +126,9 @@ impl Error {
         Self::new(ErrorKind::Closed, "the store is closed")
     }
 
-    /// Fails if the user has asked this thread to stop waiting for another process.
+    /// Returns `Cancelled` if the user has interrupted this thread's wait for another process.
     #[cold]
-    pub(crate) fn if_interrupted() -> Result<()> {
+    pub(crate) fn check_interrupted() -> Result<()> {
         match crate::concurrency::is_interrupted() {
             true => Err(Self::new(ErrorKind::Cancelled, "interrupted while waiting for another writer")),
             false => Ok(()),
@@ -135,12 +150,29 @@ impl Error {
     #[cold]
     pub(crate) fn no_room(bytes: u64) -> Self {
         let message = format!("there is no room for {bytes} bytes within max_size");
-        Self(Arc::new(Details { kind: ErrorKind::DiskFull, message, cause: Cause::NoRoom(bytes) }))
+        Self::new(ErrorKind::DiskFull, message).with_shortage(Shortage::Limit(bytes))
     }
 
-    /// The size of a write that would work after an eviction.
-    pub(crate) fn room_needed(&self) -> Option<u64> {
-        if let Cause::NoRoom(bytes) = self.0.cause { Some(bytes) } else { None }
+    /// Marks a `DiskFull` error as safe to retry once space has been freed. Other errors are returned unchanged.
+    pub(crate) fn with_shortage(self, shortage: Shortage) -> Self {
+        if self.kind() != ErrorKind::DiskFull {
+            return self;
+        }
+        let cause = Cause::NoRoom { shortage, os_error: self.raw_os_error() };
+        Self(Arc::new(Details { kind: self.kind(), message: self.0.message.clone(), cause }))
+    }
+
+    /// Adds `more` bytes to the shortage of a refused write. They are bytes that the retry has to write again.
+    pub(crate) fn add_to_shortage(self, more: u64) -> Self {
+        match self.shortage() {
+            Some(Shortage::Limit(bytes)) => Self::no_room(bytes + more),
+            Some(Shortage::Disk(bytes)) => self.with_shortage(Shortage::Disk(bytes + more)),
+            _ => self,
+        }
+    }
+
+    pub(crate) fn shortage(&self) -> Option<Shortage> {
+        if let Cause::NoRoom { shortage, .. } = self.0.cause { Some(shortage) } else { None }
     }
 
     #[cold]
@@ -173,7 +205,7 @@ impl Error {
         self.raw_os_error().map(|code| io::Error::from_raw_os_error(code).kind())
     }
 
-    /// Puts an explanation before an error about damage.
+    /// Prefixes the message of a corruption error with its likely cause. Other errors are returned unchanged.
     pub(crate) fn with_cause_of_damage(self, cause: &str) -> Self {
         let Some(damage) = self.damage().cloned() else { return self };
         let (message, kind) = (format!("{cause} ({damage})"), self.kind());
@@ -187,7 +219,8 @@ impl Error {
         }
     }
 
-    /// The file that was not there. That is no damage if a compaction has just removed it.
+    /// The name of the missing file, if that is the error. It is not corruption if compaction has just removed the
+    /// file.
     pub(crate) fn missing_file(&self) -> Option<&str> {
         match &self.0.cause {
             Cause::MissingFile(damage) => Some(&damage.file),
@@ -222,15 +255,16 @@ impl fmt::Display for Damage {
     }
 }
 
-/// Tells a file that is being replaced under a reader from one that is really lost.
+/// Distinguishes a file that was removed during a read, for example by compaction, from one that is really lost.
 #[derive(Default)]
 pub(crate) struct MissingFiles {
     last: Option<String>,
 }
 
 impl MissingFiles {
-    /// Passes the error on, unless it is a missing file that a fresh attempt may no longer need.
-    pub fn forgive(&mut self, error: Error) -> Result<()> {
+    /// Returns `Ok` if the caller should retry: the error is a missing file, and not the same file as last time.
+    /// Otherwise returns the error.
+    pub fn retry_if_missing(&mut self, error: Error) -> Result<()> {
         match error.missing_file() {
             Some(file) if self.last.as_deref() != Some(file) => {
                 self.last = Some(file.to_owned());

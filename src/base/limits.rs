@@ -1,4 +1,4 @@
-//! How large things may be.
+//! Size limits, and allocation that returns an error instead of aborting.
 
 use crate::base::{Error, ErrorKind, Result};
 
@@ -39,7 +39,7 @@ fn too_large(what: &str, len: usize, limit: &str) -> Error {
     Error::new(ErrorKind::TooLarge, format!("the {what} has {len} bytes, and the limit is {limit}"))
 }
 
-/// Makes room for bytes whose number a user chose, so that too many is an error and not the end of the process.
+/// Reserves `more` bytes. The user controls the size, so a failed allocation returns an error instead of aborting.
 #[inline]
 pub fn make_room(buffer: &mut Vec<u8>, more: usize) -> Result<()> {
     buffer.try_reserve(more).or_else(|_| buffer.try_reserve_exact(more)).map_err(|_| {

@@ -16,3 +16,5 @@ pub use progress::{OnProgress, Progress};
 pub const FORMAT_VERSION: u32 = 1;
 /// The version of a store that uses compression.
 pub const COMPRESSED_FORMAT_VERSION: u32 = 2;
+/// The version of a store whose manifest has extensions.
+pub const EXTENDED_FORMAT_VERSION: u32 = 3;

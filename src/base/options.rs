@@ -11,29 +11,29 @@ use crate::base::{Error, ErrorKind, Result};
 const NAMES: &str = "sync, sync_interval, sync_every, segment_size, blob_threshold, auto_compact, garbage_ratio, \
                      compaction_rate, create, read_only, shared, mmap, file_mode, ordered, max_size, compression";
 
-/// When writes reach the disk. In every mode, a killed process loses nothing that was acknowledged.
+/// When writes are synced to disk. In every mode, a killed process loses no acknowledged write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SyncMode {
-    /// Before each write returns. Concurrent writes share one `fdatasync`.
+    /// Before each write returns. Concurrent writes share one `fdatasync` (group commit).
     Always,
     /// In the background, every [`Options::sync_interval`].
     Interval,
-    /// On no schedule: when asked, at close, and when maintenance needs it.
+    /// Only on an explicit sync, at close, and when maintenance needs it.
     Never,
 }
 
-/// How values are written. Any open reads both kinds, in a build with the feature `compression`.
+/// How values are written. A build with the feature `compression` reads both kinds, whatever this option is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Compression {
-    /// As they are.
+    /// Uncompressed.
     Off,
     /// With zstd, and dictionaries that the store trains on its own values.
     Zstd,
 }
 
-/// How to open a store. Nothing here is stored: each open may choose anew.
+/// How to open a store. Options are not persisted, so each open may use different ones.
 ///
 /// ```
 /// use hashkv::{Options, SyncMode};
@@ -52,7 +52,7 @@ pub struct Options {
     pub sync_interval: Duration,
     /// Also sync after this many writes. Default: off.
     pub sync_every: Option<NonZeroU64>,
-    /// The size at which a log file ends, from 4 KiB to 4 GiB. Default: 32 MiB.
+    /// The maximum size of a log segment, from 4 KiB to 4 GiB. Default: 32 MiB.
     pub segment_size: u64,
     /// A value above this size gets a file of its own. At most 1 GiB. Default: 4 MiB.
     pub blob_threshold: u64,
@@ -60,23 +60,27 @@ pub struct Options {
     pub auto_compact: bool,
     /// The share of the log that may be garbage before background compaction starts. Default: 0.5.
     pub garbage_ratio: f64,
-    /// The bytes a second that background compaction may go through. Default: no limit.
+    /// The rate limit of background compaction, in bytes per second. Default: no limit.
     pub compaction_rate: Option<NonZeroU64>,
     /// Whether a missing store is created. Default: true.
     pub create: bool,
-    /// Only read, beside any writer, and change nothing on disk. Default: false.
+    /// Open for reading only. This works while writers have the store open, and changes nothing on disk. Default:
+    /// false.
     pub read_only: bool,
-    /// Write beside other writers that also set this. Default: false.
+    /// Allow several writers at once. All of them must set this. Default: false.
     pub shared: bool,
-    /// False uses `pread` and `pwrite`, so that a failing device gives errors, not signals. Default: true.
+    /// Whether to use memory mappings. If false, the store uses `pread` and `pwrite`, so that a failing device causes
+    /// errors instead of SIGBUS. Default: true.
     pub mmap: bool,
-    /// The permissions of a new store's files, less the umask. Later files take the store's. Default: `0o666`.
+    /// The permissions of a new store's files, before the umask. Files created later copy the store's existing
+    /// permissions. Default: `0o666`.
     pub file_mode: u32,
-    /// Keep the keys in order, so that a sorted scan costs what it returns. Default: false.
+    /// Keep an ordered index, so that a sorted scan reads only the keys that it returns. Default: false.
     pub ordered: bool,
-    /// The bytes that the folder stays within, by evicting keys that were not read lately. At least 1 MiB. Default: off.
+    /// The size limit of the folder, in bytes. The store evicts keys that were not read recently to stay within it. At
+    /// least 1 MiB. Default: off.
     pub max_size: Option<NonZeroU64>,
-    /// How new values are stored, and what [`compact`](crate::Db::compact) turns the others into. Default: off.
+    /// How new values are stored. [`compact`](crate::Db::compact) converts existing values to match. Default: off.
     pub compression: Compression,
 }
 
@@ -149,7 +153,7 @@ impl Options {
             "compression" => return Err(refuse("zstd or off")),
             _ => return Err(invalid(format!("unknown option {name:?}; the options are {NAMES}"))),
         }
-        changed.validate()?;
+        changed.validate(MIB)?;
         *self = changed;
         Ok(())
     }
@@ -158,7 +162,7 @@ impl Options {
         self.create && !self.read_only
     }
 
-    pub(crate) fn validate(&self) -> Result<()> {
+    pub(crate) fn validate(&self, min_max_size: u64) -> Result<()> {
         let refuse = |name: &str, value: String, range: &str| {
             Err(invalid(format!("option {name} cannot be {value}; it must be {range}")))
         };
@@ -174,7 +178,7 @@ impl Options {
         if !(self.garbage_ratio > 0.0 && self.garbage_ratio < 1.0) {
             return refuse("garbage_ratio", self.garbage_ratio.to_string(), "above 0 and below 1");
         }
-        if let Some(size) = self.max_size.filter(|size| size.get() < MIB) {
+        if let Some(size) = self.max_size.filter(|size| size.get() < min_max_size) {
             return refuse("max_size", format_size(size.get()), "at least 1MiB, or off");
         }
         if self.compression == Compression::Zstd && !cfg!(feature = "compression") {
@@ -194,7 +198,7 @@ fn invalid(message: String) -> Error {
 impl FromStr for Options {
     type Err = Error;
 
-    /// Reads `name=value` pairs separated by commas. Of two settings of one option, the later holds.
+    /// Parses `name=value` pairs separated by commas. If an option appears twice, the last value is used.
     fn from_str(text: &str) -> Result<Self> {
         let mut options = Self::default();
         for pair in text.split(',').map(str::trim).filter(|pair| !pair.is_empty()) {
@@ -231,13 +235,16 @@ impl fmt::Display for Options {
             format_size(self.blob_threshold),
             self.compaction_rate.map_or("off".into(), |rate| format_size(rate.get())),
         )?;
-        // Left out while they are off, so that a hashkv without them accepts the text.
+        // These options are omitted when they are off, so that older versions can parse the text.
         if self.ordered {
             out.write_str(",ordered=true")?;
         }
         if self.compression == Compression::Zstd {
             out.write_str(",compression=zstd")?;
         }
-        self.max_size.map_or(Ok(()), |size| write!(out, ",max_size={}", format_size(size.get())))
+        if let Some(size) = self.max_size {
+            write!(out, ",max_size={}", format_size(size.get()))?;
+        }
+        Ok(())
     }
 }

@@ -1,23 +1,23 @@
-//! Reports from long calls.
+//! Progress reports for long-running calls.
 
 use std::ops::ControlFlow;
 
 use crate::base::{Error, ErrorKind, Result};
 
-/// How far a long call has come.
+/// The progress of a long-running call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {
-    /// Bytes dealt with so far.
+    /// Bytes processed so far.
     pub done_bytes: u64,
-    /// Bytes to deal with in all, as far as is known yet.
+    /// The current estimate of the total bytes to process.
     pub total_bytes: u64,
 }
 
 /// A callback that runs often, on the caller's thread. `Break` ends the call with [`ErrorKind::Cancelled`].
 pub type OnProgress<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
 
-/// Counts the bytes of one long call and tells its callback.
+/// Counts the bytes that a long-running call has processed, and reports them to its callback.
 #[derive(Default)]
 pub(crate) struct Meter<'a> {
     callback: Option<OnProgress<'a>>,
@@ -43,7 +43,7 @@ impl<'a> Meter<'a> {
         }
     }
 
-    /// Reports the work as complete, whatever was expected.
+    /// Reports the work as complete, even if fewer bytes were processed than expected.
     pub fn finish(&mut self) -> Result<()> {
         self.advance(self.total_bytes.saturating_sub(self.done_bytes))
     }

@@ -1,32 +1,38 @@
-//! Constants that only tests change, and the tools that fill a new store.
+//! Internal parameters. Only tests, and the tools that fill a new store, change them.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use crate::base::units::{KIB, MIB};
 
 #[derive(Clone)]
 pub struct Tuning {
-    /// Without threads, a test runs maintenance itself, and a run can be replayed.
+    /// If false, the caller runs maintenance itself, which makes a test deterministic.
     pub background_threads: bool,
+    /// A mask applied to every key hash. Tests clear bits in it to force collisions.
     pub hash_mask: u64,
-    /// That of a new store, in place of a random one.
+    /// The hash seed of a new store. `None` means a random seed.
     pub hash_seed: Option<u64>,
     /// Where the log of a new store starts.
     pub first_position: u64,
     /// The log grows by at least this much between checkpoints.
     pub checkpoint_gap: u64,
-    /// A smaller log is replayed too quickly to be worth a checkpoint.
-    pub checkpoint_from: u64,
-    /// A close writes the hints that are missing, if they are no more than this.
+    /// The minimum log size for a checkpoint. A smaller log replays quickly enough without one.
+    pub min_checkpoint_log_bytes: u64,
+    /// `close` writes the missing hint files only if there are at most this many.
     pub hints_at_close: usize,
-    /// A checkpoint of this size is loaded shard by shard, as the shards are needed.
-    pub lazy_index_from: u64,
-    /// The order of fewer keys is built too quickly to be worth saving.
-    pub order_saved_from: u64,
-    /// Whether a dictionary is trained on a few values, and kept whatever it gains.
+    /// A checkpoint of at least this size is loaded lazily, each shard on first use.
+    pub min_lazy_index_bytes: u64,
+    /// The minimum number of keys for saving the ordered index. A smaller one is quick to rebuild.
+    pub min_keys_to_save_order: u64,
+    /// If true, a dictionary is trained on only a few values, and is kept even if it does not improve compression.
     pub trains_eagerly: bool,
-    /// Milliseconds since 1970, in place of the wall clock.
+    /// On file systems with reflinks, a commit checks the free space first if writes have paused for this long.
+    pub write_pause: Duration,
+    /// A smaller `max_size` is refused.
+    pub min_max_size: u64,
+    /// A fake clock, in milliseconds since 1970. `None` means the wall clock.
     pub clock: Option<Arc<AtomicU64>>,
 }
 
@@ -38,11 +44,13 @@ impl Default for Tuning {
             hash_seed: None,
             first_position: 0,
             checkpoint_gap: 256 * MIB,
-            checkpoint_from: 256 * KIB,
+            min_checkpoint_log_bytes: 256 * KIB,
             hints_at_close: 3,
-            lazy_index_from: MIB,
-            order_saved_from: 2_000,
+            min_lazy_index_bytes: MIB,
+            min_keys_to_save_order: 2_000,
             trains_eagerly: false,
+            write_pause: Duration::from_micros(500),
+            min_max_size: MIB,
             clock: None,
         }
     }

@@ -1,23 +1,23 @@
-//! How a command ends.
+//! The outcomes and errors of a command, which determine its exit status.
 
 use std::fmt::{self, Display};
 
 pub type Result<T> = std::result::Result<T, Failure>;
 
-/// The end of a command that did its work.
+/// The result of a command that ran to completion.
 pub enum Outcome {
     Done,
-    /// The key or the namespace that was named.
+    /// The requested key or namespace does not exist.
     Absent,
     DamageFound,
-    /// The user was asked, and said no.
-    Declined,
 }
 
 #[derive(Debug)]
 pub enum Failure {
-    /// Whoever reads the output has seen enough, as `head` does.
+    /// The reader of the output closed the pipe, as `head` does.
     ClosedPipe,
+    /// The user was asked, and said no.
+    Declined,
     /// One key, value or row is wrong. A load can go on with the next.
     BadData(String),
     Fatal(String),
@@ -27,7 +27,7 @@ impl Failure {
     /// Rewords the failure, keeping its kind.
     pub fn map(self, reword: impl FnOnce(String) -> String) -> Self {
         match self {
-            Self::ClosedPipe => Self::ClosedPipe,
+            Self::ClosedPipe | Self::Declined => self,
             Self::BadData(message) => Self::BadData(reword(message)),
             Self::Fatal(message) => Self::Fatal(reword(message)),
         }
@@ -38,6 +38,7 @@ impl Display for Failure {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
             Self::ClosedPipe => "the output was closed",
+            Self::Declined => "nothing was changed",
             Self::BadData(message) | Self::Fatal(message) => message,
         })
     }

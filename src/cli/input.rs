@@ -12,7 +12,7 @@ use super::output;
 pub struct Input {
     file: File,
     pub meter: Meter,
-    /// A terminal reports its end once for each Ctrl-D, and then waits for more.
+    /// Remembers end of file. A terminal reports it only once for each Ctrl-D, and another read would block.
     has_ended: bool,
 }
 
@@ -30,7 +30,7 @@ impl Input {
         }
         let is_typed = file.is_terminal();
         if is_typed {
-            output::tell("reading from the terminal; end with Ctrl-D");
+            output::print_stderr("reading from the terminal; end with Ctrl-D");
         }
         let size = metadata.is_file().then_some(metadata.len());
         Ok(Self { file, meter: Meter::bytes("reading", size).only_if(!is_typed), has_ended: false })
@@ -48,7 +48,7 @@ impl Read for Input {
     }
 }
 
-/// What messages call the input.
+/// The name of the input in messages.
 pub fn name(path: &Path) -> String {
     if path == Path::new("-") { "standard input".to_owned() } else { path.display().to_string() }
 }

@@ -12,21 +12,21 @@ pub const EXPIRES_AT_MS: &str = "expires_at_ms";
 pub const KEY_BASE64: &str = "key_base64";
 pub const VALUE_BASE64: &str = "value_base64";
 
-/// The column of a table that says which cells of its row are not literal, as in
-/// `key:hex value:apostrophe`. With it, a load never has to guess whose apostrophe it sees.
+/// The table column that lists the escaped cells of its row, as in `key:hex value:apostrophe`. With it, `load` never
+/// has to guess whether an apostrophe is data or was added by `dump`.
 pub const ESCAPES: &str = "escapes";
 
 /// The columns that a dumped table can have, in their order.
 pub const COLUMNS: [&str; 5] = [KEY, VALUE, NAMESPACE, EXPIRES_AT_MS, ESCAPES];
 
 pub fn is_column(name: &str) -> bool {
-    COLUMNS.iter().any(|column| are_alike(name, column))
+    COLUMNS.iter().any(|column| names_match(name, column))
 }
 
 /// Whether two names differ only in letter case and spacing.
 #[inline]
-pub fn are_alike(name: &str, other: &str) -> bool {
-    // A JSON row has each of its names compared many times, and most differ in their first letters.
+pub fn names_match(name: &str, other: &str) -> bool {
+    // Fast path: each field name of a JSON row is compared many times, and most names differ in the first letter.
     let initial =
         |text: &str| text.bytes().next().filter(u8::is_ascii_alphanumeric).map(|byte| byte.to_ascii_lowercase());
     match initial(name).zip(initial(other)) {
@@ -36,6 +36,7 @@ pub fn are_alike(name: &str, other: &str) -> bool {
     }
 }
 
+/// Normalizes a name for comparison: trimmed, in lower case, and with `_` for whitespace and `-`.
 pub fn fold(name: &str) -> impl Iterator<Item = char> {
     let letters = name.trim().chars().flat_map(char::to_lowercase);
     letters.map(|letter| if letter.is_whitespace() || letter == '-' { '_' } else { letter })

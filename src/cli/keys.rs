@@ -48,21 +48,21 @@ impl Keys {
         let db = self.store.read()?;
         let Some(db) = store::existing_namespace(&db, &self.namespace)? else { return Ok(Outcome::Done) };
         if self.namespace.is_empty() && db.count()? == 0 && !db.namespaces()?.is_empty() {
-            output::tell("the default namespace is empty; hashkv stats lists the others, for --namespace");
+            output::print_stderr("the default namespace is empty; hashkv stats lists the others, for --namespace");
         }
         let mut cursor = db.scan(if self.unsorted { Scan::all() } else { range.sorted_scan() }.keys_only())?;
 
         let mut output = Output::new();
         let exact = self.null && !output.is_terminal;
         let mut line = Vec::new();
-        let mut room = self.selection.limit.unwrap_or(u64::MAX);
-        while room > 0
+        let mut remaining = self.selection.limit.unwrap_or(u64::MAX);
+        while remaining > 0
             && let Some(entry) = cursor.next_entry()?
         {
             if !range.contains(entry.key) {
                 continue;
             }
-            room -= 1;
+            remaining -= 1;
             line.clear();
             if self.long {
                 line.extend(describe(entry.metadata).into_bytes());

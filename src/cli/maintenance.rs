@@ -4,10 +4,11 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::consent::Prompts;
 use super::failure::{Failure, Outcome, Result};
 use super::readable::{self, count, size};
 use super::store::Store;
-use super::{meter, output};
+use super::{folder, meter, output};
 use crate::api::Stats;
 use crate::base::Damage;
 
@@ -21,11 +22,15 @@ Examples:
 pub struct Compact {
     #[command(flatten)]
     store: Store,
+    #[command(flatten)]
+    prompts: Prompts,
 }
 
 impl Compact {
     pub fn run(self) -> Result<Outcome> {
-        let db = self.store.change()?;
+        self.prompts.before_decompression(&self.store)?;
+        self.prompts.before_eviction(&self.store, Some(0))?;
+        let db = self.store.open_for_writing()?;
         let before = db.stats()?;
         meter::watch("compacting", |progress| db.compact_with_progress(progress))?;
         let after = db.stats()?;
@@ -38,7 +43,7 @@ impl Compact {
 fn describe_compaction(before: &Stats, after: &Stats) -> String {
     // An expired value counts as live until it is removed.
     let [from, to] = [before, after].map(|stats| stats.live_bytes + stats.dead_bytes);
-    // Converting values changes the size too, so the garbage's part in that is not known.
+    // Compression and decompression change the size too, so then the amount of garbage removed is unknown.
     let change = format!("the data went from {} to {}", size(from), size(to));
     if after.compression_ratio > 1.0 {
         format!("{change}; compressed, its values are {:.2} times smaller", after.compression_ratio)
@@ -59,7 +64,7 @@ Exit status: 0 sound, also with the torn tail that a crash leaves; 1 damage foun
 2 the store could not be checked.")]
 pub struct Verify {
     /// The store's folder
-    #[arg(value_hint = ValueHint::DirPath)]
+    #[arg(value_hint = ValueHint::DirPath, value_parser = folder::parser())]
     dir: PathBuf,
 }
 
@@ -81,7 +86,7 @@ impl Verify {
                 size(report.torn_bytes)
             )
         });
-        conclude(&report.damage, torn_tail.chain([summary]).collect())
+        print_report(&report.damage, torn_tail.chain([summary]).collect())
     }
 }
 
@@ -96,10 +101,10 @@ Example:
 Exit status: 0 copied, and there was no damage; 1 copied, less the damage listed; 2 not copied.")]
 pub struct Repair {
     /// The damaged store's folder
-    #[arg(value_hint = ValueHint::DirPath)]
+    #[arg(value_hint = ValueHint::DirPath, value_parser = folder::parser())]
     dir: PathBuf,
     /// The folder of the new store
-    #[arg(value_hint = ValueHint::DirPath)]
+    #[arg(value_hint = ValueHint::DirPath, value_parser = folder::parser())]
     destination: PathBuf,
 }
 
@@ -122,12 +127,12 @@ impl Repair {
             self.destination,
             size(report.lost_bytes)
         ));
-        conclude(&report.damage, lines)
+        print_report(&report.damage, lines)
     }
 }
 
 /// Prints the damage and then `lines`.
-fn conclude(damage: &[Damage], lines: Vec<String>) -> Result<Outcome> {
+fn print_report(damage: &[Damage], lines: Vec<String>) -> Result<Outcome> {
     let places = damage.iter().map(|place| readable::prose(place.to_string().as_bytes()));
     output::print(places.chain(lines).collect::<Vec<_>>().join("\n"))?;
     Ok(if damage.is_empty() { Outcome::Done } else { Outcome::DamageFound })
@@ -144,7 +149,7 @@ pub struct Backup {
     #[command(flatten)]
     store: Store,
     /// The folder of the copy
-    #[arg(value_hint = ValueHint::DirPath)]
+    #[arg(value_hint = ValueHint::DirPath, value_parser = folder::parser())]
     destination: PathBuf,
     /// Go ahead even if the copy has writes that the store lacks; those are lost
     #[arg(long)]
@@ -158,7 +163,7 @@ impl Backup {
             true => db.force_backup_with_progress(&self.destination, progress),
             false => db.backup_with_progress(&self.destination, progress),
         });
-        // The engine's advice knows no flags.
+        // The engine's message does not know the command's flags, so name the flag here.
         let report = report
             .map_err(|error| Failure::from(error).map(|text| text.replace("force the backup", "pass --force")))?;
         output::print(format_args!(

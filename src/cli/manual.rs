@@ -1,9 +1,9 @@
-//! What is made from the help texts: shell completions and manual pages.
+//! Shell completions and manual pages, both generated from the help texts.
 
 use std::path::PathBuf;
 
 use super::failure::{Context, Outcome, Result};
-use super::output;
+use super::{folder, output};
 
 /// Print a completion script for a shell
 #[derive(clap::Args)]
@@ -18,7 +18,7 @@ pub struct Completions {
 
 impl Completions {
     pub fn run(self, mut command: clap::Command) -> Result<Outcome> {
-        // The generator panics where a write fails, so it never sees the real output.
+        // Generate into a buffer, because the generator panics if a write fails.
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut command, "hashkv", &mut script);
         output::print(String::from_utf8_lossy(&script).trim_end())?;
@@ -29,6 +29,7 @@ impl Completions {
 /// Write the manual pages into a folder, for make install
 #[derive(clap::Args)]
 pub struct ManualPages {
+    #[arg(value_parser = folder::parser())]
     dir: PathBuf,
 }
 

@@ -1,4 +1,4 @@
-//! Progress bars, drawn on a terminal only, and only once the work has proved long.
+//! Progress bars. They are drawn only on a terminal, and only after the work has run for `DELAY`.
 
 use std::io::{self, IsTerminal, Read};
 use std::ops::ControlFlow;
@@ -55,7 +55,7 @@ impl Meter {
         Metered { source, meter: self }
     }
 
-    /// Runs `print` with the bar out of its way.
+    /// Hides the bar while `print` runs.
     pub fn suspend(&self, print: impl FnOnce()) {
         self.bar.suspend(print);
     }
@@ -74,7 +74,9 @@ struct Metered<'a, R> {
 
 impl<R: Read> Read for Metered<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.source.read(buffer).inspect(|&length| self.meter.advance(length as u64))
+        let length = self.source.read(buffer)?;
+        self.meter.advance(length as u64);
+        Ok(length)
     }
 }
 

@@ -1,23 +1,25 @@
-//! The commands, and the choice between them.
+//! The subcommands, and the dispatch to them.
 //!
-//! The `hashkv` program and the Python package both call `run`, which therefore returns the exit status.
+//! The `hashkv` program and the Python package both call `run`, so it returns the exit status instead of exiting.
 
 mod bench;
 mod consent;
 mod dump;
 mod entries;
 mod failure;
+mod folder;
 mod input;
 mod interchange;
 mod json;
+mod key_args;
 mod keys;
 mod load;
+mod long_value;
 mod maintenance;
 mod manual;
 mod meter;
 mod notation;
 mod output;
-mod place;
 mod readable;
 mod removal;
 mod restore;
@@ -80,17 +82,17 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> u8 {
     let command = match Command::try_parse_from(args) {
         Ok(command) => command,
         Err(usage) => {
-            // Help and the version come this way too, and may meet a closed pipe.
+            // clap returns `--help` and `--version` as errors too. Ignore a failure to print, such as a closed pipe.
             let _ = usage.print();
             return if usage.use_stderr() { 2 } else { 0 };
         }
     };
     match command.run() {
         Ok(Outcome::Done) | Err(Failure::ClosedPipe) => 0,
-        Ok(Outcome::Absent | Outcome::DamageFound | Outcome::Declined) => 1,
+        Ok(Outcome::Absent | Outcome::DamageFound) => 1,
         Err(failure) => {
-            output::tell(failure);
-            2
+            output::print_stderr(&failure);
+            if matches!(failure, Failure::Declined) { 1 } else { 2 }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The ways of writing bytes as text, whole or as a stream.
+//! Encodes and decodes bytes as text, hex, base64 or `mdb_dump -p` text, either whole or as a stream.
 
 use std::io::Read;
 
@@ -20,8 +20,8 @@ pub enum Notation {
     Text,
     Hex,
     Base64,
-    /// What `mdb_dump -p` writes: text, with `\xx` for each byte that is not printable. Releases differ
-    /// in how they write a backslash, so none is taken.
+    /// What `mdb_dump -p` writes: text, with `\xx` for each byte that is not printable. Releases differ in how they
+    /// write a literal backslash, so one is rejected.
     #[value(skip)]
     MdbPrint,
     /// The same, where a backslash is known to be written `\\`.
@@ -30,7 +30,7 @@ pub enum Notation {
 }
 
 impl Notation {
-    /// Appends the written form of `bytes` to `text`.
+    /// Encodes `bytes` and appends the result to `text`.
     pub fn encode(self, bytes: &[u8], text: &mut Vec<u8>) {
         match self {
             Self::Text => text.extend_from_slice(bytes),
@@ -40,7 +40,7 @@ impl Notation {
         }
     }
 
-    /// Appends the bytes that `text` stands for to `bytes`. An error calls the text `what`.
+    /// Decodes `text` and appends the result to `bytes`. `what` names the text in an error message.
     #[inline]
     pub fn decode(self, text: &[u8], what: &str, bytes: &mut Vec<u8>) -> Result<()> {
         let is_valid = match self {
@@ -64,7 +64,7 @@ impl Notation {
         self.decode(text, what, &mut bytes).map(|()| bytes)
     }
 
-    /// What databases put before the digits in their exports.
+    /// The prefixes that database exports put before hex digits.
     pub fn prefixes(self) -> &'static [&'static [u8]] {
         if self == Self::Hex { &[b"0x", b"0X", b"\\x"] } else { &[] }
     }
@@ -85,7 +85,7 @@ impl Notation {
         })
     }
 
-    /// Hands `sink` the written form of all that `source` holds, piece by piece.
+    /// Encodes all of `source`, and passes the result to `sink` in chunks.
     pub fn encode_stream(self, mut source: impl Read, mut sink: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let (mut bytes, mut text) = (Vec::new(), Vec::new());
         while read_chunk(&mut source, "the value", &mut bytes)? {
@@ -118,7 +118,7 @@ impl Notation {
         sink(&bytes)
     }
 
-    /// Decodes up to the group of characters that the end of `text` cuts; returns how far that is.
+    /// Decodes `text` except for an incomplete group of characters at its end. Returns the number of bytes consumed.
     fn decode_whole_groups(self, text: &[u8], what: &str, bytes: &mut Vec<u8>) -> Result<usize> {
         let group = match self {
             Self::Text => 1,
@@ -132,7 +132,8 @@ impl Notation {
         self.decode(&text[..used], what, bytes).map(|()| used)
     }
 
-    /// Returns how much of `text` it used, which leaves out an unfinished escape; `None` for a wrong one.
+    /// Returns the number of bytes consumed, which excludes an incomplete escape at the end. Returns `None` for an
+    /// invalid escape.
     fn unescape(self, text: &[u8], bytes: &mut Vec<u8>) -> Option<usize> {
         let is_escaped = self == Self::MdbPrintEscaped;
         let mut rest = text;
@@ -153,7 +154,7 @@ impl Notation {
     }
 }
 
-/// Appends a full chunk, or what is left. False at the end.
+/// Appends a full chunk to `buffer`, or the rest of `source` if that is shorter. Returns false at end of file.
 fn read_chunk(source: &mut impl Read, what: &str, buffer: &mut Vec<u8>) -> Result<bool> {
     let read = source.take(CHUNK_BYTES as u64).read_to_end(buffer);
     Ok(read.context(format_args!("cannot read {what}"))? > 0)

@@ -42,7 +42,7 @@ pub fn is_file() -> bool {
     file.and_then(|file| file.metadata()).is_ok_and(|metadata| metadata.is_file())
 }
 
-/// Prints a report and a line end. A closed pipe does not change the exit status that goes with it.
+/// Prints a report and a line end. A closed pipe is ignored, so that the command keeps its own exit status.
 pub fn print(report: impl Display) -> Result<()> {
     let mut output = Output::new();
     match output.write(format!("{report}\n")).and_then(|()| output.finish()) {
@@ -51,8 +51,9 @@ pub fn print(report: impl Display) -> Result<()> {
     }
 }
 
-/// Prints an error or a remark. These quote files and stores, so control characters are escaped.
-pub fn tell(message: impl Display) {
+/// Prints an error or a warning to standard error. Control characters are escaped, because messages quote data from
+/// files and stores.
+pub fn print_stderr(message: impl Display) {
     let line = format!("hashkv: {}\n", readable::prose(message.to_string().as_bytes()));
     // There is nowhere left to report a failure of standard error.
     let _ = io::stderr().write_all(line.as_bytes());

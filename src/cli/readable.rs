@@ -5,22 +5,22 @@ use std::time::Duration;
 
 use indicatif::{HumanBytes, HumanCount};
 
-/// Whether a terminal may act on the character, or reorder the line for it, and not just show it.
+/// Whether a terminal may treat the character as a command, a line break or a change of text direction.
 pub fn is_control(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// A key or a name on one line, escaped as inside a shell's `$'...'`. No two look the same.
+/// Formats a key or a name on one line, escaped as inside a shell's `$'...'`. Different inputs give different results.
 pub fn name(bytes: &[u8]) -> String {
     escape(bytes, |character| is_control(character) || character == '\\')
 }
 
-/// Running text, which keeps its lines, tabs and backslashes.
+/// Escapes control characters and invalid UTF-8, but keeps line ends, tabs and backslashes.
 pub fn prose(bytes: &[u8]) -> String {
     escape(bytes, |character| is_control(character) && !matches!(character, '\n' | '\t'))
 }
 
-/// A name inside a message, cut short where it is long.
+/// Quotes a name for use in a message, and truncates it after 60 characters.
 pub fn quoted(bytes: impl AsRef<[u8]>) -> String {
     let bytes = bytes.as_ref();
     // No character takes more than four bytes.
@@ -31,7 +31,7 @@ pub fn quoted(bytes: impl AsRef<[u8]>) -> String {
     }
 }
 
-/// The same one-line JSON, with escapes also for the control characters that JSON lets through.
+/// Escapes, in one-line JSON, the control characters that JSON itself allows unescaped.
 pub fn json(json: &str) -> Cow<'_, str> {
     if json.bytes().all(|byte| byte < 0x7f) {
         return Cow::Borrowed(json);

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::consent::Consent;
 use super::failure::{Outcome, Result, fatal};
-use super::place::Place;
+use super::key_args::KeyArgs;
 use super::readable::{count, quoted};
 use super::store::{self, Store};
 use crate::api::{Batch, Db, Reader, Scan, Writer};
@@ -21,7 +21,7 @@ Examples:
   hashkv delete shop --prefix cart: --dry-run")]
 pub struct Delete {
     #[command(flatten)]
-    place: Place,
+    key_args: KeyArgs,
     /// The keys; put -- before one that starts with a dash
     #[arg(value_name = "KEY", allow_negative_numbers = true, required_unless_present = "prefix")]
     keys: Vec<OsString>,
@@ -41,37 +41,39 @@ impl Delete {
     }
 
     fn by_name(&self) -> Result<Outcome> {
-        let mut keys = self.place.keys(&self.keys)?;
+        let mut keys = self.key_args.keys(&self.keys)?;
         keys.sort();
         keys.dedup();
-        let db = self.consent.open(&self.place.store)?;
-        let Some(namespace) = store::existing_namespace(&db, &self.place.namespace)? else {
+        let db = self.consent.open(&self.key_args.store)?;
+        let Some(namespace) = store::existing_namespace(&db, &self.key_args.namespace)? else {
             return Ok(Outcome::Absent);
         };
-        let (mut batch, mut outcome) = (Batch::new(), Outcome::Done);
+        let mut batch = Batch::new();
+        let mut outcome = Outcome::Done;
         if let ([key], false) = (&keys[..], self.consent.dry_run) {
-            // Of several processes that delete one key, exactly one hears that it was there.
-            outcome = if namespace.delete(key)? { Outcome::Done } else { Place::absent(key) };
+            // Use one atomic delete, so that if several processes delete the same key, exactly one succeeds.
+            outcome = if namespace.delete(key)? { Outcome::Done } else { KeyArgs::absent(key) };
             return Ok(db.close().map(|()| outcome)?);
         }
         for key in &keys {
             // A key whose record is damaged can be deleted too.
             match namespace.contains(key) {
-                Ok(false) => outcome = Place::absent(key),
+                Ok(false) => outcome = KeyArgs::absent(key),
                 _ => batch.delete(key)?,
             }
         }
-        self.consent.carry_out(DELETE, &count(batch.len() as u64, "key"), false, || commit(&db, &namespace, &batch))?;
+        self.consent
+            .confirm_and_run(DELETE, &count(batch.len() as u64, "key"), false, || commit(&db, &namespace, &batch))?;
         Ok(outcome)
     }
 
     fn by_prefix(&self, prefix: &OsStr) -> Result<Outcome> {
-        let prefix = self.place.key_format.decoded(prefix.as_bytes(), "the prefix")?;
+        let prefix = self.key_args.key_format.decoded(prefix.as_bytes(), "the prefix")?;
         if prefix.is_empty() {
             return fatal("the prefix is empty, so every key would go; if you mean that, use hashkv clear");
         }
-        let db = self.consent.open(&self.place.store)?;
-        let Some(namespace) = store::existing_namespace(&db, &self.place.namespace)? else {
+        let db = self.consent.open(&self.key_args.store)?;
+        let Some(namespace) = store::existing_namespace(&db, &self.key_args.namespace)? else {
             return Ok(Outcome::Absent);
         };
         let mut batch = Batch::new();
@@ -81,7 +83,7 @@ impl Delete {
         }
         drop(cursor);
         let what = format!("{} with the prefix {}", count(batch.len() as u64, "key"), quoted(&prefix));
-        self.consent.carry_out(DELETE, &what, !batch.is_empty(), || commit(&db, &namespace, &batch))
+        self.consent.confirm_and_run(DELETE, &what, !batch.is_empty(), || commit(&db, &namespace, &batch))
     }
 }
 
@@ -115,7 +117,7 @@ impl Clear {
             "" => format!("{} of the default namespace, and none of the others", count(keys, "key")),
             name => format!("{} of the namespace {}", count(keys, "key"), quoted(name)),
         };
-        self.consent.carry_out(DELETE, &what, keys > 0, || Ok(namespace.clear().and_then(|()| db.close())?))
+        self.consent.confirm_and_run(DELETE, &what, keys > 0, || Ok(namespace.clear().and_then(|()| db.close())?))
     }
 }
 
@@ -143,7 +145,7 @@ impl DropNamespace {
         let Some(namespace) = store::existing_namespace(&db, &self.namespace)? else { return Ok(Outcome::Absent) };
         let keys = namespace.count()?;
         let what = format!("the namespace {} with {}", quoted(&self.namespace), count(keys, "key"));
-        self.consent.carry_out(["drop", "dropped"], &what, keys > 0, || {
+        self.consent.confirm_and_run(["drop", "dropped"], &what, keys > 0, || {
             Ok(db.drop_namespace(&self.namespace).and_then(|_| db.close())?)
         })
     }

@@ -6,8 +6,8 @@ use clap::ValueHint;
 
 use super::consent::Consent;
 use super::failure::{Outcome, Result};
-use super::meter;
 use super::readable::count;
+use super::{folder, meter};
 use crate::api::Db;
 use crate::api::tools::restore::VerifiedBackup;
 use crate::base::{ErrorKind, Options};
@@ -23,10 +23,10 @@ Examples:
   hashkv restore /mnt/backups/shop shop")]
 pub struct Restore {
     /// The backup's folder
-    #[arg(value_hint = ValueHint::DirPath)]
+    #[arg(value_hint = ValueHint::DirPath, value_parser = folder::parser())]
     backup: PathBuf,
     /// The store's folder, which may be new
-    #[arg(value_hint = ValueHint::DirPath)]
+    #[arg(value_hint = ValueHint::DirPath, value_parser = folder::parser())]
     dir: PathBuf,
     #[command(flatten)]
     consent: Consent,
@@ -38,7 +38,7 @@ impl Restore {
         let replaced = self.replaced()?;
         let loss = replaced.as_ref().map_or(String::new(), |what| format!(", in place of {what}"));
         let what = format!("{} to {:?}{loss}", count(backup.keys()?, "key"), self.dir);
-        self.consent.carry_out(["restore", "restored"], &what, replaced.is_some(), || {
+        self.consent.confirm_and_run(["restore", "restored"], &what, replaced.is_some(), || {
             Ok(meter::watch("restoring", |progress| backup.restore_to(&self.dir, progress))?)
         })
     }

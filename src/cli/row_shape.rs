@@ -1,13 +1,13 @@
-//! Whether the lines of one row of a table would be rows themselves, if quotation marks were text.
+//! Detects a multi-line row whose lines would each be a valid row if the quotation marks were literal text.
 //!
-//! `load` doubts such a row, and so `dump` must not write one.
+//! `load` treats such a row as ambiguous, so `dump` must not write one.
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum LikeRows {
     No,
-    /// The first and the last line are.
+    /// The first and the last line look like rows.
     AtTheEnds,
-    /// So are most of those between. The others could be titles or bad rows.
+    /// The first line, the last line and most other lines look like rows. The rest could be titles or bad rows.
     Mostly,
 }
 
@@ -16,11 +16,13 @@ pub struct RowShape {
     separator: u8,
     columns: usize,
     key_column: usize,
-    /// In the line so far: the separators, and the cells up to the last that is not blank.
+    /// The number of separators so far in the current line.
     separators: usize,
+    /// The number of cells so far in the current line, up to the last that is not blank.
     filled: usize,
     has_key: bool,
     rows: u64,
+    /// The number of lines that are not blank and do not look like rows.
     misfits: u64,
     starts_with_misfit: bool,
     ends_with_misfit: bool,

@@ -50,7 +50,7 @@ impl Stats {
     }
 }
 
-/// Leaves out what counts one process's own activity, since this one has had none.
+/// Omits the counters of per-process activity, since this process has only just opened the store.
 fn to_json(stats: &crate::api::Stats, namespaces: &[(String, u64)]) -> String {
     let namespaces =
         namespaces.iter().map(|(name, keys)| json::object([("name", json::string(name)), ("keys", keys.to_string())]));
@@ -72,6 +72,7 @@ fn to_json(stats: &crate::api::Stats, namespaces: &[(String, u64)]) -> String {
         ("blob_bytes", stats.blob_bytes.to_string()),
         ("space_amplification", json::float(stats.space_amplification)),
         ("compression_ratio", json::float(stats.compression_ratio)),
+        ("compression_bytes", stats.compression_bytes.to_string()),
         ("namespaces", json::array(namespaces)),
         ("segments", json::array(segments)),
     ])

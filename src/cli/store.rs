@@ -6,8 +6,8 @@ use std::time::{Duration, SystemTime};
 use clap::ValueHint;
 
 use super::failure::{Result, bad_data, fatal};
-use super::{meter, output, readable};
-use crate::api::{Batch, Db};
+use super::{folder, meter, output, readable};
+use crate::api::{Batch, Db, Stats};
 use crate::base::{ErrorKind, Options};
 
 #[derive(clap::Args)]
@@ -26,14 +26,15 @@ impl StoreOptions {
 #[derive(clap::Args)]
 pub struct Store {
     /// The store's folder
-    #[arg(value_hint = ValueHint::DirPath)]
+    #[arg(value_hint = ValueHint::DirPath, value_parser = folder::parser())]
     pub dir: PathBuf,
     #[command(flatten)]
     options: StoreOptions,
 }
 
 impl Store {
-    /// For one pass over everything, where mapped files would swell the process by the store's size.
+    /// Makes `mmap=false` the default. In a full pass over the store, mapped files would grow the process's resident
+    /// memory by the store's size.
     pub fn unmapped_by_default(&mut self) {
         self.options.options.insert(0, "mmap=false".to_owned());
     }
@@ -42,7 +43,7 @@ impl Store {
         self.options.parse()
     }
 
-    /// Opens read-only, which works beside a writer and creates nothing.
+    /// Opens the store read-only. This works while another process is writing, and creates nothing.
     pub fn read(&self) -> Result<Db> {
         let mut options = self.options.parse()?;
         options.read_only = true;
@@ -50,15 +51,24 @@ impl Store {
         self.open(options).or_else(|error| self.explain(error))
     }
 
-    /// Opens for writing a store that must be there.
-    pub fn change(&self) -> Result<Db> {
+    /// Looks at the store without changing it. Returns `None` if there is none.
+    pub fn stats_if_present(&self) -> Result<Option<Stats>> {
+        match self.open(Options { read_only: true, create: false, ..self.options()? }) {
+            Ok(db) => Ok(Some(db.stats()?)),
+            Err(error) if error.kind() == ErrorKind::NoStore => Ok(None),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Opens an existing store for writing.
+    pub fn open_for_writing(&self) -> Result<Db> {
         let mut options = self.options.parse()?;
         options.create = false;
         self.open(options).or_else(|error| self.explain(error))
     }
 
-    /// Opens for writing, or returns `None` where `create` would make the store.
-    pub fn change_if_present(&self) -> Result<Option<Db>> {
+    /// Opens the store for writing. Returns `None` if it does not exist and the options allow creating it.
+    pub fn open_for_writing_if_present(&self) -> Result<Option<Db>> {
         let mut options = self.options.parse()?;
         let may_create = std::mem::take(&mut options.create);
         match self.open(options) {
@@ -77,7 +87,7 @@ impl Store {
         meter::watch("opening", |progress| Db::open_with_progress(&self.dir, options, progress))
     }
 
-    /// The engine suggests `create=true` for a missing store, which these commands do not heed.
+    /// Replaces the engine's message for a missing store. That suggests `create=true`, which these commands ignore.
     fn explain<T>(&self, error: crate::base::Error) -> Result<T> {
         match error.kind() {
             ErrorKind::NoStore => fatal(format!("there is no store at {:?}", self.dir)),
@@ -86,16 +96,16 @@ impl Store {
     }
 }
 
-/// Says so if there is none, where `Db::namespace` would create it.
+/// Opens a namespace without creating it, unlike `Db::namespace`. If it is absent, prints that and returns `None`.
 pub fn existing_namespace(db: &Db, name: &str) -> Result<Option<Db>> {
     if name.is_empty() || db.namespaces()?.iter().any(|known| known == name) {
         return Ok(Some(db.namespace(name)?));
     }
-    output::tell(format_args!("there is no namespace {}; hashkv stats lists them", readable::quoted(name)));
+    output::print_stderr(format_args!("there is no namespace {}; hashkv stats lists them", readable::quoted(name)));
     Ok(None)
 }
 
-/// Refuses what the engine would, but before a store is made or a first row is written.
+/// Checks the engine's limits early, before a store is created or any row is written.
 #[inline]
 pub fn check_limits(namespace: &str, key: &[u8], deadline: Option<SystemTime>) -> Result<()> {
     let is_plain = namespace.is_empty() && key.len() <= crate::base::MAX_KEY_LEN && deadline.is_none();
@@ -115,7 +125,7 @@ fn probe_limits(namespace: &str, key: &[u8], deadline: Option<SystemTime>) -> Re
     named.and(timed).or_else(|error| bad_data(error.to_string()))
 }
 
-/// Refuses what the engine would, but before a store is made.
+/// Parses a TTL and checks it against the engine's limits, before a store is created.
 pub fn parse_ttl(text: &str) -> crate::base::Result<Duration> {
     let ttl = crate::base::units::parse_duration(text)?;
     Batch::new().put_with_ttl(b"", b"", Some(ttl)).map(|()| ttl)

@@ -4,14 +4,14 @@ use std::cell::Cell;
 use std::ptr::NonNull;
 use std::time::Duration;
 
-/// How long a wait goes on before it asks again whether to end.
+/// How often a waiting thread checks whether it has been interrupted.
 pub const INTERRUPT_PERIOD: Duration = Duration::from_millis(40);
 
 type Check = Option<NonNull<dyn Fn() -> bool>>;
 
 thread_local!(static CHECK: Cell<Check> = const { Cell::new(None) });
 
-/// Puts the earlier check back, even in a panic.
+/// Restores the previous check when dropped, even during a panic.
 struct Restore(Check);
 
 impl Drop for Restore {

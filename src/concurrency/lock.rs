@@ -5,8 +5,9 @@ use std::time::Instant;
 
 use super::{INTERRUPT_PERIOD, about_to_wait, is_interruptible, sleep, spin};
 
-/// Spins before it sleeps, and announces the sleep. It is built on the standard mutex, which has no process-wide
-/// state for a fork to catch half changed. A panic does not poison it: the engine's writers see to that themselves.
+/// A mutex that spins before it blocks, and calls the wait hook before blocking. It wraps the standard mutex, which has
+/// no process-wide state that a fork could leave inconsistent. It ignores poisoning, because the engine's writers
+/// handle panics themselves.
 #[derive(Default)]
 pub struct Lock<T>(Mutex<T>);
 
@@ -29,7 +30,8 @@ impl<T> Lock<T> {
         }
     }
 
-    /// As `lock`, but an interruptible thread gives up after a while, so that it can look for an interruption.
+    /// Like `lock`, but an interruptible thread gets `None` after [`INTERRUPT_PERIOD`], so that it can check for an
+    /// interruption.
     #[inline(always)]
     pub fn lock_for_a_while(&self) -> Option<MutexGuard<'_, T>> {
         self.try_lock().or_else(|| if is_interruptible() { self.poll() } else { Some(self.lock_contended()) })
@@ -39,7 +41,8 @@ impl<T> Lock<T> {
     fn poll(&self) -> Option<MutexGuard<'_, T>> {
         let began = Instant::now();
         loop {
-            let (guard, waited) = (self.spin(), began.elapsed());
+            let guard = self.spin();
+            let waited = began.elapsed();
             if guard.is_some() || waited >= INTERRUPT_PERIOD {
                 return guard;
             }

@@ -1,4 +1,4 @@
-//! The engine's ways of sharing and waiting.
+//! Synchronization primitives and the background thread pool.
 
 mod interrupt;
 mod latest;
@@ -42,10 +42,10 @@ pub fn sleep(duration: Duration) {
     std::thread::sleep(duration);
 }
 
-/// For the files that the test of memory order compiles with a model's atomics in place of these.
+/// Files that `tests/memory_order.rs` checks import atomics from here, so that the test can substitute its own.
 pub use std::sync::atomic;
 
-/// Keeps a value that changes often away from its neighbours' cache lines.
+/// Gives a frequently changed value its own cache lines, to avoid false sharing.
 #[derive(Default)]
 #[repr(align(128))]
 pub struct Padded<T>(pub T);

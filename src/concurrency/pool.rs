@@ -15,15 +15,15 @@ use crate::sys::threads::{self, Thread};
 use crate::sys::{self, fork};
 
 /// How long due work waits for a running task to end before it gets a new thread.
-const PATIENCE: Duration = Duration::from_millis(8);
-/// A run of maintenance that has taken this long no longer keeps another from starting.
+const GROWTH_DELAY: Duration = Duration::from_millis(8);
+/// A maintenance run that has taken this long no longer counts towards [`Queue::max_short_runs`].
 const LONG_RUN: Duration = Duration::from_millis(500);
-/// How long after the pool last grew its spare threads stay.
+/// Spare threads exit once the pool has not grown for this long.
 const LINGER: Duration = Duration::from_secs(5);
 /// The C library may reserve 64 MiB of address space for each thread.
 const ADDRESS_SPACE_PER_THREAD: u64 = 512 << 20;
 
-/// A kind of work. Each has its own share of the threads, so none can keep another waiting.
+/// A kind of work. Each queue has its own limit on threads, so that one kind cannot starve another.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Queue {
     Sync {
@@ -33,7 +33,10 @@ pub enum Queue {
     /// The maintenance of a store that other processes write to, which must not fall behind them.
     Following,
     Expiry,
-    Prefault,
+    /// Getting the log's next pages ready for writers.
+    Prepare,
+    /// Freeing memory and mappings that no reader uses any more.
+    Reclaim,
 }
 
 impl Queue {
@@ -41,17 +44,20 @@ impl Queue {
         match self {
             Self::Sync { .. } => 8,
             Self::Maintenance | Self::Following => 6,
-            Self::Expiry | Self::Prefault => 2,
+            Self::Expiry | Self::Prepare => 2,
+            Self::Reclaim => 1,
         }
     }
 
-    /// More maintenance than this would only take cores from the program, however many stores are waiting.
+    /// How many runs younger than [`LONG_RUN`] may be active at once. Maintenance gets half of the cores, however many
+    /// stores are waiting, so that the application keeps the rest.
     fn max_short_runs(self, cores: usize) -> usize {
         if self == Self::Maintenance { (cores / 2).max(1) } else { usize::MAX }
     }
 }
 
-/// Returns after how long, at the latest, it wants to run again. It must not panic.
+/// A task's function. It returns the longest delay until its next run, or `None` to wait until it is woken. It must not
+/// panic.
 type Work = Box<dyn FnMut() -> Option<Duration> + Send>;
 
 /// Work that runs when it is woken, on one thread at a time. Dropping it waits for a run that is under way.
@@ -66,7 +72,7 @@ pub struct Waker {
 struct Pool {
     fork_generation: u32,
     cores: usize,
-    /// Periodic work is lined up from here, so that many idle stores share one wake-up.
+    /// Periodic work is aligned to this instant, so that many idle stores share one wake-up.
     origin: Instant,
     schedule: Lock<Schedule>,
     work_is_due: Condvar,
@@ -79,10 +85,10 @@ struct Schedule {
     last_task: u64,
     /// Only the queues that have work waiting or running.
     queues: BTreeMap<Queue, Load>,
-    /// By number. A thread that is not listed leaves.
+    /// The threads, by number. A thread exits when it finds that it is no longer listed.
     threads: BTreeMap<u64, Thread>,
     last_thread: u64,
-    /// A spare thread that has left, for the next one that leaves to join.
+    /// The last spare thread that exited. The next thread that exits joins it.
     departed: Option<Thread>,
     running: usize,
     grown_at: Option<Instant>,
@@ -146,11 +152,12 @@ impl Drop for Task {
 }
 
 impl Waker {
-    /// Has the task run after `delay`, unless it is due sooner. It does nothing once the task is dropped.
+    /// Schedules the task to run after `delay`, unless it is due sooner. Does nothing once the task is dropped.
     pub fn wake_after(&self, delay: Duration) {
-        let (due, mut schedule) = (Instant::now() + delay, self.pool.schedule.lock());
-        let is_next =
-            schedule.run_by(self.task, due) && schedule.next(self.pool.cores).is_some_and(|next| next.1 == self.task);
+        let due = Instant::now() + delay;
+        let mut schedule = self.pool.schedule.lock();
+        let is_next = schedule.schedule_no_later_than(self.task, due)
+            && schedule.next(self.pool.cores).is_some_and(|next| next.1 == self.task);
         drop(schedule);
         if is_next {
             self.pool.work_is_due.notify_one();
@@ -167,7 +174,7 @@ impl Pool {
             if let Some(pool) = unsafe { current.as_ref() }.filter(|pool| pool.fork_generation == fork::generation()) {
                 return pool;
             }
-            // A parent's pool is left as it is: a thread that is not here may hold its lock.
+            // After a fork, leak the parent's pool. A thread that does not exist in the child may hold its lock.
             let fresh = Box::into_raw(Box::new(Self {
                 fork_generation: fork::generation(),
                 cores: threads::cores(),
@@ -195,17 +202,18 @@ impl Pool {
         let max_threads = (sys::address_space_limit() / ADDRESS_SPACE_PER_THREAD).max(2) as usize;
         let mut schedule = self.schedule.lock();
         while schedule.threads.contains_key(&number) {
-            let (now, free) = (Instant::now(), schedule.threads.len() - schedule.running);
+            let now = Instant::now();
+            let free = schedule.threads.len() - schedule.running;
             let grown_at = schedule.grown_at.unwrap_or(now);
-            // One thread stays free to watch the time, so the last one has to be replaced before it starts on a task.
+            // One thread must stay free to wait for timers, so the last free thread adds another before it runs a task.
             let must_grow = free == 1 && schedule.threads.len() < max_threads;
             let is_patient = must_grow && schedule.running > 0;
             let next = schedule
                 .next(self.cores)
-                .map(|(due, task)| (if is_patient { due.max(grown_at) + PATIENCE } else { due }, task));
+                .map(|(due, task)| (if is_patient { due.max(grown_at) + GROWTH_DELAY } else { due }, task));
             if let Some((_, task)) = next.filter(|&(start, _)| start <= now) {
                 if must_grow {
-                    // If the system has no thread to spare, the work only waits longer.
+                    // If no thread can be created, other work is only delayed.
                     let _ = self.add_thread(&mut schedule);
                 }
                 schedule = self.run(schedule, task);
@@ -214,7 +222,10 @@ impl Pool {
                 let earlier = mem::replace(&mut schedule.departed, own);
                 drop(schedule);
                 self.work_is_due.notify_one();
-                return earlier.into_iter().for_each(Thread::join);
+                if let Some(earlier) = earlier {
+                    earlier.join();
+                }
+                return;
             } else {
                 let until = next.map(|(start, _)| start).into_iter().chain((free > 2).then(|| grown_at + LINGER)).min();
                 let timeout = until.map_or(Duration::from_secs(3_600), |until| until - now);
@@ -233,10 +244,10 @@ impl Pool {
         schedule.running += 1;
         schedule.change_load(queue, |load| load.running.push((Instant::now(), task)));
         drop(schedule);
-        // This thread may have been the one that watched the time.
+        // This thread may have been the one that waited for the next timer, so wake another to take over.
         self.work_is_due.notify_one();
 
-        let again = work().map(|delay| self.lined_up(delay));
+        let again = work().map(|delay| self.aligned_deadline(delay));
 
         let mut schedule = self.schedule.lock();
         schedule.running -= 1;
@@ -246,21 +257,23 @@ impl Pool {
             if entry.is_dropped {
                 self.run_has_ended.notify_all();
             } else if let Some(due) = entry.due.take().into_iter().chain(again).min() {
-                schedule.run_by(task, due);
+                schedule.schedule_no_later_than(task, due);
             }
         }
         schedule
     }
 
-    /// A time up to a quarter of `delay` early, which other tasks with that delay will choose too.
-    fn lined_up(&self, delay: Duration) -> Instant {
-        let (since_origin, step) = (self.origin.elapsed() + delay, (delay.as_nanos() / 4).max(1));
+    /// Returns the time `delay` from now, rounded down to a multiple of a quarter of `delay`. Tasks with the same delay
+    /// then tend to wake together.
+    fn aligned_deadline(&self, delay: Duration) -> Instant {
+        let since_origin = self.origin.elapsed() + delay;
+        let step = (delay.as_nanos() / 4).max(1);
         self.origin + since_origin - Duration::from_nanos((since_origin.as_nanos() % step) as u64)
     }
 }
 
 impl Schedule {
-    /// The task that may start first, of those whose queue may have another thread, and when.
+    /// Returns the start time and number of the next task to run, among the queues that are below their thread limit.
     fn next(&self, cores: usize) -> Option<(Instant, u64)> {
         let open = self.queues.iter().filter(|(queue, load)| load.running.len() < queue.max_running());
         let starts = open.filter_map(|(queue, load)| {
@@ -271,14 +284,18 @@ impl Schedule {
         starts.min()
     }
 
-    /// Returns whether that is sooner than the task was due.
-    fn run_by(&mut self, task: u64, due: Instant) -> bool {
+    /// Schedules the task for `due`, unless it is dropped or already due by then. Returns whether it was rescheduled.
+    fn schedule_no_later_than(&mut self, task: u64, due: Instant) -> bool {
         let is_sooner = |entry: &&mut Entry| !entry.is_dropped && entry.due.is_none_or(|earlier| due < earlier);
         let Some(entry) = self.tasks.get_mut(&task).filter(is_sooner) else { return false };
-        let (queue, is_running, later) = (entry.queue, entry.work.is_none(), entry.due.replace(due));
+        let queue = entry.queue;
+        let is_running = entry.work.is_none();
+        let later = entry.due.replace(due);
         if !is_running {
             self.change_load(queue, |load| {
-                later.inspect(|&later| _ = load.waiting.remove(&(later, task)));
+                if let Some(later) = later {
+                    load.waiting.remove(&(later, task));
+                }
                 load.waiting.insert((due, task));
             });
         }
@@ -323,7 +340,7 @@ mod tests {
 
         let (ran, runs) = channel();
         let task =
-            Task::new(Queue::Sync { device: u64::MAX - 1 }, move || ran.send(()).ok().map(|()| PATIENCE)).unwrap();
+            Task::new(Queue::Sync { device: u64::MAX - 1 }, move || ran.send(()).ok().map(|()| GROWTH_DELAY)).unwrap();
         task.waker().wake_after(Duration::ZERO);
         (0..3).for_each(|_| runs.recv_timeout(SOON).unwrap());
         assert!(starts.try_recv().is_err(), "one queue took more than its share of threads");
@@ -333,7 +350,7 @@ mod tests {
     #[test]
     fn maintenance_takes_half_of_the_cores_unless_its_runs_are_long() {
         let (due, mut schedule) = (Instant::now(), Schedule::default());
-        let (first, second) = (due + PATIENCE, due + 2 * PATIENCE);
+        let (first, second) = (due + GROWTH_DELAY, due + 2 * GROWTH_DELAY);
         let load = || Load { waiting: [(due, 3)].into(), running: vec![(first, 1), (second, 2)] };
         schedule.queues.insert(Queue::Maintenance, load());
         let starts = [1, 2, 4, 6].map(|cores| schedule.next(cores).unwrap().0);

@@ -16,23 +16,26 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
 use std::time::{Duration, Instant};
 
-use super::{Lock, Padded, sleep};
+use super::{Lock, Padded, Signal, sleep};
 
 const STRIPES: usize = 32;
 
 #[derive(Default)]
 pub struct Rcu {
-    /// Which counter of their pair new readers raise. Flipping it lets the other one drain.
+    /// Selects which counter of each pair new readers increment. Flipping it lets the other counters drain to zero.
     phase: Padded<AtomicUsize>,
     readers: [Padded<[AtomicU32; 2]>; STRIPES],
     garbage: Lock<Garbage>,
+    /// Raised when a value is replaced. The listener calls [`Rcu::collect`]. If there is no listener, the thread that
+    /// replaced the value calls it.
+    pub has_garbage: Signal,
 }
 
 #[derive(Default)]
 struct Garbage {
     /// Oldest first.
     values: VecDeque<Arc<dyn Send + Sync>>,
-    /// For each phase, how many of them were there when it was last seen without readers.
+    /// For each phase, how many of `values` were already queued when that phase was last seen to have no readers.
     drained: [usize; 2],
 }
 
@@ -62,7 +65,11 @@ impl Rcu {
             self.phase.store(next_phase, Relaxed);
         }
         let Garbage { values, drained: counts } = &mut *garbage;
-        (0..2).filter(|&phase| drained[phase]).for_each(|phase| counts[phase] = values.len());
+        for phase in 0..2 {
+            if drained[phase] {
+                counts[phase] = values.len();
+            }
+        }
         let unreachable: Vec<_> = values.drain(..counts[0].min(counts[1])).collect();
         counts.iter_mut().for_each(|count| *count -= unreachable.len());
         let nothing_left = values.is_empty();
@@ -71,7 +78,8 @@ impl Rcu {
         nothing_left
     }
 
-    /// As `collect`, giving readers time to leave. The wait is bounded because this thread may be one of them.
+    /// Like `collect`, but waits for readers to finish. The wait is bounded, because this thread may itself be a
+    /// reader.
     pub fn collect_within(&self, patience: Duration) {
         let deadline = Instant::now() + patience;
         while !self.collect() && Instant::now() < deadline {
@@ -81,7 +89,13 @@ impl Rcu {
 
     fn retire(&self, value: Arc<dyn Send + Sync>) {
         self.garbage.lock().values.push_back(value);
-        self.collect();
+        // Prefer to free in the background. Freeing may unmap memory and files, which is slow, and the caller usually
+        // holds a lock that writers need.
+        if self.has_garbage.has_listener() {
+            self.has_garbage.raise();
+        } else {
+            self.collect();
+        }
     }
 }
 
@@ -120,11 +134,12 @@ impl<T> Default for RcuCell<T> {
 impl<T: Send + Sync + 'static> RcuCell<T> {
     #[inline]
     pub fn get<'a>(&'a self, _: &'a Guard<'_>) -> Option<&'a T> {
-        // SAFETY: the pointer is null or came from `Arc::into_raw`, and the guard keeps that reference from being dropped.
+        // SAFETY: the pointer is null or came from `Arc::into_raw`, and the guard keeps that reference from being
+        // dropped.
         unsafe { self.value.load(SeqCst).as_ref() }
     }
 
-    /// The value, to keep beyond the guard.
+    /// Returns a reference-counted pointer to the value, which may outlive the guard.
     pub fn get_owned(&self, _: &Guard<'_>) -> Option<Arc<T>> {
         let value = self.value.load(SeqCst);
         // SAFETY: as in `get`; the new `Arc` gets a count of its own.

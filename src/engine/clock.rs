@@ -1,4 +1,6 @@
-//! Time, for write times and expiry. It never decides the order of anything.
+//! The clock for write times and expiry. It is never used to order commits.
+//!
+//! The system clock can be set back. Expiry marks record what has been seen to expire, so that it stays expired.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -17,7 +19,7 @@ const MAX_TTL: Duration = Duration::from_secs(1_000 * 366 * 86_400);
 /// All times are milliseconds since 1970. A deadline of zero means never.
 pub struct Clock {
     marks: Lock<ExpiryMarks>,
-    /// The latest deadline among the marks, which spares the lock to reads of keys that live longer.
+    /// The latest deadline of any mark. A read of a key with a later deadline does not need to lock `marks`.
     latest_mark: AtomicU64,
     fake: Option<Arc<AtomicU64>>,
 }
@@ -43,26 +45,30 @@ impl Clock {
         self.marks.lock().clone()
     }
 
-    /// Takes in what a manifest says has expired. Marks past `log_end` are from a log that has been replaced.
+    /// Merges in a manifest's expiry marks. A mark past `log_end` comes from a log that has been replaced, and is moved
+    /// back to `log_end`.
     pub(super) fn adopt(&self, manifest: &Manifest, log_end: u64) {
-        let (added, mut marks) = (manifest.expiry_marks(), self.marks.lock());
+        let added = manifest.expiry_marks();
+        let mut marks = self.marks.lock();
         let all = marks.iter().chain(added.iter());
         *marks = all.map(|mark| ExpiryMark { position: mark.position.min(log_end), ..mark }).collect();
         self.latest_mark.store(marks.latest_through(u64::MAX), Relaxed);
     }
 
-    /// Whether a record whose deadline lies ahead was seen to expire while the clock was further on.
+    /// Whether a record whose deadline is in the future had already expired before the clock was set back.
     #[inline]
     pub fn expired_before_set_back(&self, deadline: u64, position: u64, now: u64) -> bool {
         (now + 1..=self.latest_mark.load(Relaxed)).contains(&deadline) && self.marks.lock().cover(deadline, position)
     }
 
-    /// Remembers that a record has expired. `log_end` must be read before the clock, and so is asked for here.
+    /// Remembers that a record has expired. `log_end` is a closure, so that it is read here, just before the clock.
+    /// That order is required: every record before `log_end` must have been written by the time that the clock shows.
     #[cold]
     fn mark(&self, deadline: u64, position: u64, log_end: impl FnOnce() -> u64) {
         let mut marks = self.marks.lock();
         if !marks.cover(deadline, position) {
-            let (end, now) = (log_end().max(position + 1), self.now());
+            let end = log_end().max(position + 1);
+            let now = self.now();
             let deadline = deadline.max(marks.latest_through(now));
             marks.add(ExpiryMark { position: if deadline <= now { end } else { position + 1 }, deadline });
             self.latest_mark.fetch_max(deadline, Relaxed);
@@ -93,7 +99,8 @@ impl Clock {
 }
 
 impl Engine {
-    /// Whether the record at `position` has expired. Once that has been said, it stays so whatever the clock does.
+    /// Whether the record at `position` has expired. Once this returns true, it keeps doing so even if the clock is set
+    /// back.
     #[inline(always)]
     pub fn has_expired(&self, deadline: u64, position: u64) -> bool {
         deadline != 0 && self.has_passed(deadline, position)

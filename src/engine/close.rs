@@ -1,16 +1,17 @@
-//! Letting go: of what an idle store can do without, and of everything at close.
+//! Releasing resources: some when the store is idle, and all of them when it closes.
 
 use std::sync::atomic::Ordering;
 
 use super::Engine;
 
 impl Engine {
-    /// Closes the files that the next read or write can open again. Three descriptors are left, and no writable mapping.
+    /// Closes the files that the next read or write can reopen. Three file descriptors stay open, and no writable
+    /// mapping remains.
     pub fn release_files(&self) {
-        if let Some(writing) = &self.writing {
-            if let Some(mut tail) = writing.write_lock.try_lock() {
+        if let Some(writing) = self.role.writing() {
+            if let Some(mut append) = writing.write_lock.try_lock() {
                 self.state.settle();
-                tail.appender.release();
+                append.appender.release();
             }
             writing.syncer.release();
         }
@@ -19,19 +20,21 @@ impl Engine {
         }
     }
 
-    /// Refuses writes from now on, ends long calls, and waits for the write that is under way.
+    /// The first step of closing: rejects new writes, makes long operations stop, and waits for the write in progress.
     pub fn begin_close(&self) {
         self.is_closing.store(true, Ordering::SeqCst);
-        self.writing.iter().for_each(|writing| drop(writing.write_lock.lock()));
+        if let Some(writing) = self.role.writing() {
+            drop(writing.write_lock.lock());
+        }
     }
 
-    /// Refuses reads too, and gives up the locks. It writes nothing.
+    /// The last step of closing: rejects reads too, and releases the file locks. It writes nothing.
     pub fn finish_close(&self) {
-        self.state.lock().withdraw(&self.pin());
-        if let Some(control) = self.follower.as_ref().and_then(|follower| follower.control()) {
+        self.current_state().withdraw(&self.pin());
+        if let Some(control) = self.role.follower().and_then(|follower| follower.control()) {
             control.leave();
         }
-        if let Some(writing) = &self.writing {
+        if let Some(writing) = self.role.writing() {
             writing.write_lock.lock().appender.release();
             writing.control.leave();
             writing.directory_lock.lock().take();

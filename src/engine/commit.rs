@@ -1,33 +1,31 @@
 //! The serial part of a write: place the records in the log, then apply them to the state.
 
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, MutexGuard};
-use std::{mem, ptr, thread};
+use std::{mem, ptr, slice};
 
-use super::size_limit::Admission;
-use super::{Engine, Writing};
-use crate::base::{Error, Result, SyncMode};
-use crate::concurrency::{self, Guard};
-use crate::log::{Append, Appender, Draft, KeyHash, Kind, Room, Segment, Summary, Word, read_ahead, reserve};
+use super::Committer;
+use super::acknowledge::Receipt;
+use crate::base::error::Shortage;
+use crate::base::{Result, SyncMode};
+use crate::concurrency::Guard;
+use crate::log::{Appender, Destination, Draft, KeyHash, Kind, RecordHeader, Room, Segment, Summary, Word};
 use crate::state::{Change, DEFERRED_BATCH, Keyspace, State, Stored, View};
 
-/// After writing this much, a writer looks at how maintenance is keeping up.
-const REVIEW_BYTES: u64 = 64 << 10;
+/// Each time this many bytes have been written, a writer checks whether maintenance is keeping up.
+const CHECK_INTERVAL_BYTES: u64 = 64 << 10;
 
-/// What every put changes comes first, and so shares the lock's cache line.
+/// The data that the write lock guards. The fields that every put changes come first, to share the lock's cache line.
 #[repr(C)]
 pub struct AppendState {
     /// How many puts have been deferred.
-    deferred: usize,
-    unreviewed_bytes: u64,
-    writes_since_sync: u64,
-    admission: Admission,
+    pub(super) deferred_count: usize,
+    bytes_since_check: u64,
     pub(super) appender: Appender,
+    writes_since_sync: u64,
 }
 
 impl AppendState {
     pub fn new(appender: Appender) -> Self {
-        Self { deferred: 0, unreviewed_bytes: 0, writes_since_sync: 0, admission: Admission::default(), appender }
+        Self { deferred_count: 0, bytes_since_check: 0, appender, writes_since_sync: 0 }
     }
 }
 
@@ -37,30 +35,9 @@ pub struct Write<'a> {
     /// `None` for a record that is not about a key.
     pub(super) keyspace: Option<&'a Keyspace>,
     pub(super) hash: KeyHash,
-    /// The key's record when last looked at.
+    /// The key's record at the time of the last lookup. It may have been replaced since.
     pub(super) replaces: Option<Stored>,
     position: u64,
-}
-
-/// The right to append, among all threads and processes. While it is held, no key changes.
-pub struct WriteLock<'a> {
-    engine: &'a Engine,
-    writing: &'a Writing,
-    tail: MutexGuard<'a, AppendState>,
-    guard: &'a Guard<'a>,
-    pub view: &'a View,
-    /// A destructor may write while its thread unwinds from somebody else's panic.
-    began_in_panic: bool,
-}
-
-/// What is left to do for a commit once the write lock is released.
-#[must_use]
-pub struct Receipt {
-    /// The position to sync to, or zero.
-    sync_to: u64,
-    /// The bytes written since the last review, if it is time for another.
-    to_review: u64,
-    ends_batch: bool,
 }
 
 impl<'a> Write<'a> {
@@ -73,7 +50,7 @@ impl<'a> Write<'a> {
         Self { draft, keyspace: None, hash: KeyHash::default(), replaces: None, position: 0 }
     }
 
-    /// For a committed copy of a record: the original's position, and its own.
+    /// For a record that has been copied and committed, returns the old position and the new one.
     pub fn moved(&self) -> Option<(u64, u64)> {
         Some((self.replaces?.position, self.position))
     }
@@ -82,7 +59,7 @@ impl<'a> Write<'a> {
         self.keyspace
     }
 
-    /// `replaces`, if the index still has it.
+    /// Returns `replaces` if it is still the key's current record.
     #[inline(always)]
     pub fn unchanged_original(&self, guard: &Guard<'_>) -> Result<Option<Stored>> {
         Ok(match (self.keyspace, self.replaces) {
@@ -101,110 +78,10 @@ impl<'a> Write<'a> {
     }
 }
 
-impl Engine {
-    #[inline(always)]
-    pub fn lock_writes<'a>(&'a self, guard: &'a Guard<'a>) -> Result<WriteLock<'a>> {
-        self.lock_writes_while(guard, || self.check_open()).and_then(|lock| self.with_index_complete(lock))
-    }
-
-    /// As [`Engine::lock_writes`], for the last writes of a store that is closing.
-    pub fn lock_writes_for_close<'a>(&'a self, guard: &'a Guard<'a>) -> Result<WriteLock<'a>> {
-        self.lock_writes_while(guard, || Ok(())).and_then(|lock| self.with_index_complete(lock))
-    }
-
-    #[inline(always)]
-    fn with_index_complete<'a>(&self, lock: WriteLock<'a>) -> Result<WriteLock<'a>> {
-        if self.state.is_behind(lock.tail.deferred) {
-            drop(self.state.lock());
-        }
-        self.check_sound().map(|()| lock)
-    }
-
-    /// Unlike [`Engine::lock_writes`], this leaves deferred puts out of the index.
-    #[inline(always)]
-    pub(super) fn lock_writes_while<'a>(
-        &'a self,
-        guard: &'a Guard<'a>,
-        go_on: impl Fn() -> Result<()>,
-    ) -> Result<WriteLock<'a>> {
-        let writing = self.writing()?;
-        self.catch_up()?;
-        let (tail, view) = loop {
-            let tail = if self.options.shared {
-                writing.write_lock.lock_for_a_while()
-            } else {
-                Some(writing.write_lock.lock())
-            };
-            go_on()?;
-            if let Some(tail) = tail {
-                let view = self.view(guard)?;
-                self.check_writable()?;
-                let is_locked = match self.options.shared {
-                    true => writing.control.lock_writes_for_a_while(writing.member)?,
-                    false => writing.control.prepare().map(|()| true)?,
-                };
-                if is_locked {
-                    break (tail, view);
-                }
-            }
-            Error::if_interrupted()?;
-        };
-        let mut lock = WriteLock { engine: self, writing, tail, guard, view, began_in_panic: thread::panicking() };
-        if self.options.shared {
-            self.catch_up()?;
-            lock.view = self.view(guard)?;
-        }
-        Ok(lock)
-    }
-
-    #[cold]
-    fn note_panic(&self, writing: &Writing, guard: &Guard<'_>) {
-        writing.control.set(Word::Unsettled, 1);
-        self.state.fail(&mut self.state.lock(), &"a write panicked", guard);
-    }
-
-    /// Does what must precede telling the caller that a commit is done.
-    #[inline(always)]
-    pub fn acknowledge(&self, receipt: Receipt) -> Result<()> {
-        if receipt.ends_batch {
-            self.state.apply_deferred(self.is_cold());
-            self.check_sound()?;
-        }
-        if receipt.sync_to > 0 {
-            self.sync_to(receipt.sync_to)?;
-        }
-        if receipt.to_review > 0 {
-            self.review(receipt.to_review);
-        }
-        Ok(())
-    }
-
-    /// Whether writers have lately waited for the disk to read what they replace.
-    #[inline(always)]
-    pub(super) fn is_cold(&self) -> bool {
-        self.writing.as_ref().is_some_and(|writing| writing.is_cold.load(Relaxed))
-    }
-
-    #[cold]
-    fn review(&self, bytes: u64) {
-        let is_cold = read_ahead::check_cold();
-        if let Some(writing) = self.writing.as_ref().filter(|_| self.is_cold() != is_cold) {
-            writing.is_cold.store(is_cold, Relaxed);
-        }
-        let delay = self.delay_after(&self.state.lock(), bytes);
-        if self.options.ordered {
-            self.update_orders();
-        }
-        if !delay.is_zero() {
-            concurrency::sleep(delay);
-        }
-    }
-}
-
-impl WriteLock<'_> {
+impl Committer<'_> {
     /// Whether none of these keyspaces, taken from an earlier view, has been cleared or dropped since.
     #[inline(always)]
-    pub fn still_has<'k>(&self, earlier: &View, keyspaces: impl IntoIterator<Item = &'k Keyspace>) -> bool {
+    pub fn keyspaces_are_current<'k>(&self, earlier: &View, keyspaces: impl IntoIterator<Item = &'k Keyspace>) -> bool {
         let is_current =
             |keyspace: &Keyspace| self.view.catalog.by_id(keyspace.id).is_some_and(|now| ptr::eq(&**now, keyspace));
         ptr::eq(&*self.view.catalog, &*earlier.catalog) || keyspaces.into_iter().all(is_current)
@@ -212,120 +89,182 @@ impl WriteLock<'_> {
 
     /// Fails unless `bytes` more stay within the size limit, if there is one.
     #[inline(always)]
-    pub(super) fn admit(&mut self, bytes: u64) -> Result<()> {
-        self.engine.size_limit().map_or(Ok(()), |limit| self.engine.admit(limit, &mut self.tail.admission, bytes))
+    pub(super) fn admit(&self, bytes: u64) -> Result<()> {
+        self.engine.size_limit().map_or(Ok(()), |limit| self.engine.admit(limit, bytes))
     }
 
-    /// Commits a user's write whose `replaces` was looked up under the write lock.
+    /// Commits a put without looking up the record that it replaces. The index is updated later, for a batch of such
+    /// puts.
     #[inline(always)]
-    pub fn commit_one(&mut self, write: &mut Write<'_>, room: Room) -> Result<Receipt> {
-        let end = match self.tail.appender.copy_if_ready(self.view.segments.active(), &mut write.draft) {
-            Some(position) => {
-                write.position = position;
-                position + write.draft.len()
-            }
-            None => self.append(room, |append| write.place(append))?,
-        };
-        self.publish(end, write.draft.len(), |state, view, guard| write.apply(state, view, write.replaces, guard))?;
-        Ok(self.receipt(end, [&write.draft].into_iter()))
-    }
-
-    /// Commits a put without looking at what it replaces, if the log's pages are ready for it.
-    #[inline(always)]
-    pub(super) fn commit_deferred(&mut self, draft: &mut Draft<'_>, hash: KeyHash) -> Result<Option<Receipt>> {
-        let (state, active, number) = (&self.engine.state, self.view.segments.active(), self.tail.deferred);
-        let place = state.place_for(number, hash)?;
-        let Some(position) = self.tail.appender.copy_if_ready(active, draft) else { return Ok(None) };
-        let put = Summary::new(&draft.label, hash, position, draft.len());
-        active.commit_to(put.end());
-        self.writing.control.set(Word::Tail, put.end());
-        state.defer(number, place, &put, active.location_of(position));
-        self.tail.deferred = number.wrapping_add(1);
-        self.note_published(draft.len());
-        let ends_batch = self.tail.deferred.is_multiple_of(DEFERRED_BATCH);
-        Ok(Some(Receipt { ends_batch, ..self.receipt(put.end(), [&*draft].into_iter()) }))
+    pub(super) fn commit_deferred(&mut self, write: &mut Write<'_>) -> Result<Receipt> {
+        let state = &self.engine.state;
+        let number = self.append.deferred_count;
+        let place = state.place_for(number, write.hash)?;
+        let end = self.write_records(slice::from_mut(write), Room::Ordinary)?;
+        if self.append.appender.has_new_segments() {
+            // All deferred puts must be in the active segment, so a put that starts a new segment is applied at once.
+            self.apply_and_publish(slice::from_ref(write), end)?;
+            return Ok(self.receipt(slice::from_ref(write), end));
+        }
+        let (active, control) = (self.view.segments.active(), &self.writing.control);
+        active.commit_to(end);
+        state.defer(number, place, &write.summary(), active.location_of(write.position), || {
+            control.set(Word::Tail, end)
+        });
+        self.append.deferred_count = number.wrapping_add(1);
+        self.note_published(write.draft.len());
+        let completes_batch = self.append.deferred_count.is_multiple_of(DEFERRED_BATCH);
+        Ok(Receipt { completes_batch, ..self.receipt(slice::from_ref(write), end) })
     }
 
     /// Commits a user's writes. Readers see all of them or none.
+    #[inline(always)]
     pub fn commit(&mut self, writes: &mut [Write<'_>], room: Room) -> Result<Receipt> {
         self.commit_unacknowledged(writes, room)?;
-        Ok(self.receipt(self.view.segments.active().end(), writes.iter().map(|write| &write.draft)))
+        Ok(self.receipt(writes, self.view.segments.active().end()))
     }
 
-    /// Commits the engine's own writes, which nobody waits for.
+    /// Commits internal writes. No caller waits for them to be synced, so there is no receipt.
     pub fn commit_unacknowledged(&mut self, writes: &mut [Write<'_>], room: Room) -> Result<()> {
-        let end = self.append(room, |append| writes.iter_mut().try_for_each(|write| write.place(append)))?;
-        let engine = self.engine;
-        self.publish(end, writes.iter().map(|write| write.draft.len()).sum(), |state, view, guard| {
-            if writes.first().is_some_and(|first| first.draft.label.continues) {
-                let has_deletes = writes.iter().any(|write| write.draft.label.kind == Kind::DELETE);
-                engine.visibility.begin(writes[0].position, has_deletes);
+        let end = self.write_records(writes, room)?;
+        self.apply_and_publish(writes, end)
+    }
+
+    /// Evicts every key whose current record lies before a position, and returns how many there were.
+    ///
+    /// If given, `records` must list all live records between the previous eviction and `before`. Otherwise they are
+    /// read from the log.
+    pub fn evict(&mut self, before: u64, records: Option<(&Segment, &[Summary])>) -> Result<u64> {
+        let label = RecordHeader::new(Kind::EVICT, 0, self.engine.clock.write_time());
+        let value = before.to_le_bytes();
+        let mut writes = [Write::other(Draft::new(label, &[], &value))];
+        let end = self.write_records(&mut writes, Room::Maintenance)?;
+        let mut evicted_keys = 0;
+        self.publish(&writes, end, |committer, state| {
+            let evicted_earlier = state.evicted_keys;
+            if let Some((segment, records)) = records {
+                state.evict_records(segment, records, &writes[0].summary(), committer.guard)?;
+                state.evicted_before = state.evicted_before.max(before);
             }
-            for (at, write) in writes.iter().enumerate() {
-                if let Some(Write { keyspace: Some(keyspace), hash, .. }) = writes.get(at + 8) {
-                    keyspace.index.prefetch(*hash, guard);
-                }
-                write.apply(state, view, write.find_replaced(view, guard)?, guard)?;
-            }
-            engine.visibility.end();
+            committer.apply(state, &writes)?;
+            evicted_keys = state.evicted_keys - evicted_earlier;
             Ok(())
-        })
+        })?;
+        Ok(evicted_keys)
     }
 
     /// Seals the active segment, so that it can be compacted.
     pub fn rotate(&mut self) -> Result<()> {
-        let end = self.append(Room::Reserve, |append| append.rotate())?;
-        self.publish(end, 0, |_, _, _| Ok(()))
+        let end = self.write_to_log(Room::Maintenance, |appender, destination| appender.rotate(destination))?;
+        self.apply_and_publish(&[], end)
     }
 
-    /// Gives back the blocks past the end of the log.
+    /// Frees the preallocated disk blocks past the end of the log.
     pub fn trim(&mut self) -> Result<()> {
-        self.tail.appender.close(&self.view.files, &self.view.segments)
+        self.append.appender.trim(&self.view.files.folder, self.view.segments.active())
     }
 
-    #[inline(never)]
-    fn append(&mut self, room: Room, mut place: impl FnMut(&mut Append<'_>) -> Result<()>) -> Result<u64> {
-        let (appender, View { files, segments, .. }) = (&mut self.tail.appender, self.view);
+    #[inline(always)]
+    fn write_records(&mut self, writes: &mut [Write<'_>], room: Room) -> Result<u64> {
+        let written = self.write_to_log(
+            room,
+            #[inline(always)]
+            |appender, destination| {
+                for write in &mut *writes {
+                    write.position = appender.append(&mut write.draft, destination)?;
+                }
+                Ok(())
+            },
+        );
+        written.map_err(|error| match room {
+            Room::Ordinary => error.with_shortage(Shortage::Disk(writes.iter().map(|write| write.draft.len()).sum())),
+            Room::Deletes => error.with_shortage(Shortage::DiskForDeletes),
+            Room::Maintenance => error,
+        })
+    }
+
+    /// Writes one commit, and returns the position after it. If it fails, the log is left as it was.
+    #[inline(always)]
+    fn write_to_log(
+        &mut self,
+        room: Room,
+        mut write: impl FnMut(&mut Appender, &Destination<'_>) -> Result<()>,
+    ) -> Result<u64> {
+        let (appender, View { files, segments, .. }) = (&mut self.append.appender, self.view);
+        let destination = Destination { files, segments, room };
+        appender.watch_space(&files.folder)?;
         if appender.is_released() {
             self.engine.signals.maintenance.raise();
         }
         loop {
-            let outcome = appender.begin(files, segments, room).and_then(|mut append| {
-                place(&mut append)?;
-                append.finish()
-            });
-            let Err(error) = outcome else { return outcome };
-            appender.abandon(files, segments);
-            if room == Room::Ordinary || !reserve::release_for(&files.folder, &error)? {
+            let written = write(appender, &destination).and_then(|()| appender.finish(&destination));
+            // A writer that takes the store over after this check will find the commit in the log.
+            let error = match written.and_then(|end| self.writing.control.check_owner().map(|()| end)) {
+                Ok(end) => return Ok(end),
+                Err(error) => error,
+            };
+            appender.abandon(&destination);
+            if !self.writing.preparer.reserve.release_for(&files.folder, segments, room, &error)? {
                 return Err(self.engine.note_write_failure(error));
             }
         }
     }
 
-    /// From here on the commit has happened, for other processes too.
-    #[inline(always)]
+    fn apply_and_publish(&mut self, writes: &[Write<'_>], end: u64) -> Result<()> {
+        self.publish(writes, end, |committer, state| committer.apply(state, writes))
+    }
+
+    /// Applies records that are already in the log, and then publishes the log's new end, which commits them for every
+    /// handle.
+    ///
+    /// Until then, a reader of this handle that finds one of the records waits. So a reader never sees a change through
+    /// one handle and then misses it through another.
     fn publish(
         &mut self,
+        writes: &[Write<'_>],
         end: u64,
-        bytes: u64,
-        apply: impl FnOnce(&mut State, &View, &Guard<'_>) -> Result<()>,
+        apply: impl FnOnce(&Self, &mut State) -> Result<()>,
     ) -> Result<()> {
         let (engine, guard) = (self.engine, self.guard);
-        let mut state = engine.state.lock();
-        if let Some(begun) = self.tail.appender.take_begun() {
-            self.add_segments(&mut state, begun)?;
+        let mut state = engine.current_state();
+        if self.append.appender.has_new_segments() {
+            self.add_segments(&mut state)?;
         }
         self.view.segments.active().commit_to(end);
+        // Compaction's copies change nothing that a reader could see.
+        if let Some(first_change) = writes.iter().find(|write| !write.draft.label.moved) {
+            let may_remove_keys = writes.iter().any(|write| !write.draft.label.kind.is_put());
+            engine.visibility.begin(first_change.position, may_remove_keys);
+        }
+        let applied = apply(self, &mut state);
         self.writing.control.set(Word::Tail, end);
-        if let Err(error) = apply(&mut state, self.view, guard) {
+        if let Err(error) = applied {
             return Err(engine.state.fail(&mut state, &error, guard));
         }
         state.position = end;
-        if let Some(follower) = &engine.follower {
+        if let Some(follower) = engine.role.follower() {
             follower.note_applied(end);
         }
+        engine.visibility.end();
         drop(state);
-        self.note_published(bytes);
+        self.note_published(writes.iter().map(|write| write.draft.len()).sum());
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn apply(&self, state: &mut State, writes: &[Write<'_>]) -> Result<()> {
+        let (view, guard) = (self.view, self.guard);
+        for (at, write) in writes.iter().enumerate() {
+            if let Some(Write { keyspace: Some(keyspace), hash, .. }) = writes.get(at + 8) {
+                keyspace.index.prefetch(*hash, guard);
+            }
+            let segment = view.segments.covering(write.position).unwrap_or(view.segments.active());
+            let change = Change { segment, summary: write.summary(), key: write.draft.key, value: write.draft.value };
+            match write.keyspace {
+                Some(keyspace) => state.apply_to_key(keyspace, &change, write.find_replaced(view, guard)?, guard)?,
+                None => state.apply_other(&change, guard)?,
+            }
+        }
         Ok(())
     }
 
@@ -336,33 +275,36 @@ impl WriteLock<'_> {
     }
 
     #[cold]
-    fn add_segments(&mut self, state: &mut State, begun: Vec<(u64, Arc<Segment>)>) -> Result<()> {
-        let mut sealed = self.view.segments.active();
-        for (sealed_at, next) in &begun {
-            sealed.commit_to(*sealed_at);
-            sealed = next;
-        }
-        state.add_segments(begun.into_iter().map(|(_, segment)| segment), self.guard);
+    fn add_segments(&mut self, state: &mut State) -> Result<()> {
+        let first_sealed = self.view.segments.active();
+        state.add_segments(self.append.appender.take_new_segments(first_sealed), self.guard);
         self.view = self.engine.view(self.guard)?;
+        let sealed = self.view.segments.sealed().iter().rev().take_while(|segment| segment.id >= first_sealed.id);
+        for segment in sealed {
+            self.writing.control.space().note_sealed(segment);
+        }
         self.engine.signals.maintenance.raise();
         Ok(())
     }
 
     #[inline(always)]
-    fn receipt<'d>(&mut self, end: u64, drafts: impl ExactSizeIterator<Item = &'d Draft<'d>> + Clone) -> Receipt {
-        let (engine, tail) = (self.engine, &mut *self.tail);
-        let user_bytes = drafts.clone().map(|draft| draft.key.len() + draft.value.len()).sum::<usize>();
+    fn receipt(&mut self, writes: &[Write<'_>], end: u64) -> Receipt {
+        let (options, append) = (&self.engine.options, &mut *self.append);
+        let user_bytes: usize = writes.iter().map(|write| write.draft.key.len() + write.draft.value.len()).sum();
         self.writing.counters.add_user(user_bytes as u64);
-        tail.unreviewed_bytes += drafts.clone().map(Draft::len).sum::<u64>();
-        let to_review = if tail.unreviewed_bytes >= REVIEW_BYTES { mem::take(&mut tail.unreviewed_bytes) } else { 0 };
-        let mut must_sync = engine.options.sync == SyncMode::Always;
-        if let Some(every) = engine.options.sync_every {
-            tail.writes_since_sync += drafts.len() as u64;
-            if tail.writes_since_sync >= every.get() {
-                (tail.writes_since_sync, must_sync) = (0, true);
+        let bytes = writes.iter().map(|write| write.draft.len()).sum();
+        append.bytes_since_check += bytes;
+        let is_check_due = append.bytes_since_check >= CHECK_INTERVAL_BYTES;
+        let bytes_since_check = if is_check_due { mem::take(&mut append.bytes_since_check) } else { 0 };
+        let mut must_sync = options.sync == SyncMode::Always;
+        if let Some(every) = options.sync_every {
+            append.writes_since_sync += writes.len() as u64;
+            if append.writes_since_sync >= every.get() {
+                append.writes_since_sync = 0;
+                must_sync = true;
             }
         }
-        Receipt { sync_to: if must_sync { end } else { 0 }, to_review, ends_batch: false }
+        Receipt { sync_to: if must_sync { end } else { 0 }, bytes, bytes_since_check, completes_batch: false }
     }
 }
 
@@ -370,33 +312,5 @@ impl Write<'_> {
     #[inline(always)]
     fn summary(&self) -> Summary {
         Summary::new(&self.draft.label, self.hash, self.position, self.draft.len())
-    }
-
-    #[inline(always)]
-    fn place(&mut self, append: &mut Append<'_>) -> Result<()> {
-        self.position = append.record(&mut self.draft)?;
-        Ok(())
-    }
-
-    #[inline(always)]
-    fn apply(&self, state: &mut State, view: &View, old: Option<Stored>, guard: &Guard<'_>) -> Result<()> {
-        let segment = view.segments.covering(self.position).unwrap_or(view.segments.active());
-        let change = Change { segment, summary: self.summary(), key: self.draft.key, value: self.draft.value };
-        match self.keyspace {
-            Some(keyspace) => state.apply_to_key(keyspace, &change, old, guard),
-            None => state.apply_other(&change, guard),
-        }
-    }
-}
-
-impl Drop for WriteLock<'_> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        if thread::panicking() && !self.began_in_panic {
-            self.engine.note_panic(self.writing, self.guard);
-        }
-        if self.engine.options.shared {
-            self.writing.control.unlock_writes();
-        }
     }
 }

@@ -1,42 +1,42 @@
-//! Compressing values on their way into the log, and decoding them on their way out.
+//! Compressing values when they are written, and decompressing them when they are read.
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Engine, Hit, Write, WriteLock};
+use super::{Committer, Engine, Hit, Write};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::Guard;
 use crate::log::compression::{self, BLOCK_LEN, Compressed, DictionaryChange, DictionaryFile};
-use crate::log::{Draft, Kind, Label, LargeValue, Record, Room, Segment};
+use crate::log::{Draft, Kind, LargeValue, Record, RecordHeader, Room, Segment};
 use crate::state::{Found, Keyspace, View};
 
-/// What is stored in place of a value.
+/// A compressed value, as it is stored in the log.
 pub struct Encoded {
     pub bytes: Vec<u8>,
-    /// How much longer the value is.
+    /// The number of bytes that compression saved.
     saved: u64,
-    /// The dictionary that it needs, with its keyspace.
+    /// The keyspace id and the dictionary that the value was compressed with, if any.
     dictionary: Option<(u64, DictionaryFile)>,
 }
 
 impl Engine {
-    /// Whether the option is on, and the store has been made one of format 2.
+    /// Whether compression is enabled and the store has been upgraded to format 2.
     #[inline(always)]
     pub fn compresses(&self) -> bool {
         self.compresses.load(Relaxed)
     }
 
-    /// For the holder of the maintenance lock, who has seen to it that the manifest is of format 2.
+    /// Turns compression on. The caller must hold the maintenance lock, and the manifest must already have format 2.
     pub fn start_compressing(&self) {
         self.compresses.store(true, Relaxed);
     }
 
-    /// Whether a value of this length is written without a try at compressing it.
+    /// Whether a value of this length is written without any attempt to compress it.
     #[inline(always)]
     pub fn stores_as_is(&self, keyspace: &Keyspace, len: usize) -> bool {
         !self.compresses() || keyspace.intake.skips(len)
     }
 
-    /// Tries to compress a value, and counts it towards the keyspace's next review.
+    /// Tries to compress a value, and adds it to the statistics that decide when the keyspace's dictionary is reviewed.
     #[inline(never)]
     pub fn compress(&self, view: &View, keyspace: &Keyspace, value: &[u8], guard: &Guard<'_>) -> Option<Encoded> {
         let encoded = Self::encode(view, keyspace.id, value, guard);
@@ -46,36 +46,41 @@ impl Engine {
         encoded
     }
 
-    /// A dictionary that cannot be read is done without, so that damage to it does not stop writes.
+    /// Compresses a value with the keyspace's current dictionary. If the dictionary cannot be read, compresses without
+    /// it, so that a damaged dictionary does not stop writes.
     pub fn encode(view: &View, keyspace: u64, value: &[u8], guard: &Guard<'_>) -> Option<Encoded> {
         let dictionaries = &view.files.dictionaries;
         let current = dictionaries.current(keyspace, guard).filter(|_| value.len() <= BLOCK_LEN);
-        let loaded = current.and_then(|dictionary| Some((dictionary, dictionaries.encoder(dictionary)?)));
+        let loaded = current.and_then(|dictionary| Some((dictionary, dictionaries.encoder(dictionary, guard)?)));
         let bytes = compression::compress(value, loaded.map(|(dictionary, encoder)| (dictionary.number(), encoder)))?;
-        let (saved, dictionary) =
-            (value.len() - bytes.len(), loaded.map(|(dictionary, _)| (keyspace, dictionary.file)));
+        let saved = value.len() - bytes.len();
+        let dictionary = loaded.map(|(dictionary, _)| (keyspace, dictionary.file));
         Some(Encoded { bytes, saved: saved as u64, dictionary })
     }
 
-    /// Whether no dictionary of these has been withdrawn or replaced while the write lock was awaited.
-    pub(super) fn may_commit<'a>(
-        lock: &WriteLock<'_>,
+    /// Whether the dictionaries that these values use are all still current. One may have been withdrawn or replaced
+    /// while the caller waited for the write lock.
+    pub(super) fn dictionaries_are_current<'a>(
+        committer: &Committer<'_>,
         encoded: impl IntoIterator<Item = &'a Encoded>,
         guard: &Guard<'_>,
     ) -> bool {
-        let current = |keyspace| lock.view.files.dictionaries.current(keyspace, guard).map(|current| current.file);
+        let current = |keyspace| committer.view.files.dictionaries.current(keyspace, guard).map(|current| current.file);
         let mut needed = encoded.into_iter().filter_map(|encoded| encoded.dictionary);
         needed.all(|(keyspace, file)| current(keyspace) == Some(file))
     }
 
-    /// Has the write amplification go by the values as they were given. For the holder of the write lock.
+    /// Adds the bytes that compression saved to the user's bytes, so that write amplification is relative to the
+    /// uncompressed values. The caller must hold the write lock.
     pub(super) fn count_saved<'a>(&self, encoded: impl IntoIterator<Item = &'a Encoded>) {
         for encoded in encoded {
-            self.writing.iter().for_each(|writing| writing.counters.add_user(encoded.saved));
+            if let Some(writing) = self.role.writing() {
+                writing.counters.add_user(encoded.saved);
+            }
         }
     }
 
-    /// Fills `buffer`, which must have the value's length.
+    /// Decompresses a value into `buffer`, which must have the uncompressed length.
     #[inline(never)]
     pub fn decode_into(&self, hit: &Hit<'_>, value: Compressed<'_>, buffer: &mut [u8]) -> Result<()> {
         let uncommitted = || Error::new(ErrorKind::InvalidArgument, "a value is compressed only once it is committed");
@@ -83,23 +88,26 @@ impl Engine {
         value.decode_into(segment, position, buffer, &self.pin())
     }
 
-    /// The value of a checked put that has no blob, if it is compressed.
+    /// Decompresses the value of a put, or returns `None` if it is not compressed. The record's checksum must have been
+    /// verified, and it must not refer to a blob.
     pub fn decode(segment: &Segment, record: &Record<'_>, guard: &Guard<'_>) -> Result<Option<Vec<u8>>> {
-        let decode =
-            || Compressed::of_record(segment, record.position, record.value())?.decode(segment, record.position, guard);
-        record.label().compressed.then(decode).transpose()
+        if !record.label().compressed {
+            return Ok(None);
+        }
+        let value = Compressed::of_record(segment, record.position, record.value())?;
+        value.decode(segment, record.position, guard).map(Some)
     }
 
-    /// Whether a put says what an earlier one did, however either is compressed.
+    /// Whether `copy` has the same value, write time and deadline as `original`. The values are compared uncompressed.
     pub fn is_copy_of(&self, original: &Found<'_>, copy: &Found<'_>, guard: &Guard<'_>) -> Result<bool> {
-        let essence = |label: &Label| (label.kind, label.written_at, label.expires_at);
+        let metadata = |label: &RecordHeader| (label.kind, label.written_at, label.expires_at);
         let (old, new) = (&original.record, &copy.record);
-        if essence(old.label()) != essence(new.label()) {
+        if metadata(old.label()) != metadata(new.label()) {
             return Ok(false);
         }
         if old.label().kind == Kind::PUT {
-            let (old_value, new_value) =
-                (Self::decode(original.segment, old, guard)?, Self::decode(copy.segment, new, guard)?);
+            let old_value = Self::decode(original.segment, old, guard)?;
+            let new_value = Self::decode(copy.segment, new, guard)?;
             return Ok(old_value.as_deref().unwrap_or(old.value()) == new_value.as_deref().unwrap_or(new.value()));
         }
         match LargeValue::decode(old.value()).zip(LargeValue::decode(new.value())) {
@@ -108,10 +116,17 @@ impl Engine {
         }
     }
 
-    /// For the holder of the maintenance lock.
-    pub fn change_dictionaries(&self, lock: &mut WriteLock<'_>, keyspace: u64, change: DictionaryChange) -> Result<()> {
-        // The flag has a release that knows no such record refuse it as compression.
-        let label = Label { compressed: true, ..Label::new(Kind::DICTIONARY, keyspace, self.clock.write_time()) };
-        lock.commit_unacknowledged(&mut [Write::other(Draft::new(label, &[], &change.encode()))], Room::Reserve)
+    /// Commits a record that changes the dictionaries. The caller must hold the maintenance lock.
+    pub fn change_dictionaries(
+        &self,
+        committer: &mut Committer<'_>,
+        keyspace: u64,
+        change: DictionaryChange,
+    ) -> Result<()> {
+        // Set the flag so that older versions, which do not know this record, report unsupported compression.
+        let label =
+            RecordHeader { compressed: true, ..RecordHeader::new(Kind::DICTIONARY, keyspace, self.clock.write_time()) };
+        committer
+            .commit_unacknowledged(&mut [Write::other(Draft::new(label, &[], &change.encode()))], Room::Maintenance)
     }
 }

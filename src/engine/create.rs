@@ -1,4 +1,4 @@
-//! Telling a store from an empty folder and from somebody else's, and making a new one.
+//! Detecting whether a folder holds a store, nothing or unrelated files, and creating a new store.
 
 use std::sync::Arc;
 
@@ -10,13 +10,13 @@ use crate::log::{FileId, Manifest, SegmentFiles, header, watermark};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Contents {
-    /// No data: an empty folder, or what a creation left when it was cut short.
+    /// No data: the folder is empty, or has only the leftovers of an interrupted creation.
     Nothing,
     Store,
     StoreWithoutManifest,
 }
 
-/// Says what is in a folder, changing nothing. A folder of other files is an error.
+/// Reports what a folder holds, without changing it. Fails if it holds unrelated files and no store.
 pub fn survey(folder: &Folder) -> Result<Contents> {
     let has_manifest = || Ok::<_, Error>(folder.file_len(names::MANIFEST)?.is_some());
     if has_manifest()? {
@@ -31,7 +31,7 @@ pub fn survey(folder: &Folder) -> Result<Contents> {
             _ => {}
         }
     }
-    // Somebody may have created the store while we looked.
+    // Another process may have created the store while we listed the folder.
     match (has_manifest()?, has_data, foreign) {
         (true, ..) => Ok(Contents::Store),
         (_, true, _) => Ok(Contents::StoreWithoutManifest),
@@ -48,25 +48,28 @@ pub fn survey(folder: &Folder) -> Result<Contents> {
 
 /// Makes an empty store for a copy to be written into.
 pub fn create_empty(folder: &Arc<Folder>) -> Result<()> {
-    create(folder, &Tuning::default(), 64 << 10)
+    create(folder, &Tuning::default(), 64 << 10, Access::CreateNew)
 }
 
-/// Makes an empty store. It exists from the moment that its manifest does.
-pub fn create(folder: &Arc<Folder>, tuning: &Tuning, capacity: u64) -> Result<()> {
-    // What an earlier attempt left carries another store id. Overwriting it would not last through a power cut.
+/// Creates an empty store. The manifest is written last, and the store exists once the manifest does.
+pub fn create(folder: &Arc<Folder>, tuning: &Tuning, capacity: u64, access: Access) -> Result<()> {
+    // Files from an interrupted attempt have another store id. Remove them, because an overwrite might not survive a
+    // power cut.
     for name in
         folder.list()?.iter().filter(|name| *name == names::WATERMARK || matches!(Role::of(name), Role::Segment(_)))
     {
         folder.remove(name)?;
     }
-    let (store_id, hash_seed) = (folder.random()?, tuning.hash_seed.map_or_else(|| folder.random(), Ok)?);
+    let store_id = folder.random()?;
+    let hash_seed = tuning.hash_seed.map_or_else(|| folder.random(), Ok)?;
     let id = FileId::new(tuning.first_position, 0, folder.random()?);
-    let segment = folder.file(&id.segment_name(), Access::CreateNew)?;
+    let segment = folder.file(&id.segment_name(), access)?;
     segment.write(&SegmentFiles::new(folder.clone(), store_id, false).header(id, capacity), 0)?;
     segment.sync(SyncPoint::FirstSegment)?;
     watermark::write(&watermark::open(folder)?, store_id, 0)?;
     folder.sync(SyncPoint::FirstSegmentName)?;
-    let (namespaces, segments) = (vec![(String::new(), 0)], vec![(id, header::LEN)]);
+    let namespaces = vec![(String::new(), 0)];
+    let segments = vec![(id, header::LEN)];
     Manifest {
         store_id,
         hash_seed,
@@ -77,12 +80,14 @@ pub fn create(folder: &Arc<Folder>, tuning: &Tuning, capacity: u64) -> Result<()
         namespaces,
         segments,
         dictionaries: None,
+        extensions: Default::default(),
     }
-    .write(folder)
+    .write(folder)?;
+    Ok(())
 }
 
-/// The creator may have died before it synced the first manifest's name. A blob's name could then outlast that one in
-/// a power cut, and the folder would pass for a damaged store.
+/// Syncs the folder of a store that is still empty, because its creator may have died before doing so. Otherwise a
+/// power cut could keep a blob's directory entry and lose the manifest's, and the store would look damaged.
 pub fn finish_creation(folder: &Folder, manifest: &Manifest) {
     if let [(_, header::LEN)] = manifest.segments[..] {
         // A store on a failing disk still opens. The folder remembers the failure, and refuses writes.

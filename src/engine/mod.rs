@@ -1,11 +1,15 @@
 //! One open store in one process.
 //!
-//! Locks, outermost first: record ids, the write lock, the state. Readers wait for none of them.
+//! The lock order is: record ids, the write lock, the preparer's work lock, the state lock. The fast path of a read
+//! waits for none of them.
 
+mod acknowledge;
 mod blobs;
+mod cache;
 mod clock;
 mod close;
 mod commit;
+mod committer;
 mod compression;
 mod counters;
 mod create;
@@ -14,8 +18,10 @@ mod follow;
 mod namespaces;
 mod open;
 mod order;
+mod prepare;
 mod read;
 mod read_many;
+mod role;
 mod sample;
 mod size_limit;
 mod snapshot;
@@ -24,88 +30,63 @@ mod throttle;
 mod visibility;
 mod write;
 
-use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, MutexGuard};
 
 pub use blobs::PendingBlob;
+pub use cache::Cache;
 pub use clock::Clock;
-pub use commit::{Write, WriteLock};
+pub use commit::Write;
+pub use committer::Committer;
 pub use create::{Contents, create_empty, survey};
 pub use read::{Hit, Payload};
-pub use size_limit::{Cache, SizeLimit};
+pub use size_limit::SizeLimit;
 pub use snapshot::SnapshotView;
-pub use throttle::{NEGLIGIBLE_GARBAGE, Throttle};
+pub use throttle::{NEGLIGIBLE_GARBAGE, SHORTEST_SLEEP, Throttle};
 pub use write::Edit;
 
-use self::commit::AppendState;
 use self::counters::WriteCounters;
-use self::follow::Follower;
-use self::namespaces::IdBlock;
-use self::sync::Syncer;
+use self::role::{Role, Writing};
 use self::visibility::Visibility;
-use crate::base::{Error, ErrorKind, Options, Result};
-use crate::concurrency::{Guard, Lock, Padded, RcuCell, Signal};
-use crate::log::names::Role;
-use crate::log::{Control, FileId};
-use crate::state::{Context, History, State, StateLock, View};
+use crate::base::{Error, Options, Result};
+use crate::concurrency::{Guard, Padded, RcuCell, Signal};
+use crate::log::{Control, Word, names};
+use crate::state::{Context, State, StateLock, View};
 
 pub struct Engine {
-    // These never change.
+    // These three fields never change after the store is opened.
     options: Options,
     context: Context,
-    /// Whether this is a forked child's stand-in for its parent's exclusive handle.
-    is_inherited: bool,
-    /// Present if other processes may write. Changed under the state's lock.
-    follower: Option<Follower>,
-    /// Present unless read-only.
-    writing: Option<Writing>,
+    role: Role,
 
     /// Has its own lock.
     state: StateLock,
-    /// The state's view, for readers. Replaced under the state's lock, and empty once the engine has closed or failed.
+    /// The state's current view, which readers load without a lock. It is replaced under the state lock, and is empty
+    /// once the engine has closed or failed.
     view: Arc<RcuCell<View>>,
-    /// Changed under the state's lock.
+    /// Changed under the state lock.
     visibility: Padded<Visibility>,
-    /// Changed under the state's lock, and read under locks of its own.
-    history: Arc<History>,
     /// Has its own lock.
     clock: Clock,
-    /// Atomics.
+    /// Needs no outer lock.
     throttle: Throttle,
     signals: Signals,
-    /// Atomics, and a lock of its own.
+    /// Needs no outer lock.
     cache: Cache,
-    /// Each is set once.
+    /// Each of these two flags changes only once, from false to true.
     compresses: AtomicBool,
     is_closing: AtomicBool,
 }
 
-/// What the engine asks of whoever looks after it.
+/// The signals with which the engine wakes the background tasks.
 #[derive(Default)]
 pub struct Signals {
     /// There is garbage to remove, or a store that was idle is being written to.
     pub maintenance: Signal,
     /// There are commits to sync.
     pub unsynced: Signal,
-}
-
-/// What only a writer has. Every put changes the counters and the lock, so they share a cache line.
-#[repr(C, align(128))]
-struct Writing {
-    counters: WriteCounters,
-    write_lock: Lock<AppendState>,
-    /// Shared with other processes, and touched only atomically.
-    control: Arc<Control>,
-    member: u32,
-    /// Has its own lock.
-    syncer: Syncer,
-    /// Blobs being written, which no record refers to yet.
-    pending_blobs: Lock<HashSet<FileId>>,
-    /// Any writer sets it, from what it has seen itself.
-    is_cold: AtomicBool,
-    ids: Lock<IdBlock>,
-    directory_lock: Lock<Option<Box<dyn Send + Sync>>>,
+    /// The log has grown, so there may be full pages whose writeback can start.
+    pub writeback: Signal,
 }
 
 impl Engine {
@@ -124,32 +105,32 @@ impl Engine {
         &self.clock
     }
 
-    pub fn history(&self) -> &History {
-        &self.history
+    /// Locks the state and applies the deferred puts, so that it includes every commit that this process has
+    /// acknowledged.
+    pub fn current_state(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        self.state.apply_deferred(&mut state);
+        state
     }
 
-    /// Locks the state, with every commit applied that this process has acknowledged.
-    pub fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock()
-    }
-
-    /// As [`Engine::state`], and with every commit that a get may have seen, even if its put has yet to return.
+    /// Like [`Engine::current_state`], but also includes every commit that a get may have seen, even if its put has not
+    /// returned yet.
     fn state_for_reading(&self, guard: &Guard<'_>) -> Result<MutexGuard<'_, State>> {
         self.catch_up()?;
-        let seen = if self.follower.is_none() { self.view(guard)?.segments.active().end() } else { 0 };
+        let seen = if let Role::SoleWriter(writing) = &self.role { writing.control.get(Word::Tail) } else { 0 };
         loop {
-            let state = self.state.lock();
+            let state = self.current_state();
             self.view(guard)?;
             if state.position >= seen {
                 return Ok(state);
             }
-            // The writer is a few stores short of queueing its put.
+            // The writer has advanced the log's end but not yet queued the put. Retry.
             drop(state);
             std::thread::yield_now();
         }
     }
 
-    /// While the result lives, nothing that is read through it is freed.
+    /// Enters an RCU read section. Nothing that is read through the returned guard is freed until the guard is dropped.
     #[inline]
     pub fn pin(&self) -> Guard<'_> {
         self.context.rcu.pin()
@@ -157,13 +138,18 @@ impl Engine {
 
     #[inline]
     pub fn view<'a>(&'a self, guard: &'a Guard<'_>) -> Result<&'a View> {
-        self.view.get(guard).ok_or_else(|| self.why_no_view())
+        self.view.get(guard).ok_or_else(|| self.no_view_error())
     }
 
     #[cold]
-    fn why_no_view(&self) -> Error {
-        let passing = || self.follower.as_ref()?.failure().filter(|_| !self.is_closing());
-        self.check_sound().err().or_else(passing).unwrap_or_else(Error::closed)
+    fn no_view_error(&self) -> Error {
+        if let Err(error) = self.check_not_failed() {
+            return error;
+        }
+        match self.role.follower().and_then(|follower| follower.failure()) {
+            Some(error) if !self.is_closing() => error,
+            _ => Error::closed(),
+        }
     }
 
     #[inline]
@@ -171,7 +157,7 @@ impl Engine {
         self.is_closing.load(Ordering::Relaxed)
     }
 
-    /// Ends long work once the store starts to close.
+    /// Fails once the store has started to close. Long operations call this so that they stop early.
     #[inline]
     pub fn check_open(&self) -> Result<()> {
         if self.is_closing() { Err(Error::closed()) } else { Ok(()) }
@@ -190,13 +176,7 @@ impl Engine {
         &self.signals
     }
 
-    /// Fails if the store was opened for reading.
-    #[inline]
-    pub fn check_writer(&self) -> Result<()> {
-        self.writing().map(drop)
-    }
-
-    /// A writer's control page.
+    /// Returns the control page. Fails if the handle is read-only.
     pub fn control(&self) -> Result<&Control> {
         Ok(&self.writing()?.control)
     }
@@ -209,35 +189,25 @@ impl Engine {
         self.control().and_then(Control::has_other_writers).is_ok_and(|has_others| !has_others)
     }
 
-    /// Whether a writer may still be at work on a file that no record refers to.
+    /// Whether a writer may still be writing a file that no record refers to yet.
     ///
-    /// Until this process `may_be_writing`, a file with its member number is from before a power cut, which repeats them.
-    pub fn is_being_written(&self, file: Role, may_be_writing: bool) -> Result<bool> {
+    /// Member numbers can repeat after a power cut. So while `may_be_writing` is false, a segment with this process's
+    /// member number is a leftover from before the power cut.
+    pub fn is_being_written(&self, file: names::Role, may_be_writing: bool) -> Result<bool> {
         let writing = self.writing()?;
         Ok(match file {
-            Role::Blob(id) if id.creator() == writing.member => writing.pending_blobs.lock().contains(&id),
-            Role::Segment(id) if id.creator() == writing.member => may_be_writing,
-            Role::Blob(id) | Role::Segment(id) => self.options.shared && writing.control.is_alive(id.creator())?,
+            names::Role::Blob(id) if id.creator() == writing.member => writing.pending_blobs.lock().contains(&id),
+            names::Role::Segment(id) if id.creator() == writing.member => may_be_writing,
+            names::Role::Blob(id) | names::Role::Segment(id) => {
+                self.options.shared && writing.control.is_alive(id.creator())?
+            }
             _ => false,
         })
     }
 
-    #[inline]
-    fn writing(&self) -> Result<&Writing> {
-        self.writing.as_ref().ok_or_else(|| self.read_only())
-    }
-
-    #[cold]
-    fn read_only(&self) -> Error {
-        let remedy = match self.is_inherited {
-            true => "this handle came through a fork; open it with shared=true to write from both processes",
-            false => "it was opened with read_only=true",
-        };
-        Error::new(ErrorKind::ReadOnly, format!("cannot write to store {:?}: {remedy}", self.context.folder.path()))
-    }
-
-    /// For work that goes to the state directly, and so would miss that there is no view.
-    pub fn check_sound(&self) -> Result<()> {
-        self.state.check_sound()
+    /// Fails if the in-memory state no longer matches the log. Code that locks the state directly must call this,
+    /// because it does not get the error from [`Engine::view`].
+    pub fn check_not_failed(&self) -> Result<()> {
+        self.state.check_not_failed()
     }
 }

@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
-use super::commit::Receipt;
-use super::{Engine, Write, WriteLock};
+use super::acknowledge::Receipt;
+use super::{Committer, Engine, Write};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::Guard;
-use crate::log::{Draft, Kind, Label, Room};
+use crate::log::record::MAX_HEAD_LEN;
+use crate::log::{Draft, Kind, RecordHeader, Room};
 
 const MAX_ID_BLOCK: u64 = 4_096;
 
@@ -14,7 +15,8 @@ const MAX_ID_BLOCK: u64 = 4_096;
 #[derive(Default)]
 pub struct IdBlock {
     unused: Range<u64>,
-    /// Doubles, so that a process that takes few ids leaves a small gap.
+    /// The size of the last reservation. It starts at 1 and doubles, so a process that uses few ids leaves only a small
+    /// gap.
     size: u64,
 }
 
@@ -24,37 +26,52 @@ impl Engine {
         if self.view(guard)?.catalog.get(name).is_some() {
             return Ok(());
         }
-        self.commit_if(guard, |lock| {
-            lock.view.catalog.get(name).is_none().then(|| self.bind(lock, name, Room::Ordinary))
+        self.commit_if(guard, |committer| {
+            let bytes = (MAX_HEAD_LEN + name.len()) as u64;
+            let is_missing = committer.view.catalog.get(name).is_none();
+            is_missing.then(|| committer.admit(bytes).and_then(|()| self.bind(committer, name, Room::Ordinary)))
         })
         .map(drop)
     }
 
     pub fn clear(&self, name: &str, guard: &Guard<'_>) -> Result<()> {
-        self.commit_if(guard, |lock| {
-            lock.view.catalog.get(name).is_some().then(|| self.bind(lock, name, Room::Reserve))
+        self.commit_if(guard, |committer| {
+            committer.view.catalog.get(name).is_some().then(|| self.bind(committer, name, Room::Maintenance))
         })?;
         self.signals.maintenance.raise();
         Ok(())
     }
 
     pub fn drop_namespace(&self, name: &str, guard: &Guard<'_>) -> Result<bool> {
-        let drop_it = |lock: &mut WriteLock<'_>| {
-            lock.commit(&mut [self.record(Kind::DROP_NAMESPACE, 0, name, &[])], Room::Reserve)
+        let drop_it = |committer: &mut Committer<'_>| {
+            committer.commit(&mut [self.record(Kind::DROP_NAMESPACE, 0, name, &[])], Room::Maintenance)
         };
-        let existed = self.commit_if(guard, |lock| lock.view.catalog.get(name).is_some().then(|| drop_it(lock)))?;
+        let existed =
+            self.commit_if(guard, |committer| committer.view.catalog.get(name).is_some().then(|| drop_it(committer)))?;
         self.signals.maintenance.raise();
         Ok(existed)
     }
 
-    /// An id that no commit, before or after any crash, has used.
+    /// Drops a keyspace's namespace if it has no keys. Reads give the same results as before, and a write creates it
+    /// again.
+    pub fn drop_keyspace_if_empty(&self, committer: &mut Committer<'_>, id: u64) -> Result<()> {
+        let Some(keyspace) = committer.view.catalog.by_id(id) else { return Ok(()) };
+        if keyspace.name.is_empty() || keyspace.index.len() > 0 {
+            return Ok(());
+        }
+        let mut writes = [self.record(Kind::DROP_NAMESPACE, 0, &keyspace.name, &[])];
+        committer.commit_unacknowledged(&mut writes, Room::Maintenance)
+    }
+
+    /// Returns a record id that no commit has used, even across crashes.
     ///
-    /// The reservation precedes in the log whatever uses it, so it survives whenever that does.
+    /// The reservation is in the log before any record that uses the id, so if that record survives a crash, the
+    /// reservation does too.
     pub fn fresh_id(&self, guard: &Guard<'_>) -> Result<u64> {
         let mut block = loop {
             match self.writing()?.ids.lock_for_a_while() {
                 Some(block) => break block,
-                None => Error::if_interrupted()?,
+                None => Error::check_interrupted()?,
             }
         };
         if block.unused.is_empty() {
@@ -66,33 +83,34 @@ impl Engine {
     }
 
     pub fn reserve_ids(&self, count: u64, guard: &Guard<'_>) -> Result<Range<u64>> {
-        let mut lock = self.lock_writes(guard)?;
+        let mut committer = self.begin_commit(guard)?;
         let first = self.state.lock().id_ceiling;
         let ceiling =
             first.checked_add(count).ok_or_else(|| Error::new(ErrorKind::TooLarge, "record ids have run out"))?;
-        lock.commit_unacknowledged(
+        committer.commit_unacknowledged(
             &mut [self.record(Kind::RESERVE_IDS, 0, "", &ceiling.to_le_bytes())],
             Room::Ordinary,
         )?;
         Ok(first..ceiling)
     }
 
-    /// Returns whether `commit` chose to commit.
+    /// Runs `commit` under the write lock, and acknowledges its receipt if it returns one. Returns whether it
+    /// committed.
     fn commit_if(
         &self,
         guard: &Guard<'_>,
-        commit: impl FnOnce(&mut WriteLock<'_>) -> Option<Result<Receipt>>,
+        commit: impl FnOnce(&mut Committer<'_>) -> Option<Result<Receipt>>,
     ) -> Result<bool> {
-        let receipt = commit(&mut self.lock_writes(guard)?).transpose()?;
+        let receipt = commit(&mut self.begin_commit(guard)?).transpose()?;
         receipt.map_or(Ok(false), |receipt| self.acknowledge(receipt).map(|()| true))
     }
 
-    fn bind(&self, lock: &mut WriteLock<'_>, name: &str, room: Room) -> Result<Receipt> {
+    fn bind(&self, committer: &mut Committer<'_>, name: &str, room: Room) -> Result<Receipt> {
         let keyspace = self.state.lock().next_keyspace;
-        lock.commit(&mut [self.record(Kind::BIND_NAMESPACE, keyspace, name, &[])], room)
+        committer.commit(&mut [self.record(Kind::BIND_NAMESPACE, keyspace, name, &[])], room)
     }
 
     fn record<'a>(&self, kind: Kind, keyspace: u64, key: &'a str, value: &'a [u8]) -> Write<'a> {
-        Write::other(Draft::new(Label::new(kind, keyspace, self.clock.write_time()), key.as_bytes(), value))
+        Write::other(Draft::new(RecordHeader::new(kind, keyspace, self.clock.write_time()), key.as_bytes(), value))
     }
 }

@@ -1,5 +1,6 @@
 //! Opening a store: as a reader, as its first writer, or beside other writers.
 
+use std::mem;
 use std::sync::Arc;
 
 use super::commit::AppendState;
@@ -8,17 +9,17 @@ use super::files::{load_checking_copies, make_private};
 use super::follow::{Follower, recover};
 use super::size_limit::max_file_len;
 use super::sync::Syncer;
-use super::{Clock, Engine, Writing};
+use super::{Clock, Engine, Role, Writing};
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, Options, Result, SyncMode};
 use crate::concurrency::{Lock, Padded, RcuCell};
 use crate::fs::{Folder, LockMode};
-use crate::log::{AppendSettings, Appender, Control, Manifest, Word};
+use crate::log::{AppendSettings, Appender, Control, Manifest, Preparer, Word, WriteMethod, names};
 use crate::state::{Context, Loaded, StateLock};
 
 impl Engine {
-    /// Also returns the manifest that the store was loaded from.
+    /// Opens the store. Returns the engine and the manifest that it was loaded from.
     pub fn open(
         folder: Folder,
         mut options: Options,
@@ -26,7 +27,8 @@ impl Engine {
         is_inherited: bool,
         meter: &mut Meter<'_>,
     ) -> Result<(Self, Manifest)> {
-        let (folder, may_create) = (Arc::new(folder), options.may_create());
+        let folder = Arc::new(folder);
+        let may_create = options.may_create();
         options.blob_threshold = options.blob_threshold.min(max_file_len(&options));
         match survey(&folder)? {
             Contents::Nothing if may_create => {}
@@ -34,12 +36,14 @@ impl Engine {
             // A newer or damaged store is refused before anything is written.
             _ => drop(Manifest::read(&folder)?),
         }
-        let (mut engine, manifest) = match options.read_only {
-            true => Self::open_reader(folder, options, tuning, meter)?,
+        let (engine, manifest) = match options.read_only {
+            true => Self::open_reader(folder, options, tuning, is_inherited, meter)?,
             false => Self::open_writer(folder, options, tuning, meter)?,
         };
-        engine.is_inherited = is_inherited;
-        meter.finish().and_then(|()| engine.find_read_counts()).inspect_err(|_| engine.finish_close())?;
+        if let Err(error) = meter.finish().and_then(|()| engine.find_read_counts()) {
+            engine.finish_close();
+            return Err(error);
+        }
         Ok((engine, manifest))
     }
 
@@ -47,6 +51,7 @@ impl Engine {
         folder: Arc<Folder>,
         options: Options,
         tuning: Tuning,
+        is_inherited: bool,
         meter: &mut Meter<'_>,
     ) -> Result<(Self, Manifest)> {
         let mut context = Context::new(folder.clone(), &Manifest::read(&folder)?, options.mmap, tuning);
@@ -54,7 +59,7 @@ impl Engine {
         let follower = Follower::new(None);
         let (loaded, loaded_at) = follower.load(&context, false, meter)?;
         follower.note_loaded(loaded_at);
-        Ok(Self::assemble(options, context, loaded, Some(follower), None))
+        Ok(Self::assemble(options, context, loaded, Role::Reader { follower, is_inherited }))
     }
 
     fn open_writer(
@@ -65,19 +70,25 @@ impl Engine {
     ) -> Result<(Self, Manifest)> {
         let mode = if options.shared { LockMode::Shared } else { LockMode::Exclusive };
         let directory_lock = folder.try_lock(mode)?.ok_or_else(|| locked(&folder, options.shared))?;
-        let control = Arc::new(Control::claim(&folder, options.shared, meter)?);
-        let (mapped, synced) = (options.mmap, options.sync == SyncMode::Always);
+        let control = Control::claim_for_writing(&folder, options.shared, meter)?;
+        if control.is_taking_over() {
+            // The previous writer may be about to rename this file over the manifest, which would undo our changes.
+            folder.remove(&format!("{}.tmp", names::MANIFEST))?;
+        }
+        let method = match options.sync {
+            SyncMode::Always => WriteMethod::PwriteOverZeros,
+            _ if options.mmap => WriteMethod::Mapped,
+            _ => WriteMethod::Pwrite,
+        };
         let mut settings = AppendSettings {
             segment_size: options.segment_size,
             max_file_len: max_file_len(&options),
             member: 0,
-            mapped,
-            synced,
-            prefaults: tuning.background_threads,
+            method,
         };
         let is_new = survey(&folder)? == Contents::Nothing;
         if is_new {
-            create(&folder, &tuning, settings.capacity(folder.free_bytes()?))?;
+            create(&folder, &tuning, settings.capacity(folder.free_bytes()?), settings.access_for_new_segment())?;
         }
         let manifest = Manifest::read(&folder)?;
         if !is_new {
@@ -90,9 +101,10 @@ impl Engine {
             control.prepare()?;
             settings.member = control.join()?;
             if !options.shared {
-                // A dying process loses its locks one by one, so a shared writer may take this one for a peer.
-                // Finding the write lock held, it will clean up as it does after any dead peer.
-                control.lock_writes(settings.member)?;
+                // A dying process releases its file locks one by one, so a new shared writer may mistake this process
+                // for another shared writer. Hold the write lock permanently: that writer then finds it held by a dead
+                // process, and cleans up as after any crashed writer.
+                mem::forget(control.lock_writes(settings.member)?);
             }
             control.announce()?;
             control.unlock_opening();
@@ -100,39 +112,42 @@ impl Engine {
         };
         let loaded = match &follower {
             Some(follower) if control.overlaps_other_writers()? => {
-                forgive_failed_sync(&control, announce()?)?;
+                clear_sync_failure(&control, announce()?)?;
                 let (loaded, loaded_at) = follower.load(&context, true, meter)?;
                 follower.note_loaded(loaded_at);
                 loaded
             }
             _ => {
-                let loaded = take_charge(&context, &manifest, &control, meter)?;
-                follower.iter().for_each(|follower| follower.note_applied(loaded.state.position));
+                let loaded = recover_as_first_writer(&context, &manifest, &control, meter)?;
+                if let Some(follower) = &follower {
+                    follower.note_applied(loaded.state.position);
+                }
                 announce()?;
                 loaded
             }
         };
+        let preparer = Arc::new(Preparer::new(settings, control.clone()));
+        let appender = Appender::new(preparer.clone(), control.clone(), context.tuning.write_pause);
         let writing = Writing {
             member: settings.member,
             syncer: Syncer::new(),
             counters: Default::default(),
             is_cold: false.into(),
             pending_blobs: Lock::default(),
-            write_lock: Lock::new(AppendState::new(Appender::new(settings, control.clone()))),
+            write_lock: Lock::new(AppendState::new(appender)),
+            preparer,
             ids: Lock::default(),
             directory_lock: Lock::new(Some(directory_lock)),
             control,
         };
-        Ok(Self::assemble(options, context, loaded, follower, Some(writing)))
+        let role = match follower {
+            Some(follower) => Role::SharedWriter(writing, follower),
+            None => Role::SoleWriter(writing),
+        };
+        Ok(Self::assemble(options, context, loaded, role))
     }
 
-    fn assemble(
-        options: Options,
-        context: Context,
-        loaded: Loaded,
-        follower: Option<Follower>,
-        writing: Option<Writing>,
-    ) -> (Self, Manifest) {
+    fn assemble(options: Options, context: Context, loaded: Loaded, role: Role) -> (Self, Manifest) {
         let Loaded { mut state, manifest, .. } = loaded;
         let view = Arc::new(RcuCell::default());
         state.publish_to(view.clone(), &context.rcu.pin());
@@ -143,13 +158,10 @@ impl Engine {
             throttle: Default::default(),
             signals: Default::default(),
             cache: Default::default(),
-            history: state.history.clone(),
             state: StateLock::new(state),
             view,
             visibility: Padded::default(),
-            follower,
-            writing,
-            is_inherited: false,
+            role,
             compresses: false.into(),
             is_closing: false.into(),
             options,
@@ -162,9 +174,14 @@ impl Engine {
 /// Recovers a store that no writer has open, and fills in its control page.
 ///
 /// Nothing is written to the log yet, so that a store on a full or failing disk still opens.
-fn take_charge(context: &Context, manifest: &Manifest, control: &Control, meter: &mut Meter<'_>) -> Result<Loaded> {
+fn recover_as_first_writer(
+    context: &Context,
+    manifest: &Manifest,
+    control: &Control,
+    meter: &mut Meter<'_>,
+) -> Result<Loaded> {
     let (loaded, synced) = load_checking_copies(Some(control), context, meter, |meter| {
-        make_private(context, manifest)?;
+        make_private(context, manifest, control.is_taking_over())?;
         recover(context, true, meter)
     })?;
     control.prepare()?;
@@ -172,32 +189,40 @@ fn take_charge(context: &Context, manifest: &Manifest, control: &Control, meter:
     let end = loaded.state.position;
     control.reset_write_lock();
     let words = [
-        (Word::Unsettled, 1),
+        (Word::TailDirty, 1),
         (Word::SyncFailed, 0),
         (Word::SyncsBegun, 0),
         (Word::SyncsEnded, 0),
-        (Word::Wanted, 0),
+        (Word::ReservedBytes, 0),
+        // This counts only segments and blobs. The first recount adds the smaller files.
+        (Word::SpaceOffset, (loaded.state.view.segments.bytes() + loaded.state.blob_bytes).wrapping_sub(end)),
+        (Word::SnapshotHeldBytes, 0),
+        (Word::CheckpointBytes, 0),
+        (Word::CheckpointOutdated, 0),
         (Word::Synced, synced),
-        (Word::Doubtful, end),
-        (Word::Retired, end),
-        (Word::Checkpointed, loaded.checkpointed),
-        // The page may have lost its count, and a stray file must not pass for the work of a live member.
+        (Word::RewriteBelow, end),
+        (Word::RemovableBelow, end),
+        (Word::CheckpointPosition, loaded.checkpointed),
+        // The control page may have lost this counter. Start it at a random number, so that a leftover file is not
+        // mistaken for one that a live writer is writing.
         (Word::LastMember, context.folder.random()? >> 32),
         (Word::Tail, end),
     ];
-    words.into_iter().for_each(|(word, value)| control.set(word, value));
+    for (word, value) in words {
+        control.set(word, value);
+    }
     control.bump(Word::ManifestVersion);
     Ok(loaded)
 }
 
-/// Opening is what lifts the ban on writes after a failed sync, here as for a first writer.
-fn forgive_failed_sync(control: &Control, member: u32) -> Result<()> {
+/// Allows writes again after a failed fsync. Reopening is the way to do that, for a writer that joins others as well as
+/// for the first writer. The unsynced bytes are marked to be rewritten before the next fsync.
+fn clear_sync_failure(control: &Control, member: u32) -> Result<()> {
     if control.get(Word::SyncFailed) != 0 {
-        control.lock_writes(member)?;
-        control.set(Word::Doubtful, control.get(Word::Tail));
-        control.set(Word::Unsettled, 1);
+        let _lock = control.lock_writes(member)?;
+        control.set(Word::RewriteBelow, control.get(Word::Tail));
+        control.set(Word::TailDirty, 1);
         control.set(Word::SyncFailed, 0);
-        control.unlock_writes();
     }
     Ok(())
 }

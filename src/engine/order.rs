@@ -1,69 +1,90 @@
-//! The keys of a snapshot in order: building that order, and keeping it up to date.
+//! Building the order of a keyspace (the tree of its keys that sorted scans use), and keeping it up to date.
 
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::{Engine, SnapshotView};
 use crate::base::Result;
 use crate::concurrency::about_to_wait;
-use crate::index::{KeySet, Keys};
+use crate::index::{KeySet, KeySorter, Keys};
 use crate::log::{KeyHash, Kind, Manifest, Scanner};
 use crate::state::checkpoint::Checkpoint;
 use crate::state::{Keyspace, SavedOrder, Versions};
 
-/// How many records are read between two looks at whether the store has closed.
+/// How many records are read between two checks of whether the store has closed.
 const STEP: usize = 4_096;
+/// While the log is replayed onto a saved order, keys are applied in batches of about this many bytes at most.
+const STEP_BYTES: usize = 256 << 10;
 const PREFETCH_AHEAD: usize = 16;
 
 impl Engine {
-    /// As [`Engine::key_order`], if that takes no work.
+    /// The fast path of [`Engine::key_order`]. Returns `None` if the order is locked, or must first be built or
+    /// updated.
     pub fn ready_key_order(&self, snapshot: &SnapshotView, keyspace: &Keyspace) -> Option<KeySet> {
         let slot = keyspace.order.try_versions()?;
-        slot.as_ref()
-            .filter(|_| !keyspace.order.has_changes() && keyspace.order.is_kept())?
-            .at(snapshot.position)
-            .cloned()
+        let versions = slot.as_ref()?;
+        if keyspace.order.has_changes() || !keyspace.order.is_kept() {
+            return None;
+        }
+        versions.at(snapshot.position).cloned()
     }
 
-    /// Every key that the snapshot has in a keyspace. If it is older than the order, there may be later keys too.
+    /// Returns the sorted keys that the snapshot has in a keyspace. If the snapshot is older than the order, the result
+    /// may also contain keys that were inserted after the snapshot.
     pub fn key_order(&self, snapshot: &SnapshotView, keyspace: &Arc<Keyspace>) -> Result<KeySet> {
         let mut slot = keyspace.order.versions();
         if !self.bring_up_to_date(keyspace, &mut slot) && !self.build_order(keyspace, &mut slot)? {
-            // The namespace has been cleared since, so no later snapshot will ask.
+            // The namespace has been cleared since the snapshot began. No later snapshot needs this order, so build it
+            // without keeping it.
             return self.read_order(snapshot, keyspace);
         }
         let Some(versions) = slot.as_mut() else { return Ok(KeySet::default()) };
         if let Some(keys) = versions.at(snapshot.position) {
             return Ok(keys.clone());
         }
-        // What the snapshot has and the order lacks has been deleted since, and so is in the history.
-        let (mut keys, mut positions) = (versions.current.clone(), Vec::new());
-        self.history.seen_by(snapshot.position, keyspace.id, KeyHash::ALL, &mut positions);
-        let replaced = self.keys_at(snapshot, positions)?;
+        // A key that is in the snapshot but not in the order has been deleted since, so the history has its record.
+        let mut keys = versions.current.clone();
+        let mut positions = Vec::new();
+        snapshot.history.seen_by(snapshot.position, keyspace.id, KeyHash::ALL, &mut positions);
+        let mut replaced = Keys::default();
+        self.read_keys(snapshot, positions, |key| replaced.push(key))?;
         keys.apply(&replaced, 0..replaced.len(), |_| true);
         versions.add_earlier(snapshot.position, keys.clone());
-        self.state.lock().unsorted.insert(keyspace.id);
+        self.state.lock().with_earlier_orders.insert(keyspace.id);
         Ok(keys)
     }
 
-    /// Applies the changes that are waiting, and drops the versions that closed snapshots have left.
+    /// Applies the pending changes to the orders, and frees the versions that only closed snapshots needed.
     pub fn update_orders(&self) {
-        let (unsorted, catalog) = {
-            let mut state = self.state.lock();
-            (std::mem::take(&mut state.unsorted), state.view.catalog.clone())
-        };
-        for keyspace in unsorted.into_iter().filter_map(|id| catalog.by_id(id)) {
-            // Nobody waits for a scan that is building the order.
-            let is_done = keyspace.order.try_versions().is_some_and(|mut slot| {
-                self.bring_up_to_date(keyspace, &mut slot);
-                !slot.as_ref().is_some_and(|versions| versions.has_earlier())
-            });
-            if !is_done {
-                self.state.lock().unsorted.insert(keyspace.id);
+        let with_earlier_orders = std::mem::take(&mut self.state.lock().with_earlier_orders);
+        self.update_orders_of(with_earlier_orders);
+        self.apply_changes_to_orders();
+    }
+
+    /// Applies the pending changes to the orders. Writers call this, so to save time it skips keyspaces without
+    /// changes.
+    pub fn apply_changes_to_orders(&self) {
+        let unsorted = std::mem::take(&mut self.state.lock().unsorted);
+        self.update_orders_of(unsorted);
+    }
+
+    fn update_orders_of(&self, keyspaces: BTreeSet<u64>) {
+        if keyspaces.is_empty() {
+            return;
+        }
+        let catalog = self.state.lock().view.catalog.clone();
+        for keyspace in keyspaces.into_iter().filter_map(|id| catalog.by_id(id)) {
+            // A scan may hold the lock for long while it builds the order. Do not wait; try again later.
+            match keyspace.order.try_versions() {
+                Some(mut slot) => _ = self.bring_up_to_date(keyspace, &mut slot),
+                None => _ = self.state.lock().unsorted.insert(keyspace.id),
             }
         }
     }
 
-    /// The orders worth saving with a checkpoint, each with its keyspace and position. Saved ones are kept up.
+    /// Returns the orders to save with a checkpoint, each with its keyspace id and log position. An order that is in
+    /// the previous checkpoint is saved again, even if this process has not used it.
     pub fn orders_to_save(&self) -> Vec<((u64, u64), KeySet)> {
         if !self.options.ordered {
             return Vec::new();
@@ -76,7 +97,9 @@ impl Engine {
         let wanted = large.filter(|keyspace| keyspace.order.is_kept() || saved.contains(&keyspace.id));
         let orders = wanted.filter_map(|keyspace| {
             let mut slot = keyspace.order.versions();
-            (keyspace.order.is_kept() || self.build_order(keyspace, &mut slot).ok()?).then_some(())?;
+            if !keyspace.order.is_kept() && !self.build_order(keyspace, &mut slot).ok()? {
+                return None;
+            }
             let versions = slot.as_mut()?;
             let position = self.apply_changes(keyspace, versions)?;
             versions.is_saved = true;
@@ -93,10 +116,11 @@ impl Engine {
     }
 
     fn is_worth_saving(&self, keyspace: &Keyspace) -> bool {
-        keyspace.index.len() >= self.context.tuning.order_saved_from
+        keyspace.index.len() >= self.context.tuning.min_keys_to_save_order
     }
 
-    /// Returns false if the order is not being kept.
+    /// Applies the pending changes to an order. Returns false if the order has not been built or is no longer
+    /// maintained.
     fn bring_up_to_date(&self, keyspace: &Keyspace, slot: &mut Option<Box<Versions>>) -> bool {
         match slot {
             Some(versions) if keyspace.order.has_changes() || versions.has_earlier() => {
@@ -106,42 +130,61 @@ impl Engine {
         }
     }
 
-    /// Returns the position that the order has reached, if it is still being kept.
+    /// Applies the pending changes. Returns the log position that the order now reflects, or `None` if it is no longer
+    /// maintained.
     fn apply_changes(&self, keyspace: &Keyspace, versions: &mut Versions) -> Option<u64> {
-        let state = self.state.lock();
-        let (changes, snapshots) = (keyspace.order.take_changes(), state.snapshots.clone());
+        let state = self.current_state();
+        let changes = keyspace.order.take_changes();
+        let snapshots = if changes.is_some() { state.snapshots.from(versions.since()).collect() } else { Vec::new() };
+        let unused = versions.take_unused(&state.snapshots);
         let position = keyspace.order.is_kept().then_some(state.position);
+        // Freeing a tree can take long, so the lock is released first.
         drop(state);
-        versions.apply(changes.as_deref(), &snapshots);
+        drop(unused);
+        if let Some(changes) = changes {
+            versions.apply(&changes, &snapshots);
+        }
+        if versions.has_earlier() {
+            self.state.lock().with_earlier_orders.insert(keyspace.id);
+        }
         position
     }
 
-    /// Reads the keys from a snapshot of its own, while commits go on. Returns false if the keyspace is no longer in use.
+    /// Builds the order from a new snapshot, without blocking commits. Returns false if the keyspace has been cleared
+    /// or dropped.
     fn build_order(&self, keyspace: &Arc<Keyspace>, slot: &mut Option<Box<Versions>>) -> Result<bool> {
         about_to_wait();
-        // Before the snapshot, so that it is not ahead of that.
-        let checkpoint = (self.is_worth_saving(keyspace)).then(|| self.usable_checkpoint()).flatten();
-        let (snapshot, is_current) = self.open_snapshot(&self.pin(), |state| {
+        // Open the checkpoint first, so that it cannot be newer than the snapshot.
+        let checkpoint = if self.is_worth_saving(keyspace) { self.usable_checkpoint() } else { None };
+        let (snapshot, key_count) = self.open_snapshot(&self.pin(), |state| {
             let is_current =
                 state.view.catalog.by_id(keyspace.id).is_some_and(|current| Arc::ptr_eq(current, keyspace));
             keyspace.order.set_kept(is_current);
             is_current.then(|| keyspace.index.len())
         })?;
-        let built = is_current.map(|len| {
+        let built = key_count.map(|len| {
             let saved =
                 checkpoint.and_then(|checkpoint| self.load_order(&checkpoint, &snapshot, keyspace).ok().flatten());
-            // Compaction may have dropped deletes since it was saved, but no put. So if the count is right, all is.
+            // Since the order was saved, compaction may have dropped tombstones, but never a live put. So the replayed
+            // set can only have extra keys, and equal counts mean equal sets.
             match saved.filter(|keys| keys.len() == len) {
                 Some(keys) => Ok(Versions::new(keys, snapshot.position, true)),
                 None => self.read_order(&snapshot, keyspace).map(|keys| Versions::new(keys, snapshot.position, false)),
             }
         });
         self.close_snapshot(&snapshot);
-        let built = built.transpose().inspect_err(|_| {
-            let _state = self.state.lock();
-            keyspace.order.set_kept(false);
-        })?;
-        Ok(built.map(|versions| *slot = Some(Box::new(versions))).is_some())
+        match built {
+            None => Ok(false),
+            Some(Ok(versions)) => {
+                *slot = Some(Box::new(versions));
+                Ok(true)
+            }
+            Some(Err(error)) => {
+                let _state = self.state.lock();
+                keyspace.order.set_kept(false);
+                Err(error)
+            }
+        }
     }
 
     fn usable_checkpoint(&self) -> Option<Checkpoint> {
@@ -149,7 +192,7 @@ impl Engine {
         checkpoint.fits(&Manifest::read(&self.context.folder).ok()?).then_some(checkpoint)
     }
 
-    /// The saved order, with what the log has added and removed since.
+    /// Reads the order from the checkpoint, and replays the later puts and deletes onto it.
     fn load_order(
         &self,
         checkpoint: &Checkpoint,
@@ -158,7 +201,9 @@ impl Engine {
     ) -> Result<Option<KeySet>> {
         let is_wanted = |saved: &SavedOrder| saved.keyspace == keyspace.id && saved.position <= snapshot.position;
         let Some(saved) = SavedOrder::all(checkpoint).flatten().find(is_wanted) else { return Ok(None) };
-        let (mut order, mut keys, mut are_puts) = (saved.read(&checkpoint.file)?, Keys::default(), Vec::new());
+        let mut order = saved.read(&checkpoint.file)?;
+        let mut keys = Keys::default();
+        let mut are_puts = Vec::new();
         for segment in snapshot.view.segments.from(saved.position) {
             let mut scanner = Scanner::new(segment.start().max(saved.position)..segment.end().min(snapshot.position));
             while let Some(record) = scanner.next(segment)? {
@@ -167,41 +212,59 @@ impl Engine {
                     keys.push(record.key());
                     are_puts.push(label.kind.is_put());
                 }
+                if keys.len() == STEP || keys.byte_len() >= STEP_BYTES {
+                    order.apply(&keys, 0..keys.len(), |at| are_puts[at]);
+                    keys.clear();
+                    are_puts.clear();
+                }
             }
-            order.apply(&keys, 0..keys.len(), |at| are_puts[at]);
-            keys.clear();
-            are_puts.clear();
         }
+        order.apply(&keys, 0..keys.len(), |at| are_puts[at]);
         Ok(Some(order))
     }
 
     fn read_order(&self, snapshot: &SnapshotView, keyspace: &Keyspace) -> Result<KeySet> {
-        let (mut all, mut positions) = (Vec::new(), Vec::new());
+        let mut all = Vec::with_capacity(keyspace.index.len() as usize);
+        let mut positions = Vec::new();
         for hashes in keyspace.index.parts() {
-            snapshot.positions_in(self, keyspace, hashes, &mut positions, &self.pin())?;
+            snapshot.positions_in(keyspace, hashes, &mut positions, &self.pin())?;
             all.extend_from_slice(&positions);
         }
-        Ok(KeySet::of(&self.keys_at(snapshot, all)?))
+        let mut sorter = KeySorter::new(all.len());
+        self.read_keys(snapshot, all, |key| sorter.push(key))?;
+        Ok(sorter.finish())
     }
 
-    /// Reads in the order of the log, which a cold disk does far faster.
-    fn keys_at(&self, snapshot: &SnapshotView, mut positions: Vec<u64>) -> Result<Keys> {
-        positions.sort_unstable();
-        let (mut keys, segments) = (Keys::with_capacity(positions.len(), 0), &snapshot.view.segments);
-        for step in positions.chunks(STEP) {
-            // A close waits for the order that it is saving.
+    /// Visits the keys of the records at `positions` in log order, which is much faster if they are not in the page
+    /// cache.
+    fn read_keys(&self, snapshot: &SnapshotView, mut positions: Vec<u64>, mut visit: impl FnMut(&[u8])) -> Result<()> {
+        // Sort in descending order and consume from the end, so that the vector can shrink while the keys take more
+        // memory.
+        positions.sort_unstable_by_key(|&position| Reverse(position));
+        let segments = &snapshot.view.segments;
+        while !positions.is_empty() {
+            let mut step = positions.split_off(positions.len().saturating_sub(STEP));
+            step.reverse();
+            if positions.len() < positions.capacity() / 4 * 3 {
+                positions.shrink_to_fit();
+            }
+            // Stop only when the view is gone, not when closing begins: a close uses this code to save the order.
             self.view(&self.pin())?;
             for run in step.chunk_by(|a, b| b - a < 16 << 10).filter(|run| run.len() > PREFETCH_AHEAD) {
                 let (first, last) = (run[0], run[run.len() - 1]);
-                segments.covering(first).inspect(|segment| segment.read_ahead(first..last.min(segment.end())));
+                if let Some(segment) = segments.covering(first) {
+                    segment.read_ahead(first..last.min(segment.end()));
+                }
             }
             for (at, &position) in step.iter().enumerate() {
-                if let Some(&ahead) = step.get(at + PREFETCH_AHEAD) {
-                    segments.covering(ahead).inspect(|segment| segment.prefetch(ahead));
+                if let Some(&ahead) = step.get(at + PREFETCH_AHEAD)
+                    && let Some(segment) = segments.covering(ahead)
+                {
+                    segment.prefetch(ahead);
                 }
-                keys.push(snapshot.record(position)?.record.key());
+                visit(snapshot.record(position)?.record.key());
             }
         }
-        Ok(keys)
+        Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! From a key to its current value.
+//! Point reads: finding the current value of a key.
 
 use std::ops::Range;
 use std::ptr;
@@ -13,7 +13,7 @@ use crate::index::{SHARDS, Table};
 use crate::log::blob::{BlobReader, MappedBlob};
 use crate::log::compression::Compressed;
 use crate::log::large_value::LargeValueReader;
-use crate::log::{KeyHash, Kind, Label, LargeValue, Segment, names};
+use crate::log::{KeyHash, Kind, LargeValue, Location, RecordHeader, Segment, Word, names};
 use crate::state::{Found, View};
 
 /// A value that is present and has not expired.
@@ -40,7 +40,7 @@ pub(super) enum Pattern {
     Pipelined,
 }
 
-/// Where a key's record was when the index was read, if it had one.
+/// The result of an index lookup: the segment and position of the first candidate record, if there is one.
 #[derive(Clone, Copy)]
 pub(super) struct Lookup<'a> {
     stamp: Stamp,
@@ -57,7 +57,7 @@ impl<'a> Lookup<'a> {
 impl<'a> Hit<'a> {
     #[inline(always)]
     pub(super) fn of_plain_put(Found { segment, record }: &'a Found<'_>) -> Self {
-        let Label { written_at, expires_at, .. } = *record.label();
+        let RecordHeader { written_at, expires_at, .. } = *record.label();
         Self {
             payload: Payload::Inline(record.value()),
             written_at,
@@ -81,9 +81,11 @@ impl<'a> Hit<'a> {
 }
 
 impl Engine {
-    /// Hands `visit` the key's value. `visit` runs again if it finds that a blob has just been replaced.
+    /// Calls `visit` with the key's value. If `visit` fails because the value's blob has just been replaced, the read
+    /// is retried and `visit` runs again.
     ///
-    /// A mapped value whose length is in `copied` may be unchecked: `visit` must take it with [`Segment::copy_value`].
+    /// If the value is mapped and its length is in `copied`, its checksum may not have been verified yet. `visit` must
+    /// then read it with [`Segment::copy_value`], which verifies it while copying.
     #[inline(always)]
     pub fn read<T>(
         &self,
@@ -99,24 +101,25 @@ impl Engine {
             segment.prefetch(position);
             self.cache.prefetch(position);
         }
-        match self.find_quickly(lookup, key, copied) {
+        match self.find_fast(lookup, key, copied) {
             Some(Some(found)) if !self.is_expired(&found) => visit(Some(Hit::of_plain_put(&found))),
             Some(None) => visit(None),
-            _ => self.read_after_all(namespace, (key, hash), guard, visit),
+            _ => self.read_cold(namespace, (key, hash), guard, visit),
         }
     }
 
-    /// Cold, and given `visit` by value, so that the quick way has the registers to itself.
+    /// Calls the slow path. It is cold and takes `visit` by value, so that the fast path can keep its values in
+    /// registers.
     #[cold]
     #[inline(never)]
-    pub(super) fn read_after_all<T>(
+    pub(super) fn read_cold<T>(
         &self,
         namespace: &str,
         key: (&[u8], KeyHash),
         guard: &Guard<'_>,
         mut visit: impl FnMut(Option<Hit<'_>>) -> Result<T>,
     ) -> Result<T> {
-        self.read_carefully(namespace, key, guard, &mut visit)
+        self.read_slow(namespace, key, guard, &mut visit)
     }
 
     #[inline(always)]
@@ -124,7 +127,7 @@ impl Engine {
         self.has_expired(record.label().expires_at, record.position)
     }
 
-    /// The first half of nearly every lookup: reading the index. `None` if that will not do.
+    /// The first half of the fast path: reads the index. Returns `None` when the caller must take the slow path.
     #[inline(always)]
     pub(super) fn look_up<'a>(
         &'a self,
@@ -139,7 +142,8 @@ impl Engine {
         if self.state.deferred(hash).is_some() {
             return None;
         }
-        let (absent, uses_bloom) = (Lookup { stamp, record: None }, pattern == Pattern::OneByOne);
+        let absent = Lookup { stamp, record: None };
+        let uses_bloom = pattern == Pattern::OneByOne;
         let Some(table) = index.table(hash, guard).ok()? else { return Some(absent) };
         if uses_bloom {
             if table.bloom().rules_out(hash.tag()) {
@@ -157,15 +161,21 @@ impl Engine {
         Some(Lookup { stamp, record: Some((segment, position)) })
     }
 
-    /// A reader never waits for a writer, so this may be left to a later one.
+    /// Builds the table's Bloom filter if the state lock is free. A reader must not wait for a writer, so otherwise a
+    /// later reader builds it.
     #[cold]
     fn fill_bloom(&self, table: &Table) {
-        self.state.if_unlocked(|| table.fill_bloom());
+        if let Some(_no_index_changes) = self.state.try_lock() {
+            table.fill_bloom();
+        }
     }
 
-    /// The second half: no candidate or a sound record in a mapping, and no commit in the way. Else `None`.
+    /// The second half of the fast path: reads the record from the mapping. Returns `Some(None)` if the key is absent.
+    ///
+    /// Returns `None` when the caller must take the slow path: the record is not mapped, is not a valid plain put of
+    /// this key, or a concurrent commit may have been seen in part.
     #[inline(always)]
-    pub(super) fn find_quickly<'a>(
+    pub(super) fn find_fast<'a>(
         &self,
         lookup: Option<Lookup<'a>>,
         key: &[u8],
@@ -178,18 +188,20 @@ impl Engine {
             .then_some(Some(Found { segment, record }))
     }
 
-    /// As [`Engine::read`], in every case and with little code.
+    /// The slow path of [`Engine::read`]. It handles every case, and is not inlined, to keep the code small.
     ///
-    /// Only this can tell that a key has expired: a record found before its deadline may have been replaced in time.
+    /// Only this path may report a key as expired. An expired record may have been replaced after the lookup but before
+    /// its deadline, so the key is looked up again until the same record is found twice.
     #[inline(never)]
-    pub fn read_carefully<T>(
+    pub fn read_slow<T>(
         &self,
         namespace: &str,
         (key, hash): (&[u8], KeyHash),
         guard: &Guard<'_>,
         mut visit: &mut dyn FnMut(Option<Hit<'_>>) -> Result<T>,
     ) -> Result<T> {
-        let (mut missing, mut expired) = (MissingFiles::default(), None);
+        let mut missing = MissingFiles::default();
+        let mut expired = None;
         loop {
             self.catch_up()?;
             let outcome = match self.find(namespace, hash, key, guard) {
@@ -205,12 +217,12 @@ impl Engine {
             };
             match outcome {
                 Ok(result) => return Ok(result),
-                Err(error) => self.check_open().and_then(|()| missing.forgive(error))?,
+                Err(error) => self.check_open().and_then(|()| missing.retry_if_missing(error))?,
             }
         }
     }
 
-    /// The key's current record, expired or not.
+    /// Returns the key's current record, even if it has expired.
     pub fn find<'a>(
         &'a self,
         namespace: &str,
@@ -221,18 +233,19 @@ impl Engine {
         loop {
             let stamp = self.visibility.stamp();
             let view = self.view(guard)?;
-            let Some(keyspace) = view.catalog.get(namespace) else { return Ok(None) };
             let (mut found, mut is_stale) = (None, false);
-            let deferred = self.state.deferred(hash);
-            for location in deferred.into_iter().chain(keyspace.index.candidates(hash, guard)?) {
-                let Some((segment, position)) = view.segments.resolve(location) else {
-                    is_stale = true;
-                    break;
-                };
-                found =
-                    Found::read(segment, position, key)?.filter(|found| found.record.label().keyspace == keyspace.id);
-                if found.is_some() {
-                    break;
+            if let Some(keyspace) = view.catalog.get(namespace) {
+                let deferred = self.state.deferred(hash).filter(|&location| self.is_published(view, location));
+                for location in deferred.into_iter().chain(keyspace.index.candidates(hash, guard)?) {
+                    let Some((segment, position)) = view.segments.resolve(location) else {
+                        is_stale = true;
+                        break;
+                    };
+                    let record = Found::read(segment, position, key)?;
+                    found = record.filter(|found| found.record.label().keyspace == keyspace.id);
+                    if found.is_some() {
+                        break;
+                    }
                 }
             }
             if is_stale {
@@ -245,7 +258,17 @@ impl Engine {
         }
     }
 
-    /// An index entry for a segment that the view lacks is fine, provided that there is a newer view.
+    /// Whether other handles can see the deferred put at this location. Also returns true if its segment is newer than
+    /// the view; the caller then retries with a newer view.
+    fn is_published(&self, view: &View, location: Location) -> bool {
+        let (Some((_, position)), Some(writing)) = (view.segments.resolve(location), self.role.writing()) else {
+            return true;
+        };
+        position < writing.control.get(Word::Tail)
+    }
+
+    /// Called when an index entry points to a segment that the view lacks. That is normal if the view has been replaced
+    /// since. Otherwise the checkpoint is damaged.
     #[cold]
     fn check_replaced(&self, view: &View, guard: &Guard<'_>) -> Result<()> {
         match ptr::eq(view, self.view(guard)?) {
@@ -254,7 +277,7 @@ impl Engine {
         }
     }
 
-    /// A record's value, unless it has expired.
+    /// Returns the record's value, or `None` if it has expired.
     #[inline(always)]
     pub fn hit<'a>(&self, Found { segment, record }: &'a Found<'_>) -> Result<Option<Hit<'a>>> {
         let label = record.label();
@@ -276,7 +299,7 @@ impl Engine {
         LargeValueReader::open(&self.context.folder, self.context.store_id, value)
     }
 
-    /// `None` if it has to be read instead.
+    /// Maps a blob into memory. Returns `None` if it cannot be mapped and must be read instead.
     pub fn map_blob(&self, value: LargeValue) -> Result<Option<MappedBlob>> {
         match self.options.mmap && !value.is_compressed {
             true => BlobReader::open(&self.context.folder, self.context.store_id, value.blob)?.map(),
@@ -284,7 +307,7 @@ impl Engine {
         }
     }
 
-    /// Lends the whole of a value.
+    /// Calls `visit` with the whole value, without copying it if possible.
     #[inline(always)]
     pub fn with_value<T>(&self, hit: &Hit<'_>, visit: impl FnOnce(&[u8]) -> T) -> Result<T> {
         match hit.payload {
@@ -309,21 +332,26 @@ impl Engine {
         }
     }
 
-    /// Reads the shards that a quick open has left on disk.
-    pub fn load_index(&self, go_on: impl Fn() -> Result<()>) -> Result<()> {
+    /// Loads the index shards that the open left in the checkpoint to be loaded lazily.
+    pub fn load_index(&self, check_cancelled: impl Fn() -> Result<()>) -> Result<()> {
         let view = self.state.lock().view.clone();
         for shards in
             view.catalog.all().filter_map(|keyspace| keyspace.index.shards()).filter(|shards| !shards.is_loaded())
         {
             for shard in 0..SHARDS {
-                go_on()?;
+                check_cancelled()?;
                 shards.table(shard, &self.pin())?;
             }
         }
         Ok(())
     }
 
-    /// The keys of a namespace, those that have expired but are not yet swept included.
+    pub fn namespace_names(&self, guard: &Guard<'_>) -> Result<Vec<String>> {
+        let catalog = self.state_for_reading(guard)?.view.catalog.clone();
+        Ok(catalog.names())
+    }
+
+    /// Counts the keys of a namespace, including expired keys that the sweep has not removed yet.
     pub fn count(&self, namespace: &str, guard: &Guard<'_>) -> Result<u64> {
         let _between_commits = self.state_for_reading(guard)?;
         Ok(self.view(guard)?.catalog.get(namespace).map_or(0, |keyspace| keyspace.index.len()))

@@ -1,21 +1,33 @@
-//! Some of a keyspace's records, taken in the order of their hashes and so at random.
+//! Sampling a keyspace's records. They are taken in hash order, which is effectively random.
 
 use super::Engine;
 use crate::base::Result;
 use crate::log::{KeyHash, Record, Segment};
 use crate::state::{Keyspace, View};
 
-/// About how many entries of the index are taken at a time, and in all.
+/// About how many index entries are read in one step. `MAX_ENTRIES` limits the total.
 const STEP: u64 = 256;
 const MAX_ENTRIES: u64 = 1 << 19;
 
 impl Engine {
-    /// Visits current records from position `since` on, until `visit` returns false. Damaged ones are passed over.
+    /// Visits live records at position `since` or later, until `visit` returns false. Damaged records are skipped.
     pub fn sample(
         &self,
         view: &View,
         keyspace: &Keyspace,
         since: u64,
+        visit: impl FnMut(&Segment, &Record<'_>) -> Result<bool>,
+    ) -> Result<()> {
+        self.sample_up_to(view, keyspace, since, KeyHash::ALL.end, visit)
+    }
+
+    /// Like [`Engine::sample`], but stops soon after it has visited the keys whose hashes are below `hashes_end`.
+    pub fn sample_up_to(
+        &self,
+        view: &View,
+        keyspace: &Keyspace,
+        since: u64,
+        hashes_end: u64,
         mut visit: impl FnMut(&Segment, &Record<'_>) -> Result<bool>,
     ) -> Result<()> {
         let (hashes, keys) = (KeyHash::ALL.end, keyspace.index.len().max(1));
@@ -24,7 +36,7 @@ impl Engine {
             None => hashes,
         };
         let mut places = Vec::new();
-        for start in (0..hashes.min(hashes * MAX_ENTRIES / keys)).step_by(step as usize) {
+        for start in (0..hashes_end.min(hashes).min(hashes * MAX_ENTRIES / keys)).step_by(step as usize) {
             let gather = |location| places.extend(view.segments.resolve(location).filter(|place| place.1 >= since));
             keyspace.index.for_each(start..start + step, &self.pin(), gather)?;
             for (segment, position) in places.drain(..) {

@@ -1,12 +1,12 @@
-//! Making commits durable. Threads that ask at the same time share one sync.
+//! Making commits durable, with group commit: threads that ask at the same time share one fsync.
 
 use std::sync::{Condvar, PoisonError};
 
 use super::{Engine, Writing};
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Error, ErrorKind, Result, SyncMode};
 use crate::concurrency::{Lock, about_to_wait};
 use crate::fs::{Access, File, SyncPoint};
-use crate::log::{BlobRef, FileId, Segment, Word, watermark};
+use crate::log::{BlobRef, Control, FileId, LOW_SPACE_WINDOW, Segment, Word, watermark};
 
 pub struct Syncer {
     /// `None` while a thread is syncing with it.
@@ -18,13 +18,13 @@ pub struct Syncer {
 struct SyncFiles {
     active: Option<(FileId, File)>,
     watermark: Option<File>,
-    /// The position that the watermark has yet to be moved to.
-    unmarked: Option<u64>,
+    /// A synced position that has not been written to the watermark file yet.
+    pending_watermark: Option<u64>,
     is_watermark_dirty: bool,
 }
 
-/// The files on loan to the syncing thread. They go back even if it panics.
-struct Loan<'a> {
+/// Gives one thread the files, and so the right to sync. Dropping it returns them, even during a panic.
+struct SyncGuard<'a> {
     syncer: &'a Syncer,
     files: SyncFiles,
 }
@@ -41,16 +41,16 @@ impl Syncer {
         }
     }
 
-    /// Waits for the files, unless `is_done` comes true first.
-    fn borrow(&self, is_done: impl Fn() -> bool) -> Option<Loan<'_>> {
+    /// Waits until no other thread is syncing, and takes the files. Returns `None` if `is_done` becomes true first.
+    fn borrow(&self, is_done: impl Fn() -> bool) -> Option<SyncGuard<'_>> {
         about_to_wait();
         let files = self.finished.wait_while(self.files.lock(), |files| files.is_none() && !is_done());
         let files = files.unwrap_or_else(PoisonError::into_inner).take_if(|_| !is_done())?;
-        Some(Loan { syncer: self, files })
+        Some(SyncGuard { syncer: self, files })
     }
 }
 
-impl Drop for Loan<'_> {
+impl Drop for SyncGuard<'_> {
     fn drop(&mut self) {
         *self.syncer.files.lock() = Some(std::mem::take(&mut self.files));
         self.syncer.finished.notify_all();
@@ -58,10 +58,12 @@ impl Drop for Loan<'_> {
 }
 
 impl Engine {
-    /// Makes every commit so far durable, and the knowledge of that too.
+    /// Makes every commit so far durable. Also syncs the watermark, which records how far the log is durable.
     pub fn sync(&self) -> Result<()> {
-        let Some(writing) = &self.writing else { return Ok(()) };
-        writing.write_lock.try_lock().inspect(|_| self.state.settle());
+        let Some(writing) = self.role.writing() else { return Ok(()) };
+        if let Some(_no_commits) = writing.write_lock.try_lock() {
+            self.state.settle();
+        }
         match writing.control.get(Word::Tail) {
             tail if tail > writing.control.get(Word::Synced) => self.sync_to(tail)?,
             _ => {
@@ -69,8 +71,8 @@ impl Engine {
                 self.check_present(&[active])?;
             }
         }
-        let Some(Loan { files, .. }) = &mut writing.syncer.borrow(|| false) else { return Ok(()) };
-        // The commits are durable whether or not this works.
+        let Some(SyncGuard { files, .. }) = &mut writing.syncer.borrow(|| false) else { return Ok(()) };
+        // Ignore an error: the commits are durable even if the watermark is not updated.
         let _ = self.move_watermark(files);
         if files.is_watermark_dirty {
             self.check_writable()?;
@@ -80,8 +82,26 @@ impl Engine {
         Ok(())
     }
 
+    /// Finishes a delete that found its key absent and wrote nothing.
+    ///
+    /// The key may be absent only because of a commit that is not durable yet, such as an eviction. Under
+    /// `sync=always` the caller relies on the key staying absent, so this waits for that commit.
+    pub fn acknowledge_absence(&self) -> Result<()> {
+        let Some(writing) = self.role.writing() else { return Ok(()) };
+        if self.options.sync == SyncMode::Always { self.sync_to(writing.control.get(Word::Tail)) } else { Ok(()) }
+    }
+
+    /// Clears the `unsynced` signal before a sync begins. Any commit that the sync does not cover raises it again.
+    pub fn lower_unsynced_signal(&self) {
+        if let Some(writing) = self.role.writing() {
+            self.signals.unsynced.lower_unless_busy(|| writing.write_lock.try_lock().is_none());
+        }
+    }
+
     pub fn release_sync_files(&self) {
-        self.writing.iter().for_each(|writing| writing.syncer.release());
+        if let Some(writing) = self.role.writing() {
+            writing.syncer.release();
+        }
     }
 
     pub fn sync_to(&self, position: u64) -> Result<()> {
@@ -90,26 +110,30 @@ impl Engine {
             return Ok(());
         };
         self.check_writable()?;
-        let count = |word| self.options.shared.then(|| writing.control.prepare().map(|()| writing.control.bump(word)));
-        count(Word::SyncsBegun).transpose()?;
+        writing.control.prepare()?;
+        writing.control.bump(Word::SyncsBegun);
         let outcome = self.sync_log(writing, &mut loan.files);
-        if self.context.folder.check_writable().is_err() && writing.control.prepare().is_ok() {
-            writing.control.set(Word::SyncFailed, 1);
+        if writing.control.prepare().is_ok() {
+            if self.context.folder.check_writable().is_err() {
+                writing.control.set(Word::SyncFailed, 1);
+            }
+            writing.control.bump(Word::SyncsEnded);
         }
-        count(Word::SyncsEnded);
         outcome
     }
 
-    /// Whether another writer's sync may have failed without its having said so yet, or ever, if it was killed.
+    /// Whether another writer's fsync may have failed without being recorded in the control page. That writer may not
+    /// have recorded it yet, or may have been killed.
     ///
-    /// The kernel reports a failure only to the descriptors that were open by then, and leaves the pages clean.
+    /// Our own fsync may not reveal it: the kernel reports a failure only to descriptors that were already open, and
+    /// marks the unwritten pages as clean.
     fn may_miss_a_failure(&self) -> Result<bool> {
         let control = &self.writing()?.control;
         let ended = control.get(Word::SyncsEnded);
         Ok(self.options.shared && control.get(Word::SyncsBegun) > ended + 1)
     }
 
-    /// Fails once a sync has, here or in another writer, or the store's files have vanished.
+    /// Fails if an fsync has failed in this process or in another writer, or if the store's files have disappeared.
     #[inline(always)]
     pub fn check_writable(&self) -> Result<()> {
         self.context.folder.check_writable()?;
@@ -118,16 +142,20 @@ impl Engine {
 
     #[cold]
     fn sync_failed(&self) -> Error {
+        // A writer that takes over the store also sets `SyncFailed`, so check for a takeover first.
+        if let Err(error) = self.control().and_then(Control::check_owner) {
+            return error;
+        }
         let path = self.context.folder.path();
         Error::new(ErrorKind::NeedsReopen, format!("a sync of store {path:?} has failed; reopen it to write again"))
     }
 
     fn sync_log(&self, writing: &Writing, files: &mut SyncFiles) -> Result<()> {
         self.catch_up()?;
-        let (synced, doubtful) = (writing.control.get(Word::Synced), writing.control.get(Word::Doubtful));
+        let (synced, doubtful) = (writing.control.get(Word::Synced), writing.control.get(Word::RewriteBelow));
         let (end, segments, blobs) = {
-            let mut state = self.state.lock();
-            self.check_sound()?;
+            let mut state = self.current_state();
+            self.check_not_failed()?;
             let mut blobs = Vec::new();
             if let Some(backlog) = &mut state.backlog {
                 backlog.unsynced_blobs.retain(|&(position, _)| position >= synced);
@@ -147,21 +175,23 @@ impl Engine {
         }
         self.check_present(segments)?;
         writing.control.prepare()?;
-        // A file that we opened after another process's sync of it had failed would not have told us.
+        // Check again. If another process's fsync of a file failed before we opened it, our fsync reported no error.
         self.check_writable()?;
         writing.control.raise(Word::Synced, end);
-        if let Some(backlog) = self.state.lock().backlog.as_mut().filter(|_| !blobs.is_empty()) {
+        if let Some(backlog) = self.state.lock().backlog.as_mut()
+            && !blobs.is_empty()
+        {
             backlog.unsynced_blobs.retain(|&(position, _)| position >= end);
         }
-        // The commits are durable whether or not this works.
-        files.unmarked = Some(end);
+        // Ignore an error: the commits are durable even if the watermark is not updated.
+        files.pending_watermark = Some(end);
         let _ = self.move_watermark(files);
         self.signals.unsynced.raise();
         Ok(())
     }
 
     fn sync_blob(&self, blob: BlobRef, is_doubtful: bool) -> Result<()> {
-        // One that is gone has been synced and replaced by another process.
+        // If the blob is missing, another process has already synced its replacement and removed it.
         let Some(file) = self.context.folder.file_if_present(&blob.id.blob_name(), Access::Write)? else {
             return Ok(());
         };
@@ -177,20 +207,23 @@ impl Engine {
             let file = self.context.folder.file_if_present(&segment.id.segment_name(), Access::Write)?;
             files.active = file.map(|file| (segment.id, file));
             if self.may_miss_a_failure()? {
-                control.raise(Word::Doubtful, control.get(Word::Tail));
+                control.raise(Word::RewriteBelow, control.get(Word::Tail));
             }
         }
-        // Whether it is rightly gone is checked afterwards.
+        // If the file is missing, the caller checks afterwards whether compaction removed it.
         let Some((_, file)) = &files.active else { return Ok(()) };
         let offset = |position: u64| position.clamp(segment.id.position, segment.end()) - segment.id.position;
-        rewrite(file, offset(synced), offset(control.get(Word::Doubtful)))?;
-        file.sync(SyncPoint::Segment)
+        rewrite(file, offset(synced), offset(control.get(Word::RewriteBelow)))?;
+        // Pages that are prepared for later commits are dirty and empty. Writing them out now would write them twice.
+        let len = segment.len();
+        let has_prepared_pages = self.options.sync != SyncMode::Always && file.len()? > len + LOW_SPACE_WINDOW;
+        if has_prepared_pages { file.sync_prefix(len, SyncPoint::Segment) } else { file.sync(SyncPoint::Segment) }
     }
 
     fn move_watermark(&self, files: &mut SyncFiles) -> Result<()> {
-        let Some(position) = files.unmarked else { return Ok(()) };
+        let Some(position) = files.pending_watermark else { return Ok(()) };
         watermark::write(self.watermark(files)?, self.context.store_id, position)?;
-        (files.unmarked, files.is_watermark_dirty) = (None, true);
+        (files.pending_watermark, files.is_watermark_dirty) = (None, true);
         Ok(())
     }
 
@@ -202,7 +235,7 @@ impl Engine {
     }
 }
 
-/// Writes bytes onto themselves, so that the kernel takes them for dirty again.
+/// Reads a range and writes it back, so that the kernel marks its pages dirty again after a failed fsync.
 fn rewrite(file: &File, start: u64, end: u64) -> Result<()> {
     file.read_chunks(start..end, |chunk, offset| file.write(chunk, offset))
 }

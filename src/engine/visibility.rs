@@ -1,7 +1,8 @@
-//! Making a commit of several records appear all at once, to readers that take no lock.
+//! Making a commit atomic for readers that take no lock. It works like a sequence lock.
 //!
-//! The commit takes effect when its last record has been applied. A reader that finds an older record has simply come
-//! first. Only one that may have seen part of the commit waits, and looks again.
+//! A commit takes effect when the new end of the log is published, after its last record has been applied. A reader
+//! that finds an older record is ordered before the commit. Only a reader that may have seen part of the commit waits
+//! and retries.
 //!
 //! `tests/memory_order.rs` runs this file under every interleaving.
 
@@ -11,7 +12,8 @@ use crate::concurrency::atomic::{AtomicU64, fence};
 const IN_PROGRESS: u64 = 1;
 const HAS_DELETES: u64 = 2;
 
-/// The position of the latest such commit, above the two flags. Changed under the state's lock.
+/// The start position of the latest commit that called `begin`, shifted left above the two flag bits. Changed under the
+/// state lock.
 #[derive(Default)]
 pub struct Visibility(AtomicU64);
 
@@ -25,16 +27,20 @@ impl Visibility {
     }
 
     pub fn end(&self) {
-        self.0.store(self.0.load(Relaxed) & !IN_PROGRESS, Release);
+        let stamp = self.0.load(Relaxed);
+        // A needless store would take the cache line from every reader.
+        if stamp & IN_PROGRESS != 0 {
+            self.0.store(stamp & !IN_PROGRESS, Release);
+        }
     }
 
-    /// Taken before a lookup.
+    /// Call this before a lookup, and pass the result to `confirms` afterwards.
     #[inline]
     pub fn stamp(&self) -> Stamp {
         Stamp(self.0.load(Acquire))
     }
 
-    /// Whether a lookup that found the record at `position`, or none, saw only whole commits.
+    /// Whether a lookup saw only complete commits. `position` is that of the record that it found, if it found one.
     #[inline]
     pub fn confirms(&self, Stamp(before): Stamp, position: Option<u64>) -> bool {
         fence(Acquire);

@@ -1,22 +1,25 @@
 //! Preparing writes. Hashing, checksums and cache misses all happen here, before the write lock is taken.
 
-use super::commit::Receipt;
+use std::slice;
+
+use super::acknowledge::Receipt;
 use super::compression::Encoded;
-use super::{Engine, PendingBlob, Write, WriteLock};
+use super::{Committer, Engine, PendingBlob, Role, Write, Writing};
 use crate::base::Result;
 use crate::base::error::MissingFiles;
 use crate::concurrency::Guard;
-use crate::log::record::MAX_HEAD_LEN;
-use crate::log::{BlobRef, Draft, KeyHash, Kind, Label, Room};
+use crate::log::record::MIN_HEAD_LEN;
+use crate::log::{BlobRef, Draft, KeyHash, Kind, RecordHeader, Room};
 use crate::state::{Keyspace, Stored, View};
 
 /// How many writes of a batch have their cache misses overlapped.
 const PIPELINE: usize = 32;
-/// Beside the copying of a longer value, the cache misses that deferring would hide count for nothing.
+/// Puts of longer values are not deferred: copying the value takes far longer than the cache misses that deferring
+/// hides.
 const DEFERRED_VALUE_BYTES: usize = 16 << 10;
 
-/// Says whether a write may replace this record, or none.
-type Allows<'a> = &'a mut dyn FnMut(Option<Stored>) -> bool;
+/// The condition of a conditional write. It gets the key's current record, if any, and returns whether to write.
+type WriteCondition<'a> = &'a mut dyn FnMut(Option<Stored>) -> bool;
 
 /// A put or a delete that a caller asks for.
 #[derive(Clone, Copy)]
@@ -26,7 +29,7 @@ pub struct Edit<'a> {
     pub kind: Kind,
     pub value: &'a [u8],
     pub expires_at: u64,
-    /// `None` for now.
+    /// The write time to record. `None` means the current time.
     pub written_at: Option<u64>,
 }
 
@@ -41,58 +44,71 @@ impl<'a> Edit<'a> {
         Self { kind: Kind::DELETE, ..Self::put(namespace, key, &[], 0) }
     }
 
-    /// The same put, of a value that lies in a blob.
+    /// Returns the same put, with a reference to a blob in place of the value.
     fn of_blob(self, reference: &'a [u8]) -> Self {
         Self { kind: Kind::PUT_BLOB, value: reference, ..self }
     }
 }
 
 impl Engine {
-    /// Commits a put, whatever the key holds.
+    /// Commits an unconditional put.
     #[inline(always)]
     pub fn put(&self, edit: Edit<'_>, guard: &Guard<'_>) -> Result<()> {
-        let is_small = edit.value.len() <= DEFERRED_VALUE_BYTES && !self.needs_blob(&edit);
-        // Other processes' commits must be applied in order with ours.
-        if is_small && !self.options.shared && self.writing.is_some() {
-            let view = self.view(guard)?;
-            // `pread` has no misses to overlap, and may fail.
-            if let Some(keyspace) = view.catalog.get(edit.namespace).filter(|_| view.segments.are_mapped())
-                && self.stores_as_is(keyspace, edit.value.len())
-            {
-                let hash = self.context.hasher.hash(edit.key);
-                self.state.prefetch_for_deferring(hash);
-                self.request_replaced(view, keyspace, hash, guard);
-                let mut draft = Self::draft(keyspace, &edit, None, self.clock.write_time(), false);
-                let mut lock = self.lock_writes_while(guard, || self.check_open())?;
-                lock.admit(draft.len())?;
-                if lock.still_has(view, [&**keyspace])
-                    && let Some(receipt) = lock.commit_deferred(&mut draft, hash)?
-                {
-                    drop(lock);
-                    return self.acknowledge(receipt);
-                }
-            }
+        // A shared writer cannot defer: it must apply its commits in order with those of the other processes.
+        if let Role::SoleWriter(writing) = &self.role
+            && let Some(receipt) = self.put_deferred(writing, &edit, guard)?
+        {
+            return self.acknowledge(receipt);
         }
         self.write_one(edit, guard, &mut |_| true).map(drop)
     }
 
-    /// Commits one edit if `allows` accepts the record that it would replace, and returns whether it did.
-    pub fn write_one(&self, edit: Edit<'_>, guard: &Guard<'_>, allows: Allows<'_>) -> Result<bool> {
-        self.writing()?;
-        if self.needs_blob(&edit) {
-            return self.write_blob(edit, self.spill(edit.value)?, guard, allows);
+    /// The fast path of a put: appends the record and defers the index update. Returns `None`, with nothing written,
+    /// when the caller must take the general path.
+    #[inline(always)]
+    fn put_deferred(&self, writing: &Writing, edit: &Edit<'_>, guard: &Guard<'_>) -> Result<Option<Receipt>> {
+        let view = self.view(guard)?;
+        let is_small = edit.value.len() <= DEFERRED_VALUE_BYTES && !self.needs_blob(edit);
+        let Some(keyspace) = view.catalog.get(edit.namespace) else { return Ok(None) };
+        // Defer only if the segments are mapped. Otherwise the replaced record is read with `pread`, which has no cache
+        // misses to overlap and may fail.
+        if !is_small || !view.segments.are_mapped() || !self.stores_as_is(keyspace, edit.value.len()) {
+            return Ok(None);
         }
-        self.commit_edit(edit, false, guard, allows)?
-            .map_or(Ok(false), |receipt| self.acknowledge(receipt).map(|()| true))
+        let hash = self.context.hasher.hash(edit.key);
+        self.state.prefetch_for_deferring(hash);
+        self.read_ahead_replaced(view, keyspace, hash, guard);
+        let draft = Self::draft(keyspace, edit, None, self.clock.write_time(), false);
+        let mut write = Write::to_key(draft, keyspace, hash, None);
+
+        let mut committer = self.begin_as_sole_writer(writing, guard, || self.check_open())?;
+        if !committer.keyspaces_are_current(view, [&**keyspace]) {
+            return Ok(None);
+        }
+        committer.admit(write.draft.len())?;
+        committer.commit_deferred(&mut write).map(Some)
     }
 
-    /// As [`Engine::write_one`], with the blob in place of the edit's value.
+    /// Commits one edit if `allows` accepts the record that it would replace, and returns whether it did.
+    pub fn write_one(&self, edit: Edit<'_>, guard: &Guard<'_>, allows: WriteCondition<'_>) -> Result<bool> {
+        self.writing()?;
+        if self.needs_blob(&edit) {
+            let mut blob = self.spill_to_blob(edit.value)?;
+            return self
+                .write_blob(edit, &mut blob, guard, allows)
+                .map_err(|error| error.add_to_shortage(blob.disk_bytes()));
+        }
+        let Some(receipt) = self.commit_edit(edit, false, guard, allows)? else { return Ok(false) };
+        self.acknowledge(receipt).map(|()| true)
+    }
+
+    /// Like [`Engine::write_one`], but stores the blob instead of the edit's value.
     pub fn write_blob(
         &self,
         edit: Edit<'_>,
-        mut blob: PendingBlob<'_>,
+        blob: &mut PendingBlob<'_>,
         guard: &Guard<'_>,
-        allows: Allows<'_>,
+        allows: WriteCondition<'_>,
     ) -> Result<bool> {
         let Some(receipt) = self.commit_edit(edit.of_blob(blob.reference()), true, guard, allows)? else {
             return Ok(false);
@@ -106,9 +122,9 @@ impl Engine {
         edit: Edit<'_>,
         is_admitted: bool,
         guard: &Guard<'_>,
-        allows: Allows<'_>,
+        allows: WriteCondition<'_>,
     ) -> Result<Option<Receipt>> {
-        let room = if edit.kind == Kind::DELETE { Room::Reserve } else { Room::Ordinary };
+        let room = if edit.kind == Kind::DELETE { Room::Deletes } else { Room::Ordinary };
         loop {
             self.catch_up()?;
             let view = self.view(guard)?;
@@ -124,21 +140,23 @@ impl Engine {
             let encoded = self.compress_edit(view, keyspace, &edit, guard);
             let draft = Self::draft(keyspace, &edit, encoded.as_ref(), self.clock.write_time(), false);
             let mut write = Write::to_key(draft, keyspace, hash, None);
-            write.replaces = Self::guess(view, &write, guard)?;
+            write.replaces = Self::guess_replaced(view, &write, guard)?;
 
-            let mut lock = self.lock_writes(guard)?;
-            if !lock.still_has(view, [&**keyspace]) || !Self::may_commit(&lock, &encoded, guard) {
+            let mut committer = self.begin_commit(guard)?;
+            if !committer.keyspaces_are_current(view, [&**keyspace])
+                || !Self::dictionaries_are_current(&committer, &encoded, guard)
+            {
                 continue;
             }
-            write.replaces = write.find_replaced(lock.view, guard)?;
+            write.replaces = write.find_replaced(committer.view, guard)?;
             if !allows(write.replaces) {
                 return Ok(None);
             }
             if !is_admitted {
-                lock.admit(write.draft.len())?;
+                committer.admit(write.draft.len())?;
             }
             self.count_saved(&encoded);
-            return lock.commit_one(&mut write, room).map(Some);
+            return committer.commit(slice::from_mut(&mut write), room).map(Some);
         }
     }
 
@@ -147,51 +165,63 @@ impl Engine {
         &self,
         edits: impl Iterator<Item = Edit<'a>> + Clone,
         guard: &Guard<'_>,
-        validate: impl FnOnce(&WriteLock<'_>) -> Result<()>,
+        validate: impl FnOnce(&Committer<'_>) -> Result<()>,
     ) -> Result<()> {
         self.writing()?;
         if self.size_limit().is_some() {
-            let in_log = |edit: Edit<'_>| if self.needs_blob(&edit) { BlobRef::ENCODED_LEN } else { edit.value.len() };
-            let log_bytes = edits.clone().map(|edit| (edit.key.len() + in_log(edit) + MAX_HEAD_LEN / 2) as u64).sum();
-            let blobs = edits.clone().filter(|edit| self.needs_blob(edit));
-            self.check_room(log_bytes, blobs.map(|edit| edit.value.len() as u64))?;
+            self.check_fits(edits.clone().map(|edit| (MIN_HEAD_LEN + edit.key.len() + edit.value.len()) as u64).sum())?;
         }
-        let (mut count, mut room, mut blobs) = (0, Room::Reserve, Vec::new());
+        let mut blobs = Vec::new();
+        let receipt = self.commit_all(edits, &mut blobs, guard, validate);
+        let blob_bytes = || blobs.iter().map(PendingBlob::disk_bytes).sum();
+        let Some(receipt) = receipt.map_err(|error| error.add_to_shortage(blob_bytes()))? else { return Ok(()) };
+        blobs.iter_mut().for_each(PendingBlob::keep);
+        self.acknowledge(receipt)
+    }
+
+    /// Adds the blobs that it writes to `blobs`. Returns `None` if there are no edits.
+    fn commit_all<'a, 'e>(
+        &'e self,
+        edits: impl Iterator<Item = Edit<'a>> + Clone,
+        blobs: &mut Vec<PendingBlob<'e>>,
+        guard: &Guard<'_>,
+        validate: impl FnOnce(&Committer<'_>) -> Result<()>,
+    ) -> Result<Option<Receipt>> {
+        let (mut count, mut room) = (0, Room::Deletes);
         for edit in edits.clone() {
             count += 1;
             if edit.kind != Kind::DELETE {
                 room = Room::Ordinary;
             }
             if self.needs_blob(&edit) {
-                blobs.push(self.spill(edit.value)?);
+                blobs.push(self.spill_to_blob(edit.value)?);
             }
         }
         if count == 0 {
-            return Ok(());
+            return Ok(None);
         }
-        let receipt = loop {
+        loop {
             self.catch_up()?;
             let view = self.view(guard)?;
             let compress = |edit: Edit<'_>| self.compress_edit(view, view.catalog.get(edit.namespace)?, &edit, guard);
             let encoded: Vec<_> = if self.compresses() { edits.clone().map(compress).collect() } else { Vec::new() };
-            let Some(mut writes) = self.prepare_all(view, edits.clone(), count, (&blobs, &encoded), guard)? else {
+            let Some(mut writes) = self.prepare_all(view, edits.clone(), count, (blobs, &encoded), guard)? else {
                 continue;
             };
-            let mut lock = self.lock_writes(guard)?;
-            if lock.still_has(view, writes.iter().filter_map(|write| write.keyspace))
-                && Self::may_commit(&lock, encoded.iter().flatten(), guard)
+            let mut committer = self.begin_commit(guard)?;
+            if committer.keyspaces_are_current(view, writes.iter().filter_map(|write| write.keyspace))
+                && Self::dictionaries_are_current(&committer, encoded.iter().flatten(), guard)
             {
-                lock.admit(writes.iter().map(|write| write.draft.len()).sum())?;
-                validate(&lock)?;
+                committer.admit(writes.iter().map(|write| write.draft.len()).sum())?;
+                validate(&committer)?;
                 self.count_saved(encoded.iter().flatten());
-                break lock.commit(&mut writes, room)?;
+                return committer.commit(&mut writes, room).map(Some);
             }
-        };
-        blobs.iter_mut().for_each(PendingBlob::keep);
-        self.acknowledge(receipt)
+        }
     }
 
-    /// `None` if namespaces had to be created first, which outdates the view.
+    /// Builds the records of a batch. Returns `None` if it had to create namespaces; the caller then retries with a new
+    /// view.
     fn prepare_all<'a, 'b: 'a>(
         &self,
         view: &'a View,
@@ -200,7 +230,9 @@ impl Engine {
         (blobs, encoded): (&'a [PendingBlob<'_>], &'a [Option<Encoded>]),
         guard: &Guard<'_>,
     ) -> Result<Option<Vec<Write<'a>>>> {
-        let (mut writes, mut blobs, now) = (Vec::with_capacity(count), blobs.iter(), self.clock.write_time());
+        let mut writes = Vec::with_capacity(count);
+        let mut blobs = blobs.iter();
+        let now = self.clock.write_time();
         for (at, edit) in edits.clone().enumerate() {
             let Some(keyspace) = view.catalog.get(edit.namespace) else {
                 edits.skip(at).try_for_each(|edit| self.create_namespace(edit.namespace, guard))?;
@@ -210,16 +242,18 @@ impl Engine {
             let edit = blob.map_or(edit, |blob| edit.of_blob(blob.reference()));
             let hash = self.context.hasher.hash(edit.key);
             keyspace.index.prefetch(hash, guard);
-            self.request_replaced(view, keyspace, hash, guard);
+            self.read_ahead_replaced(view, keyspace, hash, guard);
             let draft = Self::draft(keyspace, &edit, encoded.get(at).and_then(Option::as_ref), now, at + 1 < count);
             writes.push(Write::to_key(draft, keyspace, hash, None));
             if writes.len().is_multiple_of(PIPELINE) || writes.len() == count {
                 let recent = &mut writes[at - at % PIPELINE..];
                 for write in &*recent {
-                    write.keyspace.inspect(|keyspace| _ = view.prefetch_for_write(keyspace, write.hash, guard));
+                    if let Some(keyspace) = write.keyspace {
+                        let _ = view.prefetch_for_write(keyspace, write.hash, guard);
+                    }
                 }
                 for write in recent {
-                    write.replaces = Self::guess(view, write, guard)?;
+                    write.replaces = Self::guess_replaced(view, write, guard)?;
                 }
             }
         }
@@ -241,25 +275,26 @@ impl Engine {
         now: u64,
         continues: bool,
     ) -> Draft<'a> {
-        let label = Label::new(edit.kind, keyspace.id, edit.written_at.unwrap_or(now));
-        // Only the reference to a compressed blob also has the value's length.
+        let label = RecordHeader::new(edit.kind, keyspace.id, edit.written_at.unwrap_or(now));
+        // The reference to a compressed blob is longer than a plain one, because it also holds the uncompressed length.
         let compressed = encoded.is_some() || edit.kind == Kind::PUT_BLOB && edit.value.len() > BlobRef::ENCODED_LEN;
         let value = encoded.map_or(edit.value, |encoded| &encoded.bytes);
-        Draft::new(Label { expires_at: edit.expires_at, continues, compressed, ..label }, edit.key, value)
+        Draft::new(RecordHeader { expires_at: edit.expires_at, continues, compressed, ..label }, edit.key, value)
     }
 
-    /// In a store larger than memory, has the disk read the old record while the next writes are made.
+    /// If the store is larger than memory, starts reading the old record from disk while the next writes proceed.
     #[inline(always)]
-    fn request_replaced(&self, view: &View, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
+    fn read_ahead_replaced(&self, view: &View, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
         if self.is_cold() {
             view.request(keyspace, hash, 0, guard);
         }
     }
 
-    /// What the write will replace, unless somebody gets there first. Looking now leaves it in the cache.
+    /// Looks up the record that the write will replace, before the write lock is taken. Another writer may still
+    /// replace it first, so it is checked again under the lock, when it is already in the CPU cache.
     #[inline(always)]
-    fn guess(view: &View, write: &Write<'_>, guard: &Guard<'_>) -> Result<Option<Stored>> {
-        write.find_replaced(view, guard).or_else(|error| MissingFiles::default().forgive(error).map(|()| None))
+    fn guess_replaced(view: &View, write: &Write<'_>, guard: &Guard<'_>) -> Result<Option<Stored>> {
+        write.find_replaced(view, guard).or_else(|error| MissingFiles::default().retry_if_missing(error).map(|()| None))
     }
 
     #[inline]

@@ -1,4 +1,4 @@
-//! Turns the arguments of a C call into Rust values, refusing the ones that can be seen to be bad.
+//! Converts the arguments of a C call to Rust values, and rejects those that are detectably invalid.
 
 use std::ffi::{CStr, OsStr, c_char, c_void};
 use std::mem::MaybeUninit;
@@ -13,7 +13,7 @@ use super::status::{HASHKV_INVALID_ARGUMENT, HASHKV_TOO_LARGE};
 /// As a TTL or a deadline: the key never expires.
 pub const HASHKV_FOREVER: u64 = u64::MAX;
 
-/// A run of bytes, not terminated by NUL.
+/// A byte string, not terminated by NUL.
 #[repr(C)]
 pub struct hashkv_bytes {
     pub data: *const c_void,
@@ -46,7 +46,8 @@ fn bad_array(is_null: bool, len: usize, name: &str) -> Failure {
     Failure::new(HASHKV_TOO_LARGE, message)
 }
 
-/// A pointer that a slice may start at: C allows NULL for an empty array, and Rust does not.
+/// Returns a pointer that is valid for a Rust slice. C allows NULL for an empty array, but Rust
+/// does not.
 #[inline]
 fn array_start<T>(data: *mut T, len: usize, name: &str) -> Outcome<*mut T> {
     if len == 0 {
@@ -70,7 +71,7 @@ pub(super) unsafe fn bytes<'a>(data: *const c_void, len: usize, name: &str) -> O
 /// # Safety
 /// As for [`bytes`], where the argument is present.
 pub(super) unsafe fn optional_bytes<'a>(argument: Option<&'a hashkv_bytes>, name: &str) -> Outcome<Option<&'a [u8]>> {
-    // SAFETY: passed on to the caller.
+    // SAFETY: the caller guarantees this; see `# Safety` above.
     argument.map(|run| unsafe { bytes(run.data, run.len, name) }).transpose()
 }
 
@@ -96,7 +97,7 @@ unsafe fn c_string<'a>(string: *const c_char, name: &str) -> Outcome<&'a CStr> {
 /// # Safety
 /// As for [`c_string`].
 pub(super) unsafe fn text<'a>(string: *const c_char, name: &str) -> Outcome<&'a str> {
-    // SAFETY: passed on to the caller.
+    // SAFETY: the caller guarantees this; see `# Safety` above.
     unsafe { c_string(string, name) }?
         .to_str()
         .map_err(|error| Failure::new(HASHKV_INVALID_ARGUMENT, format!("`{name}` must be UTF-8: {error}")))
@@ -105,7 +106,7 @@ pub(super) unsafe fn text<'a>(string: *const c_char, name: &str) -> Outcome<&'a 
 /// # Safety
 /// As for [`c_string`].
 pub(super) unsafe fn file_path<'a>(string: *const c_char, name: &str) -> Outcome<&'a Path> {
-    // SAFETY: passed on to the caller.
+    // SAFETY: the caller guarantees this; see `# Safety` above.
     Ok(Path::new(OsStr::from_bytes(unsafe { c_string(string, name) }?.to_bytes())))
 }
 
@@ -117,7 +118,7 @@ pub(super) fn deadline(expires_at_ms: u64) -> Option<SystemTime> {
     ttl(expires_at_ms).map(|since_1970| SystemTime::UNIX_EPOCH + since_1970)
 }
 
-/// Stores a result that the caller is free not to ask for.
+/// Writes an optional output argument, unless it is NULL.
 pub(super) fn set_optional<T>(output: Option<&mut MaybeUninit<T>>, value: T) {
     if let Some(output) = output {
         output.write(value);

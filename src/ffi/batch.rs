@@ -13,7 +13,7 @@ use crate::api::Batch;
 /// Puts and deletes, gathered in memory for hashkv_write. For one thread at a time.
 pub struct hashkv_batch(Batch);
 
-/// Makes an empty batch, which belongs to no store. Free it with hashkv_free.
+/// Creates an empty batch, which is not tied to any store. Free it with hashkv_free.
 #[unsafe(no_mangle)]
 pub extern "C" fn hashkv_batch_new(batch: Option<&mut MaybeUninit<*mut hashkv_batch>>) -> hashkv_status {
     guard_first_call(|| {
@@ -32,14 +32,14 @@ pub unsafe extern "C" fn hashkv_batch_put(
     value_len: usize,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (key, value) = unsafe { (bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
         required(batch, "batch")?.0.put(key, value)?;
         Ok(HASHKV_OK)
     })
 }
 
-/// hashkv_batch_put for a key that expires after `ttl_ms`.
+/// Like hashkv_batch_put, for a key that expires `ttl_ms` after the commit.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_batch_put_with_ttl(
     batch: Option<&mut hashkv_batch>,
@@ -50,14 +50,15 @@ pub unsafe extern "C" fn hashkv_batch_put_with_ttl(
     ttl_ms: u64,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (key, value) = unsafe { (bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
         required(batch, "batch")?.0.put_with_ttl(key, value, ttl(ttl_ms))?;
         Ok(HASHKV_OK)
     })
 }
 
-/// hashkv_batch_put for a key that expires at a time such as hashkv_metadata gives.
+/// Like hashkv_batch_put, for a key that expires at `expires_at_ms`, in milliseconds since 1970, as
+/// hashkv_metadata reports it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_batch_put_until(
     batch: Option<&mut hashkv_batch>,
@@ -68,7 +69,7 @@ pub unsafe extern "C" fn hashkv_batch_put_until(
     expires_at_ms: u64,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (key, value) = unsafe { (bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
         let hashkv_batch(batch) = required(batch, "batch")?;
         match deadline(expires_at_ms) {
@@ -87,22 +88,22 @@ pub unsafe extern "C" fn hashkv_batch_delete(
     key_len: usize,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let key = unsafe { bytes(key, key_len, "key") }?;
         required(batch, "batch")?.0.delete(key)?;
         Ok(HASHKV_OK)
     })
 }
 
-/// Sends the operations added from now on to a namespace. Those added before the first such call go
-/// to the namespace of the handle given to hashkv_write.
+/// Selects the namespace for later operations. Operations added before the first call go to the
+/// namespace of the handle passed to hashkv_write.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_batch_select_namespace(
     batch: Option<&mut hashkv_batch>,
     name: *const c_char,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let name = unsafe { text(name, "name") }?;
         required(batch, "batch")?.0.select_namespace(name)?;
         Ok(HASHKV_OK)
@@ -121,7 +122,7 @@ pub extern "C" fn hashkv_batch_len(
     })
 }
 
-/// Empties a batch, for use again.
+/// Empties a batch, so that it can be reused.
 #[unsafe(no_mangle)]
 pub extern "C" fn hashkv_batch_clear(batch: Option<&mut hashkv_batch>) -> hashkv_status {
     guard(|| {
@@ -130,12 +131,12 @@ pub extern "C" fn hashkv_batch_clear(batch: Option<&mut hashkv_batch>) -> hashkv
     })
 }
 
-/// Applies a batch as one commit: all of it or, after a failure or a crash, none. The batch is left
-/// as it is. Stores only.
+/// Commits a batch atomically, even if there is a failure or a crash. The batch is not modified.
+/// Stores only.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_write(db: *mut hashkv_db, batch: Option<&hashkv_batch>) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         db.store()?.write(&required(batch, "batch")?.0)?;
         Ok(HASHKV_OK)

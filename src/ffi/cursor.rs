@@ -18,15 +18,15 @@ pub const HASHKV_SCAN_KEYS_ONLY: u32 = 1;
 pub const HASHKV_SCAN_SORTED: u32 = 2;
 /// For hashkv_scan: in descending order. `start` is still the lower bound.
 pub const HASHKV_SCAN_REVERSE: u32 = 4;
-/// For hashkv_scan: leave out the key `start`.
+/// For hashkv_scan: exclude the key `start`.
 pub const HASHKV_SCAN_EXCLUDE_START: u32 = 8;
-/// For hashkv_scan: take in the key `end`.
+/// For hashkv_scan: include the key `end`.
 pub const HASHKV_SCAN_INCLUDE_END: u32 = 16;
 
-/// A scan under way. For one thread at a time.
+/// A scan in progress. For one thread at a time.
 pub struct hashkv_cursor(Cursor);
 
-/// What hashkv_cursor_next gives.
+/// One entry of a scan, as returned by hashkv_cursor_next.
 #[repr(C)]
 pub struct hashkv_entry {
     pub key: hashkv_bytes,
@@ -63,13 +63,14 @@ fn bound(key: Option<&[u8]>, is_included: bool) -> Bound<&[u8]> {
     key.map_or(Bound::Unbounded, if is_included { Bound::Included } else { Bound::Excluded })
 }
 
-/// Starts a scan of the handle's namespace as it is now, which gives each key exactly once. Free
+/// Starts a scan of a snapshot of the handle's namespace. It returns each key exactly once. Free
 /// the cursor with hashkv_free.
 ///
-/// With no flags and three NULLs it covers every key, in no order and in bounded memory. `prefix`
-/// keeps the keys that begin with it; `start` and `end` keep those with start <= key < end. Each
-/// may be NULL, and each makes the scan sorted. With ordered=true a sorted scan reads only the keys
-/// that it gives; without, it visits every key, however few match.
+/// With no flags and three NULLs, the scan covers every key, in no particular order and in bounded
+/// memory. `prefix` selects the keys that begin with it. `start` and `end` select the keys with
+/// start <= key < end. Each of the three may be NULL, and passing any of them makes the scan
+/// sorted. With ordered=true, a sorted scan reads only the keys that it returns. Otherwise it reads
+/// every key, even if few match.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_scan(
     db: *mut hashkv_db,
@@ -80,7 +81,7 @@ pub unsafe extern "C" fn hashkv_scan(
     cursor: Option<&mut MaybeUninit<*mut hashkv_cursor>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, prefix, start, end) = unsafe {
             (
                 Target::of(db)?,
@@ -96,15 +97,16 @@ pub unsafe extern "C" fn hashkv_scan(
     })
 }
 
-/// Gives the next entry, or HASHKV_NOT_FOUND at the end. Its bytes are valid until the cursor is
-/// next used or freed.
+/// Fetches the next entry, or returns HASHKV_NOT_FOUND at the end. The entry's bytes are valid
+/// until the cursor is next used or freed.
 #[unsafe(no_mangle)]
 pub extern "C" fn hashkv_cursor_next(
     cursor: Option<&mut hashkv_cursor>,
     entry: Option<&mut MaybeUninit<hashkv_entry>>,
 ) -> hashkv_status {
     guard(|| {
-        let (cursor, output) = (required(cursor, "cursor")?, required(entry, "entry")?);
+        let cursor = required(cursor, "cursor")?;
+        let output = required(entry, "entry")?;
         let Some(entry) = cursor.0.next_entry()? else { return Ok(HASHKV_NOT_FOUND) };
         output.write(hashkv_entry {
             key: hashkv_bytes::of(entry.key),

@@ -1,4 +1,4 @@
-//! A failure, and how C learns more of it than its status.
+//! Failures, and the ways for C to get their message and errno.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -12,7 +12,7 @@ use crate::base::Error;
 
 pub(super) type Outcome<T = hashkv_status> = Result<T, Failure>;
 
-/// Boxed, so that an [`Outcome`] travels in registers.
+/// Boxed, so that an [`Outcome`] is returned in registers.
 pub(super) struct Failure(Box<Details>);
 
 struct Details {
@@ -29,7 +29,7 @@ thread_local! {
     static LAST_FAILURE: RefCell<Option<Failure>> = const { RefCell::new(None) };
 }
 
-/// A [`hashkv_error_handler`]. Not behind a lock, which a fork could leave held.
+/// Holds a [`hashkv_error_handler`]. It is an atomic because a fork could leave a lock held.
 static HANDLER: AtomicPtr<()> = AtomicPtr::new(ptr::null_mut());
 
 impl Failure {
@@ -53,7 +53,7 @@ impl Failure {
             // SAFETY: whoever set the handler keeps it callable, and the text outlives the call.
             unsafe { handler(status, os_error, message.as_ptr()) };
         }
-        // A thread that is exiting may have lost its storage; the status still tells.
+        // An exiting thread may have lost its thread-local storage. The caller still gets the status.
         let _ = LAST_FAILURE.try_with(|last| last.replace(Some(self)));
         status
     }
@@ -68,27 +68,27 @@ impl From<Error> for Failure {
     }
 }
 
-/// This thread's last failure, in words, or "" if it has had none. Never NULL. The text is valid
-/// until the thread fails again or exits; calls that do not fail leave it alone.
+/// The message of this thread's last failure, or "" if there was none. Never NULL. The text is
+/// valid until the thread's next failure or its exit. Successful calls do not change it.
 #[unsafe(no_mangle)]
 pub extern "C" fn hashkv_last_error() -> *const c_char {
     last_failure().0
 }
 
-/// The errno behind this thread's last failure, or 0 if the operating system had no part in it.
+/// The errno of this thread's last failure, or 0 if it was not an operating system error.
 #[unsafe(no_mangle)]
 pub extern "C" fn hashkv_last_os_error() -> c_int {
     last_failure().1
 }
 
-/// Has `handler` (NULL for none) told of every failure in the process, and returns the handler
-/// that it replaces.
+/// Sets a `handler` (NULL for none) that is called for every failure in the process. Returns the
+/// previous handler.
 ///
 /// This is for languages whose threads move between system threads, such as Java's virtual threads
-/// and goroutines: by their next call, hashkv_last_error may speak of somebody else's failure. The
-/// handler runs inside the failing call, on its thread, once, just before it returns and with no
-/// lock held. So it can put the text where the caller's own thread will find it, and calls that do
-/// not fail pay nothing.
+/// and goroutines. There, hashkv_last_error may return another caller's failure. The handler runs
+/// once, inside the failing call and on its thread, just before the call returns and with no lock
+/// held. So it can save the message where the caller will find it, and successful calls have no
+/// overhead.
 ///
 /// A handler must not unwind, should pass each failure on to the handler that it replaced, and must
 /// stay callable until every call that began while it was set has returned.

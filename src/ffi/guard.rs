@@ -1,4 +1,4 @@
-//! The one way out to C: every failure and every panic becomes a status and a text.
+//! The wrapper around every exported function. It converts errors and panics to a status and a message.
 
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Once;
@@ -17,10 +17,11 @@ pub(super) fn guard(body: impl FnOnce() -> Outcome) -> hashkv_status {
     }
 }
 
-/// [`guard`] for the functions that need no handle, one of which is a program's first call.
+/// Like [`guard`], and also sets the panic hook. For functions that take no handle, since a
+/// program's first call is one of them.
 pub(super) fn guard_first_call(body: impl FnOnce() -> Outcome) -> hashkv_status {
-    // Built for its own sake, this crate is libhashkv, whose panic hook serves nobody else. Built
-    // as a dependency or into a test, it shares the hook with a Rust program and must leave it be.
+    // As the primary package, this crate is libhashkv, which has a panic hook of its own. As a dependency or in a test,
+    // it shares the hook with a Rust program and must not change it.
     if option_env!("CARGO_PRIMARY_PACKAGE").is_some() && !cfg!(test) {
         silence_panics();
     }

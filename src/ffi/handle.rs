@@ -28,7 +28,7 @@ impl Target {
     /// `db` is NULL, or a handle that is not freed during `'a`.
     #[inline]
     pub(super) unsafe fn of<'a>(db: *mut hashkv_db) -> Outcome<&'a Self> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: the caller guarantees this; see `# Safety` above.
         Ok(&required(unsafe { db.as_ref() }, "db")?.0)
     }
 
@@ -94,9 +94,9 @@ pub struct hashkv_description {
     pub is_closed: bool,
 }
 
-/// Opens the store in the folder `path`, creating it unless the options forbid that, and gives a
-/// handle on its default namespace. `options` is NULL or a list such as
-/// "sync=always,segment_size=16MiB"; the top of this file names them all.
+/// Opens the store in the folder `path`, and returns a handle on its default namespace in `*db`. A
+/// missing store is created unless the options forbid that. `options` is NULL or a list such as
+/// "sync=always,segment_size=16MiB". The top of this file lists all the options.
 ///
 /// Fails with HASHKV_INVALID_OPTION, HASHKV_NO_STORE, HASHKV_NOT_A_STORE, HASHKV_LOCKED,
 /// HASHKV_UNSUPPORTED_FORMAT or HASHKV_UNSUPPORTED_FILE_SYSTEM.
@@ -110,7 +110,7 @@ pub unsafe extern "C" fn hashkv_open(
     unsafe { hashkv_open_with_progress(path, options, None, ptr::null_mut(), db) }
 }
 
-/// hashkv_open, telling `progress` (or NULL) how the replay of the log is going.
+/// Like hashkv_open, but reports the replay of the log to `progress`, which may be NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_open_with_progress(
     path: *const c_char,
@@ -121,7 +121,7 @@ pub unsafe extern "C" fn hashkv_open_with_progress(
 ) -> hashkv_status {
     guard_first_call(|| {
         let db = required(db, "db")?;
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (path, options, mut progress) = unsafe {
             let options = if options.is_null() { Options::default() } else { text(options, "options")?.parse()? };
             (file_path(path, "path")?, options, on_progress(progress, context))
@@ -131,14 +131,14 @@ pub unsafe extern "C" fn hashkv_open_with_progress(
     })
 }
 
-/// Does hashkv_shutdown and then frees the handle, even if that failed. No other thread may be
-/// using this handle; they may be using other handles on the same store. NULL is ignored.
+/// Calls hashkv_shutdown and then frees the handle, even if the shutdown failed. No other thread
+/// may be using this handle, but other handles on the same store may be in use. NULL is ignored.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_close(db: *mut hashkv_db) -> hashkv_status {
     if db.is_null() {
         return HASHKV_OK;
     }
-    // SAFETY: the pointer rules.
+    // SAFETY: the caller follows the pointer rules in the header.
     let status = unsafe { hashkv_shutdown(db) };
     guard(|| {
         // SAFETY: the caller gives the handle up, and nobody else is using it.
@@ -147,19 +147,21 @@ pub unsafe extern "C" fn hashkv_close(db: *mut hashkv_db) -> hashkv_status {
     })
 }
 
-/// Ends what the handle stands for, but leaves the handle to be freed by a later hashkv_close:
+/// Shuts the handle down without freeing it. Call hashkv_close later to free it. The effect depends
+/// on where the handle came from:
 ///
 ///   from hashkv_open         closes the store
-///   from hashkv_snapshot     releases the snapshot; its open cursors go on
+///   from hashkv_snapshot     releases the snapshot; its open cursors keep working
 ///   from hashkv_transaction  rolls it back, unless it has finished
-///   from hashkv_namespace    nothing: such a handle ends with the one it came from
+///   from hashkv_namespace    nothing: shut down the original handle instead
 ///
-/// Other threads may be using the handle meanwhile: each of their calls completes or gives
-/// HASHKV_CLOSED, as all later ones do. Doing it twice is harmless.
+/// Other threads may be using the handle at the same time. Each call in progress either completes
+/// or returns HASHKV_CLOSED, and all later calls return HASHKV_CLOSED. A second shutdown is
+/// harmless.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_shutdown(db: *mut hashkv_db) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         match unsafe { Target::of(db) }? {
             Target::Store(store) => store.close()?,
             Target::Snapshot(snapshot) => snapshot.close(),
@@ -169,15 +171,15 @@ pub unsafe extern "C" fn hashkv_shutdown(db: *mut hashkv_db) -> hashkv_status {
     })
 }
 
-/// Says what a handle is open on, also after the store has closed. Free the description with
-/// hashkv_free. Stores only.
+/// Describes a handle's store and namespace. It also works after the store has closed. Free the
+/// description with hashkv_free. Stores only.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_describe(
     db: *mut hashkv_db,
     description: Option<&mut MaybeUninit<*const hashkv_description>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let store = unsafe { Target::of(db) }?.store()?;
         required(description, "description")?.write(give_report(|arena| hashkv_description {
             path: arena.string(store.path().as_os_str().as_bytes()),

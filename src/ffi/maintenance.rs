@@ -21,27 +21,27 @@ pub struct hashkv_backup_report {
     pub kept_bytes: u64,
 }
 
-/// Returns once every commit so far would survive a power cut. Stores only.
+/// Syncs the log, so that every commit so far survives a power loss. Stores only.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_sync(db: *mut hashkv_db) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         db.store()?.sync()?;
         Ok(HASHKV_OK)
     })
 }
 
-/// Returns once the garbage is gone from the disk, the active segment's too. Reads and writes go on
-/// meanwhile. It also compresses the values, or decompresses them if the store was opened without
-/// compression=zstd. Stores only.
+/// Removes all garbage from the disk, including that in the active segment, and returns when done.
+/// Reads and writes continue meanwhile. It also compresses the values, or decompresses them if the
+/// store was opened without compression=zstd. Stores only.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_compact(db: *mut hashkv_db) -> hashkv_status {
     // SAFETY: the same rules hold for both functions.
     unsafe { hashkv_compact_with_progress(db, None, ptr::null_mut()) }
 }
 
-/// hashkv_compact, telling `progress` (or NULL) how it is going.
+/// Like hashkv_compact, but reports to `progress`, which may be NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_compact_with_progress(
     db: *mut hashkv_db,
@@ -49,7 +49,7 @@ pub unsafe extern "C" fn hashkv_compact_with_progress(
     context: *mut c_void,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, mut progress) = unsafe { (Target::of(db)?, on_progress(progress, context)) };
         db.store()?.compact_with_progress(&mut progress)?;
         Ok(HASHKV_OK)
@@ -60,28 +60,28 @@ pub unsafe extern "C" fn hashkv_compact_with_progress(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_pause_compaction(db: *mut hashkv_db) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         db.store()?.pause_compaction()?;
         Ok(HASHKV_OK)
     })
 }
 
-/// Lets background compaction go on. Stores only.
+/// Resumes background compaction. Stores only.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_resume_compaction(db: *mut hashkv_db) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         db.store()?.resume_compaction()?;
         Ok(HASHKV_OK)
     })
 }
 
-/// Makes the folder `path` a consistent copy of the whole store, while writes go on. A repeat
-/// copies only what is new, and one that is interrupted leaves the previous copy usable. A folder
-/// with writes that the store lacks is refused. `progress` may be NULL. Free the report with
-/// hashkv_free. Stores only, read-only ones too.
+/// Writes a consistent copy of the whole store to the folder `path`, while writes continue. A
+/// repeated backup is incremental, and an interrupted one leaves the previous copy usable. The call
+/// fails if the folder contains writes that the store does not have. `progress` may be NULL. Free
+/// the report with hashkv_free. Stores only, including read-only ones.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_backup(
     db: *mut hashkv_db,
@@ -94,7 +94,8 @@ pub unsafe extern "C" fn hashkv_backup(
     unsafe { back_up(db, path, false, progress, context, report) }
 }
 
-/// hashkv_backup, even if the folder has writes that the store lacks. Those are lost.
+/// Like hashkv_backup, but also overwrites a folder that contains writes which the store does not
+/// have. Those writes are lost.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_force_backup(
     db: *mut hashkv_db,
@@ -108,7 +109,7 @@ pub unsafe extern "C" fn hashkv_force_backup(
 }
 
 /// # Safety
-/// The pointer rules.
+/// The caller must follow the pointer rules in the header.
 unsafe fn back_up(
     db: *mut hashkv_db,
     path: *const c_char,
@@ -118,7 +119,7 @@ unsafe fn back_up(
     report: Option<&mut MaybeUninit<*const hashkv_backup_report>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, path, mut progress) =
             unsafe { (Target::of(db)?, file_path(path, "path")?, on_progress(progress, context)) };
         let done = match is_forced {

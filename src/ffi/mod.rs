@@ -5,8 +5,8 @@
 //! pointers is said once, at the top of the header (see `cbindgen.toml`): that is "the pointer
 //! rules" in the safety comments here.
 //!
-//! From the bottom up: `status` and `text`, `failure`, `guard` and `arguments`, `owned`, `handle`, and then a module for
-//! each group of functions.
+//! The layers, lowest first: `status` and `text`, `failure`, `guard` and `arguments`, `owned`, `handle`, and then a
+//! module for each group of functions.
 
 #![allow(non_camel_case_types)]
 

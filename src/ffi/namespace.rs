@@ -16,9 +16,10 @@ pub struct hashkv_name_list {
     pub count: usize,
 }
 
-/// Gives a handle on another namespace of the same store, snapshot or transaction, to be freed with
-/// hashkv_close. Names are flat, UTF-8 and at most 255 bytes; "" is the default namespace. A
-/// missing one is created if the handle can write, and otherwise reads as empty.
+/// Opens a handle on another namespace of the same store, snapshot or transaction. Free it with
+/// hashkv_close. Names are UTF-8 and at most 255 bytes, and "" is the default namespace. Namespaces
+/// do not nest. A missing namespace is created if the handle can write, and otherwise reads as
+/// empty.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_namespace(
     db: *mut hashkv_db,
@@ -26,7 +27,7 @@ pub unsafe extern "C" fn hashkv_namespace(
     handle: Option<&mut MaybeUninit<*mut hashkv_db>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, name) = unsafe { (Target::of(db)?, text(name, "name")?) };
         let handle = required(handle, "handle")?;
         let target = match db {
@@ -47,7 +48,7 @@ pub unsafe extern "C" fn hashkv_namespaces(
     list: Option<&mut MaybeUninit<*const hashkv_name_list>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         let list = required(list, "list")?;
         let names = match db {
@@ -63,11 +64,11 @@ pub unsafe extern "C" fn hashkv_namespaces(
     })
 }
 
-/// Removes a namespace with all its keys, or gives HASHKV_NOT_FOUND. Stores only.
+/// Removes a namespace with all its keys, or returns HASHKV_NOT_FOUND. Stores only.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_drop_namespace(db: *mut hashkv_db, name: *const c_char) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, name) = unsafe { (Target::of(db)?, text(name, "name")?) };
         Ok(found(db.store()?.drop_namespace(name)?))
     })
@@ -77,7 +78,7 @@ pub unsafe extern "C" fn hashkv_drop_namespace(db: *mut hashkv_db, name: *const 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_clear(db: *mut hashkv_db) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         db.store()?.clear()?;
         Ok(HASHKV_OK)

@@ -1,4 +1,5 @@
-//! Objects that C owns. Each follows its own destructor in memory, so one function frees them all.
+//! Objects that C owns. Each is preceded in memory by a pointer to its destructor, so one function can free any of
+//! them.
 
 use std::any::Any;
 use std::ffi::{c_char, c_void};
@@ -21,7 +22,7 @@ struct Allocation<T, B> {
     backing: B,
 }
 
-/// Hands `object` to C, until [`free`].
+/// Passes ownership of `object` to C, which releases it with [`free`].
 pub(super) fn give<T>(object: T) -> *mut T {
     give_view((), |()| object)
 }
@@ -70,14 +71,16 @@ impl Arena {
         start
     }
 
-    /// An array of pointers, so that its elements can gain fields without moving each other.
+    /// Builds an array of pointers, so that later versions can add fields to the elements without
+    /// breaking the ABI.
     pub(super) fn list<S, T: 'static>(
         &mut self,
         sources: impl IntoIterator<Item = S>,
         convert: impl Fn(&mut Self, S) -> T,
     ) -> *const *const T {
         let elements: Vec<T> = sources.into_iter().map(|source| convert(self, source)).collect();
-        let (count, first) = (elements.len(), self.array(elements));
+        let count = elements.len();
+        let first = self.array(elements);
         self.array((0..count).map(|place| first.wrapping_add(place)).collect())
     }
 
@@ -86,8 +89,8 @@ impl Arena {
     }
 }
 
-/// Frees what the library handed out: a value, list, report, batch, cursor, reader or writer,
-/// with all that it points to. It may come before or after hashkv_close. NULL is ignored.
+/// Frees a value, list, report, batch, cursor, reader or writer that the library returned, with all
+/// that it points to. It may be called before or after hashkv_close. NULL is ignored.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_free(object: *const c_void) {
     guard(|| {

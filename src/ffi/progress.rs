@@ -5,8 +5,9 @@ use std::ops::ControlFlow;
 
 use crate::base::Progress;
 
-/// Hears how long work is going, often, on the thread that asked for the work. Return true to go
-/// on, or false to end it with HASHKV_CANCELLED. It must not unwind or call into the same store.
+/// A progress callback. It is called often, on the thread that started the work. Return true to
+/// continue, or false to cancel with HASHKV_CANCELLED. It must not unwind or call into the same
+/// store.
 pub type hashkv_progress =
     Option<unsafe extern "C" fn(context: *mut c_void, done_bytes: u64, total_bytes: u64) -> bool>;
 
@@ -17,7 +18,7 @@ pub(super) unsafe fn on_progress(
     context: *mut c_void,
 ) -> impl FnMut(Progress) -> ControlFlow<()> {
     move |now| match progress {
-        // SAFETY: passed on to the caller.
+        // SAFETY: the caller guarantees this; see `# Safety` above.
         Some(callback) if !unsafe { callback(context, now.done_bytes, now.total_bytes) } => ControlFlow::Break(()),
         _ => ControlFlow::Continue(()),
     }

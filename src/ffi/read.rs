@@ -47,7 +47,7 @@ impl hashkv_lookup {
     }
 }
 
-/// What is known of a key without reading its value. Times are milliseconds since 1970, UTC.
+/// A key's size and timestamps. Times are milliseconds since 1970, UTC.
 #[repr(C)]
 pub struct hashkv_key_metadata {
     /// The length of the value.
@@ -83,10 +83,10 @@ pub(super) fn give_value(
     Ok(HASHKV_OK)
 }
 
-/// The whole of a function that looks a key up with `fetch`, and hands C the value.
+/// The shared body of the get functions: looks a key up with `fetch`, and passes the value to C.
 ///
 /// # Safety
-/// The pointer rules.
+/// The caller must follow the pointer rules in the header.
 unsafe fn give_value_of<V: Deref<Target = [u8]>>(
     db: *mut hashkv_db,
     (key, key_len): (*const c_void, usize),
@@ -94,7 +94,7 @@ unsafe fn give_value_of<V: Deref<Target = [u8]>>(
     fetch: impl FnOnce(&Target, &[u8]) -> Outcome<Option<V>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: passed on to the caller.
+        // SAFETY: the caller guarantees this; see `# Safety` above.
         let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
         give_value(required(value, "value")?, fetch(db, key)?)
     })
@@ -102,8 +102,9 @@ unsafe fn give_value_of<V: Deref<Target = [u8]>>(
 
 /// Copies the value of a key into `buffer` and sets `*value_len`. Allocates nothing.
 ///
-/// Gives HASHKV_NOT_FOUND, or HASHKV_BUFFER_TOO_SMALL with `*value_len` set all the same. The value
-/// may have grown again by the next call, so retry in a loop.
+/// Returns HASHKV_NOT_FOUND if the key is absent. Returns HASHKV_BUFFER_TOO_SMALL if the value does
+/// not fit, and still sets `*value_len`. The value may grow before the next call, so retry in a
+/// loop.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_get_into(
     db: *mut hashkv_db,
@@ -114,7 +115,7 @@ pub unsafe extern "C" fn hashkv_get_into(
     value_len: Option<&mut MaybeUninit<usize>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key, buffer) = unsafe {
             (Target::of(db)?, bytes(key, key_len, "key")?, array_mut(buffer.cast::<u8>(), capacity, "buffer")?)
         };
@@ -129,7 +130,8 @@ pub unsafe extern "C" fn hashkv_get_into(
     })
 }
 
-/// Gives a copy of the value of a key, to be freed with hashkv_free, or HASHKV_NOT_FOUND.
+/// Sets `*value` to a copy of the key's value, or returns HASHKV_NOT_FOUND. Free the value with
+/// hashkv_free.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_get(
     db: *mut hashkv_db,
@@ -137,13 +139,13 @@ pub unsafe extern "C" fn hashkv_get(
     key_len: usize,
     value: Option<&mut MaybeUninit<*const hashkv_bytes>>,
 ) -> hashkv_status {
-    // SAFETY: the pointer rules.
+    // SAFETY: the caller follows the pointer rules in the header.
     unsafe { give_value_of(db, (key, key_len), value, |db, key| Ok(db.reader().get(key)?)) }
 }
 
-/// hashkv_get without the copy: the bytes are the store's own, and must not be written to. They
-/// stay valid and unchanged through overwrites, compaction and hashkv_close, until hashkv_free.
-/// Free them soon, because the file that holds them cannot leave the disk before that.
+/// Like hashkv_get, but zero-copy: the bytes belong to the store, and must not be modified. They
+/// stay valid and unchanged until hashkv_free, even across overwrites, compaction and hashkv_close.
+/// Free them soon, because until then the disk space of their file cannot be reclaimed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_get_pinned(
     db: *mut hashkv_db,
@@ -151,15 +153,15 @@ pub unsafe extern "C" fn hashkv_get_pinned(
     key_len: usize,
     value: Option<&mut MaybeUninit<*const hashkv_bytes>>,
 ) -> hashkv_status {
-    // SAFETY: the pointer rules.
+    // SAFETY: the caller follows the pointer rules in the header.
     unsafe { give_value_of(db, (key, key_len), value, |db, key| Ok(db.reader().get_pinned(key)?)) }
 }
 
-/// Does a hashkv_get_into for each of `count` lookups, faster, by overlapping their waits for
-/// memory. Allocates nothing. No buffer may overlap a key or the array.
+/// Does a hashkv_get_into for each of `count` lookups. It is faster than separate calls, because
+/// the cache misses overlap. Allocates nothing. No buffer may overlap a key or the array.
 ///
-/// Gives HASHKV_OK once every lookup has its own status; after a failure, disregard them all. To
-/// see all the keys at one moment, call it on a snapshot.
+/// On HASHKV_OK, every lookup has its own status. After a failure, ignore all the results. To read
+/// all the keys at one point in time, call it on a snapshot.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_get_many(
     db: *mut hashkv_db,
@@ -167,12 +169,12 @@ pub unsafe extern "C" fn hashkv_get_many(
     count: usize,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, lookups) = unsafe { (Target::of(db)?, array_mut(lookups, count, "lookups")?) };
         let mut keys: [&[u8]; KEYS_PER_ROUND] = [&[]; KEYS_PER_ROUND];
         for round in lookups.chunks_mut(KEYS_PER_ROUND) {
             for (key, lookup) in keys.iter_mut().zip(&*round) {
-                // SAFETY: the pointer rules.
+                // SAFETY: the caller follows the pointer rules in the header.
                 unsafe {
                     array_mut(lookup.buffer.cast::<u8>(), lookup.capacity, "buffer")?;
                     *key = bytes(lookup.key, lookup.key_len, "key")?;
@@ -190,29 +192,29 @@ pub unsafe extern "C" fn hashkv_get_many(
     })
 }
 
-/// Gives HASHKV_OK if the key is there, and HASHKV_NOT_FOUND if not.
+/// Returns HASHKV_OK if the key exists, and HASHKV_NOT_FOUND if not.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_contains(db: *mut hashkv_db, key: *const c_void, key_len: usize) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
         Ok(found(db.reader().contains(key)?))
     })
 }
 
-/// Counts the keys of the handle's namespace. A key that has expired is absent to every other read
-/// at once, but counts until the next background sweep (about a second) or hashkv_compact.
+/// Counts the keys of the handle's namespace. Other reads treat an expired key as absent at once,
+/// but it is counted until the next background sweep (about a second) or hashkv_compact.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_count(db: *mut hashkv_db, count: Option<&mut MaybeUninit<u64>>) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         required(count, "count")?.write(db.reader().count()?);
         Ok(HASHKV_OK)
     })
 }
 
-/// Gives the size, write time and deadline of a key, or HASHKV_NOT_FOUND.
+/// Reads the size, write time and expiry time of a key, or returns HASHKV_NOT_FOUND.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_metadata(
     db: *mut hashkv_db,
@@ -221,7 +223,7 @@ pub unsafe extern "C" fn hashkv_metadata(
     metadata: Option<&mut MaybeUninit<hashkv_key_metadata>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
         let output = required(metadata, "metadata")?;
         let Some(metadata) = db.reader().metadata(key)? else { return Ok(HASHKV_NOT_FOUND) };
@@ -230,7 +232,8 @@ pub unsafe extern "C" fn hashkv_metadata(
     })
 }
 
-/// Gives the time that a key has left (at least 1, or HASHKV_FOREVER), or HASHKV_NOT_FOUND.
+/// Sets `*ttl_ms` to the key's remaining TTL (at least 1, or HASHKV_FOREVER), or returns
+/// HASHKV_NOT_FOUND.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_ttl(
     db: *mut hashkv_db,
@@ -239,7 +242,7 @@ pub unsafe extern "C" fn hashkv_ttl(
     ttl_ms: Option<&mut MaybeUninit<u64>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
         let ttl_ms = required(ttl_ms, "ttl_ms")?;
         let Some(ttl) = db.reader().ttl(key)? else { return Ok(HASHKV_NOT_FOUND) };
@@ -248,7 +251,7 @@ pub unsafe extern "C" fn hashkv_ttl(
     })
 }
 
-/// hashkv_get for the record with an id from hashkv_insert_record.
+/// Like hashkv_get, for the record with an id from hashkv_insert_record.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_get_record(
     db: *mut hashkv_db,
@@ -256,7 +259,7 @@ pub unsafe extern "C" fn hashkv_get_record(
     value: Option<&mut MaybeUninit<*const hashkv_bytes>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         give_value(required(value, "value")?, db.reader().get_record(id)?)
     })

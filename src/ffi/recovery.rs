@@ -28,9 +28,10 @@ pub struct hashkv_verify_report {
     pub damage: *const *const hashkv_damage,
     /// 0 if the store is sound.
     pub damage_count: usize,
-    /// Where the unsynced end of the log breaks off, as after a crash, or NULL. It is no damage.
+    /// Where the unsynced end of the log stops being valid, as after a crash, or NULL. This does
+    /// not count as damage.
     pub torn_tail: *const hashkv_damage,
-    /// How much the next open for writing will cut off there.
+    /// The length of the torn tail. The next open for writing truncates it.
     pub torn_bytes: u64,
 }
 
@@ -69,8 +70,8 @@ fn suspect_list(arena: &mut Arena, suspects: Vec<SuspectKey>) -> *const *const h
     })
 }
 
-/// Checks every file of the store at `path`, and changes nothing. Damage is no failure: it is
-/// listed in the report, which is freed with hashkv_free. `progress` may be NULL.
+/// Checks every file of the store at `path`, and changes nothing. Damage does not make the call
+/// fail: it is listed in the report. Free the report with hashkv_free. `progress` may be NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_verify(
     path: *const c_char,
@@ -79,7 +80,7 @@ pub unsafe extern "C" fn hashkv_verify(
     report: Option<&mut MaybeUninit<*const hashkv_verify_report>>,
 ) -> hashkv_status {
     guard_first_call(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (path, mut progress) = unsafe { (file_path(path, "path")?, on_progress(progress, context)) };
         let report = required(report, "report")?;
         let seen = verify_with_progress(path, &mut progress)?;
@@ -98,8 +99,8 @@ pub unsafe extern "C" fn hashkv_verify(
     })
 }
 
-/// Saves every sound record of the store at `path` into a new store at `destination`, and never
-/// touches the original. Free the report with hashkv_free. `progress` may be NULL.
+/// Copies every intact record of the store at `path` into a new store at `destination`. The
+/// original is not changed. Free the report with hashkv_free. `progress` may be NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_repair(
     path: *const c_char,
@@ -109,7 +110,7 @@ pub unsafe extern "C" fn hashkv_repair(
     report: Option<&mut MaybeUninit<*const hashkv_repair_report>>,
 ) -> hashkv_status {
     guard_first_call(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (path, destination, mut progress) = unsafe {
             (file_path(path, "path")?, file_path(destination, "destination")?, on_progress(progress, context))
         };

@@ -26,7 +26,7 @@ pub struct hashkv_stats_report {
     pub keys: u64,
     /// Bytes of the log that are still needed.
     pub live_bytes: u64,
-    /// Bytes of the log that compaction can win back.
+    /// Bytes of the log that compaction can reclaim.
     pub dead_bytes: u64,
     /// The size of the store on disk.
     pub disk_bytes: u64,
@@ -37,7 +37,7 @@ pub struct hashkv_stats_report {
     pub blob_bytes: u64,
     /// Snapshots that are open.
     pub snapshots: u64,
-    /// The space that only they hold.
+    /// Bytes that are kept only for open snapshots.
     pub snapshot_bytes: u64,
     pub compactions: u64,
     pub write_amplification: f64,
@@ -46,15 +46,17 @@ pub struct hashkv_stats_report {
     pub background_error: *const c_char,
     pub segments: *const *const hashkv_segment_stats,
     pub segment_count: usize,
-    /// This process's reads by key that found a value, and that found none. Counted only in a store
-    /// with a size limit.
+    /// This process's reads by key that found a value (hits) or found none (misses). They are
+    /// counted only in a store with a size limit.
     pub hits: u64,
     pub misses: u64,
     /// The keys that this process has removed to stay within max_size.
     pub evictions: u64,
-    /// The length of the current values over the bytes that they take: 1 without compression. In a
-    /// store of more than 1,024 keys it is an estimate.
+    /// The uncompressed size of the live values divided by their stored size: 1 without
+    /// compression. In a store of more than 1,024 keys it is an estimate.
     pub compression_ratio: f64,
+    /// The memory that compression takes.
+    pub compression_bytes: u64,
 }
 
 fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
@@ -83,17 +85,18 @@ fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
         misses: stats.misses,
         evictions: stats.evictions,
         compression_ratio: stats.compression_ratio,
+        compression_bytes: stats.compression_bytes,
     }
 }
 
-/// Measures the whole store. Free the report with hashkv_free. Stores only.
+/// Reports statistics for the whole store. Free the report with hashkv_free. Stores only.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_stats(
     db: *mut hashkv_db,
     report: Option<&mut MaybeUninit<*const hashkv_stats_report>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         let report = required(report, "report")?;
         let stats = db.store()?.stats()?;

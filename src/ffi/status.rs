@@ -4,7 +4,8 @@ use std::ffi::{CStr, c_char};
 
 use crate::base::ErrorKind;
 
-/// One of the codes from HASHKV_OK on. Their numbers never change; later versions may add more.
+/// HASHKV_OK or one of the codes after it. Their numbers never change, but later versions may add
+/// more.
 pub type hashkv_status = i32;
 
 /// Success.
@@ -17,11 +18,11 @@ pub const HASHKV_BUFFER_TOO_SMALL: hashkv_status = 2;
 pub const HASHKV_INVALID_ARGUMENT: hashkv_status = 3;
 /// An unknown option or a bad value for one. The text lists the valid choices.
 pub const HASHKV_INVALID_OPTION: hashkv_status = 4;
-/// A key, value or name is past its limit. The text states the limit.
+/// A key, value or name exceeds its limit. The text states the limit.
 pub const HASHKV_TOO_LARGE: hashkv_status = 5;
 /// There is no store at the path, and the options forbid creating one.
 pub const HASHKV_NO_STORE: hashkv_status = 6;
-/// The path is a file, or a folder of somebody else's files.
+/// The path is a file, or a folder of unrelated files.
 pub const HASHKV_NOT_A_STORE: hashkv_status = 7;
 /// The store was written by a newer version of hashkv.
 pub const HASHKV_UNSUPPORTED_FORMAT: hashkv_status = 8;
@@ -29,19 +30,20 @@ pub const HASHKV_UNSUPPORTED_FORMAT: hashkv_status = 8;
 pub const HASHKV_LOCKED: hashkv_status = 9;
 /// A write to a snapshot, or to a store opened with read_only=true.
 pub const HASHKV_READ_ONLY: hashkv_status = 10;
-/// The store, snapshot, transaction or writer has ended, or the child predates a fork.
+/// The store, snapshot, transaction or writer is closed or finished. Also returned when a forked
+/// child uses a snapshot, transaction, cursor or stream that its parent created.
 pub const HASHKV_CLOSED: hashkv_status = 11;
 /// Another commit changed what the transaction read. Run it again in a new transaction.
 pub const HASHKV_CONFLICT: hashkv_status = 12;
 /// Stored data is damaged. The text names the file and offset; see hashkv_repair.
 pub const HASHKV_CORRUPTION: hashkv_status = 13;
-/// No room on the disk. Reads go on, and so do writes once there is room.
+/// The disk is full. Reads still work, and writes work again once there is space.
 pub const HASHKV_DISK_FULL: hashkv_status = 14;
 /// Any other error from the operating system; see hashkv_last_os_error.
 pub const HASHKV_IO: hashkv_status = 15;
 /// Memory or address space ran out.
 pub const HASHKV_OUT_OF_MEMORY: hashkv_status = 16;
-/// hashkv_increment met a value that is not a decimal number, or the sum overflows.
+/// hashkv_increment found a value that is not a decimal number, or the sum overflows.
 pub const HASHKV_NOT_A_NUMBER: hashkv_status = 17;
 /// A progress callback returned false.
 pub const HASHKV_CANCELLED: hashkv_status = 18;

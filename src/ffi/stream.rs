@@ -33,7 +33,7 @@ pub unsafe extern "C" fn hashkv_create_value(
     writer: Option<&mut MaybeUninit<*mut hashkv_writer>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
         let writer = required(writer, "writer")?;
         writer.write(give(hashkv_writer(Some(db.store()?.create_value(key, ttl(ttl_ms))?))));
@@ -49,15 +49,15 @@ pub unsafe extern "C" fn hashkv_writer_append(
     len: usize,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let data = unsafe { bytes(data, len, "data") }?;
         required(writer, "writer")?.0.as_mut().ok_or_else(finished)?.append(data)?;
         Ok(HASHKV_OK)
     })
 }
 
-/// Makes the value expire at a time such as hashkv_metadata gives, in place of its TTL.
-/// HASHKV_FOREVER leaves the writer as it is.
+/// Replaces the value's TTL with an expiry time, in milliseconds since 1970, as hashkv_metadata
+/// reports it. HASHKV_FOREVER leaves the writer unchanged.
 #[unsafe(no_mangle)]
 pub extern "C" fn hashkv_writer_expire_at(writer: Option<&mut hashkv_writer>, expires_at_ms: u64) -> hashkv_status {
     guard(|| {
@@ -79,8 +79,8 @@ pub extern "C" fn hashkv_writer_commit(writer: Option<&mut hashkv_writer>) -> ha
     })
 }
 
-/// Opens the value that a key has now, whatever its size, or gives HASHKV_NOT_FOUND. `*size`
-/// receives its length. Free the reader with hashkv_free.
+/// Opens a key's current value, of any size, or returns HASHKV_NOT_FOUND. `*size` receives its
+/// length. Free the reader with hashkv_free.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_open_value(
     db: *mut hashkv_db,
@@ -90,7 +90,7 @@ pub unsafe extern "C" fn hashkv_open_value(
     size: Option<&mut MaybeUninit<u64>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
         let reader = required(reader, "reader")?;
         let Some(value) = db.reader().open_value(key)? else { return Ok(HASHKV_NOT_FOUND) };
@@ -100,8 +100,8 @@ pub unsafe extern "C" fn hashkv_open_value(
     })
 }
 
-/// Copies bytes of the value from `offset` on, having checked them. `*len` receives how many, which
-/// is less than `capacity` only at the end of the value.
+/// Verifies and copies bytes of the value, starting at `offset`. `*len` receives their number,
+/// which is less than `capacity` only at the end of the value.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_reader_read_at(
     reader: Option<&hashkv_reader>,
@@ -111,9 +111,10 @@ pub unsafe extern "C" fn hashkv_reader_read_at(
     len: Option<&mut MaybeUninit<usize>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let buffer = unsafe { array_mut(buffer.cast::<u8>(), capacity, "buffer") }?;
-        let (reader, len) = (required(reader, "reader")?, required(len, "len")?);
+        let reader = required(reader, "reader")?;
+        let len = required(len, "len")?;
         len.write(reader.0.read_at(offset, buffer)?);
         Ok(HASHKV_OK)
     })

@@ -1,4 +1,4 @@
-//! The header's list of options is true to the parser.
+//! Checks that the header's list of options matches the parser.
 
 use crate::base::Options;
 

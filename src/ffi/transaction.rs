@@ -7,15 +7,16 @@ use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::status::{HASHKV_OK, hashkv_status};
 
-/// Gives a read-only handle on the store as it is now, in constant time. It never blocks a writer,
-/// but keeps replaced values on the disk until hashkv_close. Stores only.
+/// Takes a snapshot: a read-only handle on the store as it is now. This takes constant time. A
+/// snapshot never blocks a writer, but keeps replaced values on disk until hashkv_close. Stores
+/// only.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_snapshot(
     db: *mut hashkv_db,
     snapshot: Option<&mut MaybeUninit<*mut hashkv_db>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         let snapshot = required(snapshot, "snapshot")?;
         snapshot.write(Target::Snapshot(db.store()?.snapshot()?).into_handle());
@@ -32,7 +33,7 @@ pub unsafe extern "C" fn hashkv_transaction(
     transaction: Option<&mut MaybeUninit<*mut hashkv_db>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         let transaction = required(transaction, "transaction")?;
         transaction.write(Target::Transaction(db.store()?.transaction()?).into_handle());
@@ -44,11 +45,12 @@ pub unsafe extern "C" fn hashkv_transaction(
 /// handle still needs hashkv_close.
 ///
 /// Fails with HASHKV_CONFLICT, having written nothing, if another commit has changed a key that the
-/// transaction read or found absent.
+/// transaction read or found absent, or a namespace that it scanned or counted, or if a key that it
+/// read has expired.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_commit(db: *mut hashkv_db) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         db.transaction()?.commit()?;
         Ok(HASHKV_OK)
@@ -59,7 +61,7 @@ pub unsafe extern "C" fn hashkv_commit(db: *mut hashkv_db) -> hashkv_status {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_rollback(db: *mut hashkv_db) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         db.transaction()?.rollback();
         Ok(HASHKV_OK)
@@ -73,7 +75,7 @@ pub unsafe extern "C" fn hashkv_is_finished(
     is_finished: Option<&mut MaybeUninit<bool>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         required(is_finished, "is_finished")?.write(db.transaction()?.is_finished());
         Ok(HASHKV_OK)

@@ -2,11 +2,11 @@
 
 use std::ffi::c_char;
 
-/// The version of this header, first part; hashkv_version gives that of the library.
+/// The major version of this header. hashkv_version returns the version of the library.
 pub const HASHKV_VERSION_MAJOR: u32 = 0;
-/// The version of this header, second part.
+/// The minor version of this header.
 pub const HASHKV_VERSION_MINOR: u32 = 1;
-/// The version of this header, third part.
+/// The patch version of this header.
 pub const HASHKV_VERSION_PATCH: u32 = 0;
 /// The number in the soname. It changes only if a program built earlier would no longer work.
 pub const HASHKV_ABI_VERSION: u32 = 1;

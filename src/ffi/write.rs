@@ -13,7 +13,8 @@ use crate::api::{Writer, record_key};
 /// The length of the key of a record.
 pub const HASHKV_RECORD_KEY_LEN: usize = 8;
 
-/// Stores a value under a key, replacing any earlier value and deadline. Either may be empty.
+/// Stores a value under a key, replacing any earlier value and expiry time. The key and the value
+/// may be empty.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_put(
     db: *mut hashkv_db,
@@ -23,7 +24,7 @@ pub unsafe extern "C" fn hashkv_put(
     value_len: usize,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key, value) =
             unsafe { (Target::of(db)?, bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
         match db {
@@ -34,7 +35,7 @@ pub unsafe extern "C" fn hashkv_put(
     })
 }
 
-/// hashkv_put for a key that expires after `ttl_ms`.
+/// Like hashkv_put, for a key that expires after `ttl_ms`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_put_with_ttl(
     db: *mut hashkv_db,
@@ -45,7 +46,7 @@ pub unsafe extern "C" fn hashkv_put_with_ttl(
     ttl_ms: u64,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key, value) =
             unsafe { (Target::of(db)?, bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
         db.writer()?.put_with_ttl(key, value, ttl(ttl_ms))?;
@@ -53,17 +54,18 @@ pub unsafe extern "C" fn hashkv_put_with_ttl(
     })
 }
 
-/// Removes a key, or gives HASHKV_NOT_FOUND.
+/// Removes a key, or returns HASHKV_NOT_FOUND.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_delete(db: *mut hashkv_db, key: *const c_void, key_len: usize) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
         Ok(found(db.writer()?.delete(key)?))
     })
 }
 
-/// Makes a key expire `ttl_ms` from now, or never with HASHKV_FOREVER. Or gives HASHKV_NOT_FOUND.
+/// Makes a key expire `ttl_ms` from now, or never with HASHKV_FOREVER. Returns HASHKV_NOT_FOUND if
+/// the key is absent.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_set_ttl(
     db: *mut hashkv_db,
@@ -72,7 +74,7 @@ pub unsafe extern "C" fn hashkv_set_ttl(
     ttl_ms: u64,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
         Ok(found(db.writer()?.set_ttl(key, ttl(ttl_ms))?))
     })
@@ -90,7 +92,7 @@ pub unsafe extern "C" fn hashkv_put_if_absent(
     stored: Option<&mut MaybeUninit<bool>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key, value) =
             unsafe { (Target::of(db)?, bytes(key, key_len, "key")?, bytes(value, value_len, "value")?) };
         set_optional(stored, db.writer()?.put_if_absent(key, value, ttl(ttl_ms))?);
@@ -111,7 +113,7 @@ pub unsafe extern "C" fn hashkv_compare_and_swap(
     swapped: Option<&mut MaybeUninit<bool>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key, expected, desired) = unsafe {
             (
                 Target::of(db)?,
@@ -125,8 +127,8 @@ pub unsafe extern "C" fn hashkv_compare_and_swap(
     })
 }
 
-/// Atomically removes a key and gives its value, to be freed with hashkv_free. Or gives
-/// HASHKV_NOT_FOUND.
+/// Atomically removes a key and sets `*value` to its value, or returns HASHKV_NOT_FOUND. Free the
+/// value with hashkv_free.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_take(
     db: *mut hashkv_db,
@@ -135,7 +137,7 @@ pub unsafe extern "C" fn hashkv_take(
     value: Option<&mut MaybeUninit<*const hashkv_bytes>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
         let taken = db.writer()?.take(key)?;
         match value {
@@ -145,8 +147,9 @@ pub unsafe extern "C" fn hashkv_take(
     })
 }
 
-/// Atomically adds `delta` to a number that is stored as decimal text; an absent key counts as 0.
-/// `*sum` receives the result. Here HASHKV_FOREVER keeps whatever deadline the key has.
+/// Atomically adds `delta` to a number that is stored as decimal text. An absent key counts as 0.
+/// `*sum` receives the result. Unlike in other writes, HASHKV_FOREVER keeps the key's current
+/// expiry time.
 ///
 /// Fails with HASHKV_NOT_A_NUMBER.
 #[unsafe(no_mangle)]
@@ -159,7 +162,7 @@ pub unsafe extern "C" fn hashkv_increment(
     sum: Option<&mut MaybeUninit<i64>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
         set_optional(sum, db.writer()?.increment(key, delta, ttl(ttl_ms))?);
         Ok(HASHKV_OK)
@@ -176,14 +179,14 @@ pub unsafe extern "C" fn hashkv_insert_record(
     id: Option<&mut MaybeUninit<u64>>,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, value) = unsafe { (Target::of(db)?, bytes(value, value_len, "value")?) };
         set_optional(id, db.writer()?.insert_record(value, ttl(ttl_ms))?);
         Ok(HASHKV_OK)
     })
 }
 
-/// Replaces the value and deadline of a record, or gives HASHKV_NOT_FOUND.
+/// Replaces the value and expiry time of a record, or returns HASHKV_NOT_FOUND.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_update_record(
     db: *mut hashkv_db,
@@ -193,17 +196,17 @@ pub unsafe extern "C" fn hashkv_update_record(
     ttl_ms: u64,
 ) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let (db, value) = unsafe { (Target::of(db)?, bytes(value, value_len, "value")?) };
         Ok(found(db.writer()?.update_record(id, value, ttl(ttl_ms))?))
     })
 }
 
-/// Removes a record, or gives HASHKV_NOT_FOUND.
+/// Removes a record, or returns HASHKV_NOT_FOUND.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_delete_record(db: *mut hashkv_db, id: u64) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         let db = unsafe { Target::of(db) }?;
         Ok(found(db.writer()?.delete_record(id)?))
     })
@@ -214,7 +217,7 @@ pub unsafe extern "C" fn hashkv_delete_record(db: *mut hashkv_db, id: u64) -> ha
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_record_key(id: u64, key: *mut u8) -> hashkv_status {
     guard(|| {
-        // SAFETY: the pointer rules.
+        // SAFETY: the caller follows the pointer rules in the header.
         unsafe { array_mut(key, HASHKV_RECORD_KEY_LEN, "key") }?.copy_from_slice(&record_key(id));
         Ok(HASHKV_OK)
     })

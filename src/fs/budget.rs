@@ -1,6 +1,7 @@
-//! The shares of the process's descriptors, mappings and address space that all its stores together may take.
+//! Limits on the file descriptors, mappings and address space that all the stores of a process may use together.
 //!
-//! A store may have more segments than there is room for. Past its share it reads and writes with plain calls.
+//! A store may have more segments than these limits allow. It then uses `pread` and `pwrite` instead of mappings, and
+//! opens a file for each read.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,7 +15,7 @@ static DESCRIPTORS: AtomicU64 = AtomicU64::new(0);
 static MAPPINGS: AtomicU64 = AtomicU64::new(0);
 static MAPPED_BYTES: AtomicU64 = AtomicU64::new(0);
 
-/// Part of a share, until it is dropped.
+/// An amount that counts against one of the limits until this is dropped.
 pub struct Permit(&'static AtomicU64, u64);
 
 impl Permit {
@@ -22,7 +23,7 @@ impl Permit {
         Self::take(&DESCRIPTORS, 1, sys::descriptor_limit() as u64 / 4)
     }
 
-    /// Mappings for writing have a little more, so that old segments do not crowd out the active one.
+    /// Writable mappings have a slightly higher limit, so that old segments cannot use up the space for the active one.
     pub(super) fn for_mapping(len: u64, writable: bool) -> Option<[Self; 2]> {
         let bytes = sys::address_space_limit() / if writable { 6 } else { 8 };
         Some([Self::take(&MAPPINGS, 1, MAX_MAPPINGS)?, Self::take(&MAPPED_BYTES, len, bytes)?])
@@ -40,7 +41,7 @@ impl Drop for Permit {
     }
 }
 
-/// The size up to which files are small enough for many to be mapped at once.
+/// The largest file size at which many files can still be mapped at once.
 pub fn mappable_len() -> u64 {
     sys::address_space_limit() / 256
 }

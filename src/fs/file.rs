@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::folder::Refusal;
-use super::{Advice, Mapping, Permit, Status, SyncPoint};
+use super::folder::WriteRefusal;
+use super::{Advice, Mapping, Permit, Reservation, Status, SyncPoint};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::about_to_wait;
 use crate::sys::disk::RawFile;
@@ -18,11 +18,11 @@ pub struct File {
     raw: Box<dyn RawFile>,
     path: PathBuf,
     is_writable: bool,
-    refusal: Arc<Refusal>,
+    refusal: Arc<WriteRefusal>,
 }
 
 impl File {
-    pub(super) fn new(raw: Box<dyn RawFile>, path: PathBuf, is_writable: bool, refusal: Arc<Refusal>) -> Self {
+    pub(super) fn new(raw: Box<dyn RawFile>, path: PathBuf, is_writable: bool, refusal: Arc<WriteRefusal>) -> Self {
         Self { raw, path, is_writable, refusal }
     }
 
@@ -38,7 +38,7 @@ impl File {
         Error::damaged(&self.path, offset, problem)
     }
 
-    /// Fills the buffer. A file that ends sooner is damaged.
+    /// Fills the buffer. If the file ends first, that is reported as damage.
     pub fn read(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
         let mut done = 0;
         while done < buffer.len() {
@@ -51,7 +51,7 @@ impl File {
         Ok(())
     }
 
-    /// Reads a range whose bounds came from the disk, and so may be forged.
+    /// Reads a range whose bounds came from the disk and may be corrupt. Checks them before it allocates the buffer.
     pub fn read_vec(&self, offset: u64, len: u64) -> Result<Vec<u8>> {
         let file_len = self.len()?;
         if offset.checked_add(len).is_none_or(|end| end > file_len) {
@@ -84,7 +84,8 @@ impl File {
         Ok(())
     }
 
-    /// Writes in small pieces, because the kernel caches a large write as one unit and syncs that unit whole.
+    /// Writes zeros in small pieces. The kernel would cache one large write as a large folio, and each later fsync
+    /// would write that whole folio.
     pub fn write_zeros(&self, range: Range<u64>) -> Result<()> {
         static ZEROS: [u8; 16 << 10] = [0; 16 << 10];
         let mut offsets = range.clone().step_by(ZEROS.len());
@@ -103,13 +104,18 @@ impl File {
         self.call("inspect", |raw| raw.status())
     }
 
-    /// Reserves blocks. False if this file system cannot promise that writing them will find room.
-    pub fn allocate(&self, range: Range<u64>) -> Result<bool> {
+    /// Allocates blocks and extends the file, if the file system can. Returns whether later writes may need more space.
+    pub fn allocate(&self, range: Range<u64>) -> Result<Reservation> {
         self.call("grow", |raw| raw.allocate(range.clone()))
     }
 
     pub fn sync(&self, point: SyncPoint) -> Result<()> {
         self.call("sync", |raw| raw.sync(point)).inspect_err(|error| self.refusal.note_failed_sync(error))
+    }
+
+    /// As [`File::sync`] for the first `len` bytes.
+    pub fn sync_prefix(&self, len: u64, point: SyncPoint) -> Result<()> {
+        self.call("sync", |raw| raw.sync_prefix(len, point)).inspect_err(|error| self.refusal.note_failed_sync(error))
     }
 
     pub fn advise(&self, advice: Advice, range: Range<u64>) {
@@ -121,8 +127,9 @@ impl File {
         Ok(Mapping::new(region, len as usize))
     }
 
-    /// As [`File::map`], where plain calls would do too. `None` if the process is short of address space or mappings.
-    pub fn map_if_affordable(&self, len: u64, writable: bool) -> Result<Option<Mapping>> {
+    /// Like [`File::map`], for callers that can fall back to `pread` or `pwrite`. Returns `None` if the process is
+    /// short of address space or mappings.
+    pub fn map_within_budget(&self, len: u64, writable: bool) -> Result<Option<Mapping>> {
         let Some(permits) = Permit::for_mapping(len, writable) else { return Ok(None) };
         let mut mapping = match self.map(len, writable) {
             Err(error) if error.kind() == ErrorKind::OutOfMemory => return Ok(None),
@@ -132,7 +139,8 @@ impl File {
         Ok(Some(mapping))
     }
 
-    /// A copy of part of the file that shares its pages with other processes, if that can be had.
+    /// Maps part of the file copy-on-write, so that it shares pages with other processes. Returns `None` if that is not
+    /// possible.
     pub fn map_block(&self, offset: u64, lines: usize) -> Option<Block> {
         about_to_wait();
         self.raw.map_block(offset, lines, Box::new(Permit::for_mapping((lines * size_of::<Line>()) as u64, false)?))

@@ -2,14 +2,14 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use super::{Access, ByteLocks, Disk, File, Identity, LockMode, Status, SyncPoint};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::about_to_wait;
 use crate::sys::disk::{Directory, Ownership, RawFile};
 
-/// Its presence makes a folder a store, and new files take its owner, group and mode.
+/// The manifest's file name. A folder is a store if it has this file. New files get its owner, group and mode.
 pub const MANIFEST: &str = "hashkv.manifest";
 const DEFAULT_MODE: u32 = 0o666;
 
@@ -17,17 +17,25 @@ pub struct Folder {
     directory: Box<dyn Directory>,
     path: PathBuf,
     file_mode: u32,
-    /// What stands in for the manifest's ownership until there is one.
+    /// The owner, group and mode for new files until the folder has a manifest.
     inherited: Option<Ownership>,
-    refusal: Arc<Refusal>,
+    refusal: Arc<WriteRefusal>,
+    fence: OnceLock<Weak<dyn Fence>>,
 }
 
-/// Why nothing more may be written. It is set for good.
-#[derive(Default)]
-pub(super) struct Refusal(OnceLock<Error>);
+/// Checks that this process still has the right to change the folder. Another process can revoke that right at any
+/// time.
+pub trait Fence: Send + Sync {
+    fn check(&self) -> Result<()>;
+}
 
-impl Refusal {
-    /// The kernel now takes the pages for clean, so a later sync would succeed without writing them.
+/// The error that makes all further writes fail. Once it is set, it is never cleared.
+#[derive(Default)]
+pub(super) struct WriteRefusal(OnceLock<Error>);
+
+impl WriteRefusal {
+    /// Refuses all further writes. After a failed fsync the kernel marks the pages clean, so a retry would succeed
+    /// without writing them.
     pub fn note_failed_sync(&self, error: &Error) {
         let _ = self.0.set(Error::new(
             ErrorKind::NeedsReopen,
@@ -50,14 +58,17 @@ impl Folder {
             }
             _ => Error::io("open", &path, &error),
         })?;
-        Ok(Self { directory, path, file_mode, inherited: None, refusal: Arc::default() })
+        Ok(Self { directory, path, file_mode, inherited: None, refusal: Arc::default(), fence: OnceLock::new() })
     }
 
-    /// Opens or creates the folder for a copy of `original`. What is new there gets the original's owner and mode.
+    /// Opens or creates the folder for a copy of `original`. A new folder and new files get the original's owner and
+    /// mode.
     pub fn open_for_copy(disk: &dyn Disk, path: &Path, original: &Self) -> Result<Self> {
         let is_new = Self::open(disk, path, false, 0).is_err();
         let folder = Self { inherited: original.ownership()?, ..Self::open(disk, path, true, original.file_mode)? };
-        if let Some(Status { ownership, .. }) = original.status("")?.filter(|_| is_new) {
+        if let Some(Status { ownership, .. }) = original.status("")?
+            && is_new
+        {
             folder.directory.set_ownership(Ownership { mode: ownership.mode | 0o700, ..ownership });
         }
         Ok(folder)
@@ -75,19 +86,48 @@ impl Folder {
         Error::damaged(&self.path.join(name), offset, problem)
     }
 
-    /// Fails once a sync has, or [`Folder::refuse_writes`] has been called.
+    /// Fails if an fsync has failed, or if [`Folder::refuse_writes`] has been called.
     #[inline]
     pub fn check_writable(&self) -> Result<()> {
         self.refusal.0.get().map_or(Ok(()), |refusal| Err(refusal.clone()))
     }
 
-    /// Returns the first reason that was given.
+    /// Makes [`Folder::check_writable`] fail from now on. Returns `reason`, or the earlier reason if one was already
+    /// set.
     pub fn refuse_writes(&self, reason: Error) -> Error {
         self.refusal.0.get_or_init(|| reason).clone()
     }
 
     pub fn is_layered(&self) -> bool {
         self.directory.is_layered()
+    }
+
+    /// See [`Directory::is_local`].
+    pub fn is_local(&self) -> bool {
+        self.directory.is_local()
+    }
+
+    /// See [`Directory::mount_number`].
+    pub fn mount_number(&self) -> Option<u64> {
+        self.directory.mount_number()
+    }
+
+    /// See [`Directory::read_uncached`].
+    pub fn read_uncached(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        self.call_if_present("read", name, |directory| directory.read_uncached(name))
+    }
+
+    /// As long as `fence` exists, it is checked whenever a file is renamed, removed or opened for writing.
+    pub fn set_fence(&self, fence: Weak<dyn Fence>) {
+        let _ = self.fence.set(fence);
+    }
+
+    pub fn has_fence(&self) -> bool {
+        self.fence.get().is_some()
+    }
+
+    fn check_fence(&self) -> Result<()> {
+        self.fence.get().and_then(Weak::upgrade).map_or(Ok(()), |fence| fence.check())
     }
 
     /// Opens a file that the store needs: if it is missing, that is damage.
@@ -100,24 +140,32 @@ impl Folder {
         let raw = match access {
             Access::Read | Access::Write => open()?,
             Access::CreateNew => Some(self.create(name, false)?),
+            Access::CreateNewInPlace => Some(self.create(name, true)?),
             Access::Create => match open()?.map_or_else(|| self.create(name, true), Ok) {
-                // Somebody else was first.
+                // Another thread or process created the file first.
                 Err(error) if error.already_exists() => open()?,
                 outcome => Some(outcome?),
             },
         };
+        // Check the fence after the open. If it passes, the file cannot be one that a later writer created in a
+        // takeover.
+        if access != Access::Read {
+            self.check_fence()?;
+        }
         Ok(raw.map(|raw| File::new(raw, self.path.join(name), access != Access::Read, self.refusal.clone())))
     }
 
-    /// Makes a file that whoever can use the store can use, whichever user runs this and with whatever umask.
+    /// Creates a file with the store's owner and mode, so that all users of the store can use it. This does not depend
+    /// on the calling user or its umask.
     fn create(&self, name: &str, in_place: bool) -> Result<Box<dyn RawFile>> {
-        let (store, is_mode_chosen) = (self.ownership()?, self.file_mode != DEFAULT_MODE);
+        let store = self.ownership()?;
+        let is_mode_chosen = self.file_mode != DEFAULT_MODE;
         let store_mode = store.map(|store| (store.mode | 0o600) & self.file_mode);
-        let mode = store_mode.filter(|_| !is_mode_chosen).unwrap_or(self.file_mode);
+        let mode = if is_mode_chosen { self.file_mode } else { store_mode.unwrap_or(self.file_mode) };
         let raw = self.call("create", name, |directory| directory.create(name, mode, in_place))?;
         let created = self.call("inspect", name, |_| raw.status())?.ownership;
         let owner = match store {
-            // A store that root begins in a service's folder is the service's.
+            // If root creates a store in another user's folder, such as a service's, give the files to that user.
             None if created.user == 0 => self.status("")?.map_or(created, |folder| folder.ownership),
             _ => store.unwrap_or(created),
         };
@@ -132,14 +180,20 @@ impl Folder {
         Ok(self.status(MANIFEST)?.map(|manifest| manifest.ownership).or(self.inherited))
     }
 
-    /// Gives a name that is linked to another a copy of its own, so that writing to it changes nothing else.
+    /// If the file is hard-linked, replaces it with a copy, so that writing to it does not change the other links.
     pub fn unshare(&self, name: &str) -> Result<()> {
-        if !self.status(name)?.is_some_and(|status| status.has_other_names) {
+        if !self.status(name)?.is_some_and(|status| status.is_hard_linked) {
             return Ok(());
         }
-        let linked = self.file(name, Access::Read)?;
+        self.replace_by_copy(name)
+    }
+
+    /// Replaces a file with a copy of itself. A process that has the old file open cannot change the new one through
+    /// it.
+    pub fn replace_by_copy(&self, name: &str) -> Result<()> {
+        let original = self.file(name, Access::Read)?;
         self.replace(name, |copy| {
-            linked.read_chunks(0..linked.len()?, |chunk, offset| copy.write(chunk, offset))?;
+            original.read_chunks(0..original.len()?, |chunk, offset| copy.write(chunk, offset))?;
             copy.sync(SyncPoint::BackupFile)
         })
     }
@@ -150,6 +204,7 @@ impl Folder {
         self.remove(&temporary)?;
         let filled = self.file(&temporary, Access::CreateNew).and_then(|file| fill(&file));
         let renamed = filled.and_then(|result| {
+            self.check_fence()?;
             self.call("replace", name, |directory| directory.rename(&temporary, name))?;
             Ok(result)
         });
@@ -167,6 +222,7 @@ impl Folder {
 
     /// Returns whether the file was there.
     pub fn remove(&self, name: &str) -> Result<bool> {
+        self.check_fence()?;
         Ok(self.call_if_present("remove", name, |directory| directory.remove(name))?.is_some())
     }
 

@@ -1,6 +1,7 @@
 //! A file mapped into memory.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 use std::{ptr, slice};
 
 use super::{Advice, Permit};
@@ -56,9 +57,22 @@ impl Mapping {
         cpu::prefetch_for_writing(self.start.wrapping_add(offset));
     }
 
-    /// Fails where a store to the page at `offset` would have raised a signal. That byte may get any value.
-    pub fn prepare_for_writing(&self, offset: usize) -> std::io::Result<()> {
-        self.region.prepare_for_writing(offset)
+    /// See [`Region::prepare_for_writing`].
+    pub fn prepare_for_writing(&self, range: Range<usize>) -> std::io::Result<()> {
+        self.region.prepare_for_writing(range)
+    }
+
+    /// Makes forked children inherit the mapping until [`Mapping::end_loan`], because a caller holds a pointer into it.
+    pub fn begin_loan(&self) {
+        if let Some(loans) = self.region.loans() {
+            loans.fetch_add(1, Relaxed);
+        }
+    }
+
+    pub fn end_loan(&self) {
+        if let Some(loans) = self.region.loans() {
+            loans.fetch_sub(1, Relaxed);
+        }
     }
 
     pub fn advise(&self, advice: Advice, range: Range<u64>) {

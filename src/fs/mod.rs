@@ -1,4 +1,4 @@
-//! The only door to the disk: folders, files and mappings that name the file in each error.
+//! All disk access goes through this module: folders, files and mappings. Each error names its file.
 
 mod budget;
 mod file;
@@ -7,10 +7,10 @@ mod mapping;
 
 pub use budget::{Permit, mappable_len};
 pub use file::File;
-pub use folder::{Folder, MANIFEST};
+pub use folder::{Fence, Folder, MANIFEST};
 pub use mapping::Mapping;
 
-pub use crate::sys::disk::{Advice, ByteLocks, Disk, Identity, LockMode, Status, SyncPoint};
+pub use crate::sys::disk::{Advice, ByteLocks, Disk, Identity, LockMode, Reservation, Status, SyncPoint};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -20,4 +20,6 @@ pub enum Access {
     Create,
     /// Write to a file that must not exist yet.
     CreateNew,
+    /// As `CreateNew`, for a file whose blocks will be overwritten in place.
+    CreateNewInPlace,
 }

@@ -53,7 +53,7 @@ pub struct Forge {
 /// Records, as they are read at recovery and by a get.
 pub fn records(input: &[u8], forge: &mut Forge) {
     if let Some(record) = record_at(input, 0) {
-        let again = Draft::new(*record.label(), record.key(), record.value()).placed_at(0, 0).concat();
+        let again = Draft::new(*record.label(), record.key(), record.value()).bytes_at_position(0, 0).concat();
         let again = record_at(&again, 0).expect("a record that was written can be read");
         assert_eq!((again.label(), again.key(), again.value()), (record.label(), record.key(), record.value()));
     }
@@ -89,7 +89,7 @@ fn record_at(bytes: &[u8], at: usize) -> Option<Record<'_>> {
 /// What the changed records say, or else where the log stops making sense.
 fn log_traits(original: &[u8], forged: &[u8]) -> Vec<[u64; 3]> {
     let (mut at, mut traits) = (HEADER, Vec::with_capacity(16));
-    while let Some(record) = record_at(forged, at).filter(|record| record.head.is_understood()) {
+    while let Some(record) = record_at(forged, at).filter(|record| record.head.is_supported()) {
         let end = record.end() as usize;
         if original.get(at + 4..end) != Some(&forged[at + 4..end]) {
             let label = record.label();
@@ -316,11 +316,11 @@ fn open(path: &Path, variant: usize, compresses: bool) -> Result<Db> {
     let options = format!(
         "segment_size=4KiB,blob_threshold=150,auto_compact=false,ordered=true,mmap={mmap},compression={compression}"
     );
-    let lazy_index_from = if variant & 16 == 0 { 0 } else { u64::MAX };
+    let min_lazy_index_bytes = if variant & 16 == 0 { 0 } else { u64::MAX };
     let tuning = Tuning {
         background_threads: false,
-        checkpoint_from: 1,
-        lazy_index_from,
+        min_checkpoint_log_bytes: 1,
+        min_lazy_index_bytes,
         trains_eagerly: true,
         ..Tuning::default()
     };
@@ -358,7 +358,7 @@ fn specimen(path: &Path, is_compressed: bool) -> std::io::Result<Files> {
     }
     for round in 0..3 {
         if round > 0 {
-            db.instance.enter(|engine, guard| engine.lock_writes(guard)?.rotate())?;
+            db.instance.enter(|engine, guard| engine.begin_commit(guard)?.rotate())?;
         }
         db.namespace("dropped")?.put(&[0], b"value")?;
         db.drop_namespace("dropped")?;

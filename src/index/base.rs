@@ -1,6 +1,7 @@
-//! A table that processes share, under the one that holds this process's changes to it.
+//! A read-only table that processes share. Each process keeps its own changes in a small overlay table.
 //!
-//! Changing the shared table itself would have the kernel copy a page for one entry, and soon all of them.
+//! Writing to the shared table would make the kernel copy a whole page for each changed entry (copy-on-write), and soon
+//! no page would be shared.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use crate::log::Location;
 
 pub struct Base {
     pub(super) table: Arc<Table>,
-    /// For each bucket, a bit for each lane whose entry no longer counts.
+    /// For each bucket, one bit per lane. A set bit hides an entry that this process has replaced or removed.
     hidden: Box<[AtomicU8]>,
     len: AtomicUsize,
 }
@@ -22,17 +23,17 @@ impl Base {
         Self { hidden: (0..table.buckets()).map(|_| AtomicU8::new(0)).collect(), table, len: len.into() }
     }
 
-    /// How many of its entries still count.
+    /// The number of entries that are not hidden.
     pub fn len(&self) -> usize {
         self.len.load(Relaxed)
     }
 
-    /// Whether the entry in a lane, counted through all buckets, still counts.
+    /// Whether the entry in `lane` is not hidden. Lanes are numbered across all buckets.
     fn shows(&self, lane: usize) -> bool {
         self.hidden[lane / LANES].load(Acquire) >> (lane % LANES) & 1 == 0
     }
 
-    /// Visits the entries that still count and whose tag is in a range.
+    /// Visits the entries that are not hidden and whose tag is in `tags`.
     pub fn for_each_with(&self, tags: RangeInclusive<u32>, mut visit: impl FnMut(u32, Location)) {
         self.table.for_each_own_with(tags, |lane, tag, location| {
             if self.shows(lane) {
@@ -44,7 +45,8 @@ impl Base {
     /// The next entry with this tag, after the one in lane `last`.
     #[inline(never)]
     pub fn next(&self, tag: u32, last: &mut Option<usize>) -> Option<Location> {
-        let (mut probe, mut is_new) = (self.table.probe(tag), last.is_none());
+        let mut probe = self.table.probe(tag);
+        let mut is_new = last.is_none();
         while let Some(location) = probe.next() {
             if is_new && self.shows(probe.lane()) {
                 *last = Some(probe.lane());

@@ -1,5 +1,6 @@
-//! A Bloom filter beside a table. At a sixteenth of its size it stays in the cache, and answers most lookups of an
-//! absent key without the table. A table gets one only after many such lookups, so other uses pay nothing for it.
+//! A Bloom filter for one table. It is a sixteenth of the table's size, so it stays in the CPU cache and answers most
+//! lookups of absent keys without reading the table. It is built only after many such lookups, so other workloads do
+//! not pay for it.
 //!
 //! Any thread may read it and count misses. It is filled and changed under the state's lock.
 
@@ -10,20 +11,21 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use super::table::home;
 
-/// Smaller tables are in the cache themselves, and the Bloom filters of larger ones would not be.
+/// The table sizes that get a filter. A smaller table fits in the CPU cache itself, and the filter of a larger table
+/// would not fit.
 const WORTHWHILE_BUCKETS: RangeInclusive<usize> = 128..=8_192;
-const BUCKETS_A_WORD: usize = 2;
+const BUCKETS_PER_WORD: usize = 2;
 
 pub struct BloomFilter {
     words: OnceLock<Box<[AtomicU64]>>,
-    /// How many more fruitless lookups would pay for filling it. Zero while that would gain nothing.
+    /// Counts down the misses until the filter is built or rebuilt. Zero if building it would not help.
     misses_left: AtomicUsize,
-    /// Entries that have left the table since it was filled, and whose bits linger.
+    /// The number of entries removed from the table since the filter was built. Their bits are still set.
     removed: AtomicUsize,
     buckets: usize,
 }
 
-/// A tag's word, by its upper bits, and three bits in that, by its lower ones.
+/// Returns the index of the tag's word, chosen by its upper bits, and a mask of three bits, chosen by its lower bits.
 #[inline(always)]
 fn place(tag: u32, words: usize) -> (usize, u64) {
     let bits = 1 << (tag % 64) | 1 << ((tag >> 6) % 64) | 1 << ((tag >> 12) % 64);
@@ -51,10 +53,10 @@ impl BloomFilter {
         })
     }
 
-    /// Counts a lookup that went to the table in vain, and returns whether it is time to [`fill`](Self::fill).
+    /// Counts a lookup that read the table and found nothing. Returns whether it is time to [`fill`](Self::fill).
     #[inline(always)]
     pub fn note_miss(&self) -> bool {
-        // A count that is lost in a race only moves the filling.
+        // The decrement is not atomic. A lost update only delays building the filter.
         let left = self.misses_left.load(Relaxed);
         if left > 1 {
             self.misses_left.store(left - 1, Relaxed);
@@ -62,9 +64,10 @@ impl BloomFilter {
         left == 1
     }
 
-    /// `for_each_tag` goes through the table. Readers go on meanwhile, as no word ever lacks the bits of an entry.
+    /// Builds the filter from the tags that `for_each_tag` yields. Concurrent readers are safe, because both the old
+    /// and the new value of each word have the bits of all current entries.
     pub fn fill(&self, for_each_tag: impl FnOnce(&mut dyn FnMut(u32))) {
-        let mut fresh = vec![0; self.buckets.div_ceil(BUCKETS_A_WORD)];
+        let mut fresh = vec![0; self.buckets.div_ceil(BUCKETS_PER_WORD)];
         for_each_tag(&mut |tag| {
             let (word, bits) = place(tag, fresh.len());
             fresh[word] |= bits;
@@ -75,7 +78,7 @@ impl BloomFilter {
         self.misses_left.store(0, Relaxed);
     }
 
-    /// Before the entry goes into the table.
+    /// Must be called before the entry is inserted into the table, so that readers never get a false negative.
     #[inline(always)]
     pub fn add(&self, tag: u32) {
         if let Some(words) = self.words.get() {

@@ -1,7 +1,7 @@
-//! The hash index of one namespace: from a key's hash to where its record lies. It holds no keys.
-//! For sorted scans, [`KeySet`] holds those in order.
+//! The hash index of one namespace. It maps a key's hash to the location of its record, and stores no keys. For sorted
+//! scans, [`KeySet`] stores the keys in order.
 //!
-//! Any thread may read. The methods that change it are for the holder of the state's lock.
+//! Any thread may read the index. Only the holder of the state's lock may change it.
 
 mod base;
 mod bloom;
@@ -16,7 +16,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-pub use order::{KeySet, KeySetBuilder, Keys};
+pub use order::{KeySet, KeySetBuilder, KeySorter, Keys};
 pub use shards::{SHARDS, ShardSource, Shards, TableMemory};
 pub use small::MAX_SMALL_KEYS;
 use small::SmallTable;
@@ -27,7 +27,7 @@ use crate::base::Result;
 use crate::concurrency::{Guard, RcuCell};
 use crate::log::{KeyHash, Location};
 
-/// It starts as one small table, and is split into shards for good when it outgrows that.
+/// An index starts as one small table. When it outgrows that table, it is permanently split into shards.
 pub struct Index {
     shards: OnceLock<Box<Shards>>,
     /// Emptied after `shards` is set.
@@ -46,7 +46,7 @@ impl Index {
         self.shards.get().map(|shards| &**shards)
     }
 
-    /// The shards, which are made if need be.
+    /// Returns the shards, and first splits the small table into shards if necessary.
     #[cold]
     pub fn split(&self, guard: &Guard<'_>) -> &Shards {
         let shards = self.shards.get_or_init(|| {
@@ -60,7 +60,7 @@ impl Index {
         shards
     }
 
-    /// The entries of an index that has no shards, as a table for each.
+    /// Copies the entries of an index that is not split yet into one table for each shard.
     pub fn split_copy(&self, guard: &Guard<'_>) -> Vec<(usize, Table)> {
         self.small.get(guard).map(SmallTable::split).unwrap_or_default()
     }
@@ -78,12 +78,12 @@ impl Index {
     fn small_table<'a>(&'a self, hash: KeyHash, guard: &'a Guard<'_>) -> Result<Option<&'a Table>> {
         match self.small.get(guard) {
             Some(small) => Ok(Some(&small.table)),
-            // It may have been split just now.
+            // Another thread may have split the index since the caller checked for shards.
             None => self.shards().map_or(Ok(None), |shards| shards.table(hash.shard(), guard)),
         }
     }
 
-    /// As [`Index::table`], if the table is in memory. For the writer, and for prefetching.
+    /// Like [`Index::table`], but returns `None` instead of loading the table. Used by the writer and for prefetching.
     #[inline(always)]
     fn loaded<'a>(&'a self, hash: KeyHash, guard: &'a Guard<'_>) -> Option<&'a Table> {
         match self.shards() {
@@ -99,7 +99,8 @@ impl Index {
         }
     }
 
-    /// Starts loading the place where a new key with this hash will go. Best called a while after `prefetch`.
+    /// Prefetches the buckets where a new key with this hash will go. Call it some time after `prefetch`, because it
+    /// reads the buckets that `prefetch` loads.
     #[inline(always)]
     pub fn prefetch_room(&self, hash: KeyHash, guard: &Guard<'_>) {
         if let Some(table) = self.loaded(hash, guard) {
@@ -107,7 +108,7 @@ impl Index {
         }
     }
 
-    /// The locations of the records whose key may have this hash. Nearly always that is the one key's, or none.
+    /// The locations of the records whose key may have this hash. There is almost never more than one.
     #[inline(always)]
     pub fn candidates<'a>(&'a self, hash: KeyHash, guard: &'a Guard<'_>) -> Result<Probe<'a>> {
         Ok(match self.table(hash, guard)? {
@@ -122,7 +123,7 @@ impl Index {
         Ok(self.candidates(hash, guard)?.any(|found| found == location))
     }
 
-    /// Ranges of hashes that cover the index, each of a size to be gone through in one step.
+    /// Hash ranges that together cover the index. Each is small enough to scan in one step.
     pub fn parts(&self) -> impl Iterator<Item = Range<u64>> + use<> {
         let step = if self.shards().is_some() { KeyHash::IN_SHARD } else { KeyHash::ALL.end };
         KeyHash::ALL.step_by(step as usize).map(move |start| start..start + step)
@@ -130,12 +131,26 @@ impl Index {
 
     /// Visits the entries whose hash is in a range, which must be [`KeyHash::ALL`] unless the index has shards.
     ///
-    /// Beside a writer, it is sure to meet those that stay.
+    /// With a concurrent writer, every entry that is present for the whole scan is visited.
     pub fn for_each(&self, hashes: Range<u64>, guard: &Guard<'_>, mut visit: impl FnMut(Location)) -> Result<()> {
         match (self.small.get(guard), self.shards()) {
             (_, Some(shards)) => shards.for_each(hashes, guard, visit)?,
             (Some(small), None) => small.table.for_each(|_, location| visit(location)),
             (None, None) => {}
+        }
+        Ok(())
+    }
+
+    /// Visits every entry with its hash. The caller must hold the state's lock.
+    pub fn for_each_entry(&self, guard: &Guard<'_>, mut visit: impl FnMut(KeyHash, Location)) -> Result<()> {
+        if let Some(shards) = self.shards() {
+            for shard in 0..SHARDS {
+                if let Some(table) = shards.table(shard, guard)? {
+                    table.for_each(|tag, location| visit(KeyHash::new(shard, tag), location));
+                }
+            }
+        } else if let Some(small) = self.small.get(guard) {
+            small.for_each(visit);
         }
         Ok(())
     }

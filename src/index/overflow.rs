@@ -1,12 +1,12 @@
-//! What a bucket knows of the entries that found it full and went on to a later one.
+//! A bucket's summary of the entries that overflowed into a later bucket because it was full.
 
 /// The upper half of a bucket's last word.
 #[derive(Clone, Copy)]
 pub struct Overflow {
-    /// Stays at its maximum once it has got there.
+    /// The number of overflowed entries. Once it saturates, it is never decremented.
     count: u16,
-    /// A bit for each ending of a tag, of four bits, that none of them has. It spares most lookups of an absent key
-    /// the next bucket, and so a cache miss.
+    /// Bit `n` is set if no overflowed entry has a tag whose low four bits equal `n`. With this, most lookups of an
+    /// absent key can skip the next bucket and avoid a cache miss.
     ruled_out: u16,
 }
 
@@ -28,7 +28,7 @@ impl Overflow {
 
     #[inline(always)]
     pub fn may_include(self, tag: u32) -> bool {
-        // One branch, since the count alone would be hard to predict.
+        // Use `&` instead of `&&` to get a single branch. A branch on the count alone would be hard to predict.
         (self.count != 0) & (self.ruled_out & ending(tag) == 0)
     }
 

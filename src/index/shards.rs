@@ -27,7 +27,7 @@ impl TableMemory {
     }
 }
 
-/// Supplies the shards of an index that was opened before they were read.
+/// Loads shards on demand, for an index that was opened without reading them.
 pub trait ShardSource: Send {
     fn load(&mut self, shard: usize) -> Result<Option<Arc<Table>>>;
 }
@@ -61,7 +61,7 @@ impl Shards {
         self.tables[shard].set(table, guard);
     }
 
-    /// Leaves the given shards, each with its number of keys, to be loaded when first touched.
+    /// Marks the given shards to be loaded from `source` on first use. Each item is a shard and its number of keys.
     pub fn defer(&self, shards: impl Iterator<Item = (usize, usize)>, source: Box<dyn ShardSource>) {
         for (shard, len) in shards {
             self.lens[shard].store(len, Relaxed);
@@ -89,7 +89,9 @@ impl Shards {
             return Ok(());
         }
         let mut source = self.source.lock();
-        if let Some(supplier) = source.as_mut().filter(|_| self.awaited[shard].load(Acquire)) {
+        if let Some(supplier) = source.as_mut()
+            && self.awaited[shard].load(Acquire)
+        {
             self.install(shard, supplier.load(shard)?, guard);
             self.awaited[shard].store(false, Release);
             if self.is_loaded() {
@@ -108,7 +110,8 @@ impl Shards {
         self.tables[shard].get(guard)
     }
 
-    /// Where a scan should begin, so that taking the first key again and again does not search the same gap.
+    /// The hash at which a scan should begin. Without it, a program that repeatedly removes the first key would scan
+    /// the same growing range of empty buckets each time.
     pub fn scan_start(&self) -> u64 {
         self.scan_start.load(Relaxed)
     }
@@ -126,7 +129,9 @@ impl Shards {
         for shard in hashes.start / KeyHash::IN_SHARD..hashes.end.div_ceil(KeyHash::IN_SHARD) {
             let first = shard * KeyHash::IN_SHARD;
             let tags = hashes.start.max(first) as u32..=(hashes.end.min(first + KeyHash::IN_SHARD) - 1) as u32;
-            self.table(shard as usize, guard)?.inspect(|table| table.for_each_with(tags, &mut visit));
+            if let Some(table) = self.table(shard as usize, guard)? {
+                table.for_each_with(tags, &mut visit);
+            }
         }
         Ok(())
     }
@@ -154,7 +159,8 @@ impl Shards {
         Ok(())
     }
 
-    /// A lookup meanwhile can miss both entries. It sees that commits are being followed, though, and looks again.
+    /// A concurrent lookup can miss both the old and the new entry. But the reader then sees that commits from other
+    /// processes are being applied, and retries.
     #[inline(never)]
     fn replace_over_base(&self, hash: KeyHash, old: Location, new: Location, guard: &Guard<'_>) -> Result<()> {
         let table = self.with_room_for(hash.shard(), 1, guard)?;
@@ -175,14 +181,15 @@ impl Shards {
             let len = self.shard_len(shard) - 1;
             self.lens[shard].store(len, Relaxed);
             if table.is_private() && table.buckets() > 16 && len < capacity(table.buckets()) / 4 {
-                // Without memory for a smaller table, the large one serves as well.
+                // If there is no memory for a smaller table, keep the large one.
                 let _ = self.resize(shard, len + len / 8, None, guard);
             }
         }
         Ok(())
     }
 
-    /// The shard's table, made this process's to change and given room for `more` entries.
+    /// Returns a table for the shard that this process may change and that has room for `more` entries. It adds an
+    /// overlay to a shared table, or grows the table, as needed.
     #[inline(never)]
     fn with_room_for<'a>(&'a self, shard: usize, more: usize, guard: &'a Guard<'_>) -> Result<&'a Table> {
         let len = self.shard_len(shard) + more;
@@ -197,14 +204,16 @@ impl Shards {
                     self.tables[shard].set(changes.map(Arc::new), guard);
                 }
                 Some(table) if own <= capacity(table.buckets()) => return Ok(table),
-                // Once most entries have changed, sharing the rest is not worth two probes.
+                // Once most entries are in the overlay, merge it with the base. Sharing the rest is not worth two
+                // probes.
                 _ if own * 2 > len => self.resize(shard, len, None, guard)?,
                 _ => self.resize(shard, own, base.cloned(), guard)?,
             }
         }
     }
 
-    /// Moves one shard to a table with room for `len` keys besides those of `base`. Readers go on in the old one.
+    /// Moves one shard to a table with room for `len` keys besides those of `base`. Concurrent readers keep using the
+    /// old table.
     #[cold]
     fn resize(&self, shard: usize, len: usize, base: Option<Arc<Base>>, guard: &Guard<'_>) -> Result<()> {
         let buckets = self.memory.allocate(buckets_for(shard, len))?;
@@ -212,7 +221,11 @@ impl Shards {
             Some(table) => Table::refilled(buckets, table, base.is_none()),
             None => Table::new(buckets),
         };
-        self.tables[shard].set(Some(Arc::new(base.into_iter().fold(resized, Table::over))), guard);
+        let resized = match base {
+            Some(base) => resized.over(base),
+            None => resized,
+        };
+        self.tables[shard].set(Some(Arc::new(resized)), guard);
         Ok(())
     }
 
@@ -244,10 +257,10 @@ impl Shards {
     }
 }
 
-/// Each shard has its own ladder of sizes. Shards then grow one after another instead of all at once,
-/// and the memory per key stays level.
+/// The table size for `len` keys. Each shard uses a slightly different sequence of sizes. So the shards grow one after
+/// another instead of all at once, and the memory per key stays nearly constant.
 fn buckets_for(shard: usize, len: usize) -> usize {
-    // Small tables simply double: little memory is at stake, and each step is a pause.
+    // Small tables double in size, because they waste little memory and each resize pauses the writer.
     if let Some(buckets) = (0..=HEAP_LINES.ilog2()).map(|power| 1 << power).find(|&buckets| capacity(buckets) >= len) {
         return buckets;
     }

@@ -7,12 +7,13 @@ use super::table::{LANES, Table, capacity};
 use crate::log::{KeyHash, Location};
 use crate::sys::memory::Block;
 
-/// About here, the shards' own cost falls to that of the entries.
+/// Above this many keys, the index is split into shards. At about this size, the fixed overhead of the shards equals
+/// the memory for the entries.
 pub const MAX_SMALL_KEYS: usize = capacity(512);
 
 pub struct SmallTable {
     pub table: Table,
-    /// The shard of each lane's entry, which the table has no room for. Only the writer uses it.
+    /// The shard number of each lane's entry, because the table stores only the tag. Only the writer uses this.
     shards: Box<[AtomicU8]>,
 }
 
@@ -24,7 +25,9 @@ impl SmallTable {
         let buckets = buckets.unwrap_or(1);
         let shards = (0..buckets * LANES).map(|_| AtomicU8::new(0)).collect();
         let small = Self { table: Table::new(Block::on_heap(buckets)), shards };
-        old.inspect(|old| old.for_each(|hash, location| small.insert(hash, location)));
+        if let Some(old) = old {
+            old.for_each(|hash, location| small.insert(hash, location));
+        }
         small
     }
 
@@ -32,7 +35,7 @@ impl SmallTable {
         self.shards[self.table.insert(hash.tag(), location)].store(hash.shard() as u8, Relaxed);
     }
 
-    fn for_each(&self, mut visit: impl FnMut(KeyHash, Location)) {
+    pub fn for_each(&self, mut visit: impl FnMut(KeyHash, Location)) {
         self.table.for_each_in(0..self.table.buckets(), |lane, tag, location| {
             visit(KeyHash::new(self.shards[lane].load(Relaxed).into(), tag), location);
         });
@@ -45,7 +48,9 @@ impl SmallTable {
         entries.sort_unstable_by_key(|&(hash, _)| hash);
         let table_of = |entries: &[(KeyHash, Location)]| {
             let table = Table::new(Block::on_heap((entries.len() * 5).div_ceil(LANES * 4).next_power_of_two()));
-            entries.iter().for_each(|&(hash, location)| _ = table.insert(hash.tag(), location));
+            for &(hash, location) in entries {
+                table.insert(hash.tag(), location);
+            }
             (entries[0].0.shard(), table)
         };
         entries.chunk_by(|(a, _), (b, _)| a.shard() == b.shard()).map(table_of).collect()

@@ -1,9 +1,9 @@
 //! One hash table: linear probing over buckets of one cache line.
 //!
-//! A bucket has six lanes. Words 0 to 5 hold a lane's location and the upper half of its 32-bit tag. Words 6 and 7
-//! hold the six lower halves, zero for a free lane, and the bucket's [`Overflow`]. A lookup stops where those rule its
-//! tag out, so a delete frees its lane and no entry ever moves. That is why readers need no lock. There is one writer
-//! at a time.
+//! A bucket has six lanes, each with room for one entry. Words 0 to 5 each hold one lane's location and the upper half
+//! of its 32-bit tag. Words 6 and 7 hold the six lower halves (the *filters*, zero for a free lane) and the bucket's
+//! [`Overflow`]. A lookup stops at the first bucket whose `Overflow` rules out its tag. So a delete can simply free its
+//! lane, and no entry ever moves. That is why readers need no lock. There is one writer at a time.
 
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use crate::sys::cpu;
 use crate::sys::memory::{Block, Line};
 
 pub const LANES: usize = 6;
-/// Two bits a lane, as [`cpu::equal_lanes`] gives them.
+/// A mask of all six lanes in the format of [`cpu::equal_lanes`], which uses two bits for each lane.
 const ALL_LANES: u32 = 0x555;
 
 /// Tables are at most four fifths full, which keeps most probes within one bucket.
@@ -28,9 +28,9 @@ pub const fn capacity(buckets: usize) -> usize {
 
 pub struct Table {
     buckets: Block,
-    /// Reading shows its entries too. Writing is about this table's own.
+    /// The shared table that this table overlays. Reads also return its entries. Writes change only this table.
     base: Option<Arc<Base>>,
-    /// Whether it is neither shared with other processes nor over a table that is.
+    /// Whether the table is neither shared with other processes nor an overlay on a shared table.
     is_private: bool,
     bloom: BloomFilter,
 }
@@ -71,14 +71,14 @@ pub struct Probe<'a> {
     lanes: Lanes,
     /// How many more buckets may hold such an entry.
     buckets_left: usize,
-    /// What to search afterwards, and the lane last returned from there.
+    /// The base table to search after this one, and the lane last returned from it.
     base: Option<(&'a Base, Option<usize>)>,
 }
 
 impl Probe<'_> {
     pub const EMPTY: Self = Self { buckets: &[], tag: 0, place: (0, 0), lanes: Lanes(0), buckets_left: 0, base: None };
 
-    /// The lane of the entry last returned, counted through all buckets.
+    /// The lane of the entry last returned, numbered across all buckets.
     #[inline(always)]
     pub(super) fn lane(&self) -> usize {
         self.place.0 * LANES + self.place.1
@@ -118,7 +118,8 @@ impl Iterator for Probe<'_> {
     }
 }
 
-/// Tags keep their order across sizes, so a resize reads and writes memory in sequence.
+/// The first bucket to probe for a tag. The mapping preserves the order of tags at every table size, so a resize reads
+/// and writes memory sequentially.
 #[inline(always)]
 pub(super) fn home(tag: u32, buckets: usize) -> usize {
     ((u64::from(tag) * buckets as u64) >> 32) as usize
@@ -161,7 +162,7 @@ impl Table {
         Self { is_private: false, ..Self::new(buckets) }
     }
 
-    /// This table, for the changes to `base`.
+    /// Makes this table the overlay that holds the changes to `base`.
     pub(super) fn over(self, base: Arc<Base>) -> Self {
         Self { base: Some(base), is_private: false, bloom: BloomFilter::new(0), ..self }
     }
@@ -175,9 +176,11 @@ impl Table {
         self.base.as_ref()
     }
 
-    /// A table with the entries of `old`, and perhaps of its base, for which `buckets` must be zeroed and have room.
+    /// Builds a table with the entries of `old`, and with those of its base if `with_base` is set. `buckets` must be
+    /// zeroed and large enough.
     ///
-    /// Nobody can see it yet, so lanes are handed out by counting, which is twice as fast as looking for them.
+    /// No reader can see the new table yet, so a counter for each bucket assigns the lanes. That is twice as fast as
+    /// searching for a free lane.
     pub fn refilled(mut buckets: Block, old: &Self, with_base: bool) -> Self {
         let (lines, _) = buckets.as_bytes_mut().as_chunks_mut::<{ size_of::<Line>() }>();
         let (mut lanes_used, mut overflow) = (vec![0u8; lines.len()], Vec::new());
@@ -191,11 +194,13 @@ impl Table {
             lines[at].as_chunks_mut().0[lane] = entry(tag, location).to_le_bytes();
             lines[at].as_chunks_mut().0[4 * LANES + lane] = (tag as u16).to_le_bytes();
         });
-        if let Some(base) = old.base.as_ref().filter(|_| with_base) {
+        if with_base && let Some(base) = &old.base {
             base.for_each_with(0..=u32::MAX, |tag, location| overflow.push((tag, location)));
         }
         let table = Self::new(buckets);
-        overflow.into_iter().for_each(|(tag, location)| _ = table.insert(tag, location));
+        for (tag, location) in overflow {
+            table.insert(tag, location);
+        }
         table
     }
 
@@ -223,12 +228,12 @@ impl Table {
         cpu::prefetch(home.wrapping_add(1));
     }
 
-    /// Follows [`Table::prefetch`] for a tag that is new: if both those buckets are full, loads the next two.
+    /// Call after [`Table::prefetch`] for a new tag. If both prefetched buckets are full, prefetches the next two.
     #[inline(always)]
     pub fn prefetch_room(&self, tag: u32) {
         let home = self.home(tag);
         let free_lanes = |at: usize| Lanes::with_filter(filters(&self.buckets[at]), 0).0;
-        // A branch would be mispredicted too often to pay.
+        // This is branchless, because a branch would often be mispredicted.
         let are_full = usize::from(free_lanes(home) | free_lanes(after(home, self.buckets.len())) == 0);
         cpu::prefetch(self.buckets.as_ptr().wrapping_add(home + 2 * are_full));
         cpu::prefetch(self.buckets.as_ptr().wrapping_add(home + 3 * are_full));
@@ -246,7 +251,7 @@ impl Table {
         probe
     }
 
-    /// A probe that has just returned this entry.
+    /// Probes until it finds the entry, and returns the probe at that position.
     #[inline(always)]
     fn probe_to(&self, tag: u32, wanted: Location) -> Option<Probe<'_>> {
         let mut probe = self.probe_own(tag);
@@ -258,7 +263,7 @@ impl Table {
         self.probe_to(tag, location).map(|probe| probe.lane())
     }
 
-    /// The table must have a free lane. Returns which it took, counting through all buckets.
+    /// Inserts an entry and returns its lane, numbered across all buckets. The table must have a free lane.
     #[inline(always)]
     pub fn insert(&self, tag: u32, location: Location) -> usize {
         self.bloom.add(tag);
@@ -302,7 +307,7 @@ impl Table {
         &self.bloom
     }
 
-    /// For the holder of the state's lock.
+    /// Builds the Bloom filter. The caller must hold the state's lock.
     pub fn fill_bloom(&self) {
         self.bloom.fill(|add| self.for_each(|tag, _| add(tag)));
     }
@@ -311,7 +316,8 @@ impl Table {
         size_of_val(&*self.buckets) + self.bloom.memory_bytes() + self.base.as_deref().map_or(0, Base::memory_bytes)
     }
 
-    /// Visits every entry. Beside a writer, it is sure to meet those that stay, and the tags of others may be wrong.
+    /// Visits every entry. With a concurrent writer, every entry that is present for the whole scan is visited. An
+    /// entry that is added or removed during the scan may be visited with a wrong tag.
     #[inline]
     pub fn for_each(&self, mut visit: impl FnMut(u32, Location)) {
         self.for_each_in(0..self.buckets.len(), |_, tag, location| visit(tag, location));
@@ -342,7 +348,8 @@ impl Table {
         }
     }
 
-    /// As [`Table::for_each`], for some of its own buckets, and with each entry's lane as [`Table::insert`] counts them.
+    /// Like [`Table::for_each`], but visits only the given buckets and not the base. Also passes each entry's lane,
+    /// numbered across all buckets.
     #[inline]
     pub(super) fn for_each_in(&self, buckets: Range<usize>, mut visit: impl FnMut(usize, u32, Location)) {
         for (at, bucket) in buckets.clone().zip(&self.buckets[buckets]) {

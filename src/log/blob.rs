@@ -12,10 +12,10 @@ use crate::fs::{Access, Advice, File, Folder, Mapping};
 use crate::sys::checksum::crc32c;
 
 const CHUNK: u64 = 64 << 10;
-/// Bytes are checked a run at a time, while they are still in the processor's cache.
-const RUN: usize = 8 * CHUNK as usize;
+/// Data is read or written and then checksummed in steps of this size, so that it is still in the processor's cache.
+const STEP_BYTES: usize = 8 * CHUNK as usize;
 
-/// What the log holds in place of the value.
+/// A reference to a blob, which the log stores in place of the value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BlobRef {
     pub id: FileId,
@@ -62,12 +62,11 @@ impl BlobRef {
 pub struct BlobWriter {
     file: File,
     store_id: u64,
-    /// What has been written so far: whole chunks, until the end.
+    /// The part that has been written to the file. It is a whole number of chunks until `finish`.
     written: BlobRef,
     partial_chunk: Vec<u8>,
     checksums: Vec<u8>,
-    /// The length that the file was given in advance.
-    lengthened_to: u64,
+    reserved_len: u64,
 }
 
 impl BlobWriter {
@@ -79,7 +78,7 @@ impl BlobWriter {
             written: BlobRef { id, len: 0 },
             partial_chunk: Vec::new(),
             checksums: Vec::new(),
-            lengthened_to: 0,
+            reserved_len: 0,
         })
     }
 
@@ -87,20 +86,25 @@ impl BlobWriter {
         self.written.len + self.partial_chunk.len() as u64
     }
 
-    /// By how much the file has to be lengthened to hold `more` bytes.
-    pub fn lacks_for(&self, more: u64) -> u64 {
-        BlobRef { len: self.len() + more, ..self.written }.file_len().saturating_sub(self.lengthened_to)
+    /// The length that the file was given in advance, so that it counts towards the size limit before it is written.
+    pub fn reserved_len(&self) -> u64 {
+        self.reserved_len
     }
 
-    pub fn lengthen(&mut self, bytes: u64) -> Result<()> {
-        self.lengthened_to += bytes;
-        self.file.set_len(self.lengthened_to)
+    /// Sets the file's length. If `allocates` is set, also allocates its blocks, so that a full disk is reported now.
+    pub fn reserve(&mut self, len: u64, allocates: bool) -> Result<()> {
+        if allocates {
+            self.file.allocate(self.reserved_len..len).inspect_err(|_| drop(self.file.set_len(self.reserved_len)))?;
+        }
+        self.file.set_len(len)?;
+        self.reserved_len = len;
+        Ok(())
     }
 
-    /// After a failure the writer is of no further use.
+    /// After an error, the writer must not be used again.
     pub fn append(&mut self, mut bytes: &[u8]) -> Result<()> {
         while !bytes.is_empty() {
-            let whole = (bytes.len() - bytes.len() % CHUNK as usize).min(RUN);
+            let whole = (bytes.len() - bytes.len() % CHUNK as usize).min(STEP_BYTES);
             if self.partial_chunk.is_empty() && whole > 0 {
                 self.write(&bytes[..whole])?;
                 bytes = &bytes[whole..];
@@ -116,13 +120,13 @@ impl BlobWriter {
         Ok(())
     }
 
-    /// Completes the file. The sync that covers its record will cover it too.
+    /// Completes the file without syncing it. It is synced together with the log record that refers to it.
     pub fn finish(mut self) -> Result<BlobRef> {
         self.write_partial_chunk()?;
         self.file.write(&self.checksums, header::LEN + self.written.len)?;
         let header = Header { store_id: self.store_id, fields: self.written.header_fields() };
         self.file.write(&header.encode(header::BLOB), 0)?;
-        if self.lengthened_to > self.written.file_len() {
+        if self.reserved_len > self.written.file_len() {
             self.file.set_len(self.written.file_len())?;
         }
         Ok(self.written)
@@ -147,7 +151,8 @@ impl BlobWriter {
 pub struct BlobReader {
     file: File,
     blob: BlobRef,
-    /// The last chunk that was read in part, by its start, so that small reads do not check it again and again.
+    /// The last chunk that was partly read, with its offset. It is cached so that small reads do not verify it
+    /// repeatedly.
     recent: Lock<Option<(u64, Arc<[u8]>)>>,
 }
 
@@ -167,14 +172,14 @@ impl BlobReader {
         self.blob.len
     }
 
-    /// Fills as much of the buffer as the value has bytes from `offset` on, and returns how much that was.
+    /// Reads from `offset` until the buffer is full or the value ends. Returns the number of bytes read.
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let total = self.blob.len.saturating_sub(offset).min(buffer.len() as u64) as usize;
         let mut done = 0;
         while done < total {
             let (at, rest) = (offset + done as u64, &mut buffer[done..total]);
             let reaches_end = at + rest.len() as u64 == self.blob.len;
-            let whole = if reaches_end { rest.len() } else { rest.len() - rest.len() % CHUNK as usize }.min(RUN);
+            let whole = if reaches_end { rest.len() } else { rest.len() - rest.len() % CHUNK as usize }.min(STEP_BYTES);
             done += if at.is_multiple_of(CHUNK) && whole > 0 {
                 self.read_chunks(at, &mut rest[..whole])?;
                 whole
@@ -193,10 +198,10 @@ impl BlobReader {
         self.file.damaged(header::LEN + offset, problem)
     }
 
-    /// Checks every byte, handing each run to `visit`.
+    /// Reads and verifies the whole value, and passes it to `visit` in pieces of up to 512 KiB.
     pub fn for_each_run(&self, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        let mut buffer = vec![0; self.blob.len.min(RUN as u64) as usize];
-        for offset in (0..self.blob.len).step_by(RUN) {
+        let mut buffer = vec![0; self.blob.len.min(STEP_BYTES as u64) as usize];
+        for offset in (0..self.blob.len).step_by(STEP_BYTES) {
             let len = self.read_at(offset, &mut buffer)?;
             visit(&buffer[..len])?;
         }
@@ -205,11 +210,12 @@ impl BlobReader {
 
     /// Maps the value and checks all of it. `None` if the process has no room for the mapping.
     pub fn map(&self) -> Result<Option<MappedBlob>> {
-        let Some(mapping) = self.file.map_if_affordable(self.blob.file_len(), false)? else { return Ok(None) };
+        let Some(mapping) = self.file.map_within_budget(self.blob.file_len(), false)? else { return Ok(None) };
+        mapping.begin_loan();
         let mapped = MappedBlob { mapping, len: self.blob.len };
         mapped.mapping.advise(Advice::ReadSoon, 0..self.blob.file_len());
-        for (index, run) in mapped.value().chunks(RUN).enumerate() {
-            self.check((index * RUN) as u64, run)?;
+        for (index, run) in mapped.value().chunks(STEP_BYTES).enumerate() {
+            self.check((index * STEP_BYTES) as u64, run)?;
         }
         Ok(Some(mapped))
     }
@@ -228,9 +234,9 @@ impl BlobReader {
         self.check(start, chunks)
     }
 
-    /// Checks at most one run.
+    /// Verifies the checksums of `chunks`, which must be at most `STEP_BYTES` bytes long.
     fn check(&self, start: u64, chunks: &[u8]) -> Result<()> {
-        let mut checksums = [[0; 4]; RUN / CHUNK as usize];
+        let mut checksums = [[0; 4]; STEP_BYTES / CHUNK as usize];
         let checksums = &mut checksums[..chunks.len().div_ceil(CHUNK as usize)];
         self.file.read(checksums.as_flattened_mut(), header::LEN + self.blob.len + start / CHUNK * 4)?;
         let starts = (start..).step_by(CHUNK as usize);

@@ -1,6 +1,6 @@
 //! Little-endian integers and varints.
 
-/// Seven bits a byte, lowest first; the top bit says that more follow.
+/// Encodes seven bits per byte, lowest bits first. A set top bit means that more bytes follow.
 #[inline(always)]
 pub fn put_varint(mut number: u64, mut emit: impl FnMut(u8)) {
     while number >= 0x80 {
@@ -26,7 +26,7 @@ impl Encode for Vec<u8> {
     }
 }
 
-/// Takes values from the front of some bytes. Each method returns `None` where they run out.
+/// Decodes values from the front of a byte slice. Each method returns `None` if too few bytes are left.
 pub struct Decoder<'a>(pub &'a [u8]);
 
 impl<'a> Decoder<'a> {
@@ -68,7 +68,7 @@ impl<'a> Decoder<'a> {
         None
     }
 
-    /// A count, then that many items. Memory grows with the items really present, so a forged count costs nothing.
+    /// Decodes a count and then that many items. Nothing is preallocated, so a corrupt count cannot exhaust memory.
     pub fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
         (0..self.varint()?).map(|_| item(self)).collect()
     }

@@ -1,16 +1,16 @@
-//! What has been seen to expire, so that it stays expired if the clock is set back.
+//! Records which deadlines have already passed, so that expired keys stay expired if the clock is set back.
 
 use super::codec::{Decoder, Encode};
 
-/// The records before `position` whose deadline is at most `deadline` have expired. It says nothing of later records,
-/// so a clock that was wrong for a moment does not harm them.
+/// States that every record before `position` whose deadline is at most `deadline` has expired. Later records are not
+/// affected, so a clock that briefly jumps forward does not expire keys that are written afterwards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ExpiryMark {
     pub position: u64,
     pub deadline: u64,
 }
 
-/// No mark implies another. There is only one, unless the clock has been set back.
+/// A set of marks in which no mark implies another. It has more than one mark only if the clock has been set back.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ExpiryMarks(Vec<ExpiryMark>);
 
@@ -25,11 +25,12 @@ impl ExpiryMarks {
         self.0.iter().copied()
     }
 
+    /// Whether a record at `position` with this deadline is known to have expired.
     pub fn cover(&self, deadline: u64, position: u64) -> bool {
         self.iter().any(|mark| mark.implies(ExpiryMark { position: position + 1, deadline }))
     }
 
-    /// The latest deadline, of those that are not after `now`.
+    /// Returns the latest deadline among the marks that is not after `now`, or zero if there is none.
     pub fn latest_through(&self, now: u64) -> u64 {
         self.iter().map(|mark| mark.deadline).filter(|&deadline| deadline <= now).max().unwrap_or(0)
     }
@@ -43,7 +44,10 @@ impl ExpiryMarks {
 
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
-        self.iter().flat_map(|mark| [mark.position, mark.deadline]).for_each(|number| bytes.put_u64(number));
+        for mark in self.iter() {
+            bytes.put_u64(mark.position);
+            bytes.put_u64(mark.deadline);
+        }
         bytes
     }
 
@@ -59,7 +63,9 @@ impl ExpiryMarks {
 impl FromIterator<ExpiryMark> for ExpiryMarks {
     fn from_iter<I: IntoIterator<Item = ExpiryMark>>(added: I) -> Self {
         let mut marks = Self::default();
-        added.into_iter().for_each(|mark| marks.add(mark));
+        for mark in added {
+            marks.add(mark);
+        }
         marks
     }
 }

@@ -4,14 +4,15 @@ use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-/// A shard number above a 32-bit tag, whose lower half is never zero.
+/// An 8-bit shard number followed by a 32-bit tag. The low 16 bits of the tag are never zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyHash(u64);
 
 impl KeyHash {
     pub const BYTES: usize = 5;
-    /// The bits of every hash, and how many of those one shard has.
+    /// The range of all hash values.
     pub const ALL: Range<u64> = 0..1 << 40;
+    /// The number of hash values in one shard.
     pub const IN_SHARD: u64 = 1 << 32;
 
     /// Takes the low 40 bits.
@@ -25,7 +26,7 @@ impl KeyHash {
         Self::from_bits((shard as u64) << 32 | u64::from(tag))
     }
 
-    /// The range of bits that holds no other hash.
+    /// Returns the range that contains only this hash.
     pub fn alone(self) -> Range<u64> {
         self.0..self.0 + 1
     }

@@ -1,7 +1,8 @@
-//! The 64 bytes that start a file: what it is, its format version, whose it is, and five numbers of its own.
+//! The 64-byte file header: the file's type, its format version, the store's id, and five fields that depend on the
+//! type.
 
 use super::codec::{Decoder, Encode};
-use crate::base::{COMPRESSED_FORMAT_VERSION, Error, ErrorKind, FORMAT_VERSION, Result};
+use crate::base::{EXTENDED_FORMAT_VERSION, Error, ErrorKind, FORMAT_VERSION, Result};
 use crate::fs::File;
 use crate::sys::checksum::crc32c;
 
@@ -17,7 +18,7 @@ pub const CHECKPOINT: Magic = *b"hashkvCP";
 pub const DICTIONARY: Magic = *b"hashkvDC";
 pub const ORDER: Magic = *b"hashkvOR";
 
-const NEWEST_VERSION: u32 = if cfg!(feature = "compression") { COMPRESSED_FORMAT_VERSION } else { FORMAT_VERSION };
+const NEWEST_VERSION: u32 = EXTENDED_FORMAT_VERSION;
 
 pub struct Header {
     pub store_id: u64,
@@ -33,7 +34,9 @@ impl Header {
         let mut bytes = magic.to_vec();
         bytes.extend(version.to_le_bytes());
         bytes.put_u64(self.store_id);
-        self.fields.iter().for_each(|&field| bytes.put_u64(field));
+        for field in self.fields {
+            bytes.put_u64(field);
+        }
         bytes.extend(crc32c([&bytes]).to_le_bytes());
         bytes
     }
@@ -43,6 +46,10 @@ impl Header {
     }
 
     pub fn read_at(file: &File, magic: Magic, offset: u64) -> Result<Self> {
+        Ok(Self::read_with_version(file, magic, offset)?.0)
+    }
+
+    pub fn read_with_version(file: &File, magic: Magic, offset: u64) -> Result<(Self, u32)> {
         let mut bytes = [0; LEN as usize];
         file.read(&mut bytes, offset)?;
         let Some((version, header, checksum)) = Self::decode(&bytes, magic) else {
@@ -50,16 +57,11 @@ impl Header {
         };
         let sound = checksum == crc32c([&bytes[..60]]);
         match (sound, version) {
-            (true, FORMAT_VERSION..=NEWEST_VERSION) => Ok(header),
+            (true, FORMAT_VERSION..=NEWEST_VERSION) => Ok((header, version)),
             (false, FORMAT_VERSION..=NEWEST_VERSION) => Err(file.damaged(offset, "the header's checksum is wrong")),
             (false, _) => {
                 Err(file.damaged(offset, &format!("the header claims format version {version} and fails its checksum")))
             }
-            #[cfg(not(feature = "compression"))]
-            (true, COMPRESSED_FORMAT_VERSION) => Err(Error::new(
-                ErrorKind::UnsupportedFormat,
-                format!("{:?} uses compression, which needs a hashkv built with that feature", file.path()),
-            )),
             (true, _) => Err(Error::new(
                 ErrorKind::UnsupportedFormat,
                 format!(
@@ -70,7 +72,7 @@ impl Header {
         }
     }
 
-    /// The fields of a file that has to belong to the given store.
+    /// Reads the header's fields. Fails if the file belongs to another store.
     pub fn read_fields(file: &File, magic: Magic, store_id: u64) -> Result<[u64; 5]> {
         let header = Self::read(file, magic)?;
         if header.store_id != store_id {
@@ -87,7 +89,7 @@ impl Header {
     }
 }
 
-/// Reads a run of bytes whose place and checksum stand in a header.
+/// Reads a section of the file and verifies it. The section's length and checksum come from a header.
 pub fn read_section(file: &File, offset: u64, len: u64, checksum: u64) -> Result<Vec<u8>> {
     let bytes = file.read_vec(offset, len)?;
     if u64::from(crc32c([&bytes])) != checksum {
@@ -96,7 +98,8 @@ pub fn read_section(file: &File, offset: u64, len: u64, checksum: u64) -> Result
     Ok(bytes)
 }
 
-/// Ties a checksum to a place in one file, so that the same bytes anywhere else fail it.
+/// Mixes a file's salt and a position into a checksum, so that the same bytes fail the check in any other file or
+/// place.
 #[inline]
 pub fn bind(checksum: u32, salt: u64, place: u64) -> u32 {
     checksum ^ ((salt ^ place).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32

@@ -1,4 +1,4 @@
-//! Hint files: the summaries of a sealed segment, at about six bytes a record. They only save time.
+//! Hint files hold the summaries of a sealed segment, at about six bytes per record. They can be rebuilt from the log.
 
 use super::codec::{Decoder, Encode};
 use super::header::{self, Header, bind};
@@ -16,12 +16,13 @@ const NEW_KEYSPACE: u8 = 0x40;
 const EXPIRES: u8 = 0x80;
 const MAX_BLOCK_LEN: usize = BLOCK_RECORDS * 32;
 
-/// Writes the hint of a sealed, synced segment, and returns its size. `go_on` runs between blocks.
+/// Writes the hint file of a sealed, synced segment, and returns its size. Calls `check_cancelled` for each block, and stops if
+/// that returns an error.
 pub fn write(
     files: &SegmentFiles,
     segment: &Segment,
     hasher: KeyHasher,
-    go_on: impl Fn() -> Result<()>,
+    check_cancelled: impl Fn() -> Result<()>,
 ) -> Result<u64> {
     files.folder.replace(&segment.id.hint_name(), |file| {
         let header =
@@ -30,7 +31,7 @@ pub fn write(
         let mut summaries = Summaries::from_records(segment.start()..segment.end(), hasher);
         let (mut block, mut encoded) = (Vec::new(), Vec::new());
         while summaries.next_block(segment, &mut block)? {
-            go_on()?;
+            check_cancelled()?;
             encode_block(&block, &mut encoded);
             bytes.extend((encoded.len() as u32).to_le_bytes());
             bytes.extend(bind(crc32c([&encoded]), segment.salt, block[0].position).to_le_bytes());
@@ -42,7 +43,8 @@ pub fn write(
             }
         }
         file.write(&bytes, written)?;
-        // A power cut may lose the hint, which is then made again. One that it tore would stay, and look like damage.
+        // Sync before the rename. A hint that a power cut loses is simply written again, but a torn one would stay and
+        // be reported as damage.
         file.sync(SyncPoint::Hint)?;
         Ok(written + bytes.len() as u64)
     })
@@ -139,7 +141,7 @@ impl HintReader {
             return Err(damaged());
         }
         self.bytes.resize(len, 0);
-        // It may be the length that is wrong, so the damage can start here.
+        // The length in the prefix may be what is corrupt, so report the damage at the start of the block.
         let too_long = |error: Error| match error.damage() {
             Some(_) => self.file.damaged(self.offset, "the block reaches past the end of the file"),
             None => error,

@@ -1,10 +1,12 @@
-//! A value in a blob: as it is, or in compressed pieces followed by the length of each.
+//! A value in a blob file. It is stored either uncompressed, or as compressed pieces followed by a table of their
+//! lengths.
 //!
-//! A piece that does not shrink is stored as it is, so a blob in which none does is an ordinary one.
+//! A piece that does not shrink is stored uncompressed. If no piece shrinks, the result is an ordinary blob with no
+//! table.
 
 use std::sync::Arc;
 
-use super::blob::{BlobReader, BlobWriter};
+use super::blob::{BlobReader, BlobWriter, file_len_for};
 use super::codec::{Decoder, Encode};
 use super::compression::{BLOCK_LEN, Backoff, compress_into, decompress};
 use super::{BlobRef, Segment};
@@ -13,10 +15,10 @@ use crate::concurrency::Lock;
 use crate::fs::Folder;
 
 const PIECE: u64 = BLOCK_LEN as u64;
-/// The bytes that a piece's length takes.
+/// The size of one entry in the table of piece lengths.
 const ENTRY: u64 = 4;
 
-/// What a record says of a large value.
+/// The reference to a large value that its log record holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LargeValue {
     pub blob: BlobRef,
@@ -54,7 +56,7 @@ pub struct LargeValueWriter {
 
 #[derive(Default)]
 struct Pieces {
-    /// Of the value so far, `partial` included.
+    /// The uncompressed length of the value so far, including `partial`.
     len: u64,
     partial: Vec<u8>,
     stored_lens: Vec<u8>,
@@ -67,13 +69,21 @@ impl LargeValueWriter {
         Self { blob, pieces: compresses.then(Box::default) }
     }
 
-    /// The blob, and the most that it will have grown by at the end if the value gets `more` bytes.
-    pub fn blob_and_growth(&mut self, more: u64) -> (&mut BlobWriter, u64) {
-        let waiting = |pieces: &Pieces| pieces.partial.len() as u64 + (pieces.len + more).div_ceil(PIECE) * ENTRY;
-        (&mut self.blob, more + self.pieces.as_deref().map_or(0, waiting))
+    pub fn blob(&mut self) -> &mut BlobWriter {
+        &mut self.blob
     }
 
-    /// After a failure the writer is of no further use.
+    pub fn compresses(&self) -> bool {
+        self.pieces.is_some()
+    }
+
+    /// The maximum length of the finished file if `more` bytes are appended to the value.
+    pub fn file_len_with(&self, more: u64) -> u64 {
+        let unwritten = |pieces: &Pieces| pieces.partial.len() as u64 + (pieces.len + more).div_ceil(PIECE) * ENTRY;
+        file_len_for(self.blob.len() + more + self.pieces.as_deref().map_or(0, unwritten))
+    }
+
+    /// After an error, the writer must not be used again.
     pub fn append(&mut self, mut bytes: &[u8]) -> Result<()> {
         let Some(pieces) = &mut self.pieces else { return self.blob.append(bytes) };
         pieces.len += bytes.len() as u64;
@@ -103,7 +113,8 @@ impl LargeValueWriter {
     }
 }
 
-/// Replaces `stored` with a piece's compressed form, and returns true, if that is worth decoding.
+/// Compresses `piece` into `stored`. Returns true if that saves at least 1/16, which is enough to be worth
+/// decompressing.
 pub fn compress_piece(piece: &[u8], stored: &mut Vec<u8>) -> bool {
     stored.clear();
     compress_into(stored, piece, None, piece.len() - piece.len().div_ceil(16)).is_some()
@@ -115,17 +126,22 @@ impl Pieces {
         self.write(blob, &partial)
     }
 
-    /// A run of pieces that do not shrink goes to the blob in one call.
+    /// Compresses and writes `bytes`. Consecutive pieces that do not shrink are appended to the blob in one call.
     fn write(&mut self, blob: &mut BlobWriter, bytes: &[u8]) -> Result<()> {
         let (mut stored, mut written) = (Vec::new(), 0);
         for (start, piece) in (0..).step_by(BLOCK_LEN).zip(bytes.chunks(BLOCK_LEN)) {
-            let has_shrunk = (!self.backoff.skips()).then(|| compress_piece(piece, &mut stored));
-            has_shrunk.inspect(|&has_shrunk| _ = self.backoff.note(has_shrunk));
+            let mut has_shrunk = false;
+            if !self.backoff.skips() {
+                has_shrunk = compress_piece(piece, &mut stored);
+                self.backoff.note(has_shrunk);
+            }
             let mut stored_len = piece.len();
-            if has_shrunk == Some(true) {
+            if has_shrunk {
                 blob.append(&bytes[written..start])?;
                 blob.append(&stored)?;
-                (written, stored_len, self.has_shrunk) = (start + piece.len(), stored.len(), true);
+                written = start + piece.len();
+                stored_len = stored.len();
+                self.has_shrunk = true;
             }
             self.stored_lens.extend((stored_len as u32).to_le_bytes());
         }
@@ -139,13 +155,14 @@ pub struct LargeValueReader {
     len: u64,
     /// Where each piece starts in the blob, and where the last ends. Empty unless the value is compressed.
     starts: Vec<u64>,
-    /// The last piece that was read in part, by its number.
+    /// A cache of the last piece that was partly read, with its number.
     recent: Lock<Option<(usize, Arc<[u8]>)>>,
 }
 
 impl LargeValueReader {
     pub fn open(folder: &Folder, store_id: u64, value: LargeValue) -> Result<Self> {
-        let (blob, mut starts) = (BlobReader::open(folder, store_id, value.blob)?, Vec::new());
+        let blob = BlobReader::open(folder, store_id, value.blob)?;
+        let mut starts = Vec::new();
         if value.is_compressed {
             let mut lens = limits::zeros((value.len.div_ceil(PIECE) * ENTRY) as usize)?;
             let end = blob.len() - lens.len() as u64;
@@ -160,12 +177,13 @@ impl LargeValueReader {
         self.len
     }
 
-    /// Fills as much of the buffer as the value has bytes from `offset` on, and returns how much that was.
+    /// Reads from `offset` until the buffer is full or the value ends. Returns the number of bytes read.
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         if self.starts.is_empty() {
             return self.blob.read_at(offset, buffer);
         }
-        let (total, mut done) = (self.len.saturating_sub(offset).min(buffer.len() as u64) as usize, 0);
+        let total = self.len.saturating_sub(offset).min(buffer.len() as u64) as usize;
+        let mut done = 0;
         while done < total {
             let at = offset + done as u64;
             let (number, skipped) = ((at / PIECE) as usize, (at % PIECE) as usize);
@@ -187,7 +205,7 @@ impl LargeValueReader {
         Ok(value)
     }
 
-    /// Hands all of the value to `visit`, a run at a time.
+    /// Passes the whole value to `visit`, up to 512 KiB at a time.
     pub fn for_each_run(&self, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let mut buffer = vec![0; self.len.min(8 * PIECE) as usize];
         (0..self.len).step_by(8 * BLOCK_LEN).try_for_each(|offset| {
@@ -200,7 +218,8 @@ impl LargeValueReader {
     pub fn equals(&self, other: &Self) -> Result<bool> {
         let (mut ours, mut theirs) = (vec![0; BLOCK_LEN], vec![0; BLOCK_LEN]);
         for offset in (0..self.len).step_by(BLOCK_LEN) {
-            self.read_at(offset, &mut ours).and_then(|_| other.read_at(offset, &mut theirs))?;
+            self.read_at(offset, &mut ours)?;
+            other.read_at(offset, &mut theirs)?;
             if ours != theirs {
                 return Ok(false);
             }
@@ -231,11 +250,16 @@ impl LargeValueReader {
     }
 }
 
-/// `None` unless no piece is stored longer than it is, and the last one ends at `end`.
+/// Converts the table of lengths to offsets. Returns `None` if a stored piece is longer than its uncompressed form, or
+/// if the last piece does not end at `end`.
 fn piece_starts(lens: &[u8], value_len: u64, end: u64) -> Option<Vec<u64>> {
     let (mut starts, mut at) = (vec![0], 0);
     for (offset, len) in (0..value_len).step_by(BLOCK_LEN).zip(lens.as_chunks().0) {
-        at += Some(u64::from(u32::from_le_bytes(*len))).filter(|&len| len <= PIECE.min(value_len - offset))?;
+        let len = u64::from(u32::from_le_bytes(*len));
+        if len > PIECE.min(value_len - offset) {
+            return None;
+        }
+        at += len;
         starts.push(at);
     }
     (at == end).then_some(starts)

@@ -1,12 +1,12 @@
 //! The manifest: which segments make up the store, and its namespaces, as of one synced position.
 //!
-//! Segments begun after that position are found by following the seals.
+//! Segments created after that position are found through the seal records, each of which names the next segment.
 
 use super::codec::{Decoder, Encode};
 use super::compression::ListedDictionary;
 use super::header::{self, Header, read_section};
-use super::{ExpiryMark, ExpiryMarks, FileId, Segment, names};
-use crate::base::{COMPRESSED_FORMAT_VERSION, FORMAT_VERSION, Result};
+use super::{ExpiryMark, ExpiryMarks, Extensions, FileId, Segment, names};
+use crate::base::{COMPRESSED_FORMAT_VERSION, EXTENDED_FORMAT_VERSION, Error, ErrorKind, FORMAT_VERSION, Result};
 use crate::fs::{Access, Folder, SyncPoint};
 use crate::sys::checksum::crc32c;
 
@@ -14,19 +14,20 @@ use crate::sys::checksum::crc32c;
 pub struct Manifest {
     pub store_id: u64,
     pub hash_seed: u64,
-    /// No record id from here on has been handed out.
+    /// All record ids that have been issued are below this.
     pub id_ceiling: u64,
     pub next_keyspace: u64,
     /// The latest deadline that has been seen to pass, for the records before the manifest's position.
     pub expired_through: u64,
-    /// What else was seen to expire, before the clock was set back.
+    /// Marks whose deadlines were in the future when the manifest was written, because the clock had been set back.
     pub expired_early: ExpiryMarks,
     /// Each namespace's name and keyspace.
     pub namespaces: Vec<(String, u64)>,
     /// Oldest first, each with its length. Never empty; the last may have grown since.
     pub segments: Vec<(FileId, u64)>,
-    /// `None` unless the store uses compression, which makes it one of format 2.
+    /// `None` unless the store uses compression, which needs format 2.
     pub dictionaries: Option<Vec<ListedDictionary>>,
+    pub extensions: Extensions,
 }
 
 impl Manifest {
@@ -35,7 +36,7 @@ impl Manifest {
         self.segments.last().map_or(0, |(id, len)| id.position + len)
     }
 
-    /// Whether a segment is part of the store: listed, or begun since.
+    /// Whether a segment is part of the store: the manifest lists it, or it was created after the manifest's position.
     pub fn includes(&self, segment: &Segment) -> bool {
         segment.limit() > self.position() || self.segments.binary_search_by_key(&segment.id, |listed| listed.0).is_ok()
     }
@@ -54,32 +55,49 @@ impl Manifest {
 
     pub fn read(folder: &Folder) -> Result<Self> {
         let file = folder.file(names::MANIFEST, Access::Read)?;
-        let Header { store_id, fields: [len, checksum, marks_len, marks_checksum, listing] } =
-            Header::read(&file, header::MANIFEST)?;
+        let (Header { store_id, fields }, version) = Header::read_with_version(&file, header::MANIFEST, 0)?;
+        let [len, checksum, marks_len, marks_checksum, listing] = fields;
         let body = read_section(&file, header::LEN, len, checksum)?;
         let marks = read_section(&file, header::LEN + len, marks_len, marks_checksum)?;
-        let listing = read_section(&file, header::LEN + len + marks_len, listing >> 32, listing & u64::from(u32::MAX))?;
+        let listing_offset = header::LEN + len + marks_len;
+        let listing = read_section(&file, listing_offset, listing >> 32, listing & u64::from(u32::MAX))?;
+        if !listing.is_empty() && !cfg!(feature = "compression") {
+            let message = format!("{:?} uses compression, which needs a hashkv built with that feature", file.path());
+            return Err(Error::new(ErrorKind::UnsupportedFormat, message));
+        }
+        let extensions = match version {
+            EXTENDED_FORMAT_VERSION => Extensions::read(&file, listing_offset + listing.len() as u64)?,
+            _ => Extensions::default(),
+        };
         let decoded = Self::decode(store_id, &body).and_then(|manifest| {
             let dictionaries = if listing.is_empty() { None } else { Some(ListedDictionary::decode_all(&listing)?) };
-            Some(Self { expired_early: ExpiryMarks::decode(&marks)?, dictionaries, ..manifest })
+            Some(Self { expired_early: ExpiryMarks::decode(&marks)?, dictionaries, extensions, ..manifest })
         });
         decoded.ok_or_else(|| file.damaged(header::LEN, "the contents make no sense"))
     }
 
-    /// Replaces the manifest atomically and durably.
-    pub fn write(&self, folder: &Folder) -> Result<()> {
+    /// Replaces the manifest atomically and durably, and returns its length.
+    pub fn write(&self, folder: &Folder) -> Result<u64> {
         let (body, marks) = (self.encode(), self.expired_early.encode());
         let listing = self.dictionaries.as_deref().map(ListedDictionary::encode_all).unwrap_or_default();
-        let version = if listing.is_empty() { FORMAT_VERSION } else { COMPRESSED_FORMAT_VERSION };
+        let (version, extensions) = if !self.extensions.is_empty() {
+            (EXTENDED_FORMAT_VERSION, self.extensions.encode())
+        } else if !listing.is_empty() {
+            (COMPRESSED_FORMAT_VERSION, Vec::new())
+        } else {
+            (FORMAT_VERSION, Vec::new())
+        };
         let [(len, checksum), (marks_len, marks_checksum), (listing_len, listing_checksum)] =
             [&body, &marks, &listing].map(|section| (section.len() as u64, u64::from(crc32c([section]))));
         let fields = [len, checksum, marks_len, marks_checksum, listing_len << 32 | listing_checksum];
         let header = Header { store_id: self.store_id, fields }.encode_as(header::MANIFEST, version);
+        let bytes = [header, body, marks, listing, extensions].concat();
         folder.replace(names::MANIFEST, |file| {
-            file.write(&[header, body, marks, listing].concat(), 0)?;
+            file.write(&bytes, 0)?;
             file.sync(SyncPoint::Manifest)
         })?;
-        folder.sync(SyncPoint::ManifestName)
+        folder.sync(SyncPoint::ManifestName)?;
+        Ok(bytes.len() as u64)
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -125,6 +143,7 @@ impl Manifest {
             namespaces,
             segments,
             dictionaries: None,
+            extensions: Extensions::default(),
         };
         (in_order && !manifest.segments.is_empty() && bytes.0.is_empty()).then_some(manifest)
     }

@@ -3,20 +3,19 @@
 //! A *position* counts bytes from the start of the log as if no segment were ever removed. It orders all records,
 //! never repeats, and would take centuries to run out.
 
-mod appender;
+mod append;
 pub mod blob;
 pub mod codec;
 pub mod compression;
 mod control;
 mod expiry;
+mod extensions;
 mod hash;
 pub mod header;
 pub mod hint;
 pub mod large_value;
 mod manifest;
 pub mod names;
-mod preallocation;
-mod prefault;
 pub mod read_ahead;
 mod read_counts;
 pub mod record;
@@ -25,22 +24,25 @@ mod scanner;
 mod segment;
 mod segment_set;
 mod slots;
+mod space;
 mod summary;
-mod tail;
 pub mod watermark;
 
-pub use appender::{Append, AppendSettings, Appender, Room};
+pub use append::{AppendSettings, Appender, Destination, LOW_SPACE_WINDOW, Preparer, WriteMethod};
 pub use blob::BlobRef;
-pub use control::{Control, Word};
+pub use control::{Control, FolderFence, Word, WriteLockGuard};
 pub use expiry::{ExpiryMark, ExpiryMarks};
+pub use extensions::Extensions;
 pub use hash::{KeyHash, KeyHasher};
 pub use large_value::LargeValue;
 pub use manifest::Manifest;
 pub use names::FileId;
 pub use read_counts::ReadCounts;
-pub use record::{Draft, Kind, Label, Record};
+pub use record::{Draft, Kind, Record, RecordHeader};
+pub use reserve::{Reserve, Room};
 pub use scanner::Scanner;
 pub use segment::{Segment, SegmentFiles};
 pub use segment_set::SegmentSet;
 pub use slots::Location;
+pub use space::{Space, round_up_to_blocks};
 pub use summary::{Summaries, Summary};

@@ -4,17 +4,18 @@ use super::codec::{Decoder, Encode};
 pub use crate::fs::MANIFEST;
 
 pub const CONTROL: &str = "hashkv.lock";
+pub const OWNER: &str = "hashkv.owner";
 pub const WATERMARK: &str = "hashkv.synced";
 pub const CHECKPOINT: &str = "hashkv.index";
 pub const RESERVE: &str = "hashkv.reserve";
 pub const READS: &str = "hashkv.reads";
 
-/// Names a segment, with its hint, a blob or a dictionary.
+/// Identifies a segment (and its hint file), a blob or a dictionary.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileId {
-    /// Where a segment starts, or where the log ended when another file was begun.
+    /// For a segment, its start position. For a blob or a dictionary, the end of the log when the file was created.
     pub position: u64,
-    /// The creator's member number, or a dictionary's own number, above 32 random bits.
+    /// The high 32 bits are the creator's member number, or a dictionary's number. The low 32 bits are random.
     pub tag: u64,
 }
 
@@ -70,9 +71,9 @@ pub enum Role {
     Dictionary(FileId),
     /// One of the `hashkv.*` files.
     Fixed,
-    /// One of the above, on its way into place.
+    /// A `.tmp` file that will be renamed to one of the above.
     Temporary,
-    /// Not ours, and never touched.
+    /// A file that hashkv did not create, and never touches.
     Foreign,
 }
 
@@ -85,7 +86,7 @@ impl Role {
     }
 
     fn of_finished(name: &str) -> Option<Self> {
-        if [MANIFEST, CONTROL, WATERMARK, CHECKPOINT, RESERVE, READS].contains(&name) {
+        if [MANIFEST, CONTROL, OWNER, WATERMARK, CHECKPOINT, RESERVE, READS].contains(&name) {
             return Some(Self::Fixed);
         }
         let (stem, extension) = name.split_once('.')?;

@@ -1,7 +1,7 @@
 //! How often each record has been read lately, for eviction. Every process that uses the store shares the counts.
 //!
-//! The file is a ring of 2-bit counts, one for each 32 positions of the log. It only steers eviction, so a count that
-//! is lost in a race, or shared by two records, does no harm.
+//! The file is a ring of 2-bit counters, one for every 32 bytes of the log. The counters only guide eviction, so it is
+//! harmless if an update is lost in a race or if two records share a counter.
 
 use std::ops::Range;
 use std::sync::atomic::AtomicU8;
@@ -10,18 +10,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::names;
 use crate::base::Result;
 use crate::base::units::{KIB, MIB};
-use crate::fs::{Access, Advice, Folder, Identity, Mapping};
+use crate::fs::{Access, Advice, Folder, Identity, Mapping, Reservation};
 
 const MAX_READ_COUNT: u8 = 3;
-const POSITIONS_A_COUNT: u64 = 32;
-const POSITIONS_A_BYTE: u64 = 4 * POSITIONS_A_COUNT;
+const POSITIONS_PER_COUNT: u64 = 32;
+const POSITIONS_PER_BYTE: u64 = 4 * POSITIONS_PER_COUNT;
 const LENS: std::ops::RangeInclusive<u64> = 4 * KIB..=256 * MIB;
 
 pub struct ReadCounts {
     mapping: Mapping,
     /// One less than the file's length, which is a power of two.
     mask: usize,
-    /// Whether a store to the mapping may need a new block.
+    /// Whether a write to the mapping may need a new disk block.
     needs_blocks: bool,
     pub identity: Identity,
 }
@@ -29,7 +29,7 @@ pub struct ReadCounts {
 impl ReadCounts {
     /// The file's length for a store of this size.
     pub fn len_for(max_size: u64) -> u64 {
-        (max_size / POSITIONS_A_BYTE * 5 / 4).next_power_of_two().clamp(*LENS.start(), *LENS.end())
+        (max_size / POSITIONS_PER_BYTE * 5 / 4).next_power_of_two().clamp(*LENS.start(), *LENS.end())
     }
 
     pub fn create(folder: &Folder, len: u64) -> Result<()> {
@@ -40,31 +40,26 @@ impl ReadCounts {
     pub fn open(folder: &Folder) -> Result<Option<Self>> {
         let Some(file) = folder.file_if_present(names::READS, Access::Write)? else { return Ok(None) };
         let status = file.status()?;
-        if !status.len.is_power_of_two() || !LENS.contains(&status.len) || status.has_other_names {
+        if !status.len.is_power_of_two() || !LENS.contains(&status.len) || status.is_hard_linked {
             return Ok(None);
         }
-        let needs_blocks = !file.allocate(0..status.len)?;
-        let mapping =
-            file.map_if_affordable(status.len, true)?.inspect(|mapping| mapping.advise(Advice::Random, 0..status.len));
-        Ok(mapping.map(|mapping| Self {
-            mapping,
-            mask: status.len as usize - 1,
-            needs_blocks,
-            identity: status.identity,
-        }))
+        let needs_blocks = file.allocate(0..status.len)? != Reservation::Firm;
+        let Some(mapping) = file.map_within_budget(status.len, true)? else { return Ok(None) };
+        mapping.advise(Advice::Random, 0..status.len);
+        Ok(Some(Self { mapping, mask: status.len as usize - 1, needs_blocks, identity: status.identity }))
     }
 
     #[inline(always)]
     fn offset(&self, position: u64) -> usize {
-        (position / POSITIONS_A_BYTE) as usize & self.mask
+        (position / POSITIONS_PER_BYTE) as usize & self.mask
     }
 
-    /// The byte that holds a count, and the count's place in it.
+    /// Returns the byte that holds a position's counter, and the counter's bit offset in that byte.
     #[inline(always)]
     fn cell(&self, position: u64) -> (&AtomicU8, u64) {
         // SAFETY: the mask keeps the byte within the mapping, which every process touches only atomically.
         let byte = unsafe { AtomicU8::from_ptr(self.mapping.start().add(self.offset(position))) };
-        (byte, position / POSITIONS_A_COUNT % 4 * 2)
+        (byte, position / POSITIONS_PER_COUNT % 4 * 2)
     }
 
     #[inline(always)]
@@ -78,7 +73,7 @@ impl ReadCounts {
         byte.load(Relaxed) >> shift & MAX_READ_COUNT
     }
 
-    /// A record that is read often costs no store.
+    /// Increments the record's counter. A saturated counter is not written, so hot records cause no memory writes.
     #[inline(always)]
     pub fn note_read(&self, position: u64) {
         let count = self.get(position);
@@ -93,15 +88,19 @@ impl ReadCounts {
         self.store(position, byte.load(Relaxed) & !(MAX_READ_COUNT << shift) | count << shift);
     }
 
-    /// Forgets the reads of a stretch of the log that has gone.
+    /// Resets the counters for a range of the log that has been removed.
     pub fn clear(&self, positions: Range<u64>) {
-        let bytes = positions.step_by(POSITIONS_A_BYTE as usize).take(self.mask + 1);
-        bytes.filter(|&position| self.cell(position).0.load(Relaxed) != 0).for_each(|position| self.store(position, 0));
+        for position in positions.step_by(POSITIONS_PER_BYTE as usize).take(self.mask + 1) {
+            if self.cell(position).0.load(Relaxed) != 0 {
+                self.store(position, 0);
+            }
+        }
     }
 
     #[inline(always)]
     fn store(&self, position: u64, counts: u8) {
-        if !self.needs_blocks || self.mapping.prepare_for_writing(self.offset(position)).is_ok() {
+        let offset = self.offset(position);
+        if !self.needs_blocks || self.mapping.prepare_for_writing(offset..offset + 1).is_ok() {
             self.cell(position).0.store(counts, Relaxed);
         }
     }

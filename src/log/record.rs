@@ -8,13 +8,14 @@ use crate::sys::checksum::{copy_with_crc32c, crc32c};
 
 /// The longest head, with the checksum before it.
 pub const MAX_HEAD_LEN: usize = 40;
+pub const MIN_HEAD_LEN: usize = 14;
 pub const SEAL_LEN: u64 = 22;
 
-/// The commit goes on in the next record.
+/// The commit continues in the next record.
 const CONTINUES: u8 = 0x01;
 const EXPIRES: u8 = 0x02;
 const HAS_KEYSPACE: u8 = 0x04;
-/// Compaction wrote this copy; no user changed anything.
+/// The record is a copy that compaction wrote, and not a change by a user.
 const MOVED: u8 = 0x08;
 const COMPRESSED: u8 = 0x10;
 const ENCRYPTED: u8 = 0x20;
@@ -38,6 +39,8 @@ impl Kind {
     pub const SEAL: Self = Self(7);
     /// Changes which dictionaries the store has. It is flagged as compressed.
     pub const DICTIONARY: Self = Self(8);
+    /// Removes every key whose current record lies before the position in the value.
+    pub const EVICT: Self = Self(9);
 
     #[inline]
     pub fn is_put(self) -> bool {
@@ -45,9 +48,9 @@ impl Kind {
     }
 }
 
-/// What a record says besides its key and value. Times are milliseconds since 1970.
+/// A record's metadata. Times are milliseconds since the Unix epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Label {
+pub struct RecordHeader {
     pub kind: Kind,
     pub keyspace: u64,
     pub written_at: u64,
@@ -58,17 +61,17 @@ pub struct Label {
     pub compressed: bool,
 }
 
-impl Label {
+impl RecordHeader {
     #[inline]
     pub fn new(kind: Kind, keyspace: u64, written_at: u64) -> Self {
         Self { kind, keyspace, written_at, expires_at: 0, continues: false, moved: false, compressed: false }
     }
 }
 
-/// A head as it was read. Until the record's checksum has passed, any of it may be wrong.
+/// The parsed bytes before a record's key. Any field may be wrong until the record's checksum has been verified.
 #[derive(Clone, Copy)]
 pub struct Head {
-    pub label: Label,
+    pub label: RecordHeader,
     flags: u8,
     checksum: u32,
     key_start: usize,
@@ -92,23 +95,23 @@ impl Head {
         let (continues, moved, compressed) = (flags & CONTINUES != 0, flags & MOVED != 0, flags & COMPRESSED != 0);
         let key_start = bytes.len() - rest.0.len();
         let value_start = key_start + key_len as usize;
-        let label = Label { kind, keyspace, written_at, expires_at, continues, moved, compressed };
+        let label = RecordHeader { kind, keyspace, written_at, expires_at, continues, moved, compressed };
         Some(Self { label, flags, checksum, key_start, value_start, record_len: value_start + value_len as usize })
     }
 
     #[inline]
-    pub fn is_understood(&self) -> bool {
-        self.flags & !KNOWN_FLAGS == 0 && self.label.kind.0 <= Kind::DICTIONARY.0
+    pub fn is_supported(&self) -> bool {
+        self.flags & !KNOWN_FLAGS == 0 && self.label.kind.0 <= Kind::EVICT.0
     }
 
-    /// Whether the record's value is the key's value as it is.
+    /// Whether this is a put that holds its value directly: not compressed, not in a blob, and with no unknown flags.
     #[inline]
     pub fn is_plain_put(&self) -> bool {
         self.flags & !PLAIN_FLAGS == 0 && self.label.kind == Kind::PUT
     }
 
-    /// Names what a newer version has used here.
-    pub fn novelty(&self) -> String {
+    /// Names the record type or flag that this build does not support, for an error message.
+    pub fn unsupported_feature(&self) -> String {
         match self.flags & !KNOWN_FLAGS {
             0 => format!("record type {}", self.label.kind.0),
             flags if flags & COMPRESSED != 0 => "compression".into(),
@@ -128,7 +131,7 @@ pub struct Record<'a> {
 
 impl Record<'_> {
     #[inline]
-    pub fn label(&self) -> &Label {
+    pub fn label(&self) -> &RecordHeader {
         &self.head.label
     }
 
@@ -137,7 +140,7 @@ impl Record<'_> {
         &self.bytes[self.head.key_start..self.head.value_start]
     }
 
-    /// Most keys are compared as one piece from each end, which spares a call.
+    /// Compares keys of 8 to 32 bytes as two fixed-size pieces, one from each end, which avoids a call to `memcmp`.
     #[inline(always)]
     pub fn has_key(&self, key: &[u8]) -> bool {
         let own = self.key();
@@ -168,17 +171,17 @@ impl Record<'_> {
         bind(crc32c([&self.bytes[4..]]), salt, self.position) == self.head.checksum
     }
 
-    /// As [`Record::is_sound`], and copies the value in the same pass. `buffer` is of no use if it returns false.
-    pub fn copy_if_sound(&self, salt: u64, buffer: &mut [u8]) -> bool {
+    /// Like [`Record::is_sound`], but also copies the value in the same pass. If it returns false, ignore `buffer`.
+    pub fn copy_and_verify(&self, salt: u64, buffer: &mut [u8]) -> bool {
         let before = &self.bytes[4..self.head.value_start];
         buffer.len() == self.value().len()
             && bind(copy_with_crc32c(before, self.value(), buffer), salt, self.position) == self.head.checksum
     }
 }
 
-/// A record that is encoded and checksummed, and waits for its place in the log.
+/// A record that is encoded and checksummed, but has no log position yet.
 pub struct Draft<'a> {
-    pub label: Label,
+    pub label: RecordHeader,
     pub key: &'a [u8],
     pub value: &'a [u8],
     head: [u8; MAX_HEAD_LEN],
@@ -188,9 +191,9 @@ pub struct Draft<'a> {
 
 impl<'a> Draft<'a> {
     #[inline(always)]
-    pub fn new(mut label: Label, key: &'a [u8], value: &'a [u8]) -> Self {
+    pub fn new(mut label: RecordHeader, key: &'a [u8], value: &'a [u8]) -> Self {
         if label.expires_at != 0 {
-            // The deadline is stored as a distance from the write time, so it cannot come before it.
+            // The expiry time is stored as an unsigned offset from the write time, so the write time must not be later.
             label.written_at = label.written_at.min(label.expires_at);
         }
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
@@ -202,7 +205,8 @@ impl<'a> Draft<'a> {
         let word = u64::from(label.kind.0) | u64::from(flags) << 8 | label.written_at << 16;
         let (mut head, mut head_len) = ([0; MAX_HEAD_LEN], 12);
         head[4..12].copy_from_slice(&word.to_le_bytes());
-        // Stored as one word: the checksum's load of bytes that were stored one by one would stall.
+        // Write both lengths with one 8-byte store. If they were stored byte by byte, the checksum's wider load would
+        // stall, because the processor could not forward the stores.
         let mut lengths = 0;
         let mut pack = |byte| {
             lengths |= u64::from(byte) << (8 * (head_len - 12));
@@ -230,9 +234,9 @@ impl<'a> Draft<'a> {
         (self.head_len + self.key.len() + self.value.len()) as u64
     }
 
-    /// The record's bytes for one place in the log.
+    /// Completes the checksum for this position, and returns the record's head, key and value.
     #[inline]
-    pub fn placed_at(&mut self, salt: u64, position: u64) -> [&[u8]; 3] {
+    pub fn bytes_at_position(&mut self, salt: u64, position: u64) -> [&[u8]; 3] {
         self.head[..4].copy_from_slice(&bind(self.checksum, salt, position).to_le_bytes());
         [&self.head[..self.head_len], self.key, self.value]
     }
@@ -249,8 +253,13 @@ mod tests {
     #[test]
     fn a_small_record_with_everything_set_has_twenty_bytes_of_overhead() {
         let (now, year) = (1_800_000_000_000, 365 * 86_400_000);
-        let label = Label { expires_at: now + year, continues: true, moved: true, ..Label::new(Kind::PUT, 127, now) };
-        let bytes = Draft::new(label, b"key", b"value").placed_at(1, 64).concat();
+        let label = RecordHeader {
+            expires_at: now + year,
+            continues: true,
+            moved: true,
+            ..RecordHeader::new(Kind::PUT, 127, now)
+        };
+        let bytes = Draft::new(label, b"key", b"value").bytes_at_position(1, 64).concat();
         let record = read(&bytes, 64);
         assert_eq!((*record.label(), record.key(), record.value()), (label, &b"key"[..], &b"value"[..]));
         assert_eq!(bytes.len() - 8, 20);
@@ -258,7 +267,7 @@ mod tests {
 
     #[test]
     fn a_record_is_sound_only_in_its_own_place() {
-        let bytes = Draft::new(Label::new(Kind::PUT, 0, 5), b"key", b"").placed_at(1, 64).concat();
+        let bytes = Draft::new(RecordHeader::new(Kind::PUT, 0, 5), b"key", b"").bytes_at_position(1, 64).concat();
         assert!(read(&bytes, 64).is_sound(1));
         assert!(!read(&bytes, 65).is_sound(1));
         assert!(!read(&bytes, 64).is_sound(2));
@@ -266,6 +275,6 @@ mod tests {
 
     #[test]
     fn a_seal_has_the_length_that_segments_keep_free() {
-        assert_eq!(Draft::new(Label::new(Kind::SEAL, 0, 0), b"", &[0; 8]).len(), SEAL_LEN);
+        assert_eq!(Draft::new(RecordHeader::new(Kind::SEAL, 0, 0), b"", &[0; 8]).len(), SEAL_LEN);
     }
 }

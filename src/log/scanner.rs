@@ -7,11 +7,11 @@ use super::record::{Head, MAX_HEAD_LEN};
 use super::{Kind, Record, Segment};
 use crate::base::Result;
 
-const BUFFER: u64 = 256 << 10;
+pub(super) const BUFFER: u64 = 256 << 10;
 const READ_AHEAD: u64 = 1 << 20;
 const PREFETCH_DISTANCE: u64 = 2 << 10;
 
-/// A place in one segment. It does not borrow the segment, so that a long-lived cursor can own both.
+/// A cursor over one segment's records. It does not borrow the segment, so that one struct can own both.
 pub struct Scanner {
     /// The next record's position. It does not move past damage.
     pub position: u64,
@@ -23,15 +23,16 @@ pub struct Scanner {
 }
 
 impl Scanner {
-    /// The file must reach the end of the range. If the segment is mapped, the range must be committed.
+    /// The file must extend to the end of the range. If the segment is mapped, the range must be committed.
     pub fn new(positions: Range<u64>) -> Self {
         let Range { start, end } = positions;
-        // A short range is a follower catching up on what was just written, and is in memory.
+        // Skip read-ahead for a short range. That is usually a follower reading recent commits, which are still in
+        // memory.
         let read_ahead_to = if end.saturating_sub(start) < BUFFER { end } else { start };
         Self { position: start, end, buffer: Vec::new(), buffer_start: start, read_ahead_to }
     }
 
-    /// The next record, checked. `None` at the end of the range, and after a seal.
+    /// Returns the next record, with its checksum verified. Returns `None` at the end of the range, and after a seal.
     #[inline(always)]
     pub fn next<'a>(&'a mut self, segment: &'a Segment) -> Result<Option<Record<'a>>> {
         let position = self.position;
@@ -63,7 +64,7 @@ impl Scanner {
         Ok(Some(record))
     }
 
-    /// After damage, moves to the next sound record, or to the end.
+    /// Moves past damage to the next valid record, or to the end of the range.
     pub fn skip_damage(&mut self, segment: &Segment) {
         let end = self.end;
         let mut position = self.position + 1;
@@ -71,14 +72,14 @@ impl Scanner {
             self.position = position;
             let head_end = end.min(position + MAX_HEAD_LEN as u64);
             if self.fill(segment, head_end).is_err() {
-                // The device cannot read here, so asking it byte by byte would take forever.
+                // The read failed. Skip a whole block, because retrying at every byte would be far too slow.
                 position += 4_096;
                 continue;
             }
             let head = bytes(segment, &self.buffer, self.buffer_start, position..head_end)
                 .ok()
                 .and_then(|bytes| Head::parse(&bytes));
-            if head.is_some_and(|head| head.is_understood()) && self.next(segment).is_ok() {
+            if head.is_some_and(|head| head.is_supported()) && self.next(segment).is_ok() {
                 break;
             }
             position += 1;
@@ -90,7 +91,12 @@ impl Scanner {
     fn fill(&mut self, segment: &Segment, needed_to: u64) -> Result<()> {
         if !segment.is_mapped() && needed_to > self.buffer_start + self.buffer.len() as u64 {
             let to = needed_to.max(self.end.min(self.position + BUFFER));
-            (self.buffer, self.buffer_start) = (segment.bytes(self.position..to)?.into_owned(), self.position);
+            // The writer may have trimmed the unused end of a sealed segment since the range was measured.
+            let bytes = match segment.bytes(self.position..to) {
+                Err(error) if error.damage().is_some() => segment.bytes(self.position..needed_to)?,
+                outcome => outcome?,
+            };
+            (self.buffer, self.buffer_start) = (bytes.into_owned(), self.position);
         }
         Ok(())
     }

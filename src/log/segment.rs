@@ -17,7 +17,7 @@ use crate::base::{Error, ErrorKind, Result, limits};
 use crate::concurrency::{Padded, about_to_wait};
 use crate::fs::{Access, Advice, File, Folder, Identity, Mapping, Permit, Status};
 
-/// The kernel cuts a longer request for read-ahead short.
+/// Read-ahead is requested in steps of this size, because the kernel truncates longer requests.
 const READ_AHEAD_STEP: u64 = 512 << 10;
 /// Enough for most records in one `pread`.
 const FIRST_READ: u64 = 512;
@@ -35,7 +35,7 @@ pub struct SegmentFiles {
 
 pub struct Segment {
     pub id: FileId,
-    /// The positions that it covers. The next segment starts after them.
+    /// How many log positions the segment covers. The next segment starts after them.
     pub capacity: u64,
     pub salt: u64,
     pub(super) dictionaries: Arc<Dictionaries>,
@@ -43,9 +43,9 @@ pub struct Segment {
     body: Body,
     folder: Arc<Folder>,
     identity: Identity,
-    /// A length that the file has been seen to have.
+    /// The file's length when it was last checked.
     seen_len: AtomicU64,
-    /// The offset up to which it holds commits. Those bytes never change.
+    /// The offset of the end of the last commit. The bytes before it never change.
     len: Padded<AtomicU64>,
 }
 
@@ -61,12 +61,13 @@ impl SegmentFiles {
         Self { folder, store_id, dictionaries, slots: Arc::default(), mapped }
     }
 
-    /// Whether a location means the same here as in `other`.
+    /// Whether both use the same slot allocator, so that a `Location` from one is valid in the other.
     pub fn has_locations_of(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.slots, &other.slots)
     }
 
-    /// Opens an existing segment, as yet with no commits. `first_slot` is the one that a checkpoint knows it by.
+    /// Opens an existing segment, with no records marked as committed yet. `first_slot` is the slot that a checkpoint's
+    /// locations use for it.
     pub fn open(&self, id: FileId, first_slot: Option<usize>) -> Result<Arc<Segment>> {
         let (file, status) = self.open_file(id)?;
         let [position, capacity, salt, ..] = Header::read_fields(&file, header::SEGMENT, self.store_id)?;
@@ -76,7 +77,8 @@ impl SegmentFiles {
         self.adopt((file, status), id, capacity, salt, first_slot)
     }
 
-    /// The status is read first, so that a file that is replaced meanwhile cannot pass for the current one.
+    /// Reads the status before opening. If the file is replaced in between, the old file is then never taken for the
+    /// current one.
     pub fn open_file(&self, id: FileId) -> Result<(File, Status)> {
         let status = self.folder.status(&id.segment_name())?;
         let file = open_for_reading(&self.folder, id)?;
@@ -84,7 +86,7 @@ impl SegmentFiles {
         Ok((file, status))
     }
 
-    /// Makes a segment of a file whose header is already known.
+    /// Creates a `Segment` from an open file whose header fields are already known.
     pub fn adopt(
         &self,
         (file, Status { len, identity, .. }): (File, Status),
@@ -93,7 +95,8 @@ impl SegmentFiles {
         salt: u64,
         first_slot: Option<usize>,
     ) -> Result<Arc<Segment>> {
-        let body = match self.mapped.then(|| file.map_if_affordable(capacity, false)).transpose()?.flatten() {
+        let mapping = if self.mapped { file.map_within_budget(capacity, false)? } else { None };
+        let body = match mapping {
             Some(mapping) => {
                 // With the kernel's usual read-ahead, one cold get reads megabytes.
                 mapping.advise(Advice::Random, 0..capacity);
@@ -102,7 +105,8 @@ impl SegmentFiles {
             None => Body::Unmapped(RwLock::new(Permit::for_descriptor().map(|permit| (file, permit)))),
         };
         let seen_len = AtomicU64::new(len);
-        let (lease, folder) = (self.slots.lease(capacity, first_slot)?, self.folder.clone());
+        let lease = self.slots.lease(capacity, first_slot)?;
+        let folder = self.folder.clone();
         Ok(Arc::new(Segment {
             id,
             capacity,
@@ -124,7 +128,9 @@ impl SegmentFiles {
 }
 
 fn open_for_reading(folder: &Folder, id: FileId) -> Result<File> {
-    folder.file(&id.segment_name(), Access::Read).inspect(|file| file.advise(Advice::Random, 0..0))
+    let file = folder.file(&id.segment_name(), Access::Read)?;
+    file.advise(Advice::Random, 0..0);
+    Ok(file)
 }
 
 impl Segment {
@@ -151,16 +157,18 @@ impl Segment {
         self.id.position + self.capacity
     }
 
-    /// Declares the records before `end` committed. The caller has written or read them, or called `check_reaches`.
+    /// Declares the records before `end` committed. The caller has written or read them, or called `check_file_covers`.
     #[inline]
     pub fn commit_to(&self, end: u64) {
         self.len.store(end - self.id.position, Release);
     }
 
-    /// How far towards `end` the file goes. Touching a mapping beyond that would be a signal, not an error.
+    /// Returns `end`, or the position at which the file ends if that is earlier. Reading a mapping beyond the end of
+    /// the file would raise `SIGBUS`.
     pub fn reach(&self, end: u64) -> Result<u64> {
         let wanted = end.min(self.limit()) - self.id.position;
-        // A segment is trimmed when it is sealed, so what was seen before then no longer holds.
+        // When asked for the whole segment, ignore the cached length, because the segment may have been sealed and
+        // trimmed since.
         if self.seen_len.load(Relaxed) < wanted || end >= self.limit() {
             let len = match (self.folder.file_len(&self.id.segment_name())?, self.is_mapped()) {
                 (Some(len), _) => len,
@@ -173,7 +181,7 @@ impl Segment {
         Ok(self.id.position + wanted.min(self.seen_len.load(Relaxed)))
     }
 
-    pub fn check_reaches(&self, end: u64) -> Result<()> {
+    pub fn check_file_covers(&self, end: u64) -> Result<()> {
         match self.reach(end.max(self.start()))? {
             reach if reach == end => Ok(()),
             reach => Err(self.damaged(reach, "the file is cut short")),
@@ -199,7 +207,11 @@ impl Segment {
         matches!(self.body, Body::Mapped(..))
     }
 
-    /// Whether its name still leads to the file that was opened.
+    pub fn mapping(&self) -> Option<&Mapping> {
+        if let Body::Mapped(mapping) = &self.body { Some(mapping) } else { None }
+    }
+
+    /// Whether the segment's file name still refers to the file that was opened.
     pub fn is_in_folder(&self) -> Result<bool> {
         Ok(self.folder.status(&self.id.segment_name())?.is_some_and(|status| status.identity == self.identity))
     }
@@ -213,10 +225,11 @@ impl Segment {
 
     fn with_file<T>(&self, call: impl FnOnce(&File) -> Result<T>) -> Result<T> {
         let kept = if let Body::Unmapped(kept) = &self.body { Some(kept) } else { None };
-        if let Some((file, _)) =
-            kept.map(|kept| kept.read().unwrap_or_else(PoisonError::into_inner)).as_deref().and_then(Option::as_ref)
-        {
-            return call(file);
+        if let Some(kept) = kept {
+            let guard = kept.read().unwrap_or_else(PoisonError::into_inner);
+            if let Some((file, _)) = &*guard {
+                return call(file);
+            }
         }
         let file = open_for_reading(&self.folder, self.id)?;
         let outcome = call(&file);
@@ -232,13 +245,13 @@ impl Segment {
         self.prefetch_bytes(position, [0, 64, 128]);
     }
 
-    /// Starts loading only its first line, which takes the miss in the TLB.
+    /// Prefetches only a record's first cache line, which also loads its TLB entry.
     #[inline(always)]
     pub fn prefetch_start(&self, position: u64) {
         self.prefetch_bytes(position, [0]);
     }
 
-    /// Starts loading its head and a short key.
+    /// Prefetches a record's head and a short key.
     #[inline(always)]
     pub fn prefetch_head(&self, position: u64) {
         self.prefetch_bytes(position, [0, 48]);
@@ -249,6 +262,13 @@ impl Segment {
         if let Body::Mapped(mapping) = &self.body {
             let offset = (position - self.id.position) as usize;
             distances.into_iter().for_each(|distance| mapping.prefetch(offset + distance));
+        }
+    }
+
+    /// Maps the cached pages at these offsets now, so that no reader has to take a page fault for them.
+    pub(super) fn fault_in(&self, offsets: Range<u64>) {
+        if let Body::Mapped(mapping) = &self.body {
+            mapping.advise(Advice::FaultIn, offsets);
         }
     }
 
@@ -270,7 +290,7 @@ impl Segment {
         }
     }
 
-    /// The bytes at these positions, which the file must reach and no writer may be changing.
+    /// Returns the bytes at these positions. They must exist in the file, and no writer may be changing them.
     #[inline(always)]
     pub(super) fn bytes(&self, positions: Range<u64>) -> Result<Cow<'_, [u8]>> {
         let offsets = (positions.start - self.id.position) as usize..(positions.end - self.id.position) as usize;
@@ -297,9 +317,11 @@ impl Segment {
         Ok(record)
     }
 
-    /// The record at `position`, checked, if it is a put that can be lent from the mapping.
+    /// The fast path of a read. Returns the record at `position` if the segment is mapped, the record is a plain put,
+    /// and its checksum is valid. Returns `None` when the caller must take the slow path.
     ///
-    /// A value whose length is in `copied` is not checked yet: the caller must take it with [`Segment::copy_value`].
+    /// If the value's length is in `copied`, the checksum is not verified here. The caller must then read the value
+    /// with [`Segment::copy_value`], which verifies it while copying.
     #[inline(always)]
     pub fn mapped_put(&self, position: u64, copied: Range<usize>) -> Option<Record<'_>> {
         let Body::Mapped(mapping) = &self.body else { return None };
@@ -312,9 +334,9 @@ impl Segment {
         (copied.contains(&record.value().len()) || record.is_sound(self.salt)).then_some(record)
     }
 
-    /// Fills `buffer` with the value of the record at `position`, and checks the record on the way.
+    /// Copies the value of the record at `position` into `buffer`, and verifies the checksum in the same pass.
     pub fn copy_value(&self, position: u64, buffer: &mut [u8]) -> Result<()> {
-        if self.unchecked_record(position)?.copy_if_sound(self.salt, buffer) {
+        if self.unchecked_record(position)?.copy_and_verify(self.salt, buffer) {
             return Ok(());
         }
         buffer.fill(0);
@@ -324,17 +346,16 @@ impl Segment {
     #[inline(always)]
     fn note_read(&self, record: &Record<'_>) {
         if (record.position - self.id.position) % PAGE + record.bytes.len() as u64 >= PAGE {
-            self.read_ahead_of(record.position..record.end());
+            self.read_ahead_for_record(record.position..record.end());
         }
     }
 
     #[cold]
-    fn read_ahead_of(&self, record: Range<u64>) {
+    fn read_ahead_for_record(&self, record: Range<u64>) {
         let end = record.end;
+        let Some(wanted) = read_ahead::range_to_read_ahead(record, self.end()) else { return };
         // Without a mapping, the record itself has been read already.
-        if let Some(wanted) =
-            read_ahead::wanted_for(record, self.end()).filter(|wanted| self.is_mapped() || wanted.end > end)
-        {
+        if self.is_mapped() || wanted.end > end {
             self.read_ahead(wanted);
         }
     }
@@ -367,17 +388,17 @@ impl Segment {
         if !record.is_sound(self.salt) {
             return Err(self.damaged(record.position, WRONG_CHECKSUM));
         }
-        if !record.head.is_understood() {
-            return Err(self.too_new(record.head.novelty()));
+        if !record.head.is_supported() {
+            return Err(self.unsupported_record(record.head.unsupported_feature()));
         }
         Ok(())
     }
 
     #[cold]
-    fn too_new(&self, novelty: String) -> Error {
+    fn unsupported_record(&self, feature: String) -> Error {
         let path = self.folder.path().join(self.id.segment_name());
-        let needed = if novelty == "compression" { "a hashkv built with that feature" } else { "a newer hashkv" };
-        Error::new(ErrorKind::UnsupportedFormat, format!("{path:?} uses {novelty}, which needs {needed}"))
+        let needed = if feature == "compression" { "a hashkv built with that feature" } else { "a newer hashkv" };
+        Error::new(ErrorKind::UnsupportedFormat, format!("{path:?} uses {feature}, which needs {needed}"))
     }
 
     #[cold]

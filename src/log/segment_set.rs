@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Location, Segment};
 
-/// Never empty, and never changed: a new set replaces it.
+/// An immutable list of segments, which is never empty. To change it, a new set replaces it.
 pub struct SegmentSet {
     /// Oldest first. All but the last are sealed.
     in_order: Vec<Arc<Segment>>,
@@ -15,7 +15,9 @@ pub struct SegmentSet {
 impl SegmentSet {
     pub fn new(in_order: Vec<Arc<Segment>>) -> Self {
         let mut by_slot = vec![None; in_order.iter().map(|segment| segment.slots().end).max().unwrap_or(0)];
-        in_order.iter().for_each(|segment| by_slot[segment.slots()].fill(Some(segment.clone())));
+        for segment in &in_order {
+            by_slot[segment.slots()].fill(Some(segment.clone()));
+        }
         Self { are_mapped: in_order.iter().all(|segment| segment.is_mapped()), in_order, by_slot }
     }
 

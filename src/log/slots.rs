@@ -1,8 +1,8 @@
 //! The 48-bit locations that the index holds.
 //!
-//! Positions only grow, so they cannot be packed. Instead each open segment rents slots of 64 MiB in a small address
-//! space, private to the process. A slot is let again only once nothing refers to its segment, so locations neither
-//! run out nor collide however long a store lives.
+//! Log positions grow without limit, so they do not fit in 48 bits. Instead, each open segment is allocated 64 MiB
+//! slots in a 48-bit address space that is private to the process. A slot is reused only when nothing refers to its
+//! segment any more, so locations never run out or collide, however long a store lives.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -25,11 +25,11 @@ impl Location {
     }
 }
 
-/// Which slots are let.
+/// Which slots are allocated.
 #[derive(Default)]
 pub struct Slots(Lock<Vec<bool>>);
 
-/// Neighbouring slots, let until this is dropped.
+/// A range of consecutive slots, which stay allocated until this is dropped.
 pub struct Lease {
     slots: Range<usize>,
     owner: Arc<Slots>,
@@ -37,14 +37,18 @@ pub struct Lease {
 }
 
 impl Slots {
-    /// Lets enough slots for `bytes`: starting at `first` if that is given, and else the lowest free ones.
+    /// Allocates enough consecutive slots for `bytes`. They start at `first` if it is given, or else at the lowest free
+    /// range.
     pub fn lease(self: &Arc<Self>, bytes: u64, first: Option<usize>) -> Result<Lease> {
         let count = bytes.div_ceil(1 << OFFSET_BITS) as usize;
         let mut taken = self.0.lock();
         let is_free = |&first: &usize| {
             first <= SLOTS - count && (first..first + count).all(|slot| taken.get(slot) != Some(&true))
         };
-        let first = first.map_or_else(|| (0..=taken.len()).find(is_free), |first| Some(first).filter(is_free));
+        let first = match first {
+            Some(first) => is_free(&first).then_some(first),
+            None => (0..=taken.len()).find(is_free),
+        };
         let first = first.ok_or_else(|| {
             Error::new(ErrorKind::TooLarge, format!("a store has at most {SLOTS} segments; raise segment_size"))
         })?;
@@ -69,7 +73,7 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        // In a forked child, the lock may be held by a thread that is not there.
+        // Skip this in a forked child, where the lock may be held by a thread that exists only in the parent.
         if self.generation == fork::generation() {
             self.owner.0.lock()[self.slots()].fill(false);
         }
@@ -77,7 +81,7 @@ impl Drop for Lease {
 }
 
 #[test]
-fn slots_are_let_again_only_after_their_lease_ends() {
+fn slots_are_reused_only_after_their_lease_ends() {
     let slots = Arc::new(Slots::default());
     let (first, wide) = (slots.lease(4_096, None).unwrap(), slots.lease(200 << 20, None).unwrap());
     assert_eq!((first.slots(), wide.slots()), (0..1, 1..5));

@@ -1,9 +1,10 @@
-//! Records without their keys and values: all that replay, compaction and the expiry sweep need of most of them.
+//! Summaries are records without their keys and values. For most records, replay, compaction and the expiry sweep need
+//! nothing more.
 
 use std::ops::Range;
 
 use super::hint::HintReader;
-use super::record::Label;
+use super::record::RecordHeader;
 use super::{Kind, Scanner, Segment, SegmentFiles};
 use crate::base::Result;
 use crate::log::{KeyHash, KeyHasher};
@@ -24,8 +25,8 @@ pub struct Summary {
 
 impl Summary {
     #[inline]
-    pub fn new(label: &Label, hash: KeyHash, position: u64, len: u64) -> Self {
-        let Label { kind, keyspace, expires_at, moved, .. } = *label;
+    pub fn new(label: &RecordHeader, hash: KeyHash, position: u64, len: u64) -> Self {
+        let RecordHeader { kind, keyspace, expires_at, moved, .. } = *label;
         Self { position, hash, keyspace, expires_at, len: len as u32, kind, moved }
     }
 
@@ -35,7 +36,7 @@ impl Summary {
     }
 }
 
-/// The summaries of part of a segment: from its hint file as far as that is sound, and from its records after that.
+/// Reads the summaries of part of a segment. It uses the hint file as far as that is valid, and then the records.
 pub struct Summaries {
     hint: Option<HintReader>,
     scanner: Scanner,
@@ -56,7 +57,9 @@ impl Summaries {
     /// Replaces `block` with the next summaries. Returns false when there are none left.
     pub fn next_block(&mut self, segment: &Segment, block: &mut Vec<Summary>) -> Result<bool> {
         block.clear();
-        while let Some(hint) = self.hint.as_mut().filter(|_| self.scanner.position < self.end) {
+        while let Some(hint) = &mut self.hint
+            && self.scanner.position < self.end
+        {
             if !matches!(hint.next_block(block), Ok(true)) {
                 block.clear();
                 self.hint = None;

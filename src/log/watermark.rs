@@ -1,14 +1,15 @@
-//! How far the log is known to be synced. A bad record below that is damage; above it, a torn tail.
+//! The watermark: the position up to which the log is known to be synced. An invalid record below it is corruption. An
+//! invalid record above it is a torn write at the end of the log.
 //!
-//! The mark is one sector, overwritten in place after each sync. It may lag, but is never ahead. If it is lost,
-//! the manifest's position stands in for it.
+//! The watermark is one sector, which is overwritten in place after each fsync. It may be behind the synced position,
+//! but is never ahead of it. If it is lost, the manifest's position is used instead.
 
 use super::header::{self, Header};
 use super::names;
 use crate::base::Result;
 use crate::fs::{Access, File, Folder};
 
-/// `None` if there is no mark, or if a power cut came before the first one reached the disk.
+/// Returns `None` if there is no watermark, or if a power cut came before the first one reached the disk.
 pub fn read(folder: &Folder, store_id: u64) -> Result<Option<u64>> {
     let Some(file) = folder.file_if_present(names::WATERMARK, Access::Read)? else { return Ok(None) };
     if file.read_vec(0, file.len()?.min(header::LEN))?.iter().all(|&byte| byte == 0) {
@@ -17,7 +18,7 @@ pub fn read(folder: &Folder, store_id: u64) -> Result<Option<u64>> {
     Ok(Some(Header::read_fields(&file, header::WATERMARK, store_id)?[0]))
 }
 
-/// As [`read`], taking a damaged mark for none.
+/// Like [`read`], but returns zero if the watermark is missing or damaged.
 pub fn read_or_zero(folder: &Folder, store_id: u64) -> Result<u64> {
     match read(folder, store_id) {
         Err(error) if error.damage().is_some() => Ok(0),

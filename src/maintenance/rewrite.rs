@@ -1,193 +1,232 @@
-//! Writing again, at the end of the log, what old records say, unless a user's write has come first.
+//! Scans the records of a segment. A [`Policy`] decides what happens to each live record.
+//!
+//! Compaction, eviction, expiry and the conversion of compressed values differ only in their policies.
 
-use super::{Pass, Run};
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::commits::{self, Move};
+use super::compression::Encoding;
+use super::victims::Candidate;
+use super::{Job, Priority};
 use crate::base::Result;
-use crate::concurrency::Guard;
-use crate::engine::{Write, WriteLock};
-use crate::log::{Draft, Kind, Label, Record, Room, Segment, Summary};
-use crate::state::{Stored, View};
+use crate::base::progress::Meter;
+use crate::concurrency;
+use crate::log::{FileId, Kind, Record, Segment, Summaries, Summary};
+use crate::state::View;
 use crate::sys::cpu::PREFETCH_GROUP;
 
-/// Bounds how long writers wait for the write lock.
-const COMMIT_RECORDS: usize = 16;
-const COMMIT_TOMBSTONES: usize = 64;
-const COMMIT_BYTES: u64 = 64 << 10;
+/// A rate-limited compaction sleeps in steps of this length, so that it soon notices a close or a pause.
+const SLEEP_STEP: Duration = Duration::from_millis(10);
 
-impl Pass<'_> {
-    /// Keeps the summaries of the puts that are still their key's current record, and of the other records that `wants`.
-    pub fn keep_live(
-        &self,
-        segment: &Segment,
-        block: &mut Vec<Summary>,
-        wants: impl Fn(&View, &Summary) -> bool,
-    ) -> Result<()> {
-        let (view, guard) = (self.state()?.view.clone(), self.engine.pin());
-        let mut kept = 0;
-        for at in 0..block.len() {
-            if at.is_multiple_of(PREFETCH_GROUP) {
-                for ahead in block.iter().skip(at + 3 * PREFETCH_GROUP).take(PREFETCH_GROUP) {
-                    view.catalog.by_id(ahead.keyspace).inspect(|keyspace| keyspace.index.prefetch(ahead.hash, &guard));
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// The record stays where it is. Valid only if the segment is not being removed.
+    Leave,
+    /// The record is copied to the end of the log.
+    Keep,
+    /// Like `Keep`, but the value is compressed or decompressed as it is copied.
+    Reencode(Encoding),
+    /// The key gets a tombstone.
+    Delete,
+    /// The key is removed without a tombstone. Valid only for the oldest segment that has live records.
+    Evict,
+    /// The walk ends before this record, and the segment has to stay for now.
+    Stop,
+}
+
+pub trait Policy {
+    /// Called for every record, live or dead. Returning false skips the record, which saves an index lookup.
+    fn considers(&mut self, _record: &Summary) -> bool {
+        true
+    }
+
+    /// Decides what happens to a live put, that is, the latest record of its key.
+    fn decide(&mut self, put: &Summary) -> Verdict;
+
+    /// Whether an older segment with dead values may hold one that a tombstone of the scanned segment deleted.
+    fn may_hold_deleted_values(&self, _older: FileId) -> bool {
+        true
+    }
+
+    /// Whether to drop an empty namespace instead of copying its `BIND_NAMESPACE` record.
+    fn drops_empty_namespaces(&self) -> bool {
+        false
+    }
+}
+
+/// What happens to the segment after the scan.
+#[derive(Clone, Copy)]
+pub enum Fate<'a> {
+    Stays,
+    /// The segment is removed together with the given segments. So its tombstones and namespace bindings may have to be
+    /// copied too.
+    LeavesWith(&'a [Arc<Segment>]),
+}
+
+#[derive(Default)]
+pub struct Rewritten {
+    pub has_stopped_early: bool,
+    pub copied_bytes: u64,
+}
+
+/// Scans the records that the segment has now, and carries out the policy's verdict for each live one.
+pub fn rewrite(
+    job: &Job<'_>,
+    segment: &Segment,
+    fate: Fate<'_>,
+    policy: &mut dyn Policy,
+    meter: &mut Meter<'_>,
+) -> Result<Rewritten> {
+    let state = job.state()?;
+    let leaves = matches!(fate, Fate::LeavesWith(_));
+    let keeps_tombstones = match fate {
+        Fate::Stays => false,
+        Fate::LeavesWith(others) => {
+            let leaving: HashSet<FileId> = others.iter().map(|segment| segment.id).collect();
+            // Without the tombstones, replay could bring a deleted value in an older segment back.
+            Candidate::with_dead_values_before(&state, segment.id)
+                .any(|older| !leaving.contains(&older) && policy.may_hold_deleted_values(older))
+        }
+    };
+    if leaves && !keeps_tombstones && state.usage.is_swept_clean(segment) {
+        return Ok(Rewritten::default());
+    }
+    let positions = segment.start()..state.end_of(segment);
+    drop(state);
+
+    let must_copy = |view: &View, record: &Summary| match record.kind {
+        Kind::DELETE => keeps_tombstones && view.catalog.by_id(record.keyspace).is_some(),
+        Kind::DROP_NAMESPACE => keeps_tombstones,
+        Kind::BIND_NAMESPACE => leaves && view.catalog.by_id(record.keyspace).is_some(),
+        Kind::RESERVE_IDS => leaves,
+        _ => false,
+    };
+    let mut summaries = Summaries::new(&job.files, segment, positions, job.engine.context().hasher);
+    let (mut block, mut bindings) = (Vec::new(), Vec::new());
+    let mut rewritten = Rewritten::default();
+    while !rewritten.has_stopped_early && summaries.next_block(segment, &mut block)? {
+        job.check_cancelled_or_paused()?;
+        let began = Instant::now();
+        let span = block[0].position..block[block.len() - 1].end();
+        block.retain(|record| policy.considers(record));
+        retain_live(job, segment, &mut block, must_copy)?;
+        // Handle bindings last. Whether a namespace is empty is known only after all its keys have a verdict.
+        bindings.extend(block.extract_if(.., |record| record.kind == Kind::BIND_NAMESPACE));
+
+        let (mut copied, mut deleted, mut evicted) = (Vec::new(), Vec::new(), Vec::new());
+        let mut decided_to = span.end;
+        for &record in &block {
+            match if record.kind.is_put() { policy.decide(&record) } else { Verdict::Keep } {
+                Verdict::Leave => {}
+                Verdict::Keep => copied.push(Move { record, encoding: None }),
+                Verdict::Reencode(encoding) => copied.push(Move { record, encoding: Some(encoding) }),
+                Verdict::Delete => deleted.push(record),
+                Verdict::Evict => evicted.push(record),
+                Verdict::Stop => {
+                    rewritten.has_stopped_early = true;
+                    decided_to = record.position;
+                    break;
                 }
             }
-            let summary = block[at];
-            let is_live = match view.catalog.by_id(summary.keyspace) {
-                _ if !summary.kind.is_put() => wants(&view, &summary),
-                Some(keyspace) => keyspace.index.holds(summary.hash, segment.location_of(summary.position), &guard)?,
-                None => false,
-            };
-            block[kept] = summary;
-            kept += usize::from(is_live);
         }
-        block.truncate(kept);
-        Ok(())
+        if copied.len() > 8 {
+            segment.read_ahead(span.clone());
+        }
+        if copied.iter().any(|copy| matches!(copy.record.kind, Kind::DELETE | Kind::DROP_NAMESPACE)) {
+            job.maintenance.has_copied_tombstones.store(true, Relaxed);
+        }
+        commits::copy(job, segment, &copied)?;
+        commits::delete(job, segment, &deleted)?;
+        if !evicted.is_empty() {
+            commits::evict(job, decided_to, Some((segment, &evicted)))?;
+        }
+        rewritten.copied_bytes += copied.iter().map(|copy| u64::from(copy.record.len)).sum::<u64>();
+        meter.advance(if leaves { span.end - span.start } else { 0 })?;
+        if !copied.is_empty() {
+            apply_rate_limit(job, began, span.end - span.start)?;
+        }
     }
-
-    /// Writes a tombstone for each of these puts that is still its key's current record, and returns how many.
-    pub fn delete(&self, segment: &Segment, summaries: &[Summary]) -> Result<u64> {
-        in_commits(segment, summaries, COMMIT_TOMBSTONES, |summary| summary.len.into())
-            .map(|summaries| self.delete_in_one_commit(segment, summaries))
-            .sum()
+    if !rewritten.has_stopped_early {
+        copy_bindings(job, segment, bindings, policy)?;
     }
-
-    fn delete_in_one_commit(&self, segment: &Segment, summaries: &[Summary]) -> Result<u64> {
-        let mut records = Vec::with_capacity(summaries.len());
-        for summary in summaries {
-            let record = segment.unchecked_record(summary.position)?;
-            // Only the key is needed, and the hash vouches for that.
-            if self.engine.context().hasher.hash(record.key()) != summary.hash {
-                segment.check(&record)?;
-            }
-            records.push(record);
-        }
-        let guard = self.engine.pin();
-        let (view, now) = (self.engine.view(&guard)?, self.engine.clock().write_time());
-        let mut writes = Vec::with_capacity(records.len());
-        for (record, summary) in records.iter().zip(summaries) {
-            if let Some(keyspace) = view.catalog.by_id(summary.keyspace) {
-                let original = Stored::new(segment, summary.position, summary.len, summary.expires_at);
-                let draft = tombstone(keyspace.id, record.key(), now);
-                writes.push(Write::to_key(draft, keyspace, summary.hash, Some(original)));
-            }
-        }
-
-        let mut lock = self.lock_writes(&guard)?;
-        let (mut outcome, mut bytes) = (Ok(()), 0);
-        writes.retain(|write| {
-            let original = write.unchanged_original(&guard).unwrap_or_else(|error| {
-                outcome = Err(error);
-                None
-            });
-            let original = original.filter(|_| lock.still_has(view, write.keyspace()));
-            original.inspect(|original| bytes += u64::from(original.len) + write.draft.len()).is_some()
-        });
-        outcome?;
-        if !writes.is_empty() {
-            lock.commit_unacknowledged(&mut writes, Room::Reserve)?;
-            self.state()?.usage.excuse(bytes);
-        }
-        Ok(writes.len() as u64)
-    }
+    Ok(rewritten)
 }
 
-impl Run<'_> {
-    /// Copies each of these records that is still the last word. One that has expired becomes a tombstone.
-    pub fn move_records(&self, segment: &Segment, summaries: &[Summary]) -> Result<()> {
-        in_commits(segment, summaries, COMMIT_RECORDS, |summary| self.len_when_moved(segment, summary))
-            .try_for_each(|summaries| self.move_in_one_commit(segment, summaries))
+fn copy_bindings(job: &Job<'_>, segment: &Segment, bindings: Vec<Summary>, policy: &dyn Policy) -> Result<()> {
+    if policy.drops_empty_namespaces() {
+        for binding in &bindings {
+            job.engine.drop_keyspace_if_empty(&mut job.begin_commit(&job.engine.pin())?, binding.keyspace)?;
+        }
     }
-
-    fn move_in_one_commit(&self, segment: &Segment, summaries: &[Summary]) -> Result<()> {
-        let records: Vec<Record<'_>> =
-            summaries.iter().map(|summary| segment.record(summary.position)).collect::<Result<_>>()?;
-        let recoded = self.recode(segment, &records)?;
-        let guard = self.engine.pin();
-        let view = self.engine.view(&guard)?;
-        let mut prepared = Vec::with_capacity(records.len());
-        for (at, (record, summary)) in records.iter().zip(summaries).enumerate() {
-            let (value, compressed) = match recoded.get(at) {
-                Some(Some((value, compressed))) => (&value[..], *compressed),
-                _ => (record.value(), record.label().compressed),
-            };
-            let label = Label { continues: false, moved: true, compressed, ..*record.label() };
-            let draft = Draft::new(label, record.key(), value);
-            if !summary.kind.is_put() && summary.kind != Kind::DELETE {
-                prepared.push((record, Write::other(draft)));
-            } else if let Some(keyspace) = view.catalog.by_id(summary.keyspace) {
-                keyspace.index.prefetch(summary.hash, &guard);
-                let original = Stored::new(segment, summary.position, summary.len, summary.expires_at);
-                prepared.push((
-                    record,
-                    Write::to_key(draft, keyspace, summary.hash, summary.kind.is_put().then_some(original)),
-                ));
-            }
-        }
-
-        let mut lock = self.lock_writes(&guard)?;
-        let id_ceiling = self.state()?.id_ceiling;
-        let mut writes = Vec::with_capacity(prepared.len());
-        for (record, mut write) in prepared {
-            if !still_holds(&lock, view, record, &write, id_ceiling, &guard)? {
-                continue;
-            }
-            // A copy would lie past the mark that keeps the original expired if the clock is set back.
-            if self.engine.has_expired(record.label().expires_at, record.position) {
-                write.draft = tombstone(record.label().keyspace, record.key(), self.engine.clock().write_time());
-            }
-            writes.push(write);
-        }
-        if !writes.is_empty() {
-            lock.commit_unacknowledged(&mut writes, Room::Reserve)?;
-        }
-        drop(lock);
-        if let Some(counts) = self.engine.cache().read_counts() {
-            writes.iter().filter_map(Write::moved).for_each(|(from, to)| counts.set(to, counts.get(from)));
-        }
-        Ok(())
-    }
+    let copies: Vec<Move> = bindings.into_iter().map(|record| Move { record, encoding: None }).collect();
+    commits::copy(job, segment, &copies)
 }
 
-/// Splits the summaries into commits of at most `most`, and prefetches the records of each during the one before.
-fn in_commits<'s>(
+fn apply_rate_limit(job: &Job<'_>, began: Instant, bytes: u64) -> Result<()> {
+    let Some(rate) = job.engine.options().compaction_rate else { return Ok(()) };
+    let until = began + Duration::from_secs_f64(bytes as f64 / rate.get() as f64);
+    while job.priority == Priority::Background
+        && let Some(rest) = until.checked_duration_since(Instant::now())
+    {
+        job.check_cancelled_or_paused()?;
+        concurrency::sleep(rest.min(SLEEP_STEP));
+    }
+    Ok(())
+}
+
+/// Retains the puts that are still their key's current record, and the other records that are `wanted`.
+fn retain_live(
+    job: &Job<'_>,
     segment: &Segment,
-    mut summaries: &'s [Summary],
-    most: usize,
-    len_of: impl Fn(&Summary) -> u64,
-) -> impl Iterator<Item = &'s [Summary]> {
-    std::iter::from_fn(move || {
-        let (mut count, mut bytes) = (0, 0);
-        while count < summaries.len().min(most) && bytes < COMMIT_BYTES {
-            bytes += len_of(&summaries[count]);
-            count += 1;
+    block: &mut Vec<Summary>,
+    wanted: impl Fn(&View, &Summary) -> bool,
+) -> Result<()> {
+    let view = job.state()?.view.clone();
+    let guard = job.engine.pin();
+    let mut kept = 0;
+    for at in 0..block.len() {
+        if at.is_multiple_of(PREFETCH_GROUP) {
+            for ahead in block.iter().skip(at + 3 * PREFETCH_GROUP).take(PREFETCH_GROUP) {
+                if let Some(keyspace) = view.catalog.by_id(ahead.keyspace) {
+                    keyspace.index.prefetch(ahead.hash, &guard);
+                }
+            }
         }
-        let commit = summaries.split_off(..count).filter(|commit| !commit.is_empty())?;
-        summaries.iter().take(most).for_each(|next| segment.prefetch(next.position));
-        Some(commit)
-    })
+        let record = block[at];
+        let is_live = match view.catalog.by_id(record.keyspace) {
+            _ if !record.kind.is_put() => wanted(&view, &record),
+            Some(keyspace) => keyspace.index.holds(record.hash, segment.location_of(record.position), &guard)?,
+            None => false,
+        };
+        block[kept] = record;
+        kept += usize::from(is_live);
+    }
+    block.truncate(kept);
+    Ok(())
 }
 
-#[inline(always)]
-fn tombstone(keyspace: u64, key: &[u8], now: u64) -> Draft<'_> {
-    Draft::new(Label::new(Kind::DELETE, keyspace, now), key, &[])
-}
-
-/// Whether what the record says is still the last word.
-fn still_holds(
-    lock: &WriteLock<'_>,
-    earlier: &View,
-    record: &Record<'_>,
-    write: &Write<'_>,
-    id_ceiling: u64,
-    guard: &Guard<'_>,
-) -> Result<bool> {
-    let (label, catalog) = (record.label(), &lock.view.catalog);
-    Ok(match label.kind {
-        Kind::BIND_NAMESPACE => catalog.by_id(label.keyspace).is_some(),
-        Kind::DROP_NAMESPACE => str::from_utf8(record.key()).is_ok_and(|name| catalog.get(name).is_none()),
-        Kind::RESERVE_IDS => record.number() == Some(id_ceiling),
-        kind => {
-            lock.still_has(earlier, write.keyspace())
-                && write.find_replaced(lock.view, guard)?.map(|current| current.position)
-                    == kind.is_put().then_some(record.position)
+/// Calls `visit` for each live put in the `wanted` keyspaces, until it returns false. Skips values stored in blobs.
+pub fn for_each_value(
+    job: &Job<'_>,
+    segment: &Segment,
+    wanted: impl Fn(u64) -> bool,
+    mut visit: impl FnMut(&Record<'_>) -> Result<bool>,
+) -> Result<()> {
+    let mut summaries =
+        Summaries::new(&job.files, segment, segment.start()..segment.end(), job.engine.context().hasher);
+    let mut block = Vec::new();
+    while summaries.next_block(segment, &mut block)? {
+        job.check_cancelled_or_paused()?;
+        block.retain(|record| record.kind == Kind::PUT && wanted(record.keyspace));
+        retain_live(job, segment, &mut block, |_, _| false)?;
+        for record in &block {
+            if !visit(&segment.record(record.position)?)? {
+                return Ok(());
+            }
         }
-    })
+    }
+    Ok(())
 }

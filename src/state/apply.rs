@@ -5,11 +5,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::usage::Usage;
-use super::{Catalog, Context, History, Keyspace, SegmentUsage, Stored, View};
+use super::{Catalog, Context, History, Keyspace, OpenSnapshots, SegmentUsage, Stored, View};
 use crate::base::{Error, Result};
 use crate::concurrency::{Guard, RcuCell};
 use crate::log::codec::Decoder;
-use crate::log::{BlobRef, Kind, Manifest, Segment, SegmentSet, Summary};
+use crate::log::{BlobRef, Extensions, Kind, Manifest, Segment, SegmentSet, Summary};
 
 /// A record to apply.
 pub struct Change<'a> {
@@ -43,13 +43,23 @@ impl Retired {
     }
 }
 
-/// What a writer has yet to do about the records applied so far.
+/// The work that applied records have left for a writer: files to remove, and blobs to sync.
 #[derive(Default)]
 pub struct Backlog {
     pub retired: Vec<Retired>,
     pub retired_bytes: u64,
-    /// Each with the position of its record, in order.
+    /// The blobs that are not synced yet, each with the position of its record, in log order.
     pub unsynced_blobs: VecDeque<(u64, BlobRef)>,
+    /// Whether maintenance knows of every obsolete file other than those in `retired`. It is false after a load.
+    pub is_complete: bool,
+}
+
+impl Backlog {
+    pub fn forget_retired(&mut self) {
+        self.retired = Vec::new();
+        self.retired_bytes = 0;
+        self.is_complete = false;
+    }
 }
 
 pub struct State {
@@ -58,25 +68,34 @@ pub struct State {
     /// Every commit before this position has been applied, and none after it.
     pub position: u64,
     pub usage: Usage,
-    /// By the position of the record that refers to each.
+    /// The live blobs, keyed by the position of the record that refers to each.
     pub blobs: BTreeMap<u64, HeldBlob>,
+    /// The keyspace id and position of each record in `blobs`, so that a clear or a drop finds its blobs without a full
+    /// scan.
+    pub(super) blob_holders: BTreeSet<(u64, u64)>,
     pub blob_bytes: u64,
     pub next_keyspace: u64,
     pub id_ceiling: u64,
-    /// The manifest has already told us the effect of the namespace and dictionary records before this position.
+    /// The keys whose records lay before this position have been evicted.
+    pub evicted_before: u64,
+    /// How many keys evictions have removed from this state.
+    pub evicted_keys: u64,
+    /// Namespace, dictionary and eviction records before this position are already reflected in the manifest, so replay
+    /// does not repeat their effect.
     catalog_position: u64,
     /// `None` in a process that does not write.
     pub backlog: Option<Backlog>,
     /// Where readers find `view`. `None` while the state is being loaded.
     published: Option<Arc<RcuCell<View>>>,
-    /// The positions of the open snapshots, sorted.
-    pub snapshots: Vec<u64>,
+    pub snapshots: OpenSnapshots,
     pub history: Arc<History>,
     /// The keyspaces whose order may have changes waiting.
     pub unsorted: BTreeSet<u64>,
-    /// What kept the state before this one from following the log.
+    /// The keyspaces whose order may have versions that are kept for snapshots.
+    pub with_earlier_orders: BTreeSet<u64>,
+    /// The error that stopped the previous state from following the log, and so caused a reload.
     pub reload_cause: Option<Error>,
-    /// Kept between replays, to save a follower an allocation on each.
+    /// A buffer that is reused, so that a follower does not allocate each time it catches up.
     pub(super) block: Vec<Summary>,
     /// How many deferred puts have been applied.
     pub(super) deferred_applied: usize,
@@ -91,42 +110,51 @@ impl State {
             position: 0,
             usage: Usage::default(),
             blobs: BTreeMap::new(),
+            blob_holders: BTreeSet::new(),
             blob_bytes: 0,
             next_keyspace: manifest.next_keyspace,
             id_ceiling: manifest.id_ceiling,
+            evicted_before: 0,
+            evicted_keys: 0,
             catalog_position: manifest.position(),
             backlog: None,
             published: None,
-            snapshots: Vec::new(),
+            snapshots: OpenSnapshots::default(),
             history: Arc::default(),
             unsorted: BTreeSet::new(),
+            with_earlier_orders: BTreeSet::new(),
             reload_cause: None,
             block: Vec::new(),
             deferred_applied: 0,
         }
     }
 
-    /// Shows readers this state's view, now and after each change.
+    /// Publishes this state's view to readers, now and after each change.
     pub fn publish_to(&mut self, published: Arc<RcuCell<View>>, guard: &Guard<'_>) {
         published.set(Some(self.view.clone()), guard);
         self.published = Some(published);
     }
 
-    /// Shows readers no view from now on.
+    /// Unpublishes the view permanently, so that reads fail.
     pub fn withdraw(&mut self, guard: &Guard<'_>) {
         if let Some(published) = self.published.take() {
             published.set(None, guard);
         }
     }
 
-    /// Shows readers no view until another state has replaced this one.
+    /// Unpublishes the view until another state replaces this one.
     pub fn hide(&self, guard: &Guard<'_>) {
-        self.published.iter().for_each(|published| published.set(None, guard));
+        if let Some(published) = &self.published {
+            published.set(None, guard);
+        }
     }
 
-    /// Gives way to a state that was loaded afresh. Open snapshots go on in the indexes of this one.
+    /// Replaces this state with a newly loaded one. Open snapshots keep using the old indexes and the old history.
+    ///
+    /// The new state does not inherit the history, because after a restore the same positions refer to different
+    /// records.
     pub fn replace_with(&mut self, mut fresh: Self, guard: &Guard<'_>) {
-        (fresh.snapshots, fresh.history) = (std::mem::take(&mut self.snapshots), self.history.clone());
+        fresh.snapshots = std::mem::take(&mut self.snapshots);
         if let Some(published) = self.published.take() {
             fresh.publish_to(published, guard);
         }
@@ -142,7 +170,7 @@ impl State {
         }
     }
 
-    /// The manifest that describes this moment, but for what has expired.
+    /// Returns the manifest that describes this state, without the expiry marks.
     pub fn manifest(&self) -> Manifest {
         let segments = self.view.segments.all().iter();
         Manifest {
@@ -155,6 +183,7 @@ impl State {
             namespaces: self.view.catalog.all().map(|keyspace| (keyspace.name.to_string(), keyspace.id)).collect(),
             segments: segments.map(|segment| (segment.id, self.end_of(segment) - segment.id.position)).collect(),
             dictionaries: self.view.files.dictionaries.listed(&self.context.rcu.pin()),
+            extensions: Extensions { evicted_before: self.evicted_before },
         }
     }
 
@@ -194,9 +223,9 @@ impl State {
         guard: &Guard<'_>,
     ) -> Result<()> {
         let Change { segment, summary, .. } = change;
-        let blob = (summary.kind == Kind::PUT_BLOB).then(|| change.blob()).transpose()?;
+        let blob = if summary.kind == Kind::PUT_BLOB { Some(change.blob()?) } else { None };
         if let Some(old) = old {
-            self.bury(keyspace, summary, old, blob);
+            self.account_replaced(keyspace, summary, old, blob);
         }
         let location = segment.location_of(summary.position);
         match (old, summary.kind.is_put()) {
@@ -206,7 +235,7 @@ impl State {
             (None, false) => {}
         }
         if old.is_none() == summary.kind.is_put() && keyspace.order.is_kept() {
-            self.note_for_order(keyspace, segment, summary);
+            self.note_for_order(keyspace, segment, summary.position, summary);
         }
         self.count_written(change);
         if summary.kind.is_put() {
@@ -217,19 +246,22 @@ impl State {
         }
         if let Some(blob) = blob {
             self.hold_blob(summary.position, HeldBlob { keyspace: keyspace.id, blob });
-            // A move keeps its blob, unless it compresses or decompresses that.
+            // A record that compaction moved keeps its blob, unless the blob was compressed or decompressed into a new
+            // file.
             let is_new = !summary.moved || old.is_some_and(|old| old.position < blob.id.position);
-            if let Some(backlog) = self.backlog.as_mut().filter(|_| is_new) {
+            if is_new && let Some(backlog) = &mut self.backlog {
                 backlog.unsynced_blobs.push_back((summary.position, blob));
             }
         }
         Ok(())
     }
 
+    /// Queues a change to the keyspace's order: the record `cause` has inserted or removed the key of the record at
+    /// `position`.
     #[inline(never)]
-    fn note_for_order(&mut self, keyspace: &Keyspace, segment: &Segment, summary: &Summary) {
-        match segment.unchecked_record(summary.position) {
-            Ok(record) if keyspace.order.note(summary.position, record.key(), summary.kind.is_put()) => {
+    pub(super) fn note_for_order(&mut self, keyspace: &Keyspace, segment: &Segment, position: u64, cause: &Summary) {
+        match segment.unchecked_record(position) {
+            Ok(record) if keyspace.order.note(cause.position, record.key(), cause.kind.is_put()) => {
                 self.unsorted.insert(keyspace.id);
             }
             Ok(_) => {}
@@ -238,7 +270,7 @@ impl State {
         }
     }
 
-    /// Applies any other record, or one of a keyspace that is gone.
+    /// Applies a record that is not a put or a delete, or whose keyspace no longer exists.
     pub fn apply_other(&mut self, change: &Change<'_>, guard: &Guard<'_>) -> Result<()> {
         let Change { segment, summary, .. } = change;
         let nonsense = || segment.damaged(summary.position, "the record makes no sense");
@@ -257,6 +289,10 @@ impl State {
             Kind::DICTIONARY if summary.position >= self.catalog_position => {
                 self.apply_to_dictionaries(change, guard)?
             }
+            Kind::EVICT if summary.position >= self.catalog_position => {
+                let before = Decoder(change.value).u64().filter(|&before| before <= summary.position);
+                self.evict_before(before.ok_or_else(nonsense)?, summary, guard)?
+            }
             Kind::RESERVE_IDS => {
                 self.id_ceiling = self.id_ceiling.max(Decoder(change.value).u64().ok_or_else(nonsense)?)
             }
@@ -265,7 +301,7 @@ impl State {
         Ok(())
     }
 
-    /// Points a name at another keyspace, or at none, with the record that ends at `end`.
+    /// Binds a name to another keyspace, or unbinds it if `id` is `None`. `end` is the end of the record that does so.
     pub fn rebind(&mut self, name: &str, id: Option<u64>, end: u64, guard: &Guard<'_>) {
         let old = self.view.catalog.get(name).cloned();
         if old.as_ref().map(|old| old.id) == id || (name.is_empty() && id.is_none()) {
@@ -274,11 +310,15 @@ impl State {
         if let Some(old) = old {
             self.usage.remove_keyspace(&old);
             let holders: Vec<u64> =
-                self.blobs.iter().filter(|held| held.1.keyspace == old.id).map(|held| *held.0).collect();
-            // Writers are not slowed for these: removing them takes no copying.
+                self.blob_holders.range((old.id, 0)..=(old.id, u64::MAX)).map(|&(_, holder)| holder).collect();
+            // These blobs do not count towards backpressure, because removing them needs no copying.
             let retired_bytes = self.backlog.as_ref().map_or(0, |backlog| backlog.retired_bytes);
-            holders.into_iter().for_each(|holder| self.release_blob(holder, end, None));
-            self.backlog.iter_mut().for_each(|backlog| backlog.retired_bytes = retired_bytes);
+            for holder in holders {
+                self.release_blob(holder, end, None);
+            }
+            if let Some(backlog) = &mut self.backlog {
+                backlog.retired_bytes = retired_bytes;
+            }
         }
         let mut catalog = Catalog::clone(&self.view.catalog);
         match id {
@@ -291,7 +331,8 @@ impl State {
 
     #[inline(always)]
     fn count_written(&mut self, change: &Change<'_>) {
-        let (Summary { kind, len, expires_at, .. }, nothing) = (change.summary, SegmentUsage::default());
+        let Summary { kind, len, expires_at, .. } = change.summary;
+        let nothing = SegmentUsage::default();
         let added = match kind {
             Kind::PUT | Kind::PUT_BLOB | Kind::BIND_NAMESPACE => {
                 let expiry = if expires_at == 0 { u64::MAX } else { expires_at };
@@ -303,9 +344,16 @@ impl State {
         self.usage.add_written(change.segment, added);
     }
 
-    /// Accounts for a record that is about to leave the index.
+    /// Accounts for a record that is about to leave the index: counts it as garbage, releases its blob, and adds it to
+    /// the history if a snapshot may see it.
     #[inline(always)]
-    fn bury(&mut self, keyspace: &Keyspace, successor: &Summary, old: Stored, successor_blob: Option<BlobRef>) {
+    pub(super) fn account_replaced(
+        &mut self,
+        keyspace: &Keyspace,
+        successor: &Summary,
+        old: Stored,
+        successor_blob: Option<BlobRef>,
+    ) {
         self.usage.remove_live(keyspace, old.slot as usize, old.len.into());
         if !self.blobs.is_empty() {
             self.release_blob(old.position, successor.end(), successor_blob);
@@ -319,11 +367,13 @@ impl State {
     pub(super) fn hold_blob(&mut self, holder: u64, held: HeldBlob) {
         self.blob_bytes += held.blob.file_len();
         self.blobs.insert(holder, held);
+        self.blob_holders.insert((held.keyspace, holder));
     }
 
     /// Retires the blob of the record at `holder`, if it has one, unless its successor takes the blob over.
     fn release_blob(&mut self, holder: u64, end: u64, successor_blob: Option<BlobRef>) {
-        let Some(HeldBlob { blob, .. }) = self.blobs.remove(&holder) else { return };
+        let Some(HeldBlob { keyspace, blob }) = self.blobs.remove(&holder) else { return };
+        self.blob_holders.remove(&(keyspace, holder));
         self.blob_bytes -= blob.file_len();
         if successor_blob != Some(blob) {
             self.retire(Retired { name: blob.id.blob_name(), needed: blob.id.position..end, bytes: blob.file_len() });

@@ -1,7 +1,7 @@
 //! Namespaces, and the keyspaces behind them.
 //!
-//! Records name a keyspace, whose id is never used twice. Clearing a namespace points it at a new keyspace, which
-//! turns all records of the old one into garbage at a stroke.
+//! Records refer to a keyspace by its id, which is never reused. Clearing a namespace binds its name to a new keyspace,
+//! which turns all records of the old one into garbage at once.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use immutable_chunkmap::set::Set;
 use super::Context;
 use super::order::Order;
 use crate::index::Index;
-use crate::log::compression::Intake;
+use crate::log::compression::CompressionStats;
 
 pub struct Keyspace {
     pub id: u64,
@@ -20,10 +20,10 @@ pub struct Keyspace {
     pub number: usize,
     pub index: Index,
     pub order: Order,
-    pub intake: Intake,
+    pub intake: CompressionStats,
 }
 
-/// Small, since a change copies one chunk.
+/// The chunk size of the maps. It is small because each change copies one chunk.
 const CHUNK: usize = 32;
 
 /// A clone shares nearly everything, so each change makes a new catalog at little cost.
@@ -44,10 +44,10 @@ impl Catalog {
             number: 0,
             index: Index::new(context.memory.clone()),
             order: Order::default(),
-            intake: Intake::default(),
+            intake: CompressionStats::default(),
         });
-        let (by_name, by_id) =
-            (Map::new().insert("".into(), default.clone()).0, Map::new().insert(0, default.clone()).0);
+        let by_name = Map::new().insert("".into(), default.clone()).0;
+        let by_id = Map::new().insert(0, default.clone()).0;
         let mut catalog = Self { default, by_name, by_id, free_numbers: Set::new() };
         namespaces.for_each(|(name, id)| catalog.bind(context, name, id));
         catalog
@@ -89,7 +89,7 @@ impl Catalog {
             number,
             index: Index::new(context.memory.clone()),
             order: Order::default(),
-            intake: Intake::default(),
+            intake: CompressionStats::default(),
         });
         self.by_name.insert_cow(keyspace.name.clone(), keyspace.clone());
         self.by_id.insert_cow(id, keyspace.clone());

@@ -1,7 +1,9 @@
-//! The checkpoint file: the index's tables as they lie in memory, then a directory. It only saves time.
+//! The checkpoint file: the index's hash tables in their in-memory layout, followed by a directory. It only makes
+//! opening faster; everything in it can be rebuilt from the log.
 //!
-//! Writers go on while the tables are copied one by one, so each is from some moment between `start` and `end`.
-//! Replaying that stretch again brings them all to `end`, which is the moment that the byte counts are from.
+//! It is a fuzzy checkpoint: writers continue while the tables are copied one by one, so each table reflects some log
+//! position between `start` and `end`. Replaying that range brings all tables to `end`. The byte counts are as of
+//! `end`.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -31,7 +33,7 @@ pub struct SavedShard {
 
 pub struct SavedSegment {
     pub id: FileId,
-    /// The locations in the tables go by this.
+    /// The segment's first slot. The locations in the saved tables depend on it.
     pub slot: usize,
     pub usage: SegmentUsage,
 }
@@ -51,6 +53,7 @@ pub struct Directory {
 
 pub struct Checkpoint {
     pub file: Arc<File>,
+    /// The range of log positions that was written while the tables were copied.
     pub stretch: Range<u64>,
     pub directory: Directory,
     /// Where the saved orders begin, if there are any.
@@ -74,7 +77,8 @@ impl Directory {
         Self { segments: segments.collect(), keyspaces: keyspaces.collect(), blobs: blobs.collect() }
     }
 
-    /// Completes a checkpoint whose tables end at `offset`, with the orders of some keyspaces, and returns its size.
+    /// Completes a checkpoint whose tables end at `offset`: writes the directory, the orders and the header, and syncs
+    /// the file. Returns its size.
     pub fn write(
         &self,
         file: &File,
@@ -122,7 +126,8 @@ impl Directory {
         bytes
     }
 
-    /// The tables must lie before `tables_end`, so that a forged size allocates no more than the file holds.
+    /// Decodes a directory. The tables must end by `tables_end`, so that a corrupt size cannot allocate more memory
+    /// than the file's size.
     pub fn decode(bytes: &[u8], tables_end: u64) -> Option<Self> {
         let mut bytes = Decoder(bytes);
         let size = |bytes: &mut Decoder<'_>| bytes.varint().filter(|&size| size <= 1 << 32);
@@ -138,7 +143,7 @@ impl Directory {
             let (offset, len, checksum) = (bytes.varint()?, bytes.varint()?, bytes.varint()?.try_into().ok()?);
             let is_apart = offset >= free_from;
             free_from = offset.checked_add(len).filter(|&end| end <= tables_end)?;
-            // A scan's steps shrink with the count of keys, so a huge one would keep it from ending.
+            // A scan takes smaller steps the more keys there are, so a huge key count would keep it from ever ending.
             let is_sane =
                 is_apart && shard < SHARDS && len > 0 && len.is_multiple_of(BUCKET_BYTES) && keys as u64 <= len;
             is_sane.then_some(SavedShard { shard, keys, offset, bytes: len, checksum })
@@ -181,8 +186,8 @@ impl Checkpoint {
 impl SavedShard {
     pub fn read(&self, context: &Context, file: &File) -> Result<Table> {
         let lines = (self.bytes / BUCKET_BYTES) as usize;
-        let shared = (context.shares_tables && lines > HEAP_LINES).then(|| file.map_block(self.offset, lines));
-        let shared = shared.flatten();
+        let can_share = context.shares_tables && lines > HEAP_LINES;
+        let shared = if can_share { file.map_block(self.offset, lines) } else { None };
         let table = if shared.is_some() { Table::shared } else { Table::new };
         let mut buckets = match shared {
             Some(buckets) => buckets,

@@ -13,12 +13,13 @@ use crate::log::{Manifest, Segment, SegmentSet, names};
 pub struct Loaded {
     pub state: State,
     pub manifest: Manifest,
-    /// Where the replay began, or zero if none was used.
+    /// The position at which replay from the checkpoint began, or zero if no checkpoint was used.
     pub checkpointed: u64,
 }
 
 pub fn load(context: &Context, for_writing: bool, meter: &mut Meter<'_>) -> Result<Loaded> {
-    // In this order, because a writer replaces the manifest before the checkpoint that goes with it.
+    // Open the checkpoint first. A writer replaces the manifest before the checkpoint, so the checkpoint is then never
+    // newer than the manifest.
     let checkpoint = Checkpoint::open(context).ok().flatten();
     let manifest = Manifest::read(&context.folder)?;
     if manifest.store_id != context.store_id {
@@ -31,7 +32,7 @@ pub fn load(context: &Context, for_writing: bool, meter: &mut Meter<'_>) -> Resu
         Some(Err(error)) if error.kind() == ErrorKind::Cancelled => return Err(error),
         _ => (build(context, &manifest, None, meter)?, 0),
     };
-    state.usage.excuse(u64::MAX);
+    state.usage.exempt_from_throttle(u64::MAX);
     state.backlog = for_writing.then(Backlog::default);
     Ok(Loaded { state, manifest, checkpointed })
 }
@@ -44,11 +45,11 @@ fn build(
 ) -> Result<State> {
     let files = context.segment_files();
     files.dictionaries.adopt(manifest, &context.rcu.pin());
-    // Those that the checkpoint knows come first, so their slots are still free.
+    // The segments in the checkpoint are the oldest and are opened first, so their saved slots are still free.
     let open = |&(id, len)| -> Result<Arc<Segment>> {
         let segment =
             files.open(id, checkpoint.and_then(|checkpoint| checkpoint.segment(id)).map(|saved| saved.slot))?;
-        segment.check_reaches(id.position + len)?;
+        segment.check_file_covers(id.position + len)?;
         segment.commit_to(id.position + len);
         Ok(segment)
     };
@@ -64,6 +65,7 @@ fn build(
         state.restore(checkpoint, manifest, meter)?;
     }
     state.replay(checkpoint.map_or(0, |checkpoint| checkpoint.stretch.end)..manifest.position(), meter)?;
+    state.apply_evictions_of(manifest)?;
     state.position = manifest.position();
     Ok(state)
 }

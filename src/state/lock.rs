@@ -1,14 +1,14 @@
-//! The state's lock, and the last few puts, which are in the log and not yet in the index.
+//! The state lock, and the deferred puts: recent puts that are in the log but not yet in the index.
 //!
-//! Applying a put misses the cache twice: on its bucket, and on the record that it replaces. So puts are applied in
-//! batches, whose misses overlap, while other threads go on appending. Readers look here before they look in the index,
-//! and whoever locks the state first applies all that are waiting.
+//! Applying a put causes two CPU cache misses: on its bucket, and on the record that it replaces. So puts are applied
+//! in batches, which overlaps the misses, while other threads keep appending. Readers check the deferred puts before
+//! the index. Code that needs every commit to be in the index applies the deferred puts first.
 
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{MutexGuard, OnceLock};
 
-use super::posted::{Place, Posted, Put};
+use super::deferred::{DeferredPuts, Place, Put};
 use super::{Change, Keyspace, State, Stored, View};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::{Guard, Lock, Padded};
@@ -17,14 +17,14 @@ use crate::sys::cpu::{self, PREFETCH_GROUP};
 
 /// How many puts are applied together.
 pub const DEFERRED_BATCH: usize = 16;
-/// More gather while a batch is applied, or somebody else has the state.
-const MOST_DEFERRED: usize = 4 * DEFERRED_BATCH;
-/// How many puts lie between the prefetches of a bucket and of a record, and again between that and its use.
+/// The capacity of the queue. It exceeds one batch because puts keep arriving while the state lock is held.
+const MAX_DEFERRED: usize = 4 * DEFERRED_BATCH;
+/// The distance, in puts, between the pipeline's stages: prefetch the bucket, prefetch the old record, apply the put.
 const LOOKAHEAD: usize = 2 * PREFETCH_GROUP;
 
-/// The first entry of the index with a put's hash.
+/// The first index entry with a put's hash, which is most likely the record that the put replaces.
 #[derive(Clone, Copy)]
-enum Likely {
+enum Candidate {
     Nothing,
     At(Location),
     /// The index could not be read.
@@ -33,93 +33,98 @@ enum Likely {
 
 pub struct StateLock {
     state: Padded<Lock<State>>,
-    /// All of them are in the active segment.
-    posted: Posted<MOST_DEFERRED>,
-    /// Why memory no longer agrees with the log.
+    /// All deferred puts are in the active segment.
+    deferred: DeferredPuts<MAX_DEFERRED>,
+    /// Set when the in-memory state no longer matches the log. All later calls return this error.
     failure: OnceLock<Error>,
 }
 
 impl StateLock {
     pub fn new(state: State) -> Self {
-        Self { state: Padded(Lock::new(state)), posted: Posted::default(), failure: OnceLock::new() }
+        Self { state: Padded(Lock::new(state)), deferred: DeferredPuts::default(), failure: OnceLock::new() }
     }
 
-    /// The state, with every put that has been acknowledged in this process applied.
-    ///
-    /// Unless the write lock is held too, the active segment may go on past its position.
+    /// Locks the state without applying the deferred puts, so the active segment may extend past the state's position.
     #[inline]
     pub fn lock(&self) -> MutexGuard<'_, State> {
-        let mut state = self.state.lock();
-        if self.posted.is_waiting(state.deferred_applied) {
-            self.apply_waiting(&mut state, 0);
-        }
-        state
+        self.state.lock()
     }
 
-    /// Runs `work` while no index changes, unless that would mean waiting.
-    pub fn if_unlocked(&self, work: impl FnOnce()) {
-        if let Some(_state) = self.state.try_lock() {
-            work();
+    pub fn try_lock(&self) -> Option<MutexGuard<'_, State>> {
+        self.state.try_lock()
+    }
+
+    /// Applies every put that has been acknowledged in this process.
+    #[inline]
+    pub fn apply_deferred(&self, state: &mut State) {
+        if self.deferred.is_waiting(state.deferred_applied) {
+            self.apply_waiting(state, 0);
         }
     }
 
-    /// Applies the puts that are waiting, unless that would mean waiting for the state.
+    /// Applies the deferred puts, unless another thread holds the state lock.
     ///
-    /// If the records that they replace have to come from the disk, the latest puts are left to wait for those.
-    pub fn apply_deferred(&self, is_cold: bool) {
-        let left = if is_cold { 2 * DEFERRED_BATCH } else { 0 };
-        self.state.try_lock().iter_mut().for_each(|state| self.apply_waiting(state, left));
+    /// If `is_cold`, the replaced records must come from the disk. The newest puts then stay queued, to give their
+    /// read-ahead time to finish.
+    pub fn try_apply_deferred(&self, is_cold: bool) {
+        if let Some(mut state) = self.try_lock() {
+            self.apply_waiting(&mut state, if is_cold { 2 * DEFERRED_BATCH } else { 0 });
+        }
     }
 
-    /// Lets readers go straight to the index until the next deferred put. For the holder of the write lock.
+    /// Applies all deferred puts, and lets readers skip their table until the next one. The caller must hold the write
+    /// lock.
     pub fn settle(&self) {
-        let _applied = self.lock();
-        self.posted.set_unused();
+        self.apply_deferred(&mut self.lock());
+        self.deferred.set_unused();
     }
 
-    /// Whether any of the first `count` deferred puts has yet to be applied. For the holder of the write lock.
+    /// Whether any of the first `count` deferred puts has not been applied yet. The caller must hold the write lock.
     #[inline(always)]
-    pub fn is_behind(&self, count: usize) -> bool {
-        self.posted.is_waiting(count.wrapping_sub(1))
+    pub fn has_unapplied(&self, count: usize) -> bool {
+        self.deferred.is_waiting(count.wrapping_sub(1))
     }
 
-    /// The deferred put that may be to a key with this hash. If it is not, the index has the key's latest record.
+    /// Returns the location of the deferred put that may match this hash. If there is none, or it has another key, the
+    /// index has the key's latest record.
     #[inline(always)]
     pub fn deferred(&self, hash: KeyHash) -> Option<Location> {
-        self.posted.find(hash.bits()).map(Location)
+        self.deferred.find(hash.bits()).map(Location)
     }
 
     #[inline(always)]
     pub fn prefetch_for_deferring(&self, hash: KeyHash) {
-        cpu::prefetch_for_writing(self.posted.set_of(hash.bits()));
+        cpu::prefetch_for_writing(self.deferred.set_of(hash.bits()));
     }
 
-    /// Makes room for the deferred put with this number. For the holder of the write lock, as is [`StateLock::defer`].
+    /// Finds a place for the deferred put with this number, applying earlier puts if necessary. The caller must hold
+    /// the write lock until it has called [`StateLock::defer`].
     #[inline(always)]
     pub fn place_for(&self, number: usize, hash: KeyHash) -> Result<Place<'_>> {
         loop {
-            if let Some(place) = self.posted.place_for(number, hash.bits()) {
+            if let Some(place) = self.deferred.place_for(number, hash.bits()) {
                 return Ok(place);
             }
-            drop(self.lock());
-            self.check_sound()?;
+            self.apply_deferred(&mut self.lock());
+            self.check_not_failed()?;
         }
     }
 
-    /// Shows readers a put that has just been committed.
+    /// Commits a put whose record has been written. See [`DeferredPuts::add`].
     #[inline(always)]
-    pub fn defer(&self, number: usize, place: Place<'_>, put: &Summary, location: Location) {
+    pub fn defer(&self, number: usize, place: Place<'_>, put: &Summary, location: Location, publish: impl FnOnce()) {
         let Summary { hash, len, keyspace, expires_at, .. } = *put;
-        self.posted.add(number, place, Put { hash: hash.bits(), len, keyspace, expires_at }, location.0);
+        self.deferred.add(number, place, Put { hash: hash.bits(), len, keyspace, expires_at }, location.0, publish);
     }
 
-    /// After a failure the puts stay where they are, since one of them may be half applied.
+    /// Applies all deferred puts except the newest `left`. After a failure nothing more is applied, because one put may
+    /// be half applied.
     #[inline(never)]
     fn apply_waiting(&self, state: &mut State, left: usize) {
         let rcu = state.context.rcu.clone();
         let guard = rcu.pin();
         match catch_unwind(AssertUnwindSafe(|| {
-            self.check_sound().and_then(|()| self.apply_pipelined(state, left, &guard))
+            self.check_not_failed().and_then(|()| self.apply_pipelined(state, left, &guard))
         })) {
             Ok(Ok(())) => {}
             Ok(Err(error)) => drop(self.fail(state, &error, &guard)),
@@ -129,27 +134,30 @@ impl StateLock {
 
     fn apply_pipelined(&self, state: &mut State, left: usize, guard: &Guard<'_>) -> Result<()> {
         let (view, first) = (state.view.clone(), state.deferred_applied);
-        let waiting = (0..MOST_DEFERRED).take_while(|at| self.posted.is_waiting(first.wrapping_add(*at))).count();
-        let (count, mut likely) = (waiting.saturating_sub(left), [Likely::Nothing; MOST_DEFERRED]);
+        let waiting = (0..MAX_DEFERRED).take_while(|at| self.deferred.is_waiting(first.wrapping_add(*at))).count();
+        let count = waiting.saturating_sub(left);
+        let mut likely = [Candidate::Nothing; MAX_DEFERRED];
         for front in (0..count + 2 * LOOKAHEAD).step_by(PREFETCH_GROUP) {
             let group = |behind: usize| {
                 let start = |front: usize| front.saturating_sub(behind).min(count);
-                (start(front)..start(front + PREFETCH_GROUP)).map(|at| (at, self.posted.get(first.wrapping_add(at))))
+                (start(front)..start(front + PREFETCH_GROUP)).map(|at| (at, self.deferred.get(first.wrapping_add(at))))
             };
             for (_, put) in group(0) {
-                view.catalog.by_id(put.keyspace).inspect(|keyspace| keyspace.index.prefetch(hash_of(put), guard));
+                if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
+                    keyspace.index.prefetch(hash_of(put), guard);
+                }
             }
             for (at, put) in group(LOOKAHEAD) {
                 if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
                     likely[at] = match view.prefetch_for_write(keyspace, hash_of(put), guard) {
-                        Ok(location) => location.map_or(Likely::Nothing, Likely::At),
-                        Err(_) => Likely::Unknown,
+                        Ok(location) => location.map_or(Candidate::Nothing, Candidate::At),
+                        Err(_) => Candidate::Unknown,
                     };
                 }
             }
             for (at, put) in group(2 * LOOKAHEAD) {
                 apply(state, &view, put, likely[at], guard)?;
-                self.posted.remove(state.deferred_applied, put.hash);
+                self.deferred.remove(state.deferred_applied, put.hash);
                 state.position += u64::from(put.len);
                 state.deferred_applied = state.deferred_applied.wrapping_add(1);
             }
@@ -157,7 +165,8 @@ impl StateLock {
         Ok(())
     }
 
-    /// Has all further calls refused, because a commit is in the log and not wholly in memory.
+    /// Marks the store as failed, so that all further calls return an error. It is used when the in-memory state can no
+    /// longer be trusted to match the log, for example after a commit was only partly applied.
     #[cold]
     pub fn fail(&self, state: &mut State, cause: &dyn Display, guard: &Guard<'_>) -> Error {
         let message = format!("store {:?} must be reopened after this failure: {cause}", state.context.folder.path());
@@ -167,7 +176,7 @@ impl StateLock {
     }
 
     #[inline]
-    pub fn check_sound(&self) -> Result<()> {
+    pub fn check_not_failed(&self) -> Result<()> {
         self.failure.get().map_or(Ok(()), |failure| Err(failure.clone()))
     }
 }
@@ -177,20 +186,24 @@ fn hash_of(put: Put) -> KeyHash {
     KeyHash::from_bits(put.hash)
 }
 
-/// Whatever could change the put's keyspace or segment would have applied it first.
+/// Applies one deferred put. Its keyspace and the active segment are unchanged since the put was queued, because any
+/// operation that changes them applies the deferred puts first.
 ///
-/// `likely` still holds, since no two waiting puts share a hash.
+/// `likely` is still valid, because no two deferred puts have the same hash.
 #[inline(always)]
-fn apply(state: &mut State, view: &View, put: Put, likely: Likely, guard: &Guard<'_>) -> Result<()> {
-    let (Put { len, keyspace, expires_at, .. }, hash, position) = (put, hash_of(put), state.position);
+fn apply(state: &mut State, view: &View, put: Put, likely: Candidate, guard: &Guard<'_>) -> Result<()> {
+    let Put { len, keyspace, expires_at, .. } = put;
+    let hash = hash_of(put);
+    let position = state.position;
     let summary = Summary { position, hash, keyspace, expires_at, len, kind: Kind::PUT, moved: false };
-    let (segment, Some(keyspace)) = (view.segments.active(), view.catalog.by_id(keyspace)) else { return Ok(()) };
+    let segment = view.segments.active();
+    let Some(keyspace) = view.catalog.by_id(keyspace) else { return Ok(()) };
     let record = || segment.unchecked_record(position);
     let old = match likely {
-        Likely::Nothing => None,
-        Likely::Unknown => look_further(view, keyspace, hash, record()?.key(), guard)?,
-        Likely::At(location) => match view.stored_at(location, record()?.key())? {
-            None => look_further(view, keyspace, hash, record()?.key(), guard)?,
+        Candidate::Nothing => None,
+        Candidate::Unknown => search_all_candidates(view, keyspace, hash, record()?.key(), guard)?,
+        Candidate::At(location) => match view.stored_at(location, record()?.key())? {
+            None => search_all_candidates(view, keyspace, hash, record()?.key(), guard)?,
             old => old,
         },
     };
@@ -199,7 +212,7 @@ fn apply(state: &mut State, view: &View, put: Put, likely: Likely, guard: &Guard
 
 #[cold]
 #[inline(never)]
-fn look_further(
+fn search_all_candidates(
     view: &View,
     keyspace: &Keyspace,
     hash: KeyHash,

@@ -1,4 +1,4 @@
-//! What a process knows of the log: which record is each key's current one, and how much of each segment is live.
+//! The in-memory state of a store: the current record of each key, and how much of each segment is live.
 //!
 //! Readers see an immutable [`View`]. The [`State`] changes it, one record at a time, in the same way whether the
 //! record has just been committed here, is being replayed at open, or was written by another process.
@@ -6,15 +6,17 @@
 mod apply;
 mod catalog;
 pub mod checkpoint;
+mod deferred;
 mod dictionaries;
+mod evict;
 mod history;
 mod load;
 mod lock;
 mod order;
-mod posted;
 mod replay;
 mod restore;
 pub mod saved_order;
+mod snapshots;
 mod tail;
 mod usage;
 mod view;
@@ -28,8 +30,9 @@ pub use load::{Loaded, load};
 pub use lock::{DEFERRED_BATCH, StateLock};
 pub use order::Versions;
 pub use saved_order::SavedOrder;
+use snapshots::OpenSnapshots;
 pub use tail::{LogEnd, find_end};
-pub use usage::SegmentUsage;
+pub use usage::{SegmentUsage, SweepResult};
 pub use view::{Found, Stored, View};
 
 use crate::base::tuning::Tuning;
@@ -38,7 +41,7 @@ use crate::fs::Folder;
 use crate::index::TableMemory;
 use crate::log::{KeyHasher, Manifest, SegmentFiles};
 
-/// What stays the same for as long as a store is open.
+/// The values that do not change while a store is open.
 #[derive(Clone)]
 pub struct Context {
     pub folder: Arc<Folder>,
@@ -46,7 +49,8 @@ pub struct Context {
     pub hasher: KeyHasher,
     pub rcu: Arc<Rcu>,
     pub tuning: Tuning,
-    /// Whether tables are mapped from the checkpoint. A writer would soon have copied every page, and lost huge ones.
+    /// Whether hash tables are mapped from the checkpoint, and so shared between processes. Writers do not do this:
+    /// they would soon copy every page on write, and would lose the benefit of huge pages.
     pub shares_tables: bool,
     memory: Arc<TableMemory>,
     mapped: bool,
@@ -67,7 +71,7 @@ impl Context {
         }
     }
 
-    /// A fresh address space for segments.
+    /// Returns a new `SegmentFiles`, in which no slot is allocated yet.
     pub fn segment_files(&self) -> SegmentFiles {
         SegmentFiles::new(self.folder.clone(), self.store_id, self.mapped)
     }

@@ -1,21 +1,23 @@
-//! The order of one keyspace's keys, from its first sorted scan on.
+//! The order of a keyspace: a tree of its keys, maintained from the first sorted scan onwards.
 //!
-//! A commit only notes which keys came and went. They go into the tree later, outside the state's lock.
+//! A commit only queues the keys that it inserts or deletes. They are applied to the tree later, outside the state
+//! lock.
 
-use std::ops::RangeInclusive;
+use std::collections::BTreeMap;
 use std::sync::MutexGuard;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::OpenSnapshots;
 use crate::concurrency::Lock;
 use crate::index::{KeySet, Keys};
 
 #[derive(Default)]
 pub struct Order {
-    /// Whether changes are being noted. Changed under the state's lock.
+    /// Whether the order is maintained, that is, whether commits queue their changes. Changed under the state lock.
     is_kept: AtomicBool,
     changes: Lock<Option<Box<Changes>>>,
-    /// Taken before the state's lock, and held while the tree is built.
+    /// This lock comes before the state lock in the lock order. It is held while the tree is built.
     versions: Lock<Option<Box<Versions>>>,
 }
 
@@ -27,13 +29,15 @@ pub struct Changes {
     records: Vec<(u64, bool)>,
 }
 
-/// The keys as they are, and as open snapshots see them.
+/// The current version of the tree, and the older versions that open snapshots see.
 pub struct Versions {
-    /// Right from this position up to the first change that is not yet applied.
+    /// Valid from position `since` up to the first change that has not been applied yet.
     pub current: KeySet,
     since: u64,
-    /// Each with the positions at which it was right.
-    earlier: Vec<(RangeInclusive<u64>, KeySet)>,
+    /// The older versions. The map's key is the first position at which a version is valid, and the value has the last.
+    earlier: BTreeMap<u64, (u64, KeySet)>,
+    /// How many snapshots had been closed when `earlier` was last searched for unused versions.
+    closed_at_search: u64,
     /// Whether a checkpoint has the keys, or most of them.
     pub is_saved: bool,
 }
@@ -44,13 +48,13 @@ impl Order {
         self.is_kept.load(Relaxed)
     }
 
-    /// Starts noting changes, or stops. For the holder of the state's lock.
+    /// Starts or stops maintaining the order, and discards the queued changes. The caller must hold the state lock.
     pub fn set_kept(&self, is_kept: bool) {
         self.is_kept.store(is_kept, Relaxed);
         *self.changes.lock() = None;
     }
 
-    /// Returns whether there was no other change waiting. For the holder of the state's lock.
+    /// Queues an insert or a delete, and returns whether the queue was empty. The caller must hold the state lock.
     pub fn note(&self, position: u64, key: &[u8], is_insert: bool) -> bool {
         let mut changes = self.changes.lock();
         let changes = changes.get_or_insert_default();
@@ -78,35 +82,58 @@ impl Order {
 
 impl Versions {
     pub fn new(keys: KeySet, position: u64, is_saved: bool) -> Self {
-        Self { current: keys, since: position, earlier: Vec::new(), is_saved }
+        Self { current: keys, since: position, earlier: BTreeMap::new(), closed_at_search: 0, is_saved }
     }
 
-    /// The keys at a position that no waiting change precedes.
+    /// Returns the version that is valid at `position`, if there is one. All changes before `position` must have been
+    /// applied.
     pub fn at(&self, position: u64) -> Option<&KeySet> {
-        match position >= self.since {
-            true => Some(&self.current),
-            false => self.earlier.iter().find(|(positions, _)| positions.contains(&position)).map(|(_, keys)| keys),
+        if position >= self.since {
+            return Some(&self.current);
         }
+        let (_, (last, keys)) = self.earlier.range(..=position).next_back()?;
+        (position <= *last).then_some(keys)
+    }
+
+    /// The first position at which `current` is valid.
+    pub fn since(&self) -> u64 {
+        self.since
     }
 
     pub fn add_earlier(&mut self, position: u64, keys: KeySet) {
-        self.earlier.push((position..=position, keys));
+        self.earlier.insert(position, (position, keys));
     }
 
     pub fn has_earlier(&self) -> bool {
         !self.earlier.is_empty()
     }
 
-    /// Applies changes, and keeps the versions that these sorted `snapshots` see, and no others.
-    pub fn apply(&mut self, changes: Option<&Changes>, snapshots: &[u64]) {
+    /// Removes and returns the versions that no open snapshot sees. It searches only when enough snapshots have closed
+    /// for half of the versions to be unused, so the amortized cost of closing a snapshot is constant.
+    pub fn take_unused(&mut self, snapshots: &OpenSnapshots) -> Vec<KeySet> {
+        let mut unused = Vec::new();
+        if (snapshots.closed() - self.closed_at_search) * 2 < self.earlier.len() as u64 {
+            return unused;
+        }
+        self.closed_at_search = snapshots.closed();
+        self.earlier.retain(|&first, (last, keys)| {
+            let is_seen = snapshots.from(first).next().is_some_and(|open| open <= *last);
+            if !is_seen {
+                unused.push(keys.clone());
+            }
+            is_seen
+        });
+        unused
+    }
+
+    /// Applies changes, and keeps the versions that open snapshots see. `snapshots` must be their sorted positions,
+    /// starting at [`Versions::since`].
+    pub fn apply(&mut self, Changes { keys, records }: &Changes, snapshots: &[u64]) {
         let first_from = |position: u64| snapshots.get(snapshots.partition_point(|&open| open < position)).copied();
-        self.earlier
-            .retain(|(positions, _)| first_from(*positions.start()).is_some_and(|open| positions.contains(&open)));
-        let Some(Changes { keys, records }) = changes else { return };
         let mut done = 0;
         while let Some(&(position, _)) = records.get(done) {
             if first_from(self.since).is_some_and(|open| open <= position) {
-                self.earlier.push((self.since..=position, self.current.clone()));
+                self.earlier.insert(self.since, (position, self.current.clone()));
             }
             let next_snapshot = first_from(position + 1).unwrap_or(u64::MAX);
             let end = records.partition_point(|&(position, _)| position < next_snapshot);

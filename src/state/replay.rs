@@ -14,7 +14,7 @@ use crate::sys::cpu::PREFETCH_GROUP;
 const LOOKAHEAD: usize = 16;
 
 impl State {
-    /// Applies these positions of the segments that are already known, using hints where there are any.
+    /// Replays this range of positions from the segments in the view, using hint files where they exist.
     pub(super) fn replay(&mut self, positions: Range<u64>, meter: &mut Meter<'_>) -> Result<()> {
         let view = self.view.clone();
         let mut block = Vec::new();
@@ -31,7 +31,7 @@ impl State {
         Ok(())
     }
 
-    /// Applies the commits from the state's position up to `end`, going from seal to seal into new segments.
+    /// Applies the commits from the state's position up to `end`. At each seal, it opens the next segment.
     pub fn follow(&mut self, end: u64, meter: &mut Meter<'_>) -> Result<()> {
         let mut block = std::mem::take(&mut self.block);
         while self.position < end {
@@ -40,9 +40,12 @@ impl State {
             while summaries.next_block(&segment, &mut block)? {
                 let Some(&last) = block.last() else { break };
                 segment.commit_to(last.end());
-                let next =
-                    (last.kind == Kind::SEAL).then(|| self.open_successor(&segment, last.position)).transpose()?;
+                let next = match last.kind {
+                    Kind::SEAL => Some(self.open_successor(&segment, last.position)?),
+                    _ => None,
+                };
                 self.apply_block(&segment, &block, meter)?;
+                self.count_towards_dictionaries(&block);
                 self.position = next.as_ref().map_or(last.end(), |next| next.start());
                 if let Some(next) = next {
                     self.add_segments([next], &self.context.rcu.clone().pin());
@@ -84,7 +87,7 @@ impl State {
         meter.advance(block.last().map_or(0, |last| last.end() - block[0].position))
     }
 
-    /// Reads the record itself only if its summary is not enough.
+    /// Applies one record, and reads it from the segment only if its summary is not enough.
     #[inline(always)]
     fn apply_summary(&mut self, view: &View, segment: &Segment, summary: Summary, guard: &Guard<'_>) -> Result<()> {
         let bare = Change { segment, summary, key: &[], value: &[] };
@@ -101,11 +104,11 @@ impl State {
     /// Applies any record. `view` must be the state's own.
     pub fn apply(&mut self, view: &View, change: &Change<'_>, guard: &Guard<'_>) -> Result<()> {
         let Summary { kind, keyspace, hash, .. } = change.summary;
-        match view.catalog.by_id(keyspace).filter(|_| kind.is_put() || kind == Kind::DELETE) {
-            Some(keyspace) => {
+        match view.catalog.by_id(keyspace) {
+            Some(keyspace) if kind.is_put() || kind == Kind::DELETE => {
                 self.apply_to_key(keyspace, change, view.stored(keyspace, hash, change.key, guard)?, guard)
             }
-            None => self.apply_other(change, guard),
+            _ => self.apply_other(change, guard),
         }
     }
 }

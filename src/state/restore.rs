@@ -11,14 +11,14 @@ use crate::fs::File;
 use crate::index::{MAX_SMALL_KEYS, ShardSource, Table};
 use crate::log::{KeyHash, Location, Manifest, SegmentFiles, SegmentSet};
 
-/// How many slots, of segments that are gone, may lie below those that a checkpoint uses.
+/// How many unused slots, left by removed segments, are accepted below the slots that a checkpoint uses.
 const SPARE_SLOTS: usize = 1 << 15;
 
 impl Checkpoint {
-    /// Whether it was made from this store's log, no later than the manifest.
+    /// Whether the checkpoint was made from this store's log, and is not newer than the manifest.
     pub fn fits(&self, manifest: &Manifest) -> bool {
         let mut earlier = manifest.segments.iter().filter(|(id, _)| id.position < self.stretch.end);
-        // Memory goes with the highest slot, so a forged one must not be believed.
+        // Memory use grows with the highest slot number, so reject a number that is implausibly large.
         let slots = SPARE_SLOTS + 64 * self.directory.segments.len();
         self.stretch.end <= manifest.position()
             && self.directory.segments.iter().all(|saved| saved.slot < slots)
@@ -37,13 +37,13 @@ impl State {
         let (context, view) = (self.context.clone(), self.view.clone());
         let survivors = view.segments.all().iter().filter(|segment| checkpoint.segment(segment.id).is_some());
         let all_survive = survivors.count() == checkpoint.directory.segments.len();
-        let is_large = checkpoint.shards().map(|saved| saved.bytes).sum::<u64>() >= context.tuning.lazy_index_from;
+        let is_large = checkpoint.shards().map(|saved| saved.bytes).sum::<u64>() >= context.tuning.min_lazy_index_bytes;
 
         for saved in &checkpoint.directory.keyspaces {
             let Some(keyspace) = view.catalog.by_id(saved.id).filter(|_| !saved.shards.is_empty()) else { continue };
             let is_small = saved.shards.iter().map(|saved| saved.keys).sum::<usize>() <= MAX_SMALL_KEYS;
             let guard = context.rcu.pin();
-            if all_survive && is_large && !(is_small && context.tuning.lazy_index_from > 0) {
+            if all_survive && is_large && !(is_small && context.tuning.min_lazy_index_bytes > 0) {
                 let source = LazyShards {
                     context: context.clone(),
                     file: checkpoint.file.clone(),
@@ -52,6 +52,7 @@ impl State {
                     manifest: Manifest {
                         namespaces: vec![],
                         dictionaries: None,
+                        extensions: Default::default(),
                         expired_early: Default::default(),
                         segments: manifest.segments.last().copied().into_iter().collect(),
                         ..*manifest
@@ -73,7 +74,9 @@ impl State {
                 let entries = |table: &Table, stale: bool| {
                     let mut entries = Vec::new();
                     table.for_each(|tag, at| {
-                        entries.extend((is_stale(at) == stale).then(|| (KeyHash::new(saved.shard, tag), at)))
+                        if is_stale(at) == stale {
+                            entries.push((KeyHash::new(saved.shard, tag), at));
+                        }
                     });
                     entries.into_iter()
                 };
@@ -97,14 +100,17 @@ impl State {
     /// Takes the checkpoint's byte counts and blobs, for the segments and keyspaces that are still there.
     fn restore_usage(&mut self, checkpoint: &Checkpoint) {
         let view = self.view.clone();
-        (self.usage, self.blob_bytes) = (Usage::default(), 0);
+        self.usage = Usage::default();
+        self.blob_bytes = 0;
         self.blobs.clear();
+        self.blob_holders.clear();
         for segment in view.segments.all() {
             let Some(saved) = checkpoint.segment(segment.id) else { continue };
             self.usage.add_written(segment, saved.usage);
             for keyspace in &checkpoint.directory.keyspaces {
-                if let (Some(current), Some(&live)) =
-                    (view.catalog.by_id(keyspace.id), keyspace.live_by_slot.get(saved.slot).filter(|&&live| live > 0))
+                if let Some(current) = view.catalog.by_id(keyspace.id)
+                    && let Some(&live) = keyspace.live_by_slot.get(saved.slot)
+                    && live > 0
                 {
                     self.usage.add_live(current, saved.slot, live);
                 }
@@ -118,13 +124,14 @@ impl State {
     }
 }
 
-/// Whether an entry's segment has been compacted since the checkpoint. A later record then stands for it.
+/// Whether an index entry's segment has been compacted since the checkpoint. If the key is still live, replay finds a
+/// later record for it.
 fn is_compacted(location: Location, segments: &SegmentSet, checkpoint_end: u64) -> bool {
-    // The slot may have been let to a newer segment.
+    // The slot may have been reused for a newer segment.
     segments.resolve(location).is_none_or(|(segment, _)| segment.id.position >= checkpoint_end)
 }
 
-/// Reads a keyspace's shards as they are first touched, so that a large store opens at once.
+/// Loads each shard of a keyspace on first use, so that a large store opens quickly.
 struct LazyShards {
     context: Context,
     file: Arc<File>,
@@ -133,7 +140,7 @@ struct LazyShards {
     manifest: Manifest,
     keyspace: u64,
     position: u64,
-    /// The keyspace as of `position`, made from the log once the checkpoint has turned out damaged.
+    /// The keyspace as of `position`. It is rebuilt from the log if a shard in the checkpoint turns out to be damaged.
     rebuilt: Option<Arc<Keyspace>>,
 }
 

@@ -1,4 +1,4 @@
-//! The orders that follow a checkpoint's directory. They only save time.
+//! The sorted keys that are saved in a checkpoint file, after its directory. They can always be rebuilt from the log.
 
 use super::checkpoint::Checkpoint;
 use crate::base::Result;
@@ -9,10 +9,10 @@ use crate::log::header::{self, Header, bind};
 use crate::sys::checksum::crc32c;
 
 const BLOCK_BYTES: usize = 256 << 10;
-/// A block's length and checksum.
+/// The size of a block's prefix, which holds its length and checksum.
 const BLOCK_PREFIX: u64 = 8;
 
-/// The keys of one keyspace at one position, as they lie in the file.
+/// Describes the saved keys of one keyspace, as of one log position.
 pub struct SavedOrder {
     pub keyspace: u64,
     pub position: u64,
@@ -70,11 +70,14 @@ impl SavedOrder {
             let mut prefix = [0; BLOCK_PREFIX as usize];
             file.read(&mut prefix, offset)?;
             let (len, checksum) = (u64::from_le_bytes(prefix) & u64::from(u32::MAX), u64::from_le_bytes(prefix) >> 32);
-            let block =
-                (len + BLOCK_PREFIX <= self.blocks.end - offset).then(|| file.read_vec(offset + BLOCK_PREFIX, len));
-            let block =
-                block.transpose()?.filter(|block| u64::from(bind(crc32c([block]), self.position, offset)) == checksum);
-            let block = block.ok_or_else(|| file.damaged(offset, "the checksum of the keys here is wrong"))?;
+            let wrong_checksum = || file.damaged(offset, "the checksum of the keys here is wrong");
+            if len + BLOCK_PREFIX > self.blocks.end - offset {
+                return Err(wrong_checksum());
+            }
+            let block = file.read_vec(offset + BLOCK_PREFIX, len)?;
+            if u64::from(bind(crc32c([&block]), self.position, offset)) != checksum {
+                return Err(wrong_checksum());
+            }
             add_leaves(&mut builder, &block).ok_or_else(|| file.damaged(offset, "the keys here make no sense"))?;
             offset += BLOCK_PREFIX + len;
         }

@@ -1,7 +1,7 @@
 //! Finding where the log ends after a crash.
 //!
-//! Above the synced position, pages reached the disk in any order, so a sound record after a bad one proves nothing.
-//! The log ends with the last whole commit before the first thing that is wrong.
+//! Past the synced position, pages may have reached the disk in any order, so a valid record after an invalid one
+//! proves nothing. The log ends with the last complete commit before the first invalid data.
 
 use super::Context;
 use crate::base::progress::Meter;
@@ -14,11 +14,12 @@ use crate::log::{BlobRef, FileId, Kind, Scanner, SegmentFiles};
 pub struct LogEnd {
     pub position: u64,
     pub segment: FileId,
-    /// What stopped the search, if not the end of a file. The unwritten rest of a file counts too.
+    /// The invalid data that stopped the search, or `None` if it reached the end of a file. The unwritten rest of a
+    /// preallocated file also counts as invalid data.
     pub flaw: Option<Damage>,
 }
 
-/// `synced` is the end of a commit, in the given segment.
+/// Scans forward from `synced`, which must be the end of a commit in `segment`.
 pub fn find_end(context: &Context, segment: FileId, synced: u64, meter: &mut Meter<'_>) -> Result<LogEnd> {
     let mut end = LogEnd { position: synced, segment, flaw: None };
     if let Err(error) = scan(context, &mut end, meter) {
@@ -28,7 +29,7 @@ pub fn find_end(context: &Context, segment: FileId, synced: u64, meter: &mut Met
 }
 
 fn scan(context: &Context, end: &mut LogEnd, meter: &mut Meter<'_>) -> Result<()> {
-    // Not through a mapping: a writer that opens meanwhile may cut these bytes off.
+    // Do not map the files: a writer that opens meanwhile may truncate them, and reading the mapping would then crash.
     let files = SegmentFiles::new(context.folder.clone(), context.store_id, false);
     let mut segment = files.open(end.segment, None)?;
     let mut start = end.position;
@@ -41,7 +42,8 @@ fn scan(context: &Context, end: &mut LogEnd, meter: &mut Meter<'_>) -> Result<()
                 seal = record.number().map(|tag| (tag, label.continues));
                 continue;
             }
-            // A blob is removed only once a manifest covers its replacement, so one missing here never reached the disk.
+            // A blob is removed only after a manifest covers its replacement. So if one is missing here, it never
+            // reached the disk.
             if label.kind == Kind::PUT_BLOB {
                 let blob = BlobRef::of_record(&segment, record.position, record.value())?;
                 BlobReader::open(&context.folder, context.store_id, blob)?.for_each_run(|_| meter.advance(0))?;

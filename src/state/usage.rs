@@ -1,9 +1,10 @@
 //! How many bytes of each segment are live.
 //!
-//! The live figures may come out low after a recovery or damage, but never high. So "no dead values here" can be
-//! trusted, while compaction asks the index about each record.
+//! The live byte counts may be too low after a recovery or damage, but never too high. So when they show that a segment
+//! has no dead values, that is reliable. They cannot prove that a record is dead, so compaction checks each one in the
+//! index.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use super::Keyspace;
 use crate::log::{FileId, Segment};
@@ -17,7 +18,7 @@ pub struct SegmentUsage {
     pub tombstones: u64,
     /// No live record expires before this.
     pub earliest_expiry: u64,
-    /// Every put has expired by this time, if that is known.
+    /// Every put has expired by this time. It is `u64::MAX` if a put has no TTL or the time is unknown.
     pub latest_expiry: u64,
 }
 
@@ -27,27 +28,39 @@ impl Default for SegmentUsage {
     }
 }
 
+/// Describes what remains in a segment after an expiry sweep.
+#[derive(Clone, Copy)]
+pub struct SweepResult {
+    /// The earliest deadline of the records that stay.
+    pub earliest_expiry: u64,
+    /// When enough of them will have expired for another sweep to free a good part of the segment.
+    pub worthwhile_at: u64,
+    /// Whether there is nothing but garbage and tombstones.
+    pub is_clean: bool,
+}
+
 #[derive(Clone, Default)]
 struct KeyspaceUsage {
-    /// From `first_slot` on, so that a small keyspace in a long log stays small.
+    /// Live bytes per slot. It starts at `first_slot`, so that a small keyspace in a long log needs little memory.
     live_by_slot: Vec<u64>,
     first_slot: usize,
     changed_at: u64,
 }
 
-/// Segments go by their first slot, and keyspaces by their number.
+/// The byte counts of a store. Segments are indexed by their first slot, and keyspaces by their number.
 #[derive(Clone, Default)]
 pub struct Usage {
-    /// Each with its live bytes.
+    /// For each segment, what has been written to it and how many bytes are live.
     segments: Vec<(SegmentUsage, u64)>,
     keyspaces: Vec<KeyspaceUsage>,
     written_bytes: u64,
     live_bytes: u64,
-    excused_bytes: u64,
+    throttle_exempt_bytes: u64,
     expiring_bytes: u64,
     /// The earliest deadline that has been written since a sweep last began.
     earliest_unswept: u64,
-    swept_clean: HashSet<FileId>,
+    /// What the last sweep of each sealed segment left.
+    sweeps: HashMap<FileId, SweepResult>,
     has_emptied_keyspace: bool,
 }
 
@@ -95,12 +108,12 @@ impl Usage {
         self.written_bytes.saturating_sub(self.live_bytes)
     }
 
-    /// Garbage that did not come from outrunning compaction, and for which writers are not slowed.
-    pub fn excused_bytes(&self) -> u64 {
-        self.excused_bytes
+    /// Garbage that is exempt from backpressure, because it was not caused by writers outrunning compaction.
+    pub fn throttle_exempt_bytes(&self) -> u64 {
+        self.throttle_exempt_bytes
     }
 
-    /// How much has ever been written with a deadline.
+    /// The total bytes ever written with a TTL.
     pub fn expiring_bytes(&self) -> u64 {
         self.expiring_bytes
     }
@@ -110,8 +123,9 @@ impl Usage {
         self.has_emptied_keyspace
     }
 
-    pub fn excuse(&mut self, bytes: u64) {
-        self.excused_bytes = self.excused_bytes.saturating_add(bytes).min(self.garbage_bytes());
+    /// Exempts `bytes` more of the current garbage from backpressure.
+    pub fn exempt_from_throttle(&mut self, bytes: u64) {
+        self.throttle_exempt_bytes = self.throttle_exempt_bytes.saturating_add(bytes).min(self.garbage_bytes());
     }
 
     pub fn of(&self, segment: &Segment) -> SegmentUsage {
@@ -122,7 +136,7 @@ impl Usage {
         self.segments.get(segment.slots().start).map_or(0, |&(_, live)| live)
     }
 
-    /// The keyspace's live bytes in each slot, from the first.
+    /// The keyspace's live bytes in each slot, starting at slot 0.
     pub fn live_of(&self, keyspace: &Keyspace) -> impl Iterator<Item = u64> {
         let by_slot =
             |usage: &'_ KeyspaceUsage| std::iter::repeat_n(0, usage.first_slot).chain(usage.live_by_slot.clone());
@@ -153,24 +167,30 @@ impl Usage {
         }
     }
 
-    /// There is one sweep at a time.
+    /// Starts tracking the deadlines that are written during a sweep. Only one sweep runs at a time.
     pub fn begin_sweep(&mut self) {
         self.earliest_unswept = u64::MAX;
     }
 
-    /// Takes the earliest deadline that the sweep has left. A segment that was active may have got others meanwhile.
-    pub fn end_sweep(&mut self, segment: &Segment, earliest_expiry: u64, was_active: bool) {
+    /// Records the result of a sweep. If the segment was active, records with earlier deadlines may have been appended
+    /// meanwhile.
+    pub fn end_sweep(&mut self, segment: &Segment, result: SweepResult, was_active: bool) {
         let unswept = if was_active { self.earliest_unswept } else { u64::MAX };
-        entry(&mut self.segments, segment.slots().start).0.earliest_expiry = earliest_expiry.min(unswept);
-    }
-
-    pub fn note_swept_clean(&mut self, segment: &Segment) {
-        self.swept_clean.insert(segment.id);
+        entry(&mut self.segments, segment.slots().start).0.earliest_expiry = result.earliest_expiry.min(unswept);
+        if !was_active {
+            self.sweeps.insert(segment.id, result);
+        }
     }
 
     /// Whether a sweep has left nothing in the segment but garbage and tombstones.
     pub fn is_swept_clean(&self, segment: &Segment) -> bool {
-        self.swept_clean.contains(&segment.id)
+        self.sweeps.get(&segment.id).is_some_and(|result| result.is_clean)
+    }
+
+    /// The earliest time at which a sweep may free a significant part of the segment.
+    pub fn sweep_worthwhile_at(&self, segment: &Segment) -> u64 {
+        let after_last_sweep = self.sweeps.get(&segment.id).map_or(0, |result| result.worthwhile_at);
+        self.of(segment).earliest_expiry.max(after_last_sweep)
     }
 
     #[inline(always)]
@@ -180,7 +200,8 @@ impl Usage {
         self.live_bytes += bytes;
     }
 
-    /// A length of zero stands for a damaged record of unknown size: its whole segment then counts as garbage.
+    /// Counts a record as garbage. A length of zero means a damaged record of unknown size: all of the keyspace's bytes
+    /// in that segment then count as garbage.
     #[inline(always)]
     pub fn remove_live(&mut self, keyspace: &Keyspace, slot: usize, bytes: u64) {
         let live = entry(&mut self.keyspaces, keyspace.number).live_in(slot);
@@ -198,9 +219,10 @@ impl Usage {
             self.live_bytes -= live;
         }
         self.has_emptied_keyspace |= self.live_bytes < live_before;
-        // The allowance shrinks with the live bytes, so the keyspace's share of the earlier garbage is excused too.
+        // The garbage allowance shrinks with the live bytes, so also exempt the keyspace's share of the existing
+        // garbage.
         let share = (live_before - self.live_bytes) as f64 / live_before.max(1) as f64;
-        self.excuse((self.written_bytes as f64 * share).ceil() as u64);
+        self.exempt_from_throttle((self.written_bytes as f64 * share).ceil() as u64);
     }
 
     pub fn remove_segment(&mut self, segment: &Segment) {
@@ -209,10 +231,14 @@ impl Usage {
         self.written_bytes -= usage.values + usage.tombstones;
         self.live_bytes -= live;
         self.has_emptied_keyspace = false;
-        self.swept_clean.remove(&segment.id);
-        self.excused_bytes = self.excused_bytes.saturating_sub(usage.values + usage.tombstones);
-        for keyspace in self.keyspaces.iter_mut().filter(|_| live > 0) {
-            keyspace.live_by_slot.get_mut(slot.wrapping_sub(keyspace.first_slot)).map(std::mem::take);
+        self.sweeps.remove(&segment.id);
+        self.throttle_exempt_bytes = self.throttle_exempt_bytes.saturating_sub(usage.values + usage.tombstones);
+        if live > 0 {
+            for keyspace in &mut self.keyspaces {
+                if let Some(bytes) = keyspace.live_by_slot.get_mut(slot.wrapping_sub(keyspace.first_slot)) {
+                    *bytes = 0;
+                }
+            }
         }
     }
 }

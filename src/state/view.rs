@@ -7,10 +7,11 @@ use crate::base::Result;
 use crate::concurrency::Guard;
 use crate::log::{KeyHash, Location, Record, Segment, SegmentFiles, SegmentSet};
 
+/// The assumed size of a record's header and key, for read-ahead.
 const HEAD_AND_KEY_GUESS: u64 = 160;
 const LONGEST_GUESS: u64 = 64 << 10;
 
-/// The segments and namespaces at one moment. The indexes inside it go on changing.
+/// The set of segments and namespaces at one moment. The set is immutable, but the namespaces' indexes keep changing.
 ///
 /// Aligned, so that its reference count is not in the cache line that every reader loads.
 #[derive(Clone)]
@@ -21,7 +22,7 @@ pub struct View {
     pub catalog: Arc<Catalog>,
 }
 
-/// A key's record, checked.
+/// A key's record whose checksum has been verified.
 pub struct Found<'a> {
     pub segment: &'a Arc<Segment>,
     pub record: Record<'a>,
@@ -41,7 +42,7 @@ pub struct Stored {
 impl<'a> Found<'a> {
     /// Reads the record that an index entry points at, if it is that of `key`.
     ///
-    /// The checksum comes first: damage to the key must not pass for another key.
+    /// The checksum is verified first, so that a damaged key is reported and not mistaken for a different key.
     #[inline(always)]
     pub fn read(segment: &'a Arc<Segment>, position: u64, key: &[u8]) -> Result<Option<Self>> {
         segment.prefetch(position);
@@ -67,8 +68,8 @@ impl Stored {
 }
 
 impl View {
-    /// Starts loading the record that a write with this hash will most likely replace, and says where that is.
-    /// If there is none, it starts loading the write's place in the index.
+    /// Prefetches the record that a write with this hash will most likely replace, and returns its location. If there
+    /// is none, prefetches the place in the index where the write will insert.
     #[inline(always)]
     pub fn prefetch_for_write(
         &self,
@@ -90,7 +91,7 @@ impl View {
         self.segments.resolve(keyspace.index.candidates(hash, guard).ok()?.next()?)
     }
 
-    /// Asks the disk for the record that a hash will most likely lead to, guessing the length of its value.
+    /// Starts read-ahead for the record that this hash most likely points to. `value_len` is an estimate.
     #[cold]
     pub fn request(&self, keyspace: &Keyspace, hash: KeyHash, value_len: u64, guard: &Guard<'_>) {
         if let Some((segment, position)) = self.likely_record(keyspace, hash, guard) {
@@ -99,7 +100,8 @@ impl View {
         }
     }
 
-    /// The record that a write to `key` would replace. Exact if this view is current and nobody else is writing.
+    /// Returns the record that a write to `key` would replace. The result is exact if this view is current and no other
+    /// thread is writing.
     #[inline(always)]
     pub fn stored(&self, keyspace: &Keyspace, hash: KeyHash, key: &[u8], guard: &Guard<'_>) -> Result<Option<Stored>> {
         for location in keyspace.index.candidates(hash, guard)? {
@@ -110,9 +112,9 @@ impl View {
         Ok(None)
     }
 
-    /// The record of an entry with the key's hash, if it is the key's.
+    /// Returns the record at `location` if it belongs to `key`, and `None` after a hash collision.
     ///
-    /// A damaged one counts as the key's, so that overwriting a damaged key heals it.
+    /// A damaged record is assumed to belong to `key`, so that overwriting a damaged key repairs it.
     #[inline(always)]
     pub fn stored_at(&self, location: Location, key: &[u8]) -> Result<Option<Stored>> {
         let Some((segment, position)) = self.segments.resolve(location) else { return Ok(None) };

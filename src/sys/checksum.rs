@@ -1,6 +1,6 @@
-//! CRC-32C, by the fastest way that the processor has.
+//! CRC-32C, using the fastest instructions that the processor has.
 
-/// From this many bytes, the library's vector code beats the bare instruction.
+/// For input of at least this many bytes, the vector code of `crc-fast` is faster than the plain CRC instruction.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 const LONG_INPUT: usize = 512;
 
@@ -21,7 +21,8 @@ pub fn crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
     long_crc32c(&parts)
 }
 
-/// Copies `bytes`, and returns the CRC-32C of `before` and them. With AVX-512 they are read from memory once.
+/// Copies `bytes` to `copy`, and returns the CRC-32C of `before` followed by `bytes`. With AVX-512 this takes a single
+/// pass over the memory.
 pub fn copy_with_crc32c(before: &[u8], bytes: &[u8], copy: &mut [u8]) -> u32 {
     #[cfg(target_arch = "x86_64")]
     if bytes.len() >= FOLD && is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("vpclmulqdq") {
@@ -39,17 +40,19 @@ pub fn copy_with_crc32c(before: &[u8], bytes: &[u8], copy: &mut [u8]) -> u32 {
 #[cfg(target_arch = "x86_64")]
 const FOLD: usize = 256;
 
-/// Copies blocks, and gives one block whose checksum is that of them all, had the register started at `register`.
+/// Copies `blocks`, and folds them into one block. The CRC of that block equals the CRC of all the blocks, computed
+/// with `register` as the initial state.
 ///
-/// No library stores what it loads. The method is Intel's "Fast CRC Computation Using PCLMULQDQ" (2009): multiplying
-/// by a power of x modulo the polynomial moves the sum so far up to the next block.
+/// This is written by hand because no library copies the data while it checksums. The method is from Intel's "Fast CRC
+/// Computation Using PCLMULQDQ" (2009): multiplying the running sum by a power of x, modulo the polynomial, shifts it
+/// forward to the next block.
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx512f,vpclmulqdq")]
 fn copy_and_fold(register: u32, blocks: &[[u8; FOLD]], copies: &mut [[u8; FOLD]]) -> [u8; FOLD] {
     use std::arch::x86_64::{__m512i, _mm512_clmulepi64_epi128, _mm512_set4_epi64, _mm512_xor_si512};
     use std::mem::transmute;
 
-    /// With its bits reversed, as the checksum has them.
+    /// Returns x to the power of `exponent`, modulo the polynomial, in the bit-reflected form that CRC-32C uses.
     const fn power_of_x(exponent: usize) -> i64 {
         let (mut power, mut left) = (1_u32 << 31, exponent);
         while left > 0 {
@@ -80,11 +83,11 @@ fn copy_and_fold(register: u32, blocks: &[[u8; FOLD]], copies: &mut [[u8; FOLD]]
             *sum = _mm512_xor_si512(_mm512_xor_si512(halves[0], next), halves[1]);
         }
     }
-    // A checksum starts with a register of ones, which this cancels.
+    // The caller's CRC of this block starts from a state of all ones. Cancel that here.
     mix_in(bytes(sums), u32::MAX)
 }
 
-/// Has the library choose its code, which it does once, under a lock that a fork must not catch held.
+/// Triggers the one-time initialisation of `crc-fast`. It takes a lock, which must not be held during a fork.
 pub fn prepare_crc32c() {
     std::hint::black_box(long_crc32c(&[b"any bytes"]));
 }
@@ -98,7 +101,7 @@ fn long_crc32c(parts: &[&[u8]]) -> u32 {
     digest.finalize() as u32
 }
 
-/// The library is built for long input: on a small record, its set-up costs as much as the checksum.
+/// Uses the CRC instruction directly. For a small record, the set-up of `crc-fast` costs as much as the checksum.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 #[cfg_attr(target_arch = "x86_64", target_feature(enable = "sse4.2"))]
 #[cfg_attr(target_arch = "aarch64", target_feature(enable = "crc"))]

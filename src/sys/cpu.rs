@@ -1,7 +1,7 @@
 //! Processor instructions that the hot paths rely on.
 
-/// How many scattered places to prefetch side by side. A prefetch that misses the TLB holds the processor up, and those
-/// that stand together share the wait. Groups of six or eight measure far slower.
+/// How many random addresses to prefetch back to back. A prefetch that misses the TLB stalls the processor, and
+/// adjacent prefetches overlap their stalls. Groups of six or eight were measured to be much slower.
 pub const PREFETCH_GROUP: usize = 4;
 
 /// Starts loading the cache line at `address`, which need not be valid.
@@ -21,7 +21,7 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
-/// As [`prefetch`], and takes the line from other cores, so that a store to it will not wait.
+/// Like [`prefetch`], but requests exclusive ownership of the cache line, so that a later store does not stall.
 #[inline(always)]
 pub fn prefetch_for_writing<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
@@ -38,7 +38,7 @@ pub fn prefetch_for_writing<T>(address: *const T) {
     let _ = address;
 }
 
-/// Compares `wanted` with the eight 16-bit numbers in `words`. Bit `2 * i` of the result says that number `i` equals it.
+/// Compares `wanted` with the eight 16-bit numbers in `words`. Bit `2 * i` of the result is set if number `i` matches.
 #[inline(always)]
 pub fn equal_lanes(words: [u64; 2], wanted: u16) -> u32 {
     #[cfg(target_arch = "x86_64")]

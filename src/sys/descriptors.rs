@@ -1,4 +1,4 @@
-//! Opening files without taking the numbers of the standard streams.
+//! Opens files so that they never get descriptor 0, 1 or 2.
 //!
 //! A daemon may have closed descriptors 0 to 2. If a store's file got one, a stray print would overwrite it.
 
@@ -15,30 +15,32 @@ use super::os::is_stdio_open;
 
 const FIRST_FREE: i32 = 3;
 
-/// Set for good before the first stand-in is opened.
+/// Whether a standard stream was ever found closed. It is set before the first placeholder is opened, and never reset.
 static WAS_CLOSED: AtomicBool = AtomicBool::new(false);
 
 /// Runs a call that opens one descriptor, and returns that with a number above 2.
 pub fn open_above_stdio(open: impl FnMut() -> rustix::io::Result<OwnedFd>) -> io::Result<OwnedFd> {
-    // In this order, because another thread's stand-ins make the streams look open.
+    // Check the flag second, because another thread's placeholders make the streams look open.
     if is_stdio_open() && !WAS_CLOSED.load(SeqCst) {
-        return moved_up(retry_on_intr(open)?);
+        return move_above_stdio(retry_on_intr(open)?);
     }
-    fork::exclusively(|| open_beside_stand_ins(open))
+    fork::exclusively(|| open_with_placeholders(open))
 }
 
-/// As [`open_above_stdio`], for a caller within [`fork::exclusively`].
-pub(super) fn open_beside_stand_ins(open_file: impl FnMut() -> rustix::io::Result<OwnedFd>) -> io::Result<OwnedFd> {
+/// Like [`open_above_stdio`], for a caller that is already within [`fork::exclusively`].
+pub(super) fn open_with_placeholders(open_file: impl FnMut() -> rustix::io::Result<OwnedFd>) -> io::Result<OwnedFd> {
     if is_stdio_open() {
-        return moved_up(retry_on_intr(open_file)?);
+        return move_above_stdio(retry_on_intr(open_file)?);
     }
     WAS_CLOSED.store(true, SeqCst);
-    // Moving the file afterwards would leave a moment for another thread's print. A write to a stand-in fails.
-    let stand_in = || open("/", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty()).ok();
-    let _stand_ins: Vec<OwnedFd> = std::iter::from_fn(stand_in).take_while(|fd| fd.as_raw_fd() < FIRST_FREE).collect();
-    moved_up(retry_on_intr(open_file)?)
+    // Fill descriptors 0 to 2 with read-only placeholders first. If the file were opened there and moved afterwards,
+    // another thread could print into it in between.
+    let placeholder = || open("/", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty()).ok();
+    let _placeholders: Vec<OwnedFd> =
+        std::iter::from_fn(placeholder).take_while(|fd| fd.as_raw_fd() < FIRST_FREE).collect();
+    move_above_stdio(retry_on_intr(open_file)?)
 }
 
-fn moved_up(fd: OwnedFd) -> io::Result<OwnedFd> {
+fn move_above_stdio(fd: OwnedFd) -> io::Result<OwnedFd> {
     if fd.as_raw_fd() < FIRST_FREE { Ok(fcntl_dupfd_cloexec(fd, FIRST_FREE)?) } else { Ok(fd) }
 }

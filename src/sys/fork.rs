@@ -1,12 +1,18 @@
-//! Noticing `fork`, and keeping a child from inheriting its parent's file locks.
+//! Detects `fork`, and keeps a child from inheriting its parent's file locks and files.
 
 use std::cell::UnsafeCell;
 use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::{io, process};
 
+use super::inheritance::Inheritance;
+
 static GENERATION: AtomicU32 = AtomicU32::new(0);
-static PRIVATE_FDS: PrivateFds = PrivateFds { busy: AtomicBool::new(false), fds: UnsafeCell::new(Vec::new()) };
+static REGISTRY: Registry = Registry {
+    busy: AtomicBool::new(false),
+    fds: UnsafeCell::new(Vec::new()),
+    files: UnsafeCell::new(Inheritance::new()),
+};
 
 /// A number that differs between a process and the children that it forks.
 #[inline]
@@ -14,9 +20,10 @@ pub fn generation() -> u32 {
     GENERATION.load(Ordering::Relaxed)
 }
 
-/// Makes [`generation`] follow forks from now on, and does the setting up that a fork must not interrupt.
+/// Installs the fork handlers that update [`generation`], and runs the initialisation that a fork must not interrupt.
 pub fn watch() {
-    /// The process that is setting up. With `Once`, a child that was forked half way through would wait for ever.
+    /// The id of the process that is initialising. With `Once`, a child forked during the initialisation would
+    /// deadlock.
     static SETTING_UP: AtomicU32 = AtomicU32::new(0);
     static IS_DONE: AtomicBool = AtomicBool::new(false);
 
@@ -25,43 +32,47 @@ pub fn watch() {
             std::thread::yield_now();
             continue;
         }
-        // A child that starts over may have the handlers already. A second `lock` would wait for the first.
+        // A child that repeats the initialisation may have inherited the handlers. Installing them twice would make the
+        // next fork call `lock` twice and deadlock.
         if generation() == 0 {
-            // SAFETY: the handlers only use atomics and `close`, which are safe in a forked child.
+            // SAFETY: the handlers only use atomics and plain system calls, which are safe in a forked child.
             unsafe { libc::pthread_atfork(Some(lock), Some(unlock), Some(enter_child)) };
         }
-        // A fork waits for this lock.
+        // Hold the registry's lock, so that no fork can happen meanwhile.
         exclusively(super::checksum::prepare_crc32c);
         IS_DONE.store(true, Ordering::Release);
     }
 }
 
-/// A spin lock, because the fork handlers take it in one function and release it in another.
-struct PrivateFds {
+/// The descriptors and mappings that a forked child must release. It uses a spin lock without a guard, because one fork
+/// handler takes the lock and another releases it.
+struct Registry {
     busy: AtomicBool,
     fds: UnsafeCell<Vec<RawFd>>,
+    files: UnsafeCell<Inheritance>,
 }
 
-// SAFETY: `fds` is touched only while `busy` is held.
-unsafe impl Sync for PrivateFds {}
+// SAFETY: the cells are touched only while `busy` is held.
+unsafe impl Sync for Registry {}
 
 extern "C" fn lock() {
-    while PRIVATE_FDS.busy.swap(true, Ordering::Acquire) {
+    while REGISTRY.busy.swap(true, Ordering::Acquire) {
         std::thread::yield_now();
     }
 }
 
 extern "C" fn unlock() {
-    PRIVATE_FDS.busy.store(false, Ordering::Release);
+    REGISTRY.busy.store(false, Ordering::Release);
 }
 
 extern "C" fn enter_child() {
     GENERATION.fetch_add(1, Ordering::Relaxed);
     // SAFETY: the forking thread took the lock. The owners see the new generation and forget their descriptors.
     unsafe {
-        for fd in (*PRIVATE_FDS.fds.get()).drain(..) {
+        for fd in (*REGISTRY.fds.get()).drain(..) {
             libc::close(fd);
         }
+        (*REGISTRY.files.get()).release_in_child();
     }
     unlock();
 }
@@ -69,12 +80,17 @@ extern "C" fn enter_child() {
 fn with_private_fds<T>(change: impl FnOnce(&mut Vec<RawFd>) -> T) -> T {
     lock();
     // SAFETY: the lock is held.
-    let result = change(unsafe { &mut *PRIVATE_FDS.fds.get() });
+    let result = change(unsafe { &mut *REGISTRY.fds.get() });
     unlock();
     result
 }
 
-/// Runs `work` while no other thread does, and no fork happens.
+pub(super) fn change_inheritance(change: impl FnOnce(&mut Inheritance)) {
+    // SAFETY: the lock is held.
+    exclusively(|| change(unsafe { &mut *REGISTRY.files.get() }));
+}
+
+/// Runs `work` under the registry's lock, which also blocks `fork`.
 pub(super) fn exclusively<T>(work: impl FnOnce() -> T) -> T {
     with_private_fds(|_| work())
 }
@@ -94,7 +110,7 @@ pub struct PrivateFd {
 impl PrivateFd {
     pub fn open(open: impl FnMut() -> rustix::io::Result<OwnedFd>) -> io::Result<Self> {
         with_private_fds(|fds| {
-            let fd = super::descriptors::open_beside_stand_ins(open)?.into_raw_fd();
+            let fd = super::descriptors::open_with_placeholders(open)?.into_raw_fd();
             fds.push(fd);
             Ok(Self { fd, generation: generation() })
         })

@@ -1,4 +1,5 @@
-//! Memory for index tables: zeroed, and on huge pages once there is enough of it, or else a file's own pages.
+//! Memory for index tables. It is either zeroed memory, on huge pages for a large index, or a private mapping of a
+//! file.
 
 use std::fs::File;
 use std::ops::Deref;
@@ -11,12 +12,15 @@ use memmap2::{MmapMut, MmapOptions};
 use rustix::param::page_size;
 
 use super::disk::Advice;
+use super::inheritance::ListedMapping;
 use super::{fork, os};
 
 const HUGE_PAGE: usize = 2 << 20;
-/// A block of at most this many lines comes from the heap: its index would not fill two huge pages.
+/// A block of at most this many cache lines is allocated on the heap. An index with such small tables would not fill
+/// two huge pages.
 pub const HEAP_LINES: usize = 128;
-/// Sizes on the heap go in these steps. With large pages, whole ones would be several times what a small table needs.
+/// Heap blocks are rounded up to a multiple of this. Rounding to whole pages would waste most of a small table's memory
+/// on systems with large pages.
 const HEAP_STEP_LINES: usize = 64;
 const MAX_REGION: usize = 128 << 20;
 
@@ -28,7 +32,7 @@ pub struct Line(pub [AtomicU64; 8]);
 /// Cache lines that go back to the system when dropped.
 pub struct Block {
     lines: NonNull<[Line]>,
-    /// What holds the lines. `None` for a block on the heap.
+    /// The mapping that owns the lines. `None` for a block on the heap.
     owner: Option<Box<dyn Send>>,
 }
 
@@ -43,7 +47,8 @@ impl Block {
         Self { lines: NonNull::from(Box::leak(boxed)), owner: None }
     }
 
-    /// Part of a file that nobody changes. Processes share its pages until they write to them, which the file never sees.
+    /// Maps part of an immutable file, copy-on-write. Processes share its pages until they write to them. Writes never
+    /// reach the file.
     ///
     /// `companion` is dropped with the block.
     pub fn copy_on_write(file: &File, offset: u64, lines: usize, companion: Box<dyn Send>) -> io::Result<Self> {
@@ -52,10 +57,11 @@ impl Block {
         let start = NonNull::new(map.as_mut_ptr().cast::<Line>()).filter(|start| start.is_aligned());
         let start = start.ok_or(io::ErrorKind::InvalidInput)?;
         map.advise(memmap2::Advice::Random)?;
-        map.advise(memmap2::Advice::WillNeed)?;
-        // A page that cannot be read is then an error here, and not a signal in the checksum.
-        read_in(&map, file, offset)?;
-        Ok(Self { lines: NonNull::slice_from_raw_parts(start, lines), owner: Some(Box::new((map, companion))) })
+        os::read_ahead_for_private_mapping(&map, file, offset)?;
+        // Read the pages now, so that an I/O error is returned here and does not raise SIGBUS during the checksum.
+        prefault(&map, file, offset)?;
+        let owner = Box::new((ListedMapping::new(map.as_ptr(), map.len()), map, companion));
+        Ok(Self { lines: NonNull::slice_from_raw_parts(start, lines), owner: Some(owner) })
     }
 
     pub fn as_bytes_mut(&mut self) -> &mut [u8] {
@@ -64,17 +70,22 @@ impl Block {
     }
 }
 
-/// Reads the pages that `map` has of a file from `offset`, and fails where touching one would have raised a signal.
-fn read_in(map: &MmapMut, file: &File, offset: u64) -> io::Result<()> {
+/// Loads the pages of `map`, which maps `file` from `offset`. Returns an error where an access would raise SIGBUS.
+fn prefault(map: &MmapMut, file: &File, offset: u64) -> io::Result<()> {
     const STEP: usize = 64 << 10;
-    let faulted = os::advice_for_mapping(Advice::FaultIn).map(|advice| map.advise(advice));
-    // Linux before 5.14 does not know that advice. Reading the file itself leaves the pages in the cache too.
-    let faulted = faulted.filter(|outcome| !outcome.as_ref().is_err_and(|it| it.kind() == io::ErrorKind::InvalidInput));
-    faulted.unwrap_or_else(|| {
-        let mut buffer = vec![0; STEP.min(map.len())];
-        let mut starts = (0..map.len()).step_by(STEP);
-        starts.try_for_each(|at| file.read_exact_at(&mut buffer[..STEP.min(map.len() - at)], offset + at as u64))
-    })
+    if let Some(advice) = os::advice_for_mapping(Advice::FaultIn) {
+        match map.advise(advice) {
+            // Linux before 5.14 does not support this advice.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}
+            outcome => return outcome,
+        }
+    }
+    // Reading the file also puts its pages in the page cache.
+    let mut buffer = vec![0; STEP.min(map.len())];
+    for at in (0..map.len()).step_by(STEP) {
+        file.read_exact_at(&mut buffer[..STEP.min(map.len() - at)], offset + at as u64)?;
+    }
+    Ok(())
 }
 
 impl Deref for Block {
@@ -96,23 +107,24 @@ impl Drop for Block {
     }
 }
 
-/// Cuts blocks from the front of a large region, so that neighbours share huge pages.
+/// A bump allocator that takes blocks from a large region, so that neighbouring blocks share huge pages.
 ///
-/// Tables are replaced in about the order in which they were made, so a huge page is freed soon after it is split.
+/// Tables are freed in roughly the order of their allocation, so a huge page that is partly freed is soon freed fully.
 #[derive(Default)]
 pub struct Arena {
     unused: Option<Pages>,
-    /// The size of the last region. They double, so that address space is taken as it is needed.
+    /// The size of the last region. Each region is twice as large as the one before, so a small index takes little
+    /// address space.
     region_bytes: usize,
 }
 
 impl Arena {
-    /// The most lines that fit in the memory that `lines` would take.
+    /// Rounds `lines` up to the size that an allocation would really take.
     pub fn round_up(lines: usize) -> usize {
         lines.next_multiple_of(if Self::is_for_heap(lines) { HEAP_STEP_LINES } else { page_size() / size_of::<Line>() })
     }
 
-    /// Two pages are [`HEAP_LINES`] at the least.
+    /// Blocks of up to two pages go on the heap. Two pages hold at least [`HEAP_LINES`] lines.
     fn is_for_heap(lines: usize) -> bool {
         lines * size_of::<Line>() <= 2 * page_size()
     }
@@ -149,10 +161,14 @@ unsafe impl Send for Pages {}
 
 impl Pages {
     fn map(len: usize) -> io::Result<Self> {
-        let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON);
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANON;
         // SAFETY: a new mapping at an address of the kernel's choice disturbs nothing.
         let start = unsafe { libc::mmap(ptr::null_mut(), len, access, flags, -1, 0) };
-        let start = NonNull::new(start).filter(|_| start != libc::MAP_FAILED).ok_or_else(io::Error::last_os_error)?;
+        if start == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        let start = NonNull::new(start).ok_or_else(io::Error::last_os_error)?;
         os::dedicate_to_index(ptr::slice_from_raw_parts_mut(start.as_ptr().cast(), len));
         Ok(Self { start: start.cast(), len, generation: fork::generation() })
     }
@@ -161,7 +177,8 @@ impl Pages {
         assert!(len <= self.len);
         let front = Self { start: self.start, len, generation: self.generation };
         // SAFETY: the sum stays within the mapping, or at its end.
-        (self.start, self.len) = (unsafe { self.start.add(len) }, self.len - len);
+        self.start = unsafe { self.start.add(len) };
+        self.len -= len;
         front
     }
 }

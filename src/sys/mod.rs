@@ -1,10 +1,11 @@
-//! Every call that is specific to the operating system or the processor. A port starts and ends here.
+//! Every call that is specific to the operating system or the processor. A port needs to change only this module.
 
 pub mod checksum;
 pub mod cpu;
 mod descriptors;
 pub mod disk;
 pub mod fork;
+pub mod inheritance;
 pub mod memory;
 mod os;
 #[cfg(feature = "cli")]
@@ -22,7 +23,7 @@ pub fn wall_clock_ms() -> u64 {
     clock_ms(ClockId::Realtime)
 }
 
-/// As [`wall_clock_ms`], on Linux several times cheaper, and up to one timer tick behind.
+/// Like [`wall_clock_ms`], but on Linux it is several times faster and may be up to one timer tick behind.
 #[inline]
 pub fn coarse_wall_clock_ms() -> u64 {
     clock_ms(os::COARSE_CLOCK)

@@ -1,4 +1,4 @@
-//! Last words before a signal ends the process. Only the command uses this: the library handles no signals.
+//! Prints a message before a signal ends the process. Only the command uses this: the library handles no signals.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,30 +7,32 @@ use libc::{SIG_DFL, c_int};
 
 const SIGNALS: [c_int; 3] = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP];
 
-/// Fills the start of a buffer and returns how far. It runs in a signal handler, so it may neither allocate nor lock.
+/// Writes the message to the start of a buffer, and returns its length. It runs in a signal handler, so it must not
+/// allocate or lock.
 pub type Compose = fn(&mut [u8]) -> usize;
 
 static COMPOSE: OnceLock<Compose> = OnceLock::new();
 
-/// Handles the signals that ask a process to end while it lives, except those that are ignored or handled already.
-pub struct Farewell {
+/// While this value lives, SIGINT, SIGTERM and SIGHUP print a message and then end the process. Signals that are
+/// already ignored or handled are left alone.
+pub struct SignalMessage {
     handled: Vec<c_int>,
 }
 
-impl Farewell {
-    /// What the first `compose` of the process makes will go to standard error.
+impl SignalMessage {
+    /// Installs the handlers, which print to standard error. Only the first `compose` that a process installs is used.
     pub fn install(compose: Compose) -> Self {
         COMPOSE.get_or_init(|| compose);
         let handled: Vec<_> = SIGNALS.into_iter().filter(|&signal| has_default_action(signal)).collect();
         for &signal in &handled {
-            // SAFETY: `say_and_die` is async-signal-safe.
-            unsafe { libc::signal(signal, say_and_die as *const () as libc::sighandler_t) };
+            // SAFETY: `print_and_exit` is async-signal-safe.
+            unsafe { libc::signal(signal, print_and_exit as *const () as libc::sighandler_t) };
         }
         Self { handled }
     }
 }
 
-impl Drop for Farewell {
+impl Drop for SignalMessage {
     fn drop(&mut self) {
         for &signal in &self.handled {
             // SAFETY: this restores the action that the signal had.
@@ -48,9 +50,9 @@ fn has_default_action(signal: c_int) -> bool {
 }
 
 /// Neither allocates nor locks.
-extern "C" fn say_and_die(signal: c_int) {
+extern "C" fn print_and_exit(signal: c_int) {
     static IS_DYING: AtomicBool = AtomicBool::new(false);
-    // A second signal must not cut short what the first one has begun.
+    // A second signal must not interrupt the message of the first.
     if IS_DYING.swap(true, Ordering::SeqCst) {
         return;
     }
@@ -64,7 +66,7 @@ extern "C" fn say_and_die(signal: c_int) {
         libc::sigemptyset(&mut none);
         libc::pthread_sigmask(libc::SIG_SETMASK, &none, std::ptr::null_mut());
         libc::raise(signal);
-        // The first process of a container survives its own signal.
+        // PID 1, as in a container, is not killed by its own signal, so exit explicitly.
         libc::_exit(128 + signal);
     }
 }

@@ -7,7 +7,7 @@ use std::{io, mem, ptr};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::os;
-pub use super::os::{wait_on, wake_one};
+pub use super::os::{disk_reads, wait_on, wake_one};
 
 const STACK_BYTES: usize = 2 << 20;
 
@@ -19,9 +19,10 @@ pub struct Thread(libc::pthread_t);
 // SAFETY: any thread may join another, whatever type the C library gives its ids.
 unsafe impl Send for Thread {}
 
-/// Starts a thread that takes none of the host program's signals. `work` must not panic.
+/// Starts a thread with all signals blocked, so that it never receives the host program's. `work` must not panic.
 ///
-/// The standard library's threads start by taking a process-wide lock, which a forked child may have inherited locked.
+/// This uses pthreads directly. A `std::thread` takes a process-wide lock when it starts, and a forked child may have
+/// inherited that lock in the locked state.
 pub fn spawn(name: &'static CStr, work: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
     extern "C" fn run(work: *mut c_void) -> *mut c_void {
         // SAFETY: `spawn` leaked this box for this thread alone.
@@ -40,7 +41,7 @@ pub fn spawn(name: &'static CStr, work: impl FnOnce() + Send + 'static) -> io::R
         libc::pthread_attr_init(&mut attributes);
         libc::pthread_attr_setstacksize(&mut attributes, STACK_BYTES);
         libc::sigfillset(&mut all);
-        // A thread inherits its creator's mask, so it is never briefly open to signals.
+        // The new thread inherits this mask, so its signals are blocked from the start.
         libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut before);
         let failure = libc::pthread_create(&mut thread, &attributes, run, work.cast());
         libc::pthread_sigmask(libc::SIG_SETMASK, &before, ptr::null_mut());
@@ -68,18 +69,6 @@ pub fn cores() -> usize {
 /// How long this thread has been running on a processor.
 pub fn cpu_time() -> Duration {
     clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
-}
-
-/// A number that grows whenever this thread has the disk read for it.
-pub fn disk_reads() -> u64 {
-    // SAFETY: zeros make a valid value, which the call fills in.
-    let usage = unsafe {
-        let mut usage: libc::rusage = mem::zeroed();
-        libc::getrusage(os::READER, &mut usage);
-        usage
-    };
-    // Not the major faults: the first store to each new page of the log counts as one.
-    usage.ru_inblock as u64
 }
 
 #[test]

@@ -14,12 +14,22 @@ pub struct Value {
     pub deadline: Option<u64>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub struct Contents {
     /// Without the default one.
     pub namespaces: BTreeSet<String>,
     /// By namespace and key.
     pub values: BTreeMap<(String, Vec<u8>), Value>,
+    /// The position of the last eviction. Neither this nor the next field is compared.
+    pub evicted_before: u64,
+    /// A store with a size limit drops empty namespaces, also when it evicts no key.
+    pub may_drop_namespaces: bool,
+}
+
+impl PartialEq for Contents {
+    fn eq(&self, other: &Self) -> bool {
+        self.namespaces == other.namespaces && self.values == other.values
+    }
 }
 
 impl Contents {
@@ -27,6 +37,7 @@ impl Contents {
     pub fn of(db: &Db) -> Result<Self> {
         let snapshot = db.snapshot()?;
         let mut contents = Self { namespaces: snapshot.namespaces()?.into_iter().collect(), ..Self::default() };
+        contents.evicted_before = db.instance.engine()?.current_state().evicted_before;
         for name in contents.namespaces.iter().map(String::as_str).chain([""]) {
             let namespace = snapshot.namespace(name)?;
             let mut cursor = namespace.scan(Scan::all())?;
@@ -45,6 +56,15 @@ impl Contents {
             }
         }
         Ok(contents)
+    }
+
+    /// Whether `found` is the same, apart from what a later eviction may have removed.
+    pub fn allows(&self, found: &Self) -> bool {
+        let has_all_keys = found.evicted_before > self.evicted_before || found.values.len() == self.values.len();
+        has_all_keys
+            && found.values.iter().all(|(place, value)| self.values.get(place) == Some(value))
+            && found.namespaces.is_subset(&self.namespaces)
+            && (self.may_drop_namespaces || found.namespaces.len() == self.namespaces.len())
     }
 
     pub fn get(&self, namespace: &str, key: &[u8]) -> Option<&Value> {

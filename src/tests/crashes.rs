@@ -10,6 +10,7 @@ use crate::fs::SyncPoint;
 
 const STEPS: usize = 120;
 const RUNS: u64 = 50;
+const CREATION_RUNS: u64 = 200;
 /// So there are at least 10,000 in all. A run has some 330, which makes about a million with `HASHKV_SOAK=60`.
 const CRASH_STATES_PER_RUN: usize = 200;
 
@@ -39,8 +40,21 @@ fn a_crash_leaves_a_prefix_of_the_commits_that_holds_every_synced_one() {
     assert!(seeds(RUNS).count() == 1 || states >= seeds(RUNS).count() * CRASH_STATES_PER_RUN);
 }
 
+/// A long run tries only a few crashes while the store is created, so these short runs try many more.
+fn crash_during_creation(seed: u64, omitted: Option<SyncPoint>) {
+    Run::new(seed, Plan { crash_odds: 1.0, omitted, ..Plan::default() }).take(Step::Put);
+}
+
 #[test]
-fn the_same_holds_on_a_disk_that_keeps_failing() {
+fn a_crash_during_creation_leaves_a_store_or_none() {
+    for seed in seeds(CREATION_RUNS) {
+        let _seed = Seed(seed);
+        crash_during_creation(seed, None);
+    }
+}
+
+#[test]
+fn a_crash_leaves_such_a_prefix_on_a_disk_that_keeps_failing() {
     for seed in seeds(RUNS / 2) {
         let _seed = Seed(seed);
         crash_throughout(seed, None, true);
@@ -97,8 +111,12 @@ fn without_any_one_of_the_syncs_the_simulator_finds_a_broken_promise() {
     let points = (0..8).map(|seed| healthy_tour(seed).sync_points).max_by_key(Vec::len).unwrap();
     assert_eq!(points.len(), SyncPoint::BackupFileNames as usize + 1, "the tour makes only these syncs: {points:?}");
     for point in points {
-        // The first test shows that these same runs pass with every sync in place.
-        let seed = (0..RUNS).find(|&seed| catch_unwind(|| crash_throughout(seed, Some(point), false)).is_err());
+        // The tests above show that these same runs pass with every sync in place.
+        let seed = if matches!(point, SyncPoint::FirstSegment | SyncPoint::FirstSegmentName) {
+            (0..CREATION_RUNS).find(|&seed| catch_unwind(|| crash_during_creation(seed, Some(point))).is_err())
+        } else {
+            (0..RUNS).find(|&seed| catch_unwind(|| crash_throughout(seed, Some(point), false)).is_err())
+        };
         println!("without {point:?}: seed {seed:?} fails");
         assert!(seed.is_some(), "nothing went wrong without {point:?}");
     }

@@ -1,6 +1,6 @@
 //! The size limit: what the folder takes, which keys go, and that they stay gone.
 
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::thread;
@@ -8,11 +8,13 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::fixture::Fixture;
+use super::fixture::{Fixture, kill};
 use super::sim::{Call, Crash, SimDisk};
-use super::{Seed, seeds};
+use super::{Seed, draw, seeds};
 use crate::api::{Batch, Db, Reader, Scan, Writer};
 use crate::base::ErrorKind;
+use crate::engine::SizeLimit;
+use crate::log::{Word, names};
 
 const LIMIT: u64 = 4 << 20;
 const VALUE: [u8; 1_000] = [7; 1_000];
@@ -102,7 +104,7 @@ fn a_long_pass_over_cold_keys_leaves_the_ones_that_another_process_reads() {
     assert_eq!((present(&reader, 0..800), present(&reader, 800..CAPACITY)), (800, 0));
 
     // Writers may be a little ahead of eviction, and a compaction waits for the round that is under way.
-    while db.instance.engine().unwrap().folder_bytes().unwrap() > LIMIT {
+    while db.instance.engine().unwrap().used_bytes(SizeLimit(LIMIT)).unwrap() > LIMIT {
         db.instance.maintenance().unwrap().maintain(false).unwrap();
     }
     db.compact().unwrap();
@@ -229,4 +231,156 @@ fn no_crash_amid_eviction_brings_an_older_value_back() {
         }
         assert!(db.stats().unwrap().evictions > 100);
     }
+}
+
+#[test]
+fn a_synced_delete_of_a_key_that_is_being_evicted_survives_a_power_cut() {
+    let disk = SimDisk::ordinary();
+    let db = disk.open("sync=always").unwrap();
+    db.put(b"key", b"stale").unwrap();
+    let engine = db.instance.engine().unwrap();
+    let end = engine.current_state().position;
+    assert_eq!(engine.begin_commit(&engine.pin()).unwrap().evict(end, None).unwrap(), 1);
+    assert!(!db.delete(b"key").unwrap());
+    assert_eq!(disk.after(Crash::PowerCut).open("").unwrap().get(b"key").unwrap(), None);
+}
+
+/// Without threads, so that nothing changes while a test looks.
+fn open_still(fixture: &Fixture, options: &str) -> Db {
+    fixture.open(&format!("max_size=4MiB,segment_size=32MiB,blob_threshold=4MiB,{options}")).unwrap()
+}
+
+fn used_bytes(db: &Db) -> u64 {
+    db.instance.engine().unwrap().space().unwrap().used()
+}
+
+#[test]
+fn the_account_of_space_stays_right_without_a_recount_and_after_a_kill() {
+    for seed in seeds(3) {
+        let (_seed, mut rng, fixture) = (Seed(seed), Rng::with_seed(seed), Fixture::new());
+        let options = format!("{},max_size=4MiB,segment_size=32MiB,shared=true", draw::options(&mut rng));
+        let writers = [open_still(&fixture, &options), open_still(&fixture, &options)];
+        let check = |db: &Db| {
+            let len_of = |name| std::fs::metadata(fixture.path.join(name)).map_or(0, |file| file.blocks() * 512);
+            let on_disk = allocated(&fixture.path) - len_of(names::RESERVE) - len_of(names::CHECKPOINT);
+            let counted = used_bytes(db) - db.instance.engine().unwrap().control().unwrap().get(Word::CheckpointBytes);
+            // The active segment has blocks for the next commits.
+            assert!((counted - 4_096..counted + 70_000).contains(&on_disk), "{counted} bytes for {on_disk}");
+        };
+        for step in 0..3_000 {
+            write_anything(&writers[step % 2], &mut rng);
+            if step % 50 == 0 {
+                check(&writers[0]);
+            }
+        }
+        let mut unfinished = writers[0].create_value(b"unfinished", None).unwrap();
+        unfinished.append(&[1; 500_000]).unwrap();
+        check(&writers[1]);
+        writers.iter().for_each(kill);
+        check(&open_still(&fixture, &options));
+    }
+}
+
+#[test]
+fn admitting_a_blob_takes_the_same_calls_however_many_files_there_are() {
+    let disk = SimDisk::ordinary();
+    let db = disk.open("max_size=1GiB,segment_size=1MiB,blob_threshold=100").unwrap();
+    let calls_for_puts = |keys: std::ops::Range<u32>| {
+        let before = disk.machine().plan.calls.len();
+        fill(&db, keys);
+        disk.machine().plan.calls.len() - before
+    };
+    let first = calls_for_puts(0..20);
+    calls_for_puts(20..200);
+    assert!(calls_for_puts(200..220) <= first);
+}
+
+#[test]
+fn rewriting_keys_that_fit_evicts_none() {
+    let (fixture, mut rng) = (Fixture::new(), Rng::with_seed(0));
+    let (db, keys) = (open(&fixture, ""), CAPACITY * 8 / 10);
+    fill(&db, 0..keys);
+    (0..3 * keys).for_each(|_| db.put(&rng.u32(..keys).to_be_bytes(), &VALUE).unwrap());
+    assert_eq!((db.count().unwrap(), db.stats().unwrap().evictions), (keys.into(), 0));
+}
+
+#[test]
+fn a_handle_that_opens_beside_an_old_snapshot_evicts_no_more_than_the_others() {
+    let fixture = Fixture::new();
+    let first = open_still(&fixture, "shared=true");
+    fill(&first, 0..CAPACITY);
+    let _snapshot = first.snapshot().unwrap();
+    fill(&first, CAPACITY..3 * CAPACITY);
+    let second = open_still(&fixture, "shared=true");
+    fill(&second, 3 * CAPACITY..4 * CAPACITY);
+    assert!(second.count().unwrap() > u64::from(CAPACITY) * 8 / 10);
+}
+
+#[test]
+fn empty_namespaces_go_with_their_keys() {
+    let fixture = Fixture::new();
+    let db = open_still(&fixture, "max_size=1MiB");
+    (0..5_000).for_each(|tag| db.namespace(&format!("{tag:0200}")).unwrap().put(b"key", &VALUE).unwrap());
+    let (keys, namespaces) = (db.stats().unwrap().keys, db.namespaces().unwrap().len() as u64);
+    assert!(keys > 400 && namespaces < keys * 5 / 4, "{keys} keys in {namespaces} namespaces");
+}
+
+#[test]
+fn a_full_cache_leaves_a_current_checkpoint_within_its_limit() {
+    let fixture = Fixture::new();
+    let db = open_still(&fixture, "");
+    (0..400_000_u64).for_each(|key| db.put(&key.to_be_bytes(), b"").unwrap());
+    let keys = db.count().unwrap();
+    db.close().unwrap();
+    assert!(allocated(&fixture.path) <= LIMIT && keys > LIMIT / 45 * 7 / 10, "{keys} keys");
+    let checkpoint = fixture.files()[names::CHECKPOINT].clone();
+    let db = open_still(&fixture, "");
+    let control = |word| db.instance.engine().unwrap().control().unwrap().get(word);
+    assert_eq!(control(Word::CheckpointPosition), control(Word::Tail));
+    db.close().unwrap();
+    assert!(fixture.files()[names::CHECKPOINT] == checkpoint);
+}
+
+#[test]
+fn a_damaged_segment_is_evicted_like_any_other() {
+    let fixture = Fixture::new();
+    let db = open_still(&fixture, "ordered=true");
+    fill(&db, 0..CAPACITY / 2);
+    let follower = fixture.open("read_only=true").unwrap();
+    let damaged = fixture.names(".log")[1].clone();
+    let file = std::fs::File::options().write(true).open(fixture.path.join(&damaged)).unwrap();
+    file.write_all_at(&[0xff; 3_000], 10_000).unwrap();
+    fill(&db, CAPACITY / 2..CAPACITY * 3 / 2);
+    assert!(!fixture.names(".log").contains(&damaged));
+    for db in [&db, &follower] {
+        assert_eq!(present(db, 0..CAPACITY / 4), 0);
+        assert_eq!(db.scan(Scan::all().sorted()).unwrap().map(Result::unwrap).count() as u64, db.count().unwrap());
+    }
+}
+
+#[test]
+fn a_compressed_value_evicts_only_for_the_bytes_that_it_takes() {
+    let fixture = Fixture::new();
+    let db = open_still(&fixture, if cfg!(feature = "compression") { "compression=zstd" } else { return });
+    let (mut rng, mut value) = (Rng::with_seed(0), [0; 1_000]);
+    for key in 0..CAPACITY * 3 / 4 {
+        rng.fill(&mut value);
+        db.put(&key.to_be_bytes(), &value).unwrap();
+    }
+    db.put(b"put", &vec![0; 3 << 20]).unwrap();
+    let mut stream = db.create_value(b"stream", None).unwrap();
+    stream.append(&vec![0; 3 << 20]).and_then(|()| stream.commit()).unwrap();
+    assert_eq!(db.stats().unwrap().evictions, 0);
+}
+
+#[test]
+fn only_a_store_that_has_evicted_is_of_format_3() {
+    let fixture = Fixture::new();
+    let version_after = |keys| {
+        let db = open_still(&fixture, "");
+        fill(&db, 0..keys);
+        db.close().unwrap();
+        fixture.files()[names::MANIFEST][8]
+    };
+    assert_eq!([CAPACITY / 2, 2 * CAPACITY].map(version_after), [1, 3]);
 }

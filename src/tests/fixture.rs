@@ -25,7 +25,7 @@ pub fn scratch() -> TempDir {
 
 /// No threads, and a checkpoint however small the store.
 pub fn tuning() -> Tuning {
-    Tuning { background_threads: false, checkpoint_from: 1, checkpoint_gap: 1, ..Tuning::default() }
+    Tuning { background_threads: false, min_checkpoint_log_bytes: 1, checkpoint_gap: 1, ..Tuning::default() }
 }
 
 /// Small segments and small blobs, unless `options` says otherwise.
@@ -45,7 +45,7 @@ pub fn text(rng: &mut Rng, len: usize) -> Vec<u8> {
 
 /// Seals the active segment.
 pub fn rotate(db: &Db) {
-    db.instance.enter(|engine, guard| engine.lock_writes(guard)?.rotate()).unwrap();
+    db.instance.enter(|engine, guard| engine.begin_commit(guard)?.rotate()).unwrap();
 }
 
 /// Writes the manifest, the hints and the checkpoint, and compacts if that is due.
@@ -59,7 +59,7 @@ pub fn kill(db: &Db) {
 
 /// The file and offset at which the next record will lie.
 pub fn log_end(db: &Db) -> (String, usize) {
-    let active = db.instance.engine().unwrap().state().view.segments.active().clone();
+    let active = db.instance.engine().unwrap().current_state().view.segments.active().clone();
     (active.id.segment_name(), active.len() as usize)
 }
 
@@ -72,7 +72,15 @@ pub struct Fixture {
 
 impl Fixture {
     pub fn new() -> Self {
-        let scratch = scratch();
+        Self::within(scratch())
+    }
+
+    /// On a real disk, which has the free space that preparing the log ahead needs.
+    pub fn on_disk() -> Self {
+        Self::within(tempfile::tempdir().unwrap())
+    }
+
+    fn within(scratch: TempDir) -> Self {
         Self { path: scratch.path().join("store"), copy: scratch.path().join("copy"), _scratch: scratch }
     }
 

@@ -8,13 +8,17 @@ mod compression;
 mod contents;
 mod crashes;
 mod damage;
+#[path = "../../tests/concurrency/common/draw.rs"]
+mod draw;
 mod eviction;
 mod fixture;
 mod forgery;
+mod idle;
 mod lookups;
 mod model;
 mod order;
 mod pages;
+mod preparing;
 mod recovery;
 mod shared_index;
 mod sim;
@@ -36,4 +40,16 @@ impl Drop for Seed {
             eprintln!("failed with HASHKV_SEED={}", self.0);
         }
     }
+}
+
+#[test]
+fn every_option_is_drawn() {
+    let error = "unknown=1".parse::<crate::base::Options>().unwrap_err().to_string();
+    let names = error.split_once("the options are ").unwrap().1.replace(" and ", ", ");
+    // These two say which role a handle has, and each test chooses that for itself.
+    let mut names: Vec<&str> = names.split(", ").filter(|name| !["create", "read_only"].contains(name)).collect();
+    let mut drawn = draw::OPTIONS.map(|(name, _)| name);
+    names.sort_unstable();
+    drawn.sort_unstable();
+    assert_eq!(names, drawn);
 }

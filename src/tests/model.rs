@@ -11,11 +11,13 @@ use fastrand::Rng;
 use tempfile::TempDir;
 
 use super::fixture::text;
-use super::{Seed, seeds};
+use super::{Seed, draw, seeds};
 use crate::api::{Batch, Db, Reader, Scan, Snapshot, Writer, record_key};
+use crate::base::error::Shortage;
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::{ErrorKind, Options};
+use crate::engine::SizeLimit;
 use crate::log::names::{self, Role};
 use crate::sys::disk::RealDisk;
 
@@ -68,16 +70,13 @@ struct Run {
     snapshots: Vec<(Snapshot, Model)>,
     ids: BTreeSet<u64>,
     backup_has_own_writes: bool,
+    key_len: usize,
+    /// The position of the last eviction that the model knows of.
+    evicted_before: u64,
 }
 
 fn open(rng: &mut Rng, folder: &TempDir, tuning: &Tuning, role: &str) -> Db {
-    let (mmap, segment_size) = (rng.u8(..4) != 0, rng.choice(["4KiB", "16KiB"]).unwrap());
-    let text =
-        format!("sync=never,blob_threshold=600,mmap={mmap},segment_size={segment_size},ordered={},{role}", rng.bool());
-    let options: Options =
-        format!("{text},compression={}", if rng.bool() && cfg!(feature = "compression") { "zstd" } else { "off" })
-            .parse()
-            .unwrap();
+    let options: Options = format!("{},{role}", draw::options(rng)).parse().unwrap();
     Db::open_on(Arc::new(RealDisk), &folder.path().join("store"), options, tuning.clone(), &mut Meter::default())
         .unwrap()
 }
@@ -93,15 +92,17 @@ impl Run {
             hash_seed: Some(seed),
             first_position,
             checkpoint_gap: 16 << 10,
-            checkpoint_from: 1 << 10,
-            lazy_index_from: if rng.bool() { 0 } else { u64::MAX },
-            order_saved_from: 1,
+            min_checkpoint_log_bytes: 1 << 10,
+            min_lazy_index_bytes: if rng.bool() { 0 } else { u64::MAX },
+            min_keys_to_save_order: 1,
             trains_eagerly: true,
             clock: Some(clock.clone()),
             ..Tuning::default()
         };
         let (db, follower) = (open(&mut rng, &folder, &tuning, ""), open(&mut rng, &folder, &tuning, "read_only=true"));
         Self {
+            key_len: draw::key_len(&mut rng),
+            evicted_before: 0,
             rng,
             folder,
             tuning,
@@ -121,11 +122,11 @@ impl Run {
 
     fn key(&mut self) -> Vec<u8> {
         let number = self.rng.usize(..120);
-        number.to_string().repeat(number % 4).into_bytes()
+        number.to_string().repeat(number % 4 * self.key_len / 8).into_bytes()
     }
 
     fn value(&mut self) -> Vec<u8> {
-        let len = self.rng.choice([0, 3, 3, 40, 40, 40, 200, 200, 599, 2_000]).unwrap();
+        let len = draw::value_len(&mut self.rng);
         if self.rng.bool() { text(&mut self.rng, len) } else { (0..len).map(|_| self.rng.alphabetic() as u8).collect() }
     }
 
@@ -207,13 +208,15 @@ impl Run {
         if self.rng.u8(..4) == 0 {
             // Moving what it has read is no conflict.
             self.db.compact().unwrap();
-        } else if self.rng.bool() {
+        } else if self.rng.bool() && !self.has_evicted() {
             model.check(&transaction, "", self.now());
         }
         if self.rng.u8(..4) != 0 {
             match transaction.commit() {
                 Ok(()) => self.model = model,
-                Err(error) => assert!(error.to_string().contains("has been converted"), "{error}"),
+                Err(error) => {
+                    assert!(self.has_evicted() || error.to_string().contains("has been converted"), "{error}")
+                }
             }
         }
     }
@@ -249,14 +252,56 @@ impl Run {
                 self.rng.bool().then(|| std::fs::write(entry.path(), bytes).unwrap());
             }
         }
-        let role = if self.rng.bool() { "shared=true" } else { "" };
-        self.db = open(&mut self.rng, &self.folder, &self.tuning, role);
+        self.db = open(&mut self.rng, &self.folder, &self.tuning, "");
+        if self.follow_evictions() {
+            return self.check(&self.db);
+        }
         let after = self.db.stats().unwrap();
         self.check(&self.db);
         // A close may also sweep expired keys. The check has shown that it took no others.
         let may_shrink = if after.keys == before.keys { may_be_compressed } else { !is_killed };
         let (before, after) = ((before.keys, before.live_bytes), (after.keys, after.live_bytes));
         assert!(after == before || may_shrink && after.0 <= before.0 && after.1 < before.1, "{after:?} for {before:?}");
+    }
+
+    fn has_evicted(&self) -> bool {
+        self.db.instance.engine().unwrap().current_state().evicted_before != self.evicted_before
+    }
+
+    /// Takes the evicted keys out of the model, and returns whether the store has evicted since the last call.
+    fn follow_evictions(&mut self) -> bool {
+        if !self.has_evicted() {
+            return false;
+        }
+        self.evicted_before = self.db.instance.engine().unwrap().current_state().evicted_before;
+        let (snapshot, now) = (self.db.snapshot().unwrap(), self.now());
+        self.model.0.retain(|(namespace, key), (_, deadline)| {
+            // An expired key may still be counted.
+            deadline.is_some_and(|at| at <= now) || snapshot.namespace(namespace).unwrap().contains(key).unwrap()
+        });
+        true
+    }
+
+    /// Writes about half as much as the size limit holds, and checks that the store keeps to it and stays full.
+    fn flood(&mut self, limit: u64) {
+        let (filler, evictions) = (self.db.namespace("filler").unwrap(), self.db.stats().unwrap().evictions);
+        let mut value = [0; 500];
+        for _ in 0..limit / 1_000 {
+            self.rng.fill(&mut value);
+            filler.put(&self.rng.u64(..).to_le_bytes(), &value).unwrap();
+        }
+        let stats = self.db.stats().unwrap();
+        let used = self.db.instance.engine().unwrap().used_bytes(SizeLimit(limit)).unwrap();
+        assert!(used < limit * 11 / 10, "{used} bytes are used");
+        assert!(stats.evictions == evictions || stats.live_bytes > limit / 3, "{} bytes are left", stats.live_bytes);
+    }
+
+    /// Evicts ahead of a step, so that no key goes between the read and the write of one operation.
+    fn make_room(&mut self) {
+        let Some(limit) = self.db.options().max_size.map(|size| SizeLimit(size.get())) else { return };
+        let maintenance = self.db.instance.maintenance().unwrap();
+        maintenance.make_room(Shortage::Limit(limit.0 / 16)).unwrap();
+        self.follow_evictions();
     }
 
     fn copy(&mut self) {
@@ -272,7 +317,7 @@ impl Run {
             }
         } else if self.model.0.values().all(|(_, deadline)| deadline.is_none()) {
             let report = crate::api::repair(self.db.path(), &path).unwrap();
-            assert_eq!((report.keys, report.damage), (self.model.0.len() as u64, vec![]));
+            assert_eq!((report.keys, report.damage), (self.db.stats().unwrap().keys, vec![]));
         } else {
             return;
         }
@@ -301,6 +346,7 @@ impl Run {
 
     fn step(&mut self) {
         let namespace = self.rng.choice(NAMESPACES).unwrap();
+        self.make_room();
         let db = self.db.namespace(namespace).unwrap();
         match self.rng.u16(..400) {
             0..10 => self.batch(),
@@ -310,8 +356,11 @@ impl Run {
                 self.db.compact().unwrap();
                 let now = self.now();
                 self.model.0.retain(|_, (_, deadline)| deadline.is_none_or(|at| at > now));
-                let stats = self.db.stats().unwrap();
-                assert_eq!((stats.keys, stats.dead_bytes), (self.model.0.len() as u64, 0));
+                if !self.follow_evictions() {
+                    let filler_keys = self.db.snapshot().unwrap().namespace("filler").unwrap().count().unwrap();
+                    let stats = self.db.stats().unwrap();
+                    assert_eq!((stats.keys - filler_keys, stats.dead_bytes), (self.model.0.len() as u64, 0));
+                }
             }
             43..48 => self.reopen(),
             48 => {
@@ -336,28 +385,38 @@ impl Run {
             64..67 => self.sorted_scan(&db, namespace),
             67..69 => self.copy(),
             69..80 => _ = self.clock.fetch_add(self.rng.u64(..100), Relaxed),
+            // Where all hashes collide, a flood would take minutes.
+            80..83 if db.options().max_size.is_some() && self.tuning.hash_mask == u64::MAX => {
+                self.flood(db.options().max_size.unwrap().get())
+            }
             _ => {
                 let mut model = std::mem::take(&mut self.model);
                 self.write(&db, namespace, &mut model);
                 self.model = model;
             }
         }
+        self.follow_evictions();
     }
 }
 
-fn run(count: u64, hash_mask: u64, first_position: u64) {
+/// Returns how many of the runs have evicted keys.
+fn run(count: u64, hash_mask: u64, first_position: u64) -> u64 {
+    let mut evicting_runs = 0;
     for seed in seeds(count) {
         let _seed = Seed(seed);
         let mut run = Run::new(seed, hash_mask, first_position);
         (0..2_000).for_each(|_| run.step());
         run.check(&run.db);
         run.check(&run.follower);
+        evicting_runs += u64::from(run.evicted_before > 0);
     }
+    evicting_runs
 }
 
 #[test]
 fn the_store_agrees_with_a_hash_map() {
-    run(24, u64::MAX, 0);
+    let evicting_runs = run(24, u64::MAX, 0);
+    assert!(evicting_runs >= seeds(24).count() as u64 / 4);
 }
 
 #[test]

@@ -13,7 +13,7 @@ use super::sim::{Call, SimDisk};
 use super::{Seed, seeds};
 use crate::api::{Batch, Db, Reader, Scan, Writer, verify};
 use crate::base::MAX_KEY_LEN;
-use crate::index::{KeySet, KeySetBuilder, Keys};
+use crate::index::{KeySet, KeySetBuilder, KeySorter, Keys};
 use crate::log::names::CHECKPOINT;
 
 type Model = BTreeSet<Vec<u8>>;
@@ -77,6 +77,20 @@ fn the_tree_agrees_with_a_sorted_set_and_its_clones_stay_as_they_were() {
             check(&builder.finish(), &model, &mut rng);
         }
         assert!(model.is_empty() && set.memory_bytes() < 100);
+    }
+}
+
+#[test]
+fn an_order_that_is_merged_from_several_runs_equals_the_sorted_keys() {
+    let mut rng = Rng::with_seed(1);
+    for count in [0, 1, 100, 30_000] {
+        let (mut sorter, mut model) = (KeySorter::new(count), Model::new());
+        for _ in 0..count {
+            let key = key(&mut rng);
+            sorter.push(&key);
+            model.insert(key);
+        }
+        check(&sorter.finish(), &model, &mut rng);
     }
 }
 
@@ -155,6 +169,58 @@ fn scans_agree_with_a_sorted_set_in_snapshots_transactions_and_followers() {
             }
         }
         snapshots.iter().for_each(|(snapshot, model)| check_scans(snapshot, model, &mut rng));
+    }
+}
+
+#[test]
+fn a_cursor_sees_the_writes_of_its_transaction_as_of_its_creation() {
+    for seed in seeds(4) {
+        let (_seed, mut rng, fixture) = (Seed(seed), Rng::with_seed(seed), Fixture::new());
+        let db = fixture.open(&format!("ordered={},{LARGE}", seed % 2 == 0)).unwrap();
+        let (mut model, mut cursors) = (Model::new(), Vec::new());
+        for _ in 0..10 {
+            change(&db, &mut model, &mut rng);
+        }
+        let transaction = db.transaction().unwrap();
+        for _ in 0..20 {
+            change(&transaction, &mut model, &mut rng);
+            check_scans(&transaction, &model, &mut rng);
+            let [sorted, unsorted] = [Scan::all().sorted(), Scan::all()].map(|scan| transaction.scan(scan).unwrap());
+            cursors.push((sorted, unsorted, model.clone()));
+        }
+        rng.shuffle(&mut cursors);
+        for (sorted, unsorted, model) in cursors {
+            let mut keys: Vec<_> = unsorted.map(|entry| entry.unwrap().0).collect();
+            keys.sort();
+            assert!(keys.iter().eq(&model));
+            assert!(sorted.map(|entry| entry.unwrap().0).eq(model));
+        }
+    }
+}
+
+#[test]
+fn a_transaction_can_take_its_first_key_again_and_again() {
+    for scan in [Scan::all(), Scan::all().sorted(), Scan::all().reverse()] {
+        let fixture = Fixture::new();
+        let db = fixture.open(&format!("ordered=true,{LARGE}")).unwrap();
+        fill(&db, 0..10_000);
+        let transaction = db.transaction().unwrap();
+        let early_cursor = transaction.scan(scan.clone()).unwrap();
+        let mut taken = Model::new();
+        for _ in 0..6_000 {
+            let (key, _) = transaction.scan(scan.clone()).unwrap().next().unwrap().unwrap();
+            assert!(transaction.delete(&key).unwrap() && taken.insert(key));
+        }
+        // The first of two scans leaves a shortcut for the second, which must not change the order.
+        for key in &keys_of(&transaction, scan.clone())[..500] {
+            assert!(transaction.delete(key).unwrap() && taken.insert(key.clone()));
+        }
+        let rest = keys_of(&transaction, scan.clone());
+        assert!(rest.len() == 3_500 && rest == keys_of(&transaction, scan.clone()));
+        for key in &taken {
+            transaction.put(key, b"again").unwrap();
+        }
+        assert_eq!((keys_of(&transaction, scan).len(), early_cursor.count()), (10_000, 10_000));
     }
 }
 

@@ -217,7 +217,7 @@ fn an_empty_newest_segment_does_no_harm() {
             rotate(&db);
             fixture.edit(&log_end(&db).0, |bytes| bytes.truncate(len));
         } else {
-            let position = db.instance.engine().unwrap().state().view.segments.active().limit();
+            let position = db.instance.engine().unwrap().current_state().view.segments.active().limit();
             fs::write(fixture.path.join(FileId { position, tag: 7 }.segment_name()), b"").unwrap();
         }
         kill(&db);

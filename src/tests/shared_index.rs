@@ -45,7 +45,7 @@ fn check(reader: &impl Reader, model: &Model) {
 /// The share of its entries that a process holds for itself.
 fn unshared(db: &Db) -> f64 {
     let engine = db.instance.engine().unwrap();
-    let (view, guard) = (engine.state().view.clone(), engine.pin());
+    let (view, guard) = (engine.current_state().view.clone(), engine.pin());
     let shards = view.catalog.get("").unwrap().index.shards().unwrap();
     shards.unshared_len(&guard) as f64 / shards.len() as f64
 }

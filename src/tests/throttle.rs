@@ -9,6 +9,7 @@ use super::fixture::{Fixture, maintain, open_on, tuning};
 use crate::api::{Db, Writer};
 use crate::base::tuning::Tuning;
 use crate::base::units::MIB;
+use crate::engine::Edit;
 use crate::state::SegmentUsage;
 use crate::sys::disk::RealDisk;
 
@@ -22,7 +23,7 @@ fn put_mebibytes(db: &Db, keys: std::ops::Range<u32>, ttl: Option<Duration>) {
 /// How long the writer of another mebibyte would pause.
 fn delay(db: &Db) -> Duration {
     let engine = db.instance.engine().unwrap();
-    engine.delay_after(&engine.state(), MIB)
+    engine.delay_after(&engine.current_state(), MIB)
 }
 
 #[test]
@@ -40,17 +41,32 @@ fn writers_wait_for_garbage_that_they_make_one_by_one_and_not_for_a_clear() {
 }
 
 #[test]
+fn a_commit_leaves_its_debt_to_be_paid_outside_the_engine() {
+    let fixture = Fixture::new();
+    let db = fixture.open(OPTIONS).unwrap();
+    let debt_of_a_put = || {
+        let put = Edit::put("", b"key", &[0; 128 << 10], 0);
+        db.instance.enter(|engine, guard| engine.put(put, guard).map(|()| engine.throttle().take_debt())).unwrap()
+    };
+    assert_eq!(debt_of_a_put(), None);
+    let debts: Vec<_> = (0..30).filter_map(|_| debt_of_a_put()).collect();
+    assert!(debts.len() > 10 && debts.is_sorted(), "{debts:?}");
+    db.compact().unwrap();
+    assert_eq!(debt_of_a_put(), None);
+}
+
+#[test]
 fn after_a_late_sweep_writers_of_expiring_keys_keep_to_its_pace_for_a_while() {
     let (fixture, clock) = (Fixture::new(), Arc::new(AtomicU64::new(1_000_000)));
     let db = open_on(RealDisk, &fixture.path, OPTIONS, Tuning { clock: Some(clock.clone()), ..tuning() }).unwrap();
     let delay_after_a_tebibyte = |ttl: Option<Duration>| {
         let engine = db.instance.engine().unwrap();
-        let (mut state, earliest_expiry) = (engine.state(), ttl.map_or(u64::MAX, |_| u64::MAX - 1));
+        let (mut state, earliest_expiry) = (engine.current_state(), ttl.map_or(u64::MAX, |_| u64::MAX - 1));
         let segment = state.view.segments.active().clone();
         let counted = state.usage.clone();
         engine.delay_after(&state, 0);
         state.usage.add_written(&segment, SegmentUsage { values: MIB << 20, earliest_expiry, ..Default::default() });
-        state.usage.excuse(u64::MAX);
+        state.usage.exempt_from_throttle(u64::MAX);
         let delay = engine.delay_after(&state, MIB << 20);
         state.usage = counted;
         delay

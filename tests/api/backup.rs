@@ -151,8 +151,7 @@ fn a_backup_that_was_only_looked_at_is_still_a_target() {
         db.put_with_ttl(b"expired", b"", Some(Duration::from_millis(1))).unwrap();
         db.backup(&path).unwrap();
         let copy = open(&path, options);
-        std::thread::sleep(Duration::from_millis(300));
-        assert_eq!(contents(&copy).len(), 100);
+        eventually(|| contents(&copy).len() == 100);
         copy.close().unwrap();
         db.compact().and_then(|()| db.backup(&path)).unwrap();
     }

@@ -36,7 +36,10 @@ static void use_hot_paths(hashkv_db *db) {
 
 int main(void) {
     hashkv_db *db = open_store("store", NULL);
-    use_hot_paths(db);
+    // The first puts open the log. The index gets its table when the first 16 deferred puts are applied.
+    for (int i = 0; i < 20; i++) {
+        use_hot_paths(db);
+    }
     CHECK(allocations > 0);
 
     allocations = 0;

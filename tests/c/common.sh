@@ -28,6 +28,14 @@ sample() {
         "$root/${2:-docs/c.md}"
 }
 
+# has_licences FOLDER: it holds our licences, and the notices of the code of others.
+has_licences() {
+    local name
+    for name in LICENSE-APACHE LICENSE-MIT LICENSE-THIRD-PARTY; do
+        cmp "$root/$name" "$1/$name" || fail "$1 lacks the current $name"
+    done
+}
+
 # exports NM_ARGUMENT...: the library defines exactly the symbols that we have promised.
 exports() {
     nm --defined-only --extern-only "$@" | awk 'NF == 3 { print $3 }' | LC_ALL=C sort |

@@ -11,6 +11,7 @@ prefix=$scratch/prefix
 make -s -C "$root" install DESTDIR="$scratch/stage" PREFIX="$prefix" >/dev/null
 [[ ! -e $prefix ]] || fail "make install wrote outside DESTDIR"
 mv "stage$prefix" "$prefix"
+has_licences "$prefix/share/doc/hashkv"
 exports --dynamic "$prefix/lib/libhashkv.so"
 exports "$prefix/lib/libhashkv.a"
 lacks_command "$prefix/lib/libhashkv.so"

@@ -53,3 +53,36 @@ fn a_dump_that_is_not_whole_is_refused() {
     refused("0x61 ==> 0x31\n0x62 ==> 0x3\n", "", &["line 2", "not hex"]);
     Sandbox::new().says("echo '0x61 ==> 0x31' | hashkv load s", 0, &["may be incomplete"]);
 }
+
+#[test]
+fn the_documented_commands_load_nothing_from_a_damaged_database() {
+    let sandbox = Sandbox::new();
+    sandbox.write("pairs", (0..20_000).map(|key| format!("0x{key:08X} ==> 0x{key:0100}\n")).collect::<String>());
+    sandbox.ok("ldb --db=rocks load --hex --create_if_missing --compact < pairs
+                table=$(ls -S rocks/*.sst | head -n 1)
+                printf XXXX | dd of=$table bs=1 seek=$(($(wc -c < $table) / 2)) conv=notrunc");
+    for page in [include_str!("../../docs/command-line.md"), &sandbox.ok("hashkv load --help")] {
+        let commands: Vec<_> =
+            page.lines().filter(|line| line.contains("ldb --db") && line.contains("hashkv load")).collect();
+        assert!(!commands.is_empty());
+        for command in commands {
+            let command = command.trim_start_matches(['$', ' ']);
+            sandbox.says(&format!("set +e +o pipefail; {command}"), 1, &["Corruption"]);
+            assert_eq!(sandbox.ok("ls -d */"), "rocks/\n");
+        }
+    }
+}
+
+#[test]
+fn wide_columns_are_named_wherever_they_are() {
+    let plain = "0x61 ==> 0x31\n";
+    let long = format!("0x63:0x{}", "00".repeat(2 << 20));
+    for columns in [":0x32 0x63:0x33", "0x63:0x33 0x64:0x34", "0x63:", ": 0x63:0x33", &long] {
+        for separator in ["==>", ":"] {
+            let wide = format!("0x62 {separator} {columns}\n");
+            refused(format!("{wide}{plain}"), "", &["line 1", "wide columns"]);
+            refused(format!("{plain}{wide}"), "", &["line 2", "wide columns"]);
+            assert_eq!(loaded(format!("{wide}{plain}Keys in range: 2\n"), "--skip-bad-rows"), ["a=1"]);
+        }
+    }
+}

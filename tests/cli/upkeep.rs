@@ -125,3 +125,27 @@ fn the_names_that_people_try_first_work() {
                   hashkv ls t; hashkv info t";
     assert!(Sandbox::new().ok(script).contains("1 key\nb\nkeys       1\n"));
 }
+
+#[test]
+fn a_dash_is_never_taken_for_a_folder() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("hashkv put s k v");
+    for command in [
+        "backup s -",
+        "backup - b",
+        "repair s -",
+        "repair - r",
+        "restore s -",
+        "restore - s",
+        "verify -",
+        "put - k v",
+        "load -",
+        "dump -",
+        "bench -",
+        "manual-pages -",
+    ] {
+        sandbox.says(&format!("hashkv {command}"), 2, &["must be a folder", "./-"]);
+    }
+    assert_eq!(sandbox.ok("ls -A"), "s\n");
+    assert_eq!(sandbox.ok("hashkv backup s ./- > /dev/null; hashkv get ./- k"), "v");
+}

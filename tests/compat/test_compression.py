@@ -1,5 +1,6 @@
-"""The release refuses a compressed store by name, and leaves it as it is."""
+"""A release of format 1 refuses a compressed store by name. A later one reads and shares it."""
 
+import os
 import re
 
 import pytest
@@ -9,13 +10,19 @@ from workloads import sample
 ON = "compression=zstd"
 BY_NAME = re.compile("format version 2|uses compression")
 
-pytestmark = pytest.mark.parametrize("versions", ["released-current"], indirect=True)
+RELEASE_COMPRESSES = int(os.environ["HASHKV_RELEASED_FORMAT"]) >= 2
+
+released_first = pytest.mark.parametrize("versions", ["released-current"], indirect=True)
+for_format_1 = pytest.mark.skipif(RELEASE_COMPRESSES, reason="this release reads format 2")
+for_format_2 = pytest.mark.skipif(not RELEASE_COMPRESSES, reason="this release has no compression")
 
 
 def data(path):
     return {file.name: file.read_bytes() for file in path.iterdir() if file.name != "hashkv.lock"}
 
 
+@for_format_1
+@released_first
 @pytest.mark.parametrize("how", ["close", "kill"])
 def test_a_compressed_store_is_refused_until_it_is_converted_back(one, other, path, both_find, how):
     expected = sample(b"compressed", 3_000)
@@ -40,6 +47,8 @@ def test_a_compressed_store_is_refused_until_it_is_converted_back(one, other, pa
     both_find(expected)
 
 
+@for_format_1
+@released_first
 @pytest.mark.parametrize("writes", [0, 3_000])
 @pytest.mark.parametrize("role", ["shared", "reader"])
 def test_the_release_has_the_store_open_as_compression_begins(one, other, path, role, writes):
@@ -66,3 +75,32 @@ def test_the_release_has_the_store_open_as_compression_begins(one, other, path, 
     released.do("close")
     assert data(path) == before
     other.check(expected)
+
+
+@for_format_2
+@pytest.mark.parametrize("how", ["close", "kill"])
+def test_a_compressed_store_changes_hands(one, other, path, both_find, how):
+    expected = {}
+    for number, version in enumerate([one, other, one]):
+        db = version.open("exclusive", ON)
+        assert db.contents() == expected
+        changes = sample(b"turn %d" % number, 3_000 - number * 1_000)
+        db.put_each(changes)
+        expected |= changes
+        db.do("compact")
+        db.do("close") if how == "close" else db.peer.kill()
+        stored = sum(file.stat().st_size for file in path.glob("*.log"))
+        assert stored < sum(map(len, expected.values())) / 2
+        both_find(expected)
+
+
+@for_format_2
+def test_both_have_a_compressed_store_open(one, other, roles, both_find):
+    writer, watcher = one.open(roles[0], ON), other.open(roles[1], ON)
+    for number in range(3):
+        expected = sample(b"turn %d" % number, 3_000)
+        db = watcher if number == 1 and roles[1] == "shared" else writer
+        db.put_each(expected)
+        db.do("compact")
+        assert writer.contents() == watcher.contents() == expected
+    both_find(expected)

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use hashkv::{Batch, Db, ErrorKind, Reader, Writer};
 
 use crate::common::bank::{Bank, number};
+use crate::common::{draw, for_each_seed};
 use crate::{Pair, Round};
 
 /// Batch n begins with "head" and ends with "foot". Odd ones delete "blinker", and even ones put it back.
@@ -63,6 +64,14 @@ fn transfers_keep_their_sum_between_shared_writers() {
 }
 
 /// Each of two doctors goes off call only if the other is on.
+#[test]
+fn transfers_keep_their_sum_with_drawn_options() {
+    for_each_seed(3, |seed| {
+        let options = format!("{},auto_compact=true", draw::options(&mut fastrand::Rng::with_seed(seed)));
+        transfers_keep_their_sum(Pair::one_engine(&options));
+    });
+}
+
 #[test]
 fn write_skew_is_refused() {
     let pair = Pair::two_writers("segment_size=4KiB");

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use fastrand::Rng;
-use hashkv::{Reader, Writer};
+use hashkv::{Batch, Reader, Writer};
 
 use crate::{Pair, Round};
 
@@ -98,6 +98,43 @@ fn without_mappings() {
 #[test]
 fn between_shared_writers() {
     puts_and_gets_are_linearizable(Pair::two_writers(""), &[25; 4]);
+}
+
+/// A thread that reads a key through each handle in turn must never see it go back.
+fn reads_through_a_writer_and_a_reader_never_go_back(write: fn(&hashkv::Db, u64)) {
+    let pair = Pair::writer_and_reader("");
+    let (mut written, mut last_read) = (0, 0);
+    write(&pair.first, 0);
+    let writer: Round = Box::new(|| {
+        written += 1;
+        write(&pair.first, written);
+    });
+    let reader: Round = Box::new(|| {
+        for turn in 0..50 {
+            let read = u64::from_le_bytes(*pair.handle(turn).get(b"key").unwrap().unwrap().first_chunk().unwrap());
+            assert!(read >= last_read, "read {last_read}, and then {read} through handle {}", turn % 2);
+            last_read = read;
+        }
+    });
+    pair.stress(vec![writer, reader]);
+}
+
+#[test]
+fn between_a_writer_and_a_read_only_handle() {
+    reads_through_a_writer_and_a_reader_never_go_back(|db, number| {
+        db.put(b"key", &number.to_le_bytes().repeat(20)).unwrap()
+    });
+}
+
+/// The key comes last in its batch, so it is applied long after the batch was written.
+#[test]
+fn between_a_writer_of_batches_and_a_read_only_handle() {
+    reads_through_a_writer_and_a_reader_never_go_back(|db, number| {
+        let mut batch = Batch::new();
+        (0..100).for_each(|key| batch.put(&[key], b"").unwrap());
+        batch.put(b"key", &number.to_le_bytes()).unwrap();
+        db.write(&batch).unwrap();
+    });
 }
 
 #[test]

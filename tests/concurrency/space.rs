@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use fastrand::Rng;
 use hashkv::{Db, Reader, Writer};
 
-use crate::common::{disk_usage, open, scaled, wait_until};
+use crate::common::{disk_usage, draw, for_each_seed, open, scaled, wait_until};
+use crate::{Pair, Round};
 
 const MIB: u64 = 1 << 20;
 
@@ -62,4 +64,32 @@ fn the_space_of_expired_keys_comes_back_in_an_idle_store() {
     wait_until("the space is back", || disk_usage(db.path()) < MIB);
     wait_until("every expired key is swept", || db.count().unwrap() == 1);
     assert_eq!(db.get(b"lasting").unwrap().unwrap(), b"value");
+}
+
+#[test]
+fn threads_that_outrun_eviction_read_only_their_own_latest_values() {
+    for_each_seed(4, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let options = format!("{},max_size=1MiB,sync=never,sync_every=off", draw::options(&mut rng));
+        let pair =
+            if options.contains("shared=true") { Pair::two_writers(&options) } else { Pair::one_engine(&options) };
+        let (key_len, value_len) = (draw::key_len(&mut rng), draw::value_len(&mut rng).max(8));
+        let round = |thread: usize| -> Round<'_> {
+            let (db, mut rng, mut versions) = (pair.handle(thread), Rng::with_seed(thread as u64), vec![0_u64; 50_000]);
+            Box::new(move || {
+                let number = rng.usize(..versions.len());
+                let key = format!("{thread}{number:0width$}", width = key_len - 1);
+                let value_of = |version: u64| version.to_le_bytes().repeat(value_len / 8);
+                let found = db.get(key.as_bytes()).unwrap();
+                assert!(found.is_none_or(|found| found == value_of(versions[number])), "an older value came back");
+                versions[number] += 1;
+                db.put(key.as_bytes(), &value_of(versions[number])).unwrap();
+            })
+        };
+        let evictions = || pair.first.stats().unwrap().evictions + pair.second.stats().unwrap().evictions;
+        let mut rounds: Vec<Round<'_>> = (0..3).map(round).collect();
+        rounds.push(Box::new(|| wait_until("keys are evicted", || evictions() > 0)));
+        pair.stress(rounds);
+        assert!(disk_usage(pair.first.path()) < 5 << 18);
+    });
 }

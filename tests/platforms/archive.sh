@@ -6,6 +6,7 @@ archive=$1 glibc=$2 compiler=$3 emulator=("${@:4}")
 
 tar --extract --file "$root/$archive"
 prefix=$scratch/$(basename "$archive" .tar.gz)
+has_licences "$prefix"
 exports --dynamic "$prefix/lib/libhashkv.so"
 exports "$prefix/lib/libhashkv.a"
 for file in bin/hashkv lib/libhashkv.so; do

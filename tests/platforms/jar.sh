@@ -4,7 +4,8 @@
 source tests/c/common.sh
 jar=$root/$1 jdk=$2
 
-"$jdk/bin/jar" --extract --file "$jar" META-INF/native
+"$jdk/bin/jar" --extract --file "$jar" META-INF
+has_licences META-INF
 [[ $(readelf --file-header META-INF/native/linux-amd64/libhashkv.so) == *X86-64* ]] || fail "no library for amd64"
 [[ $(readelf --file-header META-INF/native/linux-aarch64/libhashkv.so) == *AArch64* ]] || fail "no library for aarch64"
 rm -r META-INF

@@ -1,8 +1,6 @@
 //! A store that was baked into a container's image, and so starts in a lower layer of overlayfs.
 
 use std::process::Command;
-use std::thread;
-use std::time::Duration;
 
 use hashkv::Db;
 
@@ -58,11 +56,8 @@ fn a_backup_that_has_the_segments_copied_up_does_not_stop_the_writer() {
         let (db, backup) = (stage.open(""), stage.disk().join("backup"));
         assert!(db.backup(&backup).unwrap().linked_bytes > 0);
         stage.lane(0).checker().check(&open(&backup, "read_only=true"));
-        // Longer than the period at which a busy store looks for files that have vanished.
-        for _ in 0..70 {
-            write(stage, &db, 1);
-            thread::sleep(Duration::from_millis(100));
-        }
+        // `src/tests/idle.rs` shows that the periodic search for vanished files accepts such copies too.
+        write(stage, &db, 70);
         assert_eq!(db.stats().unwrap().background_error, None);
     });
 }

@@ -2,13 +2,12 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::process::Command;
 
 use hashkv::{Batch, Db, ErrorKind, Reader, Result, Writer};
 
 use crate::common::{assert_sound, disk_usage, wait_until};
 use crate::mounts::Mount;
-use crate::stage::{Stage, in_own_process, run};
+use crate::stage::{Stage, in_own_process};
 
 const DISK_MEBIBYTES: u64 = 16;
 
@@ -16,7 +15,7 @@ fn value(key: u32) -> Vec<u8> {
     key.to_le_bytes().repeat(if key % 500 == 499 { 2_000 } else { 60 })
 }
 
-fn put(db: &Db, key: u32) -> Result<()> {
+pub fn put(db: &Db, key: u32) -> Result<()> {
     db.put(&key.to_le_bytes(), &value(key))
 }
 
@@ -27,14 +26,14 @@ fn assert_full<T>(outcome: Result<T>) {
 }
 
 /// Puts keys from `first` on until the disk is full, and returns the one that failed.
-fn put_until_full(db: &Db, first: u32) -> u32 {
+pub fn put_until_full(db: &Db, first: u32) -> u32 {
     let (key, outcome) = (first..).map(|key| (key, put(db, key))).find(|(_, outcome)| outcome.is_err()).unwrap();
     assert_full(outcome);
     key
 }
 
 #[track_caller]
-fn assert_holds(db: &Db, keys: impl Iterator<Item = u32>) {
+pub fn assert_holds(db: &Db, keys: impl Iterator<Item = u32>) {
     let checked = keys.inspect(|&key| assert_eq!(db.get(&key.to_le_bytes()).unwrap(), Some(value(key)))).count();
     assert_eq!(db.count().unwrap(), checked as u64);
 }
@@ -47,6 +46,18 @@ pub fn hog_the_disk(stage: &Stage) {
         while hog.write_all(&[1; 4_096]).is_ok() {}
         // ext4 hands out the blocks of removed files only once its journal has been written.
         rustix::fs::syncfs(&hog).unwrap();
+    }
+}
+
+/// Takes all but about this much of the free space, in one call.
+pub fn leave_free(stage: &Stage, name: &str, bytes: u64) {
+    let file = File::create(stage.disk().join(name)).unwrap();
+    // Btrfs counts the blocks of removed files as free only after a commit.
+    rustix::fs::syncfs(&file).unwrap();
+    let space = rustix::fs::fstatvfs(&file).unwrap();
+    let mut len = (space.f_bavail * space.f_frsize).saturating_sub(bytes);
+    while len > 0 && rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, len).is_err() {
+        len = len.saturating_sub(64 << 10);
     }
 }
 
@@ -124,36 +135,52 @@ fn deleting_makes_room_unprompted(stage: &Stage) {
     assert_holds(&db, (0..keys).filter(|key| key % 3 != 0 || *key < keys / 3));
 }
 
-fn every_scenario(stage: &Stage, mount: fn(&Stage, u64) -> Option<Mount>) {
-    let Some(_mount) = mount(stage, DISK_MEBIBYTES) else { return };
+fn every_scenario(stage: &Stage, mount: Option<Mount>) {
+    let Some(_mount) = mount else { return };
+    leave_free(stage, "ballast", DISK_MEBIBYTES << 20);
     for scenario in [
         writes_fail_reads_go_on_and_room_ends_it,
         compaction_and_close_lose_nothing,
         a_full_store_is_opened_emptied_and_compacted,
         deleting_makes_room_unprompted,
     ] {
+        // XFS cannot create a file on a full disk.
+        File::create(stage.disk().join("hog")).unwrap();
         scenario(stage);
         assert_sound(&stage.store());
         fs::remove_dir_all(stage.store()).unwrap();
-        fs::remove_file(stage.disk().join("hog")).ok();
     }
 }
 
 #[test]
 fn on_tmpfs() {
     for options in ["", "mmap=false", "shared=true", "sync=always"] {
-        in_own_process(&format!("segment_size=32MiB,{options}"), |stage| every_scenario(stage, Mount::tmpfs));
+        in_own_process(&format!("segment_size=32MiB,{options}"), |stage| {
+            every_scenario(stage, Mount::tmpfs(stage, DISK_MEBIBYTES))
+        });
     }
 }
 
 #[test]
 fn on_ext4() {
-    in_own_process("segment_size=32MiB", |stage| every_scenario(stage, Mount::ext4));
+    in_own_process("segment_size=32MiB", |stage| every_scenario(stage, Mount::ext4(stage, DISK_MEBIBYTES)));
 }
 
 #[test]
 fn on_ext4_without_fallocate() {
-    in_own_process("segment_size=32MiB", |stage| every_scenario(stage, Mount::ext4_without_fallocate));
+    in_own_process("segment_size=32MiB", |stage| {
+        every_scenario(stage, Mount::ext4_without_fallocate(stage, DISK_MEBIBYTES))
+    });
+}
+
+#[test]
+fn on_xfs() {
+    in_own_process("segment_size=32MiB", |stage| every_scenario(stage, Mount::xfs(stage, 300)));
+}
+
+#[test]
+fn on_btrfs() {
+    in_own_process("segment_size=32MiB", |stage| every_scenario(stage, Mount::btrfs(stage, 128)));
 }
 
 /// A power cut can leave the lock file its length, and no block.
@@ -168,35 +195,5 @@ fn a_lock_file_that_is_a_hole_raises_no_signal() {
         assert_holds(&stage.open("read_only=true"), 0..1);
         release_the_disk(stage);
         assert_holds(&stage.open(""), 0..1);
-    });
-}
-
-/// After a clone, even the blocks that the store has already need new ones to be written to.
-fn a_clone_of_the_open_store_raises_no_signal(stage: &Stage) {
-    let db = stage.open("segment_size=32MiB");
-    (0..1_100).for_each(|key| put(&db, key).unwrap());
-    db.sync().unwrap();
-    run(Command::new("cp").args(["-r", "--reflink=auto"]).args([stage.store(), stage.disk().join("copy")])).unwrap();
-    hog_the_disk(stage);
-    let keys = put_until_full(&db, 1_100);
-    assert_holds(&db, 0..keys);
-    release_the_disk(stage);
-    wait_until("there is room again", || put(&db, keys).is_ok());
-    db.close().unwrap();
-    assert_holds(&stage.open(""), 0..keys + 1);
-}
-
-#[test]
-fn on_xfs_after_a_clone() {
-    in_own_process("sync=never", |stage| {
-        Mount::xfs(stage).inspect(|_| a_clone_of_the_open_store_raises_no_signal(stage));
-    });
-}
-
-#[test]
-fn on_overlayfs_above_btrfs() {
-    in_own_process("sync=never,shared=true", |stage| {
-        let mount = Mount::btrfs(stage).and_then(|mount| mount.into_overlay(""));
-        mount.inspect(|_| a_clone_of_the_open_store_raises_no_signal(stage));
     });
 }

@@ -132,7 +132,7 @@ fn background_activity() -> [u64; 2] {
 }
 
 #[test]
-fn an_idle_store_writes_nothing_and_rarely_wakes() {
+fn an_idle_store_comes_to_rest_and_rarely_wakes() {
     let stages = ["", "shared=true", "sync=always"].map(|options| (Stage::new(), options));
     let idlers = stages.each_ref().map(|(stage, options)| {
         stage.start(0, options, |stage| {
@@ -142,8 +142,8 @@ fn an_idle_store_writes_nothing_and_rarely_wakes() {
             thread::sleep(Duration::from_secs(2));
             wait_until("the store is at rest", || {
                 let (began, before, [sleeps, ticks]) = (Instant::now(), writes(stage), background_activity());
-                // Longer than any period at which the store looks for work.
-                thread::sleep(Duration::from_secs(6));
+                // Only real threads have a rate of waking. `src/tests/idle.rs` shows that later rounds write nothing.
+                thread::sleep(Duration::from_secs(3));
                 let ([sleeps_now, ticks_now], seconds) = (background_activity(), began.elapsed().as_secs());
                 writes(stage) == before
                     && sleeps_now.wrapping_sub(sleeps) < 60 * seconds

@@ -8,7 +8,7 @@ use std::{fs, thread};
 use fastrand::Rng;
 use hashkv::{Batch, Db, Reader, Scan, Writer};
 
-use crate::common::{assert_sound, scaled, wait_until};
+use crate::common::{assert_sound, draw, for_each_seed, scaled, wait_until};
 use crate::stage::Stage;
 
 /// More threads than cores, so that some are killed while they wait for a lock or hold it asleep.
@@ -38,8 +38,8 @@ pub fn await_no_strays(db: &Db) {
     });
 }
 
-fn kills_lose_nothing(options: &str) {
-    let (stage, mut random) = (Stage::new(), Rng::with_seed(1));
+pub fn kills_lose_nothing(stage: &Stage, options: &str) {
+    let mut random = Rng::with_seed(1);
     let mut checkers: Vec<_> = (0..LANES).map(|number| stage.lane(number).checker()).collect();
     for kill in 0..scaled(15) {
         let mut writer = stage.start(0, options, write_on_many_threads_and_compact);
@@ -47,7 +47,7 @@ fn kills_lose_nothing(options: &str) {
             // This one may die while it recovers.
             thread::sleep(Duration::from_micros(random.u64(..10_000)));
         } else {
-            writer.run_for(random.u64(1..if options == "sync=always" { 200 } else { 3_000 }));
+            writer.run_for(random.u64(1..if options.contains("sync=always") { 200 } else { 3_000 }));
         }
         writer.kill();
         let db = stage.open(if random.bool() { "read_only=true" } else { "" });
@@ -59,22 +59,30 @@ fn kills_lose_nothing(options: &str) {
 
 #[test]
 fn with_sync_never() {
-    kills_lose_nothing("sync=never");
+    kills_lose_nothing(&Stage::new(), "sync=never");
 }
 
 #[test]
 fn with_sync_interval() {
-    kills_lose_nothing("sync=interval");
+    kills_lose_nothing(&Stage::new(), "sync=interval");
 }
 
 #[test]
 fn with_sync_always() {
-    kills_lose_nothing("sync=always");
+    kills_lose_nothing(&Stage::new(), "sync=always");
+}
+
+#[test]
+fn with_drawn_options() {
+    // The lanes need all their keys, which this limit has room for.
+    for_each_seed(3, |seed| {
+        kills_lose_nothing(&Stage::new(), &draw::options(&mut Rng::with_seed(seed)).replace("1MiB", "8MiB"))
+    });
 }
 
 #[test]
 fn without_mappings() {
-    kills_lose_nothing("mmap=false");
+    kills_lose_nothing(&Stage::new(), "mmap=false");
 }
 
 #[test]

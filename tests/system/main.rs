@@ -4,16 +4,21 @@
 mod common;
 #[cfg(target_os = "linux")]
 mod mounts;
+#[cfg(target_os = "linux")]
+mod seccomp;
 mod stage;
 
 mod backups;
 mod copies;
 mod daemons;
+mod erasure;
 mod forks;
 mod kills;
 mod limits;
 mod locks;
 mod readers;
+#[cfg(feature = "cli")]
+mod restores;
 mod users;
 mod vanishing;
 mod writers;
@@ -23,6 +28,8 @@ mod writers;
 mod compression;
 #[cfg(all(target_os = "linux", not(hashkv_posix)))]
 mod containers;
+#[cfg(all(target_os = "linux", not(hashkv_posix)))]
+mod copy_on_write;
 #[cfg(target_os = "linux")]
 mod full_disk;
 #[cfg(target_os = "linux")]
@@ -31,3 +38,9 @@ mod guest;
 mod many_stores;
 #[cfg(target_os = "linux")]
 mod power_cut;
+#[cfg(all(target_os = "linux", not(hashkv_posix)))]
+mod sandboxes;
+#[cfg(target_os = "linux")]
+mod space;
+#[cfg(target_os = "linux")]
+mod two_mounts;

@@ -2,14 +2,14 @@
 
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{io, ptr};
 
-use rustix::fs::{major, minor};
-
 use crate::stage::{Stage, run, skip};
+
+/// The size of a disk on which the log is mapped, and prepared ahead of the writers.
+pub const ROOMY_MEBIBYTES: u64 = 2_048;
 
 /// Mounted on the stage's `disk` folder.
 pub struct Mount {
@@ -39,14 +39,14 @@ impl Mount {
         Self::image(stage, mebibytes, Command::new("sh").args(["-c", script, "sh"]))
     }
 
-    /// As [`Mount::tmpfs`], in the smallest size that there is.
-    pub fn xfs(stage: &Stage) -> Option<Self> {
-        Self::image(stage, 300, &mut Command::new("mkfs.xfs"))
+    /// As [`Mount::tmpfs`]. XFS needs 300 MiB at least.
+    pub fn xfs(stage: &Stage, mebibytes: u64) -> Option<Self> {
+        Self::image(stage, mebibytes, &mut Command::new("mkfs.xfs"))
     }
 
-    /// As [`Mount::xfs`].
-    pub fn btrfs(stage: &Stage) -> Option<Self> {
-        Self::image(stage, 128, &mut Command::new("mkfs.btrfs"))
+    /// As [`Mount::tmpfs`]. Btrfs needs 128 MiB at least.
+    pub fn btrfs(stage: &Stage, mebibytes: u64) -> Option<Self> {
+        Self::image(stage, mebibytes, &mut Command::new("mkfs.btrfs"))
     }
 
     fn image(stage: &Stage, mebibytes: u64, format: &mut Command) -> Option<Self> {
@@ -80,23 +80,35 @@ impl Mount {
         run(Command::new("mount").args(["-o", "loop"]).args([&self.image, &self.point]))
     }
 
-    /// Stops the ext4 image at once, without writing its data or its journal.
+    /// Stops the file system at once, without writing its data or its journal.
     pub fn cut_power(&self) {
-        const EXT4_IOC_SHUTDOWN: u32 = 0x8004_587d;
+        /// ext4 and XFS give this request the same number.
+        const SHUTDOWN: u32 = 0x8004_587d;
         const NO_LOG_FLUSH: u32 = 2;
         let folder = File::open(&self.point).unwrap();
 
-        // On any other file system, this call would stop the machine's real disk.
-        let device = folder.metadata().unwrap().dev();
-        assert_ne!(device, fs::metadata("/").unwrap().dev());
-        assert_ne!(device, fs::metadata(&self.image).unwrap().dev());
-        let backing =
-            fs::read_to_string(format!("/sys/dev/block/{}:{}/loop/backing_file", major(device), minor(device)));
-        assert_eq!(PathBuf::from(backing.unwrap().trim_end()), self.image.canonicalize().unwrap());
+        // On any other file system, these calls would stop the machine's real disk.
+        let device = self.loop_device();
+        let backing = Path::new("/sys/block").join(device.file_name().unwrap()).join("loop/backing_file");
+        assert_eq!(PathBuf::from(fs::read_to_string(backing).unwrap().trim_end()), self.image.canonicalize().unwrap());
 
         // SAFETY: the descriptor is open, and the request reads one `u32`.
-        let outcome = unsafe { libc::ioctl(folder.as_raw_fd(), EXT4_IOC_SHUTDOWN as _, &NO_LOG_FLUSH) };
-        assert_eq!(outcome, 0, "{}", io::Error::last_os_error());
+        if unsafe { libc::ioctl(folder.as_raw_fd(), SHUTDOWN as _, &NO_LOG_FLUSH) } != 0 {
+            let error = io::Error::last_os_error();
+            assert_eq!(error.raw_os_error(), Some(libc::ENOTTY), "{error}");
+            cut_off(&device);
+        }
+    }
+
+    /// The device that is mounted on the mount point.
+    fn loop_device(&self) -> PathBuf {
+        let (mounts, point) =
+            (fs::read_to_string("/proc/thread-self/mounts").unwrap(), self.point.canonicalize().unwrap());
+        let mut sources = mounts.lines().filter_map(|line| {
+            let (source, rest) = line.split_once(' ')?;
+            (Path::new(rest.split_once(' ')?.0) == point).then_some(source)
+        });
+        sources.next_back().unwrap().into()
     }
 
     pub fn restore_power(&self) {
@@ -104,7 +116,22 @@ impl Mount {
     }
 }
 
-fn enter_private_namespace() -> Result<(), String> {
+/// Shrinks a loop device to one block, so that every later write to it fails. Btrfs has no request for a shutdown.
+fn cut_off(device: &Path) {
+    const LOOP_SET_STATUS64: u32 = 0x4c04;
+    const LOOP_GET_STATUS64: u32 = 0x4c05;
+    const SIZE_LIMIT: usize = 4;
+    let device = File::open(device).unwrap();
+    let mut loop_info64 = [0_u64; 29];
+    // SAFETY: the descriptor is open, and the array has the size of the structure that both requests take.
+    unsafe {
+        assert_eq!(libc::ioctl(device.as_raw_fd(), LOOP_GET_STATUS64 as _, loop_info64.as_mut_ptr()), 0);
+        loop_info64[SIZE_LIMIT] = 4_096;
+        assert_eq!(libc::ioctl(device.as_raw_fd(), LOOP_SET_STATUS64 as _, loop_info64.as_ptr()), 0);
+    }
+}
+
+pub fn enter_private_namespace() -> Result<(), String> {
     if !rustix::process::geteuid().is_root() {
         return Err("mounting needs root".to_owned());
     }

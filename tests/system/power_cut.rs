@@ -1,4 +1,4 @@
-//! A real power cut: ext4 on a loop device is stopped under a writer, and mounted again.
+//! A real power cut: a file system on a loop device is stopped under a writer, and mounted again.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::{fs, thread};
@@ -8,7 +8,7 @@ use rustix::process::Signal;
 
 use crate::common::lane::Lane;
 use crate::common::scaled;
-use crate::mounts::Mount;
+use crate::mounts::{Mount, ROOMY_MEBIBYTES};
 use crate::stage::{Stage, in_own_process};
 
 const LANES: usize = 4;
@@ -32,8 +32,8 @@ fn write_and_sync(stage: &Stage) {
     thread::scope(|scope| (0..LANES).for_each(|number| _ = scope.spawn(move || write(number))));
 }
 
-fn a_prefix_with_every_synced_commit_survives(stage: &Stage) {
-    let Some(mount) = Mount::ext4(stage, 128) else { return };
+fn a_prefix_with_every_synced_commit_survives(stage: &Stage, mount: Option<Mount>) {
+    let Some(mount) = mount else { return };
     let (synced, canary) = (&stage.board().numbers[..LANES], stage.disk().join("canary"));
     let (mut random, mut has_lost_data) = (Rng::with_seed(6), false);
     for cut in 0..scaled(5) {
@@ -69,17 +69,31 @@ fn a_prefix_with_every_synced_commit_survives(stage: &Stage) {
     assert!(has_lost_data, "no cut lost an unsynced file, so they prove nothing");
 }
 
+const MODES: [&str; 3] = ["sync=never", "sync=always", "shared=true,segment_size=256KiB"];
+
 #[test]
-fn with_sync_never() {
-    in_own_process("sync=never", a_prefix_with_every_synced_commit_survives);
+fn on_ext4() {
+    for options in MODES {
+        in_own_process(options, |stage| {
+            a_prefix_with_every_synced_commit_survives(stage, Mount::ext4(stage, ROOMY_MEBIBYTES));
+        });
+    }
 }
 
 #[test]
-fn with_sync_always() {
-    in_own_process("sync=always", a_prefix_with_every_synced_commit_survives);
+fn on_xfs() {
+    for options in MODES {
+        in_own_process(options, |stage| {
+            a_prefix_with_every_synced_commit_survives(stage, Mount::xfs(stage, ROOMY_MEBIBYTES));
+        });
+    }
 }
 
 #[test]
-fn with_sync_interval_and_sharing() {
-    in_own_process("shared=true,segment_size=256KiB", a_prefix_with_every_synced_commit_survives);
+fn on_btrfs() {
+    for options in MODES {
+        in_own_process(options, |stage| {
+            a_prefix_with_every_synced_commit_survives(stage, Mount::btrfs(stage, ROOMY_MEBIBYTES));
+        });
+    }
 }

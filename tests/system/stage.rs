@@ -115,7 +115,7 @@ impl Stage {
     pub fn start(&self, number: usize, options: &str, job: Job) -> Process<'_> {
         // Functions keep their distance from each other wherever the program is loaded.
         let distance = (job as usize).wrapping_sub(landmark());
-        let rounds = &self.board().rounds[number];
+        let rounds = &self.board().rounds[number % 8];
         let rounds_before = rounds.load(SeqCst);
         let child = this_program()
             .args(["--exact", "stage::child_process", "--ignored", "--nocapture"])
@@ -170,8 +170,9 @@ pub fn run(command: &mut Command) -> Result<(), String> {
     }
 }
 
-/// Says why a test cannot run here, past the harness's capture of output.
+/// Says why a test cannot run here, past the harness's capture of output. Fails where every test has to run.
 pub fn skip(reason: &str) {
+    assert!(env::var_os("HASHKV_TEST_NO_SKIPS").is_none(), "HASHKV_TEST_NO_SKIPS is set, but {reason}");
     io::stderr().write_all(format!("SKIPPED a test: {reason}\n").as_bytes()).unwrap();
 }
 

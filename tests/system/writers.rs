@@ -101,7 +101,6 @@ fn one_process_compacts_at_a_time_and_another_takes_over_when_it_dies() {
     });
     let db = stage.open("shared=true");
     (0..500).for_each(|_| stage.lane(0).write(&db).unwrap());
-    thread::sleep(Duration::from_millis(300));
     assert!(db.stats().unwrap().compactions == 0 && disk_usage(db.path()) > 1 << 20);
 
     compactor.kill();

@@ -42,6 +42,11 @@
         </includes>
         <targetPath>${native.to}</targetPath>
       </resource>
+      <resource>
+        <directory>${hashkv.root}</directory>
+        <includes><include>LICENSE-*</include></includes>
+        <targetPath>META-INF</targetPath>
+      </resource>
     </resources>
 
     <!--

@@ -11,12 +11,12 @@ use pyo3::types::{PyBytes, PyDelta, PyInt, PyMemoryView, PyString};
 
 use crate::{error, package, shutdown};
 
-/// A key or value that cannot change during the call: the engine reads it twice, perhaps
+/// A key or value that cannot change during the call. This is required because the engine reads it twice, possibly
 /// without the GIL.
 pub struct Bytes<'a> {
     bytes: &'a [u8],
-    /// Owns the bytes unless they are borrowed from a `bytes` or `str`. Any other buffer is copied: even a read-only
-    /// one may be a window on memory that others write.
+    /// Owns the bytes unless they are borrowed from a `bytes` or `str`. Any other buffer is copied, because even a
+    /// read-only one may be a view of memory that other code writes.
     _copy: Option<Py<PyBytes>>,
 }
 
@@ -60,17 +60,17 @@ fn copy_buffer<'py>(object: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyBytes>>
         );
         return Err(error::new(py, ErrorKind::TooLarge, message));
     }
-    if !is_plainly_numbers(&view)? {
+    if !has_numeric_format(&view)? {
         package::get(py, "refuse_pointers")?.call1((&view,))?;
     }
     Ok(view.call_method0(intern!(py, "tobytes"))?.cast_into()?)
 }
 
-/// Spares the usual buffers a closer look.
-fn is_plainly_numbers(view: &Bound<'_, PyMemoryView>) -> PyResult<bool> {
+/// Fast path: whether the format shows that the buffer holds only numbers, so that it needs no check for pointers.
+fn has_numeric_format(view: &Bound<'_, PyMemoryView>) -> PyResult<bool> {
     let py = view.py();
     Ok(match view.getattr(intern!(py, "format"))?.extract::<&str>()?.as_bytes() {
-        // Wider items are a ctypes union or packed structure.
+        // ctypes also reports format "B" for a union or packed structure, but with a larger item size.
         b"B" => view.getattr(intern!(py, "itemsize"))?.extract::<usize>()? == 1,
         [code] => b"?bchHiIlLqQefd".contains(code),
         _ => false,
@@ -120,7 +120,7 @@ impl FromPyObject<'_, '_> for Ttl {
     }
 }
 
-/// The time at which a key expires, on the scale of `time.time`.
+/// The time at which a key expires. Python gives it in seconds since 1970, like `time.time`.
 pub struct Deadline(pub SystemTime);
 
 impl FromPyObject<'_, '_> for Deadline {
@@ -133,13 +133,13 @@ impl FromPyObject<'_, '_> for Deadline {
             let message = format!("a deadline must be finite, not {seconds:?}");
             return Err(error::new(object.py(), ErrorKind::InvalidArgument, message));
         }
-        // Rounded, so that a time from `metadata` comes back as the same millisecond. The cast saturates: a time
-        // before 1970 has passed all the same, and the engine refuses one that is too far off.
+        // Round, so that a time from `metadata` converts back to the same millisecond. The cast saturates: a time
+        // before 1970 becomes 1970, which is also in the past, and the engine refuses a time too far ahead.
         Ok(Self(SystemTime::UNIX_EPOCH + Duration::from_millis((seconds * 1000.0).round() as u64)))
     }
 }
 
-/// Rewords a `TypeError` to say what would have been right. Other errors pass through.
+/// Rewords a `TypeError` to name the expected type. Other errors pass through.
 pub fn expected(what: &str, object: &Bound<'_, PyAny>, cause: PyErr) -> PyErr {
     if cause.is_instance_of::<PyTypeError>(object.py()) { wrong_type(what, object) } else { cause }
 }

@@ -24,7 +24,7 @@ impl Batch {
         gil::call(py, || self.0.put_with_ttl(&key, &value, Ttl::duration(ttl)))
     }
 
-    /// Add a put that expires at `deadline`, a time such as `time.time` and `metadata` give.
+    /// Add a put that expires at `deadline`, in seconds since 1970, as from `time.time` or `metadata`.
     fn put_until(&mut self, py: Python<'_>, key: Bytes, value: Bytes, deadline: Deadline) -> PyResult<()> {
         gil::call(py, || self.0.put_until(&key, &value, deadline.0))
     }
@@ -34,12 +34,12 @@ impl Batch {
         gil::call(py, || self.0.delete(&key))
     }
 
-    /// Send the operations that follow to this namespace, instead of the writing store's.
+    /// Apply the operations that follow to this namespace, instead of that of the store that writes the batch.
     fn select_namespace(&mut self, py: Python<'_>, name: &str) -> PyResult<()> {
         gil::call(py, || self.0.select_namespace(name))
     }
 
-    /// Forget every operation.
+    /// Remove every operation from the batch.
     fn clear(&mut self) {
         self.0.clear();
     }

@@ -22,7 +22,8 @@ impl Cursor {
     }
 
     fn advance(&self, py: Python<'_>) -> PyResult<Option<(Kept, Kept)>> {
-        // Unlocked before the GIL is taken back, which at exit a daemon thread never gets.
+        // Release the mutex before reacquiring the GIL: at interpreter exit a daemon thread never gets the GIL, and
+        // would hold the mutex forever.
         gil::call(py, || {
             let mut slot = self.cursor.try_lock().ok().unwrap_or_else(|| {
                 gil::release();

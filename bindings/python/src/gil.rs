@@ -1,13 +1,12 @@
-//! Calls into the engine that give up the GIL only if they come to wait.
+//! Calls into the engine that release the GIL only if they have to block.
 //!
-//! Releasing the GIL costs a good part of a `get`, and beside a busy thread it takes milliseconds
-//! to win back. So [`call`] keeps it, and the engine's wait hook, [`release`], lets it go for the
-//! rest of that call. On a free-threaded interpreter the same steps detach the thread, so that a
-//! wait never holds up the garbage collector.
+//! Releasing the GIL costs a large part of a `get`, and reacquiring it takes milliseconds when another thread is busy.
+//! So [`call`] keeps the GIL, and the engine's wait hook, [`release`], releases it for the rest of that call. On a
+//! free-threaded interpreter the same steps detach the thread, so that a wait never blocks the garbage collector.
 //!
-//! pyo3 does not know that the thread is detached. The `Send` bound keeps its tokens and bound
-//! objects out of the closure, which must also neither drop a `Py` nor use `Python::attach`:
-//! [`if_held`] and [`retake`] are its only ways to the interpreter.
+//! pyo3 does not know that the thread is detached. The `Send` bound keeps pyo3's tokens and bound objects out of the
+//! closure. The closure must also not drop a `Py` or use `Python::attach`. It may reach the interpreter only through
+//! [`if_held`] and [`retake`].
 
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
@@ -19,7 +18,7 @@ use crate::{error, shutdown};
 
 #[derive(Clone, Copy)]
 enum State {
-    /// The thread has made no [`call`] yet. The engine's own threads stay so.
+    /// The thread has made no [`call`] yet. The engine's own threads always have this state.
     New,
     /// Between calls, or running Python code within one.
     Outside,
@@ -96,7 +95,8 @@ pub fn retake<T>(work: impl for<'py> FnOnce(Python<'py>) -> T) -> T {
     result
 }
 
-/// An engine object that Python owns. Dropping one can wait: the last handle closes the store.
+/// An engine object that Python owns. It is dropped inside [`run`], because a drop can block: dropping the last handle
+/// closes the store.
 pub struct Owned<T: Send>(Option<T>);
 
 impl<T: Send> Owned<T> {

@@ -1,4 +1,4 @@
-//! Ending a wait for another process: by a signal in the main thread, and by a [`Cancellation`] in any.
+//! Interrupts a wait for another process: by a signal in the main thread, or by a [`Cancellation`] in any thread.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::{c_int, c_void};
@@ -17,7 +17,8 @@ thread_local! {
     static CANCELLED: RefCell<Option<Arc<AtomicBool>>> = const { RefCell::new(None) };
 }
 
-/// Like [`gil::call`], for work that may wait for another process. What a signal handler raises meanwhile ends it.
+/// Like [`gil::call`], for work that may wait for another process. If a signal handler raises an exception during the
+/// wait, the wait ends and that exception is returned.
 pub fn call<T>(py: Python<'_>, work: impl FnOnce() -> hashkv::Result<T> + Send) -> PyResult<T> {
     if !handles_signals() && CANCELLED.with_borrow(Option::is_none) {
         return gil::call(py, work);
@@ -36,7 +37,7 @@ pub fn call<T>(py: Python<'_>, work: impl FnOnce() -> hashkv::Result<T> + Send) 
     raised.into_inner().map_or(result, Err)
 }
 
-/// Like [`call`], for work that is long whether or not it waits.
+/// Like [`call`], but releases the GIL at once, for work that is slow even when it does not block.
 pub fn long_call<T>(py: Python<'_>, work: impl FnOnce() -> hashkv::Result<T> + Send) -> PyResult<T> {
     call(py, || {
         gil::release();
@@ -44,7 +45,8 @@ pub fn long_call<T>(py: Python<'_>, work: impl FnOnce() -> hashkv::Result<T> + S
     })
 }
 
-/// Other threads must not take the GIL to look for signals: at exit they would stay there, holding the engine's locks.
+/// Whether this is the main thread. Other threads must not take the GIL to check for signals: at interpreter exit they
+/// would block forever while holding the engine's locks.
 pub fn handles_signals() -> bool {
     IS_MAIN.get()
 }
@@ -53,7 +55,8 @@ pub fn is_cancelled() -> bool {
     CANCELLED.with_borrow(|flag| flag.as_ref().is_some_and(|flag| flag.load(Relaxed)))
 }
 
-/// Has the main thread mark itself. Whichever thread imports us, pending calls run in the one that handles signals.
+/// Sets `IS_MAIN` in the main thread. Any thread may import this module, so this uses a pending call, which Python
+/// always runs in the thread that handles signals.
 pub fn find_main_thread(py: Python<'_>) -> PyResult<()> {
     #[pyfunction]
     fn mark_main_thread() {
@@ -73,7 +76,7 @@ pub fn find_main_thread(py: Python<'_>) -> PyResult<()> {
     py.import("os")?.call_method("register_at_fork", PyTuple::empty(py), Some(&hook)).map(drop)
 }
 
-/// Lets one thread stop what another does in a `with` block: its waits for other processes, and its long calls.
+/// Lets one thread cancel the long calls, and the waits for other processes, that another makes in a `with` block.
 #[pyclass(frozen, module = "hashkv._native")]
 #[derive(Default)]
 pub struct Cancellation(Arc<AtomicBool>);

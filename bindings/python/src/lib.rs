@@ -1,4 +1,4 @@
-//! `hashkv._native`: the engine's calls with Python's types. The idiom is added in `python/hashkv/`.
+//! `hashkv._native`: the engine's calls with Python's types. `python/hashkv/` builds the Pythonic API on top of it.
 
 mod arguments;
 mod batch;

@@ -6,7 +6,8 @@ use pyo3::types::PyDict;
 
 use crate::shutdown;
 
-/// Gathered at import: a finalizer that calls us while the interpreter exits can import nothing.
+/// The classes and functions, collected at import time. A finalizer may call this module while the interpreter exits,
+/// when imports no longer work.
 static NAMES: PyOnceLock<Py<PyDict>> = PyOnceLock::new();
 
 pub fn import(py: Python<'_>) -> PyResult<&Bound<'_, PyDict>> {
@@ -21,7 +22,7 @@ pub fn import(py: Python<'_>) -> PyResult<&Bound<'_, PyDict>> {
     Ok(NAMES.get_or_try_init(py, gather)?.bind(py))
 }
 
-/// A class or function, to be called.
+/// Returns the class or function with this name.
 pub fn get<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyAny>> {
     import(py)?.as_any().get_item(name)
 }

@@ -9,22 +9,25 @@ use pyo3::prelude::*;
 use crate::arguments::wrong_type;
 use crate::{gil, interrupt};
 
-/// Taking the GIL from a busy thread costs milliseconds, so it is done no more often than this.
+/// The minimum time between reports. Each takes the GIL, which costs milliseconds when another thread is busy.
 const REPORT_EVERY: Duration = Duration::from_millis(50);
 
-/// Runs `work` without the GIL. An exception from a signal handler or from `callback` cancels it
-/// and is raised in its place.
+/// Runs `work` without the GIL. If a signal handler or `callback` raises an exception, the work is cancelled and that
+/// exception is returned.
 pub fn call<T>(
     py: Python<'_>,
     callback: Option<&Bound<'_, PyAny>>,
     work: impl FnOnce(OnProgress) -> hashkv::Result<T> + Send,
 ) -> PyResult<T> {
-    if let Some(callback) = callback.filter(|callback| !callback.is_callable()) {
+    if let Some(callback) = callback
+        && !callback.is_callable()
+    {
         return Err(wrong_type("a function for progress", callback));
     }
     let callback = callback.map(Bound::as_unbound);
     let needs_gil = callback.is_some() || interrupt::handles_signals();
-    let (mut raised, mut unreported) = (None, None);
+    let mut raised = None;
+    let mut unreported = None;
     let mut due = Instant::now();
     let mut on_progress = |progress: Progress| {
         unreported = Some(progress);
@@ -42,7 +45,10 @@ pub fn call<T>(
 
 fn report(py: Python<'_>, callback: Option<&Py<PyAny>>, progress: Option<Progress>) -> PyResult<()> {
     py.check_signals()?;
-    if let Some((callback, progress)) = callback.zip(progress).filter(|_| !interrupt::is_cancelled()) {
+    if let Some(callback) = callback
+        && let Some(progress) = progress
+        && !interrupt::is_cancelled()
+    {
         callback.call1(py, (progress.done_bytes, progress.total_bytes))?;
     }
     Ok(())

@@ -1,5 +1,5 @@
-//! The reads that stores, snapshots and transactions share. Their Python classes inherit these
-//! methods, so no Python frame stands between a caller and the engine.
+//! The reads that stores, snapshots and transactions share. Their Python classes inherit these methods, so a call
+//! reaches the engine without the cost of a Python frame.
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
@@ -95,14 +95,15 @@ impl Reader {
     ///
     /// The lookups overlap, so this is faster than a loop over `get`.
     fn get_many<'py>(&self, keys: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyList>> {
-        /// Enough for the engine to overlap, and few enough to stay in the processor's cache.
+        /// Enough keys for the engine to overlap their cache misses, and few enough to stay in the processor's cache.
         const KEYS_PER_CALL: usize = 256;
         let py = keys.py();
         shutdown::protect_thread();
         if keys.is_instance_of::<PyString>() || keys.is_instance_of::<PyBytes>() {
             return Err(wrong_type("an iterable of keys", keys));
         }
-        let (mut keys, values) = (keys.try_iter()?, PyList::empty(py));
+        let mut keys = keys.try_iter()?;
+        let values = PyList::empty(py);
         loop {
             let some_keys = keys.by_ref().take(KEYS_PER_CALL).collect::<PyResult<Vec<_>>>()?;
             self.fetch_many(py, &some_keys)?.into_iter().try_for_each(|value| values.append(value))?;
@@ -115,8 +116,8 @@ impl Reader {
 
     /// Return the value of `key` as a read-only memoryview, without copying it, or None if it is absent.
     ///
-    /// The view keeps its bytes through overwrites, compaction and close. They may start at any address: for code that
-    /// needs an aligned array, use `numpy.require(numpy.frombuffer(view, dtype), requirements="A")`.
+    /// The view stays valid after overwrites, compaction and close. Its bytes may not be aligned: for code that needs
+    /// an aligned array, use `numpy.require(numpy.frombuffer(view, dtype), requirements="A")`.
     fn get_pinned<'py>(&self, py: Python<'py>, key: Bytes) -> PyResult<Option<Bound<'py, PyMemoryView>>> {
         let Some(pinned) = gil::call(py, || self.0.get_pinned(&key))? else { return Ok(None) };
         PyMemoryView::from(Bound::new(py, Pinned(Owned::new(pinned)))?.as_any()).map(Some)
@@ -127,7 +128,7 @@ impl Reader {
         report::metadata(key.py(), Self::require(key, |key| self.0.metadata(key))?)
     }
 
-    /// Return the seconds left to `key`, or None if it never expires.
+    /// Return the seconds until `key` expires, or None if it never expires.
     ///
     /// Raises KeyError if it is absent.
     fn ttl(&self, key: &Bound<'_, PyAny>) -> PyResult<Option<f64>> {

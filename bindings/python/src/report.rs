@@ -10,7 +10,8 @@ use crate::package;
 
 type Object<'py> = PyResult<Bound<'py, PyAny>>;
 
-/// Builds a dataclass from the fields that `$source` has by the same names, then from the rest.
+/// Builds a dataclass. The fields before `;` are copied from `$source` by name, and those after it are given as
+/// `name = value`.
 macro_rules! dataclass {
     ($py:ident, $class:ident, $source:ident: $($field:ident),* $(; $($name:ident = $value:expr),*)?) => {{
         let fields = PyDict::new($py);
@@ -32,7 +33,7 @@ pub fn stats(py: Python<'_>, stats: Stats) -> Object<'_> {
     dataclass!(py, Stats, stats:
         keys, live_bytes, dead_bytes, disk_bytes, index_bytes, blobs, blob_bytes, snapshots,
         snapshot_bytes, compactions, write_amplification, space_amplification, background_error,
-        hits, misses, evictions, compression_ratio;
+        hits, misses, evictions, compression_ratio, compression_bytes;
         segments = segments)
 }
 
@@ -41,7 +42,7 @@ pub fn backup(py: Python<'_>, report: BackupReport) -> Object<'_> {
 }
 
 pub fn verify(py: Python<'_>, report: VerifyReport) -> Object<'_> {
-    let torn_tail = report.torn_tail.as_ref().map(|tail| place(py, tail)).transpose()?;
+    let torn_tail = report.torn_tail.as_ref().map(|tail| damage_entry(py, tail)).transpose()?;
     dataclass!(py, VerifyReport, report: files, records, torn_bytes;
         damage = damage(py, &report.damage)?, torn_tail = torn_tail)
 }
@@ -53,10 +54,10 @@ pub fn repair(py: Python<'_>, report: RepairReport) -> Object<'_> {
 }
 
 fn damage<'py>(py: Python<'py>, damage: &[Damage]) -> Object<'py> {
-    tuple(py, damage, |damage| place(py, damage))
+    tuple(py, damage, |damage| damage_entry(py, damage))
 }
 
-fn place<'py>(py: Python<'py>, damage: &Damage) -> Object<'py> {
+fn damage_entry<'py>(py: Python<'py>, damage: &Damage) -> Object<'py> {
     dataclass!(py, Damage, damage: file, offset, problem)
 }
 

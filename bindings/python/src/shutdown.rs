@@ -1,18 +1,18 @@
 //! Daemon threads that are inside a call when the interpreter exits.
 //!
-//! Before 3.14, CPython ends such a thread with `pthread_exit` as soon as it asks for the GIL, which any Python code
-//! beneath our frames may do: a callback, a generator, a `__float__`, a finalizer that an allocation sets off. glibc
-//! then unwinds the stack, which through Rust frames aborts the process. So the thread is parked before the first
-//! frame is unwound, which is what 3.14 does to every thread. Other C libraries do not unwind.
+//! Before 3.14, CPython ends such a thread with `pthread_exit` as soon as it asks for the GIL. Any Python code that
+//! this module calls may ask for it: a callback, a generator, a `__float__`, or a finalizer that an allocation
+//! triggers. glibc then unwinds the stack, and unwinding through Rust frames aborts the process. So a cleanup handler
+//! parks the thread before the first frame is unwound, as 3.14 does for every thread. Other C libraries do not unwind.
 //!
-//! Finalizers run after that and may use the store, so a thread should hold no lock when it asks for the GIL. Only a
-//! compaction's progress function cannot help it.
+//! Finalizers run after that and may use the store, so a thread should hold no lock when it asks for the GIL. The one
+//! unavoidable exception is a compaction that calls a progress function.
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 static REPORTING: AtomicUsize = AtomicUsize::new(0);
 
-/// Stands for a compaction with a progress function, as long as it runs.
+/// A guard that counts one running compaction that has a progress function.
 pub struct Reporting(());
 
 impl Reporting {
@@ -28,13 +28,15 @@ impl Drop for Reporting {
     }
 }
 
-/// Whether a compaction, of any store, will never return from its progress function.
+/// Whether the interpreter is exiting while a compaction of any store has a progress function. Such a compaction blocks
+/// forever when it asks for the GIL.
 pub fn has_stranded_compaction() -> bool {
     is_finalizing() && REPORTING.load(SeqCst) > 0
 }
 
 fn is_finalizing() -> bool {
-    // SAFETY: it may be called at any time, without the GIL. It is false from the moment that threads are ended.
+    // SAFETY: `Py_IsInitialized` may be called at any time, without the GIL. It returns 0 from the moment that CPython
+    // starts to end threads.
     unsafe { pyo3::ffi::Py_IsInitialized() == 0 }
 }
 
@@ -59,8 +61,8 @@ mod glibc {
         fn _pthread_cleanup_pop(buffer: *mut Buffer, execute: c_int);
     }
 
-    /// glibc runs a handler once the unwinding has passed its buffer's address. One that lies outside the thread's
-    /// stack counts as passed from the start, hence the box.
+    /// A registered cleanup handler. glibc runs a handler once unwinding has passed the address of its buffer. A buffer
+    /// outside the thread's stack counts as already passed, so boxing it makes the handler run first.
     struct Registration(Box<UnsafeCell<Buffer>>);
 
     impl Registration {
@@ -91,7 +93,7 @@ mod glibc {
         thread_local! {
             static REGISTRATION: Registration = Registration::new();
         }
-        // Renewed each time, because a `longjmp` in some other library empties the thread's list.
+        // Register again each time, because a `longjmp` in another library empties the thread's list of handlers.
         _ = REGISTRATION.try_with(|registration| {
             registration.pop();
             registration.push();

@@ -1,4 +1,4 @@
-//! What concerns a store as a whole: opening, namespaces, upkeep.
+//! Operations on a whole store: opening, namespaces and maintenance.
 
 use std::ffi::OsStr;
 use std::path::PathBuf;
@@ -38,7 +38,7 @@ impl Db {
 
     fn close(&self, py: Python<'_>) -> PyResult<()> {
         if shutdown::has_stranded_compaction() && !self.0.is_closed() && !self.0.options().read_only {
-            // Closing would wait for it for good. The end of the process does the rest.
+            // Closing would wait forever for the blocked compaction. Only sync, and let process exit release the store.
             return self.sync(py);
         }
         interrupt::long_call(py, || self.0.close())

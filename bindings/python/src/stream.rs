@@ -1,4 +1,4 @@
-//! Values read and written in pieces. `hashkv._streams` makes files of these.
+//! Values that are read and written in pieces. `hashkv._streams` wraps these as file objects.
 
 use hashkv::ErrorKind;
 use pyo3::prelude::*;

@@ -20,10 +20,11 @@ pub fn to_bytes<'py>(py: Python<'py>, bytes: &[u8]) -> PyResult<Bound<'py, PyByt
     }
 }
 
-/// A value that the engine lent to a visitor. Keep it in a variable outside the engine call.
+/// A value saved from the slice that the engine passes to a read callback. Store it in a variable outside the engine
+/// call, because a `Py` must not be dropped without the GIL.
 ///
-/// A visitor never waits for the GIL: at exit a daemon thread would wait for good, with its read
-/// still in flight.
+/// The callback never waits for the GIL: at interpreter exit a daemon thread would wait forever, with its read still in
+/// progress.
 pub enum Kept {
     Object(Py<PyBytes>),
     Copy(Vec<u8>),
@@ -38,7 +39,8 @@ impl Kept {
             .unwrap_or_else(|| Self::copy(lent))
     }
 
-    /// `None` for a large value that would be copied twice. Reading it again, pinned, costs less.
+    /// Returns `None` for a large value when the GIL is released, because it would be copied twice. The caller then
+    /// reads it again as a pinned value, which costs less.
     #[inline]
     pub fn unless_costly(lent: &[u8]) -> Option<Self> {
         const LARGE_BYTES: usize = 4 << 20;

@@ -14,7 +14,7 @@ use crate::{error, interrupt};
 #[pyclass(frozen, subclass, mapping, extends = Reader, module = "hashkv._native")]
 pub struct Writer {
     writer: Owned<Box<dyn hashkv::Writer>>,
-    /// False for a store that no other process writes to, which then pays nothing for being interruptible.
+    /// False for a store that no other process writes to. Its writes skip the cost of being interruptible.
     may_wait: bool,
 }
 
@@ -66,7 +66,7 @@ impl Writer {
         self.write(py, || self.writer.put_if_absent(&key, &value, Ttl::duration(ttl)))
     }
 
-    /// Set `key` to `desired` only if its value is `expected`. Return whether it was.
+    /// Set `key` to `desired` only if its value is `expected`. Return whether it was set.
     ///
     /// None stands for an absent key on either side.
     #[pyo3(signature = (key, expected, desired, ttl = None))]
@@ -90,7 +90,7 @@ impl Writer {
         self.write(py, || self.writer.increment(&key, delta.0, Ttl::duration(ttl)))
     }
 
-    /// Give `key` a new time to live, or with None take its deadline away.
+    /// Give `key` a new time to live. With None, the key no longer expires.
     ///
     /// Return whether the key was there.
     fn set_ttl(&self, py: Python<'_>, key: Bytes, ttl: Option<Ttl>) -> PyResult<bool> {

@@ -1,4 +1,4 @@
-//! Going through the keys of a namespace.
+//! Cursors: iteration over the keys of a namespace.
 
 mod ordered;
 mod unordered;
@@ -17,12 +17,13 @@ use crate::engine::{Engine, Hit, Payload};
 
 /// A scan in progress. It holds a snapshot until it ends or is dropped.
 ///
-/// [`next_entry`](Cursor::next_entry) lends each entry; as an [`Iterator`] it gives owned keys and values.
-/// If the store closes first, it fails with [`Closed`](crate::ErrorKind::Closed): it never quietly ends early.
+/// [`next_entry`](Cursor::next_entry) returns borrowed entries. As an [`Iterator`], the cursor returns owned keys and
+/// values. If the store closes during the scan, the cursor fails with [`Closed`](crate::ErrorKind::Closed). It never
+/// ends early without an error.
 pub struct Cursor {
     /// `None` at the end.
     remaining: Option<(Arc<OpenSnapshot>, Source)>,
-    /// Once a step has failed, the scan cannot be complete.
+    /// The error of a failed step. Every later step returns it too, because the scan can no longer be complete.
     failure: Option<Error>,
     has_values: bool,
     overlay: Overlay,
@@ -53,8 +54,8 @@ impl Cursor {
         let source = snapshot.enter(|_, _| {
             let keyspace = snapshot.view.catalog.get(namespace);
             Ok(match scan.is_sorted && snapshot.is_ordered() {
-                true => Source::Ordered(Ordered::new(scan, keyspace.cloned())),
-                false => Source::Unordered(Unordered::new(&snapshot, keyspace, scan)),
+                true => Source::Ordered(Ordered::new(scan, keyspace.cloned(), &overlay)),
+                false => Source::Unordered(Unordered::new(&snapshot, keyspace, &overlay, scan)),
             })
         })?;
         Ok(Self {
@@ -92,7 +93,9 @@ impl Cursor {
             Source::Unordered(source) => source.next(snapshot, &self.overlay, visit),
         };
         if !matches!(outcome, Ok(Some(_))) {
-            (self.remaining, self.overlay, self.failure) = (None, Overlay::default(), outcome.clone().err());
+            self.failure = outcome.clone().err();
+            self.remaining = None;
+            self.overlay = Overlay::default();
         }
         Ok(outcome?.map(|metadata| Entry { key: &self.key, value: &self.value, metadata }))
     }
@@ -104,10 +107,11 @@ impl Iterator for Cursor {
     /// Ends after an error, as iterators of results do.
     fn next(&mut self) -> Option<Self::Item> {
         self.remaining.as_ref()?;
-        let outcome = self.next_entry().map(|entry| entry.is_some());
-        outcome
-            .map(|has_entry| has_entry.then(|| (std::mem::take(&mut self.key), std::mem::take(&mut self.value))))
-            .transpose()
+        match self.next_entry() {
+            Ok(Some(_)) => Some(Ok((std::mem::take(&mut self.key), std::mem::take(&mut self.value)))),
+            Ok(None) => None,
+            Err(error) => Some(Err(error)),
+        }
     }
 }
 

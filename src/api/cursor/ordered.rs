@@ -1,4 +1,4 @@
-//! A sorted scan of a store that keeps its keys in order: seek, and look a few keys up at a time.
+//! A sorted scan under `ordered=true`: seek in the ordered index, and look up the keys in small batches.
 
 use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
@@ -10,10 +10,10 @@ use crate::base::Result;
 use crate::concurrency::Guard;
 use crate::engine::{Engine, Hit};
 use crate::index::{KeySet, Keys};
-use crate::log::KeyHash;
+use crate::log::{KeyHash, Kind};
 use crate::state::Keyspace;
 
-/// How many keys have their cache misses overlapped: few at first, since most scans stop early.
+/// How many keys are prefetched together. The first batch is small, since most scans stop early.
 const FIRST_BATCH: usize = 12;
 const MAX_BATCH: usize = 24;
 const MAX_BATCH_BYTES: usize = 64 << 10;
@@ -21,11 +21,13 @@ const MAX_BATCH_BYTES: usize = 64 << 10;
 pub struct Ordered {
     scan: Scan,
     keyspace: Option<Arc<Keyspace>>,
-    /// Taken at the first step.
+    /// The ordered index. It is loaded at the first step, unless the transaction already has a copy.
     order: Option<KeySet>,
-    /// Keys that may be present, with the hash of each, and how many of them have been dealt with.
+    /// The candidate keys. Some of them may turn out to be deleted or expired.
     batch: Keys,
+    /// The hash of each key in `batch`.
     hashes: [KeyHash; MAX_BATCH],
+    /// How many keys of `batch` have been consumed.
     taken: usize,
     batch_len: usize,
     is_last_batch: bool,
@@ -34,12 +36,13 @@ pub struct Ordered {
 }
 
 impl Ordered {
-    pub fn new(scan: Scan, keyspace: Option<Arc<Keyspace>>) -> Self {
-        let (batch, hashes) = (Keys::with_capacity(FIRST_BATCH, 512), [KeyHash::default(); MAX_BATCH]);
+    pub fn new(scan: Scan, keyspace: Option<Arc<Keyspace>>, overlay: &Overlay) -> Self {
+        let batch = Keys::with_capacity(FIRST_BATCH, 512);
+        let hashes = [KeyHash::default(); MAX_BATCH];
         Self {
             scan,
             keyspace,
-            order: None,
+            order: overlay.shortcuts().order.clone(),
             batch,
             hashes,
             taken: 0,
@@ -60,7 +63,7 @@ impl Ordered {
             self.order = Some(snapshot.key_order(keyspace)?);
         }
         loop {
-            // Entered anew for each step, so that a long run of expired keys does not keep memory from being freed.
+            // Take a new RCU guard for each step, so that a long run of expired keys does not delay freeing memory.
             let step = snapshot.enter(|engine, guard| {
                 if self.taken == self.batch.len() && !self.refill(engine, snapshot, overlay, guard) {
                     return Ok(Some(None));
@@ -68,10 +71,15 @@ impl Ordered {
                 let (key, hash) = (self.batch.get(self.taken), self.hashes[self.taken]);
                 self.taken += 1;
                 if let Some(pending) = overlay.pending(key) {
+                    if pending.kind == Kind::DELETE
+                        && let Some(order) = &self.order
+                    {
+                        overlay.note_deleted(order, key);
+                    }
                     return pending.hit(engine).map(|hit| visit(engine, key, hit).map(Some)).transpose();
                 }
                 let Some(keyspace) = &self.keyspace else { return Ok(None) };
-                let Some(found) = snapshot.find_in(engine, keyspace, (key, hash), guard)? else { return Ok(None) };
+                let Some(found) = snapshot.find_in(keyspace, (key, hash), guard)? else { return Ok(None) };
                 engine.hit(&found)?.map(|hit| visit(engine, key, hit).map(Some)).transpose()
             })?;
             if let Some(result) = step {
@@ -80,7 +88,7 @@ impl Ordered {
         }
     }
 
-    /// Returns false at the end.
+    /// Loads and prefetches the next batch. Returns false at the end of the scan.
     fn refill(&mut self, engine: &Engine, snapshot: &OpenSnapshot, overlay: &Overlay, guard: &Guard<'_>) -> bool {
         if self.is_last_batch {
             return false;
@@ -90,12 +98,13 @@ impl Ordered {
             self.batch_len = (self.batch_len * 2).min(MAX_BATCH);
         }
         self.batch.clear();
-        (self.taken, self.is_last_batch) = (0, self.gather(overlay));
+        self.is_last_batch = self.gather(overlay);
+        self.taken = 0;
         let hashes = &mut self.hashes[..self.batch.len()];
         hashes.iter_mut().zip(self.batch.iter()).for_each(|(hash, key)| *hash = engine.context().hasher.hash(key));
         if let Some(keyspace) = &self.keyspace {
             hashes.iter().for_each(|&hash| keyspace.index.prefetch(hash, guard));
-            // Prefetches that stand together share their misses in the TLB.
+            // Issue the prefetches back to back, so that their TLB misses overlap.
             let mut records = [None; MAX_BATCH];
             for (record, &hash) in records.iter_mut().zip(&*hashes) {
                 *record = snapshot.view.likely_record(keyspace, hash, guard);
@@ -110,7 +119,8 @@ impl Ordered {
     fn gather(&mut self, overlay: &Overlay) -> bool {
         let Self { scan, batch, batch_len, after, .. } = self;
         let (start, end) = scan.ends();
-        let (start, is_reversed) = (after.as_deref().map_or(start, Bound::Excluded), scan.is_reversed);
+        let start = after.as_deref().map_or(start, Bound::Excluded);
+        let is_reversed = scan.is_reversed;
         let precedes = |a: &[u8], b: &[u8]| if is_reversed { a > b } else { a < b };
         let mut is_full = false;
         let mut add = |key: &[u8]| {
@@ -123,7 +133,8 @@ impl Ordered {
             is_full = batch.len() == *batch_len || batch.byte_len() >= MAX_BATCH_BYTES;
             if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
-        let (mut written, mut flow) = (overlay.written_from(start, is_reversed).peekable(), ControlFlow::Continue(()));
+        let mut written = overlay.puts_from(start, is_reversed).peekable();
+        let mut flow = ControlFlow::Continue(());
         let from = if let Bound::Included(key) | Bound::Excluded(key) = start { Some(key) } else { None };
         if let Some(order) = &self.order {
             flow = order.visit(from, is_reversed, |key| {

@@ -1,4 +1,4 @@
-//! A scan without the order of the keys: as they are found, or sorted after all of them have been read.
+//! A scan without the ordered index. It returns keys as it finds them, or reads them all and then sorts them.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -13,35 +13,33 @@ use crate::engine::{Engine, Hit};
 use crate::index::Keys;
 use crate::state::Keyspace;
 
-#[derive(Clone, Copy)]
-enum Item {
-    /// The record at this position.
-    Stored(u64),
-    /// The transaction's write to this one of [`Unordered::written`].
-    Pending(usize),
+pub struct Unordered {
+    scan: Scan,
+    /// The positions of the stored records to visit, in reverse order: the next one is popped from the end.
+    queue: Vec<u64>,
+    /// The next key that the transaction has put. Unless the scan is sorted, all of those come first.
+    next_put: Option<Arc<[u8]>>,
+    /// `None` once a sorted scan has queued all its records.
+    walk: Option<Walk>,
+    /// Whether the transaction's writes hide every record that the walk has found so far.
+    is_all_hidden: bool,
 }
 
-pub struct Unordered {
-    /// A sorted scan that has yet to take its first step.
-    unsorted: Option<Scan>,
-    /// The next one is the last.
-    queue: Vec<Item>,
-    /// The keys that the transaction has written, as far as they have been queued. They come first.
-    written: Keys,
-    has_queued_writes: bool,
-    walk: Option<Walk>,
-    positions: Vec<u64>,
+enum Step<T> {
+    Visited(T),
+    /// Nothing was visited, but there may be more.
+    Skipped,
+    End,
 }
 
 impl Unordered {
-    pub fn new(snapshot: &OpenSnapshot, keyspace: Option<&Arc<Keyspace>>, scan: Scan) -> Self {
+    pub fn new(snapshot: &OpenSnapshot, keyspace: Option<&Arc<Keyspace>>, overlay: &Overlay, scan: Scan) -> Self {
         Self {
-            unsorted: scan.is_sorted.then_some(scan),
             queue: Vec::new(),
-            written: Keys::default(),
-            has_queued_writes: false,
-            walk: keyspace.map(|keyspace| Walk::new(snapshot, keyspace)),
-            positions: Vec::new(),
+            next_put: first_put(overlay, &scan, scan.ends().0),
+            walk: keyspace.map(|keyspace| Walk::new(snapshot, keyspace, overlay.shortcuts().hidden_hashes)),
+            is_all_hidden: overlay.is_in_transaction(),
+            scan,
         }
     }
 
@@ -52,30 +50,73 @@ impl Unordered {
         overlay: &Overlay,
         mut visit: impl FnMut(&Engine, &[u8], Hit<'_>) -> Result<T>,
     ) -> Result<Option<T>> {
-        if let Some(scan) = self.unsorted.take() {
-            self.sort(snapshot, overlay, &scan)?;
+        if self.scan.is_sorted && self.walk.is_some() {
+            self.sort(snapshot, overlay)?;
         }
-        self.next_item(snapshot, overlay, |engine, _, key, hit| visit(engine, key, hit))
-    }
-
-    fn next_item<T>(
-        &mut self,
-        snapshot: &OpenSnapshot,
-        overlay: &Overlay,
-        mut visit: impl FnMut(&Engine, Item, &[u8], Hit<'_>) -> Result<T>,
-    ) -> Result<Option<T>> {
         loop {
-            // Entered anew for each step, so that a long run of garbage does not keep memory from being freed.
-            let step = snapshot.enter(|engine, guard| match self.queue.pop() {
-                Some(item) => self.visit(engine, snapshot, overlay, item, &mut visit).map(|visited| visited.map(Some)),
-                None => self.refill(engine, snapshot, overlay, guard).map(|has_more| (!has_more).then_some(None)),
+            // Take a new RCU guard for each step, so that a long run of garbage does not delay freeing memory.
+            let step = snapshot.enter(|engine, guard| {
+                let Some(key) = self.take_put_if_next(snapshot, overlay)? else {
+                    return self.step_stored(engine, snapshot, overlay, guard, |_, key, hit| visit(engine, key, hit));
+                };
+                match overlay.pending(&key).and_then(|pending| pending.hit(engine)) {
+                    Some(hit) => visit(engine, &key, hit).map(Step::Visited),
+                    None => Ok(Step::Skipped),
+                }
             })?;
-            if let Some(result) = step {
-                return Ok(result);
+            match step {
+                Step::Visited(result) => return Ok(Some(result)),
+                Step::Skipped => {}
+                Step::End => return Ok(None),
             }
         }
     }
 
+    /// Takes the key of the transaction's next put, unless a stored key comes before it.
+    #[inline]
+    fn take_put_if_next(&mut self, snapshot: &OpenSnapshot, overlay: &Overlay) -> Result<Option<Arc<[u8]>>> {
+        let Some(put) = self.next_put.as_deref() else { return Ok(None) };
+        if self.scan.is_sorted
+            && let Some(&position) = self.queue.last()
+        {
+            let found = snapshot.record(position)?;
+            let stored = found.record.key();
+            let is_stored_first = if self.scan.is_reversed { stored > put } else { stored < put };
+            if is_stored_first {
+                return Ok(None);
+            }
+        }
+        let following = first_put(overlay, &self.scan, Bound::Excluded(put));
+        Ok(std::mem::replace(&mut self.next_put, following))
+    }
+
+    /// Visits the next stored record with its position, unless it has expired or the transaction has written its key.
+    fn step_stored<T>(
+        &mut self,
+        engine: &Engine,
+        snapshot: &OpenSnapshot,
+        overlay: &Overlay,
+        guard: &Guard<'_>,
+        visit: impl FnOnce(u64, &[u8], Hit<'_>) -> Result<T>,
+    ) -> Result<Step<T>> {
+        let Some(position) = self.queue.pop() else {
+            let has_more = self.refill(engine, snapshot, overlay, guard)?;
+            return Ok(if has_more { Step::Skipped } else { Step::End });
+        };
+        if let Some(&ahead) = self.queue.get(self.queue.len().wrapping_sub(8))
+            && let Some(segment) = snapshot.view.segments.covering(ahead)
+        {
+            segment.prefetch(ahead);
+        }
+        let found = snapshot.record(position)?;
+        let key = found.record.key();
+        match engine.hit(&found)? {
+            Some(hit) if overlay.pending(key).is_none() => visit(position, key, hit).map(Step::Visited),
+            _ => Ok(Step::Skipped),
+        }
+    }
+
+    /// Queues the records of the walk's next step. Returns false at the end.
     fn refill(
         &mut self,
         engine: &Engine,
@@ -83,72 +124,54 @@ impl Unordered {
         overlay: &Overlay,
         guard: &Guard<'_>,
     ) -> Result<bool> {
-        if !self.has_queued_writes {
-            let last = self.written.iter().next_back().map_or(Bound::Unbounded, Bound::Excluded);
-            match overlay.written_from(last, false).next() {
-                Some(key) => {
-                    self.queue.push(Item::Pending(self.written.len()));
-                    self.written.push(key);
-                }
-                None => self.has_queued_writes = true,
-            }
-            return Ok(true);
-        }
         let Some(walk) = &mut self.walk else { return Ok(false) };
-        let has_more = walk.step(engine, snapshot, &mut self.positions, guard)?;
-        self.queue.extend(self.positions.iter().rev().copied().map(Item::Stored));
+        let has_more = walk.step(engine, snapshot, &mut self.queue, guard)?;
+        self.queue.reverse();
+        while self.is_all_hidden
+            && let Some(&position) = self.queue.last()
+        {
+            if overlay.pending(snapshot.record(position)?.record.key()).is_some() {
+                self.queue.pop();
+            } else {
+                self.is_all_hidden = false;
+            }
+        }
+        if self.is_all_hidden {
+            overlay.note_hidden_hashes(walk.skip_covered());
+        }
         Ok(has_more)
     }
 
-    /// `None` if the item has expired, or the transaction has overwritten or deleted it.
-    fn visit<T>(
-        &self,
-        engine: &Engine,
-        snapshot: &OpenSnapshot,
-        overlay: &Overlay,
-        item: Item,
-        visit: impl FnOnce(&Engine, Item, &[u8], Hit<'_>) -> Result<T>,
-    ) -> Result<Option<T>> {
-        if let Some(&Item::Stored(ahead)) = self.queue.get(self.queue.len().wrapping_sub(8)) {
-            snapshot.view.segments.covering(ahead).inspect(|segment| segment.prefetch(ahead));
-        }
-        match item {
-            Item::Pending(number) => {
-                let key = self.written.get(number);
-                overlay
-                    .pending(key)
-                    .and_then(|pending| pending.hit(engine))
-                    .map(|hit| visit(engine, item, key, hit))
-                    .transpose()
-            }
-            Item::Stored(position) => {
-                let found = snapshot.record(position)?;
-                let key = found.record.key();
-                engine
-                    .hit(&found)?
-                    .filter(|_| overlay.pending(key).is_none())
-                    .map(|hit| visit(engine, item, key, hit))
-                    .transpose()
-            }
-        }
-    }
-
-    /// Goes through everything once, and queues the keys that match in their order.
-    fn sort(&mut self, snapshot: &OpenSnapshot, overlay: &Overlay, scan: &Scan) -> Result<()> {
+    /// Goes through all the stored records once, and queues those that match in the order of their keys.
+    fn sort(&mut self, snapshot: &OpenSnapshot, overlay: &Overlay) -> Result<()> {
         about_to_wait();
-        let (mut keys, mut items) = (Keys::default(), Vec::new());
-        let mut gather = |_: &Engine, item, key: &[u8], _: Hit<'_>| {
+        let scan = self.scan.clone();
+        let mut keys = Keys::default();
+        let mut positions = Vec::new();
+        let mut gather = |position, key: &[u8], _: Hit<'_>| {
             if scan.matches(key) {
                 keys.push(key);
-                items.push(item);
+                positions.push(position);
             }
             Ok(())
         };
-        while self.next_item(snapshot, overlay, &mut gather)?.is_some() {}
-        (self.queue, self.walk) = (keys.sorted_places().map(|at| items[at]).collect(), None);
+        loop {
+            let step =
+                snapshot.enter(|engine, guard| self.step_stored(engine, snapshot, overlay, guard, &mut gather))?;
+            if matches!(step, Step::End) {
+                break;
+            }
+        }
+        self.walk = None;
+        self.queue = keys.sorted_places().map(|at| positions[at]).collect();
         if !scan.is_reversed {
             self.queue.reverse();
         }
         Ok(())
     }
+}
+
+/// The first key that the transaction has put, starting at `start`, in the scan's direction and within its range.
+fn first_put(overlay: &Overlay, scan: &Scan, start: Bound<&[u8]>) -> Option<Arc<[u8]>> {
+    overlay.first_put(start, scan.is_reversed).filter(|key| scan.matches(key)).cloned()
 }

@@ -1,4 +1,4 @@
-//! A read-only handle on one moment.
+//! Snapshots: read-only, point-in-time views of a store.
 
 mod open;
 
@@ -15,10 +15,10 @@ use crate::concurrency::Lock;
 use crate::engine::{Engine, Hit};
 use crate::sys::fork;
 
-/// One namespace as it was at one moment. Read it through [`Reader`](crate::Reader).
+/// A point-in-time view of one namespace. Read it through [`Reader`](crate::Reader).
 ///
-/// While it is open, the files that it needs stay on disk, and each key that changes costs some 60 bytes of memory.
-/// Keys go on expiring in it.
+/// While it is open, the files that it needs stay on disk, and each key that changes costs about 60 bytes of memory.
+/// Keys still expire in a snapshot.
 ///
 /// ```
 /// use hashkv::{Reader, Writer};
@@ -38,7 +38,7 @@ pub struct Snapshot {
     snapshot: Arc<Lock<Option<Arc<OpenSnapshot>>>>,
     namespace: Arc<str>,
     generation: u32,
-    /// Whether `close` releases the moment. A handle from `namespace` only looks on.
+    /// Whether `close` releases the snapshot. False for a handle returned by `namespace`.
     is_owner: bool,
 }
 
@@ -49,19 +49,19 @@ impl Snapshot {
         Ok(Self { instance, snapshot, namespace, generation: fork::generation(), is_owner: true })
     }
 
-    /// Another namespace at the same moment. One that did not exist reads as empty.
+    /// Another namespace in the same snapshot. A namespace that did not exist then reads as empty.
     pub fn namespace(&self, name: &str) -> Result<Self> {
         check_namespace(name)?;
         self.snapshot()?.enter(|_, _| Ok(Self { namespace: name.into(), is_owner: false, ..self.clone() }))
     }
 
-    /// The namespaces at that moment, sorted, without the default one.
+    /// The namespaces in the snapshot, sorted, without the default one.
     pub fn namespaces(&self) -> Result<Vec<String>> {
         let snapshot = self.snapshot()?;
         snapshot.enter(|_, _| Ok(snapshot.view.catalog.names()))
     }
 
-    /// Releases the moment, for every clone and namespace of this snapshot. Its cursors go on to their end.
+    /// Releases the snapshot, for all its clones and namespace handles. Its open cursors keep working.
     ///
     /// On a handle from [`namespace`](Snapshot::namespace) it does nothing.
     pub fn close(&self) {

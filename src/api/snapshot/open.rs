@@ -1,4 +1,4 @@
-//! A snapshot that is open in an engine: what is behind snapshots, transactions, cursors and backups.
+//! A snapshot that is registered with the engine. `Snapshot`, transactions, cursors and backups are built on it.
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
@@ -17,18 +17,19 @@ pub struct OpenSnapshot {
     instance: Arc<Instance>,
     generation: u32,
     snapshot: SnapshotView,
-    /// By keyspace, so that every scan of this snapshot goes in the same order.
+    /// One plan for each keyspace id, so that all scans of this snapshot return keys in the same order.
     plans: Lock<BTreeMap<u64, Option<WalkPlan>>>,
 }
 
-/// The way that a scan takes through a keyspace.
+/// The order in which an unordered scan visits a keyspace.
 #[derive(Clone, Copy)]
 pub struct WalkPlan {
-    /// The hash that it starts at, and how many each of its first steps covers.
+    /// The hash at which the scan starts.
     pub start: u64,
+    /// The width of the hash range that each of the first steps covers.
     pub step: u64,
-    /// Decided after those.
-    pub goes_by_log: Option<bool>,
+    /// Whether the rest of the scan reads the log instead of the index. `None` until the first steps are done.
+    pub uses_log_order: Option<bool>,
 }
 
 impl OpenSnapshot {
@@ -36,7 +37,7 @@ impl OpenSnapshot {
         Ok(Self::take_with(instance, |_, _| ())?.0)
     }
 
-    /// Also lets `capture` look at the state as of that moment.
+    /// Takes a snapshot, and calls `capture` with the state at the same point in the log.
     pub fn take_with<T>(instance: &Arc<Instance>, capture: impl FnOnce(&Engine, &State) -> T) -> Result<(Self, T)> {
         let (snapshot, captured) =
             instance.enter(|engine, guard| engine.open_snapshot(guard, |state| capture(engine, state)))?;
@@ -46,11 +47,16 @@ impl OpenSnapshot {
         ))
     }
 
-    /// It may take long, and so is not called within [`OpenSnapshot::enter`].
+    /// The keys of the keyspace in sorted order. Building them can be slow, so do not call this within
+    /// [`OpenSnapshot::enter`], which holds an RCU guard.
     pub fn key_order(&self, keyspace: &Arc<Keyspace>) -> Result<KeySet> {
         match self.enter(|engine, _| Ok(engine.ready_key_order(&self.snapshot, keyspace)))? {
             Some(keys) => Ok(keys),
-            None => self.instance.engine()?.key_order(&self.snapshot, keyspace),
+            None => {
+                let engine = self.instance.engine()?;
+                let keys = engine.key_order(&self.snapshot, keyspace);
+                keys.map_err(|error| engine.explain_snapshot_error(&self.snapshot, error))
+            }
         }
     }
 
@@ -64,10 +70,10 @@ impl OpenSnapshot {
 
     #[inline]
     pub fn enter<T>(&self, call: impl FnOnce(&Engine, &Guard<'_>) -> Result<T>) -> Result<T> {
-        self.instance.enter_as_child(self.generation, |engine, guard| {
+        self.instance.enter_unless_forked(self.generation, |engine, guard| {
             engine.view(guard).or_else(|_| engine.catch_up().and_then(|()| engine.view(guard)))?;
-            // A file that went missing because the store closed is no damage.
-            call(engine, guard).or_else(|error| engine.check_open().and(Err(error)))
+            engine.check_snapshot(&self.snapshot)?;
+            call(engine, guard).map_err(|error| engine.explain_snapshot_error(&self.snapshot, error))
         })
     }
 }
@@ -82,7 +88,7 @@ impl Deref for OpenSnapshot {
 
 impl Drop for OpenSnapshot {
     fn drop(&mut self) {
-        let _ = self.instance.enter_as_child(self.generation, |engine, _| {
+        let _ = self.instance.enter_unless_forked(self.generation, |engine, _| {
             engine.close_snapshot(&self.snapshot);
             Ok(())
         });

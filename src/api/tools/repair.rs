@@ -1,4 +1,4 @@
-//! Saving what is sound in a damaged store into a new one.
+//! Repair: copies the intact records of a damaged store into a new store.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -19,7 +19,7 @@ use crate::maintenance::Maintenance;
 use crate::state::Keyspace;
 use crate::sys::disk::RealDisk;
 
-/// A record of 22 bytes reserves up to 4,096 ids.
+/// An upper bound on the record ids that one lost byte may have reserved: a record of 22 bytes reserves up to 4,096.
 const IDS_PER_LOST_BYTE: u64 = 256;
 
 /// What [`repair`] saved, and what it could not.
@@ -46,16 +46,16 @@ pub struct SuspectKey {
     pub key: Vec<u8>,
 }
 
-/// Makes a new store at `destination` from every sound record of the one at `path`, which is never changed.
+/// Creates a new store at `destination` from every intact record of the store at `path`. The original is not changed.
 ///
-/// Write times, deadlines and record ids carry over. If the damaged segment has a hint, the suspect keys are exactly
-/// those that the lost records were about; otherwise they are all keys last written before the damage.
-/// A repair that fails or is cancelled leaves the destination empty.
+/// Write times, expiry times and record ids are preserved. If the damaged segment has a hint file, the suspect keys are
+/// exactly the keys of the lost records. Otherwise every key last written before the damage is suspect. A repair that
+/// fails or is cancelled leaves the destination empty.
 pub fn repair(path: impl AsRef<Path>, destination: impl AsRef<Path>) -> Result<RepairReport> {
     repair_on(Arc::new(RealDisk), path.as_ref(), destination.as_ref(), &mut Meter::default())
 }
 
-/// As [`repair`].
+/// Like [`repair`], but reports progress.
 pub fn repair_with_progress(
     path: impl AsRef<Path>,
     destination: impl AsRef<Path>,
@@ -77,17 +77,18 @@ pub(crate) fn repair_on(
             let message = format!("no segment of {:?} can be read, so nothing can be saved", folder.path());
             return Err(Error::new(ErrorKind::Corruption, message));
         };
-        // One sync at the end is enough, and nothing in the new store is garbage.
+        // No background threads are needed: one sync at the end is enough, and the new store has no garbage.
         let tuning = Tuning { background_threads: false, ..Tuning::default() };
         create_empty(&Arc::new(Folder::open_for_copy(&*disk, destination, folder)?))?;
-        let is_compressed = salvage.state.view.files.dictionaries.have_begun(&salvage.context.rcu.pin());
+        let is_compressed = salvage.state.view.files.dictionaries.is_compression_enabled(&salvage.context.rcu.pin());
         salvage.add_unlisted_dictionaries()?;
         let options = Options {
             compression: if is_compressed { Compression::Zstd } else { Compression::Off },
             ..Options::default()
         };
         let db = Db::open_on(disk.clone(), destination, options, tuning, &mut Meter::default())?;
-        let (maintenance, lost) = (db.instance.maintenance()?, LostRecords::new(&salvage, &findings));
+        let maintenance = db.instance.maintenance()?;
+        let lost = LostRecords::new(&salvage, &findings);
         let mut copier = Copier {
             salvage: &salvage,
             expired: salvage.manifest.expiry_marks(),
@@ -96,13 +97,16 @@ pub(crate) fn repair_on(
             report: RepairReport::default(),
             meter,
         };
-        copier.copy_everything(&maintenance).and_then(|()| db.close()).inspect_err(|_| drop(discard(&maintenance)))?;
+        if let Err(error) = copier.copy_everything(&maintenance).and_then(|()| db.close()) {
+            let _ = discard(&maintenance);
+            return Err(error);
+        }
         let Copier { report, findings, .. } = copier;
         Ok(RepairReport { lost_bytes: report.lost_bytes + findings.lost_bytes(), damage: findings.damage, ..report })
     })
 }
 
-/// Removes a new store that holds only some of the keys, lest it be taken for the repaired one.
+/// Removes an incomplete new store, so that nobody mistakes it for a finished repair.
 fn discard(maintenance: &Maintenance) -> Result<()> {
     maintenance.abandon();
     let folder = &maintenance.engine().context().folder;
@@ -128,18 +132,19 @@ fn check_destination(disk: &dyn Disk, original: &Folder, destination: &Path) -> 
     }
 }
 
-/// What the lost records may have been about.
+/// Which keys the lost records may have overwritten or deleted.
 #[derive(Default)]
 struct LostRecords {
     /// From hints: the position of the last lost record of each keyspace and hash.
     known: HashMap<(u64, KeyHash), u64>,
-    /// Nothing is known of some record just before this position.
+    /// The end of the last lost range that no hint describes. Every key written before this position is suspect.
     unknown_before: u64,
 }
 
 impl LostRecords {
     fn new(salvage: &Salvage, findings: &Findings) -> Self {
-        let (mut records, mut block) = (Self::default(), Vec::new());
+        let mut records = Self::default();
+        let mut block = Vec::new();
         for (id, lost) in &findings.lost {
             let mut hint = HintReader::open(&salvage.state.view.files, *id)
                 .ok()
@@ -159,6 +164,7 @@ impl LostRecords {
         records
     }
 
+    /// Whether a lost record may have replaced the record at `position`.
     fn cover(&self, keyspace: u64, hash: KeyHash, position: u64) -> bool {
         position < self.unknown_before || self.known.get(&(keyspace, hash)).is_some_and(|&lost| position < lost)
     }
@@ -175,16 +181,18 @@ struct Copier<'a, 'm> {
 
 impl Copier<'_, '_> {
     fn copy_everything(&mut self, maintenance: &Maintenance) -> Result<()> {
-        let (Salvage { context, state, .. }, engine) = (self.salvage, &**maintenance.engine());
+        let Salvage { context, state, .. } = self.salvage;
+        let engine = &**maintenance.engine();
         self.meter.expect(state.usage.live_bytes() + state.blob_bytes);
-        let reserved_ids = state.id_ceiling.saturating_sub(1).saturating_add(self.ids_in_doubt());
+        let reserved_ids = state.id_ceiling.saturating_sub(1).saturating_add(self.max_lost_ids());
         if reserved_ids > 0 {
             engine.reserve_ids(reserved_ids, &engine.pin())?;
         }
         for keyspace in state.view.catalog.all() {
             engine.create_namespace(&keyspace.name, &engine.pin())?;
             for hashes in keyspace.index.parts() {
-                let (mut places, mut bytes) = (Vec::new(), 0);
+                let mut places = Vec::new();
+                let mut bytes = 0;
                 let gather = |location| places.extend(state.view.segments.resolve(location));
                 keyspace.index.for_each(hashes, &context.rcu.pin(), gather)?;
                 for (segment, position) in places {
@@ -206,14 +214,15 @@ impl Copier<'_, '_> {
     }
 
     /// How many ids the lost records may have reserved, beyond those that the manifest knows of.
-    fn ids_in_doubt(&self) -> u64 {
+    fn max_lost_ids(&self) -> u64 {
         let known_through = if self.salvage.is_manifest_guessed { 0 } else { self.salvage.manifest.position() };
         let lost = self.findings.lost.iter().map(|(_, lost)| lost.end.saturating_sub(lost.start.max(known_through)));
         lost.sum::<u64>().saturating_mul(IDS_PER_LOST_BYTE)
     }
 
     fn copy_key(&mut self, engine: &Engine, keyspace: &Keyspace, segment: &Segment, record: &Record<'_>) -> Result<()> {
-        let (label, key) = (record.label(), record.key());
+        let label = record.label();
+        let key = record.key();
         let has_expired =
             label.expires_at <= engine.clock().now() || self.expired.cover(label.expires_at, record.position);
         if label.expires_at != 0 && has_expired {
@@ -254,15 +263,14 @@ impl Copier<'_, '_> {
     fn copy_blob(&mut self, engine: &Engine, edit: Edit<'_>, value: LargeValue) -> Result<bool> {
         let context = &self.salvage.context;
         let open = || LargeValueReader::open(&context.folder, context.store_id, value);
-        // Checked before it is copied, so that a failure of the destination is never taken for damage.
+        // Verify the blob before copying it, so that a write error is never reported as damage in the original.
         let checked = open().and_then(|original| original.for_each_run(|run| self.meter.advance(run.len() as u64)));
         if self.findings.note(&value.blob.id.blob_name(), 0, checked)?.is_none() {
             self.report.lost_bytes += value.blob.len;
             return Ok(false);
         }
-        let (id, mut copy) = engine.begin_blob()?;
-        let copied = open().and_then(|original| original.for_each_run(|run| copy.append(run)));
-        let pending = engine.finish_blob(id, copied.and_then(|()| copy.finish()))?;
-        engine.write_blob(edit, pending, &engine.pin(), &mut |_| true)
+        let mut pending =
+            engine.write_blob_file(|copy| open()?.for_each_run(|run| engine.append_to_blob(copy, run)))?;
+        engine.write_blob(edit, &mut pending, &engine.pin(), &mut |_| true)
     }
 }

@@ -1,8 +1,8 @@
 //! Replacing a store by a backup.
 //!
-//! Unlike a backup's target, the folder may be damaged or hold another store, so none of its files is kept. The
-//! segments are copied in under new names, beside the old ones, and one atomic change of the manifest switches over.
-//! Nothing is hard-linked: later damage to the store must not reach the backup.
+//! The target folder may be damaged or hold another store, so, unlike in a backup, none of its files is reused. The
+//! segments are copied in under new names, next to the old ones. Then the manifest is replaced atomically. Nothing is
+//! hard-linked, so that later damage to the store cannot affect the backup.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -15,7 +15,7 @@ use crate::base::progress::Meter;
 use crate::base::{Damage, Error, ErrorKind, OnProgress, Options, Result};
 use crate::engine::survey;
 use crate::fs::{Access, Folder, LockMode, SyncPoint};
-use crate::log::FileId;
+use crate::log::{FileId, FolderFence};
 
 pub struct VerifiedBackup {
     db: Db,
@@ -53,14 +53,15 @@ impl VerifiedBackup {
             ));
         }
         let _lock = lock(&target)?;
-        // This refuses a folder of somebody else's files.
+        // Fails if the folder holds unrelated files.
         survey(&target)?;
+        let _fence = FolderFence::raise(&target)?;
 
         engine.refresh(true)?;
         let (_snapshot, (mut manifest, blobs)) = OpenSnapshot::take_with(instance, |engine, state| {
             (engine.manifest(state), state.blobs.values().map(|held| held.blob).collect::<Vec<_>>())
         })?;
-        // Records name their blobs, so these keep their names. A name never stands for two different values.
+        // Blobs keep their names, because records refer to them by name. Two different values never share a name.
         let mut files: Vec<Transfer> =
             blobs.iter().map(|blob| (blob.id.blob_name(), blob.id.blob_name(), blob.file_len())).collect();
         let dictionaries = manifest.dictionaries.iter().flatten().map(|listed| listed.file);
@@ -70,10 +71,14 @@ impl VerifiedBackup {
             files.push((original.segment_name(), id.segment_name(), *len));
         }
         let old_names: HashSet<String> = target.list()?.into_iter().collect();
-        copy(&files, source, &target, &mut Meter::new(progress)).inspect_err(|_| {
-            let added = files.iter().filter(|(_, name, _)| !old_names.contains(name));
-            added.for_each(|(_, name, _)| drop(target.remove(name)));
-        })?;
+        if let Err(error) = copy(&files, source, &target, &mut Meter::new(progress)) {
+            for (_, name, _) in &files {
+                if !old_names.contains(name) {
+                    let _ = target.remove(name);
+                }
+            }
+            return Err(error);
+        }
         switch_to(&target, &manifest, blobs.into_iter())
     }
 }

@@ -7,18 +7,20 @@ use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::fs::{Folder, SyncPoint};
 use crate::log::names::{self, Role};
-use crate::log::{BlobRef, Control, FileId, Manifest, watermark};
+use crate::log::{BlobRef, Control, FileId, FolderFence, Manifest, watermark};
 
-/// Makes the folder the store of this manifest and these blobs, and removes the files of the one that was there.
+/// Installs `manifest` in the folder, and removes the files that neither it nor `blobs` refers to.
 pub fn switch_to(folder: &Arc<Folder>, manifest: &Manifest, blobs: impl Iterator<Item = BlobRef>) -> Result<()> {
-    // These two describe the old log. Either store is whole without them.
+    // A writer on another mount may have opened a local folder while the files were being copied.
+    let _fence = FolderFence::raise(folder)?;
+    // The watermark and the checkpoint describe the old log. Both the old and the new store are valid without them.
     folder.remove(names::WATERMARK)?;
     folder.remove(names::CHECKPOINT)?;
     Control::create_file(folder)?;
     folder.sync(SyncPoint::BackupFileNames)?;
     manifest.write(folder)?;
     watermark::write(&watermark::open(folder)?, manifest.store_id, 0)?;
-    if has_readers_in_the_way(folder) {
+    if readers_need_old_files(folder) {
         return Ok(());
     }
 
@@ -39,11 +41,11 @@ pub fn switch_to(folder: &Arc<Folder>, manifest: &Manifest, blobs: impl Iterator
     Ok(())
 }
 
-/// Has readers of the folder load it again, and says whether any of them still needs its old files.
-fn has_readers_in_the_way(folder: &Arc<Folder>) -> bool {
-    // A file system that cannot give us the page or its locks has no readers either.
+/// Tells the folder's readers to reload. Returns whether any of them still needs the old files.
+fn readers_need_old_files(folder: &Arc<Folder>) -> bool {
+    // If the file system cannot provide the control page or its locks, there can be no readers either.
     let claimed = Control::claim(folder, false, &mut Meter::default());
     let Ok(control) = claimed.and_then(|control| control.prepare().map(|()| control)) else { return false };
-    control.have_readers_reload();
+    control.tell_readers_to_reload();
     control.others_are_loading().unwrap_or(false) || control.is_pinned_by_others(0..1 << 62).unwrap_or(false)
 }

@@ -15,7 +15,8 @@ use crate::state::checkpoint::Checkpoint;
 use crate::state::{Context, LogEnd, SavedOrder};
 use crate::sys::disk::RealDisk;
 
-/// Beside a writer, how often to start again because a file was removed before it was read.
+/// How many times to verify a store that has a writer. The writer may remove a file before it is read, which looks like
+/// damage.
 const ATTEMPTS: usize = 3;
 
 /// What [`verify`] found.
@@ -28,11 +29,11 @@ pub struct VerifyReport {
     pub records: u64,
     /// Each damaged place.
     pub damage: Vec<Damage>,
-    /// The flaw at which the unsynced part of the log breaks off, if anything is written there or beyond.
+    /// Where the unsynced part of the log stops being valid, if any bytes are written there or later.
     ///
     /// A crash leaves such a tail, so it is not counted as damage. The next open for writing cuts it off.
     pub torn_tail: Option<Damage>,
-    /// How many bytes that will cut off.
+    /// The length of the torn tail, in bytes.
     pub torn_bytes: u64,
 }
 
@@ -45,13 +46,13 @@ impl VerifyReport {
 
 /// Checks every checksum of a store, and names each damaged file and offset.
 ///
-/// It changes nothing, and works beside a writer and on a store that does not open. The torn tail that a crash leaves
-/// is not damage, and is reported apart.
+/// It changes nothing. It works while a writer has the store open, and on a store that fails to open. The torn tail
+/// that a crash leaves is not damage, and is reported separately.
 pub fn verify(path: impl AsRef<Path>) -> Result<VerifyReport> {
     verify_on(&RealDisk, path.as_ref(), &mut Meter::default())
 }
 
-/// As [`verify`].
+/// Like [`verify`], but reports progress.
 pub fn verify_with_progress(path: impl AsRef<Path>, progress: OnProgress<'_>) -> Result<VerifyReport> {
     verify_on(&RealDisk, path.as_ref(), &mut Meter::new(progress))
 }
@@ -71,14 +72,19 @@ pub(crate) fn verify_on(disk: &dyn Disk, path: &Path, meter: &mut Meter<'_>) -> 
 
 fn verify_once(folder: &Arc<Folder>, writers: Option<&Control>, meter: &mut Meter<'_>) -> Result<VerifyReport> {
     let mut findings = Findings::default();
-    let (mut torn_tail, mut torn_bytes) = (None, 0);
+    let mut torn_tail = None;
+    let mut torn_bytes = 0;
     if let Some(salvage) = Salvage::read(folder, writers, &mut findings, meter)? {
         check_other_files(&salvage, &mut findings, meter)?;
         if let Some(end) = salvage.log_end {
             torn_bytes = findings.note(&end.segment.segment_name(), 0, bytes_after(folder, &end))?.unwrap_or(0);
-            let (file, offset) = (end.segment.segment_name(), end.position - end.segment.position);
-            let unfinished = Damage { file, offset, problem: "the commit that starts here is unfinished".into() };
-            torn_tail = (torn_bytes > 0).then(|| end.flaw.unwrap_or(unfinished));
+            if torn_bytes > 0 {
+                torn_tail = Some(end.flaw.unwrap_or(Damage {
+                    file: end.segment.segment_name(),
+                    offset: end.position - end.segment.position,
+                    problem: "the commit that starts here is unfinished".into(),
+                }));
+            }
         }
     }
     let files = folder.list()?.iter().filter(|name| Role::of(name) != Role::Foreign).count() as u64;
@@ -94,7 +100,8 @@ fn bytes_after(folder: &Folder, end: &LogEnd) -> Result<u64> {
             Role::Segment(id) if id.position >= end.position => header::LEN,
             _ => continue,
         };
-        let (Some(file), mut written_to) = (folder.file_if_present(&name, Access::Read)?, start) else { continue };
+        let Some(file) = folder.file_if_present(&name, Access::Read)? else { continue };
+        let mut written_to = start;
         file.read_chunks(start..file.len()?, |chunk, offset| {
             written_to = chunk.iter().rposition(|&byte| byte != 0).map_or(written_to, |last| offset + last as u64 + 1);
             Ok(())
@@ -123,7 +130,8 @@ fn check_other_files(salvage: &Salvage, findings: &mut Findings, meter: &mut Met
 }
 
 fn check_hint(files: &SegmentFiles, id: FileId) -> Result<()> {
-    let (Some(mut hint), mut block) = (HintReader::open(files, id)?, Vec::new()) else { return Ok(()) };
+    let Some(mut hint) = HintReader::open(files, id)? else { return Ok(()) };
+    let mut block = Vec::new();
     while hint.next_block(&mut block)? {}
     Ok(())
 }

@@ -1,13 +1,17 @@
-//! Optimistic transactions: read a snapshot, hold the writes, and check at commit that what was read still holds.
+//! Optimistic transactions: read from a snapshot, buffer the writes, and validate the reads at commit.
 
+mod overlay;
+mod pending;
 mod workspace;
+mod writes;
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use self::workspace::Overlay;
-use self::workspace::{Pending, Workspace};
+pub(crate) use self::overlay::Overlay;
+use self::pending::Pending;
+use self::workspace::Workspace;
 use crate::api::instance::{Instance, check_generation};
 use crate::api::snapshot::OpenSnapshot;
 use crate::api::writer::Update;
@@ -18,11 +22,12 @@ use crate::concurrency::Lock;
 use crate::engine::{Engine, Hit};
 use crate::sys::fork;
 
-/// Reads and writes that commit as one, or not at all. Use it through [`Reader`](crate::Reader) and [`Writer`](crate::Writer).
+/// An optimistic transaction. Use it through [`Reader`](crate::Reader) and [`Writer`](crate::Writer).
 ///
-/// It reads the store as of its start, with its own writes on top. The commit fails with [`ErrorKind::Conflict`] if a
-/// key that it read, present or absent, has changed or expired; a count or a scan reads the whole namespace. It blocks nobody,
-/// belongs to no thread, and rolls back when its last clone is dropped.
+/// It reads a snapshot taken at its start, plus its own writes, and commits atomically. The commit fails with
+/// [`ErrorKind::Conflict`] if a key that it read, present or absent, has changed or expired. A count or a scan counts
+/// as a read of the whole namespace. A transaction does not block others, is not tied to a thread, and rolls back when
+/// its last clone is dropped.
 ///
 /// ```
 /// use hashkv::{Reader, Writer};
@@ -41,7 +46,7 @@ use crate::sys::fork;
 pub struct Transaction {
     shared: Arc<Shared>,
     namespace: Arc<str>,
-    /// Whether `close` rolls back. A handle from `namespace` only looks on.
+    /// Whether `close` rolls back. False for a handle returned by `namespace`.
     is_owner: bool,
 }
 
@@ -81,7 +86,8 @@ impl Transaction {
         }
     }
 
-    /// As [`rollback`](Transaction::rollback), but on a handle from [`namespace`](Transaction::namespace) it does nothing.
+    /// Like [`rollback`](Transaction::rollback), but does nothing on a handle from
+    /// [`namespace`](Transaction::namespace).
     pub fn close(&self) {
         if self.is_owner {
             self.rollback();
@@ -122,8 +128,8 @@ impl Transaction {
         })
     }
 
-    /// A put that does not depend on what the key holds.
-    pub(crate) fn put_unseen(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<()> {
+    /// A blind write: it does not read the key, so it adds nothing to the read set.
+    pub(crate) fn put_blind(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<()> {
         self.with_workspace(|workspace| {
             self.shared.instance.enter(|engine, _| {
                 engine.check_writer()?;
@@ -166,9 +172,8 @@ impl Transaction {
     }
 
     pub(crate) fn cursor(&self, scan: Scan) -> Result<Cursor> {
-        let (snapshot, overlay) = self.with_workspace(|workspace| {
-            Ok((workspace.snapshot.clone(), workspace.note_read_of_all(&self.namespace)))
-        })?;
+        let (snapshot, overlay) =
+            self.with_workspace(|workspace| Ok((workspace.snapshot.clone(), workspace.note_scan(&self.namespace))))?;
         Cursor::new(snapshot, &self.namespace, overlay, scan)
     }
 }

@@ -1,4 +1,4 @@
-//! A value, other than as a plain copy: described, pinned, or streamed.
+//! Ways to access a value without copying all of it: metadata, pinned bytes and streams.
 
 mod pinned;
 mod stream;
@@ -10,7 +10,7 @@ pub use stream::{ValueReader, ValueWriter};
 
 use crate::engine::Hit;
 
-/// What is known of a value besides its bytes. Times are kept to the millisecond.
+/// A value's size and timestamps. Times have a precision of one millisecond.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Metadata {

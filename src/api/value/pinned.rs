@@ -1,4 +1,4 @@
-//! A value that is read where it lies.
+//! Zero-copy access to a value.
 
 use std::fmt;
 use std::ops::Deref;
@@ -10,14 +10,14 @@ use crate::engine::{Engine, Hit, Payload};
 use crate::log::Segment;
 use crate::log::blob::MappedBlob;
 
-/// A value's bytes, without a copy. They keep their address and contents until this is dropped, through
-/// compaction and close. Until then, the disk space of the file that holds them is not freed.
+/// A value's bytes, without a copy. They stay valid and unchanged until this is dropped, even across compaction and
+/// close. Until then, the disk space of the file that holds them is not freed.
 ///
 /// With `mmap=false`, for a compressed value, and for a transaction's own writes, they are a copy.
 pub struct Pinned(Bytes);
 
 enum Bytes {
-    InSegment { value: NonNull<[u8]>, _segment: Arc<Segment> },
+    InSegment { value: NonNull<[u8]>, segment: Arc<Segment> },
     InBlob(MappedBlob),
     Copied(Vec<u8>),
 }
@@ -31,7 +31,10 @@ impl Pinned {
     pub(crate) fn new(engine: &Engine, hit: &Hit<'_>) -> Result<Self> {
         Ok(Self(match (hit.payload, hit.record) {
             (Payload::Inline(value), Some((segment, _))) if segment.is_mapped() => {
-                Bytes::InSegment { value: value.into(), _segment: segment.clone() }
+                if let Some(mapping) = segment.mapping() {
+                    mapping.begin_loan();
+                }
+                Bytes::InSegment { value: value.into(), segment: segment.clone() }
             }
             (Payload::Blob(blob), _) => match engine.map_blob(blob)? {
                 Some(mapped) => Bytes::InBlob(mapped),
@@ -42,12 +45,22 @@ impl Pinned {
     }
 }
 
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        if let Bytes::InSegment { segment, .. } = &self.0
+            && let Some(mapping) = segment.mapping()
+        {
+            mapping.end_loan();
+        }
+    }
+}
+
 impl Deref for Pinned {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            // SAFETY: a mapped segment lends its records straight from its mapping, which lives as long as it does.
+            // SAFETY: the value points into the segment's mapping, and `self` keeps the segment alive.
             Bytes::InSegment { value, .. } => unsafe { value.as_ref() },
             Bytes::InBlob(blob) => blob.value(),
             Bytes::Copied(value) => value,

@@ -14,8 +14,9 @@ use crate::log::FileId;
 use crate::log::large_value::{LargeValueReader, LargeValueWriter};
 use crate::sys::fork;
 
-/// A longer value goes to a blob whatever the threshold, so that a stream takes bounded memory.
-const MAX_HELD: u64 = 8 << 20;
+/// The most bytes that a stream buffers in memory. A longer value goes to a blob file, even if `blob_threshold` is
+/// higher.
+const MAX_BUFFERED: u64 = 8 << 20;
 
 /// One value, read by offset or as a stream. Every byte is checked before it is handed over.
 pub struct ValueReader {
@@ -52,9 +53,10 @@ impl ValueReader {
         self.len() == 0
     }
 
-    /// Fills the buffer from `offset` on, and returns how many bytes that was: fewer only at the value's end.
+    /// Reads into the buffer from `offset`, and returns the number of bytes read. A short read happens only at the end
+    /// of the value.
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        self.instance.enter_as_child(self.generation, |_, _| Ok(()))?;
+        self.instance.enter_unless_forked(self.generation, |_, _| Ok(()))?;
         match &self.bytes {
             Bytes::Inline(value) => {
                 let rest = value.get(offset as usize..).unwrap_or_default();
@@ -111,21 +113,22 @@ pub struct ValueWriter {
 }
 
 enum Written {
-    /// So far it is small enough for the log.
-    Held(Vec<u8>),
+    /// Buffered in memory, because it is still small enough to go into the log.
+    Buffered(Vec<u8>),
     Blob(FileId, LargeValueWriter),
-    /// Part of the value is lost, so none of it may be committed.
+    /// An append failed, so the value is incomplete and must not be committed.
     Failed(Error),
 }
 
 impl ValueWriter {
     pub(crate) fn new(db: &Db, key: &[u8], ttl: Option<Duration>) -> Result<Self> {
         db.instance.enter(|engine, _| engine.check_writer())?;
-        let (expiry, written) = (Expiry::after(ttl)?, Written::Held(Vec::new()));
+        let expiry = Expiry::after(ttl)?;
+        let written = Written::Buffered(Vec::new());
         Ok(Self { db: db.clone(), generation: fork::generation(), key: key.into(), expiry, written })
     }
 
-    /// Makes the value expire at a given time, in place of a TTL that runs from the commit.
+    /// Sets an absolute expiry time. It replaces the TTL, which would count from the commit.
     pub fn expire_at(&mut self, deadline: SystemTime) -> Result<()> {
         self.expiry = Expiry::at(deadline)?;
         Ok(())
@@ -135,61 +138,71 @@ impl ValueWriter {
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
         let Self { db, generation, written, .. } = self;
         check_generation(*generation)?;
-        db.instance.write(|engine, _| {
-            written.append(engine, bytes).inspect_err(|error| {
-                if error.room_needed().is_none()
-                    && let Written::Blob(id, _) =
-                        mem::replace(written, Written::Failed(engine.note_write_failure(error.clone())))
-                {
-                    engine.forget_blob(id);
-                }
-            })
-        })
+        let appended = written.append(&db.instance, bytes);
+        if let Err(error) = &appended
+            && let Written::Blob(id, writer) = mem::replace(written, Written::Failed(error.clone()))
+        {
+            forget_blob(&db.instance, id, writer);
+        }
+        appended
     }
 
-    /// Gives the key this value, in one commit.
+    /// Stores the value under its key, in one commit.
     pub fn commit(mut self) -> Result<()> {
         let Self { db, generation, key, expiry, written } = &mut self;
         check_generation(*generation)?;
-        db.instance.write(|engine, guard| {
-            let edit = Edit::put(&db.namespace, key, &[], expiry.deadline(engine.clock().now()));
-            match mem::replace(written, Written::Held(Vec::new())) {
-                Written::Held(value) => {
-                    let outcome = engine.write_one(Edit { value: &value, ..edit }, guard, &mut |_| true);
-                    *written = Written::Held(value);
-                    outcome
-                }
-                Written::Blob(id, writer) => {
-                    engine.write_blob(edit, engine.finish_blob(id, writer.finish())?, guard, &mut |_| true)
-                }
-                Written::Failed(error) => Err(error),
+        let edit_at = |engine: &Engine| Edit::put(&db.namespace, key, &[], expiry.deadline(engine.clock().now()));
+        match mem::replace(written, Written::Buffered(Vec::new())) {
+            Written::Buffered(value) => db.instance.write(|engine, guard| {
+                engine.write_one(Edit { value: &value, ..edit_at(engine) }, guard, &mut |_| true)
+            })?,
+            Written::Blob(id, writer) => {
+                let engine = db.instance.engine()?;
+                let mut blob = engine.finish_blob(id, writer)?;
+                db.instance
+                    .write(|engine, guard| engine.write_blob(edit_at(engine), &mut blob, guard, &mut |_| true))?
             }
-        })?;
+            Written::Failed(error) => return Err(error),
+        };
         Ok(())
     }
 }
 
 impl Written {
-    fn append(&mut self, engine: &Engine, bytes: &[u8]) -> Result<()> {
-        match self {
-            Self::Held(held) if (held.len() + bytes.len()) as u64 <= engine.options().blob_threshold.min(MAX_HELD) => {
-                held.extend_from_slice(bytes);
-                Ok(())
+    fn append(&mut self, instance: &Instance, bytes: &[u8]) -> Result<()> {
+        let stored_len = match self {
+            Self::Buffered(buffered) => buffered.len() as u64,
+            Self::Blob(_, writer) => writer.blob().len(),
+            Self::Failed(error) => return Err(error.clone()),
+        };
+        let len = stored_len + bytes.len() as u64;
+        let (max_buffered, piece_len) = instance.enter(|engine, _| {
+            engine.check_fits(len)?;
+            Ok((engine.options().blob_threshold.min(MAX_BUFFERED), engine.blob_piece_len()))
+        })?;
+        let mut earlier = Vec::new();
+        if let Self::Buffered(buffered) = self {
+            if len <= max_buffered {
+                buffered.extend_from_slice(bytes);
+                return Ok(());
             }
-            Self::Held(held) => {
-                let (id, mut writer) = engine.begin_blob()?;
-                engine
-                    .make_blob_room(&mut writer, (held.len() + bytes.len()) as u64)
-                    .inspect_err(|_| engine.forget_blob(id))?;
-                let held = mem::take(held);
-                *self = Self::Blob(id, writer);
-                self.append(engine, &held).and_then(|()| self.append(engine, bytes))
-            }
-            Self::Blob(_, writer) => {
-                engine.make_blob_room(writer, bytes.len() as u64).and_then(|()| writer.append(bytes))
-            }
-            Self::Failed(error) => Err(error.clone()),
+            let (id, writer) = instance.write(|engine, _| engine.begin_blob())?;
+            earlier = mem::take(buffered);
+            *self = Self::Blob(id, writer);
         }
+        if let Self::Blob(_, writer) = self {
+            for piece in earlier.chunks(piece_len).chain(bytes.chunks(piece_len)) {
+                instance.write(|engine, _| engine.append_to_blob(writer, piece))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Discards an uncommitted blob. If the store is already closed, the next open removes the file.
+fn forget_blob(instance: &Instance, id: FileId, writer: LargeValueWriter) {
+    if let Ok(engine) = instance.engine() {
+        engine.forget_blob(id, writer);
     }
 }
 
@@ -206,12 +219,10 @@ impl io::Write for ValueWriter {
 
 impl Drop for ValueWriter {
     fn drop(&mut self) {
-        if let Written::Blob(id, _) = self.written {
-            // If the store has closed, its next open removes the file.
-            let _ = self.db.instance.enter_as_child(self.generation, |engine, _| {
-                engine.forget_blob(id);
-                Ok(())
-            });
+        if check_generation(self.generation).is_ok()
+            && let Written::Blob(id, writer) = mem::replace(&mut self.written, Written::Buffered(Vec::new()))
+        {
+            forget_blob(&self.db.instance, id, writer);
         }
     }
 }

@@ -39,7 +39,7 @@ pub fn run(scale: &Scale, workload: Workload, dir: &Path, options: &Options) -> 
     if workload != Workload::WriteOnly {
         load(Db::open(dir, options.clone())?, scale.keys, &value)?;
     }
-    // A store counts what it writes from when it is opened, so the load is not in the figures.
+    // Write counters start when the store is opened. Reopening here keeps the initial load out of the figures.
     let db = Db::open(dir, options.clone())?;
     let run = Run {
         scale,

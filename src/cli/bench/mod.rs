@@ -14,6 +14,7 @@ use self::measure::Figures;
 use self::scale::Scale;
 use self::workload::Workload;
 use crate::cli::failure::{Context, Outcome, Result, fatal};
+use crate::cli::folder;
 use crate::cli::json;
 use crate::cli::output::{self, Output};
 use crate::cli::readable::{count, number, size};
@@ -32,7 +33,7 @@ Examples:
   hashkv bench --workload write-heavy --operations 10000 -o sync=always --json")]
 pub struct Bench {
     /// A new or empty folder on the disk to measure [default: a temporary one in the current folder]
-    #[arg(value_hint = ValueHint::DirPath)]
+    #[arg(value_hint = ValueHint::DirPath, value_parser = folder::parser())]
     dir: Option<PathBuf>,
     /// Run only this workload; may be repeated
     #[arg(short, long, value_name = "NAME")]

@@ -62,14 +62,14 @@ impl Distribution {
 /// Picks the key of rank `r` in proportion to `1 / r^0.99`.
 pub struct Zipfian {
     keys: u64,
-    /// The ends of the range of `area` that is drawn from.
+    /// The bounds of the range from which a random value of `area` is drawn.
     low: f64,
     high: f64,
 }
 
 impl Zipfian {
     const SKEW: f64 = 0.99;
-    /// A prime above any number of keys, so multiplying by it permutes them.
+    /// A prime larger than any key count, so multiplying by it modulo the key count permutes the keys.
     const SCATTER: u128 = (1 << 61) - 1;
 
     fn new(keys: u64) -> Self {
@@ -81,8 +81,8 @@ impl Zipfian {
         x.powf(1.0 - Self::SKEW) / (1.0 - Self::SKEW)
     }
 
-    /// Inverts the integral, giving each rank the area within a half of it. That is within 3% of
-    /// its weight at rank 2 and closer beyond; `low` gives rank 1 exactly its own.
+    /// Inverse transform sampling: rank `r` gets the area from `r - 0.5` to `r + 0.5`. That is within 3% of the exact
+    /// weight at rank 2, and closer at higher ranks. `low` is chosen so that rank 1 gets its exact weight.
     fn pick(&self, random: &mut Rng) -> u64 {
         let area = self.low + random.f64() * (self.high - self.low);
         let rank = (area * (1.0 - Self::SKEW)).powf(1.0 / (1.0 - Self::SKEW)).round() as u64;

@@ -1,4 +1,4 @@
-//! A walk over what is to be dumped, which never holds a long value in memory.
+//! Iterates over the entries to dump, without ever holding a long value in memory.
 
 use crate::api::{Db, Metadata, Reader, Scan, Snapshot};
 use crate::cli::failure::Result;
@@ -7,14 +7,15 @@ use crate::cli::notation::Notation;
 use crate::cli::output::{self, Output};
 use crate::cli::selection::KeyRange;
 
-/// A longer value is streamed, and so is written as bytes without a look at whether it is text.
-/// Even as JSON escapes, six characters a byte, a short one fits the row that `load` can hold.
+/// A longer value is streamed, so it is always encoded as binary, even if it is text. A value of this size fits in the
+/// row limit of `load` even if JSON escapes every byte as six characters.
 const SHORT_VALUE_BYTES: u64 = 8 << 20;
 
 pub struct Contents {
     parts: Vec<Part>,
     sorted: bool,
-    /// A scan of values would read each blob whole, so with blobs the values are fetched one by one.
+    /// Whether the scan returns values too. Such a scan would read each blob into memory, so in a store with blobs it
+    /// returns only keys, and each value is fetched separately.
     scans_values: bool,
 }
 
@@ -22,7 +23,7 @@ struct Part {
     /// The name that the namespace has in the dump.
     namespace: String,
     snapshot: Snapshot,
-    /// `None` for all of it.
+    /// `None` selects the whole namespace.
     range: Option<KeyRange>,
 }
 
@@ -58,20 +59,24 @@ impl Contents {
         Ok(Self { parts: parts.collect(), sorted, scans_values: db.stats()?.blobs == 0 })
     }
 
-    /// Keeps the first `limit` keys in `range`. The limit becomes an end, so that a key which expires between two
-    /// walks lets in none that the first has not seen.
+    /// Restricts the dump to the first `limit` keys in `range`.
+    ///
+    /// The limit is converted to an end key. Otherwise, if a key expired between `survey` and `for_each`, the second
+    /// pass would include a key that the first had not checked.
     pub fn narrow(&mut self, range: &KeyRange, limit: Option<u64>) -> Result<()> {
-        self.parts.iter_mut().for_each(|part| part.range = Some(range.clone()));
-        let Some(mut room) = limit else { return Ok(()) };
+        for part in &mut self.parts {
+            part.range = Some(range.clone());
+        }
+        let Some(mut remaining) = limit else { return Ok(()) };
         for index in 0..self.parts.len() {
             let mut cursor = self.parts[index].snapshot.scan(range.sorted_scan().keys_only())?;
             while let Some(entry) = cursor.next_entry()? {
-                if room == 0 {
+                if remaining == 0 {
                     self.parts[index].range = Some(range.before(entry.key));
                     self.parts.truncate(index + 1);
                     return Ok(());
                 }
-                room -= 1;
+                remaining -= 1;
             }
         }
         Ok(())
@@ -81,7 +86,7 @@ impl Contents {
         self.parts.iter().map(|part| part.namespace.as_str())
     }
 
-    /// A first look, for a format whose header depends on what follows.
+    /// A first, unsorted pass, for formats whose header depends on the rows.
     pub fn survey(&self, visit: impl FnMut(Item<'_>) -> Result<()>) -> Result<()> {
         self.walk("checking", false, visit)
     }
@@ -117,7 +122,7 @@ impl Contents {
 }
 
 impl Entry<'_> {
-    /// `None` if the key has expired since the walk met it.
+    /// Returns `None` if the key has expired since the scan returned it.
     pub fn value(&self) -> Result<Option<Value>> {
         Ok(if self.metadata.size > SHORT_VALUE_BYTES {
             self.snapshot.open_value(self.key)?.map(|reader| Value::Long(Box::new(reader)))
@@ -137,7 +142,7 @@ impl Value {
         }
     }
 
-    /// Adds the value to the end of `line`. A long one sends both straight to `output`.
+    /// Appends the encoded value to `line`. For a long value, flushes `line` and streams the value to `output`.
     pub fn encode(self, notation: Notation, line: &mut Vec<u8>, output: &mut Output) -> Result<()> {
         match self {
             Self::Short(bytes) => notation.encode(&bytes, line),

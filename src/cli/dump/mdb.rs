@@ -8,7 +8,7 @@ use crate::cli::notation::Notation;
 use crate::cli::output::{self, Output};
 use crate::cli::readable::{self, count, quoted};
 
-/// The longest key that LMDB takes as it is usually built.
+/// LMDB's key size limit in a default build.
 const MAX_KEY_LEN: usize = 511;
 
 pub fn write(contents: &Contents, output: &mut Output) -> Result<()> {
@@ -42,7 +42,7 @@ pub fn write(contents: &Contents, output: &mut Output) -> Result<()> {
     output.write("DATA=END\n")
 }
 
-/// Refuses what `mdb_load` would stop at halfway, and returns a map size that holds the rest.
+/// Rejects data that would make `mdb_load` fail halfway, and returns a `mapsize` large enough for the dump.
 fn survey(contents: &Contents) -> Result<u64> {
     if let Some(name) = contents.names().find(|name| name.contains(readable::is_control)) {
         return fatal(format!(
@@ -72,11 +72,11 @@ fn survey(contents: &Contents) -> Result<u64> {
         Ok(())
     })?;
     if deadlines > 0 {
-        output::tell(format_args!(
+        output::print_stderr(format_args!(
             "LMDB has no expiry: the dump leaves out the deadline of {}",
             count(deadlines, "key")
         ));
     }
-    // The map costs only address space, so leave room for half-full pages and for those being copied.
+    // The map costs only address space, so leave room for half-full pages and for copy-on-write.
     Ok((4 * bytes + (names.len() as u64) * (1 << 16) + (64 << 20)).next_multiple_of(1 << 20))
 }

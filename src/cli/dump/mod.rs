@@ -1,4 +1,4 @@
-//! `dump`: one moment of a store, as text.
+//! `dump`: writes a snapshot of a store as text.
 
 pub mod contents;
 mod jsonl;
@@ -37,7 +37,7 @@ pub struct Dump {
     /// The format to write
     #[arg(short, long, default_value = "jsonl", ignore_case = true)]
     format: Format,
-    /// Only this namespace, and without its name; '' is the default one
+    /// Dump only this namespace, and leave out its name; '' is the default namespace
     #[arg(short, long, value_name = "NAME")]
     namespace: Option<String>,
     #[command(flatten)]
@@ -45,7 +45,7 @@ pub struct Dump {
     /// How the prefix, the start and the end are written
     #[arg(short, long, value_name = "FORMAT", default_value = "text")]
     key_format: Notation,
-    /// In key order, which holds the keys in memory; --prefix, --start, --end and --limit imply it
+    /// Sort by key, which holds the keys in memory; --prefix, --start, --end and --limit imply it
     #[arg(short, long)]
     sorted: bool,
     /// Write CSV and TSV cells exactly, even those that a spreadsheet would run as formulas

@@ -20,7 +20,8 @@ pub fn write(contents: &Contents, separator: u8, raw: bool, output: &mut Output)
 
     let mut line = Vec::new();
     let mut write_row = |cells: [Cell; 5]| {
-        // Quotes around every cell show `load` that they are not text.
+        // If the lines of a multi-line row look like rows themselves, `load` cannot tell whether the quotes are literal
+        // text. Quoting every cell removes the ambiguity.
         let quotes_all = separator == b'\t' && is_like_rows(&cells, is_used, separator);
         for (cell, _) in cells.into_iter().zip(is_used).filter(|(_, is_used)| *is_used) {
             cell.encode(quotes_all, &mut line, output)?;
@@ -48,11 +49,12 @@ fn is_like_rows(cells: &[Cell; 5], is_used: [bool; 5], separator: u8) -> bool {
     shape.finish() != LikeRows::No
 }
 
-/// Whether `load` would take the row for the header of a further table. It knows `key,value` itself as a row.
+/// Whether `load` would mistake the row for the header of another table. The exact row `key,value` is safe, because
+/// `load` reads it as data.
 fn is_like_a_header(key: &Cell, value: &Cell, namespace: &str) -> bool {
     let (Some(key), Some(value)) = (key.literal_text(), value.literal_text()) else { return false };
     let cells = [key.trim_start_matches('\u{feff}'), value, namespace];
-    let has = |name| cells.iter().any(|cell| interchange::are_alike(cell, name));
+    let has = |name| cells.iter().any(|cell| interchange::names_match(cell, name));
     has(KEY) && has(VALUE) && (key, value, namespace) != (KEY, VALUE, "")
 }
 
@@ -75,7 +77,7 @@ impl Rules {
                 if is_like_a_header(&key, &value, entry.namespace) {
                     (key.escape, value.escape) = (Some(Escape::Hex), Some(Escape::Hex));
                 } else if entry.key.is_empty() {
-                    // Unmarked, it would read as a cell that somebody forgot to fill.
+                    // Without an escape, `load` would reject the empty cell as a missing key.
                     key.escape = Some(Escape::Hex);
                 }
                 (key, value, entry.namespace, entry.metadata.expires_at)
@@ -123,7 +125,7 @@ impl Cell {
 
     /// `None` if it is written in hex.
     fn literal_text(&self) -> Option<&str> {
-        self.content.as_text().filter(|_| self.escape != Some(Escape::Hex))
+        if self.escape == Some(Escape::Hex) { None } else { self.content.as_text() }
     }
 
     fn encode(self, is_quoted: bool, line: &mut Vec<u8>, output: &mut Output) -> Result<()> {

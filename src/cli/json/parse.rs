@@ -1,4 +1,4 @@
-//! Checks JSON against RFC 8259 and cuts it into the sources of its values, without recursion.
+//! Validates JSON against RFC 8259 and returns the source text of each value. It does not use recursion.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -9,15 +9,15 @@ const MAX_DEPTH: usize = 100_000;
 
 /// Why a text is not JSON.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Flaw {
-    /// It is sound as far as it goes.
+pub enum SyntaxError {
+    /// The text is valid so far, but ends too early.
     Unfinished,
     /// What should have been at the parser's offset.
     Expected(&'static str),
     TooDeep,
 }
 
-impl fmt::Display for Flaw {
+impl fmt::Display for SyntaxError {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Unfinished => out.write_str("the JSON is cut short"),
@@ -29,7 +29,7 @@ impl fmt::Display for Flaw {
     }
 }
 
-type Parsed<T> = Result<T, Flaw>;
+type Parsed<T> = Result<T, SyntaxError>;
 
 pub struct Parser<'a> {
     text: &'a str,
@@ -41,17 +41,18 @@ impl<'a> Parser<'a> {
         Self { text, offset: 0 }
     }
 
-    /// What is left, from the next token on.
+    /// Skips whitespace and returns the remaining text.
     pub fn rest(&mut self) -> &'a str {
         self.skip_while(|byte| matches!(byte, b' ' | b'\t' | b'\r' | b'\n'));
         &self.text[self.offset..]
     }
 
     pub fn end(&mut self) -> Parsed<()> {
-        if self.rest().is_empty() { Ok(()) } else { self.flaw("nothing more") }
+        if self.rest().is_empty() { Ok(()) } else { self.fail("nothing more") }
     }
 
-    /// Steps to the value of an object's next field, and returns the source of its name. `None` at the object's end.
+    /// Advances to the value of the object's next field, and returns the field's name with its quotes. Returns `None`
+    /// at the end of the object.
     pub fn next_field(&mut self, is_first: bool) -> Parsed<Option<&'a str>> {
         if is_first {
             self.expect(b'{', "an object")?;
@@ -64,7 +65,7 @@ impl<'a> Parser<'a> {
         self.name().map(Some)
     }
 
-    /// Passes a value, and returns its source.
+    /// Consumes one value and returns its source text.
     pub fn value(&mut self) -> Parsed<&'a str> {
         let source = self.rest();
         let start = self.offset;
@@ -75,7 +76,7 @@ impl<'a> Parser<'a> {
         loop {
             let opened = [(b'[', b']'), (b'{', b'}')].into_iter().find(|&(opener, _)| self.skip_token(opener));
             match opened {
-                Some(_) if closers.len() == MAX_DEPTH => return Err(Flaw::TooDeep),
+                Some(_) if closers.len() == MAX_DEPTH => return Err(SyntaxError::TooDeep),
                 Some((_, closer)) if !self.skip_token(closer) => closers.push(closer),
                 _ => {
                     if opened.is_none() {
@@ -110,24 +111,24 @@ impl<'a> Parser<'a> {
             Some(b'f') => "false",
             _ => "null",
         };
-        if word.bytes().all(|letter| self.skip(&[letter])) { Ok(()) } else { self.flaw("a value") }
+        if word.bytes().all(|letter| self.skip(&[letter])) { Ok(()) } else { self.fail("a value") }
     }
 
-    /// From after the opening quote.
+    /// Consumes the rest of a string whose opening quote has been consumed.
     fn string(&mut self) -> Parsed<()> {
         loop {
             self.offset += plain_len(&self.text.as_bytes()[self.offset..]);
             if self.skip(b"\"") {
                 return Ok(());
             } else if !self.skip(b"\\") {
-                return self.flaw("a closing quote, or an escape for the control character");
+                return self.fail("a closing quote, or an escape for the control character");
             }
             let is_escape = match self.skip(b"u") {
                 true => (0..4).all(|_| self.skip(b"0123456789abcdefABCDEF")),
                 false => self.skip(b"\"\\/bfnrt"),
             };
             if !is_escape {
-                return self.flaw("an escape such as \\\\, \\n or \\u00e9");
+                return self.fail("an escape such as \\\\, \\n or \\u00e9");
             }
         }
     }
@@ -150,11 +151,11 @@ impl<'a> Parser<'a> {
     fn digits(&mut self) -> Parsed<()> {
         let start = self.offset;
         self.skip_while(|byte| byte.is_ascii_digit());
-        if self.offset > start { Ok(()) } else { self.flaw("a digit") }
+        if self.offset > start { Ok(()) } else { self.fail("a digit") }
     }
 
     fn expect(&mut self, token: u8, what: &'static str) -> Parsed<()> {
-        if self.skip_token(token) { Ok(()) } else { self.flaw(what) }
+        if self.skip_token(token) { Ok(()) } else { self.fail(what) }
     }
 
     fn skip_token(&mut self, token: u8) -> bool {
@@ -162,7 +163,7 @@ impl<'a> Parser<'a> {
         self.skip(&[token])
     }
 
-    /// Passes the next byte if it is one of `choices`.
+    /// Consumes the next byte if it is one of `choices`.
     #[inline]
     fn skip(&mut self, choices: &[u8]) -> bool {
         let is_next = self.peek().is_some_and(|byte| choices.contains(&byte));
@@ -180,21 +181,22 @@ impl<'a> Parser<'a> {
         self.text.as_bytes().get(self.offset).copied()
     }
 
-    fn flaw<T>(&self, expected: &'static str) -> Parsed<T> {
-        Err(if self.peek().is_none() { Flaw::Unfinished } else { Flaw::Expected(expected) })
+    fn fail<T>(&self, expected: &'static str) -> Parsed<T> {
+        Err(if self.peek().is_none() { SyntaxError::Unfinished } else { SyntaxError::Expected(expected) })
     }
 }
 
-/// How many bytes come before the first that a string must escape.
+/// The length of the longest prefix of `text` that needs no escaping in a JSON string.
 pub(super) fn plain_len(text: &[u8]) -> usize {
     let is_special = |byte: u8| (byte < b' ') | (byte == b'"') | (byte == b'\\');
-    // With no early exit inside a block, the compiler tests all its bytes at once.
+    // There is no early exit inside a block, so that the compiler can vectorize the test.
     let is_plain = |block: &&[u8; 16]| !block.iter().fold(false, |found, &byte| found | is_special(byte));
     let start = 16 * text.as_chunks().0.iter().take_while(is_plain).count();
     start + text[start..].iter().take_while(|&&byte| !is_special(byte)).count()
 }
 
-/// The content of a string that has been checked, or the source of anything else. `None` for half a surrogate pair.
+/// Decodes a validated JSON string. Any other JSON value is returned unchanged. Returns `None` if the string has an
+/// unpaired surrogate.
 pub fn unquote(json: &str) -> Option<Cow<'_, str>> {
     let Some(mut rest) = json.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) else {
         return Some(json.into());

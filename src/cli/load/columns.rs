@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 
 use crate::cli::failure::{Result, bad_data, fatal};
-use crate::cli::interchange::{EXPIRES_AT_MS, KEY, VALUE, are_alike};
+use crate::cli::interchange::{EXPIRES_AT_MS, KEY, VALUE, names_match};
 use crate::cli::readable::quoted;
 
 #[derive(clap::Args)]
@@ -17,7 +17,8 @@ pub struct Columns {
 }
 
 impl Columns {
-    /// If so, the other names that a dump uses, such as `namespace`, are the user's own data.
+    /// Whether `--key` or `--value` was given. In that case the special names of a dump, such as `namespace`, are
+    /// treated as ordinary user data.
     pub fn are_chosen(&self) -> bool {
         self.key.is_some() || self.value.is_some()
     }
@@ -26,7 +27,7 @@ impl Columns {
         self.key.is_some()
     }
 
-    /// The same choice for a table without a header, whose columns are named by their numbers.
+    /// Converts the selection for a table without a header, whose columns are named by their numbers.
     pub fn numbered(&self) -> Result<Self> {
         let number = |text: &str| match text.trim().parse::<NonZeroUsize>() {
             Ok(number) => Ok(number.to_string()),
@@ -54,7 +55,7 @@ impl Columns {
         std::iter::once(self.key()).chain(self.value())
     }
 
-    /// Says that `wanted` is not among `names`, and what to do.
+    /// Builds the error message for a `wanted` name that is not among `names`.
     pub fn missing(&self, noun: &str, wanted: &str, names: &[impl AsRef<str>]) -> String {
         let advice = match self.are_chosen() {
             true => "",
@@ -64,9 +65,9 @@ impl Columns {
     }
 }
 
-/// Finds the name as it is written, or else in another letter case or spacing.
+/// Returns the index of `wanted`. An exact match wins over one that differs in letter case or spacing.
 pub fn find(names: &[impl AsRef<str>], wanted: &str) -> Result<Option<usize>> {
-    for is_match in [str::eq, are_alike] {
+    for is_match in [str::eq, names_match] {
         let mut matches = (0..names.len()).filter(|&index| is_match(names[index].as_ref(), wanted));
         match (matches.next(), matches.next()) {
             (None, _) => {}

@@ -1,4 +1,4 @@
-//! Writes rows to a store in their order. One thread gathers them into batches, and another commits those.
+//! Writes rows to a store in input order. The calling thread builds batches, and a second thread commits them.
 
 use std::io::{self, Read};
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
-use super::relay::Relay;
+use super::background_writer::BackgroundWriter;
 use super::row::SPOOL_FAILED;
 use crate::api::{Batch, Db};
 use crate::cli::failure::{Context, Result};
@@ -15,31 +15,31 @@ use crate::cli::notation::Notation;
 
 /// A batch is written once it holds this much, while it is still in the processor's cache.
 const BATCH_BYTES: usize = 1 << 18;
-/// What a row takes in a batch beside its key and value.
+/// The overhead of one row in a batch, in addition to its key and value.
 const ROW_BYTES: usize = 32;
 /// A longer value is streamed on its own.
 pub const SHORT_VALUE_BYTES: u64 = 1 << 20;
 
-/// Where a value goes, and for how long.
+/// The namespace, key and expiry time of a row.
 #[derive(Clone, Copy)]
 pub struct Target<'a> {
     pub namespace: &'a str,
-    /// `None` where the row only says that its namespace exists.
+    /// `None` for a row that only creates its namespace.
     pub key: Option<&'a [u8]>,
     pub expires_at_ms: Option<u64>,
 }
 
 pub struct Copier {
     db: Db,
-    /// For the rows that have no deadline.
+    /// The TTL for rows that have no deadline of their own.
     ttl: Option<Duration>,
-    writer: Relay<Batch>,
+    writer: BackgroundWriter<Batch>,
     batch: Batch,
     batch_bytes: usize,
     /// The namespace that `batch` has selected.
     namespace: String,
     committed: Arc<AtomicU64>,
-    /// The rows that were left out.
+    /// The number of rows that were skipped because they had already expired.
     pub expired: u64,
 }
 
@@ -47,7 +47,7 @@ impl Copier {
     /// `committed` counts the rows as they reach the store.
     pub fn new(db: &Db, ttl: Option<Duration>, committed: Arc<AtomicU64>) -> Result<Self> {
         let (store, count) = (db.clone(), committed.clone());
-        let writer = Relay::start(move |batch: &Batch| {
+        let writer = BackgroundWriter::start(move |batch: &Batch| {
             store.write(batch)?;
             count.fetch_add(batch.len() as u64, Relaxed);
             Ok(())
@@ -87,9 +87,11 @@ impl Copier {
         let Some((key, deadline)) = self.admit(target)? else {
             return io::copy(&mut value, &mut io::sink()).map(drop).context(SPOOL_FAILED);
         };
-        let ttl = self.ttl.filter(|_| deadline.is_none());
+        let ttl = if deadline.is_none() { self.ttl } else { None };
         let mut writer = self.db.namespace(target.namespace)?.create_value(key, ttl)?;
-        deadline.map(|deadline| writer.expire_at(deadline)).transpose()?;
+        if let Some(deadline) = deadline {
+            writer.expire_at(deadline)?;
+        }
         Notation::Text.encode_stream(value, |bytes| Ok(writer.append(bytes)?))?;
         writer.commit()?;
         self.committed.fetch_add(1, Relaxed);
@@ -105,11 +107,11 @@ impl Copier {
     /// Selects the row's namespace, and returns its key and deadline if there is something to put.
     #[inline]
     fn admit<'a>(&mut self, target: Target<'a>) -> Result<Option<(&'a [u8], Option<SystemTime>)>> {
-        // Not `!=`: memcmp is very slow on the dangling pointer of an empty string.
+        // Avoid `!=`, which calls memcmp. That is very slow on the dangling pointer of an empty string.
         if !target.namespace.bytes().eq(self.namespace.bytes()) {
             target.namespace.clone_into(&mut self.namespace);
             self.wait()?;
-            // This creates it, even if no key follows.
+            // Create the namespace now, so that it exists even if no key follows.
             self.db.namespace(target.namespace)?;
             self.batch.select_namespace(target.namespace)?;
         }
@@ -121,14 +123,14 @@ impl Copier {
     }
 
     fn flush(&mut self) -> Result<()> {
-        self.batch = self.writer.pass(std::mem::take(&mut self.batch))?.unwrap_or_default();
+        self.batch = self.writer.submit(std::mem::take(&mut self.batch))?.unwrap_or_default();
         self.batch.clear();
         self.batch_bytes = 0;
         Ok(self.batch.select_namespace(&self.namespace)?)
     }
 
     fn wait(&mut self) -> Result<()> {
-        while self.writer.take_back()?.is_some() {}
+        while self.writer.wait_for_oldest()?.is_some() {}
         Ok(())
     }
 }

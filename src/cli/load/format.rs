@@ -1,4 +1,4 @@
-//! Which format an input has.
+//! Detects the format of the input.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -16,7 +16,7 @@ pub enum Format {
 }
 
 impl Format {
-    /// What the file's name says, under any `.gz` or `.zst`.
+    /// Detects the format from the file's extension, ignoring a final `.gz` or `.zst`.
     pub fn of_name(path: &Path) -> Option<Self> {
         let extension = |path: &Path| path.extension().map_or(OsString::new(), |name| name.to_ascii_lowercase());
         match extension(path).to_str()? {
@@ -28,7 +28,8 @@ impl Format {
         }
     }
 
-    /// What the content says, which counts for more than the name: `dump > shop.csv` holds JSON Lines.
+    /// Detects the format from the first bytes. This takes priority over the file's name, because `dump > shop.csv`
+    /// writes JSON Lines.
     pub fn of_content(start: &[u8]) -> Option<Self> {
         fn inside(text: &[u8], opener: u8) -> Option<&[u8]> {
             text.strip_prefix(&[opener]).map(<[u8]>::trim_ascii_start)

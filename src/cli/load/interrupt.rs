@@ -1,6 +1,6 @@
-//! When a signal ends a load: removes what is unfinished, and says how far the load had come.
+//! Handles a signal during a load: removes the unfinished staging store, and prints how many rows were written.
 //!
-//! The signal still ends the process, as a shell expects. The store keeps every commit.
+//! The signal still terminates the process, as a shell expects. The store keeps every completed commit.
 
 use std::io::{self, Cursor, Write};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -10,42 +10,43 @@ use std::sync::{Arc, LazyLock};
 use std::thread;
 use std::time::Duration;
 
-use crate::sys::signals::Farewell;
+use crate::sys::signals::SignalMessage;
 use crate::sys::threads::{self, Thread};
 
 const NOT_WRITING: u64 = u64::MAX;
-/// A signal handler can wake no thread, so it and the janitor look at each other's flags.
+/// The signal handler cannot safely wake a thread, so it and the cleanup thread poll each other's flags.
 const POLL: Duration = Duration::from_millis(20);
-/// The janitor may need a lock that the interrupted thread holds.
+/// Limits the handler's wait, because the cleanup thread may need a lock that the interrupted thread holds.
 const MAX_POLLS: usize = 500;
 
 static ROWS_WRITTEN: LazyLock<Arc<AtomicU64>> = LazyLock::new(Arc::default);
 static IS_INTERRUPTED: AtomicBool = AtomicBool::new(false);
-static HAS_JANITOR: AtomicBool = AtomicBool::new(false);
+static IS_CLEANUP_PENDING: AtomicBool = AtomicBool::new(false);
 
-pub struct LastWords {
-    _farewell: Farewell,
+/// While this exists, SIGINT, SIGTERM and SIGHUP print the progress of the load before they end the process.
+pub struct InterruptMessage {
+    _farewell: SignalMessage,
 }
 
-impl LastWords {
-    pub fn prepare() -> Self {
+impl InterruptMessage {
+    pub fn install() -> Self {
         ROWS_WRITTEN.store(NOT_WRITING, Relaxed);
-        Self { _farewell: Farewell::install(compose) }
+        Self { _farewell: SignalMessage::install(on_signal) }
     }
 
-    /// From here on, the store may have changed. Returns the count of its new rows, for the caller to raise.
+    /// Call this before the first change to the store. Returns the counter of written rows, for the caller to update.
     pub fn begin_writing(&self) -> Arc<AtomicU64> {
         ROWS_WRITTEN.store(0, Relaxed);
         ROWS_WRITTEN.clone()
     }
 }
 
-/// A thread that cleans up once: when this is dropped, or before a signal ends the process.
+/// A thread that runs a cleanup function once: when this is dropped, or before a signal ends the process.
 ///
-/// The handler waits for it, so it takes no signals itself.
-pub struct Janitor(Option<(Sender<()>, Thread)>);
+/// The thread blocks signals, because the signal handler waits for it and so must not run on it.
+pub struct CleanupThread(Option<(Sender<()>, Thread)>);
 
-impl Janitor {
+impl CleanupThread {
     pub fn start(clean_up: impl FnOnce() + Send + 'static) -> io::Result<Self> {
         let (sender, dropped) = mpsc::channel();
         let thread = threads::spawn(c"hashkv-janitor", move || {
@@ -55,14 +56,14 @@ impl Janitor {
                 }
             }
             clean_up();
-            HAS_JANITOR.store(false, SeqCst);
+            IS_CLEANUP_PENDING.store(false, SeqCst);
         })?;
-        HAS_JANITOR.store(true, SeqCst);
+        IS_CLEANUP_PENDING.store(true, SeqCst);
         Ok(Self(Some((sender, thread))))
     }
 }
 
-impl Drop for Janitor {
+impl Drop for CleanupThread {
     fn drop(&mut self) {
         if let Some((sender, thread)) = self.0.take() {
             drop(sender);
@@ -71,11 +72,17 @@ impl Drop for Janitor {
     }
 }
 
-fn compose(buffer: &mut [u8]) -> usize {
+/// Runs in the signal handler. Waits for the cleanup thread, writes the message to `buffer` and returns its length.
+fn on_signal(buffer: &mut [u8]) -> usize {
     IS_INTERRUPTED.store(true, SeqCst);
-    (0..MAX_POLLS).take_while(|_| HAS_JANITOR.load(SeqCst)).for_each(|_| thread::sleep(POLL));
+    for _ in 0..MAX_POLLS {
+        if !IS_CLEANUP_PENDING.load(SeqCst) {
+            break;
+        }
+        thread::sleep(POLL);
+    }
     let mut message = Cursor::new(buffer);
-    // The line end in front leaves the line of a progress bar or of the terminal's ^C.
+    // Start with a line end, to move past a progress bar or the terminal's ^C.
     let _ = match ROWS_WRITTEN.load(Relaxed) {
         NOT_WRITING => writeln!(message, "\nhashkv: interrupted (nothing was loaded)"),
         rows => writeln!(

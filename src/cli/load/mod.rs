@@ -1,26 +1,28 @@
-//! `load`: checks the whole input, and only then changes or creates the store.
+//! `load`: validates the whole input, and only then changes or creates the store.
 //!
-//! `text` unpacks and decodes the input. `json`, `table`, `mdb` or `ldb` makes rows of it, which `intake` checks.
-//! They wait in the `waiting_room`, which is the `spool`, or for a new store a `staging` one. `copier` writes them.
+//! `text` decompresses and decodes the input. `json`, `table`, `mdb` or `ldb` parses it into rows, and `row_sink`
+//! validates them. `pending_rows` holds them until the input ends, either in a temporary file (`spool`) or in a new
+//! hidden store (`staging`). `copier` writes rows to a store.
 
+mod background_writer;
 mod columns;
 mod copier;
 mod format;
-mod intake;
+mod gzip;
 mod interrupt;
 mod json;
 mod ldb;
 mod mdb;
-mod relay;
+mod pending_rows;
 mod repeats;
 mod row;
+mod row_sink;
 mod signature;
 mod spool;
 mod staging;
 mod table;
 mod text;
 mod unpack;
-mod waiting_room;
 
 use std::path::PathBuf;
 
@@ -28,13 +30,14 @@ use encoding_rs::Encoding;
 
 use self::columns::Columns;
 use self::format::Format;
-use self::intake::{Intake, IntakeOptions};
-use self::interrupt::LastWords;
-use self::json::{JsonOptions, Promise};
+use self::interrupt::InterruptMessage;
+use self::json::{FormatHint, JsonOptions};
 use self::mdb::MdbOptions;
+use self::pending_rows::{Loaded, PendingRows};
+use self::row_sink::{RowOptions, RowSink};
 use self::table::TableOptions;
 use self::text::Text;
-use self::waiting_room::{Loaded, WaitingRoom};
+use crate::cli::consent::Prompts;
 use crate::cli::failure::{Outcome, Result, fatal};
 use crate::cli::input::{self, Input};
 use crate::cli::notation::Notation;
@@ -55,7 +58,7 @@ Examples:
   hashkv load shop old.csv --key sku --encoding windows-1252
   hashkv load shop pairs.tsv.gz --no-header --ttl 7d
   hashkv load shop export.json --rows data --key user.id
-  ldb --db=rocks dump --hex | hashkv load shop
+  ldb --db=rocks scan --hex > rocks.txt && hashkv load shop rocks.txt
   mdb_dump lmdb | hashkv load shop")]
 pub struct Load {
     #[command(flatten)]
@@ -66,7 +69,7 @@ pub struct Load {
     #[command(flatten)]
     columns: Columns,
     #[command(flatten)]
-    intake: IntakeOptions,
+    row_options: RowOptions,
     /// The format, where the file's name and first line do not show it
     #[arg(short, long, ignore_case = true)]
     format: Option<Format>,
@@ -79,6 +82,8 @@ pub struct Load {
     json: JsonOptions,
     #[command(flatten)]
     mdb: MdbOptions,
+    #[command(flatten)]
+    prompts: Prompts,
 }
 
 impl Load {
@@ -87,19 +92,22 @@ impl Load {
         if self.table.no_header {
             self.columns = self.columns.numbered()?;
         }
-        if self.columns.value().is_none() && self.intake.value_format != Notation::Text {
+        if self.columns.value().is_none() && self.row_options.value_format != Notation::Text {
             return fatal("the value is the whole row, which --value-format cannot decode; choose one with --value");
         }
-        let last_words = LastWords::prepare();
+        // The size of a file says little about the space that its rows will take.
+        self.prompts.before_eviction(&self.store, None)?;
+        let interrupt_message = InterruptMessage::install();
         let input = Input::open(&self.file)?;
-        store::check_limits(self.intake.namespace.as_deref().unwrap_or(""), b"", None)?;
-        let room = WaitingRoom::open(&self.store, self.intake.ttl)?;
-        let mut intake = Intake::new(&self.intake, &self.file, room, input.meter.clone());
-        let (room, skipped) = self.check(input, &mut intake).and_then(|()| intake.finish()).map_err(|failure| {
+        store::check_limits(self.row_options.namespace.as_deref().unwrap_or(""), b"", None)?;
+        let pending = PendingRows::open(&self.store, self.row_options.ttl)?;
+        let mut sink = RowSink::new(&self.row_options, &self.file, pending, input.meter.clone());
+        let (pending, skipped) = self.check(input, &mut sink).and_then(|()| sink.finish()).map_err(|failure| {
             failure.map(|problem| format!("{}: {problem} (nothing was loaded)", input::name(&self.file)))
         })?;
-        let Loaded { rows, expired, repeats, keys } = room.deliver(&self.store, self.intake.ttl, &last_words)?;
-        drop(last_words);
+        let Loaded { rows, expired, repeats, keys } =
+            pending.commit(&self.store, self.row_options.ttl, &interrupt_message)?;
+        drop(interrupt_message);
 
         let mut summary = vec![format!("loaded {}", count(rows, "row"))];
         if skipped > 0 {
@@ -111,18 +119,18 @@ impl Load {
         output::print(format_args!("{}; the store holds {}", summary.join(", "), count(keys, "key")))?;
         if repeats > 0 {
             let repeats = count(repeats, "row");
-            output::tell(format_args!("{repeats} repeated an earlier key; the last value was kept"));
+            output::print_stderr(format_args!("{repeats} repeated an earlier key; the last value was kept"));
         }
         Ok(Outcome::Done)
     }
 
-    fn check(&self, input: Input, intake: &mut Intake) -> Result<()> {
+    fn check(&self, input: Input, sink: &mut RowSink) -> Result<()> {
         let mut text = Text::new(input, self.encoding)?;
         let start = text.look_ahead()?.trim_ascii_start();
         let named = Format::of_name(&self.file);
         let is_plain_ldb = ldb::is_plain_dump(start);
         let format = self.format.unwrap_or_else(|| match (Format::of_content(start), named) {
-            // Without a header, only the name can tell a tab between cells from a comma in them.
+            // Without a header, only the file's extension shows that tabs separate the cells and commas are data.
             (_, Some(Format::Tsv)) if self.table.no_header => Format::Tsv,
             _ if self.table.no_header => Format::Csv,
             (Some(format), _) | (None, Some(format @ (Format::Json | Format::Jsonl))) => format,
@@ -132,30 +140,30 @@ impl Load {
         self.check_flags(format)?;
         match format {
             Format::Json | Format::Jsonl => {
-                let promise = match (self.format, named) {
-                    (Some(Format::Json), _) => Promise::FreeLayout,
-                    (Some(_), _) | (_, Some(Format::Jsonl)) => Promise::Rows,
-                    _ => Promise::None,
+                let hint = match (self.format, named) {
+                    (Some(Format::Json), _) => FormatHint::FreeLayout,
+                    (Some(_), _) | (_, Some(Format::Jsonl)) => FormatHint::Rows,
+                    _ => FormatHint::None,
                 };
-                json::read(&mut text, &self.columns, &self.json, promise, intake)
+                json::read(&mut text, &self.columns, &self.json, hint, sink)
             }
             Format::Csv => {
-                table::read(&mut text, &self.columns, self.table, intake).map_err(|failure| match is_plain_ldb {
+                table::read(&mut text, &self.columns, self.table, sink).map_err(|failure| match is_plain_ldb {
                     true => failure.map(|problem| format!("{problem}; if this is from RocksDB, {}", ldb::ADVICE)),
                     false => failure,
                 })
             }
             Format::Tsv => {
                 let separator = self.table.separator.or(Some(b'\t'));
-                table::read(&mut text, &self.columns, TableOptions { separator, ..self.table }, intake)
+                table::read(&mut text, &self.columns, TableOptions { separator, ..self.table }, sink)
             }
-            Format::Mdb => mdb::read(&mut text, self.mdb, intake),
-            Format::Ldb => ldb::read(&mut text, intake),
+            Format::Mdb => mdb::read(&mut text, self.mdb, sink),
+            Format::Ldb => ldb::read(&mut text, sink),
         }
     }
 
     fn check_flags(&self, format: Format) -> Result<()> {
-        let has_notation = [self.intake.key_format, self.intake.value_format] != [Notation::Text; 2];
+        let has_notation = [self.row_options.key_format, self.row_options.value_format] != [Notation::Text; 2];
         match format {
             Format::Mdb | Format::Ldb if self.columns.are_chosen() || has_notation => {
                 fatal("the text of mdb_dump and ldb has no columns; leave out --key and --value, and their formats")

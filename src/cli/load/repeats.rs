@@ -1,6 +1,6 @@
-//! Counts the rows whose key has come before, whatever the store holds already.
+//! Counts duplicate keys within the input. Keys that are already in the store do not count.
 //!
-//! The keys' hashes wait on disk, in partitions of which one at a time is sorted in memory.
+//! The hashes of the keys are partitioned and spilled to disk. At the end, one partition at a time is sorted in memory.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -15,7 +15,7 @@ const BLOCK_BYTES: usize = BLOCK_HASHES * size_of::<u64>();
 #[derive(Clone, Default)]
 struct Partition {
     hashes: Vec<[u8; 8]>,
-    /// Where its other hashes are in the file.
+    /// The file offsets of this partition's spilled blocks.
     block_offsets: Vec<u64>,
 }
 
@@ -53,7 +53,7 @@ impl Repeats {
                 self.file.read_exact_at(block.as_flattened_mut(), offset)?;
                 hashes.extend(block);
                 rows += BLOCK_HASHES;
-                // All the rows of one key are in one partition, and there can be any number of them.
+                // One key can repeat any number of times, all in this partition. Deduplicate as we go to bound memory.
                 if hashes.len() > 2 * distinct + (1 << 16) {
                     distinct = keep_distinct(&mut hashes);
                 }

@@ -12,16 +12,16 @@ use crate::cli::readable::{quoted, size};
 
 pub const SPOOL_FAILED: &str = "cannot keep the checked rows in a temporary file";
 
-/// The most of one row that is held in memory. A value that overflows does not count.
+/// The memory limit for one row. A value that is spilled to an `Overflow` does not count.
 pub const MAX_ROW_BYTES: usize = 64 << 20;
 /// A value goes to an `Overflow` once it is longer than this.
 pub const OVERFLOW_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Row<'a> {
-    /// Empty for the default one.
+    /// Empty for the default namespace.
     pub namespace: Cow<'a, str>,
-    /// `None` where the row only says that its namespace exists.
+    /// `None` for a row that only creates its namespace.
     pub key: Option<Cow<'a, [u8]>>,
     pub value: Value<'a>,
     pub expires_at_ms: Option<u64>,
@@ -33,11 +33,13 @@ pub enum Value<'a> {
 }
 
 impl Value<'_> {
-    /// Writes the bytes that it stands for, and returns their number.
+    /// Writes the decoded value to `target` at `offset`, and returns its length.
     pub fn write_at(self, target: &File, offset: u64) -> Result<u64> {
         let mut length = 0;
-        let mut append = |bytes: &[u8]| {
-            target.write_all_at(bytes, offset + length).map(|()| length += bytes.len() as u64).context(SPOOL_FAILED)
+        let mut append = |bytes: &[u8]| -> Result<()> {
+            target.write_all_at(bytes, offset + length).context(SPOOL_FAILED)?;
+            length += bytes.len() as u64;
+            Ok(())
         };
         match self {
             Self::Short(bytes) => append(&bytes)?,
@@ -68,9 +70,10 @@ impl Overflow {
         self.file.write_all(text).context(SPOOL_FAILED)
     }
 
-    /// Appends `start`, and the rest of the line that `text` is in.
+    /// Appends `start`, and then the rest of the current line of `text`.
     pub fn with_line(mut self, start: &[u8], text: &mut Text) -> Result<Self> {
-        let (mut piece, mut is_over) = (start.to_vec(), false);
+        let mut piece = start.to_vec();
+        let mut is_over = false;
         while !is_over {
             is_over = text.read_line(&mut piece, OVERFLOW_BYTES)?;
             self.append(piece.drain(..).as_slice())?;

@@ -1,6 +1,6 @@
-//! The checked rows, in a nameless temporary file.
+//! Holds the validated rows in an unnamed temporary file.
 //!
-//! Each is a `Head`, then its namespace, key and value.
+//! Each row is a `RowHeader`, followed by its namespace, key and value.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read};
@@ -8,8 +8,8 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use super::background_writer::BackgroundWriter;
 use super::copier::{Copier, SHORT_VALUE_BYTES, Target};
-use super::relay::Relay;
 use super::repeats::Repeats;
 use super::row::{SPOOL_FAILED, Value};
 use super::text;
@@ -19,14 +19,14 @@ use crate::cli::meter::Meter;
 
 const BUFFER_BYTES: usize = 1 << 18;
 
-struct Head {
+struct RowHeader {
     namespace_len: u64,
     key_len: Option<u64>,
     value_len: u64,
     expires_at_ms: Option<u64>,
 }
 
-impl Head {
+impl RowHeader {
     const BYTES: u64 = 32;
     const NONE: u64 = u64::MAX;
 
@@ -52,24 +52,27 @@ impl Head {
 pub struct Spool {
     folder: PathBuf,
     file: File,
-    /// With `buffer`, which holds the last rows.
+    /// The total size of the rows, including those that are still in `buffer`.
     length: u64,
     buffer: Vec<u8>,
     /// Writes each buffer at its offset.
-    writer: Relay<(u64, Vec<u8>)>,
+    writer: BackgroundWriter<(u64, Vec<u8>)>,
     repeats: Repeats,
+    longest_value: u64,
 }
 
 /// All the rows, ready to be read back.
 pub struct Spooled {
     file: File,
     length: u64,
-    /// The rows whose key an earlier one had.
+    /// The number of rows that repeat the key of an earlier row.
     pub repeats: u64,
+    pub longest_value: u64,
 }
 
 impl Spool {
-    /// Prefers the store's own disk: the system's temporary folder is often small, or is memory.
+    /// Creates the spool on the store's own disk if possible, because the system's temporary folder is often small or
+    /// is held in memory.
     pub fn near(store: &Path) -> Result<Self> {
         let store = std::path::absolute(store).context("cannot find the store's folder")?;
         let nearest = store.ancestors().find(|folder| folder.is_dir()).map(Path::to_owned);
@@ -77,37 +80,40 @@ impl Spool {
         let (folder, file) =
             create(nearest.unwrap_or_default()).or_else(|_| create(std::env::temp_dir())).context(SPOOL_FAILED)?;
         let shared = file.try_clone().context(SPOOL_FAILED)?;
-        let writer = Relay::start(move |(offset, bytes): &(u64, Vec<u8>)| {
+        let writer = BackgroundWriter::start(move |(offset, bytes): &(u64, Vec<u8>)| {
             shared.write_all_at(bytes, *offset).context(SPOOL_FAILED)
         })?;
         let repeats = Repeats::new(tempfile::tempfile_in(&folder).context(SPOOL_FAILED)?);
-        Ok(Self { folder, file, length: 0, buffer: Vec::new(), writer, repeats })
+        Ok(Self { folder, file, length: 0, buffer: Vec::new(), writer, repeats, longest_value: 0 })
     }
 
     pub fn scratch_file(&self) -> Result<File> {
         tempfile::tempfile_in(&self.folder).context(SPOOL_FAILED)
     }
 
-    /// A row that is refused leaves no trace.
+    /// Adds a row. If the row is rejected, nothing is added.
     pub fn push(&mut self, target: Target<'_>, value: Value<'_>) -> Result<()> {
-        let (key_len, expires_at_ms) = (target.key.map(|key| key.len() as u64), target.expires_at_ms);
-        let mut head = Head { namespace_len: target.namespace.len() as u64, key_len, value_len: 0, expires_at_ms };
+        let key_len = target.key.map(|key| key.len() as u64);
+        let expires_at_ms = target.expires_at_ms;
+        let mut header =
+            RowHeader { namespace_len: target.namespace.len() as u64, key_len, value_len: 0, expires_at_ms };
         let (namespace, key) = (target.namespace.as_bytes(), target.key.unwrap_or_default());
         match value {
             Value::Short(bytes) if bytes.len() < BUFFER_BYTES => {
-                head.value_len = bytes.len() as u64;
-                for part in [head.encode().as_flattened(), namespace, key, &bytes] {
+                header.value_len = bytes.len() as u64;
+                for part in [header.encode().as_flattened(), namespace, key, &bytes] {
                     self.buffer.extend_from_slice(part);
                 }
             }
             long => {
                 self.flush()?;
-                head.value_len = long.write_at(&self.file, self.length + head.row_bytes())?;
-                let start = [head.encode().as_flattened(), namespace, key].concat();
+                header.value_len = long.write_at(&self.file, self.length + header.row_bytes())?;
+                let start = [header.encode().as_flattened(), namespace, key].concat();
                 self.file.write_all_at(&start, self.length).context(SPOOL_FAILED)?;
             }
         }
-        self.length += head.row_bytes();
+        self.length += header.row_bytes();
+        self.longest_value = self.longest_value.max(header.value_len);
         if target.key.is_some() && expires_at_ms.is_none_or(|ms| interchange::from_unix_ms(ms) > SystemTime::now()) {
             self.repeats.add(target.namespace, key).context(SPOOL_FAILED)?;
         }
@@ -116,7 +122,7 @@ impl Spool {
 
     fn flush(&mut self) -> Result<()> {
         let offset = self.length - self.buffer.len() as u64;
-        (_, self.buffer) = self.writer.pass((offset, std::mem::take(&mut self.buffer)))?.unwrap_or_default();
+        (_, self.buffer) = self.writer.submit((offset, std::mem::take(&mut self.buffer)))?.unwrap_or_default();
         self.buffer.clear();
         Ok(())
     }
@@ -124,29 +130,30 @@ impl Spool {
     pub fn finish(mut self) -> Result<Spooled> {
         self.flush()?;
         let repeats = self.repeats.count().context(SPOOL_FAILED)?;
-        while self.writer.take_back()?.is_some() {}
-        Ok(Spooled { file: self.file, length: self.length, repeats })
+        while self.writer.wait_for_oldest()?.is_some() {}
+        Ok(Spooled { file: self.file, length: self.length, repeats, longest_value: self.longest_value })
     }
 }
 
 impl Spooled {
     pub fn copy(mut self, copier: &mut Copier) -> Result<()> {
         let meter = Meter::bytes("writing", Some(self.length));
-        let (mut file, mut buffer) = (BufReader::with_capacity(BUFFER_BYTES, meter.wrap(self.file)), Vec::new());
+        let mut file = BufReader::with_capacity(BUFFER_BYTES, meter.wrap(self.file));
+        let mut buffer = Vec::new();
         while self.length > 0 {
-            let head = Head::read(&mut file).context(SPOOL_FAILED)?;
-            let streamed = if head.value_len > SHORT_VALUE_BYTES { head.value_len } else { 0 };
-            buffer.resize((head.row_bytes() - Head::BYTES - streamed) as usize, 0);
+            let header = RowHeader::read(&mut file).context(SPOOL_FAILED)?;
+            let streamed = if header.value_len > SHORT_VALUE_BYTES { header.value_len } else { 0 };
+            buffer.resize((header.row_bytes() - RowHeader::BYTES - streamed) as usize, 0);
             file.read_exact(&mut buffer).context(SPOOL_FAILED)?;
-            let (namespace, rest) = buffer.split_at(head.namespace_len as usize);
-            let (key, value) = rest.split_at(head.key_len.unwrap_or(0) as usize);
-            let (namespace, key) = (&*text::as_str(namespace), head.key_len.map(|_| key));
-            let target = Target { namespace, key, expires_at_ms: head.expires_at_ms };
+            let (namespace, rest) = buffer.split_at(header.namespace_len as usize);
+            let (key, value) = rest.split_at(header.key_len.unwrap_or(0) as usize);
+            let (namespace, key) = (&*text::as_str(namespace), header.key_len.map(|_| key));
+            let target = Target { namespace, key, expires_at_ms: header.expires_at_ms };
             match streamed {
                 0 => copier.put(target, value)?,
                 _ => copier.put_long(target, (&mut file).take(streamed))?,
             }
-            self.length -= head.row_bytes();
+            self.length -= header.row_bytes();
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! A new store, built in a hidden folder beside its place while the input is still being read, and then renamed.
+//! Builds a new store in a hidden folder next to its destination while the input is read, then renames it into place.
 
 use std::fs::{self, File};
 use std::io;
@@ -7,34 +7,32 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::copier::{Copier, Target};
-use super::interrupt::{Janitor, LastWords};
+use super::interrupt::{CleanupThread, InterruptMessage};
+use super::pending_rows::{self, Loaded};
 use super::row::{SPOOL_FAILED, Value};
-use super::waiting_room::{self, Loaded};
 use crate::api::Db;
-use crate::base::progress::Meter;
-use crate::base::tuning::Tuning;
 use crate::base::{Compression, Options};
 use crate::cli::dump::contents::{self, Contents, Item};
 use crate::cli::failure::{Context, Result};
 use crate::cli::store::Store;
 use crate::cli::{interchange, meter};
-use crate::sys::disk::RealDisk;
 
 const FOLDER_PREFIX: &str = ".hashkv-load-";
 const STORE: &str = "store";
 
 pub struct Staging {
     copier: Copier,
-    db: Unfinished,
+    db: DiscardOnDrop,
     folder: Folder,
-    place: PathBuf,
+    destination: PathBuf,
 }
 
 impl Staging {
-    /// `None` where the store cannot be made this way. The spool then does the work, and reports what is wrong.
+    /// Returns `None` if staging cannot be used. The caller then falls back to the spool, which reports any error.
     pub fn begin(store: &Store) -> Option<Self> {
-        // Other writers are expected in a shared store, and a size limit would hide the repeats among its evictions.
-        // Dictionaries are trained in the background, which this store goes without.
+        // Three options rule out staging. A shared store expects other writers. With a size limit, evictions would look
+        // like duplicate keys in the final count. Compression needs background threads to train its dictionaries, and
+        // the staging store runs none.
         let is_plain = |options: &Options| {
             options.may_create()
                 && !options.shared
@@ -42,27 +40,26 @@ impl Staging {
                 && options.compression == Compression::Off
         };
         let options = store.options().ok().filter(is_plain)?;
-        let place = std::path::absolute(&store.dir).ok()?;
-        let parent = place.parent()?;
-        let place = Some(parent.join(place.file_name()?)).filter(|place| is_vacant(place))?;
+        let destination = std::path::absolute(&store.dir).ok()?;
+        let parent = destination.parent()?;
+        let destination = parent.join(destination.file_name()?);
+        if !is_vacant(&destination) {
+            return None;
+        }
         let folder = Folder::create(parent).ok()?;
-        // Nothing of it counts before the one sync at its close, and the checkpoint written then opens it without hints.
-        let tuning = Tuning { background_threads: false, hints_at_close: 0, ..Tuning::default() };
-        let db = Db::open_on(Arc::new(RealDisk), &folder.path.join(STORE), options, tuning, &mut Meter::default());
-        let db = Unfinished(db.ok()?);
-        db.0.pause_compaction().ok()?;
-        Some(Self { copier: Copier::new(&db.0, None, Arc::default()).ok()?, db, folder, place })
+        let db = DiscardOnDrop(Db::open_for_bulk_load(&folder.path.join(STORE), options).ok()?);
+        Some(Self { copier: Copier::new(&db.0, None, Arc::default()).ok()?, db, folder, destination })
     }
 
     pub fn scratch_file(&self) -> Result<File> {
         tempfile::tempfile_in(&self.folder.path).context(SPOOL_FAILED)
     }
 
-    /// A row that is refused leaves no trace.
+    /// Adds a row. If the row is rejected, nothing is added.
     pub fn push(&mut self, target: Target<'_>, value: Value<'_>) -> Result<()> {
         match value {
             Value::Short(bytes) => self.copier.put(target, &bytes),
-            // Decoded first, since it may turn out bad after its namespace has been created.
+            // Decode to a temporary file first, so that an invalid value does not create its namespace.
             long => {
                 let file = self.scratch_file()?;
                 long.write_at(&file, 0)?;
@@ -71,16 +68,18 @@ impl Staging {
         }
     }
 
-    pub fn deliver(mut self, store: &Store, last_words: &LastWords) -> Result<Loaded> {
+    pub fn commit(mut self, store: &Store, interrupt_message: &InterruptMessage) -> Result<Loaded> {
         let mut loaded = self.close().map_err(|failure| failure.map(|problem| problem + " (nothing was loaded)"))?;
-        let (staged, committed) = (self.folder.path.join(STORE), last_words.begin_writing());
-        if is_vacant(&self.place) && fs::rename(&staged, &self.place).is_ok() {
+        let staged = self.folder.path.join(STORE);
+        let committed = interrupt_message.begin_writing();
+        if is_vacant(&self.destination) && fs::rename(&staged, &self.destination).is_ok() {
             committed.store(loaded.rows, Relaxed);
-            sync_name(&self.place).context(format_args!("cannot sync the name of {:?}", self.place))?;
+            sync_parent(&self.destination).context(format_args!("cannot sync the name of {:?}", self.destination))?;
         } else {
-            // Somebody has taken the place meanwhile.
+            // The destination now exists, or the rename failed. Copy the rows into it instead.
             let source = Db::open(&staged, Options { read_only: true, create: false, ..store.options()? })?;
-            loaded.keys = waiting_room::copy_to(store.create()?, None, last_words, |to| copy_all(&source, to))?.keys;
+            loaded.keys =
+                pending_rows::copy_to(store.create()?, None, interrupt_message, |to| copy_all(&source, to))?.keys;
         }
         Ok(loaded)
     }
@@ -88,14 +87,15 @@ impl Staging {
     fn close(&mut self) -> Result<Loaded> {
         self.copier.finish()?;
         let db = &self.db.0;
-        let (stats, rows) = (db.stats()?, self.copier.rows());
+        let stats = db.stats()?;
+        let rows = self.copier.rows();
         let garbage_ratio = stats.dead_bytes as f64 / (stats.dead_bytes + stats.live_bytes) as f64;
         if db.options().auto_compact && garbage_ratio > db.options().garbage_ratio {
-            // Only space is at stake, as in the background.
+            // Ignore errors, as background compaction does: a failure only wastes space.
             let _ = meter::watch("compacting", |progress| db.compact_with_progress(progress));
         }
         db.close()?;
-        // No key has been swept yet, so each row either added one or repeated one.
+        // No expired key has been removed yet, so each row either added a key or repeated one.
         Ok(Loaded { rows, expired: self.copier.expired, keys: stats.keys, repeats: rows - stats.keys })
     }
 }
@@ -104,7 +104,8 @@ fn is_vacant(path: &Path) -> bool {
     fs::symlink_metadata(path).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
 }
 
-fn sync_name(path: &Path) -> io::Result<()> {
+/// Syncs the parent folder, to make the rename durable.
+fn sync_parent(path: &Path) -> io::Result<()> {
     match File::open(path.parent().unwrap_or(path)) {
         // A folder that may be entered but not read cannot be synced.
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
@@ -127,36 +128,40 @@ fn copy_all(source: &Db, copier: &mut Copier) -> Result<()> {
     })
 }
 
-/// A store that is not worth a sync unless it has been closed.
-struct Unfinished(Db);
+/// Closes the store without syncing if it is dropped before an explicit close, since it is about to be deleted.
+struct DiscardOnDrop(Db);
 
-impl Drop for Unfinished {
+impl Drop for DiscardOnDrop {
     fn drop(&mut self) {
-        self.0.instance.maintenance().iter().for_each(|maintenance| maintenance.abandon());
+        self.0.close_without_sync();
     }
 }
 
-/// The hidden folder. It goes when it is dropped or a signal ends the load, and after a kill with the next load.
+/// The hidden staging folder. It is removed on drop, or when a signal ends the load. After SIGKILL, the next load
+/// removes it.
 struct Folder {
     path: PathBuf,
-    _janitor: Janitor,
-    /// Taken before anything is put in the folder, so one that is neither locked nor empty has lost its load.
+    _cleanup: CleanupThread,
+    /// The lock is taken before anything is put in the folder. So a folder that is neither locked nor empty was
+    /// abandoned by a killed load.
     _lock: File,
 }
 
 impl Folder {
     fn create(parent: &Path) -> io::Result<Self> {
         let folder = tempfile::Builder::new().prefix(FOLDER_PREFIX).tempdir_in(parent)?;
-        let (path, lock) = (folder.path().to_owned(), File::open(&folder)?);
-        // Another load may be having a look at it.
+        let path = folder.path().to_owned();
+        let lock = File::open(&folder)?;
+        // Wait for the lock, because `remove_abandoned` in another load may hold it briefly.
         lock.lock()?;
-        let janitor = Janitor::start(move || {
-            // If the store is being renamed just now, only one of the two succeeds.
+        let cleanup = CleanupThread::start(move || {
+            // Rename before deleting. If this races with the rename to the destination, only one succeeds, so a
+            // half-deleted store is never published.
             let _ = fs::rename(folder.path().join(STORE), folder.path().join("dropped"));
-            // The writing thread may still be adding files.
+            // Retry, because the writer thread may still be creating files.
             let _ = (0..10).any(|_| fs::remove_dir_all(&folder).is_ok());
         })?;
-        Ok(Self { path, _janitor: janitor, _lock: lock })
+        Ok(Self { path, _cleanup: cleanup, _lock: lock })
     }
 }
 

@@ -1,4 +1,4 @@
-//! The input as UTF-8, whatever it was saved in, with a count of its lines.
+//! A buffered reader that converts the input to UTF-8 and counts lines.
 
 use std::borrow::Cow;
 use std::io::{self, Read};
@@ -14,7 +14,7 @@ const CHUNK_BYTES: usize = 1 << 16;
 pub const LOOK_AHEAD_BYTES: usize = 4 * CHUNK_BYTES;
 
 pub fn parse_encoding(name: &str) -> std::result::Result<&'static Encoding, &'static str> {
-    // The names that Windows and Python use, where the web's standard has others.
+    // Map the names that Windows and Python use to the WHATWG labels that `encoding_rs` knows.
     let name = name.to_ascii_lowercase();
     let label = match name.as_str() {
         "cp874" => "windows-874",
@@ -34,16 +34,16 @@ pub fn parse_encoding(name: &str) -> std::result::Result<&'static Encoding, &'st
 
 pub struct Text {
     input: Box<dyn Read>,
-    /// `None` for UTF-8, which is checked where it was read.
+    /// `None` for UTF-8, which is validated in place.
     decoder: Option<Decoder>,
     /// Read, but not decoded yet.
     raw: Vec<u8>,
-    /// What comes next is at `consumed..end`. The buffer never shrinks, so it is not zeroed again and again.
+    /// The unread text is `buffer[consumed..end]`. The buffer never shrinks, to avoid zeroing it repeatedly.
     buffer: Vec<u8>,
     consumed: usize,
     end: usize,
     is_at_end: bool,
-    /// The line of the next byte, from 1.
+    /// The line number of the next byte, starting at 1.
     pub line: u64,
 }
 
@@ -67,13 +67,13 @@ impl Text {
         Ok(Self { input, decoder, raw, buffer: Vec::new(), consumed: 0, end: 0, is_at_end: false, line: 1 })
     }
 
-    /// Some of what comes next. Empty only at the end.
+    /// Returns some unread text without consuming it. The result is empty only at the end of the input.
     #[inline]
     pub fn peek(&mut self) -> Result<&[u8]> {
         self.fill(1)
     }
 
-    /// Enough of what comes next to tell the format and find the header.
+    /// Returns enough unread text to detect the format and find the header.
     pub fn look_ahead(&mut self) -> Result<&[u8]> {
         self.fill(LOOK_AHEAD_BYTES)
     }
@@ -82,8 +82,8 @@ impl Text {
         self.consumed += length;
     }
 
-    /// Adds to `line` up to the line's end, which is dropped, or until it is longer than `limit`.
-    /// Returns whether the end was reached.
+    /// Appends to `line` until the line ends or `line` is longer than `limit`. The line end is consumed but not
+    /// appended. Returns whether the line is complete.
     pub fn read_line(&mut self, line: &mut Vec<u8>, limit: usize) -> Result<bool> {
         while line.len() <= limit {
             let ahead = self.peek()?;
@@ -113,7 +113,7 @@ impl Text {
         Ok(is_next)
     }
 
-    /// At least `wanted` bytes of what comes next, or all of it.
+    /// Returns at least `wanted` bytes of unread text, or all that remains if the input is shorter.
     #[inline]
     pub fn fill(&mut self, wanted: usize) -> Result<&[u8]> {
         while self.end - self.consumed < wanted && !self.is_at_end {
@@ -124,7 +124,7 @@ impl Text {
 
     #[inline(never)]
     fn decode_chunk(&mut self) -> Result<()> {
-        // Not each time, since all that was looked ahead at has to move.
+        // Moving the unread text to the front is costly, so wait until at least as much has been consumed.
         if self.consumed >= self.end - self.consumed {
             self.buffer.copy_within(self.consumed..self.end, 0);
             self.end -= std::mem::take(&mut self.consumed);
@@ -151,7 +151,7 @@ impl Text {
         let (valid, rest) = chunk.split_at(Encoding::utf8_valid_up_to(chunk));
         self.end += valid.len();
         rest.clone_into(&mut self.raw);
-        // The chunk may end inside a letter.
+        // The chunk may end in the middle of a multi-byte character.
         if rest.is_empty() || (rest.len() < 4 && !self.is_at_end) {
             Ok(())
         } else if chunk.windows(2).any(|pair| pair == [0, 0]) {
@@ -161,12 +161,12 @@ impl Text {
         }
     }
 
-    /// The line on which what has been decoded ends.
+    /// The line number at the end of the decoded text.
     fn last_line(&self) -> u64 {
         self.line + line_ends(&self.buffer[self.consumed..self.end]).count() as u64
     }
 
-    /// Many code pages would decode the bytes, each to other letters, so none is tried.
+    /// Fails rather than guess the encoding: many code pages would accept the bytes, each with a different result.
     fn refuse_encoding(&self, encoding: &'static Encoding) -> Result<()> {
         fatal(format!(
             "line {}: this is not {} text; if the file was saved in a legacy code page, name that \
@@ -182,7 +182,7 @@ fn room_at(buffer: &mut Vec<u8>, start: usize, length: usize) -> &mut [u8] {
     &mut buffer[start..][..length]
 }
 
-/// Fills `buffer` unless the input ends first, and returns how far.
+/// Fills `buffer` unless the input ends first, and returns the number of bytes read.
 fn read_fully(input: &mut impl Read, buffer: &mut [u8]) -> io::Result<usize> {
     let mut length = 0;
     while length < buffer.len() {
@@ -196,7 +196,8 @@ fn read_fully(input: &mut impl Read, buffer: &mut [u8]) -> io::Result<usize> {
     Ok(length)
 }
 
-/// A piece of a `Text`. `from_utf8_lossy` alone is several times slower on what is valid.
+/// Converts bytes from a `Text` to a string. Tries `from_utf8` first, because `from_utf8_lossy` is several times slower
+/// on valid input.
 pub fn as_str(bytes: &[u8]) -> Cow<'_, str> {
     str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
 }

@@ -1,16 +1,17 @@
-//! Undoes gzip and zstd, which are known by their first bytes.
+//! Decompresses gzip and zstd input, which is detected by its magic number.
 
 use std::cell::Cell;
 use std::io::{self, Cursor, Read};
 use std::rc::Rc;
 
-use flate2::read::MultiGzDecoder;
+use super::gzip;
 
-/// Past `FREE_BYTES`, the most that each byte may unpack to. Tables and JSON seldom reach a tenth of it.
+/// The highest compression ratio allowed once the output exceeds `FREE_BYTES`, as a guard against decompression bombs.
+/// Tables and JSON seldom reach a tenth of it.
 const MAX_EXPANSION: u64 = 250;
 const FREE_BYTES: u64 = 32 << 20;
 
-/// What `source` holds, unpacked if need be.
+/// Returns a reader of `source` that decompresses it if necessary.
 pub fn unpacked(mut source: impl Read + 'static) -> io::Result<Box<dyn Read>> {
     let mut magic = Vec::new();
     (&mut source).take(4).read_to_end(&mut magic)?;
@@ -18,8 +19,8 @@ pub fn unpacked(mut source: impl Read + 'static) -> io::Result<Box<dyn Read>> {
     let source = Cursor::new(magic.clone()).chain(source);
     let counted = |source| Counted { source, bytes: packed_bytes.clone() };
     let (method, decoder): (_, Box<dyn Read>) = match magic[..] {
-        [0x1f, 0x8b, ..] => ("gzip", Box::new(MultiGzDecoder::new(counted(source)))),
-        // The second is a frame to skip, with which pzstd starts. The decoder refuses windows over 128 MiB.
+        _ if gzip::is_member(&magic) => ("gzip", Box::new(gzip::Decoder::new(counted(source)))),
+        // The second pattern is a skippable frame, which pzstd writes first. The decoder rejects windows over 128 MiB.
         [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
             ("zstd", Box::new(zstd::Decoder::new(counted(source))?))
         }
@@ -35,9 +36,11 @@ struct Counted<R> {
 
 impl<R: Read> Read for Counted<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        // In small steps, so that what is counted has been unpacked.
+        // Read in small steps, so that the count stays close to what the decoder has really consumed.
         let step = buffer.len().min(16 << 10);
-        self.source.read(&mut buffer[..step]).inspect(|&length| self.bytes.update(|bytes| bytes + length as u64))
+        let length = self.source.read(&mut buffer[..step])?;
+        self.bytes.update(|bytes| bytes + length as u64);
+        Ok(length)
     }
 }
 

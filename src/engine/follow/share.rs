@@ -1,4 +1,4 @@
-//! Keeping a reader's index in pages that other readers share, while a writer changes its keys.
+//! Keeping most of a reader's index in checkpoint pages that all readers share, while a writer changes the keys.
 
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
@@ -10,19 +10,22 @@ use crate::index::Shards;
 use crate::log::Word;
 use crate::state::checkpoint::Checkpoint;
 
-/// In place of a version of the manifest: a state that was not used has read the latest.
+/// A special manifest version that makes the next refresh read the manifest. It is needed because a load records the
+/// version that it read, even if its state is then discarded.
 const UNREAD: u64 = u64::MAX;
 
 impl Engine {
-    /// Moves a reader to a newer checkpoint once much of its index is its own. Reads go on meanwhile.
+    /// Reloads a reader from a newer checkpoint once more than an eighth of its index is in private memory. Reads
+    /// continue meanwhile.
     ///
-    /// Not where keys are kept in order: the next sorted scan would have to wait for that.
+    /// This is skipped under `ordered=true`, because the next sorted scan would have to wait for the order to be
+    /// rebuilt.
     pub fn share_newer_checkpoint(&self) -> Result<()> {
-        let Some(follower) = self.follower.as_ref().filter(|follower| follower.is_verified()) else { return Ok(()) };
+        let Some(follower) = self.role.follower().filter(|follower| follower.is_verified()) else { return Ok(()) };
         let Some(control) = follower.control() else { return Ok(()) };
-        let checkpointed = control.get(Word::Checkpointed);
+        let checkpointed = control.get(Word::CheckpointPosition);
         let is_new = checkpointed > follower.checkpointed.swap(checkpointed, Relaxed);
-        let is_due = is_new && self.context.shares_tables && !self.options.ordered && self.has_much_to_share()?;
+        let is_due = is_new && self.context.shares_tables && !self.options.ordered && self.has_large_private_index()?;
         if !is_due || !matches!(Checkpoint::open(&self.context), Ok(Some(_))) {
             return Ok(());
         }
@@ -31,7 +34,7 @@ impl Engine {
             .while_loading(|| follower.load_once(&self.context, control, false, &mut Meter::new(&mut until_closed)));
         let mut state = self.state.lock();
         follower.manifest_version.store(UNREAD, Relaxed);
-        // Only memory is at stake, and the next checkpoint is another chance.
+        // Ignore a failure: it only costs memory, and we try again at the next checkpoint.
         let Ok(Some((mut loaded, loaded_at))) = loaded else { return Ok(()) };
         let is_same_log = loaded_at.generation == follower.generation.load(Acquire)
             && loaded_at.applied != UNVERIFIED
@@ -47,7 +50,7 @@ impl Engine {
         Ok(())
     }
 
-    fn has_much_to_share(&self) -> Result<bool> {
+    fn has_large_private_index(&self) -> Result<bool> {
         let guard = self.pin();
         let indexes =
             || Ok::<_, Error>(self.view(&guard)?.catalog.all().filter_map(|keyspace| keyspace.index.shards()));

@@ -7,7 +7,7 @@ use super::keys::{Keys, head, shared_len};
 use super::leaf::Leaf;
 
 const MAX_CHILDREN: usize = 64;
-/// What the allocator and the counts of an `Arc` add to a node, about.
+/// The approximate overhead per node of the allocator and of the reference counts in an `Arc`.
 const NODE_OVERHEAD: usize = 32;
 
 #[derive(Clone)]
@@ -16,14 +16,15 @@ pub enum Node {
     Branch(Arc<Branch>),
 }
 
-/// The right half of a node that was full, after a key that parts it from the left.
+/// The result of splitting a full node: the separator key and the new right half.
 type Split = Option<(Vec<u8>, Node)>;
 
 #[derive(Clone)]
 pub struct Branch {
     /// Child `n` has the keys from separator `n - 1` up to separator `n`.
     children: Vec<Node>,
-    /// What all the separators start with, and the next eight bytes of each. These settle nearly every search.
+    /// The common prefix of the separators, and in `heads` the next eight bytes of each. Nearly every search needs only
+    /// these.
     prefix: Box<[u8]>,
     heads: Box<[u64]>,
     separators: Keys,
@@ -45,7 +46,8 @@ impl Branch {
         Self { children, prefix, heads, separators }
     }
 
-    /// The branches over some nodes. Each node, given or returned, comes with the separator before it.
+    /// Builds the next level of the tree above `nodes`. In both the input and the result, separator `n` precedes node
+    /// `n`.
     pub fn level_above(separators: &Keys, nodes: Vec<Node>) -> (Keys, Vec<Node>) {
         let width = nodes.len().div_ceil(nodes.len().div_ceil(MAX_CHILDREN * 7 / 8));
         let (starts, mut nodes) = ((0..nodes.len()).step_by(width), nodes.into_iter());
@@ -68,7 +70,7 @@ impl Branch {
                 None => return if *key < *self.prefix { 0 } else { self.heads.len() },
             },
         };
-        // Counting reads the lines side by side, where a binary search would wait for each.
+        // A linear count loads the cache lines in parallel. A binary search would wait for each cache miss in turn.
         let (wanted, heads) = (head(rest), &self.heads);
         let mut low = heads.iter().filter(|&&head| head < wanted).count();
         let mut high = low + heads[low..].iter().take_while(|&&head| head == wanted).count();
@@ -129,7 +131,7 @@ impl Node {
         }
     }
 
-    /// What can stand in for a branch with at most one child.
+    /// If this is a branch with at most one child, returns the node that can replace it.
     pub fn only_child(&self) -> Option<Self> {
         match self {
             Self::Branch(branch) if branch.children.len() <= 1 => {
@@ -147,14 +149,15 @@ impl Node {
         }
     }
 
-    /// `None` if the key is there already.
+    /// Inserts a key, and returns the split if the node had to be split. Returns `None` if the key is already present.
     pub fn insert(&mut self, key: &[u8], scratch: &mut Vec<u8>) -> Option<Split> {
         match self {
             Self::Leaf(leaf) => {
                 let lines_before = leaf.bytes().len() / 64;
                 *leaf = leaf.with(key, scratch)?;
-                // Counting its keys takes as long as the insert, so that is done only now and then.
-                let halves = (leaf.bytes().len() / 64 > lines_before).then(|| leaf.split()).flatten();
+                // Checking whether the leaf is full counts its keys, which costs as much as the insert. So check only
+                // when its size crosses a multiple of 64 bytes.
+                let halves = if leaf.bytes().len() / 64 > lines_before { leaf.split() } else { None };
                 Some(halves.map(|(left, separator, right)| {
                     *leaf = left;
                     (separator, Self::Leaf(right))
@@ -180,7 +183,7 @@ impl Node {
         }
     }
 
-    /// Visits the leaves from that of `start` on, or back. The first is given `start` too.
+    /// Visits the leaves forwards or backwards, beginning with the leaf for `start`. Only that leaf is passed `start`.
     pub fn visit(
         &self,
         start: Option<&[u8]>,

@@ -50,11 +50,12 @@ impl Keys {
         self.ends.clear();
     }
 
-    /// The keys' places, in the order of the keys. Equal ones keep their order.
+    /// The indexes of the keys, sorted by key. The sort is stable.
     pub fn sorted_places(&self) -> impl Iterator<Item = usize> + use<> {
         let first = self.iter().next().unwrap_or_default();
         let shared = self.iter().fold(first.len(), |shared, key| shared_len(&first[..shared], key));
-        // Most comparisons are settled by the first bytes that are not the same in all, without a look at the keys.
+        // Sort by the eight bytes after the common prefix first. That decides most comparisons without reading the
+        // keys.
         let mut places: Vec<_> = self.iter().map(|key| head(&key[shared..])).zip(0..).collect();
         places.sort_unstable();
         for tied in places.chunk_by_mut(|a, b| a.0 == b.0).filter(|tied| tied.len() > 1) {
@@ -78,7 +79,7 @@ impl<'a> FromIterator<&'a [u8]> for Keys {
     }
 }
 
-/// The first eight bytes, as a number that orders as they do.
+/// The first eight bytes as a big-endian integer, padded with zeros, so that integers sort like the bytes.
 #[inline]
 pub(super) fn head(key: &[u8]) -> u64 {
     match key.first_chunk() {
@@ -87,7 +88,7 @@ pub(super) fn head(key: &[u8]) -> u64 {
     }
 }
 
-/// How many bytes two keys start with in common.
+/// The length of the common prefix of two keys.
 #[inline]
 pub(super) fn shared_len(a: &[u8], b: &[u8]) -> usize {
     let words = a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0).take_while(|(a, b)| a == b).count() * 8;

@@ -1,7 +1,7 @@
-//! A run of keys in order, each stored as what it adds to the one before.
+//! A leaf of the tree: sorted keys with prefix compression.
 //!
-//! An entry is two varints, the bytes shared with the previous key and the bytes that follow, and then those. A leaf
-//! is never changed: an edit makes a new one of the exact size.
+//! An entry has two varints and a suffix. The varints are the length of the prefix shared with the previous key and the
+//! length of the suffix. A leaf is immutable: an edit allocates a new leaf of the exact size.
 
 use std::cmp::Ordering;
 use std::ops::ControlFlow;
@@ -12,10 +12,10 @@ use crate::base::MAX_KEY_LEN;
 use crate::log::codec::{Decoder, Encode};
 use crate::sys::cpu;
 
-/// A leaf is full at this size, provided that it has enough keys to spread its own cost over.
+/// A leaf is full when it exceeds both limits. The minimum number of keys keeps the overhead per key low.
 const FULL_BYTES: usize = 512;
 const FULL_KEYS: usize = 40;
-/// From this size, the keys are so long that the leaf's cost does not matter.
+/// Above this size, a leaf is full even with few keys. The keys are then so long that the overhead does not matter.
 const MAX_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Default)]
@@ -25,17 +25,17 @@ pub struct Leaf(Arc<[u8]>);
 struct Entry<'a> {
     shared: usize,
     suffix: &'a [u8],
-    /// The offset after it.
+    /// The offset of the next entry.
     end: usize,
 }
 
 /// Where a key is, or would be.
 struct Place<'a> {
     offset: usize,
-    /// The entry there, which is not less than the key.
+    /// The entry at `offset`, which is the first that is not less than the key.
     entry: Option<Entry<'a>>,
     is_equal: bool,
-    /// How much the key shares with the entry before, and with the entry there.
+    /// The length of the prefix that the key shares with the previous entry, and with the entry at `offset`.
     shared_before: usize,
     shared_after: usize,
 }
@@ -62,21 +62,42 @@ fn is_full(bytes: usize, keys: impl FnOnce() -> usize) -> bool {
     bytes > FULL_BYTES && (bytes > MAX_BYTES || keys() > FULL_KEYS)
 }
 
-impl Leaf {
-    /// Takes keys, which must be ascending, until the leaf is three quarters full.
-    pub fn take<'a>(keys: &mut impl Iterator<Item = &'a [u8]>, scratch: &mut Vec<u8>) -> Option<Self> {
-        scratch.clear();
-        let (mut previous, mut count): (&[u8], _) = (&[], 0);
-        while !is_full(scratch.len() * 4 / 3, || count * 4 / 3)
-            && let Some(key) = keys.next()
-        {
-            let shared = shared_len(previous, key);
-            put_entry(scratch, shared, [&key[shared..], &[]]);
-            (previous, count) = (key, count + 1);
+/// Writes the bytes of leaves, from keys that come in ascending order.
+#[derive(Default)]
+pub struct LeafWriter {
+    bytes: Vec<u8>,
+    last_key: Vec<u8>,
+    count: usize,
+}
+
+impl LeafWriter {
+    /// Adds a key, unless it repeats the last one. If the leaf is three quarters full, it first gives that to `emit`.
+    #[inline]
+    pub fn push(&mut self, key: &[u8], emit: impl FnOnce(&[u8])) {
+        if self.count > 0 && self.last_key == key {
+            return;
         }
-        (count > 0).then(|| Self(scratch[..].into()))
+        if is_full(self.bytes.len() * 4 / 3, || self.count * 4 / 3) {
+            emit(&self.bytes);
+            self.bytes.clear();
+            self.last_key.clear();
+            self.count = 0;
+        }
+        let shared = shared_len(&self.last_key, key);
+        put_entry(&mut self.bytes, shared, [&key[shared..], &[]]);
+        key.clone_into(&mut self.last_key);
+        self.count += 1;
     }
 
+    /// Gives the last leaf to `emit`, if there was any key.
+    pub fn finish(self, emit: impl FnOnce(&[u8])) {
+        if self.count > 0 {
+            emit(&self.bytes);
+        }
+    }
+}
+
+impl Leaf {
     fn of<'a>(keys: impl Iterator<Item = &'a [u8]>) -> Self {
         let (mut bytes, mut previous): (_, &[u8]) = (Vec::new(), &[]);
         for key in keys {
@@ -87,7 +108,8 @@ impl Leaf {
         Self(bytes.into())
     }
 
-    /// Checks that these are the bytes of a leaf with at least one key, and counts the keys. `last` becomes the last.
+    /// Validates the bytes of a non-empty leaf, and returns the leaf and its number of keys. Sets `last` to its last
+    /// key.
     pub fn parse(bytes: &[u8], last: &mut Vec<u8>) -> Option<(Self, u64)> {
         let (mut count, mut end) = (0, 0);
         last.clear();
@@ -119,7 +141,8 @@ impl Leaf {
         (0..self.0.len().min(FULL_BYTES)).step_by(64).for_each(|offset| cpu::prefetch(&self.0[offset]));
     }
 
-    /// No key is put together: an entry is compared only if it shares with its predecessor just what the key does.
+    /// Searches without reconstructing any key. `matched` is the length of the prefix that `key` shares with the
+    /// previous entry. An entry's suffix has to be compared only if its `shared` equals `matched`.
     #[inline]
     fn find(&self, key: &[u8]) -> Place<'_> {
         self.prefetch();
@@ -147,9 +170,12 @@ impl Leaf {
         Place { offset, entry: None, is_equal: false, shared_before: matched, shared_after: 0 }
     }
 
-    /// `None` if the key is there already.
+    /// Returns a copy of the leaf with `key` added, or `None` if the key is already present.
     pub fn with(&self, key: &[u8], scratch: &mut Vec<u8>) -> Option<Self> {
-        let place = Some(self.find(key)).filter(|place| !place.is_equal)?;
+        let place = self.find(key);
+        if place.is_equal {
+            return None;
+        }
         scratch.clear();
         scratch.extend_from_slice(&self.0[..place.offset]);
         put_entry(scratch, place.shared_before, [&key[place.shared_before..], &[]]);
@@ -160,10 +186,13 @@ impl Leaf {
         Some(Self(scratch[..].into()))
     }
 
-    /// `None` if the key is not there.
+    /// Returns a copy of the leaf without `key`, or `None` if the key is not present.
     pub fn without(&self, key: &[u8], scratch: &mut Vec<u8>) -> Option<Self> {
         let place = self.find(key);
-        let removed = place.entry.filter(|_| place.is_equal)?;
+        if !place.is_equal {
+            return None;
+        }
+        let removed = place.entry?;
         scratch.clear();
         scratch.extend_from_slice(&self.0[..place.offset]);
         if let Some(next) = entry_at(&self.0, removed.end) {
@@ -174,9 +203,12 @@ impl Leaf {
         Some(Self(scratch[..].into()))
     }
 
-    /// Its halves, and a key that parts them, if it is full.
+    /// If the leaf is full, returns its left half, a separator key and its right half.
     pub fn split(&self) -> Option<(Self, Vec<u8>, Self)> {
-        let keys = is_full(self.0.len(), || entries(&self.0).count()).then(|| self.keys())?;
+        if !is_full(self.0.len(), || entries(&self.0).count()) {
+            return None;
+        }
+        let keys = self.keys();
         let half = keys.len() / 2;
         let (left, right) = (Self::of(keys.iter().take(half)), Self::of(keys.iter().skip(half)));
         Some((left, separator(keys.get(half - 1), keys.get(half)).to_vec(), right))
@@ -200,7 +232,7 @@ impl Leaf {
         keys
     }
 
-    /// Visits the keys from `start` on, in ascending order. They are put together in `key`.
+    /// Visits the keys from `start` on, in ascending order. `key` is the buffer in which each is reconstructed.
     #[inline]
     pub fn visit_from(
         &self,
@@ -210,7 +242,7 @@ impl Leaf {
     ) -> ControlFlow<()> {
         key.clear();
         let mut next = match start {
-            // The entry there shares no more with its predecessor than `start` does.
+            // The found entry's shared prefix is also a prefix of `start`, so it can be copied from `start`.
             Some(start) => self.find(start).entry.inspect(|entry| key.extend_from_slice(&start[..entry.shared])),
             None => entry_at(&self.0, 0),
         };

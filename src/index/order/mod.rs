@@ -1,15 +1,17 @@
-//! The keys of a namespace in order, without their values: a B+ tree whose clones share what neither has changed.
+//! The sorted keys of a namespace, without values, in a copy-on-write B+ tree. Clones share their unchanged nodes.
 
 mod branch;
 mod keys;
 mod leaf;
+mod sorter;
 
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use branch::{Branch, Node};
 pub use keys::Keys;
-use leaf::{Leaf, separator};
+use leaf::{Leaf, LeafWriter, separator};
+pub use sorter::KeySorter;
 
 /// A smaller tree stays in the cache, and gains nothing from prefetching.
 const CACHED_KEYS: u64 = 1 << 16;
@@ -23,7 +25,7 @@ pub struct KeySet {
 /// Makes a set from its leaves, in order.
 #[derive(Default)]
 pub struct KeySetBuilder {
-    /// Each with a key that parts it from the one before.
+    /// The leaves so far. `separators` has, for each leaf, a key that separates it from the previous leaf.
     nodes: Vec<Node>,
     separators: Keys,
     last_key: Vec<u8>,
@@ -31,13 +33,17 @@ pub struct KeySetBuilder {
 }
 
 impl KeySetBuilder {
-    /// Adds what [`KeySet::for_each_leaf`] gave. `None` if that is no leaf, or its keys do not follow the earlier ones.
+    /// Adds a leaf in the format of [`KeySet::for_each_leaf`]. Returns `None` if the bytes are not a valid leaf, or if
+    /// its keys do not sort after the earlier keys.
     pub fn push(&mut self, bytes: &[u8]) -> Option<()> {
         let before = self.last_key.clone();
         let (leaf, len) = Leaf::parse(bytes, &mut self.last_key)?;
-        match self.nodes.is_empty() {
-            true => self.separators.push(&[]),
-            false => self.separators.push((*before < *leaf.first()).then(|| separator(&before, leaf.first()))?),
+        if self.nodes.is_empty() {
+            self.separators.push(&[]);
+        } else if *before < *leaf.first() {
+            self.separators.push(separator(&before, leaf.first()));
+        } else {
+            return None;
         }
         self.nodes.push(Node::Leaf(leaf));
         self.len += len;
@@ -55,11 +61,11 @@ impl KeySetBuilder {
 
 impl KeySet {
     pub fn of(keys: &Keys) -> Self {
-        let (mut builder, mut scratch, mut previous) = (KeySetBuilder::default(), Vec::new(), None);
-        let mut sorted = keys.sorted_places().map(|at| keys.get(at)).filter(|&key| previous.replace(key) != Some(key));
-        while let Some(leaf) = Leaf::take(&mut sorted, &mut scratch) {
-            builder.push(leaf.bytes());
+        let (mut builder, mut writer) = (KeySetBuilder::default(), LeafWriter::default());
+        for at in keys.sorted_places() {
+            writer.push(keys.get(at), |leaf| _ = builder.push(leaf));
         }
+        writer.finish(|leaf| _ = builder.push(leaf));
         builder.finish()
     }
 
@@ -67,7 +73,7 @@ impl KeySet {
         self.len
     }
 
-    /// Inserts or removes the keys at these places, in turn.
+    /// Inserts or removes each key whose index in `keys` is in `places`, in that order.
     pub fn apply(&mut self, keys: &Keys, places: Range<usize>, is_insert: impl Fn(usize) -> bool) {
         const AHEAD: usize = 4;
         let mut scratch = Vec::with_capacity(1_024);
@@ -92,14 +98,15 @@ impl KeySet {
         }
     }
 
-    fn remove(&mut self, key: &[u8], scratch: &mut Vec<u8>) {
+    /// `scratch` is any buffer. Reusing one saves an allocation.
+    pub fn remove(&mut self, key: &[u8], scratch: &mut Vec<u8>) {
         self.len -= u64::from(self.root.remove(key, scratch));
         while let Some(only) = self.root.only_child() {
             self.root = only;
         }
     }
 
-    /// Visits the keys from `start` on, or with `is_reversed` from `start` back, until `visit` has had enough.
+    /// Visits the keys from `start` in ascending order, or descending if `is_reversed`, until `visit` returns `Break`.
     pub fn visit(
         &self,
         start: Option<&[u8]>,

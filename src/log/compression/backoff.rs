@@ -1,15 +1,16 @@
-//! Trying ever more rarely to compress values that do not shrink.
+//! Exponential backoff for attempts to compress values that do not shrink.
 //!
-//! Threads share the counts without a lock or an atomic addition. One that is lost only moves the next try a little.
+//! Threads update the counters without a lock or an atomic addition. A lost update only moves the next attempt a
+//! little.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU16, AtomicU64};
 
 use super::{BLOCK_LEN, MIN_LEN};
 
-/// So many values in a row must fail to shrink before any is skipped.
-const PATIENCE: u16 = 8;
-/// Each further failure skips four times as many, this often.
+/// This many values in a row must fail to shrink before any is skipped.
+const FAILURES_BEFORE_BACKOFF: u16 = 8;
+/// Each further failure multiplies the number of skipped values by four, at most this many times.
 const MAX_STEPS: u16 = 5;
 const SIZE_CLASSES: usize = 8;
 
@@ -19,36 +20,41 @@ pub struct Backoff {
     to_skip: AtomicU16,
 }
 
-/// What this process knows of the values that it writes to one keyspace.
+/// This process's compression statistics for the values that are written to one keyspace.
 #[derive(Default)]
-pub struct Intake {
-    /// By size, so that counters and hashes do not keep the documents among them from being compressed.
+pub struct CompressionStats {
+    /// One backoff per size class, so that small incompressible values do not turn off compression for larger ones.
     backoffs: [Backoff; SIZE_CLASSES],
-    /// About how many bytes have been written of values that a dictionary would be used for.
+    /// The approximate bytes that all processes have written in values whose size suits a dictionary.
     bytes: AtomicU64,
-    /// At how many the keyspace's dictionary is next reviewed.
+    /// When `bytes` exceeds this, maintenance considers training a new dictionary for the keyspace.
     review_at: AtomicU64,
 }
 
 impl Backoff {
-    /// Whether the next value is to be stored without a try.
+    /// Whether to store the next value without trying to compress it. Each true result uses up one skip.
     #[inline(always)]
     pub fn skips(&self) -> bool {
-        self.to_skip.load(Relaxed).checked_sub(1).map(|left| self.to_skip.store(left, Relaxed)).is_some()
+        let to_skip = self.to_skip.load(Relaxed);
+        if to_skip > 0 {
+            self.to_skip.store(to_skip - 1, Relaxed);
+        }
+        to_skip > 0
     }
 
-    /// Notes how a try went, and returns how many values were skipped before it.
+    /// Records the result of an attempt, and returns how many values were skipped before it.
     pub fn note(&self, has_shrunk: bool) -> u16 {
-        let skipped_after = |failures: u16| failures.checked_sub(PATIENCE).map_or(0, |steps| 1 << (2 * steps));
+        let skipped_after =
+            |failures: u16| failures.checked_sub(FAILURES_BEFORE_BACKOFF).map_or(0, |steps| 1 << (2 * steps));
         let before = self.failures.load(Relaxed);
-        let failures = if has_shrunk { 0 } else { (before + 1).min(PATIENCE + MAX_STEPS) };
+        let failures = if has_shrunk { 0 } else { (before + 1).min(FAILURES_BEFORE_BACKOFF + MAX_STEPS) };
         self.failures.store(failures, Relaxed);
         self.to_skip.store(skipped_after(failures), Relaxed);
         skipped_after(before)
     }
 }
 
-impl Intake {
+impl CompressionStats {
     /// Lengths within a factor of four share a class. `len` is at least [`MIN_LEN`].
     #[inline(always)]
     pub fn size_class(len: usize) -> usize {
@@ -60,13 +66,18 @@ impl Intake {
         len < MIN_LEN || self.backoffs[Self::size_class(len)].skips()
     }
 
-    /// Notes how a try went, and returns whether that has made a review due.
+    /// Records the result of an attempt. Returns true if a review of the dictionary has just become due.
     pub fn note(&self, len: usize, has_shrunk: bool) -> bool {
-        let (values, was_due) = (1 + self.backoffs[Self::size_class(len)].note(has_shrunk), self.is_review_due());
+        let values = 1 + self.backoffs[Self::size_class(len)].note(has_shrunk);
+        let was_due = self.is_review_due();
         if len <= BLOCK_LEN {
-            self.bytes.store(self.bytes() + u64::from(values) * len as u64, Relaxed);
+            self.add_bytes(u64::from(values) * len as u64);
         }
         !was_due && self.is_review_due()
+    }
+
+    pub fn add_bytes(&self, bytes: u64) {
+        self.bytes.store(self.bytes() + bytes, Relaxed);
     }
 
     pub fn bytes(&self) -> u64 {
@@ -77,13 +88,15 @@ impl Intake {
         self.bytes() > self.review_at.load(Relaxed)
     }
 
-    /// A review is due once [`Intake::bytes`] is beyond this.
+    /// Schedules the next review for when [`Self::bytes`] exceeds `bytes`.
     pub fn review_at(&self, bytes: u64) {
         self.review_at.store(bytes, Relaxed);
     }
 
-    /// For when the keyspace has got a new dictionary.
-    pub fn forget_failures(&self) {
-        self.backoffs.iter().for_each(|backoff| _ = backoff.note(true));
+    /// Resets the backoffs. Call this when the keyspace gets a new dictionary.
+    pub fn reset_backoffs(&self) {
+        for backoff in &self.backoffs {
+            backoff.note(true);
+        }
     }
 }

@@ -1,13 +1,15 @@
-//! Which dictionaries a store has. Records in the log change that, and the manifest holds their outcome.
+//! The set of dictionaries that a store has. Log records change the set, and the manifest stores the result.
 //!
-//! A record names its dictionary by a number. That is given out again only when the file is gone, and a record from
-//! before a dictionary was trained is never decoded with it.
+//! A compressed record refers to its dictionary by number. A number is reused only after the old file has been removed,
+//! and a dictionary is never used to decode a record that was written before it was trained.
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
 
+use immutable_chunkmap::map::Map;
+
+use super::loaded::{Loadable, Loaded, Slot};
 use super::{DictionaryFile, zstd};
 use crate::base::{Error, Result};
 use crate::concurrency::{Guard, RcuCell};
@@ -18,17 +20,17 @@ use crate::log::codec::{Decoder, Encode};
 /// The value of a [`Kind::DICTIONARY`](crate::log::Kind::DICTIONARY) record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DictionaryChange {
-    /// The store is of format 2 from here on.
+    /// The store uses format 2 from this record on.
     Begin,
     /// The record's keyspace has a new dictionary.
     Add(DictionaryFile),
-    /// Users' writes no longer use it. Compaction may still copy records that do.
+    /// New writes no longer use this dictionary. Compaction may still copy records that use it.
     Withdraw(DictionaryFile),
     /// No live record uses it.
     Drop(DictionaryFile),
 }
 
-/// A dictionary as the manifest has it.
+/// A dictionary's entry in the manifest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ListedDictionary {
     pub file: DictionaryFile,
@@ -42,29 +44,58 @@ pub struct Dictionary {
     pub file: DictionaryFile,
     pub keyspace: u64,
     pub is_withdrawn: bool,
-    /// If so, only snapshots read with it.
+    /// Set once no live record uses the dictionary, so that only snapshots can still need it.
     is_dropped: bool,
     pub used_from: AtomicU64,
     /// Whether this process has found its file missing, or both copies damaged.
     is_lost: AtomicBool,
-    encoder: OnceLock<zstd::Encoder>,
-    decoder: OnceLock<zstd::Decoder>,
+    encoder: Slot<zstd::Encoder>,
+    decoder: Slot<zstd::Decoder>,
 }
 
-/// Read without a lock, and changed under the state's.
+/// The dictionaries of a store. Reads take no lock (RCU). Changes are made under the state lock.
 pub struct Dictionaries {
     folder: Arc<Folder>,
     store_id: u64,
     table: RcuCell<Table>,
+    loaded: Loaded,
 }
 
+/// The chunk size of the maps. It is small because each change copies one chunk of each map.
+const CHUNK: usize = 32;
+
+/// The maps are copy-on-write, so cloning and changing the table is cheap however many dictionaries there are.
 #[derive(Clone, Default)]
 struct Table {
-    /// `None` in a store of format 1. Else a position no earlier than the last record that made it one of format 2.
-    begun_by: Option<u64>,
-    by_number: BTreeMap<u32, Arc<Dictionary>>,
-    /// By keyspace: the newest that is not withdrawn.
-    current: BTreeMap<u64, Arc<Dictionary>>,
+    /// `None` if the store uses format 1. Otherwise, a position at or after the last record that switched it to format
+    /// 2.
+    enabled_at: Option<u64>,
+    by_number: Map<u32, Arc<Dictionary>, CHUNK>,
+    /// For each keyspace, the dictionaries that are not withdrawn, oldest first.
+    usable: Map<u64, Vec<Arc<Dictionary>>, CHUNK>,
+}
+
+impl Table {
+    fn insert(&mut self, dictionary: Dictionary) {
+        let dictionary = Arc::new(dictionary);
+        if let Some(old) = self.by_number.insert_cow(dictionary.number(), dictionary.clone()) {
+            self.change_usable(old.keyspace, |usable| usable.retain(|other| other.number() != old.number()));
+        }
+        if !dictionary.is_withdrawn {
+            self.change_usable(dictionary.keyspace, |usable| {
+                usable.push(dictionary);
+                usable.sort_by_key(|dictionary| dictionary.file.id);
+            });
+        }
+    }
+
+    fn change_usable(&mut self, keyspace: u64, change: impl FnOnce(&mut Vec<Arc<Dictionary>>)) {
+        let mut usable = self.usable.remove_cow(&keyspace).unwrap_or_default();
+        change(&mut usable);
+        if !usable.is_empty() {
+            self.usable.insert_cow(keyspace, usable);
+        }
+    }
 }
 
 impl DictionaryChange {
@@ -76,7 +107,9 @@ impl DictionaryChange {
             Self::Drop(file) => (3, Some(file)),
         };
         let mut bytes = vec![action];
-        file.inspect(|file| file.encode(&mut bytes));
+        if let Some(file) = file {
+            file.encode(&mut bytes);
+        }
         bytes
     }
 
@@ -103,7 +136,9 @@ impl ListedDictionary {
         bytes.put_varint(all.len() as u64);
         for Self { file, keyspace, is_withdrawn, used_from } in all {
             file.encode(&mut bytes);
-            [*keyspace, u64::from(*is_withdrawn), *used_from].into_iter().for_each(|number| bytes.put_varint(number));
+            bytes.put_varint(*keyspace);
+            bytes.put_varint(u64::from(*is_withdrawn));
+            bytes.put_varint(*used_from);
         }
         bytes
     }
@@ -140,71 +175,75 @@ impl Dictionary {
 
 impl Dictionaries {
     pub fn new(folder: Arc<Folder>, store_id: u64) -> Self {
-        Self { folder, store_id, table: RcuCell::default() }
+        Self { folder, store_id, table: RcuCell::default(), loaded: Loaded::default() }
     }
 
-    /// Whether the store is of format 2.
-    pub fn have_begun(&self, guard: &Guard<'_>) -> bool {
-        self.table.get(guard).is_some_and(|table| table.begun_by.is_some())
+    /// Whether the store uses format 2, which allows compression.
+    pub fn is_compression_enabled(&self, guard: &Guard<'_>) -> bool {
+        self.table.get(guard).is_some_and(|table| table.enabled_at.is_some())
     }
 
     pub fn all<'a>(&'a self, guard: &'a Guard<'_>) -> impl Iterator<Item = &'a Arc<Dictionary>> {
-        let known = self.table.get(guard).into_iter().flat_map(|table| table.by_number.values());
+        let known = self.table.get(guard).into_iter().flat_map(|table| &table.by_number).map(|(_, known)| known);
         known.filter(|dictionary| !dictionary.is_dropped)
     }
 
-    /// What the manifest has to say. `None` for a store of format 1.
+    /// Returns the entries to write to the manifest, or `None` if the store uses format 1.
     pub fn listed(&self, guard: &Guard<'_>) -> Option<Vec<ListedDictionary>> {
-        self.have_begun(guard).then(|| self.all(guard).map(|dictionary| dictionary.listed()).collect())
+        self.is_compression_enabled(guard).then(|| self.all(guard).map(|dictionary| dictionary.listed()).collect())
     }
 
-    /// The one that the keyspace's values are compressed with.
+    /// Returns the dictionary with which to compress the keyspace's new values.
     pub fn current<'a>(&'a self, keyspace: u64, guard: &'a Guard<'_>) -> Option<&'a Dictionary> {
-        self.table.get(guard)?.current.get(&keyspace).map(Arc::as_ref).filter(|it| !it.is_lost.load(Relaxed))
+        let newest = self.table.get(guard)?.usable.get(&keyspace)?.last()?;
+        (!newest.is_lost.load(Relaxed)).then_some(newest)
     }
 
-    pub fn encoder<'a>(&self, dictionary: &'a Dictionary) -> Option<&'a zstd::Encoder> {
-        let loaded = self.load(dictionary, &dictionary.encoder, zstd::Encoder::new);
-        loaded.inspect_err(|error| _ = error.damage().inspect(|_| dictionary.note_lost())).ok()
+    /// Whether records that use the dictionary of this number should stop using it.
+    pub fn is_withdrawn(&self, number: u32, guard: &Guard<'_>) -> bool {
+        self.table.get(guard).and_then(|table| table.by_number.get(&number)).is_some_and(|known| known.is_withdrawn)
     }
 
-    /// The dictionary that the record at `position` means by this number.
+    /// The memory of the loaded dictionaries, and of the contexts that all stores of the process share.
+    pub fn memory_bytes(&self) -> u64 {
+        self.loaded.memory_bytes() + zstd::context_bytes() as u64
+    }
+
+    pub fn encoder<'a>(&self, dictionary: &'a Dictionary, guard: &'a Guard<'_>) -> Option<&'a zstd::Encoder> {
+        let loaded = self.loaded.get_or_load(&dictionary.encoder, guard, || self.load(dictionary));
+        if loaded.as_ref().is_err_and(|error| error.damage().is_some()) {
+            dictionary.note_lost();
+        }
+        loaded.ok()
+    }
+
+    /// Returns the decoder for the dictionary that had this number when the record at `position` was written.
     pub(super) fn decoder<'a>(&'a self, number: u32, position: u64, guard: &'a Guard<'_>) -> Result<&'a zstd::Decoder> {
         let known = self.table.get(guard).and_then(|table| table.by_number.get(&number));
         let missing = || Error::missing(&self.folder.path().join(format!("*-{number:08x}*.dict")));
         let dictionary = known.filter(|dictionary| dictionary.file.id.position <= position).ok_or_else(missing)?;
-        self.load(dictionary, &dictionary.decoder, zstd::Decoder::new)
+        self.loaded.get_or_load(&dictionary.decoder, guard, || self.load(dictionary))
     }
 
-    fn load<'a, T>(
-        &self,
-        dictionary: &Dictionary,
-        cell: &'a OnceLock<T>,
-        make: fn(&[u8]) -> Option<T>,
-    ) -> Result<&'a T> {
-        if let Some(loaded) = cell.get() {
-            return Ok(loaded);
-        }
+    fn load<T: Loadable>(&self, dictionary: &Dictionary) -> Result<T> {
         let refused = || self.folder.damaged(&dictionary.file.name(), 0, "zstd cannot load the dictionary");
-        let loaded = make(&dictionary.file.read(&self.folder, self.store_id)?).ok_or_else(refused)?;
-        Ok(cell.get_or_init(|| loaded))
+        T::load(&dictionary.file.read(&self.folder, self.store_id)?.dictionary).ok_or_else(refused)
     }
 
-    /// Takes in what a manifest says.
+    /// Adds the dictionaries that a manifest lists.
     pub fn adopt(&self, manifest: &Manifest, guard: &Guard<'_>) {
-        manifest.dictionaries.iter().for_each(|listed| self.add(listed, manifest.position() - 1, guard));
+        if let Some(listed) = &manifest.dictionaries {
+            self.add(listed, manifest.position() - 1, guard);
+        }
     }
 
-    /// Makes this a store of format 2 as of a position, with these dictionaries besides any that it has.
+    /// Marks the store as format 2 as of `position`, and adds these dictionaries to those that it has.
     pub fn add(&self, added: &[ListedDictionary], position: u64, guard: &Guard<'_>) {
         self.change(guard, |table| {
-            table.begun_by = Some(position);
-            // New entries for those that are superseded, so that their encoders are freed.
-            for old in added.iter().filter_map(|listed| table.current.get(&listed.keyspace)) {
-                table.by_number.insert(old.number(), Arc::new(Dictionary::new(old.listed(), false)));
+            table.enabled_at = Some(position);
+            for &listed in added {
+                table.insert(Dictionary::new(listed, false));
             }
-            let added = added.iter().map(|&listed| Arc::new(Dictionary::new(listed, false)));
-            table.by_number.extend(added.map(|dictionary| (dictionary.number(), dictionary)));
         });
     }
 
@@ -213,29 +252,26 @@ impl Dictionaries {
             DictionaryChange::Begin => self.add(&[], position, guard),
             DictionaryChange::Add(file) => self.add(&[ListedDictionary::new(file, keyspace)], position, guard),
             DictionaryChange::Withdraw(file) | DictionaryChange::Drop(file) => self.change(guard, |table| {
-                if let Some(known) = table.by_number.get_mut(&file.id.dictionary_number()) {
-                    // A new entry, so that what was loaded is freed.
+                if let Some(known) = table.by_number.get(&file.id.dictionary_number()) {
+                    // Replace the entry with a new one, which frees the loaded encoder and decoder.
                     let listed = ListedDictionary { is_withdrawn: true, ..known.listed() };
-                    *known = Arc::new(Dictionary::new(listed, change == DictionaryChange::Drop(file)));
+                    table.insert(Dictionary::new(listed, change == DictionaryChange::Drop(file)));
                 }
             }),
         }
     }
 
-    /// Notes that the store was of format 1 at this position, which holds unless compression has begun since.
+    /// Returns the store to format 1 as of `position`. Does nothing if compression was enabled again at or after that
+    /// position.
     pub fn end_at(&self, position: u64, guard: &Guard<'_>) {
-        if self.table.get(guard).and_then(|table| table.begun_by).is_some_and(|begun_by| begun_by < position) {
-            self.change(guard, |table| table.begun_by = None);
+        if self.table.get(guard).and_then(|table| table.enabled_at).is_some_and(|enabled_at| enabled_at < position) {
+            self.change(guard, |table| table.enabled_at = None);
         }
     }
 
     fn change(&self, guard: &Guard<'_>, change: impl FnOnce(&mut Table)) {
         let mut table = self.table.get(guard).cloned().unwrap_or_default();
         change(&mut table);
-        let mut usable: Vec<_> = table.by_number.values().filter(|dictionary| !dictionary.is_withdrawn).collect();
-        usable.sort_by_key(|dictionary| dictionary.file.id);
-        table.current.clear();
-        table.current.extend(usable.into_iter().map(|dictionary| (dictionary.keyspace, dictionary.clone())));
         self.table.set(Some(Arc::new(table)), guard);
     }
 }

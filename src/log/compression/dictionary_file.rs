@@ -1,4 +1,5 @@
-//! A dictionary's file. It holds two copies, each with a header and in blocks of its own, and either will do.
+//! A dictionary's file. It holds two copies, each with its own header and in separate disk blocks. One valid copy is
+//! enough.
 
 use crate::base::{COMPRESSED_FORMAT_VERSION, Result};
 use crate::fs::{Access, File, Folder, SyncPoint};
@@ -8,14 +9,43 @@ use crate::log::header::{self, Header, read_section};
 use crate::sys::checksum::crc32c;
 
 const BLOCK: u64 = 4 << 10;
-/// Far more than training makes.
+/// A sanity limit, far above the size of any trained dictionary.
 const MAX_FILE_LEN: u64 = 4 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DictionaryFile {
-    /// Where the log ended when it was trained, and its number above 32 random bits.
+    /// The position is the end of the log when the dictionary was trained. The tag is its number and 32 random bits.
     pub id: FileId,
     pub len: u64,
+}
+
+/// Describes the values that a dictionary was trained on. A dictionary contains pieces of those values, so this is used
+/// to detect that one of them has been deleted or overwritten.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sources {
+    /// The training values all have a key hash below this.
+    pub hashes_end: u64,
+    /// No training value was written after this time.
+    pub written_by: u64,
+    /// The sum of the digests of all values that met those two conditions.
+    pub digest: u64,
+}
+
+impl Sources {
+    const LEN: usize = 24;
+
+    /// Zeros stand for unknown sources.
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut bytes = Decoder(bytes);
+        let sources = Self { hashes_end: bytes.u64()?, written_by: bytes.u64()?, digest: bytes.u64()? };
+        (sources.hashes_end != 0).then_some(sources)
+    }
+}
+
+/// What a dictionary's file holds.
+pub struct Contents {
+    pub dictionary: Vec<u8>,
+    pub sources: Option<Sources>,
 }
 
 impl DictionaryFile {
@@ -24,9 +54,10 @@ impl DictionaryFile {
         (is_sane && id.dictionary_number() != 0).then_some(Self { id, len })
     }
 
-    /// The longest dictionary whose file has at most `len` bytes, or else fills the shortest file.
+    /// Returns the largest dictionary size whose file fits in `len` bytes. If no file fits, uses the smallest possible
+    /// file.
     pub fn capacity_within(len: u64) -> usize {
-        ((len / 2 / BLOCK).max(1) * BLOCK - header::LEN) as usize
+        ((len / 2 / BLOCK).max(1) * BLOCK - header::LEN) as usize - Sources::LEN
     }
 
     pub fn len_for(dictionary: &[u8]) -> u64 {
@@ -47,9 +78,18 @@ impl DictionaryFile {
     }
 
     /// Creates or replaces the file, atomically and durably.
-    pub fn write(folder: &Folder, store_id: u64, id: FileId, dictionary: &[u8]) -> Result<Self> {
-        let (file, mut padded) = (Self { id, len: Self::len_for(dictionary) }, dictionary.to_vec());
-        padded.resize((file.len / 2 - header::LEN) as usize, 0);
+    pub fn write(folder: &Folder, store_id: u64, id: FileId, contents: &Contents) -> Result<Self> {
+        let Contents { dictionary, sources } = contents;
+        let file = Self { id, len: Self::len_for(dictionary) };
+        let padded_len = (file.len / 2 - header::LEN) as usize;
+        let mut padded = dictionary.clone();
+        if let Some(sources) = sources
+            && dictionary.len() + Sources::LEN <= padded_len
+        {
+            padded.resize(padded_len - Sources::LEN, 0);
+            padded.extend([sources.hashes_end, sources.written_by, sources.digest].map(u64::to_le_bytes).concat());
+        }
+        padded.resize(padded_len, 0);
         let fields = [id.position, id.tag, dictionary.len() as u64, crc32c([&padded]).into(), 0];
         let header = Header { store_id, fields }.encode_as(header::DICTIONARY, COMPRESSED_FORMAT_VERSION);
         folder.replace(&file.name(), |file| {
@@ -60,28 +100,32 @@ impl DictionaryFile {
         Ok(file)
     }
 
-    pub fn read(&self, folder: &Folder, store_id: u64) -> Result<Vec<u8>> {
+    pub fn read(&self, folder: &Folder, store_id: u64) -> Result<Contents> {
         let file = folder.file(&self.name(), Access::Read)?;
         self.read_copy(&file, store_id, 0)
             .or_else(|error| self.read_copy(&file, store_id, self.len / 2).map_err(|_| error))
     }
 
-    /// Fails unless both copies are sound.
+    /// Fails unless both copies are valid.
     pub fn check(&self, folder: &Folder, store_id: u64) -> Result<()> {
         let file = folder.file(&self.name(), Access::Read)?;
         [0, self.len / 2].into_iter().try_for_each(|offset| self.read_copy(&file, store_id, offset).map(drop))
     }
 
-    /// Writes the file in `folder` again if it is damaged there, and a sound copy can be read from `source`.
+    /// Repairs the file in `folder` if it is damaged and `source` has a valid copy. Damage that it cannot repair is not
+    /// an error.
     pub fn mend(&self, folder: &Folder, source: &Folder, store_id: u64) -> Result<()> {
         let mended = self.check(folder, store_id).or_else(|error| match error.damage() {
             Some(_) => Self::write(folder, store_id, self.id, &self.read(source, store_id)?).map(drop),
             None => Err(error),
         });
-        mended.or_else(|error| error.damage().map(drop).ok_or(error))
+        match mended {
+            Err(error) if error.damage().is_some() => Ok(()),
+            outcome => outcome,
+        }
     }
 
-    fn read_copy(&self, file: &File, store_id: u64, offset: u64) -> Result<Vec<u8>> {
+    fn read_copy(&self, file: &File, store_id: u64, offset: u64) -> Result<Contents> {
         let Header { store_id: owner, fields: [position, tag, len, checksum, _] } =
             Header::read_at(file, header::DICTIONARY, offset)?;
         let padded_len = self.len / 2 - header::LEN;
@@ -89,7 +133,8 @@ impl DictionaryFile {
             return Err(file.damaged(offset, "the header is that of another dictionary"));
         }
         let mut dictionary = read_section(file, offset + header::LEN, padded_len, checksum)?;
-        dictionary.truncate(len as usize);
-        Ok(dictionary)
+        let padding = dictionary.split_off(len as usize);
+        let sources = padding.last_chunk::<{ Sources::LEN }>().and_then(|bytes| Sources::decode(bytes));
+        Ok(Contents { dictionary, sources })
     }
 }

@@ -1,15 +1,18 @@
 //! Compressed values, and the dictionaries that small ones need.
 
 mod backoff;
+#[cfg(feature = "compression")]
+mod contexts;
 mod dictionaries;
 mod dictionary_file;
+mod loaded;
 mod value;
 #[cfg_attr(not(feature = "compression"), path = "without_zstd.rs")]
 mod zstd;
 
-pub use backoff::{Backoff, Intake};
+pub use backoff::{Backoff, CompressionStats};
 pub use dictionaries::{Dictionaries, Dictionary, DictionaryChange, ListedDictionary};
-pub use dictionary_file::DictionaryFile;
+pub use dictionary_file::{Contents, DictionaryFile, Sources};
 pub use value::{Compressed, MIN_LEN, compress};
 pub use zstd::{Encoder, train};
 pub(super) use zstd::{compress_into, decompress};

@@ -1,4 +1,4 @@
-//! The value of a compressed record: which dictionary it needs, how long it was, and what zstd made of it.
+//! The value of a compressed record: a dictionary number, the uncompressed length, and the zstd output.
 
 use super::{BLOCK_LEN, Encoder, zstd};
 use crate::base::units::GIB;
@@ -7,23 +7,23 @@ use crate::concurrency::Guard;
 use crate::log::Segment;
 use crate::log::codec::{Decoder, Encode};
 
-/// A shorter value has nothing to gain.
+/// Shorter values are not worth compressing.
 pub const MIN_LEN: usize = 16;
-/// zstd can say no more with one byte: a block of 128 KiB takes four.
+/// The highest ratio that zstd can reach: a block of 128 KiB takes at least four bytes.
 const MAX_RATIO: u64 = 32 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Compressed<'a> {
     /// The dictionary's number, or zero for none.
     pub dictionary: u32,
-    /// The length of the value itself.
+    /// The uncompressed length of the value.
     pub len: u32,
     stored: &'a [u8],
 }
 
-/// The bytes to store in place of `value`, unless they would not be worth decoding.
+/// Returns the bytes to store in place of `value`, or `None` if compression saves less than 1/16 of its length.
 pub fn compress(value: &[u8], dictionary: Option<(u32, &Encoder)>) -> Option<Vec<u8>> {
-    let (number, encoder) = dictionary.filter(|_| value.len() <= BLOCK_LEN).unzip();
+    let (number, encoder) = if value.len() <= BLOCK_LEN { dictionary.unzip() } else { (None, None) };
     let mut stored = Vec::new();
     stored.try_reserve_exact(value.len() + 32).ok()?;
     stored.put_varint(number.unwrap_or(0).into());
@@ -33,7 +33,7 @@ pub fn compress(value: &[u8], dictionary: Option<(u32, &Encoder)>) -> Option<Vec
 }
 
 impl<'a> Compressed<'a> {
-    /// `None` if the length is one that these bytes cannot stand for, or that no value in the log can have.
+    /// Returns `None` if the uncompressed length is impossible for this many stored bytes, or too large for a record.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let mut bytes = Decoder(bytes);
         let (dictionary, len) = (bytes.varint()?.try_into().ok()?, bytes.varint()?);
@@ -50,10 +50,13 @@ impl<'a> Compressed<'a> {
         Self::parse(value).ok_or_else(|| segment.damaged(position, "the compressed value has an impossible length"))
     }
 
-    /// `value` must have the value's length.
+    /// Decompresses into `value`, which must be exactly `self.len` bytes long.
     pub fn decode_into(&self, segment: &Segment, position: u64, value: &mut [u8], guard: &Guard<'_>) -> Result<()> {
-        let decoder = (self.dictionary != 0).then(|| segment.dictionaries.decoder(self.dictionary, position, guard));
-        if zstd::decompress(self.stored, decoder.transpose()?, value)? {
+        let decoder = match self.dictionary {
+            0 => None,
+            number => Some(segment.dictionaries.decoder(number, position, guard)?),
+        };
+        if zstd::decompress(self.stored, decoder, value)? {
             return Ok(());
         }
         value.fill(0);

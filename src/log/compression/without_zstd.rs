@@ -1,4 +1,5 @@
-//! What stands in for zstd in a build without it. Such a build refuses the option and the format, so none of it runs.
+//! Stubs for a build without zstd. Such a build rejects the compression option and compressed stores, so they never
+//! run.
 
 use crate::base::Result;
 
@@ -10,12 +11,24 @@ impl Encoder {
     pub fn new(_: &[u8]) -> Option<Self> {
         None
     }
+
+    pub fn size(&self) -> usize {
+        match *self {}
+    }
 }
 
 impl Decoder {
     pub fn new(_: &[u8]) -> Option<Self> {
         None
     }
+
+    pub fn size(&self) -> usize {
+        match *self {}
+    }
+}
+
+pub fn context_bytes() -> usize {
+    0
 }
 
 pub fn compress_into(_: &mut Vec<u8>, _: &[u8], _: Option<&Encoder>, _: usize) -> Option<()> {

@@ -1,176 +1,262 @@
-//! Opening the control page, and making sure that it is this folder's own.
+//! Opening the control page, and making sure that no other folder shares it.
 //!
-//! A copy of a store has a copy of the page, or through a hard link the very same page. So the writers note in it
-//! which folder they are in.
+//! A copy of a store has a copy of the page, or the same page if the copy was made with hard links. To detect both
+//! cases, writers record the identity of their folder in the page.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::owner::NO_TOKEN;
 use super::{Control, PAGE, Word};
 use crate::base::progress::Meter;
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency;
-use crate::fs::{Access, File, Folder, Identity};
+use crate::fs::{Access, File, Folder, Identity, Reservation};
 use crate::log::names;
 
-/// In which folder the page's last writer was.
+/// Which folder the page's last writer was using.
 #[derive(PartialEq, Eq)]
-enum Home {
+enum PageFolder {
     This,
     Other,
-    /// It has had no writer, or one of a release that does not say.
+    /// The page has had no writer, or its writer recorded too little for this process to compare.
     Unknown,
 }
 
 impl Control {
-    /// Makes the file whole. Also returns whether storing to its page may come to need a new block.
-    pub fn create_file(folder: &Folder) -> Result<(File, bool)> {
+    /// Creates the file if necessary and allocates its block. Also returns whether later writes may need more space.
+    pub fn create_file(folder: &Folder) -> Result<(File, Reservation)> {
         let file = folder.file(names::CONTROL, Access::Create)?;
-        let needs_blocks = fill(&file)?;
-        Ok((file, needs_blocks))
+        let reservation = fill(&file)?;
+        Ok((file, reservation))
     }
 
-    /// Opens a page that no other folder uses, for a caller who holds this folder's lock, and locks it for opening.
+    /// Opens a page that no other folder uses, and takes its opening lock. The caller must hold the folder's lock.
     pub fn claim(folder: &Arc<Folder>, is_shared: bool, meter: &mut Meter<'_>) -> Result<Self> {
+        Self::claim_with(folder, is_shared, meter, |_, _| Ok(true))
+    }
+
+    /// Calls `accept` for each page that it opens, with a flag that says whether the page belongs to this folder. If
+    /// `accept` returns false, the page is revoked and replaced.
+    pub(super) fn claim_with(
+        folder: &Arc<Folder>,
+        is_shared: bool,
+        meter: &mut Meter<'_>,
+        mut accept: impl FnMut(&mut Self, bool) -> Result<bool>,
+    ) -> Result<Self> {
         loop {
-            let (file, needs_blocks) = Self::create_file(folder)?;
-            let control = Self { needs_blocks, ..Self::map(folder, &file, file.status()?.identity)? };
+            let (file, reservation) = Self::create_file(folder)?;
+            let mut control = Self { reservation, ..Self::map(folder, &file, file.status()?.identity)? };
             while !control.try_lock_opening()? {
-                meter.advance(0).and_then(|()| Error::if_interrupted())?;
+                meter.advance(0)?;
+                Error::check_interrupted()?;
                 concurrency::sleep(Duration::from_millis(2));
             }
             let status = folder.status(names::CONTROL)?.filter(|status| status.identity == control.identity);
-            let Some(is_linked) = status.map(|status| status.has_other_names) else { continue };
+            let Some(is_linked) = status.map(|status| status.is_hard_linked) else { continue };
             let has_writers = control.has_other_writers()?;
-            let is_own = match control.home()? {
-                Home::Other if has_writers => false,
-                Home::Unknown if has_writers && is_shared && is_linked => return Err(cannot_tell(folder)),
+            let page_folder = control.page_folder()?;
+            let is_own = match page_folder {
+                _ if control.get(Word::Revoked) != 0 => false,
+                PageFolder::Other if has_writers => false,
+                PageFolder::Unknown if has_writers && is_shared && is_linked => {
+                    return Err(ambiguous_hard_link_error(folder));
+                }
                 _ if has_writers && is_shared => true,
                 _ => !is_linked && control.get(Word::Abandoned) == 0,
             };
-            if is_own {
-                return Ok(control);
+            if accept(&mut control, is_own)? {
+                if is_own {
+                    return Ok(control);
+                }
+                control.replace_file(has_writers)?;
+            } else if is_linked && page_folder == PageFolder::Other {
+                // The page may have writers whose locks we cannot see. They use the other folder, so do not revoke it.
+                control.replace_file(true)?;
+            } else {
+                control.revoke_page()?;
+                control.replace_file(false)?;
             }
-            control.replace_file(has_writers)?;
         }
     }
 
-    /// Gives the folder a new page. This one's readers are told, unless it is in use by another folder's writers.
+    /// Gives the folder a new page. Tells the old page's readers to reload, unless another folder's writers still use
+    /// it.
     fn replace_file(&self, has_writers: bool) -> Result<()> {
         let tells_readers = !has_writers && self.prepare().is_ok();
         if tells_readers {
             self.set(Word::Abandoned, 1);
         }
-        // The new page must still say that this is a copy, for as long as no writer has found it whole.
-        let kept = if self.is_copy_of_open_store()? { &[Word::Folder, Word::InUse][..] } else { &[] };
+        // If this is a copy of an open store, the new page must keep saying so until a writer has found the copy
+        // complete.
+        let words = [Word::Folder, Word::FolderInode, Word::FolderBirthTime, Word::InUse];
+        let kept = if self.is_copy_of_open_store()? { &words[..] } else { &[] };
         self.folder.replace(names::CONTROL, |file| {
             fill(file)?;
             kept.iter().try_for_each(|&word| file.write(&self.get(word).to_le_bytes(), word as u64 * 8))
         })?;
         if tells_readers {
-            self.have_readers_reload();
+            self.tell_readers_to_reload();
         }
         Ok(())
     }
 
-    pub fn have_readers_reload(&self) {
+    pub fn tell_readers_to_reload(&self) {
+        self.bump(Word::LogEpoch);
         self.set(Word::Tail, 0);
         self.bump(Word::Generation);
     }
 
-    /// `None` if no writer has made the page yet, or if another folder's writers are using it.
+    /// Returns `None` if no writer has created the page yet, or if another folder's writers are using it.
     pub fn open_for_reading(folder: &Arc<Folder>) -> Result<Option<Self>> {
         let Some(control) = Self::open_any(folder)? else { return Ok(None) };
-        Ok((!(control.has_other_writers()? && control.home()? == Home::Other)).then_some(control))
+        if control.has_other_writers()? && control.page_folder()? == PageFolder::Other {
+            return Ok(None);
+        }
+        Ok(Some(control))
     }
 
-    /// Opens the page for reading, whoever is using it.
+    /// Opens the page for reading, even if another folder's writers are using it.
     pub fn open_any(folder: &Arc<Folder>) -> Result<Option<Self>> {
-        // Asked first, so that a file that is replaced meanwhile cannot pass for the current one.
+        // Read the status before opening. If the file is replaced in between, the old file is then never taken for the
+        // current one.
         let Some(status) = folder.status(names::CONTROL)?.filter(|status| status.len >= PAGE) else { return Ok(None) };
         let Some(file) = folder.file_if_present(names::CONTROL, Access::Read)? else { return Ok(None) };
         Self::map(folder, &file, status.identity).map(Some)
     }
 
     fn map(folder: &Arc<Folder>, file: &File, identity: Identity) -> Result<Self> {
-        // The locks get a descriptor of their own: a mapping, which a fork inherits, would keep them alive.
+        // The locks use a separate descriptor. A forked child inherits the mapping, which would otherwise keep them
+        // held.
         let locks = folder.byte_locks(names::CONTROL, file.is_writable())?;
         Ok(Self {
             page: file.map(PAGE, file.is_writable())?,
             locks,
             folder: folder.clone(),
             identity,
-            needs_blocks: false,
+            reservation: Reservation::Firm,
+            token: NO_TOKEN.into(),
+            is_taking_over: false,
         })
     }
 
-    /// Whether the folder no longer has this page.
+    /// Whether the folder's control file has been removed or replaced since this page was mapped.
     pub fn is_replaced(&self) -> Result<bool> {
-        Ok(self.folder.status(names::CONTROL)?.is_none_or(|status| status.identity != self.identity))
+        let Some(status) = self.folder.status(names::CONTROL)? else { return Ok(true) };
+        if status.identity != self.identity {
+            return Ok(true);
+        }
+        if !self.folder.is_layered() || status.identity.born != 0 {
+            return Ok(false);
+        }
+        // Overlayfs may have copied the file to the upper layer while we still map the original. Without a birth time,
+        // the only way to detect that is to compare their contents.
+        let before = self.get(Word::Generation);
+        let in_file = self.read_word_from_file(Word::Generation)?;
+        Ok(!(before..=self.get(Word::Generation)).contains(&in_file))
     }
 
-    /// Whether this is in a copy of a store, made when a writer had that open.
+    /// Reads a word by opening the file again. This bypasses a stale mapping of a lower overlayfs layer, and the cache
+    /// of a FUSE or NFS mount.
+    pub(super) fn read_word_from_file(&self, word: Word) -> Result<u64> {
+        let mut bytes = [0; 8];
+        self.folder.file(names::CONTROL, Access::Read)?.read(&mut bytes, word as u64 * 8)?;
+        Ok(u64::from_le_bytes(bytes))
+    }
+
+    /// Whether this folder is a copy that was made while a writer had the store open. Returns true if it cannot tell.
     pub fn is_copy_of_open_store(&self) -> Result<bool> {
-        Ok(self.get(Word::InUse) != 0 && self.get(Word::Folder) != self.folder_number()?)
+        Ok(self.get(Word::InUse) != 0 && self.compare_folder()? != PageFolder::This)
     }
 
-    /// Says that a copy taken from now on is one of a closed store, unless other writers remain.
+    /// Marks the store as closed, unless other writers remain. A copy made from now on counts as a copy of a closed
+    /// store.
     ///
-    /// A page with other names is also that of a copy which was taken earlier, so it is left as it is.
+    /// A hard-linked page is left unchanged, because it also belongs to a copy that was made while the store was open.
     pub fn note_clean_close(&self) -> Result<()> {
-        let is_linked = self.folder.status(names::CONTROL)?.is_none_or(|status| status.has_other_names);
+        let is_linked = self.folder.status(names::CONTROL)?.is_none_or(|status| status.is_hard_linked);
         if !is_linked && !self.has_other_writers()? {
             self.prepare()?;
             self.set(Word::InUse, 0);
-            // A writer that has come meanwhile may have announced itself already.
+            let claimed = self.get(Word::Claimed);
+            self.set(Word::Claimed, 0);
+            // Another writer may have opened the store and set these words since the check above. If so, restore them.
             if self.has_other_writers().unwrap_or(true) {
                 self.set(Word::InUse, 1);
+                self.raise(Word::Claimed, claimed);
             }
         }
-        Ok(())
+        self.release_token()
     }
 
-    /// Tells readers that a writer has opened the store, here.
+    /// Tells readers that a writer has opened the store in this folder.
     pub fn announce(&self) -> Result<()> {
-        self.set(Word::Folder, self.folder_number()?);
+        self.adopt()?;
         self.set(Word::InUse, 1);
         self.set(Word::OpenerPid, std::process::id().into());
-        self.set(Word::FolderGeneration, self.bump(Word::Generation));
-        Ok(())
+        self.set(Word::FolderPartsGeneration, self.bump(Word::Generation));
+        self.finish_takeover()
     }
 
-    /// Takes the page over from whichever folder it came from.
+    /// Records this folder's identity in the page, in place of the folder that the page may have been copied from.
     pub fn adopt(&self) -> Result<()> {
-        self.set(Word::Folder, self.folder_number()?);
+        let Identity { inode, born, .. } = self.folder.identity()?;
+        // A writer that cannot see the birth time keeps the one that another writer has noted.
+        if born == 0 && self.folder_parts().is_some_and(|(noted_inode, _)| noted_inode == inode) {
+            return Ok(());
+        }
+        self.set(Word::FolderInode, inode);
+        self.set(Word::FolderBirthTime, born);
+        self.set(Word::Folder, folder_number(inode, born));
         Ok(())
     }
 
-    fn home(&self) -> Result<Home> {
-        Ok(match self.get(Word::FolderGeneration) {
-            generation if generation == 0 || generation != self.get(Word::Generation) => Home::Unknown,
-            _ if self.get(Word::Folder) == self.folder_number()? => Home::This,
-            _ => Home::Other,
-        })
+    fn page_folder(&self) -> Result<PageFolder> {
+        let generation = self.get(Word::Generation);
+        let noted_at = [self.get(Word::FolderPartsGeneration), self.get(Word::FolderGeneration)];
+        if generation != 0 && noted_at.contains(&generation) { self.compare_folder() } else { Ok(PageFolder::Unknown) }
     }
 
-    /// Without the device, whose number may change at a reboot.
-    fn folder_number(&self) -> Result<u64> {
+    /// Compares the folder that the page names with this one. Birth times count only if both sides have seen one.
+    fn compare_folder(&self) -> Result<PageFolder> {
         let Identity { inode, born, .. } = self.folder.identity()?;
-        Ok(inode.rotate_left(32) ^ born)
+        let is_same = match self.folder_parts() {
+            Some((noted_inode, noted_born)) => {
+                noted_inode == inode && (noted_born == born || noted_born == 0 || born == 0)
+            }
+            None if [folder_number(inode, born), folder_number(inode, 0)].contains(&self.get(Word::Folder)) => true,
+            // An older release may have included a birth time in `Folder`, and this process cannot see birth times.
+            None if born == 0 => return Ok(PageFolder::Unknown),
+            None => false,
+        };
+        Ok(if is_same { PageFolder::This } else { PageFolder::Other })
+    }
+
+    /// Returns the recorded inode number and birth time, or `None` if an older release has since recorded another
+    /// folder.
+    fn folder_parts(&self) -> Option<(u64, u64)> {
+        let (inode, born) = (self.get(Word::FolderInode), self.get(Word::FolderBirthTime));
+        (inode != 0 && folder_number(inode, born) == self.get(Word::Folder)).then_some((inode, born))
     }
 }
 
-/// Gives the page a block, which after a power cut it may lack. Returns whether it may come to need another.
-fn fill(file: &File) -> Result<bool> {
-    let needs_blocks = !file.allocate(0..PAGE)?;
-    if needs_blocks {
+/// The device is left out, because its number may change at a reboot.
+fn folder_number(inode: u64, born: u64) -> u64 {
+    inode.rotate_left(32) ^ born
+}
+
+/// Allocates the page's disk block, which may be missing after a power cut. Returns whether later writes may need more
+/// space.
+fn fill(file: &File) -> Result<Reservation> {
+    let reservation = file.allocate(0..PAGE)?;
+    if reservation != Reservation::Firm {
         // Another opener may be using the page by now, so only its last byte is safe to write.
         file.write(&[0], PAGE - 1)?;
     }
-    Ok(needs_blocks)
+    Ok(reservation)
 }
 
-fn cannot_tell(folder: &Folder) -> Error {
+fn ambiguous_hard_link_error(folder: &Folder) -> Error {
     let path = folder.path().join(names::CONTROL);
     let message = format!(
         "{path:?} is hard-linked, and an older hashkv is writing to this store or to its copy; close that writer first"

@@ -1,9 +1,11 @@
-//! The control page: what the processes that have a store open tell each other, and their locks.
+//! The control page (`hashkv.lock`): shared memory and locks for the processes that have a store open.
 //!
-//! Nothing in it has to survive. The first writer to open the store fills it in, and locks on its bytes, which the
-//! kernel drops with their holder, say who is alive. Process ids are never relied on.
+//! The page does not have to survive a crash, because the first writer to open the store initializes it. Byte-range
+//! locks on the file show which processes are alive, since the kernel releases a lock when its holder dies. Process ids
+//! are never used for that.
 
 mod file;
+mod owner;
 
 use std::io;
 use std::ops::Range;
@@ -12,70 +14,105 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 use std::time::{Duration, Instant};
 
-use super::{names, reserve};
+pub use owner::FolderFence;
+
+use super::{Space, names, reserve};
 use crate::base::{Error, Result};
 use crate::concurrency::{INTERRUPT_PERIOD, about_to_wait, spin};
-use crate::fs::{ByteLocks, Folder, Identity, LockMode, Mapping};
+use crate::fs::{ByteLocks, Folder, Identity, LockMode, Mapping, Reservation};
 use crate::sys::threads;
 
 const PAGE: u64 = 4_096;
 
 /// Held by the writer that is opening the store.
 const OPENING_BYTE: u64 = 0;
-/// Shared by the writers, from the moment that the page is right.
+/// Each writer takes a shared lock on this byte once the page is initialized.
 const LIVE_BYTE: u64 = 1;
 /// Held by the writer that is compacting or changing the manifest.
 const MAINTENANCE_BYTE: u64 = 2;
-/// Shared by the processes that are loading the store, and need the files that a compaction would remove meanwhile.
+/// Each process that is loading the store holds a shared lock on this byte, so that compaction delays removing files.
 const LOADING_BYTE: u64 = 3;
-/// Each writer holds the byte of its member number, from here on.
+/// Each writer that has a fencing token holds a shared lock on this byte, even after its token has been revoked.
+const FENCED_BYTE: u64 = 4;
+/// Each writer locks the byte at this offset plus its member number.
 const MEMBER_BYTES: u64 = 16;
-/// Each snapshot shares the byte of its position, from here on.
+/// Each snapshot holds a shared lock on the byte at this offset plus its log position.
 const PIN_BYTES: u64 = 1 << 32;
 
-/// The write lock holds its owner's member number, and this bit if anybody sleeps on it.
+/// The write lock's value is its owner's member number. This bit is also set if a thread may be sleeping on the lock.
 const SLEEPERS: u32 = 1 << 31;
 const OWNER_CHECK_PERIOD: Duration = Duration::from_millis(5);
 
-/// The words of the page, by index. The write lock is word 1.
+/// The 64-bit words of the page, by index. The write lock is in word 1.
 #[derive(Clone, Copy)]
 pub enum Word {
     /// The position after the last commit.
     Tail = 0,
     /// Changes whenever a writer opens the store.
     Generation = 16,
-    /// Changes whenever segments may have left the manifest.
+    /// Changes whenever segments may have been removed from the manifest.
     ManifestVersion,
-    /// Changes whenever the active segment's file is shortened.
-    Cuts,
+    /// Changes whenever the active segment's file is truncated.
+    TruncateCount,
     /// Nonzero if bytes of an unfinished commit may lie past the tail.
-    Unsettled,
+    TailDirty,
     /// Nonzero once a sync has failed.
     SyncFailed,
-    /// Unsynced bytes below here may be marked clean after a failed sync, and must be written again.
-    Doubtful,
-    /// Files that were in use at a position below this one may be removed, unless it is pinned.
-    Retired,
-    /// The position from which an open with the checkpoint replays.
-    Checkpointed,
+    /// Unsynced bytes below this position must be written again before the next fsync, because a failed fsync may have
+    /// left their pages marked clean.
+    RewriteBelow,
+    /// Files that were needed only before this position may be removed, unless a snapshot has pinned them.
+    RemovableBelow,
+    /// The position at which log replay starts when the store is opened from its checkpoint.
+    CheckpointPosition,
+    /// The counter from which writers take their member numbers.
     LastMember,
-    /// For error messages only.
+    /// The process id of the last writer to open the store. It is used only in error messages.
     OpenerPid,
-    /// A number for the folder that the writers are in, valid if `FolderGeneration` equals `Generation`.
+    /// Identifies the folder that the writers use. It is computed from the folder's inode number and birth time.
     Folder,
+    /// Equals `Generation` if the last writer to open was of release 07ce4c4. Later releases must not set it. That
+    /// release would then trust `Folder`, and would mistake the store for a copy if only one of the two processes can
+    /// see birth times.
     FolderGeneration,
     /// Nonzero from a writer's open until the last writer's close.
     InUse,
-    /// Nonzero once a folder that shared the page through a link has got another. No writer uses it again.
+    /// Nonzero once a folder that shared this page through a hard link has replaced it with a new page. No writer uses
+    /// this page again.
     Abandoned,
-    /// Changes whenever a blob takes space in a store with a size limit.
-    Allocations,
+    /// Changes before and after a blob that is being written allocates or frees disk space.
+    BlobAllocationCount,
+    /// The position up to which the log has been synced.
     Synced = 32,
-    /// The syncs of shared writers. One has ended only once its failure, if any, is in `SyncFailed`.
+    /// These two count the fsyncs of the log. A failed fsync sets `SyncFailed` before it is counted as ended.
     SyncsBegun,
     SyncsEnded,
-    /// The bytes that the holder of the maintenance lock is making room for, which other writers must leave to it.
-    Wanted,
+    /// The size of a large write that is waiting for space under the size limit. Other writers must leave that much
+    /// free.
+    ReservedBytes,
+    /// This word and the next two are the [`Space`] account. This one is the total size of the files minus `Tail`, with
+    /// wrapping.
+    SpaceOffset,
+    /// The size of the files that are kept only because snapshots need them.
+    SnapshotHeldBytes,
+    /// The space that is set aside for the checkpoint.
+    CheckpointBytes,
+    /// Nonzero if segments have been removed since the checkpoint was written. Loading it must then purge their
+    /// entries.
+    CheckpointOutdated,
+    /// Nonzero once a writer on another mount has taken the store over. Nobody commits through this page again.
+    Revoked = 48,
+    /// Nonzero from the moment that a writer on a local file system begins to open, until the last writer's close.
+    Claimed,
+    /// The two inputs of `Folder`. They are valid only if `folder_number` of them equals `Folder`. The birth time is
+    /// zero if no writer could see it.
+    FolderInode,
+    FolderBirthTime,
+    /// Equals `Generation` if the last writer to open has set `FolderInode` and `FolderBirthTime`.
+    FolderPartsGeneration,
+    /// Changes whenever the log may have been replaced, as by a restore. A position seen earlier may then mean another
+    /// record.
+    LogEpoch,
 }
 
 pub struct Control {
@@ -83,20 +120,47 @@ pub struct Control {
     locks: Box<dyn ByteLocks>,
     folder: Arc<Folder>,
     identity: Identity,
-    /// Whether a store to the page may need a new block, as after a clone or a snapshot of the file.
-    needs_blocks: bool,
+    /// Unless this is `Firm`, writing to the mapped page may need a new disk block, for example after the file has been
+    /// cloned or snapshotted.
+    reservation: Reservation,
+    /// The fencing token. This writer may commit only while `hashkv.owner` contains it. It changes only while the store
+    /// is being opened.
+    token: AtomicU64,
+    is_taking_over: bool,
+}
+
+/// The lock that shared writers append under, held until this is dropped.
+pub struct WriteLockGuard<'a>(&'a AtomicU32);
+
+impl Drop for WriteLockGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.0.swap(0, Release) & SLEEPERS != 0 {
+            threads::wake_one(self.0);
+        }
+    }
 }
 
 impl Control {
-    /// To be called shortly before the page is changed, so that a full disk is an error and not a signal.
+    /// Makes sure that the page has a disk block. Call this shortly before changing the page, so that a full disk
+    /// returns an error instead of raising `SIGBUS`.
     #[inline(always)]
     pub fn prepare(&self) -> Result<()> {
-        if self.needs_blocks { self.get_block() } else { Ok(()) }
+        if self.reservation == Reservation::Firm { Ok(()) } else { self.ensure_page_has_block() }
+    }
+
+    #[inline]
+    pub fn space(&self) -> Space<'_> {
+        Space::new(self, &self.folder)
+    }
+
+    pub fn reservation(&self) -> Reservation {
+        self.reservation
     }
 
     #[cold]
-    fn get_block(&self) -> Result<()> {
-        let prepare = || self.page.prepare_for_writing(PAGE as usize - 1);
+    fn ensure_page_has_block(&self) -> Result<()> {
+        let prepare = || self.page.prepare_for_writing(PAGE as usize - 1..PAGE as usize);
         reserve::spend(&self.folder, || prepare().map_err(|error| self.error("write", &error)))
     }
 
@@ -108,7 +172,7 @@ impl Control {
 
     #[inline]
     pub fn get(&self, word: Word) -> u64 {
-        // Only a relaxed load is sure to work on read-only memory.
+        // Readers map the page read-only, where only a relaxed atomic load is guaranteed to work.
         let value = self.atomic(word).load(Relaxed);
         fence(Acquire);
         value
@@ -125,7 +189,12 @@ impl Control {
 
     /// Adds one, and returns the sum.
     pub fn bump(&self, word: Word) -> u64 {
-        self.atomic(word).fetch_add(1, SeqCst).wrapping_add(1)
+        self.add(word, 1)
+    }
+
+    /// Adds with wrapping, and returns the sum.
+    pub fn add(&self, word: Word, amount: u64) -> u64 {
+        self.atomic(word).fetch_add(amount, SeqCst).wrapping_add(amount)
     }
 
     #[inline]
@@ -134,36 +203,42 @@ impl Control {
         unsafe { AtomicU32::from_ptr(self.page.start().cast::<u32>().add(2)) }
     }
 
-    /// For the first writer: whoever the page says held the write lock is gone.
+    /// Clears the write lock. The first writer to open calls this, because any owner that the page records is gone.
     pub fn reset_write_lock(&self) {
         self.write_lock().store(0, Release);
     }
 
-    /// Takes the lock that shared writers append under, from its owner if that has died.
-    pub fn lock_writes(&self, member: u32) -> Result<()> {
-        while !self.lock_writes_for_a_while(member)? {
-            Error::if_interrupted()?;
+    /// Takes the lock that shared writers append under. If its owner has died, takes the lock over.
+    ///
+    /// The page must have been [prepared](Control::prepare).
+    pub fn lock_writes(&self, member: u32) -> Result<WriteLockGuard<'_>> {
+        loop {
+            match self.lock_writes_with_timeout(member)? {
+                Some(guard) => return Ok(guard),
+                None => Error::check_interrupted()?,
+            }
         }
-        Ok(())
     }
 
-    /// As [`Control::lock_writes`]. False if it is time to see whether the wait should go on.
+    /// Like [`Control::lock_writes`], but returns `None` after `INTERRUPT_PERIOD`, so that the caller can check for an
+    /// interrupt and retry.
     #[inline]
-    pub fn lock_writes_for_a_while(&self, member: u32) -> Result<bool> {
+    pub fn lock_writes_with_timeout(&self, member: u32) -> Result<Option<WriteLockGuard<'_>>> {
         let lock = self.write_lock();
-        self.prepare()?;
         let try_lock = || lock.compare_exchange(0, member, Acquire, Relaxed).ok();
         if try_lock().or_else(|| spin(64, try_lock)).is_some() {
-            return Ok(true);
+            return Ok(Some(WriteLockGuard(lock)));
         }
         about_to_wait();
         let began = Instant::now();
         loop {
             self.prepare()?;
-            // Having slept, we cannot know that we were the only sleeper.
-            let Err(held) = lock.compare_exchange(0, member | SLEEPERS, Acquire, Relaxed) else { return Ok(true) };
+            // Keep `SLEEPERS` set when taking the lock here, because other threads may still be sleeping on it.
+            let Err(held) = lock.compare_exchange(0, member | SLEEPERS, Acquire, Relaxed) else {
+                return Ok(Some(WriteLockGuard(lock)));
+            };
             if began.elapsed() >= INTERRUPT_PERIOD {
-                return Ok(false);
+                return Ok(None);
             }
             if lock.compare_exchange(held, held | SLEEPERS, Relaxed, Relaxed).is_ok()
                 && !threads::wait_on(lock, held | SLEEPERS, OWNER_CHECK_PERIOD)
@@ -171,16 +246,10 @@ impl Control {
                 && self.prepare().is_ok()
                 && lock.compare_exchange(held | SLEEPERS, member | SLEEPERS, Acquire, Relaxed).is_ok()
             {
-                self.set(Word::Unsettled, 1);
-                return Ok(true);
+                // The owner died while it held the lock, so it may have left a partial commit.
+                self.set(Word::TailDirty, 1);
+                return Ok(Some(WriteLockGuard(lock)));
             }
-        }
-    }
-
-    #[inline]
-    pub fn unlock_writes(&self) {
-        if self.write_lock().swap(0, Release) & SLEEPERS != 0 {
-            threads::wake_one(self.write_lock());
         }
     }
 
@@ -200,7 +269,7 @@ impl Control {
         self.locks.unlock(MAINTENANCE_BYTE);
     }
 
-    /// Runs a load, during which writers put off removing files for a while.
+    /// Runs `load` while holding the loading lock. Writers that see this lock delay removing files for a limited time.
     pub fn while_loading<T>(&self, load: impl FnOnce() -> Result<T>) -> Result<T> {
         self.try_lock(LOADING_BYTE, LockMode::Shared)?;
         let outcome = load();
@@ -212,14 +281,15 @@ impl Control {
         self.held_by_others(LOADING_BYTE..LOADING_BYTE + 1)
     }
 
-    /// Whether there are live writers, with no moment at which neither they nor this one were seen to be live.
+    /// Returns whether other writers are live, and were still live after this writer had taken the liveness lock.
     ///
-    /// In such a moment a reader might recover a commit that was never published, and that this writer would erase.
+    /// Without that overlap, a reader could see no live writer and recover a commit that was never published. This
+    /// writer would then erase that commit.
     pub fn overlaps_other_writers(&self) -> Result<bool> {
         Ok(self.has_other_writers()? && self.try_lock(LIVE_BYTE, LockMode::Shared)? && self.has_other_writers()?)
     }
 
-    /// Becomes a live writer, and returns a member number that no other has.
+    /// Registers this process as a live writer, and returns a member number that no other live writer has.
     pub fn join(&self) -> Result<u32> {
         self.try_lock(LIVE_BYTE, LockMode::Shared)?;
         loop {
@@ -245,7 +315,8 @@ impl Control {
         self.held_by_others(byte..byte + 1)
     }
 
-    /// Keeps the files that are in use at `position`. It takes no write permission, and blocks nobody.
+    /// Prevents the removal of the files that are in use at `position`. This needs no write permission and blocks
+    /// nobody.
     pub fn pin(&self, position: u64) -> Result<()> {
         self.try_lock(PIN_BYTES + position, LockMode::Shared).map(drop)
     }

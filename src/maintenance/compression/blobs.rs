@@ -1,77 +1,86 @@
-//! Converting the values that have a file of their own. Moving a record never touches its blob, so this is apart.
+//! Compresses or decompresses blobs, the values that have their own file. This is a separate step, because compaction
+//! copies a record without touching its blob.
 
 use std::sync::Arc;
 
+use crate::base::error::Shortage;
 use crate::base::progress::Meter;
 use crate::base::{ErrorKind, Result};
 use crate::engine::Write;
 use crate::log::compression::BLOCK_LEN;
 use crate::log::large_value::{LargeValue, LargeValueReader, compress_piece};
-use crate::log::{Draft, Label, Record, Room, Segment};
-use crate::maintenance::Run;
+use crate::log::{Draft, Record, RecordHeader, Room, Segment};
+use crate::maintenance::turn::Turn;
+use crate::maintenance::{Job, eviction};
 
 /// How many pieces of a value are tried, to tell whether it is worth compressing.
 const TRIED_PIECES: u64 = 4;
-/// Removing the old files takes a manifest, so it waits for so many bytes of them.
-const REMOVED_AT_ONCE: u64 = 32 << 20;
+/// Removing the old files requires writing a manifest, so they are removed in batches of this many bytes.
+const REMOVAL_BATCH_BYTES: u64 = 32 << 20;
 
-impl Run<'_> {
-    pub(super) fn convert_blobs(&mut self, meter: &mut Meter<'_>) -> Result<()> {
-        let holders: Vec<u64> = self.state()?.blobs.keys().copied().collect();
-        for position in holders {
-            self.go_on()?;
-            let state = self.state()?;
-            let segment =
-                state.view.segments.covering(position).filter(|_| state.blobs.contains_key(&position)).cloned();
-            drop(state);
-            let Some(segment) = segment else { continue };
-            match segment.record(position).and_then(|record| self.convert_blob(&segment, &record, meter)) {
-                // One that does not fit within the size limit stays as it is. So does a damaged one, which reads report.
-                Err(error) if error.room_needed().is_some() || error.kind() == ErrorKind::TooLarge => {}
-                Err(error) if error.damage().is_some() => {}
-                outcome => outcome?,
-            }
-            let replaced_bytes = self.state()?.backlog.as_ref().map_or(0, |backlog| backlog.retired_bytes);
-            if replaced_bytes >= REMOVED_AT_ONCE.min(self.engine.size_limit().map_or(u64::MAX, |limit| limit.step())) {
-                self.remove_obsolete_files()?;
-            }
+pub fn convert_blobs(turn: &mut Turn<'_>, meter: &mut Meter<'_>) -> Result<()> {
+    let job = &turn.job.clone();
+    let holders: Vec<u64> = job.state()?.blobs.keys().copied().collect();
+    for position in holders {
+        job.check_cancelled()?;
+        eviction::evict_between_steps(turn)?;
+        let state = job.state()?;
+        let segment =
+            if state.blobs.contains_key(&position) { state.view.segments.covering(position).cloned() } else { None };
+        drop(state);
+        let Some(segment) = segment else { continue };
+        match segment.record(position).and_then(|record| convert_blob(job, &segment, &record, meter)) {
+            // Skip a blob whose copy does not fit within the size limit. Also skip a damaged blob, which reads report.
+            Err(error)
+                if matches!(error.shortage(), Some(Shortage::Limit(_))) || error.kind() == ErrorKind::TooLarge => {}
+            Err(error) if error.damage().is_some() => {}
+            outcome => outcome?,
         }
-        self.remove_obsolete_files()
+        let replaced_bytes = job.state()?.backlog.as_ref().map_or(0, |backlog| backlog.retired_bytes);
+        if replaced_bytes >= REMOVAL_BATCH_BYTES.min(job.engine.size_limit().map_or(u64::MAX, |limit| limit.step())) {
+            turn.files.remove_obsolete(job)?;
+        }
     }
+    turn.files.remove_obsolete(job)
+}
 
-    fn convert_blob(&mut self, segment: &Segment, record: &Record<'_>, meter: &mut Meter<'_>) -> Result<()> {
-        let (engine, label) = (self.engine, record.label());
-        let value = LargeValue::of_record(segment, record.position, record.value())?;
-        if value.is_compressed == engine.compresses() {
-            return Ok(());
-        }
-        let original = engine.open_blob(value)?;
-        let keyspace = self.state()?.view.catalog.by_id(label.keyspace).cloned();
-        let is_worthwhile = value.is_compressed || would_shrink(&original)?;
-        let Some(keyspace) = keyspace.filter(|_| is_worthwhile) else { return Ok(()) };
-        meter.expect(value.len);
-        let (id, mut copy) = engine.begin_blob()?;
-        let copied = original.for_each_run(|run| {
-            self.go_on()?;
-            engine.make_blob_room(&mut copy, run.len() as u64)?;
-            copy.append(run).and_then(|()| meter.advance(run.len() as u64))
-        });
-        let finished = copied.and_then(|()| copy.finish());
-        let compressed = finished.as_ref().is_ok_and(|value| value.is_compressed);
-        let mut pending = engine.finish_blob(id, finished)?;
-
-        let (label, guard) = (Label { continues: false, moved: true, compressed, ..*label }, engine.pin());
-        let (draft, hash) =
-            (Draft::new(label, record.key(), pending.reference()), engine.context().hasher.hash(record.key()));
-        let (write, mut lock) = (Write::to_key(draft, &keyspace, hash, None), self.lock_writes(&guard)?);
-        let is_current = lock.view.catalog.by_id(keyspace.id).is_some_and(|now| Arc::ptr_eq(now, &keyspace))
-            && write.find_replaced(lock.view, &guard)?.is_some_and(|current| current.position == record.position);
-        if is_current && !engine.has_expired(label.expires_at, record.position) {
-            lock.commit_unacknowledged(&mut [write], Room::Ordinary)?;
-            pending.keep();
-        }
-        Ok(())
+fn convert_blob(job: &Job<'_>, segment: &Segment, record: &Record<'_>, meter: &mut Meter<'_>) -> Result<()> {
+    let engine = job.engine;
+    let label = record.label();
+    let value = LargeValue::of_record(segment, record.position, record.value())?;
+    if value.is_compressed == engine.compresses() {
+        return Ok(());
     }
+    let original = engine.open_blob(value)?;
+    let keyspace = job.state()?.view.catalog.by_id(label.keyspace).cloned();
+    let is_worthwhile = value.is_compressed || would_shrink(&original)?;
+    if !is_worthwhile {
+        return Ok(());
+    }
+    let Some(keyspace) = keyspace else { return Ok(()) };
+    meter.expect(value.len);
+    let mut pending = engine.write_blob_file(|copy| {
+        original.for_each_run(|run| {
+            job.check_cancelled()?;
+            engine.append_to_blob(copy, run)?;
+            meter.advance(run.len() as u64)
+        })
+    })?;
+    let compressed = pending.is_compressed();
+
+    let label = RecordHeader { continues: false, moved: true, compressed, ..*label };
+    let guard = engine.pin();
+    let draft = Draft::new(label, record.key(), pending.reference());
+    let hash = engine.context().hasher.hash(record.key());
+    let write = Write::to_key(draft, &keyspace, hash, None);
+    let mut committer = job.begin_commit(&guard)?;
+    let is_current = committer.view.catalog.by_id(keyspace.id).is_some_and(|now| Arc::ptr_eq(now, &keyspace))
+        && write.find_replaced(committer.view, &guard)?.is_some_and(|current| current.position == record.position);
+    if is_current && !engine.has_expired(label.expires_at, record.position) {
+        committer.commit_unacknowledged(&mut [write], Room::Ordinary)?;
+        pending.keep();
+    }
+    Ok(())
 }
 
 fn would_shrink(value: &LargeValueReader) -> Result<bool> {

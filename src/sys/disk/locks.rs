@@ -28,14 +28,15 @@ impl DirectoryLock {
         match outcome {
             Ok(()) => Ok(Some(Self(fd))),
             Err(Errno::WOULDBLOCK) => Ok(None),
-            Err(error) => Err(without_locks(error.into())),
+            Err(error) => Err(locks_unsupported(error.into())),
         }
     }
 }
 
 impl Drop for DirectoryLock {
     fn drop(&mut self) {
-        // Closing is not enough: a process that is being spawned shares the descriptor until it execs.
+        // Unlock explicitly. Closing is not enough, because a child that is being spawned shares the descriptor until
+        // exec.
         let _ = self.0.get().map(|fd| flock(fd, FlockOperation::Unlock));
     }
 }
@@ -64,7 +65,7 @@ impl ByteLocks for OfdLocks {
         match self.request(libc::F_OFD_SETLK, lock_type, byte, 1) {
             Ok(_) => Ok(true),
             Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Ok(false),
-            Err(error) => Err(without_locks(error)),
+            Err(error) => Err(locks_unsupported(error)),
         }
     }
 
@@ -77,7 +78,7 @@ impl ByteLocks for OfdLocks {
             return Ok(false);
         }
         let found = self.request(libc::F_OFD_GETLK, EXCLUSIVE, bytes.start, bytes.end - bytes.start);
-        Ok(found.map_err(without_locks)? != UNLOCKED)
+        Ok(found.map_err(locks_unsupported)? != UNLOCKED)
     }
 
     fn unlock_all(&self) {
@@ -91,7 +92,7 @@ impl Drop for OfdLocks {
     }
 }
 
-fn without_locks(error: io::Error) -> io::Error {
+fn locks_unsupported(error: io::Error) -> io::Error {
     let message = format!("the file system has no working locks ({error}); put the store on a local disk");
     io::Error::new(io::ErrorKind::Unsupported, message)
 }

@@ -7,15 +7,19 @@ use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 
 use memmap2::{MmapOptions, MmapRaw};
 use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, Uid};
+use rustix::io::retry_on_intr;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::locks::{DirectoryLock, OfdLocks};
-use super::{Advice, ByteLocks, Directory, Disk, LockMode, Ownership, RawFile, Region, Status, SyncPoint};
+use super::{Advice, ByteLocks, Directory, Disk, LockMode, Ownership, RawFile, Region, Reservation, Status, SyncPoint};
 use crate::sys::descriptors::open_above_stdio;
 use crate::sys::fork::{self, PrivateFd};
+use crate::sys::inheritance::{ListedFd, ListedMapping};
 use crate::sys::memory::Block;
 use crate::sys::os;
 
@@ -26,12 +30,17 @@ pub struct RealDisk;
 impl Disk for RealDisk {
     fn open_directory(&self, path: &Path, create: bool) -> io::Result<Box<dyn Directory>> {
         fork::watch();
-        // Whoever made an empty directory may not have synced its name.
+        // If the directory exists but is empty, its creator may not have synced the parent, so do that here too.
         if create && open_directory(path).and_then(names_in).map_or(true, |mut names| names.next().is_none()) {
             create_durably(path)?;
         }
         let fd = open_directory(path)?;
-        Ok(Box::new(RealDirectory { is_layered: os::is_layered(&fd)?, fd, overwrites_in_place: Arc::default() }))
+        Ok(Box::new(RealDirectory {
+            is_layered: os::is_layered(&fd)?,
+            is_local: os::is_local(&fd)?,
+            fd,
+            reservation: Arc::default(),
+        }))
     }
 }
 
@@ -58,15 +67,17 @@ fn create_durably(path: &Path) -> io::Result<()> {
     {
         return Err(error);
     }
-    // The path may end in a symbolic link, and `parent` would then be the link's.
+    // Use `..` and not `parent`: if the path is a symbolic link, `parent` contains the link and not the directory.
     match open_directory(&path.join("..")).and_then(os::sync_directory) {
-        // A parent may be unreadable, or above a mount point and without syncs, as squashfs is. The store is sound anyway.
+        // The parent may be unreadable, or on another file system without fsync, such as squashfs. That does not harm
+        // the store.
         Err(error) if matches!(error.kind(), PermissionDenied | InvalidInput | ReadOnlyFilesystem) => Ok(()),
         outcome => outcome,
     }
 }
 
-/// Only root may give a file away, and others may choose only among their own groups.
+/// Makes separate calls so that each can fail alone: only root may change the owner, and other users may choose only
+/// one of their own groups.
 fn set_ownership(fd: impl AsFd, Ownership { user, group, mode }: Ownership) {
     let (user, group) = (Some(Uid::from_raw(user)), Some(Gid::from_raw(group)));
     let _ = fs::fchown(&fd, None, group);
@@ -78,8 +89,9 @@ fn set_ownership(fd: impl AsFd, Ownership { user, group, mode }: Ownership) {
 struct RealDirectory {
     fd: OwnedFd,
     is_layered: bool,
-    /// Found out from the first file that is given blocks.
-    overwrites_in_place: Arc<OnceLock<bool>>,
+    is_local: bool,
+    /// Detected once, from the first file that needs it, and shared by all the files of the directory.
+    reservation: Arc<OnceLock<Reservation>>,
 }
 
 impl RealDirectory {
@@ -87,9 +99,29 @@ impl RealDirectory {
         fs::openat(&self.fd, name, flags | OFlags::CLOEXEC, Mode::from_raw_mode(mode as _))
     }
 
+    /// FUSE can report a file as missing while another is renamed over it. A lookup after the rename finds the new one.
+    fn look_up<T>(&self, call: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        let retries = if self.is_local { 0 } else { 2 };
+        for _ in 0..retries {
+            match call() {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                outcome => return outcome,
+            }
+            // Reading the directory takes its lock in the kernel, and so waits for a rename that is under way.
+            let directory = open_above_stdio(|| self.open_at(".", DIRECTORY, 0));
+            let _ = directory.and_then(names_in).map(|mut names| names.next());
+        }
+        call()
+    }
+
     fn open_file(&self, name: &str, flags: OFlags, mode: u32) -> io::Result<RealFile> {
-        let file = open_above_stdio(|| self.open_at(name, flags, mode))?.into();
-        Ok(RealFile { file, overwrites_in_place: self.overwrites_in_place.clone() })
+        let file = File::from(self.look_up(|| open_above_stdio(|| self.open_at(name, flags, mode)))?);
+        Ok(RealFile {
+            _listed: ListedFd::new(&file),
+            file,
+            is_local: self.is_local,
+            reservation: self.reservation.clone(),
+        })
     }
 }
 
@@ -100,14 +132,14 @@ impl Directory for RealDirectory {
 
     fn create(&self, name: &str, mode: u32, in_place: bool) -> io::Result<Box<dyn RawFile>> {
         let created = self.open_file(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL, mode)?;
-        if in_place && !created.overwrites_in_place()? {
+        if in_place && created.reservation()? != Reservation::Firm {
             os::ask_to_overwrite_in_place(&created.file);
         }
         Ok(Box::new(created))
     }
 
     fn status(&self, name: &str) -> io::Result<Status> {
-        os::status(&self.fd, name)
+        self.look_up(|| os::status(&self.fd, name))
     }
 
     fn set_ownership(&self, ownership: Ownership) {
@@ -139,6 +171,34 @@ impl Directory for RealDirectory {
         self.is_layered
     }
 
+    fn is_local(&self) -> bool {
+        self.is_local
+    }
+
+    fn mount_number(&self) -> Option<u64> {
+        // Each instance of a file system has its own device number within a kernel, and its bind mounts share that.
+        let device = self.status("").ok()?.identity.device;
+        Some(xxh3_64_with_seed(&os::boot_id()?, device))
+    }
+
+    fn read_uncached(&self, name: &str) -> io::Result<Vec<u8>> {
+        /// Direct I/O needs an aligned buffer.
+        #[repr(align(4096))]
+        struct Page([u8; 4_096]);
+
+        let read = |flags| {
+            let mut page = Page([0; 4_096]);
+            let file = self.open_file(name, OFlags::RDONLY | flags, 0)?;
+            let len = retry_on_intr(|| rustix::io::pread(&file.file, &mut page.0[..], 0))?;
+            Ok::<_, io::Error>(page.0[..len].to_vec())
+        };
+        match read(os::UNCACHED) {
+            // Direct I/O is not supported. Rely on the open itself, which makes the mount drop its cached pages.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => read(OFlags::empty()),
+            outcome => outcome,
+        }
+    }
+
     fn free_bytes(&self) -> io::Result<u64> {
         let space = fs::fstatvfs(&self.fd)?;
         // A file system with no size, such as ramfs, reports no blocks at all.
@@ -168,15 +228,25 @@ impl Directory for RealDirectory {
 }
 
 struct RealFile {
+    /// Declared before `file`, so that the descriptor is unregistered before it is closed.
+    _listed: ListedFd,
     file: File,
-    overwrites_in_place: Arc<OnceLock<bool>>,
+    /// If false, other mounts must see each write at once. So writes do not use a mapping, and each is flushed to the
+    /// server.
+    is_local: bool,
+    reservation: Arc<OnceLock<Reservation>>,
 }
 
 impl RealFile {
-    fn overwrites_in_place(&self) -> io::Result<bool> {
-        match self.overwrites_in_place.get() {
+    fn reservation(&self) -> io::Result<Reservation> {
+        match self.reservation.get() {
             Some(&known) => Ok(known),
-            None => os::overwrites_in_place(&self.file).inspect(|&found| _ = self.overwrites_in_place.set(found)),
+            None if !self.is_local => Ok(Reservation::None),
+            None => {
+                let found = os::reservation(&self.file)?;
+                let _ = self.reservation.set(found);
+                Ok(found)
+            }
         }
     }
 }
@@ -187,7 +257,11 @@ impl RawFile for RealFile {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<usize> {
-        self.file.write_at(bytes, offset)
+        let written = self.file.write_at(bytes, offset)?;
+        if !self.is_local {
+            os::write_through(&self.file, offset..offset + written as u64)?;
+        }
+        Ok(written)
     }
 
     fn status(&self) -> io::Result<Status> {
@@ -202,12 +276,16 @@ impl RawFile for RealFile {
         set_ownership(&self.file, ownership);
     }
 
-    fn allocate(&self, range: Range<u64>) -> io::Result<bool> {
-        Ok(os::allocate(&self.file, range)? && self.overwrites_in_place()?)
+    fn allocate(&self, range: Range<u64>) -> io::Result<Reservation> {
+        if os::allocate(&self.file, range)? { self.reservation() } else { Ok(Reservation::None) }
     }
 
     fn sync(&self, _: SyncPoint) -> io::Result<()> {
         os::sync_file(&self.file)
+    }
+
+    fn sync_prefix(&self, len: u64, _: SyncPoint) -> io::Result<()> {
+        os::sync_file_prefix(&self.file, len)
     }
 
     fn advise(&self, advice: Advice, range: Range<u64>) {
@@ -222,7 +300,7 @@ impl RawFile for RealFile {
         let mut options = MmapOptions::new();
         options.len(len);
         match if writable { options.map_raw(&self.file) } else { options.map_raw_read_only(&self.file) } {
-            Ok(map) => Ok(Box::new(RealRegion(map))),
+            Ok(map) => Ok(Box::new(RealRegion { listed: ListedMapping::new(map.as_ptr(), len), map })),
             Err(error) if matches!(error.raw_os_error(), Some(libc::ENODEV | libc::EINVAL)) => {
                 let message = "the file system has no shared mappings; put the store on a local disk";
                 Err(io::Error::new(io::ErrorKind::Unsupported, message))
@@ -232,20 +310,30 @@ impl RawFile for RealFile {
     }
 }
 
-struct RealRegion(MmapRaw);
+struct RealRegion {
+    /// Declared before `map`, so that the mapping is unregistered before it is unmapped.
+    listed: ListedMapping,
+    map: MmapRaw,
+}
 
 // SAFETY: a `MmapRaw` keeps its address and length until it is dropped.
 unsafe impl Region for RealRegion {
     fn start(&self) -> *mut u8 {
-        self.0.as_mut_ptr()
+        self.map.as_mut_ptr()
     }
 
     fn advise(&self, advice: Advice, range: Range<usize>) {
-        // Advice only saves time, so a kernel that lacks it is no failure.
-        let _ = os::advice_for_mapping(advice).map(|advice| self.0.advise_range(advice, range.start, range.len()));
+        // Advice is only an optimisation, so errors are ignored.
+        if let Some(advice) = os::advice_for_mapping(advice) {
+            let _ = self.map.advise_range(advice, range.start, range.len());
+        }
     }
 
-    fn prepare_for_writing(&self, offset: usize) -> io::Result<()> {
-        os::prepare_for_writing(&self.0, offset)
+    fn prepare_for_writing(&self, range: Range<usize>) -> io::Result<()> {
+        os::prepare_for_writing(&self.map, range)
+    }
+
+    fn loans(&self) -> Option<&AtomicUsize> {
+        Some(self.listed.loans())
     }
 }

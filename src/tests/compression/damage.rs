@@ -34,7 +34,7 @@ fn writes_stop_using_a_dictionary_whose_file_has_vanished() {
     let db = compressed(&fixture);
     fixture.remove(".dict");
     // Maintenance looks for such things every few seconds.
-    let dictionaries = db.instance.engine().unwrap().state().view.files.dictionaries.clone();
+    let dictionaries = db.instance.engine().unwrap().current_state().view.files.dictionaries.clone();
     let is_used = || db.instance.enter(|_, guard| Ok(dictionaries.current(0, guard).is_some())).unwrap();
     for _ in (0..1_000).take_while(|_| is_used()) {
         std::thread::sleep(std::time::Duration::from_millis(50));

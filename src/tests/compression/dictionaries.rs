@@ -175,3 +175,45 @@ fn a_reader_learns_that_the_store_is_of_format_1_again() {
     follower.backup(&fixture.copy).unwrap();
     assert_eq!(std::fs::read(fixture.copy.join(names::MANIFEST)).unwrap()[8], 1);
 }
+
+#[test]
+fn a_compaction_replaces_a_dictionary_only_after_one_of_its_values_has_gone() {
+    let fixture = Fixture::new();
+    compressed(&fixture).close().unwrap();
+    let (db, first) = (open(&fixture, ON), fixture.names(".dict"));
+    fill(&db, 1, 1_500..1_600);
+    db.compact().unwrap();
+    assert_eq!(fixture.names(".dict"), first);
+    db.delete(&0u32.to_be_bytes()).and_then(|_| db.compact()).unwrap();
+    let second = fixture.names(".dict");
+    assert!(second.len() == 1 && second != first && ratio(&db) > 4.0);
+    check(&db, 1, 1..1_600);
+}
+
+#[test]
+fn a_writer_trains_on_what_others_have_written() {
+    for is_open_meanwhile in [true, false] {
+        let fixture = Fixture::new();
+        let options = "shared=true,compression=zstd";
+        let parent = is_open_meanwhile.then(|| open(&fixture, options));
+        for start in KEYS.step_by(100) {
+            let job = open(&fixture, options);
+            fill(&job, 1, start..start + 100);
+            job.instance.maintenance().unwrap().abandon();
+        }
+        let db = parent.unwrap_or_else(|| open(&fixture, options));
+        settle(&db);
+        assert!(ratio(&db) > 4.0, "is_open_meanwhile: {is_open_meanwhile}");
+    }
+}
+
+#[test]
+fn the_memory_of_loaded_dictionaries_is_reported() {
+    let fixture = Fixture::new();
+    compressed(&fixture).close().unwrap();
+    let db = open(&fixture, ON);
+    let dictionaries = db.instance.engine().unwrap().current_state().view.files.dictionaries.clone();
+    check(&db, 1, KEYS);
+    assert!(dictionaries.memory_bytes() > 0 && db.stats().unwrap().compression_bytes > 0);
+    assert_eq!(open(&Fixture::new(), "").stats().unwrap().compression_bytes, 0);
+}

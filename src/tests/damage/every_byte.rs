@@ -118,7 +118,7 @@ fn check_repair(specimen: &Specimen, case: &Case<'_>) {
 
 /// Reads, compacts and reads again, so that maintenance cannot turn damage into a wrong answer either.
 fn check_reads(specimen: &Specimen, case: &Case<'_>, variant: usize) {
-    let tuning = Tuning { lazy_index_from: [0, u64::MAX][variant / 3 % 2], ..tuning() };
+    let tuning = Tuning { min_lazy_index_bytes: [0, u64::MAX][variant / 3 % 2], ..tuning() };
     let mut errors = Vec::new();
     for role in ["read_only=false", "read_only=true"] {
         let options = format!("{role},mmap={}", !variant.is_multiple_of(3));

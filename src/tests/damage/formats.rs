@@ -26,7 +26,7 @@ fn assert_is_refused(specimen: &Specimen, file: &str, novelty: &str) {
 }
 
 fn raise_the_version(bytes: &mut [u8]) {
-    bytes[8] = 3;
+    bytes[8] = 4;
     let checksum = crc32c([&bytes[..60]]);
     bytes[60..64].copy_from_slice(&checksum.to_le_bytes());
 }
@@ -48,13 +48,13 @@ fn a_newer_format_version() {
         let specimen = Specimen::new(Ending::Closed);
         let file = specimen.fixture.names(ending).remove(0);
         specimen.fixture.edit(&file, |bytes| raise_the_version(bytes));
-        assert_is_refused(&specimen, &file, "format version 3");
+        assert_is_refused(&specimen, &file, "format version 4");
     }
 }
 
 #[test]
 fn an_unknown_record_flag_or_type() {
-    let novelties = [(5, 0x20, "encryption"), (5, 0x80, "flag 0x80"), (4, 8, "type 9")];
+    let novelties = [(5, 0x20, "encryption"), (5, 0x80, "flag 0x80"), (4, 12, "type 13")];
     for (byte, bits, novelty) in novelties {
         let specimen = Specimen::new(Ending::Bare);
         set_bits(&specimen, &specimen.new_price, byte, bits);

@@ -54,7 +54,8 @@ impl Audit<'_> {
     }
 
     fn open(&self, path: &str, read_only: bool) -> Result<Db> {
-        let options = Options { read_only, create: !self.promises.store_exists, ..self.options.clone() };
+        let options =
+            Options { read_only, create: !self.promises.store_exists, max_size: None, ..self.options.clone() };
         Db::open_on(Arc::new(self.disk.clone()), Path::new(path), options, self.tuning.clone(), &mut Meter::default())
     }
 
@@ -101,7 +102,7 @@ impl Audit<'_> {
 /// Every file must be one that the store refers to.
 pub fn check_no_strays(db: &Db) {
     let engine = db.instance.engine().unwrap();
-    let state = engine.state();
+    let state = engine.current_state();
     let segments: BTreeSet<_> = state.view.segments.all().iter().map(|segment| segment.id).collect();
     let is_stray = |name: &String| match Role::of(name) {
         Role::Segment(id) | Role::Hint(id) => !segments.contains(&id),

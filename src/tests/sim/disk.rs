@@ -15,12 +15,10 @@ use super::storage::Storage;
 use crate::api::Db;
 use crate::log::names::{self, Role};
 use crate::sys::disk::{
-    Advice, ByteLocks, Directory, Disk, Identity, LockMode, Ownership, RawFile, Region, Status, SyncPoint,
+    Advice, ByteLocks, Directory, Disk, Identity, LockMode, Ownership, RawFile, Region, Reservation, Status, SyncPoint,
 };
 use crate::tests::fixture::{open_on, tuning};
 
-/// On a roomier disk the log would be prepared at a pace set by the real clock, and a run could not be replayed.
-const FREE_BYTES: u64 = 1 << 29;
 const OWNERSHIP: Ownership = Ownership { user: 1, group: 1, mode: 0o666 };
 
 #[derive(Clone)]
@@ -131,7 +129,7 @@ fn status_of(machine: &mut Machine, inode: usize) -> Status {
         machine.storage.listings.values().flat_map(Listing::names).filter(|(_, named)| **named == inode).count();
     let (len, identity) =
         (machine.inode(inode).bytes().len() as u64, Identity { device: 0, inode: inode as u64, born: 0 });
-    Status { len, identity, ownership: OWNERSHIP, has_other_names: names > 1 }
+    Status { len, identity, ownership: OWNERSHIP, is_hard_linked: names > 1 }
 }
 
 impl Directory for SimDirectory {
@@ -154,7 +152,7 @@ impl Directory for SimDirectory {
         let machine = &mut *self.disk.attempt(Call::Look)?;
         if name.is_empty() {
             let identity = Identity { device: 0, inode: self.number() as u64, born: 1 };
-            return Ok(Status { len: 0, identity, ownership: OWNERSHIP, has_other_names: false });
+            return Ok(Status { len: 0, identity, ownership: OWNERSHIP, is_hard_linked: false });
         }
         self.find(machine, name).map(|inode| status_of(machine, inode))
     }
@@ -202,7 +200,7 @@ impl Directory for SimDirectory {
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
-        self.disk.attempt(Call::Look).map(|_| FREE_BYTES)
+        self.disk.attempt(Call::Look).map(|machine| machine.file_system.free_bytes)
     }
 
     fn try_lock(&self, mode: LockMode) -> io::Result<Option<Box<dyn Send + Sync>>> {
@@ -272,21 +270,27 @@ impl RawFile for SimFile {
 
     fn set_ownership(&self, _: Ownership) {}
 
-    fn allocate(&self, range: Range<u64>) -> io::Result<bool> {
+    fn allocate(&self, range: Range<u64>) -> io::Result<Reservation> {
         self.check_writable();
         let mut machine = self.disk.attempt(Call::Grow)?;
-        let FileSystem { has_fallocate, is_copy_on_write, .. } = machine.file_system;
+        let FileSystem { has_fallocate, reservation, .. } = machine.file_system;
         let inode = machine.inode(self.inode);
         match has_fallocate {
-            false => {}
+            false => return Ok(Reservation::None),
             true if range.is_empty() => return Err(ErrorKind::InvalidInput.into()),
-            true if !is_copy_on_write || self.is_in_place => inode.allocate(range.start as usize..range.end as usize),
+            true if reservation != Reservation::None || self.is_in_place => {
+                inode.allocate(range.start as usize..range.end as usize)
+            }
             true => inode.set_len(inode.bytes().len().max(range.end as usize)),
         }
-        Ok(has_fallocate && !is_copy_on_write)
+        Ok(reservation)
     }
 
     fn sync(&self, point: SyncPoint) -> io::Result<()> {
+        self.sync_prefix(u64::MAX, point)
+    }
+
+    fn sync_prefix(&self, len: u64, point: SyncPoint) -> io::Result<()> {
         let mut machine = self.disk.machine_for(Call::Sync);
         if let Some(fault) = machine.begin(Call::Sync) {
             let mut rng = machine.rng.fork();
@@ -294,7 +298,7 @@ impl RawFile for SimFile {
             return Err(fault.error());
         }
         if machine.plan.honours(point) {
-            machine.inode(self.inode).sync();
+            machine.inode(self.inode).sync_prefix(len as usize);
         }
         Ok(())
     }
@@ -312,12 +316,18 @@ impl RawFile for SimFile {
             self.check_writable();
             machine.watched.push((self.inode, Arc::downgrade(&life)));
         }
-        Ok(Box::new(SimRegion { disk: self.disk.clone(), memory: machine.inode(self.inode).map(len), _life: life }))
+        Ok(Box::new(SimRegion {
+            disk: self.disk.clone(),
+            inode: self.inode,
+            memory: machine.inode(self.inode).map(len),
+            _life: life,
+        }))
     }
 }
 
 struct SimRegion {
     disk: SimDisk,
+    inode: usize,
     memory: Arc<Memory>,
     _life: Arc<()>,
 }
@@ -332,7 +342,11 @@ unsafe impl Region for SimRegion {
         self.disk.advise(advice, range.start as u64..range.end as u64);
     }
 
-    fn prepare_for_writing(&self, _: usize) -> io::Result<()> {
+    fn prepare_for_writing(&self, range: Range<usize>) -> io::Result<()> {
+        let mut machine = self.disk.machine();
+        let inode = machine.inode(self.inode);
+        assert!(range.end <= inode.bytes().len(), "the pages lie past the end of the file");
+        inode.allocate(range);
         Ok(())
     }
 }

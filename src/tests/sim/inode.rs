@@ -98,9 +98,10 @@ impl Inode {
         }
     }
 
-    /// Writes the dirty sectors, and no others.
-    pub fn sync(&mut self) {
-        for number in std::mem::take(&mut self.versions).into_keys() {
+    /// Writes the dirty sectors among the first `len` bytes, and no others.
+    pub fn sync_prefix(&mut self, len: usize) {
+        let later = self.versions.split_off(&len.div_ceil(SECTOR));
+        for number in std::mem::replace(&mut self.versions, later).into_keys() {
             overwrite(&mut self.device, number * SECTOR, &sector_of(&self.cache, number));
         }
         self.lengths = vec![self.cache.len()];

@@ -8,14 +8,16 @@ use fastrand::Rng;
 
 use super::inode::Inode;
 use super::storage::Storage;
-use crate::fs::{LockMode, SyncPoint};
+use crate::fs::{LockMode, Reservation, SyncPoint};
 
 /// What the file system can do.
 #[derive(Clone, Copy, Debug)]
 pub struct FileSystem {
     pub has_fallocate: bool,
-    /// Reserved blocks promise nothing, except in the files that are opened to be overwritten in place.
-    pub is_copy_on_write: bool,
+    /// With `None`, only the files that are opened to be overwritten in place get blocks.
+    pub reservation: Reservation,
+    /// What the disk always reports as free.
+    pub free_bytes: u64,
     pub has_hard_links: bool,
     pub has_locks: bool,
     pub has_shared_mappings: bool,
@@ -24,7 +26,9 @@ pub struct FileSystem {
 impl FileSystem {
     pub const ORDINARY: Self = Self {
         has_fallocate: true,
-        is_copy_on_write: false,
+        reservation: Reservation::Firm,
+        // On a roomier disk, the windows of a large segment would be sized by the real clock.
+        free_bytes: 512 << 20,
         has_hard_links: true,
         has_locks: true,
         has_shared_mappings: true,

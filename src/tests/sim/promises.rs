@@ -45,9 +45,11 @@ pub struct BackupPromises {
 }
 
 impl Promises {
-    pub fn new() -> Self {
-        let backup = BackupPromises { later: vec![Rc::default()], ..BackupPromises::default() };
-        Self { commits: vec![Rc::default()], unsure: Vec::new(), store_exists: false, marked_through: 0, backup }
+    pub fn new(may_drop_namespaces: bool) -> Self {
+        let empty =
+            Rc::new(State { contents: Contents { may_drop_namespaces, ..Contents::default() }, ..State::default() });
+        let backup = BackupPromises { later: vec![empty.clone()], ..BackupPromises::default() };
+        Self { commits: vec![empty], unsure: Vec::new(), store_exists: false, marked_through: 0, backup }
     }
 
     pub fn current(&self) -> &Rc<State> {
@@ -77,7 +79,7 @@ impl Promises {
     /// Checks the contents that a restart found, and goes on from them.
     pub fn resume(&mut self, found: &Contents, loss: Loss) {
         let oldest = if loss == Loss::Nothing { self.commits.len() - 1 } else { 0 };
-        let matches = |state: &&Rc<State>| state.contents == *found;
+        let matches = |state: &&Rc<State>| state.contents.allows(found);
         // Several commits may have had these contents. Only the earliest is sure to have survived.
         let Some(state) = self.commits[oldest..].iter().chain(&self.unsure).find(matches).cloned() else {
             let (synced, current) = (&self.commits[0].contents, &self.current().contents);
@@ -93,7 +95,8 @@ impl Promises {
             Loss::Evicted => self.unsure.extend(self.commits.iter().cloned()),
             Loss::Unsynced => (self.commits, self.unsure) = (Vec::new(), Vec::new()),
         }
-        self.advance(state);
+        let contents = Contents { may_drop_namespaces: state.contents.may_drop_namespaces, ..found.clone() };
+        self.advance(Rc::new(State { contents, ids: state.ids.clone() }));
     }
 
     /// Removes what has expired from every state.
@@ -110,7 +113,7 @@ impl Promises {
 impl BackupPromises {
     pub fn check(&self, found: &Contents) {
         let later = self.later.iter().filter(|_| self.is_interrupted);
-        let is_allowed = self.complete.iter().chain(later).any(|state| state.contents == *found);
+        let is_allowed = self.complete.iter().chain(later).any(|state| state.contents.allows(found));
         let complete = self.complete.clone().unwrap_or_default();
         assert!(is_allowed, "the backup holds what the store never did: {}", found.difference_from(&complete.contents));
     }

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use fastrand::Rng;
 
@@ -18,10 +19,14 @@ use crate::api::{Db, Snapshot};
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::{Compression, ErrorKind, Options, Result, SyncMode};
+use crate::fs::Reservation;
 use crate::tests::contents::Contents;
+use crate::tests::draw;
 
 /// Makes records of 64 bytes, so that each sector starts with one and an old record can follow on from a new one.
 pub const ALIGNED_LEN: usize = 47;
+
+const SIZE_LIMIT: u64 = 80 << 10;
 
 pub struct Run {
     pub disk: SimDisk,
@@ -42,7 +47,10 @@ pub struct Run {
     pub(super) value_len: Option<usize>,
     /// If set, values can shrink, and most opens compress them.
     pub compresses: bool,
-    options: Options,
+    /// If set, most opens have a size limit.
+    pub may_evict: bool,
+    pub(super) key_len: usize,
+    pub(super) options: Options,
     tuning: Tuning,
     /// Commits in a row that the only writer has acknowledged.
     streak: u64,
@@ -64,26 +72,37 @@ impl Run {
         let (mut rng, clock) = (Rng::with_seed(seed), Arc::new(AtomicU64::new(1_000_000)));
         let file_system = FileSystem {
             has_fallocate: rng.u8(..5) != 0,
-            is_copy_on_write: rng.u8(..8) == 0,
+            reservation: match rng.u8(..8) {
+                0 => Reservation::None,
+                1 | 2 => Reservation::UntilCloned,
+                _ => Reservation::Firm,
+            },
+            // Too little for mapping a file that can be cloned, too little for preparing ahead, and plenty.
+            free_bytes: rng.choice([128 << 20, 512 << 20, 8 << 30, 8 << 30]).unwrap(),
             has_hard_links: rng.u8(..4) != 0,
             ..FileSystem::ORDINARY
         };
         let tuning = Tuning {
             background_threads: false,
             checkpoint_gap: 4 << 10,
-            checkpoint_from: 1 << 10,
-            lazy_index_from: if rng.bool() { 0 } else { u64::MAX },
-            order_saved_from: 1,
+            min_checkpoint_log_bytes: 1 << 10,
+            min_lazy_index_bytes: if rng.bool() { 0 } else { u64::MAX },
+            min_keys_to_save_order: 1,
             trains_eagerly: true,
+            write_pause: Duration::ZERO,
+            min_max_size: SIZE_LIMIT,
             clock: Some(clock.clone()),
             ..Tuning::default()
         };
+        let may_evict = seed % 4 == 3;
         Self {
             disk: SimDisk::new(file_system, plan, rng.u64(..)),
             restart_odds: 0.0,
             audited: HashSet::new(),
             audit_rng: rng.fork(),
-            promises: Promises::new(),
+            promises: Promises::new(may_evict),
+            may_evict,
+            key_len: draw::key_len(&mut rng).min(64),
             writers: Vec::new(),
             follower: None,
             snapshot: None,
@@ -121,6 +140,8 @@ impl Run {
         match error.kind() {
             ErrorKind::Io | ErrorKind::DiskFull | ErrorKind::OutOfMemory if self.errors() > errors => {}
             ErrorKind::NeedsReopen if self.errors() > self.errors_at_open => self.needs_reopen = true,
+            // An eviction may take a key that a transaction has read.
+            ErrorKind::Conflict if self.may_evict => {}
             _ => panic!("a call failed with no cause: {error}"),
         }
         self.streak = 0;
@@ -199,6 +220,12 @@ impl Run {
             self.promises = promises;
             self.boot(storage, loss);
         }
+        // Promises are exact again once they know what has been evicted.
+        if self.may_evict && !self.needs_reopen {
+            self.check_contents(Loss::Nothing);
+            // That counts as a commit, though `sync_every` does not count it.
+            self.streak = 0;
+        }
     }
 
     /// Crashes between two calls, and goes on from there.
@@ -220,6 +247,7 @@ impl Run {
         if loss != Loss::Nothing {
             // A kill during the open must not be held to more than the earlier crash has left.
             let copy = self.disk.after(Crash::Kill);
+            self.options.max_size = None;
             let found = Contents::of(&self.open_on(copy).unwrap()).unwrap();
             self.promises.resume(&found, loss);
         }
@@ -239,16 +267,13 @@ impl Run {
     /// Opens the store with fresh options, in one process or two.
     pub(super) fn open(&mut self) {
         let rng = &mut self.rng;
+        let drawn: Options = draw::options(rng).parse().unwrap();
         self.options = Options {
-            sync: rng.choice([SyncMode::Always, SyncMode::Interval, SyncMode::Never]).unwrap(),
-            sync_every: NonZeroU64::new(rng.choice([0, 0, 3]).unwrap()),
-            segment_size: rng.choice([4 << 10, 4 << 10, 16 << 10]).unwrap(),
-            blob_threshold: rng.choice([600, 600, 600, 64 << 10]).unwrap(),
-            shared: rng.u8(..4) == 0,
-            mmap: rng.u8(..3) != 0,
-            ordered: rng.bool(),
+            // A real limit would make each audit slow.
+            max_size: NonZeroU64::new(SIZE_LIMIT)
+                .filter(|_| self.may_evict && (drawn.max_size.is_some() || rng.bool())),
             compression: if self.compresses && rng.u8(..4) != 0 { Compression::Zstd } else { Compression::Off },
-            ..Options::default()
+            ..drawn
         };
         (self.streak, self.errors_at_open, self.needs_reopen) = (0, self.errors(), false);
         (0..if self.options.shared { 2 } else { 1 }).for_each(|_| self.add_writer());

@@ -31,7 +31,7 @@ impl Run {
         }
         // The backup knows nothing of what has expired since it was made.
         self.disk.machine().storage.listings.remove(Path::new(BACKUP));
-        self.promises.backup = Promises::new().backup;
+        self.promises.backup = Promises::new(self.may_evict).backup;
         self.promises.backup.later = vec![self.promises.current().clone()];
         self.follower.iter().for_each(|follower| follower.instance.engine().unwrap().refresh(true).unwrap());
         let lately = self.now() - self.rng.u64(..300).min(self.now() / 2);

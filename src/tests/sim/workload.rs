@@ -11,6 +11,7 @@ use crate::api::{Batch, Db, Writer, record_key};
 use crate::base::{OnProgress, Result};
 use crate::log::Word;
 use crate::tests::contents::{Contents, Value};
+use crate::tests::draw;
 use crate::tests::fixture::text;
 
 const NAMESPACES: [&str; 4] = ["", "", "a", "b"];
@@ -111,7 +112,17 @@ impl Run {
             self.reopen();
         }
         self.perform(step);
+        self.prepare_logs();
         self.settle();
+    }
+
+    /// Does now and then what each writer's background task would do between two commits.
+    fn prepare_logs(&mut self) {
+        for db in self.writers.clone() {
+            if self.rng.bool() {
+                self.attempt(|_| db.instance.engine().map(|engine| engine.prepare_log()));
+            }
+        }
     }
 
     fn perform(&mut self, step: Step) -> Option<()> {
@@ -141,6 +152,8 @@ impl Run {
             Step::LoseSpareFile => self.lose_spare_file()?,
             Step::Sync => self.sync(&db)?,
             Step::Chores => _ = self.attempt(|run| db.instance.maintenance()?.maintain(run.rng.bool()))?,
+            // A progress callback cannot wait for room.
+            Step::Compact if self.options.max_size.is_some() => self.attempt(|_| db.compact())?,
             Step::Compact => self.beside_writes(|progress| db.compact_with_progress(progress))?,
             Step::Backup => self.back_up(&db)?,
             Step::Reopen => self.reopen(),
@@ -151,8 +164,12 @@ impl Run {
 
     fn edit(&mut self, is_put: bool) -> Edit {
         let (now, rng) = (self.now(), &mut self.rng);
-        let usual_len = rng.choice([0, 3, 40, 40, 200, 200, 599, 1_500]).unwrap();
-        let len = self.value_len.unwrap_or(if rng.u8(..) == 0 { rng.usize(30_000..80_000) } else { usual_len });
+        let usual_len = draw::value_len(rng);
+        let len = self.value_len.unwrap_or(if rng.u8(..) == 0 && !self.may_evict {
+            rng.usize(30_000..80_000)
+        } else {
+            usual_len
+        });
         let mut bytes = vec![0; len];
         rng.fill(&mut bytes);
         if self.compresses && rng.u8(..8) != 0 {
@@ -161,7 +178,13 @@ impl Run {
         let millis = (self.value_len.is_none() && rng.u8(..5) == 0).then(|| rng.u64(1..300));
         Edit {
             namespace: if self.value_len.is_some() { "" } else { rng.choice(NAMESPACES).unwrap() },
-            key: format!("k{:02}", rng.u8(..12)).into(),
+            // Keys of 8 bytes are left to the records.
+            key: format!(
+                "k{:0width$}",
+                rng.u8(..if self.may_evict { 60 } else { 12 }),
+                width = if self.value_len.is_some() { 2 } else { self.key_len }
+            )
+            .into(),
             value: is_put.then(|| Value { bytes: bytes.into(), deadline: millis.map(|millis| now + millis) }),
             ttl: millis.map(Duration::from_millis),
         }
@@ -212,7 +235,8 @@ impl Run {
     }
 
     fn write_batch(&mut self, db: &Db) -> Option<()> {
-        let (count, mut batch) = (self.rng.choice([2, 5, 12, 45]).unwrap(), Batch::new());
+        let (count, mut batch) =
+            (self.rng.choice([2, 5, 12, if self.may_evict { 20 } else { 45 }]).unwrap(), Batch::new());
         let edits = self.edits(db, count)?;
         edits.iter().for_each(|edit| edit.add_to(&mut batch).unwrap());
         self.commit_edits(&edits, None, || db.write(&batch));

@@ -1,6 +1,7 @@
 //! What the tests of threads and the tests of processes share.
 
 pub mod bank;
+pub mod draw;
 pub mod lane;
 
 use std::path::Path;
@@ -27,6 +28,15 @@ pub fn open(path: &Path, options: &str) -> Db {
 pub fn scaled(amount: u64) -> u64 {
     static IS_SOAK: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| env::var_os("HASHKV_SOAK").is_some());
     if *IS_SOAK { amount * 20 } else { amount }
+}
+
+/// Runs a test once for each seed, or for the one in `HASHKV_SEED`. It prints the seed first, which shows on a failure.
+pub fn for_each_seed(count: u64, mut test: impl FnMut(u64)) {
+    let chosen = env::var("HASHKV_SEED").ok().map(|seed| seed.parse::<u64>().unwrap());
+    for seed in chosen.map_or(0..scaled(count), |seed| seed..seed + 1) {
+        println!("HASHKV_SEED={seed}");
+        test(seed);
+    }
 }
 
 /// Polls. The deadline is there to turn a hang into a failure, and says nothing of speed.

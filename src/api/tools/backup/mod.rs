@@ -1,8 +1,8 @@
 //! Online backup.
 //!
-//! New files go into the destination beside the old ones, and one atomic change of the manifest switches over.
-//! Only files that are synced and can never change again are hard-linked. A segment that may yet grow is copied under
-//! a new name, so that a name never stands for two different contents, even if both stores are written to afterwards.
+//! New files are added to the destination next to the old ones, and then the manifest is replaced atomically. Only
+//! synced, immutable files are hard-linked. A segment that may still grow is copied under a new name, so that one name
+//! never refers to two different contents, even if both stores are written to afterwards.
 
 mod target;
 
@@ -18,7 +18,7 @@ use crate::base::progress::Meter;
 use crate::base::{Error, ErrorKind, Result};
 use crate::fs::{Access, File, Folder, LockMode, SyncPoint};
 use crate::log::record::SEAL_LEN;
-use crate::log::{BlobRef, FileId, Manifest, watermark};
+use crate::log::{BlobRef, FileId, FolderFence, Manifest, watermark};
 
 /// What a backup did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,7 +34,8 @@ pub struct BackupReport {
 
 pub fn run(instance: &Arc<Instance>, path: &Path, is_forced: bool, meter: &mut Meter<'_>) -> Result<BackupReport> {
     let engine = instance.engine()?;
-    let (source, store_id) = (&engine.context().folder, engine.context().store_id);
+    let source = &engine.context().folder;
+    let store_id = engine.context().store_id;
     let destination = Arc::new(Folder::open_for_copy(&*instance.disk, path, source)?);
     if destination.identity()? == source.identity()? {
         return Err(Error::new(
@@ -46,20 +47,26 @@ pub fn run(instance: &Arc<Instance>, path: &Path, is_forced: bool, meter: &mut M
         Error::new(ErrorKind::Locked, format!("{path:?} is open for writing, or being backed up to; close it first"))
     };
     let _lock = destination.try_lock(LockMode::Exclusive)?.ok_or_else(in_use)?;
+    // Check the folder twice. The first check rejects an unrelated folder before the fence writes to it. The second is
+    // needed because a writer may change the manifest until the fence is raised.
+    target::previous_backup(&destination, store_id)?;
+    let _fence = FolderFence::raise(&destination)?;
     let previous = target::previous_backup(&destination, store_id)?;
-    let go_on = &|| engine.check_open();
+    let check_cancelled = &|| engine.check_open();
     let mut backup =
-        Backup { source, destination: &destination, previous, report: BackupReport::default(), meter, go_on };
+        Backup { source, destination: &destination, previous, report: BackupReport::default(), meter, check_cancelled };
 
-    // A segment with nothing live in it may be removed even under a snapshot. Then we start again, keeping what is done.
-    let (mut missing, mut is_allowed) = (MissingFiles::default(), is_forced);
+    // A segment with no live records may be removed even while a snapshot is open. If that happens, retry. The files
+    // that are already copied are reused.
+    let mut missing = MissingFiles::default();
+    let mut is_allowed = is_forced;
     loop {
         engine.refresh(true)?;
         let (_keeps_the_files, (manifest, blobs)) = OpenSnapshot::take_with(instance, |engine, state| {
             let blobs: Vec<_> = state.blobs.iter().map(|(&holder, held)| (holder, held.blob)).collect();
             (engine.manifest(state), blobs)
         })?;
-        // A store that can no longer sync is the one that most needs a backup.
+        // Ignore a failed sync: a store that can no longer sync is the one that most needs a backup.
         let _ = engine.sync();
         let synced = watermark::read_or_zero(source, store_id)?.max(Manifest::read(source)?.position());
         let allowed = match is_allowed {
@@ -69,7 +76,7 @@ pub fn run(instance: &Arc<Instance>, path: &Path, is_forced: bool, meter: &mut M
         is_allowed = allowed.is_ok();
         match allowed.and_then(|()| backup.transfer(manifest, &blobs, synced)) {
             Ok(()) => return Ok(backup.report),
-            Err(error) => engine.check_open().and_then(|()| missing.forgive(error))?,
+            Err(error) => engine.check_open().and_then(|()| missing.retry_if_missing(error))?,
         }
     }
 }
@@ -80,11 +87,11 @@ struct Backup<'a, 'm> {
     previous: Option<Manifest>,
     report: BackupReport,
     meter: &'a mut Meter<'m>,
-    go_on: &'a dyn Fn() -> Result<()>,
+    check_cancelled: &'a dyn Fn() -> Result<()>,
 }
 
 impl Backup<'_, '_> {
-    /// Each blob comes with the position of its record.
+    /// Copies or links all the files, and then installs the manifest. Each blob is paired with its record's position.
     fn transfer(&mut self, mut manifest: Manifest, blobs: &[(u64, BlobRef)], synced: u64) -> Result<()> {
         let dictionaries = || manifest.dictionaries.iter().flatten().map(|listed| listed.file);
         self.meter.expect(
@@ -92,33 +99,35 @@ impl Backup<'_, '_> {
                 + blobs.iter().map(|(_, blob)| blob.file_len()).sum::<u64>()
                 + dictionaries().map(|file| file.len).sum::<u64>(),
         );
-        // These come first: an interrupted backup may open with more of the log than its manifest lists.
+        // Copy dictionaries and blobs before segments. After an interrupted backup, recovery may replay records past
+        // the end of the old manifest, and those records need their files.
         for file in dictionaries() {
-            self.share(&file.name(), file.len, true)?;
+            self.link_or_copy(&file.name(), file.len, true)?;
             file.mend(self.destination, self.source, manifest.store_id)?;
         }
         for &(holder, blob) in blobs {
-            self.share(&blob.id.blob_name(), blob.file_len(), holder < synced)?;
+            self.link_or_copy(&blob.id.blob_name(), blob.file_len(), holder < synced)?;
         }
         let next_starts: Vec<u64> = manifest.segments.iter().skip(1).map(|(id, _)| id.position).collect();
         for (place, (id, len)) in manifest.segments.iter_mut().enumerate() {
             if next_starts.get(place).is_some_and(|&next| next < synced) {
-                self.share(&id.segment_name(), *len, true)?;
+                self.link_or_copy(&id.segment_name(), *len, true)?;
             } else {
-                *id = self.copy_unfinished(*id, *len)?;
+                *id = self.copy_growing_segment(*id, *len)?;
             }
         }
         self.meter.finish()?;
         switch_to(self.destination, &manifest, blobs.iter().map(|&(_, blob)| blob))
     }
 
-    /// Gives the destination a file that will never change.
+    /// Puts an immutable file in the destination: keeps an existing copy, or else hard-links or copies it.
     ///
-    /// One that is not known to be synced is copied: after a failed sync, another would succeed and write nothing.
-    fn share(&mut self, name: &str, len: u64, is_synced: bool) -> Result<()> {
-        (self.go_on)()?;
+    /// A file that may be unsynced is never linked. If an earlier fsync of it failed, a second one would succeed
+    /// without writing anything, so a hard link would not be durable.
+    fn link_or_copy(&mut self, name: &str, len: u64, is_synced: bool) -> Result<()> {
+        (self.check_cancelled)()?;
         let original = self.source.file(name, Access::Read)?;
-        // The end of such a file holds checksums and random bits, which tell a finished copy from any other.
+        // These files end with checksums and random bits, so comparing the ends identifies a complete copy.
         let ending = |file: &File| file.read_vec(len - SEAL_LEN, SEAL_LEN);
         let wanted = ending(&original)?;
         match self.destination.file_if_present(name, Access::Read)? {
@@ -133,18 +142,19 @@ impl Backup<'_, '_> {
     }
 
     /// Copies a segment that the source may still write to, and returns the copy's id.
-    fn copy_unfinished(&mut self, id: FileId, len: u64) -> Result<FileId> {
+    fn copy_growing_segment(&mut self, id: FileId, len: u64) -> Result<FileId> {
         let original = self.source.file(&id.segment_name(), Access::Read)?;
         let previous = self.previous.as_ref().and_then(|manifest| manifest.segments.last().copied());
         if let Some((earlier, listed)) =
             previous.filter(|(earlier, _)| earlier.position == id.position && *earlier != id)
             && let Some(copy) = self.destination.file_if_present(&earlier.segment_name(), Access::Write)?
-            && !copy.status()?.has_other_names
+            && !copy.status()?.is_hard_linked
             && let present = copy.len()?
             && present <= len
             && starts_with(&original, &copy, present)?
         {
-            // What an interrupted backup added may be in the page cache alone, marked clean.
+            // Rewrite any bytes that an interrupted backup appended. If its fsync failed, they may exist only in the
+            // page cache, marked as clean.
             let kept = listed.min(present);
             self.report.kept_bytes += kept;
             self.meter.advance(kept)?;
@@ -158,7 +168,7 @@ impl Backup<'_, '_> {
 
     fn copy(&mut self, original: &File, copy: &File, range: Range<u64>) -> Result<()> {
         original.read_chunks(range, |chunk, offset| {
-            (self.go_on)()?;
+            (self.check_cancelled)()?;
             copy.write(chunk, offset)?;
             self.report.copied_bytes += chunk.len() as u64;
             self.meter.advance(chunk.len() as u64)

@@ -12,13 +12,15 @@ use crate::log::names::Role;
 use crate::log::{Control, Manifest, Word, watermark};
 use crate::state::{Context, find_end};
 
-/// Two logs that agree on this many bytes, checksums and write times among them, are taken to agree before them too.
+/// How many bytes at the end of the backup's log are compared with the source. They include checksums and write times,
+/// so if they match, the earlier bytes are assumed to match too.
 const COMPARED_BYTES: u64 = 4_096;
 
-/// Refuses a folder that holds anything but a backup of this store, whole or interrupted.
+/// Returns the manifest of the earlier backup in the folder, if any. Fails if the folder holds anything other than a
+/// complete or interrupted backup of this store.
 pub fn previous_backup(folder: &Folder, store_id: u64) -> Result<Option<Manifest>> {
     let contents = survey(folder)?;
-    let manifest = (contents == Contents::Store).then(|| Manifest::read(folder)).transpose()?;
+    let manifest = if contents == Contents::Store { Some(Manifest::read(folder)?) } else { None };
     let mut owners: Vec<u64> = manifest.iter().map(|manifest| manifest.store_id).collect();
     if contents == Contents::StoreWithoutManifest {
         for name in folder.list()?.iter().filter(|name| matches!(Role::of(name), Role::Segment(_))) {
@@ -32,7 +34,7 @@ pub fn previous_backup(folder: &Folder, store_id: u64) -> Result<Option<Manifest
     Ok(manifest)
 }
 
-/// Refuses a `target` with writes that the log in `source`, as far as `log` describes it, lacks.
+/// Fails if `target` contains writes that the source does not have. `log` is the source's manifest.
 pub fn check_is_behind(
     target: &Arc<Folder>,
     previous: Option<&Manifest>,
@@ -66,8 +68,10 @@ fn is_listed(log: &Manifest, name: &str) -> bool {
 
 fn is_behind(target: &Arc<Folder>, previous: &Manifest, source: &Folder, log: &Manifest) -> Result<bool> {
     let Some(&(mut last, _)) = previous.segments.last() else { return Ok(true) };
-    let (synced, mut end) = (watermark::read_or_zero(target, log.store_id)?, previous.position());
-    // A backup renames its last segment and clears both marks. A writer's commits move one of them at least.
+    let synced = watermark::read_or_zero(target, log.store_id)?;
+    let mut end = previous.position();
+    // Find out whether the backup has been written to since. A backup renames its last segment, and resets both the
+    // watermark and the tail in the control page. A writer's commits advance at least one of the two.
     let published = Control::open_for_reading(target)?.map_or(0, |control| control.get(Word::Tail));
     let context = Context::new(target.clone(), previous, false, Tuning::default());
     let is_renamed = context.segment_files().open(last, None).map_or(true, |segment| segment.salt != last.tag);
@@ -79,7 +83,7 @@ fn is_behind(target: &Arc<Folder>, previous: &Manifest, source: &Folder, log: &M
     if end.max(synced) > log.position() || synced > end {
         return Ok(false);
     }
-    // Where the source has compacted that stretch away, nothing is left to compare.
+    // If the source has already compacted that segment, there is nothing to compare with.
     let Some(&(own, len)) = log.segments.iter().find(|(id, _)| id.position == last.position) else {
         return Ok(is_only_a_backup);
     };
@@ -90,7 +94,7 @@ fn is_behind(target: &Arc<Folder>, previous: &Manifest, source: &Folder, log: &M
     let start = end.saturating_sub(COMPARED_BYTES);
     let own = source.file(&own.segment_name(), Access::Read)?.read_vec(start, end - start)?;
     match target.file(&last.segment_name(), Access::Read).and_then(|file| file.read_vec(start, end - start)) {
-        // Mending a damaged backup loses nothing.
+        // It is safe to overwrite a damaged backup that was never written to.
         Err(error) if error.damage().is_some() => Ok(is_only_a_backup),
         theirs => Ok(theirs? == own),
     }

@@ -14,7 +14,7 @@ use crate::log::{FileId, Kind, Manifest, Scanner, Segment, SegmentFiles, header}
 /// Where a segment's header holds its salt.
 const SALT_OFFSET: u64 = 36;
 
-/// A segment, and the position that it should reach or be sealed by.
+/// A segment, and the position at which it should end unless it is sealed earlier.
 pub struct Part {
     pub segment: Arc<Segment>,
     pub end: u64,
@@ -36,16 +36,20 @@ impl SegmentsOnDisk {
         self.0.range(FileId { position, tag: 0 }..).copied()
     }
 
-    /// The file that the log goes on in, at `position` or as soon after it as there is one.
+    /// The next segment of the log: the first one that starts at or after `position`.
     ///
-    /// A rotation that failed leaves a second file at one position. The seal of the segment before tells them apart,
-    /// and without that, the longer is taken.
+    /// A failed segment rotation leaves two files with the same position. The seal of the previous segment names the
+    /// right one. If there is no seal, the longer file is chosen.
     pub fn next(&self, folder: &Folder, previous: Option<&Segment>, position: u64) -> Result<Option<FileId>> {
         let Some(first) = self.starting_from(position).next() else { return Ok(None) };
-        let rivals: Vec<FileId> = self.starting_from(position).take_while(|id| id.position == first.position).collect();
-        let named = previous.filter(|_| rivals.len() > 1).map(successor_tag).transpose()?.flatten();
+        let candidates: Vec<FileId> =
+            self.starting_from(position).take_while(|id| id.position == first.position).collect();
+        let named = match previous {
+            Some(previous) if candidates.len() > 1 => successor_tag(previous)?,
+            _ => None,
+        };
         let rank = |id: FileId| Ok((Some(id.tag) == named, folder.file_len(&id.segment_name())?, id));
-        Ok(rivals.into_iter().map(rank).collect::<Result<Vec<_>>>()?.into_iter().max().map(|(.., id)| id))
+        Ok(candidates.into_iter().map(rank).collect::<Result<Vec<_>>>()?.into_iter().max().map(|(.., id)| id))
     }
 }
 
@@ -65,20 +69,25 @@ pub fn open_parts(
     committed: u64,
     findings: &mut Findings,
 ) -> Result<Vec<Part>> {
-    let (on_disk, mut parts) = (SegmentsOnDisk::list(&files.folder)?, Vec::<Part>::new());
+    let on_disk = SegmentsOnDisk::list(&files.folder)?;
+    let mut parts = Vec::<Part>::new();
     let Some((&(mut id, mut known_len), sealed)) = manifest.segments.split_last() else { return Ok(parts) };
     for &(id, len) in sealed {
         let end = id.position + len;
-        parts.extend(open_segment(files, id, end, findings)?.map(|segment| Part { segment, end }));
+        if let Some(segment) = open_segment(files, id, end, findings)? {
+            parts.push(Part { segment, end });
+        }
     }
     loop {
-        // Without its header, a segment is taken to reach as far as the next file.
+        // If the segment's header is damaged, assume that it extends to the start of the next file.
         let next_file = on_disk.starting_from(id.position + known_len).next();
         let guessed_limit = next_file.map_or(committed, |next| next.position.min(committed));
         let segment = open_segment(files, id, guessed_limit, findings)?;
         let limit = segment.as_ref().map_or(guessed_limit, |segment| segment.limit());
         let next = on_disk.next(&files.folder, segment.as_deref(), limit)?.filter(|next| next.position < committed);
-        parts.extend(segment.map(|segment| Part { segment, end: limit.min(committed) }));
+        if let Some(segment) = segment {
+            parts.push(Part { segment, end: limit.min(committed) });
+        }
 
         let resumes_at = next.map_or(committed, |next| next.position);
         if limit < resumes_at {
@@ -108,7 +117,8 @@ pub fn open_segment(
     Ok(segment)
 }
 
-/// The salt is the file's tag, except in a backup's copy. There it may have survived in the damaged header.
+/// Opens a segment with a damaged header by guessing its checksum salt. It tries the salt in the header first, and then
+/// the tag in the file's name. The two are equal, except in a copy that a backup has renamed.
 fn open_without_header(files: &SegmentFiles, id: FileId, capacity: u64) -> Result<Option<Arc<Segment>>> {
     let name = id.segment_name();
     if files.folder.file_len(&name)? <= Some(header::LEN) {

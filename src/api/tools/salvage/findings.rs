@@ -1,4 +1,4 @@
-//! What is wrong with a store, and reading a segment in spite of it.
+//! Collects the damage found in a store, and reads segments past the damage.
 
 use std::ops::Range;
 
@@ -19,7 +19,8 @@ pub struct Findings {
 }
 
 impl Findings {
-    /// Notes damage, or a read at `offset` that the device refused, and passes any other error on.
+    /// Records the error and returns `None` if `outcome` is corruption, or a device error at `offset`. Any other error
+    /// is returned.
     pub fn note<T>(&mut self, file: &str, offset: u64, outcome: Result<T>) -> Result<Option<T>> {
         let error = match outcome {
             Ok(value) => return Ok(Some(value)),
@@ -43,7 +44,7 @@ impl Findings {
         self.lost.iter().map(|(_, positions)| positions.end.saturating_sub(positions.start)).sum()
     }
 
-    /// Visits each sound record up to the segment's seal or `end`, and notes what lies between them.
+    /// Visits each intact record up to the segment's seal or `end`, and records the damaged ranges between them.
     pub fn read_segment(
         &mut self,
         segment: &Segment,
@@ -51,8 +52,11 @@ impl Findings {
         meter: &mut Meter<'_>,
         mut visit: impl FnMut(&Record<'_>) -> Result<()>,
     ) -> Result<()> {
-        let (name, base, reach) = (segment.id.segment_name(), segment.id.position, segment.reach(end)?);
-        let (mut scanner, mut reported) = (Scanner::new(segment.start()..reach), segment.start());
+        let name = segment.id.segment_name();
+        let base = segment.id.position;
+        let reach = segment.reach(end)?;
+        let mut scanner = Scanner::new(segment.start()..reach);
+        let mut reported = segment.start();
         let mut unread_from = segment.start();
         while scanner.position < reach {
             let position = scanner.position;

@@ -1,4 +1,4 @@
-//! Working out from the segments what a lost manifest said.
+//! Reconstructs a lost manifest from the segments.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use crate::base::progress::Meter;
 use crate::base::units::GIB;
 use crate::fs::{Access, Folder};
 use crate::log::header::{self, Header};
-use crate::log::{FileId, Kind, Manifest, Record, Segment, SegmentFiles};
+use crate::log::{Extensions, FileId, Kind, Manifest, Record, Segment, SegmentFiles};
 
 /// A manifest that ends with the last sound commit. `None` if no segment has a sound header.
 pub fn guess_manifest(folder: &Arc<Folder>, meter: &mut Meter<'_>) -> Result<Option<Manifest>> {
@@ -20,15 +20,21 @@ pub fn guess_manifest(folder: &Arc<Folder>, meter: &mut Meter<'_>) -> Result<Opt
         return Ok(None);
     };
     let files = SegmentFiles::new(folder.clone(), store_id, false);
-    let (mut namespaces, mut segments) = (Namespaces::new(), Vec::new());
+    let mut recovered_fields = RecoveredFields::new();
+    let mut segments = Vec::new();
     let mut next = on_disk.next(folder, None, 0)?;
     while let Some(id) = next {
         let file_end = id.position + folder.file_len(&id.segment_name())?.unwrap_or(0).clamp(header::LEN, 4 * GIB);
         let segment = open_segment(&files, id, file_end, &mut Findings::default())?;
         let limit = segment.as_ref().map_or(file_end, |segment| segment.limit());
         next = on_disk.next(folder, segment.as_deref(), limit)?;
+        if let Some(successor) = next
+            && is_spare(folder, &on_disk, successor)?
+        {
+            next = None;
+        }
         let end = match &segment {
-            Some(segment) => namespaces.read(segment, next.is_none(), meter)?,
+            Some(segment) => recovered_fields.read(segment, next.is_none(), meter)?,
             None => file_end,
         };
         segments.push((id, end - id.position));
@@ -37,29 +43,52 @@ pub fn guess_manifest(folder: &Arc<Folder>, meter: &mut Meter<'_>) -> Result<Opt
         store_id,
         hash_seed: folder.random()?,
         id_ceiling: 1,
-        next_keyspace: namespaces.next_keyspace,
+        next_keyspace: recovered_fields.next_keyspace,
         expired_through: 0,
         expired_early: Default::default(),
-        namespaces: namespaces.keyspaces.into_iter().collect(),
+        namespaces: recovered_fields.keyspaces.into_iter().collect(),
         segments,
-        dictionaries: namespaces.is_compressed.then(Vec::new),
+        dictionaries: recovered_fields.is_compressed.then(Vec::new),
+        extensions: Extensions { evicted_before: recovered_fields.evicted_before },
     }))
 }
 
-struct Namespaces {
+/// Whether this is the last segment and has no records. A writer creates such a spare before it seals the active one.
+fn is_spare(folder: &Folder, on_disk: &SegmentsOnDisk, id: FileId) -> Result<bool> {
+    if on_disk.starting_from(id.position + 1).next().is_some() {
+        return Ok(false);
+    }
+    let file = folder.file(&id.segment_name(), Access::Read)?;
+    let mut is_blank = true;
+    file.read_chunks(header::LEN..file.len()?, |chunk, _| {
+        is_blank &= chunk.iter().all(|&byte| byte == 0);
+        Ok(())
+    })?;
+    Ok(is_blank)
+}
+
+/// The manifest's fields, as far as they can be recovered from the records.
+struct RecoveredFields {
     keyspaces: BTreeMap<String, u64>,
     next_keyspace: u64,
     is_compressed: bool,
+    evicted_before: u64,
 }
 
-impl Namespaces {
+impl RecoveredFields {
     fn new() -> Self {
-        Self { keyspaces: BTreeMap::from([(String::new(), 0)]), next_keyspace: 1, is_compressed: false }
+        Self {
+            keyspaces: BTreeMap::from([(String::new(), 0)]),
+            next_keyspace: 1,
+            is_compressed: false,
+            evicted_before: 0,
+        }
     }
 
-    /// Takes in a segment's namespace records, and returns the position at which it should end.
+    /// Reads a segment's records, and returns the position at which the segment should end.
     fn read(&mut self, segment: &Segment, is_last: bool, meter: &mut Meter<'_>) -> Result<u64> {
-        let (mut last_commit, mut seal) = (segment.start(), None);
+        let mut last_commit = segment.start();
+        let mut seal = None;
         Findings::default().read_segment(segment, segment.limit(), meter, |record| {
             self.apply(record);
             if record.label().kind == Kind::SEAL {
@@ -69,18 +98,21 @@ impl Namespaces {
             }
             Ok(())
         })?;
-        // An earlier segment that lacks its seal has lost its end.
+        // Every segment but the last should have a seal. If it has none, its end is lost.
         Ok(if is_last { last_commit } else { seal.unwrap_or(segment.limit()) })
     }
 
     fn apply(&mut self, record: &Record<'_>) {
-        let (label, name) = (record.label(), String::from_utf8_lossy(record.key()));
+        let label = record.label();
+        let name = String::from_utf8_lossy(record.key());
         self.is_compressed |= label.compressed;
         if label.kind == Kind::BIND_NAMESPACE {
             self.keyspaces.insert(name.into_owned(), label.keyspace);
             self.next_keyspace = self.next_keyspace.max(label.keyspace.saturating_add(1));
         } else if label.kind == Kind::DROP_NAMESPACE {
             self.keyspaces.remove(&*name);
+        } else if label.kind == Kind::EVICT {
+            self.evicted_before = self.evicted_before.max(record.number().unwrap_or(0));
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Reading every record of a store that may be damaged, and noting what is wrong. It changes nothing.
 //!
-//! It trusts no hint or checkpoint, and maps no data, so that a failing device gives errors and not signals.
+//! It does not rely on hints or the checkpoint. It does not use mmap, so that a failing device causes errors instead of
+//! SIGBUS.
 
 mod chain;
 mod findings;
@@ -26,18 +27,18 @@ use crate::state::{Catalog, Change, Context, LogEnd, State, View, find_end};
 
 pub struct Salvage {
     pub context: Context,
-    /// The state that the sound records add up to.
+    /// The state after replaying the intact records.
     pub state: State,
     pub manifest: Manifest,
-    /// If so, the hashes in hints mean nothing: their seed is lost.
+    /// If true, the hash seed is lost, so the hashes in hint files cannot be used.
     pub is_manifest_guessed: bool,
-    /// `None` beside a writer, or if the log is damaged where its unsynced part begins.
+    /// `None` if the store has a writer, or if the log is damaged where its unsynced part begins.
     pub log_end: Option<LogEnd>,
-    /// The keyspaces begun after the manifest that have been given a name.
+    /// The keyspaces that were created after the manifest was written, and that already have a name.
     named_keyspaces: HashSet<u64>,
 }
 
-/// Runs `work` on the folder of a store, during which writers put off removing files.
+/// Runs `work` on the folder of a store. Meanwhile, writers postpone removing files.
 ///
 /// If the store has writers, `work` also gets their control page, which says where their log ends.
 pub fn with_store<T>(
@@ -86,6 +87,7 @@ impl Salvage {
         for Part { segment, end } in &parts {
             findings.read_segment(segment, *end, meter, |record| salvage.apply(segment, record))?;
         }
+        salvage.state.apply_evictions_of(&salvage.manifest)?;
         if writers.is_none() {
             let last = salvage.state.view.segments.active().id;
             findings.note(&last.segment_name(), committed - last.position, salvage.read_tail(committed, meter))?;
@@ -93,12 +95,13 @@ impl Salvage {
         Ok(Some(salvage))
     }
 
-    /// Takes in the dictionaries that only a lost manifest or record spoke of.
+    /// Adds the dictionary files that only a lost manifest or a lost record referred to.
     ///
-    /// Two files with one number are left from different lives of the store, and then neither can be trusted.
+    /// If two files have the same dictionary number, they come from different histories of the store. Neither is used.
     pub fn add_unlisted_dictionaries(&self) -> Result<()> {
-        let (folder, dictionaries, guard) =
-            (&self.context.folder, &self.state.view.files.dictionaries, self.context.rcu.pin());
+        let folder = &self.context.folder;
+        let dictionaries = &self.state.view.files.dictionaries;
+        let guard = self.context.rcu.pin();
         let mut by_number = HashMap::new();
         for name in folder.list()? {
             if let Role::Dictionary(id) = Role::of(&name) {
@@ -106,7 +109,9 @@ impl Salvage {
                 by_number.entry(id.dictionary_number()).and_modify(|rival| *rival = None).or_insert(file);
             }
         }
-        dictionaries.all(&guard).for_each(|listed| _ = by_number.remove(&listed.number()));
+        for listed in dictionaries.all(&guard) {
+            by_number.remove(&listed.number());
+        }
         for file in by_number.into_values().flatten() {
             dictionaries.add(&[ListedDictionary::new(file, 0)], 0, &guard);
         }
@@ -114,7 +119,8 @@ impl Salvage {
     }
 
     fn apply(&mut self, segment: &Segment, record: &Record<'_>) -> Result<()> {
-        let (label, guard) = (record.label(), self.context.rcu.pin());
+        let label = record.label();
+        let guard = self.context.rcu.pin();
         let is_new = label.keyspace >= self.manifest.next_keyspace;
         if is_new && label.kind == Kind::BIND_NAMESPACE {
             self.named_keyspaces.insert(label.keyspace);
@@ -128,7 +134,7 @@ impl Salvage {
         self.state.apply(&self.state.view.clone(), &change, &guard)
     }
 
-    /// What lies past the synced position counts up to its first flaw, as it does for an open.
+    /// Replays the unsynced tail of the log up to its first invalid record, as recovery does at open.
     fn read_tail(&mut self, synced: u64, meter: &mut Meter<'_>) -> Result<()> {
         let last = self.state.view.segments.active().clone();
         if !(last.start()..last.limit()).contains(&synced) || last.reach(synced)? < synced {

@@ -3,23 +3,23 @@
 use super::object::Rows;
 use super::stream::Stream;
 use crate::cli::failure::{Result, fatal};
-use crate::cli::interchange::are_alike;
+use crate::cli::interchange::names_match;
 use crate::cli::json;
-use crate::cli::load::intake::Intake;
+use crate::cli::load::row_sink::RowSink;
 use crate::cli::load::text::Text;
 use crate::cli::readable::quoted;
 
 pub struct Documents<'a> {
     stream: Stream<'a>,
     rows: Rows<'a>,
-    intake: &'a mut Intake,
+    sink: &'a mut RowSink,
     /// Whether an object maps keys to values. Otherwise it is a row.
     has_maps: bool,
 }
 
 impl<'a> Documents<'a> {
-    pub fn new(text: &'a mut Text, rows: Rows<'a>, intake: &'a mut Intake, has_maps: bool) -> Self {
-        Self { stream: Stream::new(text), rows, intake, has_maps }
+    pub fn new(text: &'a mut Text, rows: Rows<'a>, sink: &'a mut RowSink, has_maps: bool) -> Self {
+        Self { stream: Stream::new(text), rows, sink, has_maps }
     }
 
     /// Reads each document, or the field of it that `path` names.
@@ -35,7 +35,7 @@ impl<'a> Documents<'a> {
         Ok(())
     }
 
-    /// For an object that was taken for a map because it seemed to be alone.
+    /// Reads an object that was assumed to be a map because it seemed to be the only one. Fails if more input follows.
     pub fn read_sole_map(mut self) -> Result<()> {
         self.document()?;
         match self.stream.peek()? {
@@ -57,21 +57,26 @@ impl<'a> Documents<'a> {
     fn object(&mut self) -> Result<()> {
         if self.has_maps {
             return self.fields(|this, name| {
-                let (line, value) = (this.stream.line(), this.stream.value()?);
-                this.rows.take_pair(line, name, &value, this.intake)
+                let line = this.stream.line();
+                let value = this.stream.value()?;
+                this.rows.take_pair(line, name, &value, this.sink)
             });
         }
-        let (line, source) = (self.stream.line(), self.stream.value()?);
-        self.rows.take(line, &source, None, self.intake)
+        let line = self.stream.line();
+        let source = self.stream.value()?;
+        self.rows.take(line, &source, None, self.sink)
     }
 
-    /// Returns whether the object has the field.
+    /// Reads the rows in the field at `path` of the next object. Returns whether that field exists.
     fn descend(&mut self, path: &str) -> Result<bool> {
         let mut is_found = false;
         self.fields(|this, name| {
             let name = json::unquote(name).unwrap_or_default();
             match path.strip_prefix(&*name).and_then(|rest| rest.strip_prefix('.')) {
-                _ if are_alike(&name, path) => is_found |= this.document().map(|()| true)?,
+                _ if names_match(&name, path) => {
+                    this.document()?;
+                    is_found = true;
+                }
                 Some(rest) if this.stream.peek()? == Some(b'{') => is_found |= this.descend(rest)?,
                 _ => drop(this.stream.value()?),
             }
@@ -80,7 +85,7 @@ impl<'a> Documents<'a> {
         Ok(is_found)
     }
 
-    /// `visit` gets the source of each name, and must read the value.
+    /// Calls `visit` with each field's name, still in quotes. `visit` must consume the field's value.
     fn fields(&mut self, mut visit: impl FnMut(&mut Self, &str) -> Result<()>) -> Result<()> {
         self.sequence(*b"{}", |this| {
             if this.stream.peek()? != Some(b'"') {

@@ -3,11 +3,11 @@
 use super::object::{self, Rows};
 use crate::cli::failure::Result;
 use crate::cli::interchange::VALUE_BASE64;
-use crate::cli::load::intake::Intake;
 use crate::cli::load::row::{self, MAX_ROW_BYTES, OVERFLOW_BYTES, Overflow};
+use crate::cli::load::row_sink::RowSink;
 use crate::cli::load::text::{self, Text};
 
-pub fn read(text: &mut Text, mut rows: Rows<'_>, intake: &mut Intake) -> Result<()> {
+pub fn read(text: &mut Text, mut rows: Rows<'_>, sink: &mut RowSink) -> Result<()> {
     let mut line = Vec::new();
     while !text.peek()?.is_empty() {
         let number = text.line;
@@ -15,31 +15,31 @@ pub fn read(text: &mut Text, mut rows: Rows<'_>, intake: &mut Intake) -> Result<
         line.clear();
         if !text.read_line(&mut line, OVERFLOW_BYTES)? {
             if !rows.columns.are_chosen() {
-                overflow = divert_value(text, &mut line, intake)?;
+                overflow = spill_value(text, &mut line, sink)?;
             }
             if !text.read_line(&mut line, MAX_ROW_BYTES)? {
                 return row::row_too_long(number);
             }
         }
         let json = text::as_str(&line);
-        // Joined files have a byte-order mark in the middle.
+        // Concatenated files can have a byte-order mark in the middle.
         let json = json.trim_start_matches('\u{feff}').trim();
         if !json.is_empty() {
-            rows.take(number, json, overflow, intake)?;
+            rows.take(number, json, overflow, sink)?;
         }
     }
     Ok(())
 }
 
-/// If the unfinished `line` ends inside the base64 of its value, moves all of that to an overflow
-/// and leaves an empty string in its place.
-fn divert_value(text: &mut Text, line: &mut Vec<u8>, intake: &Intake) -> Result<Option<Overflow>> {
+/// If the partly read `line` ends inside the `value_base64` string, moves that whole string to a temporary file and
+/// leaves an empty string in its place.
+fn spill_value(text: &mut Text, line: &mut Vec<u8>, sink: &RowSink) -> Result<Option<Overflow>> {
     let Some(start) = memchr::memrchr(b'"', line).map(|quote| quote + 1) else { return Ok(None) };
     let closed = format!("{}\"}}", String::from_utf8_lossy(&line[..start]));
     if !object::ends_with_field(&closed, VALUE_BASE64) {
         return Ok(None);
     }
-    let mut overflow = intake.overflow()?;
+    let mut overflow = sink.overflow()?;
     overflow.append(line.drain(start..).as_slice())?;
     loop {
         let ahead = text.peek()?;

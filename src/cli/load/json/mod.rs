@@ -3,16 +3,16 @@
 //! Only strings are decoded; any other JSON is stored as it was written.
 
 mod documents;
+mod first_object;
 mod lines;
 mod object;
-mod opening;
 mod stream;
 
 use self::documents::Documents;
+use self::first_object::FirstObject;
 use self::object::Rows;
-use self::opening::Opening;
 use super::columns::Columns;
-use super::intake::Intake;
+use super::row_sink::RowSink;
 use super::text::Text;
 use crate::cli::failure::{Result, fatal};
 
@@ -33,13 +33,13 @@ impl JsonOptions {
     }
 }
 
-/// What `--format` or the file's name says.
+/// What `--format` or the file's extension implies about the layout.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Promise {
+pub enum FormatHint {
     None,
-    /// An object is a row, and never a map.
+    /// JSON Lines: each object is a row, and never a map.
     Rows,
-    /// Line ends mean nothing.
+    /// `--format json`: line ends are ordinary whitespace.
     FreeLayout,
 }
 
@@ -47,36 +47,36 @@ pub fn read(
     text: &mut Text,
     columns: &Columns,
     options: &JsonOptions,
-    promise: Promise,
-    intake: &mut Intake,
+    hint: FormatHint,
+    sink: &mut RowSink,
 ) -> Result<()> {
     let rows = Rows::new(columns);
     if options.are_given() || text.look_ahead()?.trim_ascii_start().starts_with(b"[") {
-        return Documents::new(text, rows, intake, options.map).read_all(options.rows.as_deref());
+        return Documents::new(text, rows, sink, options.map).read_all(options.rows.as_deref());
     }
-    let may_be_map = promise != Promise::Rows && !columns.has_key();
-    let opening = Opening::study(text, may_be_map)?;
-    let line = opening.line;
-    if may_be_map && opening.is_alone && !opening.is_like_a_row {
-        if opening.list.is_some() {
-            return fatal(format!("line {line}: this object can be read in two ways; {}", opening.advice()));
+    let may_be_map = hint != FormatHint::Rows && !columns.has_key();
+    let first_object = FirstObject::inspect(text, may_be_map)?;
+    let line = first_object.line;
+    if may_be_map && first_object.is_alone && !first_object.is_like_a_row {
+        if first_object.list.is_some() {
+            return fatal(format!("line {line}: this object can be read in two ways; {}", first_object.advice()));
         }
-        intake.remark("reading the object as a map from keys to values; with --key FIELD it is one row");
-        return Documents::new(text, rows, intake, true).read_sole_map();
+        sink.warn("reading the object as a map from keys to values; with --key FIELD it is one row");
+        return Documents::new(text, rows, sink, true).read_sole_map();
     }
-    if !columns.are_chosen() && opening.is_alone && opening.is_indented && opening.has_other_fields {
+    if !columns.are_chosen() && first_object.is_alone && first_object.is_indented && first_object.has_other_fields {
         return fatal(format!(
             "line {line}: this object is either one row or a map from keys to values; \
              pass --map for the map, or --key and --value for the row"
         ));
     }
-    let outcome = match promise == Promise::FreeLayout || opening.is_indented || opening.shares_its_line {
-        true => Documents::new(text, rows, intake, false).read_all(None),
-        false => lines::read(text, rows, intake),
+    let outcome = match hint == FormatHint::FreeLayout || first_object.is_indented || first_object.shares_its_line {
+        true => Documents::new(text, rows, sink, false).read_all(None),
+        false => lines::read(text, rows, sink),
     };
     outcome.map_err(|failure| {
-        failure.map(|problem| match opening.is_alone && problem.starts_with(&format!("line {line}:")) {
-            true => format!("{problem}; if the object is not one row, {}", opening.advice()),
+        failure.map(|problem| match first_object.is_alone && problem.starts_with(&format!("line {line}:")) {
+            true => format!("{problem}; if the object is not one row, {}", first_object.advice()),
             false => problem,
         })
     })

@@ -1,73 +1,78 @@
-//! Makes a row of a JSON object.
+//! Converts a JSON object to a row.
 
 use std::borrow::Cow;
 
 use crate::cli::failure::{Result, bad_data};
-use crate::cli::interchange::{EXPIRES_AT_MS, KEY, KEY_BASE64, NAMESPACE, VALUE, VALUE_BASE64, are_alike};
-use crate::cli::json::{self, Flaw, Parser};
+use crate::cli::interchange::{EXPIRES_AT_MS, KEY, KEY_BASE64, NAMESPACE, VALUE, VALUE_BASE64, names_match};
+use crate::cli::json::{self, Parser, SyntaxError};
 use crate::cli::load::columns::{self, Columns};
-use crate::cli::load::intake::Intake;
 use crate::cli::load::row::{self, Overflow, Row, Value};
+use crate::cli::load::row_sink::RowSink;
 use crate::cli::notation::Notation;
 use crate::cli::readable::{count, quoted};
 
-/// Of the row's own object. Those that are nested take no memory, and do not count.
+/// The limit on a row's top-level fields. Nested fields are not indexed in memory, so they do not count.
 const MAX_FIELDS: usize = 1_000_000;
 
 const DUMP_FIELDS: [&str; 6] = [KEY, VALUE, NAMESPACE, EXPIRES_AT_MS, KEY_BASE64, VALUE_BASE64];
 
 pub struct Rows<'a> {
     pub columns: &'a Columns,
-    may_remark: bool,
+    may_warn: bool,
 }
 
 impl<'a> Rows<'a> {
     pub fn new(columns: &'a Columns) -> Self {
-        Self { columns, may_remark: !columns.are_chosen() }
+        Self { columns, may_warn: !columns.are_chosen() }
     }
 
-    /// Takes the row whose source is `json`.
-    pub fn take(&mut self, line: u64, json: &str, overflow: Option<Overflow>, intake: &mut Intake) -> Result<()> {
-        if let Some(row) = bare_pair(json).filter(|_| !self.columns.are_chosen()) {
-            return intake.take(line, Ok(row));
+    /// Parses `json` as one row and passes it to `sink`.
+    pub fn take(&mut self, line: u64, json: &str, overflow: Option<Overflow>, sink: &mut RowSink) -> Result<()> {
+        if let Some(row) = parse_simple_pair(json)
+            && !self.columns.are_chosen()
+        {
+            return sink.take(line, Ok(row));
         }
         let row = Object::parse(json).and_then(|object| {
             let row = match self.columns.are_chosen() {
                 true => object.chosen_row(self.columns, json)?,
                 false => object.dumped_row(self.columns, overflow)?,
             };
-            if self.may_remark
+            if self.may_warn
                 && let Some(name) = object.names.iter().find(|name| !is_dump_field(name))
             {
-                intake.remark(format_args!(
+                sink.warn(format_args!(
                     "ignoring other fields, such as {}; --key {KEY} stores whole rows, and --map each field",
                     quoted(&**name)
                 ));
-                self.may_remark = false;
+                self.may_warn = false;
             }
             Ok(row)
         });
-        intake.take(line, row)
+        sink.take(line, row)
     }
 
-    /// Takes one field of a map, as the sources of its name and value. `--key` and `--value` look inside the value.
-    pub fn take_pair(&mut self, line: u64, name: &str, json: &str, intake: &mut Intake) -> Result<()> {
+    /// Passes one entry of a map to `sink`. `name` and `json` are the JSON text of its name and value. `--key` and
+    /// `--value` select fields inside that value.
+    pub fn take_pair(&mut self, line: u64, name: &str, json: &str, sink: &mut RowSink) -> Result<()> {
         if self.columns.has_key() {
-            return self.take(line, json, None, intake);
+            return self.take(line, json, None, sink);
         }
-        let value = match self.columns.value().filter(|_| self.columns.are_chosen()) {
-            Some(field) => Object::parse(json).and_then(|object| object.require(self.columns, field)),
-            None => Ok(json),
+        let value = match self.columns.value() {
+            Some(field) if self.columns.are_chosen() => {
+                Object::parse(json).and_then(|object| object.require(self.columns, field))
+            }
+            _ => Ok(json),
         };
         let row = value
             .and_then(to_bytes)
             .and_then(|value| Ok(Row { key: Some(to_bytes(name)?), value: Value::Short(value), ..Row::default() }));
-        intake.take(line, row)
+        sink.take(line, row)
     }
 }
 
-/// The commonest row of a dump, a `key` and a `value` that are strings, read with no search for other names.
-fn bare_pair(json: &str) -> Option<Row<'_>> {
+/// Fast path for the most common row of a dump: exactly `key` and `value`, in that order, both strings.
+fn parse_simple_pair(json: &str) -> Option<Row<'_>> {
     let mut parser = Parser::new(json);
     let mut string = |name: &str| {
         parser.next_field(name == KEY).ok()?.filter(|source| source[1..source.len() - 1] == *name)?;
@@ -78,11 +83,11 @@ fn bare_pair(json: &str) -> Option<Row<'_>> {
 }
 
 pub fn is_dump_field(name: &str) -> bool {
-    DUMP_FIELDS.iter().any(|known| are_alike(name, known))
+    DUMP_FIELDS.iter().any(|known| names_match(name, known))
 }
 
 pub fn is_key_or_value(name: &str) -> bool {
-    [KEY, VALUE, KEY_BASE64, VALUE_BASE64].iter().any(|known| are_alike(name, known))
+    [KEY, VALUE, KEY_BASE64, VALUE_BASE64].iter().any(|known| names_match(name, known))
 }
 
 pub fn ends_with_field(json: &str, name: &str) -> bool {
@@ -101,20 +106,21 @@ impl<'a> Object<'a> {
         if !json.starts_with('{') {
             return bad_data(format!("expected a JSON object, not {}", quoted(json)));
         }
-        let (mut object, mut parser) = (Self::default(), Parser::new(json));
+        let mut object = Self::default();
+        let mut parser = Parser::new(json);
         match object.fill(&mut parser) {
             _ if object.names.len() > MAX_FIELDS => {
                 bad_data(format!("the object is over the limit of {}", count(MAX_FIELDS as u64, "field")))
             }
             Ok(()) => Ok(object),
-            Err(Flaw::Unfinished) => {
+            Err(SyntaxError::Unfinished) => {
                 bad_data("the JSON object does not end on this line, as in JSON Lines; --format json takes any layout")
             }
             Err(flaw) => bad_data(format!("{flaw} at byte {}", parser.offset + 1)),
         }
     }
 
-    fn fill(&mut self, parser: &mut Parser<'a>) -> std::result::Result<(), Flaw> {
+    fn fill(&mut self, parser: &mut Parser<'a>) -> std::result::Result<(), SyntaxError> {
         while self.names.len() <= MAX_FIELDS
             && let Some(name) = parser.next_field(self.names.is_empty())?
         {
@@ -180,7 +186,7 @@ impl<'a> Object<'a> {
         self.find(name)?.map_or_else(|| bad_data(columns.missing("field", name, &self.names)), Ok)
     }
 
-    /// The field of this very name, or else a nested one, as in `user.id`.
+    /// Looks for a field named exactly `path`, and then for a nested field, as in `user.id`.
     fn find(&self, path: &str) -> Result<Option<&'a str>> {
         let mut found = self.get(path)?;
         for (dot, _) in path.match_indices('.') {
@@ -194,7 +200,7 @@ impl<'a> Object<'a> {
     }
 }
 
-/// Refuses JSON that cannot be a name. An error calls it `what`.
+/// Rejects null, objects and arrays, which cannot be a key or a namespace. `what` names the field in the error.
 fn scalar<'a>(json: &'a str, what: &str) -> Result<&'a str> {
     if json == "null" || json.starts_with(['{', '[']) {
         return bad_data(format!("the {what} is {}, not a string or a number", quoted(json)));
@@ -209,7 +215,7 @@ fn to_bytes(json: &str) -> Result<Cow<'_, [u8]>> {
     })
 }
 
-/// The content of a string, or the source of anything else.
+/// Decodes a JSON string. Any other JSON value is returned unchanged.
 fn to_text(json: &str) -> Result<Cow<'_, str>> {
     json::unquote(json).map_or_else(
         || bad_data(format!("the string {} has half of a surrogate pair", quoted(&json[1..json.len() - 1]))),

@@ -1,9 +1,9 @@
-//! Takes JSON from the input one token or one value at a time, wherever its lines end.
+//! Reads JSON one token or one value at a time, regardless of line ends.
 //!
-//! A flaw here is no row to skip, since where the next one starts is not known.
+//! Syntax errors are fatal even with `--skip-bad-rows`, because the start of the next row is unknown.
 
 use crate::cli::failure::{Result, fatal};
-use crate::cli::json::{Flaw, Parser};
+use crate::cli::json::{Parser, SyntaxError};
 use crate::cli::load::row::{self, MAX_ROW_BYTES};
 use crate::cli::load::text::{self, BYTE_ORDER_MARK, Text};
 use crate::cli::readable::quoted;
@@ -27,7 +27,7 @@ impl<'a> Stream<'a> {
             match self.text.peek()? {
                 [b' ' | b'\t', ..] => self.text.consume(1),
                 [b'\r' | b'\n', ..] => self.text.skip_line_end()?,
-                // Joined files have one in the middle.
+                // Concatenated files can have a byte-order mark in the middle.
                 ahead if ahead.starts_with(BYTE_ORDER_MARK) => self.text.consume(BYTE_ORDER_MARK.len()),
                 ahead => return Ok(ahead.first().copied()),
             }
@@ -51,8 +51,8 @@ impl<'a> Stream<'a> {
         }
     }
 
-    /// The source of the next value, checked. One of several lines loses its layout, and so reads the same however
-    /// it was indented.
+    /// Validates the next value and returns its source text. If the value spans several lines, whitespace outside
+    /// strings is removed, so that the result does not depend on indentation.
     pub fn value(&mut self) -> Result<String> {
         if matches!(self.peek()?, None | Some(b',' | b':' | b']' | b'}')) {
             return self.refuse("a value");
@@ -64,24 +64,28 @@ impl<'a> Stream<'a> {
         self.text.line += text::line_ends(&source.as_bytes()[..parser.offset]).count() as u64;
         match checked {
             Ok(()) => {}
-            Err(Flaw::Unfinished) if source.len() > MAX_ROW_BYTES => return row::row_too_long(first_line),
-            Err(Flaw::Unfinished) if self.text.peek()?.is_empty() => return cut_short(self.line()),
-            Err(Flaw::Unfinished) => return fatal(format!("line {first_line}: not valid JSON: {}", quoted(&source))),
+            Err(SyntaxError::Unfinished) if source.len() > MAX_ROW_BYTES => return row::row_too_long(first_line),
+            Err(SyntaxError::Unfinished) if self.text.peek()?.is_empty() => return cut_short(self.line()),
+            Err(SyntaxError::Unfinished) => {
+                return fatal(format!("line {first_line}: not valid JSON: {}", quoted(&source)));
+            }
             Err(flaw) => return fatal(format!("line {}: {flaw}", self.line())),
         }
         if source.len() > MAX_ROW_BYTES {
             return row::row_too_long(first_line);
         } else if self.line() > first_line {
-            let mut strings = Strings::default();
+            let mut strings = StringTracker::default();
             source
                 .retain(|letter| strings.holds(u8::try_from(letter).unwrap_or(b'?')) || !letter.is_ascii_whitespace());
         }
         Ok(source)
     }
 
-    /// Stops once it is past the limit of a row.
+    /// Reads the next value by matching brackets and quotes, without validation. Stops after `MAX_ROW_BYTES`.
     fn unchecked_value(&mut self) -> Result<String> {
-        let (mut source, mut strings, mut depth) = (String::new(), Strings::default(), 0);
+        let mut source = String::new();
+        let mut strings = StringTracker::default();
+        let mut depth = 0;
         let is_word = !matches!(self.peek()?, Some(b'"' | b'[' | b'{'));
         while source.len() <= MAX_ROW_BYTES {
             let ahead = self.text.peek()?;
@@ -115,14 +119,14 @@ fn cut_short<T>(line: u64) -> Result<T> {
     fatal(format!("line {line}: the JSON is cut short"))
 }
 
-/// Follows which bytes are inside strings.
+/// Tracks whether the current byte is inside a JSON string.
 #[derive(Default)]
-struct Strings {
+struct StringTracker {
     is_inside: bool,
     is_escaped: bool,
 }
 
-impl Strings {
+impl StringTracker {
     /// Takes the next byte, and returns whether a string is open after it.
     fn holds(&mut self, byte: u8) -> bool {
         if !std::mem::take(&mut self.is_escaped) {

@@ -1,23 +1,24 @@
-//! The doubt in the output of `mdb_dump -p`.
+//! Detects ambiguous backslashes in the output of `mdb_dump -p`.
 //!
-//! It writes a byte that is not printable as `\da`. LMDB 0.9.24 writes a backslash as it is, so the text
-//! `C:\data` looks the same, and the header does not tell which release wrote it. `Notation::MdbPrint`
-//! refuses the escapes that no release writes. What is left to judge by is the data around them.
+//! `mdb_dump -p` writes an unprintable byte as an escape such as `\da`. LMDB 0.9.24 does not escape the backslash
+//! itself, so the text `C:\data` looks as if it had an escape, and the header does not say which release wrote the
+//! dump. `Notation::MdbPrint` rejects the escapes that no release writes. For the others, this module guesses from the
+//! surrounding data: an escape in otherwise pure text is probably a literal backslash.
 
 use crate::cli::failure::{Result, fatal};
-use crate::cli::load::intake::Intake;
+use crate::cli::load::row_sink::RowSink;
 
-/// What the keys, or the values, of one database have been like.
+/// What has been seen so far in the keys, or in the values, of one database.
 #[derive(Default)]
-pub struct Backslashes {
+pub struct BackslashCheck {
     has_binary: bool,
-    /// The first line that is text but for lone escapes.
+    /// The first line that mixes text with escaped bytes that are unusual in text.
     suspect: Option<u64>,
 }
 
-impl Backslashes {
+impl BackslashCheck {
     pub fn observe(&mut self, line: u64, decoded: &[u8]) {
-        // A NUL ends a C string, and an escape character starts a colour.
+        // NUL and ESC are normal in text: NUL ends a C string, and ESC starts a terminal colour code.
         let is_odd = |letter: char| letter.is_control() && !"\0\t\n\r\x1b".contains(letter);
         let (mut has_odd, mut has_text, mut follows_binary) = (false, false, false);
         for chunk in decoded.utf8_chunks() {
@@ -35,15 +36,16 @@ impl Backslashes {
         }
     }
 
-    /// Gives the verdict on the keys or values, once all have been seen.
-    pub fn settle(self, what: &str, intake: &Intake) -> Result<()> {
+    /// Call after the last row. A suspect line is an error if the data is otherwise text, and a warning if some of the
+    /// data is binary.
+    pub fn finish(self, what: &str, sink: &RowSink) -> Result<()> {
         match self.suspect {
             Some(line) if !self.has_binary => fatal(format!(
                 "line {line}: the {what} is text but for a backslash and two hex digits, which mdb_dump -p writes both \
                  for themselves and for one byte; dump again without -p, or pass --escaped-backslashes for the byte"
             )),
             Some(line) => {
-                intake.remark(format_args!(
+                sink.warn(format_args!(
                     "line {line}: taking a backslash and two hex digits for one byte; only a dump without -p is exact"
                 ));
                 Ok(())

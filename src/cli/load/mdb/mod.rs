@@ -6,9 +6,9 @@
 mod backslashes;
 mod named_database;
 
-use self::backslashes::Backslashes;
-use super::intake::Intake;
+use self::backslashes::BackslashCheck;
 use super::row::{self, OVERFLOW_BYTES, Overflow, Row, Value};
+use super::row_sink::RowSink;
 use super::text::Text;
 use crate::cli::failure::{Result, bad_data, fatal};
 use crate::cli::notation::Notation;
@@ -17,7 +17,7 @@ use crate::cli::readable::quoted;
 #[derive(Clone, Copy, clap::Args)]
 #[command(next_help_heading = "mdb_dump")]
 pub struct MdbOptions {
-    /// With -p, every backslash starts an escape; not so in the output of LMDB 0.9.24
+    /// Treat every backslash in mdb_dump -p output as an escape; wrong for LMDB 0.9.24
     #[arg(long)]
     escaped_backslashes: bool,
 }
@@ -35,9 +35,9 @@ impl Section {
     }
 }
 
-pub fn read(text: &mut Text, options: MdbOptions, intake: &mut Intake) -> Result<()> {
+pub fn read(text: &mut Text, options: MdbOptions, sink: &mut RowSink) -> Result<()> {
     while let Some(section) = read_header(text, options)? {
-        read_data(text, &section, intake)?;
+        read_data(text, &section, sink)?;
     }
     Ok(())
 }
@@ -66,7 +66,7 @@ fn read_header(text: &mut Text, options: MdbOptions) -> Result<Option<Section>> 
             }
             Some(("database", _)) => section.database = setting["database=".len()..].to_owned(),
             Some(("duplicates" | "dupsort", flag)) => section.has_duplicates |= flag != "0",
-            // The others size and order LMDB's own file.
+            // The remaining settings only affect the size and sort order of LMDB's own file.
             Some(_) => {}
             None if setting.trim().is_empty() => continue,
             None => {
@@ -78,18 +78,18 @@ fn read_header(text: &mut Text, options: MdbOptions) -> Result<Option<Section>> 
     Ok(None)
 }
 
-fn read_data(text: &mut Text, section: &Section, intake: &mut Intake) -> Result<()> {
+fn read_data(text: &mut Text, section: &Section, sink: &mut RowSink) -> Result<()> {
     let namespace = section.database.as_str();
     let (mut key_line, mut value_line, mut previous_key_line) = (Vec::new(), Vec::new(), Vec::new());
     let (mut key, mut value) = (Vec::new(), Vec::new());
-    let (mut in_keys, mut in_values) = (Backslashes::default(), Backslashes::default());
+    let (mut in_keys, mut in_values) = (BackslashCheck::default(), BackslashCheck::default());
     loop {
         let number = read_short_line(text, &mut key_line)?;
         match section.trim(&key_line) {
             b"DATA=END" if previous_key_line.is_empty() && !namespace.is_empty() => {
-                return intake.take(number, Ok(Row { namespace: namespace.into(), ..Row::default() }));
+                return sink.take(number, Ok(Row { namespace: namespace.into(), ..Row::default() }));
             }
-            b"DATA=END" => return in_keys.settle("key", intake).and_then(|()| in_values.settle("value", intake)),
+            b"DATA=END" => return in_keys.finish("key", sink).and_then(|()| in_values.finish("value", sink)),
             end if end.trim_ascii_end() == b"DATA=END" => {
                 return fatal(format!(
                     "line {number}: spaces were added at the ends of lines, where with -p they are data; dump again"
@@ -101,7 +101,7 @@ fn read_data(text: &mut Text, section: &Section, intake: &mut Intake) -> Result<
                 return fatal(format!("line {number}: expected a key or DATA=END, not {}", quoted(other)));
             }
         }
-        let overflow = read_value_line(text, &mut value_line, intake)?;
+        let overflow = read_value_line(text, &mut value_line, sink)?;
 
         key.clear();
         value.clear();
@@ -130,12 +130,12 @@ fn read_data(text: &mut Text, section: &Section, intake: &mut Intake) -> Result<
             }
         });
         let key = Some(key.as_slice().into());
-        intake.take(line, value.map(|value| Row { namespace: namespace.into(), key, value, expires_at_ms: None }))?;
+        sink.take(line, value.map(|value| Row { namespace: namespace.into(), key, value, expires_at_ms: None }))?;
         std::mem::swap(&mut key_line, &mut previous_key_line);
     }
 }
 
-/// Returns the line's number.
+/// Reads one line into `line`, and returns its line number.
 fn read_short_line(text: &mut Text, line: &mut Vec<u8>) -> Result<u64> {
     let number = text.line;
     next_byte(text)?;
@@ -146,8 +146,8 @@ fn read_short_line(text: &mut Text, line: &mut Vec<u8>) -> Result<u64> {
     }
 }
 
-/// Leaves the value's text in `line`, or returns it as an overflow.
-fn read_value_line(text: &mut Text, line: &mut Vec<u8>, intake: &Intake) -> Result<Option<Overflow>> {
+/// Reads the value's text into `line`. A long value goes to a temporary file instead, which is returned.
+fn read_value_line(text: &mut Text, line: &mut Vec<u8>, sink: &RowSink) -> Result<Option<Overflow>> {
     match next_byte(text)? {
         b' ' => text.consume(1),
         // An empty value, after an editor has removed the spaces at the ends of lines.
@@ -158,7 +158,7 @@ fn read_value_line(text: &mut Text, line: &mut Vec<u8>, intake: &Intake) -> Resu
     if text.read_line(line, OVERFLOW_BYTES)? {
         return Ok(None);
     }
-    intake.overflow()?.with_line(line, text).map(Some)
+    sink.overflow()?.with_line(line, text).map(Some)
 }
 
 fn next_byte(text: &mut Text) -> Result<u8> {

@@ -1,7 +1,7 @@
-//! Knows the entry that LMDB keeps in its main database for each named one.
+//! Recognises the entry that LMDB keeps in its main database for each named database.
 
-/// Whether `value` is an `MDB_db`: four bytes of padding, the flags and the tree's depth, then as words
-/// its branch, leaf and overflow pages, its entries and its root page.
+/// Whether `value` looks like an `MDB_db` struct: four bytes of padding, the flags, the tree's depth, and five machine
+/// words. Those are the counts of branch pages, leaf pages, overflow pages and entries, and the root page.
 pub fn is_entry(value: &[u8]) -> bool {
     let (head, words) = match value.len() {
         28 | 48 => value.split_at(8),

@@ -1,5 +1,5 @@
-//! Finds a table's header, and with it the separator: it is the first line that names the columns
-//! that are asked for. What stands above it is a title, unless that looks like rows.
+//! Finds a table's header and separator. The header is the first line that names the requested columns. Lines above it
+//! are ignored as a title, unless they look like rows, which is an error.
 
 use super::header::{self, Header};
 use super::options::TableOptions;
@@ -17,29 +17,29 @@ pub struct Line {
     pub reading: Header,
 }
 
-/// `None` if `start`, the beginning of the file, is blank.
+/// Returns `None` if `start`, the beginning of the file, is blank.
 pub fn find(start: &[u8], columns: &Columns, options: TableOptions) -> Result<Option<Line>> {
     let mut offsets = std::iter::once(0).chain(text::line_ends(start)).zip(1..);
     let read = |(offset, number)| Line { number, offset, reading: Header::detect(&start[offset..], columns, options) };
     if let Some(number) = options.header_line {
         return match offsets.find(|&(_, other)| other == number).map(read) {
             Some(line) if line.reading.has_all(columns) => Ok(Some(line)),
-            Some(line) => fatal(format!("line {number}: {}", absence(&line.reading, columns))),
+            Some(line) => fatal(format!("line {number}: {}", missing_column_message(&line.reading, columns))),
             None => fatal(format!("there is no line {number} near the start of the file, for --header-line")),
         };
     }
     let mut lines: Vec<_> = offsets.map(read).filter(|line| !line.reading.is_blank).take(LINES_SEARCHED).collect();
 
     let is_header = |index: usize| lines.get(index).is_some_and(|line| line.reading.has_all(columns));
-    // A title may be the very name of the key column.
+    // A one-cell title can be identical to the key column's name. Prefer a wider header on the next line.
     let is_title = |index: usize| {
         lines[index].reading.width() == 1 && is_header(index + 1) && lines[index + 1].reading.width() > 1
     };
     if let Some(index) = (0..lines.len()).find(|&index| is_header(index) && !is_title(index)) {
         let (above, header, below) = (&lines[..index], &lines[index], &lines[index + 1..]);
-        let surroundings = Surroundings { start, options, columns, above, header, below };
-        return match surroundings.first_row_above() {
-            Some(row) => surroundings.refuse(row),
+        let context = HeaderContext { start, options, columns, above, header, below };
+        return match context.first_row_above() {
+            Some(row) => context.refuse(row),
             None => Ok(Some(lines.swap_remove(index))),
         };
     }
@@ -52,21 +52,21 @@ pub fn find(start: &[u8], columns: &Columns, options: TableOptions) -> Result<Op
                 }
                 _ => "; if there is no header, pass --no-header",
             };
-            fatal(format!("line {number}: {}{advice}", absence(reading, columns)))
+            fatal(format!("line {number}: {}{advice}", missing_column_message(reading, columns)))
         }
         None if start.len() >= text::LOOK_AHEAD_BYTES => fatal("the file starts with too many blank lines"),
         None => Ok(None),
     }
 }
 
-fn absence(header: &Header, columns: &Columns) -> String {
+fn missing_column_message(header: &Header, columns: &Columns) -> String {
     let absent = columns.wanted().find(|name| !header.has(name)).unwrap_or_default();
     columns.missing("column", absent, &header.names)
 }
 
-/// Rows must not pass for a title, as they would where a sort has moved the header down, or where a
-/// cell happens to hold the name of a column that the table lacks.
-struct Surroundings<'a> {
+/// The lines around a candidate header, used to check that no data rows are dropped as a title. That could happen if a
+/// sort moved the header down, or if a data cell happens to equal the name of a column that the table lacks.
+struct HeaderContext<'a> {
     start: &'a [u8],
     options: TableOptions,
     columns: &'a Columns,
@@ -75,19 +75,20 @@ struct Surroundings<'a> {
     below: &'a [Line],
 }
 
-impl Surroundings<'_> {
+impl HeaderContext<'_> {
     fn first_row_above(&self) -> Option<&Line> {
-        // One name alone is a weak sign of a header, and weaker still beside a number.
+        // A single matching name is weak evidence of a header, especially on a line with a numeric cell. In that case
+        // check all the lines above, not only the adjoining ones.
         let is_doubtful = self.columns.wanted().count() == 1 && self.header.reading.filled().any(header::is_numeric);
         let lines = if is_doubtful { self.above } else { self.adjoining() };
         let row = lines.iter().find(|line| !line.reading.has_all(self.columns) && self.could_be_a_row(line));
         row.or_else(|| self.other_table())
     }
 
-    /// The header of a table above, of another shape, that has keys but lacks the value column.
+    /// Looks above for the header of a different table, which has the key column but not the value column.
     fn other_table(&self) -> Option<&Line> {
         let is_table = |first: &Header, next: &Header| first.has(self.columns.key()) && first.cells == next.cells;
-        // Two columns are more often facts about the file, such as "Name,Ada".
+        // Require three columns. Lines with two are more often metadata about the file, such as "Name,Ada".
         let pair = self
             .above
             .windows(2)
@@ -95,7 +96,8 @@ impl Surroundings<'_> {
         pair.map(|pair| &pair[0])
     }
 
-    /// The lines above that no blank line sets apart. Some files have a blank line after every row.
+    /// The lines directly above the header, up to the nearest gap. Some files have a blank line after every row, so a
+    /// gap counts only if it is larger than the one below the header.
     fn adjoining(&self) -> &[Line] {
         let end = self.header.number + self.header.reading.lines as u64 - 1;
         let spacing = self.below.iter().find(|line| line.number > end).map_or(1, |line| line.number - end);
@@ -104,7 +106,7 @@ impl Surroundings<'_> {
         &self.above[self.above.iter().rposition(is_apart).map_or(0, |index| index + 1)..]
     }
 
-    /// Its quotation marks may be text.
+    /// Whether `line` looks like a data row. Outside CSV, quotes may be literal text, so both readings are tried.
     fn could_be_a_row(&self, line: &Line) -> bool {
         let unquoted = Self { options: TableOptions { no_quotes: true, ..self.options }, ..*self };
         let is_csv = self.header.reading.dialect.is_csv();
@@ -117,7 +119,7 @@ impl Surroundings<'_> {
         if is_comment || line.cells < header.names.len() || line.names.len() > header.cells {
             return false;
         }
-        // As in "Prices, spring": the rows have no space after their separators.
+        // A space after each separator suggests a title, such as "Prices, spring", if the header has no such spaces.
         if !self.options.trim && line.dialect.trims && !header.dialect.trims {
             return false;
         }
@@ -132,7 +134,7 @@ impl Surroundings<'_> {
         }
     }
 
-    /// The line as the header's separator divides it.
+    /// Splits `line` with the header's separator.
     fn split(&self, line: &Line) -> Header {
         Header::read(&self.start[line.offset..], self.header.reading.dialect.separator, self.options)
     }
@@ -143,7 +145,7 @@ impl Surroundings<'_> {
             "line {number}: this names the columns, but the lines above it look like rows, and on line {} {}; \
              move the header to the top, or pass --header-line {number} if they are a title",
             row.number,
-            absence(&self.split(row), self.columns)
+            missing_column_message(&self.split(row), self.columns)
         ))
     }
 }

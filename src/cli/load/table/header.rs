@@ -2,21 +2,21 @@
 
 use super::options::TableOptions;
 use super::record::{Dialect, Record};
-use crate::cli::interchange::{COLUMNS, KEY, VALUE, are_alike};
+use crate::cli::interchange::{COLUMNS, KEY, VALUE, names_match};
 use crate::cli::load::columns::Columns;
 use crate::cli::load::text::BYTE_ORDER_MARK;
 
 pub const SEPARATORS: [u8; 4] = *b",;\t|";
 
 pub struct Header {
-    /// Up to the last that is not blank.
+    /// The trimmed cells, without trailing blank ones.
     pub names: Vec<String>,
-    /// With the blank ones at the end.
+    /// The number of cells, including trailing blank ones.
     pub cells: usize,
     pub dialect: Dialect,
-    /// The bytes that it takes in the text.
+    /// The header's length in the input, in bytes.
     pub length: usize,
-    /// More than one where a name has a line end in it.
+    /// The number of lines, which is more than one if a quoted name contains a line end.
     pub lines: usize,
     pub is_blank: bool,
     pub is_quoted: bool,
@@ -24,11 +24,12 @@ pub struct Header {
 }
 
 impl Header {
-    /// Reads the start of `text` with the separator that finds the most of `columns`, or else the most names.
+    /// Parses the first record of `text` with the separator that finds the most of `columns`. On a tie, the separator
+    /// that gives the most names wins.
     pub fn detect(text: &[u8], columns: &Columns, options: TableOptions) -> Self {
         let separators = options.separator.as_ref().map_or(&SEPARATORS[..], std::slice::from_ref);
         let readings = separators.iter().map(|&separator| Self::read(text, separator, options));
-        // Of equally good readings `max_by_key` takes the last, and the first is wanted.
+        // On a tie `max_by_key` returns the last item, so reverse the order to prefer the first separator.
         readings.rev().max_by_key(|header| (header.matches(columns), header.width())).expect("there is a separator")
     }
 
@@ -62,12 +63,13 @@ impl Header {
         self.names.iter().map(String::as_str).filter(|name| !name.is_empty())
     }
 
+    /// The number of names that are not blank.
     pub fn width(&self) -> usize {
         self.filled().count()
     }
 
     pub fn has(&self, wanted: &str) -> bool {
-        self.names.iter().any(|name| are_alike(name, wanted))
+        self.names.iter().any(|name| names_match(name, wanted))
     }
 
     pub fn has_digits(&self) -> bool {
@@ -87,7 +89,7 @@ impl Header {
     }
 }
 
-/// Whether the cell is a number, a date or a time, as the name of a column seldom is.
+/// Whether the cell looks like a number, a date or a time. Column names rarely do.
 pub fn is_numeric(cell: &str) -> bool {
     cell.contains(char::is_numeric) && !cell.contains(char::is_alphabetic)
 }

@@ -1,4 +1,4 @@
-//! Makes a row of a record, by what the header says that each column is for.
+//! Converts a record to a row, using the role that the header gives each column.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -17,9 +17,9 @@ pub struct Layout {
     names: Vec<String>,
     has_header: bool,
     pub key: usize,
-    /// `None` where the value is the whole row, which is `fields`.
+    /// `None` if the value is the whole row, as a JSON object made from `fields`.
     pub value: Option<usize>,
-    /// Each with its column.
+    /// The name and the column index of each JSON field.
     fields: Vec<(String, usize)>,
     namespace: Option<usize>,
     expires_at_ms: Option<usize>,
@@ -48,7 +48,7 @@ impl Layout {
         })
     }
 
-    /// Spells and orders the fields as an `earlier` table of the same file did, so that all rows are alike.
+    /// Adopts the spelling and order of the fields of an `earlier` table in the same input, so that all rows match.
     pub fn follow(&mut self, earlier: &Self) {
         let names: Vec<_> = earlier.fields.iter().map(|(name, _)| name).collect();
         let find = |field: &(String, usize)| columns::find(&names, &field.0).ok().flatten();
@@ -120,7 +120,7 @@ impl Layout {
         bad_data(format!("{row} has {} and the {model} has {expected}{advice}", count(cells as u64, "cell")))
     }
 
-    /// Every cell is a string: whether 007 is a number is not ours to guess.
+    /// Every cell becomes a JSON string, because guessing types would turn 007 into 7.
     fn to_json(&self, record: &Record) -> Vec<u8> {
         let mut row = String::with_capacity(2 * record.memory_bytes());
         for (field, column) in &self.fields {
@@ -134,7 +134,7 @@ impl Layout {
     }
 }
 
-/// In lower case, so that a header in capitals gives the same rows.
+/// The JSON field names. They are in lower case by default, so that the header's letter case does not change the rows.
 fn field_names(names: &[String], options: TableOptions) -> Result<Vec<String>> {
     let field = |(name, number): (&String, usize)| match name.as_str() {
         _ if name.is_empty() || options.no_header => format!("column_{number}"),

@@ -15,14 +15,14 @@ use self::layout::Layout;
 pub use self::options::TableOptions;
 use self::rows::{PossibleTitle, Table};
 use super::columns::{self, Columns};
-use super::intake::Intake;
 use super::row::at_line;
+use super::row_sink::RowSink;
 use super::text::{self, Text};
 use crate::cli::failure::{Result, fatal};
 use crate::cli::interchange::KEY;
 use crate::cli::readable::quoted;
 
-pub fn read(text: &mut Text, columns: &Columns, options: TableOptions, intake: &mut Intake) -> Result<()> {
+pub fn read(text: &mut Text, columns: &Columns, options: TableOptions, sink: &mut RowSink) -> Result<()> {
     let start = text.look_ahead()?;
     let first =
         if options.no_header { numbered::find(start, options) } else { first_header::find(start, columns, options) };
@@ -32,7 +32,7 @@ pub fn read(text: &mut Text, columns: &Columns, options: TableOptions, intake: &
     let title = start[..offset].trim_ascii();
     let has_title = !title.is_empty();
     if has_title && !options.no_header {
-        intake.remark(format_args!("the header is on line {number}; ignoring what is above it, {}", quoted(title)));
+        sink.warn(format_args!("the header is on line {number}; ignoring what is above it, {}", quoted(title)));
     }
     text.consume(offset);
     text.line = number;
@@ -44,8 +44,7 @@ pub fn read(text: &mut Text, columns: &Columns, options: TableOptions, intake: &
         let unused = layout.unused();
         if !columns.are_chosen() && !unused.is_empty() && earlier.as_ref().is_none_or(|other| other.unused() != unused)
         {
-            intake
-                .remark(format_args!("ignoring the columns {}; --key {KEY} stores whole rows", columns::list(&unused)));
+            sink.warn(format_args!("ignoring the columns {}; --key {KEY} stores whole rows", columns::list(&unused)));
         }
         if let Some(earlier) = &earlier {
             layout.follow(earlier);
@@ -53,13 +52,13 @@ pub fn read(text: &mut Text, columns: &Columns, options: TableOptions, intake: &
         skip_header(text, header.length)?;
 
         let table = Table { header: &header, layout: &layout, columns, options };
-        let Some(next) = table.read_rows(text, intake)? else { return Ok(()) };
+        let Some(next) = table.read_rows(text, sink)? else { return Ok(()) };
         match next.possible_title {
             Some(PossibleTitle { line, stands_out }) if has_title || stands_out => {
                 return fatal(format!("line {line}: this looks like the title of the table below it; remove the line"));
             }
             Some(PossibleTitle { line, .. }) => {
-                intake.remark(format_args!("line {line} could be a title; loading it as a row"))
+                sink.warn(format_args!("line {line} could be a title; loading it as a row"))
             }
             None => {}
         }
@@ -67,7 +66,7 @@ pub fn read(text: &mut Text, columns: &Columns, options: TableOptions, intake: &
             true => "repeats the header; leaving it out",
             false => "is another header; reading the rows below by it",
         };
-        intake.remark(format_args!("line {} {action}", text.line));
+        sink.warn(format_args!("line {} {action}", text.line));
         (header, earlier) = (next.header, Some(layout));
     }
 }
@@ -77,7 +76,8 @@ fn skip_header(text: &mut Text, length: usize) -> Result<()> {
     if length == ahead.len() && length >= text::LOOK_AHEAD_BYTES {
         return fatal(format!("line {}: the header is too long; it must end in the first 256 KiB", text.line));
     }
-    let (lines, ends_with_cr) = (text::line_ends(&ahead[..length]).count(), ahead[..length].ends_with(b"\r"));
+    let lines = text::line_ends(&ahead[..length]).count();
+    let ends_with_cr = ahead[..length].ends_with(b"\r");
     text.consume(length);
     text.line += lines as u64;
     if ends_with_cr {

@@ -1,4 +1,4 @@
-//! Makes up the header of a table that has none, from its first rows. The columns are named 1, 2, 3 and so on.
+//! Builds a synthetic header for a table that has none, from its first rows. The columns are named 1, 2, 3 and so on.
 
 use super::first_header::Line;
 use super::header::{Header, SEPARATORS};
@@ -10,7 +10,7 @@ use crate::cli::readable::quoted;
 
 const ROWS_SAMPLED: usize = 100;
 
-/// The header takes no room, and stands where the first row starts. `None` if `start` is blank.
+/// Returns a header of length zero at the start of the first row, or `None` if `start` is blank.
 pub fn find(start: &[u8], options: TableOptions) -> Result<Option<Line>> {
     let number = options.header_line.unwrap_or(1);
     let Some(offset) = std::iter::once(0).chain(text::line_ends(start)).nth(number as usize - 1) else {
@@ -20,14 +20,14 @@ pub fn find(start: &[u8], options: TableOptions) -> Result<Option<Line>> {
     let separators = options.separator.as_ref().map_or(&SEPARATORS[..], std::slice::from_ref);
     let mut samples: Vec<_> =
         separators.iter().map(|&separator| Sample::take(&start[offset..], is_cut, separator, options)).collect();
-    samples.sort_by(|one, other| other.divided_share().total_cmp(&one.divided_share()));
+    samples.sort_by(|one, other| other.split_fraction().total_cmp(&one.split_fraction()));
     let best = &samples[0];
     let Some(first) = best.rows.first() else {
         return if is_cut { fatal("the file starts with too many blank lines") } else { Ok(None) };
     };
     let line = number + text::line_ends(&start[offset..offset + best.first_offset]).count() as u64;
     if let Some(rival) =
-        samples.get(1).filter(|rival| rival.divided_share() == best.divided_share() && best.width() > 1)
+        samples.get(1).filter(|rival| rival.split_fraction() == best.split_fraction() && best.width() > 1)
     {
         let [one, other] = [best, rival].map(|sample| quoted([sample.separator]));
         return fatal(format!("line {line}: both {one} and {other} could be the separator; pass --separator with one"));
@@ -51,7 +51,7 @@ pub fn find(start: &[u8], options: TableOptions) -> Result<Option<Line>> {
     Ok(Some(Line { number, offset, reading }))
 }
 
-/// The first rows that are not blank, as one separator divides them.
+/// The first rows that are not blank, split with one candidate separator.
 struct Sample {
     separator: u8,
     rows: Vec<Header>,
@@ -60,7 +60,8 @@ struct Sample {
 
 impl Sample {
     fn take(text: &[u8], is_cut: bool, separator: u8, options: TableOptions) -> Self {
-        let (mut sample, mut offset) = (Self { separator, rows: Vec::new(), first_offset: 0 }, 0);
+        let mut sample = Self { separator, rows: Vec::new(), first_offset: 0 };
+        let mut offset = 0;
         while offset < text.len() && sample.rows.len() < ROWS_SAMPLED {
             let row = Header::read(&text[offset..], separator, options);
             offset += row.length;
@@ -74,12 +75,13 @@ impl Sample {
         sample
     }
 
-    fn divided_share(&self) -> f64 {
+    /// The fraction of the rows that this separator splits into several cells with no stray quote.
+    fn split_fraction(&self) -> f64 {
         let divided = self.rows.iter().filter(|row| row.cells > 1 && !row.has_stray_quote);
         divided.count() as f64 / self.rows.len().max(1) as f64
     }
 
-    /// The commonest number of cells; of several, the smallest that is not 1.
+    /// The most common number of cells. On a tie, the smallest number above 1.
     fn width(&self) -> usize {
         let frequency = |cells| self.rows.iter().filter(|row| row.cells == cells).count();
         let widths = self.rows.iter().map(|row| row.cells);

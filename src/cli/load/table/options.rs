@@ -18,7 +18,8 @@ pub struct TableOptions {
     /// Take quotation marks as enclosing cells, even where the lines between them look like rows
     #[arg(long, conflicts_with = "no_quotes")]
     pub quotes: bool,
-    /// The line of the one header, or with --no-header of the first row: ignore the lines above it, and take all below as rows
+    /// The line number of the only header, or with --no-header of the first row; lines above it are ignored, and all
+    /// lines below are rows
     #[arg(long, visible_alias = "first-line", value_name = "NUMBER", value_parser = clap::value_parser!(u64).range(1..))]
     pub header_line: Option<u64>,
     /// In whole rows, keep the letter case of the column names and do not lower it

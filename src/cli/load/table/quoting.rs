@@ -1,12 +1,13 @@
-//! Decides whether a table's quotation marks enclose cells or are text.
+//! Checks whether a table's quotation marks really enclose cells, or are literal text.
 //!
-//! In CSV they enclose, by its standard. Many programs write tabs or bars with no quoting at all, and
-//! there a cell that starts with a quote and a later one that ends with it would swallow the rows between.
+//! In CSV, the standard says that they enclose cells. But many programs write files separated by tabs or `|` with no
+//! quoting. In such a file, a cell that starts with a quote and a later cell that ends with one would merge all the
+//! rows between them into one cell.
 
 use super::header::Header;
 use super::record::Record;
 use crate::cli::failure::{Result, fatal};
-use crate::cli::load::intake::Intake;
+use crate::cli::load::row_sink::RowSink;
 use crate::cli::row_shape::LikeRows;
 
 pub struct Quoting {
@@ -14,7 +15,7 @@ pub struct Quoting {
     is_csv: bool,
     /// Whether something in the table makes sense only if cells are quoted.
     is_proved: bool,
-    /// The first and last line of the row that would best read as several.
+    /// The first and last line of the multi-line row that looks most like several separate rows.
     merged: Option<(u64, u64)>,
     is_mostly_rows: bool,
     /// The first line with quotes around a cell that did not need them.
@@ -35,7 +36,7 @@ impl Quoting {
         })
     }
 
-    /// Takes note of a good row.
+    /// Records the evidence from one valid row.
     pub fn observe(&mut self, line: u64, record: &Record, like_rows: LikeRows) {
         if like_rows != LikeRows::No && !record.has_doubled_quote && record.quoted_cells().count() == 1 {
             if self.merged.is_none() || (like_rows == LikeRows::Mostly && !self.is_mostly_rows) {
@@ -54,8 +55,8 @@ impl Quoting {
         }
     }
 
-    /// Gives the verdict, once the whole table has been seen.
-    pub fn settle(self, intake: &Intake) -> Result<()> {
+    /// Call after the table's last row. Fails or warns if the quotes may have been literal text.
+    pub fn finish(self, sink: &RowSink) -> Result<()> {
         match (self.merged, self.needless) {
             (Some((first, last)), _) if self.is_mostly_rows && !self.is_csv && !self.is_proved => {
                 return fatal(format!(
@@ -63,11 +64,11 @@ impl Quoting {
                      pass --no-quotes if they are rows, or --quotes if they are one row with a cell of several lines"
                 ));
             }
-            (Some((first, last)), _) if !self.is_csv || !self.is_proved => intake.remark(format_args!(
+            (Some((first, last)), _) if !self.is_csv || !self.is_proved => sink.warn(format_args!(
                 "lines {first} to {last} are one row with a quoted cell; --no-quotes reads each as a row"
             )),
             (None, Some(line)) if !self.is_csv && !self.is_proved => {
-                intake.remark(format_args!("line {line}: dropping the quotes around a cell; --no-quotes keeps them"));
+                sink.warn(format_args!("line {line}: dropping the quotes around a cell; --no-quotes keeps them"));
             }
             _ => {}
         }

@@ -1,7 +1,7 @@
 //! Splits one record of a table into cells.
 //!
-//! The `csv` crate would not do: it takes a quote that is never closed, and text after a closing
-//! one, without a word, and it does not tell which cells were quoted.
+//! The `csv` crate is not used because it silently accepts an unclosed quote and text after a closing quote, and does
+//! not report which cells were quoted.
 
 use crate::cli::load::text;
 
@@ -12,7 +12,7 @@ pub const QUOTE_ADVICE: &str =
 pub struct Dialect {
     pub separator: u8,
     pub has_quotes: bool,
-    /// Whether spaces around a cell, outside its quotes, are layout.
+    /// Whether to drop the spaces around a cell, outside its quotes.
     pub trims: bool,
 }
 
@@ -39,10 +39,11 @@ pub struct Record {
     text: Vec<u8>,
     /// For each finished cell, its end in `text` and whether it was quoted.
     cells: Vec<(usize, bool)>,
-    /// If so at the record's end, the LF of a CRLF may still be in the input.
+    /// Whether the last byte was a CR. If the record ends there, the LF of a CRLF may still be in the input.
     pub follows_cr: bool,
     pub has_stray_quote: bool,
-    /// Not counting a pair after a separator, which could be an empty cell.
+    /// Whether a cell has an escaped quote (`""`). A pair right after a separator does not count, because it could be
+    /// an empty cell.
     pub has_doubled_quote: bool,
     pub quoted_line_ends: u64,
 }
@@ -70,8 +71,8 @@ impl Record {
         self.quoted_line_ends = 0;
     }
 
-    /// Reads on in `input`, where empty means the end, and adds the line ends it passes to `line`.
-    /// Returns how much it used, and whether the record is over.
+    /// Parses more of the record from `input`, and adds the number of line ends to `line`. Empty input means end of
+    /// file. Returns the number of bytes consumed, and whether the record is complete.
     pub fn feed(&mut self, input: &[u8], line: &mut u64) -> (usize, bool) {
         let mut used = 0;
         while let Some(&byte) = input.get(used) {
@@ -111,7 +112,7 @@ impl Record {
         (input.len(), input.is_empty())
     }
 
-    /// Takes at once the bytes of a cell that change no state, and returns their number.
+    /// Fast path: copies the run of bytes that cannot change the parser's state, and returns its length.
     fn take_plain(&mut self, input: &[u8]) -> usize {
         let end = match self.state {
             State::Quoted if !self.follows_cr => b'"',
@@ -167,7 +168,7 @@ impl Record {
         (0..self.width()).filter(|&column| self.cells[column].1).map(|column| self.bytes(column))
     }
 
-    /// Whether the cell has spaces around it that no quotes vouch for.
+    /// Whether the cell is unquoted and has leading or trailing whitespace.
     pub fn is_padded(&self, column: usize) -> bool {
         !self.cells[column].1 && self.bytes(column).trim_ascii().len() < self.bytes(column).len()
     }

@@ -1,15 +1,15 @@
 //! Reads the rows under one header.
 
 use super::header::{self, Header};
-use super::later_header::{Lookout, Verdict};
+use super::later_header::{HeaderDetector, LineKind};
 use super::layout::Layout;
 use super::options::TableOptions;
 use super::quoting::Quoting;
 use super::record::{QUOTE_ADVICE, Record};
 use crate::cli::failure::{Result, fatal};
 use crate::cli::load::columns::Columns;
-use crate::cli::load::intake::Intake;
 use crate::cli::load::row::{self, MAX_ROW_BYTES, OVERFLOW_BYTES, Overflow};
+use crate::cli::load::row_sink::RowSink;
 use crate::cli::load::text::{BYTE_ORDER_MARK, Text};
 use crate::cli::row_shape::{LikeRows, RowShape};
 
@@ -31,46 +31,46 @@ pub struct NextTable {
 /// A row that reads like prose, or has only its first cell filled, as a spreadsheet saves a title.
 pub struct PossibleTitle {
     pub line: u64,
-    /// It starts with several words, and no row above is like it.
+    /// The first cell has several words, and no earlier row looks like this one.
     pub stands_out: bool,
 }
 
-/// The first line with each thing that is worth a remark.
+/// The first line number at which each condition that needs a warning was seen.
 #[derive(Default)]
-struct Oddities {
+struct Warnings {
     like_header: Option<u64>,
     padded: Option<u64>,
-    /// Blank cells past the header's, which are layout if all rows have them.
+    /// A row with more cells than the header, all of the extra ones blank. There is no warning if every row has them.
     overlong: Option<u64>,
-    /// Only the last row counts.
+    /// A row that looks like a spreadsheet's total. Only the table's last row counts.
     total: Option<u64>,
     has_exact_row: bool,
     has_wordy_first_cell: bool,
 }
 
 impl Table<'_> {
-    pub fn read_rows(&self, text: &mut Text, intake: &mut Intake) -> Result<Option<NextTable>> {
-        let lookout = Lookout::new(self.header, self.columns, self.options);
+    pub fn read_rows(&self, text: &mut Text, sink: &mut RowSink) -> Result<Option<NextTable>> {
+        let detector = HeaderDetector::new(self.header, self.columns, self.options);
         let mut quoting = Quoting::new(self.header, self.options.quotes);
-        let mut oddities = Oddities::default();
+        let mut warnings = Warnings::default();
         let mut record = Record::new(self.header.dialect);
         let (mut possible_title, mut undecided) = (None, None);
         let next = loop {
             let line = text.line;
-            let verdict = match text.fill(lookout.reach() + 1)? {
+            let kind = match text.fill(detector.max_header_bytes() + 1)? {
                 [] => break None,
-                ahead => lookout.judge(ahead),
+                ahead => detector.classify(ahead),
             };
-            match verdict {
-                Verdict::Header(header) => break Some(NextTable { header, possible_title }),
-                Verdict::BetterHeader => return refuse_better_header(line),
+            match kind {
+                LineKind::Header(header) => break Some(NextTable { header, possible_title }),
+                LineKind::BetterHeader => return refuse_better_header(line),
                 _ => {}
             }
-            // Each of the files that were joined can start with one. So can a key in a dump.
+            // Each concatenated file can start with a byte-order mark. In a dump, keep it: it may be part of a key.
             if text.peek()?.starts_with(BYTE_ORDER_MARK) && !self.header.is_like_a_dump() {
                 text.consume(BYTE_ORDER_MARK.len());
             }
-            let (overflow, like_rows) = self.read_record(text, &mut record, intake)?;
+            let (overflow, like_rows) = self.read_record(text, &mut record, sink)?;
             let is_short = overflow.is_none();
             if record.filled_width() == 0 && is_short {
                 continue;
@@ -79,37 +79,39 @@ impl Table<'_> {
                 return refuse_undecided(line);
             }
             let row = self.layout.row(&record, overflow);
-            (possible_title, oddities.total) = (None, None);
+            (possible_title, warnings.total) = (None, None);
             if row.is_ok() {
-                if !matches!(verdict, Verdict::Row) {
-                    oddities.like_header.get_or_insert(line);
+                if !matches!(kind, LineKind::Row) {
+                    warnings.like_header.get_or_insert(line);
                 }
-                undecided = matches!(verdict, Verdict::Undecided).then_some(line);
+                undecided = matches!(kind, LineKind::Undecided).then_some(line);
                 if is_short {
                     if is_like_a_title(&record) && self.header.names.len() > 1 {
-                        possible_title = Some(PossibleTitle { line, stands_out: oddities.stands_out(&record) });
+                        possible_title = Some(PossibleTitle { line, stands_out: warnings.stands_out(&record) });
                     }
-                    oddities.observe(line, &record, self);
+                    warnings.observe(line, &record, self);
                 }
                 if let Some(quoting) = &mut quoting {
                     quoting.observe(line, &record, like_rows);
                 }
             }
-            intake.take(line, row)?;
+            sink.take(line, row)?;
         };
-        quoting.map(|quoting| quoting.settle(intake)).transpose()?;
-        oddities.remark(intake);
+        if let Some(quoting) = quoting {
+            quoting.finish(sink)?;
+        }
+        warnings.warn(sink);
         Ok(next)
     }
 
-    /// Returns the value as an overflow if it is long, and whether the record's lines each look like a row.
+    /// Reads one record. Returns its value as an `Overflow` if that is long, and whether its lines look like rows.
     fn read_record(
         &self,
         text: &mut Text,
         record: &mut Record,
-        intake: &Intake,
+        sink: &RowSink,
     ) -> Result<(Option<Overflow>, LikeRows)> {
-        // Trimming needs the whole cell at hand, and so does a cell that is the key too.
+        // The value can be spilled to disk unless it must be trimmed or is also the key. Both need it in memory.
         let long_column = self.layout.value.filter(|&column| !self.header.dialect.trims && column != self.layout.key);
         let first_line = text.line;
         let mut overflow: Option<Overflow> = None;
@@ -131,7 +133,7 @@ impl Table<'_> {
             if long_column == Some(record.width())
                 && let Some(part) = record.take_unfinished(OVERFLOW_BYTES)
             {
-                let file = overflow.take().map_or_else(|| intake.overflow(), Ok)?;
+                let file = overflow.take().map_or_else(|| sink.overflow(), Ok)?;
                 overflow.insert(file).append(&part)?;
             }
         }
@@ -164,7 +166,7 @@ fn is_wordy(record: &Record) -> bool {
     record.bytes(0).trim_ascii().contains(&b' ')
 }
 
-/// What is wrong here is no row to skip, since where the next one starts is not known.
+/// These errors are fatal even with `--skip-bad-rows`, because the start of the next row is unknown.
 fn check_progress(record: &Record, first_line: u64, is_over: bool) -> Result<()> {
     let is_too_long = record.memory_bytes() > MAX_ROW_BYTES;
     if record.is_in_quotes() && (is_over || is_too_long) {
@@ -195,7 +197,7 @@ fn refuse_undecided<T>(line: u64) -> Result<T> {
     ))
 }
 
-impl Oddities {
+impl Warnings {
     fn observe(&mut self, line: u64, record: &Record, table: &Table<'_>) {
         if self.padded.is_none() && table.layout.stored().any(|column| record.is_padded(column)) {
             self.padded = Some(line);
@@ -213,18 +215,20 @@ impl Oddities {
         is_wordy(record) && (!self.has_wordy_first_cell || (record.is_spaced() && self.padded.is_none()))
     }
 
-    fn remark(self, intake: &Intake) {
+    fn warn(self, sink: &RowSink) {
         if let Some(line) = self.like_header {
-            intake.remark(format_args!("line {line} repeats the header, or a part of it; loading it as a row"));
+            sink.warn(format_args!("line {line} repeats the header, or a part of it; loading it as a row"));
         }
         if let Some(line) = self.total {
-            intake.remark(format_args!("line {line} looks like a spreadsheet's total; loading it as a row"));
+            sink.warn(format_args!("line {line} looks like a spreadsheet's total; loading it as a row"));
         }
         if let Some(line) = self.padded {
-            intake.remark(format_args!("line {line}: keeping the spaces around a cell; --trim drops them"));
+            sink.warn(format_args!("line {line}: keeping the spaces around a cell; --trim drops them"));
         }
-        if let Some(line) = self.overlong.filter(|_| self.has_exact_row) {
-            intake.remark(format_args!(
+        if let Some(line) = self.overlong
+            && self.has_exact_row
+        {
+            sink.warn(format_args!(
                 "line {line} has more separators than other rows; a cell that holds one needs quotes"
             ));
         }

@@ -2,13 +2,15 @@
 
 mod files;
 
-use std::ffi::{CStr, c_int};
-use std::io;
+use std::ffi::CStr;
+use std::fs::File;
+use std::ops::Range;
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
+use std::{io, mem};
 
 pub use files::*;
-use memmap2::MmapRaw;
+use memmap2::{MmapMut, MmapRaw};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::param::page_size;
 use rustix::rand::{GetRandomFlags, getrandom};
@@ -18,8 +20,6 @@ use rustix::time::ClockId;
 use crate::sys::disk::Advice;
 
 pub const COARSE_CLOCK: ClockId = ClockId::RealtimeCoarse;
-/// Whose reads from the disk are counted.
-pub const READER: c_int = libc::RUSAGE_THREAD;
 
 pub fn is_stdio_open() -> bool {
     let mut streams = [0, 1, 2].map(|fd| libc::pollfd { fd, events: 0, revents: 0 });
@@ -36,6 +36,18 @@ pub fn name_this_thread(name: &CStr) {
     let _ = rustix::thread::set_name(name);
 }
 
+/// A counter that grows whenever this thread causes a read from the disk.
+pub fn disk_reads() -> u64 {
+    // SAFETY: zeros make a valid value, which the call fills in.
+    let usage = unsafe {
+        let mut usage: libc::rusage = mem::zeroed();
+        libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
+        usage
+    };
+    // Major faults would be the wrong measure, because the first write to each new page of the log counts as one.
+    usage.ru_inblock as u64
+}
+
 /// Sleeps while `word` holds `expected`. Returns false if the `timeout` or a signal ended the sleep.
 pub fn wait_on(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
     let timeout = futex::Timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos().into() };
@@ -48,7 +60,7 @@ pub fn wake_one(word: &AtomicU32) {
     let _ = futex::wake(word, futex::Flags::empty(), 1);
 }
 
-/// Asks for huge pages, and that a forked child does not get them.
+/// Requests huge pages for the range, and excludes it from forked children.
 pub fn dedicate_to_index(pages: *mut [u8]) {
     for advice in [libc::MADV_DONTFORK, libc::MADV_HUGEPAGE] {
         // SAFETY: neither advice changes what this process finds in the pages.
@@ -60,17 +72,23 @@ pub fn advice_for_mapping(advice: Advice) -> Option<memmap2::Advice> {
     match advice {
         Advice::Random => Some(memmap2::Advice::Random),
         Advice::ReadSoon => Some(memmap2::Advice::WillNeed),
-        // Above pages of 4 KiB a huge one has 32 MiB or more, which each sync would write whole.
+        // If base pages are larger than 4 KiB, a huge page has 32 MiB or more, and each sync would write all of it.
         Advice::HugePages => (page_size() == 4 << 10).then_some(memmap2::Advice::HugePage),
         Advice::FaultIn => Some(memmap2::Advice::PopulateRead),
         Advice::WriteSoon => Some(memmap2::Advice::PopulateWrite),
+        Advice::WriteBack => None,
     }
 }
 
-pub fn prepare_for_writing(map: &MmapRaw, offset: usize) -> io::Result<()> {
-    match map.advise_range(memmap2::Advice::PopulateWrite, offset, 1) {
+/// Starts read-ahead for the part of the file that `map` covers. The pages stay shared with other processes.
+pub fn read_ahead_for_private_mapping(map: &MmapMut, _: &File, _offset: u64) -> io::Result<()> {
+    map.advise(memmap2::Advice::WillNeed)
+}
+
+pub fn prepare_for_writing(map: &MmapRaw, range: Range<usize>) -> io::Result<()> {
+    match map.advise_range(memmap2::Advice::PopulateWrite, range.start, range.len()) {
         Err(error) if error.raw_os_error() == Some(libc::EFAULT) => Err(Errno::NOSPC.into()),
-        // Before Linux 5.14 there is no way to ask.
+        // Linux before 5.14 does not support this advice, so other errors are ignored.
         _ => Ok(()),
     }
 }

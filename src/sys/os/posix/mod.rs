@@ -4,7 +4,7 @@
 #[cfg_attr(target_os = "linux", path = "on_linux.rs")]
 mod host;
 
-use std::ffi::c_int;
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsFd;
@@ -12,22 +12,27 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-pub use host::{advise_file, dedicate_to_index, name_this_thread, sync as sync_directory, sync as sync_file};
-use memmap2::MmapRaw;
-use rustix::fs::{AtFlags, FileType, Stat, fstat, statat};
+pub use host::{
+    advise_file, boot_id, dedicate_to_index, disk_reads, is_local, name_this_thread, sync as sync_directory,
+    sync as sync_file,
+};
+use memmap2::{MmapMut, MmapRaw};
+use rustix::fs::{AtFlags, FileType, OFlags, Stat, fstat, fsync, statat};
+use rustix::io::retry_on_intr;
 use rustix::thread::{NanosleepRelativeResult, nanosleep};
 use rustix::time::{ClockId, Timespec};
 
-use crate::sys::disk::{Advice, Identity, Ownership, Status};
+use crate::sys::disk::{Advice, Identity, Ownership, Reservation, Status};
 
 pub const COARSE_CLOCK: ClockId = ClockId::Realtime;
-/// There is no count for a thread, so one thread's reads have the others read ahead too.
-pub const READER: c_int = libc::RUSAGE_SELF;
+
+/// POSIX has no flag that bypasses the cache. Opening a file makes a network file system check what it has cached.
+pub const UNCACHED: OFlags = OFlags::empty();
 
 const FIRST_NAP_NS: i64 = 20_000;
 const LONGEST_NAP_NS: i64 = 500_000;
 
-/// Not with `poll`, which on macOS does not support devices, such as terminals.
+/// Uses `fcntl`, because `poll` on macOS does not support devices such as terminals.
 pub fn is_stdio_open() -> bool {
     // SAFETY: the command takes no argument, and a closed descriptor is reported, not used.
     (0..3).all(|fd| unsafe { libc::fcntl(fd, libc::F_GETFD) } != -1)
@@ -41,7 +46,8 @@ pub fn fill_with_random(bytes: &mut [u8; 8]) -> io::Result<()> {
     }
 }
 
-/// Looks at the word between naps. Unlike a shared mutex or semaphore, that leaves no state for a kill to break.
+/// Polls the word, with exponential backoff. Unlike a shared mutex or semaphore, this has no state that a killed
+/// process could leave inconsistent.
 pub fn wait_on(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
     let (began, mut nap) = (Instant::now(), Timespec { tv_sec: 0, tv_nsec: FIRST_NAP_NS });
     while word.load(Relaxed) == expected {
@@ -53,24 +59,37 @@ pub fn wait_on(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
     true
 }
 
-/// Sleepers wake by themselves.
+/// Does nothing, because `wait_on` polls.
 pub fn wake_one(_: &AtomicU32) {}
 
 pub fn advice_for_mapping(advice: Advice) -> Option<memmap2::Advice> {
     match advice {
         Advice::Random => Some(memmap2::Advice::Random),
         Advice::ReadSoon => Some(memmap2::Advice::WillNeed),
-        Advice::HugePages | Advice::FaultIn | Advice::WriteSoon => None,
+        Advice::HugePages | Advice::FaultIn | Advice::WriteSoon | Advice::WriteBack => None,
     }
 }
 
-/// Has the kernel store a byte there: where the program's own store would raise a signal, that is an error.
-pub fn prepare_for_writing(map: &MmapRaw, offset: usize) -> io::Result<()> {
-    assert!(offset < map.len());
-    // SAFETY: the byte lies in the mapping, which other processes change too, and the caller does without its value.
-    let is_refused = unsafe { libc::getentropy(map.as_mut_ptr().add(offset).cast(), 1) } != 0;
-    if is_refused && io::Error::last_os_error().raw_os_error() == Some(libc::EFAULT) {
-        return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+/// Starts read-ahead for the part of the file that `map` covers. The pages stay shared with other processes.
+///
+/// The advice goes to the file. On a private writable mapping, macOS treats `MADV_WILLNEED` as a write to every page,
+/// and so would give each process its own copy of the index.
+pub fn read_ahead_for_private_mapping(map: &MmapMut, file: &File, offset: u64) -> io::Result<()> {
+    advise_file(file, Advice::ReadSoon, offset..offset + map.len() as u64);
+    Ok(())
+}
+
+/// Makes the kernel write one byte to each page. If a page cannot be written, the system call returns an error, whereas
+/// a direct write would raise a signal.
+pub fn prepare_for_writing(map: &MmapRaw, range: Range<usize>) -> io::Result<()> {
+    assert!(range.end <= map.len());
+    for offset in range.clone().filter(|offset| *offset == range.start || offset.is_multiple_of(4_096)) {
+        // SAFETY: the byte is within the mapping, which other processes also change, and the caller does not need its
+        // value.
+        let is_refused = unsafe { libc::getentropy(map.as_mut_ptr().add(offset).cast(), 1) } != 0;
+        if is_refused && io::Error::last_os_error().raw_os_error() == Some(libc::EFAULT) {
+            return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+        }
     }
     Ok(())
 }
@@ -79,33 +98,44 @@ pub fn is_layered(_: impl AsFd) -> io::Result<bool> {
     Ok(false)
 }
 
-/// APFS copies on write.
-pub fn overwrites_in_place(_: impl AsFd) -> io::Result<bool> {
-    Ok(false)
+/// Flushes written bytes to the server of a network or FUSE file system. POSIX cannot flush only a range.
+pub fn write_through(file: impl AsFd, _: Range<u64>) -> io::Result<()> {
+    Ok(retry_on_intr(|| fsync(&file))?)
+}
+
+/// APFS is copy-on-write, so any write may need more space.
+pub fn reservation(_: impl AsFd) -> io::Result<Reservation> {
+    Ok(Reservation::None)
+}
+
+/// `F_FULLFSYNC` takes no range.
+pub fn sync_file_prefix(file: impl AsFd, _: u64) -> io::Result<()> {
+    sync_file(file)
 }
 
 pub fn ask_to_overwrite_in_place(_: impl AsFd) {}
 
-/// Blocks from `F_PREALLOCATE` would not make a store to a mapping safe either, so the log is written with `pwrite`.
+/// Allocates nothing. Even with `F_PREALLOCATE`, a write through a mapping could run out of space, so the log is
+/// written with `pwrite`.
 pub fn allocate(_: impl AsFd, _: Range<u64>) -> io::Result<bool> {
     Ok(false)
 }
 
-/// The status of what `name` leads to, or with an empty name of `directory` itself.
+/// The status of the file `name`, following symbolic links. With an empty name, the status of `directory` itself.
 pub fn status(directory: impl AsFd, name: &str) -> io::Result<Status> {
     let found = if name.is_empty() { fstat(&directory) } else { statat(&directory, name, AtFlags::SYMLINK_NOFOLLOW) }?;
     if FileType::from_raw_mode(found.st_mode) != FileType::Symlink {
         return Ok(status_from(&found));
     }
-    Ok(Status { has_other_names: true, ..status_from(&statat(&directory, name, AtFlags::empty())?) })
+    Ok(Status { is_hard_linked: true, ..status_from(&statat(&directory, name, AtFlags::empty())?) })
 }
 
 fn status_from(found: &Stat) -> Status {
     Status {
         len: found.st_size as u64,
-        // macOS has a time of birth, but lets it be changed.
+        // macOS has a birth time, but it can be changed, so it cannot identify a file.
         identity: Identity { device: found.st_dev as _, inode: found.st_ino, born: 0 },
         ownership: Ownership { user: found.st_uid, group: found.st_gid, mode: (found.st_mode & 0o7777) as _ },
-        has_other_names: found.st_nlink > 1,
+        is_hard_linked: found.st_nlink > 1,
     }
 }

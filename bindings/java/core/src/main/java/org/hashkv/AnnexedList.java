@@ -5,8 +5,9 @@ import java.util.List;
 import java.util.RandomAccess;
 
 /**
- * A report's list, which also carries the figures that the report has gained since its release. A record has no fields
- * but its components, and another component would break the record patterns in users' code.
+ * A list in a report that also carries an annex: the fields that were added to the report after its first release. A
+ * record cannot have fields other than its components, and a new component would break the record patterns in users'
+ * code.
  */
 final class AnnexedList<T> extends AbstractList<T> implements RandomAccess {
     private final List<T> items;
@@ -17,7 +18,7 @@ final class AnnexedList<T> extends AbstractList<T> implements RandomAccess {
         this.annex = annex;
     }
 
-    /** The annex of a list, or {@code otherwise} for a report that a user has constructed. */
+    /** Returns the annex of a list, or {@code otherwise} if a user constructed the report with an ordinary list. */
     static <A extends Record> A annex(List<?> list, Class<A> type, A otherwise) {
         return list instanceof AnnexedList<?> annexed ? type.cast(annexed.annex) : otherwise;
     }

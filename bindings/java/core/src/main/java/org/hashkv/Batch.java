@@ -121,8 +121,8 @@ public final class Batch implements AutoCloseable {
     }
 
     /**
-     * Sends what is added from now on to a namespace. Until the first such call, operations go to the namespace of
-     * the handle that writes the batch.
+     * Applies the operations that are added from now on to a namespace. Before the first such call, operations go to
+     * the namespace of the handle that writes the batch.
      *
      * @param name the namespace's name
      * @return this batch
@@ -142,7 +142,7 @@ public final class Batch implements AutoCloseable {
         }
     }
 
-    /** Empties the batch, for use again. */
+    /** Empties the batch, so that it can be reused. */
     public void clear() {
         batch.use(pointer -> Downcall.BATCH_CLEAR.call(pointer));
     }

@@ -32,12 +32,12 @@ final class Bytes {
         return bytes.toArray(JAVA_BYTE);
     }
 
-    /** Copies a value that the library handed out, and frees it. */
+    /** Copies a value that the library allocated into an array, and frees the original. */
     static byte[] take(MemorySegment pointer) {
         return Struct.take(pointer, Layouts.BYTES, struct -> toArray(contents(struct.memory(), 0)));
     }
 
-    /** Shows a value that the library handed out, until the arena closes and frees it. */
+    /** Returns a read-only view of a value that the library allocated. Closing the arena frees the value. */
     static MemorySegment view(MemorySegment pointer, Arena arena) {
         try {
             MemorySegment bytes = contents(pointer.reinterpret(Layouts.BYTES.byteSize()), 0);

@@ -12,7 +12,7 @@ public interface Codec<T> {
     /** Arrays as they are. */
     Codec<byte[]> BYTES = of(bytes -> bytes, bytes -> bytes);
 
-    /** Text as UTF-8. What is not valid Unicode is an {@link InvalidArgumentException}, never replaced. */
+    /** Text as UTF-8. Invalid Unicode throws an {@link InvalidArgumentException}; it is never replaced. */
     Codec<String> TEXT = of(Text::encode, Text::decode);
 
     /** Numbers as decimal text, which is what {@link HashKV#increment(byte[], long)} works on. */

@@ -1,8 +1,8 @@
 package org.hashkv;
 
-/** How values are written. Any open reads both kinds. */
+/** How new values are written. A store can read both kinds, whatever it was opened with. */
 public enum Compression {
-    /** As they are. */
+    /** Uncompressed. */
     OFF,
     /** With zstd, and dictionaries that the store trains on its own values. */
     ZSTD

@@ -9,10 +9,10 @@ import java.util.stream.Stream;
 import java.util.stream.StreamSupport;
 
 /**
- * One pass over a snapshot, which gives each key exactly once whatever is written or compacted meanwhile.
+ * An iterator over a snapshot. It returns each key exactly once, regardless of concurrent writes and compaction.
  *
- * <p>It closes itself at its end. If it or its store is closed sooner it throws {@link ClosedException}, so a scan
- * never ends early in silence.
+ * <p>It closes itself after the last entry. If it or its store is closed earlier, it throws {@link ClosedException}, so
+ * a scan is never silently incomplete.
  */
 public final class Cursor implements Iterator<Entry>, Iterable<Entry>, AutoCloseable {
     private final Resource cursor;
@@ -60,7 +60,7 @@ public final class Cursor implements Iterator<Entry>, Iterable<Entry>, AutoClose
         }
     }
 
-    /** {@return this cursor, which goes on from where it is} */
+    /** {@return this cursor, which continues from its current position} */
     @Override
     public Iterator<Entry> iterator() {
         return this;

@@ -1,6 +1,6 @@
 package org.hashkv;
 
-/** The disk is full. Reads go on, and so do writes once there is room. */
+/** The disk is full. Reads still work, and writes work again once there is space. */
 public final class DiskFullException extends IoException {
     private static final long serialVersionUID = 1L;
 

@@ -10,7 +10,7 @@ import java.lang.invoke.MethodHandle;
 import java.lang.invoke.MethodType;
 import java.util.Locale;
 
-/** The functions of hashkv.h, each linked on first use. {@link HotCalls} has a faster way into the busiest. */
+/** The functions of hashkv.h, each linked on first use. {@link HotCalls} is a fast path for the most frequent ones. */
 enum Downcall {
     OPEN_WITH_PROGRESS(ADDRESS, ADDRESS, ADDRESS, ADDRESS, ADDRESS),
     CLOSE(ADDRESS),
@@ -126,7 +126,7 @@ enum Downcall {
         }
     }
 
-    /** Method handles declare Throwable, but a downcall throws nothing that is checked. */
+    /** Method handles declare Throwable, but a downcall never throws a checked exception. Rethrows an Error. */
     static RuntimeException unchecked(Throwable thrown) {
         if (thrown instanceof Error error) {
             throw error;

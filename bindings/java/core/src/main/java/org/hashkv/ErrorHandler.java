@@ -16,11 +16,11 @@ import java.lang.invoke.MutableCallSite;
 import java.util.Map;
 
 /**
- * Receives the text of a failure inside the failing call. A second call, to hashkv_last_error, would not do: by then
- * a virtual thread may be on another carrier.
+ * Receives the message of a failure during the failing call. A separate call to hashkv_last_error would not work,
+ * because by then a virtual thread may have moved to another carrier thread.
  *
- * <p>The library may call a handler for the life of the process. So it is put together from the JDK's methods alone:
- * one of ours would keep this class loader alive.
+ * <p>The library may call the handler for the rest of the process's life. The handler is therefore composed only of JDK
+ * methods: a method of this package would keep its class loader from being unloaded.
  */
 @SuppressWarnings("restricted")
 final class ErrorHandler {
@@ -36,10 +36,10 @@ final class ErrorHandler {
     static void install(Library library) {
         Linker linker = Linker.nativeLinker();
         MethodHandle nothing = MethodHandles.empty(DESCRIPTOR.toMethodType());
-        // The handler of another user of the same library in this process.
+        // Chains to the handler that another user of the same library in this process has installed, if any.
         MutableCallSite previous = new MutableCallSite(nothing);
         try {
-            // An exception that left an upcall would end the JVM. The caller still gets the status.
+            // An exception that escapes an upcall terminates the JVM, so drop it. The caller still gets the status.
             MethodHandle handler = MethodHandles.catchException(
                     MethodHandles.foldArguments(previous.dynamicInvoker(), remember()),
                     Throwable.class, MethodHandles.dropArguments(nothing, 0, Throwable.class));
@@ -67,7 +67,7 @@ final class ErrorHandler {
         return MethodHandles.dropArguments(MethodHandles.filterReturnValue(failure, set.bindTo(FAILURE)), 0, int.class);
     }
 
-    /** The failure that this thread has just had. */
+    /** Returns and clears this thread's latest failure. */
     static Failure take() {
         Map.Entry<Integer, String> failure = FAILURE.get();
         FAILURE.remove();

@@ -9,10 +9,11 @@ import java.util.concurrent.atomic.AtomicBoolean;
 import java.util.concurrent.atomic.AtomicInteger;
 
 /**
- * Owns a hashkv_db, which threads share and which must not be freed under a call.
+ * Owns a hashkv_db pointer, which threads share and which must not be freed while a call uses it.
  *
- * <p>Snapshots and transactions come and go by the million, so they count their calls and are freed as they end. The
- * calls on a store must not contend for a counter: closing only shuts it down, and the {@link Reaper} frees it.
+ * <p>Snapshots and transactions are numerous and short-lived, so they are reference counted and freed as soon as they
+ * end. Calls on a store must not contend for a counter, so closing a store only shuts it down, and the {@link Reaper}
+ * frees it when it is unreachable.
  */
 final class Handle {
     private static final int MAX_KEPT_NAMESPACES = 1024;
@@ -23,12 +24,12 @@ final class Handle {
 
     /** What a store, snapshot or transaction shares with the handles on its other namespaces. */
     private static final class Family {
-        /** The calls in flight, and one more until the end. Null for a store. */
+        /** The reference count: the calls in progress, plus one until the family ends. Null for a store. */
         final AtomicInteger users;
         final String endedMessage;
         final AtomicBoolean ended = new AtomicBoolean();
         final Map<String, Handle> namespaces = new ConcurrentHashMap<>();
-        /** Where this came from: a forgotten store stays open for as long as anything of it is in use. */
+        /** The handle that this one came from. The reference keeps an unclosed store open while this is in use. */
         final Handle parent;
         Handle head;
 
@@ -48,7 +49,7 @@ final class Handle {
         claim = Reaper.watch(this, free);
     }
 
-    /** Takes charge of a store that has just been opened. */
+    /** Takes ownership of a store that has just been opened. */
     static Handle ofStore(MemorySegment pointer) {
         Family family = new Family(null, null);
         AtomicBoolean ended = family.ended;
@@ -75,11 +76,11 @@ final class Handle {
         }
     }
 
-    /** A namespace's handle cannot be closed, so asking for the same one again must take no more memory. */
+    /** Returns a namespace's handle. Handles are cached, because they cannot be closed and would use more memory. */
     Handle namespace(String name) {
         MemorySegment self = enter();
         try (Scratch scratch = Scratch.borrow()) {
-            // Also when a handle is at hand: this call creates a namespace that has been dropped since.
+            // Call the engine even if a handle is cached: this creates the namespace again if it was dropped.
             Downcall.NAMESPACE.call(self, Text.write(name, scratch.arena()), scratch.out);
             MemorySegment fresh = scratch.outPointer();
             Handle kept = family.namespaces.get(name);
@@ -125,14 +126,16 @@ final class Handle {
         Reference.reachabilityFence(this);
     }
 
-    /** Does nothing to the handle of a namespace. */
+    /** Ends the store, snapshot or transaction. On a handle from {@link #namespace}, this does nothing. */
     void close() {
         if (this == family.head) {
             end(Downcall.SHUTDOWN);
         }
     }
 
-    /** Makes a call that ends the whole family, whether or not it fails. Returns false if that is freed already. */
+    /**
+     * Makes a call that ends the whole family, even if the call fails. Returns false if the family is already freed.
+     */
     boolean end(Downcall function) {
         if (!tryEnter()) {
             return false;
@@ -166,7 +169,7 @@ final class Handle {
 
     private static void free(MemorySegment pointer) {
         if ((Integer) Downcall.CLOSE.invoke(pointer) != Status.OK) {
-            ErrorHandler.take(); // Nobody is left to tell.
+            ErrorHandler.take(); // Discard the error: there is no caller to report it to.
         }
     }
 }

@@ -62,11 +62,11 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     }
 
     /**
-     * Opens a store, and reports on the replay of its log.
+     * Opens a store, and reports progress while its log is replayed.
      *
      * @param path the store's folder
      * @param options how to open it
-     * @param listener follows the work, and may cancel it
+     * @param listener receives progress reports, and may cancel the operation
      * @return its default namespace
      */
     public static HashKV open(Path path, Options options, ProgressListener listener) {
@@ -93,7 +93,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * Does {@link #verify(Path)} and reports its progress.
      *
      * @param path the store's folder
-     * @param listener follows the work, and may cancel it
+     * @param listener receives progress reports, and may cancel the operation
      * @return the findings
      */
     public static VerifyReport verify(Path path, ProgressListener listener) {
@@ -106,7 +106,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     }
 
     /**
-     * Saves every sound record of a damaged store into a new one, and never touches the original.
+     * Copies every undamaged record of a damaged store into a new store. The original is not changed.
      *
      * @param path the damaged store's folder
      * @param destination the new store's folder
@@ -121,7 +121,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      *
      * @param path the damaged store's folder
      * @param destination the new store's folder
-     * @param listener follows the work, and may cancel it
+     * @param listener receives progress reports, and may cancel the operation
      * @return what was saved and what was lost
      */
     public static RepairReport repair(Path path, Path destination, ProgressListener listener) {
@@ -167,7 +167,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     }
 
     /**
-     * Gives a separate set of keys in the same store, creating it if it is missing and the store is writable.
+     * Returns a separate set of keys in the same store, creating it if it is missing and the store is writable.
      *
      * @param name at most 255 bytes of UTF-8; names are flat, and the empty one is the default namespace
      * @return a handle that ends with the store, and whose own {@link #close()} does nothing
@@ -242,9 +242,9 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     }
 
     /**
-     * Shows this namespace as a map, which refuses null keys and values. Its conditional writes are atomic, also
-     * between processes. Its iterators read a snapshot, in no order; one that is left unfinished holds that snapshot
-     * until it is garbage collected.
+     * Returns a view of this namespace as a map, which does not allow null keys or values. Its conditional writes are
+     * atomic, also between processes. Its iterators read a snapshot, in no particular order. An unfinished iterator
+     * holds its snapshot until it is garbage collected.
      *
      * @param <K> the type of the keys
      * @param <V> the type of the values
@@ -261,7 +261,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
         Downcall.SYNC.call(handle);
     }
 
-    /** Returns once the garbage is gone from the disk. Reads and writes go on meanwhile. */
+    /** Removes overwritten, deleted and expired values from the disk. Other threads can read and write meanwhile. */
     public void compact() {
         compact(Progress.NOBODY);
     }
@@ -269,7 +269,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     /**
      * Does {@link #compact()} and reports its progress.
      *
-     * @param listener follows the work, and may cancel it
+     * @param listener receives progress reports, and may cancel the operation
      */
     public void compact(ProgressListener listener) {
         Progress.report(listener, progress ->
@@ -281,14 +281,14 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
         Downcall.PAUSE_COMPACTION.call(handle);
     }
 
-    /** Lets background compaction go on. */
+    /** Resumes background compaction. */
     public void resumeCompaction() {
         Downcall.RESUME_COMPACTION.call(handle);
     }
 
     /**
-     * Makes a consistent copy of the whole store while writes go on. A repeat copies only what is new. A folder
-     * with writes that this store lacks is refused.
+     * Makes a consistent copy of the whole store while writes continue. Repeating a backup copies only what is new. The
+     * call fails if the destination has writes that this store lacks.
      *
      * @param destination the copy's folder
      * @return how much was copied
@@ -301,7 +301,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * Does {@link #backup(Path)} and reports its progress.
      *
      * @param destination the copy's folder
-     * @param listener follows the work, and may cancel it
+     * @param listener receives progress reports, and may cancel the operation
      * @return how much was copied
      */
     public BackupReport backup(Path destination, ProgressListener listener) {
@@ -322,7 +322,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * Does {@link #forceBackup(Path)} and reports its progress.
      *
      * @param destination the copy's folder
-     * @param listener follows the work, and may cancel it
+     * @param listener receives progress reports, and may cancel the operation
      * @return how much was copied
      */
     public BackupReport forceBackup(Path destination, ProgressListener listener) {

@@ -5,10 +5,11 @@ import java.lang.invoke.MethodHandle;
 import java.lang.ref.Reference;
 
 /**
- * The calls made once per key. Their handles are constants, so the compiler inlines them and nothing is boxed.
+ * The calls that are made once per key. Their method handles are constants, so the JIT compiler inlines them and
+ * nothing is boxed.
  *
- * <p>The fences keep a direct buffer's memory alive while the engine works on it: a downcall holds a segment's
- * arena open, but a buffer has none and is freed as soon as it is unreachable.
+ * <p>The reachability fences keep a direct buffer's memory alive while the engine uses it. A downcall keeps a segment's
+ * arena open, but a buffer has no arena and is freed as soon as it is unreachable.
  */
 final class HotCalls {
     private static final MethodHandle GET_INTO = Library.get().link(Downcall.GET_INTO);

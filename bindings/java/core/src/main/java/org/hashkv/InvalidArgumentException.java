@@ -1,6 +1,6 @@
 package org.hashkv;
 
-/** An argument makes no sense, such as a time to live of zero. */
+/** An argument is invalid, such as a time to live of zero. */
 public sealed class InvalidArgumentException extends HashKVException permits InvalidOptionException, TooLargeException {
     private static final long serialVersionUID = 1L;
 

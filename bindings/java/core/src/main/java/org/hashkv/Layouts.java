@@ -41,7 +41,8 @@ final class Layouts {
             number("blobs"), number("blob_bytes"), number("snapshots"), number("snapshot_bytes"), number("compactions"),
             JAVA_DOUBLE.withName("write_amplification"), JAVA_DOUBLE.withName("space_amplification"),
             pointer("background_error"), pointer("segments"), number("segment_count"),
-            number("hits"), number("misses"), number("evictions"), JAVA_DOUBLE.withName("compression_ratio"));
+            number("hits"), number("misses"), number("evictions"), JAVA_DOUBLE.withName("compression_ratio"),
+            number("compression_bytes"));
 
     static final long BYTES_DATA = offset(BYTES, "data");
     static final long BYTES_LEN = offset(BYTES, "len");

@@ -23,11 +23,11 @@ final class Library {
     static final int ABI_VERSION = 1;
 
     private static final String PATH_PROPERTY = "hashkv.library";
-    private static final String WAY_OUT =
+    private static final String ADVICE =
             "; name a " + System.mapLibraryName("hashkv") + " with -D" + PATH_PROPERTY + "=PATH";
     private static final int MFD_CLOEXEC = 1;
 
-    // Not set by a class initializer, whose failure would be explained to the first caller alone.
+    // Loaded lazily. If a class initializer failed, only the first caller would see the reason.
     private static Library loaded;
 
     private final String origin;
@@ -39,7 +39,7 @@ final class Library {
             symbols = SymbolLookup.libraryLookup(path, Arena.global());
         } catch (IllegalArgumentException refusal) {
             throw failure("cannot load " + origin + ": it is missing, on a noexec mount, or built for another system"
-                    + WAY_OUT, refusal);
+                    + ADVICE, refusal);
         }
     }
 
@@ -54,10 +54,13 @@ final class Library {
         return loaded;
     }
 
-    /** No downcall is critical: each one can fault a page in or wait for a lock, and would hold up every safepoint. */
+    /**
+     * Links a function. None is marked critical, because any call can take a page fault or wait for a lock, and would
+     * then delay every JVM safepoint.
+     */
     MethodHandle link(Downcall function) {
         MemorySegment address = symbols.find(function.symbol())
-                .orElseThrow(() -> failure(origin + " has no function " + function.symbol() + WAY_OUT, null));
+                .orElseThrow(() -> failure(origin + " has no function " + function.symbol() + ADVICE, null));
         return Linker.nativeLinker().downcallHandle(address, function.descriptor);
     }
 
@@ -71,7 +74,7 @@ final class Library {
         if (version != ABI_VERSION) {
             throw failure(origin + " has ABI version " + version + ", but this jar needs " + ABI_VERSION, null);
         }
-        // A library without this function also has shorter reports than the jar reads.
+        // Reject an older library: one without this function also returns shorter structs than this jar reads.
         link(Downcall.FORCE_BACKUP);
     }
 
@@ -83,24 +86,24 @@ final class Library {
         try (InputStream bytes = Library.class.getResourceAsStream("/META-INF/native/" + resource)) {
             if (bytes == null || !(isMac || system.equals("Linux"))) {
                 String platform = system + " on " + processor;
-                throw failure("the hashkv jar has no native library for " + platform + WAY_OUT, null);
+                throw failure("the hashkv jar has no native library for " + platform + ADVICE, null);
             }
             int memoryFile = isMac ? -1 : createMemoryFile();
-            return memoryFile < 0 ? throughTemporaryFile(bytes, isMac ? ".dylib" : ".so")
-                    : throughMemory(bytes, memoryFile);
+            return memoryFile < 0 ? loadFromTempFile(bytes, isMac ? ".dylib" : ".so")
+                    : loadFromMemory(bytes, memoryFile);
         } catch (IOException cause) {
-            throw failure("cannot unpack the native library in the hashkv jar: " + cause.getMessage() + WAY_OUT, cause);
+            throw failure("cannot unpack the native library in the hashkv jar: " + cause.getMessage() + ADVICE, cause);
         }
     }
 
-    /** No killed JVM leaves a file in memory behind, and no noexec mount forbids it. */
-    private static Library throughMemory(InputStream bytes, int descriptor) throws IOException {
-        // The descriptor stays open: the loader knows a library by its path, which must not be used again.
+    /** Loads the library from a memfd, which leaves no file if the JVM is killed and works despite noexec mounts. */
+    private static Library loadFromMemory(InputStream bytes, int descriptor) throws IOException {
+        // Keep the descriptor open: the loader identifies a library by its path, so the number must not be reused.
         return through("/proc/self/fd/" + descriptor, bytes);
     }
 
-    /** A loaded library does without its name. */
-    private static Library throughTemporaryFile(InputStream bytes, String suffix) throws IOException {
+    /** Loads the library from a temporary file, which can be deleted as soon as it is loaded. */
+    private static Library loadFromTempFile(InputStream bytes, String suffix) throws IOException {
         Path file = Files.createTempFile("libhashkv-", suffix).toAbsolutePath();
         try {
             return through(file.toString(), bytes);
@@ -111,7 +114,7 @@ final class Library {
 
     private static Library through(String path, InputStream bytes) throws IOException {
         try (OutputStream file = new FileOutputStream(path)) {
-            // Not with transferTo: outside a jar it uses a channel, which fails on an interrupted thread.
+            // Avoid transferTo: outside a jar it uses a channel, which fails on an interrupted thread.
             byte[] buffer = new byte[64 << 10];
             for (int read = bytes.read(buffer); read >= 0; read = bytes.read(buffer)) {
                 file.write(buffer, 0, read);
@@ -120,7 +123,7 @@ final class Library {
         return new Library("the native library in the hashkv jar", path);
     }
 
-    /** Negative if the call is refused, or missing, as it is before glibc 2.27. */
+    /** Returns a memfd, or a negative number if memfd_create fails or is missing (before glibc 2.27). */
     private static int createMemoryFile() {
         Linker linker = Linker.nativeLinker();
         Optional<MemorySegment> address = linker.defaultLookup().find("memfd_create");

@@ -1,6 +1,6 @@
 package org.hashkv;
 
-/** The store is open elsewhere in a way that rules out these options. */
+/** The store is already open elsewhere, in a mode that conflicts with these options. */
 public final class LockedException extends HashKVException {
     private static final long serialVersionUID = 1L;
 

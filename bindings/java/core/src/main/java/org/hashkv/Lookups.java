@@ -9,10 +9,10 @@ import java.lang.foreign.MemorySegment;
 import java.util.ArrayList;
 import java.util.List;
 
-/** Drives hashkv_get_many, a group of keys at a time. */
+/** Calls hashkv_get_many for one group of keys at a time. */
 final class Lookups {
     private static final int GROUP_KEYS = 64;
-    // A longer value is fetched by itself: copying it takes longer than the wait that grouping hides.
+    // A longer value is fetched with a separate get. Copying it takes longer than the cache miss that grouping hides.
     private static final int SLOT_BYTES = Scratch.VALUE_BYTES / GROUP_KEYS;
 
     private Lookups() {}

@@ -176,12 +176,15 @@ final class MapView<K, V> extends AbstractMap<K, V> implements ConcurrentMap<K, 
         };
     }
 
-    /** Replaces a key's value, or deletes it for null, if the bytes that it has (null for none) pass a test. */
+    /**
+     * Sets a key to {@code desired}, or deletes it if that is null, provided that its stored bytes pass the test. The
+     * test receives null for an absent key.
+     */
     private Outcome<V> swap(Object key, Predicate<byte[]> test, byte[] desired) {
         byte[] keyBytes = encode(keys, key);
         while (true) {
             byte[] stored = db.get(keyBytes);
-            // Decoded first, so that a value the codec refuses is not lost.
+            // Decode before writing, so that a value that the codec rejects is not lost.
             V found = decodeValue(stored);
             boolean passes = test.test(stored);
             if (!passes || db.compareAndSwap(keyBytes, stored, desired)) {
@@ -190,7 +193,10 @@ final class MapView<K, V> extends AbstractMap<K, V> implements ConcurrentMap<K, 
         }
     }
 
-    /** Compares through the codec too, or compute() would retry for ever on a type that has no equals(). */
+    /**
+     * Whether the stored bytes represent the expected value. It also compares the encodings, because otherwise
+     * compute() would retry forever on a type that does not override equals().
+     */
     private boolean holds(byte[] stored, Object expected) {
         if (stored == null || expected == null) {
             return false;
@@ -252,7 +258,7 @@ final class MapView<K, V> extends AbstractMap<K, V> implements ConcurrentMap<K, 
             db.clear();
         }
 
-        // CONCURRENT keeps a stream from trusting size(), which other writers and expiry make an estimate.
+        // CONCURRENT stops a stream from relying on size(), which other writers and expiry can change.
         @Override
         public Spliterator<T> spliterator() {
             return Spliterators.spliterator(this, Spliterator.CONCURRENT | Spliterator.DISTINCT | Spliterator.NONNULL);

@@ -4,7 +4,7 @@ import java.time.Instant;
 import java.util.Optional;
 
 /**
- * What the store knows of a value. Times are precise to a millisecond.
+ * The size and timestamps of a value. Times are precise to a millisecond.
  *
  * @param size the value's length in bytes
  * @param writtenAt when it was written

@@ -36,7 +36,7 @@ public final class Options {
         return text;
     }
 
-    /** Gathers options. Unlike the rest of this package, it is for one thread at a time. */
+    /** Builds options. Unlike the rest of this package, it is not thread-safe. */
     public static final class Builder {
         private final Map<String, Object> values = new LinkedHashMap<>();
 
@@ -143,7 +143,7 @@ public final class Options {
         }
 
         /**
-         * Lets several processes write at once. Every writer must say so.
+         * Lets several processes write at once. Every writing process must set this option.
          *
          * @param enabled false by default
          * @return this builder
@@ -153,7 +153,8 @@ public final class Options {
         }
 
         /**
-         * Chooses whether files are mapped. Without mappings, a failing device is an exception, not a signal.
+         * Chooses whether files are memory-mapped. Without mmap, a device error causes an exception instead of a
+         * signal.
          *
          * @param enabled true by default
          * @return this builder
@@ -163,7 +164,7 @@ public final class Options {
         }
 
         /**
-         * Sets the permissions of new files, from which the umask is taken.
+         * Sets the permissions of new files, before the umask is applied.
          *
          * @param mode {@code 0666} by default
          * @return this builder
@@ -173,7 +174,7 @@ public final class Options {
         }
 
         /**
-         * Chooses whether keys are also kept in order, so that a sorted scan costs only what it returns.
+         * Chooses whether keys are also indexed in order, so that a sorted scan reads only the keys that it returns.
          *
          * @param enabled false by default
          * @return this builder
@@ -183,7 +184,7 @@ public final class Options {
         }
 
         /**
-         * Makes the store a cache, whose folder stays within a size by evicting keys that were not read lately.
+         * Makes the store a cache, which limits the size of its folder by evicting keys that were not read recently.
          *
          * @param bytes that size, or 0 for none, the default
          * @return this builder
@@ -193,7 +194,7 @@ public final class Options {
         }
 
         /**
-         * Chooses how new values are stored, and what {@link HashKV#compact()} turns the others into.
+         * Chooses how new values are stored. {@link HashKV#compact()} converts existing values to the same form.
          *
          * @param compression {@link Compression#OFF} by default
          * @return this builder

@@ -13,7 +13,7 @@ import java.lang.invoke.MethodHandles;
 import java.util.Objects;
 import java.util.function.Consumer;
 
-/** Lets the engine call a {@link ProgressListener}, and carries the listener's exception around the engine. */
+/** Lets the engine call a {@link ProgressListener}. An exception from it is saved, and rethrown after the call. */
 final class Progress {
     static final FunctionDescriptor DESCRIPTOR = FunctionDescriptor.of(JAVA_BOOLEAN, ADDRESS, JAVA_LONG, JAVA_LONG);
     static final ProgressListener NOBODY = (_, _) -> true;
@@ -25,7 +25,7 @@ final class Progress {
         this.listener = Objects.requireNonNull(listener, "listener");
     }
 
-    /** Makes a call, giving it the hashkv_progress to pass on. */
+    /** Runs {@code call} with the hashkv_progress callback that it must pass to the engine. */
     static void report(ProgressListener listener, Consumer<MemorySegment> call) {
         if (listener == NOBODY) {
             call.accept(MemorySegment.NULL);
@@ -53,7 +53,7 @@ final class Progress {
         try {
             return thrown == null && listener.onProgress(doneBytes, totalBytes);
         } catch (Throwable failure) {
-            // An exception that left an upcall would end the JVM.
+            // An exception that escapes an upcall terminates the JVM, so save it and cancel the operation.
             thrown = failure;
             return false;
         }

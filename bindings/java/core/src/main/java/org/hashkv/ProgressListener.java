@@ -1,6 +1,6 @@
 package org.hashkv;
 
-/** Follows a long operation, on the thread that started it. */
+/** Receives the progress of a long operation, on the thread that started it. */
 @FunctionalInterface
 public interface ProgressListener {
     /**

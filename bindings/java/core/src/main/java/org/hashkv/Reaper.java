@@ -5,16 +5,16 @@ import java.lang.ref.Reference;
 import java.lang.ref.ReferenceQueue;
 
 /**
- * Frees native objects whose owners have been forgotten.
+ * Frees native objects whose owners became unreachable without being closed.
  *
- * <p>A {@code Cleaner} would not do. Its one thread falls behind many that forget, so here whoever makes an object
- * frees a few first. And that thread would keep this class loader alive for as long as a static field held a closed
- * store, so here it runs only while a store is open.
+ * <p>A {@code Cleaner} has two problems. Its single thread cannot keep up with many threads that leak objects, so here
+ * each thread that creates an object first frees a few. Its thread would also keep this class loader alive as long as a
+ * static field held a closed store, so here the thread runs only while a store is open.
  */
 final class Reaper {
     private static final int FREED_PER_WATCH = 4;
-    private static final ReferenceQueue<Object> FORGOTTEN = new ReferenceQueue<>();
-    /** The head of a ring that keeps the claims reachable. A hash table would stay as large as it has ever been. */
+    private static final ReferenceQueue<Object> UNREACHABLE = new ReferenceQueue<>();
+    /** The head of a circular list that keeps the claims reachable. A hash table would never shrink. */
     private static final Claim RING = new Claim(null, null);
 
     // Both guarded by the class's monitor.
@@ -23,7 +23,7 @@ final class Reaper {
 
     private Reaper() {}
 
-    /** The duty to free one object, once. */
+    /** The cleanup action of one native object. It runs at most once. */
     static final class Claim extends PhantomReference<Object> {
         private final Runnable free;
         // Both guarded by RING's monitor. They point to this claim while it is not in the ring.
@@ -31,7 +31,7 @@ final class Reaper {
         private Claim next = this;
 
         private Claim(Object owner, Runnable free) {
-            super(owner, FORGOTTEN);
+            super(owner, UNREACHABLE);
             this.free = free;
         }
 
@@ -68,7 +68,7 @@ final class Reaper {
         Claim claim = new Claim(owner, free);
         claim.link();
         Reference.reachabilityFence(owner);
-        for (int i = 0; i < FREED_PER_WATCH && FORGOTTEN.poll() instanceof Claim forgotten; i++) {
+        for (int i = 0; i < FREED_PER_WATCH && UNREACHABLE.poll() instanceof Claim forgotten; i++) {
             forgotten.free();
         }
         return claim;
@@ -76,7 +76,7 @@ final class Reaper {
 
     static synchronized void storeOpened() {
         if (openStores == 0) {
-            // It may outlive the application that starts it, and so takes nothing from the calling thread.
+            // The thread may outlive the application that starts it, so it inherits nothing from the caller.
             thread = Thread.ofPlatform().name("hashkv-reaper").daemon()
                     .inheritInheritableThreadLocals(false).unstarted(Reaper::run);
             thread.setContextClassLoader(null);
@@ -92,14 +92,14 @@ final class Reaper {
         }
     }
 
-    private static synchronized boolean isOnDuty() {
+    private static synchronized boolean isCurrentReaper() {
         return thread == Thread.currentThread();
     }
 
     private static void run() {
-        while (isOnDuty()) {
+        while (isCurrentReaper()) {
             try {
-                ((Claim) FORGOTTEN.remove()).free();
+                ((Claim) UNREACHABLE.remove()).free();
             } catch (InterruptedException | OutOfMemoryError passing) {
                 // Only the closing of the last store ends this thread.
             }

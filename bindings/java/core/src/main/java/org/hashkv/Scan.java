@@ -5,8 +5,8 @@ import java.lang.foreign.MemorySegment;
 /**
  * Which entries to scan, and in what order. Immutable: each method returns a new scan.
  *
- * <p>Order is that of the keys' unsigned bytes. A prefix or a bound makes the scan sorted. With {@code ordered(true)}
- * a sorted scan reads only the keys that it gives; without, it visits every key and holds the matching ones in memory.
+ * <p>Keys are compared as unsigned bytes. A prefix or a bound makes the scan sorted. With {@code ordered(true)}, a
+ * sorted scan reads only the keys that it returns. Otherwise it visits every key and holds the matching ones in memory.
  */
 public final class Scan {
     static final int KEYS_ONLY = 1;
@@ -44,7 +44,7 @@ public final class Scan {
         return new Scan(flags | SORTED, prefix, start, end);
     }
 
-    /** {@return this scan in descending order} The lower bound is still the lower one. */
+    /** {@return this scan in descending order} The lower and upper bounds keep their meaning. */
     public Scan reverse() {
         return new Scan(flags | REVERSE, prefix, start, end);
     }
@@ -59,7 +59,7 @@ public final class Scan {
     }
 
     /**
-     * {@return this scan with a lower bound that is included}
+     * {@return this scan with an inclusive lower bound}
      *
      * @param key the bound
      */
@@ -68,7 +68,7 @@ public final class Scan {
     }
 
     /**
-     * {@return this scan with a lower bound that is left out}
+     * {@return this scan with an exclusive lower bound}
      *
      * @param key the bound
      */
@@ -77,7 +77,7 @@ public final class Scan {
     }
 
     /**
-     * {@return this scan with an upper bound that is included}
+     * {@return this scan with an inclusive upper bound}
      *
      * @param key the bound
      */
@@ -86,7 +86,7 @@ public final class Scan {
     }
 
     /**
-     * {@return this scan with an upper bound that is left out}
+     * {@return this scan with an exclusive upper bound}
      *
      * @param key the bound
      */

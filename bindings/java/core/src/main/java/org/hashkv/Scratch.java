@@ -14,8 +14,8 @@ import java.util.concurrent.atomic.AtomicReferenceArray;
 /**
  * Native memory for the arguments and results of one call, borrowed from a pool without allocating.
  *
- * <p>A thread-local would cost each of a million virtual threads its own. Here a thread starts looking at the slot
- * of its id, so it usually gets the same memory back, still in its cache.
+ * <p>A thread-local would need a separate buffer for each of possibly millions of virtual threads. Instead, a thread
+ * starts its search at the slot for its id, so it usually gets the same memory back, still in the CPU cache.
  */
 final class Scratch implements AutoCloseable {
     static final int KEY_BYTES = 1024;
@@ -31,7 +31,8 @@ final class Scratch implements AutoCloseable {
     final MemorySegment keyArea;
     final MemorySegment valueArea;
 
-    // In native memory, on a cache line of its own: the collector would pack the flags of all threads together.
+    // The in-use flag has its own cache line in native memory. On the heap, the garbage collector could pack the flags
+    // of all threads together and cause false sharing.
     private final MemorySegment busy;
     private Arena spill;
 
@@ -74,7 +75,7 @@ final class Scratch implements AutoCloseable {
         return BUSY.compareAndSet(busy, 0L, 0, 1);
     }
 
-    /** For whatever does not fit the fixed areas. It is freed when the scratch is given back. */
+    /** Returns an arena for data that does not fit the fixed areas. It is freed when the scratch is closed. */
     Arena arena() {
         if (spill == null) {
             spill = Arena.ofConfined();

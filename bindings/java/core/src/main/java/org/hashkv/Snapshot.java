@@ -9,7 +9,7 @@ public final class Snapshot extends StoreReader implements AutoCloseable {
     }
 
     /**
-     * Gives another namespace at the same moment.
+     * Returns another namespace of the same snapshot.
      *
      * @param name its name; a missing namespace reads as empty
      * @return a handle that ends with this snapshot, and whose own {@link #close()} does nothing
@@ -23,7 +23,7 @@ public final class Snapshot extends StoreReader implements AutoCloseable {
         return handle.namespaces();
     }
 
-    /** Releases the snapshot. Its open cursors go on. */
+    /** Releases the snapshot. Its open cursors remain usable. */
     @Override
     public void close() {
         handle.close();

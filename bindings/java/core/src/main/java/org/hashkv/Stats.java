@@ -8,13 +8,13 @@ import java.util.Optional;
  *
  * @param keys the number of keys in all namespaces
  * @param liveBytes the bytes of the log that are still needed
- * @param deadBytes the bytes of the log that compaction can win back
+ * @param deadBytes the bytes of the log that compaction can reclaim
  * @param diskBytes the size of the store on disk
  * @param indexBytes the native memory that the index takes
  * @param blobs the number of values that have a file of their own
  * @param blobBytes their size
  * @param snapshots the number of open snapshots
- * @param snapshotBytes the space that only they hold
+ * @param snapshotBytes the disk space that is kept only for those snapshots
  * @param compactions the number of segments compacted
  * @param writeAmplification the bytes written to files for each byte of key and value
  * @param spaceAmplification the bytes on disk for each live byte
@@ -36,14 +36,14 @@ public record Stats(
         double spaceAmplification,
         Optional<String> backgroundError,
         List<SegmentStats> segments) {
-    private record Annex(long hits, long misses, long evictions, double compressionRatio) {}
+    private record Annex(long hits, long misses, long evictions, double compressionRatio, long compressionBytes) {}
 
     /** {@return the number of this process's reads that found their key, in a store with a maximum size} */
     public long hits() {
         return annex().hits();
     }
 
-    /** {@return the number of reads that did not} */
+    /** {@return the number of this process's reads that did not find their key, in a store with a maximum size} */
     public long misses() {
         return annex().misses();
     }
@@ -53,18 +53,23 @@ public record Stats(
         return annex().evictions();
     }
 
-    /** {@return the length of the values over the bytes that they take, which is 1 without compression} */
+    /** {@return the original size of the values divided by their stored size, which is 1 without compression} */
     public double compressionRatio() {
         return annex().compressionRatio();
     }
 
+    /** {@return the native memory that compression takes} */
+    public long compressionBytes() {
+        return annex().compressionBytes();
+    }
+
     private Annex annex() {
-        return AnnexedList.annex(segments, Annex.class, new Annex(0, 0, 0, 1));
+        return AnnexedList.annex(segments, Annex.class, new Annex(0, 0, 0, 1, 0));
     }
 
     static Stats read(Struct struct) {
         Annex annex = new Annex(struct.number("hits"), struct.number("misses"), struct.number("evictions"),
-                struct.fraction("compression_ratio"));
+                struct.fraction("compression_ratio"), struct.number("compression_bytes"));
         return new Stats(
                 struct.number("keys"),
                 struct.number("live_bytes"),

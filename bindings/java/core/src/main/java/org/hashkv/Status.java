@@ -1,6 +1,6 @@
 package org.hashkv;
 
-/** Turns the status codes of hashkv.h into answers and exceptions. */
+/** Converts the status codes of hashkv.h to results and exceptions. */
 final class Status {
     static final int OK = 0;
     static final int NOT_FOUND = 1;

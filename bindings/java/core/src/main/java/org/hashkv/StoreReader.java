@@ -92,7 +92,7 @@ public abstract sealed class StoreReader permits StoreWriter, Snapshot {
     }
 
     /**
-     * Looks up many keys, faster than one by one. To see them all at one moment, call it on a snapshot.
+     * Looks up many keys, faster than one by one. For a consistent view of all of them, call it on a snapshot.
      *
      * @param keys the keys
      * @return their values in the same order, with null for each absent key
@@ -102,9 +102,9 @@ public abstract sealed class StoreReader permits StoreWriter, Snapshot {
     }
 
     /**
-     * Shows a key's value without copying it. The bytes stay as they are, through overwrites, compaction and the
-     * closing of the store, until the arena closes; from then on the JVM refuses access. Close it soon: until then
-     * the file that holds the value keeps its disk space.
+     * Returns a view of a key's value without copying it. The view stays valid after overwrites, compaction and the
+     * closing of the store, until the arena closes. After that the JVM refuses access. Close the arena soon, because
+     * until then the disk space of the file that holds the value cannot be reclaimed.
      *
      * @param key the key
      * @param arena the lifetime of the view
@@ -174,7 +174,7 @@ public abstract sealed class StoreReader permits StoreWriter, Snapshot {
         return contains(MemorySegment.ofBuffer(key));
     }
 
-    /** {@return the number of keys} One that has expired counts until the next sweep, about a second later. */
+    /** {@return the number of keys} An expired key is counted until the next expiry sweep, about a second later. */
     public final long count() {
         try (Scratch scratch = Scratch.borrow()) {
             Downcall.COUNT.call(handle, scratch.out);
@@ -241,7 +241,7 @@ public abstract sealed class StoreReader permits StoreWriter, Snapshot {
             MemorySegment.copy(scratch.valueArea, 0, destination, 0, length);
             return length;
         }
-        // The key may have been written since, so this value has a length of its own.
+        // The key may have been overwritten since the first read, so check the length again.
         if (!pin(key, keyLength, scratch)) {
             return -1;
         }

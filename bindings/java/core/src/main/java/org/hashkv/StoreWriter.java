@@ -10,8 +10,8 @@ import java.time.Duration;
  * <p>Keys hold up to 65,535 bytes and values up to 4 GiB; either may be empty. A {@code ttl} is a positive time after
  * which the key is gone, or {@link HashKV#FOREVER}. A write without one removes the key's deadline.
  *
- * <p>A native segment or direct buffer <b>must not change during the call</b>: the engine checksums it in place and
- * then copies it, so a change in between is stored as damage. Arrays and other heap memory carry no such risk.
+ * <p>A native segment or direct buffer <b>must not change during the call</b>. The engine checksums it in place and
+ * then copies it, so a change in between stores a corrupt record. Arrays and other heap memory are safe.
  */
 public abstract sealed class StoreWriter extends StoreReader permits HashKV, Transaction {
     StoreWriter(Handle handle) {
@@ -123,7 +123,7 @@ public abstract sealed class StoreWriter extends StoreReader permits HashKV, Tra
      * @throws TooLargeException if the value does not fit an array; it is left in the store
      */
     public final byte[] take(byte[] key) {
-        // The copy is made first, so that a value for which the heap has no room stays in the store.
+        // Read before deleting, so that the value stays in the store if copying it runs out of heap.
         while (true) {
             byte[] value = get(key);
             if (compareAndSwap(key, value, null)) {

@@ -15,7 +15,7 @@ import java.util.stream.Stream;
 /** Reads the fields of a report from the library by name. */
 @SuppressWarnings("restricted")
 record Struct(StructLayout layout, MemorySegment memory) {
-    /** Makes a Java object that refers to none of the struct's memory. */
+    /** Converts a struct to a Java object, which must not refer to the struct's memory. */
     interface Converter<T> {
         T convert(Struct struct);
     }

@@ -1,6 +1,9 @@
 package org.hashkv;
 
-/** When writes are forced to the disk. A killed process loses nothing in any mode; these differ in a power cut. */
+/**
+ * When writes are synced to the disk. The modes differ only in a power cut: a killed process loses nothing in any of
+ * them.
+ */
 public enum SyncMode {
     /** Before each write returns. Concurrent writers share one sync. */
     ALWAYS,

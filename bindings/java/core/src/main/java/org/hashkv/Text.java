@@ -14,7 +14,7 @@ import java.nio.file.Path;
 import java.util.Arrays;
 import java.util.HexFormat;
 
-/** Converts text without loss: what Java would replace with a question mark, or C would cut short, is refused. */
+/** Converts text without loss. It rejects text that Java would replace with "?", or that C would truncate at a NUL. */
 final class Text {
     private Text() {}
 
@@ -29,7 +29,7 @@ final class Text {
         if (path.getFileSystem() != FileSystems.getDefault()) {
             throw new InvalidArgumentException(path.toUri() + " is not on the default file system");
         }
-        // Only the URI has the path's own bytes: its string lacks those that the locale cannot decode.
+        // Only the URI preserves the path's raw bytes. Its string form loses those that the locale cannot decode.
         String escaped = path.toUri().getRawPath().replaceFirst("(?<=.)/$", "");
         ByteArrayOutputStream bytes = new ByteArrayOutputStream();
         for (int i = 0; i < escaped.length(); i++) {

@@ -15,7 +15,7 @@ final class Times {
 
     private Times() {}
 
-    /** Rounds up, so that a short time is not taken for none. */
+    /** Converts a TTL to milliseconds. It rounds up, so that a very short TTL does not become zero. */
     static long ttlMs(Duration ttl) {
         if (!ttl.isPositive()) {
             throw new InvalidArgumentException("a time to live must be positive, not " + ttl);
@@ -26,7 +26,10 @@ final class Times {
         return ttl.getSeconds() * 1000 + Math.ceilDiv(ttl.getNano(), NANOS_PER_MS);
     }
 
-    /** Saturates: a time before 1970 has passed all the same, and the engine refuses one that is too far off. */
+    /**
+     * Converts a deadline to milliseconds, saturating. A time before 1970 stays in the past, and the engine refuses a
+     * time too far ahead.
+     */
     static long deadlineMs(Instant deadline) {
         if (deadline.getEpochSecond() >= Long.MAX_VALUE / 1000) {
             return Long.MAX_VALUE;

@@ -1,8 +1,8 @@
 package org.hashkv;
 
 /**
- * Reads a snapshot and its own writes, which nobody else sees before {@link #commit()}. It holds no lock, so a thread
- * may wait inside it, or pass it to another.
+ * An optimistic transaction. It reads a snapshot and its own writes, which are invisible to others until
+ * {@link #commit()}. It holds no lock, so a thread may block inside it, or pass it to another thread.
  */
 public final class Transaction extends StoreWriter implements AutoCloseable {
     Transaction(Handle handle) {
@@ -10,7 +10,7 @@ public final class Transaction extends StoreWriter implements AutoCloseable {
     }
 
     /**
-     * Gives another namespace in the same transaction.
+     * Returns another namespace in the same transaction.
      *
      * @param name its name
      * @return a handle that ends with this transaction, and whose own {@link #close()} does nothing

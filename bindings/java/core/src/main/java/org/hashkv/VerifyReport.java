@@ -18,12 +18,12 @@ public record VerifyReport(long files, long records, List<Damage> damage) {
         return damage.isEmpty();
     }
 
-    /** {@return where the unsynced end of the log breaks off, as after a crash} That is no damage. */
+    /** {@return where the unsynced end of the log is incomplete, as after a crash} This is not damage. */
     public Optional<Damage> tornTail() {
         return tail().place();
     }
 
-    /** {@return how much the next open for writing will cut off at the {@link #tornTail()}} */
+    /** {@return how many bytes the next open for writing will truncate at the {@link #tornTail()}} */
     public long tornBytes() {
         return tail().bytes();
     }

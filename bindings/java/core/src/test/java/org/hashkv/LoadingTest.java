@@ -4,13 +4,15 @@ import static org.hashkv.Programs.assertMentions;
 import static org.hashkv.Programs.command;
 import static org.hashkv.Programs.complaint;
 import static org.hashkv.Programs.output;
+import static org.hashkv.Programs.require;
 import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertFalse;
 import static org.junit.jupiter.api.Assertions.assertTrue;
-import static org.junit.jupiter.api.Assumptions.assumeTrue;
 
 import java.io.File;
 import java.io.IOException;
+import java.nio.file.FileSystem;
+import java.nio.file.FileSystems;
 import java.nio.file.Files;
 import java.nio.file.Path;
 import java.util.List;
@@ -49,6 +51,15 @@ class LoadingTest {
         assertEquals("org.hashkv", HashKV.class.getModule().getName());
         assertTrue(HashKV.class.getModule().isNativeAccessEnabled());
         assertFalse(Test.class.getModule().isNativeAccessEnabled());
+    }
+
+    @Test
+    void theJarCarriesTheLicences() throws IOException {
+        try (FileSystem jar = FileSystems.newFileSystem(Programs.JAR)) {
+            for (String name : List.of("LICENSE-APACHE", "LICENSE-MIT", "LICENSE-THIRD-PARTY")) {
+                assertEquals(-1, Files.mismatch(Programs.ROOT.resolve(name), jar.getPath("META-INF", name)), name);
+            }
+        }
     }
 
     @Test
@@ -93,7 +104,7 @@ class LoadingTest {
 
     @Test
     void withoutFilesInMemoryItDoesSoOnLinuxToo() throws Exception {
-        assumeTrue(Files.isExecutable(Path.of("/usr/bin/strace")), "strace is not installed");
+        require(Files.isExecutable(Path.of("/usr/bin/strace")), "strace is not installed");
         Path temporary = Files.createDirectory(folder.resolve("tmp"));
         ProcessBuilder guest = guest("-Djava.io.tmpdir=" + temporary);
         Stream<String> strace = Stream.of("strace", "-f", "-o", "/dev/null", "-e", "inject=memfd_create:error=ENOSYS");
@@ -150,7 +161,7 @@ class LoadingTest {
                 .map(jdk -> jdk.toPath().resolve("bin/java"))
                 .filter(Files::isExecutable)
                 .findAny();
-        assumeTrue(old.isPresent(), "no older JVM is installed");
+        require(old.isPresent(), "no older JVM is installed");
         assertMentions(complaint(command(old.get(), "-cp", classPath, "Old", store)), need);
         assertMentions(complaint(command(
                 old.get(), "-p", Programs.JAR, "--add-modules", "org.hashkv", "-cp", folder, "Old", store)), need);

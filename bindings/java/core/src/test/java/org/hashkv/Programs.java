@@ -2,6 +2,8 @@ package org.hashkv;
 
 import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertNotEquals;
+import static org.junit.jupiter.api.Assertions.assertTrue;
+import static org.junit.jupiter.api.Assumptions.assumeTrue;
 
 import java.io.File;
 import java.io.IOException;
@@ -19,6 +21,14 @@ final class Programs {
     static final Path JDK_BIN = Path.of(System.getProperty("java.home"), "bin");
 
     private Programs() {}
+
+    /** Skips a test whose program is missing, or fails it where every test has to run. */
+    static void require(boolean isInstalled, String otherwise) {
+        if (System.getenv("HASHKV_TEST_NO_SKIPS") != null) {
+            assertTrue(isInstalled, "HASHKV_TEST_NO_SKIPS is set, but " + otherwise);
+        }
+        assumeTrue(isInstalled, otherwise);
+    }
 
     static ProcessBuilder command(Object... words) {
         return new ProcessBuilder(Stream.of(words).map(Object::toString).toList());

@@ -10,7 +10,10 @@ import org.apache.kafka.streams.query.QueryConfig;
 import org.apache.kafka.streams.query.QueryResult;
 import org.apache.kafka.streams.state.internals.WrappedStateStore;
 
-/** A store that reads at one isolation level. The superclass passes on whichever calls this release of Kafka has. */
+/**
+ * A store that reads at one isolation level. The superclass forwards to the backend whichever StateStore methods this
+ * release of Kafka has.
+ */
 abstract class AbstractStore extends WrappedStateStore<StateStore, Bytes, byte[]> {
     final Backend backend;
     final IsolationLevel level;

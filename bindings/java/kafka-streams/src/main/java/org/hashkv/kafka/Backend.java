@@ -24,8 +24,8 @@ import org.hashkv.HashKVException;
 import org.hashkv.Options;
 
 /**
- * The life of a store of any kind, as Kafka leads it. Kafka may close it, wipe its directory and initialize it again,
- * while queries from other threads hold on to it.
+ * The lifecycle that all kinds of store share. Kafka may close a store, wipe its directory and initialize it again,
+ * while queries from other threads still hold a reference to it.
  */
 final class Backend implements StateStore {
     private final String name;
@@ -57,7 +57,7 @@ final class Backend implements StateStore {
         }
     }
 
-    /** Kafka 3.9 has this method too, and calls it on behalf of a decorator that knows no other. */
+    /** Kafka 3.9 also has this overload, and calls it when a decorator implements only this one. */
     @SuppressWarnings("deprecation")
     public void init(ProcessorContext processorContext, StateStore root) {
         if (!(processorContext instanceof StateStoreContext storeContext)) {
@@ -70,7 +70,7 @@ final class Backend implements StateStore {
         change(storage -> storage.restore(records));
     }
 
-    /** The key is the one that the changelog has. A null value deletes it. */
+    /** Writes a key, given in the changelog's format. A null value deletes it. */
     void write(byte[] key, byte[] value) {
         change(storage -> {
             if (storage.write(key, value)) {
@@ -86,7 +86,7 @@ final class Backend implements StateStore {
         change(storage -> storage.commit(changelogOffsets));
     }
 
-    /** How Kafka commits before 4.3, and what a commit turns into in a decorator that was written for it. */
+    /** Kafka before 4.3 commits by calling this. So does a decorator that was written for those releases. */
     @Override
     @SuppressWarnings("deprecation")
     public void flush() {
@@ -99,25 +99,25 @@ final class Backend implements StateStore {
     }
 
     @Override
-    @SuppressWarnings("deprecation") // Deprecated since it will one day be true of every store; until then it is asked.
+    @SuppressWarnings("deprecation") // Kafka has deprecated this method, but still calls it.
     public boolean managesOffsets() {
         return true;
     }
 
-    /** Kafka commits early when its stores hold too much. */
+    /** Kafka uses this to commit early when its stores buffer too many bytes. */
     @Override
     public long approximateNumUncommittedBytes() {
         Storage storage = current;
         return storage == null ? 0 : storage.pendingBytes();
     }
 
-    /** Called on every logged write, so it copies nothing. */
+    /** Returns the live position and not a copy, because Kafka calls this on every logged write. */
     @Override
     public synchronized Position getPosition() {
         return current == null ? Position.emptyPosition() : current.position(READ_UNCOMMITTED);
     }
 
-    /** Answers with the reads of the store that is built on this. */
+    /** Answers an interactive query with the read methods of {@code store}, which wraps this backend. */
     synchronized <R> QueryResult<R> query(StateStore store, Query<R> query, PositionBound bound, QueryConfig config) {
         IsolationLevel level = KafkaVersion.HAS_TRANSACTIONAL_STORES ? config.getIsolationLevel() : READ_UNCOMMITTED;
         Position position = current == null ? Position.emptyPosition() : current.position(level);

@@ -14,13 +14,14 @@ import org.apache.kafka.streams.errors.ProcessorStateException;
 import org.apache.kafka.streams.query.Position;
 
 /**
- * What a store records about its data, under one key in a namespace of its own.
+ * A store's metadata. It is kept under one key in a separate namespace.
  *
  * @param timestamped each value starts with a timestamp
  * @param dirty the data includes writes that Kafka has not committed
- * @param offsets how far into each changelog partition the data reaches
- * @param position how far into each input partition the data reaches; never changed in place
- * @param legacy written by the first release, which misjudged decorated stores and left their siblings in place
+ * @param offsets for each changelog partition, the offset up to which the data is current
+ * @param position for each input partition, the offset up to which the data is current; never changed in place
+ * @param legacy written by the first release, which could detect the wrong value format for a decorated store, and did
+ *     not retire the built-in store of the same name
  * @param layout the {@link Layout#description} of the data
  * @param streamTime the latest time of any window or session
  */
@@ -48,7 +49,7 @@ record Checkpoint(boolean timestamped, boolean dirty, Map<TopicPartition, Long> 
         return new Checkpoint(timestamped, dirty, Map.of(), position, legacy, layout, streamTime);
     }
 
-    /** Partitions that are not named keep their offsets; a null offset is forgotten. */
+    /** Returns a checkpoint with the new offsets merged in. Other partitions keep theirs; a null offset removes one. */
     Checkpoint advancedTo(Map<TopicPartition, Long> newOffsets, Position newPosition, long newStreamTime) {
         Map<TopicPartition, Long> merged = new HashMap<>(offsets);
         newOffsets.forEach((partition, offset) -> merged.compute(partition, (_, _) -> offset));

@@ -5,10 +5,11 @@ import java.util.Arrays;
 import java.util.List;
 
 /**
- * What one key has in one segment: the suffixes of its stored keys, in order and end to end. With it, the windows or
- * sessions of a key take a few gets to find, where a cursor would cost several times as much.
+ * An index of one key's windows or sessions in one segment: the suffixes of its stored keys, sorted and concatenated.
+ * With it, a few gets find the key's entries. A cursor would cost several times as much.
  *
- * <p>It is written whole at each change, so it gives up on a key with many entries, which a cursor then finds.
+ * <p>Each change rewrites the whole index. So a key with more than {@link #MAX_ENTRIES} entries is marked as crowded
+ * and no longer indexed, and reads use a cursor for it.
  */
 final class Directory {
     static final int MAX_ENTRIES = 16;
@@ -19,10 +20,10 @@ final class Directory {
     private final String namespace;
     private final KeyFormat format;
     private final byte[] key;
-    /** As stored: null if the key has no entries, and empty if it has had too many. */
+    /** The stored value: null if the key has no entries, and empty if the key is crowded. */
     private final byte[] suffixes;
 
-    /** Reads it, for one look or one change. */
+    /** Loads the directory. The object is valid for one lookup or one change. */
     Directory(Entries entries, String namespace, KeyFormat format, byte[] key) {
         this.entries = entries;
         this.namespace = namespace;
@@ -81,7 +82,9 @@ final class Directory {
         }
     }
 
-    /** The offset of a stored key's suffix, or the complement of the offset at which it belongs. */
+    /**
+     * Returns the offset of a stored key's suffix. If it is absent, returns the bitwise complement of where it belongs.
+     */
     private int search(byte[] stored) {
         int at = 0;
         for (; suffixes != null && at < suffixes.length; at += format.suffixBytes()) {

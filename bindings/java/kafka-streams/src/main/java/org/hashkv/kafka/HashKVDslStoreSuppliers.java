@@ -36,7 +36,9 @@ public final class HashKVDslStoreSuppliers implements DslStoreSuppliers {
         return Suppliers.keyValue(params.name(), Suppliers.NO_OPTIONS);
     }
 
-    /** The stores of a join keep duplicates, and have no use for timestamps. */
+    /**
+     * Creates a window store. A join's stores retain duplicates and need no timestamps, so they are not timestamped.
+     */
     @Override
     public WindowBytesStoreSupplier windowStore(DslWindowParams params) {
         if (KafkaVersion.HAS_STORE_FORMATS) {
@@ -55,7 +57,7 @@ public final class HashKVDslStoreSuppliers implements DslStoreSuppliers {
                 params.name(), params.retentionPeriod(), emitsOnClose(params.emitStrategy()), Suppliers.NO_OPTIONS);
     }
 
-    /** Kafka would drop them in silence. */
+    /** Rejects the headers format, because Kafka would silently drop the headers for this store. */
     private static void refuseHeaders(String store, DslStoreFormat format) {
         if (format == DslStoreFormat.HEADERS) {
             throw new UnsupportedOperationException("store " + store + " cannot keep record headers on hashkv; "

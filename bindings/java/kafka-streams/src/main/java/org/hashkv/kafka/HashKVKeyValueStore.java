@@ -13,8 +13,8 @@ import org.apache.kafka.streams.state.TimestampedBytesStore;
 import org.hashkv.Scan;
 
 /**
- * A key-value store. Every scan is in key order: the cache merges its entries into it. Without the
- * {@link TimestampedBytesStore} marker, a table would lose its timestamps.
+ * A key-value store. Every scan is in key order, because Kafka's cache merges its own entries into the scan. The
+ * {@link TimestampedBytesStore} marker is needed, or Kafka would strip a table's timestamps.
  */
 final class HashKVKeyValueStore extends AbstractStore implements KeyValueStore<Bytes, byte[]>, TimestampedBytesStore {
     HashKVKeyValueStore(Backend backend, IsolationLevel level) {
@@ -86,7 +86,7 @@ final class HashKVKeyValueStore extends AbstractStore implements KeyValueStore<B
         return scan(Scan.all().prefix(serializer.serialize(null, prefix)));
     }
 
-    /** Leaves out pending writes, which is allowed of an estimate and keeps it constant in time. */
+    /** Ignores pending writes. That is acceptable for an estimate, and lets it run in constant time. */
     @Override
     public long approximateNumEntries() {
         return backend.withStorage(Storage::countEntries);

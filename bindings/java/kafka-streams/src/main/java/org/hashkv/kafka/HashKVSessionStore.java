@@ -30,7 +30,10 @@ final class HashKVSessionStore extends SegmentedStore implements SessionStore<By
         return get(KeyFormat.session(Objects.requireNonNull(key, "key"), start, end));
     }
 
-    /** Finds the sessions that have closed, which a leap in stream time may have carried past the retention. */
+    /**
+     * Finds the sessions that have closed. It ignores the retention limit, because a jump in stream time may have moved
+     * them past it before they were emitted.
+     */
     @Override
     public KeyValueIterator<Windowed<Bytes>, byte[]> findSessions(long earliestEnd, long latestEnd) {
         return backend.withStorage(storage -> scanSegments(storage, new Range(null, null, earliestEnd, latestEnd),

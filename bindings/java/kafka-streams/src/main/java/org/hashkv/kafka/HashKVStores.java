@@ -52,7 +52,8 @@ public final class HashKVStores {
      * @param windowSize the length of a window
      * @param retainDuplicates whether a put adds to a window's values, as a join needs, or replaces its one value
      * @return a supplier of one store for each task
-     * @throws IllegalArgumentException if the name is unfit, a duration is negative, or a window outlasts the retention
+     * @throws IllegalArgumentException if the name is invalid, a duration is negative, or the window size exceeds the
+     *     retention
      * @throws UnsupportedOperationException if Kafka Streams is older than 3.9
      */
     public static WindowBytesStoreSupplier windowStore(
@@ -81,7 +82,7 @@ public final class HashKVStores {
      * @param name the name of the store, and of its directory
      * @param retentionPeriod for how much stream time a session is kept, from its end
      * @return a supplier of one store for each task
-     * @throws IllegalArgumentException if the name is unfit or the retention is negative
+     * @throws IllegalArgumentException if the name is invalid or the retention is negative
      * @throws UnsupportedOperationException if Kafka Streams is older than 3.9
      */
     public static SessionBytesStoreSupplier sessionStore(String name, Duration retentionPeriod) {

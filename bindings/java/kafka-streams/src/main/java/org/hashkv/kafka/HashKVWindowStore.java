@@ -21,10 +21,13 @@ import org.apache.kafka.streams.state.internals.RocksDbIndexedTimeOrderedWindowB
 sealed class HashKVWindowStore extends SegmentedStore implements WindowStore<Bytes, byte[]> {
     private final long windowSizeMs;
     private final boolean retainDuplicates;
-    /** Counts as the layer that writes the changelog does, so that replaying a write does not add a duplicate. */
+    /**
+     * The sequence number for duplicates. It advances in step with the one in Kafka's changelog layer, so that a
+     * replayed write has the same key and does not add a duplicate.
+     */
     private final AtomicInteger sequence;
 
-    /** Without the marker, Kafka keeps the timestamps of an aggregate from the store. */
+    /** Adds the marker interface. Without it, Kafka strips an aggregate's timestamps before they reach the store. */
     static final class Timestamped extends HashKVWindowStore implements TimestampedBytesStore {
         Timestamped(Backend backend, Segments segments, long windowSizeMs, boolean retainDuplicates) {
             super(backend, segments, windowSizeMs, retainDuplicates);
@@ -46,8 +49,8 @@ sealed class HashKVWindowStore extends SegmentedStore implements WindowStore<Byt
     }
 
     /**
-     * Kafka has a cache that merges in the order of time, and its builder takes that one only if it finds its own
-     * time-ordered store below. So the builder is shown one, which is never opened.
+     * Kafka's builder chooses its time-ordered cache only if it finds Kafka's own time-ordered store underneath. So
+     * while a builder is calling, this returns such a store, which is never opened.
      */
     @Override
     public StateStore wrapped() {
@@ -120,7 +123,10 @@ sealed class HashKVWindowStore extends SegmentedStore implements WindowStore<Byt
         return new HashKVWindowStore(this, isolation);
     }
 
-    /** A decorator may have hidden this store from the builder, which then took the cache that merges by key. */
+    /**
+     * Whether to scan in time order. A decorator may have hidden this store from the builder, which then chose the
+     * cache that needs key order.
+     */
     private boolean isByTime(Range range) {
         return segments.timeOrdered() && !range.isOneKey()
                 && !backend.withStorage(storage -> storage.wrapping().cachesWindowsByKey());

@@ -6,7 +6,7 @@ import java.util.Properties;
 import java.util.stream.Stream;
 import org.apache.kafka.streams.processor.StateStore;
 
-/** Tells Kafka Streams releases apart by what they can do, since vendors number their builds in their own ways. */
+/** Detects Kafka Streams releases by their features, because vendors use their own version numbers. */
 final class KafkaVersion {
     /** Since 4.3. Before, Kafka flushes a store and then writes its offsets to a file. */
     static final boolean STORES_KEEP_OFFSETS = storesHave("committedOffset");
@@ -43,7 +43,7 @@ final class KafkaVersion {
                 build.load(file);
             }
         } catch (IOException unreadable) {
-            // The refusal matters more than the name.
+            // The version name is only for the error message, so use the default.
         }
         return build.getProperty("version", "an older one");
     }

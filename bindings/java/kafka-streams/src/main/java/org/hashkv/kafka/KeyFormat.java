@@ -5,8 +5,9 @@ import java.util.Arrays;
 import org.apache.kafka.common.utils.Bytes;
 
 /**
- * The keys of Kafka's changelogs: the record's key, and a suffix that starts with the time by which the entry expires.
- * They are stored as they are, because Kafka's cache merges its entries into a scan in the order of these bytes.
+ * The format of the keys in Kafka's changelogs: the record's key, then a suffix that starts with the time that decides
+ * when the entry expires. Keys are stored in this same format, because Kafka's cache merges its entries into a scan in
+ * the order of these bytes.
  */
 enum KeyFormat {
     /** The window's start, then a number that tells duplicates apart. */
@@ -56,17 +57,20 @@ enum KeyFormat {
                 && (to == null || compareKey(stored, to.get()) <= 0);
     }
 
-    /** The least that this key can be stored as, at this time. */
+    /** Returns the smallest stored key for this key and time. */
     byte[] first(byte[] key, long time) {
         return begin(key, key.length).putLong(time).array();
     }
 
-    /** The most that this key can be stored as, at this time. */
+    /** Returns the largest stored key for this key and time. */
     byte[] last(byte[] key, long time) {
         return last(key, key.length, time);
     }
 
-    /** The most that any key up to this one can be stored as: with its suffix, a prefix of the key may sort later. */
+    /**
+     * Returns the largest stored key for any key up to this one. It can belong to a prefix of the key, because the
+     * prefix may sort later once its suffix is appended.
+     */
     byte[] lastOfRange(byte[] key, long time) {
         byte[] suffix = last(key, 0, time);
         byte[] whole = last(key, time);

@@ -4,10 +4,10 @@ import java.nio.file.Path;
 
 /** Where a kind of store keeps its entries, and for how long. Keys are those of the changelog. */
 sealed interface Layout permits Layout.Flat, Segments {
-    /** The stream time of a store that has seen none. */
+    /** The stream time of a store that has not seen a timestamp yet. */
     long NO_TIME = -1;
 
-    /** Data that was written under one description cannot be read under another. */
+    /** Identifies the layout. Data can be read only with the description that it was written with. */
     String description();
 
     /** Where Kafka's own store of this kind keeps its files. */
@@ -18,15 +18,15 @@ sealed interface Layout permits Layout.Flat, Segments {
     /** Returns false, and writes nothing, if the key has expired. A null value deletes it. */
     boolean write(Entries entries, byte[] key, byte[] value, long streamTime);
 
-    /** Each entry has one key in one such namespace. */
+    /** Whether the keys of this namespace count as entries. Each entry has exactly one key in such a namespace. */
     boolean countsKeysOf(String namespace);
 
-    /** Rises whenever a namespace may have expired. */
+    /** Returns the oldest segment that has not expired. When it increases, namespaces may need to be dropped. */
     long firstLiveSegment(long streamTime);
 
     boolean hasExpired(String namespace, long streamTime);
 
-    /** A key-value store: one namespace, for ever. */
+    /** The layout of a key-value store: one namespace, which never expires. */
     record Flat() implements Layout {
         static final String NAMESPACE = "";
 

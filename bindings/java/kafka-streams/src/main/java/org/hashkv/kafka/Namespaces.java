@@ -8,7 +8,10 @@ import org.hashkv.HashKV;
 import org.hashkv.Scan;
 import org.hashkv.StoreWriter;
 
-/** The namespaces that a store has. Asking hashkv for one would create it, and cost as much as a read. */
+/**
+ * A cache of a store's namespace handles. Asking hashkv for a handle would create a missing namespace, and costs as
+ * much as a read.
+ */
 final class Namespaces implements Entries {
     private final HashKV db;
     private final Map<String, HashKV> handles = new ConcurrentHashMap<>();
@@ -20,7 +23,7 @@ final class Namespaces implements Entries {
         db.namespaces().forEach(this::open);
     }
 
-    /** Creates it if it is absent. */
+    /** Returns a namespace's handle, creating the namespace if it is absent. */
     HashKV open(String name) {
         HashKV handle = handles.get(name);
         if (handle == null) {
@@ -61,7 +64,7 @@ final class Namespaces implements Entries {
                 .mapToLong(namespace -> namespace.getValue().count()).sum();
     }
 
-    /** In ascending order. */
+    /** Returns the numbers of the existing segments, in ascending order. */
     long[] segments() {
         if (segments == null) {
             segments = handles.keySet().stream().filter(SegmentNames::isByKey).mapToLong(SegmentNames::segmentOf)
@@ -70,7 +73,10 @@ final class Namespaces implements Entries {
         return segments;
     }
 
-    /** By name, so that a crash leaves no segment with its entries and without its directory. The default one stays. */
+    /**
+     * Drops the matching namespaces, except the default one. Name order drops a segment's entries before its
+     * directories, so a crash cannot leave entries without a directory.
+     */
     void dropIf(Predicate<String> unwanted) {
         for (String name : handles.keySet().stream().filter(unwanted).sorted().toList()) {
             if (!name.equals(Layout.Flat.NAMESPACE)) {

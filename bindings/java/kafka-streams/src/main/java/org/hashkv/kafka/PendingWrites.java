@@ -10,15 +10,15 @@ import org.hashkv.Scan;
 import org.hashkv.Transaction;
 
 /**
- * Writes that reach the log together, or not at all.
+ * Buffered writes that are committed atomically.
  *
- * <p>A store has one writer, so they need none of the snapshot, the record of reads and the order that a transaction
- * keeps. They wait in hash tables, and move into a transaction only when a scan has to merge them in.
+ * <p>A store has only one writer, so these writes do not need a transaction's snapshot, read set or key order. They are
+ * buffered in hash tables, and move into a transaction only when a scan has to include them.
  */
 final class PendingWrites implements Entries, AutoCloseable {
-    /** Roughly what a write takes beside its key and value. */
+    /** The approximate memory that a write takes in addition to its key and value. */
     private static final int OVERHEAD_BYTES = 96;
-    /** Known by its identity. */
+    /** The tombstone. It is compared by identity, so it differs from an empty value. */
     private static final byte[] DELETED = {};
 
     private final HashKV db;
@@ -56,7 +56,7 @@ final class PendingWrites implements Entries, AutoCloseable {
     public void put(String namespace, byte[] key, byte[] value) {
         Map<Bytes, byte[]> table = tables.get(namespace);
         if (table == null) {
-            // So that scans know of it. It stays empty until the commit.
+            // Create the namespace now, so that scans find its segment. It stays empty until the commit.
             committed.open(namespace);
             table = new HashMap<>();
             tables.put(namespace, table);
@@ -64,7 +64,7 @@ final class PendingWrites implements Entries, AutoCloseable {
         if (transaction != null) {
             Namespaces.put(inTransaction(namespace), key, value);
         } else {
-            // The arrays are the caller's, who may use them again.
+            // Copy the arrays, because the caller may reuse them.
             table.put(Bytes.wrap(key.clone()), value == null ? DELETED : value.clone());
         }
         bytes += OVERHEAD_BYTES + key.length + (value == null ? 0L : value.length);
@@ -97,7 +97,7 @@ final class PendingWrites implements Entries, AutoCloseable {
         return transactionNamespaces.computeIfAbsent(namespace, transaction::namespace);
     }
 
-    /** If this fails, a later commit has all the writes too, or fails as well. */
+    /** Commits the writes with the checkpoint. After a failure, a retry either commits all the writes or fails too. */
     void commit(Checkpoint checkpoint) {
         put(Checkpoint.NAMESPACE, Checkpoint.KEY, checkpoint.encode());
         if (transaction != null) {

@@ -16,13 +16,13 @@ import org.hashkv.NotAStoreException;
 import org.slf4j.Logger;
 import org.slf4j.LoggerFactory;
 
-/** Opens a task's store, and empties it if Kafka could not bring what it holds up to date. */
+/** Opens a task's store. If Kafka could not correctly update its contents from the changelog, it is emptied. */
 final class Recovery {
     private static final Logger LOG = LoggerFactory.getLogger(Recovery.class);
 
     private final Settings settings;
     private final StoreFiles files;
-    /** Kafka has the store's offsets in a file. */
+    /** Whether Kafka had the store's offsets in a file when recovery began. */
     private final boolean hadOffsets;
 
     private Recovery(Settings settings) throws IOException {
@@ -31,7 +31,7 @@ final class Recovery {
         hadOffsets = settings.wrapping().hidesOffsets() && files.hasStoreOffsets();
     }
 
-    /** Hands the open store and its checkpoint to their owner. */
+    /** Opens the store, and passes it and its checkpoint to {@code owner}, which must close it later. */
     static <T> T open(Settings settings, BiFunction<HashKV, Checkpoint, T> owner) {
         try {
             return new Recovery(settings).open(owner);
@@ -54,20 +54,23 @@ final class Recovery {
         files.deleteRetired();
         Files.createDirectories(files.own().getParent());
         try {
-            return openAsItIs(owner);
+            return openAndRecover(owner);
         } catch (CorruptionException | NotAStoreException e) {
-            // Also what is left when the process dies while Kafka is wiping the task's directory.
+            // A crash while Kafka is wiping the task's directory also causes these errors.
             if (!settings.hasChangelog()) {
                 throw e;
             }
             LOG.warn("Rebuilding store {} from its changelog: {}", settings.name(), e.getMessage());
             files.forgetStoreOffsets();
             Utils.delete(files.own().toFile());
-            return openAsItIs(owner);
+            return openAndRecover(owner);
         }
     }
 
-    /** Beside a legacy store, a sibling does not show which of the two was used last. */
+    /**
+     * Whether our store must be kept although the built-in one exists too. The first release left the built-in store in
+     * place, so either may be the newer one, and without a changelog ours cannot be rebuilt.
+     */
     private boolean mayBeTheOnlyCopy() {
         if (settings.hasChangelog() || !Files.exists(files.own())) {
             return false;
@@ -78,14 +81,14 @@ final class Recovery {
         }
     }
 
-    private <T> T openAsItIs(BiFunction<HashKV, Checkpoint, T> owner) throws IOException {
+    private <T> T openAndRecover(BiFunction<HashKV, Checkpoint, T> owner) throws IOException {
         HashKV db = HashKV.open(files.own(), settings.options());
         try {
             Checkpoint checkpoint = recover(db);
             if (settings.parksOffsets()) {
                 files.taskOffsets().unpark();
             } else if (hadOffsets && !files.hasStoreOffsets()) {
-                throw offsetsWereRead();
+                throw staleOffsetsError();
             }
             return owner.apply(db, checkpoint);
         } catch (RuntimeException | IOException e) {
@@ -94,8 +97,11 @@ final class Recovery {
         }
     }
 
-    /** Kafka read them before it called the store. It answers by starting a task again, but not a global store. */
-    private RuntimeException offsetsWereRead() {
+    /**
+     * Returns the exception for offsets that recovery discarded after Kafka had already read them. Kafka responds by
+     * restarting a task, but it does not restart a global store.
+     */
+    private RuntimeException staleOffsetsError() {
         ProcessorStateException problem = new ProcessorStateException(
                 "store " + settings.name() + " lacks the data that Kafka has offsets for; the next start rebuilds it");
         return KafkaVersion.STORES_KEEP_OFFSETS
@@ -112,7 +118,7 @@ final class Recovery {
             if (settings.hasChangelog() && !settings.restoresTimestamps()) {
                 return discard(db, saved, "it may have been restored wrongly through its decorator");
             }
-            // That release took every store but a bare plain one for timestamped.
+            // The first release marked every store as timestamped, except a plain one without a decorator.
             boolean misjudged = !settings.hasChangelog() && saved.timestamped() && !settings.wrapping().bare();
             saved = save(db, saved.upgraded(misjudged ? settings.timestamped() : saved.timestamped()));
         }
@@ -127,10 +133,10 @@ final class Recovery {
         if (!settings.wrapping().hidesOffsets()) {
             saved = adoptParkedOffsets(db, saved);
         }
-        if (settings.exactlyOnce() && (saved.dirty() || isDisowned(db, saved))) {
+        if (settings.exactlyOnce() && (saved.dirty() || hasDataWithoutOffsets(db, saved))) {
             return discard(db, saved, "it may hold writes that were never committed");
         }
-        if (!KafkaVersion.STORES_KEEP_OFFSETS && isDisowned(db, saved)) {
+        if (!KafkaVersion.STORES_KEEP_OFFSETS && hasDataWithoutOffsets(db, saved)) {
             return discard(db, saved, "Kafka has no offset for it, and will replay the whole changelog");
         }
         return saved;
@@ -146,21 +152,24 @@ final class Recovery {
         return null;
     }
 
-    /** Spares the restore after an upgrade to a Kafka whose stores keep their own offsets. */
+    /** Moves parked offsets into the checkpoint. This avoids a full restore after an upgrade to Kafka 4.3 or later. */
     private Checkpoint adoptParkedOffsets(HashKV db, Checkpoint saved) throws IOException {
         Map<TopicPartition, Long> parked = files.taskOffsets().parked();
         return parked.isEmpty() ? saved : save(db, saved.advancedTo(parked, saved.position(), saved.streamTime()));
     }
 
-    /** Kafka commits a corrupted task without offsets, aborted writes and all, and may die before it wipes it. */
-    private boolean isDisowned(HashKV db, Checkpoint saved) {
+    /**
+     * Whether the store has data and a changelog, but no offsets. Kafka commits a corrupted task without offsets,
+     * including its aborted writes, and may crash before it wipes the task.
+     */
+    private boolean hasDataWithoutOffsets(HashKV db, Checkpoint saved) {
         boolean hasOffsets = settings.wrapping().hidesOffsets() ? hadOffsets : !saved.offsets().isEmpty();
         return settings.hasChangelog() && !hasOffsets && db.stats().keys() > 1;
     }
 
     private Checkpoint discard(HashKV db, Checkpoint saved, String reason) throws IOException {
         LOG.warn("Emptying the store in {}: {}", files.own(), reason);
-        // Offsets first: a crash between these steps must not leave them to vouch for data that is gone.
+        // Remove the offsets first, so that a crash between these steps cannot leave offsets for deleted data.
         files.forgetStoreOffsets();
         save(db, saved.withoutOffsets().withDirty(true));
         db.clear();

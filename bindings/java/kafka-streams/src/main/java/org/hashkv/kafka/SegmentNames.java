@@ -5,7 +5,7 @@ record SegmentNames(long segment, String byKey, String byTime, String directorie
     private static final String BY_KEY = "by-key.";
     private static final String BY_TIME = "by-time.";
     private static final String DIRECTORIES = "directories.";
-    /** Every read and write needs a name, and its hash. Threads may race, since the entries are immutable. */
+    /** A cache, because every read and write needs a name and its hash code. Races are safe: entries are immutable. */
     private static final SegmentNames[] RECENT = new SegmentNames[256];
 
     static SegmentNames of(long segment) {

@@ -14,7 +14,7 @@ import org.hashkv.Scan;
 abstract class SegmentedStore extends AbstractStore {
     final Segments segments;
 
-    /** Every bound is included, and a null key is no bound. Times are window starts, or session ends. */
+    /** A query range. Bounds are inclusive, and a null key is unbounded. Times are window starts or session ends. */
     record Range(Bytes keyFrom, Bytes keyTo, long timeFrom, long timeTo) {
         boolean isOneKey() {
             return keyFrom != null && keyFrom.equals(keyTo);
@@ -25,7 +25,7 @@ abstract class SegmentedStore extends AbstractStore {
         }
     }
 
-    /** One key is always read in the order of keys, which is that of its times too. */
+    /** The order of a scan. A single key is always scanned in key order, which for one key is also time order. */
     enum Order {
         KEY, KEY_REVERSED, TIME, TIME_REVERSED;
 
@@ -50,19 +50,22 @@ abstract class SegmentedStore extends AbstractStore {
                 ? null : storage.entries(level).get(namespace, stored));
     }
 
-    /** Scans what the retention still covers. The decoder turns a stored key into Kafka's, or into null to skip it. */
+    /**
+     * Scans the entries within the retention period. The decoder converts a stored key to Kafka's key type, or returns
+     * null to skip the entry.
+     */
     <K> StoreIterator<K> scan(Range range, Order order, Function<byte[], K> decoder) {
         return backend.withStorage(storage ->
                 scanSegments(storage, range.since(segments.firstLiveTime(storage.streamTime(level))), order, decoder));
     }
 
-    /** Scans what the live segments hold, which reaches back a little further than the retention. */
+    /** Scans the live segments, which may include entries a little older than the retention period. */
     <K> StoreIterator<K> scanSegments(Storage storage, Range wanted, Order order, Function<byte[], K> decoder) {
         Range range = wanted.since(0);
         long streamTime = storage.streamTime(level);
         long first = Math.max(segments.segment(range.timeFrom()), segments.firstLiveSegment(streamTime));
         long last = range.timeTo() < range.timeFrom() ? -1 : segments.segment(range.timeTo());
-        // All are opened now, so that they show the same moment. A retention spans three or four of them.
+        // Open all cursors now, so that they see the same state. A retention period spans three or four segments.
         List<Iterator<Entry>> sources = new ArrayList<>();
         try {
             for (long segment : storage.segments()) {
@@ -93,14 +96,14 @@ abstract class SegmentedStore extends AbstractStore {
                 return getAll(entries, names.byKey(), order.isReversed() ? keys.reversed() : keys);
             }
         }
-        // An open end in time would take in every key that merely begins with the wanted one.
+        // Limit the time to this segment. An unbounded time would also scan longer keys that start with this key.
         long timeTo = Math.min(range.timeTo(), segments.lastTime(segment));
         Scan scan = order.isByTime() ? byTime(range.timeFrom(), timeTo) : byKey(range, timeTo);
         String namespace = order.isByTime() ? names.byTime() : names.byKey();
         return entries.scan(namespace, order.isReversed() ? scan.reverse() : scan);
     }
 
-    /** Reads the values at once, since there is no snapshot to keep them. */
+    /** Reads all the values now, because no snapshot protects them from later writes. */
     private static Iterator<Entry> getAll(Entries entries, String namespace, List<byte[]> keys) {
         List<Entry> found = new ArrayList<>(keys.size());
         for (byte[] key : keys) {
@@ -122,7 +125,7 @@ abstract class SegmentedStore extends AbstractStore {
         return range.keyTo() == null ? scan : scan.through(format.lastOfRange(range.keyTo().get(), timeTo));
     }
 
-    /** One past the greatest time is negative, which as bytes is greater still. */
+    /** Scans a time range. If {@code to + 1} overflows, it still sorts last, because keys compare as unsigned bytes. */
     private static Scan byTime(long from, long to) {
         return Scan.all().from(bytes(from)).before(bytes(to + 1));
     }

@@ -4,8 +4,9 @@ import java.nio.file.Path;
 import java.util.Locale;
 
 /**
- * A window or session store: a namespace for each stretch of stream time, which is dropped whole once it has expired.
- * The stretches and the edges of the retention are those of the built-in stores, since results depend on them.
+ * The layout of a window or session store. Each interval of stream time, called a segment, has its own namespaces,
+ * which are dropped once it has expired. The intervals and the retention boundaries match those of Kafka's built-in
+ * stores, because query results depend on them.
  *
  * @param timeOrdered each entry has a second copy, with its time first, from which closed windows are emitted
  * @param hasDirectories each key has a {@link Directory} in each segment
@@ -51,7 +52,10 @@ record Segments(KeyFormat format, long retentionMs, boolean timeOrdered, boolean
         return format.time(key);
     }
 
-    /** A directory is the first to know of an entry and the last to forget it, so a crash hides none. */
+    /**
+     * Writes an entry. It is added to the directory before it is stored, and removed from the directory after it is
+     * deleted, so a crash cannot leave an entry that the directory does not list.
+     */
     @Override
     public boolean write(Entries entries, byte[] key, byte[] value, long streamTime) {
         long segment = segment(time(key));

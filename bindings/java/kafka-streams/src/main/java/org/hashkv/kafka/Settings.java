@@ -14,7 +14,8 @@ import org.hashkv.Options;
 /**
  * How an application uses one of its stores.
  *
- * @param transactional Kafka commits the store after each of its own commits, and expects it to hold writes till then
+ * @param transactional Kafka commits the store after each of its own commits, and expects it to buffer writes until
+ *     then
  * @param changelog the topic from which Kafka can rebuild the store, or null if none is known
  * @param restoresTimestamps each value that Kafka restores starts with a timestamp
  * @param logsPosition changelog records carry the store's position in a header
@@ -24,7 +25,7 @@ record Settings(String name, Layout layout, Options options, TaskId task, StoreF
         boolean logsPosition) {
     private static final String OPTIONS_CONFIG = "hashkv.options";
     private static final String DEFAULT_OPTIONS = "ordered=true";
-    /** Kafka replays what a power cut takes, so a sync of every store every second would only cost threads. */
+    /** Kafka restores writes lost in a power cut from the changelog, so periodic syncs would only occupy threads. */
     private static final String DEFAULT_OPTIONS_WITH_CHANGELOG = DEFAULT_OPTIONS + ",sync=never";
 
     static Settings of(String name, Layout layout, Options options, StateStoreContext context, Wrapping wrapping) {
@@ -40,16 +41,16 @@ record Settings(String name, Layout layout, Options options, TaskId task, StoreF
                 new StoreFiles(context.stateDir().toPath(), name, layout, changelog),
                 wrapping,
                 is(config, StreamsConfig.PROCESSING_GUARANTEE_CONFIG, StreamsConfig.EXACTLY_ONCE_V2),
-                // What hides the offsets may swallow the commits too, and the writes would wait for ever.
+                // A decorator that hides the offsets may also drop commit calls, so buffered writes would never commit.
                 is(config, StreamsConfig.TRANSACTIONAL_STATE_STORES_CONFIG, "true")
                         && KafkaVersion.HAS_TRANSACTIONAL_STORES && !wrapping.hidesOffsets(),
                 changelog,
-                // Kafka converts only what comes from a changelog.
+                // Kafka adds timestamps only to values that it restores from a changelog.
                 unlogged ? wrapping.timestamped() : wrapping.restoresTimestamps(),
                 is(config, StreamsConfig.InternalConfig.IQ_CONSISTENCY_OFFSET_VECTOR_ENABLED, "true"));
     }
 
-    /** Of two values for an option, the later one holds. The engine judges the rest. */
+    /** Merges option lists. If an option occurs twice, the later value wins. The engine validates the result. */
     private static Options merge(String... lists) {
         Map<String, String> options = new LinkedHashMap<>();
         for (String option : String.join(",", lists).split(",")) {
@@ -71,7 +72,10 @@ record Settings(String name, Layout layout, Options options, TaskId task, StoreF
         return task.subtopology() < 0;
     }
 
-    /** See {@link TaskOffsets}. Kafka reads the file of the global stores too early, and checks its topics. */
+    /**
+     * Whether offsets are parked while the store is closed; see {@link TaskOffsets}. Global stores do not park theirs,
+     * because Kafka reads their file before it opens them, and validates the topics in it.
+     */
     boolean parksOffsets() {
         return !KafkaVersion.STORES_KEEP_OFFSETS && !isGlobal();
     }

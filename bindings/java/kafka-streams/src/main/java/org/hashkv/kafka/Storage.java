@@ -26,9 +26,9 @@ import org.slf4j.LoggerFactory;
 /**
  * One task's hashkv store from open to close, and the rules that keep uncommitted writes from becoming state.
  *
- * <p>With transactional stores, writes wait, and are committed together with the checkpoint. Otherwise
- * Kafka may not commit a store for as long as its task runs, so writes go straight to the log, behind a checkpoint
- * marked dirty. A crash leaves a prefix of the log, so no such write is ever found without its mark.
+ * <p>With transactional stores, writes are buffered and then committed together with the checkpoint. Otherwise Kafka
+ * might never commit the store while its task runs, so writes go straight to the log, after a checkpoint that is marked
+ * dirty. A crash preserves a prefix of the log, so if such a write survives, the dirty mark does too.
  *
  * <p>Guarded by the monitor of its {@link Backend}, except where a field is volatile.
  */
@@ -112,7 +112,7 @@ final class Storage {
     /** A null value deletes the key. Returns false, and does nothing, if the key has expired. */
     boolean write(byte[] key, byte[] value) {
         if (key.length > HashKV.MAX_KEY_LEN) {
-            // The engine would refuse a pending write only at the commit, and all the others with it.
+            // Check now: the engine would reject a buffered write only at the commit, and fail the whole commit.
             throw new ProcessorStateException("store " + settings.name() + ": the key has " + key.length
                     + " bytes, and the limit is " + HashKV.MAX_KEY_LEN);
         }
@@ -136,7 +136,7 @@ final class Storage {
         return pending;
     }
 
-    /** Waits for the end of a transaction, which may yet take its stream time back. */
+    /** Drops expired segments, but not during a transaction, whose rollback would move stream time back. */
     private void dropExpired() {
         long firstLiveSegment = layout.firstLiveSegment(streamTime);
         if (pending == null && firstLiveSegment > firstKeptSegment) {
@@ -161,7 +161,7 @@ final class Storage {
             save(next);
         }
         if (settings.wrapping().hidesOffsets()) {
-            // Kafka's file of offsets must not survive a power cut that the data does not.
+            // Sync first, so that after a power cut Kafka's offset file is never ahead of the data.
             db.sync();
         }
     }
@@ -173,8 +173,9 @@ final class Storage {
     }
 
     /**
-     * Before 4.3, Kafka kept offsets in this file. It commits them to whichever store now has the name, and then
-     * deletes the file. They describe the store that was there before: believing them would skip the restore.
+     * Whether Kafka is migrating the offset file of a release before 4.3. Kafka commits those offsets to whichever
+     * store now has the name, and then deletes the file. They describe the previous store, so accepting them would
+     * wrongly skip the restore.
      */
     private boolean isAdoptingCheckpointFile() {
         return KafkaVersion.STORES_KEEP_OFFSETS && settings.files().taskOffsets().fileExists();
@@ -183,7 +184,7 @@ final class Storage {
     /** Changelog records are already committed, so each batch goes to the log at once, with its offsets. */
     void restore(Collection<ConsumerRecord<byte[], byte[]>> records) {
         if (pending != null) {
-            // An active task has become a standby. Whatever of these writes Kafka committed is in the changelog.
+            // An active task has become a standby. Discard its writes: those that Kafka committed are in the changelog.
             endTransaction();
             position = checkpoint.position().copy();
             streamTime = checkpoint.streamTime();
@@ -207,15 +208,18 @@ final class Storage {
     }
 
     private void add(Entries batch, ConsumerRecord<byte[], byte[]> record) {
-        // A table's input topic may serve as its changelog, and the table skipped a record without a key too.
+        // A table's input topic may serve as its changelog. The table skips records without a key, so do the same.
         if (record.key() != null) {
-            byte[] value = record.value() == null ? null : asItWasPut(record.value(), record.timestamp());
+            byte[] value = record.value() == null ? null : toStoredFormat(record.value(), record.timestamp());
             layout.write(batch, record.key(), value, streamTime);
         }
     }
 
-    /** Kafka adds a timestamp if it can see the store's marker, whatever kind of values the store was built for. */
-    private byte[] asItWasPut(byte[] restored, long timestamp) {
+    /**
+     * Converts a restored value to the store's format. Kafka adds a timestamp whenever it sees the store's marker
+     * interface, even if the store was built for plain values.
+     */
+    private byte[] toStoredFormat(byte[] restored, long timestamp) {
         if (settings.restoresTimestamps() == settings.timestamped()) {
             return restored;
         }
@@ -234,7 +238,10 @@ final class Storage {
         pending = null;
     }
 
-    /** Puts a failure in Kafka's terms. Damage is remembered, so that a restart does not run into it again. */
+    /**
+     * Converts a failure to a Kafka exception. Corruption is recorded, so that closing deletes the store if a changelog
+     * can rebuild it.
+     */
     StreamsException failure(HashKVException cause) {
         if (cause instanceof ClosedException) {
             return closed(settings.name());
@@ -249,7 +256,7 @@ final class Storage {
         return new InvalidStateStoreException("store " + store + " is closed; it may have moved to another instance");
     }
 
-    /** Commits nothing: Kafka closes a store in the same way whether or not its task has failed. */
+    /** Closes the store without committing, because Kafka makes the same call whether or not the task has failed. */
     void close() {
         open = false;
         try {

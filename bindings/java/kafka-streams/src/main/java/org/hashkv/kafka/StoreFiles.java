@@ -11,18 +11,19 @@ import org.slf4j.Logger;
 import org.slf4j.LoggerFactory;
 
 /**
- * What a task's directory holds under one store's name: our store, the built-in one, and Kafka's notes about either.
+ * The files for one store name in a task's directory: our store, Kafka's built-in store (the "sibling"), and the offset
+ * and position files that Kafka keeps for either.
  *
- * <p>A store that lay unused cannot catch up, since a changelog drops its tombstones. So the built-in store, the
- * sibling, is retired before ours opens. That also covers the way back, on which none of this code runs: a sibling
- * that is there again has been in use since, and ours is the stale one.
+ * <p>A store that was unused for a while cannot catch up, because a changelog eventually drops its tombstones. So the
+ * sibling is retired before our store opens. This also handles a switch back to RocksDB, during which none of this code
+ * runs: if a sibling exists again, it was used more recently, and our store is the stale one.
  *
  * <p>Each step is atomic and durable before the next, so that either kind of store can start after a crash.
  *
  * @param changelog the topic from which Kafka can rebuild the store, or null
  */
 record StoreFiles(Path task, String name, Layout layout, String changelog) {
-    /** The built-in window and session stores lie beside these, under their own names. */
+    /** The directories that hold other stores. Built-in window and session stores use their own names at this level. */
     static final Set<String> SHARED_DIRECTORIES = Set.of("hashkv", "hashkv-retired", "rocksdb");
 
     private static final Logger LOG = LoggerFactory.getLogger(StoreFiles.class);
@@ -52,7 +53,9 @@ record StoreFiles(Path task, String name, Layout layout, String changelog) {
         return KafkaVersion.STORES_KEEP_OFFSETS ? Files.exists(storeOffsets()) : taskOffsets().exist();
     }
 
-    /** Must come before the data goes: an offset without its data would make Kafka skip the restore. */
+    /**
+     * Removes the store's offsets. Call it before deleting data: an offset without data makes Kafka skip the restore.
+     */
     void forgetStoreOffsets() throws IOException {
         if (Files.deleteIfExists(storeOffsets())) {
             Utils.flushDir(task);
@@ -62,7 +65,10 @@ record StoreFiles(Path task, String name, Layout layout, String changelog) {
         }
     }
 
-    /** Ours goes first: the sibling is the only sign that it is stale. */
+    /**
+     * Retires the sibling, and our store unless {@code keepOwn}. Ours is retired first, because the sibling's existence
+     * is the only sign that ours is stale.
+     */
     void takeOver(boolean keepOwn) throws IOException {
         forgetStoreOffsets();
         taskOffsets().forget();
@@ -73,7 +79,9 @@ record StoreFiles(Path task, String name, Layout layout, String changelog) {
         retire(sibling());
     }
 
-    /** Moves a store out of use in one step. Half of one, left by a deletion that was cut short, might still open. */
+    /**
+     * Takes a store out of use with an atomic rename. An interrupted deletion could leave a partial store that opens.
+     */
     private void retire(Path store) throws IOException {
         Path retired = retired(store);
         Utils.delete(retired.toFile());
@@ -87,7 +95,7 @@ record StoreFiles(Path task, String name, Layout layout, String changelog) {
         }
     }
 
-    /** Keeps what no changelog could bring back. */
+    /** Deletes the retired stores, unless there is no changelog from which their state could be rebuilt. */
     void deleteRetired() throws IOException {
         if (changelog != null) {
             for (Path store : List.of(own(), sibling())) {

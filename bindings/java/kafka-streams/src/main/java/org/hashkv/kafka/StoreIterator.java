@@ -12,7 +12,7 @@ import org.hashkv.Cursor;
 import org.hashkv.Entry;
 import org.hashkv.HashKVException;
 
-/** A scan in Kafka's terms. Once it or its store is closed it throws, so a scan never ends early in silence. */
+/** Adapts scans to Kafka's iterator. It throws once it or its store is closed, so it is never silently incomplete. */
 sealed class StoreIterator<K> implements KeyValueIterator<K, byte[]> {
     private final Storage storage;
     private final List<Iterator<Entry>> sources;

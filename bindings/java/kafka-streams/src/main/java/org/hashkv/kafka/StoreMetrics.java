@@ -13,7 +13,7 @@ import org.hashkv.HashKVException;
 import org.slf4j.Logger;
 import org.slf4j.LoggerFactory;
 
-/** An open store's figures among Kafka's metrics. */
+/** Publishes an open store's statistics as Kafka metrics. */
 final class StoreMetrics {
     private static final Logger LOG = LoggerFactory.getLogger(StoreMetrics.class);
     private static final String GROUP = "stream-state-metrics";
@@ -50,7 +50,7 @@ final class StoreMetrics {
         }
     }
 
-    /** Counts it where the built-in stores do. */
+    /** Counts a write to an expired window in the dropped-records metric, as the built-in stores do. */
     void recordExpiredWrite() {
         LOG.warn("Store {} skips a window that is older than its retention", store);
         if (context.metrics() instanceof StreamsMetricsImpl metrics) {
@@ -58,7 +58,10 @@ final class StoreMetrics {
         }
     }
 
-    /** Kafka measures under the sensor's lock, which closing the store needs: a figure must not take the store's. */
+    /**
+     * A metric that must not take the store's lock. Kafka reads it under the sensor's lock, and closing the store takes
+     * the sensor's lock while it holds the store's, so that could deadlock.
+     */
     private record Gauge(DoubleSupplier figure) implements MeasurableStat {
         @Override
         public double measure(MetricConfig config, long nowMs) {

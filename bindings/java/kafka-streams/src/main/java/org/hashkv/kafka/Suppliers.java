@@ -14,7 +14,7 @@ import org.apache.kafka.streams.state.WindowBytesStoreSupplier;
 import org.apache.kafka.streams.state.WindowStore;
 import org.hashkv.Options;
 
-/** Checks what a store is asked to be, and makes one for each task. */
+/** Validates a store's parameters, and creates the supplier that makes one store for each task. */
 final class Suppliers {
     static final Options NO_OPTIONS = Options.builder().build();
 
@@ -27,7 +27,7 @@ final class Suppliers {
 
     static WindowBytesStoreSupplier window(String name, Duration retention, Duration windowSize,
             boolean retainDuplicates, boolean timestamped, boolean timeOrdered, Options options) {
-        // A join looks for a key's windows at each event. Most aggregates know their window, and only get it.
+        // Only joins get directories: they search a key's windows for each event. Most aggregates get a known window.
         Segments segments = segments(name, KeyFormat.WINDOW, retention, timeOrdered, retainDuplicates, options);
         long windowSizeMs = millis(windowSize, "window size", name);
         if (windowSizeMs > segments.retentionMs()) {

@@ -12,9 +12,9 @@ import org.apache.kafka.streams.state.internals.OffsetCheckpoint;
 /**
  * One store's lines in the file where Kafka keeps a task's changelog offsets before 4.3.
  *
- * <p>Kafka applies them to whichever store has the name, so after a switch back an empty RocksDB store would skip its
- * restore. While our store is closed, its lines are therefore parked under a topic that cannot exist. There they still
- * count when Kafka works out which instance is the most up to date.
+ * <p>Kafka applies these offsets to whichever store has the name, so after a switch back an empty RocksDB store would
+ * skip its restore. While our store is closed, its lines are therefore "parked": renamed to a topic that cannot exist.
+ * Parked offsets still count when Kafka works out which instance is the most up to date.
  *
  * @param changelog the store's topic, or null
  */
@@ -23,12 +23,12 @@ record TaskOffsets(Path task, String changelog) {
         return Files.exists(file());
     }
 
-    /** Parked or not. */
+    /** Whether the file has offsets for this store, parked or not. */
     boolean exist() throws IOException {
         return read().keySet().stream().anyMatch(this::isOurs);
     }
 
-    /** Leaves out the negative numbers with which Kafka says that it knows no offset. */
+    /** Returns the parked offsets under their real topic, without the negative values that mean "unknown" to Kafka. */
     Map<TopicPartition, Long> parked() throws IOException {
         Map<TopicPartition, Long> parked = new HashMap<>();
         read().forEach((partition, offset) -> {

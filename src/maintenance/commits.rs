@@ -1,0 +1,190 @@
+//! The commits that carry out a policy's verdicts. Each skips a record if a user's write has replaced it meanwhile.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Job;
+use super::compression::Encoding;
+use crate::base::Result;
+use crate::concurrency::Guard;
+use crate::engine::{Committer, Write};
+use crate::log::{Draft, Kind, Record, RecordHeader, Room, Segment, Summary};
+use crate::state::{Stored, View};
+
+/// Limits on the size of one commit. They bound how long writers wait for the write lock.
+const COMMIT_RECORDS: usize = 16;
+const COMMIT_TOMBSTONES: usize = 64;
+const COMMIT_BYTES: u64 = 64 << 10;
+
+/// A record to copy to the end of the log.
+pub struct Move {
+    pub record: Summary,
+    /// `None` keeps the value's bytes as they are.
+    pub encoding: Option<Encoding>,
+}
+
+/// Evicts every key whose record lies before a position. See [`Committer::evict`].
+pub fn evict(job: &Job<'_>, before: u64, records: Option<(&Segment, &[Summary])>) -> Result<()> {
+    let keys = job.begin_commit(&job.engine.pin())?.evict(before, records)?;
+    job.maintenance.evictions.fetch_add(keys, Relaxed);
+    Ok(())
+}
+
+/// Writes a tombstone for each of these puts.
+pub fn delete(job: &Job<'_>, segment: &Segment, puts: &[Summary]) -> Result<()> {
+    in_commits(segment, puts, COMMIT_TOMBSTONES, |put| (put.position, put.len.into()))
+        .try_for_each(|puts| delete_in_one_commit(job, segment, puts))
+}
+
+fn delete_in_one_commit(job: &Job<'_>, segment: &Segment, puts: &[Summary]) -> Result<()> {
+    let engine = job.engine;
+    let mut records = Vec::with_capacity(puts.len());
+    for put in puts {
+        let record = segment.unchecked_record(put.position)?;
+        // Only the key is needed. If it matches the hash it is intact, so the record's checksum need not be verified.
+        if engine.context().hasher.hash(record.key()) != put.hash {
+            segment.check(&record)?;
+        }
+        records.push(record);
+    }
+    let guard = engine.pin();
+    let view = engine.view(&guard)?;
+    let now = engine.clock().write_time();
+    let mut prepared = Vec::with_capacity(records.len());
+    for (record, put) in records.iter().zip(puts) {
+        if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
+            let original = Stored::new(segment, put.position, put.len, put.expires_at);
+            prepared.push(Write::to_key(tombstone(keyspace.id, record.key(), now), keyspace, put.hash, Some(original)));
+        }
+    }
+
+    let mut committer = job.begin_commit(&guard)?;
+    let mut writes = Vec::with_capacity(prepared.len());
+    let mut garbage_bytes = 0;
+    for write in prepared {
+        if let Some(original) = write.unchanged_original(&guard)?
+            && committer.keyspaces_are_current(view, write.keyspace())
+        {
+            garbage_bytes += u64::from(original.len) + write.draft.len();
+            writes.push(write);
+        }
+    }
+    if !writes.is_empty() {
+        committer.commit_unacknowledged(&mut writes, Room::Deletes)?;
+        job.state()?.usage.exempt_from_throttle(garbage_bytes);
+    }
+    Ok(())
+}
+
+/// Copies these records to the end of the log. One that has expired becomes a tombstone.
+pub fn copy(job: &Job<'_>, segment: &Segment, moves: &[Move]) -> Result<()> {
+    let measure = |Move { record, encoding }: &Move| {
+        (record.position, encoding.map_or(record.len.into(), |encoding| encoding.len_of_copy(segment, record)))
+    };
+    in_commits(segment, moves, COMMIT_RECORDS, measure).try_for_each(|moves| copy_in_one_commit(job, segment, moves))
+}
+
+fn copy_in_one_commit(job: &Job<'_>, segment: &Segment, moves: &[Move]) -> Result<()> {
+    let engine = job.engine;
+    let guard = engine.pin();
+    let view = engine.view(&guard)?;
+    let mut originals = Vec::with_capacity(moves.len());
+    for Move { record: summary, encoding } in moves {
+        let record = segment.record(summary.position)?;
+        let new_value = match encoding {
+            Some(encoding) => encoding.apply(engine, view, segment, &record, &guard)?,
+            None => None,
+        };
+        originals.push((summary, record, new_value));
+    }
+    let mut prepared = Vec::with_capacity(moves.len());
+    for (summary, record, new_value) in &originals {
+        let (value, compressed) = match new_value {
+            Some(new) => (&new.bytes[..], new.is_compressed),
+            None => (record.value(), record.label().compressed),
+        };
+        let label = RecordHeader { continues: false, moved: true, compressed, ..*record.label() };
+        let draft = Draft::new(label, record.key(), value);
+        if !summary.kind.is_put() && summary.kind != Kind::DELETE {
+            prepared.push((record, Write::other(draft)));
+        } else if let Some(keyspace) = view.catalog.by_id(summary.keyspace) {
+            keyspace.index.prefetch(summary.hash, &guard);
+            let original = Stored::new(segment, summary.position, summary.len, summary.expires_at);
+            let replaces = summary.kind.is_put().then_some(original);
+            prepared.push((record, Write::to_key(draft, keyspace, summary.hash, replaces)));
+        }
+    }
+
+    let mut committer = job.begin_commit(&guard)?;
+    let id_ceiling = job.state()?.id_ceiling;
+    let mut writes = Vec::with_capacity(prepared.len());
+    for (record, mut write) in prepared {
+        if !is_still_current(&committer, view, record, &write, id_ceiling, &guard)? {
+            continue;
+        }
+        // Write a tombstone instead of copying an expired record. The copy would lie after the expiry mark that covers
+        // the original, so the key could come back if the clock is set back.
+        if engine.has_expired(record.label().expires_at, record.position) {
+            write.draft = tombstone(record.label().keyspace, record.key(), engine.clock().write_time());
+        }
+        writes.push(write);
+    }
+    if !writes.is_empty() {
+        committer.commit_unacknowledged(&mut writes, Room::Maintenance)?;
+    }
+    drop(committer);
+    if let Some(counts) = engine.cache().read_counts() {
+        for (from, to) in writes.iter().filter_map(Write::moved) {
+            counts.set(to, counts.get(from));
+        }
+    }
+    Ok(())
+}
+
+/// Splits `items` into commits of at most `most` items. Prefetches each commit's records during the previous commit.
+///
+/// `measure` returns the position of an item's record, and the bytes that it adds to a commit.
+fn in_commits<'s, T>(
+    segment: &Segment,
+    mut items: &'s [T],
+    most: usize,
+    measure: impl Fn(&T) -> (u64, u64),
+) -> impl Iterator<Item = &'s [T]> {
+    std::iter::from_fn(move || {
+        let (mut count, mut bytes) = (0, 0);
+        while count < items.len().min(most) && bytes < COMMIT_BYTES {
+            bytes += measure(&items[count]).1;
+            count += 1;
+        }
+        let commit = items.split_off(..count).filter(|commit| !commit.is_empty())?;
+        for next in items.iter().take(most) {
+            segment.prefetch(measure(next).0);
+        }
+        Some(commit)
+    })
+}
+
+fn tombstone(keyspace: u64, key: &[u8], now: u64) -> Draft<'_> {
+    Draft::new(RecordHeader::new(Kind::DELETE, keyspace, now), key, &[])
+}
+
+/// Whether no later record has replaced or undone this one.
+fn is_still_current(
+    committer: &Committer<'_>,
+    earlier: &View,
+    record: &Record<'_>,
+    write: &Write<'_>,
+    id_ceiling: u64,
+    guard: &Guard<'_>,
+) -> Result<bool> {
+    let (label, catalog) = (record.label(), &committer.view.catalog);
+    Ok(match label.kind {
+        Kind::BIND_NAMESPACE => catalog.by_id(label.keyspace).is_some(),
+        Kind::DROP_NAMESPACE => str::from_utf8(record.key()).is_ok_and(|name| catalog.get(name).is_none()),
+        Kind::RESERVE_IDS => record.number() == Some(id_ceiling),
+        kind => {
+            committer.keyspaces_are_current(earlier, write.keyspace())
+                && write.find_replaced(committer.view, guard)?.map(|current| current.position)
+                    == kind.is_put().then_some(record.position)
+        }
+    })
+}
