@@ -37,22 +37,23 @@ fn has_peers(scenario: &Scenario) -> bool {
     scenario.stores.iter().any(|store| Kind::PEERS.contains(store))
 }
 
-/// Lays out each scenario's text. What was measured of hashkv alone shares one table.
+/// Lays out each scenario's text. Comparisons with other stores come first.
 fn tables(text_of: impl Fn(&Scenario) -> Option<String>) -> String {
     let (compared, alone): (Vec<&Scenario>, Vec<&Scenario>) = scenarios::ALL.iter().partition(|each| has_peers(each));
     let [compared, alone] = [compared, alone].map(|group| group.into_iter().filter_map(&text_of).collect::<String>());
     let stores = [Kind::Hashkv, Kind::Floor].iter().chain(Kind::PEERS);
     let settings = stores.map(|store| vec![store.name().into(), store.settings().into()]);
     let settings = table(&["Store", "Settings"], "---", settings);
-    format!("{compared}### hashkv alone\n\n| Scenario | Figures |\n| --- | --- |\n{alone}\n### Settings\n\n{settings}")
+    format!(
+        "{compared}### hashkv alone\n\nThe tables from here on measure no other store.\n\n{alone}### Settings\n\n{settings}"
+    )
 }
 
-/// A scenario's table, or its row if it has no peers. Nothing, unless hashkv was measured.
+/// A scenario's table, if hashkv was measured.
 fn published(results: &Results, scenario: &Scenario) -> Option<String> {
     let entry = results.entry(scenario.name, Kind::Hashkv)?;
     let measured = !entry.samples.is_empty() || entry.failure.is_some();
-    measured
-        .then(|| if has_peers(scenario) { scenario_table(results, scenario) } else { row(results, scenario, entry) })
+    measured.then(|| scenario_table(results, scenario))
 }
 
 fn entries<'a>(results: &'a Results, scenario: &Scenario) -> Vec<(Kind, &'a Entry)> {
@@ -84,17 +85,6 @@ fn scenario_table(results: &Results, scenario: &Scenario) -> String {
         row
     });
     format!("### {} ({})\n\n{}", scenario.title, notes(scenario, &entries), table(&header, "--:", rows))
-}
-
-fn row(results: &Results, scenario: &Scenario, entry: &Entry) -> String {
-    let figures = entry.samples.keys().filter_map(|figure| {
-        let (name, unit) = figure.rsplit_once(", ").unwrap_or((figure, ""));
-        let floor = results.median(scenario.name, Kind::Floor, figure);
-        let floor = floor.map_or(String::new(), |floor| format!(" (floor {})", number(floor)));
-        Some(format!("{name} **{} {unit}**{floor}", number(entry.median(figure)?)))
-    });
-    let (notes, figures) = (notes(scenario, &entries(results, scenario)), figures.collect::<Vec<_>>().join("; "));
-    format!("| {} ({notes}) | {figures} |\n", scenario.title)
 }
 
 /// For a time: the best of the others' over hashkv's. Below 1, that other wins.

@@ -43,10 +43,10 @@ fn command(scenario: &Scenario) -> String {
     format!("(`bench {}`", scenario.name)
 }
 
-/// The scenario's table or row, as the page has it.
+/// The scenario's table, as the page has it.
 fn existing(old: &str, scenario: &Scenario) -> Option<String> {
     let start = old[..old.find(&command(scenario))?].rfind('\n').map_or(0, |newline| newline + 1);
-    let end = old[start..].find(if has_peers(scenario) { "\n### " } else { "\n" })?;
+    let end = old[start..].find("\n### ")?;
     Some(old[start..=start + end].to_owned())
 }
 

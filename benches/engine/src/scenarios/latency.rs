@@ -1,12 +1,13 @@
 //! The slowest operations, while a store does its own housekeeping.
 
-use std::thread;
+use std::time::{Duration, Instant};
+use std::{hint, thread};
 
 use anyhow::{Result, ensure};
 
 use crate::job::{Job, STANDARD_KEYS};
-use crate::stores::{Hashkv, Kind, Store};
-use crate::system::process::wake_memory;
+use crate::stores::{Hashkv, Kind, Setup, Store};
+use crate::system::process::{bytes_written_to_disk, wake_memory};
 use crate::workload::{Driver, LOADED, Latencies, Limit, Mix, repeat};
 
 pub fn puts(job: &Job) -> Result<()> {
@@ -45,6 +46,61 @@ fn time_puts(job: &Job, store: &dyn Store, overwrites: Limit) -> Result<()> {
     job.report("overwrite longest, ns", latencies.nanos_at(1.0));
     let last_steps = (0..timing.operations).rev().take(1000);
     driver.confirm(last_steps.map(|step| phase.uniform_id(step)), phase.version)
+}
+
+pub fn puts_at_a_fixed_rate(job: &Job) -> Result<()> {
+    let data = job.data();
+    let setup = Setup { overwrites: 2 * data.keys, ..job.setup(data) };
+    if job.store != Kind::Hashkv {
+        return time_puts_at_a_fixed_rate(job, &*job.store.open(&setup)?);
+    }
+    let store = Hashkv::open(&setup, "")?;
+    time_puts_at_a_fixed_rate(job, &store)?;
+    ensure!(store.compactions()? > 0, "the overwrites met no compaction");
+    job.report("compactions meanwhile", store.compactions()? as f64);
+    Ok(())
+}
+
+/// A put that is late starts at once. Its time from the intended start includes the wait behind the puts before it.
+fn time_puts_at_a_fixed_rate(job: &Job, store: &dyn Store) -> Result<()> {
+    const PUTS_A_SECOND: u64 = 150_000;
+    const SLOW_PUT: Duration = Duration::from_micros(500);
+    let data = job.data();
+    let driver = Driver::new(store, data);
+    driver.fill()?;
+    // After this, hashkv has as much garbage as it allows, so compaction runs throughout the timed puts.
+    driver.run(Mix::OVERWRITE, Limit::operations(data.keys))?;
+    store.settle()?;
+    wake_memory(2 * data.bytes())?;
+
+    let (mut client, phase) = (driver.client()?, driver.next_phase());
+    let (mut durations, mut from_intended_start) = (Latencies::new(), Latencies::new());
+    let written_before = bytes_written_to_disk()?;
+    let began = Instant::now();
+    for step in 0..data.keys {
+        let intended_start = began + Duration::from_nanos(step * 1_000_000_000 / PUTS_A_SECOND);
+        let mut start = Instant::now();
+        while start < intended_start {
+            hint::spin_loop();
+            start = Instant::now();
+        }
+        client.put(phase.uniform_id(step), phase.version)?;
+        let end = Instant::now();
+        durations.record(end - start);
+        from_intended_start.record(end - intended_start);
+    }
+    job.report("puts over 500 µs", durations.count_over(SLOW_PUT) as f64);
+    for (name, quantile) in [("p50", 0.5), ("p99.9", 0.999), ("p99.99", 0.9999), ("longest", 1.0)] {
+        job.report(&format!("{name}, ns"), durations.nanos_at(quantile));
+    }
+    for (name, quantile) in [("p99", 0.99), ("p99.9", 0.999), ("p99.99", 0.9999)] {
+        job.report(&format!("{name} from the intended start, ns"), from_intended_start.nanos_at(quantile));
+    }
+    if job.store == Kind::Hashkv {
+        let written = bytes_written_to_disk()? - written_before;
+        job.report("write amplification, ×", written as f64 / data.bytes() as f64);
+    }
+    driver.confirm((0..data.keys).rev().take(1000).map(|step| phase.uniform_id(step)), phase.version)
 }
 
 pub fn gets(job: &Job) -> Result<()> {

@@ -6,6 +6,9 @@ mod compression;
 mod disk;
 mod durability;
 mod expiry;
+mod file_systems;
+mod full_cache;
+mod growth;
 mod latency;
 mod many_stores;
 mod memory;
@@ -21,8 +24,10 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use self::growth::Dimension;
 use crate::job::Job;
 use crate::stores::Kind::{self, *};
+use crate::system::mount::FileSystem;
 use crate::workload::Corpus;
 
 pub struct Scenario {
@@ -48,6 +53,11 @@ pub const ALL: &[&Scenario] = &[
     &Scenario {
         name: "core", title: "Single operations",
         stores: Kind::ALL, runs: 5, trials: &[&[Task::Core]],
+    },
+    &Scenario {
+        name: "file-systems", title: "XFS and Btrfs, on loop devices",
+        stores: &[Hashkv, Lmdb, Tkrzw], runs: 3,
+        trials: &[&[Task::OnFileSystem(FileSystem::Xfs)], &[Task::OnFileSystem(FileSystem::Btrfs)]],
     },
     &Scenario {
         name: "threads", title: "Writing from several threads",
@@ -85,7 +95,7 @@ pub const ALL: &[&Scenario] = &[
     },
     &Scenario {
         name: "large-values", title: "Large values, copied out and overwritten for seconds",
-        stores: &[Hashkv, Lmdb, LmdbSynced], runs: 1,
+        stores: &[Hashkv, Lmdb, LmdbSynced], runs: 3,
         trials: &[&[Task::LargeValues { len: 64 << 10 }], &[Task::LargeValues { len: 1 << 20 }]],
     },
     &Scenario {
@@ -105,6 +115,10 @@ pub const ALL: &[&Scenario] = &[
     &Scenario {
         name: "latency", title: "The slowest puts, during growth and compaction",
         stores: REAL_STORES, runs: 3, trials: &[&[Task::PutLatency]],
+    },
+    &Scenario {
+        name: "fixed-rate", title: "Overwrites at 150,000 a second, with compaction running",
+        stores: &[Hashkv, Lmdb, Tkrzw], runs: 3, trials: &[&[Task::FixedRate]],
     },
     &Scenario {
         name: "compaction", title: "Gets while compaction runs",
@@ -165,6 +179,18 @@ pub const ALL: &[&Scenario] = &[
         stores: &[Hashkv], runs: 3, trials: &[&[Task::LimitOnAndOff]],
     },
     &Scenario {
+        name: "full-cache", title: "A full cache, by the length of key and value and by its limit",
+        stores: &[Hashkv], runs: 1,
+        trials: &[
+            &[Task::FullCache { key_len: 8, value_len: 0, mebibytes: 64 }],
+            &[Task::FullCache { key_len: 256, value_len: 1, mebibytes: 64 }],
+            &[Task::FullCache { key_len: 16, value_len: 100, mebibytes: 64 }],
+            &[Task::FullCache { key_len: 16, value_len: 100, mebibytes: 640 }],
+            &[Task::FullCache { key_len: 16, value_len: 10_000, mebibytes: 64 }],
+            &[Task::FullCache { key_len: 16, value_len: 1 << 20, mebibytes: 64 }],
+        ],
+    },
+    &Scenario {
         name: "cache", title: "`max_size` on access traces, with room for a share of their keys",
         stores: &[Hashkv], runs: 1, trials: &[&[Task::Traces]],
     },
@@ -192,6 +218,19 @@ pub const ALL: &[&Scenario] = &[
         name: "scale", title: "Ten times the keys",
         stores: &[Hashkv, Floor], runs: 3,
         trials: &[&[Task::Scale { times: 1 }], &[Task::Scale { times: 10 }]],
+    },
+    &Scenario {
+        name: "growth", title: "The time for each item at ten times the size",
+        stores: &[Hashkv], runs: 1,
+        trials: &[
+            &[Task::Growth(Dimension::Keys)],
+            &[Task::Growth(Dimension::Namespaces)],
+            &[Task::Growth(Dimension::Dictionaries)],
+            &[Task::Growth(Dimension::Blobs)],
+            &[Task::Growth(Dimension::Threads)],
+            &[Task::Growth(Dimension::Snapshots)],
+            &[Task::Growth(Dimension::Transaction)],
+        ],
     },
     &Scenario {
         name: "huge", title: "Anonymous memory with 22.5 times the keys",
@@ -227,7 +266,9 @@ pub enum Task {
     Transaction,
     Ycsb,
     Values { len: usize },
+    OnFileSystem(FileSystem),
     PutLatency,
+    FixedRate,
     GetLatency,
     SyncAlways,
     PutAndDie,
@@ -242,6 +283,7 @@ pub enum Task {
     WithinLimit { group: PathBuf },
     Memory { key_len: usize },
     Scale { times: u64 },
+    Growth(Dimension),
     Huge,
     Stream,
     Expiry,
@@ -262,6 +304,7 @@ pub enum Task {
     KeptOrderMemory { percent: u64, prefix_len: usize },
     LimitOnAndOff,
     Traces,
+    FullCache { key_len: usize, value_len: usize, mebibytes: u64 },
     Compression { corpus: Corpus },
     RandomBytes { len: usize },
 }
@@ -275,8 +318,10 @@ impl Task {
     pub fn newer_option(&self) -> Option<&'static str> {
         match self {
             Self::Scans { .. } | Self::OrderOnAndOff { .. } | Self::OrderMemory { .. } => Some("ordered=true"),
-            Self::LimitOnAndOff | Self::Traces => Some("max_size=1GiB"),
+            Self::LimitOnAndOff | Self::Traces | Self::FullCache { .. } => Some("max_size=1GiB"),
             Self::Compression { .. } | Self::RandomBytes { .. } => Some("compression=zstd"),
+            Self::Growth(Dimension::Dictionaries) => Some("compression=zstd"),
+            Self::Growth(Dimension::Transaction) => Some("ordered=true"),
             _ => None,
         }
     }
@@ -290,6 +335,8 @@ pub fn perform(job: &Job) -> Result<()> {
         Task::Ycsb => speed::ycsb(job),
         Task::Values { len } => speed::values(job, len),
         Task::PutLatency => latency::puts(job),
+        Task::FixedRate => latency::puts_at_a_fixed_rate(job),
+        Task::OnFileSystem(file_system) => file_systems::load_and_overwrite(job, file_system),
         Task::GetLatency => latency::gets(job),
         Task::SyncAlways => durability::sync_always(job),
         Task::PutAndDie => durability::put_and_die(job),
@@ -304,6 +351,7 @@ pub fn perform(job: &Job) -> Result<()> {
         Task::WithinLimit { ref group } => cold::within_limit(job, group),
         Task::Memory { key_len } => memory::per_key(job, key_len),
         Task::Scale { times } => memory::scale(job, times),
+        Task::Growth(dimension) => growth::measure(job, dimension),
         Task::Huge => memory::huge(job),
         Task::Stream => memory::stream(job),
         Task::Expiry => expiry::under_load(job),
@@ -323,6 +371,7 @@ pub fn perform(job: &Job) -> Result<()> {
         Task::OrderMemory { percent, prefix_len } => options::order_memory(job, percent, prefix_len),
         Task::KeptOrderMemory { percent, prefix_len } => options::kept_order_memory(job, percent, prefix_len),
         Task::LimitOnAndOff => options::limit_speed(job),
+        Task::FullCache { key_len, value_len, mebibytes } => full_cache::measure(job, key_len, value_len, mebibytes),
         Task::Traces => cache::traces(job),
         Task::Compression { corpus } => compression::corpus(job, corpus),
         Task::RandomBytes { len } => compression::random_bytes(job, len),

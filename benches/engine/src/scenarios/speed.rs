@@ -4,7 +4,8 @@ use anyhow::Result;
 
 use crate::job::Job;
 use crate::stores::{Kind, Setup};
-use crate::system::process::wake_memory;
+use crate::system::files::time_sequential_write;
+use crate::system::process::{bytes_written_to_disk, wake_memory};
 use crate::workload::{Dataset, Driver, LOADED, Limit, Mix, Picker, alternate, repeat};
 
 pub fn core(job: &Job) -> Result<()> {
@@ -109,10 +110,23 @@ pub fn large_values(job: &Job, value_len: usize) -> Result<()> {
 
     wake_memory(4 * data.bytes())?;
     let (mut client, phase) = (driver.client()?, driver.next_phase());
+    let written_before = bytes_written_to_disk()?;
     let mut timing = repeat(Limit::time(job.time(2.5)), |step| client.put(phase.uniform_id(step), phase.version))?;
     timing.elapsed += repeat(Limit::operations(1), |_| store.settle())?.elapsed;
     job.report(&format!("{size} steady overwrite, ns"), timing.nanos_each());
-    driver.confirm((0..timing.operations).rev().take(100).map(|step| phase.uniform_id(step)), phase.version)
+    let written = bytes_written_to_disk()? - written_before;
+    driver.confirm((0..timing.operations).rev().take(100).map(|step| phase.uniform_id(step)), phase.version)?;
+
+    if job.store == Kind::Hashkv {
+        drop(client);
+        drop(store);
+        let given = timing.operations * data.pair_len() as u64;
+        wake_memory(4 * data.bytes())?;
+        let disk_time = time_sequential_write(&job.dir, given)?;
+        job.report(&format!("{size} overwrite over the disk's time, ×"), timing.elapsed.div_duration_f64(disk_time));
+        job.report(&format!("{size} write amplification, ×"), written as f64 / given as f64);
+    }
+    Ok(())
 }
 
 pub fn values(job: &Job, value_len: usize) -> Result<()> {

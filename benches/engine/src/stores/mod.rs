@@ -9,6 +9,7 @@ mod lmdb;
 mod lmdb_synced;
 mod redb;
 mod rocksdb;
+mod sqlite;
 mod tkrzw;
 
 use std::path::Path;
@@ -27,6 +28,7 @@ pub enum Kind {
     /// The build of hashkv that --baseline names
     Baseline,
     Floor,
+    Sqlite,
     Lmdb,
     LmdbSynced,
     Rocksdb,
@@ -40,11 +42,11 @@ impl Kind {
     /// One of each store, as it is usually set up.
     pub const ALL: &[Self] = {
         use Kind::*;
-        &[Hashkv, Floor, Lmdb, Rocksdb, Tkrzw, Candystore, Fjall, Redb]
+        &[Hashkv, Floor, Sqlite, Lmdb, Rocksdb, Tkrzw, Candystore, Fjall, Redb]
     };
     pub const PEERS: &[Self] = {
         use Kind::*;
-        &[Lmdb, LmdbSynced, Rocksdb, Tkrzw, Candystore, Fjall, Redb]
+        &[Sqlite, Lmdb, LmdbSynced, Rocksdb, Tkrzw, Candystore, Fjall, Redb]
     };
 
     pub fn name(self) -> &'static str {
@@ -52,6 +54,7 @@ impl Kind {
             Self::Hashkv => "hashkv",
             Self::Baseline => "baseline",
             Self::Floor => "floor",
+            Self::Sqlite => "SQLite",
             Self::Lmdb => "LMDB",
             Self::LmdbSynced => "LMDB, synced",
             Self::Rocksdb => "RocksDB",
@@ -67,6 +70,7 @@ impl Kind {
         match self {
             Self::Hashkv | Self::Baseline => hashkv::SETTINGS,
             Self::Floor => floor::SETTINGS,
+            Self::Sqlite => sqlite::SETTINGS,
             Self::Lmdb => lmdb::SETTINGS,
             Self::LmdbSynced => lmdb_synced::SETTINGS,
             Self::Rocksdb => rocksdb::SETTINGS,
@@ -81,6 +85,7 @@ impl Kind {
         Ok(match self {
             Self::Hashkv | Self::Baseline => Box::new(Hashkv::open(setup, "")?),
             Self::Floor => Box::new(floor::Floor::create(setup)?),
+            Self::Sqlite => Box::new(sqlite::Sqlite::open(setup)?),
             Self::Lmdb => Box::new(lmdb::Lmdb::open(setup)?),
             Self::LmdbSynced => Box::new(lmdb_synced::SyncedLmdb::open(setup)?),
             Self::Rocksdb => Box::new(rocksdb::Rocksdb::open(setup)?),

@@ -1,9 +1,12 @@
 //! A store's directory, as the disk and the page cache see it.
 
+use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use rustix::fs::{Advice, fadvise, syncfs};
@@ -53,6 +56,34 @@ pub fn read_through(dir: &Path) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// How long the disk takes to write and sync this many bytes in order, when it is kept busy throughout.
+///
+/// The bytes go into files of 32 MiB. Each is synced and removed once four more are written, as a log's would be.
+pub fn time_sequential_write(dir: &Path, bytes: u64) -> Result<Duration> {
+    const CHUNK: usize = 2 << 20;
+    const FILE_BYTES: u64 = 32 << 20;
+    const FILES_IN_FLIGHT: usize = 4;
+    let chunk: Vec<u8> = (0..CHUNK).map(|at| (at % 251) as u8).collect();
+    let mut in_flight = VecDeque::<File>::new();
+    let began = Instant::now();
+    for start in (0..bytes).step_by(FILE_BYTES as usize) {
+        let path = dir.join(format!("sequential-{start}"));
+        let file = File::create_new(&path)?;
+        fs::remove_file(path)?;
+        for offset in (0..FILE_BYTES.min(bytes - start)).step_by(CHUNK) {
+            file.write_all_at(&chunk, offset)?;
+            // SAFETY: the descriptor is open. The call only starts the writeback that the sync below waits for.
+            unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+        }
+        in_flight.push_back(file);
+        if in_flight.len() > FILES_IN_FLIGHT {
+            in_flight.drain(..1).try_for_each(|oldest| oldest.sync_data())?;
+        }
+    }
+    in_flight.iter().try_for_each(File::sync_data)?;
+    Ok(began.elapsed())
 }
 
 /// A directory that this program made, and deletes when dropped.

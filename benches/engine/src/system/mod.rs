@@ -3,4 +3,5 @@
 pub mod cgroup;
 pub mod files;
 pub mod fork;
+pub mod mount;
 pub mod process;

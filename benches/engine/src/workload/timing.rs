@@ -88,8 +88,17 @@ impl Latencies {
     pub fn time<T>(&mut self, operation: impl FnOnce() -> Result<T>) -> Result<()> {
         let start = Instant::now();
         operation()?;
-        self.0.saturating_record(start.elapsed().as_nanos() as u64);
+        self.record(start.elapsed());
         Ok(())
+    }
+
+    #[inline]
+    pub fn record(&mut self, duration: Duration) {
+        self.0.saturating_record(duration.as_nanos() as u64);
+    }
+
+    pub fn count_over(&self, duration: Duration) -> u64 {
+        self.0.count_between(duration.as_nanos() as u64, self.0.high())
     }
 
     pub fn nanos_at(&self, quantile: f64) -> f64 {

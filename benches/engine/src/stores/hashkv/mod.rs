@@ -1,5 +1,7 @@
 //! hashkv, through the C ABI of the shared library.
 
+mod scope;
+
 use std::ffi::{CString, c_char, c_void};
 use std::ptr::{null, null_mut};
 use std::time::Duration;
@@ -69,6 +71,11 @@ c_api! {
     fn hashkv_get_many(Handle, *mut Lookup, usize) -> i32;
     fn hashkv_scan(Handle, u32, *const Bytes, *const Bytes, *const Bytes, *mut Handle) -> i32;
     fn hashkv_cursor_next(Handle, *mut Entry) -> i32;
+    fn hashkv_delete(Handle, *const u8, usize) -> i32;
+    fn hashkv_namespace(Handle, *const c_char, *mut Handle) -> i32;
+    fn hashkv_drop_namespace(Handle, *const c_char) -> i32;
+    fn hashkv_clear(Handle) -> i32;
+    fn hashkv_snapshot(Handle, *mut Handle) -> i32;
     fn hashkv_transaction(Handle, *mut Handle) -> i32;
     fn hashkv_commit(Handle) -> i32;
     fn hashkv_batch_new(*mut Handle) -> i32;

@@ -1,0 +1,175 @@
+//! SQLite, through its C API, as one table of keys and values.
+
+use std::ffi::{CStr, CString, c_char};
+use std::path::Path;
+use std::ptr;
+
+use anyhow::{Result, ensure};
+
+use super::c_api::{Handle, c_api, c_path, c_text};
+use super::{Pairs, Session, Setup, Store, Visit};
+
+pub const SETTINGS: &str = "`journal_mode=WAL`, `synchronous=OFF`, a mapping of the whole file unless cold, and a \
+    checkpoint every 10,000 pages. One table, `WITHOUT ROWID` for small values. Each thread has its own connection \
+    without a mutex, and prepared statements. Checkpointed before reads are timed.";
+
+const OK: i32 = 0;
+const ROW: i32 = 100;
+const DONE: i32 = 101;
+/// Read and write, create, and no mutex.
+const OPEN_FLAGS: i32 = 0x2 | 0x4 | 0x8000;
+/// SQLite advises a table without row ids for rows of under a twentieth of a page.
+const SMALL_ROW_LEN: u64 = 4_096 / 20;
+
+c_api! {
+    fn sqlite3_open_v2(*const c_char, *mut Handle, i32, *const c_char) -> i32;
+    fn sqlite3_close(Handle) -> i32;
+    fn sqlite3_errmsg(Handle) -> *const c_char;
+    fn sqlite3_exec(Handle, *const c_char, Handle, Handle, Handle) -> i32;
+    fn sqlite3_prepare_v2(Handle, *const c_char, i32, *mut Handle, Handle) -> i32;
+    fn sqlite3_finalize(Handle) -> i32;
+    fn sqlite3_bind_blob(Handle, i32, *const u8, i32, Handle) -> i32;
+    fn sqlite3_step(Handle) -> i32;
+    fn sqlite3_reset(Handle) -> i32;
+    fn sqlite3_column_blob(Handle, i32) -> *const u8;
+    fn sqlite3_column_bytes(Handle, i32) -> i32;
+}
+
+pub struct Sqlite {
+    api: Api,
+    path: CString,
+    /// The statements that set up each connection.
+    preamble: CString,
+}
+
+struct Connection<'a> {
+    api: &'a Api,
+    db: Handle,
+    put: Handle,
+    get: Handle,
+}
+
+impl Sqlite {
+    pub fn open(setup: &Setup) -> Result<Self> {
+        let layout = if setup.data.pair_len() as u64 <= SMALL_ROW_LEN { "WITHOUT ROWID" } else { "" };
+        let mapped_bytes = if setup.cold { 0 } else { 1u64 << 40 };
+        let preamble = CString::new(format!(
+            "PRAGMA busy_timeout=60000; PRAGMA journal_mode=WAL; PRAGMA synchronous=OFF;
+             PRAGMA wal_autocheckpoint=10000; PRAGMA mmap_size={mapped_bytes}; PRAGMA cache_size=-{};
+             CREATE TABLE IF NOT EXISTS entries (key BLOB PRIMARY KEY, value BLOB) {layout};",
+            setup.cache_bytes() >> 10,
+        ))?;
+        let api = Api::load(Path::new("libsqlite3.so.0"))?;
+        let store = Self { api, path: c_path(&setup.dir.join("data.sqlite"))?, preamble };
+        store.connect()?;
+        Ok(store)
+    }
+
+    fn connect(&self) -> Result<Connection<'_>> {
+        let null = ptr::null_mut();
+        let mut connection = Connection { api: &self.api, db: null, put: null, get: null };
+        // SAFETY: the path outlives the call, and the connection closes the handle when it is dropped.
+        let status =
+            unsafe { (self.api.sqlite3_open_v2)(self.path.as_ptr(), &mut connection.db, OPEN_FLAGS, ptr::null()) };
+        connection.expect(status, OK)?;
+        connection.execute(&self.preamble)?;
+        connection.put =
+            connection.prepare(c"INSERT INTO entries VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET value = ?2")?;
+        connection.get = connection.prepare(c"SELECT value FROM entries WHERE key = ?1")?;
+        Ok(connection)
+    }
+}
+
+impl Store for Sqlite {
+    fn session(&self) -> Result<Box<dyn Session + '_>> {
+        Ok(Box::new(self.connect()?))
+    }
+
+    fn settle(&self) -> Result<()> {
+        self.connect()?.execute(c"PRAGMA wal_checkpoint(TRUNCATE)")
+    }
+
+    fn fills_faster_in_batches(&self) -> bool {
+        true
+    }
+}
+
+impl Connection<'_> {
+    fn expect(&self, status: i32, expected: i32) -> Result<()> {
+        // SAFETY: the message is a string that lasts until the next call on this connection.
+        ensure!(status == expected, "SQLite: {}", unsafe { c_text((self.api.sqlite3_errmsg)(self.db)) });
+        Ok(())
+    }
+
+    fn execute(&self, sql: &CStr) -> Result<()> {
+        let null = ptr::null_mut();
+        // SAFETY: the connection is open, and the optional arguments may be null.
+        self.expect(unsafe { (self.api.sqlite3_exec)(self.db, sql.as_ptr(), null, null, null) }, OK)
+    }
+
+    fn prepare(&self, sql: &CStr) -> Result<Handle> {
+        let mut statement = ptr::null_mut();
+        // SAFETY: the connection is open, and a length of -1 means that the text ends with NUL.
+        let status =
+            unsafe { (self.api.sqlite3_prepare_v2)(self.db, sql.as_ptr(), -1, &mut statement, ptr::null_mut()) };
+        self.expect(status, OK).map(|()| statement)
+    }
+
+    /// Binds the parameters and takes one step. The caller must reset the statement.
+    fn step(&self, statement: Handle, parameters: &[&[u8]]) -> Result<i32> {
+        for (number, bytes) in (1..).zip(parameters) {
+            // SAFETY: SQLite does not copy the bytes, but reads them only in the step below. The next use binds anew.
+            let status = unsafe {
+                (self.api.sqlite3_bind_blob)(statement, number, bytes.as_ptr(), bytes.len() as i32, ptr::null_mut())
+            };
+            self.expect(status, OK)?;
+        }
+        // SAFETY: the statement belongs to this connection, which is open.
+        Ok(unsafe { (self.api.sqlite3_step)(statement) })
+    }
+
+    fn reset(&self, statement: Handle) -> Result<()> {
+        // SAFETY: the statement belongs to this connection, which is open.
+        self.expect(unsafe { (self.api.sqlite3_reset)(statement) }, OK)
+    }
+}
+
+impl Drop for Connection<'_> {
+    fn drop(&mut self) {
+        // SAFETY: nothing uses the handles afterwards, and both functions accept null.
+        unsafe {
+            (self.api.sqlite3_finalize)(self.put);
+            (self.api.sqlite3_finalize)(self.get);
+            (self.api.sqlite3_close)(self.db);
+        }
+    }
+}
+
+impl Session for Connection<'_> {
+    fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        self.expect(self.step(self.put, &[key, value])?, DONE)?;
+        self.reset(self.put)
+    }
+
+    fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
+        let is_found = self.step(self.get, &[key])? == ROW;
+        if is_found {
+            // SAFETY: the statement is on a row, whose value lasts until the reset. An empty value has a null pointer.
+            unsafe {
+                let value = (self.api.sqlite3_column_blob)(self.get, 0);
+                let len = (self.api.sqlite3_column_bytes)(self.get, 0) as usize;
+                visit(if value.is_null() { &[] } else { std::slice::from_raw_parts(value, len) });
+            }
+        }
+        // The reset also reports a failure of the step.
+        self.reset(self.get).map(|()| is_found)
+    }
+
+    fn put_batch(&mut self, pairs: Pairs) -> Result<()> {
+        self.execute(c"BEGIN IMMEDIATE")?;
+        for (key, value) in pairs {
+            self.put(key, value)?;
+        }
+        self.execute(c"COMMIT")
+    }
+}
