@@ -110,6 +110,7 @@ hashkv completions zsh >"$work/_hashkv"
 
 share=$destdir$prefix/share
 put 755 "$destdir$prefix/bin" "$built/hashkv"
+put 644 "$share/doc/hashkv" LICENSE-*
 put 644 "$share/man/man1" "$work"/*.1
 put 644 "$share/bash-completion/completions" "$work/hashkv"
 put 644 "$share/fish/vendor_completions.d" "$work/hashkv.fish"
