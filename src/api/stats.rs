@@ -145,8 +145,8 @@ fn compression_ratio(engine: &Engine) -> Result<f64> {
         let wanted = (SAMPLED_RECORDS * keyspace.index.len()).div_ceil(keys.max(1));
         let mut seen = Vec::new();
         engine.sample(&view, keyspace, 0, |_, record| {
-            let stored = if record.label().kind == Kind::PUT { record.value() } else { &[] };
-            let compressed = Compressed::parse(stored).filter(|_| record.label().compressed);
+            let stored = if record.header().kind == Kind::PUT { record.value() } else { &[] };
+            let compressed = Compressed::parse(stored).filter(|_| record.header().compressed);
             seen.push([compressed.map_or(stored.len(), |value| value.len as usize), stored.len(), record.bytes.len()]);
             Ok((seen.len() as u64) < wanted)
         })?;

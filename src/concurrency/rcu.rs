@@ -10,7 +10,7 @@
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::marker::PhantomData;
-use std::ptr;
+use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
@@ -19,6 +19,7 @@ use std::time::{Duration, Instant};
 use super::{Lock, Padded, Signal, sleep};
 
 const STRIPES: usize = 32;
+const WRONG_GUARD: &str = "the guard belongs to another store";
 
 #[derive(Default)]
 pub struct Rcu {
@@ -119,37 +120,53 @@ pub fn thread_number() -> usize {
     })
 }
 
-/// An `Option<Arc<T>>` that is read without a lock. All guards used with one cell must come from one [`Rcu`].
+/// An `Option<Arc<T>>` that is read without a lock.
+///
+/// The first value that is set ties the cell to one [`Rcu`]. Using it with a guard of another one panics, because that
+/// guard would not keep the value alive.
 pub struct RcuCell<T> {
     value: AtomicPtr<T>,
+    /// Only compared, never dereferenced. It is set before the first value.
+    owner: AtomicPtr<Rcu>,
     owns: PhantomData<Arc<T>>,
 }
 
 impl<T> Default for RcuCell<T> {
     fn default() -> Self {
-        Self { value: AtomicPtr::default(), owns: PhantomData }
+        Self { value: AtomicPtr::default(), owner: AtomicPtr::default(), owns: PhantomData }
     }
 }
 
 impl<T: Send + Sync + 'static> RcuCell<T> {
+    /// Returns a pointer from `Arc::into_raw`, whose reference is not dropped while the guard lives.
     #[inline]
-    pub fn get<'a>(&'a self, _: &'a Guard<'_>) -> Option<&'a T> {
-        // SAFETY: the pointer is null or came from `Arc::into_raw`, and the guard keeps that reference from being
-        // dropped.
-        unsafe { self.value.load(SeqCst).as_ref() }
+    fn load(&self, guard: &Guard<'_>) -> Option<NonNull<T>> {
+        let value = NonNull::new(self.value.load(SeqCst))?;
+        assert!(ptr::eq(self.owner.load(Relaxed), guard.rcu), "{WRONG_GUARD}");
+        Some(value)
+    }
+
+    #[inline]
+    pub fn get<'a>(&'a self, guard: &'a Guard<'_>) -> Option<&'a T> {
+        // SAFETY: the value lives as long as the guard, which the result borrows.
+        self.load(guard).map(|value| unsafe { value.as_ref() })
     }
 
     /// Returns a reference-counted pointer to the value, which may outlive the guard.
-    pub fn get_owned(&self, _: &Guard<'_>) -> Option<Arc<T>> {
-        let value = self.value.load(SeqCst);
-        // SAFETY: as in `get`; the new `Arc` gets a count of its own.
-        (!value.is_null()).then(|| unsafe {
+    pub fn get_owned(&self, guard: &Guard<'_>) -> Option<Arc<T>> {
+        let value = self.load(guard)?.as_ptr();
+        // SAFETY: the guard keeps the cell's reference alive, and the new `Arc` gets a count of its own.
+        unsafe {
             Arc::increment_strong_count(value);
-            Arc::from_raw(value)
-        })
+            Some(Arc::from_raw(value))
+        }
     }
 
     pub fn set(&self, value: Option<Arc<T>>, guard: &Guard<'_>) {
+        let rcu = ptr::from_ref(guard.rcu).cast_mut();
+        if let Err(owner) = self.owner.compare_exchange(ptr::null_mut(), rcu, SeqCst, SeqCst) {
+            assert!(owner == rcu, "{WRONG_GUARD}");
+        }
         let old = self.value.swap(value.map_or(ptr::null_mut(), |value| Arc::into_raw(value).cast_mut()), SeqCst);
         if !old.is_null() {
             // SAFETY: the swap handed us the cell's reference.
@@ -180,4 +197,12 @@ fn a_replaced_value_outlives_its_readers_and_no_more() {
     drop(early_reader);
     assert!(rcu.collect());
     assert_eq!((Arc::strong_count(&first), cell.get(&late_reader)), (1, Some(&2)));
+}
+
+#[test]
+#[should_panic(expected = "the guard belongs to another store")]
+fn a_guard_of_another_rcu_cannot_read_the_cell() {
+    let (own, other, cell) = (Rcu::default(), Rcu::default(), RcuCell::default());
+    cell.set(Some(Arc::new(1)), &own.pin());
+    cell.get(&other.pin());
 }

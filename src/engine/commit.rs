@@ -106,11 +106,10 @@ impl Committer<'_> {
             self.apply_and_publish(slice::from_ref(write), end)?;
             return Ok(self.receipt(slice::from_ref(write), end));
         }
-        let (active, control) = (self.view.segments.active(), &self.writing.control);
+        let active = self.view.segments.active();
+        let page = self.append.appender.page();
         active.commit_to(end);
-        state.defer(number, place, &write.summary(), active.location_of(write.position), || {
-            control.set(Word::Tail, end)
-        });
+        state.defer(number, place, &write.summary(), active.location_of(write.position), || page.set(Word::Tail, end));
         self.append.deferred_count = number.wrapping_add(1);
         self.note_published(write.draft.len());
         let completes_batch = self.append.deferred_count.is_multiple_of(DEFERRED_BATCH);
@@ -135,9 +134,9 @@ impl Committer<'_> {
     /// If given, `records` must list all live records between the previous eviction and `before`. Otherwise they are
     /// read from the log.
     pub fn evict(&mut self, before: u64, records: Option<(&Segment, &[Summary])>) -> Result<u64> {
-        let label = RecordHeader::new(Kind::EVICT, 0, self.engine.clock.write_time());
+        let header = RecordHeader::new(Kind::EVICT, 0, self.engine.clock.write_time());
         let value = before.to_le_bytes();
-        let mut writes = [Write::other(Draft::new(label, &[], &value))];
+        let mut writes = [Write::other(Draft::new(header, &[], &value))];
         let end = self.write_records(&mut writes, Room::Maintenance)?;
         let mut evicted_keys = 0;
         self.publish(&writes, end, |committer, state| {
@@ -232,12 +231,12 @@ impl Committer<'_> {
         }
         self.view.segments.active().commit_to(end);
         // Compaction's copies change nothing that a reader could see.
-        if let Some(first_change) = writes.iter().find(|write| !write.draft.label.moved) {
-            let may_remove_keys = writes.iter().any(|write| !write.draft.label.kind.is_put());
+        if let Some(first_change) = writes.iter().find(|write| !write.draft.header.moved) {
+            let may_remove_keys = writes.iter().any(|write| !write.draft.header.kind.is_put());
             engine.visibility.begin(first_change.position, may_remove_keys);
         }
         let applied = apply(self, &mut state);
-        self.writing.control.set(Word::Tail, end);
+        self.append.appender.page().set(Word::Tail, end);
         if let Err(error) = applied {
             return Err(engine.state.fail(&mut state, &error, guard));
         }
@@ -281,7 +280,7 @@ impl Committer<'_> {
         self.view = self.engine.view(self.guard)?;
         let sealed = self.view.segments.sealed().iter().rev().take_while(|segment| segment.id >= first_sealed.id);
         for segment in sealed {
-            self.writing.control.space().note_sealed(segment);
+            self.append.appender.page().note_sealed(segment);
         }
         self.engine.signals.maintenance.raise();
         Ok(())
@@ -311,6 +310,6 @@ impl Committer<'_> {
 impl Write<'_> {
     #[inline(always)]
     fn summary(&self) -> Summary {
-        Summary::new(&self.draft.label, self.hash, self.position, self.draft.len())
+        Summary::new(&self.draft.header, self.hash, self.position, self.draft.len())
     }
 }

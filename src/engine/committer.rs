@@ -91,9 +91,7 @@ impl Engine {
             if let Some(mut append) = append {
                 let view = self.view(guard)?;
                 self.check_writable()?;
-                // Taking the lock writes to the mapped control page, which may need a new disk block.
-                append.appender.watch_space(&self.context.folder)?;
-                if let Some(process_lock) = writing.control.lock_writes_with_timeout(writing.member)? {
+                if let Some(process_lock) = append.appender.lock_writes(&writing.control, &self.context.folder)? {
                     break (append, Some(process_lock), view);
                 }
             }
@@ -113,7 +111,7 @@ impl Committer<'_> {
     #[cold]
     fn note_panic(&self) {
         let state = &self.engine.state;
-        self.writing.control.set(Word::TailDirty, 1);
+        self.append.appender.page().set(Word::TailDirty, 1);
         state.fail(&mut self.engine.current_state(), &"a write panicked", self.guard);
     }
 }

@@ -33,14 +33,14 @@ impl Engine {
     /// Whether a value of this length is written without any attempt to compress it.
     #[inline(always)]
     pub fn stores_as_is(&self, keyspace: &Keyspace, len: usize) -> bool {
-        !self.compresses() || keyspace.intake.skips(len)
+        !self.compresses() || keyspace.compression_stats.skips(len)
     }
 
     /// Tries to compress a value, and adds it to the statistics that decide when the keyspace's dictionary is reviewed.
     #[inline(never)]
     pub fn compress(&self, view: &View, keyspace: &Keyspace, value: &[u8], guard: &Guard<'_>) -> Option<Encoded> {
         let encoded = Self::encode(view, keyspace.id, value, guard);
-        if keyspace.intake.note(value.len(), encoded.is_some()) {
+        if keyspace.compression_stats.note(value.len(), encoded.is_some()) {
             self.signals.maintenance.raise();
         }
         encoded
@@ -91,7 +91,7 @@ impl Engine {
     /// Decompresses the value of a put, or returns `None` if it is not compressed. The record's checksum must have been
     /// verified, and it must not refer to a blob.
     pub fn decode(segment: &Segment, record: &Record<'_>, guard: &Guard<'_>) -> Result<Option<Vec<u8>>> {
-        if !record.label().compressed {
+        if !record.header().compressed {
             return Ok(None);
         }
         let value = Compressed::of_record(segment, record.position, record.value())?;
@@ -100,12 +100,12 @@ impl Engine {
 
     /// Whether `copy` has the same value, write time and deadline as `original`. The values are compared uncompressed.
     pub fn is_copy_of(&self, original: &Found<'_>, copy: &Found<'_>, guard: &Guard<'_>) -> Result<bool> {
-        let metadata = |label: &RecordHeader| (label.kind, label.written_at, label.expires_at);
+        let metadata = |header: &RecordHeader| (header.kind, header.written_at, header.expires_at);
         let (old, new) = (&original.record, &copy.record);
-        if metadata(old.label()) != metadata(new.label()) {
+        if metadata(old.header()) != metadata(new.header()) {
             return Ok(false);
         }
-        if old.label().kind == Kind::PUT {
+        if old.header().kind == Kind::PUT {
             let old_value = Self::decode(original.segment, old, guard)?;
             let new_value = Self::decode(copy.segment, new, guard)?;
             return Ok(old_value.as_deref().unwrap_or(old.value()) == new_value.as_deref().unwrap_or(new.value()));
@@ -124,9 +124,9 @@ impl Engine {
         change: DictionaryChange,
     ) -> Result<()> {
         // Set the flag so that older versions, which do not know this record, report unsupported compression.
-        let label =
+        let header =
             RecordHeader { compressed: true, ..RecordHeader::new(Kind::DICTIONARY, keyspace, self.clock.write_time()) };
         committer
-            .commit_unacknowledged(&mut [Write::other(Draft::new(label, &[], &change.encode()))], Room::Maintenance)
+            .commit_unacknowledged(&mut [Write::other(Draft::new(header, &[], &change.encode()))], Room::Maintenance)
     }
 }

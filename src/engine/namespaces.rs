@@ -6,7 +6,7 @@ use super::acknowledge::Receipt;
 use super::{Committer, Engine, Write};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::Guard;
-use crate::log::record::MAX_HEAD_LEN;
+use crate::log::record::MAX_HEADER_LEN;
 use crate::log::{Draft, Kind, RecordHeader, Room};
 
 const MAX_ID_BLOCK: u64 = 4_096;
@@ -27,7 +27,7 @@ impl Engine {
             return Ok(());
         }
         self.commit_if(guard, |committer| {
-            let bytes = (MAX_HEAD_LEN + name.len()) as u64;
+            let bytes = (MAX_HEADER_LEN + name.len()) as u64;
             let is_missing = committer.view.catalog.get(name).is_none();
             is_missing.then(|| committer.admit(bytes).and_then(|()| self.bind(committer, name, Room::Ordinary)))
         })

@@ -98,13 +98,12 @@ impl Engine {
         let follower = options.shared.then(|| Follower::new(Some(control.clone())));
 
         let mut announce = || {
-            control.prepare()?;
             settings.member = control.join()?;
             if !options.shared {
                 // A dying process releases its file locks one by one, so a new shared writer may mistake this process
                 // for another shared writer. Hold the write lock permanently: that writer then finds it held by a dead
                 // process, and cleans up as after any crashed writer.
-                mem::forget(control.lock_writes(settings.member)?);
+                mem::forget(control.writable()?.lock_writes(settings.member)?);
             }
             control.announce()?;
             control.unlock_opening();
@@ -184,10 +183,10 @@ fn recover_as_first_writer(
         make_private(context, manifest, control.is_taking_over())?;
         recover(context, true, meter)
     })?;
-    control.prepare()?;
     control.adopt()?;
+    let page = control.writable()?;
     let end = loaded.state.position;
-    control.reset_write_lock();
+    page.reset_write_lock();
     let words = [
         (Word::TailDirty, 1),
         (Word::SyncFailed, 0),
@@ -209,9 +208,9 @@ fn recover_as_first_writer(
         (Word::Tail, end),
     ];
     for (word, value) in words {
-        control.set(word, value);
+        page.set(word, value);
     }
-    control.bump(Word::ManifestVersion);
+    page.bump(Word::ManifestVersion);
     Ok(loaded)
 }
 
@@ -219,10 +218,11 @@ fn recover_as_first_writer(
 /// for the first writer. The unsynced bytes are marked to be rewritten before the next fsync.
 fn clear_sync_failure(control: &Control, member: u32) -> Result<()> {
     if control.get(Word::SyncFailed) != 0 {
-        let _lock = control.lock_writes(member)?;
-        control.set(Word::RewriteBelow, control.get(Word::Tail));
-        control.set(Word::TailDirty, 1);
-        control.set(Word::SyncFailed, 0);
+        let _lock = control.writable()?.lock_writes(member)?;
+        let page = control.writable()?;
+        page.set(Word::RewriteBelow, control.get(Word::Tail));
+        page.set(Word::TailDirty, 1);
+        page.set(Word::SyncFailed, 0);
     }
     Ok(())
 }

@@ -207,10 +207,10 @@ impl Engine {
         for segment in snapshot.view.segments.from(saved.position) {
             let mut scanner = Scanner::new(segment.start().max(saved.position)..segment.end().min(snapshot.position));
             while let Some(record) = scanner.next(segment)? {
-                let label = record.label();
-                if label.keyspace == keyspace.id && (label.kind.is_put() || label.kind == Kind::DELETE) {
+                let header = record.header();
+                if header.keyspace == keyspace.id && (header.kind.is_put() || header.kind == Kind::DELETE) {
                     keys.push(record.key());
-                    are_puts.push(label.kind.is_put());
+                    are_puts.push(header.kind.is_put());
                 }
                 if keys.len() == STEP || keys.byte_len() >= STEP_BYTES {
                     order.apply(&keys, 0..keys.len(), |at| are_puts[at]);

@@ -57,7 +57,7 @@ impl<'a> Lookup<'a> {
 impl<'a> Hit<'a> {
     #[inline(always)]
     pub(super) fn of_plain_put(Found { segment, record }: &'a Found<'_>) -> Self {
-        let RecordHeader { written_at, expires_at, .. } = *record.label();
+        let RecordHeader { written_at, expires_at, .. } = *record.header();
         Self {
             payload: Payload::Inline(record.value()),
             written_at,
@@ -124,7 +124,7 @@ impl Engine {
 
     #[inline(always)]
     pub(super) fn is_expired(&self, Found { record, .. }: &Found<'_>) -> bool {
-        self.has_expired(record.label().expires_at, record.position)
+        self.has_expired(record.header().expires_at, record.position)
     }
 
     /// The first half of the fast path: reads the index. Returns `None` when the caller must take the slow path.
@@ -242,7 +242,7 @@ impl Engine {
                         break;
                     };
                     let record = Found::read(segment, position, key)?;
-                    found = record.filter(|found| found.record.label().keyspace == keyspace.id);
+                    found = record.filter(|found| found.record.header().keyspace == keyspace.id);
                     if found.is_some() {
                         break;
                     }
@@ -280,19 +280,19 @@ impl Engine {
     /// Returns the record's value, or `None` if it has expired.
     #[inline(always)]
     pub fn hit<'a>(&self, Found { segment, record }: &'a Found<'_>) -> Result<Option<Hit<'a>>> {
-        let label = record.label();
-        if self.has_expired(label.expires_at, record.position) {
+        let header = record.header();
+        if self.has_expired(header.expires_at, record.position) {
             return Ok(None);
         }
-        let payload = match label.kind {
+        let payload = match header.kind {
             Kind::PUT_BLOB => Payload::Blob(LargeValue::of_record(segment, record.position, record.value())?),
-            _ if label.compressed => {
+            _ if header.compressed => {
                 Payload::Compressed(Compressed::of_record(segment, record.position, record.value())?)
             }
             _ => Payload::Inline(record.value()),
         };
         let record = Some((*segment, record.position));
-        Ok(Some(Hit { payload, written_at: label.written_at, expires_at: label.expires_at, record }))
+        Ok(Some(Hit { payload, written_at: header.written_at, expires_at: header.expires_at, record }))
     }
 
     pub fn open_blob(&self, value: LargeValue) -> Result<LargeValueReader> {

@@ -110,14 +110,13 @@ impl Engine {
             return Ok(());
         };
         self.check_writable()?;
-        writing.control.prepare()?;
-        writing.control.bump(Word::SyncsBegun);
+        writing.control.writable()?.bump(Word::SyncsBegun);
         let outcome = self.sync_log(writing, &mut loan.files);
-        if writing.control.prepare().is_ok() {
+        if let Ok(page) = writing.control.writable() {
             if self.context.folder.check_writable().is_err() {
-                writing.control.set(Word::SyncFailed, 1);
+                page.set(Word::SyncFailed, 1);
             }
-            writing.control.bump(Word::SyncsEnded);
+            page.bump(Word::SyncsEnded);
         }
         outcome
     }
@@ -174,10 +173,10 @@ impl Engine {
             self.context.folder.sync(SyncPoint::NewFileNames)?;
         }
         self.check_present(segments)?;
-        writing.control.prepare()?;
+        let page = writing.control.writable()?;
         // Check again. If another process's fsync of a file failed before we opened it, our fsync reported no error.
         self.check_writable()?;
-        writing.control.raise(Word::Synced, end);
+        page.raise(Word::Synced, end);
         if let Some(backlog) = self.state.lock().backlog.as_mut()
             && !blobs.is_empty()
         {
@@ -207,7 +206,7 @@ impl Engine {
             let file = self.context.folder.file_if_present(&segment.id.segment_name(), Access::Write)?;
             files.active = file.map(|file| (segment.id, file));
             if self.may_miss_a_failure()? {
-                control.raise(Word::RewriteBelow, control.get(Word::Tail));
+                control.writable()?.raise(Word::RewriteBelow, control.get(Word::Tail));
             }
         }
         // If the file is missing, the caller checks afterwards whether compaction removed it.

@@ -8,7 +8,7 @@ use super::{Committer, Engine, PendingBlob, Role, Write, Writing};
 use crate::base::Result;
 use crate::base::error::MissingFiles;
 use crate::concurrency::Guard;
-use crate::log::record::MIN_HEAD_LEN;
+use crate::log::record::MIN_HEADER_LEN;
 use crate::log::{BlobRef, Draft, KeyHash, Kind, RecordHeader, Room};
 use crate::state::{Keyspace, Stored, View};
 
@@ -169,7 +169,9 @@ impl Engine {
     ) -> Result<()> {
         self.writing()?;
         if self.size_limit().is_some() {
-            self.check_fits(edits.clone().map(|edit| (MIN_HEAD_LEN + edit.key.len() + edit.value.len()) as u64).sum())?;
+            self.check_fits(
+                edits.clone().map(|edit| (MIN_HEADER_LEN + edit.key.len() + edit.value.len()) as u64).sum(),
+            )?;
         }
         let mut blobs = Vec::new();
         let receipt = self.commit_all(edits, &mut blobs, guard, validate);
@@ -263,7 +265,7 @@ impl Engine {
     #[inline(always)]
     fn compress_edit(&self, view: &View, keyspace: &Keyspace, edit: &Edit<'_>, guard: &Guard<'_>) -> Option<Encoded> {
         let is_inline = || edit.kind == Kind::PUT && !self.needs_blob(edit);
-        let is_tried = self.compresses() && is_inline() && !keyspace.intake.skips(edit.value.len());
+        let is_tried = self.compresses() && is_inline() && !keyspace.compression_stats.skips(edit.value.len());
         if is_tried { self.compress(view, keyspace, edit.value, guard) } else { None }
     }
 
@@ -275,11 +277,11 @@ impl Engine {
         now: u64,
         continues: bool,
     ) -> Draft<'a> {
-        let label = RecordHeader::new(edit.kind, keyspace.id, edit.written_at.unwrap_or(now));
+        let header = RecordHeader::new(edit.kind, keyspace.id, edit.written_at.unwrap_or(now));
         // The reference to a compressed blob is longer than a plain one, because it also holds the uncompressed length.
         let compressed = encoded.is_some() || edit.kind == Kind::PUT_BLOB && edit.value.len() > BlobRef::ENCODED_LEN;
         let value = encoded.map_or(edit.value, |encoded| &encoded.bytes);
-        Draft::new(RecordHeader { expires_at: edit.expires_at, continues, compressed, ..label }, edit.key, value)
+        Draft::new(RecordHeader { expires_at: edit.expires_at, continues, compressed, ..header }, edit.key, value)
     }
 
     /// If the store is larger than memory, starts reading the old record from disk while the next writes proceed.

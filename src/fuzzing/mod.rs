@@ -23,9 +23,9 @@ use crate::base::units::{parse_duration, parse_size};
 use crate::base::{Options, Result};
 use crate::index::{KeySet, KeySetBuilder, Keys};
 use crate::log::codec::Decoder;
-use crate::log::header::{self, Header, bind};
+use crate::log::header::{self, FileHeader, bind};
 use crate::log::names::{self, Role};
-use crate::log::record::Head;
+use crate::log::record::RecordLayout;
 use crate::log::{Draft, Kind, Manifest, Record, hint};
 use crate::state::checkpoint::Directory;
 use crate::state::saved_order::add_leaves;
@@ -53,9 +53,9 @@ pub struct Forge {
 /// Records, as they are read at recovery and by a get.
 pub fn records(input: &[u8], forge: &mut Forge) {
     if let Some(record) = record_at(input, 0) {
-        let again = Draft::new(*record.label(), record.key(), record.value()).bytes_at_position(0, 0).concat();
+        let again = Draft::new(*record.header(), record.key(), record.value()).bytes_at_position(0, 0).concat();
         let again = record_at(&again, 0).expect("a record that was written can be read");
-        assert_eq!((again.label(), again.key(), again.value()), (record.label(), record.key(), record.value()));
+        assert_eq!((again.header(), again.key(), again.value()), (record.header(), record.key(), record.value()));
     }
     let dropped: &[&str] = if input.len().is_multiple_of(2) { &[] } else { &[".index", ".hint"] };
     let (name, original) = forge.pick(".log", input);
@@ -82,36 +82,40 @@ fn mend_checksums(segment: &str, bytes: &mut [u8]) {
 }
 
 fn record_at(bytes: &[u8], at: usize) -> Option<Record<'_>> {
-    let head = Head::parse(&bytes[at..])?;
-    Some(Record { position: at as u64, head, bytes: bytes[at..].get(..head.record_len)?.into() })
+    let layout = RecordLayout::parse(&bytes[at..])?;
+    Some(Record { position: at as u64, layout, bytes: bytes[at..].get(..layout.record_len)?.into() })
 }
 
 /// What the changed records say, or else where the log stops making sense.
 fn log_traits(original: &[u8], forged: &[u8]) -> Vec<[u64; 3]> {
     let (mut at, mut traits) = (HEADER, Vec::with_capacity(16));
-    while let Some(record) = record_at(forged, at).filter(|record| record.head.is_supported()) {
+    while let Some(record) = record_at(forged, at).filter(|record| record.layout.is_supported()) {
         let end = record.end() as usize;
         if original.get(at + 4..end) != Some(&forged[at + 4..end]) {
-            let label = record.label();
+            let header = record.header();
             let words = record.value().as_chunks().0.iter().map(|&word| scale(u64::from_le_bytes(word)));
             let fields = [
-                u64::from(label.continues) + 2 * u64::from(label.moved),
-                scale(label.keyspace),
-                scale(label.expires_at),
+                u64::from(header.continues) + 2 * u64::from(header.moved),
+                scale(header.keyspace),
+                scale(header.expires_at),
                 scale(record.key().len() as u64),
                 scale(record.key().first().map_or(0, |&byte| byte.into())),
                 scale(record.value().len() as u64),
             ];
-            let fields = fields.into_iter().chain(words.take(if label.kind == Kind::PUT { 0 } else { 3 }));
+            let fields = fields.into_iter().chain(words.take(if header.kind == Kind::PUT { 0 } else { 3 }));
             let place = at.min(original.len()) as u64;
-            traits.push([place, 0, label.kind.0.into()]);
-            traits.extend(fields.zip(1..).map(|(value, field)| [u64::from(label.kind.0), field, value]));
+            traits.push([place, 0, header.kind.0.into()]);
+            traits.extend(fields.zip(1..).map(|(value, field)| [u64::from(header.kind.0), field, value]));
         }
         at = end;
     }
     if at < forged.len() {
         // Whatever came before, such a log is refused or cut here.
-        return vec![[at.min(original.len()) as u64 / 16, u64::MAX, Head::parse(&forged[at..]).is_some().into()]];
+        return vec![[
+            at.min(original.len()) as u64 / 16,
+            u64::MAX,
+            RecordLayout::parse(&forged[at..]).is_some().into(),
+        ]];
     }
     traits
 }
@@ -240,10 +244,10 @@ fn spliced(original: &[u8], input: &[u8]) -> Vec<u8> {
     bytes
 }
 
-fn header_of(file: &[u8]) -> Header {
+fn header_of(file: &[u8]) -> FileHeader {
     let mut numbers = Decoder(&file[12..]);
     let mut next = || numbers.u64().unwrap_or(0);
-    Header { store_id: next(), fields: std::array::from_fn(|_| next()) }
+    FileHeader { store_id: next(), fields: std::array::from_fn(|_| next()) }
 }
 
 impl Forge {

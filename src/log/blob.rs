@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::codec::{Decoder, Encode};
-use super::header::{self, Header, bind};
+use super::header::{self, FileHeader, bind};
 use super::{FileId, Segment};
 use crate::base::{Error, Result};
 use crate::concurrency::Lock;
@@ -124,7 +124,7 @@ impl BlobWriter {
     pub fn finish(mut self) -> Result<BlobRef> {
         self.write_partial_chunk()?;
         self.file.write(&self.checksums, header::LEN + self.written.len)?;
-        let header = Header { store_id: self.store_id, fields: self.written.header_fields() };
+        let header = FileHeader { store_id: self.store_id, fields: self.written.header_fields() };
         self.file.write(&header.encode(header::BLOB), 0)?;
         if self.reserved_len > self.written.file_len() {
             self.file.set_len(self.written.file_len())?;
@@ -159,7 +159,7 @@ pub struct BlobReader {
 impl BlobReader {
     pub fn open(folder: &Folder, store_id: u64, blob: BlobRef) -> Result<Self> {
         let file = folder.file(&blob.id.blob_name(), Access::Read)?;
-        if Header::read_fields(&file, header::BLOB, store_id)? != blob.header_fields() {
+        if FileHeader::read_fields(&file, header::BLOB, store_id)? != blob.header_fields() {
             return Err(file.damaged(0, "the header is that of another blob"));
         }
         match file.len()? {

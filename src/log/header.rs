@@ -20,12 +20,12 @@ pub const ORDER: Magic = *b"hashkvOR";
 
 const NEWEST_VERSION: u32 = EXTENDED_FORMAT_VERSION;
 
-pub struct Header {
+pub struct FileHeader {
     pub store_id: u64,
     pub fields: [u64; 5],
 }
 
-impl Header {
+impl FileHeader {
     pub fn encode(&self, magic: Magic) -> Vec<u8> {
         self.encode_as(magic, FORMAT_VERSION)
     }

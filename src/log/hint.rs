@@ -1,7 +1,7 @@
 //! Hint files hold the summaries of a sealed segment, at about six bytes per record. They can be rebuilt from the log.
 
 use super::codec::{Decoder, Encode};
-use super::header::{self, Header, bind};
+use super::header::{self, FileHeader, bind};
 use super::summary::BLOCK_RECORDS;
 use super::{FileId, Kind, Segment, SegmentFiles, Summaries, Summary};
 use crate::base::{Error, Result};
@@ -26,7 +26,7 @@ pub fn write(
 ) -> Result<u64> {
     files.folder.replace(&segment.id.hint_name(), |file| {
         let header =
-            Header { store_id: files.store_id, fields: [segment.id.position, segment.salt, segment.len(), 0, 0] };
+            FileHeader { store_id: files.store_id, fields: [segment.id.position, segment.salt, segment.len(), 0, 0] };
         let (mut bytes, mut written) = (header.encode(header::HINT), 0);
         let mut summaries = Summaries::from_records(segment.start()..segment.end(), hasher);
         let (mut block, mut encoded) = (Vec::new(), Vec::new());
@@ -108,7 +108,7 @@ impl HintReader {
     /// Opens the hint of a segment, which need not be readable itself.
     pub fn open(files: &SegmentFiles, id: FileId) -> Result<Option<Self>> {
         let Some(file) = files.folder.file_if_present(&id.hint_name(), Access::Read)? else { return Ok(None) };
-        let [position, salt, len, ..] = Header::read_fields(&file, header::HINT, files.store_id)?;
+        let [position, salt, len, ..] = FileHeader::read_fields(&file, header::HINT, files.store_id)?;
         if position != id.position || !(header::LEN..=1 << 32).contains(&len) {
             return Err(file.damaged(0, "the hint is that of another segment"));
         }

@@ -4,7 +4,7 @@
 
 use super::codec::{Decoder, Encode};
 use super::compression::ListedDictionary;
-use super::header::{self, Header, read_section};
+use super::header::{self, FileHeader, read_section};
 use super::{ExpiryMark, ExpiryMarks, Extensions, FileId, Segment, names};
 use crate::base::{COMPRESSED_FORMAT_VERSION, EXTENDED_FORMAT_VERSION, Error, ErrorKind, FORMAT_VERSION, Result};
 use crate::fs::{Access, Folder, SyncPoint};
@@ -55,7 +55,7 @@ impl Manifest {
 
     pub fn read(folder: &Folder) -> Result<Self> {
         let file = folder.file(names::MANIFEST, Access::Read)?;
-        let (Header { store_id, fields }, version) = Header::read_with_version(&file, header::MANIFEST, 0)?;
+        let (FileHeader { store_id, fields }, version) = FileHeader::read_with_version(&file, header::MANIFEST, 0)?;
         let [len, checksum, marks_len, marks_checksum, listing] = fields;
         let body = read_section(&file, header::LEN, len, checksum)?;
         let marks = read_section(&file, header::LEN + len, marks_len, marks_checksum)?;
@@ -90,7 +90,7 @@ impl Manifest {
         let [(len, checksum), (marks_len, marks_checksum), (listing_len, listing_checksum)] =
             [&body, &marks, &listing].map(|section| (section.len() as u64, u64::from(crc32c([section]))));
         let fields = [len, checksum, marks_len, marks_checksum, listing_len << 32 | listing_checksum];
-        let header = Header { store_id: self.store_id, fields }.encode_as(header::MANIFEST, version);
+        let header = FileHeader { store_id: self.store_id, fields }.encode_as(header::MANIFEST, version);
         let bytes = [header, body, marks, listing, extensions].concat();
         folder.replace(names::MANIFEST, |file| {
             file.write(&bytes, 0)?;

@@ -30,7 +30,7 @@ pub mod watermark;
 
 pub use append::{AppendSettings, Appender, Destination, LOW_SPACE_WINDOW, Preparer, WriteMethod};
 pub use blob::BlobRef;
-pub use control::{Control, FolderFence, Word, WriteLockGuard};
+pub use control::{Control, FolderFence, Word, WritablePage, WriteLockGuard};
 pub use expiry::{ExpiryMark, ExpiryMarks};
 pub use extensions::Extensions;
 pub use hash::{KeyHash, KeyHasher};

@@ -1,4 +1,4 @@
-//! One record of the log: a checksum, a head, a key and a value.
+//! One record of the log: a checksum, a header, a key and a value.
 
 use std::borrow::Cow;
 
@@ -6,9 +6,9 @@ use super::codec::{Decoder, put_varint};
 use super::header::bind;
 use crate::sys::checksum::{copy_with_crc32c, crc32c};
 
-/// The longest head, with the checksum before it.
-pub const MAX_HEAD_LEN: usize = 40;
-pub const MIN_HEAD_LEN: usize = 14;
+/// The longest header, with the checksum before it.
+pub const MAX_HEADER_LEN: usize = 40;
+pub const MIN_HEADER_LEN: usize = 14;
 pub const SEAL_LEN: u64 = 22;
 
 /// The commit continues in the next record.
@@ -70,8 +70,8 @@ impl RecordHeader {
 
 /// The parsed bytes before a record's key. Any field may be wrong until the record's checksum has been verified.
 #[derive(Clone, Copy)]
-pub struct Head {
-    pub label: RecordHeader,
+pub struct RecordLayout {
+    pub header: RecordHeader,
     flags: u8,
     checksum: u32,
     key_start: usize,
@@ -79,7 +79,7 @@ pub struct Head {
     pub record_len: usize,
 }
 
-impl Head {
+impl RecordLayout {
     /// Returns `None` if these bytes cannot be the start of a record.
     #[inline(always)]
     pub fn parse(bytes: &[u8]) -> Option<Self> {
@@ -95,25 +95,25 @@ impl Head {
         let (continues, moved, compressed) = (flags & CONTINUES != 0, flags & MOVED != 0, flags & COMPRESSED != 0);
         let key_start = bytes.len() - rest.0.len();
         let value_start = key_start + key_len as usize;
-        let label = RecordHeader { kind, keyspace, written_at, expires_at, continues, moved, compressed };
-        Some(Self { label, flags, checksum, key_start, value_start, record_len: value_start + value_len as usize })
+        let header = RecordHeader { kind, keyspace, written_at, expires_at, continues, moved, compressed };
+        Some(Self { header, flags, checksum, key_start, value_start, record_len: value_start + value_len as usize })
     }
 
     #[inline]
     pub fn is_supported(&self) -> bool {
-        self.flags & !KNOWN_FLAGS == 0 && self.label.kind.0 <= Kind::EVICT.0
+        self.flags & !KNOWN_FLAGS == 0 && self.header.kind.0 <= Kind::EVICT.0
     }
 
     /// Whether this is a put that holds its value directly: not compressed, not in a blob, and with no unknown flags.
     #[inline]
     pub fn is_plain_put(&self) -> bool {
-        self.flags & !PLAIN_FLAGS == 0 && self.label.kind == Kind::PUT
+        self.flags & !PLAIN_FLAGS == 0 && self.header.kind == Kind::PUT
     }
 
     /// Names the record type or flag that this build does not support, for an error message.
     pub fn unsupported_feature(&self) -> String {
         match self.flags & !KNOWN_FLAGS {
-            0 => format!("record type {}", self.label.kind.0),
+            0 => format!("record type {}", self.header.kind.0),
             flags if flags & COMPRESSED != 0 => "compression".into(),
             flags if flags & ENCRYPTED != 0 => "encryption".into(),
             flags => format!("record flag {flags:#04x}"),
@@ -124,20 +124,20 @@ impl Head {
 /// A record that has been read: borrowed from a mapping, or copied from a file.
 pub struct Record<'a> {
     pub position: u64,
-    pub head: Head,
-    /// Exactly `head.record_len` long.
+    pub layout: RecordLayout,
+    /// Exactly `layout.record_len` long.
     pub bytes: Cow<'a, [u8]>,
 }
 
 impl Record<'_> {
     #[inline]
-    pub fn label(&self) -> &RecordHeader {
-        &self.head.label
+    pub fn header(&self) -> &RecordHeader {
+        &self.layout.header
     }
 
     #[inline(always)]
     pub fn key(&self) -> &[u8] {
-        &self.bytes[self.head.key_start..self.head.value_start]
+        &self.bytes[self.layout.key_start..self.layout.value_start]
     }
 
     /// Compares keys of 8 to 32 bytes as two fixed-size pieces, one from each end, which avoids a call to `memcmp`.
@@ -154,7 +154,7 @@ impl Record<'_> {
 
     #[inline(always)]
     pub fn value(&self) -> &[u8] {
-        &self.bytes[self.head.value_start..]
+        &self.bytes[self.layout.value_start..]
     }
 
     /// The value of a record that holds one number.
@@ -167,78 +167,78 @@ impl Record<'_> {
     }
 
     #[inline(always)]
-    pub fn is_sound(&self, salt: u64) -> bool {
-        bind(crc32c([&self.bytes[4..]]), salt, self.position) == self.head.checksum
+    pub fn has_valid_checksum(&self, salt: u64) -> bool {
+        bind(crc32c([&self.bytes[4..]]), salt, self.position) == self.layout.checksum
     }
 
-    /// Like [`Record::is_sound`], but also copies the value in the same pass. If it returns false, ignore `buffer`.
+    /// Like [`Record::has_valid_checksum`], but also copies the value in the same pass. If it returns false, ignore `buffer`.
     pub fn copy_and_verify(&self, salt: u64, buffer: &mut [u8]) -> bool {
-        let before = &self.bytes[4..self.head.value_start];
+        let before = &self.bytes[4..self.layout.value_start];
         buffer.len() == self.value().len()
-            && bind(copy_with_crc32c(before, self.value(), buffer), salt, self.position) == self.head.checksum
+            && bind(copy_with_crc32c(before, self.value(), buffer), salt, self.position) == self.layout.checksum
     }
 }
 
 /// A record that is encoded and checksummed, but has no log position yet.
 pub struct Draft<'a> {
-    pub label: RecordHeader,
+    pub header: RecordHeader,
     pub key: &'a [u8],
     pub value: &'a [u8],
-    head: [u8; MAX_HEAD_LEN],
-    head_len: usize,
+    encoded_header: [u8; MAX_HEADER_LEN],
+    encoded_len: usize,
     checksum: u32,
 }
 
 impl<'a> Draft<'a> {
     #[inline(always)]
-    pub fn new(mut label: RecordHeader, key: &'a [u8], value: &'a [u8]) -> Self {
-        if label.expires_at != 0 {
+    pub fn new(mut header: RecordHeader, key: &'a [u8], value: &'a [u8]) -> Self {
+        if header.expires_at != 0 {
             // The expiry time is stored as an unsigned offset from the write time, so the write time must not be later.
-            label.written_at = label.written_at.min(label.expires_at);
+            header.written_at = header.written_at.min(header.expires_at);
         }
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
-        let flags = flag(label.continues, CONTINUES)
-            | flag(label.expires_at != 0, EXPIRES)
-            | flag(label.keyspace != 0, HAS_KEYSPACE)
-            | flag(label.moved, MOVED)
-            | flag(label.compressed, COMPRESSED);
-        let word = u64::from(label.kind.0) | u64::from(flags) << 8 | label.written_at << 16;
-        let (mut head, mut head_len) = ([0; MAX_HEAD_LEN], 12);
-        head[4..12].copy_from_slice(&word.to_le_bytes());
+        let flags = flag(header.continues, CONTINUES)
+            | flag(header.expires_at != 0, EXPIRES)
+            | flag(header.keyspace != 0, HAS_KEYSPACE)
+            | flag(header.moved, MOVED)
+            | flag(header.compressed, COMPRESSED);
+        let word = u64::from(header.kind.0) | u64::from(flags) << 8 | header.written_at << 16;
+        let (mut encoded_header, mut encoded_len) = ([0; MAX_HEADER_LEN], 12);
+        encoded_header[4..12].copy_from_slice(&word.to_le_bytes());
         // Write both lengths with one 8-byte store. If they were stored byte by byte, the checksum's wider load would
         // stall, because the processor could not forward the stores.
         let mut lengths = 0;
         let mut pack = |byte| {
-            lengths |= u64::from(byte) << (8 * (head_len - 12));
-            head_len += 1;
+            lengths |= u64::from(byte) << (8 * (encoded_len - 12));
+            encoded_len += 1;
         };
         put_varint(key.len() as u64, &mut pack);
         put_varint(value.len() as u64, &mut pack);
-        head[12..20].copy_from_slice(&lengths.to_le_bytes());
+        encoded_header[12..20].copy_from_slice(&lengths.to_le_bytes());
         let mut emit = |byte| {
-            head[head_len] = byte;
-            head_len += 1;
+            encoded_header[encoded_len] = byte;
+            encoded_len += 1;
         };
-        if label.keyspace != 0 {
-            put_varint(label.keyspace, &mut emit);
+        if header.keyspace != 0 {
+            put_varint(header.keyspace, &mut emit);
         }
-        if label.expires_at != 0 {
-            put_varint(label.expires_at - label.written_at, &mut emit);
+        if header.expires_at != 0 {
+            put_varint(header.expires_at - header.written_at, &mut emit);
         }
-        let checksum = crc32c([&head[4..head_len], key, value]);
-        Self { label, key, value, head, head_len, checksum }
+        let checksum = crc32c([&encoded_header[4..encoded_len], key, value]);
+        Self { header, key, value, encoded_header, encoded_len, checksum }
     }
 
     #[inline]
     pub fn len(&self) -> u64 {
-        (self.head_len + self.key.len() + self.value.len()) as u64
+        (self.encoded_len + self.key.len() + self.value.len()) as u64
     }
 
-    /// Completes the checksum for this position, and returns the record's head, key and value.
+    /// Completes the checksum for this position, and returns the record's header, key and value.
     #[inline]
     pub fn bytes_at_position(&mut self, salt: u64, position: u64) -> [&[u8]; 3] {
-        self.head[..4].copy_from_slice(&bind(self.checksum, salt, position).to_le_bytes());
-        [&self.head[..self.head_len], self.key, self.value]
+        self.encoded_header[..4].copy_from_slice(&bind(self.checksum, salt, position).to_le_bytes());
+        [&self.encoded_header[..self.encoded_len], self.key, self.value]
     }
 }
 
@@ -247,30 +247,30 @@ mod tests {
     use super::*;
 
     fn read(bytes: &[u8], position: u64) -> Record<'_> {
-        Record { position, head: Head::parse(bytes).unwrap(), bytes: bytes.into() }
+        Record { position, layout: RecordLayout::parse(bytes).unwrap(), bytes: bytes.into() }
     }
 
     #[test]
     fn a_small_record_with_everything_set_has_twenty_bytes_of_overhead() {
         let (now, year) = (1_800_000_000_000, 365 * 86_400_000);
-        let label = RecordHeader {
+        let header = RecordHeader {
             expires_at: now + year,
             continues: true,
             moved: true,
             ..RecordHeader::new(Kind::PUT, 127, now)
         };
-        let bytes = Draft::new(label, b"key", b"value").bytes_at_position(1, 64).concat();
+        let bytes = Draft::new(header, b"key", b"value").bytes_at_position(1, 64).concat();
         let record = read(&bytes, 64);
-        assert_eq!((*record.label(), record.key(), record.value()), (label, &b"key"[..], &b"value"[..]));
+        assert_eq!((*record.header(), record.key(), record.value()), (header, &b"key"[..], &b"value"[..]));
         assert_eq!(bytes.len() - 8, 20);
     }
 
     #[test]
-    fn a_record_is_sound_only_in_its_own_place() {
+    fn a_checksum_is_valid_only_at_its_own_position() {
         let bytes = Draft::new(RecordHeader::new(Kind::PUT, 0, 5), b"key", b"").bytes_at_position(1, 64).concat();
-        assert!(read(&bytes, 64).is_sound(1));
-        assert!(!read(&bytes, 65).is_sound(1));
-        assert!(!read(&bytes, 64).is_sound(2));
+        assert!(read(&bytes, 64).has_valid_checksum(1));
+        assert!(!read(&bytes, 65).has_valid_checksum(1));
+        assert!(!read(&bytes, 64).has_valid_checksum(2));
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::record::{Head, MAX_HEAD_LEN};
+use super::record::{MAX_HEADER_LEN, RecordLayout};
 use super::{Kind, Record, Segment};
 use crate::base::Result;
 
@@ -23,7 +23,6 @@ pub struct Scanner {
 }
 
 impl Scanner {
-    /// The file must extend to the end of the range. If the segment is mapped, the range must be committed.
     pub fn new(positions: Range<u64>) -> Self {
         let Range { start, end } = positions;
         // Skip read-ahead for a short range. That is usually a follower reading recent commits, which are still in
@@ -48,17 +47,18 @@ impl Scanner {
         if position + PREFETCH_DISTANCE < self.end {
             segment.prefetch(position + PREFETCH_DISTANCE);
         }
-        let head_end = self.end.min(position + MAX_HEAD_LEN as u64);
-        self.fill(segment, head_end)?;
-        let head = Head::parse(&bytes(segment, &self.buffer, self.buffer_start, position..head_end)?);
-        let head = head.filter(|head| head.record_len as u64 <= self.end - position);
-        let head = head.ok_or_else(|| segment.no_record_at(position))?;
-        let end = position + head.record_len as u64;
+        let header_end = self.end.min(position + MAX_HEADER_LEN as u64);
+        self.fill(segment, header_end)?;
+        let layout = RecordLayout::parse(&bytes(segment, &self.buffer, self.buffer_start, position..header_end)?);
+        let layout = layout.filter(|layout| layout.record_len as u64 <= self.end - position);
+        let layout = layout.ok_or_else(|| segment.no_record_at(position))?;
+        let end = position + layout.record_len as u64;
         self.fill(segment, end)?;
-        let record = Record { position, head, bytes: bytes(segment, &self.buffer, self.buffer_start, position..end)? };
+        let record =
+            Record { position, layout, bytes: bytes(segment, &self.buffer, self.buffer_start, position..end)? };
         segment.check(&record)?;
         self.position = end;
-        if head.label.kind == Kind::SEAL {
+        if layout.header.kind == Kind::SEAL {
             self.end = end;
         }
         Ok(Some(record))
@@ -70,16 +70,16 @@ impl Scanner {
         let mut position = self.position + 1;
         while position < end {
             self.position = position;
-            let head_end = end.min(position + MAX_HEAD_LEN as u64);
-            if self.fill(segment, head_end).is_err() {
+            let header_end = end.min(position + MAX_HEADER_LEN as u64);
+            if self.fill(segment, header_end).is_err() {
                 // The read failed. Skip a whole block, because retrying at every byte would be far too slow.
                 position += 4_096;
                 continue;
             }
-            let head = bytes(segment, &self.buffer, self.buffer_start, position..head_end)
+            let layout = bytes(segment, &self.buffer, self.buffer_start, position..header_end)
                 .ok()
-                .and_then(|bytes| Head::parse(&bytes));
-            if head.is_some_and(|head| head.is_supported()) && self.next(segment).is_ok() {
+                .and_then(|bytes| RecordLayout::parse(&bytes));
+            if layout.is_some_and(|layout| layout.is_supported()) && self.next(segment).is_ok() {
                 break;
             }
             position += 1;

@@ -8,9 +8,9 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use super::FileId;
 use super::compression::Dictionaries;
-use super::header::{self, Header};
+use super::header::{self, FileHeader};
 use super::read_ahead::{self, PAGE};
-use super::record::{Head, Record, SEAL_LEN};
+use super::record::{Record, RecordLayout, SEAL_LEN};
 use super::slots::{Lease, Location, Slots};
 use crate::base::units::GIB;
 use crate::base::{Error, ErrorKind, Result, limits};
@@ -45,6 +45,8 @@ pub struct Segment {
     identity: Identity,
     /// The file's length when it was last checked.
     seen_len: AtomicU64,
+    /// The offset up to which another process has published commits, which this process may not have read yet.
+    published_len: AtomicU64,
     /// The offset of the end of the last commit. The bytes before it never change.
     len: Padded<AtomicU64>,
 }
@@ -70,7 +72,7 @@ impl SegmentFiles {
     /// locations use for it.
     pub fn open(&self, id: FileId, first_slot: Option<usize>) -> Result<Arc<Segment>> {
         let (file, status) = self.open_file(id)?;
-        let [position, capacity, salt, ..] = Header::read_fields(&file, header::SEGMENT, self.store_id)?;
+        let [position, capacity, salt, ..] = FileHeader::read_fields(&file, header::SEGMENT, self.store_id)?;
         if position != id.position || position >> 62 != 0 || !(header::LEN + SEAL_LEN..=4 * GIB).contains(&capacity) {
             return Err(file.damaged(0, "the header is that of another segment"));
         }
@@ -117,13 +119,14 @@ impl SegmentFiles {
             folder,
             identity,
             seen_len,
+            published_len: 0.into(),
             len: Padded(header::LEN.into()),
         }))
     }
 
     /// The header of a new segment, whose salt is its tag.
     pub fn header(&self, id: FileId, capacity: u64) -> Vec<u8> {
-        Header { store_id: self.store_id, fields: [id.position, capacity, id.tag, 0, 0] }.encode(header::SEGMENT)
+        FileHeader { store_id: self.store_id, fields: [id.position, capacity, id.tag, 0, 0] }.encode(header::SEGMENT)
     }
 }
 
@@ -179,6 +182,14 @@ impl Segment {
             self.seen_len.store(len, Relaxed);
         }
         Ok(self.id.position + wanted.min(self.seen_len.load(Relaxed)))
+    }
+
+    /// Like [`Segment::reach`], for the end of the log that a writer has published. The bytes up to the result can then
+    /// be read through the mapping.
+    pub fn reach_published(&self, log_end: u64) -> Result<u64> {
+        let end = self.reach(log_end)?;
+        self.published_len.fetch_max(end - self.id.position, Relaxed);
+        Ok(end)
     }
 
     pub fn check_file_covers(&self, end: u64) -> Result<()> {
@@ -251,9 +262,9 @@ impl Segment {
         self.prefetch_bytes(position, [0]);
     }
 
-    /// Prefetches a record's head and a short key.
+    /// Prefetches a record's header and a short key.
     #[inline(always)]
-    pub fn prefetch_head(&self, position: u64) {
+    pub fn prefetch_key(&self, position: u64) {
         self.prefetch_bytes(position, [0, 48]);
     }
 
@@ -290,13 +301,17 @@ impl Segment {
         }
     }
 
-    /// Returns the bytes at these positions. They must exist in the file, and no writer may be changing them.
+    /// Returns the bytes at these positions. Bytes that are not known to be in the file are read with `pread`, so that
+    /// a short file gives an error and not `SIGBUS`.
     #[inline(always)]
     pub(super) fn bytes(&self, positions: Range<u64>) -> Result<Cow<'_, [u8]>> {
         let offsets = (positions.start - self.id.position) as usize..(positions.end - self.id.position) as usize;
+        let end = offsets.end as u64;
         match &self.body {
-            // SAFETY: callers stay below a committed end, and a committed byte is never changed or cut off.
-            Body::Mapped(mapping) => Ok(Cow::Borrowed(unsafe { mapping.bytes(offsets) })),
+            Body::Mapped(mapping) if end <= self.len() || end <= self.published_len.load(Relaxed) => {
+                // SAFETY: the bytes are in the file and are committed, and a committed byte is never changed or cut off.
+                Ok(Cow::Borrowed(unsafe { mapping.bytes(offsets) }))
+            }
             _ => self.copy(offsets).map(Cow::Owned),
         }
     }
@@ -328,10 +343,10 @@ impl Segment {
         let offsets = (position - self.id.position) as usize..self.len() as usize;
         // SAFETY: the range ends at the committed end, and a committed byte is never changed or cut off.
         let bytes = (!offsets.is_empty()).then(|| unsafe { mapping.bytes(offsets) })?;
-        let head = Head::parse(bytes).filter(Head::is_plain_put)?;
-        let record = Record { position, head, bytes: Cow::Borrowed(bytes.get(..head.record_len)?) };
+        let layout = RecordLayout::parse(bytes).filter(RecordLayout::is_plain_put)?;
+        let record = Record { position, layout, bytes: Cow::Borrowed(bytes.get(..layout.record_len)?) };
         self.note_read(&record);
-        (copied.contains(&record.value().len()) || record.is_sound(self.salt)).then_some(record)
+        (copied.contains(&record.value().len()) || record.has_valid_checksum(self.salt)).then_some(record)
     }
 
     /// Copies the value of the record at `position` into `buffer`, and verifies the checksum in the same pass.
@@ -367,29 +382,29 @@ impl Segment {
         if position >= self.limit() {
             return Err(self.no_record_at(position));
         }
-        let head_bytes = self.bytes(position..near)?;
-        let head = match Head::parse(&head_bytes) {
-            Some(head) if head.record_len as u64 <= end - position => head,
+        let first_bytes = self.bytes(position..near)?;
+        let layout = match RecordLayout::parse(&first_bytes) {
+            Some(layout) if layout.record_len as u64 <= end - position => layout,
             _ => return Err(self.no_record_at(position)),
         };
-        let bytes = match head_bytes {
-            Cow::Borrowed(bytes) => Cow::Borrowed(&bytes[..head.record_len]),
-            Cow::Owned(mut bytes) if bytes.len() >= head.record_len => {
-                bytes.truncate(head.record_len);
+        let bytes = match first_bytes {
+            Cow::Borrowed(bytes) => Cow::Borrowed(&bytes[..layout.record_len]),
+            Cow::Owned(mut bytes) if bytes.len() >= layout.record_len => {
+                bytes.truncate(layout.record_len);
                 Cow::Owned(bytes)
             }
-            Cow::Owned(_) => self.bytes(position..position + head.record_len as u64)?,
+            Cow::Owned(_) => self.bytes(position..position + layout.record_len as u64)?,
         };
-        Ok(Record { position, head, bytes })
+        Ok(Record { position, layout, bytes })
     }
 
     #[inline(always)]
     pub fn check(&self, record: &Record<'_>) -> Result<()> {
-        if !record.is_sound(self.salt) {
+        if !record.has_valid_checksum(self.salt) {
             return Err(self.damaged(record.position, WRONG_CHECKSUM));
         }
-        if !record.head.is_supported() {
-            return Err(self.unsupported_record(record.head.unsupported_feature()));
+        if !record.layout.is_supported() {
+            return Err(self.unsupported_record(record.layout.unsupported_feature()));
         }
         Ok(())
     }

@@ -4,7 +4,7 @@
 //! file is added when it grows, and subtracted when it is removed. If a process is killed between changing a file and
 //! updating the counters, they are wrong by that one file until the next [recount](Space::recount).
 
-use super::{Control, Segment, Word};
+use super::{Control, Segment, Word, WritablePage};
 use crate::base::Result;
 use crate::base::units::KIB;
 use crate::fs::Folder;
@@ -36,14 +36,9 @@ impl<'a> Space<'a> {
 
     /// Notes that a file has gone from one length to another. A file that does not exist has a length of zero.
     pub fn note_resize(self, old_len: u64, new_len: u64) -> Result<()> {
-        self.control.prepare()?;
-        self.control.add(Word::SpaceOffset, round_up_to_blocks(new_len).wrapping_sub(round_up_to_blocks(old_len)));
+        let growth = round_up_to_blocks(new_len).wrapping_sub(round_up_to_blocks(old_len));
+        self.control.writable()?.add(Word::SpaceOffset, growth);
         Ok(())
-    }
-
-    /// Subtracts the unused rest of a sealed segment, which the log's end skips. The caller must hold the write lock.
-    pub fn note_sealed(self, segment: &Segment) {
-        self.control.add(Word::SpaceOffset, round_up_to_blocks(segment.len()).wrapping_sub(segment.capacity));
     }
 
     /// Removes a file and subtracts `counted_len`, or the file's actual length if that is `None`.
@@ -58,11 +53,10 @@ impl<'a> Space<'a> {
     /// Runs `change`, which changes a file and the counters without the maintenance lock. A recount that runs at the
     /// same time detects this and discards its result.
     pub fn change_without_maintenance_lock<T>(self, change: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.control.prepare()?;
-        self.control.bump(Word::BlobAllocationCount);
+        self.control.writable()?.bump(Word::BlobAllocationCount);
         let outcome = change();
-        if self.control.prepare().is_ok() {
-            self.control.bump(Word::BlobAllocationCount);
+        if let Ok(page) = self.control.writable() {
+            page.bump(Word::BlobAllocationCount);
         }
         outcome
     }
@@ -73,10 +67,17 @@ impl<'a> Space<'a> {
     pub fn recount(self, measure: impl FnOnce() -> Result<(u64, u64)>) -> Result<()> {
         let allocations = self.control.get(Word::BlobAllocationCount);
         let (bytes, position) = measure()?;
-        self.control.prepare()?;
+        let page = self.control.writable()?;
         if self.control.get(Word::BlobAllocationCount) == allocations {
-            self.control.set(Word::SpaceOffset, bytes.wrapping_sub(position));
+            page.set(Word::SpaceOffset, bytes.wrapping_sub(position));
         }
         Ok(())
+    }
+}
+
+impl WritablePage<'_> {
+    /// Subtracts the unused rest of a sealed segment, which the log's end skips. The caller must hold the write lock.
+    pub fn note_sealed(self, segment: &Segment) {
+        self.add(Word::SpaceOffset, round_up_to_blocks(segment.len()).wrapping_sub(segment.capacity));
     }
 }

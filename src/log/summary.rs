@@ -25,8 +25,8 @@ pub struct Summary {
 
 impl Summary {
     #[inline]
-    pub fn new(label: &RecordHeader, hash: KeyHash, position: u64, len: u64) -> Self {
-        let RecordHeader { kind, keyspace, expires_at, moved, .. } = *label;
+    pub fn new(header: &RecordHeader, hash: KeyHash, position: u64, len: u64) -> Self {
+        let RecordHeader { kind, keyspace, expires_at, moved, .. } = *header;
         Self { position, hash, keyspace, expires_at, len: len as u32, kind, moved }
     }
 
@@ -76,7 +76,7 @@ impl Summaries {
         while block.len() < BLOCK_RECORDS && self.scanner.position < enough {
             let Some(record) = self.scanner.next(segment)? else { break };
             let hash = self.hasher.hash(record.key());
-            block.push(Summary::new(record.label(), hash, record.position, record.bytes.len() as u64));
+            block.push(Summary::new(record.header(), hash, record.position, record.bytes.len() as u64));
         }
         Ok(!block.is_empty())
     }

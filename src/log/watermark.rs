@@ -4,7 +4,7 @@
 //! The watermark is one sector, which is overwritten in place after each fsync. It may be behind the synced position,
 //! but is never ahead of it. If it is lost, the manifest's position is used instead.
 
-use super::header::{self, Header};
+use super::header::{self, FileHeader};
 use super::names;
 use crate::base::Result;
 use crate::fs::{Access, File, Folder};
@@ -15,7 +15,7 @@ pub fn read(folder: &Folder, store_id: u64) -> Result<Option<u64>> {
     if file.read_vec(0, file.len()?.min(header::LEN))?.iter().all(|&byte| byte == 0) {
         return Ok(None);
     }
-    Ok(Some(Header::read_fields(&file, header::WATERMARK, store_id)?[0]))
+    Ok(Some(FileHeader::read_fields(&file, header::WATERMARK, store_id)?[0]))
 }
 
 /// Like [`read`], but returns zero if the watermark is missing or damaged.
@@ -33,5 +33,5 @@ pub fn open(folder: &Folder) -> Result<File> {
 }
 
 pub fn write(file: &File, store_id: u64, position: u64) -> Result<()> {
-    file.write(&Header { store_id, fields: [position, 0, 0, 0, 0] }.encode(header::WATERMARK), 0)
+    file.write(&FileHeader { store_id, fields: [position, 0, 0, 0, 0] }.encode(header::WATERMARK), 0)
 }

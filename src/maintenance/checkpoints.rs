@@ -117,8 +117,7 @@ pub fn reserve_checkpoint_space(job: &Job<'_>, limit: SizeLimit) -> Result<()> {
 fn set_word(job: &Job<'_>, word: Word, value: u64) -> Result<()> {
     let control = job.engine.control()?;
     if control.get(word) != value {
-        control.prepare()?;
-        control.set(word, value);
+        control.writable()?.set(word, value);
     }
     Ok(())
 }

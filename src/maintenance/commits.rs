@@ -100,10 +100,10 @@ fn copy_in_one_commit(job: &Job<'_>, segment: &Segment, moves: &[Move]) -> Resul
     for (summary, record, new_value) in &originals {
         let (value, compressed) = match new_value {
             Some(new) => (&new.bytes[..], new.is_compressed),
-            None => (record.value(), record.label().compressed),
+            None => (record.value(), record.header().compressed),
         };
-        let label = RecordHeader { continues: false, moved: true, compressed, ..*record.label() };
-        let draft = Draft::new(label, record.key(), value);
+        let header = RecordHeader { continues: false, moved: true, compressed, ..*record.header() };
+        let draft = Draft::new(header, record.key(), value);
         if !summary.kind.is_put() && summary.kind != Kind::DELETE {
             prepared.push((record, Write::other(draft)));
         } else if let Some(keyspace) = view.catalog.by_id(summary.keyspace) {
@@ -123,8 +123,8 @@ fn copy_in_one_commit(job: &Job<'_>, segment: &Segment, moves: &[Move]) -> Resul
         }
         // Write a tombstone instead of copying an expired record. The copy would lie after the expiry mark that covers
         // the original, so the key could come back if the clock is set back.
-        if engine.has_expired(record.label().expires_at, record.position) {
-            write.draft = tombstone(record.label().keyspace, record.key(), engine.clock().write_time());
+        if engine.has_expired(record.header().expires_at, record.position) {
+            write.draft = tombstone(record.header().keyspace, record.key(), engine.clock().write_time());
         }
         writes.push(write);
     }
@@ -176,9 +176,9 @@ fn is_still_current(
     id_ceiling: u64,
     guard: &Guard<'_>,
 ) -> Result<bool> {
-    let (label, catalog) = (record.label(), &committer.view.catalog);
-    Ok(match label.kind {
-        Kind::BIND_NAMESPACE => catalog.by_id(label.keyspace).is_some(),
+    let (header, catalog) = (record.header(), &committer.view.catalog);
+    Ok(match header.kind {
+        Kind::BIND_NAMESPACE => catalog.by_id(header.keyspace).is_some(),
         Kind::DROP_NAMESPACE => str::from_utf8(record.key()).is_ok_and(|name| catalog.get(name).is_none()),
         Kind::RESERVE_IDS => record.number() == Some(id_ceiling),
         kind => {

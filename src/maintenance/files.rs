@@ -115,9 +115,9 @@ impl StoreFiles {
         engine.current_state().drop_segments_missing_from(&manifest, &engine.pin());
         job.maintenance.compactions.fetch_add(leaving.len() as u64, Relaxed);
         engine.reserve()?.restore_floor();
-        control.prepare()?;
-        control.set(Word::CheckpointOutdated, 1);
-        control.bump(Word::ManifestVersion);
+        let page = control.writable()?;
+        page.set(Word::CheckpointOutdated, 1);
+        page.bump(Word::ManifestVersion);
         // The loop consumes `leaving`, so that the segments can be unmapped before their files are removed.
         for segment in leaving {
             if let Some(counts) = engine.cache().read_counts() {
@@ -143,15 +143,16 @@ impl StoreFiles {
         // The thread that drops the last mapping of a removed file blocks while the kernel frees the file. Drop the
         // mappings here, so that this does not happen to a writer.
         engine.context().rcu.collect_within(Duration::from_millis(3));
-        control.prepare()?;
-        control.raise(
+        control.writable()?.raise(
             Word::RemovableBelow,
             self.removals.iter().map(|removal| removal.file.needed.end).max().unwrap_or(0),
         );
 
         let held = self.held_by_snapshots(job)?;
         let held_names: HashSet<String> = held.iter().map(|(file, _)| file.name.clone()).collect();
-        control.set(Word::SnapshotHeldBytes, held.iter().map(|(file, _)| round_up_to_blocks(file.bytes)).sum());
+        control
+            .writable()?
+            .set(Word::SnapshotHeldBytes, held.iter().map(|(file, _)| round_up_to_blocks(file.bytes)).sum());
         *job.maintenance.held.lock() = held;
 
         let is_short_of_space = engine.throttle().is_short_of_space() || engine.size_limit().is_some();

@@ -64,8 +64,7 @@ impl Maintenance {
         while engine.claimed_bytes(limit)? + bytes > limit.for_writers() {
             // Reserve the space for a large write. Otherwise smaller writes would keep taking the space that is freed.
             if limit.0 + bytes > limit.pressure_from() {
-                control.prepare()?;
-                control.raise(Word::ReservedBytes, bytes);
+                control.writable()?.raise(Word::ReservedBytes, bytes);
             }
             let Some(mut turn) = self.try_turn(Priority::Requested)? else {
                 self.pause_briefly()?;

@@ -20,7 +20,7 @@ pub struct Keyspace {
     pub number: usize,
     pub index: Index,
     pub order: Order,
-    pub intake: CompressionStats,
+    pub compression_stats: CompressionStats,
 }
 
 /// The chunk size of the maps. It is small because each change copies one chunk.
@@ -44,7 +44,7 @@ impl Catalog {
             number: 0,
             index: Index::new(context.memory.clone()),
             order: Order::default(),
-            intake: CompressionStats::default(),
+            compression_stats: CompressionStats::default(),
         });
         let by_name = Map::new().insert("".into(), default.clone()).0;
         let by_id = Map::new().insert(0, default.clone()).0;
@@ -89,7 +89,7 @@ impl Catalog {
             number,
             index: Index::new(context.memory.clone()),
             order: Order::default(),
-            intake: CompressionStats::default(),
+            compression_stats: CompressionStats::default(),
         });
         self.by_name.insert_cow(keyspace.name.clone(), keyspace.clone());
         self.by_id.insert_cow(id, keyspace.clone());

@@ -14,7 +14,7 @@ use crate::base::Result;
 use crate::fs::{Access, File, SyncPoint};
 use crate::index::{KeySet, SHARDS, Table};
 use crate::log::codec::{Decoder, Encode};
-use crate::log::header::{self, Header, read_section};
+use crate::log::header::{self, FileHeader, read_section};
 use crate::log::{BlobRef, FileId, names};
 use crate::sys::checksum::crc32c;
 use crate::sys::memory::HEAP_LINES;
@@ -92,7 +92,7 @@ impl Directory {
         let write_order = |at, (place, keys): &(_, KeySet)| SavedOrder::write(file, at, store_id, *place, keys);
         let end = orders.iter().try_fold(offset + bytes.len() as u64, write_order)?;
         let fields = [stretch.start, stretch.end, offset, bytes.len() as u64, crc32c([&bytes]).into()];
-        file.write(&Header { store_id, fields }.encode(header::CHECKPOINT), 0)?;
+        file.write(&FileHeader { store_id, fields }.encode(header::CHECKPOINT), 0)?;
         // Otherwise a power cut could put a torn checkpoint in place of a good one.
         file.sync(SyncPoint::Checkpoint)?;
         Ok(end)
@@ -166,7 +166,7 @@ impl Directory {
 impl Checkpoint {
     pub fn open(context: &Context) -> Result<Option<Self>> {
         let Some(file) = context.folder.file_if_present(names::CHECKPOINT, Access::Read)? else { return Ok(None) };
-        let [start, end, offset, len, checksum] = Header::read_fields(&file, header::CHECKPOINT, context.store_id)?;
+        let [start, end, offset, len, checksum] = FileHeader::read_fields(&file, header::CHECKPOINT, context.store_id)?;
         let directory =
             Directory::decode(&read_section(&file, offset, len, checksum)?, offset).filter(|_| start <= end);
         let directory = directory.ok_or_else(|| file.damaged(offset, "the directory makes no sense"))?;

@@ -15,7 +15,7 @@ impl State {
         }
         for put in block.iter().filter(|it| it.kind == Kind::PUT && !it.moved && it.len as usize <= BLOCK_LEN) {
             if let Some(keyspace) = self.view.catalog.by_id(put.keyspace) {
-                keyspace.intake.add_bytes(put.len.into());
+                keyspace.compression_stats.add_bytes(put.len.into());
             }
         }
     }
@@ -26,7 +26,7 @@ impl State {
         let change = DictionaryChange::decode(value).ok_or_else(nonsense)?;
         self.view.files.dictionaries.apply(change, summary.keyspace, summary.position, guard);
         match (change, self.view.catalog.by_id(summary.keyspace)) {
-            (DictionaryChange::Add(_), Some(keyspace)) => keyspace.intake.reset_backoffs(),
+            (DictionaryChange::Add(_), Some(keyspace)) => keyspace.compression_stats.reset_backoffs(),
             (DictionaryChange::Drop(file), _) => {
                 self.retire(Retired { name: file.name(), needed: file.id.position..summary.end(), bytes: file.len });
             }

@@ -62,12 +62,12 @@ impl State {
         let view = self.view.clone();
         let mut records = Vec::new();
         for keyspace in view.catalog.all() {
-            let label = RecordHeader::new(Kind::PUT, keyspace.id, 0);
+            let header = RecordHeader::new(Kind::PUT, keyspace.id, 0);
             keyspace.index.for_each_entry(guard, |hash, location| {
                 if let Some((_, position)) = view.segments.resolve(location)
                     && positions.contains(&position)
                 {
-                    records.push(Summary::new(&label, hash, position, 0));
+                    records.push(Summary::new(&header, hash, position, 0));
                 }
             })?;
             // The damage may be in a key, so the next sorted scan has to build the order again.

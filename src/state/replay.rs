@@ -36,7 +36,8 @@ impl State {
         let mut block = std::mem::take(&mut self.block);
         while self.position < end {
             let segment = self.view.segments.active().clone();
-            let mut summaries = Summaries::from_records(self.position..segment.reach(end)?, self.context.hasher);
+            let mut summaries =
+                Summaries::from_records(self.position..segment.reach_published(end)?, self.context.hasher);
             while summaries.next_block(&segment, &mut block)? {
                 let Some(&last) = block.last() else { break };
                 segment.commit_to(last.end());

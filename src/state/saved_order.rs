@@ -5,7 +5,7 @@ use crate::base::Result;
 use crate::fs::File;
 use crate::index::{KeySet, KeySetBuilder};
 use crate::log::codec::{Decoder, Encode};
-use crate::log::header::{self, Header, bind};
+use crate::log::header::{self, FileHeader, bind};
 use crate::sys::checksum::crc32c;
 
 const BLOCK_BYTES: usize = 256 << 10;
@@ -43,7 +43,7 @@ impl SavedOrder {
             if block.len() >= BLOCK_BYTES { flush(&mut block) } else { Ok(()) }
         })?;
         flush(&mut block)?;
-        file.write(&Header { store_id, fields: [keyspace, position, end, 0, 0] }.encode(header::ORDER), offset)?;
+        file.write(&FileHeader { store_id, fields: [keyspace, position, end, 0, 0] }.encode(header::ORDER), offset)?;
         Ok(end)
     }
 
@@ -54,7 +54,7 @@ impl SavedOrder {
             let Some(offset) = next.take().filter(|&offset| file.len().is_ok_and(|len| offset < len)) else {
                 return Ok(None);
             };
-            let [keyspace, position, end, ..] = Header::read_at(file, header::ORDER, offset)?.fields;
+            let [keyspace, position, end, ..] = FileHeader::read_at(file, header::ORDER, offset)?.fields;
             if end <= offset + header::LEN || position > checkpoint.stretch.end {
                 return Err(file.damaged(offset, "the order's header makes no sense"));
             }

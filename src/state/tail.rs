@@ -37,24 +37,24 @@ fn scan(context: &Context, end: &mut LogEnd, meter: &mut Meter<'_>) -> Result<()
         let mut scanner = Scanner::new(start..segment.reach(u64::MAX)?);
         let mut seal = None;
         while let Some(record) = scanner.next(&segment)? {
-            let label = record.label();
-            if label.kind == Kind::SEAL {
-                seal = record.number().map(|tag| (tag, label.continues));
+            let header = record.header();
+            if header.kind == Kind::SEAL {
+                seal = record.number().map(|tag| (tag, header.continues));
                 continue;
             }
             // A blob is removed only after a manifest covers its replacement. So if one is missing here, it never
             // reached the disk.
-            if label.kind == Kind::PUT_BLOB {
+            if header.kind == Kind::PUT_BLOB {
                 let blob = BlobRef::of_record(&segment, record.position, record.value())?;
                 BlobReader::open(&context.folder, context.store_id, blob)?.for_each_run(|_| meter.advance(0))?;
             }
             // The same goes for a dictionary, which a backup that was interrupted may lack.
-            if label.kind == Kind::DICTIONARY
+            if header.kind == Kind::DICTIONARY
                 && let Some(DictionaryChange::Add(file)) = DictionaryChange::decode(record.value())
             {
                 file.read(&context.folder, context.store_id)?;
             }
-            if !label.continues {
+            if !header.continues {
                 (end.position, end.segment) = (record.end(), segment.id);
             }
         }

@@ -8,7 +8,7 @@ use crate::concurrency::Guard;
 use crate::log::{KeyHash, Location, Record, Segment, SegmentFiles, SegmentSet};
 
 /// The assumed size of a record's header and key, for read-ahead.
-const HEAD_AND_KEY_GUESS: u64 = 160;
+const HEADER_AND_KEY_GUESS: u64 = 160;
 const LONGEST_GUESS: u64 = 64 << 10;
 
 /// The set of segments and namespaces at one moment. The set is immutable, but the namespaces' indexes keep changing.
@@ -47,7 +47,7 @@ impl<'a> Found<'a> {
     pub fn read(segment: &'a Arc<Segment>, position: u64, key: &[u8]) -> Result<Option<Self>> {
         segment.prefetch(position);
         let record = segment.record(position)?;
-        if !record.label().kind.is_put() {
+        if !record.header().kind.is_put() {
             return Err(segment.damaged(position, "the index points at a record that holds no value"));
         }
         Ok((record.key() == key).then_some(Self { segment, record }))
@@ -63,7 +63,7 @@ impl Stored {
     #[cold]
     #[inline(never)]
     fn if_damaged(segment: &Segment, position: u64, record: Option<Record<'_>>) -> Option<Self> {
-        record.is_none_or(|record| !record.is_sound(segment.salt)).then(|| Self::new(segment, position, 0, 0))
+        record.is_none_or(|record| !record.has_valid_checksum(segment.salt)).then(|| Self::new(segment, position, 0, 0))
     }
 }
 
@@ -79,7 +79,7 @@ impl View {
     ) -> Result<Option<Location>> {
         let likely = keyspace.index.candidates(hash, guard)?.next();
         match likely.and_then(|location| self.segments.resolve(location)) {
-            Some((segment, position)) => segment.prefetch_head(position),
+            Some((segment, position)) => segment.prefetch_key(position),
             None => keyspace.index.prefetch_room(hash, guard),
         }
         Ok(likely)
@@ -95,8 +95,9 @@ impl View {
     #[cold]
     pub fn request(&self, keyspace: &Keyspace, hash: KeyHash, value_len: u64, guard: &Guard<'_>) {
         if let Some((segment, position)) = self.likely_record(keyspace, hash, guard) {
-            segment
-                .read_ahead(position..segment.end().min(position + HEAD_AND_KEY_GUESS + value_len.min(LONGEST_GUESS)));
+            segment.read_ahead(
+                position..segment.end().min(position + HEADER_AND_KEY_GUESS + value_len.min(LONGEST_GUESS)),
+            );
         }
     }
 
@@ -120,7 +121,7 @@ impl View {
         let Some((segment, position)) = self.segments.resolve(location) else { return Ok(None) };
         match segment.unchecked_record(position) {
             Ok(record) if record.has_key(key) => {
-                Ok(Some(Stored::new(segment, position, record.bytes.len() as u32, record.label().expires_at)))
+                Ok(Some(Stored::new(segment, position, record.bytes.len() as u32, record.header().expires_at)))
             }
             Err(error) if error.damage().is_none() || error.missing_file().is_some() => Err(error),
             other => Ok(Stored::if_damaged(segment, position, other.ok())),

@@ -40,7 +40,7 @@ mod _native {
         isolation::{Snapshot, Transaction},
         reader::Reader,
         run_command,
-        store::{Db, record_key, repair, verify},
+        store::{Db, record_key, repair, replace_with_empty, verify},
         stream::{ValueReader, ValueWriter},
         writer::Writer,
     };

@@ -166,6 +166,12 @@ pub fn repair<'py>(
     report::repair(py, repaired)
 }
 
+/// Replace the store in a folder with an empty one, without reading it.
+#[pyfunction]
+pub fn replace_with_empty(py: Python<'_>, path: PathBuf, file_mode: u32) -> PyResult<()> {
+    gil::call(py, || hashkv::unstable::replace_with_empty(&path, file_mode))
+}
+
 /// Return the ordinary key under which the record with this id is stored.
 #[pyfunction]
 pub fn record_key(py: Python<'_>, id: Integer<u64>) -> Bound<'_, PyBytes> {

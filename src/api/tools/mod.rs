@@ -1,9 +1,22 @@
-//! Work on a store as a whole: backup, restore, verify and repair.
+//! Work on a store as a whole: backup, restore, reset, verify and repair.
 
 pub mod backup;
 pub mod repair;
+pub mod reset;
 #[cfg(feature = "cli")]
 pub mod restore;
 mod salvage;
 mod switch;
 pub mod verify;
+
+use crate::base::{Error, ErrorKind, Result};
+use crate::fs::{Folder, LockMode};
+
+/// Keeps writers, backups and restores out of a folder until the result is dropped.
+fn lock_out_writers(folder: &Folder) -> Result<Box<dyn Send + Sync>> {
+    folder.try_lock(LockMode::Exclusive)?.ok_or_else(|| {
+        let message =
+            format!("{:?} is open for writing, or in use by a backup or a restore; close it first", folder.path());
+        Error::new(ErrorKind::Locked, message)
+    })
+}

@@ -221,18 +221,18 @@ impl Copier<'_, '_> {
     }
 
     fn copy_key(&mut self, engine: &Engine, keyspace: &Keyspace, segment: &Segment, record: &Record<'_>) -> Result<()> {
-        let label = record.label();
+        let header = record.header();
         let key = record.key();
         let has_expired =
-            label.expires_at <= engine.clock().now() || self.expired.cover(label.expires_at, record.position);
-        if label.expires_at != 0 && has_expired {
+            header.expires_at <= engine.clock().now() || self.expired.cover(header.expires_at, record.position);
+        if header.expires_at != 0 && has_expired {
             return Ok(());
         }
         let edit = Edit {
-            written_at: Some(label.written_at),
-            ..Edit::put(&keyspace.name, key, record.value(), label.expires_at)
+            written_at: Some(header.written_at),
+            ..Edit::put(&keyspace.name, key, record.value(), header.expires_at)
         };
-        let is_saved = match label.kind {
+        let is_saved = match header.kind {
             Kind::PUT_BLOB => {
                 self.copy_blob(engine, edit, LargeValue::of_record(segment, record.position, record.value())?)?
             }

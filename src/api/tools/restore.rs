@@ -8,13 +8,14 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::lock_out_writers;
 use super::switch::switch_to;
 use crate::api::snapshot::OpenSnapshot;
 use crate::api::{Db, verify_with_progress};
 use crate::base::progress::Meter;
 use crate::base::{Damage, Error, ErrorKind, OnProgress, Options, Result};
 use crate::engine::survey;
-use crate::fs::{Access, Folder, LockMode, SyncPoint};
+use crate::fs::{Access, Folder, SyncPoint};
 use crate::log::{FileId, FolderFence};
 
 pub struct VerifiedBackup {
@@ -30,7 +31,7 @@ impl VerifiedBackup {
     pub fn open(path: &Path, progress: OnProgress<'_>) -> Result<Self> {
         let db = Db::open(path, Options { read_only: true, create: false, ..Options::default() });
         let db = db.map_err(|error| error.damage().map_or(error.clone(), |damage| refuse_damaged(path, damage)))?;
-        let lock = lock(&db.instance.engine()?.context().folder)?;
+        let lock = lock_out_writers(&db.instance.engine()?.context().folder)?;
         match verify_with_progress(path, progress)?.damage.first() {
             None => Ok(Self { db, _lock: lock }),
             Some(damage) => Err(refuse_damaged(path, damage)),
@@ -52,7 +53,7 @@ impl VerifiedBackup {
                 format!("{path:?} is the backup itself; name the store"),
             ));
         }
-        let _lock = lock(&target)?;
+        let _lock = lock_out_writers(&target)?;
         // Fails if the folder holds unrelated files.
         survey(&target)?;
         let _fence = FolderFence::raise(&target)?;
@@ -86,14 +87,6 @@ impl VerifiedBackup {
 fn refuse_damaged(path: &Path, damage: &Damage) -> Error {
     let message = format!("the backup {path:?} is damaged ({damage}); restore another, or repair this one");
     Error::new(ErrorKind::Corruption, message)
-}
-
-fn lock(folder: &Folder) -> Result<Box<dyn Send + Sync>> {
-    folder.try_lock(LockMode::Exclusive)?.ok_or_else(|| {
-        let message =
-            format!("{:?} is open for writing, or in use by a backup or a restore; close it first", folder.path());
-        Error::new(ErrorKind::Locked, message)
-    })
 }
 
 fn copy(files: &[Transfer], source: &Folder, target: &Folder, meter: &mut Meter<'_>) -> Result<()> {

@@ -44,8 +44,8 @@ pub fn switch_to(folder: &Arc<Folder>, manifest: &Manifest, blobs: impl Iterator
 /// Tells the folder's readers to reload. Returns whether any of them still needs the old files.
 fn readers_need_old_files(folder: &Arc<Folder>) -> bool {
     // If the file system cannot provide the control page or its locks, there can be no readers either.
-    let claimed = Control::claim(folder, false, &mut Meter::default());
-    let Ok(control) = claimed.and_then(|control| control.prepare().map(|()| control)) else { return false };
-    control.tell_readers_to_reload();
+    let Ok(control) = Control::claim(folder, false, &mut Meter::default()) else { return false };
+    let Ok(page) = control.writable() else { return false };
+    page.tell_readers_to_reload();
     control.others_are_loading().unwrap_or(false) || control.is_pinned_by_others(0..1 << 62).unwrap_or(false)
 }

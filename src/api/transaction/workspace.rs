@@ -142,7 +142,7 @@ impl ReadWriteSet {
             }
             // The position has changed, but that is not a conflict if compaction only moved the record.
             let is_moved_copy = match (seen, &found) {
-                (Some(position), Some(now)) if now.record.label().moved => {
+                (Some(position), Some(now)) if now.record.header().moved => {
                     engine.is_copy_of(&snapshot.record(position)?, now, guard)?
                 }
                 _ => false,

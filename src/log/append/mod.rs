@@ -21,7 +21,7 @@ use self::space_watch::SpaceWatch;
 use self::tail::Tail;
 use self::writable::WritableSegment;
 use super::record::{RecordHeader, SEAL_LEN};
-use super::{Control, Draft, Kind, Room, Segment, SegmentFiles, SegmentSet, Word};
+use super::{Control, Draft, Kind, Room, Segment, SegmentFiles, SegmentSet, Word, WritablePage, WriteLockGuard};
 use crate::base::Result;
 use crate::fs::{Access, Folder, Reservation, SyncPoint};
 
@@ -75,6 +75,20 @@ impl Appender {
     #[inline(always)]
     pub fn watch_space(&mut self, folder: &Folder) -> Result<()> {
         if self.space_watch.as_mut().is_some_and(SpaceWatch::is_check_due) { self.check_space(folder) } else { Ok(()) }
+    }
+
+    /// The control page, for the commit in progress.
+    #[inline]
+    pub fn page(&self) -> WritablePage<'_> {
+        self.control.writable_under_space_watch()
+    }
+
+    /// Checks the free space if that is due, and takes the write lock that the processes share. Returns `None` if
+    /// another process held it for a long time.
+    #[inline]
+    pub fn lock_writes<'a>(&mut self, control: &'a Control, folder: &Folder) -> Result<Option<WriteLockGuard<'a>>> {
+        self.watch_space(folder)?;
+        control.writable_under_space_watch().lock_writes_with_timeout(self.preparer.settings.member)
     }
 
     /// Closes a mapped tail if space has become short. The next record opens it again, to be written with `pwrite`.
@@ -169,7 +183,7 @@ impl Appender {
         let has_written = self.tail.as_ref().is_some_and(|tail| tail.position() != active.end());
         self.set_tail(None);
         if has_written {
-            self.control.set(Word::TailDirty, 1);
+            self.page().set(Word::TailDirty, 1);
             let _ = self.erase_unfinished_commit(destination);
         }
         for new in self.new_segments.drain(..) {
@@ -196,8 +210,7 @@ impl Appender {
         if !std::mem::take(&mut self.has_allocated) {
             return Ok(());
         }
-        self.control.prepare()?;
-        self.control.bump(Word::TruncateCount);
+        self.control.writable()?.bump(Word::TruncateCount);
         folder.file(&active.id.segment_name(), Access::Write)?.set_len(active.len())
     }
 
@@ -227,7 +240,7 @@ impl Appender {
 
     fn erase_unfinished_commit(&self, Destination { files, segments, .. }: &Destination<'_>) -> Result<()> {
         let file = WritableSegment::open_file(files, segments.active())?;
-        self.control.bump(Word::TruncateCount);
+        self.page().bump(Word::TruncateCount);
         file.set_len(segments.active().len())?;
         // Sync the truncation. Otherwise, after a power cut, an erased record could reappear as valid right after a new
         // record that has the same length as the one it overwrote.
@@ -235,8 +248,8 @@ impl Appender {
         // Sync the folder too, because a process may have died after renaming the manifest and before syncing the
         // folder.
         let settled = erased.and_then(|()| files.folder.sync(SyncPoint::ManifestName));
-        settled.inspect_err(|_| self.control.set(Word::SyncFailed, 1))?;
-        self.control.set(Word::TailDirty, 0);
+        settled.inspect_err(|_| self.page().set(Word::SyncFailed, 1))?;
+        self.page().set(Word::TailDirty, 0);
         Ok(())
     }
 
@@ -254,8 +267,8 @@ impl Appender {
             Some(spare) => spare,
             None => preparer.create_successor(&tail.writable, record_len, destination)?,
         };
-        let label = RecordHeader { continues, ..RecordHeader::new(Kind::SEAL, 0, 0) };
-        let sealed = tail.write(&mut Draft::new(label, b"", &next.segment.id.tag.to_le_bytes()));
+        let header = RecordHeader { continues, ..RecordHeader::new(Kind::SEAL, 0, 0) };
+        let sealed = tail.write(&mut Draft::new(header, b"", &next.segment.id.tag.to_le_bytes()));
         sealed.and_then(|_| tail.flush()).inspect_err(|_| next.discard())?;
 
         let previous = tail.writable.clone();

@@ -64,7 +64,7 @@ impl SpaceWatch {
     pub fn check(&mut self, folder: &Folder, control: &Control) -> Result<u64> {
         self.check_at_next_commit();
         self.has_just_checked = true;
-        control.prepare()?;
+        control.writable()?;
         let free_bytes = folder.free_bytes()?;
         if free_bytes >= CONTROL_PAGE_MARGIN {
             self.next_check += CHECK_PERIOD;

@@ -5,7 +5,7 @@ use crate::base::{COMPRESSED_FORMAT_VERSION, Result};
 use crate::fs::{Access, File, Folder, SyncPoint};
 use crate::log::FileId;
 use crate::log::codec::{Decoder, Encode};
-use crate::log::header::{self, Header, read_section};
+use crate::log::header::{self, FileHeader, read_section};
 use crate::sys::checksum::crc32c;
 
 const BLOCK: u64 = 4 << 10;
@@ -91,7 +91,7 @@ impl DictionaryFile {
         }
         padded.resize(padded_len, 0);
         let fields = [id.position, id.tag, dictionary.len() as u64, crc32c([&padded]).into(), 0];
-        let header = Header { store_id, fields }.encode_as(header::DICTIONARY, COMPRESSED_FORMAT_VERSION);
+        let header = FileHeader { store_id, fields }.encode_as(header::DICTIONARY, COMPRESSED_FORMAT_VERSION);
         folder.replace(&file.name(), |file| {
             file.write(&[header, padded].concat().repeat(2), 0)?;
             file.sync(SyncPoint::Dictionary)
@@ -126,8 +126,8 @@ impl DictionaryFile {
     }
 
     fn read_copy(&self, file: &File, store_id: u64, offset: u64) -> Result<Contents> {
-        let Header { store_id: owner, fields: [position, tag, len, checksum, _] } =
-            Header::read_at(file, header::DICTIONARY, offset)?;
+        let FileHeader { store_id: owner, fields: [position, tag, len, checksum, _] } =
+            FileHeader::read_at(file, header::DICTIONARY, offset)?;
         let padded_len = self.len / 2 - header::LEN;
         if owner != store_id || (FileId { position, tag }) != self.id || len > padded_len {
             return Err(file.damaged(offset, "the header is that of another dictionary"));

@@ -83,9 +83,9 @@ impl Control {
     /// Gives the folder a new page. Tells the old page's readers to reload, unless another folder's writers still use
     /// it.
     fn replace_file(&self, has_writers: bool) -> Result<()> {
-        let tells_readers = !has_writers && self.prepare().is_ok();
-        if tells_readers {
-            self.set(Word::Abandoned, 1);
+        let old_page = if has_writers { None } else { self.writable().ok() };
+        if let Some(page) = old_page {
+            page.set(Word::Abandoned, 1);
         }
         // If this is a copy of an open store, the new page must keep saying so until a writer has found the copy
         // complete.
@@ -95,16 +95,10 @@ impl Control {
             fill(file)?;
             kept.iter().try_for_each(|&word| file.write(&self.get(word).to_le_bytes(), word as u64 * 8))
         })?;
-        if tells_readers {
-            self.tell_readers_to_reload();
+        if let Some(page) = old_page {
+            page.tell_readers_to_reload();
         }
         Ok(())
-    }
-
-    pub fn tell_readers_to_reload(&self) {
-        self.bump(Word::LogEpoch);
-        self.set(Word::Tail, 0);
-        self.bump(Word::Generation);
     }
 
     /// Returns `None` if no writer has created the page yet, or if another folder's writers are using it.
@@ -176,14 +170,14 @@ impl Control {
     pub fn note_clean_close(&self) -> Result<()> {
         let is_linked = self.folder.status(names::CONTROL)?.is_none_or(|status| status.is_hard_linked);
         if !is_linked && !self.has_other_writers()? {
-            self.prepare()?;
-            self.set(Word::InUse, 0);
+            let page = self.writable()?;
+            page.set(Word::InUse, 0);
             let claimed = self.get(Word::Claimed);
-            self.set(Word::Claimed, 0);
+            page.set(Word::Claimed, 0);
             // Another writer may have opened the store and set these words since the check above. If so, restore them.
             if self.has_other_writers().unwrap_or(true) {
-                self.set(Word::InUse, 1);
-                self.raise(Word::Claimed, claimed);
+                page.set(Word::InUse, 1);
+                page.raise(Word::Claimed, claimed);
             }
         }
         self.release_token()
@@ -192,9 +186,10 @@ impl Control {
     /// Tells readers that a writer has opened the store in this folder.
     pub fn announce(&self) -> Result<()> {
         self.adopt()?;
-        self.set(Word::InUse, 1);
-        self.set(Word::OpenerPid, std::process::id().into());
-        self.set(Word::FolderPartsGeneration, self.bump(Word::Generation));
+        let page = self.writable()?;
+        page.set(Word::InUse, 1);
+        page.set(Word::OpenerPid, std::process::id().into());
+        page.set(Word::FolderPartsGeneration, page.bump(Word::Generation));
         self.finish_takeover()
     }
 
@@ -205,9 +200,10 @@ impl Control {
         if born == 0 && self.folder_parts().is_some_and(|(noted_inode, _)| noted_inode == inode) {
             return Ok(());
         }
-        self.set(Word::FolderInode, inode);
-        self.set(Word::FolderBirthTime, born);
-        self.set(Word::Folder, folder_number(inode, born));
+        let page = self.writable()?;
+        page.set(Word::FolderInode, inode);
+        page.set(Word::FolderBirthTime, born);
+        page.set(Word::Folder, folder_number(inode, born));
         Ok(())
     }
 

@@ -6,21 +6,21 @@
 
 mod file;
 mod owner;
+mod writable;
 
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicU32, AtomicU64, fence};
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::{AtomicU64, fence};
 
 pub use owner::FolderFence;
+use writable::SLEEPERS;
+pub use writable::{WritablePage, WriteLockGuard};
 
-use super::{Space, names, reserve};
+use super::{Space, names};
 use crate::base::{Error, Result};
-use crate::concurrency::{INTERRUPT_PERIOD, about_to_wait, spin};
 use crate::fs::{ByteLocks, Folder, Identity, LockMode, Mapping, Reservation};
-use crate::sys::threads;
 
 const PAGE: u64 = 4_096;
 
@@ -38,10 +38,6 @@ const FENCED_BYTE: u64 = 4;
 const MEMBER_BYTES: u64 = 16;
 /// Each snapshot holds a shared lock on the byte at this offset plus its log position.
 const PIN_BYTES: u64 = 1 << 32;
-
-/// The write lock's value is its owner's member number. This bit is also set if a thread may be sleeping on the lock.
-const SLEEPERS: u32 = 1 << 31;
-const OWNER_CHECK_PERIOD: Duration = Duration::from_millis(5);
 
 /// The 64-bit words of the page, by index. The write lock is in word 1.
 #[derive(Clone, Copy)]
@@ -129,26 +125,7 @@ pub struct Control {
     is_taking_over: bool,
 }
 
-/// The lock that shared writers append under, held until this is dropped.
-pub struct WriteLockGuard<'a>(&'a AtomicU32);
-
-impl Drop for WriteLockGuard<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        if self.0.swap(0, Release) & SLEEPERS != 0 {
-            threads::wake_one(self.0);
-        }
-    }
-}
-
 impl Control {
-    /// Makes sure that the page has a disk block. Call this shortly before changing the page, so that a full disk
-    /// returns an error instead of raising `SIGBUS`.
-    #[inline(always)]
-    pub fn prepare(&self) -> Result<()> {
-        if self.reservation == Reservation::Firm { Ok(()) } else { self.ensure_page_has_block() }
-    }
-
     #[inline]
     pub fn space(&self) -> Space<'_> {
         Space::new(self, &self.folder)
@@ -156,12 +133,6 @@ impl Control {
 
     pub fn reservation(&self) -> Reservation {
         self.reservation
-    }
-
-    #[cold]
-    fn ensure_page_has_block(&self) -> Result<()> {
-        let prepare = || self.page.prepare_for_writing(PAGE as usize - 1..PAGE as usize);
-        reserve::spend(&self.folder, || prepare().map_err(|error| self.error("write", &error)))
     }
 
     #[inline]
@@ -176,81 +147,6 @@ impl Control {
         let value = self.atomic(word).load(Relaxed);
         fence(Acquire);
         value
-    }
-
-    #[inline]
-    pub fn set(&self, word: Word, value: u64) {
-        self.atomic(word).store(value, Release);
-    }
-
-    pub fn raise(&self, word: Word, at_least: u64) {
-        self.atomic(word).fetch_max(at_least, SeqCst);
-    }
-
-    /// Adds one, and returns the sum.
-    pub fn bump(&self, word: Word) -> u64 {
-        self.add(word, 1)
-    }
-
-    /// Adds with wrapping, and returns the sum.
-    pub fn add(&self, word: Word, amount: u64) -> u64 {
-        self.atomic(word).fetch_add(amount, SeqCst).wrapping_add(amount)
-    }
-
-    #[inline]
-    fn write_lock(&self) -> &AtomicU32 {
-        // SAFETY: as in `atomic`; no `Word` overlaps it.
-        unsafe { AtomicU32::from_ptr(self.page.start().cast::<u32>().add(2)) }
-    }
-
-    /// Clears the write lock. The first writer to open calls this, because any owner that the page records is gone.
-    pub fn reset_write_lock(&self) {
-        self.write_lock().store(0, Release);
-    }
-
-    /// Takes the lock that shared writers append under. If its owner has died, takes the lock over.
-    ///
-    /// The page must have been [prepared](Control::prepare).
-    pub fn lock_writes(&self, member: u32) -> Result<WriteLockGuard<'_>> {
-        loop {
-            match self.lock_writes_with_timeout(member)? {
-                Some(guard) => return Ok(guard),
-                None => Error::check_interrupted()?,
-            }
-        }
-    }
-
-    /// Like [`Control::lock_writes`], but returns `None` after `INTERRUPT_PERIOD`, so that the caller can check for an
-    /// interrupt and retry.
-    #[inline]
-    pub fn lock_writes_with_timeout(&self, member: u32) -> Result<Option<WriteLockGuard<'_>>> {
-        let lock = self.write_lock();
-        let try_lock = || lock.compare_exchange(0, member, Acquire, Relaxed).ok();
-        if try_lock().or_else(|| spin(64, try_lock)).is_some() {
-            return Ok(Some(WriteLockGuard(lock)));
-        }
-        about_to_wait();
-        let began = Instant::now();
-        loop {
-            self.prepare()?;
-            // Keep `SLEEPERS` set when taking the lock here, because other threads may still be sleeping on it.
-            let Err(held) = lock.compare_exchange(0, member | SLEEPERS, Acquire, Relaxed) else {
-                return Ok(Some(WriteLockGuard(lock)));
-            };
-            if began.elapsed() >= INTERRUPT_PERIOD {
-                return Ok(None);
-            }
-            if lock.compare_exchange(held, held | SLEEPERS, Relaxed, Relaxed).is_ok()
-                && !threads::wait_on(lock, held | SLEEPERS, OWNER_CHECK_PERIOD)
-                && !self.is_alive(held)?
-                && self.prepare().is_ok()
-                && lock.compare_exchange(held | SLEEPERS, member | SLEEPERS, Acquire, Relaxed).is_ok()
-            {
-                // The owner died while it held the lock, so it may have left a partial commit.
-                self.set(Word::TailDirty, 1);
-                return Ok(Some(WriteLockGuard(lock)));
-            }
-        }
     }
 
     fn try_lock_opening(&self) -> Result<bool> {
@@ -293,7 +189,7 @@ impl Control {
     pub fn join(&self) -> Result<u32> {
         self.try_lock(LIVE_BYTE, LockMode::Shared)?;
         loop {
-            let member = self.bump(Word::LastMember) as u32 & !SLEEPERS;
+            let member = self.writable()?.bump(Word::LastMember) as u32 & !SLEEPERS;
             if member != 0 && self.try_lock(MEMBER_BYTES + u64::from(member), LockMode::Exclusive)? {
                 return Ok(member);
             }

@@ -110,8 +110,7 @@ impl Control {
         // A local writer sets `Claimed` and then looks for a token. Other writers write a token and then read
         // `Claimed`. So of two that open at the same time, at least one sees the other.
         if folder.is_local() && is_own {
-            self.prepare()?;
-            self.set(Word::Claimed, 1);
+            self.writable()?.set(Word::Claimed, 1);
         }
         if folder.is_local() && folder.status(names::OWNER)?.is_none() {
             return Ok(true);

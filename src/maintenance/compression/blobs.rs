@@ -46,13 +46,13 @@ pub fn convert_blobs(turn: &mut Turn<'_>, meter: &mut Meter<'_>) -> Result<()> {
 
 fn convert_blob(job: &Job<'_>, segment: &Segment, record: &Record<'_>, meter: &mut Meter<'_>) -> Result<()> {
     let engine = job.engine;
-    let label = record.label();
+    let header = record.header();
     let value = LargeValue::of_record(segment, record.position, record.value())?;
     if value.is_compressed == engine.compresses() {
         return Ok(());
     }
     let original = engine.open_blob(value)?;
-    let keyspace = job.state()?.view.catalog.by_id(label.keyspace).cloned();
+    let keyspace = job.state()?.view.catalog.by_id(header.keyspace).cloned();
     let is_worthwhile = value.is_compressed || would_shrink(&original)?;
     if !is_worthwhile {
         return Ok(());
@@ -68,15 +68,15 @@ fn convert_blob(job: &Job<'_>, segment: &Segment, record: &Record<'_>, meter: &m
     })?;
     let compressed = pending.is_compressed();
 
-    let label = RecordHeader { continues: false, moved: true, compressed, ..*label };
+    let header = RecordHeader { continues: false, moved: true, compressed, ..*header };
     let guard = engine.pin();
-    let draft = Draft::new(label, record.key(), pending.reference());
+    let draft = Draft::new(header, record.key(), pending.reference());
     let hash = engine.context().hasher.hash(record.key());
     let write = Write::to_key(draft, &keyspace, hash, None);
     let mut committer = job.begin_commit(&guard)?;
     let is_current = committer.view.catalog.by_id(keyspace.id).is_some_and(|now| Arc::ptr_eq(now, &keyspace))
         && write.find_replaced(committer.view, &guard)?.is_some_and(|current| current.position == record.position);
-    if is_current && !engine.has_expired(label.expires_at, record.position) {
+    if is_current && !engine.has_expired(header.expires_at, record.position) {
         committer.commit_unacknowledged(&mut [write], Room::Ordinary)?;
         pending.keep();
     }

@@ -50,12 +50,12 @@ struct Members {
 impl Class {
     /// Returns `None` if the value is too short to compress, or is already encoded as a new write would encode it.
     pub fn of(view: &View, record: &Record<'_>, guard: &Guard<'_>) -> Option<Self> {
-        let (label, stored) = (record.label(), record.value());
-        let compressed = if label.compressed { Some(Compressed::parse(stored)?) } else { None };
+        let (header, stored) = (record.header(), record.value());
+        let compressed = if header.compressed { Some(Compressed::parse(stored)?) } else { None };
         let (dictionary, len) = compressed.map_or((None, stored.len()), |it| (Some(it.dictionary), it.len as usize));
-        let current = view.files.dictionaries.current(label.keyspace, guard).filter(|_| len <= BLOCK_LEN);
+        let current = view.files.dictionaries.current(header.keyspace, guard).filter(|_| len <= BLOCK_LEN);
         let may_gain = len >= MIN_LEN && dictionary != Some(current.map_or(0, |current| current.number()));
-        may_gain.then(|| Self { keyspace: label.keyspace, dictionary, size: CompressionStats::size_class(len) })
+        may_gain.then(|| Self { keyspace: header.keyspace, dictionary, size: CompressionStats::size_class(len) })
     }
 }
 
@@ -311,8 +311,7 @@ fn evict_for(turn: &mut Turn<'_>, bytes: u64) -> Result<bool> {
         return Ok(false);
     }
     let control = engine.control()?;
-    control.prepare()?;
-    control.raise(Word::ReservedBytes, bytes);
+    control.writable()?.raise(Word::ReservedBytes, bytes);
     while control.get(Word::ReservedBytes) != 0 && eviction::evict_some(turn)? {}
     Ok(engine.used_bytes(limit)? + bytes <= limit.for_maintenance())
 }
@@ -326,8 +325,8 @@ fn growth_of(job: &Job<'_>, segment: &Segment, meter: &mut Meter<'_>) -> Result<
     let mut scanner = Scanner::new(segment.start()..segment.end());
     let mut growth = None;
     while let Some(record) = scanner.next(segment)? {
-        if record.label().compressed {
-            let value = Compressed::parse(record.value()).filter(|_| record.label().kind == Kind::PUT);
+        if record.header().compressed {
+            let value = Compressed::parse(record.value()).filter(|_| record.header().kind == Kind::PUT);
             let added = value.map_or(0, |value| (value.len as usize).saturating_sub(record.value().len()));
             *growth.get_or_insert(0) += added as u64;
         }

@@ -104,7 +104,7 @@ fn note_first_uses(job: &Job<'_>, segment: &Segment, sought: &mut HashMap<u32, A
         segment,
         |keyspace| keyspaces.contains(&keyspace),
         |record| {
-            if record.label().compressed {
+            if record.header().compressed {
                 let number = Compressed::of_record(segment, record.position, record.value())?.dictionary;
                 if let Some(dictionary) = sought.remove(&number) {
                     dictionary.used_from.store(record.position, Relaxed);

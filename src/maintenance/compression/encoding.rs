@@ -49,7 +49,7 @@ impl Encoding {
         record: &Record<'_>,
         guard: &Guard<'_>,
     ) -> Result<Option<NewValue>> {
-        if record.label().kind != Kind::PUT {
+        if record.header().kind != Kind::PUT {
             return Ok(None);
         }
         if self != Self::Expand && uses_withdrawn_dictionary(view, record, guard) {
@@ -69,7 +69,7 @@ impl Encoding {
         if self == Self::Expand
             && summary.kind == Kind::PUT
             && let Ok(record) = segment.unchecked_record(summary.position)
-            && record.label().compressed
+            && record.header().compressed
             && let Some(value) = Compressed::parse(record.value())
         {
             return value.len.into();
@@ -79,7 +79,7 @@ impl Encoding {
 }
 
 pub fn uses_withdrawn_dictionary(view: &View, record: &Record<'_>, guard: &Guard<'_>) -> bool {
-    record.label().compressed
+    record.header().compressed
         && Compressed::parse(record.value())
             .is_some_and(|it| view.files.dictionaries.is_withdrawn(it.dictionary, guard))
 }
@@ -92,7 +92,7 @@ fn reencode(view: &View, segment: &Segment, record: &Record<'_>, guard: &Guard<'
         // A value that cannot be decoded is copied unchanged.
         _ => return Ok(None),
     };
-    Ok(Some(match Engine::encode(view, record.label().keyspace, &value, guard) {
+    Ok(Some(match Engine::encode(view, record.header().keyspace, &value, guard) {
         Some(encoded) => NewValue { bytes: encoded.bytes, is_compressed: true },
         None => NewValue { bytes: value, is_compressed: false },
     }))
@@ -120,6 +120,6 @@ fn compress_if_no_dictionary(
 /// cannot be decoded.
 pub fn shrink(view: &View, segment: &Segment, record: &Record<'_>, guard: &Guard<'_>) -> Option<Vec<u8>> {
     let decoded = Engine::decode(segment, record, guard).ok()?;
-    let encoded = Engine::encode(view, record.label().keyspace, decoded.as_deref().unwrap_or(record.value()), guard)?;
+    let encoded = Engine::encode(view, record.header().keyspace, decoded.as_deref().unwrap_or(record.value()), guard)?;
     Some(encoded.bytes).filter(|stored| stored.len() < record.value().len())
 }

@@ -64,7 +64,7 @@ fn current_digests(job: &Job<'_>, keyspace: &Keyspace, hashes_end: u64, written_
     let mut digests = HashSet::new();
     job.engine.sample_up_to(&view, keyspace, 0, hashes_end, |segment, record| {
         job.check_cancelled()?;
-        if record.label().written_at <= written_by
+        if record.header().written_at <= written_by
             && let Some(value) = small_value(job, segment, record)?
         {
             let identity = Identity::of(job, record, &value);

@@ -179,8 +179,7 @@ fn end_compression(turn: &mut Turn<'_>) -> Result<()> {
 fn announce_format(turn: &mut Turn<'_>) -> Result<()> {
     turn.files.write_manifest(&turn.job)?;
     let control = turn.job.engine.control()?;
-    control.prepare()?;
-    control.bump(Word::ManifestVersion);
+    control.writable()?.bump(Word::ManifestVersion);
     Ok(())
 }
 
@@ -190,7 +189,7 @@ pub fn awaits_first_dictionary(engine: &Engine) -> bool {
         return false;
     }
     let (view, guard) = (engine.current_state().view.clone(), engine.pin());
-    let mut due = view.catalog.all().filter(|keyspace| keyspace.intake.is_review_due());
+    let mut due = view.catalog.all().filter(|keyspace| keyspace.compression_stats.is_review_due());
     due.any(|keyspace| view.files.dictionaries.current(keyspace.id, &guard).is_none())
 }
 

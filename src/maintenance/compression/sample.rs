@@ -75,18 +75,18 @@ pub struct Identity {
 impl Identity {
     pub fn of(job: &Job<'_>, record: &Record<'_>, value: &[u8]) -> Self {
         let key_hash = job.engine.context().hasher.hash(record.key()).bits();
-        Self { key_hash, written_at: record.label().written_at, digest: xxh3_64_with_seed(value, key_hash) }
+        Self { key_hash, written_at: record.header().written_at, digest: xxh3_64_with_seed(value, key_hash) }
     }
 }
 
 /// The record's value, if a dictionary would be used for it.
 pub fn small_value(job: &Job<'_>, segment: &Segment, record: &Record<'_>) -> Result<Option<Vec<u8>>> {
-    let (label, stored) = (record.label(), record.value());
-    let len = match label.compressed {
+    let (header, stored) = (record.header(), record.value());
+    let len = match header.compressed {
         true => compression::Compressed::parse(stored).map_or(0, |value| value.len as usize),
         false => stored.len(),
     };
-    if label.kind != Kind::PUT || !(MIN_LEN..=BLOCK_LEN).contains(&len) {
+    if header.kind != Kind::PUT || !(MIN_LEN..=BLOCK_LEN).contains(&len) {
         return Ok(None);
     }
     Ok(Some(Engine::decode(segment, record, &job.engine.pin())?.unwrap_or_else(|| stored.to_vec())))
@@ -100,14 +100,14 @@ pub fn take_sample(job: &Job<'_>, keyspace: &Keyspace, since: u64, size: SampleS
     job.engine.sample(&view, keyspace, since, |segment, record| {
         job.check_cancelled()?;
         sample.records += 1;
-        let (label, stored) = (record.label(), record.value());
-        let value = if since == 0 || !label.moved { small_value(job, segment, record)? } else { None };
+        let (header, stored) = (record.header(), record.value());
+        let value = if since == 0 || !header.moved { small_value(job, segment, record)? } else { None };
         if let Some(value) = value {
             sample.identities.push(Identity::of(job, record, &value));
             sample.value_bytes += value.len();
             sample.record_bytes += record.bytes.len();
             sample.values.push((value, stored.len()));
-        } else if !label.compressed && stored.len() > BLOCK_LEN {
+        } else if !header.compressed && stored.len() > BLOCK_LEN {
             sample.has_long_value_that_shrinks |=
                 compression::compress(&stored[stored.len() / 2..][..TRIED_LEN], None).is_some();
             sample.record_bytes += record.bytes.len();

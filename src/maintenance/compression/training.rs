@@ -81,7 +81,7 @@ impl Trainer {
         for keyspace in catalog.all().filter(|keyspace| current_dictionary(job, keyspace).is_none()) {
             let live = job.state()?.usage.live_of(keyspace).sum::<u64>();
             if live >= min_training_bytes(job) && !self.reviews.contains_key(&keyspace.id) {
-                keyspace.intake.add_bytes(live.saturating_sub(keyspace.intake.bytes()));
+                keyspace.compression_stats.add_bytes(live.saturating_sub(keyspace.compression_stats.bytes()));
             }
         }
         Ok(())
@@ -93,14 +93,14 @@ impl Trainer {
         let began = Instant::now();
         self.reviews.retain(|&keyspace, _| catalog.by_id(keyspace).is_some());
         let mut adder = Adder::default();
-        for keyspace in catalog.all().filter(|keyspace| keyspace.intake.is_review_due()) {
+        for keyspace in catalog.all().filter(|keyspace| keyspace.compression_stats.is_review_due()) {
             if began.elapsed() > SLICE && job.engine.context().tuning.background_threads {
                 return Ok(true);
             }
             let outcome = self.review(job, keyspace, converter, &mut adder);
             // The interruption may come from a close. Keep the review due, so that the close runs it.
             if outcome.as_ref().is_err_and(Error::is_interruption) {
-                keyspace.intake.review_at(0);
+                keyspace.compression_stats.review_at(0);
             }
             outcome?;
         }
@@ -117,27 +117,27 @@ impl Trainer {
         let least = min_training_bytes(job);
         let dictionary = current_dictionary(job, keyspace);
         // What is written from here on counts towards the next review, since this one may not see it.
-        let (intake, written) = (&keyspace.intake, keyspace.intake.bytes());
+        let (compression_stats, written) = (&keyspace.compression_stats, keyspace.compression_stats.bytes());
         let (position, live) = job.state().map(|state| (state.position, state.usage.live_of(keyspace).sum::<u64>()))?;
         if dictionary.is_none() && live < least {
-            intake.review_at(written + least - live / 2);
+            compression_stats.review_at(written + least - live / 2);
             return Ok(());
         }
         // Schedule the next review first, so that a failure below is not retried at once.
         let now = Milestone { position, written, gap: (4 * least).max(live / 16) };
-        intake.review_at(written + now.gap);
+        compression_stats.review_at(written + now.gap);
         let last = self.reviews.get(&keyspace.id).copied();
         let last = last.filter(|last| last.dictionary == dictionary && last.reviewed.written <= now.written);
         // If many short-lived programs each write a little, each could train a dictionary that is never worth its cost.
         // So such a program reviews only if the log has passed a multiple of the gap since it opened the store.
         if last.is_none() && now.written < least / 2 && position / now.gap == job.maintenance.opened_at / now.gap {
-            intake.review_at(written + least / 2);
+            compression_stats.review_at(written + least / 2);
             return Ok(());
         }
 
         let look = take_sample(job, keyspace, last.map_or(0, |last| last.reviewed.position), SampleSize::FOR_REVIEW)?;
         if look.values.is_empty() {
-            intake.review_at(written + now.gap.max(written.min(MAX_REVIEW_GAP)));
+            compression_stats.review_at(written + now.gap.max(written.min(MAX_REVIEW_GAP)));
             return Ok(());
         }
         let share = if dictionary.is_some() { look.stored_share() } else { look.joint_share() };
@@ -168,7 +168,7 @@ impl Trainer {
                 review.reviewed.position = job.state()?.position;
             }
         }
-        intake.review_at(intake.bytes() + review.reviewed.gap.min(review.trained.gap));
+        compression_stats.review_at(compression_stats.bytes() + review.reviewed.gap.min(review.trained.gap));
         self.reviews.insert(keyspace.id, review);
         Ok(())
     }

@@ -89,8 +89,7 @@ pub fn evict_some(turn: &mut Turn<'_>) -> Result<bool> {
 
     // Clear the reservation once the space is free or cannot be freed. A writer that still needs it reserves it again.
     if control.get(Word::ReservedBytes) != 0 && (!has_freed || excess()? == 0) {
-        control.prepare()?;
-        control.set(Word::ReservedBytes, 0);
+        control.writable()?.set(Word::ReservedBytes, 0);
     }
     Ok(has_freed)
 }

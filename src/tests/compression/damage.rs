@@ -25,7 +25,7 @@ fn one_damaged_byte_in_a_dictionary_loses_no_value_and_compaction_mends_it() {
     check(&fixture.open_copy(), 1, KEYS);
     let (db, backup) = (open(&fixture, ON), fixture.copy.with_file_name("backup"));
     db.backup(&backup).and_then(|_| db.compact()).unwrap();
-    assert!([&fixture.path, &backup].iter().all(|path| verify(path).unwrap().is_sound()));
+    assert!([&fixture.path, &backup].iter().all(|path| verify(path).unwrap().has_valid_checksum()));
 }
 
 #[test]
@@ -74,7 +74,7 @@ fn a_lost_dictionary_is_an_error_that_names_it_and_writes_go_on() {
     let db = open(&fixture, ON);
     fill(&db, 1, KEYS);
     db.compact().unwrap();
-    assert!(ratio(&db) > 4.0 && verify(&fixture.path).unwrap().is_sound());
+    assert!(ratio(&db) > 4.0 && verify(&fixture.path).unwrap().has_valid_checksum());
 }
 
 #[test]

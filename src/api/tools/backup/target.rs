@@ -7,7 +7,7 @@ use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, Result};
 use crate::engine::{Contents, survey};
 use crate::fs::{Access, Folder};
-use crate::log::header::{self, Header};
+use crate::log::header::{self, FileHeader};
 use crate::log::names::Role;
 use crate::log::{Control, Manifest, Word, watermark};
 use crate::state::{Context, find_end};
@@ -24,7 +24,7 @@ pub fn previous_backup(folder: &Folder, store_id: u64) -> Result<Option<Manifest
     let mut owners: Vec<u64> = manifest.iter().map(|manifest| manifest.store_id).collect();
     if contents == Contents::StoreWithoutManifest {
         for name in folder.list()?.iter().filter(|name| matches!(Role::of(name), Role::Segment(_))) {
-            owners.push(Header::read(&folder.file(name, Access::Read)?, header::SEGMENT)?.store_id);
+            owners.push(FileHeader::read(&folder.file(name, Access::Read)?, header::SEGMENT)?.store_id);
         }
     }
     if owners.iter().any(|&owner| owner != store_id) {

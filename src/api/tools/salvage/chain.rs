@@ -56,7 +56,7 @@ impl SegmentsOnDisk {
 fn successor_tag(segment: &Segment) -> Result<Option<u64>> {
     let mut tag = None;
     Findings::default().read_segment(segment, segment.limit(), &mut Meter::default(), |record| {
-        tag = record.number().filter(|_| record.label().kind == Kind::SEAL);
+        tag = record.number().filter(|_| record.header().kind == Kind::SEAL);
         Ok(())
     })?;
     Ok(tag)

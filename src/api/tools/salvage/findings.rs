@@ -69,7 +69,7 @@ impl Findings {
             segment.commit_to(record.end());
             self.records += 1;
             visit(&record)?;
-            if record.label().kind == Kind::SEAL {
+            if record.header().kind == Kind::SEAL {
                 return meter.advance(record.end() - reported);
             }
             unread_from = record.end();

@@ -9,14 +9,14 @@ use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::base::units::GIB;
 use crate::fs::{Access, Folder};
-use crate::log::header::{self, Header};
+use crate::log::header::{self, FileHeader};
 use crate::log::{Extensions, FileId, Kind, Manifest, Record, Segment, SegmentFiles};
 
 /// A manifest that ends with the last sound commit. `None` if no segment has a sound header.
 pub fn guess_manifest(folder: &Arc<Folder>, meter: &mut Meter<'_>) -> Result<Option<Manifest>> {
     let on_disk = SegmentsOnDisk::list(folder)?;
-    let header_of = |id: FileId| Header::read(&folder.file(&id.segment_name(), Access::Read)?, header::SEGMENT);
-    let Some(Header { store_id, .. }) = on_disk.starting_from(0).find_map(|id| header_of(id).ok()) else {
+    let header_of = |id: FileId| FileHeader::read(&folder.file(&id.segment_name(), Access::Read)?, header::SEGMENT);
+    let Some(FileHeader { store_id, .. }) = on_disk.starting_from(0).find_map(|id| header_of(id).ok()) else {
         return Ok(None);
     };
     let files = SegmentFiles::new(folder.clone(), store_id, false);
@@ -91,9 +91,9 @@ impl RecoveredFields {
         let mut seal = None;
         Findings::default().read_segment(segment, segment.limit(), meter, |record| {
             self.apply(record);
-            if record.label().kind == Kind::SEAL {
+            if record.header().kind == Kind::SEAL {
                 seal = Some(record.end());
-            } else if !record.label().continues {
+            } else if !record.header().continues {
                 last_commit = record.end();
             }
             Ok(())
@@ -103,15 +103,15 @@ impl RecoveredFields {
     }
 
     fn apply(&mut self, record: &Record<'_>) {
-        let label = record.label();
+        let header = record.header();
         let name = String::from_utf8_lossy(record.key());
-        self.is_compressed |= label.compressed;
-        if label.kind == Kind::BIND_NAMESPACE {
-            self.keyspaces.insert(name.into_owned(), label.keyspace);
-            self.next_keyspace = self.next_keyspace.max(label.keyspace.saturating_add(1));
-        } else if label.kind == Kind::DROP_NAMESPACE {
+        self.is_compressed |= header.compressed;
+        if header.kind == Kind::BIND_NAMESPACE {
+            self.keyspaces.insert(name.into_owned(), header.keyspace);
+            self.next_keyspace = self.next_keyspace.max(header.keyspace.saturating_add(1));
+        } else if header.kind == Kind::DROP_NAMESPACE {
             self.keyspaces.remove(&*name);
-        } else if label.kind == Kind::EVICT {
+        } else if header.kind == Kind::EVICT {
             self.evicted_before = self.evicted_before.max(record.number().unwrap_or(0));
         }
     }

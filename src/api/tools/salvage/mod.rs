@@ -119,17 +119,22 @@ impl Salvage {
     }
 
     fn apply(&mut self, segment: &Segment, record: &Record<'_>) -> Result<()> {
-        let label = record.label();
+        let header = record.header();
         let guard = self.context.rcu.pin();
-        let is_new = label.keyspace >= self.manifest.next_keyspace;
-        if is_new && label.kind == Kind::BIND_NAMESPACE {
-            self.named_keyspaces.insert(label.keyspace);
-        } else if is_new && label.kind.is_put() && self.named_keyspaces.insert(label.keyspace) {
+        let is_new = header.keyspace >= self.manifest.next_keyspace;
+        if is_new && header.kind == Kind::BIND_NAMESPACE {
+            self.named_keyspaces.insert(header.keyspace);
+        } else if is_new && header.kind.is_put() && self.named_keyspaces.insert(header.keyspace) {
             // The record that named this namespace is lost.
-            self.state.rebind(&format!("recovered-{}", label.keyspace), Some(label.keyspace), record.position, &guard);
+            self.state.rebind(
+                &format!("recovered-{}", header.keyspace),
+                Some(header.keyspace),
+                record.position,
+                &guard,
+            );
         }
         let hash = self.context.hasher.hash(record.key());
-        let summary = Summary::new(label, hash, record.position, record.bytes.len() as u64);
+        let summary = Summary::new(header, hash, record.position, record.bytes.len() as u64);
         let change = Change { segment, summary, key: record.key(), value: record.value() };
         self.state.apply(&self.state.view.clone(), &change, &guard)
     }
