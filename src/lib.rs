@@ -52,8 +52,8 @@ pub mod fuzzing;
 mod tests;
 
 pub use api::{
-    BackupReport, Batch, Cursor, Db, Entry, Metadata, Pinned, Reader, RepairReport, Scan, SegmentStats, Snapshot,
-    Stats, SuspectKey, Transaction, ValueReader, ValueWriter, VerifyReport, Writer, record_key, repair,
+    BackupReport, Batch, Cursor, Db, Entries, Entry, Metadata, Pinned, Reader, RepairReport, Scan, SegmentStats,
+    Snapshot, Stats, SuspectKey, Transaction, ValueReader, ValueWriter, VerifyReport, Writer, record_key, repair,
     repair_with_progress, verify, verify_with_progress,
 };
 pub use base::{

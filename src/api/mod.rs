@@ -14,7 +14,7 @@ mod value;
 mod writer;
 
 pub use batch::Batch;
-pub use cursor::{Cursor, Entry};
+pub use cursor::{Cursor, Entries, Entry};
 pub use db::Db;
 pub use reader::{Reader, record_key};
 pub use scan::Scan;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::api::instance::Instance;
+use crate::api::snapshot::OpenSnapshot;
 use crate::api::{Cursor, Db, Metadata, Pinned, Scan, Snapshot, Transaction, ValueReader};
 use crate::base::Result;
 use crate::base::limits::{check_key, copy_of};
@@ -123,7 +124,9 @@ pub trait Reader: Send + Sync {
     /// Scans a snapshot of the namespace, and returns each key once. A transaction also sees its own earlier writes.
     fn scan(&self, scan: Scan) -> Result<Cursor> {
         match self.source() {
-            Source::Db(db) => db.snapshot()?.cursor(scan),
+            Source::Db(db) => {
+                Cursor::new(Arc::new(OpenSnapshot::take(&db.instance)?), &db.namespace, Default::default(), scan)
+            }
             Source::Snapshot(snapshot) => snapshot.cursor(scan),
             Source::Transaction(transaction) => transaction.cursor(scan),
         }
@@ -160,8 +163,7 @@ impl<'a> Source<'a> {
                         }
                         _ => buffer.copy_from_slice(bytes),
                     },
-                    (Payload::Compressed(value), Some(buffer)) => engine.decode_into(&hit, value, buffer)?,
-                    (Payload::Blob(blob), Some(buffer)) => _ = engine.open_blob(blob)?.read_at(0, buffer)?,
+                    (_, Some(buffer)) => engine.copy_value_into(&hit, buffer)?,
                     (_, None) => {}
                 }
                 Ok(hit.len() as usize)

@@ -8,7 +8,7 @@ use crate::base::error::Shortage;
 use crate::base::{Result, SyncMode};
 use crate::concurrency::Guard;
 use crate::log::{Appender, Destination, Draft, KeyHash, Kind, RecordHeader, Room, Segment, Summary, Word};
-use crate::state::{Change, DEFERRED_BATCH, Keyspace, State, Stored, View};
+use crate::state::{Candidate, Change, DEFERRED_BATCH, Keyspace, Lookup, Pipeline, Prefetch, State, Stored, View};
 
 /// Each time this many bytes have been written, a writer checks whether maintenance is keeping up.
 const CHECK_INTERVAL_BYTES: u64 = 64 << 10;
@@ -72,7 +72,11 @@ impl<'a> Write<'a> {
     #[inline(always)]
     pub fn find_replaced(&self, view: &View, guard: &Guard<'_>) -> Result<Option<Stored>> {
         match (self.unchanged_original(guard)?, self.keyspace) {
-            (None, Some(keyspace)) => view.stored(keyspace, self.hash, self.draft.key, guard),
+            (None, Some(keyspace)) => Lookup::new(keyspace, self.hash, Candidate::Unknown).find_replaced(
+                &view.segments,
+                self.draft.key,
+                guard,
+            ),
             (original, _) => Ok(original),
         }
     }
@@ -253,10 +257,11 @@ impl Committer<'_> {
     #[inline(always)]
     fn apply(&self, state: &mut State, writes: &[Write<'_>]) -> Result<()> {
         let (view, guard) = (self.view, self.guard);
-        for (at, write) in writes.iter().enumerate() {
-            if let Some(Write { keyspace: Some(keyspace), hash, .. }) = writes.get(at + 8) {
-                keyspace.index.prefetch(*hash, guard);
-            }
+        let mut pipeline = Pipeline::new(writes.len());
+        while let Some(key) =
+            pipeline.next(view, Prefetch::Bucket, guard, |at| writes[at].hash, |at, _| writes[at].keyspace)
+        {
+            let write = &writes[key.at];
             let segment = view.segments.covering(write.position).unwrap_or(view.segments.active());
             let change = Change { segment, summary: write.summary(), key: write.draft.key, value: write.draft.value };
             match write.keyspace {

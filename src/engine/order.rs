@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Engine, SnapshotView};
 use crate::base::Result;
@@ -10,7 +11,7 @@ use crate::concurrency::about_to_wait;
 use crate::index::{KeySet, KeySorter, Keys};
 use crate::log::{KeyHash, Kind, Manifest, Scanner};
 use crate::state::checkpoint::Checkpoint;
-use crate::state::{Keyspace, SavedOrder, Versions};
+use crate::state::{Keyspace, SavedKeys, SavedOrder, Versions};
 
 /// How many records are read between two checks of whether the store has closed.
 const STEP: usize = 4_096;
@@ -28,6 +29,24 @@ impl Engine {
             return None;
         }
         versions.at(snapshot.position).cloned()
+    }
+
+    /// Returns the keys in the checkpoint, if the order has not been loaded yet and nothing was written since they were
+    /// saved. The order is then loaded in the background.
+    pub fn saved_keys(&self, snapshot: &SnapshotView, keyspace: &Keyspace) -> Option<SavedKeys> {
+        if keyspace.order.was_built.load(Relaxed) || !self.is_large(keyspace) {
+            return None;
+        }
+        about_to_wait();
+        let checkpoint = Checkpoint::open(&self.context).ok()??;
+        // After a restore, the same position would belong to another log, with other segments.
+        checkpoint.segment(snapshot.view.segments.active().id)?;
+        let is_wanted = |saved: &SavedOrder| saved.keyspace == keyspace.id && saved.position == snapshot.position;
+        let saved = SavedOrder::all(&checkpoint).flatten().find(is_wanted)?;
+        let keys = SavedKeys::new(saved, checkpoint.file).ok()?;
+        self.state.lock().wanted_orders.insert(keyspace.id);
+        self.signals.maintenance.raise();
+        Some(keys)
     }
 
     /// Returns the sorted keys that the snapshot has in a keyspace. If the snapshot is older than the order, the result
@@ -55,8 +74,35 @@ impl Engine {
         Ok(keys)
     }
 
-    /// Applies the pending changes to the orders, and frees the versions that only closed snapshots needed.
+    /// Returns the sorted keys that a keyspace has now. Unlike a scan, this does not make the store maintain an order.
+    pub fn current_keys(&self, keyspace: &Arc<Keyspace>) -> Result<KeySet> {
+        let (snapshot, ()) = self.open_snapshot(&self.pin(), |_| ())?;
+        let is_kept = keyspace.order.is_kept();
+        let keys = if is_kept { self.key_order(&snapshot, keyspace) } else { self.read_order(&snapshot, keyspace) };
+        self.close_snapshot(&snapshot);
+        keys
+    }
+
+    fn load_wanted_orders(&self) {
+        let mut state = self.state.lock();
+        let wanted = std::mem::take(&mut state.wanted_orders);
+        let catalog = state.view.catalog.clone();
+        drop(state);
+        for keyspace in wanted.into_iter().filter_map(|id| catalog.by_id(id)) {
+            if let Some(mut slot) = keyspace.order.try_versions()
+                && slot.is_none()
+                && !self.is_closing()
+            {
+                // A scan that needs the order meets the same error, and reports it.
+                let _ = self.build_order(keyspace, &mut slot);
+            }
+        }
+    }
+
+    /// Loads the orders that scans have asked for, applies the pending changes, and frees the versions that only closed
+    /// snapshots needed.
     pub fn update_orders(&self) {
+        self.load_wanted_orders();
         let with_earlier_orders = std::mem::take(&mut self.state.lock().with_earlier_orders);
         self.update_orders_of(with_earlier_orders);
         self.apply_changes_to_orders();
@@ -93,7 +139,7 @@ impl Engine {
         let saved: Vec<u64> =
             checkpoint.iter().flat_map(SavedOrder::all).flatten().map(|saved| saved.keyspace).collect();
         let catalog = self.state.lock().view.catalog.clone();
-        let large = catalog.all().filter(|keyspace| self.is_worth_saving(keyspace));
+        let large = catalog.all().filter(|keyspace| self.is_large(keyspace));
         let wanted = large.filter(|keyspace| keyspace.order.is_kept() || saved.contains(&keyspace.id));
         let orders = wanted.filter_map(|keyspace| {
             let mut slot = keyspace.order.versions();
@@ -111,11 +157,12 @@ impl Engine {
     /// Whether an order has been built that the next open would have to build again.
     pub fn has_unsaved_order(&self) -> bool {
         let catalog = self.state.lock().view.catalog.clone();
-        let mut large = catalog.all().filter(|keyspace| keyspace.order.is_kept() && self.is_worth_saving(keyspace));
+        let mut large = catalog.all().filter(|keyspace| keyspace.order.is_kept() && self.is_large(keyspace));
         large.any(|keyspace| keyspace.order.versions().as_ref().is_some_and(|versions| !versions.is_saved))
     }
 
-    fn is_worth_saving(&self, keyspace: &Keyspace) -> bool {
+    /// Whether a keyspace has enough keys for its order to be saved, and for `compact` to sort its records.
+    pub fn is_large(&self, keyspace: &Keyspace) -> bool {
         keyspace.index.len() >= self.context.tuning.min_keys_to_save_order
     }
 
@@ -155,7 +202,7 @@ impl Engine {
     fn build_order(&self, keyspace: &Arc<Keyspace>, slot: &mut Option<Box<Versions>>) -> Result<bool> {
         about_to_wait();
         // Open the checkpoint first, so that it cannot be newer than the snapshot.
-        let checkpoint = if self.is_worth_saving(keyspace) { self.usable_checkpoint() } else { None };
+        let checkpoint = if self.is_large(keyspace) { self.usable_checkpoint() } else { None };
         let (snapshot, key_count) = self.open_snapshot(&self.pin(), |state| {
             let is_current =
                 state.view.catalog.by_id(keyspace.id).is_some_and(|current| Arc::ptr_eq(current, keyspace));
@@ -177,6 +224,7 @@ impl Engine {
             None => Ok(false),
             Some(Ok(versions)) => {
                 *slot = Some(Box::new(versions));
+                keyspace.order.was_built.store(true, Relaxed);
                 Ok(true)
             }
             Some(Err(error)) => {

@@ -14,7 +14,7 @@ use crate::log::blob::{BlobReader, MappedBlob};
 use crate::log::compression::Compressed;
 use crate::log::large_value::LargeValueReader;
 use crate::log::{KeyHash, Kind, LargeValue, Location, RecordHeader, Segment, Word, names};
-use crate::state::{Found, View};
+use crate::state::{Candidate, Found, Lookup, View};
 
 /// A value that is present and has not expired.
 #[derive(Clone, Copy)]
@@ -33,25 +33,13 @@ pub enum Payload<'a> {
     Blob(LargeValue),
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Pattern {
-    OneByOne,
-    /// The buckets have been prefetched, so a table's Bloom filter would only add a cache miss.
-    Pipelined,
-}
-
-/// The result of an index lookup: the segment and position of the first candidate record, if there is one.
-#[derive(Clone, Copy)]
-pub(super) struct Lookup<'a> {
-    stamp: Stamp,
-    record: Option<(&'a Arc<Segment>, u64)>,
-}
-
-impl<'a> Lookup<'a> {
-    #[inline(always)]
-    pub(super) fn record_of(lookup: Option<Self>) -> Option<(&'a Arc<Segment>, u64)> {
-        lookup?.record
-    }
+/// What the fast path of a read has found out.
+pub(super) enum FastRead<'a> {
+    /// A plain put of the key, which has not expired.
+    Found(Found<'a>),
+    Absent,
+    /// The caller must take the slow path.
+    Undecided,
 }
 
 impl<'a> Hit<'a> {
@@ -96,15 +84,13 @@ impl Engine {
         mut visit: impl FnMut(Option<Hit<'_>>) -> Result<T>,
     ) -> Result<T> {
         self.catch_up()?;
-        let lookup = self.look_up(namespace, hash, Pattern::OneByOne, guard);
-        if let Some((segment, position)) = Lookup::record_of(lookup) {
-            segment.prefetch(position);
-            self.cache.prefetch(position);
-        }
-        match self.find_fast(lookup, key, copied) {
-            Some(Some(found)) if !self.is_expired(&found) => visit(Some(Hit::of_plain_put(&found))),
-            Some(None) => visit(None),
-            _ => self.read_cold(namespace, (key, hash), guard, visit),
+        let stamp = self.visibility.stamp();
+        let Some(view) = self.view.get(guard) else { return self.read_cold(namespace, (key, hash), guard, visit) };
+        let candidate = self.probe_for_get(view, namespace, hash, guard);
+        match self.read_fast(view, stamp, candidate, key, copied) {
+            FastRead::Found(found) => visit(Some(Hit::of_plain_put(&found))),
+            FastRead::Absent => visit(None),
+            FastRead::Undecided => self.read_cold(namespace, (key, hash), guard, visit),
         }
     }
 
@@ -122,43 +108,30 @@ impl Engine {
         self.read_slow(namespace, key, guard, &mut visit)
     }
 
+    /// Reads the index for a single get, and starts to load the record. A Bloom filter answers for most absent keys.
     #[inline(always)]
-    pub(super) fn is_expired(&self, Found { record, .. }: &Found<'_>) -> bool {
-        self.has_expired(record.header().expires_at, record.position)
-    }
-
-    /// The first half of the fast path: reads the index. Returns `None` when the caller must take the slow path.
-    #[inline(always)]
-    pub(super) fn look_up<'a>(
-        &'a self,
-        namespace: &str,
-        hash: KeyHash,
-        pattern: Pattern,
-        guard: &'a Guard<'_>,
-    ) -> Option<Lookup<'a>> {
-        let stamp = self.visibility.stamp();
-        let view = self.view.get(guard)?;
-        let index = &view.catalog.get(namespace)?.index;
+    fn probe_for_get(&self, view: &View, namespace: &str, hash: KeyHash, guard: &Guard<'_>) -> Candidate {
+        let Some(keyspace) = view.catalog.get(namespace) else { return Candidate::Unknown };
         if self.state.deferred(hash).is_some() {
-            return None;
+            return Candidate::Unknown;
         }
-        let absent = Lookup { stamp, record: None };
-        let uses_bloom = pattern == Pattern::OneByOne;
-        let Some(table) = index.table(hash, guard).ok()? else { return Some(absent) };
-        if uses_bloom {
-            if table.bloom().rules_out(hash.tag()) {
-                return Some(absent);
-            }
-            table.prefetch(hash.tag());
-        }
+        let table = match keyspace.index.table(hash, guard) {
+            Ok(Some(table)) if !table.bloom().rules_out(hash.tag()) => table,
+            Ok(_) => return Candidate::Absent,
+            Err(_) => return Candidate::Unknown,
+        };
+        table.prefetch(hash.tag());
         let Some(location) = table.probe(hash.tag()).next() else {
-            if uses_bloom && table.bloom().note_miss() {
+            if table.bloom().note_miss() {
                 self.fill_bloom(table);
             }
-            return Some(absent);
+            return Candidate::Absent;
         };
-        let (segment, position) = view.segments.resolve(location)?;
-        Some(Lookup { stamp, record: Some((segment, position)) })
+        if let Some((segment, position)) = view.segments.resolve(location) {
+            segment.prefetch(position);
+            self.cache.prefetch(position);
+        }
+        Candidate::At(location)
     }
 
     /// Builds the table's Bloom filter if the state lock is free. A reader must not wait for a writer, so otherwise a
@@ -170,22 +143,33 @@ impl Engine {
         }
     }
 
-    /// The second half of the fast path: reads the record from the mapping. Returns `Some(None)` if the key is absent.
+    /// The fast path of a read, which tries only the first candidate. `stamp` must be older than `view` and `candidate`.
     ///
-    /// Returns `None` when the caller must take the slow path: the record is not mapped, is not a valid plain put of
-    /// this key, or a concurrent commit may have been seen in part.
+    /// It is undecided if the record is not mapped, is not a valid plain put of this key or has expired, or if a
+    /// concurrent commit may have been seen in part.
     #[inline(always)]
-    pub(super) fn find_fast<'a>(
+    pub(super) fn read_fast<'a>(
         &self,
-        lookup: Option<Lookup<'a>>,
+        view: &'a View,
+        stamp: Stamp,
+        candidate: Candidate,
         key: &[u8],
         copied: Range<usize>,
-    ) -> Option<Option<Found<'a>>> {
-        let Lookup { stamp, record } = lookup?;
-        let Some((segment, position)) = record else { return self.visibility.confirms(stamp, None).then_some(None) };
-        let record = segment.mapped_put(position, copied)?;
-        (record.has_key(key) && self.visibility.confirms(stamp, Some(position)))
-            .then_some(Some(Found { segment, record }))
+    ) -> FastRead<'a> {
+        let location = match candidate {
+            Candidate::At(location) => location,
+            Candidate::Absent if self.visibility.confirms(stamp, None) => return FastRead::Absent,
+            _ => return FastRead::Undecided,
+        };
+        if let Some((segment, position)) = view.segments.resolve(location)
+            && let Some(record) = segment.mapped_put(position, copied)
+            && record.has_key(key)
+            && self.visibility.confirms(stamp, Some(position))
+            && !self.has_expired(record.header().expires_at, position)
+        {
+            return FastRead::Found(Found { segment, record });
+        }
+        FastRead::Undecided
     }
 
     /// The slow path of [`Engine::read`]. It handles every case, and is not inlined, to keep the code small.
@@ -233,20 +217,17 @@ impl Engine {
         loop {
             let stamp = self.visibility.stamp();
             let view = self.view(guard)?;
-            let (mut found, mut is_stale) = (None, false);
+            let mut found = None;
+            let mut is_stale = false;
             if let Some(keyspace) = view.catalog.get(namespace) {
                 let deferred = self.state.deferred(hash).filter(|&location| self.is_published(view, location));
-                for location in deferred.into_iter().chain(keyspace.index.candidates(hash, guard)?) {
-                    let Some((segment, position)) = view.segments.resolve(location) else {
-                        is_stale = true;
-                        break;
-                    };
-                    let record = Found::read(segment, position, key)?;
-                    found = record.filter(|found| found.record.header().keyspace == keyspace.id);
-                    if found.is_some() {
-                        break;
-                    }
-                }
+                let mut lookup = Lookup::new(keyspace, hash, deferred.map_or(Candidate::Unknown, Candidate::At));
+                found = lookup.find(&view.segments, guard, |segment, position| {
+                    // The table of deferred puts is shared by all keyspaces.
+                    Ok(Found::read(segment, position, key)?
+                        .filter(|found| found.record.header().keyspace == keyspace.id))
+                })?;
+                is_stale = lookup.has_missed_segment;
             }
             if is_stale {
                 self.check_replaced(view, guard)?;
@@ -330,6 +311,16 @@ impl Engine {
             }
             Payload::Blob(blob) => self.open_blob(blob)?.read_all(),
         }
+    }
+
+    /// Copies the value into a buffer of exactly its length.
+    pub fn copy_value_into(&self, hit: &Hit<'_>, buffer: &mut [u8]) -> Result<()> {
+        match hit.payload {
+            Payload::Inline(bytes) => buffer.copy_from_slice(bytes),
+            Payload::Compressed(value) => self.decode_into(hit, value, buffer)?,
+            Payload::Blob(blob) => _ = self.open_blob(blob)?.read_at(0, buffer)?,
+        }
+        Ok(())
     }
 
     /// Loads the index shards that the open left in the checkpoint to be loaded lazily.

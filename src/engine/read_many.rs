@@ -1,24 +1,47 @@
 //! Reading many keys, with the cache misses of each overlapping those of the next.
 
-use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::read::{Lookup, Pattern};
+use super::read::FastRead;
 use super::{Engine, Hit};
 use crate::base::Result;
 use crate::concurrency::Guard;
-use crate::log::{KeyHash, read_ahead};
+use crate::log::read_ahead;
+use crate::state::{Pipeline, Prefetch, Prefetched};
 use crate::sys::cpu::PREFETCH_GROUP;
 
-/// By how many groups of keys each pipeline stage lags the first stage, which hashes keys and prefetches index buckets.
-const LOOKING_UP: usize = 1;
-const FETCHING_THE_REST: usize = 2;
-const READING: usize = 3;
-const RING: usize = ((READING + 1) * PREFETCH_GROUP).next_power_of_two();
-/// A group of keys that takes longer than this probably waited for the disk, unless its values are large.
+/// A call that takes longer than this has probably waited for the disk, unless its values are large.
 const DISK_TIME: Duration = Duration::from_micros(20);
 /// How many records are requested from the disk at once.
 const DISK_QUEUE: usize = 256;
+
+/// Notices that a call's records are not in the page cache, and says when to request the next ones from the disk.
+struct DiskWatch {
+    began: Instant,
+    is_cold: bool,
+    /// The number of the key at which [`DiskWatch::should_request`] next has something to do.
+    next_check: usize,
+}
+
+impl DiskWatch {
+    fn new(keys: usize) -> Option<Self> {
+        (keys > PREFETCH_GROUP).then(|| {
+            let is_cold = read_ahead::was_cold() && read_ahead::check_cold();
+            Self { began: Instant::now(), is_cold, next_check: if is_cold { 0 } else { PREFETCH_GROUP } }
+        })
+    }
+
+    #[inline]
+    fn should_request(&mut self, at: usize) -> bool {
+        if at < self.next_check {
+            return false;
+        }
+        self.is_cold = self.is_cold || self.began.elapsed() > DISK_TIME && read_ahead::check_cold();
+        // Reading the clock is expensive, so a warm call does it only after 4, 16, 64 keys and so on.
+        self.next_check = if self.is_cold { at + DISK_QUEUE } else { 4 * at };
+        self.is_cold
+    }
+}
 
 impl Engine {
     /// Visits the keys in order. Reads are monotonic: each key is read as of the same moment as the previous key, or
@@ -31,68 +54,39 @@ impl Engine {
         mut visit: impl FnMut(usize, Option<Hit<'_>>) -> Result<()>,
     ) -> Result<()> {
         self.catch_up()?;
-        let keyspace = self.view(guard)?.catalog.get(namespace);
-        let (mut hashes, mut lookups) = ([KeyHash::default(); RING], [None; RING]);
-        let began = (keys.len() > PREFETCH_GROUP).then(Instant::now);
-        let mut is_cold = began.is_some() && read_ahead::was_cold() && read_ahead::check_cold();
-        let mut requested = 0;
+        let hash_of = |at: usize| self.context.hasher.hash(keys[at]);
+        let mut pipeline = Pipeline::new(keys.len());
+        let mut disk_watch = DiskWatch::new(keys.len());
         let mut last_len = 0;
-        for step in 0..keys.len().div_ceil(PREFETCH_GROUP) + READING {
-            let group = |behind: usize| -> Range<usize> {
-                let start = |step: usize| keys.len().min(step.saturating_sub(behind) * PREFETCH_GROUP);
-                start(step)..start(step + 1)
-            };
-            // Reading the clock is expensive, so do it only after 1, 4, 16 groups and so on.
-            let done = step.saturating_sub(READING);
-            if !is_cold && done.is_power_of_two() && done.ilog2().is_multiple_of(2) {
-                is_cold = began.is_some_and(|began| began.elapsed() > DISK_TIME) && read_ahead::check_cold();
-            }
-            if is_cold && requested < group(READING).end {
-                let next = group(READING).start..keys.len().min(group(READING).start + DISK_QUEUE);
-                requested = next.end;
-                if let Some(keyspace) = keyspace {
-                    for key in &keys[next] {
-                        self.view(guard)?.request(keyspace, self.context.hasher.hash(key), last_len, guard);
+        loop {
+            let stamp = self.visibility.stamp();
+            let view = self.view(guard)?;
+            let keyspace = view.catalog.get(namespace).map(|keyspace| &**keyspace);
+            // The index does not have a deferred put yet, so such a key gets no candidate.
+            let keyspace_of = |_, hash| keyspace.filter(|_| self.state.deferred(hash).is_none());
+            let Prefetched { at, hash, .. } = loop {
+                let Some(key) = pipeline.next(view, Prefetch::ForRead, guard, hash_of, keyspace_of) else {
+                    return Ok(());
+                };
+                if disk_watch.as_mut().is_some_and(|watch| watch.should_request(key.at))
+                    && let Some(keyspace) = keyspace
+                {
+                    for at in key.at..keys.len().min(key.at + DISK_QUEUE) {
+                        view.read_ahead(keyspace, hash_of(at), last_len, guard);
                     }
                 }
-            }
-            group(0).for_each(|at| hashes[at % RING] = self.context.hasher.hash(keys[at]));
-            if let Some(keyspace) = keyspace {
-                group(0).for_each(|at| keyspace.index.prefetch(hashes[at % RING], guard));
-            }
-            // Without a mapping every record takes the slow path, so an early lookup would be wasted.
-            let looked_up = if self.options.mmap { group(LOOKING_UP) } else { 0..0 };
-            for at in looked_up.clone() {
-                lookups[at % RING] = self.look_up(namespace, hashes[at % RING], Pattern::Pipelined, guard);
-            }
-            for (segment, position) in group(LOOKING_UP).filter_map(|at| Lookup::record_of(lookups[at % RING])) {
-                segment.prefetch_start(position);
-            }
-            for (segment, position) in group(FETCHING_THE_REST).filter_map(|at| Lookup::record_of(lookups[at % RING])) {
-                segment.prefetch(position);
-                self.cache.prefetch(position);
-            }
-            for at in group(READING) {
-                match self.find_fast(lookups[at % RING], keys[at], 0..0) {
-                    Some(Some(found)) if !self.is_expired(&found) => {
+                match self.read_fast(view, stamp, key.candidate, keys[key.at], 0..0) {
+                    FastRead::Found(found) => {
                         last_len = found.record.value().len() as u64;
-                        visit(at, Some(Hit::of_plain_put(&found)))?;
-                        continue;
+                        visit(key.at, Some(Hit::of_plain_put(&found)))?;
                     }
-                    Some(None) => {
-                        visit(at, None)?;
-                        continue;
-                    }
-                    _ => {}
+                    FastRead::Absent => visit(key.at, None)?,
+                    FastRead::Undecided => break key,
                 }
-                self.read_cold(namespace, (keys[at], hashes[at % RING]), guard, |hit| visit(at, hit))?;
-                // That read is newer than the lookups already done for the next keys. Repeat them to keep reads
-                // monotonic.
-                for next in at + 1..looked_up.end {
-                    lookups[next % RING] = self.look_up(namespace, hashes[next % RING], Pattern::Pipelined, guard);
-                }
-            }
+            };
+            self.read_cold(namespace, (keys[at], hash), guard, |hit| visit(at, hit))?;
+            // That read is newer than the candidates of the next keys. Find those again, to keep the reads monotonic.
+            pipeline.forget_candidates();
         }
-        Ok(())
     }
 }

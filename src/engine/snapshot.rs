@@ -9,7 +9,7 @@ use super::Engine;
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::{Guard, about_to_wait};
 use crate::log::{Control, KeyHash, Word, names};
-use crate::state::{Found, History, Keyspace, State, View};
+use crate::state::{Candidate, Found, History, Keyspace, Lookup, State, View};
 
 /// From [`Engine::open_snapshot`] until [`Engine::close_snapshot`], replaced records stay findable and their files stay
 /// on disk.
@@ -26,24 +26,26 @@ impl SnapshotView {
     /// Returns the key's record as of the snapshot, even if it has expired.
     pub fn find(&self, engine: &Engine, namespace: &str, key: &[u8], guard: &Guard<'_>) -> Result<Option<Found<'_>>> {
         let Some(keyspace) = self.view.catalog.get(namespace) else { return Ok(None) };
-        self.find_in(keyspace, (key, engine.context.hasher.hash(key)), guard)
+        self.find_in(keyspace, key, engine.context.hasher.hash(key), Candidate::Unknown, guard)
     }
 
-    #[inline]
+    /// Like [`SnapshotView::find`]. `first` must have been read from the index after the snapshot began.
+    #[inline(always)]
     pub fn find_in(
         &self,
         keyspace: &Keyspace,
-        (key, hash): (&[u8], KeyHash),
+        key: &[u8],
+        hash: KeyHash,
+        first: Candidate,
         guard: &Guard<'_>,
     ) -> Result<Option<Found<'_>>> {
-        for location in keyspace.index.candidates(hash, guard)? {
-            if let Some((segment, position)) = self.view.segments.resolve(location)
-                && position < self.position
-                && let Some(found) = Found::read(segment, position, key)?
-            {
-                return Ok(Some(found));
-            }
-        }
+        let found = Lookup::new(keyspace, hash, first).find(&self.view.segments, guard, |segment, position| {
+            if position < self.position { Found::read(segment, position, key) } else { Ok(None) }
+        })?;
+        if found.is_some() { Ok(found) } else { self.find_in_history(keyspace, key, hash) }
+    }
+
+    fn find_in_history(&self, keyspace: &Keyspace, key: &[u8], hash: KeyHash) -> Result<Option<Found<'_>>> {
         let mut replaced = Vec::new();
         self.history.seen_by(self.position, keyspace.id, hash.alone(), &mut replaced);
         for position in replaced {

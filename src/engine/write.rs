@@ -10,10 +10,8 @@ use crate::base::error::MissingFiles;
 use crate::concurrency::Guard;
 use crate::log::record::MIN_HEADER_LEN;
 use crate::log::{BlobRef, Draft, KeyHash, Kind, RecordHeader, Room};
-use crate::state::{Keyspace, Stored, View};
+use crate::state::{Keyspace, Pipeline, Prefetch, Stored, View};
 
-/// How many writes of a batch have their cache misses overlapped.
-const PIPELINE: usize = 32;
 /// Puts of longer values are not deferred: copying the value takes far longer than the cache misses that deferring
 /// hides.
 const DEFERRED_VALUE_BYTES: usize = 16 << 10;
@@ -243,21 +241,15 @@ impl Engine {
             let blob = if self.needs_blob(&edit) { blobs.next() } else { None };
             let edit = blob.map_or(edit, |blob| edit.of_blob(blob.reference()));
             let hash = self.context.hasher.hash(edit.key);
-            keyspace.index.prefetch(hash, guard);
             self.read_ahead_replaced(view, keyspace, hash, guard);
             let draft = Self::draft(keyspace, &edit, encoded.get(at).and_then(Option::as_ref), now, at + 1 < count);
             writes.push(Write::to_key(draft, keyspace, hash, None));
-            if writes.len().is_multiple_of(PIPELINE) || writes.len() == count {
-                let recent = &mut writes[at - at % PIPELINE..];
-                for write in &*recent {
-                    if let Some(keyspace) = write.keyspace {
-                        let _ = view.prefetch_for_write(keyspace, write.hash, guard);
-                    }
-                }
-                for write in recent {
-                    write.replaces = Self::guess_replaced(view, write, guard)?;
-                }
-            }
+        }
+        let mut pipeline = Pipeline::new(count);
+        while let Some(key) =
+            pipeline.next(view, Prefetch::ForWrite, guard, |at| writes[at].hash, |at, _| writes[at].keyspace)
+        {
+            writes[key.at].replaces = Self::guess_replaced(view, &writes[key.at], guard)?;
         }
         Ok(Some(writes))
     }
@@ -288,7 +280,7 @@ impl Engine {
     #[inline(always)]
     fn read_ahead_replaced(&self, view: &View, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
         if self.is_cold() {
-            view.request(keyspace, hash, 0, guard);
+            view.read_ahead(keyspace, hash, 0, guard);
         }
     }
 

@@ -3,14 +3,14 @@
 use std::mem::MaybeUninit;
 use std::ops::Bound;
 
-use super::arguments::{hashkv_bytes, optional_bytes, required};
+use super::arguments::{array_mut, hashkv_bytes, optional_bytes, required};
 use super::failure::{Failure, Outcome};
 use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::owned::give;
 use super::read::hashkv_key_metadata;
 use super::status::{HASHKV_INVALID_ARGUMENT, HASHKV_NOT_FOUND, HASHKV_OK, hashkv_status};
-use crate::api::{Cursor, Scan};
+use crate::api::{Cursor, Entry, Scan};
 
 /// For hashkv_scan: leave the values empty.
 pub const HASHKV_SCAN_KEYS_ONLY: u32 = 1;
@@ -32,6 +32,13 @@ pub struct hashkv_entry {
     pub key: hashkv_bytes,
     pub value: hashkv_bytes,
     pub metadata: hashkv_key_metadata,
+}
+
+impl From<Entry<'_>> for hashkv_entry {
+    #[inline]
+    fn from(entry: Entry<'_>) -> Self {
+        Self { key: hashkv_bytes::of(entry.key), value: hashkv_bytes::of(entry.value), metadata: entry.metadata.into() }
+    }
 }
 
 fn describe_scan(flags: u32, prefix: Option<&[u8]>, start: Option<&[u8]>, end: Option<&[u8]>) -> Outcome<Scan> {
@@ -108,11 +115,31 @@ pub extern "C" fn hashkv_cursor_next(
         let cursor = required(cursor, "cursor")?;
         let output = required(entry, "entry")?;
         let Some(entry) = cursor.0.next_entry()? else { return Ok(HASHKV_NOT_FOUND) };
-        output.write(hashkv_entry {
-            key: hashkv_bytes::of(entry.key),
-            value: hashkv_bytes::of(entry.value),
-            metadata: entry.metadata.into(),
-        });
+        output.write(entry.into());
         Ok(HASHKV_OK)
+    })
+}
+
+/// Fetches up to `capacity` entries and sets `*count`, or returns HASHKV_NOT_FOUND at the end. This
+/// is faster than a call for each entry. It may fetch fewer before the end, for example if they are
+/// large. Their bytes are valid until the cursor is next used or freed.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_cursor_next_many(
+    cursor: Option<&mut hashkv_cursor>,
+    entries: *mut hashkv_entry,
+    capacity: usize,
+    count: Option<&mut MaybeUninit<usize>>,
+) -> hashkv_status {
+    guard(|| {
+        let cursor = required(cursor, "cursor")?;
+        // SAFETY: the caller follows the pointer rules in the header.
+        let outputs = unsafe { array_mut(entries.cast::<MaybeUninit<hashkv_entry>>(), capacity, "entries")? };
+        let count = required(count, "count")?;
+        let fetched = cursor.0.next_entries(capacity)?;
+        let len = *count.write(fetched.len());
+        for (output, entry) in outputs.iter_mut().zip(fetched) {
+            output.write(entry.into());
+        }
+        Ok(if len == 0 { HASHKV_NOT_FOUND } else { HASHKV_OK })
     })
 }

@@ -16,7 +16,8 @@ const COMMIT_TOMBSTONES: usize = 64;
 const COMMIT_BYTES: u64 = 64 << 10;
 
 /// A record to copy to the end of the log.
-pub struct Move {
+pub struct Move<'a> {
+    pub segment: &'a Segment,
     pub record: Summary,
     /// `None` keeps the value's bytes as they are.
     pub encoding: Option<Encoding>,
@@ -31,7 +32,7 @@ pub fn evict(job: &Job<'_>, before: u64, records: Option<(&Segment, &[Summary])>
 
 /// Writes a tombstone for each of these puts.
 pub fn delete(job: &Job<'_>, segment: &Segment, puts: &[Summary]) -> Result<()> {
-    in_commits(segment, puts, COMMIT_TOMBSTONES, |put| (put.position, put.len.into()))
+    in_commits(puts, COMMIT_TOMBSTONES, |put| (segment, put.position, put.len.into()))
         .try_for_each(|puts| delete_in_one_commit(job, segment, puts))
 }
 
@@ -76,28 +77,29 @@ fn delete_in_one_commit(job: &Job<'_>, segment: &Segment, puts: &[Summary]) -> R
 }
 
 /// Copies these records to the end of the log. One that has expired becomes a tombstone.
-pub fn copy(job: &Job<'_>, segment: &Segment, moves: &[Move]) -> Result<()> {
-    let measure = |Move { record, encoding }: &Move| {
-        (record.position, encoding.map_or(record.len.into(), |encoding| encoding.len_of_copy(segment, record)))
-    };
-    in_commits(segment, moves, COMMIT_RECORDS, measure).try_for_each(|moves| copy_in_one_commit(job, segment, moves))
+pub fn copy(job: &Job<'_>, moves: &[Move<'_>]) -> Result<()> {
+    let mut commits = in_commits(moves, COMMIT_RECORDS, |&Move { segment, ref record, encoding }| {
+        let len = encoding.map_or(record.len.into(), |encoding| encoding.len_of_copy(segment, record));
+        (segment, record.position, len)
+    });
+    commits.try_for_each(|moves| copy_in_one_commit(job, moves))
 }
 
-fn copy_in_one_commit(job: &Job<'_>, segment: &Segment, moves: &[Move]) -> Result<()> {
+fn copy_in_one_commit(job: &Job<'_>, moves: &[Move<'_>]) -> Result<()> {
     let engine = job.engine;
     let guard = engine.pin();
     let view = engine.view(&guard)?;
     let mut originals = Vec::with_capacity(moves.len());
-    for Move { record: summary, encoding } in moves {
+    for Move { segment, record: summary, encoding } in moves {
         let record = segment.record(summary.position)?;
         let new_value = match encoding {
             Some(encoding) => encoding.apply(engine, view, segment, &record, &guard)?,
             None => None,
         };
-        originals.push((summary, record, new_value));
+        originals.push((segment, summary, record, new_value));
     }
     let mut prepared = Vec::with_capacity(moves.len());
-    for (summary, record, new_value) in &originals {
+    for (segment, summary, record, new_value) in &originals {
         let (value, compressed) = match new_value {
             Some(new) => (&new.bytes[..], new.is_compressed),
             None => (record.value(), record.header().compressed),
@@ -142,22 +144,22 @@ fn copy_in_one_commit(job: &Job<'_>, segment: &Segment, moves: &[Move]) -> Resul
 
 /// Splits `items` into commits of at most `most` items. Prefetches each commit's records during the previous commit.
 ///
-/// `measure` returns the position of an item's record, and the bytes that it adds to a commit.
+/// `measure` returns the segment and position of an item's record, and the bytes that it adds to a commit.
 fn in_commits<'s, T>(
-    segment: &Segment,
     mut items: &'s [T],
     most: usize,
-    measure: impl Fn(&T) -> (u64, u64),
+    measure: impl Fn(&'s T) -> (&'s Segment, u64, u64),
 ) -> impl Iterator<Item = &'s [T]> {
     std::iter::from_fn(move || {
         let (mut count, mut bytes) = (0, 0);
         while count < items.len().min(most) && bytes < COMMIT_BYTES {
-            bytes += measure(&items[count]).1;
+            bytes += measure(&items[count]).2;
             count += 1;
         }
         let commit = items.split_off(..count).filter(|commit| !commit.is_empty())?;
         for next in items.iter().take(most) {
-            segment.prefetch(measure(next).0);
+            let (segment, position, _) = measure(next);
+            segment.prefetch(position);
         }
         Some(commit)
     })

@@ -16,6 +16,7 @@ mod requested;
 mod rewrite;
 mod room;
 mod schedule;
+mod sorting;
 mod survey;
 mod turn;
 mod victims;

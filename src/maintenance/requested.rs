@@ -8,7 +8,7 @@ use super::compaction::{KeepAll, Round, compact, compact_if_over_allowance, room
 use super::rewrite::{Policy, Verdict};
 use super::turn::Turn;
 use super::victims::{Candidate, one_round};
-use super::{Maintenance, checkpoints, eviction, expiry, room};
+use super::{Maintenance, checkpoints, eviction, expiry, room, sorting};
 use crate::base::progress::Meter;
 use crate::base::{Error, Result};
 use crate::log::{FileId, Summary};
@@ -45,6 +45,7 @@ impl Maintenance {
         turn.files.survey(&turn.job, true)?;
         turn.files.remove_obsolete(&turn.job)?;
         let incompressible = compressor.prepare_conversion(&mut turn, meter)?;
+        sorting::sort_keyspaces(&turn.job, meter)?;
         for _ in 0..MAX_PASSES {
             self.has_copied_tombstones.store(false, Relaxed);
             compact_every_segment(&mut turn, meter)?;

@@ -15,8 +15,7 @@ use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::concurrency;
 use crate::log::{FileId, Kind, Record, Segment, Summaries, Summary};
-use crate::state::View;
-use crate::sys::cpu::PREFETCH_GROUP;
+use crate::state::{Pipeline, Prefetch, View};
 
 /// A rate-limited compaction sleeps in steps of this length, so that it soon notices a close or a pause.
 const SLEEP_STEP: Duration = Duration::from_millis(10);
@@ -121,8 +120,8 @@ pub fn rewrite(
         for &record in &block {
             match if record.kind.is_put() { policy.decide(&record) } else { Verdict::Keep } {
                 Verdict::Leave => {}
-                Verdict::Keep => copied.push(Move { record, encoding: None }),
-                Verdict::Reencode(encoding) => copied.push(Move { record, encoding: Some(encoding) }),
+                Verdict::Keep => copied.push(Move { segment, record, encoding: None }),
+                Verdict::Reencode(encoding) => copied.push(Move { segment, record, encoding: Some(encoding) }),
                 Verdict::Delete => deleted.push(record),
                 Verdict::Evict => evicted.push(record),
                 Verdict::Stop => {
@@ -138,7 +137,7 @@ pub fn rewrite(
         if copied.iter().any(|copy| matches!(copy.record.kind, Kind::DELETE | Kind::DROP_NAMESPACE)) {
             job.maintenance.has_copied_tombstones.store(true, Relaxed);
         }
-        commits::copy(job, segment, &copied)?;
+        commits::copy(job, &copied)?;
         commits::delete(job, segment, &deleted)?;
         if !evicted.is_empty() {
             commits::evict(job, decided_to, Some((segment, &evicted)))?;
@@ -161,8 +160,8 @@ fn copy_bindings(job: &Job<'_>, segment: &Segment, bindings: Vec<Summary>, polic
             job.engine.drop_keyspace_if_empty(&mut job.begin_commit(&job.engine.pin())?, binding.keyspace)?;
         }
     }
-    let copies: Vec<Move> = bindings.into_iter().map(|record| Move { record, encoding: None }).collect();
-    commits::copy(job, segment, &copies)
+    let copies: Vec<Move<'_>> = bindings.into_iter().map(|record| Move { segment, record, encoding: None }).collect();
+    commits::copy(job, &copies)
 }
 
 fn apply_rate_limit(job: &Job<'_>, began: Instant, bytes: u64) -> Result<()> {
@@ -186,16 +185,10 @@ fn retain_live(
 ) -> Result<()> {
     let view = job.state()?.view.clone();
     let guard = job.engine.pin();
+    let mut pipeline = Pipeline::new(block.len());
     let mut kept = 0;
-    for at in 0..block.len() {
-        if at.is_multiple_of(PREFETCH_GROUP) {
-            for ahead in block.iter().skip(at + 3 * PREFETCH_GROUP).take(PREFETCH_GROUP) {
-                if let Some(keyspace) = view.catalog.by_id(ahead.keyspace) {
-                    keyspace.index.prefetch(ahead.hash, &guard);
-                }
-            }
-        }
-        let record = block[at];
+    // Records move only towards the front, so those that the pipeline has yet to read stay in place.
+    while let Some(record) = pipeline.next_record(&view, Prefetch::Bucket, block, &guard) {
         let is_live = match view.catalog.by_id(record.keyspace) {
             _ if !record.kind.is_put() => wanted(&view, &record),
             Some(keyspace) => keyspace.index.holds(record.hash, segment.location_of(record.position), &guard)?,

@@ -93,6 +93,8 @@ pub struct State {
     pub unsorted: BTreeSet<u64>,
     /// The keyspaces whose order may have versions that are kept for snapshots.
     pub with_earlier_orders: BTreeSet<u64>,
+    /// The keyspaces that a scan has read from the checkpoint, and whose order is to be loaded in the background.
+    pub wanted_orders: BTreeSet<u64>,
     /// The error that stopped the previous state from following the log, and so caused a reload.
     pub reload_cause: Option<Error>,
     /// A buffer that is reused, so that a follower does not allocate each time it catches up.
@@ -123,6 +125,7 @@ impl State {
             history: Arc::default(),
             unsorted: BTreeSet::new(),
             with_earlier_orders: BTreeSet::new(),
+            wanted_orders: BTreeSet::new(),
             reload_cause: None,
             block: Vec::new(),
             deferred_applied: 0,

@@ -4,13 +4,10 @@
 
 use std::ops::Range;
 
-use super::{State, Stored};
+use super::{Pipeline, Prefetch, State, Stored};
 use crate::base::Result;
 use crate::concurrency::Guard;
 use crate::log::{KeyHash, Kind, Manifest, RecordHeader, Segment, Summaries, Summary};
-
-/// How many records ahead the index is prefetched.
-const LOOKAHEAD: usize = 16;
 
 impl State {
     /// Removes the keys that a manifest says are evicted. Every record before its position must have been applied.
@@ -84,14 +81,10 @@ impl State {
         cause: &Summary,
         guard: &Guard<'_>,
     ) -> Result<()> {
-        let catalog = self.view.catalog.clone();
-        for (at, record) in records.iter().enumerate() {
-            if let Some(ahead) = records.get(at + LOOKAHEAD)
-                && let Some(keyspace) = catalog.by_id(ahead.keyspace)
-            {
-                keyspace.index.prefetch(ahead.hash, guard);
-            }
-            let Some(keyspace) = catalog.by_id(record.keyspace) else { continue };
+        let view = self.view.clone();
+        let mut pipeline = Pipeline::new(records.len());
+        while let Some(record) = pipeline.next_record(&view, Prefetch::Bucket, records, guard) {
+            let Some(keyspace) = view.catalog.by_id(record.keyspace) else { continue };
             let old = Stored::new(segment, record.position, record.len, record.expires_at);
             if !record.kind.is_put() || !keyspace.index.holds(record.hash, old.location, guard)? {
                 continue;

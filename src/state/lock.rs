@@ -9,27 +9,16 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{MutexGuard, OnceLock};
 
 use super::deferred::{DeferredPuts, Place, Put};
-use super::{Change, Keyspace, State, Stored, View};
+use super::{Candidate, Change, Lookup, Pipeline, Prefetch, Prefetched, State, View};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::{Guard, Lock, Padded};
 use crate::log::{KeyHash, Kind, Location, Summary};
-use crate::sys::cpu::{self, PREFETCH_GROUP};
+use crate::sys::cpu;
 
 /// How many puts are applied together.
 pub const DEFERRED_BATCH: usize = 16;
 /// The capacity of the queue. It exceeds one batch because puts keep arriving while the state lock is held.
 const MAX_DEFERRED: usize = 4 * DEFERRED_BATCH;
-/// The distance, in puts, between the pipeline's stages: prefetch the bucket, prefetch the old record, apply the put.
-const LOOKAHEAD: usize = 2 * PREFETCH_GROUP;
-
-/// The first index entry with a put's hash, which is most likely the record that the put replaces.
-#[derive(Clone, Copy)]
-enum Candidate {
-    Nothing,
-    At(Location),
-    /// The index could not be read.
-    Unknown,
-}
 
 pub struct StateLock {
     state: Padded<Lock<State>>,
@@ -136,31 +125,16 @@ impl StateLock {
         let (view, first) = (state.view.clone(), state.deferred_applied);
         let waiting = (0..MAX_DEFERRED).take_while(|at| self.deferred.is_waiting(first.wrapping_add(*at))).count();
         let count = waiting.saturating_sub(left);
-        let mut likely = [Candidate::Nothing; MAX_DEFERRED];
-        for front in (0..count + 2 * LOOKAHEAD).step_by(PREFETCH_GROUP) {
-            let group = |behind: usize| {
-                let start = |front: usize| front.saturating_sub(behind).min(count);
-                (start(front)..start(front + PREFETCH_GROUP)).map(|at| (at, self.deferred.get(first.wrapping_add(at))))
-            };
-            for (_, put) in group(0) {
-                if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
-                    keyspace.index.prefetch(hash_of(put), guard);
-                }
-            }
-            for (at, put) in group(LOOKAHEAD) {
-                if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
-                    likely[at] = match view.prefetch_for_write(keyspace, hash_of(put), guard) {
-                        Ok(location) => location.map_or(Candidate::Nothing, Candidate::At),
-                        Err(_) => Candidate::Unknown,
-                    };
-                }
-            }
-            for (at, put) in group(2 * LOOKAHEAD) {
-                apply(state, &view, put, likely[at], guard)?;
-                self.deferred.remove(state.deferred_applied, put.hash);
-                state.position += u64::from(put.len);
-                state.deferred_applied = state.deferred_applied.wrapping_add(1);
-            }
+        let put_at = |at: usize| self.deferred.get(first.wrapping_add(at));
+        let hash_of = |at| KeyHash::from_bits(put_at(at).hash);
+        let keyspace_of = |at, _| view.catalog.by_id(put_at(at).keyspace).map(|keyspace| &**keyspace);
+        let mut pipeline = Pipeline::new(count);
+        while let Some(key) = pipeline.next(&view, Prefetch::ForWrite, guard, hash_of, keyspace_of) {
+            let put = put_at(key.at);
+            apply(state, &view, put, key, guard)?;
+            self.deferred.remove(state.deferred_applied, put.hash);
+            state.position += u64::from(put.len);
+            state.deferred_applied = state.deferred_applied.wrapping_add(1);
         }
         Ok(())
     }
@@ -181,43 +155,23 @@ impl StateLock {
     }
 }
 
-#[inline(always)]
-fn hash_of(put: Put) -> KeyHash {
-    KeyHash::from_bits(put.hash)
-}
-
 /// Applies one deferred put. Its keyspace and the active segment are unchanged since the put was queued, because any
 /// operation that changes them applies the deferred puts first.
 ///
-/// `likely` is still valid, because no two deferred puts have the same hash.
+/// The prefetched candidate is still valid, because no two deferred puts have the same hash.
 #[inline(always)]
-fn apply(state: &mut State, view: &View, put: Put, likely: Candidate, guard: &Guard<'_>) -> Result<()> {
+fn apply(state: &mut State, view: &View, put: Put, key: Prefetched, guard: &Guard<'_>) -> Result<()> {
     let Put { len, keyspace, expires_at, .. } = put;
-    let hash = hash_of(put);
     let position = state.position;
-    let summary = Summary { position, hash, keyspace, expires_at, len, kind: Kind::PUT, moved: false };
+    let summary = Summary { position, hash: key.hash, keyspace, expires_at, len, kind: Kind::PUT, moved: false };
     let segment = view.segments.active();
     let Some(keyspace) = view.catalog.by_id(keyspace) else { return Ok(()) };
-    let record = || segment.unchecked_record(position);
-    let old = match likely {
-        Candidate::Nothing => None,
-        Candidate::Unknown => search_all_candidates(view, keyspace, hash, record()?.key(), guard)?,
-        Candidate::At(location) => match view.stored_at(location, record()?.key())? {
-            None => search_all_candidates(view, keyspace, hash, record()?.key(), guard)?,
-            old => old,
-        },
+    let old = match key.candidate {
+        Candidate::Absent => None,
+        first => {
+            let record = segment.unchecked_record(position)?;
+            Lookup::new(keyspace, key.hash, first).find_replaced(&view.segments, record.key(), guard)?
+        }
     };
     state.apply_to_key(keyspace, &Change { segment, summary, key: &[], value: &[] }, old, guard)
-}
-
-#[cold]
-#[inline(never)]
-fn search_all_candidates(
-    view: &View,
-    keyspace: &Keyspace,
-    hash: KeyHash,
-    key: &[u8],
-    guard: &Guard<'_>,
-) -> Result<Option<Stored>> {
-    view.stored(keyspace, hash, key, guard)
 }

@@ -16,6 +16,8 @@ use crate::index::{KeySet, Keys};
 pub struct Order {
     /// Whether the order is maintained, that is, whether commits queue their changes. Changed under the state lock.
     is_kept: AtomicBool,
+    /// Set once the tree has been built for the first time.
+    pub was_built: AtomicBool,
     changes: Lock<Option<Box<Changes>>>,
     /// This lock comes before the state lock in the lock order. It is held while the tree is built.
     versions: Lock<Option<Box<Versions>>>,

@@ -3,15 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Change, State, View};
+use super::{Candidate, Change, Lookup, Pipeline, Prefetch, State, View};
 use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::concurrency::Guard;
 use crate::log::{FileId, Kind, Segment, Summaries, Summary};
-use crate::sys::cpu::PREFETCH_GROUP;
-
-/// How many records ahead the index is prefetched. Records to be replaced are prefetched half as far ahead.
-const LOOKAHEAD: usize = 16;
 
 impl State {
     /// Replays this range of positions from the segments in the view, using hint files where they exist.
@@ -69,17 +65,8 @@ impl State {
         let rcu = self.context.rcu.clone();
         let guard = rcu.pin();
         let mut view = self.view.clone();
-        for (at, &summary) in block.iter().enumerate() {
-            let ahead =
-                |by: usize| block.get(at + by).and_then(|next| Some((view.catalog.by_id(next.keyspace)?, next.hash)));
-            if at.is_multiple_of(PREFETCH_GROUP) {
-                for (keyspace, hash) in (LOOKAHEAD..LOOKAHEAD + PREFETCH_GROUP).filter_map(ahead) {
-                    keyspace.index.prefetch(hash, &guard);
-                }
-            }
-            if let Some((keyspace, hash)) = ahead(LOOKAHEAD / 2) {
-                let _ = view.prefetch_for_write(keyspace, hash, &guard);
-            }
+        let mut pipeline = Pipeline::new(block.len());
+        while let Some(summary) = pipeline.next_record(&view, Prefetch::ForWrite, block, &guard) {
             self.apply_summary(&view, segment, summary, &guard)?;
             if !Arc::ptr_eq(&view, &self.view) {
                 view = self.view.clone();
@@ -107,7 +94,8 @@ impl State {
         let Summary { kind, keyspace, hash, .. } = change.summary;
         match view.catalog.by_id(keyspace) {
             Some(keyspace) if kind.is_put() || kind == Kind::DELETE => {
-                self.apply_to_key(keyspace, change, view.stored(keyspace, hash, change.key, guard)?, guard)
+                let lookup = Lookup::new(keyspace, hash, Candidate::Unknown);
+                self.apply_to_key(keyspace, change, lookup.find_replaced(&view.segments, change.key, guard)?, guard)
             }
             _ => self.apply_other(change, guard),
         }

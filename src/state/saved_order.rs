@@ -1,5 +1,7 @@
 //! The sorted keys that are saved in a checkpoint file, after its directory. They can always be rebuilt from the log.
 
+use std::ops::ControlFlow;
+
 use super::checkpoint::Checkpoint;
 use crate::base::Result;
 use crate::fs::File;
@@ -11,6 +13,15 @@ use crate::sys::checksum::crc32c;
 const BLOCK_BYTES: usize = 256 << 10;
 /// The size of a block's prefix, which holds its length and checksum.
 const BLOCK_PREFIX: u64 = 8;
+const WRONG_CHECKSUM: &str = "the checksum of the keys here is wrong";
+const MALFORMED: &str = "the keys here make no sense";
+
+#[derive(Clone, Copy)]
+struct Block {
+    offset: u64,
+    len: u64,
+    checksum: u32,
+}
 
 /// Describes the saved keys of one keyspace, as of one log position.
 pub struct SavedOrder {
@@ -65,24 +76,108 @@ impl SavedOrder {
     }
 
     pub fn read(&self, file: &File) -> Result<KeySet> {
-        let (mut builder, mut offset) = (KeySetBuilder::default(), self.blocks.start);
+        self.read_keys(file, &self.list_blocks(file)?)
+    }
+
+    /// The blocks that hold keys.
+    fn list_blocks(&self, file: &File) -> Result<Vec<Block>> {
+        let mut blocks = Vec::new();
+        let mut offset = self.blocks.start;
         while offset < self.blocks.end {
             let mut prefix = [0; BLOCK_PREFIX as usize];
             file.read(&mut prefix, offset)?;
-            let (len, checksum) = (u64::from_le_bytes(prefix) & u64::from(u32::MAX), u64::from_le_bytes(prefix) >> 32);
-            let wrong_checksum = || file.damaged(offset, "the checksum of the keys here is wrong");
-            if len + BLOCK_PREFIX > self.blocks.end - offset {
-                return Err(wrong_checksum());
+            let prefix = u64::from_le_bytes(prefix);
+            let block = Block { offset, len: prefix & u64::from(u32::MAX), checksum: (prefix >> 32) as u32 };
+            if block.len + BLOCK_PREFIX > self.blocks.end - offset {
+                return Err(file.damaged(offset, WRONG_CHECKSUM));
             }
-            let block = file.read_vec(offset + BLOCK_PREFIX, len)?;
-            if u64::from(bind(crc32c([&block]), self.position, offset)) != checksum {
-                return Err(wrong_checksum());
+            if block.len > 0 {
+                blocks.push(block);
+            } else {
+                self.read_block(file, block)?;
             }
-            add_leaves(&mut builder, &block).ok_or_else(|| file.damaged(offset, "the keys here make no sense"))?;
-            offset += BLOCK_PREFIX + len;
+            offset += BLOCK_PREFIX + block.len;
+        }
+        Ok(blocks)
+    }
+
+    fn read_block(&self, file: &File, Block { offset, len, checksum }: Block) -> Result<Vec<u8>> {
+        let bytes = file.read_vec(offset + BLOCK_PREFIX, len)?;
+        if bind(crc32c([&bytes]), self.position, offset) != checksum {
+            return Err(file.damaged(offset, WRONG_CHECKSUM));
+        }
+        Ok(bytes)
+    }
+
+    fn read_keys(&self, file: &File, blocks: &[Block]) -> Result<KeySet> {
+        let mut builder = KeySetBuilder::default();
+        for &block in blocks {
+            add_leaves(&mut builder, &self.read_block(file, block)?)
+                .ok_or_else(|| file.damaged(block.offset, MALFORMED))?;
         }
         Ok(builder.finish())
     }
+}
+
+/// Reads a saved order one block at a time, so that a scan need not wait until the whole tree has been loaded.
+pub struct SavedKeys {
+    order: SavedOrder,
+    file: File,
+    blocks: Vec<Block>,
+    /// The number and the keys of the block that was visited last.
+    current: Option<(usize, KeySet)>,
+}
+
+impl SavedKeys {
+    pub fn new(order: SavedOrder, file: File) -> Result<Self> {
+        Ok(Self { blocks: order.list_blocks(&file)?, order, file, current: None })
+    }
+
+    /// Like [`KeySet::visit`]. After the first call, `start` must be the key at which the previous call stopped.
+    pub fn visit(
+        &mut self,
+        start: Option<&[u8]>,
+        is_reversed: bool,
+        mut visit: impl FnMut(&[u8]) -> ControlFlow<()>,
+    ) -> Result<ControlFlow<()>> {
+        let mut at = match (&self.current, start) {
+            (Some((at, _)), _) => *at,
+            (None, Some(start)) => self.block_for(start)?,
+            (None, None) if is_reversed => self.blocks.len().wrapping_sub(1),
+            (None, None) => 0,
+        };
+        while at < self.blocks.len() {
+            let keys = match self.current.take() {
+                Some((loaded, keys)) if loaded == at => keys,
+                _ => self.order.read_keys(&self.file, &self.blocks[at..=at])?,
+            };
+            let flow = keys.visit(start, is_reversed, &mut visit);
+            self.current = Some((at, keys));
+            if flow.is_break() {
+                return Ok(flow);
+            }
+            at = if is_reversed { at.wrapping_sub(1) } else { at + 1 };
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    /// Finds by binary search the last block whose first key is not above `key`, or else the first block.
+    fn block_for(&self, key: &[u8]) -> Result<usize> {
+        let (mut low, mut high) = (0, self.blocks.len());
+        while high - low > 1 {
+            let middle = low.midpoint(high);
+            let bytes = self.order.read_block(&self.file, self.blocks[middle])?;
+            let first = first_key(&bytes).ok_or_else(|| self.file.damaged(self.blocks[middle].offset, MALFORMED))?;
+            if first <= key { low = middle } else { high = middle }
+        }
+        Ok(low)
+    }
+}
+
+fn first_key(block: &[u8]) -> Option<&[u8]> {
+    let mut block = Decoder(block);
+    let (_leaf_len, _shared_len, len) = (block.varint()?, block.varint()?, block.varint()?);
+    block.bytes(len)
 }
 
 pub fn add_leaves(builder: &mut KeySetBuilder, block: &[u8]) -> Option<()> {

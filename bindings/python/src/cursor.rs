@@ -1,5 +1,6 @@
 //! A scan as a Python iterator.
 
+use std::collections::VecDeque;
 use std::sync::{Mutex, PoisonError};
 
 use pyo3::IntoPyObjectExt;
@@ -8,33 +9,56 @@ use pyo3::prelude::*;
 use crate::gil::{self, Owned};
 use crate::value::Kept;
 
+/// The most entries that are fetched from the engine at once. The first fetch takes one, and each later one twice as
+/// many as the one before, so that a loop which stops early has fetched little in vain.
+const MAX_FETCH: usize = 64;
+
 /// A lazy iterator over the keys or items that were there when it was made.
 #[pyclass(frozen, module = "hashkv._native")]
 pub struct Cursor {
-    /// `None` once exhausted, so that a finished iterator holds no snapshot.
-    cursor: Mutex<Option<Owned<hashkv::Cursor>>>,
+    state: Mutex<State>,
     keys_only: bool,
+}
+
+struct State {
+    /// `None` once exhausted, so that a finished iterator holds no snapshot.
+    cursor: Option<Owned<hashkv::Cursor>>,
+    fetched: VecDeque<(Kept, Kept)>,
+    next_fetch: usize,
+}
+
+impl State {
+    fn next(&mut self) -> hashkv::Result<Option<(Kept, Kept)>> {
+        let Some(cursor) = &mut self.cursor else { return Ok(None) };
+        if !self.fetched.is_empty() {
+            return cursor.check_open().map(|()| self.fetched.pop_front());
+        }
+        // A transaction conflicts with changes to every key that it has fetched, so it fetches only what it reads.
+        let most = if cursor.is_in_transaction() { 1 } else { self.next_fetch };
+        self.next_fetch = MAX_FETCH.min(2 * most);
+        self.fetched.extend(cursor.next_entries(most)?.map(|entry| (Kept::new(entry.key), Kept::new(entry.value))));
+        if self.fetched.is_empty() {
+            self.cursor = None;
+        }
+        Ok(self.fetched.pop_front())
+    }
 }
 
 impl Cursor {
     pub fn new(cursor: hashkv::Cursor, keys_only: bool) -> Self {
-        Self { cursor: Mutex::new(Some(Owned::new(cursor))), keys_only }
+        let state = State { cursor: Some(Owned::new(cursor)), fetched: VecDeque::new(), next_fetch: 1 };
+        Self { state: Mutex::new(state), keys_only }
     }
 
     fn advance(&self, py: Python<'_>) -> PyResult<Option<(Kept, Kept)>> {
         // Release the mutex before reacquiring the GIL: at interpreter exit a daemon thread never gets the GIL, and
         // would hold the mutex forever.
         gil::call(py, || {
-            let mut slot = self.cursor.try_lock().ok().unwrap_or_else(|| {
+            let mut state = self.state.try_lock().unwrap_or_else(|_| {
                 gil::release();
-                self.cursor.lock().unwrap_or_else(PoisonError::into_inner)
+                self.state.lock().unwrap_or_else(PoisonError::into_inner)
             });
-            let Some(cursor) = slot.as_mut() else { return Ok(None) };
-            let entry = cursor.next_entry()?.map(|entry| (Kept::new(entry.key), Kept::new(entry.value)));
-            if entry.is_none() {
-                *slot = None;
-            }
-            Ok(entry)
+            state.next()
         })
     }
 }

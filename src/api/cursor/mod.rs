@@ -1,25 +1,32 @@
 //! Cursors: iteration over the keys of a namespace.
 
+mod entries;
 mod ordered;
 mod unordered;
 mod walk;
 
 use std::fmt;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use self::entries::EntryBuffer;
+pub use self::entries::{Entries, Entry};
 use self::ordered::Ordered;
 use self::unordered::Unordered;
+use crate::api::Scan;
 use crate::api::snapshot::OpenSnapshot;
 use crate::api::transaction::Overlay;
-use crate::api::{Metadata, Scan};
-use crate::base::{Error, Result};
-use crate::engine::{Engine, Hit, Payload};
+use crate::base::{Error, ErrorKind, Result};
+use crate::engine::{Engine, Hit};
+
+/// [`Cursor::next_entries`] stops adding entries once it has this many bytes.
+const BATCH_BYTES: usize = 256 << 10;
 
 /// A scan in progress. It holds a snapshot until it ends or is dropped.
 ///
-/// [`next_entry`](Cursor::next_entry) returns borrowed entries. As an [`Iterator`], the cursor returns owned keys and
-/// values. If the store closes during the scan, the cursor fails with [`Closed`](crate::ErrorKind::Closed). It never
-/// ends early without an error.
+/// [`next_entry`](Cursor::next_entry) and [`next_entries`](Cursor::next_entries) return borrowed entries. As an
+/// [`Iterator`], the cursor returns owned keys and values. If the store closes during the scan, the cursor fails with
+/// [`Closed`](crate::ErrorKind::Closed). It never ends early without an error.
 pub struct Cursor {
     /// `None` at the end.
     remaining: Option<(Arc<OpenSnapshot>, Source)>,
@@ -27,24 +34,11 @@ pub struct Cursor {
     failure: Option<Error>,
     has_values: bool,
     overlay: Overlay,
-    key: Vec<u8>,
-    value: Vec<u8>,
-}
-
-/// One key of a scan.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Entry<'a> {
-    /// The key.
-    pub key: &'a [u8],
-    /// The value. Empty in a scan of keys only.
-    pub value: &'a [u8],
-    /// The value's size, write time and deadline.
-    pub metadata: Metadata,
+    buffer: EntryBuffer,
 }
 
 enum Source {
-    Ordered(Ordered),
+    Ordered(Box<Ordered>),
     Unordered(Unordered),
 }
 
@@ -53,9 +47,10 @@ impl Cursor {
         let has_values = scan.has_values;
         let source = snapshot.enter(|_, _| {
             let keyspace = snapshot.view.catalog.get(namespace);
-            Ok(match scan.is_sorted && snapshot.is_ordered() {
-                true => Source::Ordered(Ordered::new(scan, keyspace.cloned(), &overlay)),
-                false => Source::Unordered(Unordered::new(&snapshot, keyspace, &overlay, scan)),
+            Ok(if scan.is_sorted && snapshot.is_ordered() {
+                Source::Ordered(Box::new(Ordered::new(scan, keyspace.cloned(), &overlay)))
+            } else {
+                Source::Unordered(Unordered::new(&snapshot, keyspace, &overlay, scan))
             })
         })?;
         Ok(Self {
@@ -63,41 +58,82 @@ impl Cursor {
             failure: None,
             has_values,
             overlay,
-            key: Vec::new(),
-            value: Vec::new(),
+            buffer: EntryBuffer::default(),
         })
     }
 
     /// The next entry, or `None` at the end. After a failure, it fails in the same way again.
+    #[inline]
     pub fn next_entry(&mut self) -> Result<Option<Entry<'_>>> {
-        if let Some(failure) = &self.failure {
-            return Err(failure.clone());
+        Ok(self.next_entries(1)?.next())
+    }
+
+    /// The next entries, at most `most` of them. This is faster than a call for each entry.
+    ///
+    /// It returns fewer if they are large or if an error comes next, and none only at the end of the scan.
+    ///
+    /// ```
+    /// use hashkv::{Reader, Scan, Writer};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = hashkv::Db::open(folder.path(), Default::default())?;
+    /// for key in ["a", "b", "c"] {
+    ///     db.put(key.as_bytes(), b"")?;
+    /// }
+    /// let mut cursor = db.scan(Scan::all().sorted())?;
+    /// assert!(cursor.next_entries(2)?.map(|entry| entry.key).eq([b"a", b"b"]));
+    /// assert_eq!(cursor.next_entries(2)?.len(), 1);
+    /// assert_eq!(cursor.next_entries(2)?.len(), 0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[inline]
+    pub fn next_entries(&mut self, most: usize) -> Result<Entries<'_>> {
+        if most == 0 {
+            return Err(Error::new(ErrorKind::InvalidArgument, "ask a cursor for at least one entry"));
         }
-        let Some((snapshot, source)) = &mut self.remaining else { return Ok(None) };
+        self.fill_buffer(most);
+        match &self.failure {
+            Some(failure) if self.buffer.len() == 0 => Err(failure.clone()),
+            _ => Ok(self.buffer.entries()),
+        }
+    }
+
+    /// Fails if the store has been closed, or the process has forked. For bindings that keep fetched entries.
+    #[doc(hidden)]
+    #[inline]
+    pub fn check_open(&self) -> Result<()> {
+        self.remaining.as_ref().map_or(Ok(()), |(snapshot, _)| snapshot.check_open())
+    }
+
+    /// Whether the scan is part of a transaction. For bindings.
+    #[doc(hidden)]
+    pub fn is_in_transaction(&self) -> bool {
+        self.overlay.is_in_transaction()
+    }
+
+    fn fill_buffer(&mut self, most: usize) {
+        let Self { remaining, buffer, overlay, has_values, .. } = self;
+        buffer.clear();
+        if self.failure.is_some() {
+            *remaining = None;
+        }
+        let Some((snapshot, source)) = remaining else { return };
         let visit = |engine: &Engine, key: &[u8], hit: Hit<'_>| {
-            self.overlay.note_read(&hit);
-            key.clone_into(&mut self.key);
-            match hit.payload {
-                _ if !self.has_values => {}
-                Payload::Inline(value) if value.len() <= self.value.capacity() => value.clone_into(&mut self.value),
-                Payload::Compressed(value) if value.len as usize <= self.value.capacity() => {
-                    self.value.resize(value.len as usize, 0);
-                    engine.decode_into(&hit, value, &mut self.value)?;
-                }
-                _ => self.value = engine.copy_value(&hit)?,
-            }
-            Ok(Metadata::of(&hit))
+            overlay.note_read(&hit);
+            buffer.push(engine, key, &hit, *has_values)?;
+            let is_full = buffer.len() == most || buffer.byte_len() >= BATCH_BYTES;
+            Ok(if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         };
         let outcome = match source {
-            Source::Ordered(source) => source.next(snapshot, &self.overlay, visit),
-            Source::Unordered(source) => source.next(snapshot, &self.overlay, visit),
+            Source::Ordered(source) => source.visit(snapshot, overlay, visit),
+            Source::Unordered(source) => source.visit(snapshot, overlay, visit),
         };
-        if !matches!(outcome, Ok(Some(_))) {
-            self.failure = outcome.clone().err();
+        self.failure = outcome.clone().err();
+        // The snapshot is kept until the caller has seen the end, so that the cursor notices a close until then.
+        if !matches!(outcome, Ok(ControlFlow::Break(()))) && self.buffer.len() == 0 {
             self.remaining = None;
             self.overlay = Overlay::default();
         }
-        Ok(outcome?.map(|metadata| Entry { key: &self.key, value: &self.value, metadata }))
     }
 }
 
@@ -108,7 +144,7 @@ impl Iterator for Cursor {
     fn next(&mut self) -> Option<Self::Item> {
         self.remaining.as_ref()?;
         match self.next_entry() {
-            Ok(Some(_)) => Some(Ok((std::mem::take(&mut self.key), std::mem::take(&mut self.value)))),
+            Ok(Some(_)) => Some(Ok(self.buffer.take_only_entry())),
             Ok(None) => None,
             Err(error) => Some(Err(error)),
         }

@@ -1,4 +1,4 @@
-//! A sorted scan under `ordered=true`: seek in the ordered index, and look up the keys in small batches.
+//! A sorted scan under `ordered=true`: take keys from the order in batches, and look them up in a pipeline.
 
 use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
@@ -10,25 +10,30 @@ use crate::base::Result;
 use crate::concurrency::Guard;
 use crate::engine::{Engine, Hit};
 use crate::index::{KeySet, Keys};
-use crate::log::{KeyHash, Kind};
-use crate::state::Keyspace;
+use crate::log::Kind;
+use crate::state::{Keyspace, Pipeline, Prefetch, SavedKeys};
 
-/// How many keys are prefetched together. The first batch is small, since most scans stop early.
+/// How many keys are taken from the order at a time. The first batch is small, since most scans stop early.
 const FIRST_BATCH: usize = 12;
-const MAX_BATCH: usize = 24;
+const MAX_BATCH: usize = 96;
 const MAX_BATCH_BYTES: usize = 64 << 10;
+
+/// Where the sorted keys come from.
+enum Order {
+    /// The scan has not begun, or the namespace does not exist.
+    Unknown,
+    Tree(KeySet),
+    Saved(Box<SavedKeys>),
+}
 
 pub struct Ordered {
     scan: Scan,
     keyspace: Option<Arc<Keyspace>>,
-    /// The ordered index. It is loaded at the first step, unless the transaction already has a copy.
-    order: Option<KeySet>,
+    order: Order,
     /// The candidate keys. Some of them may turn out to be deleted or expired.
     batch: Keys,
-    /// The hash of each key in `batch`.
-    hashes: [KeyHash; MAX_BATCH],
-    /// How many keys of `batch` have been consumed.
-    taken: usize,
+    /// Goes through `batch`.
+    pipeline: Pipeline,
     batch_len: usize,
     is_last_batch: bool,
     /// The last key of the batch before.
@@ -37,86 +42,107 @@ pub struct Ordered {
 
 impl Ordered {
     pub fn new(scan: Scan, keyspace: Option<Arc<Keyspace>>, overlay: &Overlay) -> Self {
-        let batch = Keys::with_capacity(FIRST_BATCH, 512);
-        let hashes = [KeyHash::default(); MAX_BATCH];
         Self {
             scan,
             keyspace,
-            order: overlay.shortcuts().order.clone(),
-            batch,
-            hashes,
-            taken: 0,
+            order: overlay.shortcuts().order.clone().map_or(Order::Unknown, Order::Tree),
+            batch: Keys::with_capacity(FIRST_BATCH, 512),
+            pipeline: Pipeline::new(0),
             batch_len: FIRST_BATCH,
             is_last_batch: false,
             after: None,
         }
     }
 
-    /// Visits the next key that is present.
-    pub fn next<T>(
+    /// Visits the next keys that are present, until `visit` returns `Break`. Returns `Continue` at the end of the scan.
+    #[inline]
+    pub fn visit(
         &mut self,
         snapshot: &OpenSnapshot,
         overlay: &Overlay,
-        mut visit: impl FnMut(&Engine, &[u8], Hit<'_>) -> Result<T>,
-    ) -> Result<Option<T>> {
-        if let (None, Some(keyspace)) = (&self.order, &self.keyspace) {
-            self.order = Some(snapshot.key_order(keyspace)?);
+        mut visit: impl FnMut(&Engine, &[u8], Hit<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
+        // Each batch has its own RCU guard, so that a long run of expired keys does not delay freeing memory.
+        while snapshot
+            .enter(|engine, guard| self.visit_batch(engine, snapshot, overlay, guard, &mut visit))?
+            .is_continue()
+        {
+            if self.is_last_batch {
+                return Ok(ControlFlow::Continue(()));
+            }
+            self.next_batch(snapshot, overlay)?;
         }
-        loop {
-            // Take a new RCU guard for each step, so that a long run of expired keys does not delay freeing memory.
-            let step = snapshot.enter(|engine, guard| {
-                if self.taken == self.batch.len() && !self.refill(engine, snapshot, overlay, guard) {
-                    return Ok(Some(None));
-                }
-                let (key, hash) = (self.batch.get(self.taken), self.hashes[self.taken]);
-                self.taken += 1;
-                if let Some(pending) = overlay.pending(key) {
+        Ok(ControlFlow::Break(()))
+    }
+
+    /// Returns `Continue` at the end of the batch.
+    #[inline]
+    fn visit_batch(
+        &mut self,
+        engine: &Engine,
+        snapshot: &OpenSnapshot,
+        overlay: &Overlay,
+        guard: &Guard<'_>,
+        mut visit: impl FnMut(&Engine, &[u8], Hit<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
+        let Self { batch, pipeline, order, .. } = self;
+        let keyspace = self.keyspace.as_deref();
+        let hash_of = |at| engine.context().hasher.hash(batch.get(at));
+        while let Some(next) = pipeline.next(&snapshot.view, Prefetch::ForRead, guard, hash_of, |_, _| keyspace) {
+            let key = batch.get(next.at);
+            let found;
+            let hit = match (overlay.pending(key), keyspace) {
+                (Some(pending), _) => {
                     if pending.kind == Kind::DELETE
-                        && let Some(order) = &self.order
+                        && let Order::Tree(order) = order
                     {
                         overlay.note_deleted(order, key);
                     }
-                    return pending.hit(engine).map(|hit| visit(engine, key, hit).map(Some)).transpose();
+                    pending.hit(engine)
                 }
-                let Some(keyspace) = &self.keyspace else { return Ok(None) };
-                let Some(found) = snapshot.find_in(keyspace, (key, hash), guard)? else { return Ok(None) };
-                engine.hit(&found)?.map(|hit| visit(engine, key, hit).map(Some)).transpose()
-            })?;
-            if let Some(result) = step {
-                return Ok(result);
+                (None, Some(keyspace)) => {
+                    found = snapshot.find_in(keyspace, key, next.hash, next.candidate, guard)?;
+                    let Some(found) = &found else { continue };
+                    engine.hit(found)?
+                }
+                (None, None) => None,
+            };
+            if let Some(hit) = hit
+                && visit(engine, key, hit)?.is_break()
+            {
+                return Ok(ControlFlow::Break(()));
             }
         }
+        Ok(ControlFlow::Continue(()))
     }
 
-    /// Loads and prefetches the next batch. Returns false at the end of the scan.
-    fn refill(&mut self, engine: &Engine, snapshot: &OpenSnapshot, overlay: &Overlay, guard: &Guard<'_>) -> bool {
-        if self.is_last_batch {
-            return false;
-        }
+    fn next_batch(&mut self, snapshot: &OpenSnapshot, overlay: &Overlay) -> Result<()> {
         if let Some(last) = self.batch.iter().next_back() {
             last.clone_into(self.after.get_or_insert_default());
-            self.batch_len = (self.batch_len * 2).min(MAX_BATCH);
+            self.batch_len = MAX_BATCH;
         }
-        self.batch.clear();
-        self.is_last_batch = self.gather(overlay);
-        self.taken = 0;
-        let hashes = &mut self.hashes[..self.batch.len()];
-        hashes.iter_mut().zip(self.batch.iter()).for_each(|(hash, key)| *hash = engine.context().hasher.hash(key));
-        if let Some(keyspace) = &self.keyspace {
-            hashes.iter().for_each(|&hash| keyspace.index.prefetch(hash, guard));
-            // Issue the prefetches back to back, so that their TLB misses overlap.
-            let mut records = [None; MAX_BATCH];
-            for (record, &hash) in records.iter_mut().zip(&*hashes) {
-                *record = snapshot.view.likely_record(keyspace, hash, guard);
-            }
-            records.iter().flatten().for_each(|&(segment, position)| segment.prefetch_start(position));
-            records.iter().flatten().for_each(|&(segment, position)| segment.prefetch(position));
+        if let (Order::Unknown, Some(keyspace)) = (&self.order, &self.keyspace) {
+            // A transaction needs the tree, from which it removes the keys that it has deleted.
+            let saved = if overlay.is_in_transaction() { None } else { snapshot.saved_keys(keyspace)? };
+            self.order = match saved {
+                Some(saved) => Order::Saved(Box::new(saved)),
+                None => Order::Tree(snapshot.key_order(keyspace)?),
+            };
         }
-        !self.batch.is_empty()
+        if self.gather(overlay).is_err()
+            && let Some(keyspace) = &self.keyspace
+        {
+            // The saved keys cannot be read. The tree is then built from the log.
+            self.order = Order::Tree(snapshot.key_order(keyspace)?);
+            self.gather(overlay)?;
+        }
+        self.pipeline = Pipeline::new(self.batch.len());
+        Ok(())
     }
 
-    /// Merges the stored keys with the transaction's, into the batch. Returns whether it has reached the end.
-    fn gather(&mut self, overlay: &Overlay) -> bool {
+    /// Fills the batch by merging the stored keys with the transaction's.
+    fn gather(&mut self, overlay: &Overlay) -> Result<()> {
+        self.batch.clear();
         let Self { scan, batch, batch_len, after, .. } = self;
         let (start, end) = scan.ends();
         let start = after.as_deref().map_or(start, Bound::Excluded);
@@ -134,18 +160,21 @@ impl Ordered {
             if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
         let mut written = overlay.puts_from(start, is_reversed).peekable();
-        let mut flow = ControlFlow::Continue(());
         let from = if let Bound::Included(key) | Bound::Excluded(key) = start { Some(key) } else { None };
-        if let Some(order) = &self.order {
-            flow = order.visit(from, is_reversed, |key| {
-                std::iter::from_fn(|| written.next_if(|written| precedes(written, key))).try_for_each(&mut add)?;
-                written.next_if_eq(&key);
-                add(key)
-            });
-        }
+        let add_stored = |key: &[u8]| {
+            std::iter::from_fn(|| written.next_if(|written| precedes(written, key))).try_for_each(&mut add)?;
+            written.next_if_eq(&key);
+            add(key)
+        };
+        let flow = match &mut self.order {
+            Order::Unknown => ControlFlow::Continue(()),
+            Order::Tree(keys) => keys.visit(from, is_reversed, add_stored),
+            Order::Saved(keys) => keys.visit(from, is_reversed, add_stored)?,
+        };
         if flow.is_continue() {
             let _ = written.try_for_each(&mut add);
         }
-        !is_full
+        self.is_last_batch = !is_full;
+        Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! A scan without the ordered index. It returns keys as it finds them, or reads them all and then sorts them.
 
-use std::ops::Bound;
+use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
 
 use super::walk::Walk;
@@ -43,13 +43,13 @@ impl Unordered {
         }
     }
 
-    /// Visits the next key that is present.
-    pub fn next<T>(
+    /// Visits the next keys that are present, until `visit` returns `Break`. Returns `Continue` at the end of the scan.
+    pub fn visit(
         &mut self,
         snapshot: &OpenSnapshot,
         overlay: &Overlay,
-        mut visit: impl FnMut(&Engine, &[u8], Hit<'_>) -> Result<T>,
-    ) -> Result<Option<T>> {
+        mut visit: impl FnMut(&Engine, &[u8], Hit<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
         if self.scan.is_sorted && self.walk.is_some() {
             self.sort(snapshot, overlay)?;
         }
@@ -65,9 +65,9 @@ impl Unordered {
                 }
             })?;
             match step {
-                Step::Visited(result) => return Ok(Some(result)),
-                Step::Skipped => {}
-                Step::End => return Ok(None),
+                Step::Visited(ControlFlow::Break(())) => return Ok(ControlFlow::Break(())),
+                Step::Visited(_) | Step::Skipped => {}
+                Step::End => return Ok(ControlFlow::Continue(())),
             }
         }
     }

@@ -10,7 +10,7 @@ use crate::base::Result;
 use crate::concurrency::Guard;
 use crate::engine::Engine;
 use crate::log::{KeyHash, Summaries, Summary};
-use crate::state::Keyspace;
+use crate::state::{Keyspace, Pipeline, Prefetch};
 
 /// A keyspace that fills at least one eighth of the log is scanned in log order, which is much faster on a cold cache.
 const LOG_ORDER_FROM: u64 = 8;
@@ -115,10 +115,10 @@ impl Walk {
                     summary.kind.is_put() && summary.keyspace == keyspace.id && is_ahead(summary.hash)
                 });
                 let mut replaced = Vec::new();
-                for (at, &Summary { hash, position, .. }) in block.iter().enumerate() {
-                    if let Some(ahead) = block.get(at + 16) {
-                        keyspace.index.prefetch(ahead.hash, guard);
-                    }
+                let mut pipeline = Pipeline::new(block.len());
+                while let Some(Summary { hash, position, .. }) =
+                    pipeline.next_record(view, Prefetch::Bucket, block, guard)
+                {
                     replaced.clear();
                     if keyspace.index.holds(hash, segment.location_of(position), guard)? {
                         replaced.push(position);

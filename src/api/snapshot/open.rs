@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use crate::api::instance::Instance;
-use crate::base::Result;
+use crate::api::instance::{Instance, check_generation};
+use crate::base::{Error, Result};
 use crate::concurrency::{Guard, Lock};
 use crate::engine::{Engine, SnapshotView};
 use crate::index::KeySet;
-use crate::state::{Keyspace, State};
+use crate::state::{Keyspace, SavedKeys, State};
 use crate::sys::fork;
 
 /// Closed when dropped.
@@ -58,6 +58,17 @@ impl OpenSnapshot {
                 keys.map_err(|error| engine.explain_snapshot_error(&self.snapshot, error))
             }
         }
+    }
+
+    /// See [`Engine::saved_keys`].
+    pub fn saved_keys(&self, keyspace: &Keyspace) -> Result<Option<SavedKeys>> {
+        self.enter(|engine, _| Ok(engine.saved_keys(&self.snapshot, keyspace)))
+    }
+
+    #[inline]
+    pub fn check_open(&self) -> Result<()> {
+        check_generation(self.generation)?;
+        if self.instance.is_closed() { Err(Error::closed()) } else { Ok(()) }
     }
 
     pub fn is_ordered(&self) -> bool {

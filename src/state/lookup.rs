@@ -1,0 +1,140 @@
+//! Finding a key's record through the hash index. Gets, snapshots, scans, writers and replay all use this search.
+
+use std::sync::Arc;
+
+use super::Keyspace;
+use crate::base::Result;
+use crate::concurrency::Guard;
+use crate::log::{KeyHash, Location, Record, Segment, SegmentSet};
+
+/// What is already known of where a key's record is.
+#[derive(Clone, Copy, Default)]
+pub enum Candidate {
+    /// The index has not been read.
+    #[default]
+    Unknown,
+    /// The index has no entry with the key's hash.
+    Absent,
+    /// The record to try first. It belongs to the key unless two hashes collide.
+    At(Location),
+}
+
+/// A search for one key.
+pub struct Lookup<'a> {
+    keyspace: &'a Keyspace,
+    hash: KeyHash,
+    first: Candidate,
+    /// Whether the search passed over a record in a segment that it was not given, such as a newer one.
+    pub has_missed_segment: bool,
+}
+
+/// A key's record whose checksum has been verified.
+pub struct Found<'a> {
+    pub segment: &'a Arc<Segment>,
+    pub record: Record<'a>,
+}
+
+/// What a writer needs to know of the record that it replaces.
+#[derive(Clone, Copy)]
+pub struct Stored {
+    pub location: Location,
+    pub position: u64,
+    pub expires_at: u64,
+    pub len: u32,
+    /// The first slot of its segment.
+    pub slot: u32,
+}
+
+impl<'a> Lookup<'a> {
+    #[inline]
+    pub fn new(keyspace: &'a Keyspace, hash: KeyHash, first: Candidate) -> Self {
+        Self { keyspace, hash, first, has_missed_segment: false }
+    }
+
+    /// Offers `read` the segment and position of each record that may belong to the key, until it accepts one.
+    #[inline(always)]
+    pub fn find<'s, T>(
+        &mut self,
+        segments: &'s SegmentSet,
+        guard: &Guard<'_>,
+        mut read: impl FnMut(&'s Arc<Segment>, u64) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        let mut next = match self.first {
+            Candidate::Absent => return Ok(None),
+            Candidate::At(location) => Some(location),
+            Candidate::Unknown => None,
+        };
+        // The index is read only if the first candidate does not settle the search.
+        let mut others = None;
+        loop {
+            if let Some(location) = next {
+                match segments.resolve(location) {
+                    Some((segment, position)) => {
+                        if let Some(found) = read(segment, position)? {
+                            return Ok(Some(found));
+                        }
+                    }
+                    None => self.has_missed_segment = true,
+                }
+            }
+            let others = match &mut others {
+                Some(others) => others,
+                None => others.insert(self.keyspace.index.candidates(self.hash, guard)?),
+            };
+            next = others.next();
+            if next.is_none() {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// Returns the record that a write to `key` would replace. The result is exact if `segments` is current and no other
+    /// thread is writing.
+    #[inline(always)]
+    pub fn find_replaced(mut self, segments: &SegmentSet, key: &[u8], guard: &Guard<'_>) -> Result<Option<Stored>> {
+        self.find(segments, guard, |segment, position| Stored::read(segment, position, key))
+    }
+}
+
+impl<'a> Found<'a> {
+    /// Reads the record that an index entry points at, if it is that of `key`.
+    ///
+    /// The checksum is verified first, so that a damaged key is reported and not mistaken for a different key.
+    #[inline(always)]
+    pub fn read(segment: &'a Arc<Segment>, position: u64, key: &[u8]) -> Result<Option<Self>> {
+        segment.prefetch(position);
+        let record = segment.record(position)?;
+        if !record.header().kind.is_put() {
+            return Err(segment.damaged(position, "the index points at a record that holds no value"));
+        }
+        Ok(record.has_key(key).then_some(Self { segment, record }))
+    }
+}
+
+impl Stored {
+    #[inline]
+    pub fn new(segment: &Segment, position: u64, len: u32, expires_at: u64) -> Self {
+        Self { location: segment.location_of(position), position, expires_at, len, slot: segment.slots().start as u32 }
+    }
+
+    /// Describes the record at `position` if it belongs to `key`. Returns `None` after a hash collision.
+    ///
+    /// A damaged record is assumed to belong to `key`, so that overwriting a damaged key repairs it.
+    #[inline(always)]
+    fn read(segment: &Segment, position: u64, key: &[u8]) -> Result<Option<Self>> {
+        match segment.unchecked_record(position) {
+            Ok(record) if record.has_key(key) => {
+                Ok(Some(Self::new(segment, position, record.bytes.len() as u32, record.header().expires_at)))
+            }
+            Err(error) if error.damage().is_none() || error.missing_file().is_some() => Err(error),
+            other => Ok(Self::if_damaged(segment, position, other.ok())),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn if_damaged(segment: &Segment, position: u64, record: Option<Record<'_>>) -> Option<Self> {
+        let is_damaged = record.is_none_or(|record| !record.has_valid_checksum(segment.salt));
+        is_damaged.then(|| Self::new(segment, position, 0, 0))
+    }
+}
