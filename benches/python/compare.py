@@ -1,8 +1,8 @@
 """Times put and get from Python, beside the stores that Python programs use today.
 
 Each store is loaded with the same keys in random order, and then read at random with a warm cache.
-Reads go in rounds that alternate between the stores, so that noise falls on all alike; the median
-round counts. The times include Python's loop.
+Reads run in rounds that alternate between the stores, so that noise affects all of them equally.
+The median round is reported. The times include Python's loop.
 """
 
 import argparse
@@ -55,16 +55,17 @@ def measure(folder: Path, count: int, peers: list[str]) -> tuple[dict[str, float
             puts[name] = time_puts(store, keys)
             store.settle()
             time_gets(store.get, keys)  # warms the store's own cache
-            os.sync()  # or the next store would compete with this one's write-back
+            os.sync()  # so that this store's writeback does not slow down the next one
             readers[name] = store.get
             if isinstance(store, Hashkv):
                 readers["get_many"] = store.get_many
 
-        def probes() -> Keys:
+        def random_keys() -> Keys:
             return make_keys(generator.choices(range(count), k=max(1, count // ROUNDS)))
 
         rounds = [
-            {name: time_gets(get, probes()) for name, get in readers.items()} for _ in range(ROUNDS)
+            {name: time_gets(get, random_keys()) for name, get in readers.items()}
+            for _ in range(ROUNDS)
         ]
     return puts, {name: statistics.median(times[name] for times in rounds) for name in readers}
 

@@ -1,8 +1,8 @@
 """Times get, set and incr through Django's cache API, beside the backends that sites use today.
 
 Each backend is loaded with the same keys. Then one process, or four at once, call it with random
-keys for a fixed time. Rounds alternate between the backends, so that noise falls on all alike; the
-median round counts. All processes increment the same hundred counters.
+keys for a fixed time. Rounds alternate between the backends, so that noise affects all of them
+equally. The median round is reported. All processes increment the same hundred counters.
 """
 
 import argparse
@@ -36,7 +36,7 @@ FORK = multiprocessing.get_context("fork")
 
 
 class Files(FileBasedCache):
-    """Django's file backend, spared the listing of its whole folder that it makes for every set."""
+    """Django's file backend, without culling, which lists the whole folder on every set."""
 
     def _cull(self) -> None:
         pass
@@ -64,7 +64,7 @@ def backends(folder: Path) -> dict[str, dict[str, Any]]:
 
 @contextlib.contextmanager
 def redis_server(folder: Path) -> Iterator[None]:
-    """On a Unix socket only, and keeping nothing on disk."""
+    """Run a Redis server that listens only on a Unix socket and saves nothing to disk."""
     socket = folder / "redis.sock"
     command = ["redis-server", "--port", "0", "--unixsocket", str(socket), "--save", ""]
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as server:
@@ -78,7 +78,7 @@ def redis_server(folder: Path) -> Iterator[None]:
             server.terminate()
 
 
-def call_of(cache: BaseCache, operation: str) -> Callable[[str], object]:
+def function_for(cache: BaseCache, operation: str) -> Callable[[str], object]:
     def get(key: str) -> None:
         if cache.get(key) is None:
             raise RuntimeError(f"{key} is missing")
@@ -98,22 +98,22 @@ def work(
     start: Barrier,
     results: "SimpleQueue[tuple[int, float, float]]",
 ) -> None:
-    call = call_of(caches[name], operation)
+    call = function_for(caches[name], operation)
     keys = random.choices(COUNTERS if operation == "incr" else KEYS, k=20_000)
-    runs = itertools.cycle([keys[first : first + 20] for first in range(0, len(keys), 20)])
+    batches = itertools.cycle([keys[first : first + 20] for first in range(0, len(keys), 20)])
     for key in KEYS[:200]:
         caches[name].get(key)  # connects
     start.wait()
     calls, began = 0, time.monotonic()
     while (now := time.monotonic()) < began + seconds:
-        for key in next(runs):
+        for key in next(batches):
             call(key)
         calls += 20
     results.put((calls, began, now))
 
 
 def measure(name: str, operation: str, processes: int, seconds: float) -> tuple[int, float]:
-    """Return how many calls all the processes made, and how many that is a second."""
+    """Return how many calls all the processes made, and the calls per second."""
     start, results = FORK.Barrier(processes), FORK.SimpleQueue()
     arguments = name, operation, seconds, start, results
     workers = [FORK.Process(target=work, args=arguments) for _ in range(processes)]
@@ -136,7 +136,7 @@ def compare(names: list[str], seconds: float) -> None:
     for processes, operation in itertools.product(PROCESSES, OPERATIONS):
         rounds: dict[str, list[float]] = {name: [] for name in names}
         for _, name in itertools.product(range(ROUNDS), names):
-            os.sync()  # or this backend would compete with the last one's write-back
+            os.sync()  # so that the previous backend's writeback does not slow down this one
             calls, rate = measure(name, operation, processes, seconds)
             rounds[name].append(rate)
             increments[name] += calls if operation == "incr" else 0

@@ -1,7 +1,7 @@
 """Each store under test, set up for speed at equal durability.
 
 No store calls fsync, and each put is a commit of its own that survives a killed process. Each
-method holds its own loop, so that no wrapper's call is timed along with the store's.
+method contains its own loop, so that the timing includes no wrapper calls.
 """
 
 import sqlite3

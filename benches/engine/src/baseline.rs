@@ -8,13 +8,13 @@ use crate::job::Job;
 use crate::scenarios;
 use crate::stores::{Hashkv, Kind};
 
-/// Runs the job as hashkv's, with the other library, unless that lacks an option that the task needs.
+/// Runs the job with the baseline library. Skips it if that library lacks an option that the task needs.
 pub fn perform(mut job: Job) -> Result<()> {
     job.settings.library = job.settings.baseline.take().context("--baseline names no library")?;
     job.store = Kind::Hashkv;
-    if let Some(option) = job.task.newer_option() {
+    if let Some(option) = job.task.required_option() {
         let probe = job.in_folder("probe")?;
-        // A library that opens no store at all is a failure, not a skip.
+        // Fail, rather than skip, if the library cannot open a store even with the default options.
         Hashkv::open(&probe.setup(job.data()), "")?;
         let refusal = Hashkv::open(&probe.setup(job.data()), option).err();
         fs::remove_dir_all(&probe.dir)?;

@@ -1,4 +1,4 @@
-//! One task on one store, run in a process of its own so that its memory and I/O are its own.
+//! One task on one store. Each job runs in a separate process, so that its memory and I/O are measured separately.
 
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
@@ -31,7 +31,7 @@ pub struct Settings {
     /// The build of hashkv to measure
     #[arg(long, default_value = "target/release/libhashkv.so")]
     pub library: PathBuf,
-    /// Another build of hashkv, which takes turns with the first
+    /// Another build of hashkv to compare with; its runs alternate with those of --library
     #[arg(long, value_name = "LIBRARY")]
     pub baseline: Option<PathBuf>,
     /// Access traces for the cache scenario: big-endian 32-bit keys, plain or as .xz
@@ -42,7 +42,7 @@ pub struct Settings {
     pub options: String,
 }
 
-/// The size of the published figures.
+/// The number of keys that the published figures use.
 pub const STANDARD_KEYS: u64 = 2_000_000;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -61,25 +61,25 @@ impl Job {
             .stderr(Stdio::inherit())
             .output()?;
         let killed = output.status.signal() == Some(libc::SIGKILL);
-        let ended_well = if self.task.ends_in_a_kill() { killed } else { output.status.success() };
-        ensure!(ended_well, "{:?} on {} ended with {}", self.task, self.store.name(), output.status);
+        let ended_as_expected = if self.task.ends_in_a_kill() { killed } else { output.status.success() };
+        ensure!(ended_as_expected, "{:?} on {} ended with {}", self.task, self.store.name(), output.status);
         let figures = serde_json::Deserializer::from_slice(&output.stdout).into_iter();
         Ok(figures.collect::<Result<Vec<(String, f64)>, _>>()?.into_iter().collect())
     }
 
-    /// Runs another task on the same store, in a further process.
-    pub fn delegate(&self, task: Task) -> Result<Figures> {
+    /// Runs another task on the same store, in a child process.
+    pub fn run_subtask(&self, task: Task) -> Result<Figures> {
         Self { task, ..self.clone() }.run_in_child()
     }
 
-    /// The same job in a new folder within its own, for a task that needs several stores.
+    /// Creates a subfolder and returns a copy of this job that uses it, for a task that needs several stores.
     pub fn in_folder(&self, name: &str) -> Result<Self> {
         let dir = self.dir.join(name);
         std::fs::create_dir(&dir)?;
         Ok(Self { dir, ..self.clone() })
     }
 
-    /// Hands a figure to the parent at once, so that it outlives a kill.
+    /// Sends a figure to the parent process immediately, so that it is not lost if this process is killed.
     pub fn report(&self, name: &str, figure: f64) {
         println!("{}", serde_json::json!([name, figure]));
     }
@@ -103,16 +103,16 @@ impl Job {
         }
     }
 
-    /// A multiple of the time box.
-    pub fn time(&self, boxes: f64) -> Duration {
-        Duration::from_millis(self.settings.time_box).mul_f64(boxes)
+    /// Returns `factor` times the duration that `--time-box` sets.
+    pub fn time(&self, factor: f64) -> Duration {
+        Duration::from_millis(self.settings.time_box).mul_f64(factor)
     }
 
     pub fn read_limit(&self) -> Limit {
         Limit::time(self.time(0.4))
     }
 
-    /// As many writes as the standard store has keys, if the time box allows.
+    /// Stops after one write per key of the standard store, or after `--time-box`, whichever comes first.
     pub fn write_limit(&self) -> Limit {
         Limit { operations: self.settings.keys, time: self.time(1.0) }
     }

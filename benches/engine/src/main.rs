@@ -55,7 +55,10 @@ fn main() -> Result<()> {
         Some(Command::Report { results, write }) => {
             let results = Results::read(&results)?.without_baseline();
             print!("{}", report::full(&results));
-            write.map_or(Ok(()), |page| report::rewrite_page(&results, &page))
+            if let Some(page) = write {
+                report::rewrite_page(&results, &page)?;
+            }
+            Ok(())
         }
     }
 }

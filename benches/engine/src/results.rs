@@ -22,10 +22,10 @@ pub struct Results {
 /// One store in one scenario.
 #[derive(Serialize, Deserialize)]
 pub struct Entry {
-    /// When the command that measured it began. Equal times mean side by side.
+    /// When the command that measured it started. Entries with equal times were measured by the same command.
     pub started: SystemTime,
     pub hashkv_options: String,
-    /// Each figure, once for each run.
+    /// The values of each figure, one per run.
     pub samples: IndexMap<String, Vec<f64>>,
     pub failure: Option<String>,
 }
@@ -36,7 +36,8 @@ impl Entry {
         Self { started, hashkv_options, samples: IndexMap::new(), failure: None }
     }
 
-    /// A failed run voids the others: a store that gave a wrong value has no speed.
+    /// Adds a run. A failed run discards all samples, because timings are meaningless if the store returned a wrong
+    /// value.
     pub fn add(&mut self, run: Result<Figures>) {
         match run {
             Ok(figures) => {
@@ -73,7 +74,9 @@ impl Results {
     }
 
     pub fn write(&self, path: &Path) -> Result<()> {
-        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        if let Some(parent) = path.parent() {
+            fs::create_dir_all(parent)?;
+        }
         let temporary = path.with_extension("tmp");
         fs::write(&temporary, serde_json::to_string_pretty(self)?)?;
         Ok(fs::rename(temporary, path)?)
@@ -83,13 +86,17 @@ impl Results {
         self.scenarios.entry(scenario.to_owned()).or_default().insert(store, entry);
     }
 
-    /// A baseline means something only beside the build that it took turns with.
+    /// Removes the baseline's entry, which is comparable only with the build that was measured in the same command.
     pub fn forget_baseline(&mut self, scenario: &str) {
-        self.scenarios.get_mut(scenario).and_then(|entries| entries.shift_remove(&Kind::Baseline));
+        if let Some(entries) = self.scenarios.get_mut(scenario) {
+            entries.shift_remove(&Kind::Baseline);
+        }
     }
 
     pub fn without_baseline(mut self) -> Self {
-        self.scenarios.values_mut().for_each(|entries| entries.retain(|store, _| *store != Kind::Baseline));
+        for entries in self.scenarios.values_mut() {
+            entries.shift_remove(&Kind::Baseline);
+        }
         self
     }
 

@@ -54,11 +54,9 @@ impl Plan {
         let library = &self.settings.library;
         let needs_library = self.stores.is_empty() || self.stores.contains(&Kind::Hashkv);
         ensure!(!needs_library || library.exists(), "no {}: run `make library`", library.display());
-        let baseline = self.settings.baseline.iter();
-        let mut files = baseline.chain(&self.settings.traces);
-        files.try_for_each(|file| {
-            file.metadata().map(drop).with_context(|| format!("cannot read {}", file.display()))
-        })?;
+        for file in self.settings.baseline.iter().chain(&self.settings.traces) {
+            file.metadata().with_context(|| format!("cannot read {}", file.display()))?;
+        }
 
         let started = SystemTime::now();
         let mut failures = 0;
@@ -84,21 +82,24 @@ impl Plan {
         scenario.columns().filter(wanted).collect()
     }
 
-    /// The stores take turns within each run, so that a noisy minute falls on all of them. Every other run goes
-    /// backwards, since a store finds the machine's memory as the one before it has left it.
+    /// Each run measures every store, so that a period of noise affects all of them. Every second run uses the reverse
+    /// order, because each store's speed depends on the state in which the previous one left the machine's memory.
     fn measure(&self, scenario: &Scenario, started: SystemTime) -> Vec<(Kind, Entry)> {
         let entry = |store| (store, Entry::new(started, &self.settings.options));
         let mut entries: Vec<_> = self.stores_in(scenario).into_iter().map(entry).collect();
         for run in 1..=self.runs.unwrap_or(scenario.runs) {
-            let mut turns: Vec<_> = entries.iter_mut().filter(|(_, entry)| entry.failure.is_none()).collect();
+            let mut order: Vec<_> = entries.iter_mut().filter(|(_, entry)| entry.failure.is_none()).collect();
             if run % 2 == 0 {
-                turns.reverse();
+                order.reverse();
             }
-            for (store, entry) in turns {
+            for (store, entry) in order {
                 let start = Instant::now();
                 entry.add(self.run_once(scenario, *store));
-                let (seconds, failure) = (start.elapsed().as_secs_f64(), entry.failure.as_ref());
-                let outcome = failure.map_or(format!("{seconds:.1} s"), String::clone);
+                let seconds = start.elapsed().as_secs_f64();
+                let outcome = match &entry.failure {
+                    Some(failure) => failure.clone(),
+                    None => format!("{seconds:.1} s"),
+                };
                 eprintln!("{}, {}, run {run}: {outcome}", scenario.name, store.name());
             }
         }
@@ -110,7 +111,8 @@ impl Plan {
         for trial in scenario.trials {
             let scratch = Scratch::create(&self.scratch)?;
             for task in *trial {
-                let (dir, settings) = (scratch.path().to_owned(), self.settings.clone());
+                let dir = scratch.path().to_owned();
+                let settings = self.settings.clone();
                 figures.extend(Job { task: task.clone(), store, dir, settings }.run_in_child()?);
             }
         }

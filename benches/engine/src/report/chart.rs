@@ -1,6 +1,6 @@
 //! The core scenario as an SVG: a panel of bars for each operation, on linear scales from zero.
 
-use super::number;
+use super::format_number;
 use crate::results::Results;
 use crate::stores::Kind;
 
@@ -17,7 +17,8 @@ const LONGEST_BAR: f64 = 160.0;
 pub fn draw(results: &Results) -> String {
     let width = 2 * MARGIN + COLUMNS * PANEL_WIDTH;
     let height = HEADER_HEIGHT + PANELS.len().div_ceil(COLUMNS) * PANEL_HEIGHT;
-    let (keys, machine) = (number(results.keys as f64), escape(&results.machine));
+    let keys = format_number(results.keys as f64);
+    let machine = escape(&results.machine);
     let mut svg = format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="12" fill="#1f2328">
 <rect width="{width}" height="{height}" fill="#fff"/>
@@ -47,8 +48,11 @@ fn panel(results: &Results, operation: &str) -> String {
             Kind::Floor => ("#d8dee4", "normal"),
             _ => ("#818b98", "normal"),
         };
-        let (top, length) = (row * ROW_HEIGHT + 2, LONGEST_BAR * rate / rates[0].1);
-        let (baseline, name_end, bar_end) = (top + 11, LABEL_WIDTH - 6, LABEL_WIDTH as f64 + length);
+        let top = row * ROW_HEIGHT + 2;
+        let length = LONGEST_BAR * rate / rates[0].1;
+        let baseline = top + 11;
+        let name_end = LABEL_WIDTH - 6;
+        let bar_end = LABEL_WIDTH as f64 + length;
         let name = store.name();
         svg += &format!(
             r#"<text x="{name_end}" y="{baseline}" text-anchor="end" font-weight="{weight}">{name}</text>

@@ -12,7 +12,7 @@ use crate::stores::Kind;
 
 /// Every table, and how the stores were set up.
 pub fn full(results: &Results) -> String {
-    heading(&conditions(results)) + &tables(|scenario| published(results, scenario))
+    heading(&conditions(results)) + &tables(|scenario| measured_table(results, scenario))
 }
 
 /// A table for each scenario, as a partial run prints them.
@@ -21,7 +21,7 @@ pub fn summary(results: &Results, scenarios: &[&Scenario]) -> String {
 }
 
 fn conditions(results: &Results) -> String {
-    format!("{}. {} keys", results.machine, number(results.keys as f64))
+    format!("{}. {} keys", results.machine, format_number(results.keys as f64))
 }
 
 const AFTER_CONDITIONS: &str = " of 16 bytes, values of 100, unless stated.";
@@ -50,7 +50,7 @@ fn tables(text_of: impl Fn(&Scenario) -> Option<String>) -> String {
 }
 
 /// A scenario's table, if hashkv was measured.
-fn published(results: &Results, scenario: &Scenario) -> Option<String> {
+fn measured_table(results: &Results, scenario: &Scenario) -> Option<String> {
     let entry = results.entry(scenario.name, Kind::Hashkv)?;
     let measured = !entry.samples.is_empty() || entry.failure.is_some();
     measured.then(|| scenario_table(results, scenario))
@@ -74,27 +74,35 @@ fn scenario_table(results: &Results, scenario: &Scenario) -> String {
 
     let mut header = vec![""];
     header.extend(entries.iter().map(|(store, _)| if *store == Kind::Redb { "redb †" } else { store.name() }));
-    header.extend(has_peers.then_some("× best peer"));
-    header.extend(has_baseline.then_some("× baseline"));
+    if has_peers {
+        header.push("× best peer");
+    }
+    if has_baseline {
+        header.push("× baseline");
+    }
     let rows = figures.into_iter().map(|figure| {
         let mut row = vec![figure.clone()];
-        row.extend(entries.iter().map(|(_, entry)| entry.median(figure).map_or("".into(), number)));
-        let over = |others| speedup(results, scenario, figure, others).map_or("".into(), number);
-        row.extend(has_peers.then(|| over(Kind::PEERS)));
-        row.extend(has_baseline.then(|| over(&[Kind::Baseline])));
+        row.extend(entries.iter().map(|(_, entry)| entry.median(figure).map_or("".into(), format_number)));
+        let speedup_cell = |others| speedup(results, scenario, figure, others).map_or("".into(), format_number);
+        if has_peers {
+            row.push(speedup_cell(Kind::PEERS));
+        }
+        if has_baseline {
+            row.push(speedup_cell(&[Kind::Baseline]));
+        }
         row
     });
     format!("### {} ({})\n\n{}", scenario.title, notes(scenario, &entries), table(&header, "--:", rows))
 }
 
-/// For a time: the best of the others' over hashkv's. Below 1, that other wins.
+/// For a figure that is a time, returns the best time of `others` divided by hashkv's. Below 1, hashkv is slower.
 fn speedup(results: &Results, scenario: &Scenario, figure: &str, others: &[Kind]) -> Option<f64> {
     let median = |&store| results.median(scenario.name, store, figure);
     let best = others.iter().filter_map(median).min_by(f64::total_cmp)?;
     figure.ends_with(", ns").then_some(best / median(&Kind::Hashkv)?)
 }
 
-/// How to measure it again, and whatever sets these figures apart.
+/// The note in a table's heading: the command, the number of runs, and any unusual options or failures.
 fn notes(scenario: &Scenario, entries: &[(Kind, &Entry)]) -> String {
     let runs = entries.iter().flat_map(|(_, entry)| entry.samples.values().map(Vec::len)).min();
     let mut notes = match runs.unwrap_or(0) {
@@ -135,8 +143,8 @@ fn table(header: &[&str], rule: &str, rows: impl IntoIterator<Item = Vec<String>
     text + "\n"
 }
 
-/// At least three significant digits, with thousands set apart.
-fn number(value: f64) -> String {
+/// Formats with at least three significant digits, and with thousands separators.
+fn format_number(value: f64) -> String {
     match value {
         0.0 => "0".into(),
         ..0.1 => format!("{value:.4}"),

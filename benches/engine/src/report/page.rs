@@ -1,11 +1,11 @@
-//! Updates the page: what was measured replaces its table, and the other tables stay.
+//! Updates the benchmarks page. The tables of the measured scenarios are replaced, and the other tables are kept.
 
 use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use super::{AFTER_CONDITIONS, chart, conditions, entries, has_peers, heading, published, tables};
+use super::{AFTER_CONDITIONS, chart, conditions, entries, has_peers, heading, measured_table, tables};
 use crate::results::Results;
 use crate::scenarios::{self, Scenario};
 use crate::stores::Kind;
@@ -29,33 +29,41 @@ pub fn rewrite_page(results: &Results, page: &Path) -> Result<()> {
         }
     }
     let chart_name = chart_path.file_name().unwrap_or_default().display();
-    let (image, tables) = (format!("![Operations a second, by store]({chart_name})"), merge(results, old));
+    let image = format!("![Operations a second, by store]({chart_name})");
+    let tables = merge(results, old);
     Ok(fs::write(page, format!("{before}{BEGIN_MARKER}\n{image}\n\n{tables}{END_MARKER}{after}"))?)
 }
 
-/// A comparison is not replaced by figures of hashkv alone.
+/// Returns the scenario's new table, or `None` to keep the old one. A table that compares several stores is kept if
+/// only hashkv was measured.
 fn replacement(results: &Results, scenario: &Scenario) -> Option<String> {
     let compared = entries(results, scenario).iter().any(|(store, _)| Kind::PEERS.contains(store));
-    published(results, scenario).filter(|_| compared || !has_peers(scenario))
+    if has_peers(scenario) && !compared {
+        return None;
+    }
+    measured_table(results, scenario)
 }
 
 fn command(scenario: &Scenario) -> String {
     format!("(`bench {}`", scenario.name)
 }
 
-/// The scenario's table, as the page has it.
+/// Returns the scenario's current table in the page.
 fn existing(old: &str, scenario: &Scenario) -> Option<String> {
     let start = old[..old.find(&command(scenario))?].rfind('\n').map_or(0, |newline| newline + 1);
     let end = old[start..].find("\n### ")?;
     Some(old[start..=start + end].to_owned())
 }
 
-/// While any table stays, so do the conditions above it. A table measured under others then names its own.
+/// Merges the new tables with the old ones. If any old table is kept, the page keeps its stated conditions (machine and
+/// number of keys). A new table that was measured under different conditions then states them in its heading.
 fn merge(results: &Results, old: &str) -> String {
     let is_kept = |scenario: &&Scenario| replacement(results, scenario).is_none() && existing(old, scenario).is_some();
     let now = conditions(results);
-    let stated = old.lines().find_map(|line| line.strip_suffix(AFTER_CONDITIONS));
-    let stated = stated.filter(|_| scenarios::ALL.iter().any(is_kept)).unwrap_or(&now);
+    let stated = match old.lines().find_map(|line| line.strip_suffix(AFTER_CONDITIONS)) {
+        Some(old_conditions) if scenarios::ALL.iter().any(is_kept) => old_conditions,
+        _ => &now,
+    };
     let text_of = |scenario: &Scenario| match replacement(results, scenario) {
         Some(text) if stated == now => Some(text),
         Some(text) => Some(text.replacen(&command(scenario), &format!("{}, {now}", command(scenario)), 1)),
@@ -86,7 +94,7 @@ mod tests {
     const BOTH: &[Kind] = &[Kind::Hashkv, Kind::Lmdb];
 
     #[test]
-    fn only_what_was_measured_is_replaced() {
+    fn only_the_tables_of_measured_scenarios_are_replaced() {
         let old = merge(&results(10, &["core", "scans", "scans-large", "disk", "order"], BOTH, 111.0), "");
         assert_eq!(merge(&Results::new(10), &old), old);
         assert_eq!(merge(&results(10, &["core"], &[Kind::Hashkv], 222.0), &old), old, "no peer was measured");
@@ -98,7 +106,7 @@ mod tests {
     }
 
     #[test]
-    fn a_table_of_another_size_says_so() {
+    fn a_table_with_a_different_key_count_states_it() {
         let old = merge(&results(500, &["core", "disk"], BOTH, 111.0), "");
         let new = merge(&results(700, &["disk"], BOTH, 222.0), &old);
         assert!(new.contains("500 keys of 16 bytes") && new.contains("700 keys, one run)"), "{new}");

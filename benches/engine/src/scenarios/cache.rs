@@ -10,7 +10,7 @@ use crate::stores::{Hashkv, Store};
 use crate::system::files::disk_bytes;
 use crate::system::process::{bytes_written_to_disk, peak_during};
 use crate::workload::trace::Trace;
-use crate::workload::{Dataset, Driver, LOADED};
+use crate::workload::{Dataset, Driver, INITIAL_VERSION};
 
 const SMALLEST_LIMIT: u64 = 4 << 20;
 
@@ -29,19 +29,21 @@ pub fn traces(job: &Job) -> Result<()> {
     Ok(())
 }
 
-/// The limit is the bytes of this share of the keys and their values, so the store's overhead counts against it.
+/// Sets `max_size` to the raw size of `percent` of the trace's keys and values. The store's overhead must fit in that
+/// limit too.
 fn replay(job: &Job, trace: &Trace, percent: u64) -> Result<()> {
-    let room = (trace.keys * percent / 100).max(1);
-    let value_len = SMALLEST_LIMIT.div_ceil(room).max(1000) as usize;
-    let data = Dataset { keys: room, value_len, ..job.data() };
+    let capacity = (trace.keys * percent / 100).max(1);
+    let value_len = SMALLEST_LIMIT.div_ceil(capacity).max(1000) as usize;
+    let data = Dataset { keys: capacity, value_len, ..job.data() };
     let written_before = bytes_written_to_disk()?;
     let store = Hashkv::open(&job.setup(data), &format!("max_size={}", data.bytes()))?;
-    let (mut client, mut misses) = (Driver::new(&store, data).client()?, 0);
+    let mut client = Driver::new(&store, data).client()?;
+    let mut misses = 0;
     let work = || {
         for &id in &trace.accesses {
             if client.find(id.into())?.is_none() {
                 misses += 1;
-                client.put(id.into(), LOADED)?;
+                client.put(id.into(), INITIAL_VERSION)?;
             }
         }
         store.settle()
@@ -51,8 +53,8 @@ fn replay(job: &Job, trace: &Trace, percent: u64) -> Result<()> {
 
     let report = |name, figure| job.report(&format!("{} at {percent}%: {name}", trace.name), figure);
     report("hits, %", 100.0 - 100.0 * misses as f64 / trace.accesses.len() as f64);
-    report("LRU's in 85% of the limit, %", 100.0 * trace.lru_hit_rate(room * 85 / 100));
-    // A file system in memory counts no writes.
+    report("LRU's in 85% of the limit, %", 100.0 * trace.lru_hit_rate(capacity * 85 / 100));
+    // The kernel reports no disk writes for an in-memory file system.
     if written > 0 {
         report("write amplification, ×", written as f64 / (misses * data.pair_len()) as f64);
     }

@@ -8,7 +8,7 @@ use super::Task;
 use crate::job::Job;
 use crate::stores::Setup;
 use crate::system::cgroup::{self, MemoryGroup};
-use crate::system::files::{evict, read_through};
+use crate::system::files::{evict, fill_page_cache};
 use crate::system::process::bytes_read_from_disk;
 use crate::workload::{Dataset, Driver, Limit, Mix, Timing, repeat};
 
@@ -25,12 +25,13 @@ pub fn cold_gets(job: &Job) -> Result<()> {
     let store = job.store.open(&Setup { cold: true, ..job.setup(data) })?;
     let read_by_open = bytes_read_from_disk()? - before_open;
     let driver = Driver::new(&*store, data);
-    // Some stores read all their data to open, and some their index at the first gets. Each is reported.
+    // Some stores read all their data at open, and others read their index during the first gets. So the open, the
+    // early gets and the later gets are reported separately.
     let mut rounds = Vec::new();
     for name in ["early cold get", "cold get"] {
         evict(&job.dir)?;
         let before = bytes_read_from_disk()?;
-        // So few that they seldom meet a page that an earlier one brought in.
+        // Use few gets, so that they rarely hit a page that an earlier get loaded.
         let gets = driver.run(Mix::GET, Limit { operations: data.keys / 1000, time: job.time(1.0) })?;
         rounds.push((name, gets.nanos_each(), (bytes_read_from_disk()? - before) as f64 / gets.operations as f64));
     }
@@ -72,10 +73,11 @@ pub fn cold_get_many(job: &Job) -> Result<()> {
     evict(&job.dir)?;
     let store = job.store.open(&Setup { cold: true, ..job.setup(data) })?;
     let driver = Driver::new(&*store, data);
-    // Brings in the index, which is not what is compared.
+    // Load the index first, so that it is not part of the comparison.
     driver.run(Mix::GET, Limit::operations(data.keys / 1000))?;
     let calls = data.keys.div_ceil(1_000_000);
-    let mut sides = [(Timing::default(), 0); 2];
+    let (mut single_timing, mut many_timing) = (Timing::default(), Timing::default());
+    let (mut single_read, mut many_read) = (0, 0);
     for _ in 0..3 {
         evict(&job.dir)?;
         let before = bytes_read_from_disk()?;
@@ -83,25 +85,24 @@ pub fn cold_get_many(job: &Job) -> Result<()> {
         let between = bytes_read_from_disk()?;
         evict(&job.dir)?;
         let single = driver.run(Mix::GET, Limit::operations(many.operations))?;
-        let turns = [(single, bytes_read_from_disk()? - between), (many, between - before)];
-        for (side, (timing, read)) in sides.iter_mut().zip(turns) {
-            side.0 += timing;
-            side.1 += read;
-        }
+        single_timing += single;
+        single_read += bytes_read_from_disk()? - between;
+        many_timing += many;
+        many_read += between - before;
     }
-    if sides[0].1 == 0 {
+    if single_read == 0 {
         eprintln!("skipping the cold cache: nothing was read from a disk");
         return Ok(());
     }
-    for (name, (timing, read)) in ["get", "get_many"].into_iter().zip(sides) {
+    for (name, timing, read) in [("get", single_timing, single_read), ("get_many", many_timing, many_read)] {
         job.report(&format!("{name} per key, ns"), timing.nanos_each());
         job.report(&format!("{name} reads per key, KiB"), read as f64 / timing.operations as f64 / 1024.0);
     }
-    job.report("gain, ×", sides[0].0.nanos_each() / sides[1].0.nanos_each());
+    job.report("gain, ×", single_timing.nanos_each() / many_timing.nanos_each());
     Ok(())
 }
 
-/// Half the keys and values, but enough for a process to run in.
+/// Half the size of the keys and values, but at least 64 MiB so that the process can run.
 fn memory_limit(job: &Job) -> u64 {
     (job.data().bytes() / 2).max(64 << 20)
 }
@@ -114,10 +115,10 @@ pub fn limit_memory(job: &Job) -> Result<()> {
             return Ok(());
         }
     };
-    // Pages that are cached already would be charged to another group.
+    // Pages that are already cached are charged to another cgroup, so they would not count against the limit.
     evict(&job.dir)?;
     job.report("memory limit, MiB", memory_limit(job) as f64 / f64::from(1 << 20));
-    for (name, figure) in job.delegate(Task::WithinLimit { group: group.path().to_owned() })? {
+    for (name, figure) in job.run_subtask(Task::WithinLimit { group: group.path().to_owned() })? {
         job.report(&name, figure);
     }
     Ok(())
@@ -125,10 +126,11 @@ pub fn limit_memory(job: &Job) -> Result<()> {
 
 pub fn within_limit(job: &Job, group: &Path) -> Result<()> {
     cgroup::join(group)?;
-    let (data, memory_limit) = (job.data(), Some(memory_limit(job)));
+    let data = job.data();
+    let memory_limit = Some(memory_limit(job));
     let store = job.store.open(&Setup { cold: true, memory_limit, ..job.setup(data) })?;
     // With the memory full, each miss has to evict something, as it would after hours of use.
-    read_through(&job.dir)?;
+    fill_page_cache(&job.dir)?;
     let driver = Driver::new(&*store, data);
     driver.warm(job.time(0.5))?;
     let limit = Limit::time(job.time(0.5));

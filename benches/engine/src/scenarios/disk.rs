@@ -1,4 +1,4 @@
-//! How much is written, and how much is kept.
+//! Write amplification and disk usage.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use anyhow::Result;
 use crate::job::Job;
 use crate::stores::{Hashkv, Store};
 use crate::system::files::disk_bytes;
-use crate::system::process::{bytes_written_to_disk, peak_during, wake_memory};
+use crate::system::process::{bytes_written_to_disk, peak_during, prefault_memory};
 use crate::workload::{Dataset, Driver, Limit, Mix};
 
 pub fn churn(job: &Job) -> Result<()> {
@@ -18,7 +18,7 @@ pub fn churn(job: &Job) -> Result<()> {
     let driver = Driver::new(&store, data);
     driver.fill()?;
 
-    wake_memory(2 * data.bytes())?;
+    prefault_memory(2 * data.bytes())?;
     let written_before = bytes_written_to_disk()?;
     let overwrite = || {
         let timing = driver.run(Mix::OVERWRITE, Limit::operations(ROUNDS * data.keys))?;
@@ -27,7 +27,7 @@ pub fn churn(job: &Job) -> Result<()> {
     };
     let peak = peak_during(Duration::from_millis(20), || disk_bytes(&job.dir), overwrite)?;
     let written = bytes_written_to_disk()? - written_before;
-    // A file system in memory counts no writes.
+    // The kernel reports no disk writes for an in-memory file system.
     if written > 0 {
         job.report("write amplification, ×", over_live(written) / ROUNDS as f64);
     }

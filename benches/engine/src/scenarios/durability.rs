@@ -8,8 +8,8 @@ use anyhow::Result;
 
 use crate::job::Job;
 use crate::stores::{Hashkv, Store};
-use crate::system::process::{kill_self, wake_memory};
-use crate::workload::{Dataset, Driver, LOADED, Limit, Mix, alternate, repeat};
+use crate::system::process::{kill_self, prefault_memory};
+use crate::workload::{Dataset, Driver, INITIAL_VERSION, Limit, Mix, alternate, repeat};
 
 /// Few enough keys to load quickly when every put is synced, or a store is slow.
 const FEW_KEYS: u64 = 10_000;
@@ -26,7 +26,8 @@ pub fn sync_always(job: &Job) -> Result<()> {
     let bare = File::create_new(job.dir.join("bare"))?;
     (0..BARE_LEN).step_by(PAGE).try_for_each(|at| bare.write_all_at(&[1; PAGE], at as u64))?;
     bare.sync_all()?;
-    let (record, mut offset) = (vec![2; data.pair_len()], 0);
+    let record = vec![2; data.pair_len()];
+    let mut offset = 0;
     let mut append = |_| {
         offset = (offset + record.len()) % (BARE_LEN - record.len());
         bare.write_all_at(&record, offset as u64)?;
@@ -75,11 +76,11 @@ fn millis_since(start: Instant) -> f64 {
     start.elapsed().as_secs_f64() * 1000.0
 }
 
-/// The kill comes straight after the last put, when the most is left to replay.
+/// The kill comes right after the last put, when recovery has the most log to replay.
 pub fn load_and_stop(job: &Job, kill: bool) -> Result<()> {
     let data = restart_data(job);
     let store = Hashkv::open(&job.setup(data), "")?;
-    wake_memory(data.bytes())?;
+    prefault_memory(data.bytes())?;
     let start = Instant::now();
     Driver::new(&store, data).load(Duration::MAX)?;
     job.report(&format!("load before {}, ms", ending(kill)), millis_since(start));
@@ -94,15 +95,15 @@ pub fn load_and_stop(job: &Job, kill: bool) -> Result<()> {
 
 pub fn reopen(job: &Job, killed: bool) -> Result<()> {
     let data = restart_data(job);
-    wake_memory(job.data().bytes())?;
+    prefault_memory(job.data().bytes())?;
     // Loading the library is timed too.
     let start = Instant::now();
     let store = Hashkv::open(&job.setup(data), "")?;
     let driver = Driver::new(&store, data);
-    driver.confirm([data.keys - 1], LOADED)?;
+    driver.verify_version([data.keys - 1], INITIAL_VERSION)?;
     job.report(&format!("open after {}, ms", ending(killed)), millis_since(start));
 
-    // Shows any work that an open put off.
+    // These gets reveal any work that the open deferred.
     let gets = driver.run(Mix::GET, Limit::operations(data.keys / 100))?;
     job.report(&format!("early gets after {}, ns", ending(killed)), gets.nanos_each());
     store.settle()

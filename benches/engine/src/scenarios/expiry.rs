@@ -1,4 +1,4 @@
-//! Fresh keys that live for a second, put at full speed.
+//! Puts new keys with a TTL of one second, as fast as possible.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -10,13 +10,13 @@ use anyhow::Result;
 use crate::job::Job;
 use crate::stores::{Hashkv, Setup};
 use crate::system::files::disk_bytes;
-use crate::system::process::{anonymous_bytes, wake_memory};
+use crate::system::process::{anonymous_bytes, prefault_memory};
 use crate::workload::{write_key, write_value};
 
 const TTL: Duration = Duration::from_secs(1);
 const SAMPLING_PERIOD: Duration = Duration::from_millis(100);
-/// Without a TTL the store only grows, so that part stops at this many times the standard keys.
-const PLAIN_TIMES: u64 = 5;
+/// Without a TTL the store only grows, so that phase stops after this many times the standard number of keys.
+const NO_TTL_KEY_FACTOR: u64 = 5;
 
 struct Sample {
     at: Duration,
@@ -27,12 +27,17 @@ struct Sample {
 }
 
 pub fn under_load(job: &Job) -> Result<()> {
-    let (plain, on_woken_memory) = (time_plain_puts(job, false)?, time_plain_puts(job, true)?);
+    let plain = time_puts_without_ttl(job, false)?;
+    let on_prefaulted_memory = time_puts_without_ttl(job, true)?;
     let store = Hashkv::open(&job.setup(job.data()), "")?;
-    let (puts, is_over, began) = (AtomicU64::new(0), AtomicBool::new(false), Instant::now());
+    let puts = AtomicU64::new(0);
+    let should_stop = AtomicBool::new(false);
+    let began = Instant::now();
     let sample = || -> Result<Sample> {
         thread::sleep(SAMPLING_PERIOD);
-        let (count, puts, at) = (store.count()?, puts.load(Relaxed), began.elapsed());
+        let count = store.count()?;
+        let puts = puts.load(Relaxed);
+        let at = began.elapsed();
         Ok(Sample { at, puts, count, memory: anonymous_bytes()?, disk: disk_bytes(&job.dir)? })
     };
     let duration = Duration::from_secs(job.settings.expiry_seconds);
@@ -40,21 +45,21 @@ pub fn under_load(job: &Job) -> Result<()> {
         let writer = scope.spawn(|| {
             put_fresh_keys(job, &store, Some(TTL), |done| {
                 puts.store(done, Relaxed);
-                !is_over.load(Relaxed)
+                !should_stop.load(Relaxed)
             })
         });
         let samples: Result<Vec<_>> = std::iter::from_fn(|| (began.elapsed() < duration).then(sample)).collect();
-        is_over.store(true, Relaxed);
+        should_stop.store(true, Relaxed);
         writer.join().expect("the writer panicked").and(samples)
     })?;
 
     let with_ttl = began.elapsed().as_nanos() as f64 / puts.load(Relaxed) as f64;
     job.report("duration, s", duration.as_secs_f64());
     job.report("put without a TTL, ns", plain);
-    job.report("the same on memory just touched, ns", on_woken_memory);
+    job.report("the same on memory just touched, ns", on_prefaulted_memory);
     job.report("put with one, ns", with_ttl);
     job.report("share of the speed kept, ×", plain / with_ttl);
-    job.report("share of that on memory just touched, ×", on_woken_memory / with_ttl);
+    job.report("share of that on memory just touched, ×", on_prefaulted_memory / with_ttl);
     let mut ratios = counts_over_unexpired(&samples);
     ratios.sort_by(f64::total_cmp);
     job.report("median count over unexpired keys, ×", ratios[ratios.len() / 2]);
@@ -71,11 +76,12 @@ pub fn under_load(job: &Job) -> Result<()> {
     Ok(())
 }
 
-fn time_plain_puts(job: &Job, wakes_memory: bool) -> Result<f64> {
-    let (dir, keys) = (job.dir.join("plain"), PLAIN_TIMES * job.settings.keys);
+fn time_puts_without_ttl(job: &Job, prefault: bool) -> Result<f64> {
+    let dir = job.dir.join("plain");
+    let keys = NO_TTL_KEY_FACTOR * job.settings.keys;
     let store = Hashkv::open(&Setup { dir: &dir, ..job.setup(job.data()) }, "")?;
-    if wakes_memory {
-        wake_memory(PLAIN_TIMES * job.data().bytes())?;
+    if prefault {
+        prefault_memory(NO_TTL_KEY_FACTOR * job.data().bytes())?;
     }
     let began = Instant::now();
     put_fresh_keys(job, &store, None, |done| done < keys)?;
@@ -85,21 +91,29 @@ fn time_plain_puts(job: &Job, wakes_memory: bool) -> Result<f64> {
     Ok(nanos)
 }
 
-fn put_fresh_keys(job: &Job, store: &Hashkv, ttl: Option<Duration>, go_on: impl Fn(u64) -> bool) -> Result<()> {
-    let (mut key, mut value) = (vec![0; job.data().key_len], vec![0; job.data().value_len]);
-    (0..).take_while(|&done| go_on(done)).try_for_each(|id| {
+fn put_fresh_keys(
+    job: &Job,
+    store: &Hashkv,
+    ttl: Option<Duration>,
+    should_continue: impl Fn(u64) -> bool,
+) -> Result<()> {
+    let mut key = vec![0; job.data().key_len];
+    let mut value = vec![0; job.data().value_len];
+    (0..).take_while(|&done| should_continue(done)).try_for_each(|id| {
         write_key(&mut key, id);
         write_value(&mut value, id, 0);
         store.put_with_ttl(&key, &value, ttl)
     })
 }
 
-/// The unexpired keys are those put within the TTL, which is read off between the two samples around its start.
+/// For each sample, returns the store's key count divided by the number of unexpired keys. Those are the keys put
+/// during the last TTL. The number of puts one TTL earlier is interpolated between the two nearest samples.
 fn counts_over_unexpired(samples: &[Sample]) -> Vec<f64> {
     let ratio = |sample: &Sample| {
         let start = sample.at.checked_sub(TTL)?;
         let next = samples.partition_point(|earlier| earlier.at <= start);
-        let (before, after) = (&samples[next.checked_sub(1)?], &samples[next]);
+        let before = &samples[next.checked_sub(1)?];
+        let after = &samples[next];
         let share = (start - before.at).div_duration_f64(after.at - before.at);
         let expired = before.puts as f64 + share * (after.puts - before.puts) as f64;
         Some(sample.count as f64 / (sample.puts as f64 - expired))

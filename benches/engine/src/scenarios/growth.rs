@@ -1,4 +1,4 @@
-//! Each operation at one size and at ten times that size. The figure is the ratio of the time for each item.
+//! Times each operation at one size and at ten times that size, and reports the ratio of the times per item.
 
 use std::time::Instant;
 use std::{fs, thread};
@@ -10,13 +10,13 @@ use crate::job::{Figures, Job};
 use crate::stores::{Hashkv, Store};
 
 const FACTOR: u64 = 10;
-/// The smaller size is over quickly, and so is noisy. Its time is the median of this many runs.
+/// Runs at the smaller size are short and therefore noisy, so take the median of this many.
 const SMALL_RUNS: usize = 3;
 const VALUE: [u8; 100] = [7; 100];
-/// These values make more than the 64 KiB that a namespace needs to get a dictionary.
+/// This many values exceed the 64 KiB that a namespace needs to train a dictionary.
 const VALUES_FOR_A_DICTIONARY: u64 = 800;
 
-/// What there is ten times as much of.
+/// The quantity that grows tenfold.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Dimension {
     Keys,
@@ -102,8 +102,10 @@ fn name(number: u64) -> String {
 }
 
 fn many_keys(trial: &mut Trial) -> Result<()> {
-    let (size, store) = (trial.size, trial.open("auto_compact=false")?);
-    let (keys, mut buffer) = (store.namespace("")?, VALUE);
+    let size = trial.size;
+    let store = trial.open("auto_compact=false")?;
+    let keys = store.namespace("")?;
+    let mut buffer = VALUE;
     trial.time_each("put", size, |number| keys.put(&key(number), &VALUE))?;
     store.settle()?;
     // The large prime spreads the gets over the log.
@@ -118,7 +120,8 @@ fn many_keys(trial: &mut Trial) -> Result<()> {
 }
 
 fn many_namespaces(trial: &mut Trial) -> Result<()> {
-    let (size, store) = (trial.size, trial.open("")?);
+    let size = trial.size;
+    let store = trial.open("")?;
     let namespaces: Vec<_> =
         trial.time("create", size, || (0..size).map(|number| store.namespace(&name(number))).collect())?;
     let put = |number: u64| namespaces[(number % size) as usize].put(&key(number), &VALUE);
@@ -136,10 +139,12 @@ fn many_namespaces(trial: &mut Trial) -> Result<()> {
 }
 
 fn many_dictionaries(trial: &mut Trial) -> Result<()> {
-    let (size, store) = (trial.size, trial.open("compression=zstd,auto_compact=false")?);
+    let size = trial.size;
+    let store = trial.open("compression=zstd,auto_compact=false")?;
     let namespaces = (0..size).map(|number| store.namespace(&name(number))).collect::<Result<Vec<_>>>()?;
     let put = |number: u64| {
-        let (user, amount) = (number * 7_919 % 100_003, number % 997);
+        let user = number * 7_919 % 100_003;
+        let amount = number % 997;
         let value = format!(
             r#"{{"id":{number},"user":"user-{user}","event":"checkout","amount":{amount},"currency":"EUR","status":"confirmed"}}"#
         );
@@ -156,25 +161,30 @@ fn many_dictionaries(trial: &mut Trial) -> Result<()> {
     })
 }
 
-/// Each blob has a namespace of its own, so that a clear or a drop concerns one blob among all.
+/// Each blob is in a separate namespace, so that a clear or a drop affects only one of the many blobs.
 fn many_blobs(trial: &mut Trial) -> Result<()> {
     const OPTIONS: &str = "blob_threshold=4KiB";
-    let (size, store, value) = (trial.size, trial.open(OPTIONS)?, vec![7; 5_000]);
+    let size = trial.size;
+    let store = trial.open(OPTIONS)?;
+    let value = vec![7; 5_000];
     let namespaces = (0..size).map(|number| store.namespace(&name(number))).collect::<Result<Vec<_>>>()?;
     trial.time_each("put", size, |number| namespaces[number as usize].put(b"blob", &value))?;
     drop(namespaces);
 
-    let (store, half) = (trial.time_reopening(store, OPTIONS)?, size / 2);
+    let store = trial.time_reopening(store, OPTIONS)?;
+    let half = size / 2;
     trial.time_each("clear", half, |number| store.namespace(&name(number))?.clear())?;
     trial.time_each("drop", half, |number| store.drop_namespace(&name(half + number)))
 }
 
-/// The threads share the same number of operations at both sizes.
+/// The total number of operations is the same at both sizes, and is divided among the threads.
 fn many_threads(trial: &mut Trial) -> Result<()> {
-    let (threads, store) = (trial.size, trial.open("")?);
+    let threads = trial.size;
+    let store = trial.open("")?;
     let share = trial.job.settings.keys / 4 / threads;
     let work = |thread: u64, is_put: bool| -> Result<()> {
-        let (keys, mut buffer) = (store.namespace("")?, VALUE);
+        let keys = store.namespace("")?;
+        let mut buffer = VALUE;
         for key in (thread * share..(thread + 1) * share).map(key) {
             if is_put { keys.put(&key, &VALUE)? } else { keys.get(&key, &mut buffer)? }
         }
@@ -194,8 +204,11 @@ fn many_threads(trial: &mut Trial) -> Result<()> {
 
 /// One key is overwritten before each snapshot, so that each sees a value of its own.
 fn many_snapshots(trial: &mut Trial) -> Result<()> {
-    let (size, store) = (trial.size, trial.open("")?);
-    let (keys, mut snapshots, mut buffer) = (store.namespace("")?, Vec::new(), VALUE);
+    let size = trial.size;
+    let store = trial.open("")?;
+    let keys = store.namespace("")?;
+    let mut snapshots = Vec::new();
+    let mut buffer = VALUE;
     (0..size).try_for_each(|number| keys.put(&key(number), &VALUE))?;
     trial.time_each("open", size, |_| {
         keys.put(b"hot", &VALUE)?;
@@ -212,10 +225,12 @@ fn many_snapshots(trial: &mut Trial) -> Result<()> {
 }
 
 fn long_transaction(trial: &mut Trial) -> Result<()> {
-    let (size, store) = (trial.size, trial.open("ordered=true")?);
-    let (keys, mut buffer) = (store.namespace("")?, VALUE);
+    let size = trial.size;
+    let store = trial.open("ordered=true")?;
+    let keys = store.namespace("")?;
+    let mut buffer = VALUE;
     (0..size).try_for_each(|number| keys.put(&key(number), &VALUE))?;
-    // This scan builds the order, which is not the transaction's cost.
+    // This scan builds the ordered index, so that building it is not timed as part of the transaction.
     keys.scan(Some(&key(0)), 1, |_| Ok(()))?;
 
     let transaction = store.transaction()?;

@@ -1,4 +1,4 @@
-//! The slowest operations, while a store does its own housekeeping.
+//! Tail latency while a store runs its background maintenance.
 
 use std::time::{Duration, Instant};
 use std::{hint, thread};
@@ -7,18 +7,18 @@ use anyhow::{Result, ensure};
 
 use crate::job::{Job, STANDARD_KEYS};
 use crate::stores::{Hashkv, Kind, Setup, Store};
-use crate::system::process::{bytes_written_to_disk, wake_memory};
-use crate::workload::{Driver, LOADED, Latencies, Limit, Mix, repeat};
+use crate::system::process::{bytes_written_to_disk, prefault_memory};
+use crate::workload::{Driver, INITIAL_VERSION, Latencies, Limit, Mix, repeat};
 
 pub fn puts(job: &Job) -> Result<()> {
     let setup = job.setup(job.data());
     if job.store != Kind::Hashkv {
         return time_puts(job, &*job.store.open(&setup)?, Limit::time(job.time(2.0)));
     }
-    // No time box for hashkv: it must write enough to meet its compactor.
+    // hashkv has no time limit, because it must write enough to trigger compaction.
     let store = Hashkv::open(&setup, "")?;
     time_puts(job, &store, Limit::operations((4 * job.settings.keys).max(STANDARD_KEYS)))?;
-    ensure!(store.compactions()? > 0, "the overwrites met no compaction");
+    ensure!(store.compactions()? > 0, "no compaction ran during the overwrites");
     job.report("compactions meanwhile", store.compactions()? as f64);
     Ok(())
 }
@@ -29,23 +29,26 @@ fn time_puts(job: &Job, store: &dyn Store, overwrites: Limit) -> Result<()> {
             job.report(&format!("{phase} {name}, ns"), latencies.nanos_at(quantile));
         }
     };
-    let (driver, mut latencies) = (Driver::new(store, job.data()), Latencies::new());
-    wake_memory(job.data().bytes())?;
-    driver.load_with(job.time(1.5), |client, id| latencies.time(|| client.put(id, LOADED)))?;
+    let driver = Driver::new(store, job.data());
+    let mut latencies = Latencies::new();
+    prefault_memory(job.data().bytes())?;
+    driver.load_with(job.time(1.5), |client, id| latencies.time(|| client.put(id, INITIAL_VERSION)))?;
     report("growth", &latencies);
-    // In a sampled load, the longest put may be waiting on the untimed filling.
+    // If only some puts of the load are timed, the longest may be waiting for work left by the untimed batches.
     if !store.fills_faster_in_batches() {
         job.report("growth longest, ns", latencies.nanos_at(1.0));
     }
 
     store.settle()?;
-    let (mut client, phase, mut latencies) = (driver.client()?, driver.next_phase(), Latencies::new());
-    wake_memory(2 * job.data().bytes())?;
+    let mut client = driver.client()?;
+    let phase = driver.next_phase();
+    let mut latencies = Latencies::new();
+    prefault_memory(2 * job.data().bytes())?;
     let timing = repeat(overwrites, |step| latencies.time(|| client.put(phase.uniform_id(step), phase.version)))?;
     report("overwrite", &latencies);
     job.report("overwrite longest, ns", latencies.nanos_at(1.0));
     let last_steps = (0..timing.operations).rev().take(1000);
-    driver.confirm(last_steps.map(|step| phase.uniform_id(step)), phase.version)
+    driver.verify_version(last_steps.map(|step| phase.uniform_id(step)), phase.version)
 }
 
 pub fn puts_at_a_fixed_rate(job: &Job) -> Result<()> {
@@ -56,12 +59,13 @@ pub fn puts_at_a_fixed_rate(job: &Job) -> Result<()> {
     }
     let store = Hashkv::open(&setup, "")?;
     time_puts_at_a_fixed_rate(job, &store)?;
-    ensure!(store.compactions()? > 0, "the overwrites met no compaction");
+    ensure!(store.compactions()? > 0, "no compaction ran during the overwrites");
     job.report("compactions meanwhile", store.compactions()? as f64);
     Ok(())
 }
 
-/// A put that is late starts at once. Its time from the intended start includes the wait behind the puts before it.
+/// A put that is behind schedule starts immediately. Its latency from the intended start includes the time spent
+/// waiting for earlier puts, which avoids coordinated omission.
 fn time_puts_at_a_fixed_rate(job: &Job, store: &dyn Store) -> Result<()> {
     const PUTS_A_SECOND: u64 = 150_000;
     const SLOW_PUT: Duration = Duration::from_micros(500);
@@ -71,9 +75,10 @@ fn time_puts_at_a_fixed_rate(job: &Job, store: &dyn Store) -> Result<()> {
     // After this, hashkv has as much garbage as it allows, so compaction runs throughout the timed puts.
     driver.run(Mix::OVERWRITE, Limit::operations(data.keys))?;
     store.settle()?;
-    wake_memory(2 * data.bytes())?;
+    prefault_memory(2 * data.bytes())?;
 
-    let (mut client, phase) = (driver.client()?, driver.next_phase());
+    let mut client = driver.client()?;
+    let phase = driver.next_phase();
     let (mut durations, mut from_intended_start) = (Latencies::new(), Latencies::new());
     let written_before = bytes_written_to_disk()?;
     let began = Instant::now();
@@ -100,7 +105,7 @@ fn time_puts_at_a_fixed_rate(job: &Job, store: &dyn Store) -> Result<()> {
         let written = bytes_written_to_disk()? - written_before;
         job.report("write amplification, ×", written as f64 / data.bytes() as f64);
     }
-    driver.confirm((0..data.keys).rev().take(1000).map(|step| phase.uniform_id(step)), phase.version)
+    driver.verify_version((0..data.keys).rev().take(1000).map(|step| phase.uniform_id(step)), phase.version)
 }
 
 pub fn gets(job: &Job) -> Result<()> {
@@ -112,11 +117,14 @@ pub fn gets(job: &Job) -> Result<()> {
     store.settle()?;
     driver.warm(job.time(0.7))?;
 
-    let (mut client, phase, mut idle) = (driver.client()?, driver.next_phase(), Latencies::new());
+    let mut client = driver.client()?;
+    let phase = driver.next_phase();
+    let mut idle = Latencies::new();
     repeat(job.read_limit(), |step| idle.time(|| client.get(phase.uniform_id(step))))?;
 
-    let (phase, mut busy) = (driver.next_phase(), Latencies::new());
-    wake_memory(data.bytes())?;
+    let phase = driver.next_phase();
+    let mut busy = Latencies::new();
+    prefault_memory(data.bytes())?;
     thread::scope(|scope| {
         let compactor = scope.spawn(|| store.compact());
         for step in (0..).take_while(|_| !compactor.is_finished()) {

@@ -14,7 +14,7 @@ use crate::system::process::{anonymous_bytes, number, peak_during};
 use crate::workload::{Dataset, Driver};
 
 const STORES: usize = 1_000;
-/// An idle store is looked after once in this time.
+/// Maintenance runs on an idle store once per this period.
 const IDLE_PERIOD: Duration = Duration::from_secs(10);
 
 fn threads() -> Result<u64> {
@@ -32,8 +32,11 @@ fn processor_time() -> Result<Duration> {
 pub fn open_and_idle(job: &Job) -> Result<()> {
     let limit = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })?;
-    let (data, mut stores) = (Dataset::standard(100), Vec::new());
-    let (own_threads, own_descriptors, own_memory) = (threads()?, descriptors()?, anonymous_bytes()?);
+    let data = Dataset::standard(100);
+    let mut stores = Vec::new();
+    let threads_before = threads()?;
+    let descriptors_before = descriptors()?;
+    let memory_before = anonymous_bytes()?;
     let peak_threads = peak_during(Duration::from_millis(5), threads, || {
         for number in 0..STORES {
             let store = Hashkv::open(&Setup { dir: &job.dir.join(number.to_string()), ..job.setup(data) }, "")?;
@@ -44,15 +47,16 @@ pub fn open_and_idle(job: &Job) -> Result<()> {
     })?;
     thread::sleep(IDLE_PERIOD / 2);
 
-    let (began, used) = (Instant::now(), processor_time()?);
+    let began = Instant::now();
+    let used = processor_time()?;
     thread::sleep(IDLE_PERIOD);
     let share = (processor_time()? - used).div_duration_f64(began.elapsed());
     let each = |total: u64| total as f64 / STORES as f64;
-    // One more thread did the sampling.
-    job.report("most in the background, threads", (peak_threads - own_threads - 1) as f64);
-    job.report("when idle, threads", (threads()? - own_threads) as f64);
-    job.report("each idle store, descriptors", each((descriptors()? - own_descriptors) as u64));
-    job.report("memory of each, KiB", each(anonymous_bytes()? - own_memory) / 1024.0);
+    // Subtract one for the sampling thread.
+    job.report("most in the background, threads", (peak_threads - threads_before - 1) as f64);
+    job.report("when idle, threads", (threads()? - threads_before) as f64);
+    job.report("each idle store, descriptors", each((descriptors()? - descriptors_before) as u64));
+    job.report("memory of each, KiB", each(anonymous_bytes()? - memory_before) / 1024.0);
     job.report("disk of each, KiB", each(disk_bytes(&job.dir)?) / 1024.0);
     job.report("all of them idle, % of a core", 100.0 * share);
     Ok(())

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use crate::job::{Job, STANDARD_KEYS};
 use crate::stores::{Hashkv, Setup};
-use crate::system::process::{anonymous_bytes, peak_during, wake_memory};
+use crate::system::process::{anonymous_bytes, peak_during, prefault_memory};
 use crate::workload::{Dataset, Driver, Limit, Mix, check_value, write_value};
 
 const SAMPLING_PERIOD: Duration = Duration::from_millis(1);
@@ -17,23 +17,25 @@ fn bytes_per_key(bytes_before: u64, data: Dataset) -> Result<f64> {
 }
 
 pub fn per_key(job: &Job, key_len: usize) -> Result<()> {
-    let (data, before) = (Dataset { key_len, ..job.data() }, anonymous_bytes()?);
+    let data = Dataset { key_len, ..job.data() };
+    let before = anonymous_bytes()?;
     let store = Hashkv::open(&job.setup(data), "")?;
     let driver = Driver::new(&store, data);
     driver.fill()?;
     driver.warm(job.time(0.2))?;
-    // So that hashkv has built its Bloom filters.
+    // Gets of absent keys make hashkv build its Bloom filters, which count as memory too.
     driver.get_absent(Limit::operations(data.keys / 4))?;
     job.report(&format!("per key of {key_len} bytes, B"), bytes_per_key(before, data)?);
     Ok(())
 }
 
 pub fn scale(job: &Job, times: u64) -> Result<()> {
-    let (data, before) = (Dataset::standard(times * job.settings.keys), anonymous_bytes()?);
+    let data = Dataset::standard(times * job.settings.keys);
+    let before = anonymous_bytes()?;
     let store = job.store.open(&Setup { overwrites: job.settings.keys, ..job.setup(data) })?;
     let driver = Driver::new(&*store, data);
     let report = |name, figure| job.report(&format!("{times}× keys: {name}"), figure);
-    wake_memory(data.bytes())?;
+    prefault_memory(data.bytes())?;
     report("load, ns", driver.load(Duration::MAX)?);
     store.settle()?;
     driver.warm(job.time(0.7))?;
@@ -41,7 +43,7 @@ pub fn scale(job: &Job, times: u64) -> Result<()> {
     report("get, ns", driver.run(Mix::GET, job.read_limit())?.nanos_each());
     report("get_many per key, ns", driver.get_many(job.read_limit())?.nanos_each());
     report("absent get, ns", driver.get_absent(job.read_limit())?.nanos_each());
-    wake_memory(job.data().bytes())?;
+    prefault_memory(job.data().bytes())?;
     report("overwrite, ns", driver.run(Mix::OVERWRITE, job.write_limit())?.nanos_each());
     Ok(())
 }
@@ -64,7 +66,7 @@ pub fn huge(job: &Job) -> Result<()> {
     Ok(())
 }
 
-/// 5 GiB at the standard size, in and out again in pieces of 1 MiB.
+/// Writes one value as a stream and reads it back, in pieces of 1 MiB. The value is 5 GiB at the standard size.
 pub fn stream(job: &Job) -> Result<()> {
     let pieces = 5 * 1024 * job.settings.keys / STANDARD_KEYS;
     let store = Hashkv::open(&job.setup(Dataset { value_len: MIB, ..job.data() }), "")?;
@@ -75,8 +77,8 @@ pub fn stream(job: &Job) -> Result<()> {
         store.write_stream(b"stream", pieces, |number, piece| write_value(piece, number, 0))?;
         job.report("write, MiB/s", rate_since(start));
         let start = Instant::now();
-        let is_right = |number, piece: &[u8]| check_value(piece, number, MIB).is_some();
-        let right = store.read_stream(b"stream", is_right)?;
+        let is_correct = |number, piece: &[u8]| check_value(piece, number, MIB).is_some();
+        let right = store.read_stream(b"stream", is_correct)?;
         ensure!(right == pieces, "{right} of {pieces} pieces came back right");
         job.report("read, MiB/s", rate_since(start));
         Ok(())

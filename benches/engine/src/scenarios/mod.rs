@@ -1,4 +1,4 @@
-//! The catalogue of what is measured.
+//! The list of scenarios, and the tasks that they run.
 
 mod cache;
 mod cold;
@@ -40,7 +40,7 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    /// Its stores, and the baseline next to hashkv, which is always the first.
+    /// The scenario's stores. hashkv is always the first, and the baseline follows it.
     pub fn columns(&self) -> impl Iterator<Item = Kind> {
         [Hashkv, Baseline].into_iter().chain(self.stores[1..].iter().copied())
     }
@@ -301,7 +301,7 @@ pub enum Task {
     FirstScan { keys: u64 },
     OrderOnAndOff { percent: u64 },
     OrderMemory { percent: u64, prefix_len: usize },
-    KeptOrderMemory { percent: u64, prefix_len: usize },
+    IncrementalOrderMemory { percent: u64, prefix_len: usize },
     LimitOnAndOff,
     Traces,
     FullCache { key_len: usize, value_len: usize, mebibytes: u64 },
@@ -315,7 +315,7 @@ impl Task {
     }
 
     /// An option that the task needs, and that an older build of hashkv may lack.
-    pub fn newer_option(&self) -> Option<&'static str> {
+    pub fn required_option(&self) -> Option<&'static str> {
         match self {
             Self::Scans { .. } | Self::OrderOnAndOff { .. } | Self::OrderMemory { .. } => Some("ordered=true"),
             Self::LimitOnAndOff | Self::Traces | Self::FullCache { .. } => Some("max_size=1GiB"),
@@ -369,7 +369,9 @@ pub fn perform(job: &Job) -> Result<()> {
         Task::FirstScan { keys } => scans::first_after_close(job, keys),
         Task::OrderOnAndOff { percent } => options::order_speed(job, percent),
         Task::OrderMemory { percent, prefix_len } => options::order_memory(job, percent, prefix_len),
-        Task::KeptOrderMemory { percent, prefix_len } => options::kept_order_memory(job, percent, prefix_len),
+        Task::IncrementalOrderMemory { percent, prefix_len } => {
+            options::incremental_order_memory(job, percent, prefix_len)
+        }
         Task::LimitOnAndOff => options::limit_speed(job),
         Task::FullCache { key_len, value_len, mebibytes } => full_cache::measure(job, key_len, value_len, mebibytes),
         Task::Traces => cache::traces(job),

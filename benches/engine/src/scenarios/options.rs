@@ -1,12 +1,12 @@
-//! What `ordered` and `max_size` cost the work that does not need them.
+//! The overhead of `ordered` and `max_size` on operations that do not need them.
 
 use anyhow::{Result, ensure};
 
 use super::Task;
 use crate::job::Job;
 use crate::stores::{Hashkv, Store};
-use crate::system::process::{anonymous_bytes, wake_memory};
-use crate::workload::{Dataset, Driver, LOADED, Mix, alternate, write_key, write_value};
+use crate::system::process::{anonymous_bytes, prefault_memory};
+use crate::workload::{Dataset, Driver, INITIAL_VERSION, Mix, alternate, write_key, write_value};
 
 fn share_of_keys(job: &Job, percent: u64) -> Dataset {
     Dataset::standard(job.settings.keys * percent / 100)
@@ -14,18 +14,20 @@ fn share_of_keys(job: &Job, percent: u64) -> Dataset {
 
 pub fn order_speed(job: &Job, percent: u64) -> Result<()> {
     let mixes = [("get", Mix::GET), ("overwrite", Mix::OVERWRITE)];
-    // The order is kept only from the first sorted scan on.
-    off_and_on(job, share_of_keys(job, percent), "ordered=true", &mixes, |on| on.client()?.scan(0, 10).map(drop))
+    // The store maintains its ordered index only after the first sorted scan.
+    compare_with_and_without(job, share_of_keys(job, percent), "ordered=true", &mixes, |on| {
+        on.client()?.scan(0, 10).map(drop)
+    })
 }
 
 /// The limit leaves room for every key, so both stores answer the same gets.
 pub fn limit_speed(job: &Job) -> Result<()> {
     let option = format!("max_size={}", 4 * job.data().bytes());
-    off_and_on(job, job.data(), &option, &[("get", Mix::GET)], |_| Ok(()))
+    compare_with_and_without(job, job.data(), &option, &[("get", Mix::GET)], |_| Ok(()))
 }
 
-/// Two stores, of which one has the option, take short turns.
-fn off_and_on(
+/// Alternates short runs between a store without the option and a store with it.
+fn compare_with_and_without(
     job: &Job,
     data: Dataset,
     option: &str,
@@ -35,12 +37,12 @@ fn off_and_on(
     let open = |folder, options| Hashkv::open(&job.in_folder(folder)?.setup(data), options);
     let stores = [open("off", "")?, open("on", option)?];
     let drivers = stores.each_ref().map(|store| Driver::new(store, data));
-    wake_memory(2 * data.bytes())?;
+    prefault_memory(2 * data.bytes())?;
     drivers.iter().try_for_each(Driver::fill)?;
     prepare(&drivers[1])?;
     drivers.iter().try_for_each(|driver| driver.warm(job.time(1.5)))?;
     for &(name, mix) in mixes {
-        wake_memory(job.data().bytes())?;
+        prefault_memory(job.data().bytes())?;
         let [off, on] = alternate(job.time(0.7), |side, limit| drivers[side].run(mix, limit))?;
         job.report(&format!("{name} without, ns"), off);
         job.report(&format!("{name} with, ns"), on);
@@ -49,9 +51,11 @@ fn off_and_on(
     Ok(())
 }
 
-/// The anonymous memory that the order adds: when the first scan builds it, and when it is kept from the first key on.
+/// Measures the anonymous memory of the ordered index in two cases: when the first scan builds it in bulk, and when it
+/// is updated incrementally from the first key on.
 pub fn order_memory(job: &Job, percent: u64, prefix_len: usize) -> Result<()> {
-    let kept = job.in_folder("kept")?.delegate(Task::KeptOrderMemory { percent, prefix_len })?["bytes"];
+    let incremental =
+        job.in_folder("kept")?.run_subtask(Task::IncrementalOrderMemory { percent, prefix_len })?["bytes"];
     let data = share_of_keys(job, percent);
     let store = Hashkv::open(&job.in_folder("built")?.setup(data), "ordered=true")?;
     load_with_prefix(&store, data, prefix_len, false)?;
@@ -62,11 +66,11 @@ pub fn order_memory(job: &Job, percent: u64, prefix_len: usize) -> Result<()> {
         _ => format!("a key of {} bytes with {prefix_len} in common", prefix_len + data.key_len),
     };
     job.report(&format!("{keys}, sorted at once, B"), (anonymous_bytes()? as f64 - without) / data.keys as f64);
-    job.report(&format!("{keys}, as inserted, B"), (kept - without) / data.keys as f64);
+    job.report(&format!("{keys}, as inserted, B"), (incremental - without) / data.keys as f64);
     Ok(())
 }
 
-pub fn kept_order_memory(job: &Job, percent: u64, prefix_len: usize) -> Result<()> {
+pub fn incremental_order_memory(job: &Job, percent: u64, prefix_len: usize) -> Result<()> {
     let data = share_of_keys(job, percent);
     let store = Hashkv::open(&job.setup(data), "ordered=true")?;
     load_with_prefix(&store, data, prefix_len, true)?;
@@ -75,12 +79,15 @@ pub fn kept_order_memory(job: &Job, percent: u64, prefix_len: usize) -> Result<(
     Ok(())
 }
 
-/// Values are short, since the order holds none. With `scans`, one comes now and then, so the order is kept throughout.
+/// Values are short, because the ordered index holds only keys. If `scans` is true, periodic scans make the store
+/// maintain that index throughout the load.
 fn load_with_prefix(store: &Hashkv, data: Dataset, prefix_len: usize, scans: bool) -> Result<()> {
-    let (mut session, mut key, mut value) = (store.session()?, vec![b'p'; prefix_len + data.key_len], [0; 8]);
+    let mut session = store.session()?;
+    let mut key = vec![b'p'; prefix_len + data.key_len];
+    let mut value = [0; 8];
     for id in 0..data.keys {
         write_key(&mut key[prefix_len..], id);
-        write_value(&mut value, id, LOADED);
+        write_value(&mut value, id, INITIAL_VERSION);
         session.put(&key, &value)?;
         if scans && id % 100_000 == 0 {
             scan_one(store)?;

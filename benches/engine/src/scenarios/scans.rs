@@ -1,4 +1,4 @@
-//! Sorted scans, and the inserts that have to keep their order.
+//! Sorted scans, and inserts into a store that keeps its keys ordered.
 
 use std::time::{Duration, Instant};
 
@@ -7,8 +7,8 @@ use anyhow::Result;
 use super::Task;
 use crate::job::Job;
 use crate::stores::{Kind, Setup};
-use crate::system::process::wake_memory;
-use crate::workload::{Dataset, Driver, LOADED, Limit, Mix, Picker, repeat};
+use crate::system::process::prefault_memory;
+use crate::workload::{Dataset, Driver, INITIAL_VERSION, KeyDistribution, Limit, Mix, repeat};
 
 fn millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1000.0
@@ -17,7 +17,7 @@ fn millis(time: Duration) -> f64 {
 pub fn sorted(job: &Job, percent: u64) -> Result<()> {
     let data = Dataset::standard(job.settings.keys * percent / 100);
     let setup = Setup { ordered: true, ..job.setup(data) };
-    let opening = if job.store == Kind::Hashkv { load_and_reopen(job, &setup)? } else { Vec::new() };
+    let open_figures = if job.store == Kind::Hashkv { load_and_reopen(job, &setup)? } else { Vec::new() };
     let store = job.store.open(&setup)?;
     let driver = Driver::new(&*store, data);
     if job.store != Kind::Hashkv {
@@ -33,39 +33,44 @@ pub fn sorted(job: &Job, percent: u64) -> Result<()> {
         job.report(&format!("seek and read {count}, ns"), scans.nanos_each());
     }
 
-    let (picker, phase, mut keys) = (Picker::zipfian(data.keys), driver.next_phase(), data.keys);
-    let mix = Mix { write_percent: 5, picker: &picker, ..Mix::GET };
+    let distribution = KeyDistribution::zipfian(data.keys);
+    let phase = driver.next_phase();
+    let mut keys = data.keys;
+    let mix = Mix { write_percent: 5, distribution: &distribution, ..Mix::GET };
     let ycsb = repeat(Limit::time(job.time(1.0)), |step| match phase.operation(mix, step) {
         (id, false) => client.scan(id, 1 + (phase.draw(step) >> 32) % 100).map(drop),
         (_, true) => {
             keys += 1;
-            client.put(keys - 1, LOADED)
+            client.put(keys - 1, INITIAL_VERSION)
         }
     })?;
     job.report("YCSB E, ns", ycsb.nanos_each());
 
-    wake_memory(data.bytes() / 2)?;
+    prefault_memory(data.bytes() / 2)?;
     let limit = Limit { operations: data.keys / 2, time: job.time(2.0) };
-    let mut inserts = repeat(limit, |step| client.put(keys + step, LOADED))?;
+    let mut inserts = repeat(limit, |step| client.put(keys + step, INITIAL_VERSION))?;
     keys += inserts.operations;
     // A store may put off sorting until the next scan.
     inserts.elapsed += repeat(Limit::operations(1), |_| client.scan(keys - 1, 10).map(drop))?.elapsed;
     job.report("insert of a new key, ns", inserts.nanos_each());
-    opening.into_iter().for_each(|(name, figure)| job.report(name, figure));
+    for (name, figure) in open_figures {
+        job.report(name, figure);
+    }
     driver.scan_all(keys)
 }
 
-/// Leaves a closed store. Only hashkv has an order to build, and to bring back after a close.
+/// Loads and closes the store. Only hashkv runs this, because only it builds its ordered index on the first scan and
+/// must restore it after a close.
 fn load_and_reopen(job: &Job, setup: &Setup) -> Result<Vec<(&'static str, f64)>> {
     let store = job.store.open(setup)?;
     let driver = Driver::new(&*store, setup.data);
-    wake_memory(setup.data.bytes())?;
+    prefault_memory(setup.data.bytes())?;
     let load = driver.load(Duration::MAX)? * setup.data.keys as f64 / 1e6;
     let start = Instant::now();
     driver.client()?.scan(0, 10)?;
     let first = millis(start.elapsed());
     drop(store);
-    let reopened = job.delegate(Task::FirstScan { keys: setup.data.keys })?["ms"];
+    let reopened = job.run_subtask(Task::FirstScan { keys: setup.data.keys })?["ms"];
     Ok(vec![
         ("load, ms", load),
         ("first scan ever, ms", first),
@@ -75,7 +80,8 @@ fn load_and_reopen(job: &Job, setup: &Setup) -> Result<Vec<(&'static str, f64)>>
 }
 
 pub fn first_after_close(job: &Job, keys: u64) -> Result<()> {
-    let (data, start) = (Dataset::standard(keys), Instant::now());
+    let data = Dataset::standard(keys);
+    let start = Instant::now();
     let store = job.store.open(&Setup { ordered: true, ..job.setup(data) })?;
     Driver::new(&*store, data).client()?.scan(0, 10)?;
     job.report("ms", millis(start.elapsed()));

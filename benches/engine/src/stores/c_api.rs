@@ -39,6 +39,6 @@ pub fn c_path(path: &Path) -> anyhow::Result<CString> {
 /// # Safety
 /// `text` points to a NUL-terminated string.
 pub unsafe fn c_text(text: *const c_char) -> String {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the pointer is valid.
     unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
 }

@@ -50,6 +50,8 @@ impl Session for &Candystore {
 
     fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
         let value = if self.big_values { self.db.get_big(key)? } else { self.db.get(key)? };
-        Ok(value.map(|value| visit(&value)).is_some())
+        let Some(value) = value else { return Ok(false) };
+        visit(&value);
+        Ok(true)
     }
 }

@@ -51,7 +51,9 @@ impl Session for &Fjall {
     }
 
     fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
-        Ok(self.keyspace.get(key)?.map(|value| visit(&value)).is_some())
+        let Some(value) = self.keyspace.get(key)? else { return Ok(false) };
+        visit(&value);
+        Ok(true)
     }
 
     fn put_batch(&mut self, pairs: Pairs) -> Result<()> {

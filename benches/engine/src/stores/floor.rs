@@ -1,4 +1,4 @@
-//! The least that a checksummed hash log can do: a bare mapped log and a table sized in advance.
+//! The "floor": a lower bound on the cost of a checksummed hash log. It is only a mapped log and a preallocated table.
 //!
 //! Every page is faulted in before the clock starts. There is no recovery, growth, deletion,
 //! compaction or sync, no order between threads, and only one thread at a time may add new keys.
@@ -46,13 +46,15 @@ impl Floor {
 
         let slot_count = setup.data.keys as usize * 2;
         let table = MmapMut::map_anon((slot_count * 8).next_multiple_of(HUGE_PAGE))?;
-        let (log, table) = (MmapRaw::map_raw(&file)?, MmapRaw::from(table));
+        let log = MmapRaw::map_raw(&file)?;
+        let table = MmapRaw::from(table);
         for map in [&log, &table] {
             // A kernel without huge pages refuses the advice, and hashkv then lacks them too.
             map.advise(Advice::HugePage).ok();
             map.advise(Advice::PopulateWrite)?;
         }
-        let (key_len, claimed) = (setup.data.key_len, AtomicUsize::new(CACHE_LINE));
+        let key_len = setup.data.key_len;
+        let claimed = AtomicUsize::new(CACHE_LINE);
         Ok(Self { log, table, slot_count, key_len, record_len, claim_len, claimed })
     }
 
@@ -69,8 +71,8 @@ impl Floor {
         (((u128::from(hash) * self.slot_count as u128) >> 64) as usize, hash << 40)
     }
 
-    /// The first slot from `index` on that is empty or has these hash bits, and its record,
-    /// which is prefetched.
+    /// Returns the first slot from `index` on that is empty or has these hash bits, and its record. Prefetches the
+    /// record.
     #[inline(always)]
     fn candidate(&self, mut index: usize, tag: u64) -> (usize, Option<&[u8]>) {
         loop {
@@ -88,7 +90,9 @@ impl Floor {
                     std::slice::from_raw_parts(start, self.record_len)
                 };
                 let last = record.len() - 1;
-                [0, CACHE_LINE.min(last), last].iter().for_each(|&at| prefetch(&record[at]));
+                for at in [0, CACHE_LINE.min(last), last] {
+                    prefetch(&record[at]);
+                }
                 return (index, Some(record));
             }
             index += 1;
@@ -153,7 +157,9 @@ impl Session for FloorSession<'_> {
     }
 
     fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
-        Ok(self.floor.read(key, self.floor.locate(key))?.map(visit).is_some())
+        let Some(value) = self.floor.read(key, self.floor.locate(key))? else { return Ok(false) };
+        visit(value);
+        Ok(true)
     }
 
     /// Three stages, each `LEAD` keys ahead of the next: fetch the slot, fetch the record, read it.
@@ -192,7 +198,7 @@ fn prefetch<T>(_place: &T) {
 
 #[inline(always)]
 fn checksum(key: &[u8], value: &[u8]) -> u32 {
-    // The bare instruction wins on short input; the library's vector code wins on long.
+    // The CRC instruction is faster on short input, and the library's vector code is faster on long input.
     #[cfg(target_arch = "x86_64")]
     if value.len() < 256 && is_x86_feature_detected!("sse4.2") {
         // SAFETY: the processor has SSE 4.2.

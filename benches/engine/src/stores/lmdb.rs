@@ -74,7 +74,8 @@ impl Lmdb {
         let api = Api::load(Path::new("liblmdb.so"))?;
         let mut db = Self { api, env: null_mut(), dbi: 0, copies_out: setup.copies_out };
         let flags = NOSYNC | WRITEMAP | NOTLS | if setup.cold { NORDAHEAD } else { 0 };
-        let (mut env, mut dbi) = (null_mut(), 0);
+        let mut env = null_mut();
+        let mut dbi = 0;
         // SAFETY: the calls come in the documented order, with pointers that outlive them.
         unsafe {
             db.check((db.api.mdb_env_create)(&mut env))?;
@@ -127,7 +128,8 @@ struct Transaction<'a> {
 
 impl Transaction<'_> {
     fn get(&self, key: &[u8], visit: Visit) -> Result<bool> {
-        let (db, mut value) = (self.db, Val { len: 0, data: null() });
+        let db = self.db;
+        let mut value = Val { len: 0, data: null() };
         // SAFETY: the transaction is live, and the value stays valid until it next writes or ends.
         unsafe {
             match (db.api.mdb_get)(self.handle, db.dbi, &mut key.into(), &mut value) {
@@ -140,7 +142,9 @@ impl Transaction<'_> {
     }
 
     fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        let (db, key, value) = (self.db, &mut key.into(), &mut value.into());
+        let db = self.db;
+        let key = &mut key.into();
+        let value = &mut value.into();
         // SAFETY: the transaction is live, and without flags LMDB only reads the key and value.
         db.check(unsafe { (db.api.mdb_put)(self.handle, db.dbi, key, value, 0) })
     }
@@ -155,7 +159,8 @@ impl Drop for Transaction<'_> {
 
 impl Store for Lmdb {
     fn session(&self) -> Result<Box<dyn Session + '_>> {
-        let (reader, mut cursor) = (self.begin(RDONLY)?, null_mut());
+        let reader = self.begin(RDONLY)?;
+        let mut cursor = null_mut();
         // SAFETY: it is a live read transaction.
         unsafe {
             self.check((self.api.mdb_cursor_open)(reader.handle, self.dbi, &mut cursor))?;
@@ -167,7 +172,7 @@ impl Store for Lmdb {
 
 struct LmdbSession<'a> {
     db: &'a Lmdb,
-    /// Reset between reads, so that it holds back no free pages.
+    /// Reset between reads, so that it does not prevent LMDB from reusing free pages.
     reader: Transaction<'a>,
     /// Renewed with the reader, for each scan.
     cursor: Handle,
@@ -204,12 +209,15 @@ impl Session for LmdbSession<'_> {
     }
 
     fn scan(&mut self, start: &[u8], count: u64, visit: VisitPair) -> Result<()> {
-        let (db, mut key, mut value) = (self.db, Val::from(start), Val { len: 0, data: null() });
+        let db = self.db;
+        let mut key = Val::from(start);
+        let mut value = Val { len: 0, data: null() };
         // SAFETY: the reader is reset on entry, and the entries are used before it is reset again.
         unsafe {
             db.check((db.api.mdb_txn_renew)(self.reader.handle))?;
             let mut code = (db.api.mdb_cursor_renew)(self.reader.handle, self.cursor);
-            for step in 0..if code == 0 { count } else { 0 } {
+            let steps = if code == 0 { count } else { 0 };
+            for step in 0..steps {
                 let operation = if step == 0 { SET_RANGE } else { NEXT };
                 code = (db.api.mdb_cursor_get)(self.cursor, &mut key, &mut value, operation);
                 if code != 0 {

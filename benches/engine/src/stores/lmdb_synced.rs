@@ -1,4 +1,4 @@
-//! LMDB with a thread that syncs it every second, as hashkv syncs itself.
+//! LMDB with a thread that syncs it every second, which is hashkv's default interval.
 
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
@@ -25,23 +25,24 @@ pub struct SyncedLmdb {
 impl SyncedLmdb {
     pub fn open(setup: &Setup) -> Result<Self> {
         let db = Arc::new(Lmdb::open(setup)?);
-        let (synced, (open, closed)) = (db.clone(), mpsc::channel());
+        let synced = db.clone();
+        let (stop_sender, stop_receiver) = mpsc::channel();
         let syncer = thread::spawn(move || {
             let mut last = Instant::now();
-            while closed.recv_timeout(PERIOD.saturating_sub(last.elapsed())) == Err(RecvTimeoutError::Timeout) {
+            while stop_receiver.recv_timeout(PERIOD.saturating_sub(last.elapsed())) == Err(RecvTimeoutError::Timeout) {
                 last = Instant::now();
                 synced.sync()?;
             }
             Ok(())
         });
-        Ok(Self { db, syncer: Some((open, syncer)) })
+        Ok(Self { db, syncer: Some((stop_sender, syncer)) })
     }
 }
 
 impl Drop for SyncedLmdb {
     fn drop(&mut self) {
-        if let Some((open, syncer)) = self.syncer.take() {
-            drop(open);
+        if let Some((stop_sender, syncer)) = self.syncer.take() {
+            drop(stop_sender);
             syncer.join().expect("the syncing thread panicked").expect("every sync succeeds");
         }
     }

@@ -97,7 +97,7 @@ impl Kind {
     }
 }
 
-/// What a store may know in advance. The peers tune themselves by it; hashkv is told none of it.
+/// A description of the workload. The peers are tuned with it, but hashkv gets no sizing hints.
 #[derive(Clone, Copy)]
 pub struct Setup<'a> {
     /// An existing directory for this store alone.
@@ -112,19 +112,19 @@ pub struct Setup<'a> {
     pub shared: bool,
     /// There will be sorted scans.
     pub ordered: bool,
-    /// Gets copy the value out, even where the store could lend it.
+    /// Gets copy the value, even if the store supports zero-copy reads.
     pub copies_out: bool,
     pub hashkv_library: &'a Path,
     pub hashkv_options: &'a str,
 }
 
 impl Setup<'_> {
-    /// For a store with a cache of its own: room for everything, unless memory is limited.
+    /// The cache size for a store that has its own cache. It holds all the data, unless memory is limited.
     fn cache_bytes(&self) -> u64 {
         self.memory_limit.map_or(2 << 30, |limit| limit / 4)
     }
 
-    /// For a log-structured merge tree, which holds up to two or three of these at once.
+    /// The memtable size for an LSM tree, which holds up to two or three memtables at once.
     fn memtable_bytes(&self) -> u64 {
         self.memory_limit.map_or(64 << 20, |limit| limit / 16)
     }
@@ -134,7 +134,7 @@ impl Setup<'_> {
 pub trait Store: Sync {
     fn session(&self) -> Result<Box<dyn Session + '_>>;
 
-    /// Finishes the background work that a load left, so that reads meet the store at its best.
+    /// Finishes the background work left by a load, so that it does not slow down the timed reads.
     fn settle(&self) -> Result<()> {
         Ok(())
     }
@@ -145,14 +145,14 @@ pub trait Store: Sync {
 }
 
 pub type Pairs<'a, 'b> = &'a mut dyn Iterator<Item = (&'b [u8], &'b [u8])>;
-/// Is lent a value that was found.
+/// A callback that borrows the value that was found.
 pub type Visit<'a> = &'a mut dyn FnMut(&[u8]);
-/// Is lent each value that was found, with the position of its key.
+/// A callback that borrows each value that was found, and gets the index of its key.
 pub type VisitEach<'a> = &'a mut dyn FnMut(usize, &[u8]);
-/// Is lent each key of a scan, with its value.
+/// A callback that borrows each key and value of a scan.
 pub type VisitPair<'a> = &'a mut dyn FnMut(&[u8], &[u8]);
 
-/// One thread's way into a store. Each call is a commit of its own, and sees all earlier ones.
+/// One thread's connection to a store. Each call is a separate commit, and sees all earlier commits.
 pub trait Session {
     fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()>;
 

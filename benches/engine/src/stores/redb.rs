@@ -29,7 +29,7 @@ impl Store for Redb {
         Ok(Box::new(self))
     }
 
-    /// A durable commit empties the write buffer and frees the pages that the others replaced.
+    /// A durable commit empties the write buffer and frees the pages that the non-durable commits replaced.
     fn settle(&self) -> Result<()> {
         Ok(self.0.begin_write()?.commit()?)
     }
@@ -46,7 +46,9 @@ impl Session for &Redb {
 
     fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
         let table = self.0.begin_read()?.open_table(TABLE)?;
-        Ok(redb::ReadableTable::get(&table, key)?.map(|value| visit(value.value())).is_some())
+        let Some(value) = redb::ReadableTable::get(&table, key)? else { return Ok(false) };
+        visit(value.value());
+        Ok(true)
     }
 
     fn put_batch(&mut self, pairs: Pairs) -> Result<()> {

@@ -43,7 +43,7 @@ c_api! {
     fn rocksdb_compact_range(Handle, *const u8, usize, *const u8, usize);
 }
 
-/// The option objects live until the process ends, which opens one store.
+/// The option objects are never freed. That is harmless, because each job's process opens few stores.
 pub struct Rocksdb {
     api: Api,
     db: Handle,
@@ -64,7 +64,8 @@ fn checked<T>(call: impl FnOnce(ErrorSlot) -> T) -> Result<T> {
 
 impl Rocksdb {
     pub fn open(setup: &Setup) -> Result<Self> {
-        let (has_blobs, cache_bytes) = (setup.data.value_len >= 4096, setup.cache_bytes());
+        let has_blobs = setup.data.value_len >= 4096;
+        let cache_bytes = setup.cache_bytes();
         let blobs = format!("enable_blob_files={has_blobs};min_blob_size=4096;blob_cache={cache_bytes}");
         Self::open_with(setup, &format!("compression=kNoCompression;{blobs}"), cache_bytes)
     }
@@ -121,7 +122,7 @@ struct RocksdbSession<'a> {
     cursor: Option<Cursor<'a>>,
 }
 
-/// An iterator, and the last write that it sees.
+/// An iterator, and the sequence number of the last write that it sees.
 struct Cursor<'a> {
     api: &'a Api,
     iterator: Handle,
@@ -137,7 +138,8 @@ impl Drop for Cursor<'_> {
 
 impl Session for RocksdbSession<'_> {
     fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        let (put, options) = (self.store.api.rocksdb_put, self.store.write_options);
+        let put = self.store.api.rocksdb_put;
+        let options = self.store.write_options;
         // SAFETY: the database is open, and each pointer comes with its length.
         checked(|error| unsafe {
             put(self.store.db, options, key.as_ptr(), key.len(), value.as_ptr(), value.len(), error)
@@ -188,7 +190,8 @@ impl Session for RocksdbSession<'_> {
     }
 
     fn put_batch(&mut self, pairs: Pairs) -> Result<()> {
-        let (api, add) = (&self.store.api, self.store.api.rocksdb_writebatch_put);
+        let api = &self.store.api;
+        let add = self.store.api.rocksdb_writebatch_put;
         // SAFETY: the batch copies what it is given, and is destroyed after its last use.
         checked(|error| unsafe {
             let batch = (api.rocksdb_writebatch_create)();

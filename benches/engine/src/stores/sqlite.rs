@@ -112,7 +112,8 @@ impl Connection<'_> {
         // SAFETY: the connection is open, and a length of -1 means that the text ends with NUL.
         let status =
             unsafe { (self.api.sqlite3_prepare_v2)(self.db, sql.as_ptr(), -1, &mut statement, ptr::null_mut()) };
-        self.expect(status, OK).map(|()| statement)
+        self.expect(status, OK)?;
+        Ok(statement)
     }
 
     /// Binds the parameters and takes one step. The caller must reset the statement.
@@ -162,7 +163,8 @@ impl Session for Connection<'_> {
             }
         }
         // The reset also reports a failure of the step.
-        self.reset(self.get).map(|()| is_found)
+        self.reset(self.get)?;
+        Ok(is_found)
     }
 
     fn put_batch(&mut self, pairs: Pairs) -> Result<()> {

@@ -75,7 +75,8 @@ impl Store for Tkrzw {
 
 impl Session for &Tkrzw {
     fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        let (key_len, value_len) = (key.len() as i32, value.len() as i32);
+        let key_len = key.len() as i32;
+        let value_len = value.len() as i32;
         // SAFETY: the database is open, and each pointer comes with its length.
         self.api.check(unsafe {
             (self.api.tkrzw_dbm_set)(self.dbm, key.as_ptr(), key_len, value.as_ptr(), value_len, true)
@@ -83,12 +84,14 @@ impl Session for &Tkrzw {
     }
 
     fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
-        let (api, mut len) = (&self.api, 0);
+        let api = &self.api;
+        let mut len = 0;
         // SAFETY: the database is open, and the value is ours, from malloc, until it is freed.
         unsafe {
             let value = (api.tkrzw_dbm_get)(self.dbm, key.as_ptr(), key.len() as i32, &mut len);
             if value.is_null() {
-                return api.check((api.tkrzw_get_last_status_code)() == NOT_FOUND).map(|()| false);
+                api.check((api.tkrzw_get_last_status_code)() == NOT_FOUND)?;
+                return Ok(false);
             }
             visit(std::slice::from_raw_parts(value, len as usize));
             libc::free(value.cast());

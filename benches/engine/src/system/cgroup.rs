@@ -1,11 +1,11 @@
-//! A memory limit that counts the page cache too: a control group below this process's own.
+//! A memory limit that includes the page cache. It is a child of this process's control group (cgroup).
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-/// Is removed when dropped. No other group's settings are touched.
+/// A cgroup that is removed when dropped. The settings of other cgroups are not changed.
 pub struct MemoryGroup(PathBuf);
 
 impl MemoryGroup {

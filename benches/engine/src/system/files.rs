@@ -1,4 +1,4 @@
-//! A store's directory, as the disk and the page cache see it.
+//! Disk usage and page cache control for a store's directory.
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
@@ -24,9 +24,9 @@ fn files_under(dir: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-/// Blocks allocated, whether written yet or not.
+/// Returns the size of all allocated blocks, including those that are not written yet.
 pub fn disk_bytes(dir: &Path) -> Result<u64> {
-    // A running store may delete a file between the listing and the look at it.
+    // A running store may delete a file after it is listed and before its metadata is read.
     let files = files_under(dir)?.into_iter().filter_map(|file| file.metadata().ok());
     Ok(files.map(|file| file.blocks() * 512).sum())
 }
@@ -42,13 +42,13 @@ pub fn evict(dir: &Path) -> Result<()> {
 }
 
 /// Reads these files into the page cache, as far as they fit.
-pub fn read_through(dir: &Path) -> Result<()> {
+pub fn fill_page_cache(dir: &Path) -> Result<()> {
     let mut buffer = vec![0; 1 << 20];
     for path in files_under(dir)? {
         let file = File::open(path)?;
         // Without read-ahead the cache fills with small pages, as random reads would leave it.
         fadvise(&file, 0, None, Advice::Random)?;
-        // Only as far as it has blocks: LMDB's file is as long as its map, and mostly a hole.
+        // Read only the allocated size, because LMDB's file is sparse and as long as its mapping.
         for offset in (0..file.metadata()?.blocks() * 512).step_by(buffer.len()) {
             if file.read_at(&mut buffer, offset)? == 0 {
                 break;
@@ -90,7 +90,7 @@ pub fn time_sequential_write(dir: &Path, bytes: u64) -> Result<Duration> {
 pub struct Scratch(PathBuf);
 
 impl Scratch {
-    /// Flushes the file system first, so that nothing earlier is written on the next store's time.
+    /// Syncs the file system first, so that writeback of earlier data does not slow down the next store.
     pub fn create(parent: &Path) -> Result<Self> {
         let dir = parent.join(format!("store-{}", std::process::id()));
         fs::create_dir_all(parent)

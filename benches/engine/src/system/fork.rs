@@ -1,4 +1,4 @@
-//! A forked process that does some work when told to, and then stays to be looked at.
+//! A forked process that does some work on request, and then stays alive so that its memory can be measured.
 
 use std::io::{Read, Write};
 use std::net::Shutdown;
@@ -7,28 +7,28 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use anyhow::{Context, Result, ensure};
 
-/// Ends when dropped.
+/// Dropping this makes the process exit, and waits for it.
 pub struct Child {
     pub id: u32,
-    line: UnixStream,
+    socket: UnixStream,
 }
 
 impl Child {
     /// The child keeps whatever `work` returns until it ends.
     pub fn fork<T>(work: impl FnOnce() -> Result<T>) -> Result<Self> {
-        let (line, mut far_end) = UnixStream::pair()?;
+        let (socket, mut child_socket) = UnixStream::pair()?;
         // SAFETY: the only other threads are hashkv's, which supports fork, and the child never returns from here.
         let id = unsafe { libc::fork() };
         ensure!(id >= 0, "cannot fork: {}", std::io::Error::last_os_error());
         if id > 0 {
-            return Ok(Self { id: id as u32, line });
+            return Ok(Self { id: id as u32, socket });
         }
-        drop(line);
+        drop(socket);
         let serve = || -> Result<()> {
-            far_end.read_exact(&mut [0])?;
+            child_socket.read_exact(&mut [0])?;
             let _kept = work()?;
-            far_end.write_all(&[0])?;
-            Ok(far_end.read_to_end(&mut Vec::new()).map(drop)?)
+            child_socket.write_all(&[0])?;
+            Ok(child_socket.read_to_end(&mut Vec::new()).map(drop)?)
         };
         if let Ok(Err(error)) = catch_unwind(AssertUnwindSafe(serve)) {
             eprintln!("in a forked process: {error:#}");
@@ -38,18 +38,18 @@ impl Child {
     }
 
     pub fn start(&self) -> Result<()> {
-        Ok((&self.line).write_all(&[0])?)
+        Ok((&self.socket).write_all(&[0])?)
     }
 
     pub fn wait_for_work(&self) -> Result<()> {
-        (&self.line).read_exact(&mut [0]).context("a forked process failed")
+        (&self.socket).read_exact(&mut [0]).context("a forked process failed")
     }
 }
 
 impl Drop for Child {
     fn drop(&mut self) {
-        // Closing would not do: later children have inherited this end.
-        self.line.shutdown(Shutdown::Both).ok();
+        // Closing the socket is not enough, because children that were forked later have inherited this end.
+        self.socket.shutdown(Shutdown::Both).ok();
         // SAFETY: it waits for this process's own child, and asks for no status.
         unsafe { libc::waitpid(self.id as libc::pid_t, std::ptr::null_mut(), 0) };
     }

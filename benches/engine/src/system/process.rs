@@ -23,9 +23,11 @@ pub fn anonymous_bytes() -> Result<u64> {
     Ok(number("/proc/self/status", "RssAnon")? * 1024)
 }
 
-/// A process's proportional set size, less the pages of hashkv's log. Those are the page cache's, whoever maps them.
+/// Returns a process's proportional set size (PSS), excluding hashkv's log. The log's pages belong to the page cache,
+/// no matter which process maps them.
 pub fn proportional_bytes(process: u32) -> Result<u64> {
-    let (mut kibibytes, mut is_log) = (0, false);
+    let mut kibibytes = 0;
+    let mut is_log = false;
     for line in fs::read_to_string(format!("/proc/{process}/smaps"))?.lines() {
         match line.split_once(' ') {
             Some(("Pss:", size)) if !is_log => kibibytes += size.trim().trim_end_matches(" kB").parse::<u64>()?,
@@ -67,11 +69,12 @@ pub fn peak_during(
     })
 }
 
-/// Touches and frees enough memory to cache this many bytes of keys and values. A virtual machine may give idle memory
-/// back to its host, and the next touch then costs many times more, so speed would depend on what ran before.
-pub fn wake_memory(bytes: u64) -> Result<()> {
+/// Faults in and then frees enough memory to cache this many bytes of keys and values. A virtual machine may return
+/// idle memory to its host, which makes the next access much slower. Without this step, speed would depend on what ran
+/// before.
+pub fn prefault_memory(bytes: u64) -> Result<()> {
     let memory = MmapMut::map_anon(bytes as usize * 3 / 2 + (32 << 20))?;
-    // Huge pages only make it quicker.
+    // Huge pages are only an optimization, so ignore a failure.
     memory.advise(Advice::HugePage).ok();
     Ok(memory.advise(Advice::PopulateWrite)?)
 }

@@ -10,14 +10,15 @@ pub struct Client<'a> {
     data: Dataset,
     key: Vec<u8>,
     value: Vec<u8>,
-    /// Keys and values end to end, for the operations that take several.
+    /// Concatenated keys and values, for the operations that take several.
     keys: Vec<u8>,
     values: Vec<u8>,
 }
 
 impl<'a> Client<'a> {
     pub fn new(store: &'a dyn Store, data: Dataset) -> Result<Self> {
-        let (key, value) = (vec![0; data.key_len], vec![0; data.value_len]);
+        let key = vec![0; data.key_len];
+        let value = vec![0; data.value_len];
         Ok(Self { session: store.session()?, data, key, value, keys: vec![], values: vec![] })
     }
 
@@ -37,7 +38,8 @@ impl<'a> Client<'a> {
     #[inline]
     pub fn find(&mut self, id: u64) -> Result<Option<u16>> {
         write_key(&mut self.key, id);
-        let (len, mut version) = (self.data.value_len, None);
+        let len = self.data.value_len;
+        let mut version = None;
         let found = self.session.get(&self.key, &mut |value| version = check_value(value, id, len))?;
         ensure!(found == version.is_some(), "key {id} has a wrong value");
         Ok(version)
@@ -46,7 +48,8 @@ impl<'a> Client<'a> {
     pub fn get_many(&mut self, ids: &[u64]) -> Result<()> {
         self.stage_keys(ids);
         let keys: Vec<&[u8]> = self.keys.chunks_exact(self.data.key_len).collect();
-        let (len, mut right) = (self.data.value_len, 0);
+        let len = self.data.value_len;
+        let mut right = 0;
         self.session.get_many(&keys, &mut |index, value| {
             right += usize::from(check_value(value, ids[index], len).is_some());
         })?;
@@ -57,15 +60,19 @@ impl<'a> Client<'a> {
     /// Reads at most `count` entries in key order from a key that must be there, and returns how many there were.
     pub fn scan(&mut self, id: u64, count: u64) -> Result<u64> {
         write_key(&mut self.key, id);
-        let (len, mut seen, mut last, mut right) = (self.data.value_len, 0, 0, true);
+        let len = self.data.value_len;
+        let mut seen = 0;
+        let mut last = 0;
+        let mut right = true;
         self.session.scan(&self.key, count, &mut |key, value| {
             let rank = key.first_chunk().map_or(0, |bytes| u128::from_be_bytes(*bytes));
             right &= if seen == 0 { key == self.key } else { rank > last };
             right &= id_of_key(key).and_then(|id| check_value(value, id, len)).is_some();
-            (seen, last) = (seen + 1, rank);
+            seen += 1;
+            last = rank;
         })?;
         ensure!(right && seen > 0, "a scan from key {id} gave wrong entries, or in the wrong order");
-        // Keys are spread evenly, so only a scan that has reached the last hundredth can have run out of them.
+        // Keys are spread evenly, so a scan can end early only in the last 1% of the key range.
         ensure!(seen == count || last > u128::MAX / 100 * 99, "a scan from key {id} ended after {seen} entries");
         Ok(seen)
     }
@@ -81,7 +88,8 @@ impl<'a> Client<'a> {
     pub fn update_pair(&mut self, ids: [u64; 2], version: u16) -> Result<()> {
         self.stage_keys(&ids);
         self.stage_values(&ids, version);
-        let (len, mut right) = (self.data.value_len, 0);
+        let len = self.data.value_len;
+        let mut right = 0;
         let keys = self.keys.split_at(self.data.key_len).into();
         self.session.update_pair(keys, self.values.split_at(len).into(), &mut |index, value| {
             right += usize::from(check_value(value, ids[index], len).is_some());

@@ -1,4 +1,4 @@
-//! Values that compress as real ones do.
+//! Realistic values for the compression scenario.
 
 use std::collections::HashSet;
 use std::process::Command;
@@ -13,7 +13,7 @@ pub type Pair = (Vec<u8>, Vec<u8>);
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Corpus {
     Packages,
-    /// With keys that count up, or that look random.
+    /// Generated events, with sequential keys if `in_order` is true and random keys otherwise.
     Events {
         in_order: bool,
     },
@@ -28,7 +28,7 @@ impl Corpus {
         }
     }
 
-    /// Of the events, there are `count`.
+    /// Returns the keys and values. `count` is the number of events, and is ignored for `Packages`.
     pub fn pairs(self, count: u64) -> Result<Vec<Pair>> {
         let Self::Events { in_order } = self else { return packages() };
         let pair = |id| {
@@ -45,7 +45,8 @@ impl Corpus {
 /// Each record of `apt-cache dumpavail`, under its package's name.
 fn packages() -> Result<Vec<Pair>> {
     let output = Command::new("apt-cache").arg("dumpavail").output().context("cannot run apt-cache")?;
-    let (text, mut names) = (String::from_utf8_lossy(&output.stdout), HashSet::new());
+    let text = String::from_utf8_lossy(&output.stdout);
+    let mut names = HashSet::new();
     let named =
         text.split("\n\n").filter_map(|record| Some((record.strip_prefix("Package: ")?.lines().next()?, record)));
     let pairs: Vec<Pair> =

@@ -1,4 +1,4 @@
-//! Keys and values as functions of a number, so that making and checking them touches no cold memory.
+//! Keys and values are computed from an id, so that generating and checking them causes no cache misses.
 
 use rand::{SeedableRng, rngs::SmallRng};
 use rand_distr::{Distribution, Zipf};
@@ -38,7 +38,7 @@ pub fn scramble(number: u64) -> u64 {
     bits ^ (bits >> 31)
 }
 
-/// The id that [`write_key`] made this key of: [`scramble`] backwards.
+/// Returns the id that [`write_key`] made this key from. This is the inverse of [`scramble`].
 #[inline]
 pub fn id_of_key(key: &[u8]) -> Option<u64> {
     let mut bits = u64::from_le_bytes(*key.first_chunk()?);
@@ -55,7 +55,7 @@ pub fn write_key(key: &mut [u8], id: u64) {
     key[8..16].copy_from_slice(&bits.wrapping_mul(GOLDEN_RATIO).to_le_bytes());
 }
 
-/// A value's first word names its key and version, and every later byte follows from that word.
+/// A value's first word encodes its key's id and its version, and all later bytes are derived from that word.
 #[inline]
 pub fn write_value(value: &mut [u8], id: u64, version: u16) {
     let mut word = first_word(id, version);
@@ -88,28 +88,28 @@ fn first_word(id: u64, version: u16) -> u64 {
 }
 
 /// Turns a random draw into the id of a key.
-pub enum Picker {
+pub enum KeyDistribution {
     Uniform,
-    /// Drawn beforehand, because a Zipf sample costs as much as a hot get. The list is read in
-    /// order, which the processor prefetches.
-    Listed(Vec<u32>),
+    /// Ids sampled in advance, because a Zipf sample costs as much as a cached get. The list is read sequentially, so
+    /// the processor prefetches it.
+    Precomputed(Vec<u32>),
 }
 
-impl Picker {
+impl KeyDistribution {
     const LIST_LEN: usize = 1 << 21;
 
     /// YCSB's scrambled zipfian: exponent 0.99, with the hot keys spread over the store.
     pub fn zipfian(keys: u64) -> Self {
         let ranks = Zipf::new(keys as f64, 0.99).expect("a store has at least one key");
         let ranks = ranks.sample_iter(SmallRng::seed_from_u64(1)).take(Self::LIST_LEN);
-        Self::Listed(ranks.map(|rank| (scramble(rank as u64) % keys) as u32).collect())
+        Self::Precomputed(ranks.map(|rank| (scramble(rank as u64) % keys) as u32).collect())
     }
 
     #[inline]
     pub fn pick(&self, keys: u64, step: u64, draw: u64) -> u64 {
         match self {
             Self::Uniform => ((u128::from(draw) * u128::from(keys)) >> 64) as u64,
-            Self::Listed(ids) => ids[step as usize % Self::LIST_LEN].into(),
+            Self::Precomputed(ids) => ids[step as usize % Self::LIST_LEN].into(),
         }
     }
 }
@@ -119,7 +119,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_key_gives_its_id_back() {
+    fn id_of_key_is_the_inverse_of_write_key() {
         for id in [0, 1, 12_345, u64::MAX] {
             let mut key = [0; 16];
             write_key(&mut key, id);

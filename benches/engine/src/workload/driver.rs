@@ -9,22 +9,23 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use super::data::scramble;
-use super::{Client, Dataset, Limit, Picker, Timing, repeat};
+use super::{Client, Dataset, KeyDistribution, Limit, Timing, repeat};
 use crate::stores::Store;
 
 /// The version of the values that a load writes. Each later phase writes a version of its own.
-pub const LOADED: u16 = 0;
+pub const INITIAL_VERSION: u16 = 0;
 
 #[derive(Clone, Copy)]
 pub struct Mix<'a> {
     pub threads: u64,
     pub write_percent: u64,
     pub read_before_write: bool,
-    pub picker: &'a Picker,
+    pub distribution: &'a KeyDistribution,
 }
 
 impl Mix<'_> {
-    pub const GET: Self = Self { threads: 1, write_percent: 0, read_before_write: false, picker: &Picker::Uniform };
+    pub const GET: Self =
+        Self { threads: 1, write_percent: 0, read_before_write: false, distribution: &KeyDistribution::Uniform };
     pub const OVERWRITE: Self = Self { write_percent: 100, ..Self::GET };
 
     pub fn on_threads(self, threads: u64) -> Self {
@@ -32,15 +33,15 @@ impl Mix<'_> {
     }
 }
 
-/// One thread's random numbers in one phase. Any of them can be computed again.
+/// One thread's random numbers in one phase. Each depends only on the step, so it can be recomputed for verification.
 #[derive(Clone, Copy)]
-pub struct Draws {
+pub struct Phase {
     pub version: u16,
     thread: u64,
     keys: u64,
 }
 
-impl Draws {
+impl Phase {
     fn for_thread(self, thread: u64) -> Self {
         Self { thread: self.thread + thread, ..self }
     }
@@ -52,7 +53,7 @@ impl Draws {
 
     #[inline]
     pub fn uniform_id(self, step: u64) -> u64 {
-        Picker::Uniform.pick(self.keys, step, self.draw(step))
+        KeyDistribution::Uniform.pick(self.keys, step, self.draw(step))
     }
 
     /// The key of this step, and whether the step writes it.
@@ -60,7 +61,7 @@ impl Draws {
     pub fn operation(self, mix: Mix, step: u64) -> (u64, bool) {
         let draw = self.draw(step);
         let percentile = ((draw & 0xffff) * 100) >> 16;
-        (mix.picker.pick(self.keys, step, draw), percentile < mix.write_percent)
+        (mix.distribution.pick(self.keys, step, draw), percentile < mix.write_percent)
     }
 }
 
@@ -73,10 +74,10 @@ pub struct Driver<'a> {
 
 impl<'a> Driver<'a> {
     pub fn new(store: &'a dyn Store, data: Dataset) -> Self {
-        Self { store, data, phases: AtomicU16::new(LOADED), first_thread: 0 }
+        Self { store, data, phases: AtomicU16::new(INITIAL_VERSION), first_thread: 0 }
     }
 
-    /// Gives one of several drivers on a store random keys of its own.
+    /// Gives this driver its own sequence of random keys, for when several drivers use one store.
     pub fn numbered(self, number: u8) -> Self {
         Self { first_thread: u64::from(number) * 64, ..self }
     }
@@ -85,23 +86,25 @@ impl<'a> Driver<'a> {
         Client::new(self.store, self.data)
     }
 
-    pub fn next_phase(&self) -> Draws {
+    pub fn next_phase(&self) -> Phase {
         let version = self.phases.fetch_add(1, Ordering::Relaxed) + 1;
-        Draws { version, thread: self.first_thread, keys: self.data.keys }
+        Phase { version, thread: self.first_thread, keys: self.data.keys }
     }
 
     /// Loads every key with one put each, and returns the nanoseconds per put.
     pub fn load(&self, time: Duration) -> Result<f64> {
-        self.load_with(time, |client, id| client.put(id, LOADED))
+        self.load_with(time, |client, id| client.put(id, INITIAL_VERSION))
     }
 
-    /// A store that is far quicker in batches gets `time` for its single puts, spread evenly over
-    /// its growth, and is filled untimed in between. Any other is timed from first key to last.
+    /// Loads every key, and returns the nanoseconds per put. Most stores are timed from the first key to the last. A
+    /// store that loads much faster in batches is sampled instead: single puts are timed for `time` in total, at ten
+    /// evenly spaced points, and the keys in between are loaded in untimed batches.
     pub fn load_with(&self, time: Duration, mut put: impl FnMut(&mut Client, u64) -> Result<()>) -> Result<f64> {
         let sampled = self.store.fills_faster_in_batches();
         let (slices, time) = if sampled { (10, time / 10) } else { (1, Duration::MAX) };
         let mut client = self.client()?;
-        let (mut total, mut slice_nanos) = (Timing::default(), Vec::new());
+        let mut total = Timing::default();
+        let mut slice_nanos = Vec::new();
         for slice in 0..slices {
             let ids = self.data.keys * slice / slices..self.data.keys * (slice + 1) / slices;
             let limit = Limit { operations: ids.end - ids.start, time };
@@ -113,12 +116,12 @@ impl<'a> Driver<'a> {
         if total.operations == self.data.keys {
             return Ok(total.nanos_each());
         }
-        // The filling can leave a stall for the next slice, which the single puts did not earn.
+        // Use the median, because the untimed batches can cause a stall in the next slice of single puts.
         slice_nanos.sort_by(f64::total_cmp);
         Ok(slice_nanos[slice_nanos.len() / 2])
     }
 
-    /// Loads every key by the store's quickest way, and lets it settle.
+    /// Loads every key by the store's fastest method, and waits for its background work.
     pub fn fill(&self) -> Result<()> {
         self.fill_range(&mut self.client()?, 0..self.data.keys)?;
         self.store.settle()
@@ -132,7 +135,7 @@ impl<'a> Driver<'a> {
         for pass in 0..PASSES {
             let mut ids: Vec<u64> = (self.data.keys * pass / PASSES..self.data.keys * (pass + 1) / PASSES).collect();
             ids.sort_unstable_by_key(|&id| scramble(id).swap_bytes());
-            ids.chunks(1000).try_for_each(|batch| client.put_batch(batch, LOADED))?;
+            ids.chunks(1000).try_for_each(|batch| client.put_batch(batch, INITIAL_VERSION))?;
         }
         self.store.settle()
     }
@@ -147,14 +150,14 @@ impl<'a> Driver<'a> {
 
     fn fill_range(&self, client: &mut Client, mut ids: Range<u64>) -> Result<()> {
         if !self.store.fills_faster_in_batches() {
-            return ids.try_for_each(|id| client.put(id, LOADED));
+            return ids.try_for_each(|id| client.put(id, INITIAL_VERSION));
         }
         let batch_len = (24 << 20) / self.data.pair_len();
         ids.clone().step_by(batch_len).try_for_each(|first| {
             let mut batch: Vec<u64> = (first..ids.end).take(batch_len).collect();
-            // In key order, which trees and skip lists take fastest.
+            // Sort by key, because trees and skip lists insert fastest in key order.
             batch.sort_by_cached_key(|&id| scramble(id).to_le_bytes());
-            client.put_batch(&batch, LOADED)
+            client.put_batch(&batch, INITIAL_VERSION)
         })
     }
 
@@ -173,7 +176,8 @@ impl<'a> Driver<'a> {
         let run_thread = |thread| {
             let client = self.client();
             start.wait();
-            let (mut client, started) = (client?, Instant::now());
+            let mut client = client?;
+            let started = Instant::now();
             Ok((started, run_mix(&mut client, mix, phase.for_thread(thread), limit)?))
         };
         let timings = thread::scope(|scope| {
@@ -186,7 +190,7 @@ impl<'a> Driver<'a> {
         for (thread, (_, timing)) in (0..).zip(&timings) {
             let steps = (0..timing.operations).rev().take(1000);
             let operations = steps.map(|step| phase.for_thread(thread).operation(mix, step));
-            self.confirm(operations.filter(|&(_, writes)| writes).map(|(id, _)| id), phase.version)?;
+            self.verify_version(operations.filter(|&(_, writes)| writes).map(|(id, _)| id), phase.version)?;
         }
         let first_start = timings.iter().map(|&(started, _)| started).min();
         let last_end = timings.iter().map(|&(started, timing)| started + timing.elapsed).max();
@@ -195,9 +199,9 @@ impl<'a> Driver<'a> {
         Ok(Timing { operations, elapsed: end - start })
     }
 
-    /// A timed read cannot know which version is due without a table of its own to miss the cache
-    /// in. So each phase's last writes are read back afterwards, untimed.
-    pub fn confirm(&self, ids: impl IntoIterator<Item = u64>, version: u16) -> Result<()> {
+    /// Checks that these keys have this version. A timed read cannot check the version, because that needs a table
+    /// whose cache misses would distort the timing. So the last writes of each phase are read back afterwards, untimed.
+    pub fn verify_version(&self, ids: impl IntoIterator<Item = u64>, version: u16) -> Result<()> {
         let mut client = self.client()?;
         ids.into_iter().try_for_each(|id| {
             let found = client.get(id)?;
@@ -207,10 +211,11 @@ impl<'a> Driver<'a> {
     }
 
     pub fn get_absent(&self, limit: Limit) -> Result<Timing> {
-        let (mut client, phase) = (self.client()?, self.next_phase());
+        let mut client = self.client()?;
+        let phase = self.next_phase();
         repeat(limit, |step| {
             let id = self.data.keys + phase.uniform_id(step);
-            ensure!(client.find(id)?.is_none(), "key {id} was never written, yet is there");
+            ensure!(client.find(id)?.is_none(), "key {id} was found, but was never written");
             Ok(())
         })
     }
@@ -218,7 +223,8 @@ impl<'a> Driver<'a> {
     /// The timing counts keys, not calls.
     pub fn get_many(&self, limit: Limit) -> Result<Timing> {
         const KEYS_PER_CALL: usize = 256;
-        let (mut client, phase) = (self.client()?, self.next_phase());
+        let mut client = self.client()?;
+        let phase = self.next_phase();
         let calls = repeat(limit, |call| {
             let first = call * KEYS_PER_CALL as u64;
             let ids: [u64; KEYS_PER_CALL] = std::array::from_fn(|index| phase.uniform_id(first + index as u64));
@@ -228,12 +234,12 @@ impl<'a> Driver<'a> {
     }
 }
 
-fn run_mix(client: &mut Client, mix: Mix, draws: Draws, limit: Limit) -> Result<Timing> {
+fn run_mix(client: &mut Client, mix: Mix, phase: Phase, limit: Limit) -> Result<Timing> {
     repeat(limit, |step| {
-        let (id, writes) = draws.operation(mix, step);
+        let (id, writes) = phase.operation(mix, step);
         if !writes || mix.read_before_write {
             client.get(id)?;
         }
-        if writes { client.put(id, draws.version) } else { Ok(()) }
+        if writes { client.put(id, phase.version) } else { Ok(()) }
     })
 }

@@ -1,4 +1,4 @@
-//! What is asked of a store, and how it is timed. Identical for every store.
+//! The workloads and their timing, which are identical for every store.
 
 mod client;
 mod corpus;
@@ -9,6 +9,6 @@ pub mod trace;
 
 pub use client::Client;
 pub use corpus::{Corpus, Pair};
-pub use data::{Dataset, Picker, check_value, scramble, write_key, write_value};
-pub use driver::{Driver, LOADED, Mix};
+pub use data::{Dataset, KeyDistribution, check_value, scramble, write_key, write_value};
+pub use driver::{Driver, INITIAL_VERSION, Mix};
 pub use timing::{Latencies, Limit, Timing, alternate, repeat};

@@ -1,4 +1,4 @@
-//! Stopwatches: for a rate, for a close comparison, and for a distribution.
+//! Timing helpers for throughput, interleaved comparisons and latency distributions.
 
 use std::ops::AddAssign;
 use std::time::{Duration, Instant};
@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use hdrhistogram::Histogram;
 
-/// A phase ends at whichever comes first.
+/// A phase ends after this many operations or this much time, whichever comes first.
 #[derive(Clone, Copy)]
 pub struct Limit {
     pub operations: u64,
@@ -48,7 +48,8 @@ pub fn repeat(limit: Limit, mut operation: impl FnMut(u64) -> Result<()>) -> Res
     let start = Instant::now();
     let mut operations = 0;
     loop {
-        // The clock is read ever more rarely: a fast store does not pay for it, a slow one stops on time.
+        // Read the clock at growing intervals. That keeps its cost low for a fast store, and a slow store still stops
+        // on time.
         let end = (operations + (operations / 16).clamp(1, 1024)).min(limit.operations);
         (operations..end).try_for_each(&mut operation)?;
         operations = end;
@@ -59,17 +60,17 @@ pub fn repeat(limit: Limit, mut operation: impl FnMut(u64) -> Result<()>) -> Res
     }
 }
 
-/// Nanoseconds per operation of `SIDES` contenders that take short turns, so that the machine's
-/// drift falls on all alike. `turn` runs the given side within the given limit.
+/// Returns the nanoseconds per operation of each of `SIDES` alternatives. They are interleaved in short runs, so that
+/// drift in the machine's speed affects all equally. `run_side` runs the given side within the given limit.
 pub fn alternate<const SIDES: usize>(
     time_each: Duration,
-    mut turn: impl FnMut(usize, Limit) -> Result<Timing>,
+    mut run_side: impl FnMut(usize, Limit) -> Result<Timing>,
 ) -> Result<[f64; SIDES]> {
     const ROUNDS: u32 = 20;
     let mut totals = [Timing::default(); SIDES];
     for _ in 0..ROUNDS {
         for (side, total) in totals.iter_mut().enumerate() {
-            *total += turn(side, Limit::time(time_each / ROUNDS))?;
+            *total += run_side(side, Limit::time(time_each / ROUNDS))?;
         }
     }
     Ok(totals.map(Timing::nanos_each))

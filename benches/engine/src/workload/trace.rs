@@ -1,4 +1,4 @@
-//! A record of the keys that a real cache was asked for.
+//! An access trace: the sequence of keys that were requested from a real cache.
 
 use std::collections::HashMap;
 use std::fs;
@@ -42,18 +42,24 @@ impl Trace {
         Self { name: name.to_owned(), accesses, keys: ids.len() as u64 }
     }
 
-    /// The share of hits in a cache of `room` keys that always evicts the least recently used.
-    pub fn lru_hit_rate(&self, room: u64) -> f64 {
+    /// The share of hits in a cache of `capacity` keys that always evicts the least recently used.
+    pub fn lru_hit_rate(&self, capacity: u64) -> f64 {
         let mut last_use = vec![None; self.keys as usize];
-        let (mut hits, mut held, mut oldest) = (0_u64, 0, 0);
+        let mut hits = 0_u64;
+        let mut cached = 0;
+        let mut oldest = 0;
         for (now, &id) in self.accesses.iter().enumerate() {
             match last_use[id as usize].replace(now) {
                 Some(_) => hits += 1,
-                None => held += 1,
+                None => cached += 1,
             }
-            // The trace itself is the queue: the earliest access that is still its key's last goes first.
-            while held > room {
-                held -= u64::from(last_use[self.accesses[oldest] as usize].take_if(|last| *last == oldest).is_some());
+            // The trace serves as the LRU queue: evict the key of the earliest access that is still that key's latest.
+            while cached > capacity {
+                let last = &mut last_use[self.accesses[oldest] as usize];
+                if *last == Some(oldest) {
+                    *last = None;
+                    cached -= 1;
+                }
                 oldest += 1;
             }
         }
@@ -66,8 +72,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn lru_evicts_what_was_used_longest_ago() {
+    fn lru_evicts_the_least_recently_used_key() {
         let trace = Trace::new("", [7, 8, 7, 9, 7, 8, 9, 9]);
-        assert_eq!([0, 1, 2, 3].map(|room| trace.lru_hit_rate(room) * 8.0), [0.0, 1.0, 3.0, 5.0]);
+        assert_eq!([0, 1, 2, 3].map(|capacity| trace.lru_hit_rate(capacity) * 8.0), [0.0, 1.0, 3.0, 5.0]);
     }
 }

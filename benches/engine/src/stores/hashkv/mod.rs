@@ -27,9 +27,9 @@ struct Bytes {
 
 impl Bytes {
     /// # Safety
-    /// The library still keeps these bytes.
+    /// The library has not freed these bytes yet.
     unsafe fn as_slice(&self) -> &[u8] {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the pointer is valid.
         unsafe { std::slice::from_raw_parts(self.data, self.len) }
     }
 }
@@ -112,8 +112,8 @@ impl Api {
         Ok(())
     }
 
-    /// The handle that `call` leaves in its output parameter.
-    fn obtain(&self, call: impl FnOnce(*mut Handle) -> i32) -> Result<Handle> {
+    /// Returns the handle that `call` writes to its output parameter.
+    fn new_handle(&self, call: impl FnOnce(*mut Handle) -> i32) -> Result<Handle> {
         let mut handle = null_mut();
         self.check(call(&mut handle))?;
         Ok(handle)
@@ -124,7 +124,7 @@ impl Api {
     #[inline]
     unsafe fn put(&self, db: Handle, key: &[u8], value: &[u8]) -> Result<()> {
         let put = self.hashkv_put;
-        // SAFETY: the caller's promise, and each pointer comes with its length.
+        // SAFETY: the caller guarantees that `db` is open, and each pointer comes with its length.
         self.check(unsafe { put(db, key.as_ptr(), key.len(), value.as_ptr(), value.len()) })
     }
 
@@ -132,11 +132,15 @@ impl Api {
     /// `db` is an open store or transaction.
     #[inline]
     unsafe fn get(&self, db: Handle, key: &[u8], buffer: &mut [u8], visit: Visit) -> Result<bool> {
-        let (get, mut len) = (self.hashkv_get_into, 0);
-        // SAFETY: the caller's promise, and each pointer comes with its length.
+        let get = self.hashkv_get_into;
+        let mut len = 0;
+        // SAFETY: the caller guarantees that `db` is open, and each pointer comes with its length.
         let found =
             self.found(unsafe { get(db, key.as_ptr(), key.len(), buffer.as_mut_ptr(), buffer.len(), &mut len) })?;
-        Ok(found.then(|| visit(&buffer[..len])).is_some())
+        if found {
+            visit(&buffer[..len]);
+        }
+        Ok(found)
     }
 }
 
@@ -154,18 +158,21 @@ impl Hashkv {
     pub fn open(setup: &Setup, options: &str) -> Result<Self> {
         let api = Api::load(setup.hashkv_library)?;
         let shared = if setup.shared { "shared=true" } else { "" };
-        let options = [setup.hashkv_options, shared, if setup.ordered { "ordered=true" } else { "" }, options];
+        let ordered = if setup.ordered { "ordered=true" } else { "" };
+        let options = [setup.hashkv_options, shared, ordered, options];
         let options: Vec<_> = options.into_iter().filter(|text| !text.is_empty()).collect();
-        let (path, options) = (c_path(setup.dir)?, CString::new(options.join(","))?);
+        let path = c_path(setup.dir)?;
+        let options = CString::new(options.join(","))?;
         // SAFETY: both strings outlive the call.
-        let db = api.obtain(|db| unsafe { (api.hashkv_open)(path.as_ptr(), options.as_ptr(), db) })?;
+        let db = api.new_handle(|db| unsafe { (api.hashkv_open)(path.as_ptr(), options.as_ptr(), db) })?;
         let value_len = setup.data.value_len;
         Ok(Self { api, db, value_len, pins: value_len >= PIN_FROM_LEN && !setup.copies_out })
     }
 
     #[inline]
     pub fn put_with_ttl(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<()> {
-        let (put, ttl_ms) = (self.api.hashkv_put_with_ttl, ttl.map_or(FOREVER, |ttl| ttl.as_millis() as u64));
+        let put = self.api.hashkv_put_with_ttl;
+        let ttl_ms = ttl.map_or(FOREVER, |ttl| ttl.as_millis() as u64);
         // SAFETY: the store is open, and each pointer comes with its length.
         self.api.check(unsafe { put(self.db, key.as_ptr(), key.len(), value.as_ptr(), value.len(), ttl_ms) })
     }
@@ -193,13 +200,14 @@ impl Hashkv {
         }
     }
 
-    /// Streams one value in, `fill` making each numbered piece of it.
+    /// Writes one value as a stream. `fill` produces each piece from its number.
     pub fn write_stream(&self, key: &[u8], pieces: u64, fill: impl Fn(u64, &mut [u8])) -> Result<()> {
-        let (api, mut piece) = (&self.api, vec![0; self.value_len]);
+        let api = &self.api;
+        let mut piece = vec![0; self.value_len];
         // SAFETY: the store is open, and the writer is freed after its last use.
         unsafe {
             let create = api.hashkv_create_value;
-            let writer = api.obtain(|out| create(self.db, key.as_ptr(), key.len(), FOREVER, out))?;
+            let writer = api.new_handle(|out| create(self.db, key.as_ptr(), key.len(), FOREVER, out))?;
             for number in 0..pieces {
                 fill(number, &mut piece);
                 api.check((api.hashkv_writer_append)(writer, piece.as_ptr(), piece.len()))?;
@@ -210,17 +218,19 @@ impl Hashkv {
         Ok(())
     }
 
-    /// Streams one value out, and counts the pieces that `is_right` accepts.
-    pub fn read_stream(&self, key: &[u8], is_right: impl Fn(u64, &[u8]) -> bool) -> Result<u64> {
-        let (api, mut piece) = (&self.api, vec![0; self.value_len]);
+    /// Reads one value as a stream, and returns the number of pieces that `is_correct` accepts.
+    pub fn read_stream(&self, key: &[u8], is_correct: impl Fn(u64, &[u8]) -> bool) -> Result<u64> {
+        let api = &self.api;
+        let mut piece = vec![0; self.value_len];
         let (mut size, mut len, mut right) = (0, 0, 0);
         // SAFETY: the store is open, and the reader is freed after its last use.
         unsafe {
-            let (open, read) = (api.hashkv_open_value, api.hashkv_reader_read_at);
-            let reader = api.obtain(|out| open(self.db, key.as_ptr(), key.len(), out, &mut size))?;
+            let open = api.hashkv_open_value;
+            let read = api.hashkv_reader_read_at;
+            let reader = api.new_handle(|out| open(self.db, key.as_ptr(), key.len(), out, &mut size))?;
             for (number, offset) in (0..).zip((0..size).step_by(piece.len())) {
                 api.check(read(reader, offset, piece.as_mut_ptr(), piece.len(), &mut len))?;
-                right += u64::from(is_right(number, &piece[..len]));
+                right += u64::from(is_correct(number, &piece[..len]));
             }
             (api.hashkv_free)(reader);
         }
@@ -238,8 +248,10 @@ impl Drop for Hashkv {
 impl Store for Hashkv {
     fn session(&self) -> Result<Box<dyn Session + '_>> {
         // SAFETY: the call only writes its output.
-        let batch = self.api.obtain(|out| unsafe { (self.api.hashkv_batch_new)(out) })?;
-        let (api, db, value_len) = (&self.api, self.db, self.value_len);
+        let batch = self.api.new_handle(|out| unsafe { (self.api.hashkv_batch_new)(out) })?;
+        let api = &self.api;
+        let db = self.db;
+        let value_len = self.value_len;
         let buffer = vec![0; value_len];
         Ok(Box::new(HashkvSession { api, db, batch, value_len, pins: self.pins, buffer, lookups: vec![] }))
     }
@@ -275,7 +287,8 @@ impl Session for HashkvSession<'_> {
     }
 
     fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
-        let (api, mut pinned) = (self.api, null());
+        let api = self.api;
+        let mut pinned = null();
         // SAFETY: the store is open, and a pinned value is used only until it is freed.
         unsafe {
             if !self.pins {
@@ -314,10 +327,11 @@ impl Session for HashkvSession<'_> {
     }
 
     fn scan(&mut self, start: &[u8], count: u64, visit: VisitPair) -> Result<()> {
-        let (api, start) = (self.api, Bytes { data: start.as_ptr(), len: start.len() });
+        let api = self.api;
+        let start = Bytes { data: start.as_ptr(), len: start.len() };
         // SAFETY: the store is open, zeros make a valid entry, and each entry is used before the cursor moves.
         unsafe {
-            let cursor = api.obtain(|out| (api.hashkv_scan)(self.db, 0, null(), &start, null(), out))?;
+            let cursor = api.new_handle(|out| (api.hashkv_scan)(self.db, 0, null(), &start, null(), out))?;
             let mut entry: Entry = std::mem::zeroed();
             for _ in 0..count {
                 if !api.found((api.hashkv_cursor_next)(cursor, &mut entry))? {
@@ -331,7 +345,8 @@ impl Session for HashkvSession<'_> {
     }
 
     fn put_batch(&mut self, pairs: Pairs) -> Result<()> {
-        let (api, add) = (self.api, self.api.hashkv_batch_put);
+        let api = self.api;
+        let add = self.api.hashkv_batch_put;
         // SAFETY: the store is open, and the batch copies what it is given.
         unsafe {
             api.check((api.hashkv_batch_clear)(self.batch))?;
@@ -346,7 +361,7 @@ impl Session for HashkvSession<'_> {
         let api = self.api;
         // SAFETY: the store is open, and the transaction is closed after its last use.
         unsafe {
-            let txn = api.obtain(|out| (api.hashkv_transaction)(self.db, out))?;
+            let txn = api.new_handle(|out| (api.hashkv_transaction)(self.db, out))?;
             for (index, key) in keys.into_iter().enumerate() {
                 api.get(txn, key, &mut self.buffer, &mut |value| visit(index, value))?;
                 api.put(txn, key, values[index])?;

@@ -18,7 +18,7 @@ impl Hashkv {
     pub fn namespace(&self, name: &str) -> Result<Scope<'_>> {
         let name = CString::new(name)?;
         // SAFETY: the store is open, and the name outlives the call.
-        let handle = self.api.obtain(|out| unsafe { (self.api.hashkv_namespace)(self.db, name.as_ptr(), out) })?;
+        let handle = self.api.new_handle(|out| unsafe { (self.api.hashkv_namespace)(self.db, name.as_ptr(), out) })?;
         Ok(Scope { store: self, handle })
     }
 
@@ -30,13 +30,13 @@ impl Hashkv {
 
     pub fn snapshot(&self) -> Result<Scope<'_>> {
         // SAFETY: the store is open.
-        let handle = self.api.obtain(|out| unsafe { (self.api.hashkv_snapshot)(self.db, out) })?;
+        let handle = self.api.new_handle(|out| unsafe { (self.api.hashkv_snapshot)(self.db, out) })?;
         Ok(Scope { store: self, handle })
     }
 
     pub fn transaction(&self) -> Result<Scope<'_>> {
         // SAFETY: the store is open.
-        let handle = self.api.obtain(|out| unsafe { (self.api.hashkv_transaction)(self.db, out) })?;
+        let handle = self.api.new_handle(|out| unsafe { (self.api.hashkv_transaction)(self.db, out) })?;
         Ok(Scope { store: self, handle })
     }
 }
@@ -55,17 +55,17 @@ impl Scope<'_> {
         Ok(())
     }
 
-    /// Visits up to `most` keys and returns how many there were. With a prefix, even an empty one, they are sorted.
-    pub fn scan(&self, prefix: Option<&[u8]>, most: u64, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<u64> {
+    /// Visits up to `limit` keys and returns how many there were. With a prefix, even an empty one, they are sorted.
+    pub fn scan(&self, prefix: Option<&[u8]>, limit: u64, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<u64> {
         let api = &self.store.api;
         let prefix = prefix.map(|prefix| Bytes { data: prefix.as_ptr(), len: prefix.len() });
         let prefix = prefix.as_ref().map_or(null(), std::ptr::from_ref);
         let mut count = 0;
         // SAFETY: the handle is open, zeros make a valid entry, and each entry is used before the cursor moves.
         unsafe {
-            let cursor = api.obtain(|out| (api.hashkv_scan)(self.handle, 0, prefix, null(), null(), out))?;
+            let cursor = api.new_handle(|out| (api.hashkv_scan)(self.handle, 0, prefix, null(), null(), out))?;
             let mut entry: Entry = std::mem::zeroed();
-            while count < most && api.found((api.hashkv_cursor_next)(cursor, &mut entry))? {
+            while count < limit && api.found((api.hashkv_cursor_next)(cursor, &mut entry))? {
                 visit(entry.key.as_slice())?;
                 count += 1;
             }
