@@ -19,8 +19,8 @@ def db(path):
 
 
 @pytest.fixture
-def littered(path):
-    """A store of many small segments, half garbage, in which key n holds n a hundred times."""
+def db_with_garbage(path):
+    """A store with many small segments, half garbage. The value of key n is str(n) * 100."""
     with hashkv.open(path, segment_size="16KiB", auto_compact=False) as store:
         for number in range(500):
             store[str(number)] = "garbage" * 50

@@ -1,4 +1,4 @@
-"""The awaitable calls."""
+"""The asyncio interface."""
 
 import asyncio
 import threading
@@ -9,7 +9,7 @@ import hashkv
 import hashkv.aio
 
 
-def test_every_call(path, tmp_path):
+def test_every_async_method_works(path, tmp_path):
     async def main():
         async with await hashkv.aio.open(path, sync="always") as db:
             await asyncio.gather(*(db.increment("n") for _ in range(20)))
@@ -43,15 +43,17 @@ def test_an_exception_rolls_a_transaction_back(db):
     assert not db
 
 
-def test_the_loop_runs_during_a_compaction_and_can_cancel_it(littered):
+def test_the_loop_runs_during_a_compaction_and_can_cancel_it(db_with_garbage):
     started, cancelled = threading.Event(), threading.Event()
 
-    def hold_up(done_bytes, total_bytes):
+    def block_until_cancelled(done_bytes, total_bytes):
         started.set()
         assert cancelled.wait(30)
 
     async def main():
-        task = asyncio.create_task(hashkv.aio.AsyncStore(littered).compact(progress=hold_up))
+        task = asyncio.create_task(
+            hashkv.aio.AsyncStore(db_with_garbage).compact(progress=block_until_cancelled)
+        )
         while not started.is_set():
             await asyncio.sleep(0.001)
         task.cancel()
@@ -60,4 +62,4 @@ def test_the_loop_runs_during_a_compaction_and_can_cancel_it(littered):
         cancelled.set()
 
     asyncio.run(main())
-    assert littered.stats().dead_bytes > 100_000
+    assert db_with_garbage.stats().dead_bytes > 100_000

@@ -6,7 +6,7 @@ import hashkv
 from hashkv import dbm
 
 
-def test_compact_converts_a_store_either_way(tmp_path):
+def test_compact_compresses_or_decompresses_existing_values(tmp_path):
     orders = {
         b"%d" % n: json.dumps({"id": n, "status": "shipped", "items": ["tea", "cake"]}).encode()
         for n in range(5_000)
@@ -21,12 +21,12 @@ def test_compact_converts_a_store_either_way(tmp_path):
             assert dict(db.items()) == orders
 
 
-def test_an_unknown_method_is_refused_with_the_choices(tmp_path):
+def test_an_unknown_compression_method_error_lists_the_choices(tmp_path):
     with pytest.raises(hashkv.InvalidOptionError, match="zstd or off"):
         hashkv.open(tmp_path, compression="gzip")
 
 
-def test_a_damaged_store_is_replaced_with_its_dictionaries(tmp_path):
+def test_replacing_a_damaged_store_removes_its_dictionaries(tmp_path):
     with hashkv.open(tmp_path, compression="zstd") as db:
         db.update({str(n): f"order {n} was shipped by post to its owner" for n in range(5_000)})
         db.compact()

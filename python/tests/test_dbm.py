@@ -1,4 +1,4 @@
-"""`hashkv.dbm`, alone and under a shelf."""
+"""`hashkv.dbm`, used directly and through `shelve`."""
 
 import dbm
 import shelve
@@ -10,7 +10,7 @@ import hashkv
 
 
 @pytest.mark.parametrize("flag", ["r", "w"])
-def test_r_and_w_create_nothing(path, flag):
+def test_flags_r_and_w_do_not_create_a_store(path, flag):
     with pytest.raises(hashkv.dbm.error) as caught:
         hashkv.dbm.open(path, flag)
     assert isinstance(caught.value, dbm.error)
@@ -33,7 +33,7 @@ def test_flags(path):
         hashkv.dbm.open(path, "x")
 
 
-def assert_n_starts_afresh(path):
+def assert_flag_n_gives_an_empty_store(path):
     with hashkv.dbm.open(path, "n") as db:
         assert db.keys() == []
         db["new"] = "value"
@@ -43,14 +43,14 @@ def assert_n_starts_afresh(path):
 
 
 @pytest.mark.parametrize("linked", [False, True])
-def test_n_replaces_an_empty_file(path, linked):
+def test_flag_n_replaces_an_empty_file(path, linked):
     file = path.with_name("file") if linked else path
     file.touch(0o600)
     if linked:
         path.symlink_to(file)
     hashkv.dbm.open(path, "n").close()
     assert {each.stat().st_mode & 0o777 for each in file.iterdir()} == {0o600}
-    assert_n_starts_afresh(path)
+    assert_flag_n_gives_an_empty_store(path)
 
 
 def flip_a_byte(file):
@@ -66,7 +66,7 @@ def flip_a_byte(file):
     [Path.unlink, flip_a_byte, lambda file: file.write_bytes(b"rubbish" * 100)],
     ids=["missing", "flipped", "overwritten"],
 )
-def test_n_replaces_a_damaged_store_and_no_other_file(path, pattern, damage):
+def test_flag_n_replaces_a_damaged_store_and_keeps_other_files(path, pattern, damage):
     with hashkv.open(path, segment_size="16KiB", blob_threshold="4KiB") as db:
         db.update((str(number), bytes(500)) for number in range(100))
         db.namespace("other")["large"] = bytes(10_000)
@@ -76,12 +76,12 @@ def test_n_replaces_a_damaged_store_and_no_other_file(path, pattern, damage):
     if any(path.iterdir()):
         for file in others:
             file.write_text("mine")
-        assert_n_starts_afresh(path)
+        assert_flag_n_gives_an_empty_store(path)
         assert [file.read_text() for file in others] == ["mine"] * 4
-    assert_n_starts_afresh(path)
+    assert_flag_n_gives_an_empty_store(path)
 
 
-def test_n_leaves_alone_what_is_no_store_or_is_in_use(db, path, tmp_path):
+def test_flag_n_refuses_a_path_that_is_not_a_store_or_is_in_use(db, path, tmp_path):
     db["key"] = "value"
     file = tmp_path / "notes.txt"
     file.write_text("mine")
@@ -91,7 +91,7 @@ def test_n_leaves_alone_what_is_no_store_or_is_in_use(db, path, tmp_path):
     assert (file.read_text(), db["key"]) == ("mine", b"value")
 
 
-def test_the_usual_calls(path):
+def test_the_standard_dbm_methods_work(path):
     with hashkv.dbm.open(path, "n", 0o600) as db:
         assert db.setdefault("key", "value") == db.setdefault(b"key", "other") == b"value"
         assert db.keys() == [b"key"]

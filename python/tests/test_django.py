@@ -1,4 +1,4 @@
-"""The Django cache backend: Django's own tests, a real server, and what those leave out."""
+"""The Django cache backend: Django's own tests, a real server, and further cases."""
 
 import asyncio
 import http.client
@@ -62,7 +62,7 @@ def test_four_gunicorn_workers_share_the_cache_and_one_is_killed(cache, path, tm
         answer = get(f"/visit/{number // 4}")
         if number == 300:
             os.kill(answer["worker"], signal.SIGKILL)
-        return answer and answer | {"ticket": number // 4}
+        return answer | {"ticket": number // 4} if answer else None
 
     with socket.create_server(("127.0.0.1", 0)) as listener:
         bind = f"--bind=fd://{listener.fileno()}"
@@ -94,7 +94,7 @@ def test_four_gunicorn_workers_share_the_cache_and_one_is_killed(cache, path, tm
             server.terminate()
             server.wait()
 
-    # Only the request that the killed worker was serving is in doubt.
+    # Only the request that the killed worker was serving may have an unknown outcome.
     served = [answer for answer in answers if answer]
     assert len(answers) - len(served) <= 1
     assert len({answer["number"] for answer in served}) == len(served)
@@ -104,7 +104,7 @@ def test_four_gunicorn_workers_share_the_cache_and_one_is_killed(cache, path, tm
     assert hashkv.verify(path).is_sound
 
 
-def test_the_settings_of_the_manual_work(tmp_path, monkeypatch):
+def test_the_sample_settings_in_the_manual_work(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     manual = (Path(__file__).parents[2] / "docs" / "python.md").read_text(encoding="utf-8")
     sample = manual[manual.index(">>> CACHES") :].split("```")[0]
@@ -114,7 +114,7 @@ def test_the_settings_of_the_manual_work(tmp_path, monkeypatch):
     assert cache.store.options["max_size"] == "256MiB"
 
 
-def test_backends_share_one_store_that_outlasts_a_request(cache, path):
+def test_backends_share_one_store_that_stays_open_after_a_request(cache, path):
     cache.set("key", "value")
     cache.close()
     assert HashKVCache(str(path), {"KEY_PREFIX": "other"}).store is cache.store
@@ -124,7 +124,7 @@ def test_backends_share_one_store_that_outlasts_a_request(cache, path):
 @pytest.mark.parametrize(
     ("options", "folder", "files"), [({}, 0o700, 0o600), ({"file_mode": 0o660}, 0o770, 0o660)]
 )
-def test_the_files_are_private_unless_told(path, options, folder, files):
+def test_the_files_are_private_unless_file_mode_is_set(path, options, folder, files):
     umask = os.umask(0)
     try:
         HashKVCache(path / "nested", {"OPTIONS": options}).set("key", "value")
@@ -134,7 +134,7 @@ def test_the_files_are_private_unless_told(path, options, folder, files):
     assert {stat.S_IMODE(file.stat().st_mode) for file in (path / "nested").iterdir()} == {files}
 
 
-def test_bad_settings_are_named(path):
+def test_the_error_for_a_bad_setting_names_it(path):
     with pytest.raises(ImproperlyConfigured, match="LOCATION"):
         HashKVCache("", {})
     with pytest.raises(hashkv.InvalidOptionError, match=r"size_limit.*max_size"):
@@ -170,7 +170,7 @@ def test_the_async_methods(cache):
     asyncio.run(main())
 
 
-def test_the_cache_keeps_to_its_size_and_to_what_is_read(path):
+def test_the_cache_stays_within_max_size_and_keeps_hot_keys(path):
     cache = HashKVCache(path, {"OPTIONS": {"max_size": "4MiB"}})
     cache.set("hot", "value")
     for number in range(10_000):
@@ -180,7 +180,7 @@ def test_the_cache_keeps_to_its_size_and_to_what_is_read(path):
     assert cache.store.stats().disk_bytes < 1.1 * (4 << 20)
 
 
-def test_a_value_that_cannot_fit_leaves_no_stale_one(path):
+def test_setting_a_value_that_is_too_large_removes_the_old_value(path):
     cache, huge = HashKVCache(path, {"OPTIONS": {"max_size": "4MiB"}}), bytes(5 << 20)
     cache.set_many({"a": "old", "b": "old"})
     with pytest.raises(hashkv.TooLargeError):

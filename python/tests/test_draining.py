@@ -11,7 +11,7 @@ COUNT = 300
 
 
 @pytest.fixture
-def work(monkeypatch):
+def scan_counts(monkeypatch):
     """Counts the scans that are begun, and the entries taken from them."""
     counts, scan = {"scans": 0, "entries": 0}, Readable._scan
 
@@ -50,27 +50,27 @@ def delete_first_keys(mapping):
     ],
     ids=["store", "typed", "dbm", "shelf"],
 )
-def test_each_key_is_fetched_once(db, work, wrap, drain):
+def test_each_key_is_fetched_once(db, scan_counts, wrap, drain):
     mapping = wrap(db)
     mapping.update((str(number), "value") for number in range(COUNT))
     drain(mapping)
     assert len(db) == 0
-    assert work["entries"] <= COUNT
+    assert scan_counts["entries"] <= COUNT
     assert db.stats().snapshots == 0
     getattr(mapping, "close", db.close)()
 
 
 @pytest.mark.parametrize("wrap", [lambda txn: txn, lambda txn: txn.typed(hashkv.TEXT)])
-def test_a_transaction_is_not_scanned_anew_for_each_item(db, work, wrap, monkeypatch):
+def test_a_transaction_is_not_rescanned_for_each_item(db, scan_counts, wrap, monkeypatch):
     db.put_many((str(number), "value") for number in range(COUNT))
     with db.transaction() as txn, monkeypatch.context() as patch:
         patch.setattr(hashkv.Transaction, "__len__", None)
         pop_items(wrap(txn))
     assert len(db) == 0
-    assert work == {"scans": 2, "entries": COUNT}
+    assert scan_counts == {"scans": 2, "entries": COUNT}
 
 
-def test_popitem_follows_a_transaction_s_writes(db):
+def test_popitem_sees_writes_made_in_the_transaction(db):
     db.namespace("jobs").update(a="1", b="2", c="3")
     with db.transaction() as txn:
         jobs = txn.namespace("jobs")

@@ -48,7 +48,7 @@ def test_imports_point_down():
     assert upward == []
 
 
-def test_no_way_of_importing_is_missed():
+def test_every_form_of_import_is_detected():
     source = """
 import os, hashkv, hashkv.aio
 from hashkv import _store, Store

@@ -6,19 +6,19 @@ import textwrap
 
 import pytest
 
-# Each of these needs the native module to use the classes of the running import.
+# Each step works only if the native module uses the Python classes from the current import.
 USE = """
 import hashkv, threading
 
 def use():
     with hashkv.open(path) as db:
         runs = []
-        def contested(txn):
+        def conflict_once(txn):
             runs.append(txn.get("n"))
             if len(runs) == 1:
                 db["n"] = "other"
             txn["n"] = "mine"
-        db.transact(contested)
+        db.transact(conflict_once)
         db.compact()
         assert isinstance(db.stats(), hashkv.Stats)
         try:
@@ -71,17 +71,17 @@ def in_subinterpreter(path):
     return wrap
 
 
-def test_a_second_interpreter_is_refused_and_the_first_goes_on(run, in_subinterpreter):
+def test_a_second_interpreter_is_refused_and_the_first_still_works(run, in_subinterpreter):
     assert run("import hashkv", in_subinterpreter(TRY_TO_IMPORT), USE) == REFUSED + WORKS
 
 
-def test_a_subinterpreter_may_be_the_first(run, in_subinterpreter):
+def test_a_subinterpreter_can_be_the_first_to_import(run, in_subinterpreter):
     pieces = in_subinterpreter(USE), in_subinterpreter(TRY_TO_IMPORT), TRY_TO_IMPORT
     assert run(*pieces) == WORKS + REFUSED + REFUSED
 
 
 @pytest.mark.skipif(sys.version_info < (3, 14), reason="needs concurrent.interpreters")
-def test_an_isolated_interpreter_is_refused_and_the_main_one_goes_on(run):
+def test_an_isolated_interpreter_is_refused_and_the_main_one_still_works(run):
     isolated = f"""
         from concurrent import interpreters
         other = interpreters.create()

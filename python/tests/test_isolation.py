@@ -8,7 +8,7 @@ import pytest
 import hashkv
 
 
-def test_a_block_commits_across_namespaces(db):
+def test_a_with_block_commits_across_namespaces(db):
     with db.transaction() as txn:
         txn["a"] = "1"
         txn.namespace("users")["ann"] = "31"
@@ -26,7 +26,7 @@ def test_an_exception_rolls_back(db):
     assert (db, repr(txn)) == ({}, f"<hashkv.Transaction {str(db.path)!r} finished>")
 
 
-def test_a_block_may_finish_its_transaction(db):
+def test_a_transaction_can_commit_or_roll_back_inside_its_with_block(db):
     with db.transaction() as txn:
         txn["a"] = "1"
         txn.rollback()
@@ -36,7 +36,7 @@ def test_a_block_may_finish_its_transaction(db):
     assert db == {b"b": b"2"}
 
 
-def test_a_namespace_does_not_end_its_transaction(db):
+def test_closing_a_namespace_does_not_end_its_transaction(db):
     with db.transaction() as txn:
         users = txn.namespace("users")
         users["ann"] = "31"
@@ -48,27 +48,27 @@ def test_a_namespace_does_not_end_its_transaction(db):
     assert db.namespaces() == []
 
 
-def test_a_block_whose_store_was_closed_does_not_pass_for_committed(db):
+def test_a_transaction_block_raises_if_the_store_was_closed_inside_it(db):
     txn = db.transaction()
     txn["a"] = "1"
     with pytest.raises(hashkv.ClosedError), txn:
         db.close()
 
 
-def test_transact_retries_a_conflict_as_often_as_allowed(db):
+def test_transact_retries_conflicts_up_to_the_attempt_limit(db):
     runs = []
 
-    def spoiled_twice(txn):
+    def conflict_twice(txn):
         runs.append(txn.get("n"))
         if len(runs) % 3:
             db.increment("n")
         txn["done"] = "yes"
         return len(runs)
 
-    assert db.transact(spoiled_twice) == 3
+    assert db.transact(conflict_twice) == 3
     del db["done"]
     with pytest.raises(hashkv.ConflictError):
-        db.transact(spoiled_twice, attempts=2)
+        db.transact(conflict_twice, attempts=2)
     assert runs == [None, b"1", b"2", b"2", b"3"]
     assert "done" not in db
 
@@ -90,7 +90,7 @@ def test_threads_lose_no_update(db):
     assert db["n"] == b"1000"
 
 
-def test_a_snapshot_stays_and_cannot_be_written(db):
+def test_a_snapshot_ignores_later_changes_and_is_read_only(db):
     db.namespace("users")["ann"] = "31"
     with db.snapshot() as snapshot:
         db.drop_namespace("users")
@@ -103,6 +103,6 @@ def test_a_snapshot_stays_and_cannot_be_written(db):
 
 
 @pytest.mark.parametrize("method", ["snapshot", "transaction", "__iter__"])
-def test_children_are_not_pickled(db, method):
+def test_snapshots_transactions_and_iterators_cannot_be_pickled(db, method):
     with pytest.raises(TypeError, match="pickle"):
         pickle.dumps(getattr(db, method)())

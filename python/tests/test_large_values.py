@@ -75,7 +75,7 @@ def test_a_stream_reads_like_a_file(db, size):
         file.read()
 
 
-def test_libraries_take_streams_for_files(db):
+def test_zipfile_accepts_streams_as_files(db):
     with db.create_value("archive") as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr("letter.txt", "Dear Ann")
     with db.open_value("archive") as file, zipfile.ZipFile(file) as archive:
@@ -98,12 +98,12 @@ def test_an_unfinished_stream_keeps_the_old_value(db, ending):
     assert db["key"] == b"old"
 
 
-def test_a_stream_refuses_the_addresses_of_objects(db):
+def test_a_stream_refuses_a_buffer_of_object_pointers(db):
     with db.create_value("key") as file, pytest.raises(TypeError, match="addresses"):
         file.write(numpy.array(["a", "b"], dtype=object))
 
 
-def test_the_manual_s_remedy_aligns_a_view(db):
+def test_numpy_require_aligns_a_view_as_the_manual_describes(db):
     for key in ("k" * length for length in range(8)):
         db[key] = numpy.arange(4.0)
         array = numpy.require(numpy.frombuffer(db.get_pinned(key)), requirements="A")

@@ -1,4 +1,4 @@
-"""The store as a dict, and what it takes as keys, values and times."""
+"""The store as a dict, and what it accepts as keys, values and times."""
 
 import array
 import ctypes
@@ -13,7 +13,7 @@ import pytest
 import hashkv
 
 
-def test_the_abstract_classes_are_true(db):
+def test_handles_are_instances_of_the_mapping_abcs(db):
     assert isinstance(db, MutableMapping)
     assert isinstance(db.transaction(), MutableMapping)
     assert isinstance(db.snapshot(), Mapping)
@@ -36,7 +36,7 @@ def test_views_equality_and_patterns(db):
             pytest.fail("a store should match a mapping pattern")
 
 
-def test_an_empty_key_and_an_empty_value_are_data(db):
+def test_empty_keys_and_values_are_allowed(db):
     db[""] = ""
     assert db.get("", "absent") == db.setdefault("", "other") == db.get_pinned("") == b""
     assert db.pop("") == b""
@@ -137,7 +137,7 @@ def test_a_wrong_type_is_a_type_error(db, wrong):
     assert len(db) == 0
 
 
-def test_get_many_takes_any_iterable_but_one_key(db):
+def test_get_many_accepts_any_iterable_but_refuses_a_single_key(db):
     db.put_many((str(number), "x") for number in range(3))
     assert db.get_many(str(number) for number in (2, 3)) == [b"x", None]
     with pytest.raises(TypeError, match="iterable of keys"):
@@ -151,7 +151,7 @@ def test_get_many_keeps_the_order_of_any_number_of_keys(db, count):
     assert db.get_many(keys) == keys
 
 
-def test_limits_are_stated(db):
+def test_errors_for_oversized_keys_and_values_give_the_limit_or_a_remedy(db):
     db[b"k" * 65_535] = "fits"
     with pytest.raises(hashkv.TooLargeError, match=r"65,?535"):
         db[b"k" * 65_536] = "does not"
@@ -159,7 +159,7 @@ def test_limits_are_stated(db):
         db["key"] = numpy.broadcast_to(numpy.uint8(0), 1 << 40)
 
 
-def test_a_loop_may_write(db):
+def test_writes_during_iteration_do_not_affect_the_iterator(db):
     db.put_many((str(number), "old") for number in range(1000))
     seen = []
     for key, value in db.items():
@@ -225,7 +225,7 @@ def test_a_key_expires(db):
 
 
 @pytest.mark.parametrize("ttl", [0, -1, float("nan"), float("inf"), timedelta(days=-1)])
-def test_a_senseless_ttl_is_refused(db, ttl):
+def test_an_invalid_ttl_is_refused(db, ttl):
     with pytest.raises(hashkv.InvalidArgumentError, match=r"(?i)ttl"):
         db.put("key", "value", ttl=ttl)
     assert "key" not in db

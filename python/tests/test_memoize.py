@@ -1,4 +1,4 @@
-"""What `memoize` keeps and returns, and what it does when an entry fails."""
+"""What `memoize` stores and returns, and how it handles a failed read or write of an entry."""
 
 import asyncio
 import collections
@@ -17,7 +17,7 @@ Point = collections.namedtuple("Point", "x y")
 Level = enum.IntEnum("Level", "LOW")
 
 
-def test_an_entry_is_forgotten_after_the_ttl(db):
+def test_an_entry_expires_after_the_ttl(db):
     numbers = iter(range(10))
     brief = hashkv.memoize(db, ttl=0.01, name="brief")(lambda: next(numbers))
     assert brief() == 0
@@ -25,7 +25,7 @@ def test_an_entry_is_forgotten_after_the_ttl(db):
     assert brief() == 1
 
 
-def test_a_key_function_and_a_coroutine(db):
+def test_a_coroutine_can_be_memoized_with_a_key_function(db):
     @hashkv.memoize(db, key=lambda connection, user: user, codec=hashkv.PICKLE)
     async def fetch(connection, user):
         return {user, next(connection)}
@@ -67,7 +67,7 @@ def test_a_bad_ttl_is_refused_at_once(db):
     ],
     ids=ascii,
 )
-def test_a_result_that_the_codec_changes_brings_a_warning(db, result, returned, change):
+def test_a_result_that_the_codec_changes_causes_a_warning(db, result, returned, change):
     cached = hashkv.memoize(db, name="result")(lambda: result)
     with pytest.warns(RuntimeWarning, match=f"{change}.*codec=hashkv.PICKLE") as caught:
         assert repr(cached()) == repr(cached()) == repr(returned)
@@ -85,7 +85,7 @@ def test_a_result_that_the_codec_changes_brings_a_warning(db, result, returned, 
         (hashkv.Codec(lambda value: json.dumps(value, sort_keys=True), json.loads), {"a": 1}),
     ],
 )
-def test_a_result_that_the_codec_keeps_brings_none(db, codec, result):
+def test_a_result_that_the_codec_preserves_causes_no_warning(db, codec, result):
     results = iter([result])
 
     @hashkv.memoize(db, codec=codec)
@@ -96,7 +96,7 @@ def test_a_result_that_the_codec_keeps_brings_none(db, codec, result):
 
 
 @pytest.mark.parametrize("result", [b"raw", {1}, float("inf")])
-def test_a_result_that_the_codec_refuses_is_returned_and_not_kept(db, result):
+def test_a_result_that_cannot_be_encoded_is_returned_but_not_cached(db, result):
     with pytest.warns(RuntimeWarning, match="not kept; give it a codec="):
         assert hashkv.memoize(db, name="result")(lambda: result)() is result
     assert not db
@@ -116,7 +116,7 @@ def test_an_entry_that_cannot_be_decoded_is_replaced(db):
         assert asyncio.run(fetch()) == asyncio.run(fetch()) == "second"
 
 
-def test_a_damaged_entry_costs_a_run(db, path):
+def test_a_damaged_entry_is_recomputed_with_a_warning(db, path):
     text = hashkv.memoize(db, name="text")(lambda: "MARKER")
     text()
     db.sync()
@@ -128,7 +128,7 @@ def test_a_damaged_entry_costs_a_run(db, path):
         assert text() == "MARKER"
 
 
-def test_a_closed_store_costs_a_run(db):
+def test_the_function_runs_with_a_warning_if_the_store_is_closed(db):
     square = hashkv.memoize(db, name="square")(lambda x: x * x)
     db.close()
     with pytest.warns(RuntimeWarning, match="ClosedError"):
@@ -138,7 +138,7 @@ def test_a_closed_store_costs_a_run(db):
 
 
 @pytest.mark.filterwarnings("ignore:.*multi-threaded, use of fork:DeprecationWarning")
-def test_a_forked_worker_that_cannot_write_reads_and_computes(db):
+def test_a_read_only_forked_worker_reads_hits_and_computes_misses(db):
     numbers = iter(range(10))
 
     @hashkv.memoize(db)
@@ -157,7 +157,7 @@ def test_a_forked_worker_that_cannot_write_reads_and_computes(db):
     assert worker.exitcode == 0
 
 
-def test_an_exception_of_the_function_passes_and_is_not_kept(db):
+def test_an_exception_from_the_function_propagates_and_is_not_cached(db):
     with pytest.raises(hashkv.ConflictError):
         hashkv.memoize(db, name="fail")(fail)()
     assert not db
@@ -167,7 +167,7 @@ def fail():
     raise hashkv.ConflictError
 
 
-def test_invalidate_forgets_one_call(db):
+def test_invalidate_removes_the_entry_of_one_call(db):
     numbers = iter(range(10))
 
     @hashkv.memoize(db)
@@ -179,7 +179,7 @@ def test_invalidate_forgets_one_call(db):
     assert (number("a"), number("b")) == (2, 1)
 
 
-def test_cache_info_and_cache_clear_concern_one_function(db):
+def test_cache_info_and_cache_clear_apply_to_one_function(db):
     short, long = (hashkv.memoize(db, name=name)(lambda n: n) for name in ("a", "a:b"))
     db["a:mine"] = "kept"
     for number in [*range(1500), 0, 0]:

@@ -1,4 +1,4 @@
-"""An edit to a value that a function holds gives new results, or else a warning."""
+"""Editing a value that a function refers to invalidates its entries, or else causes a warning."""
 
 import os
 import subprocess
@@ -54,8 +54,8 @@ PLACES = {
     "def function(): pass\nkey = lambda: Rules()",
     "notebook": "del __file__\nsetting = VALUE\ndef function(): setting",
 }
-# The edit changes $ from 1 to 2.
-READABLE = [
+# Values that can be fingerprinted. Each test replaces $ with 1, and then with 2 as the edit.
+FINGERPRINTED = [
     "re.compile('$')",
     "re.compile('a', re.I * ($ - 1)).match",
     "array.array('i', [$])",
@@ -95,8 +95,8 @@ READABLE = [
     "Slotted($)",
     "Record(re.compile('$'))",
 ]
-UNREADABLE = ["(each for each in [$])", "itertools.repeat($)", "Plain({'a': $}.keys())"]
-PLUMBING = [
+CANNOT_FINGERPRINT = ["(each for each in [$])", "itertools.repeat($)", "Plain({'a': $}.keys())"]
+IGNORED = [
     "threading.Lock()",
     "threading.Semaphore($)",
     "threading.local()",
@@ -108,7 +108,7 @@ PLUMBING = [
 
 
 @pytest.fixture
-def runs(db, tmp_path, monkeypatch):
+def load_and_call(db, tmp_path, monkeypatch):
     """Loads a version of a module, calls its function, and returns whether the function ran."""
     file = tmp_path / "report.py"
     file.touch()
@@ -127,27 +127,31 @@ def runs(db, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("place", PLACES)
-def test_an_edit_gives_new_results_and_the_same_text_finds_the_old(runs, place):
-    for value in READABLE:
-        assert [runs(place, value, number) for number in (1, 2, 1)] == [True, True, False], value
+def test_an_edit_causes_a_miss_and_undoing_it_finds_the_old_entry(load_and_call, place):
+    for value in FINGERPRINTED:
+        assert [load_and_call(place, value, number) for number in (1, 2, 1)] == [
+            True,
+            True,
+            False,
+        ], value
 
 
 @pytest.mark.parametrize("place", PLACES)
-@pytest.mark.parametrize("value", UNREADABLE)
-def test_an_object_that_cannot_be_read_brings_a_warning(runs, place, value):
+@pytest.mark.parametrize("value", CANNOT_FINGERPRINT)
+def test_an_object_that_cannot_be_fingerprinted_causes_a_warning(load_and_call, place, value):
     with pytest.warns(RuntimeWarning, match="memoize: .*cannot fingerprint.*; give") as caught:
-        runs(place, value, 1)
+        load_and_call(place, value, 1)
     assert [warning.filename for warning in caught] == [__file__]
 
 
-@pytest.mark.parametrize("value", PLUMBING)
-def test_locks_and_the_like_neither_count_nor_bring_a_warning(runs, value):
-    assert [runs("decorator", value, number) for number in (1, 2)] == [True, False]
+@pytest.mark.parametrize("value", IGNORED)
+def test_locks_and_similar_objects_are_ignored_without_a_warning(load_and_call, value):
+    assert [load_and_call("decorator", value, number) for number in (1, 2)] == [True, False]
 
 
 def test_another_process_finds_the_entry(path, tmp_path):
     script = tmp_path / "report.py"
-    values = ", ".join(READABLE).replace("$", "1")
+    values = ", ".join(FINGERPRINTED).replace("$", "1")
     script.write_text(
         f"{PRELUDE}\n@hashkv.memoize(hashkv.open(sys.argv[1]))\n@decorator([{values}])\n"
         "def function(): print('ran')\nfunction()"
@@ -163,14 +167,14 @@ def test_another_process_finds_the_entry(path, tmp_path):
 
 
 @pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
-def test_an_annotation_may_name_what_is_not_defined(db):
+def test_an_annotation_may_use_an_undefined_name(db):
     variables = {"__name__": "report"}
     exec("def double(number: OnlyForTypeCheckers): return 2 * number", variables)
     assert hashkv.memoize(db)(variables["double"])(2) == 4
 
 
-def test_annotations_do_not_tie_a_class_to_its_line(runs, monkeypatch):
+def test_moving_an_annotated_class_to_another_line_keeps_the_entry(load_and_call, monkeypatch):
     text = "@dataclasses.dataclass\nclass Query: name: str\ndef function(query=Query('a')): pass"
     monkeypatch.setitem(PLACES, "first", text)
     monkeypatch.setitem(PLACES, "moved", "\n" + text)
-    assert [runs(place, "", 1) for place in ("first", "moved")] == [True, False]
+    assert [load_and_call(place, "", 1) for place in ("first", "moved")] == [True, False]

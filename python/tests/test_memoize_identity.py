@@ -42,7 +42,7 @@ class Zone(tzinfo):
 PAIRS = [collections.namedtuple("Pair", fields) for fields in ("x y", "y x")]
 DICTS = dict, collections.OrderedDict
 NAN = float("nan")
-# Each is different, though many are equal or print alike.
+# All of these must get different entries, although many compare equal or have the same repr.
 LEAVES = [
     *(None, False, True, 0, 1, 0.0, -0.0, 1.0, NAN, -NAN, 1 + 0j, complex(1, -0.0), 10**5000),
     *(
@@ -73,20 +73,20 @@ LEAVES = [
 ]
 
 
-def generate(chance, leaves, depth, made):
-    """A nested value of few leaves, so that near misses are common."""
-    if depth == 0 or chance.random() < 0.25:
-        return chance.choice(made if made and chance.random() < 0.3 else leaves)
-    first, second = parts = [generate(chance, leaves, depth - 1, made) for _ in range(2)]
-    count = chance.randrange(3)
-    keys = chance.sample(leaves, count)
-    value = chance.choice(
+def generate(rng, leaves, depth, made):
+    """Builds a nested value from few leaves, so that nearly identical values are common."""
+    if depth == 0 or rng.random() < 0.25:
+        return rng.choice(made if made and rng.random() < 0.3 else leaves)
+    first, second = parts = [generate(rng, leaves, depth - 1, made) for _ in range(2)]
+    count = rng.randrange(3)
+    keys = rng.sample(leaves, count)
+    value = rng.choice(
         [
             *(kind(parts[:count]) for kind in (list, tuple)),
             *(kind(keys) for kind in (set, frozenset)),
             *(kind(zip(keys, parts, strict=False)) for kind in DICTS),
             Box(first, second),
-            chance.choice(PAIRS)(first, second),
+            rng.choice(PAIRS)(first, second),
         ]
     )
     made.append(value)
@@ -94,7 +94,7 @@ def generate(chance, leaves, depth, made):
 
 
 def observe(value, seen):
-    """All that a function may learn of a value, but for the order of a set or a plain dict."""
+    """Returns all that a function can observe in a value, except the order of a set or dict."""
     kind = type(value)
     if kind in (list, set, Box, *DICTS):
         if id(value) in seen:
@@ -113,10 +113,10 @@ def observe(value, seen):
     return [next(number for number, leaf in enumerate(LEAVES) if leaf is value)]
 
 
-def test_calls_share_an_entry_exactly_if_they_look_the_same(db):
+def test_calls_share_an_entry_if_and_only_if_their_arguments_are_indistinguishable(db):
     seed = int(os.environ.get("HASHKV_SEED") or random.randrange(1 << 32))
     print(f"HASHKV_SEED={seed}")
-    chance, runs, distinct = random.Random(seed), [], set()
+    rng, runs, distinct = random.Random(seed), [], set()
 
     @hashkv.memoize(db)
     def describe(*args, **kwargs):
@@ -125,11 +125,11 @@ def test_calls_share_an_entry_exactly_if_they_look_the_same(db):
 
     calls = [((leaf,), {}) for leaf in LEAVES]
     for _ in range(60):
-        start = chance.randrange(len(LEAVES) - 1)
+        start = rng.randrange(len(LEAVES) - 1)
         for _ in range(100):
             leaves, made = LEAVES[start : start + 2], []
-            names = chance.sample("ab", chance.randrange(3))
-            values = [generate(chance, leaves, chance.randrange(3), made) for _ in range(2)]
+            names = rng.sample("ab", rng.randrange(3))
+            values = [generate(rng, leaves, rng.randrange(3), made) for _ in range(2)]
             calls.append((tuple(values[len(names) :]), dict(zip(names, values, strict=False))))
     for args, kwargs in calls:
         distinct.add(expected := repr(observe((args, [*kwargs.items()]), [])))
@@ -137,7 +137,7 @@ def test_calls_share_an_entry_exactly_if_they_look_the_same(db):
     assert len(runs) == len(distinct) < len(calls)
 
 
-def test_the_order_of_a_dict_counts_only_when_asked_for(db):
+def test_dict_order_matters_only_with_an_ordered_dict_or_a_key_function(db):
     def first(table):
         return next(iter(table))
 
@@ -148,7 +148,7 @@ def test_the_order_of_a_dict_counts_only_when_asked_for(db):
     assert [keyed(table) for table in tables] == ["a", "b"]
 
 
-def test_the_way_of_passing_an_argument_does_not_count(db):
+def test_positional_keyword_and_default_arguments_share_an_entry(db):
     numbers = itertools.count()
 
     @hashkv.memoize(db)
@@ -158,9 +158,9 @@ def test_the_way_of_passing_an_argument_does_not_count(db):
 
     assert number(1) == number(1, 2) == number(second=2, first=1) == 0
     assert number.__doc__ == "Counts its calls."
-    circle = []
-    circle.append(circle)
-    assert number(circle) == number(circle) == 1
+    cyclic = []
+    cyclic.append(cyclic)
+    assert number(cyclic) == number(cyclic) == 1
 
 
 @pytest.mark.parametrize(
@@ -176,7 +176,7 @@ def test_the_way_of_passing_an_argument_does_not_count(db):
     ],
     ids=lambda argument: type(argument).__name__,
 )
-def test_other_arguments_are_refused(db, argument):
+def test_unsupported_argument_types_are_refused(db, argument):
     with pytest.raises(TypeError, match=r"argument of type \w+; give a key="):
         hashkv.memoize(db, name="any")(lambda value: 1)([argument])
 
@@ -188,7 +188,7 @@ def test_equal_numpy_scalars_share_an_entry(db):
     assert len(db) == 6
 
 
-def test_numpy_records_count_by_their_fields(db):
+def test_numpy_records_are_identified_by_their_fields(db):
     show = hashkv.memoize(db, name="show")(lambda row: f"{row.dtype} {row}")
     rows = [numpy.array([(n,)], dtype=[(name, "i4")])[0] for name in "xy" for n in (1, 2, 1)]
     assert [show(row) for row in rows] == [f"{row.dtype} {row}" for row in rows]
@@ -206,7 +206,7 @@ def test_numpy_is_not_imported(run_script):
     assert run_script(script) == "1/3 False"
 
 
-def test_callables_without_a_name_need_one(db):
+def test_anonymous_callables_need_the_name_argument(db):
     for function in lambda: 1, Path().exists, functools.partial(int, "1"):
         with pytest.raises(TypeError, match="name="):
             hashkv.memoize(db)(function)
@@ -230,7 +230,7 @@ def wrapped(value):
     return functools.wraps(closure)(closure(value))
 
 
-def over_a_function(value):
+def with_an_inner_function(value):
     inner = closure(value)
 
     def function():
@@ -276,14 +276,22 @@ def with_an_attribute(value):
 @pytest.mark.parametrize(
     "make",
     [
-        *(closure, with_default, wrapped, over_a_function, in_a_notebook, redefined, with_a_class),
+        *(
+            closure,
+            with_default,
+            wrapped,
+            with_an_inner_function,
+            in_a_notebook,
+            redefined,
+            with_a_class,
+        ),
         with_an_attribute,
         lambda value: functools.cache(closure(value)),
         lambda value: functools.wraps(closure)(functools.partial(str, value)),
         lambda value: str(value).strip,
     ],
 )
-def test_functions_of_one_name_keep_apart(db, make):
+def test_different_functions_with_the_same_name_have_separate_entries(db, make):
     def call(value):
         return hashkv.memoize(db, key=lambda: None)(make(value))()
 
@@ -293,7 +301,7 @@ def test_functions_of_one_name_keep_apart(db, make):
     assert len(db) == len(values)
 
 
-def test_classes_of_one_name_keep_apart(db):
+def test_different_classes_with_the_same_name_have_separate_entries(db):
     def make(setting):
         return dataclasses.make_dataclass("Unit", [], namespace={"setting": setting}, frozen=True)
 
@@ -306,7 +314,7 @@ def test_classes_of_one_name_keep_apart(db):
     assert len(db) == 4
 
 
-def test_a_variable_assigned_after_the_definition_counts(db):
+def test_a_closure_variable_assigned_after_the_definition_is_part_of_the_key(db):
     def make(number):
         @hashkv.memoize(db)
         def power(exponent):
@@ -319,7 +327,7 @@ def test_a_variable_assigned_after_the_definition_counts(db):
     assert len(db) == 6
 
 
-def test_a_wrapper_may_see_more_than_what_it_wraps(db):
+def test_a_wrapper_does_not_use_the_defaults_of_the_wrapped_function(db):
     def scale(number, factor=1):
         return number * factor
 
@@ -331,7 +339,7 @@ def test_a_wrapper_may_see_more_than_what_it_wraps(db):
     assert (tenfold(2), tenfold(2, factor=1)) == (20, 2)
 
 
-def test_another_key_function_or_codec_has_other_entries(db):
+def test_a_different_key_function_or_codec_has_separate_entries(db):
     def join(first, second):
         return first + second
 
@@ -341,7 +349,7 @@ def test_another_key_function_or_codec_has_other_entries(db):
         assert hashkv.memoize(db, codec=codec)(join)("a", "b") == "ab"
 
 
-def test_a_name_keeps_its_keys_from_release_to_release(db):
+def test_the_keys_of_a_named_function_are_stable_across_releases(db):
     hashkv.memoize(db, name="sum")(lambda b, a: 0)([1, "x"], (2.5, {None}))
     assert list(db) == [b"sum:76719250dfefa60552a0fe5ce5ddc8f96eae5633229fb0f84f41e3ef5baf796b"]
 
@@ -374,7 +382,7 @@ if __name__ == "__main__":
 """
 
 
-def test_scripts_keep_apart_and_find_their_own_entries_again(path, tmp_path):
+def test_scripts_have_separate_entries_and_reuse_them_on_the_next_run(path, tmp_path):
     def run(script, text):
         script.write_text(text)
         in_worker = "import __mp_main__ as main; main.load(main.DAYS)"

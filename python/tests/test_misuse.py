@@ -30,8 +30,8 @@ def test_every_method_with_odd_arguments(db, make, monkeypatch, tmp_path):
     db["key"] = "1"
     subject = make(db)
     names = [name for name, _ in inspect.getmembers(subject, callable) if name[0] != "_"]
-    endings = {"close", "commit", "discard", "rollback"}
-    for name in sorted(names, key=endings.__contains__):
+    closing_methods = {"close", "commit", "discard", "rollback"}
+    for name in sorted(names, key=closing_methods.__contains__):
         for count in range(4):
             for arguments in itertools.product(ODD_ARGUMENTS, repeat=count):
                 # A Rust panic is a BaseException, and is not suppressed.
@@ -54,7 +54,7 @@ def test_objects_cannot_be_made_without_a_handle(db):
             make()
 
 
-def test_arguments_that_close_the_store(db):
+def test_an_argument_that_closes_the_store_causes_closed_error(db):
     def keys():
         yield "key"
         db.close()
@@ -77,7 +77,7 @@ def test_calls_leak_no_references(db):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 @pytest.mark.parametrize("read", ["db['key']", "db.get_many(['key'])", "list(db.values())"])
-def test_a_value_that_does_not_fit_in_memory(run_script, read):
+def test_reading_a_value_that_does_not_fit_in_memory_raises_memory_error(run_script, read):
     output = run_script(f"""
         import resource
         db = hashkv.open(path)
@@ -94,7 +94,7 @@ def test_a_value_that_does_not_fit_in_memory(run_script, read):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
-def test_a_value_that_cannot_be_popped_for_lack_of_memory_stays(run_script):
+def test_pop_keeps_the_value_if_it_runs_out_of_memory(run_script):
     output = run_script("""
         import resource
         db = hashkv.open(path)

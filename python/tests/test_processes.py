@@ -35,7 +35,7 @@ def read_and_fail_to_write(users):
 
 
 @start_methods
-def test_a_worker_reads_and_leaves_the_writer_alone(db, path, method):
+def test_a_worker_gets_a_read_only_handle_and_the_parent_keeps_the_write_lock(db, path, method):
     users = db.namespace("users")
     users["ann"] = "31"
     assert_succeed(start(method, 1, read_and_fail_to_write, users))
@@ -58,43 +58,41 @@ def test_workers_write_to_a_shared_store(path, method):
         assert db["n"] == b"300"
 
 
-def read_until_told(db, reading):
+def read_until_stopped(db, reading):
     reading.wait(60)
     while "stop" not in db:
         for number in range(500):
             assert db[str(number)] == str(number).encode() * 100
 
 
-def test_forked_workers_read_while_the_parent_writes_and_compacts(littered):
+def test_forked_workers_read_while_the_parent_writes_and_compacts(db_with_garbage):
     reading = multiprocessing.get_context("fork").Barrier(5)
-    workers = start("fork", 4, read_until_told, littered, reading)
+    workers = start("fork", 4, read_until_stopped, db_with_garbage, reading)
     reading.wait(60)
     for _ in range(5):
         for number in range(0, 500, 2):
-            littered[str(number)] = str(number) * 100
-        littered.compact()
-    littered["stop"] = ""
+            db_with_garbage[str(number)] = str(number) * 100
+        db_with_garbage.compact()
+    db_with_garbage["stop"] = ""
     assert_succeed(workers)
 
 
-def use_inherited_children(txn, keys, view):
+def use_inherited_handles(txn, keys, view):
     for call in txn.commit, keys.__next__:
         with pytest.raises(hashkv.ClosedError):
             call()
     assert view == b"value"
 
 
-def test_children_stay_with_the_parent_of_a_fork(db):
+def test_transactions_and_iterators_are_closed_in_a_forked_child(db):
     db["key"] = "value"
     with db.transaction() as txn:
         txn.increment("n")
-        assert_succeed(
-            start("fork", 1, use_inherited_children, txn, iter(db), db.get_pinned("key"))
-        )
+        assert_succeed(start("fork", 1, use_inherited_handles, txn, iter(db), db.get_pinned("key")))
     assert db["n"] == b"1"
 
 
-def test_a_pickle_finds_its_store_from_any_folder_and_creates_none(tmp_path, monkeypatch):
+def test_unpickling_works_from_any_folder_and_never_creates_a_store(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with hashkv.open("relative", shared=True) as db:
         db["n"] = "7"
@@ -107,13 +105,15 @@ def test_a_pickle_finds_its_store_from_any_folder_and_creates_none(tmp_path, mon
 
 
 @pytest.mark.parametrize("options", [{}, {"shared": True, "max_size": "4MiB"}])
-@pytest.mark.parametrize("stranger", ["new", "copy"])
-def test_a_pickle_refuses_another_store_at_its_path(path, tmp_path, options, stranger):
+@pytest.mark.parametrize("replacement", ["new", "copy"])
+def test_unpickling_refuses_a_different_store_at_the_same_path(
+    path, tmp_path, options, replacement
+):
     with hashkv.open(path, **options) as db:
         pickled = pickle.dumps(db.namespace("users"))
         db.drop_namespace("users")
     moved = path.rename(tmp_path / "moved")
-    if stranger == "copy":
+    if replacement == "copy":
         shutil.copytree(moved, path)
     with hashkv.open(path) as other:
         other.put_many((str(number), bytes(1000)) for number in range(6000))
@@ -126,7 +126,7 @@ def test_a_pickle_refuses_another_store_at_its_path(path, tmp_path, options, str
     assert pickle.loads(pickled) == {}
 
 
-def test_a_device_number_counts_only_under_the_same_mounts(db):
+def test_the_device_number_is_compared_only_if_the_mounts_are_the_same(db):
     db["key"] = "value"
     reopen, (*arguments, (store_id, device, inode, mounts)) = db.__reduce__()
     assert reopen(*arguments, (store_id, device + 1, inode, "another boot")) == db
@@ -141,5 +141,5 @@ def test_a_device_number_counts_only_under_the_same_mounts(db):
 
 def test_a_pickle_without_an_identity_loads(db, path):
     db["key"] = "value"
-    released = f"chashkv._store\n_reopen\n(V{path}\n((Vread_only\nVtrue\ntlV\ntR."
-    assert pickle.loads(released.encode()) == {b"key": b"value"}
+    old_pickle = f"chashkv._store\n_reopen\n(V{path}\n((Vread_only\nVtrue\ntlV\ntR."
+    assert pickle.loads(old_pickle.encode()) == {b"key": b"value"}

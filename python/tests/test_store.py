@@ -1,4 +1,4 @@
-"""Opening, closing, namespaces, upkeep and their errors."""
+"""Opening, closing, namespaces, maintenance and their errors."""
 
 import errno
 import importlib.metadata
@@ -15,10 +15,10 @@ import hashkv
 import hashkv.aio
 
 
-@pytest.mark.parametrize("spell", [str, os.fsencode, Path])
-def test_any_kind_of_path(tmp_path, spell):
+@pytest.mark.parametrize("path_type", [str, os.fsencode, Path])
+def test_any_kind_of_path(tmp_path, path_type):
     path = tmp_path / os.fsdecode(b"not utf-8 \xff")
-    with hashkv.open(spell(path)) as db:
+    with hashkv.open(path_type(path)) as db:
         assert db.path == path
 
 
@@ -68,7 +68,7 @@ def test_bad_options_create_nothing(path):
     assert not path.exists()
 
 
-def test_what_cannot_be_opened(tmp_path, path):
+def test_opening_a_missing_store_or_an_unrelated_folder_fails(tmp_path, path):
     with pytest.raises(hashkv.NoStoreError):
         hashkv.open(path, create=False)
     (tmp_path / "letter.txt").write_text("Dear Ann")
@@ -78,7 +78,7 @@ def test_what_cannot_be_opened(tmp_path, path):
         hashkv.Store(path)
 
 
-def test_a_system_error_has_its_number_and_can_cross_processes(tmp_path):
+def test_an_io_error_has_an_errno_and_can_be_pickled(tmp_path):
     with pytest.raises(hashkv.IoError) as caught:
         hashkv.open(tmp_path / ("x" * 300))
     copy = pickle.loads(pickle.dumps(caught.value))
@@ -86,7 +86,7 @@ def test_a_system_error_has_its_number_and_can_cross_processes(tmp_path):
     assert copy.errno == errno.ENAMETOOLONG
 
 
-def test_one_writer_and_any_readers(db, path):
+def test_a_second_writer_is_refused_but_a_reader_is_allowed(db, path):
     with pytest.raises(hashkv.LockedError, match="read_only"):
         hashkv.open(path)
     with hashkv.open(path, read_only=True) as reader:
@@ -145,29 +145,29 @@ def test_namespaces_and_a_batch_across_them(db):
     assert not batch
 
 
-def test_compaction_reports_progress_and_frees_space(littered):
-    before, contents, reports = littered.stats(), dict(littered), []
-    littered.pause_compaction()
-    littered.resume_compaction()
-    littered.compact(progress=lambda done, total: reports.append((done, total)))
-    after = littered.stats()
+def test_compaction_reports_progress_and_frees_space(db_with_garbage):
+    before, contents, reports = db_with_garbage.stats(), dict(db_with_garbage), []
+    db_with_garbage.pause_compaction()
+    db_with_garbage.resume_compaction()
+    db_with_garbage.compact(progress=lambda done, total: reports.append((done, total)))
+    after = db_with_garbage.stats()
     assert reports[-1][0] == reports[-1][1] > 0
-    assert (after.keys, littered) == (500, contents)
+    assert (after.keys, db_with_garbage) == (500, contents)
     assert after.dead_bytes < before.dead_bytes
     assert sum(segment.bytes for segment in after.segments) < before.disk_bytes
 
 
-def test_an_exception_from_progress_stops_the_work(littered):
+def test_an_exception_from_progress_stops_the_work(db_with_garbage):
     with pytest.raises(ZeroDivisionError):
-        littered.compact(progress=lambda done, total: 1 / 0)
-    assert littered.stats().dead_bytes > 0
+        db_with_garbage.compact(progress=lambda done, total: 1 / 0)
+    assert db_with_garbage.stats().dead_bytes > 0
 
 
-def test_backup(littered, tmp_path):
-    report = littered.backup(tmp_path / "copy")
+def test_backup(db_with_garbage, tmp_path):
+    report = db_with_garbage.backup(tmp_path / "copy")
     assert report.copied_bytes + report.linked_bytes > 0
     with hashkv.open(tmp_path / "copy") as copy:
-        assert copy == littered
+        assert copy == db_with_garbage
 
 
 def test_damage_is_raised_found_and_repaired(db, path, tmp_path):
@@ -200,7 +200,7 @@ def test_the_command(db, path):
     assert command("--version") == (0, f"hashkv {hashkv.__version__}\n".encode())
 
 
-def test_the_version_is_the_distribution_s():
+def test_the_version_matches_the_package_metadata():
     assert hashkv.__version__ == importlib.metadata.version("libhashkv")
 
 
@@ -215,7 +215,7 @@ def test_everything_public_is_documented(module):
                 assert value.__doc__, f"{name}.{attribute}"
 
 
-def test_a_deadline_is_carried_over_exactly(db):
+def test_an_expiry_time_can_be_copied_exactly(db):
     for number in range(20):
         db.put("first", "", ttl=3600 + number / 1000)
         deadline = db.metadata("first").expires_at
@@ -227,7 +227,7 @@ def test_a_deadline_is_carried_over_exactly(db):
         assert db.metadata("batched").expires_at == db.metadata("streamed").expires_at == deadline
 
 
-def test_deadlines_that_are_past_or_impossible(db):
+def test_a_past_expiry_time_expires_the_key_and_an_invalid_one_is_refused(db):
     batch = hashkv.Batch()
     batch.put_until("past", "", -1)
     for deadline, words in (float("nan"), "finite"), (1e300, "1,000 years"):
@@ -237,7 +237,7 @@ def test_deadlines_that_are_past_or_impossible(db):
     assert list(db) == []
 
 
-def test_the_limit_of_a_key(db):
+def test_max_key_len_is_the_longest_allowed_key(db):
     db[bytes(hashkv.MAX_KEY_LEN)] = ""
     with pytest.raises(hashkv.TooLargeError):
         db[bytes(hashkv.MAX_KEY_LEN + 1)] = ""
@@ -255,7 +255,7 @@ def test_only_a_forced_backup_overwrites_newer_writes(db, tmp_path):
         assert not replaced
 
 
-def test_a_torn_tail_is_reported_and_is_no_damage(run_script, path):
+def test_a_torn_tail_is_reported_but_is_not_damage(run_script, path):
     run_script("""
         import os
         db = hashkv.open(path, sync="never", segment_size="64KiB")

@@ -17,20 +17,20 @@ needs_gil = pytest.mark.skipif(
 
 
 @contextlib.contextmanager
-def bystander():
-    """Yields a list that another thread adds to, but only when this one gives up the GIL."""
-    turns, stop, interval = [], threading.Event(), sys.getswitchinterval()
+def watch_gil_releases():
+    """Yields a list that another thread appends to, but only when this one releases the GIL."""
+    releases, stop, interval = [], threading.Event(), sys.getswitchinterval()
 
-    def take_turns():
+    def record_releases():
         while not stop.wait(0.0001):
-            turns.append(None)
+            releases.append(None)
 
-    thread = threading.Thread(target=take_turns)
+    thread = threading.Thread(target=record_releases)
     sys.setswitchinterval(1000)
     thread.start()
-    turns.clear()
+    releases.clear()
     try:
-        yield turns
+        yield releases
     finally:
         stop.set()
         thread.join()
@@ -54,19 +54,19 @@ def test_other_threads_run_while_a_call_waits(path, options, wait):
     with hashkv.open(path, **options) as db:
         db["key"] = "value"
         deadline = time.monotonic() + 30
-        with bystander() as turns:
-            while not turns and time.monotonic() < deadline:
+        with watch_gil_releases() as releases:
+            while not releases and time.monotonic() < deadline:
                 wait(db)
-            assert turns
+            assert releases
 
 
 @needs_gil
 def test_the_short_path_keeps_the_gil(db):
     db["key"] = "value"
-    with bystander() as turns:
+    with watch_gil_releases() as releases:
         for _ in range(100_000):
             db.get("key")
-        assert not turns
+        assert not releases
 
 
 @pytest.mark.parametrize("mmap", [True, False])
@@ -108,7 +108,7 @@ def test_threads_share_an_iterator(path):
 def test_a_bytearray_changed_during_a_put_is_stored_intact(path):
     buffer, stop = bytearray(b"a" * 100_000), threading.Event()
 
-    def meddle():
+    def change_buffer():
         while not stop.wait(0.0001):
             for contents in b"b" * 300_000, b"c" * 300_000, b"d" * 10:
                 with contextlib.suppress(BufferError):
@@ -116,7 +116,7 @@ def test_a_bytearray_changed_during_a_put_is_stored_intact(path):
                 time.sleep(0)
 
     with hashkv.open(path, blob_threshold="64KiB") as db, ThreadPoolExecutor(1) as pool:
-        meddler = pool.submit(meddle)
+        changer = pool.submit(change_buffer)
         try:
             for _ in range(100):
                 db["key"] = buffer
@@ -124,7 +124,7 @@ def test_a_bytearray_changed_during_a_put_is_stored_intact(path):
                 assert value == value[:1] * len(value)
         finally:
             stop.set()
-        meddler.result()
+        changer.result()
 
 
 def test_ctrl_c_stops_a_compaction(path, run_script):
@@ -148,13 +148,13 @@ def test_ctrl_c_stops_a_compaction(path, run_script):
     assert output == "True 1501"
 
 
-def test_progress_may_use_and_even_close_the_store(littered):
-    def meddle(done_bytes, total_bytes):
-        littered["new"] = littered["7"]
-        littered.close()
+def test_a_progress_callback_can_use_and_close_the_store(db_with_garbage):
+    def write_and_close(done_bytes, total_bytes):
+        db_with_garbage["new"] = db_with_garbage["7"]
+        db_with_garbage.close()
 
     with pytest.raises(hashkv.ClosedError):
-        littered.compact(progress=meddle)
+        db_with_garbage.compact(progress=write_and_close)
 
 
 def test_a_kill_loses_nothing(path, run_script):

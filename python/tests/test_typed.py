@@ -35,7 +35,7 @@ def test_a_typed_view_is_a_mapping(db, codec, value, stored):
     assert not view
 
 
-def test_what_a_codec_refuses_changes_nothing(db):
+def test_a_codec_error_leaves_the_store_unchanged(db):
     db["key"] = "not JSON"
     with pytest.raises(json.JSONDecodeError):
         db.typed(hashkv.JSON).pop("key")
@@ -54,11 +54,11 @@ def test_a_typed_transaction(db):
 
 
 def test_nothing_is_unpickled_unless_asked_for(db, tmp_path):
-    witness = tmp_path / "unpickled"
+    marker = tmp_path / "unpickled"
 
-    class Telltale:
+    class CreatesMarkerWhenUnpickled:
         def __reduce__(self):
-            return os.mkdir, (str(witness),)
+            return os.mkdir, (str(marker),)
 
     @hashkv.memoize(db)
     def cached():
@@ -66,13 +66,13 @@ def test_nothing_is_unpickled_unless_asked_for(db, tmp_path):
 
     cached()
     [key] = db
-    db[key] = stored = pickle.dumps(Telltale())
+    db[key] = stored = pickle.dumps(CreatesMarkerWhenUnpickled())
     assert db[key] == db.get_pinned(key) == dict(db.items())[key] == stored
     with pytest.raises(UnicodeDecodeError):
         db.typed(hashkv.JSON).popitem()
     with pytest.warns(RuntimeWarning, match="UnicodeDecodeError"):
         assert cached() == 1
-    assert not witness.exists()
+    assert not marker.exists()
     db[key] = stored
     db.typed(hashkv.PICKLE)[key]
-    assert witness.exists()
+    assert marker.exists()

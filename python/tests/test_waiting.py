@@ -31,29 +31,32 @@ def db(path):
 
 
 @pytest.fixture
-def other(db, path):
-    """Another writer, stopped at random until it is caught holding the lock."""
+def stopped_writer(db, path):
+    """Another writing process, stopped with SIGSTOP while it holds the write lock."""
     command = [sys.executable, "-c", OTHER_WRITER, path]
-    with ThreadPoolExecutor(1) as pool, subprocess.Popen(command, stdout=subprocess.PIPE) as other:
+    with (
+        ThreadPoolExecutor(1) as pool,
+        subprocess.Popen(command, stdout=subprocess.PIPE) as stopped_writer,
+    ):
         try:
-            other.stdout.readline()
+            stopped_writer.stdout.readline()
             for _ in range(1000):
                 time.sleep(0.001)
-                other.send_signal(signal.SIGSTOP)
-                os.waitpid(other.pid, os.WUNTRACED)
-                if all(is_held_up(db) for _ in range(4)):
+                stopped_writer.send_signal(signal.SIGSTOP)
+                os.waitpid(stopped_writer.pid, os.WUNTRACED)
+                if all(write_would_block(db) for _ in range(4)):
                     break
-                other.send_signal(signal.SIGCONT)
-            # A thread waits too. The test runs only if that lets go of the GIL.
+                stopped_writer.send_signal(signal.SIGCONT)
+            # A second thread also waits for the lock. The test can run only if it releases the GIL.
             put = pool.submit(db.put, "patient", "1")
-            yield other
+            yield stopped_writer
         finally:
-            other.kill()
+            stopped_writer.kill()
         put.result()
 
 
-def is_held_up(db):
-    """A cancelled call gives up only if it has had to wait."""
+def write_would_block(db):
+    """Tries a write that is already cancelled, which fails only if it has to wait for the lock."""
     cancellation = hashkv._native.Cancellation()
     cancellation.cancel()
     with cancellation, contextlib.suppress(hashkv.Error):
@@ -79,7 +82,7 @@ def assert_nothing_written(db):
     assert (db["kept"], db.ttl("kept"), db.namespaces()) == (b"1", None, [])
 
 
-def test_ctrl_c_ends_the_wait_of_every_write(db, other):
+def test_ctrl_c_interrupts_every_blocked_write(db, stopped_writer):
     for write in (
         lambda: db.put("new", "1"),
         lambda: db.update(new="1"),
@@ -99,28 +102,28 @@ def test_ctrl_c_ends_the_wait_of_every_write(db, other):
     ):
         with pytest.raises(KeyboardInterrupt), alarm(signal.default_int_handler):
             write()
-    other.kill()
+    stopped_writer.kill()
     assert_nothing_written(db)
 
 
-def test_a_handler_that_raises_nothing_may_use_the_store_and_the_write_goes_on(db, other):
+def test_a_blocked_write_resumes_after_a_signal_handler_uses_the_store(db, stopped_writer):
     def handler(*_):
-        other.kill()
+        stopped_writer.kill()
         db.increment("n")
 
     with alarm(handler):
         assert db.increment("n") == 2
 
 
-def test_a_handler_may_close_the_store(db, other):
+def test_a_signal_handler_can_close_the_store(db, stopped_writer):
     mine = hashkv.open(db.path, shared=True)
     with pytest.raises(hashkv.ClosedError), alarm(lambda *_: mine.close()):
         mine["new"] = "1"
-    other.kill()
+    stopped_writer.kill()
     assert_nothing_written(db)
 
 
-def test_ctrl_c_ends_a_program_that_imported_us_in_another_thread(db, other):
+def test_a_signal_interrupts_a_write_if_hashkv_was_imported_in_another_thread(db, stopped_writer):
     script = """
 import signal, sys, threading
 importer = threading.Thread(target=__import__, args=["hashkv"])
@@ -135,7 +138,7 @@ with hashkv.open(sys.argv[1], shared=True) as db:
     assert subprocess.run([sys.executable, "-c", script, db.path], timeout=60).returncode == 7
 
 
-def test_cancelling_a_task_ends_its_wait(db, other):
+def test_cancelling_a_task_ends_its_wait(db, stopped_writer):
     async def main():
         store = hashkv.aio.AsyncStore(db)
         for write in store.put("new", "1"), store.transact(lambda txn: txn.put("new", "1")):
@@ -144,5 +147,5 @@ def test_cancelling_a_task_ends_its_wait(db, other):
 
     # This returns only once the loop's threads have ended.
     asyncio.run(main())
-    other.kill()
+    stopped_writer.kill()
     assert_nothing_written(db)
