@@ -52,7 +52,7 @@ ARM64_CARGO = $(ARM64_ENV) CARGO_TARGET_DIR='$(abspath $(CROSS))' \
 ARM64_TEST = $(ARM64_CARGO) test --locked --quiet --target $(ARM64)
 ARM64_LARGE_PAGES = QEMU_SET_ENV=LD_PRELOAD='$(abspath $(ARM64_BUILT))/large-pages.so'
 # These would measure qemu's threads and memory, or start a program without it.
-ARM64_SKIPPED := guest:: limits:: many_stores:: a_rust_program_keeps_its_hook
+ARM64_SKIPPED := resource_usage:: limits:: many_stores:: a_rust_program_keeps_its_hook
 # qemu aborts a forked child that starts a thread, lacks the ioctl that cuts the power, and ignores MADV_POPULATE_WRITE.
 ARM64_SKIPPED += forks:: a_forked_child_reads_trains power_cut:: on_xfs_after_a_clone
 

@@ -1,9 +1,9 @@
-//! The source keeps to its layers, in the order in which `src/lib.rs` lists them.
+//! Each layer imports only from the layers below it. `src/lib.rs` lists the layers from top to bottom.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// What only `sys/` may name.
+/// Only code in `sys/` may contain these strings.
 const SYSTEM_CALLS: [&str; 5] = ["libc::", "rustix::", "memmap2::", "os::linux", "\"/proc/"];
 
 fn layers() -> Vec<String> {
@@ -18,8 +18,8 @@ fn files(folder: &Path) -> Vec<PathBuf> {
     paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
 }
 
-/// What is wrong with a line of code in the first of `allowed`, which are the layers from there down.
-fn fault(line: &str, depth: usize, allowed: &[String]) -> Option<&'static str> {
+/// Returns the rule that `line` breaks, if any. `allowed` lists the line's own layer, then the layers below it.
+fn violation(line: &str, depth: usize, allowed: &[String]) -> Option<&'static str> {
     let code = line.split("//").next().unwrap();
     let is_below = |path: &str| allowed.iter().any(|layer| path.split([':', ';']).next() == Some(layer));
     if !code.split("crate::").skip(1).all(is_below) {
@@ -35,21 +35,25 @@ fn fault(line: &str, depth: usize, allowed: &[String]) -> Option<&'static str> {
 
 #[test]
 fn imports_point_down_and_only_sys_calls_the_system() {
-    let (layers, mut faults) = (layers(), Vec::new());
+    let layers = layers();
+    let mut violations = Vec::new();
     for (place, layer) in layers.iter().enumerate() {
         for file in files(&Path::new("src").join(layer)).into_iter().filter(|file| !file.ends_with("tests.rs")) {
             let depth = file.components().count() - 1 - usize::from(file.ends_with("mod.rs"));
             for (number, line) in (1..).zip(fs::read_to_string(&file).unwrap().lines()) {
-                faults.extend(fault(line, depth, &layers[place..]).map(|fault| format!("{file:?}:{number} {fault}")));
+                violations.extend(
+                    violation(line, depth, &layers[place..]).map(|violation| format!("{file:?}:{number} {violation}")),
+                );
             }
         }
     }
-    assert!(faults.is_empty(), "{}", faults.join("\n"));
+    assert!(violations.is_empty(), "{}", violations.join("\n"));
 }
 
 #[test]
 fn every_folder_is_a_layer_that_the_manual_explains() {
-    let (layers, manual) = (layers(), fs::read_to_string("docs/architecture.md").unwrap());
+    let layers = layers();
+    let manual = fs::read_to_string("docs/architecture.md").unwrap();
     for name in fs::read_dir("src").unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()) {
         assert!(layers.contains(&name) || ["lib.rs", "bin", "fuzzing", "tests"].contains(&&*name), "src/{name}");
     }
@@ -58,10 +62,10 @@ fn every_folder_is_a_layer_that_the_manual_explains() {
 }
 
 #[test]
-fn each_kind_of_fault_is_found() {
+fn each_kind_of_violation_is_found() {
     let from_log = ["log".to_owned(), "sys".to_owned()];
-    assert_eq!(fault("use crate::sys::cpu; // not crate::api::Db", 2, &from_log), None);
+    assert_eq!(violation("use crate::sys::cpu; // not crate::api::Db", 2, &from_log), None);
     for line in ["use crate::api::Db;", "use crate::{Error};", "use super::super::api;", "libc::gettid()"] {
-        assert!(fault(line, 2, &from_log).is_some(), "{line}");
+        assert!(violation(line, 2, &from_log).is_some(), "{line}");
     }
 }

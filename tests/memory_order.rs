@@ -1,6 +1,7 @@
-//! What lets readers do without a lock, under loom: every interleaving, with orderings as weak as the language allows.
+//! Model checks of the lock-free read path. loom tries every interleaving, with the weakest allowed memory orderings.
 //!
-//! The three files are the engine's own. One word stands for a key's entry in the index, which is stored and loaded alike.
+//! The three modules below are the engine's real source files. One atomic word models a key's entry in the index, and
+//! uses the same orderings as the real entry.
 
 #[path = "../src/state/deferred.rs"]
 mod deferred;
@@ -37,10 +38,10 @@ struct Store {
     /// How many have been applied.
     state: Mutex<usize>,
     deferred: DeferredPuts<2>,
-    /// The location of the last committed put. A read-only handle goes by this alone.
+    /// The location of the last committed put. A read-only handle uses only this.
     tail: AtomicU64,
     index_entry: AtomicU64,
-    /// The last location that has its record. Only the orderings under test make this visible in time.
+    /// The location of the last record written. It uses `Relaxed`, so only the orderings under test publish it.
     written: AtomicU64,
 }
 
@@ -62,7 +63,8 @@ impl Store {
     fn apply_waiting(&self) {
         let number = &mut *self.state.lock().unwrap();
         while self.deferred.is_waiting(*number) {
-            let (put, location) = (self.deferred.get(*number), *number as u64 + 1);
+            let put = self.deferred.get(*number);
+            let location = *number as u64 + 1;
             assert_eq!((put.len, put.keyspace, put.expires_at), (1, location, location), "parts of two puts");
             assert!(self.written.load(Relaxed) >= location, "a put came before its record");
             if put.hash == KEY {
@@ -81,12 +83,14 @@ impl Store {
     }
 }
 
-/// Runs `check` beside a writer, for each way in which a put can meet an earlier one: by its key, its set, or the ring.
-fn beside_a_writer(check: fn(&Store, u64)) {
+/// Runs `check` concurrently with a writer, for each way in which a put can collide with an earlier one: the same key,
+/// the same set, or the same place in the ring.
+fn with_concurrent_writer(check: fn(&Store, u64)) {
     for keys in [&[KEY][..], &[2, 3], &[2, KEY]] {
         loom::model(move || {
             let store = Arc::new(Store::default());
-            let (first, other) = (store.put(KEY), store.clone());
+            let first = store.put(KEY);
+            let other = store.clone();
             let put_all = move || keys.iter().map(|&key| (key, other.put(key))).filter(|put| put.0 == KEY).max();
             let writer = thread::spawn(put_all);
             check(&store, first);
@@ -99,29 +103,32 @@ fn beside_a_writer(check: fn(&Store, u64)) {
 }
 
 #[test]
-fn a_key_never_goes_back_while_deferred_puts_pass_into_the_index() {
-    beside_a_writer(|store, acknowledged| {
-        let (first, second) = (store.get(), store.get());
+fn reads_are_monotonic_while_deferred_puts_are_applied_to_the_index() {
+    with_concurrent_writer(|store, acknowledged| {
+        let first = store.get();
+        let second = store.get();
         assert!(acknowledged <= first && first <= second, "{acknowledged}, then {first}, then {second}");
     });
 }
 
 #[test]
 fn puts_are_applied_whole_and_once_while_others_are_added() {
-    beside_a_writer(|store, _| store.apply_waiting());
+    with_concurrent_writer(|store, _| store.apply_waiting());
 }
 
 #[test]
-fn a_key_never_goes_back_while_the_table_falls_out_of_use_and_into_it() {
+fn reads_are_monotonic_while_the_deferred_table_is_marked_unused_and_used_again() {
     loom::model(|| {
         let store = Arc::new(Store::default());
-        let (acknowledged, other) = (store.put(KEY), store.clone());
+        let acknowledged = store.put(KEY);
+        let other = store.clone();
         let writer = thread::spawn(move || {
             other.apply_waiting();
             other.deferred.set_unused();
             other.put(KEY);
         });
-        let (first, second) = (store.get(), store.get());
+        let first = store.get();
+        let second = store.get();
         assert!(acknowledged <= first && first <= second, "{acknowledged}, then {first}, then {second}");
         writer.join().unwrap();
     });
@@ -142,7 +149,7 @@ fn a_deferred_put_appears_at_one_moment_to_the_writers_handle_and_to_a_read_only
     });
 }
 
-/// A put beside the start of a background sync. Panics if the sync misses the put and no other sync is asked for.
+/// Races a put with the start of a background sync. Panics if the sync misses the put and no other sync is requested.
 fn check_that_no_put_stays_unsynced(lower_signal: fn(&Signal, &Mutex<()>)) {
     loom::model(move || {
         let shared = Arc::new((Signal::default(), Mutex::new(()), AtomicU64::new(0)));
@@ -163,7 +170,7 @@ fn check_that_no_put_stays_unsynced(lower_signal: fn(&Signal, &Mutex<()>)) {
 }
 
 #[test]
-fn a_put_that_a_sync_misses_asks_for_another() {
+fn a_put_that_a_sync_misses_requests_another_sync() {
     check_that_no_put_stays_unsynced(|signal, lock| signal.lower_unless_busy(|| lock.try_lock().is_err()));
 }
 
@@ -192,7 +199,8 @@ fn a_commit_of_two_keys_is_seen_whole_or_not_at_all() {
             });
             let (visibility, index, state) = &*shared;
             let is_new = |key: usize| loop {
-                let (stamp, entry) = (visibility.stamp(), index[key].load(Acquire));
+                let stamp = visibility.stamp();
+                let entry = index[key].load(Acquire);
                 if visibility.confirms(stamp, Some(entry).filter(|&entry| entry != 0)) {
                     break entry != OLD;
                 } else if visibility.is_in_progress() {

@@ -1,4 +1,4 @@
-//! No page of the manual has a sample that `make test` does not run.
+//! `make test` runs every code sample in the manual.
 
 use std::fs;
 use std::process::Command;
@@ -34,7 +34,7 @@ fn pages() -> impl Iterator<Item = (String, String)> {
     names.map(|name| (name.clone(), fs::read_to_string(name).unwrap()))
 }
 
-/// These build or measure, so only their targets are checked.
+/// Samples that only build or benchmark are not run. Another test checks that their `make` targets exist.
 fn is_build_script(language: &str, code: &str) -> bool {
     language == "sh" && code.lines().all(|line| line.starts_with("make ") || line.starts_with("build/bench/"))
 }
@@ -64,7 +64,7 @@ fn every_sample_has_a_test_that_runs_it() {
 #[test]
 fn every_make_target_that_a_page_names_exists() {
     for (page, text) in pages() {
-        // Between backticks is code, in a block or in a sentence.
+        // Text between backticks is code, whether it is a fenced block or inline.
         let commands = text.split('`').skip(1).step_by(2).flat_map(str::lines);
         for target in commands.filter_map(|command| command.strip_prefix("make ")?.split(' ').next()) {
             let dry_run = Command::new("make").args(["--dry-run", target]).output().unwrap();

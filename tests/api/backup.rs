@@ -7,11 +7,13 @@ use hashkv::{Db, ErrorKind, Reader, Writer};
 use crate::{assert_fails, contents, eventually, files, new_store, open, reopen};
 
 fn fill(db: &Db, numbers: std::ops::Range<u32>) {
-    numbers.for_each(|number| db.put(&number.to_be_bytes(), &[number as u8; 200]).unwrap());
+    for number in numbers {
+        db.put(&number.to_be_bytes(), &[number as u8; 200]).unwrap();
+    }
 }
 
 #[test]
-fn deleted_expired_and_empty_values_carry_over() {
+fn a_backup_keeps_empty_values_and_omits_deleted_and_expired_keys() {
     let (folder, db) = new_store("auto_compact=false,blob_threshold=1KiB");
     for key in ["deleted", "expired", "empty"] {
         db.put(key.as_bytes(), b"older").unwrap();
@@ -27,7 +29,7 @@ fn deleted_expired_and_empty_values_carry_over() {
     assert_eq!((contents(&copy), copy.metadata(b"blob").unwrap()), (contents(&db), db.metadata(b"blob").unwrap()));
 }
 
-fn repeat_transfers_only_what_is_new(db: &Db, copy: &Path) -> hashkv::BackupReport {
+fn check_second_backup_is_incremental(db: &Db, copy: &Path) -> hashkv::BackupReport {
     fill(db, 0..1_000);
     let first = db.backup(copy).unwrap();
     db.put(b"new", b"value").unwrap();
@@ -39,9 +41,9 @@ fn repeat_transfers_only_what_is_new(db: &Db, copy: &Path) -> hashkv::BackupRepo
 }
 
 #[test]
-fn finished_files_are_linked_and_a_repeat_copies_only_what_is_new() {
+fn sealed_files_are_hard_linked_and_a_second_backup_copies_only_new_data() {
     let (folder, db) = new_store("segment_size=64KiB");
-    let first = repeat_transfers_only_what_is_new(&db, &folder.path().join("copy"));
+    let first = check_second_backup_is_incremental(&db, &folder.path().join("copy"));
     assert!(first.linked_bytes > first.copied_bytes);
 }
 
@@ -49,7 +51,7 @@ fn finished_files_are_linked_and_a_repeat_copies_only_what_is_new() {
 #[cfg_attr(target_os = "macos", ignore = "it needs /dev/shm")]
 fn a_backup_to_another_file_system_is_incremental_too() {
     let (_folder, db) = new_store("segment_size=64KiB");
-    repeat_transfers_only_what_is_new(&db, tempfile::tempdir_in("/dev/shm").unwrap().path());
+    check_second_backup_is_incremental(&db, tempfile::tempdir_in("/dev/shm").unwrap().path());
 }
 
 #[test]
@@ -58,12 +60,14 @@ fn writing_to_either_store_never_changes_the_other() {
     let path = folder.path().join("copy");
     fill(&db, 0..100);
     db.backup(&path).unwrap();
-    let (original, copied) = (contents(&db), files(&path));
+    let original = contents(&db);
+    let copied = files(&path);
     fill(&db, 50..300);
     db.compact().unwrap();
     assert_eq!(files(&path), copied);
 
-    let (changed, copy) = (contents(&db), open(&path, "segment_size=4KiB"));
+    let changed = contents(&db);
+    let copy = open(&path, "segment_size=4KiB");
     assert_eq!(contents(&copy), original);
     copy.clear().unwrap();
     fill(&copy, 1_000..1_300);
@@ -78,7 +82,7 @@ fn writing_to_either_store_never_changes_the_other() {
 }
 
 #[test]
-fn a_backup_never_overwrites_anything_else() {
+fn a_backup_refuses_a_destination_that_is_not_a_backup_of_this_store() {
     let ((folder, db), (_other_folder, other)) = (new_store(""), new_store(""));
     other.close().unwrap();
     let before = files(other.path());
@@ -93,17 +97,19 @@ fn a_store_whose_last_segment_is_hard_linked_does_not_write_through_the_link() {
     let (folder, db) = new_store("");
     fill(&db, 0..10);
     db.close().unwrap();
-    let (path, segment) = (folder.path().join("copy"), crate::names_ending(db.path(), ".log").remove(0));
+    let path = folder.path().join("copy");
+    let segment = crate::names_ending(db.path(), ".log").remove(0);
     std::fs::create_dir(&path).unwrap();
     std::fs::copy(db.path().join("hashkv.manifest"), path.join("hashkv.manifest")).unwrap();
     std::fs::hard_link(db.path().join(&segment), path.join(&segment)).unwrap();
-    let (before, copy) = (files(db.path()), open(&path, ""));
+    let before = files(db.path());
+    let copy = open(&path, "");
     fill(&copy, 10..20);
     assert_eq!((files(db.path()), contents(&reopen(copy)).len()), (before, 20));
 }
 
 #[test]
-fn a_reader_of_a_backup_follows_the_next_one_and_keeps_its_snapshot() {
+fn a_reader_of_a_backup_sees_the_next_backup_and_keeps_its_snapshot() {
     let (folder, db) = new_store("blob_threshold=1");
     let path = folder.path().join("copy");
     db.put(b"key", b"first").unwrap();
@@ -133,7 +139,8 @@ fn swapped_arguments_are_refused_whatever_the_live_store_has_done_since() {
         live.backup(folder.path().join("copy")).unwrap();
         change(&live);
         live.close().unwrap();
-        let (before, copy) = (files(live.path()), open(folder.path().join("copy"), "read_only=true"));
+        let before = files(live.path());
+        let copy = open(folder.path().join("copy"), "read_only=true");
         assert_fails(copy.backup(live.path()), ErrorKind::InvalidArgument, "check the order of the two");
         assert_eq!(files(live.path()), before);
         copy.force_backup(live.path()).unwrap();
@@ -142,40 +149,49 @@ fn swapped_arguments_are_refused_whatever_the_live_store_has_done_since() {
 }
 
 #[test]
-fn a_backup_that_was_only_looked_at_is_still_a_target() {
+fn a_backup_that_was_opened_but_not_written_to_can_still_be_updated() {
     let (folder, db) = new_store("segment_size=16KiB,auto_compact=false");
     let path = folder.path().join("copy");
     for options in ["", "shared=true", "read_only=true"] {
-        // Garbage and an expired key, which a writer would otherwise clear away.
-        (0..5).for_each(|_| fill(&db, 0..100));
+        // Add garbage and an expired key. A writer that opens an ordinary store would remove them.
+        for _ in 0..5 {
+            fill(&db, 0..100);
+        }
         db.put_with_ttl(b"expired", b"", Some(Duration::from_millis(1))).unwrap();
         db.backup(&path).unwrap();
         let copy = open(&path, options);
         eventually(|| contents(&copy).len() == 100);
         copy.close().unwrap();
-        db.compact().and_then(|()| db.backup(&path)).unwrap();
+        db.compact().unwrap();
+        db.backup(&path).unwrap();
     }
-    db.put_with_ttl(b"expired", b"", Some(Duration::from_millis(1))).and_then(|()| db.backup(&path)).unwrap();
+    db.put_with_ttl(b"expired", b"", Some(Duration::from_millis(1))).unwrap();
+    db.backup(&path).unwrap();
     let restored = open(&path, "");
     restored.put(b"first write", b"").unwrap();
     eventually(|| restored.count().unwrap() == 101);
 }
 
 #[test]
-fn a_backup_that_was_interrupted_anywhere_is_still_a_target() {
+fn a_backup_that_was_interrupted_at_any_step_can_still_be_updated() {
     for (has_earlier, steps) in [false, true].into_iter().flat_map(|flag| (0..6).map(move |steps| (flag, steps))) {
         let (folder, db) = new_store("segment_size=8MiB,blob_threshold=2MiB");
         let path = folder.path().join("copy");
         fill(&db, 0..100);
-        has_earlier.then(|| db.backup(&path).unwrap());
-        (0..3).for_each(|key| db.put(&[key], &vec![key; 1 << 20]).unwrap());
+        if has_earlier {
+            db.backup(&path).unwrap();
+        }
+        for key in 0..3 {
+            db.put(&[key], &vec![key; 1 << 20]).unwrap();
+        }
         db.put(b"blob", &vec![0; 3 << 20]).unwrap();
         let mut calls = 0..steps;
         let _ = db.backup_with_progress(&path, &mut |_| {
-            calls.next().map_or(ControlFlow::Break(()), |_| ControlFlow::Continue(()))
+            if calls.next().is_some() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         });
         fill(&db, 0..100);
-        db.compact().and_then(|()| db.backup(&path)).unwrap();
+        db.compact().unwrap();
+        db.backup(&path).unwrap();
         assert!(contents(&open(&path, "")) == contents(&db));
     }
 }

@@ -7,7 +7,8 @@ use crate::{assert_fails, files, new_store, open};
 #[test]
 fn an_oversized_key_or_value_is_refused_and_nothing_changes() {
     let (_folder, db) = new_store("");
-    let (key, before) = (vec![0; MAX_KEY_LEN + 1], files(db.path()));
+    let key = vec![0; MAX_KEY_LEN + 1];
+    let before = files(db.path());
     assert_fails(db.put(&key, b""), ErrorKind::TooLarge, "65,535");
     assert_fails(db.get(&key), ErrorKind::TooLarge, "65,535");
     assert_fails(db.delete(&key), ErrorKind::TooLarge, "65,535");
@@ -34,7 +35,7 @@ fn a_file_or_a_folder_of_other_files_is_not_a_store() {
 }
 
 #[test]
-fn a_missing_store_is_not_created_when_that_is_forbidden() {
+fn a_missing_store_is_not_created_with_create_false_or_read_only() {
     let folder = tempfile::tempdir().unwrap();
     for options in ["create=false", "read_only=true"] {
         for path in [folder.path().to_owned(), folder.path().join("missing")] {
@@ -72,7 +73,8 @@ fn other_files_in_a_store_are_left_alone() {
 #[test]
 fn a_read_only_handle_refuses_every_write() {
     let (_folder, writer) = new_store("");
-    let (db, mut batch) = (open(writer.path(), "read_only=true"), Batch::new());
+    let db = open(writer.path(), "read_only=true");
+    let mut batch = Batch::new();
     batch.delete(b"key").unwrap();
     let outcomes = [
         db.put(b"key", b""),
@@ -85,16 +87,20 @@ fn a_read_only_handle_refuses_every_write() {
         db.create_value(b"key", None).map(drop),
         db.transaction().unwrap().put(b"key", b""),
     ];
-    outcomes.into_iter().for_each(|outcome| assert_fails(outcome, ErrorKind::ReadOnly, "read_only=true"));
+    for outcome in outcomes {
+        assert_fails(outcome, ErrorKind::ReadOnly, "read_only=true");
+    }
 }
 
 #[test]
-fn children_of_a_closed_store_fail() {
+fn handles_derived_from_a_closed_store_fail() {
     let (_folder, db) = new_store("");
     db.put(b"key", b"value").unwrap();
-    let (namespace, snapshot, transaction) =
-        (db.namespace("n").unwrap(), db.snapshot().unwrap(), db.transaction().unwrap());
-    let (mut cursor, reader) = (db.scan(hashkv::Scan::all()).unwrap(), db.open_value(b"key").unwrap().unwrap());
+    let namespace = db.namespace("n").unwrap();
+    let snapshot = db.snapshot().unwrap();
+    let transaction = db.transaction().unwrap();
+    let mut cursor = db.scan(hashkv::Scan::all()).unwrap();
+    let reader = db.open_value(b"key").unwrap().unwrap();
     let mut writer = db.create_value(b"other", None).unwrap();
     db.close().unwrap();
     db.close().unwrap();
@@ -110,5 +116,7 @@ fn children_of_a_closed_store_fail() {
         writer.append(b"more"),
         writer.commit(),
     ];
-    outcomes.into_iter().for_each(|outcome| assert_fails(outcome, ErrorKind::Closed, "closed"));
+    for outcome in outcomes {
+        assert_fails(outcome, ErrorKind::Closed, "closed");
+    }
 }

@@ -13,8 +13,11 @@ fn pattern(len: usize) -> Vec<u8> {
 fn a_stream_reads_back_in_any_range() {
     let (_folder, db) = new_store("blob_threshold=64KiB");
     for len in [0, 10, 65_536, 65_537, 1_300_000] {
-        let (value, mut writer) = (pattern(len), db.create_value(b"key", None).unwrap());
-        value.chunks(50_001).for_each(|piece| writer.write_all(piece).unwrap());
+        let value = pattern(len);
+        let mut writer = db.create_value(b"key", None).unwrap();
+        for piece in value.chunks(50_001) {
+            writer.write_all(piece).unwrap();
+        }
         writer.commit().unwrap();
         assert_eq!(db.get(b"key").unwrap().as_ref(), Some(&value));
         let mut reader = db.open_value(b"key").unwrap().unwrap();
@@ -31,7 +34,7 @@ fn a_stream_reads_back_in_any_range() {
 }
 
 #[test]
-fn a_blob_is_never_copied_and_goes_with_its_last_reference() {
+fn a_blob_is_never_copied_and_is_removed_with_its_last_reference() {
     let (_folder, db) = new_store("blob_threshold=64KiB");
     db.put(b"key", &pattern(100_000)).unwrap();
     let blobs = names_ending(db.path(), ".blob");
@@ -48,7 +51,7 @@ fn a_blob_is_never_copied_and_goes_with_its_last_reference() {
 }
 
 #[test]
-fn a_write_that_does_not_happen_leaves_no_blob() {
+fn an_abandoned_or_conflicting_write_leaves_no_blob() {
     let (_folder, db) = new_store("blob_threshold=1KiB");
     let mut writer = db.create_value(b"dropped", None).unwrap();
     writer.append(&pattern(5_000)).unwrap();

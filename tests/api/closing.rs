@@ -3,7 +3,7 @@ use hashkv::{ErrorKind, Reader, Writer};
 use crate::{assert_fails, new_store};
 
 #[test]
-fn a_store_ends_with_the_handle_that_opened_it() {
+fn only_the_handle_that_opened_a_store_closes_it() {
     let (_folder, db) = new_store("");
     let users = db.namespace("users").unwrap();
     users.close().unwrap();
@@ -15,7 +15,7 @@ fn a_store_ends_with_the_handle_that_opened_it() {
 }
 
 #[test]
-fn a_snapshot_ends_with_the_handle_that_took_it() {
+fn only_the_handle_that_took_a_snapshot_closes_it() {
     let (_folder, db) = new_store("");
     let snapshot = db.namespace("users").unwrap().snapshot().unwrap();
     let carts = snapshot.namespace("carts").unwrap();
@@ -27,7 +27,7 @@ fn a_snapshot_ends_with_the_handle_that_took_it() {
 }
 
 #[test]
-fn a_transaction_ends_with_the_handle_that_began_it() {
+fn only_the_handle_that_began_a_transaction_closes_it() {
     let (_folder, db) = new_store("");
     let transaction = db.transaction().unwrap();
     let users = transaction.namespace("users").unwrap();

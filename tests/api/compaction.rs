@@ -5,14 +5,17 @@ use hashkv::{Db, ErrorKind, Writer};
 use crate::{assert_fails, contents, eventually, new_store, reopen};
 
 fn churn(db: &Db) {
-    (0..20_000u32).for_each(|number| db.put(&(number % 1_000).to_be_bytes(), &[number as u8; 100]).unwrap());
+    for number in 0..20_000u32 {
+        db.put(&(number % 1_000).to_be_bytes(), &[number as u8; 100]).unwrap();
+    }
 }
 
 #[test]
 fn compact_leaves_no_garbage_in_the_active_segment_either() {
     let (_folder, db) = new_store("auto_compact=false");
     churn(&db);
-    let (before, stats) = (contents(&db), db.stats().unwrap());
+    let before = contents(&db);
+    let stats = db.stats().unwrap();
     assert_eq!((stats.keys, stats.live_bytes, stats.dead_bytes), (1_000, 118_000, 19 * 118_000));
     db.compact().unwrap();
     let stats = db.stats().unwrap();
@@ -23,9 +26,11 @@ fn compact_leaves_no_garbage_in_the_active_segment_either() {
 }
 
 #[test]
-fn segments_without_garbage_are_left_where_they_are() {
+fn segments_without_garbage_are_not_rewritten() {
     let (_folder, db) = new_store("segment_size=4KiB,auto_compact=false");
-    (0..200u32).for_each(|number| db.namespace("cold").unwrap().put(&number.to_be_bytes(), &[0; 100]).unwrap());
+    for number in 0..200u32 {
+        db.namespace("cold").unwrap().put(&number.to_be_bytes(), &[0; 100]).unwrap();
+    }
     let oldest = db.stats().unwrap().segments[0].clone();
     db.put(b"key", b"").unwrap();
     db.delete(b"key").unwrap();
@@ -58,10 +63,13 @@ fn a_cancelled_compaction_loses_nothing() {
 }
 
 #[test]
-fn a_close_removes_the_files_that_a_clear_has_left_dead() {
+fn close_removes_the_segments_that_clear_made_obsolete() {
     let (_folder, db) = new_store("segment_size=1MiB");
-    (0..2_000_u32).for_each(|key| db.put(&key.to_le_bytes(), &[0; 10_000]).unwrap());
-    db.clear().and_then(|()| db.close()).unwrap();
+    for key in 0..2_000_u32 {
+        db.put(&key.to_le_bytes(), &[0; 10_000]).unwrap();
+    }
+    db.clear().unwrap();
+    db.close().unwrap();
     let bytes: usize =
         crate::files(db.path()).iter().filter(|(name, _)| name.ends_with(".log")).map(|(_, bytes)| bytes.len()).sum();
     assert!(bytes < 64 << 10, "{bytes} bytes are left");
@@ -71,7 +79,9 @@ fn a_close_removes_the_files_that_a_clear_has_left_dead() {
 fn programs_that_close_as_soon_as_they_have_written_keep_the_store_small() {
     let (_folder, mut db) = new_store("segment_size=1MiB");
     for _ in 0..40 {
-        (0..50_u32).for_each(|key| db.put(&key.to_le_bytes(), &[0; 10_000]).unwrap());
+        for key in 0..50_u32 {
+            db.put(&key.to_le_bytes(), &[0; 10_000]).unwrap();
+        }
         db = crate::reopen(db);
     }
     assert!(db.stats().unwrap().dead_bytes < 3 << 20);

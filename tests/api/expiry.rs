@@ -4,14 +4,14 @@ use hashkv::{Batch, ErrorKind, Reader, Scan, Writer};
 
 use crate::{contents, eventually, new_store, reopen, text};
 
-const MOMENT: Option<Duration> = Some(Duration::from_millis(1));
+const MILLISECOND: Option<Duration> = Some(Duration::from_millis(1));
 const HOUR: Option<Duration> = Some(Duration::from_secs(3_600));
 
 #[test]
 fn an_expired_key_is_absent_to_every_read_and_counted_until_removed() {
     let (_folder, db) = new_store("auto_compact=false");
     db.put(b"key", b"older").unwrap();
-    db.put_with_ttl(b"key", b"5", MOMENT).unwrap();
+    db.put_with_ttl(b"key", b"5", MILLISECOND).unwrap();
     let snapshot = db.snapshot().unwrap();
     eventually(|| !db.contains(b"key").unwrap());
     for reader in [&db as &dyn Reader, &snapshot, &db.transaction().unwrap()] {
@@ -30,9 +30,15 @@ fn an_expired_key_is_absent_to_every_read_and_counted_until_removed() {
 }
 
 #[test]
-fn a_deadline_is_read_changed_kept_and_removed() {
+fn a_ttl_is_kept_by_increment_and_removed_by_put_or_set_ttl() {
     let (_folder, db) = new_store("");
-    let has_deadline = || db.ttl(b"key").unwrap().unwrap().inspect(|left| assert!(Some(*left) <= HOUR)).is_some();
+    let has_deadline = || {
+        let ttl = db.ttl(b"key").unwrap().unwrap();
+        if let Some(left) = ttl {
+            assert!(Some(left) <= HOUR);
+        }
+        ttl.is_some()
+    };
     db.put(b"key", b"1").unwrap();
     assert!(!has_deadline());
     assert!(db.set_ttl(b"key", HOUR).unwrap() && has_deadline());
@@ -46,7 +52,8 @@ fn a_deadline_is_read_changed_kept_and_removed() {
 #[test]
 fn an_absolute_deadline_is_kept_exactly_or_is_already_past() {
     let (_folder, db) = new_store("");
-    let (deadline, mut batch) = (SystemTime::UNIX_EPOCH + Duration::from_millis(32_000_000_000_123), Batch::new());
+    let deadline = SystemTime::UNIX_EPOCH + Duration::from_millis(32_000_000_000_123);
+    let mut batch = Batch::new();
     batch.put_until(b"future", b"", deadline).unwrap();
     batch.put_until(b"past", b"", SystemTime::UNIX_EPOCH).unwrap();
     db.write(&batch).unwrap();
@@ -55,7 +62,7 @@ fn an_absolute_deadline_is_kept_exactly_or_is_already_past() {
 }
 
 #[test]
-fn a_key_that_a_transaction_met_in_a_scan_and_that_then_expires_is_a_conflict() {
+fn a_transaction_conflicts_if_a_key_that_it_scanned_expires() {
     for scan in [Scan::all(), Scan::all().keys_only(), Scan::all().prefix(b"le")] {
         let (_folder, db) = new_store("auto_compact=false");
         let transaction = loop {
@@ -72,8 +79,10 @@ fn a_key_that_a_transaction_met_in_a_scan_and_that_then_expires_is_a_conflict() 
 }
 
 #[test]
-fn fresh_keys_that_expire_leave_nothing_behind() {
+fn expired_keys_free_their_disk_space_and_index_memory() {
     let (_folder, db) = new_store("segment_size=1MiB");
-    (0..300_000_u32).for_each(|key| db.put_with_ttl(&key.to_le_bytes(), &[0; 20], MOMENT).unwrap());
+    for key in 0..300_000_u32 {
+        db.put_with_ttl(&key.to_le_bytes(), &[0; 20], MILLISECOND).unwrap();
+    }
     eventually(|| db.stats().is_ok_and(|stats| stats.keys == 0 && stats.disk_bytes.max(stats.index_bytes) < 1 << 20));
 }

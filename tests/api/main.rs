@@ -1,4 +1,4 @@
-//! The public API, one behaviour a test.
+//! The public API, with one behaviour in each test.
 
 mod backup;
 mod bad_input;
@@ -67,7 +67,7 @@ fn assert_fails<T: Debug>(outcome: hashkv::Result<T>, kind: ErrorKind, words: &s
 fn eventually(condition: impl Fn() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(60);
     while !condition() {
-        assert!(Instant::now() < deadline, "it never came true");
+        assert!(Instant::now() < deadline, "timed out waiting for the condition");
         std::thread::sleep(Duration::from_millis(10));
     }
 }

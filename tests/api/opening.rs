@@ -5,7 +5,7 @@ use hashkv::{Db, ErrorKind, Options, Reader, Writer};
 use crate::{assert_fails, files, names_ending, new_store, open};
 
 #[test]
-fn a_second_writer_in_the_same_process_is_told_so_by_whatever_path() {
+fn a_second_writer_in_the_same_process_is_refused_even_through_a_symlink() {
     let (folder, db) = new_store("");
     let alias = folder.path().join("alias");
     std::os::unix::fs::symlink(db.path(), &alias).unwrap();
@@ -16,14 +16,20 @@ fn a_second_writer_in_the_same_process_is_told_so_by_whatever_path() {
 }
 
 #[test]
-fn verify_reports_what_the_next_open_will_cut_off() {
+fn verify_reports_the_torn_tail_that_the_next_open_will_truncate() {
     let (folder, db) = new_store("sync=never");
-    db.put(b"synced", b"value").and_then(|()| db.sync()).unwrap();
-    ["first", "second", "third"].iter().for_each(|key| db.put(key.as_bytes(), b"unsynced").unwrap());
-    // What a kill would leave.
-    let (path, segment) = (folder.path().join("killed"), names_ending(db.path(), ".log").remove(0));
+    db.put(b"synced", b"value").unwrap();
+    db.sync().unwrap();
+    for key in &["first", "second", "third"] {
+        db.put(key.as_bytes(), b"unsynced").unwrap();
+    }
+    // Copying the files of the open store gives the state that a kill would leave.
+    let path = folder.path().join("killed");
+    let segment = names_ending(db.path(), ".log").remove(0);
     fs::create_dir(&path).unwrap();
-    files(db.path()).iter().for_each(|(name, bytes)| fs::write(path.join(name), bytes).unwrap());
+    for (name, bytes) in &files(db.path()) {
+        fs::write(path.join(name), bytes).unwrap();
+    }
     assert_eq!(hashkv::verify(&path).unwrap().torn_tail, None);
 
     let mut bytes = fs::read(path.join(&segment)).unwrap();

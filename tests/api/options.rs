@@ -14,7 +14,7 @@ fn spaces_and_letter_case_do_not_matter() {
 }
 
 #[test]
-fn options_survive_their_own_text() {
+fn options_round_trip_through_display_and_parse() {
     let text = "sync=never,sync_interval=1500us,sync_every=7,segment_size=5000,blob_threshold=0,auto_compact=false,\
                 garbage_ratio=0.125,compaction_rate=3MB,create=false,read_only=true,shared=true,mmap=false,file_mode=640,\
                 ordered=true,max_size=5GiB";
@@ -24,7 +24,7 @@ fn options_survive_their_own_text() {
 }
 
 #[test]
-fn a_mistake_is_refused_with_the_valid_choices() {
+fn an_invalid_option_is_refused_with_the_valid_choices() {
     for (text, words) in [
         ("synk=always", "sync, sync_interval"),
         ("compression=gzip", "zstd or off"),
@@ -43,14 +43,15 @@ fn a_mistake_is_refused_with_the_valid_choices() {
 
 #[test]
 fn a_field_set_out_of_range_is_refused_before_anything_is_created() {
-    let (folder, mut options) = (tempfile::tempdir().unwrap(), Options::default());
+    let folder = tempfile::tempdir().unwrap();
+    let mut options = Options::default();
     options.segment_size = 1;
     assert_fails(Db::open(folder.path().join("new"), options), ErrorKind::InvalidOption, "segment_size");
     assert!(!folder.path().join("new").exists());
 }
 
 #[test]
-fn units_are_exact() {
+fn sizes_and_durations_are_parsed_exactly() {
     assert_eq!(parse_size("64 KiB").unwrap(), 65_536);
     assert_eq!(parse_duration("1.5m").unwrap(), Duration::from_secs(90));
     assert_eq!(parse_size("1.5 GB").unwrap(), 1_500_000_000);
@@ -61,7 +62,7 @@ fn units_are_exact() {
 }
 
 #[test]
-fn file_mode_covers_every_file() {
+fn file_mode_applies_to_every_file() {
     let (_folder, db) = new_store("file_mode=600,blob_threshold=1");
     db.put(b"key", b"value").unwrap();
     db.close().unwrap();

@@ -5,10 +5,12 @@ use hashkv::{Reader, Scan, Writer};
 use crate::new_store;
 
 #[test]
-fn sorted_scans_follow_the_bytes() {
+fn sorted_scans_return_keys_in_byte_order() {
     let (_folder, db) = new_store("");
     let all: [&[u8]; 6] = [b"", b"a", b"a\xff", b"a\xff\xff", b"b", b"\xff"];
-    all.iter().rev().for_each(|key| db.put(key, b"value").unwrap());
+    for key in all.iter().rev() {
+        db.put(key, b"value").unwrap();
+    }
     let keys = |scan: Scan| db.scan(scan.keys_only()).unwrap().map(|entry| entry.unwrap().0).collect::<Vec<_>>();
     assert_eq!(keys(Scan::all().sorted()), all);
     assert_eq!(keys(Scan::all().prefix(b"a\xff").reverse()), [all[3], all[2]]);
@@ -18,9 +20,11 @@ fn sorted_scans_follow_the_bytes() {
 }
 
 #[test]
-fn a_large_scan_meets_each_key_once_whatever_is_written_meanwhile() {
+fn a_large_scan_returns_each_key_once_despite_concurrent_writes() {
     let (_folder, db) = new_store("segment_size=1MiB");
-    (0..50_000u32).for_each(|number| db.put(&number.to_be_bytes(), &[1; 100]).unwrap());
+    for number in 0..50_000u32 {
+        db.put(&number.to_be_bytes(), &[1; 100]).unwrap();
+    }
     let mut seen = Vec::new();
     for (step, entry) in db.scan(Scan::all()).unwrap().enumerate() {
         let (key, value) = entry.unwrap();
@@ -38,7 +42,7 @@ fn a_large_scan_meets_each_key_once_whatever_is_written_meanwhile() {
 }
 
 #[test]
-fn keys_and_values_come_in_the_same_order() {
+fn a_keys_only_scan_and_a_full_scan_have_the_same_order() {
     // A small namespace, one that is read through its index, and one that is read in the order of the log.
     for (keys, deleted) in [(100, 0), (8_000, 0), (8_000, 7_000), (50_000, 100)] {
         let (_folder, db) = new_store("auto_compact=false");

@@ -3,11 +3,14 @@ use hashkv::{ErrorKind, Reader, Writer};
 use crate::{assert_fails, contents, eventually, new_store};
 
 #[test]
-fn a_snapshot_holds_its_files_and_gives_them_back() {
+fn a_snapshot_keeps_its_files_until_it_is_closed() {
     let (_folder, db) = new_store("segment_size=64KiB,blob_threshold=64KiB");
-    (0..1_000u32).for_each(|number| db.put(&number.to_be_bytes(), &[1; 500]).unwrap());
+    for number in 0..1_000u32 {
+        db.put(&number.to_be_bytes(), &[1; 500]).unwrap();
+    }
     db.put(b"blob", &[1; 500_000]).unwrap();
-    let (snapshot, before) = (db.snapshot().unwrap(), contents(&db));
+    let snapshot = db.snapshot().unwrap();
+    let before = contents(&db);
     db.clear().unwrap();
     db.compact().unwrap();
     assert_eq!((contents(&snapshot), snapshot.count().unwrap()), (before, 1_001));
@@ -21,10 +24,12 @@ fn a_snapshot_holds_its_files_and_gives_them_back() {
 }
 
 #[test]
-fn a_snapshot_does_not_hold_what_came_and_went_after_it() {
+fn a_snapshot_does_not_keep_segments_that_were_created_after_it() {
     let (_folder, db) = new_store("segment_size=4KiB");
     let _snapshot = db.snapshot().unwrap();
-    (0..2_000).for_each(|_| db.put(b"key", &[1; 500]).unwrap());
+    for _ in 0..2_000 {
+        db.put(b"key", &[1; 500]).unwrap();
+    }
     db.compact().unwrap();
     assert!(db.stats().unwrap().snapshot_bytes <= 4_096);
 }

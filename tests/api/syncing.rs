@@ -2,12 +2,12 @@ use hashkv::{Db, Writer};
 
 use crate::{eventually, new_store, open};
 
-/// The file that records how far the log is synced.
+/// Reads the file that records how far the log is synced.
 fn watermark(db: &Db) -> Vec<u8> {
     std::fs::read(db.path().join("hashkv.synced")).unwrap()
 }
 
-/// Which of six puts were synced when they returned.
+/// Makes six puts, and returns for each whether it was synced when it returned.
 fn synced_puts(options: &str) -> [bool; 6] {
     let (_folder, db) = new_store(options);
     [(); 6].map(|()| {
@@ -25,7 +25,7 @@ fn each_mode_syncs_the_puts_that_it_promises() {
 }
 
 #[test]
-fn the_interval_covers_what_another_shared_writer_left_unsynced() {
+fn the_periodic_sync_also_syncs_the_writes_of_another_shared_writer() {
     let (_folder, db) = new_store("shared=true,sync_interval=10ms");
     let other = open(db.path(), "shared=true,sync=never");
     for writer in [&db, &other, &other] {

@@ -2,7 +2,7 @@ use hashkv::{Db, ErrorKind, Reader, Transaction, Writer};
 
 use crate::{assert_fails, new_store, text};
 
-/// Runs `read` and a write in a transaction, and `interfere` beside it, and says whether it then conflicts.
+/// Runs `read` and a write in a transaction, then `interfere` outside it. Returns whether the commit conflicts.
 fn conflicts(read: impl Fn(&Transaction), interfere: impl Fn(&Db)) -> bool {
     let (_folder, db) = new_store("");
     db.put(b"present", b"garbage").unwrap();
@@ -13,7 +13,10 @@ fn conflicts(read: impl Fn(&Transaction), interfere: impl Fn(&Db)) -> bool {
     interfere(&db);
     let outcome = transaction.commit();
     assert_eq!(db.contains(b"written").unwrap(), outcome.is_ok());
-    outcome.inspect_err(|error| assert_eq!(error.kind(), ErrorKind::Conflict)).is_err()
+    if let Err(error) = &outcome {
+        assert_eq!(error.kind(), ErrorKind::Conflict);
+    }
+    outcome.is_err()
 }
 
 #[test]
@@ -32,7 +35,7 @@ fn a_change_to_anything_that_was_read_is_a_conflict() {
 }
 
 #[test]
-fn other_changes_are_not() {
+fn a_change_to_something_that_was_not_read_is_not_a_conflict() {
     let get = |transaction: &Transaction| drop(text(transaction, "present"));
     assert!(!conflicts(get, |db| db.put(b"other", b"").unwrap()));
     assert!(!conflicts(get, |db| db.put(b"written", b"blind").unwrap()));
@@ -52,16 +55,18 @@ fn write_skew_is_refused() {
         transaction.put(own, b"away").unwrap();
         transaction
     };
-    let (first, second) = (leave(b"left", b"right"), leave(b"right", b"left"));
+    let first = leave(b"left", b"right");
+    let second = leave(b"right", b"left");
     first.commit().unwrap();
     assert_fails(second.commit(), ErrorKind::Conflict, "\"left\"");
     assert_eq!(text(&db, "right").as_deref(), Some("on call"));
 }
 
 #[test]
-fn a_finished_transaction_is_an_error() {
+fn using_a_finished_transaction_is_an_error() {
     let (_folder, db) = new_store("");
-    let (committed, rolled_back) = (db.transaction().unwrap(), db.transaction().unwrap());
+    let committed = db.transaction().unwrap();
+    let rolled_back = db.transaction().unwrap();
     rolled_back.put(b"key", b"").unwrap();
     committed.commit().unwrap();
     rolled_back.rollback();

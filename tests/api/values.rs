@@ -6,7 +6,7 @@ use hashkv::{Batch, Db, ErrorKind, MAX_KEY_LEN, Reader, Writer};
 use crate::{assert_fails, files, names_ending, new_store, reopen, text};
 
 #[test]
-fn empty_and_longest_keys_and_values_are_ordinary() {
+fn empty_keys_empty_values_and_the_longest_key_can_be_stored() {
     for options in ["segment_size=4KiB", "segment_size=4KiB,mmap=false", "sync=always"] {
         let (_folder, db) = new_store(options);
         let long = vec![7; MAX_KEY_LEN];
@@ -18,7 +18,7 @@ fn empty_and_longest_keys_and_values_are_ordinary() {
 }
 
 #[test]
-fn a_buffer_that_is_too_small_is_left_alone() {
+fn get_into_does_not_change_a_buffer_that_is_too_small() {
     let (_folder, db) = new_store("");
     db.put(b"key", b"value").unwrap();
     let mut buffer = *b"....";
@@ -39,7 +39,7 @@ fn a_pinned_value_outlives_compaction_and_close() {
 }
 
 #[test]
-fn a_visitor_may_use_the_store_and_even_close_it() {
+fn the_callback_of_get_with_may_use_the_store_and_close_it() {
     let (_folder, db) = new_store("");
     db.put(b"key", b"value").unwrap();
     let mut visit = |value: &[u8]| {
@@ -67,7 +67,7 @@ fn the_write_time_survives_compaction_and_a_new_ttl() {
 }
 
 #[test]
-fn increment_refuses_what_is_not_a_number_and_keeps_it() {
+fn a_failed_increment_leaves_the_value_unchanged() {
     let (_folder, db) = new_store("");
     db.put(b"word", b"ten").unwrap();
     assert_fails(db.increment(b"word", 1, None), ErrorKind::NotANumber, "decimal");
@@ -77,7 +77,7 @@ fn increment_refuses_what_is_not_a_number_and_keeps_it() {
 }
 
 #[test]
-fn an_id_is_not_reused_after_its_record_and_namespace_have_gone() {
+fn a_record_id_is_not_reused_after_delete_clear_and_compaction() {
     let (_folder, db) = new_store("");
     let id = db.insert_record(b"first", None).unwrap();
     assert!(db.update_record(id, b"changed", None).unwrap() && !db.update_record(id + 1, b"", None).unwrap());
@@ -89,7 +89,7 @@ fn an_id_is_not_reused_after_its_record_and_namespace_have_gone() {
 }
 
 #[test]
-fn namespaces_are_listed_cleared_and_dropped_apart() {
+fn namespaces_are_listed_cleared_and_dropped_independently() {
     let (_folder, db) = new_store("");
     for name in ["", "b", "a", "ünï"] {
         db.namespace(name).unwrap().put(b"key", name.as_bytes()).unwrap();
@@ -107,7 +107,9 @@ fn namespaces_are_listed_cleared_and_dropped_apart() {
 fn one_batch_spans_many_segments() {
     let (_folder, db) = new_store("segment_size=4KiB");
     let mut batch = Batch::new();
-    (0..2_000u32).for_each(|number| batch.put(&number.to_be_bytes(), &[1; 100]).unwrap());
+    for number in 0..2_000u32 {
+        batch.put(&number.to_be_bytes(), &[1; 100]).unwrap();
+    }
     db.write(&batch).unwrap();
     assert!(db.stats().unwrap().segments.len() > 50);
     assert_eq!(reopen(db).count().unwrap(), 2_000);
@@ -117,11 +119,15 @@ fn one_batch_spans_many_segments() {
 fn the_index_grows_and_shrinks_by_itself() {
     let (_folder, db) = new_store("");
     let keys = || (0..200_000u32).map(u32::to_be_bytes);
-    keys().for_each(|key| db.put(&key, &key).unwrap());
+    for key in keys() {
+        db.put(&key, &key).unwrap();
+    }
     let db = reopen(db);
     assert!(keys().all(|key| db.get(&key).unwrap().as_deref() == Some(&key)));
     let full = db.stats().unwrap().index_bytes;
-    keys().for_each(|key| assert!(db.delete(&key).unwrap()));
+    for key in keys() {
+        assert!(db.delete(&key).unwrap());
+    }
     assert!(db.stats().unwrap().index_bytes < full / 4);
 }
 
@@ -139,11 +145,16 @@ fn opening_and_closing_a_clean_store_changes_no_data() {
 #[test]
 fn a_long_open_reports_progress_and_can_be_cancelled() {
     let (_folder, db) = new_store("");
-    (0..10_000u32).for_each(|number| db.put(&number.to_be_bytes(), &[0; 50]).unwrap());
+    for number in 0..10_000u32 {
+        db.put(&number.to_be_bytes(), &[0; 50]).unwrap();
+    }
     db.close().unwrap();
-    names_ending(db.path(), ".index").iter().for_each(|name| std::fs::remove_file(db.path().join(name)).unwrap());
+    for name in &names_ending(db.path(), ".index") {
+        std::fs::remove_file(db.path().join(name)).unwrap();
+    }
     let open = |progress| Db::open_with_progress(db.path(), db.options().clone(), progress);
-    let (mut stop, mut reports) = (|_| ControlFlow::Break(()), Vec::new());
+    let mut stop = |_| ControlFlow::Break(());
+    let mut reports = Vec::new();
     assert_fails(open(&mut stop), ErrorKind::Cancelled, "cancelled");
     let mut note = |progress: hashkv::Progress| {
         reports.push((progress.done_bytes, progress.total_bytes));

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The library, the header and the list of symbols agree, and no status code has moved.
+# The library, the header and the list of symbols agree, and no status code has changed its number.
 source tests/c/common.sh
 header=$root/include/hashkv.h
 

@@ -1,4 +1,4 @@
-// The hot paths allocate nothing. The functions below stand in front of glibc's, and count.
+// The hot paths allocate nothing. The functions below wrap glibc's and count the calls.
 
 #include "check.h"
 

@@ -1,4 +1,4 @@
-// What the C tests share. Each runs in an empty folder, and prints nothing unless it fails.
+// Helpers for the C tests. Each test runs in an empty folder, and prints nothing unless it fails.
 
 #ifndef CHECK_H
 #define CHECK_H

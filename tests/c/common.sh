@@ -1,4 +1,4 @@
-# What the scripts here share. They start at the root of the checkout and go on in an empty folder.
+# Helpers for the test scripts. A script starts at the root of the checkout, and this file moves it to an empty folder.
 set -euo pipefail
 
 root=$PWD

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # usage: demo.sh PROGRAM
-# The demo reads a file the same however it was saved, and says so when it cannot.
+# The demo gives the same result for every encoding and line ending, and reports a file that it cannot read.
 source tests/c/common.sh
 program=$root/$1
 

@@ -1,4 +1,4 @@
-// A program stores millions of keys and is killed without warning. They are all there.
+// A program stores millions of keys and is killed without warning. No key is lost.
 
 #include <signal.h>
 #include <sys/wait.h>

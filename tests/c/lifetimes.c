@@ -1,8 +1,9 @@
-// Whatever outlives its store, snapshot or transaction gives HASHKV_CLOSED, and can still be freed.
+// A handle that outlives its store, snapshot or transaction returns HASHKV_CLOSED.
+// It can still be freed.
 
 #include "check.h"
 
-static void children_outlive_the_store(void) {
+static void derived_handles_outlive_the_store(void) {
     hashkv_db *db = open_store("children", NULL);
     hashkv_db *users, *snapshot, *transaction;
     hashkv_cursor *cursor;
@@ -68,7 +69,7 @@ static void shutdown_keeps_the_handle(void) {
     hashkv_free(after);
 }
 
-static void transactions_finish(hashkv_db *db) {
+static void finished_transactions_are_closed(hashkv_db *db) {
     hashkv_db *transaction, *users;
     bool is_finished;
     OK(hashkv_transaction(db, &transaction));
@@ -107,7 +108,7 @@ static void a_cursor_outlives_its_snapshot(hashkv_db *db) {
     OK(hashkv_close(users));
 }
 
-static void writers_finish(hashkv_db *db) {
+static void committed_writers_are_closed(hashkv_db *db) {
     hashkv_writer *writer;
     OK(hashkv_create_value(db, TEXT("k"), HASHKV_FOREVER, &writer));
     OK(hashkv_writer_append(writer, TEXT("streamed")));
@@ -119,13 +120,13 @@ static void writers_finish(hashkv_db *db) {
 }
 
 int main(void) {
-    children_outlive_the_store();
+    derived_handles_outlive_the_store();
     shutdown_keeps_the_handle();
 
     hashkv_db *db = open_store("store", NULL);
-    transactions_finish(db);
+    finished_transactions_are_closed(db);
     a_cursor_outlives_its_snapshot(db);
-    writers_finish(db);
+    committed_writers_are_closed(db);
     OK(hashkv_close(db));
     return 0;
 }

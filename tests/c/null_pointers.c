@@ -1,4 +1,4 @@
-// Every pointer that a function needs is refused by name when it is NULL, before anything changes.
+// A required pointer that is NULL gives an error that names the argument, and nothing changes.
 // The outputs that the header calls optional can be left out.
 
 #include "check.h"
@@ -42,7 +42,7 @@ static void keyed_calls(hashkv_db *db, const char *key, const char *name) {
     REFUSED(hashkv_create_value(db, key, 1, TTL, &writer));
 }
 
-static void no_handle(void) {
+static void null_handles_are_refused(void) {
     const hashkv_description *description;
     const hashkv_name_list *list;
     const hashkv_stats_report *stats;
@@ -74,7 +74,7 @@ static void no_handle(void) {
     hashkv_free(NULL);
 }
 
-static void no_input(hashkv_db *db) {
+static void null_inputs_are_refused(hashkv_db *db) {
     const hashkv_bytes missing = {MISSING};
     const hashkv_verify_report *verified;
     const hashkv_repair_report *repaired;
@@ -100,7 +100,7 @@ static void no_input(hashkv_db *db) {
     REFUSES("end", hashkv_scan(db, 0, NULL, NULL, &missing, &cursor));
 }
 
-static void no_output(hashkv_db *db) {
+static void null_outputs_are_refused(hashkv_db *db) {
     REFUSES("db", hashkv_open("new", NULL, NULL));
     REFUSES("description", hashkv_describe(db, NULL));
     REFUSES("buffer", hashkv_get_into(db, K, MISSING, &len));
@@ -185,7 +185,7 @@ static void null_with_length_0_is_empty(hashkv_db *db) {
     OK(hashkv_delete(db, NULL, 0));
 }
 
-static void unwanted_outputs(void) {
+static void optional_outputs_may_be_null(void) {
     hashkv_db *db = open_store("unwanted", NULL);
     OK(hashkv_put_if_absent(db, K, V, TTL, NULL));
     OK(hashkv_put_if_absent(db, K, TEXT("too late"), TTL, NULL));
@@ -211,13 +211,13 @@ int main(void) {
     OK(hashkv_put(db, K, V));
     keyed_calls(NULL, "k", "`db`");
     keyed_calls(db, NULL, "`key`");
-    no_handle();
-    no_input(db);
-    no_output(db);
+    null_handles_are_refused();
+    null_inputs_are_refused(db);
+    null_outputs_are_refused(db);
     batches(db);
     cursors_and_streams(db);
     null_with_length_0_is_empty(db);
-    unwanted_outputs();
+    optional_outputs_may_be_null();
 
     CHECK(count_keys(db) == 1 && holds(db, "k", "v"));
     GIVES(HASHKV_NOT_FOUND, hashkv_drop_namespace(db, "new"));

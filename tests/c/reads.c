@@ -44,7 +44,7 @@ static void get_many_agrees_with_get_into(hashkv_db *db) {
     }
 }
 
-// The keys that a scan gives, joined by spaces.
+// Returns whether the keys of the scan, joined by spaces, equal `expected`.
 static bool scans(hashkv_db *db, uint32_t flags, const char *prefix, const char *start,
                   const char *end, const char *expected) {
 #define OPTIONAL(text) ((text) == NULL ? NULL : &(hashkv_bytes){TEXT(text)})

@@ -1,4 +1,4 @@
-// The structs that the library fills, for a sound store and for a damaged one.
+// The structs that the library fills, for an intact store and for a damaged one.
 
 #include "check.h"
 

@@ -1,4 +1,4 @@
-// Each thread hears of its own failures, and a shutdown is safe against calls in flight.
+// Each thread sees only its own errors, and a shutdown is safe while other calls are running.
 
 #include <pthread.h>
 #include <sched.h>
@@ -9,16 +9,16 @@ enum { THREADS = 4 };
 
 static hashkv_db *db;
 static pthread_barrier_t barrier;
-static __thread char heard[256];
-static __thread int times_heard;
+static __thread char handler_message[256];
+static __thread int handler_calls;
 
-static void hear(hashkv_status status, int os_error, const char *message) {
+static void record_error(hashkv_status status, int os_error, const char *message) {
     CHECK(status == HASHKV_INVALID_ARGUMENT && os_error == 0);
-    snprintf(heard, sizeof heard, "%s", message);
-    times_heard++;
+    snprintf(handler_message, sizeof handler_message, "%s", message);
+    handler_calls++;
 }
 
-static void *fail_in_own_words(void *number) {
+static void *fail_with_unique_message(void *number) {
     size_t len = 1000 + (size_t)number;
     char words[32];
     snprintf(words, sizeof words, "length is %zu", len);
@@ -27,7 +27,7 @@ static void *fail_in_own_words(void *number) {
 
     GIVES(HASHKV_NOT_FOUND, hashkv_contains(db, TEXT("absent")));
     CHECK(strstr(hashkv_last_error(), words) != NULL);
-    CHECK(times_heard == 1 && strcmp(heard, hashkv_last_error()) == 0);
+    CHECK(handler_calls == 1 && strcmp(handler_message, hashkv_last_error()) == 0);
     return NULL;
 }
 
@@ -63,10 +63,10 @@ static void run_threads(void *(*work)(void *)) {
 int main(void) {
     CHECK(pthread_barrier_init(&barrier, NULL, THREADS) == 0);
     db = open_store("store", NULL);
-    CHECK(hashkv_set_error_handler(hear) == NULL);
-    run_threads(fail_in_own_words);
-    CHECK(hashkv_set_error_handler(NULL) == hear);
-    CHECK(times_heard == 0 && *hashkv_last_error() == '\0');
+    CHECK(hashkv_set_error_handler(record_error) == NULL);
+    run_threads(fail_with_unique_message);
+    CHECK(hashkv_set_error_handler(NULL) == record_error);
+    CHECK(handler_calls == 0 && *hashkv_last_error() == '\0');
 
     for (int i = 0; i < 5; i++) {
         run_threads(work_until_closed);

@@ -3,7 +3,7 @@ use serde_json::Value;
 use crate::sandbox::Sandbox;
 
 #[test]
-fn each_workload_runs_its_mix_and_leaves_nothing() {
+fn each_workload_runs_its_mix_of_operations_and_leaves_no_files() {
     let sandbox = Sandbox::new();
     let report = sandbox.ok("hashkv bench scratch --keys 500 --operations 4000 --threads 3 --json");
     let mixes =
@@ -24,14 +24,14 @@ fn each_workload_runs_its_mix_and_leaves_nothing() {
 fn an_existing_store_is_never_touched() {
     let sandbox = Sandbox::new();
     let before = sandbox.ok("hashkv put s k v; cksum s/*; ls -A s");
-    sandbox.says("hashkv bench s --keys 10 --operations 10", 2, &["not empty"]);
+    sandbox.expect_stderr("hashkv bench s --keys 10 --operations 10", 2, &["not empty"]);
     assert_eq!(sandbox.ok("cksum s/*; ls -A s"), before);
 }
 
 #[test]
 fn a_mistyped_path_is_not_created_and_an_empty_folder_stays() {
     let sandbox = Sandbox::new();
-    sandbox.says("hashkv bench mnt/scratch --keys 10 --operations 10", 2, &["cannot create"]);
+    sandbox.expect_stderr("hashkv bench mnt/scratch --keys 10 --operations 10", 2, &["cannot create"]);
     sandbox.ok("mkdir empty; hashkv bench empty --keys 10 --operations 10 --workload balanced");
     assert_eq!(sandbox.ok("find ."), ".\n./empty\n");
 }

@@ -1,8 +1,8 @@
-//! With LMDB's own `mdb_dump` and `mdb_load`.
+//! Importing from LMDB and exporting to it, using its own `mdb_dump` and `mdb_load`.
 
 use hashkv::Writer;
 
-use crate::sandbox::{Sandbox, loaded, noise, refused};
+use crate::sandbox::{Sandbox, loaded, random_bytes, refused};
 
 const HEADER: &str = "VERSION=3\nformat=bytevalue\ntype=btree\nHEADER=END\n";
 
@@ -11,9 +11,9 @@ fn a_store_moves_to_lmdb_and_back() {
     let sandbox = Sandbox::new();
     let db = sandbox.open("original", "");
     for length in 1..=511 {
-        db.put(&noise(length), &noise(length - 1)).unwrap();
+        db.put(&random_bytes(length), &random_bytes(length - 1)).unwrap();
     }
-    db.put(b"long", &noise(9 << 20)).unwrap();
+    db.put(b"long", &random_bytes(9 << 20)).unwrap();
     db.close().unwrap();
     sandbox.ok("mkdir lmdb; hashkv dump original -f mdb | mdb_load lmdb; mdb_dump lmdb | hashkv load copy");
     assert!(sandbox.contents("copy") == sandbox.contents("original"));
@@ -32,7 +32,7 @@ fn namespaces_are_named_databases() {
 #[test]
 fn the_print_format_is_read() {
     let sandbox = Sandbox::new();
-    let mut value = noise(1 << 20);
+    let mut value = random_bytes(1 << 20);
     value.retain(|&byte| byte != b'\\');
     sandbox.write("value", value);
     sandbox.ok("hashkv put s ' a é' < value; mkdir lmdb; hashkv dump s -f mdb | mdb_load lmdb");
@@ -50,14 +50,14 @@ fn what_lmdb_cannot_hold_is_refused_before_any_output() {
     for (put, phrase) in [("'' v", "1 to 511"), (&long_key, "1 to 511"), ("a v", "both"), ("k v -n $'x\\n'", "name")] {
         let sandbox = Sandbox::new();
         sandbox.ok(&format!("hashkv put s k v -n a; hashkv put s {put}"));
-        sandbox.says("hashkv dump s -f mdb > out", 2, &[phrase]);
+        sandbox.expect_stderr("hashkv dump s -f mdb > out", 2, &[phrase]);
         assert_eq!(sandbox.ok("cat out"), "");
     }
-    Sandbox::new().says("hashkv put s k v -t 1h; hashkv dump s -f mdb", 0, &["deadline of 1 key"]);
+    Sandbox::new().expect_stderr("hashkv put s k v -t 1h; hashkv dump s -f mdb", 0, &["deadline of 1 key"]);
 }
 
 #[test]
-fn a_dump_reads_the_same_after_an_editor() {
+fn a_dump_loads_the_same_after_an_editor_changes_its_whitespace() {
     let clean = format!("{HEADER} 61\n 31\n 62\n \nDATA=END\n");
     for (old, new) in [("\n", "\r\n"), ("\n", "\r"), ("\n", " \n"), (" \n", "\n"), ("END\n", "END\n\n")] {
         assert_eq!(loaded(clean.replace(old, new), ""), ["a=1", "b="]);
@@ -78,13 +78,13 @@ fn a_broken_dump_is_refused() {
 }
 
 #[test]
-fn several_values_of_a_key_are_not_dropped_in_silence() {
+fn a_key_with_several_values_is_reported() {
     let dump = HEADER.replace("type", "dupsort=1\ntype") + " 61\n 31\n 61\n 32\nDATA=END\n";
     refused(&dump, "", &["line 8", "several values"]);
     assert_eq!(loaded(dump.replace('\n', "\r\n"), "--skip-bad-rows"), ["a=1"]);
 }
 
-/// Runs `then` beside an LMDB database in which the key `k` has each of `values` in turn.
+/// For each of `values`, creates an LMDB database in which the key `k` has that value, and runs `then`.
 fn with_lmdb(values: &[&[u8]], then: impl Fn(&Sandbox)) {
     for value in values {
         let sandbox = Sandbox::new();
@@ -95,7 +95,7 @@ fn with_lmdb(values: &[&[u8]], then: impl Fn(&Sandbox)) {
 }
 
 #[test]
-fn a_backslash_in_the_print_format_never_gives_other_bytes() {
+fn a_backslash_in_the_print_format_is_loaded_exactly_or_refused() {
     with_lmdb(
         &[br"a\\b", br"a\41", br"C:\2024", br"C:\DATA", br"C:\data", br"a\bc", br"dir\01.txt", br"end\"],
         |sandbox| match sandbox.run("mdb_dump -n -p lmdb | hashkv load copy") {
@@ -117,11 +117,11 @@ fn the_entries_of_named_databases_are_not_stored_as_values() {
     sandbox.ok("(echo key,value; seq -f %.0f,v 30000) | hashkv load s -n deep; hashkv put s k v -n small");
     sandbox.ok("hashkv put s k v -n empty; hashkv delete s k -n empty; hashkv put s plain v");
     sandbox.ok("hashkv dump s -f mdb | mdb_load -n lmdb");
-    sandbox.says("mdb_dump -n lmdb | hashkv load copy", 2, &["named database \"deep\"", "mdb_dump -a"]);
+    sandbox.expect_stderr("mdb_dump -n lmdb | hashkv load copy", 2, &["named database \"deep\"", "mdb_dump -a"]);
     sandbox.ok("mdb_dump -n -a lmdb | hashkv load copy; mdb_dump -n lmdb | hashkv load copy --skip-bad-rows");
     assert!(sandbox.contents("copy") == sandbox.contents("s"));
 
-    with_lmdb(&[&[0; 48], &[0xff; 48], &noise(48)], |sandbox| {
+    with_lmdb(&[&[0; 48], &[0xff; 48], &random_bytes(48)], |sandbox| {
         sandbox.ok("mdb_dump -n lmdb | hashkv load copy; hashkv get copy k | cmp - value");
     });
 }

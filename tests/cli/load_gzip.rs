@@ -1,19 +1,21 @@
-//! `load` agrees with GNU's `gzip -t` on which files are sound.
+//! `load` agrees with GNU's `gzip -t` on which files are valid.
 
 use crate::sandbox::Sandbox;
 
 /// The script that makes a file can use the members `one`, `two` and `empty`.
 #[track_caller]
-fn check(script: &str, complaint: Option<&str>) {
+fn check(script: &str, expected_error: Option<&str>) {
     let sandbox = Sandbox::new();
     sandbox.ok(&format!(
         "printf 'key,value\\na,' | gzip > one; printf '1\\nb,2\\n' | gzip > two; gzip < /dev/null > empty
          zeros() {{ head -c $1 /dev/zero; }}
          ({script}) > packed"
     ));
-    assert_eq!(sandbox.run("gzip -t < packed").status == 0, complaint.is_none(), "{script}");
-    match complaint {
-        Some(complaint) => sandbox.says("hashkv load s packed", 2, &[complaint, "nothing was loaded"]),
+    assert_eq!(sandbox.run("gzip -t < packed").status == 0, expected_error.is_none(), "{script}");
+    match expected_error {
+        Some(expected_error) => {
+            sandbox.expect_stderr("hashkv load s packed", 2, &[expected_error, "nothing was loaded"])
+        }
         None => {
             sandbox.ok("cat packed | hashkv load s");
             assert_eq!(sandbox.pairs("s"), ["a=1", "b=2"], "{script}");
@@ -45,7 +47,7 @@ fn a_header_may_have_every_field() {
 }
 
 #[test]
-fn what_gzip_doubts_is_refused() {
+fn a_file_that_fails_the_gzip_test_is_refused() {
     for rest in ["echo c,3", "zeros 4; echo c,3", "zeros 512; cat two", r"printf '\x1f\x00'"] {
         check(&format!("cat one two; {rest}"), Some("other data follows"));
     }

@@ -55,7 +55,7 @@ fn a_row_that_has_expired_is_left_out() {
 }
 
 #[test]
-fn namespace_moves_one_namespace_and_never_merges_two() {
+fn the_namespace_flag_renames_one_namespace_and_never_merges_two() {
     let sandbox = Sandbox::new();
     sandbox.ok("hashkv put s k v -n a; hashkv dump s | hashkv load t -n b");
     assert_eq!(sandbox.ok("hashkv dump t"), "{\"namespace\":\"b\",\"key\":\"k\",\"value\":\"v\"}\n");
@@ -63,7 +63,7 @@ fn namespace_moves_one_namespace_and_never_merges_two() {
 }
 
 #[test]
-fn a_row_of_several_lines_loses_only_its_layout() {
+fn a_row_of_several_lines_loses_only_its_whitespace() {
     let file = "[\r\n {\r\n  \"id\": 1.50,\r\n  \"s\": \"a \\\" b\"\r\n },\r\n {\"id\": 2}\r\n]";
     assert_eq!(loaded(file, "--key id"), [r#"1.50={"id":1.50,"s":"a \" b"}"#, r#"2={"id": 2}"#]);
     assert_eq!(loaded(r#"{"key":1,"value":2}{"key":3,"value":4}"#, ""), ["1=2", "3=4"]);
@@ -71,7 +71,7 @@ fn a_row_of_several_lines_loses_only_its_layout() {
 }
 
 #[test]
-fn a_flaw_in_an_array_is_reported_with_its_line() {
+fn an_error_in_an_array_is_reported_with_its_line() {
     for (rest, phrase) in [
         ("{\"key\":2,\n\"value\":1 2}]", "line 3: not valid JSON"),
         ("{\"key\":2,\n\"value\":\"open}\n]", "line 3: not valid JSON"),
@@ -88,7 +88,7 @@ fn a_flaw_in_an_array_is_reported_with_its_line() {
 }
 
 #[test]
-fn a_field_of_the_very_name_comes_before_a_nested_one() {
+fn a_field_with_a_dot_in_its_name_takes_precedence_over_a_nested_field() {
     let file = "{\"a.b\":1,\"a\":{\"b\":2},\"v\":{\"w\":3}}\n{\"a\":{\"b\":4},\"v\":{\"w\":5}}\n";
     assert_eq!(loaded(file, "--key a.b --value v.w"), ["1=3", "4=5"]);
     refused(file, "--key a.c", &["line 1", "no field \"a.c\""]);

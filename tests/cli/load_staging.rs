@@ -1,13 +1,14 @@
-//! A new store is built beside its place and renamed, and any other is loaded from a spool. Users see no difference.
+//! `load` builds a new store in a staging folder and renames it. For an existing store, it first spools the rows to a
+//! temporary file. Both ways must give the same result.
 
 use crate::sandbox::Sandbox;
 
-/// Starts a load of the pipe on descriptor 3, and goes on once it has read many rows.
-const MIDWAY: &str = "mkfifo pipe; hashkv load s pipe > said 2>&1 & exec 3> pipe; load=$!
+/// A script that starts a load from a pipe and writes many rows to it. The pipe stays open on descriptor 3.
+const START_PARTIAL_LOAD: &str = "mkfifo pipe; hashkv load s pipe > said 2>&1 & exec 3> pipe; load=$!
     (echo key,value,namespace; seq -f %.0f,v, 100000) >&3; test ! -e s; ls -d .hashkv-load-* > /dev/null";
 
 #[test]
-fn a_new_store_and_an_old_one_get_the_same_rows_and_words() {
+fn a_new_store_and_an_existing_one_get_the_same_rows_and_messages() {
     let sandbox = Sandbox::new();
     let long = "61".repeat(3 << 20);
     let rows = format!(
@@ -32,25 +33,25 @@ fn a_new_store_and_an_old_one_get_the_same_rows_and_words() {
 fn a_late_bad_row_or_a_signal_leaves_nothing() {
     for (ending, status) in [("echo bad >&3; exec 3>&-", 2), ("kill $load; kill -HUP $load || true", 128)] {
         let sandbox = Sandbox::new();
-        assert!(sandbox.run(&format!("{MIDWAY}; {ending}; wait $load")).status >= status);
+        assert!(sandbox.run(&format!("{START_PARTIAL_LOAD}; {ending}; wait $load")).status >= status);
         assert_eq!(sandbox.ok("grep -c 'nothing was loaded' said; ls -A | xargs"), "1\npipe said\n");
     }
 }
 
 #[test]
-fn the_next_load_removes_what_a_killed_one_left_and_spares_a_running_one() {
+fn a_load_removes_the_staging_folder_of_a_killed_load_but_not_of_a_running_one() {
     let beside = "echo a,1 | hashkv load other --no-header > /dev/null; ls -A | grep -c hashkv-load || true";
     assert_eq!(
-        Sandbox::new().ok(&format!("{MIDWAY}; {beside}; kill -9 $load; wait $load || true; {beside}")),
+        Sandbox::new().ok(&format!("{START_PARTIAL_LOAD}; {beside}; kill -9 $load; wait $load || true; {beside}")),
         "1\n0\n"
     );
 }
 
 #[test]
-fn a_store_that_appears_meanwhile_keeps_its_keys_and_gets_the_rows() {
+fn a_store_that_is_created_during_the_load_keeps_its_keys_and_gets_the_rows() {
     let sandbox = Sandbox::new();
     let rest = "printf 'long,%09000000d,x\\n1,again,\\n' 0 >&3; exec 3>&-; wait $load";
-    sandbox.ok(&format!("{MIDWAY}; hashkv put s mine 1; hashkv put s 2 old; {rest}"));
+    sandbox.ok(&format!("{START_PARTIAL_LOAD}; hashkv put s mine 1; hashkv put s 2 old; {rest}"));
     let said = sandbox.ok("cat said");
     assert!(said.contains("loaded 100,002 rows; the store holds 100,002 keys") && said.contains("1 row repeated"));
     let found = sandbox.ok("hashkv get s mine 1 2; hashkv get s long -n x | wc -c; ls -A | xargs");
@@ -58,7 +59,7 @@ fn a_store_that_appears_meanwhile_keeps_its_keys_and_gets_the_rows() {
 }
 
 #[test]
-fn a_new_store_does_not_keep_the_garbage_of_many_repeats() {
+fn a_new_store_does_not_keep_the_garbage_from_duplicate_keys() {
     let size =
         Sandbox::new().ok("seq -f k,%0100.0f 100000 | hashkv load s --no-header > /dev/null; cat s/*.log | wc -c");
     assert!(size.trim().parse::<u64>().unwrap() < 1 << 20, "{size}");

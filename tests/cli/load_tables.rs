@@ -44,12 +44,12 @@ fn key_and_value_columns_need_no_flag() {
 }
 
 #[test]
-fn chosen_columns_make_the_names_of_a_dump_ordinary() {
+fn the_namespace_column_is_not_special_when_columns_are_chosen_with_flags() {
     assert_eq!(loaded("key,value,namespace\na,1,web\n", "-k key -v value"), ["a=1"]);
 }
 
 #[test]
-fn a_legacy_code_page_is_named_and_never_guessed() {
+fn a_legacy_code_page_needs_the_encoding_flag_and_is_never_guessed() {
     let file = b"key,value\r\na,b\r\nc,Zo\xeb\r\n";
     refused(file, "", &["line 3", "--encoding"]);
     refused(file, "--skip-bad-rows", &["--encoding"]);
@@ -78,7 +78,7 @@ fn each_ambiguity_names_the_flag_that_settles_it() {
 fn spaces_around_a_cell_are_kept_unless_trimmed() {
     let sandbox = Sandbox::new();
     sandbox.write("t.csv", "key,value\na,\" 1 \"\nb, 2 \n");
-    sandbox.says("hashkv load kept t.csv; hashkv load trimmed t.csv --trim", 0, &["line 3", "--trim"]);
+    sandbox.expect_stderr("hashkv load kept t.csv; hashkv load trimmed t.csv --trim", 0, &["line 3", "--trim"]);
     assert_eq!(sandbox.pairs("kept"), ["a= 1 ", "b= 2 "]);
     assert_eq!(sandbox.pairs("trimmed"), ["a= 1 ", "b=2"]);
 }
@@ -104,8 +104,8 @@ fn a_bad_row_after_many_batches_leaves_the_store_as_it_was() {
     sandbox.ok("hashkv put s 1 old");
     let before = sandbox.contents("s");
     let rows = "(echo key,value; seq -f %.0f,new 100000; echo bad)";
-    sandbox.says(&format!("{rows} | hashkv load s"), 2, &["line 100002:"]);
-    sandbox.says(&format!("{rows} | hashkv load s -n fresh"), 2, &["line 100002:"]);
+    sandbox.expect_stderr(&format!("{rows} | hashkv load s"), 2, &["line 100002:"]);
+    sandbox.expect_stderr(&format!("{rows} | hashkv load s -n fresh"), 2, &["line 100002:"]);
     assert_eq!(sandbox.contents("s"), before);
 
     let summary = sandbox.ok(&format!("{rows} | hashkv load s --skip-bad-rows"));
@@ -117,14 +117,14 @@ fn the_last_row_of_a_key_wins() {
     let sandbox = Sandbox::new();
     let long = "x".repeat(3 << 20);
     sandbox.write("t.csv", format!("key,value\na,1\na,{long}\nb,{long}\nb,2\n"));
-    sandbox.says("hashkv load s t.csv", 0, &["2 rows repeated"]);
+    sandbox.expect_stderr("hashkv load s t.csv", 0, &["2 rows repeated"]);
     assert!(sandbox.pairs("s") == [format!("a={long}"), "b=2".to_owned()]);
 }
 
 #[test]
 fn a_row_past_the_limit_is_refused() {
     let endless = "(echo id,text; printf 1,; tr '\\0' x < /dev/zero) | hashkv load s --key id";
-    Sandbox::new().says(endless, 2, &["line 2", "64.00 MiB"]);
+    Sandbox::new().expect_stderr(endless, 2, &["line 2", "64.00 MiB"]);
 }
 
 #[test]
@@ -135,26 +135,26 @@ fn rows_above_the_header_are_not_taken_for_a_title() {
 }
 
 #[test]
-fn joined_tables_repeat_their_header() {
+fn concatenated_tables_may_repeat_their_header() {
     for mark in ["", "\u{feff}"] {
         let joined = format!("{mark}id,price\na,1\n{mark}id,price\nid,2\n{mark}id,price\n");
         assert_eq!(loaded(joined, "--key id --value price"), ["a=1", "id=2"]);
     }
     let sandbox = Sandbox::new();
-    sandbox.says(r"printf 'key,value\nkey,value\n' | hashkv load s", 0, &["line 2 repeats the header"]);
+    sandbox.expect_stderr(r"printf 'key,value\nkey,value\n' | hashkv load s", 0, &["line 2 repeats the header"]);
     assert_eq!(sandbox.pairs("s"), ["key=value"]);
 }
 
 #[test]
-fn skipping_a_bad_quote_does_not_hide_the_rows_that_it_swallowed() {
+fn skipping_a_row_with_a_bad_quote_reports_every_line_that_it_spans() {
     refused("key,value\na,\"open\nb,2\nc,\"3\"\nd,4\n", "--skip-bad-rows", &["line 2:", "line 4"]);
     assert_eq!(loaded("key,value\na,\"x\"y\nb,\"2\n\"\n", "--skip-bad-rows"), ["b=2\n"]);
     let swallowing = r#"printf 'key,value\na,"open\nb,2\n3",x\nz,9\n' | hashkv load s --skip-bad-rows"#;
-    Sandbox::new().says(swallowing, 0, &["skipped line 2: the row of 3 lines"]);
+    Sandbox::new().expect_stderr(swallowing, 0, &["skipped line 2: the row of 3 lines"]);
 }
 
 #[test]
-fn a_long_cell_that_has_lost_its_apostrophe_keeps_its_first_character() {
+fn a_long_cell_marked_as_escaped_keeps_its_first_character_if_the_apostrophe_is_missing() {
     let formula = format!("={}", "1".repeat(2 << 20));
     assert!(loaded(format!("key,value,escapes\na,{formula},value:apostrophe\n"), "") == [format!("a={formula}")]);
 }

@@ -3,25 +3,25 @@
 mod bench;
 mod entries;
 mod lmdb;
-mod load_doubts;
-mod load_endings;
-mod load_forms;
+mod load_ambiguous;
 #[cfg(target_os = "linux")]
 mod load_gzip;
 mod load_json;
+mod load_options;
+mod load_outcomes;
 mod load_staging;
 mod load_tables;
 mod maintenance;
 mod manual;
 #[cfg(target_os = "linux")]
-mod questions;
+mod prompts;
+mod random_json;
+mod random_tables;
 mod restore;
 #[cfg(target_os = "linux")]
 mod rocksdb;
 mod round_trip;
 mod sandbox;
-mod saved_json;
-mod saved_tables;
+mod select_and_delete;
 #[cfg(target_os = "linux")]
 mod terminal;
-mod upkeep;

@@ -54,7 +54,7 @@ fn compact_says_when_it_has_compressed_or_decompressed() {
 }
 
 #[test]
-fn damage_is_found_and_the_rest_is_saved() {
+fn verify_finds_damage_and_repair_saves_the_other_keys() {
     let sandbox = Sandbox::new();
     sandbox.ok("hashkv put s a first; hashkv put s b needle; hashkv put s c last");
     assert!(sandbox.ok("hashkv verify s").contains("no damage"));
@@ -66,8 +66,8 @@ fn damage_is_found_and_the_rest_is_saved() {
     bytes[at] ^= 1;
     fs::write(path, bytes).unwrap();
 
-    sandbox.says("hashkv get s b", 2, &[&segment]);
-    sandbox.says("hashkv dump s", 2, &[&segment]);
+    sandbox.expect_stderr("hashkv get s b", 2, &[&segment]);
+    sandbox.expect_stderr("hashkv dump s", 2, &[&segment]);
     for command in ["hashkv verify s", "hashkv repair s saved"] {
         let run = sandbox.run(command);
         assert!(run.status == 1 && run.stdout.contains(&segment), "{run:?}");
@@ -86,14 +86,14 @@ fn a_backup_can_be_brought_up_to_date() {
 fn a_backup_onto_newer_writes_needs_force() {
     let sandbox = Sandbox::new();
     sandbox.ok("hashkv put s a 1; hashkv backup s copy; hashkv put s b 2");
-    sandbox.says("hashkv backup copy s", 2, &["has writes that", "pass --force"]);
+    sandbox.expect_stderr("hashkv backup copy s", 2, &["has writes that", "pass --force"]);
     assert_eq!(sandbox.pairs("s"), ["a=1", "b=2"]);
     sandbox.ok("hashkv backup copy s --force");
     assert_eq!(sandbox.pairs("s"), ["a=1"]);
 }
 
 #[test]
-fn a_torn_tail_is_reported_and_is_no_damage() {
+fn a_torn_tail_is_reported_but_not_as_damage() {
     let sandbox = Sandbox::new();
     assert!(!sandbox.ok("hashkv put s a 1; hashkv backup s copy; hashkv verify copy").contains("torn"));
     let report = sandbox.ok("printf 'half a record' >> copy/*.log; hashkv verify copy");

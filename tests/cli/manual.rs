@@ -22,7 +22,7 @@ const COMMANDS: [&str; 17] = [
     "completions",
 ];
 
-/// Each fenced block of a page, led by the line that names its language.
+/// Returns the fenced code blocks of a page. The first line of each is its language.
 fn blocks(page: &str) -> Vec<&str> {
     page.split("```").skip(1).step_by(2).collect()
 }
@@ -46,14 +46,14 @@ fn every_sample_in_the_manual_runs() {
 }
 
 #[test]
-fn a_second_writer_is_refused_in_the_words_of_the_manual() {
+fn a_second_writer_gets_the_error_that_the_manual_quotes() {
     let sandbox = Sandbox::new();
     let _holder = sandbox.open("carts", "");
     let path = sandbox.path("carts").display().to_string();
     let blocks = blocks(include_str!("../../docs/processes.md"));
     let quoted = blocks.iter().find_map(|block| block.strip_prefix("text\n")).unwrap();
     let message = quoted.replace("/srv/carts", &path).replace("4182", &std::process::id().to_string());
-    sandbox.says(&format!("hashkv put '{path}' k v"), 2, &[&message]);
+    sandbox.expect_stderr(&format!("hashkv put '{path}' k v"), 2, &[&message]);
 }
 
 #[test]
@@ -65,8 +65,8 @@ fn every_command_has_help_with_an_example() {
         assert!(examples.contains(&format!("hashkv {command}")), "{help}");
     }
     assert_eq!(sandbox.ok("hashkv --version"), format!("hashkv {}\n", env!("CARGO_PKG_VERSION")));
-    sandbox.says("hashkv", 2, &["Usage"]);
-    sandbox.says("hashkv lod s", 2, &["load"]);
+    sandbox.expect_stderr("hashkv", 2, &["Usage"]);
+    sandbox.expect_stderr("hashkv lod s", 2, &["load"]);
 }
 
 #[test]

@@ -1,15 +1,15 @@
 use hashkv::{Reader, Writer};
 
-use crate::sandbox::{Contents, Sandbox, noise};
+use crate::sandbox::{Contents, Sandbox, random_bytes};
 
-/// The store `s`, of many segments and a blob, and its backup `b`. The store has moved on since.
+/// Creates the store `s`, with many segments and a blob, and its backup `b`. Then writes one more key to `s`.
 fn backed_up() -> (Sandbox, Contents) {
     let sandbox = Sandbox::new();
     let db = sandbox.open("s", "segment_size=4KiB,auto_compact=false");
     for number in 0..200_u32 {
-        db.namespace(["", "n"][number as usize % 2]).unwrap().put(&number.to_be_bytes(), &noise(200)).unwrap();
+        db.namespace(["", "n"][number as usize % 2]).unwrap().put(&number.to_be_bytes(), &random_bytes(200)).unwrap();
     }
-    db.put(b"long", &noise(9 << 20)).unwrap();
+    db.put(b"long", &random_bytes(9 << 20)).unwrap();
     db.backup(sandbox.path("linked")).unwrap();
     db.put(b"later", b"write").unwrap();
     db.close().unwrap();
@@ -21,10 +21,10 @@ fn backed_up() -> (Sandbox, Contents) {
 const FLIP: &str = "flip() { printf damage | dd of=$1 bs=1 seek=$2 conv=notrunc status=none; }";
 
 #[test]
-fn a_backup_replaces_whatever_became_of_the_store() {
+fn restore_replaces_a_changed_damaged_or_missing_store() {
     let (sandbox, saved) = backed_up();
     let backup_sums = sandbox.ok("cksum b/*");
-    for mishap in [
+    for change in [
         "true",
         "rm -r t",
         "rm t/*",
@@ -37,9 +37,9 @@ fn a_backup_replaces_whatever_became_of_the_store() {
         "flip t/*.blob 5000",
         "rm t/*.log",
     ] {
-        let report = sandbox.ok(&format!("{FLIP}; rm -rf t; cp -r s t; {mishap}; hashkv restore b t"));
-        assert!(report.contains("restored 201 keys"), "{mishap}: {report}");
-        assert!(sandbox.contents("t") == saved, "{mishap}");
+        let report = sandbox.ok(&format!("{FLIP}; rm -rf t; cp -r s t; {change}; hashkv restore b t"));
+        assert!(report.contains("restored 201 keys"), "{change}: {report}");
+        assert!(sandbox.contents("t") == saved, "{change}");
         assert_eq!(sandbox.ok("ls t/*.log | wc -l; find t -type f -links +1"), sandbox.ok("ls b/*.log | wc -l"));
         sandbox.ok("hashkv verify t; hashkv put t k v; hashkv compact t; hashkv get t k; hashkv verify t");
     }
@@ -49,20 +49,20 @@ fn a_backup_replaces_whatever_became_of_the_store() {
 
 #[test]
 #[cfg_attr(target_os = "macos", ignore = "it needs Linux's script(1)")]
-fn a_restore_that_does_not_go_through_changes_nothing() {
+fn a_failed_declined_or_dry_run_restore_changes_nothing() {
     let (sandbox, _) = backed_up();
     sandbox.ok(&format!("{FLIP}; cp -r b bad; flip bad/*.blob 5000; mkdir papers; touch papers/mine"));
     let before = sandbox.contents("s");
     let plan = sandbox.ok("hashkv restore b new --dry-run; hashkv restore b s --dry-run");
     assert_eq!(plan, "would restore 201 keys to \"new\"\nwould restore 201 keys to \"s\", in place of 202 keys\n");
-    sandbox.says("echo no | script --quiet --return --command 'hashkv restore b s' /dev/null", 1, &[]);
-    sandbox.says("hashkv restore bad s", 2, &["is damaged", ".blob"]);
-    sandbox.says("hashkv restore typo s", 2, &["no store"]);
-    sandbox.says("hashkv restore s s", 2, &["itself"]);
-    sandbox.says("hashkv restore b papers", 2, &["other files"]);
-    sandbox.says("trap '' XFSZ; ulimit -f 1024; hashkv restore b s", 2, &["too large"]);
+    sandbox.expect_stderr("echo no | script --quiet --return --command 'hashkv restore b s' /dev/null", 1, &[]);
+    sandbox.expect_stderr("hashkv restore bad s", 2, &["is damaged", ".blob"]);
+    sandbox.expect_stderr("hashkv restore typo s", 2, &["no store"]);
+    sandbox.expect_stderr("hashkv restore s s", 2, &["itself"]);
+    sandbox.expect_stderr("hashkv restore b papers", 2, &["other files"]);
+    sandbox.expect_stderr("trap '' XFSZ; ulimit -f 1024; hashkv restore b s", 2, &["too large"]);
     let writer = sandbox.open("s", "shared=true");
-    sandbox.says("hashkv restore b s", 2, &["open for writing"]);
+    sandbox.expect_stderr("hashkv restore b s", 2, &["open for writing"]);
     drop(writer);
     assert!(sandbox.contents("s") == before && !sandbox.path("new").exists());
 }
@@ -92,7 +92,7 @@ fn a_kill_at_any_rename_leaves_the_old_store_or_the_new_one() {
 }
 
 #[test]
-fn a_reader_of_the_store_moves_on_to_the_restored_one() {
+fn an_open_reader_switches_to_the_restored_store() {
     let (sandbox, _) = backed_up();
     let reader = sandbox.open("s", "read_only=true");
     assert!(reader.contains(b"later").unwrap());

@@ -1,21 +1,23 @@
-//! With RocksDB's own `ldb`.
+//! Importing from RocksDB, using its own `ldb`.
 
 use hashkv::Writer;
 
-use crate::sandbox::{Sandbox, loaded, noise, refused, utf16};
+use crate::sandbox::{Sandbox, loaded, random_bytes, refused, utf16};
 
 #[test]
-fn a_database_moves_in_from_a_dump_or_a_scan() {
+fn a_database_is_loaded_from_ldb_dump_or_ldb_scan() {
     let sandbox = Sandbox::new();
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02X}")).collect::<String>();
-    let mut pairs: Vec<_> = (0..100).map(|length| (noise(length), noise(99 - length))).collect();
-    pairs.push((b"a ==> b".to_vec(), noise(2 << 20)));
+    let mut pairs: Vec<_> = (0..100).map(|length| (random_bytes(length), random_bytes(99 - length))).collect();
+    pairs.push((b"a ==> b".to_vec(), random_bytes(2 << 20)));
     sandbox.write(
         "pairs",
         pairs.iter().map(|(key, value)| format!("0x{} ==> 0x{}\n", hex(key), hex(value))).collect::<String>(),
     );
     let db = sandbox.open("expected", "");
-    pairs.iter().for_each(|(key, value)| db.put(key, value).unwrap());
+    for (key, value) in &pairs {
+        db.put(key, value).unwrap();
+    }
     db.close().unwrap();
 
     sandbox.ok("ldb --db=rocks load --hex --create_if_missing < pairs");
@@ -23,9 +25,9 @@ fn a_database_moves_in_from_a_dump_or_a_scan() {
         sandbox.ok(&format!("ldb --db=rocks {command} --hex | hashkv load {command}"));
         assert!(sandbox.contents(command) == sandbox.contents("expected"), "{command}");
     }
-    sandbox.says("ldb --db=rocks dump --hex --from=0xFFFFFF | hashkv load none", 0, &["no rows"]);
+    sandbox.expect_stderr("ldb --db=rocks dump --hex --from=0xFFFFFF | hashkv load none", 0, &["no rows"]);
     for command in ["dump", "dump --key_hex", "dump --value_hex", "scan"] {
-        sandbox.says(
+        sandbox.expect_stderr(
             &format!("ldb --db=t --create_if_missing put a 1; ldb --db=t {command} | hashkv load s"),
             2,
             &["--hex"],
@@ -47,11 +49,11 @@ fn a_dump_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
-fn a_dump_that_is_not_whole_is_refused() {
+fn an_incomplete_dump_is_refused() {
     refused("0x61 ==> 0x31\n0x62 ==> 0x31", "", &["line 2", "cut short"]);
     refused("0x61 ==> 0x31\nKeys in range: 2\n", "", &["line 2", "counted 2 keys"]);
     refused("0x61 ==> 0x31\n0x62 ==> 0x3\n", "", &["line 2", "not hex"]);
-    Sandbox::new().says("echo '0x61 ==> 0x31' | hashkv load s", 0, &["may be incomplete"]);
+    Sandbox::new().expect_stderr("echo '0x61 ==> 0x31' | hashkv load s", 0, &["may be incomplete"]);
 }
 
 #[test]
@@ -67,14 +69,14 @@ fn the_documented_commands_load_nothing_from_a_damaged_database() {
         assert!(!commands.is_empty());
         for command in commands {
             let command = command.trim_start_matches(['$', ' ']);
-            sandbox.says(&format!("set +e +o pipefail; {command}"), 1, &["Corruption"]);
+            sandbox.expect_stderr(&format!("set +e +o pipefail; {command}"), 1, &["Corruption"]);
             assert_eq!(sandbox.ok("ls -d */"), "rocks/\n");
         }
     }
 }
 
 #[test]
-fn wide_columns_are_named_wherever_they_are() {
+fn wide_columns_are_reported_on_any_line() {
     let plain = "0x61 ==> 0x31\n";
     let long = format!("0x63:0x{}", "00".repeat(2 << 20));
     for columns in [":0x32 0x63:0x33", "0x63:0x33 0x64:0x34", "0x63:", ": 0x63:0x33", &long] {

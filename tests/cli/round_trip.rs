@@ -3,11 +3,11 @@ use std::time::Duration;
 use fastrand::Rng;
 use hashkv::Writer;
 
-use crate::sandbox::{Sandbox, noise};
+use crate::sandbox::{Sandbox, random_bytes};
 
 const FORMATS: [&str; 4] = ["jsonl", "csv", "csv --raw", "tsv --sorted"];
 
-/// Pieces that mean something to one of the formats.
+/// Strings that have a special meaning in at least one of the formats.
 const PIECES: [&str; 24] = [
     "key", "value", "007", "=", "+", "-", "@", "'", "\"", ",", ";", "|", "\t", " ", "\n", "\r", "\\", "\0", "\x1b",
     "{", "é", "\u{feff}", "\u{9b}", "\u{a0}",
@@ -19,7 +19,9 @@ fn awkward_text(random: &mut Rng) -> String {
 
 fn awkward_bytes(random: &mut Rng) -> Vec<u8> {
     let mut bytes = awkward_text(random).into_bytes();
-    bytes.extend((random.u8(..8) == 0).then(|| random.u8(..)));
+    if random.u8(..8) == 0 {
+        bytes.push(random.u8(..));
+    }
     bytes
 }
 
@@ -57,25 +59,25 @@ fn any_store_survives_a_dump_and_a_load() {
 }
 
 #[test]
-fn an_empty_store_survives() {
+fn an_empty_store_survives_a_dump_and_a_load() {
     let sandbox = Sandbox::new();
     sandbox.open("original", "").close().unwrap();
     assert_round_trips(&sandbox);
 }
 
 #[test]
-fn long_keys_and_values_survive() {
+fn long_keys_and_values_survive_a_dump_and_a_load() {
     let sandbox = Sandbox::new();
     let db = sandbox.open("original", "").namespace("long").unwrap();
-    db.put_with_ttl(b"streamed", &noise((8 << 20) + 1), Some(Duration::from_secs(3_600))).unwrap();
+    db.put_with_ttl(b"streamed", &random_bytes((8 << 20) + 1), Some(Duration::from_secs(3_600))).unwrap();
     db.put(b"formula", "=\"é\",\r\n".repeat(300_000).as_bytes()).unwrap();
-    db.put(&noise(hashkv::MAX_KEY_LEN), b"short").unwrap();
+    db.put(&random_bytes(hashkv::MAX_KEY_LEN), b"short").unwrap();
     db.close().unwrap();
     assert_round_trips(&sandbox);
 }
 
 #[test]
-fn a_formula_stays_text_unless_raw() {
+fn dump_escapes_spreadsheet_formulas_unless_raw_is_given() {
     let sandbox = Sandbox::new();
     let table = "key,value\n@a,=1+1\nb,-1.5\nc,-1+2\nd,\" +x\"\ne,'=1\nf,\"x;=1\"\n";
     sandbox.write("t.csv", table);

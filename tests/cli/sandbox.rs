@@ -33,14 +33,14 @@ impl Sandbox {
         std::fs::write(self.path(name), content).unwrap();
     }
 
-    /// Writes `text` in some encoding, and perhaps packed.
+    /// Writes `text` in a random encoding, and sometimes compresses it.
     pub fn save(&self, random: &mut Rng, name: &str, text: &str) {
         self.write(
             name,
             if random.u8(..4) == 0 { utf16(&format!("\u{feff}{text}"), u16::to_le_bytes) } else { text.into() },
         );
-        if let Some(packer) = ["gzip", "zstd"].get(random.usize(..8)) {
-            self.ok(&format!("{packer} < {name} > packed; mv packed {name}"));
+        if let Some(compressor) = ["gzip", "zstd"].get(random.usize(..8)) {
+            self.ok(&format!("{compressor} < {name} > packed; mv packed {name}"));
         }
     }
 
@@ -68,7 +68,7 @@ impl Sandbox {
 
     /// Checks the exit status, and that standard error has each of `phrases`.
     #[track_caller]
-    pub fn says(&self, script: &str, status: i32, phrases: &[&str]) {
+    pub fn expect_stderr(&self, script: &str, status: i32, phrases: &[&str]) {
         let run = self.run(script);
         assert_eq!(run.status, status, "{script}: {run:?}");
         for phrase in phrases {
@@ -101,7 +101,7 @@ impl Sandbox {
     }
 }
 
-/// The pairs of a new store after loading `input` from a pipe.
+/// Loads `input` from a pipe into a new store, and returns the store's `key=value` pairs.
 #[track_caller]
 pub fn loaded(input: impl AsRef<[u8]>, flags: &str) -> Vec<String> {
     let sandbox = Sandbox::new();
@@ -115,11 +115,11 @@ pub fn loaded(input: impl AsRef<[u8]>, flags: &str) -> Vec<String> {
 pub fn refused(input: impl AsRef<[u8]>, flags: &str, phrases: &[&str]) {
     let sandbox = Sandbox::new();
     sandbox.write("input", input);
-    sandbox.says(&format!("hashkv load store input {flags}"), 2, phrases);
+    sandbox.expect_stderr(&format!("hashkv load store input {flags}"), 2, phrases);
     assert_eq!(sandbox.ok("ls -A"), "input\n");
 }
 
-pub fn noise(length: usize) -> Vec<u8> {
+pub fn random_bytes(length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     Rng::with_seed(length as u64).fill(&mut bytes);
     bytes
@@ -129,7 +129,7 @@ pub fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(to_bytes).collect()
 }
 
-/// Runs a property whose `check` says whether its input loaded, and requires both outcomes.
+/// Runs a property test for each seed. `check` returns whether its input loaded. Most inputs must load, but not all.
 pub fn for_each_seed(seeds: u64, check: fn(u64) -> bool) {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
     if let Some(seed) = number("HASHKV_SEED") {

@@ -1,4 +1,4 @@
-//! What reaches a terminal, which script(1) provides.
+//! Input and output on a terminal. script(1) provides the terminal.
 
 use crate::sandbox::Sandbox;
 
@@ -8,7 +8,7 @@ fn on_terminal(sandbox: &Sandbox, command: &str) -> String {
 }
 
 #[test]
-fn stored_control_characters_never_arrive_raw() {
+fn stored_control_characters_are_escaped_on_a_terminal() {
     let sandbox = Sandbox::new();
     sandbox.write("text", "mark\x1b[2J\x07\x7f\u{9b}\u{202e}\r");
     sandbox.ok(r#"t=$(cat text); hashkv put s "$t" "$t"; hashkv put s k v -n "$t""#);
@@ -54,7 +54,7 @@ fn progress_is_drawn_on_a_terminal_only() {
 #[test]
 fn one_ctrl_d_ends_a_typed_value() {
     let sandbox = Sandbox::new();
-    // The shell holds the keyboard open, or script(1) would type a second Ctrl-D at its end.
+    // The shell keeps the input pipe open. Otherwise, script(1) would send a second Ctrl-D at the end of the input.
     sandbox.ok(r"mkfifo keyboard; exec 3<> keyboard; printf 'hello\n\004' >&3
                  timeout 60 script --quiet --return --command 'hashkv put s k' /dev/null <&3");
     assert_eq!(sandbox.pairs("s"), ["k=hello\n"]);

@@ -20,7 +20,7 @@ final class Members {
             try {
                 print(Class.forName(name, false, Members.class.getClassLoader()));
             } catch (ClassNotFoundException gone) {
-                // If it was public, its lines will be missed.
+                // If the class was public, java.sh reports its members as missing.
             }
         }
     }

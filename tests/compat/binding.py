@@ -6,7 +6,7 @@ from ctypes import byref, c_bool, c_char_p, c_int64, c_size_t, c_uint64, c_void_
 
 FOREVER = 2**64 - 1
 NOT_FOUND = 1
-LAST_ANSWER = 2
+LAST_NON_ERROR_STATUS = 2
 
 library = None
 
@@ -45,16 +45,16 @@ def load(path):
 
 
 def call(name, *arguments):
-    """Returns False for HASHKV_NOT_FOUND. An int is passed as 64 bits, be it number or pointer."""
+    """Returns False for HASHKV_NOT_FOUND. Every int, including a pointer, is passed as 64 bits."""
     converted = (c_uint64(each) if isinstance(each, int) else each for each in arguments)
     status = getattr(library, f"hashkv_{name}")(*converted)
-    if status > LAST_ANSWER:
+    if status > LAST_NON_ERROR_STATUS:
         words = library.hashkv_status_name(status), library.hashkv_last_error()
         raise StoreError(*(word.decode() for word in words))
     return status != NOT_FOUND
 
 
-def ask(kind, name, *arguments):
+def call_with_output(kind, name, *arguments):
     """Calls a function whose last argument is an output, and returns that or None."""
     output = kind()
     return getattr(output, "value", output) if call(name, *arguments, byref(output)) else None
@@ -64,7 +64,7 @@ def free(address):
     library.hashkv_free(c_void_p(address))
 
 
-def sized(*strings):
+def with_lengths(*strings):
     return [part for string in strings for part in (string, len(string))]
 
 
@@ -72,10 +72,10 @@ class Process:
     """The functions that need no handle."""
 
     def open(self, path, options):
-        return Db(ask(c_void_p, "open", os.fsencode(path), options.encode()))
+        return Db(call_with_output(c_void_p, "open", os.fsencode(path), options.encode()))
 
     def damage(self, path):
-        address = ask(c_void_p, "verify", os.fsencode(path), None, None)
+        address = call_with_output(c_void_p, "verify", os.fsencode(path), None, None)
         report = VerifyReport.from_address(address)
         assert report.files > 0
         places = (report.damage[place][0] for place in range(report.damage_count))
@@ -84,7 +84,11 @@ class Process:
         return found
 
     def repair(self, path, destination):
-        free(ask(c_void_p, "repair", os.fsencode(path), os.fsencode(destination), None, None))
+        free(
+            call_with_output(
+                c_void_p, "repair", os.fsencode(path), os.fsencode(destination), None, None
+            )
+        )
 
 
 class Handle:
@@ -104,7 +108,7 @@ class Cursor(Handle):
 
 class Stream(Handle):
     def append(self, data):
-        call("writer_append", self.address, *sized(data))
+        call("writer_append", self.address, *with_lengths(data))
 
     def commit(self):
         call("writer_commit", self.address)
@@ -117,74 +121,82 @@ class Db(Handle):
         call(name, self.address)
 
     def namespace(self, name):
-        return Db(ask(c_void_p, "namespace", self.address, name))
+        return Db(call_with_output(c_void_p, "namespace", self.address, name))
 
     def drop_namespace(self, name):
         return call("drop_namespace", self.address, name)
 
     def snapshot(self):
-        return Db(ask(c_void_p, "snapshot", self.address))
+        return Db(call_with_output(c_void_p, "snapshot", self.address))
 
     def transaction(self):
-        return Db(ask(c_void_p, "transaction", self.address))
+        return Db(call_with_output(c_void_p, "transaction", self.address))
 
     def scan(self):
-        return Cursor(ask(c_void_p, "scan", self.address, 0, None, None, None))
+        return Cursor(call_with_output(c_void_p, "scan", self.address, 0, None, None, None))
 
     def contents(self):
-        """What a scan gives, having checked that gets agree."""
+        """Returns the entries of a scan, after checking that `get` returns the same values."""
         found = self.scan().rest()
         assert all(self.get(key) == value for key, value in found.items())
         return found
 
     def count(self):
-        return ask(c_uint64, "count", self.address)
+        return call_with_output(c_uint64, "count", self.address)
 
     def get(self, key):
-        address = ask(c_void_p, "get", self.address, *sized(key))
+        address = call_with_output(c_void_p, "get", self.address, *with_lengths(key))
         value = address and Bytes.from_address(address).copy()
         free(address)
         return value
 
     def deadline(self, key):
-        metadata = ask(c_uint64 * 3, "metadata", self.address, *sized(key))
+        metadata = call_with_output(c_uint64 * 3, "metadata", self.address, *with_lengths(key))
         return metadata and metadata[2]
 
     def put(self, key, value, ttl_ms=FOREVER):
-        call("put_with_ttl", self.address, *sized(key, value), ttl_ms)
+        call("put_with_ttl", self.address, *with_lengths(key, value), ttl_ms)
 
     def put_each(self, items, ttl_ms=FOREVER):
         for key, value in items.items():
             self.put(key, value, ttl_ms)
 
     def put_if_absent(self, key, value):
-        return ask(c_bool, "put_if_absent", self.address, *sized(key, value), FOREVER)
+        return call_with_output(
+            c_bool, "put_if_absent", self.address, *with_lengths(key, value), FOREVER
+        )
 
     def write(self, items):
-        """One commit. None deletes."""
-        batch = ask(c_void_p, "batch_new")
+        """Writes the items as one batch. A value of None deletes its key."""
+        batch = call_with_output(c_void_p, "batch_new")
         for key, value in items.items():
             if value is None:
-                call("batch_delete", batch, *sized(key))
+                call("batch_delete", batch, *with_lengths(key))
             else:
-                call("batch_put", batch, *sized(key, value))
+                call("batch_put", batch, *with_lengths(key, value))
         call("write", self.address, batch)
         free(batch)
 
     def delete(self, key):
-        return call("delete", self.address, *sized(key))
+        return call("delete", self.address, *with_lengths(key))
 
     def set_ttl(self, key, ttl_ms):
-        return call("set_ttl", self.address, *sized(key), ttl_ms)
+        return call("set_ttl", self.address, *with_lengths(key), ttl_ms)
 
     def increment(self, key, delta=1):
-        return ask(c_int64, "increment", self.address, *sized(key), delta, FOREVER)
+        return call_with_output(
+            c_int64, "increment", self.address, *with_lengths(key), delta, FOREVER
+        )
 
     def insert_record(self, value):
-        return ask(c_uint64, "insert_record", self.address, *sized(value), FOREVER)
+        return call_with_output(
+            c_uint64, "insert_record", self.address, *with_lengths(value), FOREVER
+        )
 
     def create_value(self, key):
-        return Stream(ask(c_void_p, "create_value", self.address, *sized(key), FOREVER))
+        return Stream(
+            call_with_output(c_void_p, "create_value", self.address, *with_lengths(key), FOREVER)
+        )
 
     def backup(self, path):
         call("backup", self.address, os.fsencode(path), None, None, None)

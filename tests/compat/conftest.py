@@ -27,11 +27,14 @@ class Version:
         try:
             return self.start().open(path or self.path, f"{SMALL},{ROLES[role]},{options}")
         except StoreError as error:
-            self.skip_if_refused_by_name(*error.args)
+            self.skip_if_version_is_refused(*error.args)
             raise
 
-    def skip_if_refused_by_name(self, status, message):
-        """Versions need not share, if they say so. But today's always opens a store at rest."""
+    def skip_if_version_is_refused(self, status, message):
+        """Skips the test if the error says that the two versions are incompatible.
+
+        The current version may only refuse a store that another process has open.
+        """
         may_refuse = {"HASHKV_LOCKED"}
         if self.name == "released":
             may_refuse.add("HASHKV_UNSUPPORTED_FORMAT")
@@ -45,7 +48,7 @@ class Version:
             pytest.skip(f"the {self.name} library refuses the other by name: {words}")
 
     def check(self, expected, path=None):
-        """A new process finds these contents, and no damage."""
+        """Checks that a new process finds the expected contents and no damage."""
         db = self.open("reader", path=path)
         assert db.contents() == expected
         assert db.peer.process.damage(path or self.path) == []
@@ -76,7 +79,7 @@ def other(versions):
 
 
 @pytest.fixture
-def both_find(versions):
+def check_with_both_versions(versions):
     def check(expected, path=None):
         for version in sorted(versions, key=lambda version: version.name):
             version.check(expected, path)

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # usage: examples.sh RELEASE_TREE
-# The release's C examples print what they did then: as binaries of that time, and built anew with today's header.
+# The release's C examples print the same output with today's library, when built with the old header or today's.
 source tests/c/common.sh
 release=$root/$1
 export LD_LIBRARY_PATH=$root/target/release

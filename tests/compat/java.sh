@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # usage: java.sh RELEASE_TREE JDK JAR
-# The release's tutorial, compiled against the release's classes, runs on today's jar, which has all that those offered.
+# The release's tutorial, compiled against the release's classes, runs on today's jar.
+# Today's jar also has every public member of the release's classes.
 source tests/c/common.sh
 release=$root/$1
 java=("$2/bin/java" -ea --enable-native-access=ALL-UNNAMED)

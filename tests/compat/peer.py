@@ -1,4 +1,4 @@
-"""A process with one library in it, and the test's end of the line to it."""
+"""A child process that loads one version of the library, and a proxy for calling it."""
 
 import ctypes
 import pickle
@@ -50,7 +50,7 @@ class Remote:
         self.peer, self.target = peer, target
 
     def start(self, function, *arguments):
-        """Has the peer run `function(target, *arguments)`, and returns a wait for its result."""
+        """Starts `function(target, *arguments)` in the peer. Call the result to wait for it."""
         self.peer.send(function, self.target, *arguments)
         return self.peer.receive
 
@@ -71,7 +71,7 @@ def serve():
 
 
 if __name__ == "__main__":
-    # If the test run is ended for hanging, a peer that is stuck or stopped goes with it.
+    # Exit with the parent, so that a stuck or stopped peer does not outlive a killed test run.
     ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     binding.load(sys.argv[1])
     serve()

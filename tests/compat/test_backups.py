@@ -1,4 +1,4 @@
-"""A backup that one version has made, and either has opened, is a target for the other."""
+"""One version can update a backup that the other has made, even after either has opened it."""
 
 import pytest
 from workloads import sample
@@ -6,7 +6,9 @@ from workloads import sample
 
 @pytest.mark.parametrize("role", ["exclusive", "shared", "reader"])
 @pytest.mark.parametrize("opener", [0, 1], ids=["opened by first", "opened by second"])
-def test_a_backup_that_was_only_opened_is_updated(versions, path, both_find, opener, role):
+def test_a_backup_that_was_only_opened_is_updated(
+    versions, path, check_with_both_versions, opener, role
+):
     one, other = versions
     copy = path.with_name("copy")
     writer = one.open("exclusive")
@@ -18,4 +20,4 @@ def test_a_backup_that_was_only_opened_is_updated(versions, path, both_find, ope
     writer.put_each(expected)
     writer.do("compact")
     other.open("reader").backup(copy)
-    both_find(expected, copy)
+    check_with_both_versions(expected, copy)

@@ -1,4 +1,4 @@
-"""A release of format 1 refuses a compressed store by name. A later one reads and shares it."""
+"""A release of format 1 refuses a compressed store with a clear error. Later ones can use it."""
 
 import os
 import re
@@ -8,7 +8,7 @@ from binding import StoreError
 from workloads import sample
 
 ON = "compression=zstd"
-BY_NAME = re.compile("format version 2|uses compression")
+FORMAT_ERROR = re.compile("format version 2|uses compression")
 
 RELEASE_COMPRESSES = int(os.environ["HASHKV_RELEASED_FORMAT"]) >= 2
 
@@ -24,27 +24,32 @@ def data(path):
 @for_format_1
 @released_first
 @pytest.mark.parametrize("how", ["close", "kill"])
-def test_a_compressed_store_is_refused_until_it_is_converted_back(one, other, path, both_find, how):
+def test_a_compressed_store_is_refused_until_it_is_converted_back(
+    one, other, path, check_with_both_versions, how
+):
     expected = sample(b"compressed", 3_000)
     db = other.open("exclusive", ON)
     db.put_each(expected)
-    db.do("close") if how == "close" else db.peer.kill()
+    if how == "close":
+        db.do("close")
+    else:
+        db.peer.kill()
 
     before, released = data(path), one.start()
     for options in "", "shared=true", "read_only=true":
-        with pytest.raises(StoreError, match=BY_NAME) as refusal:
+        with pytest.raises(StoreError, match=FORMAT_ERROR) as refusal:
             released.open(path, options)
         assert refusal.value.args[0] == "HASHKV_UNSUPPORTED_FORMAT"
-    with pytest.raises(StoreError, match=BY_NAME):
+    with pytest.raises(StoreError, match=FORMAT_ERROR):
         released.damage(path)
-    with pytest.raises(StoreError, match=BY_NAME):
+    with pytest.raises(StoreError, match=FORMAT_ERROR):
         released.repair(path, path.with_name("repaired"))
     assert data(path) == before
 
     db = other.open("exclusive")
     db.do("compact")
     db.do("close")
-    both_find(expected)
+    check_with_both_versions(expected)
 
 
 @for_format_1
@@ -70,7 +75,7 @@ def test_the_release_has_the_store_open_as_compression_begins(one, other, path, 
     if role == "shared":
         calls += [lambda: released.put(b"key", b"value"), lambda: released.do("compact")]
     for call in calls:
-        with pytest.raises(StoreError, match=BY_NAME):
+        with pytest.raises(StoreError, match=FORMAT_ERROR):
             call()
     released.do("close")
     assert data(path) == before
@@ -79,7 +84,9 @@ def test_the_release_has_the_store_open_as_compression_begins(one, other, path, 
 
 @for_format_2
 @pytest.mark.parametrize("how", ["close", "kill"])
-def test_a_compressed_store_changes_hands(one, other, path, both_find, how):
+def test_the_versions_take_turns_with_a_compressed_store(
+    one, other, path, check_with_both_versions, how
+):
     expected = {}
     for number, version in enumerate([one, other, one]):
         db = version.open("exclusive", ON)
@@ -88,14 +95,17 @@ def test_a_compressed_store_changes_hands(one, other, path, both_find, how):
         db.put_each(changes)
         expected |= changes
         db.do("compact")
-        db.do("close") if how == "close" else db.peer.kill()
+        if how == "close":
+            db.do("close")
+        else:
+            db.peer.kill()
         stored = sum(file.stat().st_size for file in path.glob("*.log"))
         assert stored < sum(map(len, expected.values())) / 2
-        both_find(expected)
+        check_with_both_versions(expected)
 
 
 @for_format_2
-def test_both_have_a_compressed_store_open(one, other, roles, both_find):
+def test_both_have_a_compressed_store_open(one, other, roles, check_with_both_versions):
     writer, watcher = one.open(roles[0], ON), other.open(roles[1], ON)
     for number in range(3):
         expected = sample(b"turn %d" % number, 3_000)
@@ -103,4 +113,4 @@ def test_both_have_a_compressed_store_open(one, other, roles, both_find):
         db.put_each(expected)
         db.do("compact")
         assert writer.contents() == watcher.contents() == expected
-    both_find(expected)
+    check_with_both_versions(expected)

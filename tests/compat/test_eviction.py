@@ -1,4 +1,4 @@
-"""An earlier release shares a cache until a key is evicted, and then refuses it by name."""
+"""An earlier release shares a cache until a key is evicted, and then reports a format error."""
 
 import re
 
@@ -7,7 +7,7 @@ from binding import StoreError
 from workloads import sample
 
 LIMIT = "max_size=1MiB"
-BY_NAME = re.compile("format version 3|record type 9")
+FORMAT_ERROR = re.compile("format version 3|record type 9")
 
 released_first = pytest.mark.parametrize("versions", ["released-current"], indirect=True)
 
@@ -17,12 +17,12 @@ def overflow():
 
 
 @released_first
-def test_a_cache_that_has_evicted_nothing_is_not_refused(one, other, both_find):
+def test_a_cache_that_has_evicted_nothing_is_not_refused(one, other, check_with_both_versions):
     expected = sample(b"cached")
     db = other.open("exclusive", LIMIT)
     db.put_each(expected)
     db.do("close")
-    both_find(expected)
+    check_with_both_versions(expected)
 
 
 @released_first
@@ -30,8 +30,11 @@ def test_a_cache_that_has_evicted_nothing_is_not_refused(one, other, both_find):
 def test_a_cache_that_has_evicted_is_refused(one, other, path, how):
     db = other.open("exclusive", LIMIT)
     db.put_each(overflow())
-    db.do("close") if how == "close" else db.peer.kill()
+    if how == "close":
+        db.do("close")
+    else:
+        db.peer.kill()
     for options in "", "shared=true", "read_only=true":
-        with pytest.raises(StoreError, match=BY_NAME) as refusal:
+        with pytest.raises(StoreError, match=FORMAT_ERROR) as refusal:
             one.start().open(path, options)
         assert refusal.value.args[0] == "HASHKV_UNSUPPORTED_FORMAT"

@@ -1,4 +1,4 @@
-"""Both versions agree on when a key expires, and neither brings one back or takes one early."""
+"""Both versions agree on when a key expires, and neither restores it or removes it early."""
 
 import time
 
@@ -25,7 +25,9 @@ def test_deadlines_are_the_same_for_both(one, other, roles):
     assert watcher.deadline(b"key") == FOREVER
 
 
-def test_an_expired_key_uncovers_no_older_value(one, other, roles, both_find):
+def test_an_older_value_does_not_reappear_when_a_key_expires(
+    one, other, roles, check_with_both_versions
+):
     writer, watcher = one.open(roles[0]), other.open(roles[1])
     # The older values lie among live ones, in segments that are not worth compacting.
     kept = {key + b" kept": value * 3 for key, value in sample(b"kept").items()}
@@ -37,21 +39,23 @@ def test_an_expired_key_uncovers_no_older_value(one, other, roles, both_find):
 
     eventually(lambda: writer.count() == len(kept))
     assert watcher.contents() == kept
-    both_find(kept)
+    check_with_both_versions(kept)
     (watcher if roles[1] == "shared" else writer).do("compact")
     assert writer.contents() == watcher.contents() == kept
     writer.peer.kill()
-    both_find(kept)
+    check_with_both_versions(kept)
 
 
-def test_a_sweep_spares_the_keys_that_the_other_has_written_again(one, other, both_find):
+def test_an_expiry_sweep_keeps_keys_that_the_other_version_has_rewritten(
+    one, other, check_with_both_versions
+):
     sweeper, renewer = one.open("shared"), other.open("shared", "auto_compact=false")
     renewer.put_each(sample(b"brief", 1_000), 20)
     renewed = sample(b"renewed", 500)
     renewer.put_each(renewed, HOUR_MS)
     eventually(lambda: sweeper.count() == len(renewed))
     assert renewer.contents() == renewed
-    both_find(renewed)
+    check_with_both_versions(renewed)
 
 
 def test_an_expired_counter_starts_again_once(one, other):
@@ -63,7 +67,9 @@ def test_an_expired_counter_starts_again_once(one, other):
 
 
 @pytest.mark.parametrize("compacts", [False, True])
-def test_keys_expire_while_the_store_changes_hands(one, other, both_find, compacts):
+def test_keys_written_by_one_version_expire_in_the_other(
+    one, other, check_with_both_versions, compacts
+):
     db = one.open("exclusive")
     db.put_each(sample(b"older"))
     db.put(b"lasting", b"value", HOUR_MS)
@@ -76,4 +82,4 @@ def test_keys_expire_while_the_store_changes_hands(one, other, both_find, compac
         db.do("compact")
         assert db.count() == 1
     db.do("close")
-    both_find({b"lasting": b"value"})
+    check_with_both_versions({b"lasting": b"value"})

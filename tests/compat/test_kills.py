@@ -1,4 +1,4 @@
-"""A writer of one version is killed or stopped at work, beside a process of the other."""
+"""A writer of one version is killed or stopped while the other version has the store open."""
 
 import signal
 import time
@@ -17,7 +17,7 @@ def receipts(tmp_path):
     return file
 
 
-def let_it_work(receipts, rng):
+def wait_for_commits(receipts, rng):
     start = receipts.stat().st_size
     eventually(lambda: receipts.stat().st_size > start)
     time.sleep(rng.random() / 100)
@@ -25,7 +25,9 @@ def let_it_work(receipts, rng):
 
 @pytest.mark.parametrize("compacts", [False, True], ids=["committing", "compacting"])
 @pytest.mark.parametrize("survivor_role", ["shared", "reader", "successor"])
-def test_a_kill_loses_nothing(one, other, both_find, receipts, rng, survivor_role, compacts):
+def test_a_kill_loses_nothing(
+    one, other, check_with_both_versions, receipts, rng, survivor_role, compacts
+):
     role = "shared" if survivor_role == "shared" else "exclusive"
     victim, before = one.open(role), sample(b"before")
     victim.put_each(before)
@@ -34,7 +36,7 @@ def test_a_kill_loses_nothing(one, other, both_find, receipts, rng, survivor_rol
     for number in range(ROUNDS):
         receipts.write_bytes(b"")
         victim.start(commit_until, receipts, compacts)
-        let_it_work(receipts, rng)
+        wait_for_commits(receipts, rng)
         assert victim.peer.kill() == -signal.SIGKILL
         acknowledged = reached + receipts.stat().st_size
 
@@ -45,7 +47,7 @@ def test_a_kill_loses_nothing(one, other, both_find, receipts, rng, survivor_rol
         if not survivor:
             db.do("close")
 
-        # The commit that was under way is settled by the next write.
+        # The next write decides whether the interrupted commit is kept or discarded.
         victim = one.open(role)
         assert victim.increment(b"returns") == number + 1
         reached = victim.start(generation)()
@@ -53,18 +55,20 @@ def test_a_kill_loses_nothing(one, other, both_find, receipts, rng, survivor_rol
         assert not survivor or survivor.start(generation)() == reached
     expected = victim.contents()
     assert expected.items() >= before.items()
-    both_find(expected)
+    check_with_both_versions(expected)
 
 
 @pytest.mark.parametrize("compacts", [False, True], ids=["committing", "compacting"])
-def test_a_stopped_writer_is_not_taken_for_dead(one, other, both_find, receipts, rng, compacts):
+def test_a_stopped_writer_is_not_treated_as_dead(
+    one, other, check_with_both_versions, receipts, rng, compacts
+):
     sleeper, waiter = one.open("shared"), other.open("shared")
     finish = sleeper.start(commit_until, receipts, compacts)
     for number in range(3 * ROUNDS):
-        let_it_work(receipts, rng)
+        wait_for_commits(receipts, rng)
         sleeper.peer.stop()
         written = waiter.start(Db.put, b"beside %d" % number, b"value")
-        # Several times as long as a writer waits before it asks whether the lock's holder lives.
+        # Several times the interval at which a writer checks that the lock's holder is alive.
         time.sleep(0.03)
         sleeper.peer.resume()
         written()
@@ -72,25 +76,30 @@ def test_a_stopped_writer_is_not_taken_for_dead(one, other, both_find, receipts,
     assert finish() == waiter.start(generation)()
     expected = sleeper.contents()
     assert all(b"beside %d" % number in expected for number in range(3 * ROUNDS))
-    both_find(expected)
+    check_with_both_versions(expected)
 
 
-def test_writers_come_and_go_beside_a_busy_one(one, other, both_find, receipts, rng):
-    """A newcomer that took itself for the first would reset the lock and the end of the log."""
+def test_writers_open_and_close_while_another_is_committing(
+    one, other, check_with_both_versions, receipts, rng
+):
+    """A new writer that wrongly assumed it was alone would reset the lock and the log's end."""
     busy = one.open("shared")
     finish = busy.start(commit_until, receipts, False)
     for number in range(2 * ROUNDS):
-        let_it_work(receipts, rng)
+        wait_for_commits(receipts, rng)
         visitor = other.open("shared")
         assert visitor.increment(b"visits") == number + 1
-        visitor.do("close") if number % 2 else visitor.peer.kill()
+        if number % 2:
+            visitor.do("close")
+        else:
+            visitor.peer.kill()
     receipts.unlink()
     assert finish() == busy.start(generation)()
     assert busy.get(b"visits") == b"%d" % (2 * ROUNDS)
-    both_find(busy.contents())
+    check_with_both_versions(busy.contents())
 
 
-def test_what_a_killed_process_held_is_removed(one, other, path):
+def test_the_blobs_of_a_killed_process_are_removed(one, other, path):
     victim, survivor = one.open("shared"), other.open("shared")
     victim.put(b"large", b"." * BLOB)
     victim.snapshot()
@@ -99,9 +108,9 @@ def test_what_a_killed_process_held_is_removed(one, other, path):
     assert len(list(path.glob("*.blob*"))) == 2
     victim.peer.kill()
 
-    def is_tidy():
+    def blobs_are_removed():
         survivor.do("compact")
         return not list(path.glob("*.blob*"))
 
-    eventually(is_tidy)
+    eventually(blobs_are_removed)
     assert survivor.contents() == {}

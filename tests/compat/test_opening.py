@@ -1,4 +1,4 @@
-"""Who may open a store beside whom, and stores that one version leaves to the other."""
+"""Which roles can have a store open together, and opening a store of the other version."""
 
 import pytest
 from binding import StoreError
@@ -8,13 +8,18 @@ ROLES = ["exclusive", "shared", "reader"]
 
 
 def end(db, how):
-    db.do("close") if how == "close" else db.peer.kill()
+    if how == "close":
+        db.do("close")
+    else:
+        db.peer.kill()
 
 
 @pytest.mark.parametrize("second_role", ROLES)
 @pytest.mark.parametrize("first_role", ROLES)
 @pytest.mark.parametrize("creator", [0, 1], ids=["made by first", "made by second"])
-def test_each_pair_of_roles(versions, path, both_find, creator, first_role, second_role):
+def test_each_pair_of_roles(
+    versions, path, check_with_both_versions, creator, first_role, second_role
+):
     one, other = versions
     expected = sample(b"at first")
     db = versions[creator].open("exclusive")
@@ -42,7 +47,7 @@ def test_each_pair_of_roles(versions, path, both_find, creator, first_role, seco
         assert [db.contents() for db in handles] == [expected] * len(handles)
     for db in handles:
         db.do("close")
-    both_find(expected)
+    check_with_both_versions(expected)
 
 
 @pytest.mark.parametrize("how", ["close", "kill"])
@@ -58,7 +63,7 @@ def test_the_last_shared_writer_keeps_an_exclusive_one_out(one, other, how):
 
 @pytest.mark.parametrize("how", ["close", "kill"])
 @pytest.mark.parametrize("role", ["exclusive", "shared"])
-def test_readers_follow_writers_that_take_turns(one, other, both_find, role, how):
+def test_readers_follow_writers_that_take_turns(one, other, check_with_both_versions, role, how):
     one.open(role).do("close")
     readers = [one.open("reader"), other.open("reader")]
     for number, version in enumerate([other, one, other]):
@@ -68,12 +73,14 @@ def test_readers_follow_writers_that_take_turns(one, other, both_find, role, how
         db.do("compact")
         end(db, how)
         assert [reader.contents() for reader in readers] == [expected] * 2
-    both_find(expected)
+    check_with_both_versions(expected)
 
 
 @pytest.mark.parametrize("how", ["close", "kill"])
 @pytest.mark.parametrize("options", ["mmap=true", "mmap=false"])
-def test_a_store_with_every_kind_of_file_changes_hands(one, other, path, both_find, options, how):
+def test_the_versions_take_turns_with_every_kind_of_file(
+    one, other, path, check_with_both_versions, options, how
+):
     expected, ids, deadline = {}, [], None
     for number, version in enumerate([one, other, one]):
         db = version.open("exclusive", options)
@@ -98,10 +105,10 @@ def test_a_store_with_every_kind_of_file_changes_hands(one, other, path, both_fi
         end(db, how)
         if how == "close":
             assert {".log", ".blob", ".hint", ".index"} <= {file.suffix for file in path.iterdir()}
-        both_find(expected)
+        check_with_both_versions(expected)
 
 
-def test_backups_and_repairs_by_either(one, other, path, both_find):
+def test_either_version_can_back_up_and_repair(one, other, path, check_with_both_versions):
     copy, repaired = path.with_name("copy"), path.with_name("repaired")
     writer = one.open("exclusive")
     reader = other.open("reader")
@@ -109,8 +116,8 @@ def test_backups_and_repairs_by_either(one, other, path, both_find):
         expected = sample(b"turn %d" % number)
         writer.put_each(expected)
         source.backup(copy)
-        both_find(expected, copy)
+        check_with_both_versions(expected, copy)
         writer.do("compact")
     writer.do("close")
     reader.peer.process.repair(path, repaired)
-    both_find(expected, repaired)
+    check_with_both_versions(expected, repaired)

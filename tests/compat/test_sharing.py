@@ -1,4 +1,4 @@
-"""Processes of both versions at work on one store."""
+"""Processes of both versions use one store at the same time."""
 
 import pytest
 from binding import StoreError
@@ -7,7 +7,7 @@ from workloads import BLOB, claim, count_up, eventually, sample, transfer
 MANUAL = "auto_compact=false"
 
 
-def at_once(handles, work, *arguments):
+def run_concurrently(handles, work, *arguments):
     return [wait() for wait in [db.start(work, *arguments) for db in handles]]
 
 
@@ -27,7 +27,7 @@ def writers(one, other):
 
 
 def test_no_increment_is_lost_and_no_record_id_is_repeated(writers):
-    rounds = [at_once(writers, count_up, 1_000) for _ in range(5)]
+    rounds = [run_concurrently(writers, count_up, 1_000) for _ in range(5)]
     sums, ids = zip(*(pair for results in rounds for each in results for pair in each), strict=True)
     assert sorted(sums) == list(range(1, 20_001))
     assert len(set(ids)) == 20_000
@@ -36,21 +36,23 @@ def test_no_increment_is_lost_and_no_record_id_is_repeated(writers):
 
 def test_each_key_is_claimed_once(writers):
     keys = [b"%05d" % number for number in range(5_000)]
-    assert sorted(key for won in at_once(writers, claim, keys) for key in won) == keys
+    assert sorted(key for won in run_concurrently(writers, claim, keys) for key in won) == keys
 
 
-def test_transactions_conflict(writers, both_find):
+def test_transactions_conflict(writers, check_with_both_versions):
     writers[0].write({b"from": b"2000", b"to": b"0"})
     loser = writers[0].transaction()
     loser.increment(b"to")
     writers[1].put(b"to", b"0")
     with pytest.raises(StoreError, match="HASHKV_CONFLICT"):
         loser.do("commit")
-    at_once(writers, transfer, 500)
-    both_find({b"from": b"0", b"to": b"2000"})
+    run_concurrently(writers, transfer, 500)
+    check_with_both_versions({b"from": b"0", b"to": b"2000"})
 
 
-def test_snapshots_and_cursors_outlast_the_others_compaction(one, other, roles, path, both_find):
+def test_snapshots_and_cursors_survive_compaction_by_the_other_version(
+    one, other, roles, path, check_with_both_versions
+):
     writer, holder = one.open(roles[0]), other.open(roles[1])
     held = []
     for number in range(10):
@@ -71,10 +73,10 @@ def test_snapshots_and_cursors_outlast_the_others_compaction(one, other, roles, 
         return log_bytes(path) < 2 * sum(map(len, expected.values()))
 
     eventually(is_reclaimed)
-    both_find(expected)
+    check_with_both_versions(expected)
 
 
-def test_a_process_that_sleeps_through_compactions_catches_up(one, other, roles):
+def test_a_process_that_is_stopped_during_compactions_catches_up(one, other, roles):
     writer, sleeper = one.open(roles[0]), other.open(roles[1])
     writer.put(b"deleted", b"value")
     assert sleeper.get(b"deleted") == b"value"
@@ -88,7 +90,7 @@ def test_a_process_that_sleeps_through_compactions_catches_up(one, other, roles)
     assert sleeper.contents() == expected
 
 
-def test_clear_and_drop(one, other, roles, both_find):
+def test_clear_and_drop(one, other, roles, check_with_both_versions):
     writer, watcher = one.open(roles[0]), other.open(roles[1])
     before = sample(b"before")
     for name in b"", b"cleared", b"dropped":
@@ -104,22 +106,22 @@ def test_clear_and_drop(one, other, roles, both_find):
     assert cleared.contents() == watcher.namespace(b"dropped").contents() == {}
     for name in b"", b"cleared", b"dropped":
         assert snapshot.namespace(name).contents() == before
-    both_find({b"after": b"value"})
+    check_with_both_versions({b"after": b"value"})
 
 
-def test_a_value_that_is_being_streamed_survives_the_others_tidying(one, other, both_find):
-    streamer, tidier = one.open("shared"), other.open("shared")
+def test_an_unfinished_stream_survives_cleanup_by_the_other(one, other, check_with_both_versions):
+    streamer, compactor = one.open("shared"), other.open("shared")
     stream = streamer.create_value(b"streamed")
     stream.append(b"a" * 10 * BLOB)
     for number in range(2):
         expected = sample(b"round %d" % number)
-        tidier.put_each(expected)
-        tidier.do("compact")
-        tidier.do("close")
-        tidier = other.open("shared")
+        compactor.put_each(expected)
+        compactor.do("compact")
+        compactor.do("close")
+        compactor = other.open("shared")
     stream.append(b"b" * BLOB)
     stream.commit()
-    both_find(expected | {b"streamed": b"a" * 10 * BLOB + b"b" * BLOB})
+    check_with_both_versions(expected | {b"streamed": b"a" * 10 * BLOB + b"b" * BLOB})
 
 
 @pytest.mark.parametrize("how", ["close", "kill"])
@@ -127,7 +129,10 @@ def test_background_compaction_passes_to_the_survivor(one, other, path, how):
     leaver = one.open("shared")
     leaver.put_each(sample(b"first"))
     survivor = other.open("shared")
-    leaver.do("close") if how == "close" else leaver.peer.kill()
+    if how == "close":
+        leaver.do("close")
+    else:
+        leaver.peer.kill()
     garbage_maker = one.open("shared", MANUAL)
     for number in range(40):
         expected = sample(b"round %d" % number)
@@ -136,7 +141,7 @@ def test_background_compaction_passes_to_the_survivor(one, other, path, how):
     assert survivor.contents() == garbage_maker.contents() == expected
 
 
-def test_any_mix_of_operations_matches_a_dict(one, other, both_find, rng):
+def test_any_mix_of_operations_matches_a_dict(one, other, check_with_both_versions, rng):
     versions = [one, other, one, other]
     roles = ["shared", "shared", "reader", "reader"]
     handles = [version.open(role) for version, role in zip(versions, roles, strict=True)]
@@ -171,9 +176,12 @@ def test_any_mix_of_operations_matches_a_dict(one, other, both_find, rng):
                 snapshot.do("close")
             snapshots[anyone] = handles[anyone].snapshot(), dict(model)
         else:
-            handles[anyone].do("close") if roll == 198 else handles[anyone].peer.kill()
+            if roll == 198:
+                handles[anyone].do("close")
+            else:
+                handles[anyone].peer.kill()
             handles[anyone] = versions[anyone].open(roles[anyone])
             snapshots.pop(anyone, None)
         assert handles[anyone].get(key) == model.get(key), f"at step {step}"
     assert [db.contents() for db in handles] == [model] * 4
-    both_find(model)
+    check_with_both_versions(model)

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # usage: unpack.sh COMMIT FOLDER
-# Takes a release out of git. The folder appears whole or not at all.
+# Extracts a release from git. The folder is created atomically.
 set -euo pipefail
 commit=$1
 folder=$2

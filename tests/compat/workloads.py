@@ -1,4 +1,4 @@
-"""What a peer runs while the test does something else, and what they share with the test."""
+"""Workloads that a peer runs in parallel with the test, and helpers that both use."""
 
 import itertools
 import os
@@ -11,16 +11,16 @@ PARTS = [b"part %d" % number for number in range(8)]
 
 
 def sample(label, count=300):
-    """Keys that any two samples share, with values that they do not. A few are blobs."""
+    """Returns entries whose keys are fixed and whose values depend on `label`. A few are blobs."""
     sizes = (BLOB if number % 100 == 7 else number % 100 * 5 for number in range(count))
     return {b"key %d" % n: b"%s %d " % (label, n) + b"." * size for n, size in enumerate(sizes)}
 
 
 def eventually(condition):
-    """The limit only keeps a failure from hanging."""
+    """Polls until the condition is true. The time limit only turns a hang into a failure."""
     limit = time.monotonic() + 60
     while not condition():
-        assert time.monotonic() < limit, "it never happened"
+        assert time.monotonic() < limit, "timed out waiting for the condition"
         time.sleep(0.005)
 
 
@@ -47,7 +47,7 @@ def transfer(db, times):
 
 
 def generation(db):
-    """The number of the last commit of `commit_until`, which must be whole."""
+    """Returns the number of the last commit of `commit_until`, and checks that it was atomic."""
     snapshot = db.snapshot()
     (value,) = {snapshot.get(key) for key in PARTS}
     snapshot.do("close")
@@ -55,7 +55,7 @@ def generation(db):
 
 
 def commit_until(db, receipts, compacts):
-    """Adds a byte to the file `receipts` after each commit, for as long as that has its name."""
+    """Commits until the file `receipts` is removed, and appends a byte to it after each commit."""
     first = generation(db) + 1
     with open(receipts, "ab", buffering=0) as file:
         for number in itertools.count(first):

@@ -1,4 +1,4 @@
-//! Batches, transactions and single-key updates take effect at one instant.
+//! Batches, transactions and single-key updates are atomic.
 
 use std::collections::HashSet;
 use std::sync::atomic::AtomicI64;
@@ -13,17 +13,22 @@ use crate::{Pair, Round};
 /// Batch n begins with "head" and ends with "foot". Odd ones delete "blinker", and even ones put it back.
 fn readers_never_see_part_of_a_batch(pair: Pair) {
     let write = |version: i64| {
-        let (mut batch, text) = (Batch::new(), version.to_string().into_bytes());
+        let mut batch = Batch::new();
+        let text = version.to_string().into_bytes();
         batch.put(b"head", &text).unwrap();
         if version % 2 == 0 { batch.put(b"blinker", &text) } else { batch.delete(b"blinker") }.unwrap();
-        (0..100).for_each(|filler| batch.put(&[filler], &text).unwrap());
+        for filler in 0..100 {
+            batch.put(&[filler], &text).unwrap();
+        }
         batch.put(b"foot", &text).unwrap();
         pair.first.write(&batch).unwrap();
     };
     let read = || {
         let get = |key: &[u8]| pair.second.get(key).unwrap().map(|text| number(&text));
         for _ in 0..100 {
-            let (head, blinker, foot) = (get(b"head").unwrap(), get(b"blinker"), get(b"foot").unwrap());
+            let head = get(b"head").unwrap();
+            let blinker = get(b"blinker");
+            let foot = get(b"foot").unwrap();
             assert!(head <= foot, "batch {head} had begun while the foot was that of {foot}");
             let fits = |version: i64| blinker == (version % 2 == 0).then_some(version);
             assert!((head..=foot).any(fits), "{blinker:?} was seen between batches {head} and {foot}");
@@ -36,17 +41,18 @@ fn readers_never_see_part_of_a_batch(pair: Pair) {
 }
 
 #[test]
-fn a_batch_appears_whole_to_the_writers_own_readers() {
+fn a_batch_is_atomic_for_readers_of_the_same_handle() {
     readers_never_see_part_of_a_batch(Pair::one_engine("segment_size=64KiB"));
 }
 
 #[test]
-fn a_batch_appears_whole_to_a_follower() {
+fn a_batch_is_atomic_for_a_follower() {
     readers_never_see_part_of_a_batch(Pair::writer_and_reader("segment_size=64KiB"));
 }
 
 fn transfers_keep_their_sum(pair: Pair) {
-    let (bank, pair) = (&Bank::default(), &pair);
+    let bank = &Bank::default();
+    let pair = &pair;
     let teller = |teller| -> Round { Box::new(move || bank.transfer(pair.handle(teller), teller)) };
     pair.stress(vec![teller(0), teller(1), teller(2), Box::new(|| bank.audit(&pair.second))]);
     assert!(bank.acknowledged.load(SeqCst) > 100);
@@ -63,15 +69,15 @@ fn transfers_keep_their_sum_between_shared_writers() {
     transfers_keep_their_sum(Pair::two_writers("segment_size=4KiB"));
 }
 
-/// Each of two doctors goes off call only if the other is on.
 #[test]
-fn transfers_keep_their_sum_with_drawn_options() {
+fn transfers_keep_their_sum_with_random_options() {
     for_each_seed(3, |seed| {
         let options = format!("{},auto_compact=true", draw::options(&mut fastrand::Rng::with_seed(seed)));
         transfers_keep_their_sum(Pair::one_engine(&options));
     });
 }
 
+/// The classic example of write skew: each of two doctors goes off call only if the other is on call.
 #[test]
 fn write_skew_is_refused() {
     let pair = Pair::two_writers("segment_size=4KiB");
@@ -88,7 +94,8 @@ fn write_skew_is_refused() {
 }
 
 fn single_key_updates_lose_nothing(pair: Pair) {
-    let (swaps, tokens) = (&AtomicI64::new(0), &AtomicI64::new(0));
+    let swaps = &AtomicI64::new(0);
+    let tokens = &AtomicI64::new(0);
     let mut results = vec![(Vec::new(), Vec::new()); 4];
     let rounds = results.iter_mut().enumerate().map(|(thread, (sums, ids))| -> Round {
         let db = pair.handle(thread);

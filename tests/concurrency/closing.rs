@@ -13,8 +13,9 @@ use crate::common::{open, scaled, wait_until};
 const FIXED_KEYS: u8 = 200;
 
 #[test]
-fn calls_that_race_with_close_succeed_or_say_closed() {
-    let (folder, backups) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+fn calls_that_race_with_close_succeed_or_return_closed() {
+    let folder = tempfile::tempdir().unwrap();
+    let backups = tempfile::tempdir().unwrap();
     let lane = Lane { number: 0, acknowledged: &AtomicU64::new(0) };
     let value = |key: u8| vec![key; usize::from(key) * 11];
     let mut checker = lane.checker();
@@ -22,8 +23,10 @@ fn calls_that_race_with_close_succeed_or_say_closed() {
         let db = open(folder.path(), ["", "shared=true", "sync=always", "mmap=false"][round as usize % 4]);
         let fixed = db.namespace("fixed").unwrap();
         let ((), commits) = checker.during(|| ());
-        checker.check_frozen(&db, *commits.start()..=*commits.start());
-        (0..FIXED_KEYS).for_each(|key| _ = fixed.put_if_absent(&[key], &value(key), None).unwrap());
+        checker.check_stable(&db, *commits.start()..=*commits.start());
+        for key in 0..FIXED_KEYS {
+            _ = fixed.put_if_absent(&[key], &value(key), None).unwrap();
+        }
 
         let calls: [&(dyn Fn() -> Result<()> + Sync); 6] = [
             &|| lane.write(&db),
@@ -57,7 +60,9 @@ fn calls_that_race_with_close_succeed_or_say_closed() {
 
 fn store_with_garbage(folder: &tempfile::TempDir, options: &str) -> Db {
     let db = open(folder.path(), options);
-    (0..2_000_u32).for_each(|write| db.put(&[write as u8], &[1; 100]).unwrap());
+    for write in 0..2_000_u32 {
+        db.put(&[write as u8], &[1; 100]).unwrap();
+    }
     db
 }
 
@@ -71,13 +76,16 @@ fn close_does_not_wait_for_a_rate_limited_compaction() {
 }
 
 #[test]
-fn a_compaction_whose_callback_closes_the_store_touches_it_no_more() {
+fn a_compaction_changes_no_file_after_its_callback_closes_the_store() {
     let manifest = |db: &Db| fs::read(db.path().join("hashkv.manifest")).unwrap();
     for close_at in 1.. {
         let folder = tempfile::tempdir().unwrap();
         let db = open(folder.path(), "auto_compact=false");
-        (0..10).for_each(|_| db.put(b"key", b"old").unwrap());
-        let (mut calls, mut left_by_successor) = (0, None);
+        for _ in 0..10 {
+            db.put(b"key", b"old").unwrap();
+        }
+        let mut calls = 0;
+        let mut left_by_successor = None;
         let outcome = db.compact_with_progress(&mut |_| {
             calls += 1;
             if calls == close_at {
@@ -87,7 +95,10 @@ fn a_compaction_whose_callback_closes_the_store_touches_it_no_more() {
             }
             ControlFlow::Continue(())
         });
-        let Some(left_by_successor) = left_by_successor else { return assert!(close_at > 1) };
+        let Some(left_by_successor) = left_by_successor else {
+            assert!(close_at > 1);
+            return;
+        };
         outcome.unwrap_or_else(|error| assert_eq!(error.kind(), ErrorKind::Closed));
         assert!(manifest(&db) == left_by_successor, "the closed store replaced the manifest");
         assert_eq!(open(folder.path(), "").get(b"key").unwrap().unwrap(), b"new");

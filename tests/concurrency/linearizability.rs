@@ -1,4 +1,4 @@
-//! Several threads put and get the same keys. Each key's history must fit some order of instants.
+//! Several threads put and get the same keys. The history of each key must be linearizable.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -10,7 +10,7 @@ use hashkv::{Batch, Reader, Writer};
 
 use crate::{Pair, Round};
 
-/// More than the puts that are deferred, and few enough for calls to meet.
+/// Enough keys that several puts are deferred at once, and few enough that concurrent calls often use the same key.
 const KEYS: u8 = 12;
 
 /// One call, between two ticks of a counter that all threads share. No two puts have the same value.
@@ -22,8 +22,9 @@ struct Call {
     ticks: Range<u64>,
 }
 
-/// With distinct values, a put and the gets that saw it stand together in any valid order. Such a group must cover the
-/// time from its earliest end to its latest start, and no other group can fall wholly within that.
+/// Checks that the calls on one key are linearizable. All values are distinct, so a put and the gets that returned its
+/// value form a contiguous group in any valid order. The group must cover the time from the earliest end to the latest
+/// start of its calls, and no other group can lie entirely within that interval.
 fn check_history<'a>(calls: impl Iterator<Item = &'a Call> + Clone) -> Result<(), String> {
     let puts = calls.clone().filter(|call| call.is_put);
     let mut groups: HashMap<_, _> = puts.map(|put| (put.value, (put, put.ticks.end, put.ticks.start))).collect();
@@ -47,7 +48,7 @@ fn check_history<'a>(calls: impl Iterator<Item = &'a Call> + Clone) -> Result<()
     Ok(())
 }
 
-/// Each thread has its own chance, in a hundred, that a call is a put.
+/// Runs one thread for each element of `put_chances`, which is the percentage of that thread's calls that are puts.
 fn puts_and_gets_are_linearizable(pair: Pair, put_chances: &[u8]) {
     let clock = AtomicU64::new(1);
     let call = |db: &hashkv::Db, key: u8, is_put: bool| {
@@ -64,7 +65,8 @@ fn puts_and_gets_are_linearizable(pair: Pair, put_chances: &[u8]) {
     let mut histories = vec![Vec::new(); put_chances.len()];
     histories[0].extend((0..KEYS).map(|key| call(&pair.first, key, true)));
     let rounds = histories.iter_mut().enumerate().map(|(thread, history)| -> Round {
-        let (db, mut random) = (pair.handle(thread), Rng::with_seed(thread as u64));
+        let db = pair.handle(thread);
+        let mut random = Rng::with_seed(thread as u64);
         Box::new(move || {
             history.extend((0..50).map(|_| call(db, random.u8(..KEYS), random.u8(..100) < put_chances[thread])))
         })
@@ -86,7 +88,7 @@ fn with_more_writers_than_cores() {
 }
 
 #[test]
-fn for_a_lone_writer_beside_many_readers() {
+fn with_one_writer_and_many_readers() {
     puts_and_gets_are_linearizable(Pair::one_engine(""), &[90, 0, 0, 0]);
 }
 
@@ -100,10 +102,11 @@ fn between_shared_writers() {
     puts_and_gets_are_linearizable(Pair::two_writers(""), &[25; 4]);
 }
 
-/// A thread that reads a key through each handle in turn must never see it go back.
+/// A thread that reads a key through each handle in turn must never see an older value after a newer one.
 fn reads_through_a_writer_and_a_reader_never_go_back(write: fn(&hashkv::Db, u64)) {
     let pair = Pair::writer_and_reader("");
-    let (mut written, mut last_read) = (0, 0);
+    let mut written = 0;
+    let mut last_read = 0;
     write(&pair.first, 0);
     let writer: Round = Box::new(|| {
         written += 1;
@@ -131,14 +134,16 @@ fn between_a_writer_and_a_read_only_handle() {
 fn between_a_writer_of_batches_and_a_read_only_handle() {
     reads_through_a_writer_and_a_reader_never_go_back(|db, number| {
         let mut batch = Batch::new();
-        (0..100).for_each(|key| batch.put(&[key], b"").unwrap());
+        for key in 0..100 {
+            batch.put(&[key], b"").unwrap();
+        }
         batch.put(b"key", &number.to_le_bytes()).unwrap();
         db.write(&batch).unwrap();
     });
 }
 
 #[test]
-fn the_check_tells_good_histories_from_bad() {
+fn check_history_accepts_only_linearizable_histories() {
     let put = |value, ticks| Call { key: 0, is_put: true, value, ticks };
     let get = |value, ticks| Call { key: 0, is_put: false, value, ticks };
     let is_valid = |calls: &[Call]| check_history(calls.iter()).is_ok();

@@ -47,28 +47,29 @@ impl Pair {
         [&self.first, &self.second][thread % 2]
     }
 
-    /// Runs each round again and again on a thread of its own, until all have run often and many segments have gone.
+    /// Runs each closure in a loop on its own thread, until each has run 100 times and there have been 50 compactions.
+    /// A soak run multiplies both numbers.
     fn stress(&self, rounds: Vec<Round<'_>>) {
         let compactions = || [&self.first, &self.second].map(|db| db.stats().unwrap().compactions).into_iter().max();
-        let is_over = AtomicBool::new(false);
+        let should_stop = AtomicBool::new(false);
         let has_run_often: Vec<_> = rounds.iter().map(|_| AtomicBool::new(false)).collect();
         thread::scope(|scope| {
-            let _ends_the_threads = SetOnDrop(&is_over);
+            let _ends_the_threads = SetOnDrop(&should_stop);
             for (mut round, has_run_often) in rounds.into_iter().zip(&has_run_often) {
-                let is_over = &is_over;
+                let should_stop = &should_stop;
                 scope.spawn(move || {
-                    let _ends_the_others = SetOnDrop(is_over);
-                    for done in (1..).take_while(|_| !is_over.load(SeqCst)) {
+                    let _ends_the_others = SetOnDrop(should_stop);
+                    for done in (1..).take_while(|_| !should_stop.load(SeqCst)) {
                         round();
                         has_run_often.store(done >= scaled(100), SeqCst);
                     }
                 });
             }
             for goal in (1..=scaled(1)).map(|step| step * 50) {
-                wait_until("segments are compacted", || is_over.load(SeqCst) || compactions() >= Some(goal));
+                wait_until("segments are compacted", || should_stop.load(SeqCst) || compactions() >= Some(goal));
             }
             for has_run_often in &has_run_often {
-                wait_until("each thread has run often", || is_over.load(SeqCst) || has_run_often.load(SeqCst));
+                wait_until("each thread has run often", || should_stop.load(SeqCst) || has_run_often.load(SeqCst));
             }
         });
         for db in [&self.first, &self.second] {

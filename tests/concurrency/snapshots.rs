@@ -7,25 +7,28 @@ use std::sync::atomic::Ordering::SeqCst;
 use hashkv::{Reader, Scan, Writer};
 
 use crate::common::lane::Lane;
-use crate::common::{assert_sound, open, scaled};
+use crate::common::{assert_no_damage, open, scaled};
 use crate::{Pair, Round};
 
-fn reads_see_only_states_that_were(pair: Pair) {
+fn reads_see_only_committed_states(pair: Pair) {
     let acknowledged = [AtomicU64::new(0), AtomicU64::new(0)];
     let lanes = [0, 1].map(|number| Lane { number, acknowledged: &acknowledged[number] });
-    let (reader, mut rounds) = (&pair.second, Vec::<Round>::new());
+    let reader = &pair.second;
+    let mut rounds = Vec::<Round>::new();
     for lane in lanes {
         let writer = if pair.second.options().read_only { &pair.first } else { pair.handle(lane.number) };
         rounds.push(Box::new(move || lane.write(writer).unwrap()));
     }
-    let (mut fresh, mut aged, mut snapshots) = (lanes[0].checker(), lanes[1].checker(), VecDeque::new());
+    let mut fresh = lanes[0].checker();
+    let mut aged = lanes[1].checker();
+    let mut snapshots = VecDeque::new();
     rounds.push(Box::new(move || fresh.check(reader)));
     // These snapshots overlap, and are read only after much has changed.
     rounds.push(Box::new(move || {
         snapshots.push_back(aged.during(|| reader.snapshot().unwrap()));
         if snapshots.len() > 30 {
             let (snapshot, commits) = snapshots.pop_front().unwrap();
-            aged.check_frozen(&snapshot, commits);
+            aged.check_stable(&snapshot, commits);
         }
     }));
     pair.stress(rounds);
@@ -33,33 +36,35 @@ fn reads_see_only_states_that_were(pair: Pair) {
     pair.second.close().unwrap();
     pair.first.close().unwrap();
     let reopened = open(pair.first.path(), "");
-    lanes.iter().for_each(|lane| lane.checker().check(&reopened));
-    assert_sound(reopened.path());
+    for lane in &lanes {
+        lane.checker().check(&reopened);
+    }
+    assert_no_damage(reopened.path());
 }
 
 #[test]
 fn in_one_engine() {
-    reads_see_only_states_that_were(Pair::one_engine(""));
+    reads_see_only_committed_states(Pair::one_engine(""));
 }
 
 #[test]
 fn in_a_follower() {
-    reads_see_only_states_that_were(Pair::writer_and_reader(""));
+    reads_see_only_committed_states(Pair::writer_and_reader(""));
 }
 
 #[test]
 fn in_a_follower_without_mappings() {
-    reads_see_only_states_that_were(Pair::writer_and_reader("mmap=false"));
+    reads_see_only_committed_states(Pair::writer_and_reader("mmap=false"));
 }
 
 #[test]
 fn between_shared_writers() {
-    reads_see_only_states_that_were(Pair::two_writers(""));
+    reads_see_only_committed_states(Pair::two_writers(""));
 }
 
-/// A thread that writes alone applies its puts to the index late. No kind of read may notice.
+/// With a single writer, puts are deferred: they reach the index later. Every kind of read must still see them.
 #[test]
-fn a_lone_writers_puts_are_seen_at_once_and_in_order() {
+fn deferred_puts_are_visible_immediately_and_in_order() {
     const KEYS: u64 = 50;
     let pair = Pair::writer_and_reader("");
     let put = |number: u64| pair.first.put(&[(number % KEYS) as u8], &number.to_le_bytes().repeat(8)).unwrap();
@@ -93,10 +98,11 @@ fn a_lone_writers_puts_are_seen_at_once_and_in_order() {
 }
 
 #[test]
-fn beside_forced_compactions_and_pauses() {
+fn reads_are_consistent_during_manual_compactions_and_pauses() {
     let pair = Pair::one_engine("sync=never");
     let lane = Lane { number: 0, acknowledged: &AtomicU64::new(0) };
-    let (db, mut checker) = (&pair.first, lane.checker());
+    let db = &pair.first;
+    let mut checker = lane.checker();
     pair.stress(vec![
         Box::new(|| {
             lane.write(db).unwrap();
@@ -105,7 +111,7 @@ fn beside_forced_compactions_and_pauses() {
         Box::new(|| checker.check(db)),
         Box::new(|| {
             db.compact().unwrap();
-            // Leaves the others a chance at the duty.
+            // Give the other threads a chance to take the maintenance lock.
             std::thread::sleep(std::time::Duration::from_millis(1));
         }),
         Box::new(|| db.pause_compaction().and_then(|()| db.sync()).and_then(|()| db.resume_compaction()).unwrap()),
@@ -114,7 +120,7 @@ fn beside_forced_compactions_and_pauses() {
 
 /// A small store is scanned through its index, and a large one in the order of its log.
 #[test]
-fn a_scan_meets_every_key_once_while_compaction_removes_its_segments() {
+fn a_scan_returns_every_key_once_while_compaction_removes_its_segments() {
     for (keys, pair) in [
         (2_000, Pair::one_engine("")),
         (30_000, Pair::one_engine("segment_size=256KiB")),
@@ -135,12 +141,12 @@ fn a_scan_meets_every_key_once_while_compaction_removes_its_segments() {
             assert!(pair.first.stats().unwrap().segments[0].file > segments_before[segments_before.len() - 2].file);
             entries.extend(cursor);
 
-            let mut times_met = vec![0; keys as usize];
+            let mut times_seen = vec![0; keys as usize];
             for (key, value) in entries.into_iter().map(Result::unwrap) {
                 assert_eq!(value, [version; 150]);
-                times_met[u32::from_le_bytes(key.try_into().unwrap()) as usize] += 1;
+                times_seen[u32::from_le_bytes(key.try_into().unwrap()) as usize] += 1;
             }
-            assert!(times_met.iter().all(|&times| times == 1));
+            assert!(times_seen.iter().all(|&times| times == 1));
         }
     }
 }

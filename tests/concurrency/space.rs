@@ -1,4 +1,4 @@
-//! The disk stays bounded, and space comes back unprompted.
+//! Disk usage stays bounded, and space is reclaimed automatically.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use crate::{Pair, Round};
 
 const MIB: u64 = 1 << 20;
 
-/// The most that the store took on disk while `write` ran the given number of times.
+/// Calls `write` the given number of times, and returns the peak disk usage of the store.
 fn peak_usage(db: &Db, writes: u64, write: impl Fn(u64)) -> u64 {
     let usage_after = |number| {
         write(number);
@@ -20,7 +20,7 @@ fn peak_usage(db: &Db, writes: u64, write: impl Fn(u64)) -> u64 {
 }
 
 #[test]
-fn writers_that_outrun_the_compactor_are_slowed() {
+fn writers_are_throttled_when_compaction_falls_behind() {
     for value_len in [100, 4_000] {
         let folder = tempfile::tempdir().unwrap();
         let db = open(folder.path(), "segment_size=256KiB,blob_threshold=1MiB,compaction_rate=8MiB");
@@ -35,7 +35,9 @@ fn tombstones_do_not_pile_up_under_endless_inserts_and_deletes() {
     let folder = tempfile::tempdir().unwrap();
     let db = open(folder.path(), "segment_size=256KiB");
     // The oldest segments stay almost wholly live, so they are never the best ones to compact.
-    (0..5_000_u32).for_each(|key| db.put(&key.to_le_bytes(), &[0; 100]).unwrap());
+    for key in 0..5_000_u32 {
+        db.put(&key.to_le_bytes(), &[0; 100]).unwrap();
+    }
     assert!(db.delete(&0_u32.to_le_bytes()).unwrap());
     let key = |number: u64| number.to_le_bytes().repeat(25);
     let peak = peak_usage(&db, scaled(150_000), |number| {
@@ -50,7 +52,7 @@ fn tombstones_do_not_pile_up_under_endless_inserts_and_deletes() {
 }
 
 #[test]
-fn the_space_of_expired_keys_comes_back_in_an_idle_store() {
+fn an_idle_store_reclaims_the_space_of_expired_keys() {
     let folder = tempfile::tempdir().unwrap();
     let db = open(folder.path(), "segment_size=32MiB");
     db.pause_compaction().unwrap();
@@ -67,15 +69,18 @@ fn the_space_of_expired_keys_comes_back_in_an_idle_store() {
 }
 
 #[test]
-fn threads_that_outrun_eviction_read_only_their_own_latest_values() {
+fn an_older_value_never_reappears_when_eviction_falls_behind() {
     for_each_seed(4, |seed| {
         let mut rng = Rng::with_seed(seed);
         let options = format!("{},max_size=1MiB,sync=never,sync_every=off", draw::options(&mut rng));
         let pair =
             if options.contains("shared=true") { Pair::two_writers(&options) } else { Pair::one_engine(&options) };
-        let (key_len, value_len) = (draw::key_len(&mut rng), draw::value_len(&mut rng).max(8));
+        let key_len = draw::key_len(&mut rng);
+        let value_len = draw::value_len(&mut rng).max(8);
         let round = |thread: usize| -> Round<'_> {
-            let (db, mut rng, mut versions) = (pair.handle(thread), Rng::with_seed(thread as u64), vec![0_u64; 50_000]);
+            let db = pair.handle(thread);
+            let mut rng = Rng::with_seed(thread as u64);
+            let mut versions = vec![0_u64; 50_000];
             Box::new(move || {
                 let number = rng.usize(..versions.len());
                 let key = format!("{thread}{number:0width$}", width = key_len - 1);

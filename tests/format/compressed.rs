@@ -19,7 +19,7 @@ fn documents(numbers: Range<u32>) -> Contents {
     numbers.map(|number| (number.to_string().into_bytes(), document(number).into_bytes())).collect()
 }
 
-/// A block and a frame without a dictionary, one that stays as it is, and a blob whose last piece does.
+/// Values without a dictionary: a block, a frame, an uncompressed value, and a blob whose last piece is uncompressed.
 fn others() -> Contents {
     let values = [
         ("block", blob()[..2_000].to_vec()),
@@ -36,7 +36,7 @@ fn count_dictionaries(folder: &Path) -> usize {
 }
 
 #[test]
-fn version_2_opens_whole_and_can_be_converted_either_way() {
+fn version_2_opens_with_all_its_data_and_can_be_compressed_or_decompressed() {
     assert_eq!(hashkv::verify(sample()).unwrap().damage, []);
     let check = |db: &Db| {
         for (name, expected) in [("", documents(0..1_000)), ("others", others()), ("tail", documents(0..1_010))] {
@@ -62,7 +62,9 @@ fn write_the_sample_of_this_version() {
     let folder = tempfile::tempdir().unwrap();
     let open = || Db::open(folder.path(), "compression=zstd,blob_threshold=100KiB".parse().unwrap()).unwrap();
     let fill = |db: &Db, name: &str, contents: Contents| {
-        contents.iter().for_each(|(key, value)| db.namespace(name).unwrap().put(key, value).unwrap());
+        for (key, value) in &contents {
+            db.namespace(name).unwrap().put(key, value).unwrap();
+        }
     };
     let wait_for_dictionaries = |count| {
         while count_dictionaries(folder.path()) != count {
@@ -70,7 +72,9 @@ fn write_the_sample_of_this_version() {
         }
     };
     let db = open();
-    ["", "dropped"].into_iter().for_each(|name| fill(&db, name, documents(0..1_000)));
+    for name in ["", "dropped"] {
+        fill(&db, name, documents(0..1_000));
+    }
     db.compact().unwrap();
     db.namespace("tail").unwrap();
     fill(&db, "others", others());
@@ -80,7 +84,9 @@ fn write_the_sample_of_this_version() {
 
     let db = open();
     db.pause_compaction().unwrap();
-    (0..3).for_each(|_| fill(&db, "tail", documents(0..1_000)));
+    for _ in 0..3 {
+        fill(&db, "tail", documents(0..1_000));
+    }
     wait_for_dictionaries(2);
     // This waits for the work that is under way.
     db.pause_compaction().unwrap();

@@ -1,6 +1,6 @@
-//! A store of each released format version must open, whole, in every later release.
+//! A store of each released format version must open with all its data in every later release.
 //!
-//! A sample is never made again. `v1/` holds every record type and flag, a blob, hints, a checkpoint, and a tail that
+//! A sample is never regenerated. `v1/` holds every record type and flag, a blob, hints, a checkpoint, and a tail that
 //! the manifest does not list. [`write_sample`] made it. `compressed.rs` has `v2/`.
 
 #[cfg(feature = "compression")]
@@ -58,7 +58,9 @@ fn write_sample(destination: &Path) {
     let mut batch = Batch::new();
     batch.put_until(b"expired", b"gone", SystemTime::UNIX_EPOCH + Duration::from_secs(1)).unwrap();
     batch.put_until(b"expires", b"in 2900", SystemTime::UNIX_EPOCH + YEAR_2900).unwrap();
-    (0..FILLERS).map(filler).for_each(|(key, value)| batch.put(&key, &value).unwrap());
+    for (key, value) in (0..FILLERS).map(filler) {
+        batch.put(&key, &value).unwrap();
+    }
     db.write(&batch).unwrap();
     let count = |ending: &str| {
         let names = std::fs::read_dir(folder.path()).unwrap().map(|entry| entry.unwrap().file_name());
@@ -98,7 +100,7 @@ fn check(db: &Db) {
 }
 
 #[test]
-fn version_1_opens_whole_from_its_checkpoint_its_hints_and_its_log_alone() {
+fn version_1_opens_with_all_its_data_from_the_checkpoint_the_hints_or_only_the_log() {
     let sample = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/v1");
     assert_eq!(hashkv::verify(&sample).unwrap().damage, []);
     for left_out in [&[][..], &[".index"], &[".index", ".hint"]] {
@@ -123,9 +125,9 @@ fn write_the_sample_of_this_version() {
 
 #[test]
 #[cfg(not(feature = "compression"))]
-fn a_build_without_compression_refuses_version_2_and_the_option_by_name() {
-    let (sample, folder) =
-        (Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/v2"), tempfile::tempdir().unwrap());
+fn a_build_without_compression_refuses_version_2_and_the_option_with_clear_errors() {
+    let sample = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/v2");
+    let folder = tempfile::tempdir().unwrap();
     copy(&sample, folder.path(), |_| true);
     let error = Db::open(folder.path(), Default::default()).unwrap_err();
     assert!(

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # usage: archive.sh ARCHIVE GLIBC COMPILER EMULATOR...
-# The archive works wherever it is unpacked, and asks for no later glibc.
+# The archive works wherever it is unpacked, and needs no glibc newer than GLIBC.
 source tests/c/common.sh
 archive=$1 glibc=$2 compiler=$3 emulator=("${@:4}")
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # usage: exchange.sh NATIVE_COMMAND EMULATED_COMMAND
-# What one architecture has written, the other reads, changes and shares.
+# Each architecture can read, change and share a store that the other has written.
 source tests/c/common.sh
 programs=("$root/$1" "$root/$2")
 native() { "${programs[0]}" "$@"; }
@@ -19,7 +19,7 @@ holds() {
     prints "the value of key $3" "$1" get "$2" "key $3"
 }
 
-# Enough keys for tables that readers map from the checkpoint.
+# Use enough keys that readers map the hash tables from the checkpoint.
 keys=200000
 seq 400000 >blob
 for pair in "native emulated" "emulated native"; do

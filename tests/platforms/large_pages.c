@@ -2,7 +2,7 @@
 // library: mappings are aligned and rounded to that size, and an address or offset that such a
 // kernel would refuse ends the program.
 //
-// qemu's own option for that will not do: it cuts a mapping off at the file's end, and the log grows.
+// qemu's page size option is not usable: it ends a mapping at the end of the file, but the log grows.
 
 #define _GNU_SOURCE
 #include <stdint.h>

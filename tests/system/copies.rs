@@ -7,12 +7,12 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use hashkv::{Db, ErrorKind, Reader, Writer};
 
-use crate::common::{assert_sound, open, scaled, try_open};
-use crate::stage::{Stage, run, skip};
+use crate::common::{assert_no_damage, open, scaled, try_open};
+use crate::fixture::{Fixture, run, skip};
 
 fn link(original: &Path, name: &str) -> PathBuf {
     let copy = original.with_file_name(name);
-    // Background work may rename a file under it.
+    // Retry, because background work may rename a file while `cp` runs.
     while let Err(error) = run(Command::new("cp").arg("-al").args([original, &copy])) {
         assert!(error.contains("No such file"), "{error}");
         fs::remove_dir_all(&copy).unwrap();
@@ -21,20 +21,25 @@ fn link(original: &Path, name: &str) -> PathBuf {
 }
 
 fn fill(db: &Db, byte: u8) {
-    (0..300_u32).for_each(|key| db.put(&key.to_le_bytes(), &[byte; 100]).unwrap());
+    for key in 0..300_u32 {
+        db.put(&key.to_le_bytes(), &[byte; 100]).unwrap();
+    }
 }
 
 #[track_caller]
 fn assert_filled(db: &Db, byte: u8) {
-    (0..300_u32).for_each(|key| assert_eq!(db.get(&key.to_le_bytes()).unwrap().unwrap(), [byte; 100]));
+    for key in 0..300_u32 {
+        assert_eq!(db.get(&key.to_le_bytes()).unwrap().unwrap(), [byte; 100]);
+    }
 }
 
-/// Whether it opened. The reader comes first, since the writer changes it.
+/// Checks that the copy holds a prefix of the commits or is refused, and returns whether a writer could open it.
+/// It is opened read-only first, because a writer changes it.
 #[track_caller]
-fn is_prefix_or_refused(stage: &Stage, copy: &Path) -> bool {
+fn is_prefix_or_refused(fixture: &Fixture, copy: &Path) -> bool {
     let opened = ["read_only=true", ""].map(|options| match try_open(copy, options) {
         Ok(db) => {
-            stage.lane(0).checker().check_frozen(&db, 0..=stage.lane(0).acknowledged.load(SeqCst) + 1);
+            fixture.lane(0).checker().check_stable(&db, 0..=fixture.lane(0).acknowledged.load(SeqCst) + 1);
             true
         }
         Err(error) => {
@@ -50,33 +55,33 @@ fn copy_beside_a_writer(program: &str, flags: &str) {
     if Command::new(program).arg("--version").output().is_err() {
         return skip(&format!("{program} is not installed"));
     }
-    // A longer run takes more stores, since one that is never compacted grows faster than it is copied.
+    // A soak run uses more stores, not more rounds: a store without compaction grows faster than it can be copied.
     for options in ["", "auto_compact=false,segment_size=256KiB", "shared=true"].repeat(scaled(1) as usize) {
-        let stage = Stage::new();
-        let mut writer = stage.start(0, options, |stage| {
-            let db = stage.open("");
-            stage.repeat(|| stage.lane(0).write(&db).unwrap())
+        let fixture = Fixture::new();
+        let mut writer = fixture.start(0, options, |fixture| {
+            let db = fixture.open("");
+            fixture.repeat(|| fixture.lane(0).write(&db).unwrap())
         });
-        let copy = stage.disk().join("copy");
+        let copy = fixture.disk().join("copy");
         for round in 0..4 {
             writer.run_for(200);
             let is_stopped = round == 0;
             if is_stopped {
                 writer.stop();
             }
-            // It fails if a file is removed under it, and people use what it leaves all the same.
-            let _ = run(Command::new(program).arg(flags).args([stage.store().join("."), copy.clone()]));
+            // The program fails if a file is removed while it runs. Ignore that, since users may still open the copy.
+            let _ = run(Command::new(program).arg(flags).args([fixture.store().join("."), copy.clone()]));
             if is_stopped {
-                assert!(is_prefix_or_refused(&stage, &copy), "a copy of one moment was refused");
+                assert!(is_prefix_or_refused(&fixture, &copy), "a copy of one moment was refused");
                 writer.signal(rustix::process::Signal::CONT);
             } else if copy.join("hashkv.manifest").exists() {
-                is_prefix_or_refused(&stage, &copy);
+                is_prefix_or_refused(&fixture, &copy);
             }
             fs::remove_dir_all(&copy).unwrap();
         }
         writer.kill();
-        stage.lane(0).checker().check(&stage.open(""));
-        assert_sound(&stage.store());
+        fixture.lane(0).checker().check(&fixture.open(""));
+        assert_no_damage(&fixture.store());
     }
 }
 
@@ -98,21 +103,22 @@ fn hard_links_beside_a_writer_give_a_prefix_or_a_refusal() {
 #[test]
 fn a_copy_that_missed_a_file_is_refused_every_time_whatever_the_original_does_next() {
     for flags in ["-r", "-al"] {
-        let stage = Stage::new();
-        let db = stage.open("");
-        db.put(b"blob", &[1; 5_000]).and_then(|()| db.sync()).unwrap();
+        let fixture = Fixture::new();
+        let db = fixture.open("");
+        db.put(b"blob", &[1; 5_000]).unwrap();
+        db.sync().unwrap();
         let copies = ["beside the writer", "after its close", "after another"].map(|name| {
-            let copy = stage.disk().join(name);
-            run(Command::new("cp").arg(flags).args([&stage.store(), &copy])).unwrap();
+            let copy = fixture.disk().join(name);
+            run(Command::new("cp").arg(flags).args([&fixture.store(), &copy])).unwrap();
             let mut files = fs::read_dir(&copy).unwrap().map(|entry| entry.unwrap().path());
             fs::remove_file(files.find(|file| file.extension().unwrap() == "blob").unwrap()).unwrap();
             copy
         });
-        let assert_refused = |copy| (0..2).for_each(|_| assert!(!is_prefix_or_refused(&stage, copy)));
+        let assert_refused = |copy| (0..2).for_each(|_| assert!(!is_prefix_or_refused(&fixture, copy)));
         assert_refused(&copies[0]);
         db.close().unwrap();
         assert_refused(&copies[1]);
-        stage.open("").close().unwrap();
+        fixture.open("").close().unwrap();
         assert_refused(&copies[2]);
     }
 }
@@ -121,39 +127,50 @@ fn a_copy_that_missed_a_file_is_refused_every_time_whatever_the_original_does_ne
 fn hard_linked_copies_are_independent_stores_with_their_own_readers() {
     for options in ["", "shared=true", "mmap=false"] {
         for (is_original_open, is_copy_first) in [(false, false), (false, true), (true, true)] {
-            let stage = Stage::new();
-            let mut db = Some(stage.open(options));
-            db.iter().for_each(|db| fill(db, 0));
-            db.take_if(|_| !is_original_open);
-            let early_reader = stage.open("read_only=true");
-            let path = link(&stage.store(), "copy");
+            let fixture = Fixture::new();
+            let mut db = Some(fixture.open(options));
+            fill(db.as_ref().unwrap(), 0);
+            if !is_original_open {
+                db = None;
+            }
+            let early_reader = fixture.open("read_only=true");
+            let path = link(&fixture.store(), "copy");
             let copy_reader = open(&path, "read_only=true");
             assert_filled(&copy_reader, 0);
 
             let copy = is_copy_first.then(|| open(&path, options));
-            let db = db.unwrap_or_else(|| stage.open(options));
+            let db = db.unwrap_or_else(|| fixture.open(options));
             fill(&db, 1);
             assert_filled(&copy_reader, 0);
             let copy = copy.unwrap_or_else(|| open(&path, options));
             assert_filled(&copy, 0);
             fill(&copy, 2);
-            [&db, &copy].into_iter().for_each(|db| db.compact().unwrap());
-            [&db, &early_reader].into_iter().for_each(|db| assert_filled(db, 1));
-            [&copy, &copy_reader].into_iter().for_each(|db| assert_filled(db, 2));
+            for db in [&db, &copy] {
+                db.compact().unwrap();
+            }
+            for db in [&db, &early_reader] {
+                assert_filled(db, 1);
+            }
+            for db in [&copy, &copy_reader] {
+                assert_filled(db, 2);
+            }
 
             drop((db, copy));
-            fill(&stage.open(options), 3);
+            fill(&fixture.open(options), 3);
             assert_filled(&early_reader, 3);
             assert_filled(&open(&path, ""), 2);
-            [stage.store(), path].iter().for_each(|store| assert_sound(store));
+            for store in &[fixture.store(), path] {
+                assert_no_damage(store);
+            }
         }
     }
 }
 
 #[test]
 fn hard_linked_generations_of_a_backup_keep_their_contents() {
-    let stage = Stage::new();
-    let (db, latest) = (stage.open("segment_size=1MiB"), stage.disk().join("latest"));
+    let fixture = Fixture::new();
+    let db = fixture.open("segment_size=1MiB");
+    let latest = fixture.disk().join("latest");
     db.backup(&latest).unwrap();
     let reader = open(&latest, "read_only=true");
     let generations = [0, 1, 2].map(|byte| {
@@ -172,5 +189,5 @@ fn hard_linked_generations_of_a_backup_keep_their_contents() {
     }
     assert_filled(&reader, 2);
     db.backup(&latest).unwrap();
-    assert_sound(&latest);
+    assert_no_damage(&latest);
 }

@@ -4,10 +4,10 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
 
-use crate::common::assert_sound;
-use crate::stage::Stage;
+use crate::common::assert_no_damage;
+use crate::fixture::Fixture;
 
-/// Returns whether the descriptor took the line.
+/// Writes a line to the descriptor, and returns whether that succeeded.
 fn print_to(descriptor: i32) -> bool {
     let line = c"warning: no configuration found\n".to_bytes();
     // SAFETY: the pointer comes with its length, and a closed descriptor is an error.
@@ -15,10 +15,10 @@ fn print_to(descriptor: i32) -> bool {
 }
 
 #[test]
-fn no_file_gets_the_number_of_a_closed_stream_even_for_a_moment() {
+fn no_file_ever_gets_the_descriptor_of_a_closed_standard_stream() {
     for options in ["", "mmap=false", "shared=true,sync=always"] {
-        let stage = Stage::new();
-        let daemon = stage.start(0, options, |stage| {
+        let fixture = Fixture::new();
+        let daemon = fixture.start(0, options, |fixture| {
             // SAFETY: nothing in this process owns them.
             (0..3).for_each(|descriptor| _ = unsafe { libc::close(descriptor) });
             let is_done = AtomicBool::new(false);
@@ -28,15 +28,21 @@ fn no_file_gets_the_number_of_a_closed_stream_even_for_a_moment() {
                         assert!(!(0..3).any(print_to));
                     }
                 });
-                let (db, reader) = (stage.open(""), stage.open("read_only=true"));
-                (0..300).for_each(|_| stage.lane(0).write(&db).unwrap());
-                db.compact().and_then(|()| db.backup(stage.folder.join("backup"))).unwrap();
-                stage.lane(0).checker().check(&reader);
+                let db = fixture.open("");
+                let reader = fixture.open("read_only=true");
+                for _ in 0..300 {
+                    fixture.lane(0).write(&db).unwrap();
+                }
+                db.compact().unwrap();
+                db.backup(fixture.folder.join("backup")).unwrap();
+                fixture.lane(0).checker().check(&reader);
                 is_done.store(true, SeqCst);
             });
         });
         daemon.finish();
-        stage.lane(0).checker().check(&stage.open(""));
-        [stage.store(), stage.folder.join("backup")].iter().for_each(|store| assert_sound(store));
+        fixture.lane(0).checker().check(&fixture.open(""));
+        for store in &[fixture.store(), fixture.folder.join("backup")] {
+            assert_no_damage(store);
+        }
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use hashkv::{Db, Reader, Writer};
 
-use crate::common::{assert_sound, draw, for_each_seed, wait_until};
+use crate::common::{assert_no_damage, draw, for_each_seed, wait_until};
 
 const PEOPLE: usize = 1_500;
 const SECRET_LEN: usize = 12;
@@ -48,9 +48,11 @@ fn erase_and_search(rng: &mut Rng, options: &str) {
     for (number, person) in people.iter().enumerate() {
         db.put(person.key.as_bytes(), &person.value(number)).unwrap();
     }
-    db.compact().and_then(|()| db.close()).unwrap();
+    db.compact().unwrap();
+    db.close().unwrap();
 
-    let (db, mut secrets) = (open(), HashSet::new());
+    let db = open();
+    let mut secrets = HashSet::new();
     for (number, Person { key, secret }) in people.iter().enumerate().filter(|(number, _)| number % 5 < 3) {
         match number % 5 {
             0 => assert!(db.delete(key.as_bytes()).unwrap()),
@@ -58,7 +60,9 @@ fn erase_and_search(rng: &mut Rng, options: &str) {
             _ => db.put(key.as_bytes(), b"withheld").unwrap(),
         }
         secrets.insert(secret.as_bytes());
-        secrets.extend((number % 5 < 2).then_some(key.as_bytes()));
+        if number % 5 < 2 {
+            secrets.insert(key.as_bytes());
+        }
     }
     wait_until("the keys have expired", || db.get(people[PEOPLE - 4].key.as_bytes()).unwrap().is_none());
     db.compact().unwrap();
@@ -68,11 +72,11 @@ fn erase_and_search(rng: &mut Rng, options: &str) {
     }
     db.close().unwrap();
     assert_eq!(files_with_any(folder.path(), &secrets), [""; 0], "after the close, with {options}");
-    assert_sound(folder.path());
+    assert_no_damage(folder.path());
 }
 
 #[test]
-fn nothing_is_left_with_options_drawn_at_random() {
+fn data_is_erased_with_random_options() {
     for_each_seed(6, |seed| {
         let mut rng = Rng::with_seed(seed);
         let options = draw::options(&mut rng);
@@ -81,7 +85,7 @@ fn nothing_is_left_with_options_drawn_at_random() {
 }
 
 #[test]
-fn nothing_is_left_although_older_segments_get_garbage_during_the_compaction() {
+fn data_is_erased_even_if_older_segments_get_garbage_during_the_compaction() {
     let folder = tempfile::tempdir().unwrap();
     let db = Db::open(folder.path(), "segment_size=4KiB,auto_compact=false,sync=never".parse().unwrap()).unwrap();
     let put_others = |keys: Range<u32>| keys.for_each(|key| db.put(&key.to_be_bytes(), &[7; 1_000]).unwrap());
@@ -102,7 +106,7 @@ fn nothing_is_left_although_older_segments_get_garbage_during_the_compaction() {
 
 #[cfg(feature = "compression")]
 #[test]
-fn nothing_is_left_with_every_option_on() {
+fn data_is_erased_with_every_option_on() {
     let options = "compression=zstd,ordered=true,shared=true,max_size=64MiB,blob_threshold=600,compaction_rate=1GiB";
     erase_and_search(&mut Rng::with_seed(0), options);
 }

@@ -1,4 +1,4 @@
-//! Handles that come through a fork.
+//! Handles that a child process inherits through `fork`.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::{io, thread};
@@ -7,8 +7,8 @@ use hashkv::{Db, ErrorKind, Reader, Scan, Writer};
 use rustix::process::{Pid, Signal, WaitOptions, waitpid};
 
 use crate::common::{scaled, try_open, wait_until};
+use crate::fixture::{Fixture, in_own_process, set_parent_death_signal};
 use crate::readers::churn;
-use crate::stage::{Stage, in_own_process, on_parents_death};
 
 pub struct Fork(Pid);
 
@@ -19,7 +19,7 @@ impl Fork {
         match unsafe { libc::fork() } {
             -1 => panic!("cannot fork: {}", io::Error::last_os_error()),
             0 => {
-                on_parents_death(Some(Signal::KILL));
+                set_parent_death_signal(Some(Signal::KILL));
                 work();
                 // SAFETY: it ends the child, before that can return into its parent's frames.
                 unsafe { libc::_exit(0) }
@@ -41,27 +41,31 @@ impl Fork {
 
 #[test]
 fn four_forked_workers_read_while_the_parent_writes_and_compacts() {
-    in_own_process("", |stage| {
-        let db = stage.open("");
-        (0..1_000).for_each(|_| stage.lane(0).write(&db).unwrap());
+    in_own_process("", |fixture| {
+        let db = fixture.open("");
+        for _ in 0..1_000 {
+            fixture.lane(0).write(&db).unwrap();
+        }
         let read = || {
-            let mut checker = stage.lane(0).checker();
-            while !stage.is_cued(1) {
+            let mut checker = fixture.lane(0).checker();
+            while !fixture.has_reached_step(1) {
                 checker.check(&db);
             }
             checker.check(&db);
         };
         let workers = [(); 4].map(|()| Fork::new(read));
-        (0..scaled(1)).for_each(|_| churn(stage, &db));
-        stage.cue(1);
+        for _ in 0..scaled(1) {
+            churn(fixture, &db);
+        }
+        fixture.set_step(1);
         workers.into_iter().for_each(Fork::finish);
     });
 }
 
 #[test]
 fn a_child_of_an_unshared_writer_is_told_why_it_cannot_write() {
-    in_own_process("", |stage| {
-        let db = stage.open("");
+    in_own_process("", |fixture| {
+        let db = fixture.open("");
         let child = Fork::new(|| {
             let error = db.put(b"key", b"child").unwrap_err();
             assert_eq!(error.kind(), ErrorKind::ReadOnly);
@@ -74,8 +78,8 @@ fn a_child_of_an_unshared_writer_is_told_why_it_cannot_write() {
 
 #[test]
 fn children_and_grandchildren_of_a_shared_writer_write() {
-    in_own_process("shared=true", |stage| {
-        let db = stage.open("").namespace("counters").unwrap();
+    in_own_process("shared=true", |fixture| {
+        let db = fixture.open("").namespace("counters").unwrap();
         let count = || (0..1_000).for_each(|_| _ = db.increment(b"count", 1, None).unwrap());
         let count_beside_a_child = || {
             count();
@@ -92,8 +96,8 @@ fn children_and_grandchildren_of_a_shared_writer_write() {
 
 #[test]
 fn a_childs_close_or_exit_never_harms_the_parent() {
-    let endings: fn(&Stage) = |stage| {
-        let mut db = Some(stage.open(""));
+    let endings: fn(&Fixture) = |fixture| {
+        let mut db = Some(fixture.open(""));
         let endings: [fn(Db); 4] = [
             drop,
             |db| db.close().unwrap(),
@@ -103,24 +107,29 @@ fn a_childs_close_or_exit_never_harms_the_parent() {
         for end in endings {
             Fork::new(|| end(db.take().unwrap())).finish();
             let db = db.as_ref().unwrap();
-            assert_eq!(try_open(&stage.store(), "").unwrap_err().kind(), ErrorKind::Locked);
-            (0..1_000).for_each(|_| stage.lane(0).write(db).unwrap());
-            stage.lane(0).checker().check(db);
+            assert_eq!(try_open(&fixture.store(), "").unwrap_err().kind(), ErrorKind::Locked);
+            for _ in 0..1_000 {
+                fixture.lane(0).write(db).unwrap();
+            }
+            fixture.lane(0).checker().check(db);
         }
         db.unwrap().close().unwrap();
-        stage.lane(0).checker().check(&stage.open(""));
+        fixture.lane(0).checker().check(&fixture.open(""));
     };
     ["", "shared=true"].into_iter().for_each(|options| in_own_process(options, endings));
 }
 
 #[test]
-fn what_was_begun_before_a_fork_stays_the_parents() {
-    in_own_process("shared=true", |stage| {
-        let db = stage.open("");
+fn transactions_streams_cursors_and_snapshots_stay_with_the_parent_after_a_fork() {
+    in_own_process("shared=true", |fixture| {
+        let db = fixture.open("");
         db.put(b"key", b"old").unwrap();
-        let (transaction, mut stream) = (db.transaction().unwrap(), db.create_value(b"streamed", None).unwrap());
-        transaction.put(b"key", b"new").and_then(|()| stream.append(&[1; 5_000])).unwrap();
-        let (snapshot, pinned) = (db.snapshot().unwrap(), db.get_pinned(b"key").unwrap().unwrap());
+        let transaction = db.transaction().unwrap();
+        let mut stream = db.create_value(b"streamed", None).unwrap();
+        transaction.put(b"key", b"new").unwrap();
+        stream.append(&[1; 5_000]).unwrap();
+        let snapshot = db.snapshot().unwrap();
+        let pinned = db.get_pinned(b"key").unwrap().unwrap();
         let mut begun = Some((transaction, stream, db.scan(Scan::all()).unwrap(), snapshot));
 
         let child = Fork::new(|| {
@@ -133,7 +142,8 @@ fn what_was_begun_before_a_fork_stays_the_parents() {
         child.finish();
 
         let (transaction, stream, cursor, snapshot) = begun.unwrap();
-        transaction.commit().and_then(|()| stream.commit()).unwrap();
+        transaction.commit().unwrap();
+        stream.commit().unwrap();
         assert_eq!(db.get(b"streamed").unwrap().unwrap(), [1; 5_000]);
         assert_eq!((cursor.count(), snapshot.get(b"key").unwrap().unwrap()), (1, b"old".to_vec()));
     });
@@ -141,56 +151,58 @@ fn what_was_begun_before_a_fork_stays_the_parents() {
 
 #[test]
 fn a_child_that_outlives_its_killed_parent_does_not_keep_the_store_locked() {
-    let stage = Stage::new();
-    let parent = stage.start_lingering(0, "", |stage| {
-        let db = stage.open("");
+    let fixture = Fixture::new();
+    let parent = fixture.start_and_wait_until_ready(0, "", |fixture| {
+        let db = fixture.open("");
         db.put(b"key", b"parent").unwrap();
         Fork::new(|| {
-            on_parents_death(None);
-            stage.cue(1);
-            stage.await_cue(2);
+            set_parent_death_signal(None);
+            fixture.set_step(1);
+            fixture.wait_for_step(2);
             assert_eq!(db.get(b"key").unwrap().unwrap(), b"successor");
-            stage.cue(3);
+            fixture.set_step(3);
         });
-        stage.await_cue(1);
-        stage.linger()
+        fixture.wait_for_step(1);
+        fixture.wait_to_be_killed()
     });
     parent.kill();
-    stage.open("").put(b"key", b"successor").unwrap();
-    stage.cue(2);
-    stage.await_cue(3);
+    fixture.open("").put(b"key", b"successor").unwrap();
+    fixture.set_step(2);
+    fixture.wait_for_step(3);
 }
 
-fn fork_while_other_threads_hold_locks(stage: &Stage) {
-    let db = stage.open("");
+fn fork_while_other_threads_hold_locks(fixture: &Fixture) {
+    let db = fixture.open("");
     let busywork: [&(dyn Fn() + Sync); 5] = [
-        &|| stage.lane(0).write(&db).unwrap(),
-        &|| stage.board().bank.transfer(&db, 0),
+        &|| fixture.lane(0).write(&db).unwrap(),
+        &|| fixture.counters().bank.transfer(&db, 0),
         &|| db.compact().and_then(|()| db.sync()).unwrap(),
-        &|| stage.open("read_only=true").close().unwrap(),
+        &|| fixture.open("read_only=true").close().unwrap(),
         // Starting and ending a thread takes locks of the language's runtime.
         &|| thread::spawn(|| ()).join().unwrap(),
     ];
     thread::scope(|scope| {
         for work in busywork {
             scope.spawn(move || {
-                while !stage.is_cued(1) {
+                while !fixture.has_reached_step(1) {
                     work();
                 }
             });
         }
         for _ in 0..scaled(20) {
             let child = Fork::new(|| {
-                stage.board().bank.audit(&db);
-                assert_eq!(stage.lane(1).write(&db).is_ok(), db.options().shared);
+                fixture.counters().bank.audit(&db);
+                assert_eq!(fixture.lane(1).write(&db).is_ok(), db.options().shared);
                 db.close().unwrap();
             });
             child.finish();
         }
-        wait_until("a transfer is made", || stage.board().bank.acknowledged.load(SeqCst) > 0);
-        stage.cue(1);
+        wait_until("a transfer is made", || fixture.counters().bank.acknowledged.load(SeqCst) > 0);
+        fixture.set_step(1);
     });
-    (0..2).for_each(|lane| stage.lane(lane).checker().check(&db));
+    for lane in 0..2 {
+        fixture.lane(lane).checker().check(&db);
+    }
 }
 
 #[test]

@@ -1,13 +1,13 @@
-//! A disk that really fills up: an error, never a signal, and a way out.
+//! A real full disk. Writes must return an error and never raise a signal, and the store must be able to recover.
 
 use std::fs::{self, File};
 use std::io::Write;
 
 use hashkv::{Batch, Db, ErrorKind, Reader, Result, Writer};
 
-use crate::common::{assert_sound, disk_usage, wait_until};
+use crate::common::{assert_no_damage, disk_usage, wait_until};
+use crate::fixture::{Fixture, in_own_process};
 use crate::mounts::Mount;
-use crate::stage::{Stage, in_own_process};
 
 const DISK_MEBIBYTES: u64 = 16;
 
@@ -34,13 +34,17 @@ pub fn put_until_full(db: &Db, first: u32) -> u32 {
 
 #[track_caller]
 pub fn assert_holds(db: &Db, keys: impl Iterator<Item = u32>) {
-    let checked = keys.inspect(|&key| assert_eq!(db.get(&key.to_le_bytes()).unwrap(), Some(value(key)))).count();
-    assert_eq!(db.count().unwrap(), checked as u64);
+    let mut checked = 0;
+    for key in keys {
+        assert_eq!(db.get(&key.to_le_bytes()).unwrap(), Some(value(key)));
+        checked += 1;
+    }
+    assert_eq!(db.count().unwrap(), checked);
 }
 
-/// Another program takes every block that is free.
-pub fn hog_the_disk(stage: &Stage) {
-    let mut hog = File::options().create(true).append(true).open(stage.disk().join("hog")).unwrap();
+/// Uses up every free block with a file named `hog`, as another program might.
+pub fn fill_the_disk(fixture: &Fixture) {
+    let mut hog = File::options().create(true).append(true).open(fixture.disk().join("hog")).unwrap();
     while hog.write_all(&vec![1; 1 << 20]).is_ok() {}
     for _ in 0..2 {
         while hog.write_all(&[1; 4_096]).is_ok() {}
@@ -49,9 +53,9 @@ pub fn hog_the_disk(stage: &Stage) {
     }
 }
 
-/// Takes all but about this much of the free space, in one call.
-pub fn leave_free(stage: &Stage, name: &str, bytes: u64) {
-    let file = File::create(stage.disk().join(name)).unwrap();
+/// Allocates a file so large that only about `bytes` of free space remain.
+pub fn leave_free(fixture: &Fixture, name: &str, bytes: u64) {
+    let file = File::create(fixture.disk().join(name)).unwrap();
     // Btrfs counts the blocks of removed files as free only after a commit.
     rustix::fs::syncfs(&file).unwrap();
     let space = rustix::fs::fstatvfs(&file).unwrap();
@@ -61,139 +65,155 @@ pub fn leave_free(stage: &Stage, name: &str, bytes: u64) {
     }
 }
 
-pub fn release_the_disk(stage: &Stage) {
-    fs::remove_file(stage.disk().join("hog")).unwrap();
+pub fn release_the_disk(fixture: &Fixture) {
+    fs::remove_file(fixture.disk().join("hog")).unwrap();
 }
 
-fn writes_fail_reads_go_on_and_room_ends_it(stage: &Stage) {
-    let db = stage.open("");
-    (0..2_000).for_each(|key| put(&db, key).unwrap());
-    hog_the_disk(stage);
+fn reads_work_and_writes_fail_until_space_is_freed(fixture: &Fixture) {
+    let db = fixture.open("");
+    for key in 0..2_000 {
+        put(&db, key).unwrap();
+    }
+    fill_the_disk(fixture);
     let keys = put_until_full(&db, 2_000);
     let mut batch = Batch::new();
-    (0..20_000_u32).for_each(|key| batch.put(&key.to_le_bytes(), &[0; 200]).unwrap());
+    for key in 0..20_000_u32 {
+        batch.put(&key.to_le_bytes(), &[0; 200]).unwrap();
+    }
     assert_full(db.write(&batch));
     assert_full(db.put(b"blob", &vec![0; 4 << 20]));
     assert_holds(&db, 0..keys);
 
-    release_the_disk(stage);
-    (keys..keys + 2_000).for_each(|key| put(&db, key).unwrap());
+    release_the_disk(fixture);
+    for key in keys..keys + 2_000 {
+        put(&db, key).unwrap();
+    }
     db.close().unwrap();
-    assert_holds(&stage.open(""), 0..keys + 2_000);
+    assert_holds(&fixture.open(""), 0..keys + 2_000);
 }
 
-fn compaction_and_close_lose_nothing(stage: &Stage) {
-    let db = stage.open("auto_compact=false");
-    (0..10_000).for_each(|key| put(&db, key).unwrap());
-    (0..10_000_u32).step_by(2).for_each(|key| assert!(db.delete(&key.to_le_bytes()).unwrap()));
-    // The hog takes whatever the store frees, its reserve included.
+fn compaction_and_close_lose_nothing(fixture: &Fixture) {
+    let db = fixture.open("auto_compact=false");
+    for key in 0..10_000 {
+        put(&db, key).unwrap();
+    }
+    for key in (0..10_000_u32).step_by(2) {
+        assert!(db.delete(&key.to_le_bytes()).unwrap());
+    }
+    // Use up all space that the store frees, including its reserve.
     let outcome = db.compact_with_progress(&mut |_| {
-        hog_the_disk(stage);
+        fill_the_disk(fixture);
         std::ops::ControlFlow::Continue(())
     });
     assert_full(outcome);
     assert_holds(&db, (1..10_000).step_by(2));
-    hog_the_disk(stage);
+    fill_the_disk(fixture);
     db.close().unwrap();
-    hog_the_disk(stage);
+    fill_the_disk(fixture);
 
-    let db = stage.open("auto_compact=false");
+    let db = fixture.open("auto_compact=false");
     assert_holds(&db, (1..10_000).step_by(2));
-    release_the_disk(stage);
+    release_the_disk(fixture);
     db.compact().unwrap();
     assert_eq!(db.stats().unwrap().dead_bytes, 0);
     assert_holds(&db, (1..10_000).step_by(2));
 }
 
-fn a_full_store_is_opened_emptied_and_compacted(stage: &Stage) {
+fn a_full_store_is_opened_emptied_and_compacted(fixture: &Fixture) {
     // It fills the disk and is killed, so that the next open has to recover it.
-    let filler = stage.start_lingering(1, &stage.options, |stage| {
-        let db = stage.open("");
+    let filler = fixture.start_and_wait_until_ready(1, &fixture.options, |fixture| {
+        let db = fixture.open("");
         put_until_full(&db, 0);
-        stage.linger()
+        fixture.wait_to_be_killed()
     });
     filler.kill();
-    hog_the_disk(stage);
+    fill_the_disk(fixture);
 
-    let db = stage.open("auto_compact=false");
+    let db = fixture.open("auto_compact=false");
     let keys = db.count().unwrap() as u32;
     assert!(keys > 10_000, "only {keys} keys fitted");
     assert_holds(&db, 0..keys);
-    (0..keys).for_each(|key| assert!(db.delete(&key.to_le_bytes()).unwrap()));
+    for key in 0..keys {
+        assert!(db.delete(&key.to_le_bytes()).unwrap());
+    }
     db.compact().unwrap();
     assert!(disk_usage(db.path()) < 1 << 20);
-    (0..keys / 2).for_each(|key| put(&db, key).unwrap());
+    for key in 0..keys / 2 {
+        put(&db, key).unwrap();
+    }
 }
 
-fn deleting_makes_room_unprompted(stage: &Stage) {
-    let db = stage.open("");
+fn deleting_frees_space_automatically(fixture: &Fixture) {
+    let db = fixture.open("");
     let keys = put_until_full(&db, 0);
-    (0..keys).step_by(3).for_each(|key| assert!(db.delete(&key.to_le_bytes()).unwrap()));
+    for key in (0..keys).step_by(3) {
+        assert!(db.delete(&key.to_le_bytes()).unwrap());
+    }
     for key in (0..keys / 3).step_by(3) {
         wait_until("there is room again", || put(&db, key).map_err(|error| assert_full::<()>(Err(error))).is_ok());
     }
     assert_holds(&db, (0..keys).filter(|key| key % 3 != 0 || *key < keys / 3));
 }
 
-fn every_scenario(stage: &Stage, mount: Option<Mount>) {
+fn every_scenario(fixture: &Fixture, mount: Option<Mount>) {
     let Some(_mount) = mount else { return };
-    leave_free(stage, "ballast", DISK_MEBIBYTES << 20);
+    leave_free(fixture, "ballast", DISK_MEBIBYTES << 20);
     for scenario in [
-        writes_fail_reads_go_on_and_room_ends_it,
+        reads_work_and_writes_fail_until_space_is_freed,
         compaction_and_close_lose_nothing,
         a_full_store_is_opened_emptied_and_compacted,
-        deleting_makes_room_unprompted,
+        deleting_frees_space_automatically,
     ] {
         // XFS cannot create a file on a full disk.
-        File::create(stage.disk().join("hog")).unwrap();
-        scenario(stage);
-        assert_sound(&stage.store());
-        fs::remove_dir_all(stage.store()).unwrap();
+        File::create(fixture.disk().join("hog")).unwrap();
+        scenario(fixture);
+        assert_no_damage(&fixture.store());
+        fs::remove_dir_all(fixture.store()).unwrap();
     }
 }
 
 #[test]
 fn on_tmpfs() {
     for options in ["", "mmap=false", "shared=true", "sync=always"] {
-        in_own_process(&format!("segment_size=32MiB,{options}"), |stage| {
-            every_scenario(stage, Mount::tmpfs(stage, DISK_MEBIBYTES))
+        in_own_process(&format!("segment_size=32MiB,{options}"), |fixture| {
+            every_scenario(fixture, Mount::tmpfs(fixture, DISK_MEBIBYTES))
         });
     }
 }
 
 #[test]
 fn on_ext4() {
-    in_own_process("segment_size=32MiB", |stage| every_scenario(stage, Mount::ext4(stage, DISK_MEBIBYTES)));
+    in_own_process("segment_size=32MiB", |fixture| every_scenario(fixture, Mount::ext4(fixture, DISK_MEBIBYTES)));
 }
 
 #[test]
 fn on_ext4_without_fallocate() {
-    in_own_process("segment_size=32MiB", |stage| {
-        every_scenario(stage, Mount::ext4_without_fallocate(stage, DISK_MEBIBYTES))
+    in_own_process("segment_size=32MiB", |fixture| {
+        every_scenario(fixture, Mount::ext4_without_fallocate(fixture, DISK_MEBIBYTES))
     });
 }
 
 #[test]
 fn on_xfs() {
-    in_own_process("segment_size=32MiB", |stage| every_scenario(stage, Mount::xfs(stage, 300)));
+    in_own_process("segment_size=32MiB", |fixture| every_scenario(fixture, Mount::xfs(fixture, 300)));
 }
 
 #[test]
 fn on_btrfs() {
-    in_own_process("segment_size=32MiB", |stage| every_scenario(stage, Mount::btrfs(stage, 128)));
+    in_own_process("segment_size=32MiB", |fixture| every_scenario(fixture, Mount::btrfs(fixture, 128)));
 }
 
-/// A power cut can leave the lock file its length, and no block.
+/// After a power cut, the lock file can have its full length but no allocated block.
 #[test]
-fn a_lock_file_that_is_a_hole_raises_no_signal() {
-    in_own_process("", |stage| {
-        let Some(_mount) = Mount::ext4_without_fallocate(stage, DISK_MEBIBYTES) else { return };
-        put(&stage.open(""), 0).unwrap();
-        File::create(stage.store().join("hashkv.lock")).unwrap().set_len(4_096).unwrap();
-        hog_the_disk(stage);
-        assert_full(crate::common::try_open(&stage.store(), ""));
-        assert_holds(&stage.open("read_only=true"), 0..1);
-        release_the_disk(stage);
-        assert_holds(&stage.open(""), 0..1);
+fn a_sparse_lock_file_on_a_full_disk_raises_no_signal() {
+    in_own_process("", |fixture| {
+        let Some(_mount) = Mount::ext4_without_fallocate(fixture, DISK_MEBIBYTES) else { return };
+        put(&fixture.open(""), 0).unwrap();
+        File::create(fixture.store().join("hashkv.lock")).unwrap().set_len(4_096).unwrap();
+        fill_the_disk(fixture);
+        assert_full(crate::common::try_open(&fixture.store(), ""));
+        assert_holds(&fixture.open("read_only=true"), 0..1);
+        release_the_disk(fixture);
+        assert_holds(&fixture.open(""), 0..1);
     });
 }

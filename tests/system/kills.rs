@@ -8,18 +8,18 @@ use std::{fs, thread};
 use fastrand::Rng;
 use hashkv::{Batch, Db, Reader, Scan, Writer};
 
-use crate::common::{assert_sound, draw, for_each_seed, scaled, wait_until};
-use crate::stage::Stage;
+use crate::common::{assert_no_damage, draw, for_each_seed, scaled, wait_until};
+use crate::fixture::Fixture;
 
-/// More threads than cores, so that some are killed while they wait for a lock or hold it asleep.
+/// More threads than cores, so that some are killed while they wait for a lock, or are descheduled with one.
 const LANES: usize = 8;
 
-fn write_on_many_threads_and_compact(stage: &Stage) {
-    let db = stage.open("");
+fn write_on_many_threads_and_compact(fixture: &Fixture) {
+    let db = fixture.open("");
     thread::scope(|scope| {
-        for lane in (0..LANES).map(|number| stage.lane(number)) {
+        for lane in (0..LANES).map(|number| fixture.lane(number)) {
             let db = &db;
-            scope.spawn(move || stage.repeat(|| lane.write(db).unwrap()));
+            scope.spawn(move || fixture.repeat(|| lane.write(db).unwrap()));
         }
         loop {
             thread::sleep(Duration::from_millis(10));
@@ -29,7 +29,7 @@ fn write_on_many_threads_and_compact(stage: &Stage) {
 }
 
 /// Waits until the store has only the segments and blobs that it uses.
-pub fn await_no_strays(db: &Db) {
+pub fn wait_until_unused_files_are_removed(db: &Db) {
     wait_until("stray files are gone", || {
         let stats = db.stats().unwrap();
         let names: Vec<_> = fs::read_dir(db.path()).unwrap().map(|entry| entry.unwrap().path()).collect();
@@ -38,11 +38,11 @@ pub fn await_no_strays(db: &Db) {
     });
 }
 
-pub fn kills_lose_nothing(stage: &Stage, options: &str) {
+pub fn kills_lose_nothing(fixture: &Fixture, options: &str) {
     let mut random = Rng::with_seed(1);
-    let mut checkers: Vec<_> = (0..LANES).map(|number| stage.lane(number).checker()).collect();
+    let mut checkers: Vec<_> = (0..LANES).map(|number| fixture.lane(number).checker()).collect();
     for kill in 0..scaled(15) {
-        let mut writer = stage.start(0, options, write_on_many_threads_and_compact);
+        let mut writer = fixture.start(0, options, write_on_many_threads_and_compact);
         if kill % 5 == 4 {
             // This one may die while it recovers.
             thread::sleep(Duration::from_micros(random.u64(..10_000)));
@@ -50,61 +50,69 @@ pub fn kills_lose_nothing(stage: &Stage, options: &str) {
             writer.run_for(random.u64(1..if options.contains("sync=always") { 200 } else { 3_000 }));
         }
         writer.kill();
-        let db = stage.open(if random.bool() { "read_only=true" } else { "" });
-        checkers.iter_mut().for_each(|checker| checker.check(&db));
+        let db = fixture.open(if random.bool() { "read_only=true" } else { "" });
+        for checker in &mut checkers {
+            checker.check(&db);
+        }
     }
-    assert_sound(&stage.store());
-    await_no_strays(&stage.open(""));
+    assert_no_damage(&fixture.store());
+    wait_until_unused_files_are_removed(&fixture.open(""));
 }
 
 #[test]
 fn with_sync_never() {
-    kills_lose_nothing(&Stage::new(), "sync=never");
+    kills_lose_nothing(&Fixture::new(), "sync=never");
 }
 
 #[test]
 fn with_sync_interval() {
-    kills_lose_nothing(&Stage::new(), "sync=interval");
+    kills_lose_nothing(&Fixture::new(), "sync=interval");
 }
 
 #[test]
 fn with_sync_always() {
-    kills_lose_nothing(&Stage::new(), "sync=always");
+    kills_lose_nothing(&Fixture::new(), "sync=always");
 }
 
 #[test]
-fn with_drawn_options() {
-    // The lanes need all their keys, which this limit has room for.
+fn with_random_options() {
+    // Raise `max_size` so that no key is evicted, because the checkers expect every key.
     for_each_seed(3, |seed| {
-        kills_lose_nothing(&Stage::new(), &draw::options(&mut Rng::with_seed(seed)).replace("1MiB", "8MiB"))
+        kills_lose_nothing(&Fixture::new(), &draw::options(&mut Rng::with_seed(seed)).replace("1MiB", "8MiB"))
     });
 }
 
 #[test]
 fn without_mappings() {
-    kills_lose_nothing(&Stage::new(), "mmap=false");
+    kills_lose_nothing(&Fixture::new(), "mmap=false");
 }
 
 #[test]
 fn a_process_that_opens_and_closes_all_the_time_loses_nothing() {
-    let (stage, mut random) = (Stage::new(), Rng::with_seed(2));
-    // Enough of a log for each close to write a checkpoint.
-    let db = stage.open("segment_size=1MiB");
-    (0..5_000_u32).for_each(|key| db.put(&key.to_be_bytes(), &[0; 100]).unwrap());
+    let fixture = Fixture::new();
+    let mut random = Rng::with_seed(2);
+    // Write enough log that each close writes a checkpoint.
+    let db = fixture.open("segment_size=1MiB");
+    for key in 0..5_000_u32 {
+        db.put(&key.to_be_bytes(), &[0; 100]).unwrap();
+    }
     db.close().unwrap();
-    let mut checker = stage.lane(0).checker();
+    let mut checker = fixture.lane(0).checker();
     for _ in 0..scaled(10) {
-        let mut writer = stage.start(0, "", |stage| {
-            stage.repeat(|| {
-                let db = stage.open("");
-                (0..100).for_each(|_| stage.lane(0).write(&db).unwrap());
-                db.compact().and_then(|()| db.close()).unwrap();
+        let mut writer = fixture.start(0, "", |fixture| {
+            fixture.repeat(|| {
+                let db = fixture.open("");
+                for _ in 0..100 {
+                    fixture.lane(0).write(&db).unwrap();
+                }
+                db.compact().unwrap();
+                db.close().unwrap();
             })
         });
         writer.run_for(1);
         thread::sleep(Duration::from_micros(random.u64(..20_000)));
         writer.kill();
-        let db = stage.open("read_only=true");
+        let db = fixture.open("read_only=true");
         checker.check(&db);
         assert!((0..5_000_u32).all(|key| db.contains(&key.to_be_bytes()).unwrap()));
     }
@@ -112,26 +120,27 @@ fn a_process_that_opens_and_closes_all_the_time_loses_nothing() {
 
 #[test]
 fn concurrent_transfers_keep_their_sum_through_kills() {
-    let (stage, mut random) = (Stage::new(), Rng::with_seed(3));
+    let fixture = Fixture::new();
+    let mut random = Rng::with_seed(3);
     for _ in 0..scaled(15) {
-        let mut tellers = stage.start(0, "segment_size=4KiB", |stage| {
-            let db = &stage.open("");
+        let mut tellers = fixture.start(0, "segment_size=4KiB", |fixture| {
+            let db = &fixture.open("");
             thread::scope(|scope| {
                 for teller in 0..3 {
-                    scope.spawn(move || stage.repeat(|| stage.board().bank.transfer(db, teller)));
+                    scope.spawn(move || fixture.repeat(|| fixture.counters().bank.transfer(db, teller)));
                 }
             });
         });
         tellers.run_for(random.u64(100..2_000));
         tellers.kill();
-        stage.board().bank.audit(&stage.open("read_only=true"));
+        fixture.counters().bank.audit(&fixture.open("read_only=true"));
     }
-    assert!(stage.board().bank.acknowledged.load(SeqCst) > 100);
+    assert!(fixture.counters().bank.acknowledged.load(SeqCst) > 100);
 }
 
 const HOUR: Duration = Duration::from_secs(3_600);
 
-/// Gives nine keys a deadline, each in another way, and takes one away.
+/// Gives nine keys a deadline, each through a different call, and removes the deadline of another key.
 fn write_in_every_way(writer: &dyn Writer, ttl: Option<Duration>) {
     for key in ["swapped", "changed", "changed blob", "removed"] {
         let value = vec![0; if key.ends_with("blob") { 5_000 } else { 1 }];
@@ -162,32 +171,37 @@ fn deadlines(db: &Db) -> Vec<(Vec<u8>, Option<SystemTime>)> {
 
 #[test]
 fn deadlines_set_in_every_way_survive_a_kill() {
-    let (stage, began) = (Stage::new(), SystemTime::now());
-    let writer = stage.start_lingering(0, "sync=never", |stage| {
-        let (db, ttl) = (stage.open(""), Some(HOUR));
+    let fixture = Fixture::new();
+    let began = SystemTime::now();
+    let writer = fixture.start_and_wait_until_ready(0, "sync=never", |fixture| {
+        let db = fixture.open("");
+        let ttl = Some(HOUR);
         write_in_every_way(&db, ttl);
         let transaction = db.namespace("transaction").unwrap().transaction().unwrap();
         write_in_every_way(&transaction, ttl);
         transaction.commit().unwrap();
         for (key, len) in [(&b"batch"[..], 1), (b"batch blob", 5_000)] {
             let mut batch = Batch::new();
-            batch.put_with_ttl(key, &vec![0; len], ttl).and_then(|()| db.write(&batch)).unwrap();
+            batch.put_with_ttl(key, &vec![0; len], ttl).unwrap();
+            db.write(&batch).unwrap();
             let mut stream = db.create_value(&[b"streamed, not ", key].concat(), ttl).unwrap();
             stream.write_all(&vec![0; len]).unwrap();
             stream.commit().unwrap();
         }
-        fs::write(stage.folder.join("deadlines"), format!("{:?}", deadlines(&db))).unwrap();
-        stage.linger()
+        fs::write(fixture.folder.join("deadlines"), format!("{:?}", deadlines(&db))).unwrap();
+        fixture.wait_to_be_killed()
     });
     writer.kill();
 
-    let (db, before) = (stage.open(""), fs::read_to_string(stage.folder.join("deadlines")).unwrap());
+    let db = fixture.open("");
+    let before = fs::read_to_string(fixture.folder.join("deadlines")).unwrap();
     let recovered = deadlines(&db);
     assert_eq!((format!("{recovered:?}"), recovered.len()), (before, 24));
     let expected = began + HOUR - Duration::from_secs(1)..SystemTime::now() + HOUR;
     for (key, deadline) in &recovered {
         assert!(deadline.map_or(key == b"removed", |at| expected.contains(&at)), "{}", key.escape_ascii());
     }
-    db.compact().and_then(|()| db.close()).unwrap();
-    assert_eq!(deadlines(&stage.open("")), recovered);
+    db.compact().unwrap();
+    db.close().unwrap();
+    assert_eq!(deadlines(&fixture.open("")), recovered);
 }

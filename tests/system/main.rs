@@ -2,11 +2,11 @@
 
 #[path = "../concurrency/common/mod.rs"]
 mod common;
+mod fixture;
 #[cfg(target_os = "linux")]
 mod mounts;
 #[cfg(target_os = "linux")]
 mod seccomp;
-mod stage;
 
 mod backups;
 mod copies;
@@ -17,10 +17,10 @@ mod kills;
 mod limits;
 mod locks;
 mod readers;
+mod removed_files;
 #[cfg(feature = "cli")]
 mod restores;
 mod users;
-mod vanishing;
 mod writers;
 
 // These mount file systems, or watch the process through /proc.
@@ -33,11 +33,11 @@ mod copy_on_write;
 #[cfg(target_os = "linux")]
 mod full_disk;
 #[cfg(target_os = "linux")]
-mod guest;
-#[cfg(target_os = "linux")]
 mod many_stores;
 #[cfg(target_os = "linux")]
 mod power_cut;
+#[cfg(target_os = "linux")]
+mod resource_usage;
 #[cfg(all(target_os = "linux", not(hashkv_posix)))]
 mod sandboxes;
 #[cfg(target_os = "linux")]

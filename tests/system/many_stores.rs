@@ -7,9 +7,9 @@ use hashkv::{Db, Reader, Writer};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::common::{open, wait_until};
+use crate::fixture::{Fixture, in_own_process, skip};
 use crate::forks::Fork;
 use crate::mounts::Mount;
-use crate::stage::{Stage, in_own_process, skip};
 
 const STORES: usize = 1_000;
 
@@ -17,7 +17,7 @@ fn count(what: &str) -> usize {
     fs::read_dir(Path::new("/proc/self").join(what)).unwrap().count()
 }
 
-/// Writes, and waits for the background to sync that.
+/// Writes a key, and waits until the background sync has covered it.
 #[track_caller]
 fn await_background_sync(db: &Db) {
     let mark = || fs::read(db.path().join("hashkv.synced")).unwrap();
@@ -26,18 +26,21 @@ fn await_background_sync(db: &Db) {
     wait_until("the write is synced", || mark() != before);
 }
 
-fn a_thousand_stores(stage: &Stage) {
+fn a_thousand_stores(fixture: &Fixture) {
     let limit = getrlimit(Resource::Nofile);
     if limit.maximum.is_some_and(|most| most < 8 * STORES as u64) {
         return skip("the limit on descriptors is too low for 1,000 stores");
     }
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
-    // It only spares the test thousands of real syncs.
-    let _in_memory = rustix::process::geteuid().is_root().then(|| Mount::tmpfs(stage, 256));
-    let (threads, descriptors) = (count("task"), count("fd"));
+    // The tmpfs is optional. It only avoids thousands of real syncs.
+    let _in_memory = rustix::process::geteuid().is_root().then(|| Mount::tmpfs(fixture, 256));
+    let threads = count("task");
+    let descriptors = count("fd");
     let open_one = |number: usize| {
-        let db = open(&stage.disk().join(number.to_string()), &stage.options);
-        (0..3).for_each(|key| db.put(&[key], &number.to_le_bytes()).unwrap());
+        let db = open(&fixture.disk().join(number.to_string()), &fixture.options);
+        for key in 0..3 {
+            db.put(&[key], &number.to_le_bytes()).unwrap();
+        }
         assert!(db.contains(&[0]).unwrap() && count("task") - threads < 20);
         db
     };
@@ -51,7 +54,7 @@ fn a_thousand_stores(stage: &Stage) {
     drop(stores);
     wait_until("the pool is gone", || count("task") == threads);
     assert_eq!(count("fd"), descriptors);
-    await_background_sync(&stage.open(""));
+    await_background_sync(&fixture.open(""));
 }
 
 #[test]
@@ -63,17 +66,21 @@ fn a_thousand_stores_take_few_threads_and_three_descriptors_each() {
 
 #[test]
 fn a_forked_child_has_a_pool_of_its_own() {
-    in_own_process("shared=true,sync_interval=1ms", |stage| {
+    in_own_process("shared=true,sync_interval=1ms", |fixture| {
         let stores: Vec<Db> =
-            (0..20).map(|number| open(&stage.disk().join(number.to_string()), &stage.options)).collect();
+            (0..20).map(|number| open(&fixture.disk().join(number.to_string()), &fixture.options)).collect();
         for round in 0..10 {
-            // So that the parent's pool is at work during the fork.
-            stores.iter().for_each(|db| db.put(b"key", &[round]).unwrap());
+            // Write, so that the parent's pool is busy during the fork.
+            for db in &stores {
+                db.put(b"key", &[round]).unwrap();
+            }
             let child = Fork::new(|| {
-                let own = open(&stage.disk().join("child"), "");
+                let own = open(&fixture.disk().join("child"), "");
                 await_background_sync(&own);
                 stores[0].put(b"child", &[round]).unwrap();
-                stores.iter().chain([&own]).for_each(|db| db.close().unwrap());
+                for db in stores.iter().chain([&own]) {
+                    db.close().unwrap();
+                }
                 wait_until("the child's pool is gone", || count("task") == 1);
             });
             child.finish();
@@ -84,20 +91,22 @@ fn a_forked_child_has_a_pool_of_its_own() {
 }
 
 #[test]
-fn long_compactions_hold_up_no_other_stores_sync() {
-    in_own_process("", |stage| {
+fn long_compactions_do_not_delay_the_sync_of_another_store() {
+    in_own_process("", |fixture| {
         let start_compacting = |number: u32| {
-            let db = open(&stage.disk().join(number.to_string()), "compaction_rate=1,garbage_ratio=0.1");
+            let db = open(&fixture.disk().join(number.to_string()), "compaction_rate=1,garbage_ratio=0.1");
             db.pause_compaction().unwrap();
             (0..1_000).chain((0..1_000).step_by(2)).for_each(|key: u32| db.put(&key.to_le_bytes(), &[0; 100]).unwrap());
             db.resume_compaction().unwrap();
             db
         };
-        // More of them than the pool runs at once, and each would take hours.
+        // Start more compactions than the pool runs at once. At this rate, each would take hours.
         let compacting: Vec<Db> = (0..10).map(start_compacting).collect();
         wait_until("the compactions have taken their threads", || count("task") > 7);
-        let other = stage.open("");
-        (0..3).for_each(|_| await_background_sync(&other));
+        let other = fixture.open("");
+        for _ in 0..3 {
+            await_background_sync(&other);
+        }
         assert!(compacting.iter().all(|db| db.stats().unwrap().compactions == 0));
     });
 }

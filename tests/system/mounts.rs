@@ -1,4 +1,4 @@
-//! Small file systems of a test's own. They are mounted in a private namespace, so they go with the test's process.
+//! Small file systems for one test. They are mounted in a private namespace, so they disappear when its process exits.
 
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
@@ -6,74 +6,86 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{io, ptr};
 
-use crate::stage::{Stage, run, skip};
+use crate::fixture::{Fixture, run, skip};
 
-/// The size of a disk on which the log is mapped, and prepared ahead of the writers.
-pub const ROOMY_MEBIBYTES: u64 = 2_048;
+/// A disk size that is large enough for the log to be mapped, and prepared ahead of the writers.
+pub const LARGE_DISK_MEBIBYTES: u64 = 2_048;
 
-/// Mounted on the stage's `disk` folder.
+/// Mounted on the fixture's `disk` folder.
 pub struct Mount {
     point: PathBuf,
     image: PathBuf,
 }
 
 impl Mount {
-    /// `None`, with a message, where mounting is not possible.
-    pub fn tmpfs(stage: &Stage, mebibytes: u64) -> Option<Self> {
+    /// Prints a message and returns `None` if mounting is not possible.
+    pub fn tmpfs(fixture: &Fixture, mebibytes: u64) -> Option<Self> {
         let size = format!("size={mebibytes}m");
-        Self::new(stage, |mount| {
+        Self::new(fixture, |mount| {
             run(Command::new("mount").args(["-t", "tmpfs", "-o", &size, "tmpfs"]).arg(&mount.point))
         })
     }
 
     /// As [`Mount::tmpfs`].
-    pub fn ext4(stage: &Stage, mebibytes: u64) -> Option<Self> {
-        Self::image(stage, mebibytes, Command::new("mkfs.ext4").args(["-b", "4096", "-m", "0", "-O", "extent"]))
+    pub fn ext4(fixture: &Fixture, mebibytes: u64) -> Option<Self> {
+        Self::image(fixture, mebibytes, Command::new("mkfs.ext4").args(["-b", "4096", "-m", "0", "-O", "extent"]))
     }
 
     /// As [`Mount::tmpfs`]. Without extents, ext4 has no `fallocate`.
     ///
-    /// Like ext3, it allocates at once. Delayed, it can run out of indirect blocks in a sync, which is a failed sync.
-    pub fn ext4_without_fallocate(stage: &Stage, mebibytes: u64) -> Option<Self> {
+    /// Delayed allocation is off, as in ext3. With it, a sync could fail by running out of indirect blocks.
+    pub fn ext4_without_fallocate(fixture: &Fixture, mebibytes: u64) -> Option<Self> {
         let script = r#"mkfs.ext4 -b 4096 -m 0 -O ^extent,^64bit "$1" "$2" && tune2fs -o nodelalloc "$2""#;
-        Self::image(stage, mebibytes, Command::new("sh").args(["-c", script, "sh"]))
+        Self::image(fixture, mebibytes, Command::new("sh").args(["-c", script, "sh"]))
     }
 
     /// As [`Mount::tmpfs`]. XFS needs 300 MiB at least.
-    pub fn xfs(stage: &Stage, mebibytes: u64) -> Option<Self> {
-        Self::image(stage, mebibytes, &mut Command::new("mkfs.xfs"))
+    pub fn xfs(fixture: &Fixture, mebibytes: u64) -> Option<Self> {
+        Self::image(fixture, mebibytes, &mut Command::new("mkfs.xfs"))
     }
 
     /// As [`Mount::tmpfs`]. Btrfs needs 128 MiB at least.
-    pub fn btrfs(stage: &Stage, mebibytes: u64) -> Option<Self> {
-        Self::image(stage, mebibytes, &mut Command::new("mkfs.btrfs"))
+    pub fn btrfs(fixture: &Fixture, mebibytes: u64) -> Option<Self> {
+        Self::image(fixture, mebibytes, &mut Command::new("mkfs.btrfs"))
     }
 
-    fn image(stage: &Stage, mebibytes: u64, format: &mut Command) -> Option<Self> {
-        Self::new(stage, |mount| {
+    fn image(fixture: &Fixture, mebibytes: u64, format: &mut Command) -> Option<Self> {
+        Self::new(fixture, |mount| {
             File::create_new(&mount.image).unwrap().set_len(mebibytes << 20).unwrap();
             run(format.arg("-q").arg(&mount.image))?;
             mount.attach()
         })
     }
 
-    /// Makes what is on the disk the lower layer of an overlay in its place, as building a container image does.
+    /// Mounts an overlay on the same path, with the disk's current contents as its lower layer, like a container image.
     pub fn into_overlay(self, options: &str) -> Option<Self> {
         let names: Vec<_> = fs::read_dir(&self.point).unwrap().map(|entry| entry.unwrap().file_name()).collect();
         let [lower, upper, work] = ["lower", "upper", "work"].map(|layer| self.point.join(layer));
-        [&lower, &upper, &work].into_iter().for_each(|layer| fs::create_dir(layer).unwrap());
-        names.iter().for_each(|name| fs::rename(self.point.join(name), lower.join(name)).unwrap());
+        for layer in [&lower, &upper, &work] {
+            fs::create_dir(layer).unwrap();
+        }
+        for name in &names {
+            fs::rename(self.point.join(name), lower.join(name)).unwrap();
+        }
         let [lower, upper, work] = [lower, upper, work].map(|layer| layer.display().to_string());
         let options = format!("lowerdir={lower},upperdir={upper},workdir={work},{options}");
         let mounted = run(Command::new("mount").args(["-t", "overlay", "-o", &options, "overlay"]).arg(&self.point));
-        mounted.map(|()| self).map_err(|reason| skip(&reason)).ok()
+        if let Err(reason) = mounted {
+            skip(&reason);
+            return None;
+        }
+        Some(self)
     }
 
-    fn new(stage: &Stage, mount: impl FnOnce(&Self) -> Result<(), String>) -> Option<Self> {
-        let disk = Self { point: stage.disk(), image: stage.folder.join("image") };
+    fn new(fixture: &Fixture, mount: impl FnOnce(&Self) -> Result<(), String>) -> Option<Self> {
+        let disk = Self { point: fixture.disk(), image: fixture.folder.join("image") };
         fs::create_dir(&disk.point).unwrap();
         let mounted = enter_private_namespace().and_then(|()| mount(&disk));
-        mounted.map(|()| disk).map_err(|reason| skip(&reason)).ok()
+        if let Err(reason) = mounted {
+            skip(&reason);
+            return None;
+        }
+        Some(disk)
     }
 
     fn attach(&self) -> Result<(), String> {
@@ -96,14 +108,14 @@ impl Mount {
         if unsafe { libc::ioctl(folder.as_raw_fd(), SHUTDOWN as _, &NO_LOG_FLUSH) } != 0 {
             let error = io::Error::last_os_error();
             assert_eq!(error.raw_os_error(), Some(libc::ENOTTY), "{error}");
-            cut_off(&device);
+            make_writes_fail(&device);
         }
     }
 
     /// The device that is mounted on the mount point.
     fn loop_device(&self) -> PathBuf {
-        let (mounts, point) =
-            (fs::read_to_string("/proc/thread-self/mounts").unwrap(), self.point.canonicalize().unwrap());
+        let mounts = fs::read_to_string("/proc/thread-self/mounts").unwrap();
+        let point = self.point.canonicalize().unwrap();
         let mut sources = mounts.lines().filter_map(|line| {
             let (source, rest) = line.split_once(' ')?;
             (Path::new(rest.split_once(' ')?.0) == point).then_some(source)
@@ -112,12 +124,13 @@ impl Mount {
     }
 
     pub fn restore_power(&self) {
-        run(Command::new("umount").arg(&self.point)).and_then(|()| self.attach()).unwrap();
+        run(Command::new("umount").arg(&self.point)).unwrap();
+        self.attach().unwrap();
     }
 }
 
 /// Shrinks a loop device to one block, so that every later write to it fails. Btrfs has no request for a shutdown.
-fn cut_off(device: &Path) {
+fn make_writes_fail(device: &Path) {
     const LOOP_SET_STATUS64: u32 = 0x4c04;
     const LOOP_GET_STATUS64: u32 = 0x4c05;
     const SIZE_LIMIT: usize = 4;

@@ -1,18 +1,20 @@
-//! Readers that stay open while the store is put back to an earlier moment, so that log positions repeat.
+//! Readers that stay open while the store is restored from an older backup, so that log positions repeat.
 
 use std::path::Path;
 use std::process::Command;
 
 use hashkv::{Db, ErrorKind, Reader, Snapshot, Writer};
 
-use crate::common::{assert_sound, open};
-use crate::stage::{Stage, run};
+use crate::common::{assert_no_damage, open};
+use crate::fixture::{Fixture, run};
 
 const KEYS: u32 = 1_000;
 const DELETED: u32 = 7;
 
 fn fill(db: &Db, value: &[u8]) {
-    (0..KEYS).for_each(|key| db.put(&key.to_le_bytes(), value).unwrap());
+    for key in 0..KEYS {
+        db.put(&key.to_le_bytes(), value).unwrap();
+    }
 }
 
 pub fn restore(backup: &Path, store: &Path) {
@@ -39,11 +41,12 @@ fn assert_kept_or_closed(snapshot: &Snapshot, value: &[u8]) {
 
 #[test]
 fn a_snapshot_keeps_its_contents_or_is_closed() {
-    for go_back in [restore, force_backup] {
+    for roll_back in [restore, force_backup] {
         for options in ["segment_size=1MiB", "", "mmap=false"] {
             for later in [&b"v4"[..], b"longer"] {
-                let stage = Stage::new();
-                let (db, backup) = (stage.open(options), stage.folder.join("backup"));
+                let fixture = Fixture::new();
+                let db = fixture.open(options);
+                let backup = fixture.folder.join("backup");
                 fill(&db, b"v1");
                 db.backup(&backup).unwrap();
                 fill(&db, b"v2");
@@ -51,18 +54,19 @@ fn a_snapshot_keeps_its_contents_or_is_closed() {
                 db.delete(&DELETED.to_le_bytes()).unwrap();
                 db.close().unwrap();
 
-                let reader = stage.open(&format!("read_only=true,{options}"));
+                let reader = fixture.open(&format!("read_only=true,{options}"));
                 let snapshot = reader.snapshot().unwrap();
-                go_back(&backup, &stage.store());
-                let db = stage.open(options);
+                roll_back(&backup, &fixture.store());
+                let db = fixture.open(options);
                 for _ in 0..5 {
                     fill(&db, later);
                     assert_eq!(reader.get(&[0; 4]).unwrap().unwrap(), later);
                     assert_kept_or_closed(&snapshot, b"v3");
                 }
-                db.compact().and_then(|()| db.close()).unwrap();
+                db.compact().unwrap();
+                db.close().unwrap();
                 assert_kept_or_closed(&snapshot, b"v3");
-                assert_sound(&stage.store());
+                assert_no_damage(&fixture.store());
             }
         }
     }
@@ -70,17 +74,18 @@ fn a_snapshot_keeps_its_contents_or_is_closed() {
 
 #[test]
 fn an_idle_reader_notices_a_new_log_that_ends_where_the_old_one_did() {
-    for go_back in [restore, force_backup] {
-        let stage = Stage::new();
-        let (db, backup) = (stage.open("segment_size=1MiB"), stage.folder.join("backup"));
+    for roll_back in [restore, force_backup] {
+        let fixture = Fixture::new();
+        let db = fixture.open("segment_size=1MiB");
+        let backup = fixture.folder.join("backup");
         fill(&db, b"v1");
         db.backup(&backup).unwrap();
         fill(&db, b"v2");
         db.close().unwrap();
-        let reader = stage.open("read_only=true");
+        let reader = fixture.open("read_only=true");
         let _keeps_the_old_files = reader.snapshot().unwrap();
-        go_back(&backup, &stage.store());
-        let db = stage.open("segment_size=1MiB");
+        roll_back(&backup, &fixture.store());
+        let db = fixture.open("segment_size=1MiB");
         fill(&db, b"v3");
         assert_eq!(reader.get(&[0; 4]).unwrap().unwrap(), b"v3");
     }

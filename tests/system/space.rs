@@ -9,11 +9,11 @@ use std::time::Duration;
 use fastrand::Rng;
 use hashkv::{Db, ErrorKind, Reader, Result, Writer};
 
-use crate::common::{assert_sound, disk_usage, draw, for_each_seed, wait_until};
+use crate::common::{assert_no_damage, disk_usage, draw, for_each_seed, wait_until};
+use crate::fixture::{Fixture, in_own_process};
 use crate::forks::Fork;
-use crate::full_disk::hog_the_disk;
+use crate::full_disk::fill_the_disk;
 use crate::mounts::Mount;
-use crate::stage::{Stage, in_own_process};
 
 const LIMIT: u64 = 4 << 20;
 
@@ -25,9 +25,10 @@ struct Shape {
 
 impl Shape {
     /// The seed is the number of the process.
-    fn of(stage: &Stage) -> Self {
-        let mut rng = Rng::with_seed(stage.number as u64);
-        let (key_len, value_len) = (draw::key_len(&mut rng), draw::value_len(&mut rng));
+    fn of(fixture: &Fixture) -> Self {
+        let mut rng = Rng::with_seed(fixture.number as u64);
+        let key_len = draw::key_len(&mut rng);
+        let value_len = draw::value_len(&mut rng);
         let values = (0..1_000).map(|_| (0..value_len).map(|_| rng.u8(..)).collect()).collect();
         Self { key_len, values }
     }
@@ -40,26 +41,27 @@ impl Shape {
         db.put_with_ttl(&self.key(number), &self.values[number as usize % 1_000], ttl)
     }
 
-    /// A record with its share of the saved index.
+    /// The size of one record, plus its share of the checkpoint.
     fn bytes(&self) -> u64 {
         (self.key_len + self.values[0].len() + 16 + 18) as u64
     }
 }
 
 /// Runs a test on a small tmpfs, with the options that each seed draws.
-fn with_drawn_options(seeds: u64, fixed: &str, test: fn(&Stage)) {
+fn with_random_options(seeds: u64, fixed: &str, test: fn(&Fixture)) {
     for_each_seed(seeds, |seed| {
         let options =
             format!("{},segment_size=32MiB,blob_threshold=4MiB,{fixed}", draw::options(&mut Rng::with_seed(!seed)));
-        Stage::new().start(seed as usize, &options, test).finish();
+        Fixture::new().start(seed as usize, &options, test).finish();
     });
 }
 
 #[test]
 fn a_cache_keeps_to_its_limit_and_stays_full() {
-    with_drawn_options(6, "max_size=4MiB", |stage| {
-        let Some(_mount) = Mount::tmpfs(stage, 64) else { return };
-        let (db, shape) = (stage.open(""), Shape::of(stage));
+    with_random_options(6, "max_size=4MiB", |fixture| {
+        let Some(_mount) = Mount::tmpfs(fixture, 64) else { return };
+        let db = fixture.open("");
+        let shape = Shape::of(fixture);
         let fitting = LIMIT / shape.bytes();
         for number in 0..3 * fitting {
             shape.put(&db, number, None).unwrap();
@@ -73,12 +75,15 @@ fn a_cache_keeps_to_its_limit_and_stays_full() {
 }
 
 #[test]
-fn a_cache_on_a_smaller_disk_evicts_and_goes_on() {
-    with_drawn_options(4, "max_size=64MiB", |stage| {
-        let Some(_mount) = Mount::tmpfs(stage, 6) else { return };
-        let (db, shape) = (stage.open(""), Shape::of(stage));
+fn a_cache_on_a_disk_smaller_than_its_limit_evicts_and_keeps_working() {
+    with_random_options(4, "max_size=64MiB", |fixture| {
+        let Some(_mount) = Mount::tmpfs(fixture, 6) else { return };
+        let db = fixture.open("");
+        let shape = Shape::of(fixture);
         let fitting = (6 << 20) / shape.bytes();
-        (0..2 * fitting).for_each(|number| shape.put(&db, number, None).unwrap());
+        for number in 0..2 * fitting {
+            shape.put(&db, number, None).unwrap();
+        }
         let keys = db.count().unwrap();
         assert!(keys > fitting / 4, "{keys} keys are left of {fitting} that fit");
         let mut rng = Rng::with_seed(0);
@@ -96,58 +101,73 @@ fn put_until_full(db: &Db, shape: &Shape, ttl: Option<Duration>) -> u64 {
 
 #[test]
 fn after_a_full_disk_deleting_half_the_keys_lets_puts_resume() {
-    with_drawn_options(6, "max_size=off", |stage| {
-        let Some(_mount) = Mount::tmpfs(stage, 4) else { return };
-        let (db, shape) = (stage.open(""), Shape::of(stage));
+    with_random_options(6, "max_size=off", |fixture| {
+        let Some(_mount) = Mount::tmpfs(fixture, 4) else { return };
+        let db = fixture.open("");
+        let shape = Shape::of(fixture);
         let keys = put_until_full(&db, &shape, None);
-        hog_the_disk(stage);
-        let mut doomed: Vec<u64> = (0..keys).step_by(2).collect();
-        Rng::with_seed(0).shuffle(&mut doomed);
-        doomed.iter().for_each(|&number| assert!(db.delete(&shape.key(number)).unwrap()));
+        fill_the_disk(fixture);
+        let mut to_delete: Vec<u64> = (0..keys).step_by(2).collect();
+        Rng::with_seed(0).shuffle(&mut to_delete);
+        for &number in &to_delete {
+            assert!(db.delete(&shape.key(number)).unwrap());
+        }
         if !db.options().auto_compact {
             db.compact().unwrap();
         }
-        (keys..keys + keys / 4).for_each(|number| shape.put(&db, number, None).unwrap());
+        for number in keys..keys + keys / 4 {
+            shape.put(&db, number, None).unwrap();
+        }
         assert_eq!(db.count().unwrap(), keys / 2 + keys / 4);
-        assert_sound(db.path());
+        assert_no_damage(db.path());
     });
 }
 
 #[test]
 fn after_a_full_disk_expiry_lets_puts_resume() {
-    with_drawn_options(3, "max_size=off,auto_compact=true", |stage| {
-        let Some(_mount) = Mount::tmpfs(stage, 4) else { return };
-        let (db, shape) = (stage.open(""), Shape::of(stage));
+    with_random_options(3, "max_size=off,auto_compact=true", |fixture| {
+        let Some(_mount) = Mount::tmpfs(fixture, 4) else { return };
+        let db = fixture.open("");
+        let shape = Shape::of(fixture);
         db.pause_compaction().unwrap();
         let keys = put_until_full(&db, &shape, Some(Duration::from_millis(1)));
-        hog_the_disk(stage);
+        fill_the_disk(fixture);
         db.resume_compaction().unwrap();
         wait_until("every key is swept", || db.count().unwrap() == 0);
-        (0..keys / 2).for_each(|number| shape.put(&db, number, None).unwrap());
+        for number in 0..keys / 2 {
+            shape.put(&db, number, None).unwrap();
+        }
     });
 }
 
 #[test]
 fn writers_go_on_while_a_full_cache_is_compacted() {
-    in_own_process("max_size=4MiB,segment_size=32MiB", |stage| {
-        let (db, shape) = (stage.open(""), Shape { key_len: 8, values: vec![vec![0; 100]; 1_000] });
-        (0..40_000).for_each(|number| shape.put(&db, number, None).unwrap());
-        (0..40_000).step_by(100).for_each(|number| _ = db.delete(&shape.key(number)).unwrap());
+    in_own_process("max_size=4MiB,segment_size=32MiB", |fixture| {
+        let db = fixture.open("");
+        let shape = Shape { key_len: 8, values: vec![vec![0; 100]; 1_000] };
+        for number in 0..40_000 {
+            shape.put(&db, number, None).unwrap();
+        }
+        for number in (0..40_000).step_by(100) {
+            _ = db.delete(&shape.key(number)).unwrap();
+        }
         let evictions = db.stats().unwrap().evictions;
         std::thread::scope(|scope| {
             // The writer begins once the compaction has the maintenance lock, and fills the room between its steps.
             scope.spawn(|| {
-                stage.await_cue(1);
-                (40_000..).take_while(|_| !stage.is_cued(2)).for_each(|number| shape.put(&db, number, None).unwrap());
+                fixture.wait_for_step(1);
+                (40_000..)
+                    .take_while(|_| !fixture.has_reached_step(2))
+                    .for_each(|number| shape.put(&db, number, None).unwrap());
             });
             let mut evictions_meanwhile = 0;
             let outcome = db.compact_with_progress(&mut |_| {
-                stage.cue(1);
+                fixture.set_step(1);
                 std::thread::sleep(Duration::from_millis(2));
                 evictions_meanwhile = db.stats().unwrap().evictions - evictions;
                 std::ops::ControlFlow::Continue(())
             });
-            stage.cue(2);
+            fixture.set_step(2);
             outcome.unwrap();
             assert!(evictions_meanwhile > 3_000, "{evictions_meanwhile}");
         });
@@ -156,15 +176,16 @@ fn writers_go_on_while_a_full_cache_is_compacted() {
 
 #[test]
 fn a_stopped_handle_that_has_not_written_blocks_no_writer_of_a_cache() {
-    let (stage, options) = (Stage::new(), "max_size=1MiB,shared=true,blob_threshold=4KiB");
-    let mut busy = stage.start(0, options, |stage| {
-        let db = stage.open("");
-        stage.repeat(|| db.put(&stage.board().rounds[0].load(SeqCst).to_le_bytes(), &[0; 1_000]).unwrap())
+    let fixture = Fixture::new();
+    let options = "max_size=1MiB,shared=true,blob_threshold=4KiB";
+    let mut busy = fixture.start(0, options, |fixture| {
+        let db = fixture.open("");
+        fixture.repeat(|| db.put(&fixture.counters().rounds[0].load(SeqCst).to_le_bytes(), &[0; 1_000]).unwrap())
     });
     busy.run_for(2_000);
-    let idle = stage.start_lingering(1, options, |stage| {
-        let _db = stage.open("");
-        stage.linger()
+    let idle = fixture.start_and_wait_until_ready(1, options, |fixture| {
+        let _db = fixture.open("");
+        fixture.wait_to_be_killed()
     });
     for _ in 0..20 {
         busy.run_for(1_000);
@@ -175,13 +196,16 @@ fn a_stopped_handle_that_has_not_written_blocks_no_writer_of_a_cache() {
 }
 
 #[test]
-fn a_forked_child_holds_no_file_of_its_parent_but_for_pinned_values() {
+fn a_forked_child_keeps_only_the_segments_of_pinned_values() {
     for options in ["mmap=true,sync=never", "mmap=false,sync=never"] {
-        in_own_process(options, |stage| {
-            let db = stage.open("");
-            (0..2_000_u32).for_each(|key| db.put(&key.to_le_bytes(), &[7; 100]).unwrap());
+        in_own_process(options, |fixture| {
+            let db = fixture.open("");
+            for key in 0..2_000_u32 {
+                db.put(&key.to_le_bytes(), &[7; 100]).unwrap();
+            }
             // A file that another thread is just opening or closing would stay with the child.
-            db.pause_compaction().and_then(|()| db.sync()).unwrap();
+            db.pause_compaction().unwrap();
+            db.sync().unwrap();
             std::thread::sleep(Duration::from_millis(100));
             let pinned = db.get_pinned(&[0; 4]).unwrap().unwrap();
             let held_segments = || {

@@ -9,24 +9,24 @@ use rustix::fs::Mode;
 use rustix::process::{geteuid, umask};
 
 use crate::common::{open, try_open};
+use crate::fixture::{Fixture, in_own_process, skip};
 use crate::forks::Fork;
-use crate::stage::{Stage, in_own_process, skip};
 
 const SERVICE: u32 = 54_321;
 const COLLEAGUE: u32 = 54_322;
 const TEAM: u32 = 54_320;
 
-/// Makes the store's folder. False, with a message, if this is not root.
-fn prepare(stage: &Stage, group: u32, mode: u32) -> bool {
+/// Creates the store's folder. Prints a message and returns false if the test is not running as root.
+fn prepare(fixture: &Fixture, group: u32, mode: u32) -> bool {
     if !geteuid().is_root() {
         skip("changing user needs root");
         return false;
     }
-    fs::create_dir_all(stage.store()).unwrap();
-    for (folder, mode) in [(stage.folder.clone(), 0o755), (stage.disk(), 0o755), (stage.store(), mode)] {
+    fs::create_dir_all(fixture.store()).unwrap();
+    for (folder, mode) in [(fixture.folder.clone(), 0o755), (fixture.disk(), 0o755), (fixture.store(), mode)] {
         fs::set_permissions(folder, Permissions::from_mode(mode)).unwrap();
     }
-    chown(stage.store(), Some(SERVICE), Some(group)).unwrap();
+    chown(fixture.store(), Some(SERVICE), Some(group)).unwrap();
     true
 }
 
@@ -42,11 +42,14 @@ fn as_user(user: u32, mask: u32, work: impl FnOnce()) {
 }
 
 /// Makes every kind of file, and checks what the users before have written.
-fn work(stage: &Stage) {
-    let db = stage.open("");
-    (0..300).for_each(|_| stage.lane(0).write(&db).unwrap());
-    db.put(b"blob", &[0; 300_000]).and_then(|()| db.compact()).unwrap();
-    stage.lane(0).checker().check(&db);
+fn work(fixture: &Fixture) {
+    let db = fixture.open("");
+    for _ in 0..300 {
+        fixture.lane(0).write(&db).unwrap();
+    }
+    db.put(b"blob", &[0; 300_000]).unwrap();
+    db.compact().unwrap();
+    fixture.lane(0).checker().check(&db);
     db.close().unwrap();
 }
 
@@ -60,20 +63,20 @@ fn assert_all_files(folder: &Path, (user, group, mode): (Option<u32>, u32, u32))
 }
 
 #[test]
-fn what_root_does_to_a_store_leaves_it_the_services() {
-    in_own_process("", |stage| {
-        if !prepare(stage, SERVICE, 0o700) {
+fn files_that_root_creates_in_a_store_belong_to_the_stores_owner() {
+    in_own_process("", |fixture| {
+        if !prepare(fixture, SERVICE, 0o700) {
             return;
         }
-        as_user(SERVICE, 0o077, || work(stage));
+        as_user(SERVICE, 0o077, || work(fixture));
         ["lock", "synced", "reserve"]
             .iter()
-            .for_each(|ending| fs::remove_file(stage.store().join("hashkv").with_extension(ending)).unwrap());
-        as_user(0, 0o022, || work(stage));
-        let [backup, repaired] = ["backup", "repaired"].map(|name| stage.disk().join(name));
-        stage.open("read_only=true").backup(&backup).unwrap();
-        hashkv::repair(stage.store(), &repaired).unwrap();
-        for store in [stage.store(), backup, repaired] {
+            .for_each(|ending| fs::remove_file(fixture.store().join("hashkv").with_extension(ending)).unwrap());
+        as_user(0, 0o022, || work(fixture));
+        let [backup, repaired] = ["backup", "repaired"].map(|name| fixture.disk().join(name));
+        fixture.open("read_only=true").backup(&backup).unwrap();
+        hashkv::repair(fixture.store(), &repaired).unwrap();
+        for store in [fixture.store(), backup, repaired] {
             assert_all_files(&store, (Some(SERVICE), SERVICE, 0o600));
             as_user(SERVICE, 0o077, || open(&store, "").put(b"key", b"value").unwrap());
         }
@@ -81,38 +84,40 @@ fn what_root_does_to_a_store_leaves_it_the_services() {
 }
 
 #[test]
-fn a_store_that_root_begins_in_a_services_folder_is_the_services() {
-    in_own_process("", |stage| {
-        if prepare(stage, SERVICE, 0o755) {
-            as_user(0, 0o022, || work(stage));
-            assert_all_files(&stage.store(), (Some(SERVICE), SERVICE, 0o644));
-            as_user(SERVICE, 0o022, || work(stage));
+fn a_store_that_root_creates_belongs_to_the_owner_of_its_folder() {
+    in_own_process("", |fixture| {
+        if prepare(fixture, SERVICE, 0o755) {
+            as_user(0, 0o022, || work(fixture));
+            assert_all_files(&fixture.store(), (Some(SERVICE), SERVICE, 0o644));
+            as_user(SERVICE, 0o022, || work(fixture));
         }
     });
 }
 
 #[test]
-fn no_umask_locks_a_colleague_out() {
-    in_own_process("shared=true", |stage| {
-        if prepare(stage, TEAM, 0o2770) {
-            as_user(SERVICE, 0o007, || work(stage));
-            fs::set_permissions(stage.store(), Permissions::from_mode(0o770)).unwrap();
-            [COLLEAGUE, SERVICE, 0, COLLEAGUE].into_iter().for_each(|user| as_user(user, 0o077, || work(stage)));
-            assert_all_files(&stage.store(), (None, TEAM, 0o660));
+fn a_strict_umask_does_not_lock_out_other_members_of_the_group() {
+    in_own_process("shared=true", |fixture| {
+        if prepare(fixture, TEAM, 0o2770) {
+            as_user(SERVICE, 0o007, || work(fixture));
+            fs::set_permissions(fixture.store(), Permissions::from_mode(0o770)).unwrap();
+            for user in [COLLEAGUE, SERVICE, 0, COLLEAGUE] {
+                as_user(user, 0o077, || work(fixture));
+            }
+            assert_all_files(&fixture.store(), (None, TEAM, 0o660));
         }
     });
 }
 
 #[test]
-fn a_user_who_may_only_read_is_told_which_file_is_in_the_way() {
-    in_own_process("", |stage| {
-        if prepare(stage, SERVICE, 0o755) {
-            as_user(SERVICE, 0o022, || work(stage));
+fn a_user_without_write_permission_gets_an_error_that_names_the_file() {
+    in_own_process("", |fixture| {
+        if prepare(fixture, SERVICE, 0o755) {
+            as_user(SERVICE, 0o022, || work(fixture));
             as_user(COLLEAGUE, 0o022, || {
-                let error = try_open(&stage.store(), "").unwrap_err();
+                let error = try_open(&fixture.store(), "").unwrap_err();
                 assert_eq!((error.kind(), error.raw_os_error()), (ErrorKind::Io, Some(libc::EACCES)));
                 assert!(error.to_string().contains("hashkv.lock"), "{error}");
-                stage.lane(0).checker().check(&stage.open("read_only=true"));
+                fixture.lane(0).checker().check(&fixture.open("read_only=true"));
             });
         }
     });

@@ -8,11 +8,11 @@ use hashkv::{Db, ErrorKind, Reader, Scan, Snapshot, Writer};
 
 const NAMESPACES: [&str; 2] = ["checking", "savings"];
 
-/// Bounds the number of transfers that the store may hold.
+/// Counters that give a lower and an upper bound for the number of committed transfers.
 #[derive(Default)]
 #[repr(C)]
 pub struct Bank {
-    /// Transfers begun, less those that met a conflict.
+    /// The number of transfers that have begun, minus those that failed with a conflict.
     begun: AtomicU64,
     pub acknowledged: AtomicU64,
 }
@@ -21,7 +21,8 @@ impl Bank {
     /// Tries one transfer, and counts it under the teller's name.
     pub fn transfer(&self, db: &Db, teller: usize) {
         let mut random = Rng::with_seed(self.begun.fetch_add(1, SeqCst) << 8 | teller as u64);
-        let (transaction, amount) = (db.transaction().unwrap(), random.i64(1..100));
+        let transaction = db.transaction().unwrap();
+        let amount = random.i64(1..100);
         for change in [-amount, amount] {
             let accounts = transaction.namespace(NAMESPACES[random.usize(..2)]).unwrap();
             let account = [random.u8(..4)];

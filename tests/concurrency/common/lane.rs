@@ -1,8 +1,8 @@
-//! A workload whose every state is known.
+//! A deterministic workload, for which the expected state after every commit can be computed.
 //!
-//! A lane is a set of keys with one writer. What its n-th commit does depends on n alone, so the number of commits that
-//! were acknowledged tells any thread or process which few states a read may see. Repeating a commit changes nothing,
-//! so a writer that was killed goes on from the last one acknowledged.
+//! A lane is a set of keys with one writer. The contents of its n-th commit depend only on n. So any thread or process
+//! can compute, from the number of acknowledged commits, which states a read may see. Commits are idempotent, so after
+//! a kill the next writer continues from the last acknowledged commit.
 
 use std::ops::RangeInclusive;
 use std::sync::atomic::AtomicU64;
@@ -75,7 +75,7 @@ impl<'a> Lane<'a> {
         vec![b'L', self.number as u8, key as u8]
     }
 
-    /// Starts with its commit. A few are long enough to be blobs.
+    /// Returns a value that starts with the commit number. A few values are long enough to be blobs.
     fn value(self, key: usize, commit: u64) -> Vec<u8> {
         let mut random = Rng::with_seed(commit << 16 | (key << 8 | self.number) as u64);
         let mut value = vec![0; if random.u8(..100) == 0 { random.usize(3_000..6_000) } else { random.usize(8..300) }];
@@ -91,11 +91,13 @@ impl<'a> Lane<'a> {
     }
 
     fn apply(self, commit: u64, state: &mut State) {
-        self.edits(commit).into_iter().for_each(|(key, is_put)| state[key] = is_put.then_some(commit));
+        for (key, is_put) in self.edits(commit) {
+            state[key] = is_put.then_some(commit);
+        }
     }
 }
 
-/// Reads a lane, while it is written or afterwards, and panics at anything but a state that it was in during the read.
+/// Reads a lane, during or after writing. Panics unless the result matches a state that the lane had during the read.
 pub struct Checker<'a> {
     lane: Lane<'a>,
     /// How many commits are known to have happened, and the state after them.
@@ -115,17 +117,17 @@ impl Checker<'_> {
             self.find(commits, |state| state[key] == seen);
         }
         let (snapshot, commits) = self.during(|| db.snapshot().unwrap());
-        self.check_frozen(&snapshot, commits);
+        self.check_stable(&snapshot, commits);
     }
 
-    /// Runs a read, and says how many commits it may have seen: all that were acknowledged, and perhaps one more.
+    /// Runs `read`, and also returns how many commits it may have seen: all acknowledged ones, and perhaps one more.
     pub fn during<T>(&self, read: impl FnOnce() -> T) -> (T, RangeInclusive<u64>) {
         let before = self.lane.acknowledged.load(SeqCst);
         (read(), before..=self.lane.acknowledged.load(SeqCst) + 1)
     }
 
-    /// Checks something that no longer changes, and returns the fewest commits that account for it.
-    pub fn check_frozen(&mut self, reader: &dyn Reader, commits: RangeInclusive<u64>) -> u64 {
+    /// Checks a snapshot or a store that is not changing. Returns the smallest number of commits that gives its state.
+    pub fn check_stable(&mut self, reader: &dyn Reader, commits: RangeInclusive<u64>) -> u64 {
         let lane = self.lane;
         let by_key: State =
             std::array::from_fn(|key| reader.get(&lane.key(key)).unwrap().map(|value| lane.commit_of(key, &value)));
@@ -140,7 +142,9 @@ impl Checker<'_> {
 
     fn find(&mut self, commits: RangeInclusive<u64>, matches: impl Fn(&State) -> bool) -> u64 {
         assert!(self.commits <= *commits.start(), "a checker cannot go back");
-        (self.commits + 1..=*commits.start()).for_each(|commit| self.lane.apply(commit, &mut self.state));
+        for commit in self.commits + 1..=*commits.start() {
+            self.lane.apply(commit, &mut self.state);
+        }
         self.commits = *commits.start();
         let mut state = self.state;
         let found = commits.clone().find(|&commit| {
@@ -148,6 +152,6 @@ impl Checker<'_> {
             self.lane.apply(commit + 1, &mut state);
             is_match
         });
-        found.unwrap_or_else(|| panic!("lane {} was read in no state of commits {commits:?}", self.lane.number))
+        found.unwrap_or_else(|| panic!("lane {} matches no state of commits {commits:?}", self.lane.number))
     }
 }

@@ -1,4 +1,4 @@
-//! What the tests of threads and the tests of processes share.
+//! Helpers that `tests/concurrency` and `tests/system` share.
 
 pub mod bank;
 pub mod draw;
@@ -10,7 +10,8 @@ use std::{env, fs, thread};
 
 use hashkv::Db;
 
-/// Opens a store so small-grained that it rotates, compacts and makes blobs all the time, unless `options` say otherwise.
+/// Opens a store with tiny segments and a low blob threshold, so that it often starts segments, compacts and creates
+/// blobs. `options` override these defaults.
 pub fn try_open(path: &Path, options: &str) -> hashkv::Result<Db> {
     let mut parsed: hashkv::Options = "segment_size=16KiB,blob_threshold=2KiB,sync_interval=50ms".parse()?;
     for (name, value) in options.split(',').filter_map(|option| option.split_once('=')) {
@@ -24,7 +25,7 @@ pub fn open(path: &Path, options: &str) -> Db {
     try_open(path, options).unwrap()
 }
 
-/// An amount of work, which is larger in a soak run.
+/// Returns `amount`, or 20 times as much in a soak run.
 pub fn scaled(amount: u64) -> u64 {
     static IS_SOAK: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| env::var_os("HASHKV_SOAK").is_some());
     if *IS_SOAK { amount * 20 } else { amount }
@@ -39,12 +40,13 @@ pub fn for_each_seed(count: u64, mut test: impl FnMut(u64)) {
     }
 }
 
-/// Polls. The deadline is there to turn a hang into a failure, and says nothing of speed.
+/// Polls until `condition` is true. The timeout only turns a hang into a failure, and is not a test of speed.
 #[track_caller]
-pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
-    let (began, patience) = (Instant::now(), Duration::from_secs(scaled(120)));
-    while !is_so() {
-        assert!(began.elapsed() < patience, "gave up waiting until {what}");
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let began = Instant::now();
+    let timeout = Duration::from_secs(scaled(120));
+    while !condition() {
+        assert!(began.elapsed() < timeout, "gave up waiting until {what}");
         thread::sleep((began.elapsed() / 8).clamp(Duration::from_micros(200), Duration::from_millis(20)));
     }
 }
@@ -57,7 +59,7 @@ pub fn disk_usage(folder: &Path) -> u64 {
 }
 
 #[track_caller]
-pub fn assert_sound(store: &Path) {
+pub fn assert_no_damage(store: &Path) {
     let report = hashkv::verify(store).unwrap();
     assert!(report.is_sound(), "{:?}", report.damage);
 }

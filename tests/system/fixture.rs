@@ -20,47 +20,47 @@ use crate::common::bank::Bank;
 use crate::common::lane::Lane;
 use crate::common::{open, wait_until};
 
-/// Counters that all processes of a test share, and that outlive any of them.
+/// Counters in shared memory. All processes of a test see them, and they survive when a process is killed.
 #[repr(C)]
-pub struct Board {
-    /// By lane.
+pub struct SharedCounters {
+    /// For each lane, the number of acknowledged commits.
     acknowledged: [AtomicU64; 8],
-    /// By process: how many rounds of its job it has done.
+    /// For each process, the number of rounds of its job that it has done.
     pub rounds: [AtomicU64; 8],
     /// For each test to use as it likes.
     pub numbers: [AtomicU64; 8],
     pub bank: Bank,
-    cue: AtomicU64,
+    step: AtomicU64,
 }
 
-/// One test's folder and board, as one of its processes sees them.
-pub struct Stage {
+/// The folder and the shared counters of one test. Each process of the test has its own `Fixture`.
+pub struct Fixture {
     pub folder: PathBuf,
     /// Which process this is, and the options that it opens the store with.
     pub number: usize,
     pub options: String,
-    board: MmapRaw,
+    counters: MmapRaw,
     _removes_the_folder: Option<TempDir>,
 }
 
-type Job = fn(&Stage);
+type Job = fn(&Fixture);
 
-impl Stage {
+impl Fixture {
     pub fn new() -> Self {
         let folder = TempDir::new().unwrap();
-        File::create(folder.path().join("board")).unwrap().set_len(size_of::<Board>() as u64).unwrap();
-        let stage = Self::join(folder.path().to_owned(), 0, String::new());
-        Self { _removes_the_folder: Some(folder), ..stage }
+        File::create(folder.path().join("counters")).unwrap().set_len(size_of::<SharedCounters>() as u64).unwrap();
+        let fixture = Self::join(folder.path().to_owned(), 0, String::new());
+        Self { _removes_the_folder: Some(folder), ..fixture }
     }
 
     fn join(folder: PathBuf, number: usize, options: String) -> Self {
-        let board = MmapRaw::map_raw(&File::options().read(true).write(true).open(folder.join("board")).unwrap());
-        Self { folder, number, options, board: board.unwrap(), _removes_the_folder: None }
+        let counters = MmapRaw::map_raw(&File::options().read(true).write(true).open(folder.join("counters")).unwrap());
+        Self { folder, number, options, counters: counters.unwrap(), _removes_the_folder: None }
     }
 
-    pub fn board(&self) -> &Board {
-        // SAFETY: the mapping is aligned and of the board's size, and any bytes make valid atomics.
-        unsafe { &*self.board.as_ptr().cast() }
+    pub fn counters(&self) -> &SharedCounters {
+        // SAFETY: the mapping is aligned and has the size of `SharedCounters`, and any bytes make valid atomics.
+        unsafe { &*self.counters.as_ptr().cast() }
     }
 
     /// Where a test may mount a file system.
@@ -72,53 +72,53 @@ impl Stage {
         self.disk().join("store")
     }
 
-    /// Opens the store with this process's options, and then these.
+    /// Opens the store with this process's options, overridden by `options`.
     #[track_caller]
     pub fn open(&self, options: &str) -> Db {
         open(&self.store(), &format!("{},{options}", self.options))
     }
 
     pub fn lane(&self, number: usize) -> Lane<'_> {
-        Lane { number, acknowledged: &self.board().acknowledged[number] }
+        Lane { number, acknowledged: &self.counters().acknowledged[number] }
     }
 
-    /// Lets whoever waits for this step go on.
-    pub fn cue(&self, step: u64) {
-        self.board().cue.store(step, SeqCst);
+    /// Sets the test's current step, which releases every process that waits for it.
+    pub fn set_step(&self, step: u64) {
+        self.counters().step.store(step, SeqCst);
     }
 
-    pub fn is_cued(&self, step: u64) -> bool {
-        self.board().cue.load(SeqCst) >= step
+    pub fn has_reached_step(&self, step: u64) -> bool {
+        self.counters().step.load(SeqCst) >= step
     }
 
     #[track_caller]
-    pub fn await_cue(&self, step: u64) {
-        wait_until("the cue comes", || self.is_cued(step));
+    pub fn wait_for_step(&self, step: u64) {
+        wait_until("the test reaches the step", || self.has_reached_step(step));
     }
 
     /// Repeats a round, and counts it, until the process is killed.
     pub fn repeat(&self, mut round: impl FnMut()) -> ! {
         loop {
             round();
-            self.board().rounds[self.number].fetch_add(1, SeqCst);
+            self.counters().rounds[self.number].fetch_add(1, SeqCst);
         }
     }
 
-    /// Says that the process has done its part, and leaves it as it is until it is killed.
-    pub fn linger(&self) -> ! {
-        self.board().rounds[self.number].fetch_add(1, SeqCst);
+    /// Reports that the process is ready by counting one round, then blocks until the process is killed.
+    pub fn wait_to_be_killed(&self) -> ! {
+        self.counters().rounds[self.number].fetch_add(1, SeqCst);
         loop {
             thread::park();
         }
     }
 
     pub fn start(&self, number: usize, options: &str, job: Job) -> Process<'_> {
-        // Functions keep their distance from each other wherever the program is loaded.
-        let distance = (job as usize).wrapping_sub(landmark());
-        let rounds = &self.board().rounds[number % 8];
+        // Pass the job as an offset from a known function. Offsets are the same wherever the program is loaded.
+        let distance = (job as usize).wrapping_sub(base_address());
+        let rounds = &self.counters().rounds[number % 8];
         let rounds_before = rounds.load(SeqCst);
         let child = this_program()
-            .args(["--exact", "stage::child_process", "--ignored", "--nocapture"])
+            .args(["--exact", "fixture::child_process", "--ignored", "--nocapture"])
             .env("HASHKV_TEST_FOLDER", &self.folder)
             .env("HASHKV_TEST_JOB", format!("{distance} {number} {options}"))
             .stdout(Stdio::null())
@@ -126,12 +126,13 @@ impl Stage {
         Process { child: child.unwrap(), rounds, rounds_before }
     }
 
-    /// Starts a job that ends in [`Stage::linger`], and waits until it gets there.
+    /// Starts a job that ends in [`Fixture::wait_to_be_killed`], and waits until it gets there.
     #[track_caller]
-    pub fn start_lingering(&self, number: usize, options: &str, job: Job) -> Process<'_> {
+    pub fn start_and_wait_until_ready(&self, number: usize, options: &str, job: Job) -> Process<'_> {
         let mut process = self.start(number, options, job);
-        let rounds = (process.rounds, process.rounds_before);
-        process.wait_until("the process has done its part", || rounds.0.load(SeqCst) > rounds.1);
+        let rounds = process.rounds;
+        let rounds_before = process.rounds_before;
+        process.wait_until("the process is ready", || rounds.load(SeqCst) > rounds_before);
         process
     }
 }
@@ -150,8 +151,9 @@ fn this_program() -> Command {
     command
 }
 
-/// Only Linux can do that. Elsewhere, a test that fails may leave a child behind.
-pub fn on_parents_death(_signal: Option<Signal>) {
+/// Sets the signal that this process gets when its parent dies. Only Linux supports this. Elsewhere, a test that fails
+/// may leave a child running.
+pub fn set_parent_death_signal(_signal: Option<Signal>) {
     #[cfg(target_os = "linux")]
     rustix::process::set_parent_process_death_signal(_signal).unwrap();
 }
@@ -159,7 +161,7 @@ pub fn on_parents_death(_signal: Option<Signal>) {
 /// Runs a test that measures or changes its whole process.
 #[track_caller]
 pub fn in_own_process(options: &str, test: Job) {
-    Stage::new().start(0, options, test).finish();
+    Fixture::new().start(0, options, test).finish();
 }
 
 pub fn run(command: &mut Command) -> Result<(), String> {
@@ -170,13 +172,13 @@ pub fn run(command: &mut Command) -> Result<(), String> {
     }
 }
 
-/// Says why a test cannot run here, past the harness's capture of output. Fails where every test has to run.
+/// Prints why a test cannot run here, bypassing the harness's output capture. Panics if `HASHKV_TEST_NO_SKIPS` is set.
 pub fn skip(reason: &str) {
     assert!(env::var_os("HASHKV_TEST_NO_SKIPS").is_none(), "HASHKV_TEST_NO_SKIPS is set, but {reason}");
     io::stderr().write_all(format!("SKIPPED a test: {reason}\n").as_bytes()).unwrap();
 }
 
-/// Killed when dropped.
+/// A child process. It is killed when this value is dropped.
 pub struct Process<'a> {
     child: Child,
     rounds: &'a AtomicU64,
@@ -190,11 +192,11 @@ impl Process<'_> {
 
     /// Fails at once if the process ends meanwhile.
     #[track_caller]
-    pub fn wait_until(&mut self, what: &str, mut is_so: impl FnMut() -> bool) {
+    pub fn wait_until(&mut self, what: &str, mut condition: impl FnMut() -> bool) {
         let mut status = None;
         wait_until(what, || {
             status = self.child.try_wait().unwrap();
-            status.is_some() || is_so()
+            status.is_some() || condition()
         });
         assert_eq!(status, None, "the process ended before {what}");
     }
@@ -202,7 +204,8 @@ impl Process<'_> {
     /// Waits for this many more rounds.
     #[track_caller]
     pub fn run_for(&mut self, more: u64) {
-        let (rounds, goal) = (self.rounds, self.rounds.load(SeqCst) + more);
+        let rounds = self.rounds;
+        let goal = self.rounds.load(SeqCst) + more;
         self.wait_until("the process has made progress", || rounds.load(SeqCst) >= goal);
     }
 
@@ -239,9 +242,9 @@ impl Drop for Process<'_> {
     }
 }
 
-fn landmark() -> usize {
-    static LANDMARK: fn() = child_process;
-    LANDMARK as usize
+fn base_address() -> usize {
+    static BASE_FUNCTION: fn() = child_process;
+    BASE_FUNCTION as usize
 }
 
 #[test]
@@ -249,7 +252,7 @@ fn landmark() -> usize {
 fn child_process() {
     let (Some(folder), Ok(job)) = (env::var_os("HASHKV_TEST_FOLDER"), env::var("HASHKV_TEST_JOB")) else { return };
     let [distance, number, options] = job.splitn(3, ' ').collect::<Vec<_>>()[..] else { panic!("bad job {job:?}") };
-    on_parents_death(Some(Signal::KILL));
+    set_parent_death_signal(Some(Signal::KILL));
     // SAFETY: `alarm` has no preconditions. Its signal ends a child that hangs.
     unsafe { libc::alarm(crate::common::scaled(240) as u32) };
     let report = panic::take_hook();
@@ -259,6 +262,6 @@ fn child_process() {
         unsafe { libc::_exit(101) }
     }));
     // SAFETY: the parent is this very program, and measured the distance to a `Job`.
-    let job = unsafe { mem::transmute::<usize, Job>(landmark().wrapping_add(distance.parse().unwrap())) };
-    job(&Stage::join(folder.into(), number.parse().unwrap(), options.to_owned()));
+    let job = unsafe { mem::transmute::<usize, Job>(base_address().wrapping_add(distance.parse().unwrap())) };
+    job(&Fixture::join(folder.into(), number.parse().unwrap(), options.to_owned()));
 }

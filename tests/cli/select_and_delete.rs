@@ -1,11 +1,11 @@
-//! Selecting, expiring and destroying keys.
+//! Selecting, expiring and deleting keys.
 
 use std::time::{Duration, SystemTime};
 
 use crate::sandbox::Sandbox;
 
-/// The store `s`, with five keys and two more in the namespace `n`.
-fn shop() -> Sandbox {
+/// Creates the store `s`, with five keys and two more in the namespace `n`.
+fn sandbox_with_keys() -> Sandbox {
     let sandbox = Sandbox::new();
     sandbox.write("t", "key,value,namespace\nc,5,\nb:2,4,\na,1,\nb,2,\nb:1,3,\nb:3,6,n\nz,7,n\n");
     sandbox.ok("hashkv import s t");
@@ -13,8 +13,8 @@ fn shop() -> Sandbox {
 }
 
 #[test]
-fn keys_and_dump_select_alike() {
-    let sandbox = shop();
+fn keys_and_dump_select_the_same_keys() {
+    let sandbox = sandbox_with_keys();
     for (flags, keys) in [
         ("--prefix b:", "b:1 b:2"),
         ("--start b", "b b:1 b:2 c"),
@@ -37,7 +37,7 @@ fn keys_and_dump_select_alike() {
 
 #[test]
 fn several_keys_are_read_and_deleted_even_if_one_is_absent() {
-    let sandbox = shop();
+    let sandbox = sandbox_with_keys();
     assert_eq!(sandbox.ok("hashkv get s c a; hashkv get s a b --null"), "5\n1\n1\x002\0");
     let run = sandbox.run("hashkv get s a typo c");
     assert!(run.status == 1 && run.stdout == "1\n\n5\n" && run.stderr.contains("\"typo\""), "{run:?}");
@@ -45,13 +45,13 @@ fn several_keys_are_read_and_deleted_even_if_one_is_absent() {
         sandbox.ok("hashkv delete s c --dry-run; hashkv delete s a b a"),
         "would delete 1 key\ndeleted 2 keys\n"
     );
-    sandbox.says("hashkv delete s a c", 1, &["no key \"a\""]);
+    sandbox.expect_stderr("hashkv delete s a c", 1, &["no key \"a\""]);
     assert_eq!(sandbox.pairs("s"), ["b:1=3", "b:2=4"]);
 }
 
 #[test]
 #[cfg_attr(target_os = "macos", ignore = "it needs Linux's script(1)")]
-fn what_destroys_many_keys_counts_them_and_can_be_tried_first() {
+fn bulk_deletes_report_a_count_ask_first_and_support_dry_run() {
     for (command, count, left) in [
         ("delete s --prefix b:", "2 keys", "a b c b:3 z"),
         ("delete s --prefix b -n n", "1 key", "a b b:1 b:2 c z"),
@@ -59,7 +59,7 @@ fn what_destroys_many_keys_counts_them_and_can_be_tried_first() {
         ("clear s -n n", "2 keys", "a b b:1 b:2 c"),
         ("drop s -n n", "2 keys", "a b b:1 b:2 c"),
     ] {
-        let sandbox = shop();
+        let sandbox = sandbox_with_keys();
         let before = sandbox.contents("s");
         let writer = sandbox.open("s", "");
         let plan = sandbox.ok(&format!("hashkv {command} --dry-run"));
@@ -85,30 +85,30 @@ fn what_destroys_many_keys_counts_them_and_can_be_tried_first() {
 
 #[test]
 #[cfg_attr(target_os = "macos", ignore = "it needs Linux's script(1)")]
-fn only_a_terminal_is_asked_and_only_without_yes() {
-    let sandbox = shop();
+fn there_is_no_prompt_without_a_terminal_or_with_the_yes_flag() {
+    let sandbox = sandbox_with_keys();
     assert_eq!(sandbox.ok("hashkv rm s --prefix b:"), "deleted 2 keys with the prefix \"b:\"\n");
     assert!(sandbox.ok("script --quiet --return --command 'hashkv clear s --yes' /dev/null").starts_with("deleted 3"));
 }
 
 #[test]
-fn a_slip_destroys_nothing() {
-    let sandbox = shop();
+fn a_mistyped_command_deletes_nothing() {
+    let sandbox = sandbox_with_keys();
     let before = sandbox.contents("s");
     for command in ["clear s", "drop s", "delete s --prefix a", "expire s a 1s"] {
-        sandbox.says(&format!("hashkv {command} -n typo"), 1, &["no namespace \"typo\""]);
+        sandbox.expect_stderr(&format!("hashkv {command} -n typo"), 1, &["no namespace \"typo\""]);
     }
-    sandbox.says("hashkv delete s --prefix ''", 2, &["hashkv clear"]);
-    sandbox.says("hashkv drop s -n ''", 2, &["hashkv clear"]);
+    sandbox.expect_stderr("hashkv delete s --prefix ''", 2, &["hashkv clear"]);
+    sandbox.expect_stderr("hashkv drop s -n ''", 2, &["hashkv clear"]);
     for command in ["drop s", "delete s", "delete s a --prefix b", "expire s a", "expire s a 0", "clear typo"] {
-        sandbox.says(&format!("hashkv {command}"), 2, &[]);
+        sandbox.expect_stderr(&format!("hashkv {command}"), 2, &[]);
     }
     assert_eq!(sandbox.contents("s"), before);
 }
 
 #[test]
 fn expire_sets_and_removes_a_deadline() {
-    let sandbox = shop();
+    let sandbox = sandbox_with_keys();
     let entry = || sandbox.contents("s")["n"][&b"z"[..]].clone();
     let start = SystemTime::now();
     sandbox.ok("hashkv expire s z 30d -n n");
@@ -116,11 +116,11 @@ fn expire_sets_and_removes_a_deadline() {
     assert!(ttl.abs_diff(Duration::from_secs(30 * 86_400)) < Duration::from_secs(3_600), "{ttl:?}");
     sandbox.ok("hashkv expire s z never -n n");
     assert_eq!(entry(), (b"7".to_vec(), None));
-    sandbox.says("hashkv expire s z 1h", 1, &["no key"]);
+    sandbox.expect_stderr("hashkv expire s z 1h", 1, &["no key"]);
 }
 
 #[test]
-fn the_names_that_people_try_first_work() {
+fn command_aliases_work() {
     let script = "hashkv set s a 1; hashkv set s b 2; hashkv rm s a; hashkv export s | hashkv import t
                   hashkv ls t; hashkv info t";
     assert!(Sandbox::new().ok(script).contains("1 key\nb\nkeys       1\n"));
@@ -144,7 +144,7 @@ fn a_dash_is_never_taken_for_a_folder() {
         "bench -",
         "manual-pages -",
     ] {
-        sandbox.says(&format!("hashkv {command}"), 2, &["must be a folder", "./-"]);
+        sandbox.expect_stderr(&format!("hashkv {command}"), 2, &["must be a folder", "./-"]);
     }
     assert_eq!(sandbox.ok("ls -A"), "s\n");
     assert_eq!(sandbox.ok("hashkv backup s ./- > /dev/null; hashkv get ./- k"), "v");

@@ -1,4 +1,4 @@
-//! Known rows, saved as JSON in the ways that programs save it, load as themselves. What is not JSON does not load.
+//! Property tests: random rows load unchanged from every common JSON layout, and invalid JSON does not load.
 
 use std::collections::BTreeMap;
 
@@ -77,9 +77,10 @@ fn every_layout_gives_the_same_rows() {
 }
 
 #[test]
-fn a_line_loads_only_if_another_parser_takes_it_for_json() {
+fn a_line_loads_only_if_serde_json_accepts_it() {
     let random = &mut Rng::with_seed(1);
-    let (mut file, mut expected) = (String::from("{\"id\":\"first\"}\n"), vec!["first={\"id\":\"first\"}".to_owned()]);
+    let mut file = String::from("{\"id\":\"first\"}\n");
+    let mut expected = vec!["first={\"id\":\"first\"}".to_owned()];
     for number in 0..20_000 {
         let mut value: Vec<_> = make_value(random, 3).to_string().chars().collect();
         let at = random.usize(..value.len());

@@ -1,4 +1,4 @@
-//! A good guest: a closed store leaves nothing in its process, and an idle one does next to nothing.
+//! Resource usage. A closed store leaves no threads, descriptors or mappings, and an idle store does almost no work.
 
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
@@ -7,7 +7,7 @@ use std::{fs, thread};
 use hashkv::{Db, ErrorKind, Reader, Scan, Writer};
 
 use crate::common::wait_until;
-use crate::stage::{Stage, in_own_process};
+use crate::fixture::{Fixture, in_own_process};
 
 #[derive(Debug, PartialEq)]
 struct Footprint {
@@ -25,7 +25,7 @@ impl Footprint {
             threads: fs::read_dir("/proc/self/task").unwrap().count(),
             descriptors: fs::read_dir("/proc/self/fd").unwrap().count(),
             file_mappings: mappings.matches("/disk/store/").count(),
-            // Nothing else in this program asks not to be copied by a fork.
+            // Only the index uses `MADV_DONTFORK`, which shows as the flag `dc`.
             index_mappings: mappings.lines().filter(|line| line.starts_with("VmFlags") && line.contains(" dc")).count(),
             signal_handlers: field(Path::new("/proc/self/status"), "SigCgt"),
         }
@@ -41,14 +41,19 @@ fn field_in(text: &str, name: &str) -> String {
 }
 
 /// Uses every kind of file, an index too large for the heap, and a burst that starts the thread that prepares pages.
-fn exercise(stage: &Stage, db: &Db) {
-    (0..500).for_each(|_| stage.lane(0).write(db).unwrap());
+fn exercise(fixture: &Fixture, db: &Db) {
+    for _ in 0..500 {
+        fixture.lane(0).write(db).unwrap();
+    }
     let bulk = db.namespace("bulk").unwrap();
     // A shard of up to two pages stays on the heap.
     let keys = 64 * rustix::param::page_size() as u32;
-    (0..keys).for_each(|key| bulk.put(&key.to_le_bytes(), &[0; 40]).unwrap());
+    for key in 0..keys {
+        bulk.put(&key.to_le_bytes(), &[0; 40]).unwrap();
+    }
     db.put(b"blob", &[0; 5_000]).unwrap();
-    db.compact().and_then(|()| db.sync()).unwrap();
+    db.compact().unwrap();
+    db.sync().unwrap();
 }
 
 #[track_caller]
@@ -59,19 +64,21 @@ fn await_footprint(before: &Footprint) {
 }
 
 #[test]
-fn a_closed_store_leaves_nothing_behind_while_handles_linger() {
+fn close_frees_all_resources_even_if_handles_remain() {
     for options in ["", "mmap=false", "shared=true"] {
-        in_own_process(options, |stage| {
+        in_own_process(options, |fixture| {
             let before = Footprint::of_this_process();
-            let (db, follower) = (stage.open("segment_size=32MiB"), stage.open("read_only=true"));
-            exercise(stage, &db);
-            stage.lane(0).checker().check(&follower);
+            let db = fixture.open("segment_size=32MiB");
+            let follower = fixture.open("read_only=true");
+            exercise(fixture, &db);
+            fixture.lane(0).checker().check(&follower);
             let during = Footprint::of_this_process();
             assert!(during.file_mappings > 0 && during.index_mappings > 0 && during.threads > before.threads);
 
             let lingering = (db.clone(), follower.namespace("bulk").unwrap());
             let children = (db.snapshot().unwrap(), db.transaction().unwrap(), follower.scan(Scan::all()).unwrap());
-            db.close().and_then(|()| follower.close()).unwrap();
+            db.close().unwrap();
+            follower.close().unwrap();
             drop(children);
             await_footprint(&before);
             assert_eq!(lingering.1.count().unwrap_err().kind(), ErrorKind::Closed);
@@ -81,25 +88,26 @@ fn a_closed_store_leaves_nothing_behind_while_handles_linger() {
 
 #[test]
 fn dropping_the_last_handle_or_failing_to_open_leaves_nothing_behind() {
-    in_own_process("", |stage| {
+    in_own_process("", |fixture| {
         let before = Footprint::of_this_process();
-        let db = stage.open("segment_size=32MiB");
-        exercise(stage, &db);
-        assert!(crate::common::try_open(&stage.store(), "").is_err());
+        let db = fixture.open("segment_size=32MiB");
+        exercise(fixture, &db);
+        assert!(crate::common::try_open(&fixture.store(), "").is_err());
         drop(db);
         await_footprint(&before);
 
         let cancelled =
-            Db::open_with_progress(stage.store(), Default::default(), &mut |_| std::ops::ControlFlow::Break(()));
+            Db::open_with_progress(fixture.store(), Default::default(), &mut |_| std::ops::ControlFlow::Break(()));
         assert_eq!(cancelled.unwrap_err().kind(), ErrorKind::Cancelled);
         await_footprint(&before);
     });
 }
 
 #[test]
-fn a_call_that_outlasts_the_close_frees_the_rest_as_it_leaves() {
-    in_own_process("", |stage| {
-        let (before, db) = (Footprint::of_this_process(), stage.open(""));
+fn a_call_that_is_running_during_close_frees_the_remaining_resources_when_it_returns() {
+    in_own_process("", |fixture| {
+        let before = Footprint::of_this_process();
+        let db = fixture.open("");
         db.put(b"key", b"value").unwrap();
         let mut close_meanwhile = |value: &[u8]| {
             thread::scope(|scope| scope.spawn(|| db.close().unwrap()).join().unwrap());
@@ -111,8 +119,8 @@ fn a_call_that_outlasts_the_close_frees_the_rest_as_it_leaves() {
 }
 
 /// The process's counts of writes, through calls and through mappings, and each file's size and time.
-fn writes(stage: &Stage) -> ([String; 2], Vec<(u64, SystemTime)>) {
-    let files = fs::read_dir(stage.store()).unwrap().filter_map(|entry| entry.unwrap().metadata().ok());
+fn writes(fixture: &Fixture) -> ([String; 2], Vec<(u64, SystemTime)>) {
+    let files = fs::read_dir(fixture.store()).unwrap().filter_map(|entry| entry.unwrap().metadata().ok());
     let counts = ["syscw", "write_bytes"].map(|name| field(Path::new("/proc/self/io"), name));
     (counts, files.map(|file| (file.len(), file.modified().unwrap())).collect())
 }
@@ -132,24 +140,29 @@ fn background_activity() -> [u64; 2] {
 }
 
 #[test]
-fn an_idle_store_comes_to_rest_and_rarely_wakes() {
-    let stages = ["", "shared=true", "sync=always"].map(|options| (Stage::new(), options));
-    let idlers = stages.each_ref().map(|(stage, options)| {
-        stage.start(0, options, |stage| {
-            let (db, _follower) = (stage.open(""), stage.open("read_only=true"));
-            (0..500).for_each(|_| stage.lane(0).write(&db).unwrap());
+fn an_idle_store_stops_writing_and_rarely_wakes() {
+    let fixtures = ["", "shared=true", "sync=always"].map(|options| (Fixture::new(), options));
+    let idlers = fixtures.each_ref().map(|(fixture, options)| {
+        fixture.start(0, options, |fixture| {
+            let db = fixture.open("");
+            let _follower = fixture.open("read_only=true");
+            for _ in 0..500 {
+                fixture.lane(0).write(&db).unwrap();
+            }
             db.put_with_ttl(b"expires much later", b"", Some(Duration::from_secs(9_999))).unwrap();
             thread::sleep(Duration::from_secs(2));
             wait_until("the store is at rest", || {
-                let (began, before, [sleeps, ticks]) = (Instant::now(), writes(stage), background_activity());
+                let (began, before, [sleeps, ticks]) = (Instant::now(), writes(fixture), background_activity());
                 // Only real threads have a rate of waking. `src/tests/idle.rs` shows that later rounds write nothing.
                 thread::sleep(Duration::from_secs(3));
                 let ([sleeps_now, ticks_now], seconds) = (background_activity(), began.elapsed().as_secs());
-                writes(stage) == before
+                writes(fixture) == before
                     && sleeps_now.wrapping_sub(sleeps) < 60 * seconds
                     && ticks_now.wrapping_sub(ticks) < 2 * seconds
             });
         })
     });
-    idlers.into_iter().for_each(|idler| idler.finish());
+    for idler in idlers {
+        idler.finish();
+    }
 }

@@ -5,8 +5,8 @@ use std::fs;
 use hashkv::{Db, ErrorKind, Reader, Result, Writer};
 
 use crate::common::{open, wait_until};
+use crate::fixture::{Fixture, in_own_process};
 use crate::forks::Fork;
-use crate::stage::{Stage, in_own_process};
 
 #[track_caller]
 fn assert_vanished(outcome: Result<()>) {
@@ -15,28 +15,29 @@ fn assert_vanished(outcome: Result<()>) {
     assert!(error.to_string().contains("removed or replaced"), "{error}");
 }
 
-fn remove_files(stage: &Stage, ending: &str) {
-    let files = fs::read_dir(stage.store()).unwrap().map(|entry| entry.unwrap().path());
+fn remove_files(fixture: &Fixture, ending: &str) {
+    let files = fs::read_dir(fixture.store()).unwrap().map(|entry| entry.unwrap().path());
     files.filter(|file| file.extension().unwrap() == ending).for_each(|file| fs::remove_file(file).unwrap());
 }
 
-/// Each way of losing what is written next.
-const REMOVALS: [fn(&Stage); 4] = [
-    |stage| wait_until("the folder is gone", || fs::remove_dir_all(stage.store()).is_ok()),
-    |stage| remove_files(stage, "log"),
-    |stage| remove_files(stage, "manifest"),
-    |stage| {
-        wait_until("the folder is gone", || fs::remove_dir_all(stage.store()).is_ok());
-        stage.open("").put(b"key", b"of another store").unwrap();
+/// The ways of removing a store's files after which new writes would be lost.
+const REMOVALS: [fn(&Fixture); 4] = [
+    |fixture| wait_until("the folder is gone", || fs::remove_dir_all(fixture.store()).is_ok()),
+    |fixture| remove_files(fixture, "log"),
+    |fixture| remove_files(fixture, "manifest"),
+    |fixture| {
+        wait_until("the folder is gone", || fs::remove_dir_all(fixture.store()).is_ok());
+        fixture.open("").put(b"key", b"of another store").unwrap();
     },
 ];
 
 fn after_each_removal(options: &str, test: impl Fn(&Db)) {
     for remove in REMOVALS {
-        let stage = Stage::new();
-        let db = stage.open(options);
-        db.put(b"key", b"value").and_then(|()| db.sync()).unwrap();
-        remove(&stage);
+        let fixture = Fixture::new();
+        let db = fixture.open(options);
+        db.put(b"key", b"value").unwrap();
+        db.sync().unwrap();
+        remove(&fixture);
         test(&db);
         assert_eq!(db.get(b"key").unwrap().unwrap(), b"value");
     }
@@ -52,7 +53,7 @@ fn the_next_sync_fails() {
 }
 
 #[test]
-fn writes_come_to_fail_without_a_sync() {
+fn writes_eventually_fail_even_without_a_sync() {
     for options in ["", "sync=never"] {
         after_each_removal(options, |db| {
             wait_until("writes are refused", || db.put(b"other", b"").is_err());
@@ -62,10 +63,11 @@ fn writes_come_to_fail_without_a_sync() {
 }
 
 #[test]
-fn a_store_that_is_moved_keeps_its_writes_and_a_forked_child_takes_no_other_for_it() {
+fn a_moved_store_keeps_its_writes_and_a_forked_child_refuses_another_store_at_the_old_path() {
     for options in ["", "shared=true"] {
-        in_own_process(options, |stage| {
-            let (db, moved) = (stage.open(""), stage.disk().join("moved"));
+        in_own_process(options, |fixture| {
+            let db = fixture.open("");
+            let moved = fixture.disk().join("moved");
             let assert_child_is_refused = || {
                 let child = Fork::new(|| {
                     assert_eq!(db.get(b"key").unwrap_err().kind(), ErrorKind::NoStore);
@@ -73,19 +75,21 @@ fn a_store_that_is_moved_keeps_its_writes_and_a_forked_child_takes_no_other_for_
                 });
                 child.finish();
             };
-            fs::rename(stage.store(), &moved).unwrap();
+            fs::rename(fixture.store(), &moved).unwrap();
             assert_child_is_refused();
-            stage.open("").close().unwrap();
+            fixture.open("").close().unwrap();
             assert_child_is_refused();
             // A backup has the same id as its store.
-            fs::remove_dir_all(stage.store()).unwrap();
-            db.backup(stage.store()).unwrap();
+            fs::remove_dir_all(fixture.store()).unwrap();
+            db.backup(fixture.store()).unwrap();
             assert_child_is_refused();
 
-            (0..300).for_each(|_| stage.lane(0).write(&db).unwrap());
+            for _ in 0..300 {
+                fixture.lane(0).write(&db).unwrap();
+            }
             db.close().unwrap();
-            stage.lane(0).checker().check(&open(&moved, ""));
-            assert_eq!(stage.open("").count().unwrap(), 0);
+            fixture.lane(0).checker().check(&open(&moved, ""));
+            assert_eq!(fixture.open("").count().unwrap(), 0);
         });
     }
 }

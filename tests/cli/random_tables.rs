@@ -1,4 +1,5 @@
-//! A known table, saved in the ways that people save one, loads as itself or is refused with a line and a remedy.
+//! Property test: a random table, saved in any common style, either loads unchanged or is refused with an error that
+//! gives the line number and a remedy.
 
 use std::collections::BTreeMap;
 
@@ -39,7 +40,7 @@ enum Quotes {
 struct Saved {
     text: String,
     rows: Vec<Row>,
-    /// Nothing about it leaves room for doubt, so a refusal is wrong too.
+    /// The text is unambiguous, so the test fails if `load` refuses it.
     must_load: bool,
 }
 
@@ -47,7 +48,7 @@ fn make_row(random: &mut Rng, number: usize, columns: usize) -> Row {
     let key = format!("{}{number}", random.choice(["A", "z", "00"]).unwrap());
     loop {
         let cells: Vec<_> = (1..columns).map(|_| random.choice(CELLS).unwrap().to_owned()).collect();
-        // A key alone cannot be told from a title, nor several names from a header.
+        // A row with only a key looks like a title, and a row with several column names looks like a header.
         let names = cells.iter().filter(|cell| NAMES.contains(&cell.to_lowercase().as_str())).count();
         if names < 2 && cells.iter().any(|cell| !cell.is_empty()) {
             return [vec![key], cells].concat();
@@ -63,13 +64,13 @@ fn respell(random: &mut Rng, name: &str) -> String {
     }
 }
 
-/// One of the files that are joined, with keys from `first_number` on.
+/// Generates one of the files that are concatenated. Its keys are numbered from `first_number`.
 fn save_part(random: &mut Rng, columns: usize, first_number: usize, has_header: bool) -> Saved {
     let separator = random.choice([",", ";", "\t", "|"]).unwrap();
-    // CSV without its quotes is not CSV.
+    // CSV requires quotes, so `Quotes::Nowhere` is only used with the other separators.
     let styles = if ",;".contains(separator) { 2 } else { 3 };
     let quotes = [Quotes::WhereNeeded, Quotes::Everywhere, Quotes::Nowhere][random.usize(..styles)];
-    // In a later part, nothing would tell the rows above its header from those of the part before.
+    // Only the first part may be sorted. Rows above a later header would look like rows of the previous part.
     let is_sorted = has_header && first_number == 0 && random.u8(..5) == 0;
     let mut order: Vec<_> = (0..columns).collect();
     if has_header && random.bool() {
@@ -102,12 +103,16 @@ fn save_part(random: &mut Rng, columns: usize, first_number: usize, has_header: 
         2 => format!("Stock report{}\n", separator.repeat(columns - 1)),
         _ => String::new(),
     };
-    let has_loose_quote = quotes == Quotes::Nowhere && rows.iter().flatten().any(|cell| cell.starts_with('"'));
+    let has_stray_quote = quotes == Quotes::Nowhere && rows.iter().flatten().any(|cell| cell.starts_with('"'));
     // Without a header, another separator in every line could be the true one.
-    let has_rival =
+    let has_other_possible_separator =
         [",", ";", "\t", "|"].iter().any(|&other| other != separator && lines.iter().all(|line| line.contains(other)));
-    let is_clear = if has_header { title.is_empty() || first_number == 0 } else { title.is_empty() && !has_rival };
-    let must_load = !is_sorted && !has_loose_quote && is_clear;
+    let is_clear = if has_header {
+        title.is_empty() || first_number == 0
+    } else {
+        title.is_empty() && !has_other_possible_separator
+    };
+    let must_load = !is_sorted && !has_stray_quote && is_clear;
     Saved { text: title + &lines.concat(), rows, must_load }
 }
 

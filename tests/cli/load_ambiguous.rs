@@ -7,14 +7,14 @@ use crate::sandbox::{Sandbox, loaded, refused};
 const INCHES: &str = "key\tvalue\na\t\"Best ever\nb\tx\nc\tpipe 12\"\n";
 
 #[track_caller]
-fn remarks(input: &str, flags: &str, phrases: &[&str]) {
+fn assert_loads_with_warning(input: &str, flags: &str, phrases: &[&str]) {
     let sandbox = Sandbox::new();
     sandbox.write("input", input);
-    sandbox.says(&format!("hashkv load store input {flags}"), 0, phrases);
+    sandbox.expect_stderr(&format!("hashkv load store input {flags}"), 0, phrases);
 }
 
 #[test]
-fn two_loose_quotes_do_not_swallow_the_rows_between() {
+fn two_stray_quotes_do_not_merge_the_rows_between_them() {
     let far_apart = INCHES.replace("b\tx\n", &"b\tx\n".repeat(500_000));
     for file in [
         INCHES,
@@ -48,12 +48,12 @@ fn quotes_that_can_only_enclose_cells_need_no_flag() {
     }
     let address = "key,value\na,\"12 Main St\nSpringfield, IL\"\n";
     assert_eq!(loaded(address, ""), ["a=12 Main St\nSpringfield, IL"]);
-    remarks(address, "", &["lines 2 to 3", "--no-quotes"]);
-    remarks("key\tvalue\na\t\"Hello\"\n", "", &["line 2", "--no-quotes keeps them"]);
+    assert_loads_with_warning(address, "", &["lines 2 to 3", "--no-quotes"]);
+    assert_loads_with_warning("key\tvalue\na\t\"Hello\"\n", "", &["line 2", "--no-quotes keeps them"]);
 }
 
 #[test]
-fn a_dump_leaves_no_doubt() {
+fn the_output_of_dump_is_never_ambiguous() {
     for (key, value) in
         [("a", "1\nb\t2"), ("a\t1\nb", "2"), ("value", "key"), ("\u{feff}key", "value"), ("KEY", "Value")]
     {
@@ -69,7 +69,7 @@ fn a_dump_leaves_no_doubt() {
 }
 
 #[test]
-fn a_later_header_is_known_in_any_spelling() {
+fn a_repeated_header_is_recognized_in_any_spelling() {
     for table in [
         "sku,qty,unit price\nB,20,2",
         "QTY,Unit-Price,SKU\n20,2,B",
@@ -117,7 +117,7 @@ fn a_cell_is_not_taken_for_the_name_of_a_missing_column() {
 }
 
 #[test]
-fn no_line_like_a_row_is_dropped_as_a_title() {
+fn a_line_that_looks_like_a_row_is_not_dropped_as_a_title() {
     for (file, flags) in [
         ("a,1\nkey,value\nz,9\n", ""),
         ("a,1\nPrices\nkey,value\nz,9\n", ""),
@@ -148,6 +148,6 @@ fn a_title_needs_no_flag() {
 }
 
 #[test]
-fn a_separator_too_many_gets_a_remark() {
-    remarks("sku,price,note\nA,1,\nB,1,5,\n", "-k sku -v price", &["line 3 has more separators"]);
+fn an_extra_separator_gives_a_warning() {
+    assert_loads_with_warning("sku,price,note\nA,1,\nB,1,5,\n", "-k sku -v price", &["line 3 has more separators"]);
 }

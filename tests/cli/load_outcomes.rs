@@ -1,14 +1,14 @@
-//! What `load` says, and its exit status, where it loads nothing or less than it was given.
+//! The messages and exit status of `load` when it loads none or only a part of its input.
 
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Stdio};
 
-use crate::sandbox::{Sandbox, loaded, noise, refused};
+use crate::sandbox::{Sandbox, loaded, random_bytes, refused};
 
 #[test]
-fn an_input_without_rows_gets_a_remark() {
+fn an_input_without_rows_gives_a_warning() {
     for input in ["", r"\n \n", r"\xef\xbb\xbf", r"key,value\n", r"VERSION=3\nHEADER=END\nDATA=END\n"] {
-        Sandbox::new().says(&format!("printf '{input}' | hashkv load s"), 0, &["no rows"]);
+        Sandbox::new().expect_stderr(&format!("printf '{input}' | hashkv load s"), 0, &["no rows"]);
     }
 }
 
@@ -20,13 +20,13 @@ fn skipping_every_row_is_a_failure() {
 }
 
 #[test]
-fn repeats_are_counted_whatever_the_store_holds() {
+fn duplicate_keys_in_the_input_are_counted_regardless_of_existing_keys() {
     let sandbox = Sandbox::new();
     let rows = "echo key,value; seq -f %.0f,a 200000; seq -f %.0f,b 1234; seq -f 7,%.0f 100000";
-    sandbox.says(&format!("hashkv put s 1 old; ({rows}) | hashkv load s"), 0, &["101,234 rows repeated"]);
+    sandbox.expect_stderr(&format!("hashkv put s 1 old; ({rows}) | hashkv load s"), 0, &["101,234 rows repeated"]);
 
     sandbox.write("dump", "key,value,namespace,expires_at_ms\n1,a,,\n1,b,x,\n1,c,x,9999999999999\n1,d,,1\n");
-    sandbox.says("hashkv load s dump", 0, &["hashkv: 1 row repeated"]);
+    sandbox.expect_stderr("hashkv load s dump", 0, &["hashkv: 1 row repeated"]);
     assert_eq!(sandbox.run("hashkv dump s | hashkv load s").stderr, "");
 }
 
@@ -36,16 +36,16 @@ fn an_object_past_the_limit_of_fields_is_refused_in_little_memory() {
     assert_eq!(loaded(object(1_000_000), ""), ["1=2"]);
     let sandbox = Sandbox::new();
     sandbox.write("wide", object(10_000_000));
-    sandbox.says("ulimit -v 300000; hashkv load s wide", 2, &["line 1", "1,000,000 fields"]);
+    sandbox.expect_stderr("ulimit -v 300000; hashkv load s wide", 2, &["line 1", "1,000,000 fields"]);
 }
 
 #[test]
-fn a_file_that_is_not_text_is_called_by_its_name() {
+fn the_error_for_a_binary_file_names_its_format() {
     let sandbox = Sandbox::new();
     sandbox.write("t.csv", "key,value\na,1\n");
     sandbox.write("empty.zip", [&b"PK\x05\x06"[..], &[0; 18]].concat());
-    sandbox.write("book.xlsx", [&b"PK\x03\x04"[..], &noise(99)].concat());
-    sandbox.write("shop.db", [&b"SQLite format 3\0"[..], &noise(99)].concat());
+    sandbox.write("book.xlsx", [&b"PK\x03\x04"[..], &random_bytes(99)].concat());
+    sandbox.write("shop.db", [&b"SQLite format 3\0"[..], &random_bytes(99)].concat());
     sandbox.write("other", [&[0; 8][..], b"\xff"].concat());
     sandbox.ok("tar cf t.tar t.csv; gzip -k t.tar; hashkv put s k v; hashkv dump s -f mdb | mdb_load -n t.mdb");
     for (file, name) in [
@@ -62,7 +62,7 @@ fn a_file_that_is_not_text_is_called_by_its_name() {
     }
 }
 
-/// Sends `signal` to a load once `is_ready`, and returns what the load said.
+/// Sends `signal` to a load once `is_ready` returns true. Returns the load's standard error.
 fn interrupt(sandbox: &Sandbox, arguments: &[&str], signal: i32, is_ready: impl Fn() -> bool) -> String {
     let mut load = Command::new(env!("CARGO_BIN_EXE_hashkv"));
     load.arg("load").args(arguments).current_dir(sandbox.path("")).stderr(Stdio::piped());
@@ -85,7 +85,7 @@ fn interrupt(sandbox: &Sandbox, arguments: &[&str], signal: i32, is_ready: impl 
 }
 
 #[test]
-fn an_interrupted_load_says_what_it_has_left() {
+fn a_load_that_is_interrupted_while_it_reads_says_that_nothing_was_loaded() {
     for signal in [libc::SIGINT, libc::SIGTERM] {
         let sandbox = Sandbox::new();
         sandbox.ok("mkfifo pipe");

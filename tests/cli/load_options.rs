@@ -1,9 +1,9 @@
-//! Tables without a header, packed files, and the flags that hold for a whole load.
+//! Tables without a header, compressed files, and the flags that apply to a whole load.
 
-use crate::sandbox::{Sandbox, loaded, noise, refused};
+use crate::sandbox::{Sandbox, loaded, random_bytes, refused};
 
 #[test]
-fn columns_go_by_number_without_a_header() {
+fn columns_are_chosen_by_number_without_a_header() {
     let table = "key;value;x\nb;2,5;y\n";
     assert_eq!(loaded(table, "--no-header"), ["b=2,5", "key=value"]);
     assert_eq!(loaded(table, "--no-header --key 3"), ["x=value", "y=2,5"]);
@@ -14,7 +14,7 @@ fn columns_go_by_number_without_a_header() {
 }
 
 #[test]
-fn each_doubt_about_a_table_without_a_header_names_its_flag() {
+fn each_ambiguity_in_a_table_without_a_header_names_the_flag_that_resolves_it() {
     refused("a,1\nb,2\n", "", &["--no-header"]);
     refused("a,1\n".repeat(1000), "", &["--no-header"]);
     refused("a;1,5\nb;2,5\n", "--no-header", &["line 1", "--separator"]);
@@ -28,16 +28,20 @@ fn each_doubt_about_a_table_without_a_header_names_its_flag() {
 }
 
 #[test]
-fn packed_files_are_known_by_their_content() {
+fn compressed_files_are_detected_by_their_content() {
     let sandbox = Sandbox::new();
     sandbox.write("one", "key,value\na,1\n");
     sandbox.write("two", "b,2\n");
-    for packer in ["gzip", "zstd", "pzstd -q"] {
-        sandbox.ok(&format!("rm -rf s; ({packer} < one; {packer} < two) > packed; cat packed | hashkv load s"));
+    for compressor in ["gzip", "zstd", "pzstd -q"] {
+        sandbox.ok(&format!("rm -rf s; ({compressor} < one; {compressor} < two) > packed; cat packed | hashkv load s"));
         assert_eq!(sandbox.pairs("s"), ["a=1", "b=2"]);
-        sandbox.says("head -c -3 packed | hashkv load new", 2, &["cut short"]);
-        sandbox.says(&format!("({packer} < one | head -c -4; printf oops) | hashkv load new"), 2, &["does not unpack"]);
-        sandbox.says(&format!("{packer} < one | gzip | hashkv load new"), 2, &["twice"]);
+        sandbox.expect_stderr("head -c -3 packed | hashkv load new", 2, &["cut short"]);
+        sandbox.expect_stderr(
+            &format!("({compressor} < one | head -c -4; printf oops) | hashkv load new"),
+            2,
+            &["does not unpack"],
+        );
+        sandbox.expect_stderr(&format!("{compressor} < one | gzip | hashkv load new"), 2, &["twice"]);
     }
     assert!(!sandbox.path("new").exists());
 }
@@ -45,7 +49,7 @@ fn packed_files_are_known_by_their_content() {
 #[test]
 fn input_past_a_limit_is_refused_in_little_memory() {
     let sandbox = Sandbox::new();
-    for (start, filler, packer, limit) in [
+    for (start, filler, compressor, limit) in [
         ("key,value\\na,", "x", "gzip", "250 times"),
         ("key,value\\na,", "x", "zstd", "250 times"),
         ("[{\"key\":\"", "x", "cat", "64.00 MiB"),
@@ -53,7 +57,7 @@ fn input_past_a_limit_is_refused_in_little_memory() {
         ("{\"a\":\"", "x", "cat", "64.00 MiB"),
     ] {
         let endless = format!("printf '{start}'; tr '\\0' '{filler}' < /dev/zero");
-        sandbox.says(&format!("({endless}) | {packer} | (ulimit -v 500000; hashkv load s)"), 2, &[limit]);
+        sandbox.expect_stderr(&format!("({endless}) | {compressor} | (ulimit -v 500000; hashkv load s)"), 2, &[limit]);
     }
 }
 
@@ -69,9 +73,9 @@ fn keys_and_values_may_be_in_hex_or_base64() {
 }
 
 #[test]
-fn a_ttl_is_for_the_rows_without_a_deadline() {
+fn the_ttl_flag_applies_only_to_rows_without_a_deadline() {
     let sandbox = Sandbox::new();
-    let long: String = noise(2 << 20).iter().map(|byte| char::from(b'a' + byte % 26)).collect();
+    let long: String = random_bytes(2 << 20).iter().map(|byte| char::from(b'a' + byte % 26)).collect();
     let deadline = "$(($(date +%s) + 864000))000";
     sandbox.write("t", format!("key,value,expires_at_ms\na,1,\nb,{long},\nc,3,"));
     sandbox.ok(&format!("echo {deadline} >> t; hashkv load s t --ttl 100d"));
@@ -80,11 +84,15 @@ fn a_ttl_is_for_the_rows_without_a_deadline() {
 }
 
 #[test]
-fn a_total_under_the_rows_gets_a_remark_with_or_without_a_header() {
+fn a_final_total_row_gives_a_warning_with_or_without_a_header() {
     let sandbox = Sandbox::new();
     for (header, flags, line) in [("", "--no-header", "line 3"), ("sku;qty\n", "--key sku --value qty", "line 4")] {
         sandbox.write("t", format!("{header}a;1\nb;2.5\nTOTAL:;3.5\n\n"));
-        sandbox.says(&format!("hashkv load s t {flags}"), 0, &[&format!("{line} looks like a spreadsheet's total")]);
+        sandbox.expect_stderr(
+            &format!("hashkv load s t {flags}"),
+            0,
+            &[&format!("{line} looks like a spreadsheet's total")],
+        );
         assert_eq!(sandbox.pairs("s"), ["TOTAL:=3.5", "a=1", "b=2.5"]);
     }
     for rows in ["a,1\ntotal,2\nb,3\n", "a,1\ntotal,eclipse\n", "a,1\ntotally,1\n"] {
@@ -94,7 +102,7 @@ fn a_total_under_the_rows_gets_a_remark_with_or_without_a_header() {
 }
 
 #[test]
-fn letters_may_lie_across_the_chunks_in_which_a_file_is_read() {
+fn a_multibyte_character_may_span_two_read_buffers() {
     for padding in ["", "x", "xx", "xxx"] {
         let value = padding.to_owned() + &"🦀".repeat(50_000);
         let table = format!("key,value\na,{value}");
