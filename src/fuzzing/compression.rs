@@ -1,6 +1,6 @@
-//! The fuzz target for all that format 2 adds.
+//! The fuzz target for everything that format 2 adds.
 
-use super::{Forge, HEADER, byte_traits, edit, header_of, log_traits, mend_checksums, spliced};
+use super::{Forge, HEADER, byte_features, edit, header_of, log_features, recompute_checksums, spliced};
 use crate::base::COMPRESSED_FORMAT_VERSION;
 use crate::log::LargeValue;
 use crate::log::compression::{Compressed, DictionaryChange, ListedDictionary};
@@ -8,7 +8,7 @@ use crate::log::header::{self, bind};
 use crate::log::names::Role;
 use crate::sys::checksum::crc32c;
 
-/// Compressed values and blobs, dictionaries, and the records and the part of the manifest that list them.
+/// Fuzzes compressed values and blobs, dictionaries, and the records and manifest section that list dictionaries.
 pub fn compression(input: &[u8], forge: &mut Forge) {
     assert!(Compressed::parse(input).is_none_or(|value| value.len as usize <= input.len() << 15));
     assert!(LargeValue::decode(input).is_none_or(|value| LargeValue::decode(&value.encode()) == Some(value)));
@@ -25,7 +25,7 @@ pub fn compression(input: &[u8], forge: &mut Forge) {
         Role::Segment(_) => {
             let mut bytes = original.to_vec();
             edit(&mut bytes[HEADER..], input);
-            mend_checksums(name, &mut bytes);
+            recompute_checksums(name, &mut bytes);
             bytes
         }
         Role::Dictionary(_) => dictionary(original, input),
@@ -36,17 +36,18 @@ pub fn compression(input: &[u8], forge: &mut Forge) {
         }
         _ => manifest(original, input),
     };
-    let traits = match ending {
-        ".log" => log_traits(original, &forged),
-        _ => byte_traits(&original[HEADER..], &forged[HEADER..]),
+    let features = match ending {
+        ".log" => log_features(original, &forged),
+        _ => byte_features(&original[HEADER..], &forged[HEADER..]),
     };
-    if forge.wants(input, &[crc32c([name.as_bytes()]).into()], traits) {
-        forge.work(input, (name, &forged), &[]);
+    if forge.should_exercise(input, &[crc32c([name.as_bytes()]).into()], features) {
+        forge.exercise(input, (name, &forged), &[]);
     }
 }
 
 fn dictionary(original: &[u8], input: &[u8]) -> Vec<u8> {
-    let (mut header, mut padded) = (header_of(original), original[HEADER..original.len() / 2].to_vec());
+    let mut header = header_of(original);
+    let mut padded = original[HEADER..original.len() / 2].to_vec();
     edit(&mut padded[..header.fields[2] as usize], input);
     header.fields[3] = crc32c([&padded]).into();
     [header.encode_as(header::DICTIONARY, COMPRESSED_FORMAT_VERSION), padded].concat().repeat(2)

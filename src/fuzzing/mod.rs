@@ -1,8 +1,8 @@
 //! The bodies of the fuzz targets in `fuzz/`. `cargo test` runs them too, on seeded input.
 //!
-//! Each gives its input to a parser as it is. It then uses the input to edit a file of a small real store, makes the
-//! checksums right again, and works that store. A forged file may give any answer or error, but no panic, no hang,
-//! and no large allocation.
+//! Each target first passes its input to a parser unchanged. It then uses the input to edit one file of a small real
+//! store (the specimen), recomputes the checksums, and runs operations on that store. A forged file may cause any
+//! result or error, but it must not cause a panic, a hang or a large allocation.
 
 #[cfg(feature = "compression")]
 mod compression;
@@ -38,11 +38,11 @@ const SETUP: &str = "the scratch folder is usable";
 /// Each file's name and contents.
 type Files = Vec<(String, Vec<u8>)>;
 
-/// Where stores are forged, and which of them are worth working.
+/// Builds stores with one forged file, and decides which of them are worth exercising.
 ///
-/// Working a store costs as much as parsing a hundred forged files, and most forgeries are like an earlier one. So a
-/// store is worked if its forged file has a trait that none has had before, and otherwise by lot. A new `Forge` works
-/// the first that it is given, so a failing input fails again when it is run alone.
+/// Exercising a store costs as much as parsing 100 forged files, and most forged files resemble an earlier one. So a
+/// store is exercised only if its forged file has a new feature (a coarse description of what changed), or if it is
+/// sampled. A new `Forge` always exercises its first store, so a failing input fails again when it is run alone.
 pub struct Forge {
     folder: PathBuf,
     seen: HashSet<u32>,
@@ -50,7 +50,7 @@ pub struct Forge {
     is_compressed: bool,
 }
 
-/// Records, as they are read at recovery and by a get.
+/// Fuzzes records, as recovery and `get` read them.
 pub fn records(input: &[u8], forge: &mut Forge) {
     if let Some(record) = record_at(input, 0) {
         let again = Draft::new(*record.label(), record.key(), record.value()).bytes_at_position(0, 0).concat();
@@ -61,17 +61,21 @@ pub fn records(input: &[u8], forge: &mut Forge) {
     let (name, original) = forge.pick(".log", input);
     let mut bytes = original.to_vec();
     match input {
-        // Past the end of the log, any records can be made from nothing.
+        // Appending to the log lets the fuzzer build arbitrary records.
         [0xff, ..] => bytes.extend(input),
         _ => edit(&mut bytes[HEADER..], input),
     }
-    if forge.wants(input, &[crc32c([name.as_bytes()]).into(), dropped.len() as u64], log_traits(original, &bytes)) {
-        mend_checksums(name, &mut bytes);
-        forge.work(input, (name, &bytes), dropped);
+    if forge.should_exercise(
+        input,
+        &[crc32c([name.as_bytes()]).into(), dropped.len() as u64],
+        log_features(original, &bytes),
+    ) {
+        recompute_checksums(name, &mut bytes);
+        forge.exercise(input, (name, &bytes), dropped);
     }
 }
 
-fn mend_checksums(segment: &str, bytes: &mut [u8]) {
+fn recompute_checksums(segment: &str, bytes: &mut [u8]) {
     let Role::Segment(id) = Role::of(segment) else { return };
     let mut at = HEADER;
     while let Some(end) = record_at(bytes, at).map(|record| record.end() as usize) {
@@ -86,42 +90,43 @@ fn record_at(bytes: &[u8], at: usize) -> Option<Record<'_>> {
     Some(Record { position: at as u64, head, bytes: bytes[at..].get(..head.record_len)?.into() })
 }
 
-/// What the changed records say, or else where the log stops making sense.
-fn log_traits(original: &[u8], forged: &[u8]) -> Vec<[u64; 3]> {
-    let (mut at, mut traits) = (HEADER, Vec::with_capacity(16));
+/// Returns features that describe the changed records, or the place where the log can no longer be parsed.
+fn log_features(original: &[u8], forged: &[u8]) -> Vec<[u64; 3]> {
+    let mut at = HEADER;
+    let mut features = Vec::with_capacity(16);
     while let Some(record) = record_at(forged, at).filter(|record| record.head.is_supported()) {
         let end = record.end() as usize;
         if original.get(at + 4..end) != Some(&forged[at + 4..end]) {
             let label = record.label();
-            let words = record.value().as_chunks().0.iter().map(|&word| scale(u64::from_le_bytes(word)));
+            let words = record.value().as_chunks().0.iter().map(|&word| bucket(u64::from_le_bytes(word)));
             let fields = [
                 u64::from(label.continues) + 2 * u64::from(label.moved),
-                scale(label.keyspace),
-                scale(label.expires_at),
-                scale(record.key().len() as u64),
-                scale(record.key().first().map_or(0, |&byte| byte.into())),
-                scale(record.value().len() as u64),
+                bucket(label.keyspace),
+                bucket(label.expires_at),
+                bucket(record.key().len() as u64),
+                bucket(record.key().first().map_or(0, |&byte| byte.into())),
+                bucket(record.value().len() as u64),
             ];
             let fields = fields.into_iter().chain(words.take(if label.kind == Kind::PUT { 0 } else { 3 }));
             let place = at.min(original.len()) as u64;
-            traits.push([place, 0, label.kind.0.into()]);
-            traits.extend(fields.zip(1..).map(|(value, field)| [u64::from(label.kind.0), field, value]));
+            features.push([place, 0, label.kind.0.into()]);
+            features.extend(fields.zip(1..).map(|(value, field)| [u64::from(label.kind.0), field, value]));
         }
         at = end;
     }
     if at < forged.len() {
-        // Whatever came before, such a log is refused or cut here.
+        // The log is rejected or truncated here, so the earlier records do not matter.
         return vec![[at.min(original.len()) as u64 / 16, u64::MAX, Head::parse(&forged[at..]).is_some().into()]];
     }
-    traits
+    features
 }
 
-/// Small numbers differ by their value, and others by their size.
-fn scale(number: u64) -> u64 {
+/// Puts a number in a bucket: one bucket for each number below 8, and one for each factor of 16 above.
+fn bucket(number: u64) -> u64 {
     if number < 8 { number } else { 8 + u64::from(number.ilog2()) / 4 }
 }
 
-/// Hint files.
+/// Fuzzes hint files.
 pub fn hints(input: &[u8], forge: &mut Forge) {
     let mut summaries = Vec::new();
     hint::decode_block(input, 64, 1 << 32, &mut summaries);
@@ -130,20 +135,21 @@ pub fn hints(input: &[u8], forge: &mut Forge) {
     let (name, original) = forge.pick(".hint", input);
     let Role::Hint(id) = Role::of(name) else { return };
     let block = spliced(&original[HEADER + 8..], input);
-    if forge.wants(input, &[id.position], byte_traits(&original[HEADER + 8..], &block)) {
+    if forge.should_exercise(input, &[id.position], byte_features(&original[HEADER + 8..], &block)) {
         let checksum = bind(crc32c([&block]), id.tag, id.position + header::LEN);
         let bytes = [&original[..HEADER], &(block.len() as u32).to_le_bytes(), &checksum.to_le_bytes(), &block];
-        forge.work(input, (name, &bytes.concat()), &[".index"]);
+        forge.exercise(input, (name, &bytes.concat()), &[".index"]);
     }
 }
 
-/// The checkpoint: its directory, and the tables.
+/// Fuzzes the checkpoint's directory and tables.
 pub fn checkpoint(input: &[u8], forge: &mut Forge) {
     if let Some(encoded) = Directory::decode(input, 1 << 20).map(|directory| directory.encode()) {
         assert_eq!(Directory::decode(&encoded, 1 << 20).map(|directory| directory.encode()), Some(encoded));
     }
     let (name, original) = forge.pick(".index", input);
-    let (mut header, mut bytes) = (header_of(original), original.to_vec());
+    let mut header = header_of(original);
+    let mut bytes = original.to_vec();
     let mut body = bytes.split_off(header.fields[2] as usize);
     if let [0x40..0x80, edits @ ..] = input {
         let mut directory = Directory::decode(&body, header.fields[2]).expect("the specimen is sound");
@@ -157,35 +163,40 @@ pub fn checkpoint(input: &[u8], forge: &mut Forge) {
     }
     let is_readable = Directory::decode(&body, header.fields[2]).is_some();
     let forged = [&bytes[HEADER..], &body].concat();
-    if forge.wants(input, &[is_readable.into()], byte_traits(&original[HEADER..], &forged)) {
+    if forge.should_exercise(input, &[is_readable.into()], byte_features(&original[HEADER..], &forged)) {
         (header.fields[3], header.fields[4]) = (body.len() as u64, crc32c([&body]).into());
-        forge.work(input, (name, &[header.encode(header::CHECKPOINT), forged].concat()), &[]);
+        forge.exercise(input, (name, &[header.encode(header::CHECKPOINT), forged].concat()), &[]);
     }
 }
 
-/// The manifest.
+/// Fuzzes the manifest.
 pub fn manifest(input: &[u8], forge: &mut Forge) {
     if let Some(manifest) = Manifest::decode(0, input) {
         assert_eq!(Manifest::decode(0, &manifest.encode()), Some(manifest));
     }
     let (name, original) = forge.pick(".manifest", input);
-    let (mut header, body) = (header_of(original), spliced(&original[HEADER..], input));
+    let mut header = header_of(original);
+    let body = spliced(&original[HEADER..], input);
     let is_readable = Manifest::decode(0, &body).is_some();
-    if forge.wants(input, &[is_readable.into()], byte_traits(&original[HEADER..], &body)) {
+    if forge.should_exercise(input, &[is_readable.into()], byte_features(&original[HEADER..], &body)) {
         (header.fields[0], header.fields[1]) = (body.len() as u64, crc32c([&body]).into());
-        forge.work(input, (name, &[header.encode(header::MANIFEST), body].concat()), &[]);
+        forge.exercise(input, (name, &[header.encode(header::MANIFEST), body].concat()), &[]);
     }
 }
 
-/// The first byte that differs, what it has become, and whether it is the only one.
-fn byte_traits(original: &[u8], forged: &[u8]) -> Vec<[u64; 3]> {
+/// Returns one feature: the offset of the first changed byte, its new value, and whether it is the only change.
+fn byte_features(original: &[u8], forged: &[u8]) -> Vec<[u64; 3]> {
     let place = original.iter().zip(forged).take_while(|(old, new)| old == new).count();
-    let byte = forged.get(place).map_or(0, |&byte| if byte < 0x80 { scale(byte.into()) } else { 0x80 });
+    let byte = forged.get(place).map_or(0, |&byte| if byte < 0x80 { bucket(byte.into()) } else { 0x80 });
     let is_alone = original.get(place + 1..) == forged.get(place + 1..);
-    vec![[place as u64, byte, u64::from(is_alone) + 2 * scale(forged.len().abs_diff(original.len()) as u64 / 4).min(2)]]
+    vec![[
+        place as u64,
+        byte,
+        u64::from(is_alone) + 2 * bucket(forged.len().abs_diff(original.len()) as u64 / 4).min(2),
+    ]]
 }
 
-/// The leaves of a saved order. Those that are accepted must make a tree that is sorted, and stays so when it is edited.
+/// Fuzzes the leaves of a saved key order. Accepted leaves must form a sorted tree that stays sorted after edits.
 pub fn order(input: &[u8]) {
     let specimen: Keys = [&b""[..], b"\0", b"user:1", b"user:10", b"user:2", b"\xff"].into_iter().collect();
     let mut block = Vec::new();
@@ -196,7 +207,9 @@ pub fn order(input: &[u8]) {
     for block in [input, &spliced(&block, input)] {
         let mut builder = KeySetBuilder::default();
         if add_leaves(&mut builder, block).is_some() {
-            let (mut set, edits, mut keys) = (builder.finish(), input.chunks(3).collect::<Keys>(), Keys::default());
+            let mut set = builder.finish();
+            let edits = input.chunks(3).collect::<Keys>();
+            let mut keys = Keys::default();
             set.apply(&edits, 0..edits.len(), |at| at % 2 == 0);
             let _ = set.visit(None, false, |key| {
                 keys.push(key);
@@ -207,7 +220,7 @@ pub fn order(input: &[u8]) {
     }
 }
 
-/// Options, sizes and durations. Options that are accepted must come back from their own text.
+/// Fuzzes options, sizes and durations. Accepted options must survive a round trip through their text form.
 pub fn options(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     let _ = (parse_size(&text), parse_duration(&text));
@@ -220,14 +233,14 @@ pub fn options(input: &[u8]) {
     }
 }
 
-/// Reads the input as edits of three bytes each: a place, and the byte to put there.
+/// Reads the input as edits of three bytes each: a 16-bit offset, and the byte to write there.
 fn edit(bytes: &mut [u8], input: &[u8]) {
     for &[low, high, byte] in input.as_chunks().0 {
         bytes[usize::from(u16::from_le_bytes([low, high])) % bytes.len()] = byte;
     }
 }
 
-/// Edits the bytes, or puts a run of the input in place of one of them, as a longer varint needs.
+/// Edits the bytes, or replaces one byte with several bytes of the input, which can make a varint longer.
 fn spliced(original: &[u8], input: &[u8]) -> Vec<u8> {
     let mut bytes = original.to_vec();
     match input {
@@ -247,12 +260,12 @@ fn header_of(file: &[u8]) -> Header {
 }
 
 impl Forge {
-    /// One in so many forgeries is worked, though it has no new trait. These try the traits in combination.
-    const LOT: u32 = 101;
+    /// One in this many inputs is exercised even without a new feature, to cover combinations of known features.
+    const SAMPLE_ONE_IN: u32 = 101;
     /// Keeps `seen` within the fuzzer's limit on one allocation.
-    const MEMORY: usize = 1 << 20;
+    const MAX_SEEN: usize = 1 << 20;
 
-    /// The folder is made and removed for each store.
+    /// The folder is created and removed again for each store.
     pub fn new(folder: PathBuf) -> Self {
         Self { folder, seen: HashSet::new(), is_compressed: false }
     }
@@ -266,31 +279,32 @@ impl Forge {
         })
     }
 
-    /// One of the specimen's files with this ending.
+    /// Picks one of the specimen's files whose name has this ending.
     fn pick(&self, ending: &str, input: &[u8]) -> (&'static str, &'static [u8]) {
         let candidates: Vec<_> = self.files().iter().filter(|(name, _)| name.ends_with(ending)).collect();
         let (name, bytes) = candidates[input.len() / 2 % candidates.len()];
         (name, bytes)
     }
 
-    /// Notes the traits, each of which counts anew in another `setting`.
-    fn wants(&mut self, input: &[u8], setting: &[u64], traits: Vec<[u64; 3]>) -> bool {
-        if self.seen.len() > Self::MEMORY {
+    /// Records the features, and returns whether to exercise the store. A feature is new again in another `setting`.
+    fn should_exercise(&mut self, input: &[u8], setting: &[u64], features: Vec<[u64; 3]>) -> bool {
+        if self.seen.len() > Self::MAX_SEEN {
             self.seen.clear();
         }
-        let (known, ticket) = (self.seen.len(), crc32c([input]));
-        if known == 0 || ticket.is_multiple_of(Self::LOT) {
-            // A mutation often changes nothing, so a ticket wins only once.
-            self.seen.insert(ticket);
+        let known = self.seen.len();
+        let input_hash = crc32c([input]);
+        if known == 0 || input_hash.is_multiple_of(Self::SAMPLE_ONE_IN) {
+            // A mutation often changes nothing, so the same input is sampled only once.
+            self.seen.insert(input_hash);
         }
         let mix = |hash: u64, &number: &u64| (hash ^ number).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32);
         let setting = setting.iter().fold(1, mix);
-        self.seen.extend(traits.iter().map(|numbers| numbers.iter().fold(setting, mix) as u32));
+        self.seen.extend(features.iter().map(|numbers| numbers.iter().fold(setting, mix) as u32));
         self.seen.len() > known
     }
 
-    /// Lays out the specimen with one file forged and without the `dropped` ones, and works that store.
-    fn work(&self, input: &[u8], (forged_name, forged): (&str, &[u8]), dropped: &[&str]) {
+    /// Writes the specimen's files, with one forged and the `dropped` ones left out, and exercises that store.
+    fn exercise(&self, input: &[u8], (forged_name, forged): (&str, &[u8]), dropped: &[&str]) {
         let store = self.folder.join("store");
         fs::create_dir_all(&store).expect(SETUP);
         for (name, bytes) in self.files().iter().filter(|(name, _)| !dropped.iter().any(|end| name.ends_with(end))) {
@@ -303,7 +317,7 @@ impl Forge {
         }
         if let Ok(db) = open(&store, variant, self.is_compressed && variant & 32 == 0) {
             for name in ["", "carts"] {
-                let _ = db.namespace(name).map(|db| work(&db));
+                let _ = db.namespace(name).map(|db| exercise(&db));
             }
             let _ = (db.stats(), db.compact(), db.close());
         }
@@ -312,7 +326,8 @@ impl Forge {
 }
 
 fn open(path: &Path, variant: usize, compresses: bool) -> Result<Db> {
-    let (mmap, compression) = (variant & 8 == 0, if compresses { "zstd" } else { "off" });
+    let mmap = variant & 8 == 0;
+    let compression = if compresses { "zstd" } else { "off" };
     let options = format!(
         "segment_size=4KiB,blob_threshold=150,auto_compact=false,ordered=true,mmap={mmap},compression={compression}"
     );
@@ -327,8 +342,8 @@ fn open(path: &Path, variant: usize, compresses: bool) -> Result<Db> {
     Db::open_on(Arc::new(RealDisk), path, options.parse()?, tuning, &mut Meter::default())
 }
 
-/// Goes on after each error.
-fn work(db: &Db) {
+/// Runs reads and writes on the store, and ignores their errors.
+fn exercise(db: &Db) {
     let _ = db.scan(Scan::all()).map(Iterator::count);
     let _ = db.scan(Scan::all().sorted()).map(Iterator::count);
     for key in 0..4 {
@@ -341,7 +356,7 @@ fn work(db: &Db) {
     }
 }
 
-/// A closed store of three segments, with every kind of record.
+/// Builds a closed store with three segments and every kind of record, and returns its files.
 fn specimen(path: &Path, is_compressed: bool) -> std::io::Result<Files> {
     // A fixed seed gives the same tables in each process, so that an input can be replayed.
     let folder = open(path, 0, false)?.instance.engine()?.context().folder.clone();

@@ -1,4 +1,4 @@
-//! Failed syncs and reads, and file systems that lack something.
+//! Failed syncs and reads, and file systems that lack a required feature.
 
 use std::ops::ControlFlow;
 use std::path::Path;
@@ -13,7 +13,9 @@ use crate::fs::{Access, SyncPoint};
 
 /// Writes a record of several sectors and a blob.
 fn write(db: &Db, byte: u8) {
-    (0..10).for_each(|key| db.put(&[key], &[byte; 150]).unwrap());
+    for key in 0..10 {
+        db.put(&[key], &[byte; 150]).unwrap();
+    }
     db.put(b"blob", &[byte; 3_000]).unwrap();
 }
 
@@ -28,14 +30,20 @@ fn fail_each_sync(
         let db = disk.open("").unwrap();
         prepare(&db);
         let start = disk.machine().plan.calls.len();
-        failing_call.inspect(|&call| disk.fail(Fault::Device, call, 1));
+        if let Some(call) = failing_call {
+            disk.fail(Fault::Device, call, 1);
+        }
         let _ = action(&db);
-        failing_call.inspect(|_| test(&disk, &db));
+        if failing_call.is_some() {
+            test(&disk, &db);
+        }
         disk.machine().plan.calls.split_off(start)
     };
     let syncs: Vec<_> = run(None).into_iter().enumerate().filter(|(_, call)| *call == Call::Sync).collect();
     assert!(syncs.len() >= 3);
-    syncs.into_iter().for_each(|(number, _)| drop(run(Some(number))));
+    for (number, _) in syncs {
+        drop(run(Some(number)));
+    }
 }
 
 #[test]
@@ -51,11 +59,14 @@ fn after_a_failed_sync_writes_are_refused_and_a_reopening_makes_the_commits_dura
 }
 
 #[test]
-fn a_sync_that_another_process_fails_meanwhile_counts_for_nothing() {
+fn a_sync_fails_if_a_concurrent_sync_in_another_process_fails() {
     let disk = SimDisk::ordinary();
     let [db, other] = [(); 2].map(|()| disk.open("shared=true").unwrap());
-    (0..10).for_each(|key| db.put(&[key], &[1; 150]).unwrap());
-    let (failing_disk, failing) = (disk.clone(), other.clone());
+    for key in 0..10 {
+        db.put(&[key], &[1; 150]).unwrap();
+    }
+    let failing_disk = disk.clone();
+    let failing = other.clone();
     disk.before_next(Call::Sync, move || {
         let full_disk = failing_disk.clone();
         failing_disk.before_next(Call::Sync, move || full_disk.fail(Fault::NoSpace, 0, usize::MAX / 2));
@@ -71,14 +82,17 @@ fn a_sync_that_another_process_fails_meanwhile_counts_for_nothing() {
 }
 
 #[test]
-fn a_failed_sync_that_its_writer_has_yet_to_report_is_not_masked_for_another() {
+fn a_sync_is_durable_even_if_another_writer_has_not_yet_reported_its_failed_sync() {
     let disk = SimDisk::ordinary();
     let [db, stalled, bystander] =
         ["shared=true", "shared=true", "read_only=true"].map(|options| disk.open(options).unwrap());
-    (0..10).for_each(|key| db.put(&[key], &[1; 150]).unwrap());
-    let (machine, (sender, survivors)) = (disk.clone(), mpsc::channel());
+    for key in 0..10 {
+        db.put(&[key], &[1; 150]).unwrap();
+    }
+    let machine = disk.clone();
+    let (sender, survivors) = mpsc::channel();
     disk.before_next(Call::Sync, move || {
-        // What the stalled writer's call does to the pages, before it returns.
+        // Simulate the stalled writer's sync: it has failed and marked the pages clean, but has not returned yet.
         let folder = bystander.instance.engine().unwrap().context().folder.clone();
         let file = folder.file(&db.stats().unwrap().segments[0].file, Access::Write).unwrap();
         machine.fail(Fault::Device, 0, 1);
@@ -91,17 +105,19 @@ fn a_failed_sync_that_its_writer_has_yet_to_report_is_not_masked_for_another() {
 }
 
 #[test]
-fn a_compaction_that_fails_to_read_another_writers_commits_says_so() {
+fn a_compaction_returns_the_error_if_it_cannot_read_another_writers_commits() {
     let disk = SimDisk::ordinary();
     let [db, other] = [(); 2].map(|()| disk.open("shared=true,mmap=false").unwrap());
-    (0..5).for_each(|byte| write(&db, byte));
+    for byte in 0..5 {
+        write(&db, byte);
+    }
     let mut other = Some(other);
     let outcome = db.compact_with_progress(&mut |_| {
         if let Some(other) = other.take() {
             other.put(b"key", b"value").unwrap();
             other.close().unwrap();
             disk.fail(Fault::Device, 0, 1);
-            // The get makes up for the failure by loading the index afresh, which the compaction cannot go on with.
+            // The read recovers from the failure by reloading the index, and the compaction cannot continue after that.
             assert!(db.contains(b"key").unwrap());
         }
         ControlFlow::Continue(())
@@ -128,7 +144,7 @@ fn a_backup_that_follows_a_failed_sync_is_durable() {
 }
 
 #[test]
-fn a_store_whose_creator_died_at_any_call_keeps_what_is_synced_later() {
+fn synced_writes_are_durable_after_a_kill_at_any_call_of_store_creation() {
     for calls_before_death in 0.. {
         let first = SimDisk::ordinary();
         first.fail(Fault::Device, calls_before_death, usize::MAX / 2);
@@ -146,13 +162,17 @@ fn a_store_whose_creator_died_at_any_call_keeps_what_is_synced_later() {
 fn a_file_system_without_locks_or_shared_mappings_is_refused() {
     let without_locks = FileSystem { has_locks: false, ..FileSystem::ORDINARY };
     let without_mappings = FileSystem { has_shared_mappings: false, ..FileSystem::ORDINARY };
-    for (file_system, lack) in [(without_locks, "locks"), (without_mappings, "shared mappings")] {
-        let (new, moved) = (SimDisk::new(file_system, Plan::default(), 0), SimDisk::ordinary());
+    for (file_system, missing_feature) in [(without_locks, "locks"), (without_mappings, "shared mappings")] {
+        let new = SimDisk::new(file_system, Plan::default(), 0);
+        let moved = SimDisk::ordinary();
         write(&moved.open("").unwrap(), 1);
         moved.machine().file_system = file_system;
         for (disk, options) in [(&new, ""), (&moved, ""), (&moved, "mmap=false"), (&moved, "read_only=true")] {
             let error = disk.open(options).unwrap_err();
-            assert!(error.kind() == ErrorKind::UnsupportedFileSystem && error.to_string().contains(lack), "{error}");
+            assert!(
+                error.kind() == ErrorKind::UnsupportedFileSystem && error.to_string().contains(missing_feature),
+                "{error}"
+            );
         }
         moved.machine().file_system = FileSystem::ORDINARY;
         assert_eq!(moved.open("").unwrap().count().unwrap(), 11);

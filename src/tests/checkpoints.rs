@@ -5,11 +5,13 @@ use crate::api::Writer;
 use crate::log::names::CHECKPOINT;
 
 #[test]
-fn a_close_brings_the_checkpoint_up_to_date_only_after_enough_writes_to_pay_for_it() {
+fn close_rewrites_the_checkpoint_only_after_enough_writes() {
     let fixture = Fixture::new();
     let checkpoint = || std::fs::read(fixture.path.join(CHECKPOINT)).unwrap();
     let db = fixture.open("segment_size=1MiB").unwrap();
-    (0..2_000_u32).for_each(|key| db.put(&key.to_le_bytes(), &[0; 50]).unwrap());
+    for key in 0..2_000_u32 {
+        db.put(&key.to_le_bytes(), &[0; 50]).unwrap();
+    }
     maintain(&db);
     let while_open = checkpoint();
     db.put(b"a short tail", b"").unwrap();

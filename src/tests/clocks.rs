@@ -1,4 +1,4 @@
-//! A clock that is a year ahead for a moment.
+//! Expiry after the wall clock has jumped one year ahead and back.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -22,7 +22,7 @@ struct Store {
 }
 
 impl Store {
-    /// Leaves it open, with the clock right again and a lease that expired while that was wrong.
+    /// Returns an open store whose clock is correct again. Its key `lease` expired while the clock was ahead.
     fn after_a_jump() -> (Self, Db) {
         let store = Self { fixture: Fixture::new(), clock: Arc::new((wall_clock_ms() + YEAR_MS).into()) };
         let db = store.open(&store.fixture.path);
@@ -50,7 +50,7 @@ impl Store {
 }
 
 #[test]
-fn later_keys_have_their_own_life_and_what_expired_stays_expired() {
+fn after_a_clock_jump_new_keys_get_their_full_ttl_and_expired_keys_stay_expired() {
     let (store, db) = Store::after_a_jump();
     store.assert_expiry_is_right(&db);
     db.backup(&store.fixture.copy).and_then(|_| db.close()).unwrap();
@@ -68,9 +68,10 @@ fn later_keys_have_their_own_life_and_what_expired_stays_expired() {
     }
 }
 
-/// The first release had one time for the whole store, and wrote it into the manifest even if it lay ahead.
+/// The first release kept one expiry time for the whole store, and saved it in the manifest even if it was in the
+/// future.
 #[test]
-fn the_same_holds_in_a_store_that_the_first_release_left_so() {
+fn expiry_is_correct_after_a_clock_jump_recorded_by_the_first_release() {
     let (store, db) = Store::after_a_jump();
     db.close().unwrap();
     let folder = Folder::open(&RealDisk, &store.fixture.path, false, 0o666).unwrap();
@@ -78,5 +79,7 @@ fn the_same_holds_in_a_store_that_the_first_release_left_so() {
     let expired_through = manifest.expired_early.latest_through(u64::MAX);
     assert!(expired_through > wall_clock_ms() + YEAR_MS / 2);
     Manifest { expired_through, expired_early: Default::default(), ..manifest }.write(&folder).unwrap();
-    (0..2).for_each(|_| store.assert_expiry_is_right(&store.open(&store.fixture.path)));
+    for _ in 0..2 {
+        store.assert_expiry_is_right(&store.open(&store.fixture.path));
+    }
 }

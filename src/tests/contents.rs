@@ -1,4 +1,4 @@
-//! All that a store holds, as a value that can be compared.
+//! The whole contents of a store, as a value that can be compared.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -16,7 +16,7 @@ pub struct Value {
 
 #[derive(Clone, Debug, Default)]
 pub struct Contents {
-    /// Without the default one.
+    /// The names of all namespaces except the default one.
     pub namespaces: BTreeSet<String>,
     /// By namespace and key.
     pub values: BTreeMap<(String, Vec<u8>), Value>,
@@ -91,7 +91,7 @@ impl Contents {
         self.values.retain(|_, value| value.deadline.is_none_or(|at| at > now));
     }
 
-    /// Names what differs, for the message of a failed test.
+    /// Describes the differences, for the message of a failed test.
     pub fn difference_from(&self, expected: &Self) -> String {
         let places: BTreeSet<_> = self.values.keys().chain(expected.values.keys()).collect();
         let keys = places.into_iter().filter_map(|place| {

@@ -11,10 +11,11 @@ use crate::fs::SyncPoint;
 const STEPS: usize = 120;
 const RUNS: u64 = 50;
 const CREATION_RUNS: u64 = 200;
-/// So there are at least 10,000 in all. A run has some 330, which makes about a million with `HASHKV_SOAK=60`.
+/// The required average, which gives at least 10,000 crash states in total. A run has about 330, which gives about a
+/// million with `HASHKV_SOAK=60`.
 const CRASH_STATES_PER_RUN: usize = 200;
 
-/// Random steps with crashes tried throughout. Returns how many different crash states were audited.
+/// Runs random steps and simulates crashes throughout. Returns how many different crash states were audited.
 fn crash_throughout(seed: u64, omitted: Option<SyncPoint>, has_faults: bool) -> usize {
     let mut run = Run::new(seed, Plan { crash_odds: 0.5, omitted, ..Plan::default() });
     let mut rng = Rng::with_seed(!seed);
@@ -30,7 +31,7 @@ fn crash_throughout(seed: u64, omitted: Option<SyncPoint>, has_faults: bool) -> 
 }
 
 #[test]
-fn a_crash_leaves_a_prefix_of_the_commits_that_holds_every_synced_one() {
+fn a_crash_leaves_a_prefix_of_the_commits_that_includes_every_synced_commit() {
     let mut states = 0;
     for seed in seeds(RUNS) {
         let _seed = Seed(seed);
@@ -54,36 +55,40 @@ fn a_crash_during_creation_leaves_a_store_or_none() {
 }
 
 #[test]
-fn a_crash_leaves_such_a_prefix_on_a_disk_that_keeps_failing() {
+fn a_crash_leaves_a_prefix_of_the_commits_on_a_disk_that_keeps_failing() {
     for seed in seeds(RUNS / 2) {
         let _seed = Seed(seed);
         crash_throughout(seed, None, true);
     }
 }
 
-/// Creation, rotation, hints, checkpoints, expiry, compaction, two backups, a close, and both kinds of recovery.
-fn tour() -> Vec<Step> {
+/// Steps that cover creation, rotation, hints, checkpoints, expiry, compaction, two backups, a close, and recovery from
+/// a kill and from a power cut.
+fn scenario() -> Vec<Step> {
     use Step::*;
-    let (kill, power_cut) = (Crash(self::Crash::Kill), Crash(self::Crash::PowerCut));
-    let first = [Put, Batch, Stream, Sync, Batch, Transaction, Chores, Backup, Batch, kill, Put, LetTimePass];
-    let second = [Batch, Compact, Clear, Batch, power_cut, Delete, Batch, Chores, Backup, Reopen, Put, Sync];
+    let kill = Crash(self::Crash::Kill);
+    let power_cut = Crash(self::Crash::PowerCut);
+    let first = [Put, Batch, Stream, Sync, Batch, Transaction, Maintain, Backup, Batch, kill, Put, LetTimePass];
+    let second = [Batch, Compact, Clear, Batch, power_cut, Delete, Batch, Maintain, Backup, Reopen, Put, Sync];
     [first, second].concat()
 }
 
-/// The calls that the tour makes when nothing fails.
-fn healthy_tour(seed: u64) -> Plan {
+/// Returns the disk calls that the scenario makes when nothing fails.
+fn calls_without_faults(seed: u64) -> Plan {
     let mut run = Run::new(seed, Plan::default());
-    tour().into_iter().for_each(|step| run.take(step));
+    for step in scenario() {
+        run.take(step);
+    }
     std::mem::take(&mut run.disk.machine().plan)
 }
 
 #[test]
-fn each_call_to_the_disk_fails_in_turn() {
+fn the_store_recovers_from_a_failure_of_any_one_disk_call() {
     let mut failures = 0;
     for seed in seeds(4) {
         let _seed = Seed(seed);
-        for (number, call) in healthy_tour(seed).calls.into_iter().enumerate() {
-            for fault in Fault::ALL.into_iter().filter(|fault| fault.strikes(call)) {
+        for (number, call) in calls_without_faults(seed).calls.into_iter().enumerate() {
+            for fault in Fault::ALL.into_iter().filter(|fault| fault.applies_to(call)) {
                 fail_one_call(seed, number, fault);
                 failures += 1;
             }
@@ -92,24 +97,28 @@ fn each_call_to_the_disk_fails_in_turn() {
     println!("{failures} calls failed in turn");
 }
 
-/// Follows the tour up to the failure, repeats the step that it struck, and goes on to a sync and a power cut.
+/// Runs the scenario up to the failure, repeats the step that failed, and ends with a sync and a power cut.
 fn fail_one_call(seed: u64, number: usize, fault: Fault) {
     let failure = Failure { fault, calls: number..number + 1 };
     let mut run = Run::new(seed, Plan { failure: Some(failure), ..Plan::default() });
-    let struck = tour().into_iter().find(|&step| {
+    let failed_step = scenario().into_iter().find(|&step| {
         run.take(step);
         run.disk.machine().plan.calls.len() > number
     });
-    for step in [struck.expect("a seed always makes the same calls"), Step::Put, Step::Put, Step::Sync] {
+    for step in [failed_step.expect("a seed always makes the same calls"), Step::Put, Step::Put, Step::Sync] {
         run.take(step);
     }
     run.audit_crash(Crash::PowerCut);
 }
 
 #[test]
-fn without_any_one_of_the_syncs_the_simulator_finds_a_broken_promise() {
-    let points = (0..8).map(|seed| healthy_tour(seed).sync_points).max_by_key(Vec::len).unwrap();
-    assert_eq!(points.len(), SyncPoint::BackupFileNames as usize + 1, "the tour makes only these syncs: {points:?}");
+fn the_simulator_detects_the_omission_of_any_one_sync() {
+    let points = (0..8).map(|seed| calls_without_faults(seed).sync_points).max_by_key(Vec::len).unwrap();
+    assert_eq!(
+        points.len(),
+        SyncPoint::BackupFileNames as usize + 1,
+        "the scenario makes only these syncs: {points:?}"
+    );
     for point in points {
         // The tests above show that these same runs pass with every sync in place.
         let seed = if matches!(point, SyncPoint::FirstSegment | SyncPoint::FirstSegmentName) {

@@ -1,4 +1,4 @@
-//! A store in a real folder, with the means to lay its files out and then to tamper with them.
+//! A store in a real folder, with helpers that control its file layout and edit its files.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -18,23 +18,23 @@ use crate::sys::disk::RealDisk;
 /// Each file's name and contents.
 pub type Files = BTreeMap<String, Vec<u8>>;
 
-/// In memory where possible, which spares a test thousands of real syncs.
+/// Creates a temporary folder, in memory where possible, which avoids thousands of real syncs.
 pub fn scratch() -> TempDir {
     tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
 }
 
-/// No threads, and a checkpoint however small the store.
+/// Turns off background threads, and writes a checkpoint even for a tiny store.
 pub fn tuning() -> Tuning {
     Tuning { background_threads: false, min_checkpoint_log_bytes: 1, checkpoint_gap: 1, ..Tuning::default() }
 }
 
-/// Small segments and small blobs, unless `options` says otherwise.
+/// Opens a store with small segments and a low blob threshold, unless `options` says otherwise.
 pub fn open_on(disk: impl Disk + 'static, path: &Path, options: &str, tuning: Tuning) -> Result<Db> {
     let options = format!("sync=never,segment_size=4KiB,blob_threshold=200,{options}").parse()?;
     Db::open_on(Arc::new(disk), path, options, tuning, &mut Meter::default())
 }
 
-/// Words from a small stock, which a dictionary compresses well.
+/// Returns text from a small vocabulary, which a dictionary compresses well.
 pub fn text(rng: &mut Rng, len: usize) -> Vec<u8> {
     let word = |seed| {
         let mut letters = Rng::with_seed(seed);
@@ -57,7 +57,7 @@ pub fn kill(db: &Db) {
     db.instance.maintenance().unwrap().abandon();
 }
 
-/// The file and offset at which the next record will lie.
+/// Returns the file and offset at which the next record will be written.
 pub fn log_end(db: &Db) -> (String, usize) {
     let active = db.instance.engine().unwrap().current_state().view.segments.active().clone();
     (active.id.segment_name(), active.len() as usize)
@@ -75,7 +75,7 @@ impl Fixture {
         Self::within(scratch())
     }
 
-    /// On a real disk, which has the free space that preparing the log ahead needs.
+    /// Uses a real disk, because the log is prepared ahead only when there is enough free space.
     pub fn on_disk() -> Self {
         Self::within(tempfile::tempdir().unwrap())
     }
@@ -97,7 +97,7 @@ impl Fixture {
         entries.map(|entry| (entry.file_name().into_string().unwrap(), fs::read(entry.path()).unwrap())).collect()
     }
 
-    /// The names that end in this way, in the order of the log.
+    /// Returns the file names that have this ending, in log order.
     pub fn names(&self, ending: &str) -> Vec<String> {
         self.files().into_keys().filter(|name| name.ends_with(ending)).collect()
     }
@@ -108,7 +108,9 @@ impl Fixture {
             fs::remove_dir_all(path).unwrap();
         }
         fs::create_dir(&self.path).unwrap();
-        files.iter().for_each(|(name, bytes)| fs::write(self.path.join(name), bytes).unwrap());
+        for (name, bytes) in files {
+            fs::write(self.path.join(name), bytes).unwrap();
+        }
     }
 
     pub fn edit(&self, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
@@ -120,6 +122,8 @@ impl Fixture {
     pub fn remove(&self, ending: &str) {
         let names = self.names(ending);
         assert!(!names.is_empty(), "there is no file {ending}");
-        names.iter().for_each(|name| fs::remove_file(self.path.join(name)).unwrap());
+        for name in &names {
+            fs::remove_file(self.path.join(name)).unwrap();
+        }
     }
 }

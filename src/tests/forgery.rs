@@ -1,4 +1,4 @@
-//! The fuzz targets on seeded input, with a watch on what they allocate.
+//! Runs the fuzz targets on seeded input, and checks the size of their allocations.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
@@ -10,30 +10,30 @@ use super::{Seed, seeds};
 use crate::fuzzing::{self, Forge};
 use crate::state::checkpoint::{Directory, SavedKeyspace, SavedShard};
 
-/// The forged files are a few kilobytes long.
-const LARGE: usize = 4 << 20;
+/// No allocation should reach this size, because the forged files are only a few kilobytes long.
+const ALLOCATION_LIMIT: usize = 4 << 20;
 
 thread_local!(static LARGEST_REQUEST: Cell<usize> = const { Cell::new(0) });
 
-struct Watched;
+struct TrackingAllocator;
 
 #[global_allocator]
-static ALLOCATOR: Watched = Watched;
+static ALLOCATOR: TrackingAllocator = TrackingAllocator;
 
-fn note(size: usize) {
+fn record_allocation(size: usize) {
     LARGEST_REQUEST.set(LARGEST_REQUEST.get().max(size));
 }
 
 // SAFETY: every call goes to the system's allocator as it is.
-unsafe impl GlobalAlloc for Watched {
+unsafe impl GlobalAlloc for TrackingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        note(layout.size());
+        record_allocation(layout.size());
         // SAFETY: the caller's promises are passed on.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn realloc(&self, memory: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        note(size);
+        record_allocation(size);
         // SAFETY: as above.
         unsafe { System.realloc(memory, layout, size) }
     }
@@ -48,13 +48,14 @@ fn run(target: fn(&[u8], &mut Forge), input: &[u8]) {
     LARGEST_REQUEST.set(0);
     let scratch = scratch();
     target(input, &mut Forge::new(scratch.path().join("forge")));
-    assert!(LARGEST_REQUEST.get() < LARGE, "input {input:?} asked for {} bytes", LARGEST_REQUEST.get());
+    assert!(LARGEST_REQUEST.get() < ALLOCATION_LIMIT, "input {input:?} asked for {} bytes", LARGEST_REQUEST.get());
 }
 
-/// A few edits, with many of the bytes that make a varint long.
+/// Runs the target on short random inputs, in which many bytes are 0xff so that varints become long.
 fn run_seeded(target: fn(&[u8], &mut Forge)) {
     for seed in seeds(300) {
-        let (_seed, mut rng) = (Seed(seed), Rng::with_seed(seed));
+        let _seed = Seed(seed);
+        let mut rng = Rng::with_seed(seed);
         let input: Vec<u8> =
             (0..rng.usize(..14)).map(|_| [0, 1, 0xff, rng.u8(..), rng.u8(..)][rng.usize(..5)]).collect();
         run(target, &input);
@@ -114,17 +115,18 @@ fn a_checkpoint_cannot_claim_more_keys_than_its_table_has_bytes() {
 }
 
 #[test]
-fn an_expiry_mark_at_the_end_of_time_overflows_no_deadline() {
+fn the_maximum_expiry_time_in_the_manifest_causes_no_overflow() {
     let edits = (24..32).flat_map(|place| [place, 0, 0xff]);
     run(fuzzing::manifest, &[0].into_iter().chain(edits).collect::<Vec<_>>());
 }
 
 #[test]
-fn options_of_any_text() {
+fn arbitrary_option_text_is_rejected_or_round_trips() {
     let words =
         ["sync", "segment_size", "=", ",", " ", ".", "0", "1", "4", "9999999999", "e", "-", "kib", "ms", "µs", "off"];
     for seed in seeds(3_000) {
-        let (_seed, mut rng) = (Seed(seed), Rng::with_seed(seed));
+        let _seed = Seed(seed);
+        let mut rng = Rng::with_seed(seed);
         let text: String = (0..rng.usize(..7)).map(|_| rng.choice(words).unwrap()).collect();
         fuzzing::options(text.as_bytes());
     }

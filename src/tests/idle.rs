@@ -1,4 +1,5 @@
-//! What maintenance leaves alone, however much time passes. The tests move the clock and run each round themselves.
+//! Work that maintenance must not do, however much time passes. The tests move the clock and run maintenance
+//! themselves.
 
 use std::fs;
 use std::ops::ControlFlow;
@@ -41,18 +42,21 @@ impl Clock {
 
 /// Leaves 100 keys, and four times as much garbage.
 fn overwrite(db: &Db) {
-    (0..500_u32).for_each(|number| db.put(&(number % 100).to_le_bytes(), &[7; 100]).unwrap());
+    for number in 0..500_u32 {
+        db.put(&(number % 100).to_le_bytes(), &[7; 100]).unwrap();
+    }
 }
 
 #[test]
 fn an_idle_store_writes_nothing() {
     for options in ["", "shared=true", "sync=always"] {
-        let (fixture, clock) = (Fixture::new(), Clock::new());
+        let fixture = Fixture::new();
+        let clock = Clock::new();
         let db = clock.open(&fixture.path, options);
         overwrite(&db);
         db.put_with_ttl(b"expires much later", b"", Some(1_000 * HOUR)).unwrap();
         clock.pass_a_day(&db);
-        // The inode and the time show a file that was written again with the same bytes.
+        // The inode number and modification time reveal a file that was rewritten with the same bytes.
         let files = || {
             let mut files = fixture.files();
             files.remove(names::CONTROL);
@@ -68,7 +72,8 @@ fn an_idle_store_writes_nothing() {
 
 #[test]
 fn a_backup_is_not_maintained_until_it_is_written_to() {
-    let (fixture, clock) = (Fixture::new(), Clock::new());
+    let fixture = Fixture::new();
+    let clock = Clock::new();
     let db = clock.open(&fixture.path, "auto_compact=false");
     for options in ["", "shared=true", "read_only=true"] {
         overwrite(&db);
@@ -91,7 +96,8 @@ fn a_backup_is_not_maintained_until_it_is_written_to() {
 
 #[test]
 fn a_shared_writer_does_not_compact_while_another_does() {
-    let (fixture, clock) = (Fixture::new(), Clock::new());
+    let fixture = Fixture::new();
+    let clock = Clock::new();
     let [compactor, other] = [(); 2].map(|()| clock.open(&fixture.path, "shared=true"));
     overwrite(&other);
     let cancelled = compactor.compact_with_progress(&mut |progress| {
@@ -110,16 +116,17 @@ fn a_shared_writer_does_not_compact_while_another_does() {
 
 /// Overlayfs replaces a file of a lower layer in this way when a backup links it.
 #[test]
-fn a_finished_segment_that_is_replaced_by_its_copy_has_not_vanished() {
-    let (fixture, clock) = (Fixture::new(), Clock::new());
+fn a_sealed_segment_that_is_replaced_by_a_copy_is_not_reported_missing() {
+    let fixture = Fixture::new();
+    let clock = Clock::new();
     let db = clock.open(&fixture.path, "auto_compact=false");
     overwrite(&db);
     rotate(&db);
     db.put(b"key", b"value").and_then(|()| db.sync()).unwrap();
     let engine = db.instance.engine().unwrap();
     let segments = engine.current_state().view.segments.all().to_vec();
-    let (_active, finished) = segments.split_last().unwrap();
-    for segment in finished {
+    let (_active, sealed) = segments.split_last().unwrap();
+    for segment in sealed {
         let path = fixture.path.join(segment.id.segment_name());
         fs::copy(&path, &fixture.copy).and_then(|_| fs::rename(&fixture.copy, &path)).unwrap();
     }

@@ -1,4 +1,4 @@
-//! Tests that need the inside of the engine: its tuning, its clock, or a simulated disk.
+//! Tests that need the engine's internals: its tuning, its clock, or a simulated disk.
 
 mod bad_disks;
 mod checkpoints;
@@ -25,13 +25,18 @@ mod sim;
 mod surroundings;
 mod throttle;
 
-/// The seeds of a property test: `0..count`, or what `HASHKV_SEED` names, or `HASHKV_SOAK` times as many.
+/// Returns the seeds of a property test: `0..count` by default. `HASHKV_SEED` selects one seed, and `HASHKV_SOAK`
+/// multiplies the count.
 fn seeds(count: u64) -> std::ops::Range<u64> {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
-    number("HASHKV_SEED").map_or(0..count * number("HASHKV_SOAK").unwrap_or(1), |seed| seed..seed + 1)
+    let count = count * number("HASHKV_SOAK").unwrap_or(1);
+    match number("HASHKV_SEED") {
+        Some(seed) => seed..seed + 1,
+        None => 0..count,
+    }
 }
 
-/// Prints the seed if the test panics while this lives.
+/// Prints the seed if the test panics before this is dropped.
 struct Seed(u64);
 
 impl Drop for Seed {
@@ -43,7 +48,7 @@ impl Drop for Seed {
 }
 
 #[test]
-fn every_option_is_drawn() {
+fn the_random_options_cover_every_option() {
     let error = "unknown=1".parse::<crate::base::Options>().unwrap_err().to_string();
     let names = error.split_once("the options are ").unwrap().1.replace(" and ", ", ");
     // These two say which role a handle has, and each test chooses that for itself.

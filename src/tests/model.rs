@@ -83,8 +83,9 @@ fn open(rng: &mut Rng, folder: &TempDir, tuning: &Tuning, role: &str) -> Db {
 
 impl Run {
     fn new(seed: u64, hash_mask: u64, first_position: u64) -> Self {
-        let (mut rng, clock) = (Rng::with_seed(seed), Arc::new(AtomicU64::new(1_000_000)));
-        // Memory spares the test thousands of real syncs. The simulator is what tests those.
+        let mut rng = Rng::with_seed(seed);
+        let clock = Arc::new(AtomicU64::new(1_000_000));
+        // A folder in memory avoids thousands of real syncs. The simulator tests syncing.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let tuning = Tuning {
             background_threads: false,
@@ -99,7 +100,8 @@ impl Run {
             clock: Some(clock.clone()),
             ..Tuning::default()
         };
-        let (db, follower) = (open(&mut rng, &folder, &tuning, ""), open(&mut rng, &folder, &tuning, "read_only=true"));
+        let db = open(&mut rng, &folder, &tuning, "");
+        let follower = open(&mut rng, &folder, &tuning, "read_only=true");
         Self {
             key_len: draw::key_len(&mut rng),
             evicted_before: 0,
@@ -137,28 +139,39 @@ impl Run {
 
     /// One operation on a key, through a store or a transaction.
     fn write(&mut self, writer: &dyn Writer, namespace: &'static str, model: &mut Model) {
-        let (key, value, (ttl, deadline), now) = (self.key(), self.value(), self.ttl(), self.now());
+        let key = self.key();
+        let value = self.value();
+        let (ttl, deadline) = self.ttl();
+        let now = self.now();
         let (old, old_deadline) = model.entry(namespace, &key, now).unzip();
         assert_eq!(writer.get(&key).unwrap(), old);
         assert_eq!(writer.ttl(&key).unwrap(), old_deadline.map(|at| at.map(|at| Duration::from_millis(at - now))));
         match self.rng.u8(..12) {
             0 | 1 => {
                 assert_eq!(writer.delete(&key).unwrap(), old.is_some());
-                old.inspect(|_| model.set(namespace, &key, None, None));
+                if old.is_some() {
+                    model.set(namespace, &key, None, None);
+                }
             }
             2 => {
                 assert_eq!(writer.take(&key).unwrap(), old);
-                old.inspect(|_| model.set(namespace, &key, None, None));
+                if old.is_some() {
+                    model.set(namespace, &key, None, None);
+                }
             }
             3 => {
                 let expected = if self.rng.bool() { old.clone() } else { self.rng.bool().then(|| self.value()) };
                 let swapped = writer.compare_and_swap(&key, expected.as_deref(), Some(&value), ttl).unwrap();
                 assert_eq!(swapped, expected == old);
-                swapped.then(|| model.set(namespace, &key, Some(value), deadline));
+                if swapped {
+                    model.set(namespace, &key, Some(value), deadline);
+                }
             }
             4 => {
                 assert_eq!(writer.set_ttl(&key, ttl).unwrap(), old.is_some());
-                old.inspect(|old| model.set(namespace, &key, Some(old.clone()), deadline));
+                if old.is_some() {
+                    model.set(namespace, &key, old, deadline);
+                }
             }
             5 => match old.map_or(Some(0), |old| String::from_utf8(old).ok()?.parse::<i64>().ok()) {
                 Some(number) => {
@@ -187,12 +200,14 @@ impl Run {
     fn batch(&mut self) {
         let mut batch = Batch::new();
         for _ in 0..self.rng.usize(..60) {
-            let (namespace, key, (ttl, deadline)) = (self.rng.choice(NAMESPACES).unwrap(), self.key(), self.ttl());
+            let namespace = self.rng.choice(NAMESPACES).unwrap();
+            let key = self.key();
+            let (ttl, deadline) = self.ttl();
             let value = (self.rng.u8(..4) != 0).then(|| self.value());
             batch.select_namespace(namespace).unwrap();
-            value.as_ref().map_or_else(|| Ok(()), |value| batch.put_with_ttl(&key, value, ttl)).unwrap();
-            if value.is_none() {
-                batch.delete(&key).unwrap();
+            match &value {
+                Some(value) => batch.put_with_ttl(&key, value, ttl).unwrap(),
+                None => batch.delete(&key).unwrap(),
             }
             self.model.set(namespace, &key, value, deadline);
         }
@@ -200,13 +215,14 @@ impl Run {
     }
 
     fn transaction(&mut self) {
-        let (transaction, mut model) = (self.db.transaction().unwrap(), self.model.clone());
+        let transaction = self.db.transaction().unwrap();
+        let mut model = self.model.clone();
         for _ in 0..self.rng.usize(..8) {
             let namespace = self.rng.choice(NAMESPACES).unwrap();
             self.write(&transaction.namespace(namespace).unwrap(), namespace, &mut model);
         }
         if self.rng.u8(..4) == 0 {
-            // Moving what it has read is no conflict.
+            // Compaction moves records that the transaction has read, which must not cause a conflict.
             self.db.compact().unwrap();
         } else if self.rng.bool() && !self.has_evicted() {
             model.check(&transaction, "", self.now());
@@ -222,7 +238,8 @@ impl Run {
     }
 
     fn sorted_scan(&mut self, db: &Db, namespace: &'static str) {
-        let (start, end) = (self.key(), self.key());
+        let start = self.key();
+        let end = self.key();
         let mut expected: Vec<_> = self.model.contents(namespace, self.now()).into_iter().collect();
         expected.retain(|(key, _)| start <= *key && *key < end);
         expected.reverse();
@@ -230,9 +247,10 @@ impl Run {
         assert_eq!(db.scan(scan).unwrap().map(Result::unwrap).collect::<Vec<_>>(), expected);
     }
 
-    /// Closes or kills the store, perhaps spoils the files that only save time, and opens it again.
+    /// Closes or kills the store, may corrupt or remove its hints and checkpoint, and opens it again.
     fn reopen(&mut self) {
-        let (maintenance, path) = (self.db.instance.maintenance().unwrap(), self.db.path().to_owned());
+        let maintenance = self.db.instance.maintenance().unwrap();
+        let path = self.db.path().to_owned();
         let before = self.db.stats().unwrap();
         self.snapshots.clear();
         let is_killed = self.rng.bool();
@@ -249,7 +267,9 @@ impl Run {
                 let place = self.rng.usize(..bytes.len());
                 bytes[place] ^= 1;
                 std::fs::remove_file(entry.path()).unwrap();
-                self.rng.bool().then(|| std::fs::write(entry.path(), bytes).unwrap());
+                if self.rng.bool() {
+                    std::fs::write(entry.path(), bytes).unwrap();
+                }
             }
         }
         self.db = open(&mut self.rng, &self.folder, &self.tuning, "");
@@ -258,9 +278,10 @@ impl Run {
         }
         let after = self.db.stats().unwrap();
         self.check(&self.db);
-        // A close may also sweep expired keys. The check has shown that it took no others.
+        // A close may also remove expired keys. The check above has shown that it removed no others.
         let may_shrink = if after.keys == before.keys { may_be_compressed } else { !is_killed };
-        let (before, after) = ((before.keys, before.live_bytes), (after.keys, after.live_bytes));
+        let before = (before.keys, before.live_bytes);
+        let after = (after.keys, after.live_bytes);
         assert!(after == before || may_shrink && after.0 <= before.0 && after.1 < before.1, "{after:?} for {before:?}");
     }
 
@@ -274,7 +295,8 @@ impl Run {
             return false;
         }
         self.evicted_before = self.db.instance.engine().unwrap().current_state().evicted_before;
-        let (snapshot, now) = (self.db.snapshot().unwrap(), self.now());
+        let snapshot = self.db.snapshot().unwrap();
+        let now = self.now();
         self.model.0.retain(|(namespace, key), (_, deadline)| {
             // An expired key may still be counted.
             deadline.is_some_and(|at| at <= now) || snapshot.namespace(namespace).unwrap().contains(key).unwrap()
@@ -282,9 +304,10 @@ impl Run {
         true
     }
 
-    /// Writes about half as much as the size limit holds, and checks that the store keeps to it and stays full.
+    /// Writes about half of the size limit, and checks that the store neither exceeds the limit nor evicts too much.
     fn flood(&mut self, limit: u64) {
-        let (filler, evictions) = (self.db.namespace("filler").unwrap(), self.db.stats().unwrap().evictions);
+        let filler = self.db.namespace("filler").unwrap();
+        let evictions = self.db.stats().unwrap().evictions;
         let mut value = [0; 500];
         for _ in 0..limit / 1_000 {
             self.rng.fill(&mut value);
@@ -296,7 +319,7 @@ impl Run {
         assert!(stats.evictions == evictions || stats.live_bytes > limit / 3, "{} bytes are left", stats.live_bytes);
     }
 
-    /// Evicts ahead of a step, so that no key goes between the read and the write of one operation.
+    /// Evicts before a step, so that no key is evicted between the read and the write of one operation.
     fn make_room(&mut self) {
         let Some(limit) = self.db.options().max_size.map(|size| SizeLimit(size.get())) else { return };
         let maintenance = self.db.instance.maintenance().unwrap();
@@ -334,7 +357,9 @@ impl Run {
             self.backup_has_own_writes = is_written_to;
         }
         assert_eq!(crate::api::verify(&path).unwrap().damage, []);
-        (!is_backup).then(|| std::fs::remove_dir_all(&path).unwrap());
+        if !is_backup {
+            std::fs::remove_dir_all(&path).unwrap();
+        }
     }
 
     fn check(&self, db: &Db) {
@@ -378,14 +403,16 @@ impl Run {
             }
             49..57 if !self.snapshots.is_empty() => {
                 let (snapshot, model) = self.snapshots.swap_remove(self.rng.usize(..self.snapshots.len()));
-                NAMESPACES.iter().for_each(|name| model.check(&snapshot.namespace(name).unwrap(), name, self.now()));
+                for name in &NAMESPACES {
+                    model.check(&snapshot.namespace(name).unwrap(), name, self.now());
+                }
             }
             57..61 => self.check(&self.follower),
             61..64 => _ = self.follower.instance.maintenance().unwrap().maintain(false).unwrap(),
             64..67 => self.sorted_scan(&db, namespace),
             67..69 => self.copy(),
             69..80 => _ = self.clock.fetch_add(self.rng.u64(..100), Relaxed),
-            // Where all hashes collide, a flood would take minutes.
+            // With colliding hashes, `flood` would take minutes.
             80..83 if db.options().max_size.is_some() && self.tuning.hash_mask == u64::MAX => {
                 self.flood(db.options().max_size.unwrap().get())
             }
@@ -405,7 +432,9 @@ fn run(count: u64, hash_mask: u64, first_position: u64) -> u64 {
     for seed in seeds(count) {
         let _seed = Seed(seed);
         let mut run = Run::new(seed, hash_mask, first_position);
-        (0..2_000).for_each(|_| run.step());
+        for _ in 0..2_000 {
+            run.step();
+        }
         run.check(&run.db);
         run.check(&run.follower);
         evicting_runs += u64::from(run.evicted_before > 0);
@@ -420,7 +449,7 @@ fn the_store_agrees_with_a_hash_map() {
 }
 
 #[test]
-fn keys_whose_hashes_all_collide_stay_apart() {
+fn the_store_agrees_with_a_hash_map_when_all_hashes_collide() {
     run(4, 0, 0);
 }
 
@@ -430,7 +459,7 @@ fn long_probe_chains_survive_deletes_and_growth() {
 }
 
 #[test]
-fn positions_cross_every_width_that_they_are_packed_in() {
+fn the_store_works_when_positions_cross_32_48_and_61_bits() {
     for bits in [32, 48, 61] {
         run(1, u64::MAX, (1 << bits) - 100_000);
     }

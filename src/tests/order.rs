@@ -1,4 +1,4 @@
-//! The order of the keys: against a sorted set, beside writers, and saved with the checkpoint.
+//! The key order: compared with a sorted set, built during concurrent writes, and saved with the checkpoint.
 
 use std::collections::BTreeSet;
 use std::ops::{Bound, ControlFlow, RangeBounds};
@@ -20,23 +20,24 @@ type Model = BTreeSet<Vec<u8>>;
 
 const LARGE: &str = "segment_size=1MiB,auto_compact=false";
 
-/// Short keys of few letters, so that they are often prefixes of each other, some after a long common start.
+/// Returns a short key from a small alphabet, so that keys are often prefixes of each other. Some keys also get a long
+/// common prefix.
 fn key(rng: &mut Rng) -> Vec<u8> {
-    let stem = match rng.u16(..600) {
+    let prefix_len = match rng.u16(..600) {
         0 => MAX_KEY_LEN - 7,
         1..100 => 200,
         _ => 0,
     };
-    let mut key = vec![b'p'; stem];
+    let mut key = vec![b'p'; prefix_len];
     key.extend((0..rng.usize(..8)).map(|_| rng.choice([0, 1, b'p', 0xfe, 0xff]).unwrap()));
     key
 }
 
-fn listed(set: &KeySet, start: Option<&[u8]>, is_reversed: bool, most: usize) -> Vec<Vec<u8>> {
+fn listed(set: &KeySet, start: Option<&[u8]>, is_reversed: bool, limit: usize) -> Vec<Vec<u8>> {
     let mut keys = Vec::new();
     let _ = set.visit(start, is_reversed, |key| {
         keys.push(key.to_vec());
-        if keys.len() < most { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        if keys.len() < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     });
     keys
 }
@@ -52,14 +53,18 @@ fn check(set: &KeySet, model: &Model, rng: &mut Rng) {
 }
 
 #[test]
-fn the_tree_agrees_with_a_sorted_set_and_its_clones_stay_as_they_were() {
+fn the_tree_agrees_with_a_sorted_set_and_its_clones_do_not_change() {
     for seed in seeds(6) {
-        let (_seed, mut rng) = (Seed(seed), Rng::with_seed(seed));
+        let _seed = Seed(seed);
+        let mut rng = Rng::with_seed(seed);
         let first: Vec<_> = (0..rng.choice([0, 5, 9_000]).unwrap()).map(|_| key(&mut rng)).collect();
-        let (mut set, mut model) = (KeySet::of(&first.iter().map(Vec::as_slice).collect()), Model::from_iter(first));
-        // It grows by two levels, and then shrinks to nothing.
+        let mut set = KeySet::of(&first.iter().map(Vec::as_slice).collect());
+        let mut model = Model::from_iter(first);
+        // The tree grows by two levels, and then shrinks until it is empty.
         for insert_odds in [1.0, 0.9, 0.9, 0.5, 0.1, 0.0, 0.0] {
-            let (earlier, mut keys, mut are_inserts) = ((set.clone(), model.clone()), Keys::default(), Vec::new());
+            let earlier = (set.clone(), model.clone());
+            let mut keys = Keys::default();
+            let mut are_inserts = Vec::new();
             let mut present: Vec<_> = model.iter().cloned().collect();
             rng.shuffle(&mut present);
             for _ in 0..9_000 {
@@ -84,7 +89,8 @@ fn the_tree_agrees_with_a_sorted_set_and_its_clones_stay_as_they_were() {
 fn an_order_that_is_merged_from_several_runs_equals_the_sorted_keys() {
     let mut rng = Rng::with_seed(1);
     for count in [0, 1, 100, 30_000] {
-        let (mut sorter, mut model) = (KeySorter::new(count), Model::new());
+        let mut sorter = KeySorter::new(count);
+        let mut model = Model::new();
         for _ in 0..count {
             let key = key(&mut rng);
             sorter.push(&key);
@@ -97,13 +103,14 @@ fn an_order_that_is_merged_from_several_runs_equals_the_sorted_keys() {
 #[test]
 fn a_key_costs_at_most_its_length_and_eight_bytes_and_less_with_a_shared_prefix() {
     let mut rng = Rng::with_seed(1);
-    for (prefix, random, most) in [(0, 8, 16), (0, 16, 24), (0, 100, 108), (90, 8, 24)] {
+    for (prefix, random, limit) in [(0, 8, 16), (0, 16, 24), (0, 100, 108), (90, 8, 24)] {
         let mut random_key = || [vec![b'p'; prefix], (0..random).map(|_| rng.u8(..)).collect()].concat();
         let all: Vec<_> = (0..30_000).map(|_| random_key()).collect();
-        let (mut set, keys) = (KeySet::default(), all.iter().map(Vec::as_slice).collect::<Keys>());
+        let mut set = KeySet::default();
+        let keys = all.iter().map(Vec::as_slice).collect::<Keys>();
         for (places, is_insert) in [(0..30_000, true), (0..15_000, false)] {
             set.apply(&keys, places, |_| is_insert);
-            assert!(set.memory_bytes() <= most * set.len(), "{} bytes for {} keys", set.memory_bytes(), set.len());
+            assert!(set.memory_bytes() <= limit * set.len(), "{} bytes for {} keys", set.memory_bytes(), set.len());
         }
     }
 }
@@ -140,10 +147,14 @@ fn change(writer: &dyn Writer, model: &mut Model, rng: &mut Rng) {
 #[test]
 fn scans_agree_with_a_sorted_set_in_snapshots_transactions_and_followers() {
     for seed in seeds(12) {
-        let (_seed, mut rng, fixture) = (Seed(seed), Rng::with_seed(seed), Fixture::new());
+        let _seed = Seed(seed);
+        let mut rng = Rng::with_seed(seed);
+        let fixture = Fixture::new();
         let open = |role: &str| fixture.open(&format!("ordered={},segment_size=256KiB,{role}", seed % 4 != 3)).unwrap();
         let [db, other] = [(); 2].map(|()| open("shared=true"));
-        let (follower, mut model, mut snapshots) = (open("read_only=true"), Model::new(), Vec::new());
+        let follower = open("read_only=true");
+        let mut model = Model::new();
+        let mut snapshots = Vec::new();
         // The first scan comes late, so that some snapshots are older than the order.
         for step in 0..50 {
             let reader = rng.choice([&db, &follower]).unwrap();
@@ -151,7 +162,10 @@ fn scans_agree_with_a_sorted_set_in_snapshots_transactions_and_followers() {
             match rng.u8(..12) {
                 0..3 => snapshots.push((reader.snapshot().unwrap(), model.clone())),
                 3 => db.compact().unwrap(),
-                4 if rng.u8(..3) == 0 => model = db.clear().map(|()| Model::new()).unwrap(),
+                4 if rng.u8(..3) == 0 => {
+                    db.clear().unwrap();
+                    model.clear();
+                }
                 _ if step < 10 => {}
                 4..7 if !snapshots.is_empty() => {
                     let (snapshot, model) = &snapshots[rng.usize(..snapshots.len())];
@@ -168,16 +182,21 @@ fn scans_agree_with_a_sorted_set_in_snapshots_transactions_and_followers() {
                 _ => check_scans(reader, &model, &mut rng),
             }
         }
-        snapshots.iter().for_each(|(snapshot, model)| check_scans(snapshot, model, &mut rng));
+        for (snapshot, model) in &snapshots {
+            check_scans(snapshot, model, &mut rng);
+        }
     }
 }
 
 #[test]
 fn a_cursor_sees_the_writes_of_its_transaction_as_of_its_creation() {
     for seed in seeds(4) {
-        let (_seed, mut rng, fixture) = (Seed(seed), Rng::with_seed(seed), Fixture::new());
+        let _seed = Seed(seed);
+        let mut rng = Rng::with_seed(seed);
+        let fixture = Fixture::new();
         let db = fixture.open(&format!("ordered={},{LARGE}", seed % 2 == 0)).unwrap();
-        let (mut model, mut cursors) = (Model::new(), Vec::new());
+        let mut model = Model::new();
+        let mut cursors = Vec::new();
         for _ in 0..10 {
             change(&db, &mut model, &mut rng);
         }
@@ -199,7 +218,7 @@ fn a_cursor_sees_the_writes_of_its_transaction_as_of_its_creation() {
 }
 
 #[test]
-fn a_transaction_can_take_its_first_key_again_and_again() {
+fn a_transaction_can_repeatedly_scan_for_its_first_key_and_delete_it() {
     for scan in [Scan::all(), Scan::all().sorted(), Scan::all().reverse()] {
         let fixture = Fixture::new();
         let db = fixture.open(&format!("ordered=true,{LARGE}")).unwrap();
@@ -225,9 +244,10 @@ fn a_transaction_can_take_its_first_key_again_and_again() {
 }
 
 #[test]
-fn an_order_that_is_built_beside_a_writer_shows_whole_commits() {
+fn an_order_built_during_concurrent_writes_shows_only_whole_commits() {
     let fixture = Fixture::new();
-    let (db, written) = (fixture.open(&format!("ordered=true,{LARGE}")).unwrap(), AtomicU32::new(0));
+    let db = fixture.open(&format!("ordered=true,{LARGE}")).unwrap();
+    let written = AtomicU32::new(0);
     fill(&db, 0..20_000);
     thread::scope(|scope| {
         let writer = scope.spawn(|| {
@@ -239,7 +259,8 @@ fn an_order_that_is_built_beside_a_writer_shows_whole_commits() {
             }
         });
         while !writer.is_finished() {
-            let (written, keys) = (written.load(Acquire), keys_of(&db, Scan::all().sorted()));
+            let written = written.load(Acquire);
+            let keys = keys_of(&db, Scan::all().sorted());
             let first = u32::from_be_bytes(keys[0][..].try_into().unwrap());
             assert!(
                 first >= written && keys.into_iter().eq((first..first + 20_000).map(|key| key.to_be_bytes().to_vec()))
@@ -249,7 +270,9 @@ fn an_order_that_is_built_beside_a_writer_shows_whole_commits() {
 }
 
 fn fill(db: &Db, keys: std::ops::Range<u32>) {
-    keys.for_each(|key| db.put(&key.to_be_bytes(), b"").unwrap());
+    for key in keys {
+        db.put(&key.to_be_bytes(), b"").unwrap();
+    }
 }
 
 fn first_key(db: &Db) -> Vec<u8> {
@@ -257,19 +280,19 @@ fn first_key(db: &Db) -> Vec<u8> {
 }
 
 #[test]
-fn a_saved_order_spares_the_first_scan_the_log_and_later_scans_read_what_they_return() {
+fn a_scan_reads_the_whole_log_only_if_no_order_is_built_or_saved() {
     let disk = SimDisk::ordinary();
     let open = || disk.open(&format!("ordered=true,mmap=false,{LARGE}")).unwrap();
     let reads_of_a_scan = |db: &Db| {
         let before = disk.machine().plan.calls.len();
         assert_eq!(first_key(db), [0; 4]);
-        disk.machine().plan.calls[before..].iter().filter(|&&call| call == Call::Look).count()
+        disk.machine().plan.calls[before..].iter().filter(|&&call| call == Call::Read).count()
     };
     let db = open();
     fill(&db, 0..5_000);
     assert!(reads_of_a_scan(&db) >= 5_000 && reads_of_a_scan(&db) == 1);
     db.close().unwrap();
-    // A writer that never scans keeps the saved order up.
+    // A writer that never scans still keeps the saved order up to date.
     let db = open();
     fill(&db, 5_000..9_000);
     db.close().unwrap();
@@ -277,7 +300,7 @@ fn a_saved_order_spares_the_first_scan_the_log_and_later_scans_read_what_they_re
 }
 
 #[test]
-fn a_saved_order_that_is_outdated_or_damaged_is_never_believed() {
+fn an_outdated_or_damaged_saved_order_does_not_affect_scan_results() {
     let fixture = Fixture::new();
     let open = |is_ordered: bool| fixture.open(&format!("ordered={is_ordered},{LARGE}")).unwrap();
     let holds = |keys: std::ops::Range<u32>| {
@@ -301,8 +324,12 @@ fn a_saved_order_that_is_outdated_or_damaged_is_never_believed() {
         fixture.install(&saved);
         let db = open(false);
         fill(&db, 5_000..5_100);
-        (0..100_u32).for_each(|key| assert!(db.delete(&key.to_be_bytes()).unwrap()));
-        compacts.then(|| db.compact().unwrap());
+        for key in 0..100_u32 {
+            assert!(db.delete(&key.to_be_bytes()).unwrap());
+        }
+        if compacts {
+            db.compact().unwrap();
+        }
         kill(&db);
         std::fs::write(fixture.path.join(CHECKPOINT), &saved[CHECKPOINT]).unwrap();
         assert!(holds(100..5_100));

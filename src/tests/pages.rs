@@ -1,4 +1,4 @@
-//! What the store asks of the kernel's page cache. No answer depends on it, only how long a call takes.
+//! How the store uses the kernel's page cache. This affects only speed, never results.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -8,10 +8,11 @@ use super::sim::SimDisk;
 use crate::api::{Db, Reader, Writer};
 use crate::base::ErrorKind;
 
-/// Linux may cut a longer request for read-ahead short.
+/// Linux may truncate a read-ahead request that is longer than this.
 const LONGEST_REQUEST: u64 = 512 << 10;
 
-/// Requires that `read` asks for the offsets that `write` fills, in order and in steps that the kernel honours.
+/// Checks that `read` requests read-ahead for all that `write` wrote, in order and in steps of at most
+/// `LONGEST_REQUEST`.
 fn check_read_ahead(options: &str, write: impl Fn(&Db), read: impl Fn(&Db)) {
     let disk = SimDisk::ordinary();
     let db = disk.open(&format!("segment_size=4MiB,blob_threshold=3MiB,{options}")).unwrap();
@@ -40,16 +41,22 @@ fn gets_in_the_order_of_writing_are_read_ahead_with_and_without_mappings() {
     for options in ["mmap=true", "mmap=false"] {
         let disk = SimDisk::ordinary();
         let db = disk.open(&format!("segment_size=4MiB,blob_threshold=2MiB,{options}")).unwrap();
-        (0..100).for_each(|key| db.put(&[key], &[key; 20_000]).unwrap());
-        (0..50).for_each(|key| assert_eq!(db.get(&[key]).unwrap().unwrap()[0], key));
+        for key in 0..100 {
+            db.put(&[key], &[key; 20_000]).unwrap();
+        }
+        for key in 0..50 {
+            assert_eq!(db.get(&[key]).unwrap().unwrap()[0], key);
+        }
         assert!(disk.machine().read_ahead.iter().any(|request| request.end > 90 * 20_000), "{options}");
     }
 }
 
 #[test]
-fn a_value_that_is_checked_while_it_is_copied_is_whole_or_an_error() {
-    let (fixture, value) = (Fixture::new(), (0..100_003).map(|at| (at % 251) as u8).collect::<Vec<_>>());
-    let (db, mut buffer) = (fixture.open("segment_size=1MiB,blob_threshold=1MiB").unwrap(), vec![1; 200_000]);
+fn get_into_returns_the_whole_value_or_an_error_and_leaves_no_corrupt_bytes() {
+    let fixture = Fixture::new();
+    let value = (0..100_003).map(|at| (at % 251) as u8).collect::<Vec<_>>();
+    let db = fixture.open("segment_size=1MiB,blob_threshold=1MiB").unwrap();
+    let mut buffer = vec![1; 200_000];
     db.put(b"key", &value).unwrap();
     assert_eq!(db.get_into(b"key", &mut buffer).unwrap(), Some(value.len()));
     assert!(buffer[..value.len()] == value);
@@ -78,13 +85,15 @@ fn compaction_reads_ahead_in_steps_with_and_without_mappings() {
     }
 }
 
-/// Whoever unmaps a removed file last waits while its pages are freed. Left over, that would fall to a writer.
+/// The last thread to unmap a removed file waits while its pages are freed. That should not be a writer.
 #[test]
 #[cfg_attr(target_os = "macos", ignore = "it reads /proc")]
 fn compaction_leaves_no_mapping_of_the_segments_that_it_removes() {
     let fixture = Fixture::new();
     let db = fixture.open("").unwrap();
-    (0..100).for_each(|version| db.put(b"key", &[version; 150]).unwrap());
+    for version in 0..100 {
+        db.put(b"key", &[version; 150]).unwrap();
+    }
     let old = fixture.names(".log");
     let still_mapped = || {
         let mappings = fs::read_to_string("/proc/self/maps").unwrap();

@@ -18,25 +18,31 @@ fn prepare(db: &Db) {
     db.instance.engine().unwrap().prepare_log();
 }
 
-/// Writes until the next segment has been created, and has yet to be used.
+/// Writes until a spare segment exists.
 fn write_until_there_is_a_spare(fixture: &Fixture, db: &Db) {
-    let has_spare = |_: &u32| fixture.names(".log").len() > db.stats().unwrap().segments.len();
-    let mut rounds = (0..100).inspect(|round| {
-        (round * 50..round * 50 + 50).for_each(|key| put(db, key));
+    for round in 0..100 {
+        for key in round * 50..round * 50 + 50 {
+            put(db, key);
+        }
         prepare(db);
-    });
-    rounds.find(has_spare).expect("no spare segment was made");
+        if fixture.names(".log").len() > db.stats().unwrap().segments.len() {
+            return;
+        }
+    }
+    panic!("no spare segment was made");
 }
 
 #[test]
-fn a_writer_makes_no_call_to_the_disk_while_the_background_keeps_up() {
+fn a_writer_makes_no_disk_call_while_the_log_is_prepared_ahead() {
     let disk = SimDisk::ordinary();
     disk.machine().file_system.free_bytes = 8 << 30;
     let db = disk.open(OPTIONS).unwrap();
     let mut calls = Vec::new();
     for round in 0..300 {
         let before = disk.machine().plan.calls.len();
-        (round * 20..round * 20 + 20).for_each(|key| put(&db, key));
+        for key in round * 20..round * 20 + 20 {
+            put(&db, key);
+        }
         if round >= 100 {
             calls.extend_from_slice(&disk.machine().plan.calls[before..]);
         }
@@ -52,7 +58,9 @@ fn without_a_mapping_a_commit_is_one_call() {
     let db = disk.open("segment_size=256KiB,mmap=false").unwrap();
     put(&db, 0);
     let before = disk.machine().plan.calls.len();
-    (1..=10).for_each(|key| put(&db, key));
+    for key in 1..=10 {
+        put(&db, key);
+    }
     assert_eq!(disk.machine().plan.calls[before..], [Call::Write; 10]);
 }
 
@@ -75,7 +83,8 @@ fn repair_without_a_manifest_does_not_take_a_spare_segment_for_a_loss() {
     let fixture = Fixture::on_disk();
     let db = fixture.open(OPTIONS).unwrap();
     write_until_there_is_a_spare(&fixture, &db);
-    let (contents, files) = (Contents::of(&db).unwrap(), fixture.files());
+    let contents = Contents::of(&db).unwrap();
+    let files = fixture.files();
     kill(&db);
     fixture.install(&files);
     fixture.remove(names::MANIFEST);
@@ -89,7 +98,9 @@ fn prepared_space_is_given_back_once_the_writers_slow_down() {
     let fixture = Fixture::on_disk();
     let db = fixture.open("segment_size=32MiB").unwrap();
     for round in 0..100 {
-        (round * 200..round * 200 + 200).for_each(|key| put(&db, key));
+        for key in round * 200..round * 200 + 200 {
+            put(&db, key);
+        }
         prepare(&db);
     }
     let engine = db.instance.engine().unwrap();

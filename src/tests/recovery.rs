@@ -1,4 +1,4 @@
-//! Faults of compaction and recovery that users of other log-structured stores have met.
+//! Bugs in compaction and recovery that users of other log-structured stores have reported.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -33,13 +33,17 @@ fn fill(db: &Db, keys: usize) {
 }
 
 #[test]
-fn a_delete_holds_when_only_its_own_segment_is_compacted() {
+fn a_key_stays_deleted_when_only_the_segment_of_its_tombstone_is_compacted() {
     let fixture = Fixture::new();
     let db = fixture.open("garbage_ratio=0.01").unwrap();
-    (0..15).for_each(|number| db.put(&key(number), &[1; 180]).unwrap());
+    for number in 0..15 {
+        db.put(&key(number), &[1; 180]).unwrap();
+    }
     rotate(&db);
     db.delete(&key(0)).unwrap();
-    (0..24).for_each(|_| db.put(b"busy", &[2; 180]).unwrap());
+    for _ in 0..24 {
+        db.put(b"busy", &[2; 180]).unwrap();
+    }
     let before = fixture.names(".log");
     maintain(&db);
     let after = fixture.names(".log");
@@ -51,10 +55,11 @@ fn a_delete_holds_when_only_its_own_segment_is_compacted() {
 }
 
 #[test]
-fn the_last_write_wins_over_the_compaction_of_its_segment() {
+fn a_concurrent_compaction_never_overwrites_a_newer_write() {
     let fixture = Fixture::new();
     let db = fixture.open("").unwrap();
-    let (mut expected, mut rng) = (BTreeMap::new(), fastrand::Rng::with_seed(1));
+    let mut expected = BTreeMap::new();
+    let mut rng = fastrand::Rng::with_seed(1);
     thread::scope(|scope| {
         let compactor = scope.spawn(|| {
             while db.stats().unwrap().compactions < 300 {
@@ -62,7 +67,8 @@ fn the_last_write_wins_over_the_compaction_of_its_segment() {
             }
         });
         while !compactor.is_finished() {
-            let (key, value) = (key(rng.usize(..100)), rng.u64(..).to_le_bytes().to_vec());
+            let key = key(rng.usize(..100));
+            let value = rng.u64(..).to_le_bytes().to_vec();
             assert_eq!(db.get(&key).unwrap(), expected.remove(&key));
             if rng.u8(..4) == 0 {
                 db.delete(&key).unwrap();
@@ -79,7 +85,7 @@ fn the_last_write_wins_over_the_compaction_of_its_segment() {
 }
 
 #[test]
-fn dying_at_each_call_of_a_compaction_changes_nothing_and_leaves_no_stray_file() {
+fn a_crash_at_any_call_of_a_compaction_changes_nothing_and_leaves_no_stray_file() {
     let full = SimDisk::ordinary();
     let db = full.open("auto_compact=false").unwrap();
     fill(&db, 100);
@@ -103,8 +109,8 @@ fn dying_at_each_call_of_a_compaction_changes_nothing_and_leaves_no_stray_file()
 }
 
 #[test]
-fn a_scan_meets_each_key_once_while_compaction_removes_files() {
-    // The gap also decides whether a scan goes by the log or by the index.
+fn a_scan_returns_each_key_once_while_compaction_removes_files() {
+    // `checkpoint_gap` also decides whether a scan reads the log or the index.
     for (options, checkpoint_gap) in [("", 1), ("", u64::MAX), ("mmap=false", 1), ("mmap=false", u64::MAX)] {
         let fixture = Fixture::new();
         let db = open_on(RealDisk, &fixture.path, options, Tuning { checkpoint_gap, ..tuning() }).unwrap();
@@ -147,11 +153,11 @@ fn an_unsynced_tail_cut_or_zeroed_at_any_offset_loses_only_the_commits_from_ther
     let mut commits = vec![(synced, Contents::of(&db).unwrap())];
     for size in [1, 3, 1, 2] {
         let mut batch = Batch::new();
-        (0..size).for_each(|number| {
+        for number in 0..size {
             batch
                 .put(&key(number), &vec![commits.len() as u8; 9 + 200 * usize::from((size, number) == (3, 1))])
-                .unwrap()
-        });
+                .unwrap();
+        }
         db.write(&batch).unwrap();
         commits.push((log_end(&db).1, Contents::of(&db).unwrap()));
     }
@@ -171,9 +177,11 @@ fn an_unsynced_tail_cut_or_zeroed_at_any_offset_loses_only_the_commits_from_ther
 }
 
 #[test]
-fn a_failed_write_stays_absent_and_the_next_one_present() {
+fn after_a_kill_a_failed_write_is_absent_and_the_next_write_is_present() {
     let mut batch = Batch::new();
-    (0..40).for_each(|number| batch.put(&key(number), &vec![1; 162 + number]).unwrap());
+    for number in 0..40 {
+        batch.put(&key(number), &vec![1; 162 + number]).unwrap();
+    }
     for (options, fault) in [("mmap=false", Fault::Device), ("mmap=false", Fault::NoSpace), ("", Fault::NoSpace)] {
         let mut failures = 0;
         for calls_before in 0..60 {
@@ -185,7 +193,8 @@ fn a_failed_write_stays_absent_and_the_next_one_present() {
             disk.machine().plan.failure = None;
             if outcome.is_err() {
                 failures += 1;
-                // As long as the batch's first record, so that its second would follow on.
+                // This record is as long as the batch's first, so it ends exactly where the batch's second record would
+                // start.
                 db.put(b"key next", &[2; 162]).unwrap();
                 let db = disk.after(Crash::Kill).open("").unwrap();
                 assert_eq!((db.count().unwrap(), db.contains(b"key next").unwrap()), (2, true));
@@ -208,12 +217,12 @@ fn assert_opens_writes_and_compacts(fixture: &Fixture, mut contents: Contents) {
 
 #[test]
 fn an_empty_newest_segment_does_no_harm() {
-    for (is_sealed_into, len) in [(true, 64), (true, 10), (true, 0), (false, 0)] {
+    for (is_previous_sealed, len) in [(true, 64), (true, 10), (true, 0), (false, 0)] {
         let fixture = Fixture::new();
         let db = fixture.open("").unwrap();
         fill(&db, 50);
         let contents = Contents::of(&db).unwrap();
-        if is_sealed_into {
+        if is_previous_sealed {
             rotate(&db);
             fixture.edit(&log_end(&db).0, |bytes| bytes.truncate(len));
         } else {
@@ -244,9 +253,13 @@ fn a_truncated_hint_does_no_harm() {
 fn a_large_store_replays_only_its_tail_after_a_crash() {
     let fixture = Fixture::new();
     let db = fixture.open("segment_size=64KiB").unwrap();
-    (0..20_000).for_each(|number| db.put(&key(number), &[1; 100]).unwrap());
+    for number in 0..20_000 {
+        db.put(&key(number), &[1; 100]).unwrap();
+    }
     maintain(&db);
-    (0..100).for_each(|number| db.put(&key(number), &[2; 100]).unwrap());
+    for number in 0..100 {
+        db.put(&key(number), &[2; 100]).unwrap();
+    }
     kill(&db);
     let replayed_bytes = || {
         let mut bytes = 0;
@@ -273,7 +286,9 @@ fn a_power_cut_in_the_first_blob_after_an_unfinished_creation_leaves_a_store_tha
     for call in 0..calls {
         let disk = SimDisk::ordinary();
         disk.fail(Fault::Device, call, 1);
-        disk.open("").iter().for_each(kill);
+        if let Ok(db) = disk.open("") {
+            kill(&db);
+        }
         let disk = disk.after(Crash::Kill);
         let db = disk.open("").unwrap();
         let mut value = db.create_value(b"key", None).unwrap();

@@ -1,4 +1,4 @@
-//! Clocks that jump, shortages that pass, files that vanish and a disk that hangs, in the simulator.
+//! Simulated clock jumps, temporary resource shortages, removed files, and a disk that hangs.
 
 use std::sync::mpsc::channel;
 use std::thread;
@@ -14,46 +14,49 @@ use crate::base::tuning::Tuning;
 use crate::fs::Folder;
 use crate::log::names;
 
-/// Random steps, every fourth of them one of `extra`, while calls suffer `faults` for a while now and then.
+/// Runs random steps, about a quarter of them from `extra`, and sometimes injects one of `faults` into a few calls.
 fn run_with(extra: &[Step], faults: &[Fault], check: impl Fn(&Run)) {
     for seed in seeds(30) {
         let _seed = Seed(seed);
-        let (mut run, mut rng) = (Run::new(seed, Plan { crash_odds: 0.03, ..Plan::default() }), Rng::with_seed(!seed));
+        let mut run = Run::new(seed, Plan { crash_odds: 0.03, ..Plan::default() });
+        let mut rng = Rng::with_seed(!seed);
         run.restart_odds = 0.05;
         for _ in 0..150 {
-            if let Some(&fault) = rng.choice(faults).filter(|_| rng.u8(..4) == 0) {
+            if let Some(&fault) = rng.choice(faults)
+                && rng.u8(..4) == 0
+            {
                 run.disk.fail(fault, rng.usize(..20), rng.choice([1, 5, 60]).unwrap());
             }
             let step = if rng.u8(..4) == 0 { *rng.choice(extra).unwrap() } else { run.random_step() };
             run.take(step);
             check(&run);
         }
-        run.lose_the_store();
+        run.remove_essential_files();
     }
 }
 
 #[test]
-fn keys_live_as_long_as_they_were_given_and_stay_expired_however_the_clock_jumps() {
+fn keys_get_their_full_ttl_and_stay_expired_however_the_clock_jumps() {
     run_with(&[Step::SetClockAhead, Step::SetClockBack, Step::LetTimePass, Step::Follow], &[], |_| {});
 }
 
 #[test]
-fn a_shortage_that_passes_never_calls_for_a_reopening() {
+fn a_temporary_shortage_of_descriptors_or_memory_never_requires_a_reopen() {
     run_with(&[Step::Follow], &[Fault::NoDescriptors, Fault::NoAddressSpace], |run| assert!(!run.needs_reopen));
 }
 
 #[test]
-fn a_follower_recovers_from_any_failure_that_passes() {
+fn a_follower_recovers_from_any_temporary_failure() {
     run_with(&[Step::Follow], &Fault::ALL, |_| {});
 }
 
 #[test]
-fn files_that_only_save_time_or_space_may_vanish_at_any_step() {
-    run_with(&[Step::LoseSpareFile, Step::Chores, Step::Follow], &[], |_| {});
+fn hints_the_checkpoint_and_the_reserve_may_be_removed_at_any_step() {
+    run_with(&[Step::RemoveOptionalFile, Step::Maintain, Step::Follow], &[], |_| {});
 }
 
 #[test]
-fn a_sync_that_hangs_holds_up_no_other_stores() {
+fn a_sync_that_hangs_does_not_block_other_stores() {
     let open = |disk: &SimDisk| {
         let db =
             open_on(disk.clone(), "/store".as_ref(), "sync=interval,sync_interval=1ms", Tuning::default()).unwrap();
@@ -64,7 +67,9 @@ fn a_sync_that_hangs_holds_up_no_other_stores() {
     // Each store's sync is reached while those of all the stores before it hang.
     let hanging: Vec<_> = (0..4)
         .map(|_| {
-            let (disk, (release, released), synced) = (SimDisk::ordinary(), channel::<()>(), synced.clone());
+            let disk = SimDisk::ordinary();
+            let (release, released) = channel::<()>();
+            let synced = synced.clone();
             let db = open(&disk);
             disk.before_next(Call::Sync, move || _ = synced.send(()).map(|()| released.recv()));
             db.put(b"key", b"").unwrap();
@@ -82,12 +87,13 @@ fn a_read_waits_while_another_thread_moves_to_a_new_control_page() {
     let folder = |path: &str| Folder::open(&disk, path.as_ref(), true, 0o700).unwrap();
     disk.open("").unwrap().backup("/backup").unwrap();
     let reader = open("read_only=true");
-    // The link makes the writer take a new page, whose generation becomes that of the old one.
+    // The hard link makes the writer create a new control page, whose generation then reaches that of the old page.
     folder("/backup").link(names::CONTROL, &folder("/copy")).unwrap();
     let writer = open("");
     writer.put(b"key", b"new").unwrap();
 
-    let ((paused, has_paused), same_disk) = (channel(), disk.clone());
+    let (paused, has_paused) = channel();
+    let same_disk = disk.clone();
     let pause = move || _ = paused.send(()).map(|()| thread::sleep(Duration::from_millis(200)));
     // The page is mapped first, and then the segment.
     disk.before_next(Call::Map, move || same_disk.before_next(Call::Map, pause));

@@ -1,4 +1,4 @@
-//! What writers are slowed for, and what they are not. Maintenance runs only when a test says so.
+//! Backpressure: when writers are throttled. Maintenance runs only when a test calls it.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -17,17 +17,19 @@ const OPTIONS: &str = "segment_size=256KiB,blob_threshold=1MiB";
 const SECOND: Option<Duration> = Some(Duration::from_secs(1));
 
 fn put_mebibytes(db: &Db, keys: std::ops::Range<u32>, ttl: Option<Duration>) {
-    (keys.start * 8..keys.end * 8).for_each(|key| db.put_with_ttl(&key.to_le_bytes(), &[0; 128 << 10], ttl).unwrap());
+    for key in keys.start * 8..keys.end * 8 {
+        db.put_with_ttl(&key.to_le_bytes(), &[0; 128 << 10], ttl).unwrap();
+    }
 }
 
-/// How long the writer of another mebibyte would pause.
+/// Returns how long a writer would pause after writing another mebibyte.
 fn delay(db: &Db) -> Duration {
     let engine = db.instance.engine().unwrap();
     engine.delay_after(&engine.current_state(), MIB)
 }
 
 #[test]
-fn writers_wait_for_garbage_that_they_make_one_by_one_and_not_for_a_clear() {
+fn writers_are_throttled_for_garbage_from_overwrites_but_not_from_a_clear() {
     let fixture = Fixture::new();
     let db = fixture.open(OPTIONS).unwrap();
     put_mebibytes(&db, 0..10, None);
@@ -36,12 +38,14 @@ fn writers_wait_for_garbage_that_they_make_one_by_one_and_not_for_a_clear() {
     db.drop_namespace("dropped").unwrap();
     put_mebibytes(&db, 0..1, None);
     assert_eq!(delay(&db), Duration::ZERO);
-    (0..3).for_each(|_| put_mebibytes(&db, 0..1, None));
+    for _ in 0..3 {
+        put_mebibytes(&db, 0..1, None);
+    }
     assert!(delay(&db) > Duration::ZERO);
 }
 
 #[test]
-fn a_commit_leaves_its_debt_to_be_paid_outside_the_engine() {
+fn a_commit_records_its_delay_so_that_the_writer_sleeps_outside_the_engine() {
     let fixture = Fixture::new();
     let db = fixture.open(OPTIONS).unwrap();
     let debt_of_a_put = || {
@@ -56,12 +60,14 @@ fn a_commit_leaves_its_debt_to_be_paid_outside_the_engine() {
 }
 
 #[test]
-fn after_a_late_sweep_writers_of_expiring_keys_keep_to_its_pace_for_a_while() {
-    let (fixture, clock) = (Fixture::new(), Arc::new(AtomicU64::new(1_000_000)));
+fn after_a_late_expiry_sweep_writers_of_expiring_keys_are_throttled_for_a_while() {
+    let fixture = Fixture::new();
+    let clock = Arc::new(AtomicU64::new(1_000_000));
     let db = open_on(RealDisk, &fixture.path, OPTIONS, Tuning { clock: Some(clock.clone()), ..tuning() }).unwrap();
     let delay_after_a_tebibyte = |ttl: Option<Duration>| {
         let engine = db.instance.engine().unwrap();
-        let (mut state, earliest_expiry) = (engine.current_state(), ttl.map_or(u64::MAX, |_| u64::MAX - 1));
+        let mut state = engine.current_state();
+        let earliest_expiry = ttl.map_or(u64::MAX, |_| u64::MAX - 1);
         let segment = state.view.segments.active().clone();
         let counted = state.usage.clone();
         engine.delay_after(&state, 0);
@@ -96,21 +102,26 @@ fn a_small_busy_store_gives_back_the_space_of_a_dropped_namespace() {
     maintain(&db);
     let after_the_drop = compactions();
     assert!(after_the_drop > 0);
-    // As much garbage from overwrites waits until there is a segment of it.
-    (0..2).for_each(|_| put_mebibytes(&db, 0..1, None));
+    // The same amount of garbage from overwrites is not compacted until it fills a segment.
+    for _ in 0..2 {
+        put_mebibytes(&db, 0..1, None);
+    }
     maintain(&db);
     assert_eq!(compactions(), after_the_drop);
 }
 
 #[test]
-fn segments_of_expired_keys_go_without_waiting_for_more_garbage() {
-    let (fixture, clock) = (Fixture::new(), Arc::new(AtomicU64::new(1_000_000)));
+fn segments_of_expired_keys_are_removed_without_waiting_for_more_garbage() {
+    let fixture = Fixture::new();
+    let clock = Arc::new(AtomicU64::new(1_000_000));
     let db = open_on(RealDisk, &fixture.path, OPTIONS, Tuning { clock: Some(clock.clone()), ..tuning() }).unwrap();
     put_mebibytes(&db, 0..20, SECOND);
     put_mebibytes(&db, 20..50, None);
     clock.fetch_add(1_000, Relaxed);
-    // A round sweeps for a limited time, which a slow machine uses up.
-    (0..20).for_each(|_| maintain(&db));
+    // Each round of maintenance sweeps for a limited time, so a slow machine needs several rounds.
+    for _ in 0..20 {
+        maintain(&db);
+    }
     let stats = db.stats().unwrap();
     assert!(stats.keys == 30 * 8 && stats.dead_bytes < MIB, "{} keys, {} dead bytes", stats.keys, stats.dead_bytes);
 }

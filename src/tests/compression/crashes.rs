@@ -1,4 +1,4 @@
-//! Crashes and failing calls at each step of beginning compression, training, dropping and converting back.
+//! Crashes and failing calls while compression is turned on or off, and while dictionaries are trained or dropped.
 
 use std::path::Path;
 
@@ -14,11 +14,12 @@ use crate::tests::{Seed, seeds};
 
 const RUNS: u64 = 4;
 
-/// A dictionary is trained, replaced, backed up and dropped, and the store may be opened without the option.
-fn tour() -> Vec<Step> {
+/// Steps that train, replace, back up and drop a dictionary. A reopen may turn compression off.
+fn scenario() -> Vec<Step> {
     use Step::*;
-    let first = [Batch, Batch, Batch, Chores, Put, Sync, Stream, Batch, Compact, Backup, Batch, Transaction, Chores];
-    [&first[..], &[Clear, DropNamespace, Chores, Reopen, Compact, Batch, Backup, Reopen, Compact]].concat()
+    let first =
+        [Batch, Batch, Batch, Maintain, Put, Sync, Stream, Batch, Compact, Backup, Batch, Transaction, Maintain];
+    [&first[..], &[Clear, DropNamespace, Maintain, Reopen, Compact, Batch, Backup, Reopen, Compact]].concat()
 }
 
 fn start(seed: u64, plan: Plan) -> Run {
@@ -29,8 +30,11 @@ fn start(seed: u64, plan: Plan) -> Run {
 
 /// Returns whether a dictionary was trained.
 fn crash_throughout(seed: u64, has_faults: bool) -> bool {
-    let (mut run, mut rng) = (start(seed, Plan { crash_odds: 1.0, ..Plan::default() }), Rng::with_seed(!seed));
-    tour().into_iter().for_each(|step| run.take(step));
+    let mut run = start(seed, Plan { crash_odds: 1.0, ..Plan::default() });
+    let mut rng = Rng::with_seed(!seed);
+    for step in scenario() {
+        run.take(step);
+    }
     (run.restart_odds, run.disk.machine().plan.crash_odds) = (0.015, 0.3);
     for _ in 0..40 {
         if has_faults && rng.u8(..4) == 0 {
@@ -43,7 +47,7 @@ fn crash_throughout(seed: u64, has_faults: bool) -> bool {
 }
 
 #[test]
-fn a_crash_at_any_step_keeps_the_promises() {
+fn a_crash_at_any_step_keeps_the_durability_guarantees() {
     let trained = seeds(RUNS).filter(|&seed| {
         let _seed = Seed(seed);
         crash_throughout(seed, seed % 2 == 1)
@@ -53,7 +57,7 @@ fn a_crash_at_any_step_keeps_the_promises() {
 
 /// Nothing else syncs the folder here between the training and the power cut.
 #[test]
-fn a_synced_value_has_its_dictionary_after_a_power_cut_thanks_to_both_its_syncs() {
+fn a_dictionary_needs_both_its_file_sync_and_its_folder_sync_to_survive_a_power_cut() {
     let open = |disk| {
         let tuning = Tuning { background_threads: false, trains_eagerly: true, ..Tuning::default() };
         open_on(disk, Path::new("/store"), "segment_size=1MiB,compression=zstd", tuning)
@@ -72,22 +76,26 @@ fn a_synced_value_has_its_dictionary_after_a_power_cut_thanks_to_both_its_syncs(
 }
 
 #[test]
-fn calls_to_the_disk_fail_in_turn() {
+fn the_store_recovers_from_a_failure_of_every_seventh_disk_call() {
     for seed in seeds(1) {
-        let (_seed, mut healthy) = (Seed(seed), start(seed, Plan::default()));
-        tour().into_iter().for_each(|step| healthy.take(step));
-        let (calls, mut rng) = (std::mem::take(&mut healthy.disk.machine().plan.calls), Rng::with_seed(seed));
+        let _seed = Seed(seed);
+        let mut healthy = start(seed, Plan::default());
+        for step in scenario() {
+            healthy.take(step);
+        }
+        let calls = std::mem::take(&mut healthy.disk.machine().plan.calls);
+        let mut rng = Rng::with_seed(seed);
         for (number, call) in calls.into_iter().enumerate().skip(rng.usize(..7)).step_by(7) {
-            let faults: Vec<_> = Fault::ALL.into_iter().filter(|fault| fault.strikes(call)).collect();
+            let faults: Vec<_> = Fault::ALL.into_iter().filter(|fault| fault.applies_to(call)).collect();
             let failure = rng.choice(faults).map(|fault| Failure { fault, calls: number..number + 1 });
             let mut run = start(seed, Plan { failure, ..Plan::default() });
-            let struck = tour().into_iter().find(|&step| {
+            let failed_step = scenario().into_iter().find(|&step| {
                 run.take(step);
                 run.disk.machine().plan.calls.len() > number
             });
-            [struck.expect("a seed always makes the same calls"), Step::Put, Step::Sync]
-                .into_iter()
-                .for_each(|step| run.take(step));
+            for step in [failed_step.expect("a seed always makes the same calls"), Step::Put, Step::Sync] {
+                run.take(step);
+            }
             run.audit_crash(Crash::PowerCut);
         }
     }

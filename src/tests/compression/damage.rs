@@ -1,4 +1,4 @@
-use super::{KEYS, ON, check, compressed, document, fill, format_version, open, ratio};
+use super::{KEYS, ON, check, compressed_store, document, fill, format_version, open, ratio};
 use crate::api::{Reader, Writer, repair, verify};
 use crate::base::ErrorKind;
 use crate::log::compression::Compressed;
@@ -6,9 +6,9 @@ use crate::log::names;
 use crate::tests::fixture::{Fixture, log_end, maintain};
 
 #[test]
-fn one_damaged_byte_in_a_dictionary_loses_no_value_and_compaction_mends_it() {
+fn one_damaged_byte_in_a_dictionary_loses_no_value_and_compaction_repairs_it() {
     let fixture = Fixture::new();
-    compressed(&fixture).close().unwrap();
+    compressed_store(&fixture).close().unwrap();
     let name = fixture.names(".dict").remove(0);
     let len = fixture.files()[&name].len();
     let places = (0..70).chain([700, len / 2 - 1]);
@@ -23,7 +23,8 @@ fn one_damaged_byte_in_a_dictionary_loses_no_value_and_compaction_mends_it() {
     let report = repair(&fixture.path, &fixture.copy).unwrap();
     assert_eq!((report.keys, report.suspect_keys.len()), (KEYS.end.into(), 0));
     check(&fixture.open_copy(), 1, KEYS);
-    let (db, backup) = (open(&fixture, ON), fixture.copy.with_file_name("backup"));
+    let db = open(&fixture, ON);
+    let backup = fixture.copy.with_file_name("backup");
     db.backup(&backup).and_then(|_| db.compact()).unwrap();
     assert!([&fixture.path, &backup].iter().all(|path| verify(path).unwrap().is_sound()));
 }
@@ -31,9 +32,9 @@ fn one_damaged_byte_in_a_dictionary_loses_no_value_and_compaction_mends_it() {
 #[test]
 fn writes_stop_using_a_dictionary_whose_file_has_vanished() {
     let fixture = Fixture::new();
-    let db = compressed(&fixture);
+    let db = compressed_store(&fixture);
     fixture.remove(".dict");
-    // Maintenance looks for such things every few seconds.
+    // Maintenance checks for missing files only every few seconds.
     let dictionaries = db.instance.engine().unwrap().current_state().view.files.dictionaries.clone();
     let is_used = || db.instance.enter(|_, guard| Ok(dictionaries.current(0, guard).is_some())).unwrap();
     for _ in (0..1_000).take_while(|_| is_used()) {
@@ -58,9 +59,9 @@ fn a_damaged_blob_does_not_keep_the_rest_from_being_compressed() {
 }
 
 #[test]
-fn a_lost_dictionary_is_an_error_that_names_it_and_writes_go_on() {
+fn a_missing_dictionary_is_named_in_the_read_error_and_writes_still_work() {
     let fixture = Fixture::new();
-    compressed(&fixture).close().unwrap();
+    compressed_store(&fixture).close().unwrap();
     let name = fixture.names(".dict").remove(0);
     fixture.remove(".dict");
     let db = open(&fixture, ON);
@@ -80,7 +81,7 @@ fn a_lost_dictionary_is_an_error_that_names_it_and_writes_go_on() {
 #[test]
 fn repair_finds_the_dictionaries_without_the_manifest_and_compresses_the_new_store() {
     let fixture = Fixture::new();
-    compressed(&fixture).close().unwrap();
+    compressed_store(&fixture).close().unwrap();
     fixture.remove(names::MANIFEST);
     assert_eq!(repair(&fixture.path, &fixture.copy).unwrap().keys, KEYS.end.into());
     check(&fixture.open_copy(), 1, KEYS);
@@ -90,7 +91,7 @@ fn repair_finds_the_dictionaries_without_the_manifest_and_compresses_the_new_sto
 #[test]
 fn a_damaged_record_fails_its_checksum_before_it_is_decoded() {
     let fixture = Fixture::new();
-    let db = compressed(&fixture);
+    let db = compressed_store(&fixture);
     let (file, start) = log_end(&db);
     db.put(b"key", &document(1, 0)).unwrap();
     for at in start + 17..log_end(&db).1 {
@@ -109,7 +110,7 @@ fn a_damaged_record_fails_its_checksum_before_it_is_decoded() {
 }
 
 #[test]
-fn a_length_that_the_stored_bytes_cannot_stand_for_is_refused() {
+fn an_uncompressed_length_that_is_impossible_for_the_stored_size_is_rejected() {
     let claim = |len: &[u8], stored: usize| Compressed::parse(&[&[0], len, &vec![0; stored]].concat()).is_some();
     assert!(claim(&[100], 10) && !claim(&[100], 0) && !claim(&[100], 100));
     assert!(!claim(&[0xff, 0xff, 0x7f], 10) && !claim(&[0xff, 0xff, 0xff, 0xff, 0x07], 1 << 20));

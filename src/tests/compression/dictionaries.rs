@@ -1,21 +1,23 @@
 use std::ops::ControlFlow;
 
-use super::{KEYS, ON, check, compressed, document, fill, format_version, noise, open, ratio, settle};
+use super::{
+    KEYS, ON, check, compressed_store, document, fill, finish_maintenance, format_version, open, random_bytes, ratio,
+};
 use crate::api::{Db, Reader, Writer};
 use crate::base::ErrorKind;
 use crate::log::names;
 use crate::tests::fixture::Fixture;
 
-/// With background work after every 100 keys.
+/// Writes the keys, and runs maintenance after every 100 of them.
 fn fill_slowly(db: &Db, kind: u64, keys: std::ops::Range<u32>) {
     for start in keys.step_by(100) {
         fill(db, kind, start..start + 100);
-        settle(db);
+        finish_maintenance(db);
     }
 }
 
 #[test]
-fn each_namespace_that_needs_one_gets_one_unasked() {
+fn a_dictionary_is_trained_automatically_for_each_namespace_that_benefits() {
     let fixture = Fixture::new();
     let db = open(&fixture, ON);
     let [first, second, few, random] = ["1", "2", "few", "random"].map(|name| db.namespace(name).unwrap());
@@ -23,11 +25,13 @@ fn each_namespace_that_needs_one_gets_one_unasked() {
     fill_slowly(&second, 2, KEYS);
     assert!(ratio(&db) > 4.0, "what came before the dictionary is compressed too");
     fill_slowly(&few, 3, 0..100);
-    KEYS.for_each(|key| random.put(&key.to_be_bytes(), &noise(key.into(), 200)).unwrap());
-    settle(&db);
+    for key in KEYS {
+        random.put(&key.to_be_bytes(), &random_bytes(key.into(), 200)).unwrap();
+    }
+    finish_maintenance(&db);
     assert_eq!(fixture.names(".dict").len(), 2);
     db.drop_namespace("1").and_then(|_| second.clear()).unwrap();
-    settle(&db);
+    finish_maintenance(&db);
     assert!(fixture.names(".dict").is_empty());
 }
 
@@ -69,14 +73,15 @@ fn background_work_finishes_the_conversion_of_a_cancelled_compaction() {
     };
     assert_eq!(db.compact_with_progress(once_trained).unwrap_err().kind(), ErrorKind::Cancelled);
     assert!(ratio(&db) < 2.0);
-    settle(&db);
+    finish_maintenance(&db);
     assert!(ratio(&db) > 4.0);
 }
 
 #[test]
-fn drifting_values_get_a_new_one_and_the_old_one_goes_with_its_last_record() {
+fn changing_values_get_a_new_dictionary_and_the_old_one_is_removed_with_its_last_record() {
     let fixture = Fixture::new();
-    let (db, follower) = (compressed(&fixture), open(&fixture, "read_only=true"));
+    let db = compressed_store(&fixture);
+    let follower = open(&fixture, "read_only=true");
     let old = fixture.names(".dict").remove(0);
     fill_slowly(&db, 1, 1_500..2_000);
     fill_slowly(&db, 2, 2_000..6_000);
@@ -90,15 +95,17 @@ fn drifting_values_get_a_new_one_and_the_old_one_goes_with_its_last_record() {
     check(&follower, 2, 0..6_000);
     check(&snapshot, 1, 0..2_000);
     drop(snapshot);
-    settle(&db);
+    finish_maintenance(&db);
     assert!(!fixture.names(".dict").contains(&old));
-    (0..6_000u32).for_each(|key| assert!(db.delete(&key.to_be_bytes()).unwrap()));
+    for key in 0..6_000u32 {
+        assert!(db.delete(&key.to_be_bytes()).unwrap());
+    }
     db.compact().unwrap();
     assert!(fixture.names(".dict").is_empty());
 }
 
 #[test]
-fn shared_writers_use_each_others_and_keep_the_format_while_one_compresses() {
+fn shared_writers_share_dictionaries_and_keep_format_2_while_one_of_them_compresses() {
     let fixture = Fixture::new();
     let [one, other, plain] = [ON, ON, ""].map(|options| open(&fixture, &format!("shared=true,{options}")));
     fill_slowly(&one, 1, KEYS);
@@ -113,7 +120,7 @@ fn shared_writers_use_each_others_and_keep_the_format_while_one_compresses() {
 }
 
 #[test]
-fn a_cache_holds_more_keys_and_keeps_to_its_limit_when_converted_back() {
+fn a_compressed_cache_holds_more_keys_and_stays_within_its_limit_when_decompressed() {
     let fixture = Fixture::new();
     let folder_bytes = || fixture.files().values().map(Vec::len).sum::<usize>();
     let db = open(&fixture, "max_size=1MiB,compression=zstd");
@@ -132,7 +139,7 @@ fn a_cache_holds_more_keys_and_keeps_to_its_limit_when_converted_back() {
 }
 
 #[test]
-fn threads_write_while_dictionaries_come_and_go() {
+fn threads_write_while_dictionaries_are_trained_and_dropped() {
     let fixture = Fixture::new();
     let db = Db::open(&fixture.path, "compression=zstd,segment_size=64KiB".parse().unwrap()).unwrap();
     std::thread::scope(|scope| {
@@ -156,17 +163,20 @@ fn threads_write_while_dictionaries_come_and_go() {
 #[test]
 fn eviction_drops_dictionaries_without_background_compaction() {
     let fixture = Fixture::new();
-    compressed(&fixture).close().unwrap();
+    compressed_store(&fixture).close().unwrap();
     let db = open(&fixture, "max_size=1MiB,auto_compact=false");
-    (0..2_000u32).for_each(|key| db.put(&key.to_le_bytes(), &noise(key.into(), 1_000)).unwrap());
+    for key in 0..2_000u32 {
+        db.put(&key.to_le_bytes(), &random_bytes(key.into(), 1_000)).unwrap();
+    }
     assert!(fixture.names(".dict").is_empty());
 }
 
 #[test]
 fn a_reader_learns_that_the_store_is_of_format_1_again() {
     let fixture = Fixture::new();
-    compressed(&fixture).close().unwrap();
-    let (db, follower) = (open(&fixture, ""), open(&fixture, "read_only=true"));
+    compressed_store(&fixture).close().unwrap();
+    let db = open(&fixture, "");
+    let follower = open(&fixture, "read_only=true");
     db.compact_with_progress(&mut |_| {
         check(&follower, 1, 0..1);
         ControlFlow::Continue(())
@@ -177,10 +187,11 @@ fn a_reader_learns_that_the_store_is_of_format_1_again() {
 }
 
 #[test]
-fn a_compaction_replaces_a_dictionary_only_after_one_of_its_values_has_gone() {
+fn a_compaction_replaces_a_dictionary_only_after_one_of_its_values_is_deleted() {
     let fixture = Fixture::new();
-    compressed(&fixture).close().unwrap();
-    let (db, first) = (open(&fixture, ON), fixture.names(".dict"));
+    compressed_store(&fixture).close().unwrap();
+    let db = open(&fixture, ON);
+    let first = fixture.names(".dict");
     fill(&db, 1, 1_500..1_600);
     db.compact().unwrap();
     assert_eq!(fixture.names(".dict"), first);
@@ -202,7 +213,7 @@ fn a_writer_trains_on_what_others_have_written() {
             job.instance.maintenance().unwrap().abandon();
         }
         let db = parent.unwrap_or_else(|| open(&fixture, options));
-        settle(&db);
+        finish_maintenance(&db);
         assert!(ratio(&db) > 4.0, "is_open_meanwhile: {is_open_meanwhile}");
     }
 }
@@ -210,7 +221,7 @@ fn a_writer_trains_on_what_others_have_written() {
 #[test]
 fn the_memory_of_loaded_dictionaries_is_reported() {
     let fixture = Fixture::new();
-    compressed(&fixture).close().unwrap();
+    compressed_store(&fixture).close().unwrap();
     let db = open(&fixture, ON);
     let dictionaries = db.instance.engine().unwrap().current_state().view.files.dictionaries.clone();
     check(&db, 1, KEYS);

@@ -1,4 +1,4 @@
-//! Compression: that it changes nothing but the size, when dictionaries come and go, and damage to them.
+//! Compression: reads return the same data, dictionaries are trained and dropped when due, and damage is detected.
 
 mod crashes;
 mod damage;
@@ -15,18 +15,19 @@ use crate::log::names;
 use crate::sys::disk::RealDisk;
 
 const ON: &str = "compression=zstd";
-/// Enough for a dictionary to pay.
+/// Enough keys to make a dictionary worth training.
 const KEYS: Range<u32> = 0..1_500;
 
-/// With the real rules for training, and no threads.
+/// Opens the store with the production rules for training, and without background threads.
 fn open(fixture: &Fixture, options: &str) -> Db {
     let options = format!("segment_size=64KiB,blob_threshold=256KiB,{options}");
     open_on(RealDisk, &fixture.path, &options, tuning()).unwrap()
 }
 
-/// About 190 bytes that do not shrink on their own. Each `kind` has other words.
+/// Returns about 190 bytes that compress only with a dictionary. Each `kind` uses different words.
 fn document(kind: u64, key: u32) -> Vec<u8> {
-    let (mut words, mut numbers) = (Rng::with_seed(kind), Rng::with_seed(key.into()));
+    let mut words = Rng::with_seed(kind);
+    let mut numbers = Rng::with_seed(key.into());
     let field = |_| {
         let name: String = (0..26).map(|_| words.alphanumeric()).collect();
         format!("\"{name}\":{},", numbers.u8(..))
@@ -34,22 +35,26 @@ fn document(kind: u64, key: u32) -> Vec<u8> {
     (0..6).map(field).collect::<String>().into_bytes()
 }
 
-fn noise(seed: u64, len: usize) -> Vec<u8> {
+fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     Rng::with_seed(seed).fill(&mut bytes);
     bytes
 }
 
 fn fill(db: &Db, kind: u64, keys: Range<u32>) {
-    keys.for_each(|key| db.put(&key.to_be_bytes(), &document(kind, key)).unwrap());
+    for key in keys {
+        db.put(&key.to_be_bytes(), &document(kind, key)).unwrap();
+    }
 }
 
 fn check(reader: &dyn Reader, kind: u64, keys: Range<u32>) {
-    keys.for_each(|key| assert_eq!(reader.get(&key.to_be_bytes()).unwrap(), Some(document(kind, key)), "key {key}"));
+    for key in keys {
+        assert_eq!(reader.get(&key.to_be_bytes()).unwrap(), Some(document(kind, key)), "key {key}");
+    }
 }
 
-/// A store whose every value needs its one dictionary.
-fn compressed(fixture: &Fixture) -> Db {
+/// Creates a store with one dictionary, which all its values use.
+fn compressed_store(fixture: &Fixture) -> Db {
     let db = open(fixture, ON);
     fill(&db, 1, KEYS);
     db.compact().unwrap();
@@ -65,7 +70,7 @@ fn format_version(fixture: &Fixture) -> u8 {
     fixture.files()[names::MANIFEST][8]
 }
 
-/// Does the background work of an idle store until there is none.
-fn settle(db: &Db) {
+/// Runs the maintenance of an idle store until no work is left.
+fn finish_maintenance(db: &Db) {
     while db.instance.maintenance().unwrap().maintain(true).unwrap().is_zero() {}
 }

@@ -3,18 +3,21 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{KEYS, ON, check, compressed, document, fill, format_version, noise, open, ratio};
+use super::{KEYS, ON, check, compressed_store, document, fill, format_version, open, random_bytes, ratio};
 use crate::api::{Batch, Db, Reader, Scan, Writer};
 use crate::base::ErrorKind;
 use crate::tests::fixture::{Fixture, text};
 
-/// Around each length at which values are treated differently, and a blob of which only some pieces shrink.
+/// Returns values near each length threshold, and a blob in which only some pieces are compressible.
 fn values() -> Vec<Vec<u8>> {
     let mut rng = Rng::with_seed(1);
     let lens = [0, 15, 16, 255, 256, 65_535, 65_536, 65_537, 140_000, 262_144, 262_145, 327_680, 700_001];
     let mut values: Vec<_> =
-        lens.into_iter().flat_map(|len| [text(&mut rng, len), vec![0; len], noise(1, len)]).collect();
-    values.extend([document(1, 9_999), [noise(2, 150_000), text(&mut rng, 200_000), noise(3, 70_000)].concat()]);
+        lens.into_iter().flat_map(|len| [text(&mut rng, len), vec![0; len], random_bytes(1, len)]).collect();
+    values.extend([
+        document(1, 9_999),
+        [random_bytes(2, 150_000), text(&mut rng, 200_000), random_bytes(3, 70_000)].concat(),
+    ]);
     values
 }
 
@@ -32,20 +35,23 @@ fn check_every_read(reader: &dyn Reader, values: &[Vec<u8>]) {
         assert!(buffer == [&value[..], &[7; 100]].concat());
         let mut stream = reader.open_value(&key).unwrap().unwrap();
         for _ in 0..4 {
-            let (start, most, mut read) = (rng.usize(..=value.len()), rng.usize(..150_000), Vec::new());
+            let start = rng.usize(..=value.len());
+            let max_len = rng.usize(..150_000);
+            let mut read = Vec::new();
             stream.seek(SeekFrom::End(start as i64 - value.len() as i64)).unwrap();
-            stream.by_ref().take(most as u64).read_to_end(&mut read).unwrap();
-            assert!(read == value[start..value.len().min(start + most)]);
+            stream.by_ref().take(max_len as u64).read_to_end(&mut read).unwrap();
+            assert!(read == value[start..value.len().min(start + max_len)]);
         }
     }
-    let (mut cursor, mut expected) = (reader.scan(Scan::all().prefix(&[0xff]).sorted()).unwrap(), values.iter());
+    let mut cursor = reader.scan(Scan::all().prefix(&[0xff]).sorted()).unwrap();
+    let mut expected = values.iter();
     while let Some(entry) = cursor.next_entry().unwrap() {
         assert!(entry.value == expected.next().unwrap() && entry.metadata.size == entry.value.len() as u64);
     }
     assert_eq!(expected.len(), 0);
 }
 
-fn write_in_turn(db: &Db, values: &[Vec<u8>], shift: u8) {
+fn write_by_put_batch_and_stream(db: &Db, values: &[Vec<u8>], shift: u8) {
     for (key, value) in (0..).map(|key| [0xff, key]).zip(values) {
         match (key[1] / 3 + shift) % 3 {
             0 => db.put(&key, value).unwrap(),
@@ -55,7 +61,9 @@ fn write_in_turn(db: &Db, values: &[Vec<u8>], shift: u8) {
             }
             _ => {
                 let mut stream = db.create_value(&key, None).unwrap();
-                value.chunks(50_000).for_each(|chunk| stream.append(chunk).unwrap());
+                for chunk in value.chunks(50_000) {
+                    stream.append(chunk).unwrap();
+                }
                 stream.commit().unwrap();
             }
         }
@@ -63,12 +71,13 @@ fn write_in_turn(db: &Db, values: &[Vec<u8>], shift: u8) {
 }
 
 #[test]
-fn every_call_gives_the_same_bytes_and_sizes() {
-    let (fixture, values) = (Fixture::new(), values());
-    let db = compressed(&fixture);
+fn every_read_method_returns_the_original_bytes_and_sizes() {
+    let fixture = Fixture::new();
+    let values = values();
+    let db = compressed_store(&fixture);
     let follower = open(&fixture, "read_only=true,mmap=false,ordered=true");
     for shift in 0..3 {
-        write_in_turn(&db, &values, shift);
+        write_by_put_batch_and_stream(&db, &values, shift);
         check_every_read([&db, &follower, &db.snapshot().unwrap() as &dyn Reader][usize::from(shift)], &values);
     }
     assert!(ratio(&db) > 2.0);
@@ -87,12 +96,14 @@ fn every_call_gives_the_same_bytes_and_sizes() {
 }
 
 #[test]
-fn compaction_converts_a_store_and_converts_it_back() {
-    let (fixture, values) = (Fixture::new(), values());
+fn compaction_compresses_an_existing_store_and_decompresses_it_again() {
+    let fixture = Fixture::new();
+    let values = values();
     let db = open(&fixture, "");
     fill(&db, 1, KEYS);
-    write_in_turn(&db, &values, 0);
-    let (plain, written) = (db.stats().unwrap(), db.metadata(&[0xff, 36]).unwrap());
+    write_by_put_batch_and_stream(&db, &values, 0);
+    let plain = db.stats().unwrap();
+    let written = db.metadata(&[0xff, 36]).unwrap();
     db.close().unwrap();
     assert_eq!((format_version(&fixture), plain.compression_ratio), (1, 1.0));
     for (options, version) in [(ON, 2), ("", 1)] {
@@ -124,8 +135,10 @@ fn a_value_that_does_not_shrink_is_stored_as_it_is() {
     let live_bytes = ["", ON].map(|options| {
         let fixture = Fixture::new();
         let db = open(&fixture, options);
-        (0..2_000u32).for_each(|key| db.put(&key.to_be_bytes(), &noise(key.into(), 100)).unwrap());
-        db.put(b"blob", &noise(0, 300_000)).unwrap();
+        for key in 0..2_000u32 {
+            db.put(&key.to_be_bytes(), &random_bytes(key.into(), 100)).unwrap();
+        }
+        db.put(b"blob", &random_bytes(0, 300_000)).unwrap();
         db.compact().unwrap();
         assert!(ratio(&db) == 1.0 && fixture.names(".dict").is_empty());
         db.stats().unwrap().live_bytes

@@ -11,60 +11,61 @@ use crate::sys::disk::RealDisk;
 use crate::tests::contents::Contents;
 use crate::tests::fixture::{open_on, tuning};
 
-const ENDINGS: [Ending; 3] = [Ending::Closed, Ending::Bare, Ending::Killed];
+const ENDINGS: [Ending; 3] = [Ending::Closed, Ending::ClosedWithoutIndex, Ending::Killed];
 /// Long runs of zeros are sampled: the reserve, the rest of the control page, and the blocks past the log's end.
 const ZERO_STRIDE: usize = 509;
 
 #[derive(Clone, Copy, Debug)]
-enum Harm {
+enum Mutation {
     Flip(usize),
     Cut(usize),
     Remove,
 }
 
-/// Says what was done to which file, if the test panics while this lives.
+/// Prints which file was damaged and how, if the test panics before this is dropped.
 struct Case<'a> {
     ending: Ending,
     file: &'a str,
-    harm: Harm,
-    /// Whether the harm touches bytes that the store has any use for.
-    matters: bool,
+    mutation: Mutation,
+    /// Whether the mutation changes bytes that the store uses.
+    changes_used_bytes: bool,
 }
 
 impl Drop for Case<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("failed after {:?} of {} in a store that was {:?}", self.harm, self.file, self.ending);
+            eprintln!("failed after {:?} of {} in a store that was {:?}", self.mutation, self.file, self.ending);
         }
     }
 }
 
-/// Harms the files whose names end in `suffix`. `harm_at` gives the harm to do at one offset, if any.
-fn harm_files(ending: Ending, suffix: &str, harm_at: fn(usize) -> Option<Harm>) {
+/// Damages the files whose names end in `suffix`. `mutation_at` returns the mutation for one offset, if any.
+fn mutate_files(ending: Ending, suffix: &str, mutation_at: fn(usize) -> Option<Mutation>) {
     let specimen = Specimen::new(ending);
-    // The reserve is only blocks, and copying them for each case would take most of the time.
+    // The reserve holds no data, and copying all of it for each case would take most of the test's time.
     specimen.fixture.edit(names::RESERVE, |bytes| bytes.truncate(1_024));
-    let (fixture, files) = (&specimen.fixture, specimen.fixture.files());
+    let fixture = &specimen.fixture;
+    let files = specimen.fixture.files();
     let mut cases = 0;
     for (file, bytes) in files.iter().filter(|(file, _)| file.ends_with(suffix)) {
         let is_data = ![names::CONTROL, names::RESERVE].contains(&file.as_str());
         let nonzero = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
         let used = if is_data && *file != specimen.last_record.0 { bytes.len().min(nonzero + 64) } else { nonzero };
         for offset in (0..bytes.len()).filter(|offset| *offset < used || offset % ZERO_STRIDE == 0) {
-            let Some(harm) = harm_at(offset) else { continue };
-            let case = Case { ending, file, harm, matters: is_data && offset < nonzero };
+            let Some(mutation) = mutation_at(offset) else { continue };
+            let case = Case { ending, file, mutation, changes_used_bytes: is_data && offset < nonzero };
             fixture.install(&files);
-            match harm {
-                Harm::Flip(at) => fixture.edit(file, |bytes| bytes[at] ^= [1, 0xff, 0x80, 0x10, 2][at % 5]),
-                Harm::Cut(len) => fixture.edit(file, |bytes| bytes.truncate(len)),
-                Harm::Remove => fs::remove_file(fixture.path.join(file)).unwrap(),
+            match mutation {
+                Mutation::Flip(at) => fixture.edit(file, |bytes| bytes[at] ^= [1, 0xff, 0x80, 0x10, 2][at % 5]),
+                Mutation::Cut(len) => fixture.edit(file, |bytes| bytes.truncate(len)),
+                Mutation::Remove => fs::remove_file(fixture.path.join(file)).unwrap(),
             }
-            let harmed = fixture.files();
+            let mutated = fixture.files();
             check_verify(&specimen, &case);
             if file.ends_with(".log") || cases % 8 == 0 || offset == 0 {
                 check_repair(&specimen, &case);
             }
-            assert!(fixture.files() == harmed, "verify or repair has changed the store");
+            assert!(fixture.files() == mutated, "verify or repair has changed the store");
             check_reads(&specimen, &case, cases);
             cases += 1;
         }
@@ -74,20 +75,20 @@ fn harm_files(ending: Ending, suffix: &str, harm_at: fn(usize) -> Option<Harm>) 
 
 fn check_verify(specimen: &Specimen, case: &Case<'_>) {
     let damage = specimen.verify();
-    // A missing segment that no manifest lists is known by its position alone.
+    // If the manifest does not list a missing segment, `verify` can name only its position.
     let is_named = |name: &str| case.file.starts_with(name.trim_end_matches("*.log"));
-    let latest = match case.harm {
-        Harm::Flip(offset) | Harm::Cut(offset) => offset,
-        Harm::Remove => 0,
+    let max_offset = match case.mutation {
+        Mutation::Flip(offset) | Mutation::Cut(offset) => offset,
+        Mutation::Remove => 0,
     };
     let is_disposable = case.file.ends_with(".hint") || [names::CHECKPOINT, names::WATERMARK].contains(&case.file);
-    let is_as_if_never_written = match case.harm {
-        Harm::Remove => is_disposable,
-        Harm::Cut(0) => case.file == names::WATERMARK,
+    let is_as_if_never_written = match case.mutation {
+        Mutation::Remove => is_disposable,
+        Mutation::Cut(0) => case.file == names::WATERMARK,
         _ => false,
     };
-    assert!(damage.iter().all(|(file, offset)| is_named(file) && *offset <= latest), "{damage:?}");
-    assert!(!damage.is_empty() || !case.matters || is_as_if_never_written, "verify found nothing");
+    assert!(damage.iter().all(|(file, offset)| is_named(file) && *offset <= max_offset), "{damage:?}");
+    assert!(!damage.is_empty() || !case.changes_used_bytes || is_as_if_never_written, "verify found nothing");
 }
 
 fn check_repair(specimen: &Specimen, case: &Case<'_>) {
@@ -103,17 +104,13 @@ fn check_repair(specimen: &Specimen, case: &Case<'_>) {
     }
     let missing = expected.keys().filter(|place| !saved.values.contains_key(place)).count();
     assert!(missing + stale.len() == 0 || report.lost_bytes > 0 && !report.damage.is_empty(), "a loss is not reported");
-    let most_lost = match (case.file.rsplit('.').next(), case.harm) {
-        (Some("log"), Harm::Flip(..64)) => 0,
-        (Some("log"), Harm::Flip(_)) | (Some("blob"), _) => 1,
+    let max_lost = match (case.file.rsplit('.').next(), case.mutation) {
+        (Some("log"), Mutation::Flip(..64)) => 0,
+        (Some("log"), Mutation::Flip(_)) | (Some("blob"), _) => 1,
         (Some("log"), _) => usize::MAX,
         _ => 0,
     };
-    assert!(
-        missing + stale.len() <= most_lost,
-        "sound records are lost: {}",
-        saved.difference_from(&specimen.contents)
-    );
+    assert!(missing + stale.len() <= max_lost, "sound records are lost: {}", saved.difference_from(&specimen.contents));
 }
 
 /// Reads, compacts and reads again, so that maintenance cannot turn damage into a wrong answer either.
@@ -139,26 +136,28 @@ fn check_reads(specimen: &Specimen, case: &Case<'_>, variant: usize) {
 
 #[test]
 fn any_byte_flipped_in_a_closed_store() {
-    harm_files(Ending::Closed, "", |offset| Some(Harm::Flip(offset)));
+    mutate_files(Ending::Closed, "", |offset| Some(Mutation::Flip(offset)));
 }
 
 #[test]
 fn any_byte_flipped_in_a_log_without_hints_or_checkpoint() {
-    harm_files(Ending::Bare, ".log", |offset| Some(Harm::Flip(offset)));
+    mutate_files(Ending::ClosedWithoutIndex, ".log", |offset| Some(Mutation::Flip(offset)));
 }
 
 #[test]
 fn any_byte_flipped_in_a_killed_store() {
-    harm_files(Ending::Killed, "", |offset| Some(Harm::Flip(offset)));
+    mutate_files(Ending::Killed, "", |offset| Some(Mutation::Flip(offset)));
 }
 
 #[test]
 fn any_file_cut_short_at_any_length() {
-    harm_files(Ending::Closed, "", |len| Some(Harm::Cut(len)));
-    harm_files(Ending::Killed, ".log", |len| Some(Harm::Cut(len)));
+    mutate_files(Ending::Closed, "", |len| Some(Mutation::Cut(len)));
+    mutate_files(Ending::Killed, ".log", |len| Some(Mutation::Cut(len)));
 }
 
 #[test]
 fn any_file_missing() {
-    ENDINGS.into_iter().for_each(|ending| harm_files(ending, "", |offset| (offset == 0).then_some(Harm::Remove)));
+    for ending in ENDINGS {
+        mutate_files(ending, "", |offset| (offset == 0).then_some(Mutation::Remove));
+    }
 }

@@ -1,4 +1,4 @@
-//! What a later version writes is refused by name, and left as it is.
+//! Data in a newer format is rejected with an error that names the unknown feature, and is not modified.
 
 use super::{Ending, Specimen};
 use crate::api::{Reader, Writer, repair, verify};
@@ -8,7 +8,7 @@ use crate::log::names::{self, Role};
 use crate::sys::checksum::crc32c;
 use crate::tests::fixture::{kill, log_end};
 
-fn assert_is_refused(specimen: &Specimen, file: &str, novelty: &str) {
+fn assert_is_refused(specimen: &Specimen, file: &str, unknown_feature: &str) {
     let fixture = &specimen.fixture;
     let data = || fixture.files().into_iter().filter(|(name, _)| name != names::CONTROL).collect::<Vec<_>>();
     let before = data();
@@ -20,7 +20,7 @@ fn assert_is_refused(specimen: &Specimen, file: &str, novelty: &str) {
     ];
     for error in errors {
         assert_eq!(error.kind(), ErrorKind::UnsupportedFormat, "{error}");
-        assert!([file, novelty].iter().all(|part| error.to_string().contains(part)), "{error}");
+        assert!([file, unknown_feature].iter().all(|part| error.to_string().contains(part)), "{error}");
     }
     assert!(data() == before);
 }
@@ -54,16 +54,16 @@ fn a_newer_format_version() {
 
 #[test]
 fn an_unknown_record_flag_or_type() {
-    let novelties = [(5, 0x20, "encryption"), (5, 0x80, "flag 0x80"), (4, 12, "type 13")];
-    for (byte, bits, novelty) in novelties {
-        let specimen = Specimen::new(Ending::Bare);
+    let unknown_features = [(5, 0x20, "encryption"), (5, 0x80, "flag 0x80"), (4, 12, "type 13")];
+    for (byte, bits, unknown_feature) in unknown_features {
+        let specimen = Specimen::new(Ending::ClosedWithoutIndex);
         set_bits(&specimen, &specimen.new_price, byte, bits);
-        assert_is_refused(&specimen, &specimen.new_price.0, novelty);
+        assert_is_refused(&specimen, &specimen.new_price.0, unknown_feature);
     }
 }
 
 #[test]
-fn an_unknown_flag_behind_a_checkpoint_is_refused_by_the_read() {
+fn an_unknown_flag_in_a_checkpointed_record_is_rejected_when_it_is_read() {
     let specimen = Specimen::new(Ending::Closed);
     set_bits(&specimen, &specimen.new_price, 5, 0x20);
     let error = specimen.fixture.open("").unwrap().get(b"price").unwrap_err();
@@ -71,7 +71,7 @@ fn an_unknown_flag_behind_a_checkpoint_is_refused_by_the_read() {
 }
 
 #[test]
-fn an_unknown_flag_in_the_unsynced_tail_is_not_taken_for_a_tear() {
+fn an_unknown_flag_in_the_unsynced_tail_is_not_mistaken_for_a_torn_write() {
     let specimen = Specimen::new(Ending::Closed);
     let db = specimen.fixture.open("").unwrap();
     let place = log_end(&db);

@@ -1,6 +1,6 @@
-//! Damaged files give right values or an error that names them, and `verify` and `repair` tell the truth about them.
+//! A damaged file gives correct values or an error that names the file. `verify` and `repair` report the damage.
 //!
-//! These tests use real files, so that reading a mapping past the end of one would be a real signal.
+//! These tests use real files, so a read of a mapping past the end of its file would raise a real `SIGBUS`.
 
 mod every_byte;
 mod formats;
@@ -17,13 +17,13 @@ use crate::base::{Error, ErrorKind};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Ending {
     Closed,
-    /// Closed, and then rid of its hints and checkpoint.
-    Bare,
+    /// Closed, and then its hints and checkpoint are removed.
+    ClosedWithoutIndex,
     /// Killed after a sync, three segments past its manifest and checkpoint.
     Killed,
 }
 
-/// A small store with every kind of record and file, in which old values lie behind new ones.
+/// A small store with every kind of record and file. Its log still holds the old values of overwritten keys.
 struct Specimen {
     fixture: Fixture,
     contents: Contents,
@@ -41,11 +41,14 @@ impl Specimen {
     fn new(ending: Ending) -> Self {
         let fixture = Fixture::new();
         let db = fixture.open("auto_compact=false").unwrap();
-        let (carts, dropped) = (db.namespace("carts").unwrap(), db.namespace("dropped").unwrap());
+        let carts = db.namespace("carts").unwrap();
+        let dropped = db.namespace("dropped").unwrap();
         for key in ["price", "steady", "gone", "x", "last"] {
             db.put(key.as_bytes(), b"1").unwrap();
         }
-        [&carts, &dropped].iter().for_each(|namespace| namespace.put(b"gone", b"1").unwrap());
+        for namespace in [&carts, &dropped] {
+            namespace.put(b"gone", b"1").unwrap();
+        }
         db.put(b"photo", &[1; 210]).unwrap();
         db.put_with_ttl(b"lease", b"1", Some(Duration::from_secs(86_400))).unwrap();
         rotate(&db);
@@ -79,28 +82,36 @@ impl Specimen {
             maintain(&db);
             db.close().unwrap();
         }
-        if ending == Ending::Bare {
+        if ending == Ending::ClosedWithoutIndex {
             fixture.remove(".hint");
             fixture.remove(".index");
         }
         Self { fixture, contents, new_price, last_record }
     }
 
-    /// Reads everything. Returns the errors, having checked that every answer is right.
+    /// Reads everything, checks that each successful read is correct, and returns the errors.
     fn read(&self, db: &Db) -> Vec<Error> {
-        let (snapshot, record, mut errors) = (db.snapshot().unwrap(), record_key(1), Vec::new());
+        let snapshot = db.snapshot().unwrap();
+        let record = record_key(1);
+        let mut errors = Vec::new();
         for name in ["", "carts", "dropped"] {
             let namespace = snapshot.namespace(name).unwrap();
             for key in KEYS.into_iter().chain([&record[..]]) {
                 let expected = self.contents.get(name, key).map(|value| value.bytes.to_vec());
                 let answers = [Some(namespace.get(key)), name.is_empty().then(|| db.get(key))];
                 for answer in answers.into_iter().flatten() {
-                    errors.extend(answer.map(|found| assert_eq!(found, expected, "{}", key.escape_ascii())).err());
+                    match answer {
+                        Ok(found) => assert_eq!(found, expected, "{}", key.escape_ascii()),
+                        Err(error) => errors.push(error),
+                    }
                 }
             }
         }
         assert_eq!(db.stats().map_or(self.keys(), |stats| stats.keys), self.keys());
-        errors.extend(Contents::of(db).map(|found| assert_eq!(found, self.contents)).err());
+        match Contents::of(db) {
+            Ok(found) => assert_eq!(found, self.contents),
+            Err(error) => errors.push(error),
+        }
         errors
     }
 
@@ -121,7 +132,7 @@ impl Specimen {
 }
 
 #[track_caller]
-fn assert_names(error: &Error, (file, offset): &(String, usize)) {
+fn assert_corruption_at(error: &Error, (file, offset): &(String, usize)) {
     let text = error.to_string();
     assert_eq!(error.kind(), ErrorKind::Corruption, "{text}");
     assert!(text.contains(file) && text.contains(&format!("at offset {offset}:")), "{text}");

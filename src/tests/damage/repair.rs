@@ -37,12 +37,12 @@ fn a_hint_tells_exactly_which_key_is_stale() {
 
 #[test]
 fn without_a_hint_every_key_last_written_before_the_damage_is_suspect() {
-    let (report, _) = repaired(&with_the_new_price_lost(Ending::Bare).fixture);
+    let (report, _) = repaired(&with_the_new_price_lost(Ending::ClosedWithoutIndex).fixture);
     assert_eq!(suspects(&report), ["lease", "photo", "price", "steady"]);
 }
 
 #[test]
-fn a_key_whose_blob_is_lost_is_left_out_and_named() {
+fn a_key_whose_blob_is_lost_is_omitted_and_reported() {
     let specimen = Specimen::new(Ending::Closed);
     specimen.fixture.remove(&specimen.fixture.names(".blob")[0]);
     let (report, db) = repaired(&specimen.fixture);
@@ -63,7 +63,8 @@ fn a_lost_manifest_loses_nothing_else() {
 
 #[test]
 fn a_damaged_header_in_a_backup_loses_no_record() {
-    let (specimen, backup) = (Specimen::new(Ending::Closed), Fixture::new());
+    let specimen = Specimen::new(Ending::Closed);
+    let backup = Fixture::new();
     specimen.fixture.open("").unwrap().backup(&backup.path).unwrap();
     backup.edit(&backup.names(".log").pop().unwrap(), |bytes| bytes[0] ^= 1);
     assert_eq!(Contents::of(&repaired(&backup).1).unwrap(), specimen.contents);
@@ -83,10 +84,11 @@ fn the_file_of_a_failed_rotation_is_not_taken_for_the_log() {
 }
 
 #[test]
-fn keys_whose_namespace_has_lost_its_name_are_saved_under_another() {
+fn keys_whose_namespace_name_is_lost_are_saved_in_a_recovered_namespace() {
     let fixture = Fixture::new();
     let db = fixture.open("").unwrap();
-    let (first, _second) = (db.namespace("first").unwrap(), db.namespace("second").unwrap());
+    let first = db.namespace("first").unwrap();
+    let _second = db.namespace("second").unwrap();
     first.put(b"key", b"value").unwrap();
     db.sync().unwrap();
     let (segment, _) = log_end(&db);
@@ -112,7 +114,7 @@ fn an_id_whose_reservation_is_lost_is_not_handed_out_again() {
 }
 
 #[test]
-fn a_cancelled_repair_leaves_no_half_store_and_can_be_repeated() {
+fn a_cancelled_repair_leaves_no_partial_store_and_can_be_repeated() {
     let Specimen { fixture, contents, .. } = Specimen::new(Ending::Closed);
     let has_copied_a_blob = || {
         let mut copied = fs::read_dir(&fixture.copy).into_iter().flatten();
@@ -125,8 +127,9 @@ fn a_cancelled_repair_leaves_no_half_store_and_can_be_repeated() {
 }
 
 #[test]
-fn a_repair_never_goes_into_the_original_or_another_store() {
-    let (fixture, other) = (Specimen::new(Ending::Closed).fixture, Specimen::new(Ending::Closed).fixture);
+fn repair_refuses_to_write_into_the_original_or_another_store() {
+    let fixture = Specimen::new(Ending::Closed).fixture;
+    let other = Specimen::new(Ending::Closed).fixture;
     std::os::unix::fs::symlink(&fixture.path, &fixture.copy).unwrap();
     let before = (fixture.files(), other.files());
     for destination in [&fixture.path, &fixture.copy, &fixture.path.join("inner"), &other.path] {

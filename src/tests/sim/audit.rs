@@ -1,4 +1,4 @@
-//! Opening what a crash has left, and holding it to the promises.
+//! Opens the store that a crash has left, and checks it against the durability guarantees.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -35,7 +35,7 @@ impl Audit<'_> {
     /// The slower checks are made on some crashes only.
     pub fn run(mut self) {
         if self.promises.store_exists {
-            self.check_mark();
+            self.check_watermark();
         }
         let seen_by_reader = (self.promises.store_exists && self.rng.u8(..4) == 0).then(|| {
             self.verify(STORE);
@@ -50,7 +50,7 @@ impl Audit<'_> {
             self.check_backup();
         }
         self.check_writes(&db, found);
-        assert_eq!(self.disk.machine().bad_store, None);
+        assert_eq!(self.disk.machine().bad_mapped_write, None);
     }
 
     fn open(&self, path: &str, read_only: bool) -> Result<Db> {
@@ -64,11 +64,11 @@ impl Audit<'_> {
         assert_eq!(report.damage, [], "verify takes a crash for damage");
     }
 
-    fn check_mark(&self) {
+    fn check_watermark(&self) {
         let folder = Folder::open(&self.disk, Path::new(STORE), false, 0).unwrap();
         let manifest = Manifest::read(&folder).unwrap();
         let marked = watermark::read_or_zero(&folder, manifest.store_id).unwrap().max(manifest.position());
-        assert!(marked >= self.promises.marked_through, "the store has forgotten how far it was synced");
+        assert!(marked >= self.promises.min_watermark, "the store has forgotten how far it was synced");
     }
 
     fn check_backup(&mut self) {

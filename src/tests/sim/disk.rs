@@ -1,4 +1,4 @@
-//! The simulated machine behind the engine's seam to the disk.
+//! Implements the engine's `Disk` trait on the simulated machine.
 
 use std::any::Any;
 use std::io::{self, ErrorKind};
@@ -46,34 +46,37 @@ impl SimDisk {
         open_on(self.clone(), Path::new(STORE), options, tuning())
     }
 
-    /// Lets some calls pass, and then strikes `count` of them.
+    /// Lets `calls_before` calls succeed, and then injects the fault into the next `count` calls.
     pub fn fail(&self, fault: Fault, calls_before: usize, count: usize) {
         let plan = &mut self.machine().plan;
         let start = plan.calls.len() + calls_before;
         plan.failure = Some(Failure { fault, calls: start..start + count });
     }
 
-    /// Runs `interlude` just before the next call of this kind, as another thread or process might.
-    pub fn before_next(&self, call: Call, interlude: impl FnOnce() + Send + 'static) {
-        self.machine().interlude = Some((call, Box::new(interlude)));
+    /// Runs `hook` just before the next call of this kind, to simulate another thread or process.
+    pub fn before_next(&self, call: Call, hook: impl FnOnce() + Send + 'static) {
+        self.machine().hook = Some((call, Box::new(hook)));
     }
 
-    /// Another machine, as this one would be after crashing now. Nothing is planned to go wrong on it.
+    /// Returns a copy of this machine as it would be after a crash now. The copy has no planned faults.
     pub fn after(&self, crash: Crash) -> Self {
         let mut machine = self.machine();
-        machine.notice_stores();
+        machine.apply_mapped_writes();
         Self::boot(machine.storage_after(crash), machine.file_system, Plan::default(), machine.rng.u64(..))
     }
 
     fn machine_for(&self, call: Call) -> MutexGuard<'_, Machine> {
-        let interlude = self.machine().interlude.take_if(|(awaited, _)| *awaited == call);
-        interlude.into_iter().for_each(|(_, interlude)| interlude());
+        let hook = self.machine().hook.take_if(|(awaited, _)| *awaited == call);
+        if let Some((_, hook)) = hook {
+            hook();
+        }
         self.machine()
     }
 
     fn attempt(&self, call: Call) -> io::Result<MutexGuard<'_, Machine>> {
         let mut machine = self.machine_for(call);
-        machine.attempt(call).map(|()| machine)
+        machine.attempt(call)?;
+        Ok(machine)
     }
 
     fn advise(&self, advice: Advice, range: Range<u64>) {
@@ -91,7 +94,7 @@ impl SimDisk {
 
 impl Disk for SimDisk {
     fn open_directory(&self, path: &Path, create: bool) -> io::Result<Box<dyn Directory>> {
-        let listings = &mut self.attempt(Call::Look)?.storage.listings;
+        let listings = &mut self.attempt(Call::Read)?.storage.listings;
         if !create && !listings.contains_key(path) {
             return Err(ErrorKind::NotFound.into());
         }
@@ -127,8 +130,8 @@ impl SimDirectory {
 fn status_of(machine: &mut Machine, inode: usize) -> Status {
     let names =
         machine.storage.listings.values().flat_map(Listing::names).filter(|(_, named)| **named == inode).count();
-    let (len, identity) =
-        (machine.inode(inode).bytes().len() as u64, Identity { device: 0, inode: inode as u64, born: 0 });
+    let len = machine.inode(inode).bytes().len() as u64;
+    let identity = Identity { device: 0, inode: inode as u64, born: 0 };
     Status { len, identity, ownership: OWNERSHIP, is_hard_linked: names > 1 }
 }
 
@@ -149,7 +152,7 @@ impl Directory for SimDirectory {
     }
 
     fn status(&self, name: &str) -> io::Result<Status> {
-        let machine = &mut *self.disk.attempt(Call::Look)?;
+        let machine = &mut *self.disk.attempt(Call::Read)?;
         if name.is_empty() {
             let identity = Identity { device: 0, inode: self.number() as u64, born: 1 };
             return Ok(Status { len: 0, identity, ownership: OWNERSHIP, is_hard_linked: false });
@@ -161,12 +164,16 @@ impl Directory for SimDirectory {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let machine = &mut *self.disk.attempt(Call::Grow)?;
-        self.find(machine, from).map(|inode| self.listing(machine).change(Some(from), Some((to, inode))))
+        let inode = self.find(machine, from)?;
+        self.listing(machine).change(Some(from), Some((to, inode)));
+        Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
         let machine = &mut *self.disk.attempt(Call::Shrink)?;
-        self.find(machine, name).map(|_| self.listing(machine).change(Some(name), None))
+        self.find(machine, name)?;
+        self.listing(machine).change(Some(name), None);
+        Ok(())
     }
 
     fn link(&self, name: &str, into: &dyn Directory) -> io::Result<()> {
@@ -176,7 +183,9 @@ impl Directory for SimDirectory {
         if into.find(machine, name).is_ok() {
             return Err(ErrorKind::AlreadyExists.into());
         }
-        self.find(machine, name).map(|inode| into.listing(machine).change(None, Some((name, inode))))
+        let inode = self.find(machine, name)?;
+        into.listing(machine).change(None, Some((name, inode)));
+        Ok(())
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -185,7 +194,7 @@ impl Directory for SimDirectory {
 
     fn sync(&self, point: SyncPoint) -> io::Result<()> {
         let machine = &mut *self.disk.attempt(Call::Sync)?;
-        if machine.plan.honours(point) {
+        if machine.plan.record_sync(point) {
             self.listing(machine).sync();
         }
         Ok(())
@@ -200,13 +209,13 @@ impl Directory for SimDirectory {
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
-        self.disk.attempt(Call::Look).map(|machine| machine.file_system.free_bytes)
+        self.disk.attempt(Call::Read).map(|machine| machine.file_system.free_bytes)
     }
 
     fn try_lock(&self, mode: LockMode) -> io::Result<Option<Box<dyn Send + Sync>>> {
         let locks = self.disk.locks(self.number());
         let wanted = HeldLock { owner: locks.owner, target: (locks.file, None), mode };
-        let is_taken = self.disk.attempt(Call::Look)?.try_lock(wanted)?;
+        let is_taken = self.disk.attempt(Call::Read)?.try_lock(wanted)?;
         Ok(is_taken.then(|| Box::new(locks) as _))
     }
 
@@ -224,7 +233,7 @@ struct SimFile {
     disk: SimDisk,
     inode: usize,
     is_writable: bool,
-    /// Whether its reserved blocks hold even on a copy-on-write file system.
+    /// Whether the file is overwritten in place, so that it keeps its reserved blocks on a copy-on-write file system.
     is_in_place: bool,
 }
 
@@ -236,7 +245,7 @@ impl SimFile {
 
 impl RawFile for SimFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        let mut machine = self.disk.attempt(Call::Look)?;
+        let mut machine = self.disk.attempt(Call::Read)?;
         io::Read::read(&mut machine.inode(self.inode).bytes().get(offset as usize..).unwrap_or_default(), buffer)
     }
 
@@ -247,20 +256,23 @@ impl RawFile for SimFile {
         let fault = machine.begin(Call::Write);
         // The kernel copies into the cache a page at a time, so a write never stops within a sector.
         let stop = (offset as usize + machine.rng.usize(1..=bytes.len())).next_multiple_of(SECTOR);
-        let some = bytes.len().min(stop - offset as usize);
+        let partial_len = bytes.len().min(stop - offset as usize);
         let len = match fault {
             None => bytes.len(),
-            Some(Fault::ShortWrite) => some,
-            Some(_) => machine.rng.choice([0, some, bytes.len()]).unwrap(),
+            Some(Fault::ShortWrite) => partial_len,
+            Some(_) => machine.rng.choice([0, partial_len, bytes.len()]).unwrap(),
         };
         if len > 0 {
             machine.inode(self.inode).write(&bytes[..len], offset as usize);
         }
-        fault.filter(|&fault| fault != Fault::ShortWrite).map_or(Ok(len), |fault| Err(fault.error()))
+        match fault {
+            None | Some(Fault::ShortWrite) => Ok(len),
+            Some(fault) => Err(fault.error()),
+        }
     }
 
     fn status(&self) -> io::Result<Status> {
-        Ok(status_of(&mut *self.disk.attempt(Call::Look)?, self.inode))
+        Ok(status_of(&mut *self.disk.attempt(Call::Read)?, self.inode))
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
@@ -297,7 +309,7 @@ impl RawFile for SimFile {
             machine.inode(self.inode).fail_to_sync(&mut rng);
             return Err(fault.error());
         }
-        if machine.plan.honours(point) {
+        if machine.plan.record_sync(point) {
             machine.inode(self.inode).sync_prefix(len as usize);
         }
         Ok(())
@@ -308,19 +320,20 @@ impl RawFile for SimFile {
     }
 
     fn map(&self, len: usize, writable: bool) -> io::Result<Box<dyn Region>> {
-        let (mut machine, life) = (self.disk.attempt(Call::Map)?, Arc::new(()));
+        let mut machine = self.disk.attempt(Call::Map)?;
+        let alive = Arc::new(());
         if !machine.file_system.has_shared_mappings {
             return Err(io::Error::new(ErrorKind::Unsupported, "the file system has no shared mappings"));
         }
         if writable {
             self.check_writable();
-            machine.watched.push((self.inode, Arc::downgrade(&life)));
+            machine.writable_mappings.push((self.inode, Arc::downgrade(&alive)));
         }
         Ok(Box::new(SimRegion {
             disk: self.disk.clone(),
             inode: self.inode,
             memory: machine.inode(self.inode).map(len),
-            _life: life,
+            _alive: alive,
         }))
     }
 }
@@ -329,7 +342,7 @@ struct SimRegion {
     disk: SimDisk,
     inode: usize,
     memory: Arc<Memory>,
-    _life: Arc<()>,
+    _alive: Arc<()>,
 }
 
 // SAFETY: the memory is aligned, never moves, and is at least as long as was asked for.

@@ -18,7 +18,7 @@ type Sector = [u8; SECTOR];
 pub struct Inode {
     /// The contents, as reads see them.
     cache: Vec<u8>,
-    /// The contents, as the device holds them. It may be of any length: zeros follow.
+    /// The contents on the device. Bytes past the end of this vector count as zeros.
     device: Vec<u8>,
     /// What each dirty sector has held since the last sync. The kernel may have written out any of these.
     versions: BTreeMap<usize, Vec<Sector>>,
@@ -26,7 +26,7 @@ pub struct Inode {
     lengths: Vec<usize>,
     /// The blocks that have disk space.
     blocks: BTreeSet<usize>,
-    /// What all mappings of the file show: the cache, and stores that have not been noticed yet.
+    /// The memory behind all mappings of the file: the cache, plus mapped writes that are not yet copied to the cache.
     mapped: Option<Arc<Memory>>,
 }
 
@@ -35,7 +35,8 @@ fn units(bytes: Range<usize>, unit: usize) -> Range<usize> {
 }
 
 fn sector_of(bytes: &[u8], number: usize) -> Sector {
-    let (mut sector, rest) = ([0; SECTOR], bytes.get(number * SECTOR..).unwrap_or_default());
+    let mut sector = [0; SECTOR];
+    let rest = bytes.get(number * SECTOR..).unwrap_or_default();
     let len = rest.len().min(SECTOR);
     sector[..len].copy_from_slice(&rest[..len]);
     sector
@@ -46,10 +47,10 @@ fn overwrite(bytes: &mut Vec<u8>, offset: usize, new: &[u8]) {
     bytes[offset..offset + new.len()].copy_from_slice(new);
 }
 
-/// With the given odds, one of the versions: the latest as often as not.
+/// Picks the version that reached the disk, with probability `odds`. At least half of the picks are the latest.
 fn survivor<'a, T>(versions: &'a [T], odds: f64, rng: &mut Rng) -> Option<&'a T> {
     let version = if rng.bool() { versions.last() } else { rng.choice(versions) };
-    version.filter(|_| rng.f64() < odds)
+    if version.is_some() && rng.f64() < odds { version } else { None }
 }
 
 impl Inode {
@@ -57,7 +58,8 @@ impl Inode {
     pub fn synced(bytes: Vec<u8>) -> Self {
         let written = bytes.chunks(BLOCK).enumerate().filter(|(_, block)| **block != [0; BLOCK][..block.len()]);
         let blocks = written.map(|(number, _)| number).collect();
-        let (device, lengths) = (bytes.clone(), vec![bytes.len()]);
+        let device = bytes.clone();
+        let lengths = vec![bytes.len()];
         Self { cache: bytes, device, versions: BTreeMap::new(), lengths, blocks, mapped: None }
     }
 
@@ -69,7 +71,9 @@ impl Inode {
         let range = offset..offset + bytes.len();
         self.allocate(range.clone());
         self.cache[range.clone()].copy_from_slice(bytes);
-        self.mapped.iter().for_each(|memory| memory.write(bytes, offset));
+        if let Some(memory) = &self.mapped {
+            memory.write(bytes, offset);
+        }
         self.dirty(range);
     }
 
@@ -85,7 +89,9 @@ impl Inode {
         self.cache.resize(len, 0);
         self.lengths.push(len);
         if len <= old_len {
-            self.mapped.iter().for_each(|memory| memory.write(&vec![0; old_len - len], len));
+            if let Some(memory) = &self.mapped {
+                memory.write(&vec![0; old_len - len], len);
+            }
             self.blocks.retain(|&block| block * BLOCK < len);
             // The rest of the last sector is zeroed even if the length stays as it is.
             self.dirty(len..old_len.next_multiple_of(SECTOR));
@@ -107,11 +113,13 @@ impl Inode {
         self.lengths = vec![self.cache.len()];
     }
 
-    /// As Linux does, takes the sectors for clean whether or not they were written.
+    /// Simulates a failed sync. As on Linux, the sectors are marked clean whether or not they were written.
     pub fn fail_to_sync(&mut self, rng: &mut Rng) {
         let cut_off = self.versions.split_off(&self.cache.len().div_ceil(SECTOR));
         for (number, versions) in std::mem::replace(&mut self.versions, cut_off) {
-            survivor(&versions, 0.5, rng).inspect(|sector| overwrite(&mut self.device, number * SECTOR, *sector));
+            if let Some(sector) = survivor(&versions, 0.5, rng) {
+                overwrite(&mut self.device, number * SECTOR, sector);
+            }
         }
     }
 
@@ -138,8 +146,8 @@ impl Inode {
         memory.clone()
     }
 
-    /// The stretch that has been stored to through a mapping since this was last asked, with its offset.
-    pub fn stores(&self) -> Option<(Vec<u8>, usize)> {
+    /// Returns the bytes that were written through a mapping and are not yet in the cache, and their offset.
+    pub fn mapped_writes(&self) -> Option<(Vec<u8>, usize)> {
         let mapped = self.mapped.as_ref()?.bytes();
         let differs = |&(number, sector): &(usize, &[u8])| *sector != sector_of(&self.cache, number)[..sector.len()];
         let mut sectors = mapped.chunks(SECTOR).enumerate().filter(differs).map(|(number, _)| number);
@@ -150,7 +158,7 @@ impl Inode {
         Some((mapped[start..=changed.next_back().unwrap_or(start)].to_vec(), start))
     }
 
-    /// Whether a store to this range could not have raised `SIGBUS`.
+    /// Whether this range has disk space, so that a mapped write to it cannot raise `SIGBUS`.
     pub fn has_space_for(&self, range: Range<usize>) -> bool {
         range.end <= self.cache.len() && units(range, BLOCK).all(|block| self.blocks.contains(&block))
     }
@@ -158,15 +166,19 @@ impl Inode {
     /// The file once every process has died.
     pub fn after_kill(&self) -> Self {
         let Self { cache, device, versions, lengths, blocks, mapped: _ } = self;
-        let (cache, device, versions) = (cache.clone(), device.clone(), versions.clone());
+        let cache = cache.clone();
+        let device = device.clone();
+        let versions = versions.clone();
         Self { cache, device, versions, lengths: lengths.clone(), blocks: blocks.clone(), mapped: None }
     }
 
-    /// The file after a power cut that each unsynced sector, and the length, survives with the given odds.
+    /// Returns the file after a power cut. Each unsynced sector, and the length, survives with probability `odds`.
     pub fn after_power_cut(&self, odds: f64, rng: &mut Rng) -> Self {
         let mut bytes = self.device.clone();
         for (number, versions) in &self.versions {
-            survivor(versions, odds, rng).inspect(|sector| overwrite(&mut bytes, number * SECTOR, *sector));
+            if let Some(sector) = survivor(versions, odds, rng) {
+                overwrite(&mut bytes, number * SECTOR, sector);
+            }
         }
         bytes.resize(*survivor(&self.lengths, odds, rng).unwrap_or(&self.lengths[0]), 0);
         Self::synced(bytes)

@@ -16,7 +16,9 @@ struct Change {
 
 impl Change {
     fn apply(&self, names: &mut Names) {
-        self.removes.iter().for_each(|name| _ = names.remove(name));
+        if let Some(name) = &self.removes {
+            names.remove(name);
+        }
         names.extend(self.adds.clone());
     }
 }
@@ -50,10 +52,14 @@ impl Listing {
         self.synced.values().copied().chain(added)
     }
 
-    /// The directory after a power cut that each unsynced change survives with the given odds.
+    /// Returns the directory after a power cut. Each unsynced change survives with probability `odds`.
     pub fn after_power_cut(&self, odds: f64, rng: &mut Rng) -> Self {
         let mut names = self.synced.clone();
-        self.changes.iter().filter(|_| rng.f64() < odds).for_each(|change| change.apply(&mut names));
+        for change in &self.changes {
+            if rng.f64() < odds {
+                change.apply(&mut names);
+            }
+        }
         Self { current: names.clone(), synced: names, changes: Vec::new() }
     }
 }

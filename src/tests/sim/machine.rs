@@ -27,7 +27,7 @@ impl FileSystem {
     pub const ORDINARY: Self = Self {
         has_fallocate: true,
         reservation: Reservation::Firm,
-        // On a roomier disk, the windows of a large segment would be sized by the real clock.
+        // With more free space, the size of a large segment's windows would depend on the real clock.
         free_bytes: 512 << 20,
         has_hard_links: true,
         has_locks: true,
@@ -35,10 +35,11 @@ impl FileSystem {
     };
 }
 
-/// A call to the disk, by the ways in which it can fail.
+/// The kinds of disk call, grouped by the ways in which they can fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Call {
-    Look,
+    /// Reads data or metadata.
+    Read,
     /// Takes a descriptor.
     Open,
     /// Takes a descriptor, and space.
@@ -58,7 +59,7 @@ pub enum Fault {
     Device,
     /// `ENOSPC`.
     NoSpace,
-    /// A write that takes only some of its bytes, and says so.
+    /// A write that writes only some of its bytes, and returns that count.
     ShortWrite,
     /// `EMFILE`.
     NoDescriptors,
@@ -70,7 +71,7 @@ impl Fault {
     pub const ALL: [Self; 5] =
         [Self::Device, Self::NoSpace, Self::ShortWrite, Self::NoDescriptors, Self::NoAddressSpace];
 
-    pub fn strikes(self, call: Call) -> bool {
+    pub fn applies_to(self, call: Call) -> bool {
         match self {
             Self::Device => true,
             Self::NoSpace => matches!(call, Call::Write | Call::Create | Call::Grow | Call::Sync),
@@ -90,20 +91,20 @@ impl Fault {
     }
 }
 
-/// A fault that strikes some calls, by their number.
+/// A fault that is injected into a range of calls, which are numbered from 0.
 #[derive(Clone, Debug)]
 pub struct Failure {
     pub fault: Fault,
     pub calls: Range<usize>,
 }
 
-/// What is to go wrong, and what has. It carries over from one boot to the next.
+/// The faults to inject, and a record of the calls so far. It carries over from one boot to the next.
 #[derive(Default)]
 pub struct Plan {
     pub failure: Option<Failure>,
     /// A sync that succeeds and does nothing.
     pub omitted: Option<SyncPoint>,
-    /// How likely a crash is to be tried at each change.
+    /// The probability of simulating a crash at each change to the storage.
     pub crash_odds: f64,
     /// Every call so far.
     pub calls: Vec<Call>,
@@ -114,8 +115,8 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// Notes a sync, and returns whether it is to have any effect.
-    pub fn honours(&mut self, point: SyncPoint) -> bool {
+    /// Records a sync, and returns whether it should take effect.
+    pub fn record_sync(&mut self, point: SyncPoint) -> bool {
         if !self.sync_points.contains(&point) {
             self.sync_points.push(point);
         }
@@ -141,23 +142,23 @@ pub struct Machine {
     pub storage: Storage,
     pub file_system: FileSystem,
     pub plan: Plan,
-    /// For names and faults. Crashes have a generator of their own, so that trying them does not change the run.
+    /// Generates file names and faults. Crashes have their own generator, so simulating them does not change the run.
     pub rng: Rng,
     crash_rng: Rng,
-    /// While the test itself looks at the store, nothing fails or crashes.
-    pub is_quiet: bool,
+    /// Set while the test itself reads the store. No call fails or crashes during that time.
+    pub faults_paused: bool,
     /// The storage as it would be after each crash that was tried.
     pub crashes: Vec<(Crash, Storage)>,
     /// The inodes that are mapped for writing, each for as long as its mapping lives.
-    pub watched: Vec<(usize, Weak<()>)>,
-    /// A store through a mapping that a real disk could have answered with `SIGBUS`.
-    pub bad_store: Option<String>,
+    pub writable_mappings: Vec<(usize, Weak<()>)>,
+    /// Describes a mapped write that could have raised `SIGBUS` on a real disk.
+    pub bad_mapped_write: Option<String>,
     pub locks: Vec<HeldLock>,
     pub lock_owners: usize,
     /// The offsets of each request for read-ahead.
     pub read_ahead: Vec<Range<u64>>,
     /// What another thread or process does just before the next call of this kind.
-    pub interlude: Option<(Call, Box<dyn FnOnce() + Send>)>,
+    pub hook: Option<(Call, Box<dyn FnOnce() + Send>)>,
 }
 
 impl Machine {
@@ -169,14 +170,14 @@ impl Machine {
             plan,
             crash_rng: rng.fork(),
             rng,
-            is_quiet: false,
+            faults_paused: false,
             crashes: Vec::new(),
-            watched: Vec::new(),
-            bad_store: None,
+            writable_mappings: Vec::new(),
+            bad_mapped_write: None,
             locks: Vec::new(),
             lock_owners: 0,
             read_ahead: Vec::new(),
-            interlude: None,
+            hook: None,
         }
     }
 
@@ -184,45 +185,49 @@ impl Machine {
         self.storage.inodes.get_mut(&number).unwrap()
     }
 
-    /// Starts a call, and returns the fault that it is to suffer.
+    /// Starts a call, and returns the fault to inject, if any.
     pub fn begin(&mut self, call: Call) -> Option<Fault> {
-        if self.is_quiet {
+        if self.faults_paused {
             return None;
         }
-        self.notice_stores();
-        if !matches!(call, Call::Look | Call::Open | Call::Map) {
-            self.perhaps_crash();
+        self.apply_mapped_writes();
+        if !matches!(call, Call::Read | Call::Open | Call::Map) {
+            self.maybe_crash();
         }
         let number = self.plan.calls.len();
         self.plan.calls.push(call);
         let failure = self.plan.failure.as_ref().filter(|failure| failure.calls.contains(&number));
-        let fault = failure.map(|failure| failure.fault).filter(|fault| fault.strikes(call));
+        let fault = failure.map(|failure| failure.fault).filter(|fault| fault.applies_to(call));
         self.plan.errors += usize::from(fault.is_some_and(|fault| fault != Fault::ShortWrite));
         fault
     }
 
     /// Starts a call that does nothing if it fails.
     pub fn attempt(&mut self, call: Call) -> io::Result<()> {
-        self.begin(call).map_or(Ok(()), |fault| Err(fault.error()))
+        match self.begin(call) {
+            Some(fault) => Err(fault.error()),
+            None => Ok(()),
+        }
     }
 
-    /// Takes in what has been stored through mappings. It goes in two pieces, as a crash can come amid a copy.
-    pub fn notice_stores(&mut self) {
-        for (number, _) in self.watched.clone() {
-            let Some((bytes, offset)) = self.inode(number).stores() else { continue };
+    /// Copies mapped writes to the page cache. Each is copied in two pieces, because a crash can interrupt a write.
+    pub fn apply_mapped_writes(&mut self) {
+        for (number, _) in self.writable_mappings.clone() {
+            let Some((bytes, offset)) = self.inode(number).mapped_writes() else { continue };
             let range = offset..offset + bytes.len();
             if !self.inode(number).has_space_for(range.clone()) {
-                self.bad_store = Some(format!("bytes {range:?} of a mapping were written and have no disk space"));
+                self.bad_mapped_write =
+                    Some(format!("bytes {range:?} of a mapping were written and have no disk space"));
             }
             let (first, rest) = bytes.split_at(self.rng.usize(..bytes.len()));
             self.inode(number).write(first, offset);
-            self.perhaps_crash();
+            self.maybe_crash();
             self.inode(number).write(rest, offset + first.len());
         }
-        self.watched.retain(|(_, mapping)| mapping.strong_count() > 0);
+        self.writable_mappings.retain(|(_, mapping)| mapping.strong_count() > 0);
     }
 
-    pub fn perhaps_crash(&mut self) {
+    pub fn maybe_crash(&mut self) {
         if self.crash_rng.f64() < self.plan.crash_odds {
             let crash = if self.crash_rng.u8(..4) == 0 { Crash::Kill } else { Crash::PowerCut };
             let storage = self.storage_after(crash);
@@ -237,7 +242,7 @@ impl Machine {
         }
     }
 
-    /// Takes a lock or changes its mode, unless somebody else's is in the way.
+    /// Takes a lock or changes its mode, unless another owner holds a conflicting lock.
     pub fn try_lock(&mut self, wanted: HeldLock) -> io::Result<bool> {
         if !self.file_system.has_locks {
             return Err(io::Error::new(io::ErrorKind::Unsupported, "the file system has no working locks"));

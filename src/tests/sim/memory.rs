@@ -27,13 +27,13 @@ impl Memory {
         self.start
     }
 
-    /// To be let go of before the engine runs again.
+    /// The caller must drop the slice before the engine runs again.
     pub fn bytes(&self) -> &[u8] {
         // SAFETY: the bytes are initialised, and the engine does not write while a call to the disk is under way.
         unsafe { slice::from_raw_parts(self.start, self.len) }
     }
 
-    /// Drops whatever lies past the end.
+    /// Ignores the bytes that would lie past the end.
     pub fn write(&self, bytes: &[u8], offset: usize) {
         let len = bytes.len().min(self.len.saturating_sub(offset));
         // SAFETY: the range is within the allocation, and the engine never writes a file where it is reading it.

@@ -1,9 +1,10 @@
-//! A simulated disk that fails and loses power, and a workload that holds the store to its promises on it.
+//! A simulated disk that fails and loses power, and a workload that checks the store's durability guarantees on it.
 //!
-//! Bottom up: an [`inode`] and a [`listing`] know what is synced and what is not; [`storage`] is all of them; the
-//! [`machine`] sees each call, fails some, and copies the storage as a crash at that point would leave it; [`disk`]
-//! puts that behind the engine's seam. The [`workload`] writes, [`promises`] keeps track of what must survive, and
-//! the [`audit`] opens each copy and compares. Meanwhile the [`surroundings`] may change the clock and remove files.
+//! From the bottom up: an [`inode`] (a file) and a [`listing`] (a directory) track what is synced, and [`storage`]
+//! holds all of them. The [`machine`] sees each call, injects faults, and copies the storage as a crash at that point
+//! would leave it. [`disk`] implements the engine's `Disk` trait on the machine. The [`workload`] writes, [`promises`]
+//! tracks what must survive, and the [`audit`] opens each copy and compares. [`surroundings`] changes the clock and
+//! removes files.
 
 mod audit;
 mod disk;

@@ -1,4 +1,4 @@
-//! What the store has been told, and so which contents it may have after a crash.
+//! Tracks the commits and syncs so far, which determine the contents that the store may have after a crash.
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -17,7 +17,7 @@ pub struct State {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Loss {
     Nothing,
-    /// What a failed sync left in the page cache alone. The rest is no more synced than it was.
+    /// Only data that a failed sync left unwritten in the page cache. Other unsynced data survives, still unsynced.
     Evicted,
     Unsynced,
 }
@@ -26,12 +26,12 @@ pub enum Loss {
 pub struct Promises {
     /// From the last synced commit to the last acknowledged one.
     commits: Vec<Rc<State>>,
-    /// Commits that are under way or have failed. Each may yet turn up, until a later one succeeds.
-    unsure: Vec<Rc<State>>,
+    /// Commits that are in progress or have failed. Each may still become visible, until a later commit succeeds.
+    in_doubt: Vec<Rc<State>>,
     /// Whether anything has been committed. Until then, a power cut may undo the creation of the store.
     pub store_exists: bool,
-    /// Damage to the log below this position must not pass for a torn tail.
-    pub marked_through: u64,
+    /// Damage to the log below this position must not be mistaken for a torn tail.
+    pub min_watermark: u64,
     pub backup: BackupPromises,
 }
 
@@ -49,7 +49,7 @@ impl Promises {
         let empty =
             Rc::new(State { contents: Contents { may_drop_namespaces, ..Contents::default() }, ..State::default() });
         let backup = BackupPromises { later: vec![empty.clone()], ..BackupPromises::default() };
-        Self { commits: vec![empty], unsure: Vec::new(), store_exists: false, marked_through: 0, backup }
+        Self { commits: vec![empty], in_doubt: Vec::new(), store_exists: false, min_watermark: 0, backup }
     }
 
     pub fn current(&self) -> &Rc<State> {
@@ -57,12 +57,12 @@ impl Promises {
     }
 
     pub fn begin(&mut self, next: Rc<State>) {
-        self.unsure.push(next);
+        self.in_doubt.push(next);
     }
 
     pub fn acknowledge(&mut self, next: Rc<State>) {
         self.store_exists = true;
-        self.unsure.clear();
+        self.in_doubt.clear();
         self.advance(next);
     }
 
@@ -76,15 +76,16 @@ impl Promises {
         self.commits.drain(..self.commits.len().saturating_sub(unsynced + 1));
     }
 
-    /// Checks the contents that a restart found, and goes on from them.
+    /// Checks the contents found after a restart, and makes them the current state.
     pub fn resume(&mut self, found: &Contents, loss: Loss) {
         let oldest = if loss == Loss::Nothing { self.commits.len() - 1 } else { 0 };
         let matches = |state: &&Rc<State>| state.contents.allows(found);
         // Several commits may have had these contents. Only the earliest is sure to have survived.
-        let Some(state) = self.commits[oldest..].iter().chain(&self.unsure).find(matches).cloned() else {
-            let (synced, current) = (&self.commits[0].contents, &self.current().contents);
+        let Some(state) = self.commits[oldest..].iter().chain(&self.in_doubt).find(matches).cloned() else {
+            let synced = &self.commits[0].contents;
+            let current = &self.current().contents;
             panic!(
-                "the store holds no prefix of its commits that it may (loss: {loss:?})\n\
+                "the store holds no allowed prefix of its commits (loss: {loss:?})\n\
                  against the last synced commit: {}\nagainst the last acknowledged one: {}",
                 found.difference_from(synced),
                 found.difference_from(current),
@@ -92,8 +93,8 @@ impl Promises {
         };
         match loss {
             Loss::Nothing => {}
-            Loss::Evicted => self.unsure.extend(self.commits.iter().cloned()),
-            Loss::Unsynced => (self.commits, self.unsure) = (Vec::new(), Vec::new()),
+            Loss::Evicted => self.in_doubt.extend(self.commits.iter().cloned()),
+            Loss::Unsynced => (self.commits, self.in_doubt) = (Vec::new(), Vec::new()),
         }
         let contents = Contents { may_drop_namespaces: state.contents.may_drop_namespaces, ..found.clone() };
         self.advance(Rc::new(State { contents, ids: state.ids.clone() }));
@@ -102,7 +103,7 @@ impl Promises {
     /// Removes what has expired from every state.
     pub fn expire(&mut self, now: u64) {
         let BackupPromises { complete, later, .. } = &mut self.backup;
-        for state in self.commits.iter_mut().chain(&mut self.unsure).chain(complete).chain(later) {
+        for state in self.commits.iter_mut().chain(&mut self.in_doubt).chain(complete).chain(later) {
             if state.contents.has_expired_keys(now) {
                 Rc::make_mut(state).contents.expire(now);
             }

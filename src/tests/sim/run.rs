@@ -1,4 +1,4 @@
-//! One seeded life of a store: its calls, the audit of each crash tried during them, and its restarts.
+//! One seeded run of a store: its calls, the audit of each crash simulated during them, and its restarts.
 
 use std::collections::HashSet;
 use std::num::NonZeroU64;
@@ -23,14 +23,15 @@ use crate::fs::Reservation;
 use crate::tests::contents::Contents;
 use crate::tests::draw;
 
-/// Makes records of 64 bytes, so that each sector starts with one and an old record can follow on from a new one.
+/// This value length makes 64-byte records. Each sector then starts with a record, and a stale record can start exactly
+/// where a new one ends.
 pub const ALIGNED_LEN: usize = 47;
 
 const SIZE_LIMIT: u64 = 80 << 10;
 
 pub struct Run {
     pub disk: SimDisk,
-    /// How often the run goes on from a crash that it has tried, in place of the call that the crash interrupts.
+    /// The probability that the run continues from a simulated crash, instead of from the call that it interrupted.
     pub restart_odds: f64,
     /// The fingerprints of the crash states that have been audited.
     pub audited: HashSet<u64>,
@@ -45,7 +46,7 @@ pub struct Run {
     pub(super) clock: Arc<AtomicU64>,
     /// If set, all values have this length, so that a new record often ends where an old one did.
     pub(super) value_len: Option<usize>,
-    /// If set, values can shrink, and most opens compress them.
+    /// If set, values are compressible, and most opens turn compression on.
     pub compresses: bool,
     /// If set, most opens have a size limit.
     pub may_evict: bool,
@@ -53,14 +54,15 @@ pub struct Run {
     pub(super) options: Options,
     tuning: Tuning,
     /// Commits in a row that the only writer has acknowledged.
-    streak: u64,
+    consecutive_commits: u64,
     /// How many calls to the disk had failed when the writers were opened.
     errors_at_open: usize,
     pub needs_reopen: bool,
-    /// A backup of a store that could not sync has commits that a crash may take from the store. The next is then refused.
+    /// If the store could not sync, its backup may have commits that the store loses in a crash. The next backup is
+    /// then refused unless it is forced.
     pub(super) backup_may_be_ahead: bool,
-    /// The crash to go on from once this step is over.
-    pub(super) next_life: Option<(Storage, Loss, Promises)>,
+    /// The crash to restart from when this step ends.
+    pub(super) pending_restart: Option<(Storage, Loss, Promises)>,
 }
 
 fn loss_in(crash: Crash) -> Loss {
@@ -69,7 +71,8 @@ fn loss_in(crash: Crash) -> Loss {
 
 impl Run {
     pub fn new(seed: u64, plan: Plan) -> Self {
-        let (mut rng, clock) = (Rng::with_seed(seed), Arc::new(AtomicU64::new(1_000_000)));
+        let mut rng = Rng::with_seed(seed);
+        let clock = Arc::new(AtomicU64::new(1_000_000));
         let file_system = FileSystem {
             has_fallocate: rng.u8(..5) != 0,
             reservation: match rng.u8(..8) {
@@ -77,7 +80,8 @@ impl Run {
                 1 | 2 => Reservation::UntilCloned,
                 _ => Reservation::Firm,
             },
-            // Too little for mapping a file that can be cloned, too little for preparing ahead, and plenty.
+            // The sizes are: too little to map a file that can be cloned, too little to prepare the log ahead, and
+            // plenty.
             free_bytes: rng.choice([128 << 20, 512 << 20, 8 << 30, 8 << 30]).unwrap(),
             has_hard_links: rng.u8(..4) != 0,
             ..FileSystem::ORDINARY
@@ -111,11 +115,11 @@ impl Run {
             compresses: false,
             options: Options::default(),
             tuning,
-            streak: 0,
+            consecutive_commits: 0,
             errors_at_open: 0,
             needs_reopen: false,
             backup_may_be_ahead: false,
-            next_life: None,
+            pending_restart: None,
             rng,
         }
     }
@@ -128,7 +132,7 @@ impl Run {
         self.disk.machine().plan.errors
     }
 
-    /// Makes a call, and audits the crashes tried during it. It may fail only if the disk has.
+    /// Makes a call, and audits the crashes simulated during it. The call may fail only if a disk call has failed.
     pub(super) fn attempt<T>(&mut self, call: impl FnOnce(&mut Self) -> Result<T>) -> Option<T> {
         let errors = self.errors();
         let outcome = call(self);
@@ -144,11 +148,11 @@ impl Run {
             ErrorKind::Conflict if self.may_evict => {}
             _ => panic!("a call failed with no cause: {error}"),
         }
-        self.streak = 0;
+        self.consecutive_commits = 0;
         None
     }
 
-    /// Makes a call that is to change the store as `change` does, in one commit. Returns whether it worked.
+    /// Calls `write`, which must make one commit with the same effect as `change`. Returns whether it succeeded.
     pub(super) fn commit(&mut self, change: impl FnOnce(&mut State), write: impl FnOnce() -> Result<()>) -> bool {
         self.audit();
         let mut next = State::clone(self.promises.current());
@@ -164,10 +168,10 @@ impl Run {
             return false;
         }
         self.promises.acknowledge(next);
-        self.streak += u64::from(self.writers.len() == 1);
+        self.consecutive_commits += u64::from(self.writers.len() == 1);
         match self.options.sync_every.map(NonZeroU64::get) {
             _ if self.options.sync == SyncMode::Always => self.promises.sync_all_but(0),
-            Some(every) if self.streak >= every => self.promises.sync_all_but(every as usize - 1),
+            Some(every) if self.consecutive_commits >= every => self.promises.sync_all_but(every as usize - 1),
             _ => {}
         }
         true
@@ -175,7 +179,7 @@ impl Run {
 
     /// Reads the store through each writer, unless that has to be reopened first.
     pub(super) fn check_contents(&mut self, mut loss: Loss) {
-        self.disk.machine().is_quiet = true;
+        self.disk.machine().faults_paused = true;
         for db in &self.writers {
             match Contents::of(db) {
                 Ok(found) => self.promises.resume(&found, std::mem::replace(&mut loss, Loss::Nothing)),
@@ -183,22 +187,24 @@ impl Run {
                 Err(error) => panic!("the store cannot be read: {error}"),
             }
         }
-        self.disk.machine().is_quiet = false;
+        self.disk.machine().faults_paused = false;
     }
 
     /// Audits the crashes that have been tried since the promises last changed.
     pub(super) fn audit(&mut self) {
         let (crashes, file_system) = {
             let mut machine = self.disk.machine();
-            machine.notice_stores();
-            assert_eq!(machine.bad_store, None);
+            machine.apply_mapped_writes();
+            assert_eq!(machine.bad_mapped_write, None);
             (std::mem::take(&mut machine.crashes), machine.file_system)
         };
         for (crash, storage) in crashes {
-            let (loss, promises, rng) = (loss_in(crash), self.promises.clone(), &mut self.audit_rng);
+            let loss = loss_in(crash);
+            let promises = self.promises.clone();
+            let rng = &mut self.audit_rng;
             self.audited.insert(storage.fingerprint());
-            if self.next_life.is_none() && rng.f64() < self.restart_odds {
-                self.next_life = Some((storage.after_kill(), loss, promises.clone()));
+            if self.pending_restart.is_none() && rng.f64() < self.restart_odds {
+                self.pending_restart = Some((storage.after_kill(), loss, promises.clone()));
             }
             let disk = SimDisk::boot(storage, file_system, Plan::default(), rng.u64(..));
             Audit { disk, loss, promises, options: &self.options, tuning: &self.tuning, rng }.run();
@@ -212,19 +218,19 @@ impl Run {
         self.audit();
     }
 
-    /// Ends a step: tries a crash now that its promises are made, and restarts if that is due.
-    pub(super) fn settle(&mut self) {
-        self.disk.machine().perhaps_crash();
+    /// Ends a step: may simulate a crash after the step's commits were acknowledged, and restarts if one is pending.
+    pub(super) fn finish_step(&mut self) {
+        self.disk.machine().maybe_crash();
         self.audit();
-        while let Some((storage, loss, promises)) = self.next_life.take() {
+        while let Some((storage, loss, promises)) = self.pending_restart.take() {
             self.promises = promises;
             self.boot(storage, loss);
         }
-        // Promises are exact again once they know what has been evicted.
+        // Read the store, so that the promises reflect which keys have been evicted.
         if self.may_evict && !self.needs_reopen {
             self.check_contents(Loss::Nothing);
             // That counts as a commit, though `sync_every` does not count it.
-            self.streak = 0;
+            self.consecutive_commits = 0;
         }
     }
 
@@ -242,10 +248,12 @@ impl Run {
             (std::mem::take(&mut machine.plan), machine.file_system)
         };
         (self.snapshot, self.follower) = (None, None);
-        self.writers.drain(..).for_each(|db| db.instance.maintenance().unwrap().abandon());
+        for db in self.writers.drain(..) {
+            db.instance.maintenance().unwrap().abandon();
+        }
         self.disk = SimDisk::boot(storage, file_system, plan, self.rng.u64(..));
         if loss != Loss::Nothing {
-            // A kill during the open must not be held to more than the earlier crash has left.
+            // Record what the crash has left first, so that a kill during the open is not expected to preserve more.
             let copy = self.disk.after(Crash::Kill);
             self.options.max_size = None;
             let found = Contents::of(&self.open_on(copy).unwrap()).unwrap();
@@ -270,13 +278,21 @@ impl Run {
         let drawn: Options = draw::options(rng).parse().unwrap();
         self.options = Options {
             // A real limit would make each audit slow.
-            max_size: NonZeroU64::new(SIZE_LIMIT)
-                .filter(|_| self.may_evict && (drawn.max_size.is_some() || rng.bool())),
+            max_size: if self.may_evict && (drawn.max_size.is_some() || rng.bool()) {
+                NonZeroU64::new(SIZE_LIMIT)
+            } else {
+                None
+            },
             compression: if self.compresses && rng.u8(..4) != 0 { Compression::Zstd } else { Compression::Off },
             ..drawn
         };
-        (self.streak, self.errors_at_open, self.needs_reopen) = (0, self.errors(), false);
-        (0..if self.options.shared { 2 } else { 1 }).for_each(|_| self.add_writer());
+        self.consecutive_commits = 0;
+        self.errors_at_open = self.errors();
+        self.needs_reopen = false;
+        let writers = if self.options.shared { 2 } else { 1 };
+        for _ in 0..writers {
+            self.add_writer();
+        }
     }
 
     pub(super) fn add_writer(&mut self) {

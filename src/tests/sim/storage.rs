@@ -48,7 +48,7 @@ impl Storage {
         self.inodes.values_mut().map(Inode::evict).filter(|&has_changed| has_changed).count() > 0
     }
 
-    /// Equal for two storages whose files are the same, those that hold no data aside.
+    /// Returns a hash of the files' names and contents, without the control page and the reserve.
     pub fn fingerprint(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
         for (name, inode) in self.listings.values().flat_map(Listing::names) {

@@ -1,4 +1,4 @@
-//! The steps of a run. Between them they use every way of changing a store.
+//! The steps of a run. Together they cover every way of changing a store.
 
 use std::ops::ControlFlow;
 use std::time::Duration;
@@ -29,16 +29,16 @@ pub enum Step {
     Snapshot,
     LetTimePass,
     Sync,
-    Chores,
+    Maintain,
     Compact,
     Backup,
     Reopen,
     Crash(Crash),
-    /// These are not among the random steps.
+    /// This step and the ones below are never chosen by `random_step`.
     Follow,
     SetClockAhead,
     SetClockBack,
-    LoseSpareFile,
+    RemoveOptionalFile,
 }
 
 impl Step {
@@ -55,7 +55,7 @@ impl Step {
         (Self::Snapshot, 2),
         (Self::LetTimePass, 5),
         (Self::Sync, 6),
-        (Self::Chores, 7),
+        (Self::Maintain, 7),
         (Self::Compact, 2),
         (Self::Backup, 3),
         (Self::Reopen, 2),
@@ -64,7 +64,7 @@ impl Step {
     ];
 }
 
-/// A put, or without a value a delete.
+/// A put, or a delete if there is no value.
 #[derive(Clone)]
 struct Edit {
     namespace: &'static str,
@@ -113,7 +113,7 @@ impl Run {
         }
         self.perform(step);
         self.prepare_logs();
-        self.settle();
+        self.finish_step();
     }
 
     /// Does now and then what each writer's background task would do between two commits.
@@ -149,12 +149,12 @@ impl Run {
             Step::SetClockAhead => self.advance_clock(1 << 35),
             Step::SetClockBack => self.set_clock_back(),
             Step::Follow => self.follow()?,
-            Step::LoseSpareFile => self.lose_spare_file()?,
+            Step::RemoveOptionalFile => self.remove_optional_file()?,
             Step::Sync => self.sync(&db)?,
-            Step::Chores => _ = self.attempt(|run| db.instance.maintenance()?.maintain(run.rng.bool()))?,
+            Step::Maintain => _ = self.attempt(|run| db.instance.maintenance()?.maintain(run.rng.bool()))?,
             // A progress callback cannot wait for room.
             Step::Compact if self.options.max_size.is_some() => self.attempt(|_| db.compact())?,
-            Step::Compact => self.beside_writes(|progress| db.compact_with_progress(progress))?,
+            Step::Compact => self.with_interleaved_writes(|progress| db.compact_with_progress(progress))?,
             Step::Backup => self.back_up(&db)?,
             Step::Reopen => self.reopen(),
             Step::Crash(crash) => self.crash(crash),
@@ -163,7 +163,8 @@ impl Run {
     }
 
     fn edit(&mut self, is_put: bool) -> Edit {
-        let (now, rng) = (self.now(), &mut self.rng);
+        let now = self.now();
+        let rng = &mut self.rng;
         let usual_len = draw::value_len(rng);
         let len = self.value_len.unwrap_or(if rng.u8(..) == 0 && !self.may_evict {
             rng.usize(30_000..80_000)
@@ -178,7 +179,7 @@ impl Run {
         let millis = (self.value_len.is_none() && rng.u8(..5) == 0).then(|| rng.u64(1..300));
         Edit {
             namespace: if self.value_len.is_some() { "" } else { rng.choice(NAMESPACES).unwrap() },
-            // Keys of 8 bytes are left to the records.
+            // Keys of 8 bytes are reserved for `insert_record`.
             key: format!(
                 "k{:0width$}",
                 rng.u8(..if self.may_evict { 60 } else { 12 }),
@@ -201,7 +202,9 @@ impl Run {
     fn commit_edits(&mut self, edits: &[Edit], id: Option<u64>, write: impl FnOnce() -> Result<()>) {
         self.commit(
             |state| {
-                edits.iter().for_each(|edit| state.contents.set(edit.namespace, &edit.key, edit.value.clone()));
+                for edit in edits {
+                    state.contents.set(edit.namespace, &edit.key, edit.value.clone());
+                }
                 state.ids.extend(id);
             },
             write,
@@ -235,17 +238,20 @@ impl Run {
     }
 
     fn write_batch(&mut self, db: &Db) -> Option<()> {
-        let (count, mut batch) =
-            (self.rng.choice([2, 5, 12, if self.may_evict { 20 } else { 45 }]).unwrap(), Batch::new());
+        let count = self.rng.choice([2, 5, 12, if self.may_evict { 20 } else { 45 }]).unwrap();
+        let mut batch = Batch::new();
         let edits = self.edits(db, count)?;
-        edits.iter().for_each(|edit| edit.add_to(&mut batch).unwrap());
+        for edit in &edits {
+            edit.add_to(&mut batch).unwrap();
+        }
         self.commit_edits(&edits, None, || db.write(&batch));
         Some(())
     }
 
     /// Inserts a record, deletes all earlier ones so that their ids would be free, and edits some keys.
     fn transact(&mut self, db: &Db) -> Option<()> {
-        let (mut edits, record) = (self.edits(db, 3)?, Edit { namespace: "", ..self.edit(true) });
+        let mut edits = self.edits(db, 3)?;
+        let record = Edit { namespace: "", ..self.edit(true) };
         let keys = self.promises.current().contents.values.keys().filter(|(_, key)| key.len() == 8);
         edits.extend(keys.map(|(_, key)| Edit { key: key.clone(), value: None, ..record.clone() }));
         let (transaction, id) = self.attempt(|_| {
@@ -264,18 +270,19 @@ impl Run {
 
     fn sync(&mut self, db: &Db) -> Option<()> {
         let synced = || db.instance.engine().unwrap().control().unwrap().get(Word::Synced);
-        let (errors, before) = (self.errors(), synced());
+        let errors = self.errors();
+        let before = synced();
         self.attempt(|_| db.sync())?;
         self.promises.sync_all_but(0);
-        // The mark may lag where an earlier sync had left nothing to do, or where it could not be written.
+        // The watermark may lag if an earlier sync left nothing to do, or if it could not be written.
         if synced() > before && self.errors() == errors {
-            self.promises.marked_through = synced();
+            self.promises.min_watermark = synced();
         }
         Some(())
     }
 
     /// Makes a long call, with commits in between its pieces of work.
-    fn beside_writes<T>(&mut self, call: impl FnOnce(OnProgress<'_>) -> Result<T>) -> Option<T> {
+    fn with_interleaved_writes<T>(&mut self, call: impl FnOnce(OnProgress<'_>) -> Result<T>) -> Option<T> {
         self.attempt(|run| {
             call(&mut |_| {
                 if !run.needs_reopen && run.rng.u8(..4) == 0 {
@@ -288,15 +295,17 @@ impl Run {
     }
 
     fn back_up(&mut self, db: &Db) -> Option<()> {
-        let (state, earlier) = (self.promises.current().clone(), self.promises.backup.later.len());
+        let state = self.promises.current().clone();
+        let earlier = self.promises.backup.later.len();
         self.promises.backup.is_interrupted = true;
         let word = |word| db.instance.engine().unwrap().control().unwrap().get(word);
-        let (is_forced, tail) = (self.backup_may_be_ahead, word(Word::Tail));
-        let outcome = self.beside_writes(|progress| match is_forced {
+        let is_forced = self.backup_may_be_ahead;
+        let tail = word(Word::Tail);
+        let outcome = self.with_interleaved_writes(|progress| match is_forced {
             true => db.force_backup_with_progress(BACKUP, progress),
             false => db.backup_with_progress(BACKUP, progress),
         });
-        let is_cut_short = outcome.is_none() || self.next_life.is_some();
+        let is_cut_short = outcome.is_none() || self.pending_restart.is_some();
         self.backup_may_be_ahead = word(Word::Synced) < tail || is_forced && is_cut_short;
         outcome?;
         let later = self.promises.backup.later.split_off(earlier);
