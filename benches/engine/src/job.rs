@@ -97,6 +97,7 @@ impl Job {
             memory_limit: None,
             shared: false,
             ordered: false,
+            durable: false,
             copies_out: false,
             hashkv_library: &self.settings.library,
             hashkv_options: &self.settings.options,

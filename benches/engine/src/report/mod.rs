@@ -73,7 +73,10 @@ fn scenario_table(results: &Results, scenario: &Scenario) -> String {
     let has_baseline = results.entry(scenario.name, Kind::Baseline).is_some_and(|entry| !entry.samples.is_empty());
 
     let mut header = vec![""];
-    header.extend(entries.iter().map(|(store, _)| if *store == Kind::Redb { "redb †" } else { store.name() }));
+    header.extend(entries.iter().map(|(store, _)| match store {
+        Kind::Redb if !scenario.syncs_every_store() => "redb †",
+        _ => store.name(),
+    }));
     if has_peers {
         header.push("× best peer");
     }

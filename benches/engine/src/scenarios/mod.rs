@@ -15,6 +15,7 @@ mod memory;
 mod options;
 mod processes;
 mod readers;
+mod redb_workload;
 mod scans;
 mod speed;
 mod threads;
@@ -43,6 +44,11 @@ impl Scenario {
     /// The scenario's stores. hashkv is always the first, and the baseline follows it.
     pub fn columns(&self) -> impl Iterator<Item = Kind> {
         [Hashkv, Baseline].into_iter().chain(self.stores[1..].iter().copied())
+    }
+
+    /// Whether every store syncs each of its commits.
+    pub fn syncs_every_store(&self) -> bool {
+        self.trials.iter().copied().flatten().all(|task| matches!(task, Task::RedbWorkload))
     }
 }
 
@@ -74,6 +80,10 @@ pub const ALL: &[&Scenario] = &[
     &Scenario {
         name: "ycsb", title: "YCSB A, B, C and F with zipfian keys",
         stores: Kind::ALL, runs: 1, trials: &[&[Task::Ycsb]],
+    },
+    &Scenario {
+        name: "redb-workload", title: "redb's workload, with every commit synced, keys of 24 bytes and values of 150",
+        stores: &[Hashkv, Sqlite, Lmdb, Rocksdb, Fjall, Redb], runs: 3, trials: &[&[Task::RedbWorkload]],
     },
     &Scenario {
         name: "scans", title: "Sorted scans with `ordered=true`, on half the keys",
@@ -265,6 +275,7 @@ pub enum Task {
     Batch,
     Transaction,
     Ycsb,
+    RedbWorkload,
     Values { len: usize },
     OnFileSystem(FileSystem),
     PutLatency,
@@ -321,7 +332,7 @@ impl Task {
             Self::LimitOnAndOff | Self::Traces | Self::FullCache { .. } => Some("max_size=1GiB"),
             Self::Compression { .. } | Self::RandomBytes { .. } => Some("compression=zstd"),
             Self::Growth(Dimension::Dictionaries) => Some("compression=zstd"),
-            Self::Growth(Dimension::Transaction) => Some("ordered=true"),
+            Self::RedbWorkload | Self::Growth(Dimension::Transaction) => Some("ordered=true"),
             _ => None,
         }
     }
@@ -333,6 +344,7 @@ pub fn perform(job: &Job) -> Result<()> {
         Task::Batch => speed::batch(job),
         Task::Transaction => speed::transaction(job),
         Task::Ycsb => speed::ycsb(job),
+        Task::RedbWorkload => redb_workload::measure(job),
         Task::Values { len } => speed::values(job, len),
         Task::PutLatency => latency::puts(job),
         Task::FixedRate => latency::puts_at_a_fixed_rate(job),

@@ -1,12 +1,13 @@
 //! Sorted scans, and inserts into a store that keeps its keys ordered.
 
+use std::fs;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use super::Task;
 use crate::job::Job;
-use crate::stores::{Kind, Setup};
+use crate::stores::{Hashkv, Kind, Setup};
 use crate::system::process::prefault_memory;
 use crate::workload::{Dataset, Driver, INITIAL_VERSION, KeyDistribution, Limit, Mix, repeat};
 
@@ -16,8 +17,9 @@ fn millis(time: Duration) -> f64 {
 
 pub fn sorted(job: &Job, percent: u64) -> Result<()> {
     let data = Dataset::standard(job.settings.keys * percent / 100);
-    let setup = Setup { ordered: true, ..job.setup(data) };
-    let open_figures = if job.store == Kind::Hashkv { load_and_reopen(job, &setup)? } else { Vec::new() };
+    let main_job = job.in_folder("main")?;
+    let setup = Setup { ordered: true, ..main_job.setup(data) };
+    let open_figures = if job.store == Kind::Hashkv { load_and_reopen(&main_job, &setup)? } else { Vec::new() };
     let store = job.store.open(&setup)?;
     let driver = Driver::new(&*store, data);
     if job.store != Kind::Hashkv {
@@ -28,10 +30,18 @@ pub fn sorted(job: &Job, percent: u64) -> Result<()> {
 
     let mut client = driver.client()?;
     for count in [10, 100] {
-        let phase = driver.next_phase();
-        let scans = repeat(job.read_limit(), |step| client.scan(phase.uniform_id(step), count).map(drop))?;
-        job.report(&format!("seek and read {count}, ns"), scans.nanos_each());
+        let nanos = time_seeks(job, &driver, |id| client.scan(id, count))?;
+        job.report(&format!("seek and read {count}, ns"), nanos);
     }
+    if store.has_scan_many() {
+        job.report("seek and read 100 in one call, ns", time_seeks(job, &driver, |id| client.scan_many(id, 100))?);
+    }
+    let after_compact = match job.store {
+        Kind::Hashkv => time_seeks_after_compact(&job.in_folder("compacted")?, data)?,
+        // The load has already left the peers compacted.
+        _ => time_seeks(job, &driver, |id| client.scan(id, 100))?,
+    };
+    job.report("seek and read 100 after compact, ns", after_compact);
 
     let distribution = KeyDistribution::zipfian(data.keys);
     let phase = driver.next_phase();
@@ -57,6 +67,31 @@ pub fn sorted(job: &Job, percent: u64) -> Result<()> {
         job.report(name, figure);
     }
     driver.scan_all(keys)
+}
+
+/// Returns the nanoseconds per call of `scan`, which gets the id of a random key to start from.
+fn time_seeks(job: &Job, driver: &Driver, mut scan: impl FnMut(u64) -> Result<u64>) -> Result<f64> {
+    let phase = driver.next_phase();
+    Ok(repeat(job.read_limit(), |step| scan(phase.uniform_id(step)).map(drop))?.nanos_each())
+}
+
+/// Loads, compacts, measures and removes a second hashkv store with the same contents. The first store must stay
+/// uncompacted for the phases that follow.
+fn time_seeks_after_compact(job: &Job, data: Dataset) -> Result<f64> {
+    let store = Hashkv::open(&Setup { ordered: true, ..job.setup(data) }, "")?;
+    let driver = Driver::new(&store, data);
+    driver.fill()?;
+    let mut client = driver.client()?;
+    // Build the ordered index first, as a store that is in use has one.
+    client.scan(0, 10)?;
+    store.compact()?;
+    // Also fills the page tables for the rewritten files.
+    driver.scan_all(data.keys)?;
+    let nanos = time_seeks(job, &driver, |id| client.scan(id, 100))?;
+    drop(client);
+    drop(store);
+    fs::remove_dir_all(&job.dir)?;
+    Ok(nanos)
 }
 
 /// Loads and closes the store. Only hashkv runs this, because only it builds its ordered index on the first scan and

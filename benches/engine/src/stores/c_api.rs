@@ -8,11 +8,16 @@ use std::path::Path;
 /// An opaque pointer that belongs to a C library.
 pub type Handle = *mut c_void;
 
-/// Declares `struct Api`, whose fields are the named functions, and `Api::load`.
+/// Declares `struct Api`, whose fields are the named functions, and `Api::load`. The field of an `optional`
+/// function is `None` if the library lacks it.
 macro_rules! c_api {
-    ($(fn $name:ident($($argument:ty),* $(,)?) $(-> $result:ty)?;)*) => {
+    (
+        $(fn $name:ident($($argument:ty),* $(,)?) $(-> $result:ty)?;)*
+        $(optional fn $optional:ident($($optional_argument:ty),*) -> $optional_result:ty;)*
+    ) => {
         struct Api {
             $($name: unsafe extern "C" fn($($argument),*) $(-> $result)?,)*
+            $($optional: Option<unsafe extern "C" fn($($optional_argument),*) -> $optional_result>,)*
         }
 
         impl Api {
@@ -24,7 +29,10 @@ macro_rules! c_api {
                     let library = libloading::Library::new(file)
                         .with_context(|| format!("cannot load {}", file.display()))?;
                     let library = std::mem::ManuallyDrop::new(library);
-                    Ok(Self { $($name: *library.get(stringify!($name))?,)* })
+                    Ok(Self {
+                        $($name: *library.get(stringify!($name))?,)*
+                        $($optional: library.get(stringify!($optional)).ok().map(|symbol| *symbol),)*
+                    })
                 }
             }
         }

@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use fjall::config::{HashRatioPolicy, PinningPolicy};
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode};
 
-use super::{Pairs, Session, Setup, Store, Visit};
+use super::{Keys, Pairs, Session, Setup, Store, Visit, VisitPair};
 
 pub const SETTINGS: &str = "Journal handed to the kernel at each write, a cache that holds \
     everything, hash-indexed blocks, pinned filters and indexes, no compression, key-value \
@@ -13,6 +13,7 @@ pub const SETTINGS: &str = "Journal handed to the kernel at each write, a cache 
 pub struct Fjall {
     keyspace: Keyspace,
     db: Database,
+    durable: bool,
 }
 
 impl Fjall {
@@ -26,7 +27,14 @@ impl Fjall {
                 .index_block_pinning_policy(PinningPolicy::all(true))
                 .with_kv_separation((setup.data.value_len >= 4096).then(KvSeparationOptions::default))
         })?;
-        Ok(Self { keyspace, db })
+        Ok(Self { keyspace, db, durable: setup.durable })
+    }
+
+    fn sync_if_durable(&self) -> Result<()> {
+        if self.durable {
+            self.db.persist(PersistMode::SyncData)?;
+        }
+        Ok(())
     }
 }
 
@@ -43,11 +51,16 @@ impl Store for Fjall {
     fn fills_faster_in_batches(&self) -> bool {
         true
     }
+
+    fn compact_and_close(self: Box<Self>) -> Result<()> {
+        self.settle()
+    }
 }
 
 impl Session for &Fjall {
     fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        Ok(self.keyspace.insert(key, value)?)
+        self.keyspace.insert(key, value)?;
+        self.sync_if_durable()
     }
 
     fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
@@ -56,11 +69,33 @@ impl Session for &Fjall {
         Ok(true)
     }
 
+    fn scan(&mut self, start: &[u8], count: u64, visit: VisitPair) -> Result<()> {
+        for entry in self.keyspace.range(start..).take(count as usize) {
+            let (key, value) = entry.into_inner()?;
+            visit(&key, &value);
+        }
+        Ok(())
+    }
+
+    fn count(&mut self) -> Result<u64> {
+        Ok(self.keyspace.len()? as u64)
+    }
+
     fn put_batch(&mut self, pairs: Pairs) -> Result<()> {
         let mut batch = self.db.batch();
         for (key, value) in pairs {
             batch.insert(&self.keyspace, key, value);
         }
-        Ok(batch.commit()?)
+        batch.commit()?;
+        self.sync_if_durable()
+    }
+
+    fn delete_batch(&mut self, keys: Keys) -> Result<()> {
+        let mut batch = self.db.batch();
+        for key in keys {
+            batch.remove(&self.keyspace, key);
+        }
+        batch.commit()?;
+        self.sync_if_durable()
     }
 }

@@ -112,6 +112,8 @@ pub struct Setup<'a> {
     pub shared: bool,
     /// There will be sorted scans.
     pub ordered: bool,
+    /// Every commit is synced before it returns. The floor, Tkrzw and CandyStore ignore this.
+    pub durable: bool,
     /// Gets copy the value, even if the store supports zero-copy reads.
     pub copies_out: bool,
     pub hashkv_library: &'a Path,
@@ -134,6 +136,12 @@ impl Setup<'_> {
 pub trait Store: Sync {
     fn session(&self) -> Result<Box<dyn Session + '_>>;
 
+    /// A session for reads alone. If the store needs a transaction to read, the session keeps one open throughout, and
+    /// does not see later commits.
+    fn read_session(&self) -> Result<Box<dyn Session + '_>> {
+        self.session()
+    }
+
     /// Finishes the background work left by a load, so that it does not slow down the timed reads.
     fn settle(&self) -> Result<()> {
         Ok(())
@@ -142,8 +150,19 @@ pub trait Store: Sync {
     fn fills_faster_in_batches(&self) -> bool {
         false
     }
+
+    /// Whether [`Session::scan_many`] works. An older build of hashkv lacks the function for it.
+    fn has_scan_many(&self) -> bool {
+        true
+    }
+
+    /// Makes the store's files as small as it can. It takes the store, because LMDB has to replace its file.
+    fn compact_and_close(self: Box<Self>) -> Result<()> {
+        bail!("compaction is not measured for this store")
+    }
 }
 
+pub type Keys<'a, 'b> = &'a mut dyn Iterator<Item = &'b [u8]>;
 pub type Pairs<'a, 'b> = &'a mut dyn Iterator<Item = (&'b [u8], &'b [u8])>;
 /// A callback that borrows the value that was found.
 pub type Visit<'a> = &'a mut dyn FnMut(&[u8]);
@@ -168,8 +187,23 @@ pub trait Session {
         bail!("scans are not measured for this store")
     }
 
+    /// Like [`Session::scan`], but asks for all the entries in one call if the store has such a call.
+    fn scan_many(&mut self, start: &[u8], count: u64, visit: VisitPair) -> Result<()> {
+        self.scan(start, count, visit)
+    }
+
+    /// Returns the exact number of keys.
+    fn count(&mut self) -> Result<u64> {
+        bail!("counts are not measured for this store")
+    }
+
     fn put_batch(&mut self, _pairs: Pairs) -> Result<()> {
         bail!("batches are not measured for this store")
+    }
+
+    /// Removes keys that exist, in one commit.
+    fn delete_batch(&mut self, _keys: Keys) -> Result<()> {
+        bail!("deletes are not measured for this store")
     }
 
     /// Reads both keys and writes both values in one transaction.

@@ -1,17 +1,25 @@
 //! redb.
 
-use anyhow::Result;
-use redb::{Database, Durability, ReadableDatabase, TableDefinition};
+use anyhow::{Result, bail};
+use redb::{
+    CompactionMode, Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata, Table,
+    TableDefinition,
+};
 
-use super::{Pairs, Session, Setup, Store, Visit};
+use super::{Keys, Pairs, Session, Setup, Store, Visit, VisitPair};
 
 pub const SETTINGS: &str = "`Durability::None` and a cache that holds everything. **These \
     commits do not survive a kill.** Its only level that does calls fsync on every commit, so it \
     gets the quicker setting and promises less than the others.";
 
-const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("bench");
+type Bytes = &'static [u8];
 
-pub struct Redb(Database);
+const TABLE: TableDefinition<Bytes, Bytes> = TableDefinition::new("bench");
+
+pub struct Redb {
+    db: Database,
+    durability: Durability,
+}
 
 impl Redb {
     pub fn open(setup: &Setup) -> Result<Self> {
@@ -20,7 +28,19 @@ impl Redb {
         let txn = db.begin_write()?;
         txn.open_table(TABLE)?;
         txn.commit()?;
-        Ok(Self(db))
+        let durability = if setup.durable { Durability::Immediate } else { Durability::None };
+        Ok(Self { db, durability })
+    }
+
+    fn reader(&self) -> Result<RedbReader> {
+        Ok(RedbReader(self.db.begin_read()?.open_table(TABLE)?))
+    }
+
+    fn write(&self, body: impl FnOnce(&mut Table<Bytes, Bytes>) -> Result<()>) -> Result<()> {
+        let mut txn = self.db.begin_write()?;
+        txn.set_durability(self.durability)?;
+        body(&mut txn.open_table(TABLE)?)?;
+        Ok(txn.commit()?)
     }
 }
 
@@ -29,13 +49,22 @@ impl Store for Redb {
         Ok(Box::new(self))
     }
 
+    fn read_session(&self) -> Result<Box<dyn Session + '_>> {
+        Ok(Box::new(self.reader()?))
+    }
+
     /// A durable commit empties the write buffer and frees the pages that the non-durable commits replaced.
     fn settle(&self) -> Result<()> {
-        Ok(self.0.begin_write()?.commit()?)
+        Ok(self.db.begin_write()?.commit()?)
     }
 
     fn fills_faster_in_batches(&self) -> bool {
         true
+    }
+
+    fn compact_and_close(mut self: Box<Self>) -> Result<()> {
+        self.db.compact(CompactionMode::Maximum)?;
+        Ok(())
     }
 }
 
@@ -45,20 +74,55 @@ impl Session for &Redb {
     }
 
     fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
-        let table = self.0.begin_read()?.open_table(TABLE)?;
-        let Some(value) = redb::ReadableTable::get(&table, key)? else { return Ok(false) };
+        self.reader()?.get(key, visit)
+    }
+
+    fn scan(&mut self, start: &[u8], count: u64, visit: VisitPair) -> Result<()> {
+        self.reader()?.scan(start, count, visit)
+    }
+
+    fn put_batch(&mut self, pairs: Pairs) -> Result<()> {
+        self.write(|table| {
+            for (key, value) in pairs {
+                table.insert(key, value)?;
+            }
+            Ok(())
+        })
+    }
+
+    fn delete_batch(&mut self, keys: Keys) -> Result<()> {
+        self.write(|table| {
+            for key in keys {
+                table.remove(key)?;
+            }
+            Ok(())
+        })
+    }
+}
+
+/// The table in one read transaction.
+struct RedbReader(ReadOnlyTable<Bytes, Bytes>);
+
+impl Session for RedbReader {
+    fn put(&mut self, _key: &[u8], _value: &[u8]) -> Result<()> {
+        bail!("a read session cannot write")
+    }
+
+    fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
+        let Some(value) = self.0.get(key)? else { return Ok(false) };
         visit(value.value());
         Ok(true)
     }
 
-    fn put_batch(&mut self, pairs: Pairs) -> Result<()> {
-        let mut txn = self.0.begin_write()?;
-        txn.set_durability(Durability::None)?;
-        let mut table = txn.open_table(TABLE)?;
-        for (key, value) in pairs {
-            table.insert(key, value)?;
+    fn scan(&mut self, start: &[u8], count: u64, visit: VisitPair) -> Result<()> {
+        for entry in self.0.range(start..)?.take(count as usize) {
+            let (key, value) = entry?;
+            visit(key.value(), value.value());
         }
-        drop(table);
-        Ok(txn.commit()?)
+        Ok(())
+    }
+
+    fn count(&mut self) -> Result<u64> {
+        Ok(self.0.len()?)
     }
 }

@@ -7,7 +7,7 @@ use std::ptr::{null, null_mut};
 use anyhow::{Result, ensure};
 
 use super::c_api::{Handle, c_api, c_path, c_text};
-use super::{Pairs, Session, Setup, Store, Visit, VisitPair};
+use super::{Keys, Pairs, Session, Setup, Store, Visit, VisitPair};
 
 pub const SETTINGS: &str = "Write-ahead log without fsync, `OptimizeForPointLookup` with a block \
     cache that holds everything, no compression, cached blob files for values from 4 KiB, pinned reads. \
@@ -21,6 +21,7 @@ c_api! {
     fn rocksdb_get_options_from_string(Handle, *const c_char, Handle, ErrorSlot);
     fn rocksdb_readoptions_create() -> Handle;
     fn rocksdb_writeoptions_create() -> Handle;
+    fn rocksdb_writeoptions_set_sync(Handle, u8);
     fn rocksdb_open(Handle, *const c_char, ErrorSlot) -> Handle;
     fn rocksdb_close(Handle);
     fn rocksdb_put(Handle, Handle, *const u8, usize, *const u8, usize, ErrorSlot);
@@ -38,6 +39,7 @@ c_api! {
     fn rocksdb_iter_destroy(Handle);
     fn rocksdb_writebatch_create() -> Handle;
     fn rocksdb_writebatch_put(Handle, *const u8, usize, *const u8, usize);
+    fn rocksdb_writebatch_delete(Handle, *const u8, usize);
     fn rocksdb_writebatch_destroy(Handle);
     fn rocksdb_write(Handle, Handle, Handle, ErrorSlot);
     fn rocksdb_compact_range(Handle, *const u8, usize, *const u8, usize);
@@ -84,13 +86,27 @@ impl Rocksdb {
             let (base, options) = ((api.rocksdb_options_create)(), (api.rocksdb_options_create)());
             (api.rocksdb_options_optimize_for_point_lookup)(base, cache_bytes.div_ceil(1 << 20));
             checked(|error| (api.rocksdb_get_options_from_string)(base, tuning.as_ptr(), options, error))?;
+            let write_options = (api.rocksdb_writeoptions_create)();
+            (api.rocksdb_writeoptions_set_sync)(write_options, setup.durable.into());
             Ok(Self {
                 db: checked(|error| (api.rocksdb_open)(options, path.as_ptr(), error))?,
                 read_options: (api.rocksdb_readoptions_create)(),
-                write_options: (api.rocksdb_writeoptions_create)(),
+                write_options,
                 api,
             })
         }
+    }
+
+    /// Commits the operations that `fill` adds to a new batch.
+    fn write_batch(&self, fill: impl FnOnce(Handle)) -> Result<()> {
+        let api = &self.api;
+        // SAFETY: the database is open, and the batch is destroyed after its last use.
+        checked(|error| unsafe {
+            let batch = (api.rocksdb_writebatch_create)();
+            fill(batch);
+            (api.rocksdb_write)(self.db, self.write_options, batch, error);
+            (api.rocksdb_writebatch_destroy)(batch);
+        })
     }
 }
 
@@ -114,6 +130,10 @@ impl Store for Rocksdb {
 
     fn fills_faster_in_batches(&self) -> bool {
         true
+    }
+
+    fn compact_and_close(self: Box<Self>) -> Result<()> {
+        self.settle()
     }
 }
 
@@ -189,17 +209,30 @@ impl Session for RocksdbSession<'_> {
         Ok(())
     }
 
+    /// RocksDB keeps only an estimate, so an exact count reads every key.
+    fn count(&mut self) -> Result<u64> {
+        let mut count = 0;
+        self.scan(b"", u64::MAX, &mut |_, _| count += 1)?;
+        Ok(count)
+    }
+
     fn put_batch(&mut self, pairs: Pairs) -> Result<()> {
-        let api = &self.store.api;
         let add = self.store.api.rocksdb_writebatch_put;
-        // SAFETY: the batch copies what it is given, and is destroyed after its last use.
-        checked(|error| unsafe {
-            let batch = (api.rocksdb_writebatch_create)();
+        self.store.write_batch(|batch| {
             for (key, value) in pairs {
-                add(batch, key.as_ptr(), key.len(), value.as_ptr(), value.len());
+                // SAFETY: the batch is live, and copies what it is given.
+                unsafe { add(batch, key.as_ptr(), key.len(), value.as_ptr(), value.len()) };
             }
-            (api.rocksdb_write)(self.store.db, self.store.write_options, batch, error);
-            (api.rocksdb_writebatch_destroy)(batch);
+        })
+    }
+
+    fn delete_batch(&mut self, keys: Keys) -> Result<()> {
+        let add = self.store.api.rocksdb_writebatch_delete;
+        self.store.write_batch(|batch| {
+            for key in keys {
+                // SAFETY: the batch is live, and copies what it is given.
+                unsafe { add(batch, key.as_ptr(), key.len()) };
+            }
         })
     }
 }

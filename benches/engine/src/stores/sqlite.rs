@@ -7,7 +7,7 @@ use std::ptr;
 use anyhow::{Result, ensure};
 
 use super::c_api::{Handle, c_api, c_path, c_text};
-use super::{Pairs, Session, Setup, Store, Visit};
+use super::{Keys, Pairs, Session, Setup, Store, Visit, VisitPair};
 
 pub const SETTINGS: &str = "`journal_mode=WAL`, `synchronous=OFF`, a mapping of the whole file unless cold, and a \
     checkpoint every 10,000 pages. One table, `WITHOUT ROWID` for small values. Each thread has its own connection \
@@ -33,6 +33,7 @@ c_api! {
     fn sqlite3_reset(Handle) -> i32;
     fn sqlite3_column_blob(Handle, i32) -> *const u8;
     fn sqlite3_column_bytes(Handle, i32) -> i32;
+    fn sqlite3_column_int64(Handle, i32) -> i64;
 }
 
 pub struct Sqlite {
@@ -47,14 +48,18 @@ struct Connection<'a> {
     db: Handle,
     put: Handle,
     get: Handle,
+    scan: Handle,
+    count: Handle,
+    delete: Handle,
 }
 
 impl Sqlite {
     pub fn open(setup: &Setup) -> Result<Self> {
         let layout = if setup.data.pair_len() as u64 <= SMALL_ROW_LEN { "WITHOUT ROWID" } else { "" };
         let mapped_bytes = if setup.cold { 0 } else { 1u64 << 40 };
+        let synchronous = if setup.durable { "FULL" } else { "OFF" };
         let preamble = CString::new(format!(
-            "PRAGMA busy_timeout=60000; PRAGMA journal_mode=WAL; PRAGMA synchronous=OFF;
+            "PRAGMA busy_timeout=60000; PRAGMA journal_mode=WAL; PRAGMA synchronous={synchronous};
              PRAGMA wal_autocheckpoint=10000; PRAGMA mmap_size={mapped_bytes}; PRAGMA cache_size=-{};
              CREATE TABLE IF NOT EXISTS entries (key BLOB PRIMARY KEY, value BLOB) {layout};",
             setup.cache_bytes() >> 10,
@@ -67,7 +72,8 @@ impl Sqlite {
 
     fn connect(&self) -> Result<Connection<'_>> {
         let null = ptr::null_mut();
-        let mut connection = Connection { api: &self.api, db: null, put: null, get: null };
+        let mut connection =
+            Connection { api: &self.api, db: null, put: null, get: null, scan: null, count: null, delete: null };
         // SAFETY: the path outlives the call, and the connection closes the handle when it is dropped.
         let status =
             unsafe { (self.api.sqlite3_open_v2)(self.path.as_ptr(), &mut connection.db, OPEN_FLAGS, ptr::null()) };
@@ -76,6 +82,9 @@ impl Sqlite {
         connection.put =
             connection.prepare(c"INSERT INTO entries VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET value = ?2")?;
         connection.get = connection.prepare(c"SELECT value FROM entries WHERE key = ?1")?;
+        connection.scan = connection.prepare(c"SELECT key, value FROM entries WHERE key >= ?1 ORDER BY key")?;
+        connection.count = connection.prepare(c"SELECT count(*) FROM entries")?;
+        connection.delete = connection.prepare(c"DELETE FROM entries WHERE key = ?1")?;
         Ok(connection)
     }
 }
@@ -85,12 +94,23 @@ impl Store for Sqlite {
         Ok(Box::new(self.connect()?))
     }
 
+    fn read_session(&self) -> Result<Box<dyn Session + '_>> {
+        let connection = self.connect()?;
+        // Closing the connection ends the transaction.
+        connection.execute(c"BEGIN")?;
+        Ok(Box::new(connection))
+    }
+
     fn settle(&self) -> Result<()> {
         self.connect()?.execute(c"PRAGMA wal_checkpoint(TRUNCATE)")
     }
 
     fn fills_faster_in_batches(&self) -> bool {
         true
+    }
+
+    fn compact_and_close(self: Box<Self>) -> Result<()> {
+        self.connect()?.execute(c"VACUUM")
     }
 }
 
@@ -116,10 +136,10 @@ impl Connection<'_> {
         Ok(statement)
     }
 
-    /// Binds the parameters and takes one step. The caller must reset the statement.
+    /// Binds the parameters and takes one step. The caller must reset the statement while the parameters still exist.
     fn step(&self, statement: Handle, parameters: &[&[u8]]) -> Result<i32> {
         for (number, bytes) in (1..).zip(parameters) {
-            // SAFETY: SQLite does not copy the bytes, but reads them only in the step below. The next use binds anew.
+            // SAFETY: SQLite does not copy the bytes, but reads them only until the reset. The next use binds anew.
             let status = unsafe {
                 (self.api.sqlite3_bind_blob)(statement, number, bytes.as_ptr(), bytes.len() as i32, ptr::null_mut())
             };
@@ -127,6 +147,17 @@ impl Connection<'_> {
         }
         // SAFETY: the statement belongs to this connection, which is open.
         Ok(unsafe { (self.api.sqlite3_step)(statement) })
+    }
+
+    /// # Safety
+    /// The statement is on a row, and the bytes are not used after its next step or reset.
+    unsafe fn column(&self, statement: Handle, number: i32) -> &[u8] {
+        // SAFETY: the caller guarantees that the row exists. An empty value has a null pointer.
+        unsafe {
+            let bytes = (self.api.sqlite3_column_blob)(statement, number);
+            let len = (self.api.sqlite3_column_bytes)(statement, number) as usize;
+            if bytes.is_null() { &[] } else { std::slice::from_raw_parts(bytes, len) }
+        }
     }
 
     fn reset(&self, statement: Handle) -> Result<()> {
@@ -139,8 +170,9 @@ impl Drop for Connection<'_> {
     fn drop(&mut self) {
         // SAFETY: nothing uses the handles afterwards, and both functions accept null.
         unsafe {
-            (self.api.sqlite3_finalize)(self.put);
-            (self.api.sqlite3_finalize)(self.get);
+            for statement in [self.put, self.get, self.scan, self.count, self.delete] {
+                (self.api.sqlite3_finalize)(statement);
+            }
             (self.api.sqlite3_close)(self.db);
         }
     }
@@ -155,22 +187,48 @@ impl Session for Connection<'_> {
     fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
         let is_found = self.step(self.get, &[key])? == ROW;
         if is_found {
-            // SAFETY: the statement is on a row, whose value lasts until the reset. An empty value has a null pointer.
-            unsafe {
-                let value = (self.api.sqlite3_column_blob)(self.get, 0);
-                let len = (self.api.sqlite3_column_bytes)(self.get, 0) as usize;
-                visit(if value.is_null() { &[] } else { std::slice::from_raw_parts(value, len) });
-            }
+            // SAFETY: the statement is on a row, whose value is used before the reset.
+            visit(unsafe { self.column(self.get, 0) });
         }
         // The reset also reports a failure of the step.
         self.reset(self.get)?;
         Ok(is_found)
     }
 
+    fn scan(&mut self, start: &[u8], count: u64, visit: VisitPair) -> Result<()> {
+        for row in 0..count {
+            let parameters: &[&[u8]] = if row == 0 { &[start] } else { &[] };
+            if self.step(self.scan, parameters)? != ROW {
+                break;
+            }
+            // SAFETY: the statement is on a row, whose columns are used before the next step.
+            unsafe { visit(self.column(self.scan, 0), self.column(self.scan, 1)) };
+        }
+        // The reset also reports a failure of the last step.
+        self.reset(self.scan)
+    }
+
+    fn count(&mut self) -> Result<u64> {
+        self.expect(self.step(self.count, &[])?, ROW)?;
+        // SAFETY: the statement is on a row.
+        let count = unsafe { (self.api.sqlite3_column_int64)(self.count, 0) };
+        self.reset(self.count)?;
+        Ok(count as u64)
+    }
+
     fn put_batch(&mut self, pairs: Pairs) -> Result<()> {
         self.execute(c"BEGIN IMMEDIATE")?;
         for (key, value) in pairs {
             self.put(key, value)?;
+        }
+        self.execute(c"COMMIT")
+    }
+
+    fn delete_batch(&mut self, keys: Keys) -> Result<()> {
+        self.execute(c"BEGIN IMMEDIATE")?;
+        for key in keys {
+            self.expect(self.step(self.delete, &[key])?, DONE)?;
+            self.reset(self.delete)?;
         }
         self.execute(c"COMMIT")
     }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 
 use super::data::{Dataset, check_value, id_of_key, write_key, write_value};
-use crate::stores::{Session, Store};
+use crate::stores::{Session, Store, VisitPair};
 
 pub struct Client<'a> {
     session: Box<dyn Session + 'a>,
@@ -59,12 +59,26 @@ impl<'a> Client<'a> {
 
     /// Reads at most `count` entries in key order from a key that must be there, and returns how many there were.
     pub fn scan(&mut self, id: u64, count: u64) -> Result<u64> {
+        self.checked_scan(id, count, |session, start, visit| session.scan(start, count, visit))
+    }
+
+    /// Like [`Client::scan`], but asks for all the entries in one call if the store has such a call.
+    pub fn scan_many(&mut self, id: u64, count: u64) -> Result<u64> {
+        self.checked_scan(id, count, |session, start, visit| session.scan_many(start, count, visit))
+    }
+
+    fn checked_scan(
+        &mut self,
+        id: u64,
+        count: u64,
+        scan: impl FnOnce(&mut dyn Session, &[u8], VisitPair) -> Result<()>,
+    ) -> Result<u64> {
         write_key(&mut self.key, id);
         let len = self.data.value_len;
         let mut seen = 0;
         let mut last = 0;
         let mut right = true;
-        self.session.scan(&self.key, count, &mut |key, value| {
+        scan(&mut *self.session, &self.key, &mut |key, value| {
             let rank = key.first_chunk().map_or(0, |bytes| u128::from_be_bytes(*bytes));
             right &= if seen == 0 { key == self.key } else { rank > last };
             right &= id_of_key(key).and_then(|id| check_value(value, id, len)).is_some();
@@ -77,11 +91,22 @@ impl<'a> Client<'a> {
         Ok(seen)
     }
 
+    pub fn verify_count(&mut self, expected: u64) -> Result<()> {
+        let count = self.session.count()?;
+        ensure!(count == expected, "a store of {expected} keys counted {count}");
+        Ok(())
+    }
+
     pub fn put_batch(&mut self, ids: &[u64], version: u16) -> Result<()> {
         self.stage_keys(ids);
         self.stage_values(ids, version);
         let keys = self.keys.chunks_exact(self.data.key_len);
         self.session.put_batch(&mut keys.zip(self.values.chunks_exact(self.data.value_len)))
+    }
+
+    pub fn delete_batch(&mut self, ids: &[u64]) -> Result<()> {
+        self.stage_keys(ids);
+        self.session.delete_batch(&mut self.keys.chunks_exact(self.data.key_len))
     }
 
     /// Reads two keys and rewrites both, in one transaction.

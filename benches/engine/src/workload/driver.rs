@@ -142,7 +142,13 @@ impl<'a> Driver<'a> {
 
     /// Reads the whole store in order, which must have exactly the keys `0..keys`.
     pub fn scan_all(&self, keys: u64) -> Result<()> {
-        let first = (0..keys).min_by_key(|&id| scramble(id).swap_bytes()).expect("a store has at least one key");
+        self.scan_exactly(0..keys)
+    }
+
+    /// Reads the whole store in order, which must have exactly these keys.
+    pub fn scan_exactly(&self, ids: Range<u64>) -> Result<()> {
+        let keys = ids.end - ids.start;
+        let first = ids.min_by_key(|&id| scramble(id).swap_bytes()).expect("a store has at least one key");
         let seen = self.client()?.scan(first, u64::MAX)?;
         ensure!(seen == keys, "a scan of {keys} keys gave {seen}");
         Ok(())

@@ -6,10 +6,10 @@ use std::ffi::{CString, c_char, c_void};
 use std::ptr::{null, null_mut};
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::c_api::{Handle, c_api, c_path, c_text};
-use super::{Pairs, Session, Setup, Store, Visit, VisitEach, VisitPair};
+use super::{Keys, Pairs, Session, Setup, Store, Visit, VisitEach, VisitPair};
 
 pub const SETTINGS: &str = "Default options, through libhashkv.so, and told nothing in advance. \
     Values are copied out, or pinned from 4 KiB. Synced before reads are timed.";
@@ -18,6 +18,7 @@ const OK: i32 = 0;
 const NOT_FOUND: i32 = 1;
 const FOREVER: u64 = u64::MAX;
 const PIN_FROM_LEN: usize = 4096;
+const MOST_ENTRIES_PER_CALL: u64 = 1024;
 
 #[repr(C)]
 struct Bytes {
@@ -80,6 +81,7 @@ c_api! {
     fn hashkv_commit(Handle) -> i32;
     fn hashkv_batch_new(*mut Handle) -> i32;
     fn hashkv_batch_put(Handle, *const u8, usize, *const u8, usize) -> i32;
+    fn hashkv_batch_delete(Handle, *const u8, usize) -> i32;
     fn hashkv_batch_clear(Handle) -> i32;
     fn hashkv_write(Handle, Handle) -> i32;
     fn hashkv_create_value(Handle, *const u8, usize, u64, *mut Handle) -> i32;
@@ -90,6 +92,7 @@ c_api! {
     fn hashkv_sync(Handle) -> i32;
     fn hashkv_compact(Handle) -> i32;
     fn hashkv_stats(Handle, *mut *const Stats) -> i32;
+    optional fn hashkv_cursor_next_many(Handle, *mut Entry, usize, *mut usize) -> i32;
 }
 
 impl Api {
@@ -142,6 +145,15 @@ impl Api {
         }
         Ok(found)
     }
+
+    /// # Safety
+    /// `db` is an open store.
+    unsafe fn count(&self, db: Handle) -> Result<u64> {
+        let mut count = 0;
+        // SAFETY: the caller guarantees that `db` is open.
+        self.check(unsafe { (self.hashkv_count)(db, &mut count) })?;
+        Ok(count)
+    }
 }
 
 pub struct Hashkv {
@@ -159,7 +171,8 @@ impl Hashkv {
         let api = Api::load(setup.hashkv_library)?;
         let shared = if setup.shared { "shared=true" } else { "" };
         let ordered = if setup.ordered { "ordered=true" } else { "" };
-        let options = [setup.hashkv_options, shared, ordered, options];
+        let durable = if setup.durable { "sync=always" } else { "" };
+        let options = [setup.hashkv_options, shared, ordered, durable, options];
         let options: Vec<_> = options.into_iter().filter(|text| !text.is_empty()).collect();
         let path = c_path(setup.dir)?;
         let options = CString::new(options.join(","))?;
@@ -178,10 +191,8 @@ impl Hashkv {
     }
 
     pub fn count(&self) -> Result<u64> {
-        let mut count = 0;
         // SAFETY: the store is open.
-        self.api.check(unsafe { (self.api.hashkv_count)(self.db, &mut count) })?;
-        Ok(count)
+        unsafe { self.api.count(self.db) }
     }
 
     pub fn compact(&self) -> Result<()> {
@@ -253,12 +264,29 @@ impl Store for Hashkv {
         let db = self.db;
         let value_len = self.value_len;
         let buffer = vec![0; value_len];
-        Ok(Box::new(HashkvSession { api, db, batch, value_len, pins: self.pins, buffer, lookups: vec![] }))
+        Ok(Box::new(HashkvSession {
+            api,
+            db,
+            batch,
+            value_len,
+            pins: self.pins,
+            buffer,
+            lookups: vec![],
+            entries: vec![],
+        }))
     }
 
     fn settle(&self) -> Result<()> {
         // SAFETY: the store is open.
         self.api.check(unsafe { (self.api.hashkv_sync)(self.db) })
+    }
+
+    fn has_scan_many(&self) -> bool {
+        self.api.hashkv_cursor_next_many.is_some()
+    }
+
+    fn compact_and_close(self: Box<Self>) -> Result<()> {
+        self.compact()
     }
 }
 
@@ -271,6 +299,7 @@ struct HashkvSession<'a> {
     pins: bool,
     buffer: Vec<u8>,
     lookups: Vec<Lookup>,
+    entries: Vec<Entry>,
 }
 
 impl Drop for HashkvSession<'_> {
@@ -344,6 +373,40 @@ impl Session for HashkvSession<'_> {
         Ok(())
     }
 
+    fn scan_many(&mut self, start: &[u8], count: u64, visit: VisitPair) -> Result<()> {
+        let api = self.api;
+        let next_many = api.hashkv_cursor_next_many.context("this library has no hashkv_cursor_next_many")?;
+        let start = Bytes { data: start.as_ptr(), len: start.len() };
+        // SAFETY: the store is open, zeros make a valid entry, the pointer to the entries comes with their number, and
+        // each entry is used before the cursor moves.
+        unsafe {
+            self.entries.resize_with(count.min(MOST_ENTRIES_PER_CALL) as usize, || std::mem::zeroed());
+            let cursor = api.new_handle(|out| (api.hashkv_scan)(self.db, 0, null(), &start, null(), out))?;
+            let mut remaining = count;
+            // A call may return fewer entries than it was asked for, even before the end.
+            while remaining > 0 {
+                let entries = &mut self.entries[..remaining.min(MOST_ENTRIES_PER_CALL) as usize];
+                let mut filled = 0;
+                let has_more = api.found(next_many(cursor, entries.as_mut_ptr(), entries.len(), &mut filled))?;
+                for entry in &entries[..filled] {
+                    visit(entry.key.as_slice(), entry.value.as_slice());
+                }
+                if !has_more {
+                    break;
+                }
+                ensure!(filled > 0, "hashkv: a scan returned no entries, but has not ended");
+                remaining -= filled as u64;
+            }
+            (api.hashkv_free)(cursor);
+        }
+        Ok(())
+    }
+
+    fn count(&mut self) -> Result<u64> {
+        // SAFETY: the store is open.
+        unsafe { self.api.count(self.db) }
+    }
+
     fn put_batch(&mut self, pairs: Pairs) -> Result<()> {
         let api = self.api;
         let add = self.api.hashkv_batch_put;
@@ -352,6 +415,18 @@ impl Session for HashkvSession<'_> {
             api.check((api.hashkv_batch_clear)(self.batch))?;
             for (key, value) in pairs {
                 api.check(add(self.batch, key.as_ptr(), key.len(), value.as_ptr(), value.len()))?;
+            }
+            api.check((api.hashkv_write)(self.db, self.batch))
+        }
+    }
+
+    fn delete_batch(&mut self, keys: Keys) -> Result<()> {
+        let api = self.api;
+        // SAFETY: the store is open, and the batch copies what it is given.
+        unsafe {
+            api.check((api.hashkv_batch_clear)(self.batch))?;
+            for key in keys {
+                api.check((api.hashkv_batch_delete)(self.batch, key.as_ptr(), key.len()))?;
             }
             api.check((api.hashkv_write)(self.db, self.batch))
         }
