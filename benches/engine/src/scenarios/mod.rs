@@ -1,4 +1,4 @@
-//! The catalogue of what is measured.
+//! The list of scenarios, and the tasks that they run.
 
 mod cache;
 mod cold;
@@ -15,6 +15,7 @@ mod memory;
 mod options;
 mod processes;
 mod readers;
+mod redb_workload;
 mod scans;
 mod speed;
 mod threads;
@@ -40,9 +41,14 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    /// Its stores, and the baseline next to hashkv, which is always the first.
+    /// The scenario's stores. hashkv is always the first, and the baseline follows it.
     pub fn columns(&self) -> impl Iterator<Item = Kind> {
         [Hashkv, Baseline].into_iter().chain(self.stores[1..].iter().copied())
+    }
+
+    /// Whether every store syncs each of its commits.
+    pub fn syncs_every_store(&self) -> bool {
+        self.trials.iter().copied().flatten().all(|task| matches!(task, Task::RedbWorkload))
     }
 }
 
@@ -74,6 +80,10 @@ pub const ALL: &[&Scenario] = &[
     &Scenario {
         name: "ycsb", title: "YCSB A, B, C and F with zipfian keys",
         stores: Kind::ALL, runs: 1, trials: &[&[Task::Ycsb]],
+    },
+    &Scenario {
+        name: "redb-workload", title: "redb's workload, with every commit synced, keys of 24 bytes and values of 150",
+        stores: &[Hashkv, Sqlite, Lmdb, Rocksdb, Fjall, Redb], runs: 3, trials: &[&[Task::RedbWorkload]],
     },
     &Scenario {
         name: "scans", title: "Sorted scans with `ordered=true`, on half the keys",
@@ -265,6 +275,7 @@ pub enum Task {
     Batch,
     Transaction,
     Ycsb,
+    RedbWorkload,
     Values { len: usize },
     OnFileSystem(FileSystem),
     PutLatency,
@@ -301,7 +312,7 @@ pub enum Task {
     FirstScan { keys: u64 },
     OrderOnAndOff { percent: u64 },
     OrderMemory { percent: u64, prefix_len: usize },
-    KeptOrderMemory { percent: u64, prefix_len: usize },
+    IncrementalOrderMemory { percent: u64, prefix_len: usize },
     LimitOnAndOff,
     Traces,
     FullCache { key_len: usize, value_len: usize, mebibytes: u64 },
@@ -315,13 +326,13 @@ impl Task {
     }
 
     /// An option that the task needs, and that an older build of hashkv may lack.
-    pub fn newer_option(&self) -> Option<&'static str> {
+    pub fn required_option(&self) -> Option<&'static str> {
         match self {
             Self::Scans { .. } | Self::OrderOnAndOff { .. } | Self::OrderMemory { .. } => Some("ordered=true"),
             Self::LimitOnAndOff | Self::Traces | Self::FullCache { .. } => Some("max_size=1GiB"),
             Self::Compression { .. } | Self::RandomBytes { .. } => Some("compression=zstd"),
             Self::Growth(Dimension::Dictionaries) => Some("compression=zstd"),
-            Self::Growth(Dimension::Transaction) => Some("ordered=true"),
+            Self::RedbWorkload | Self::Growth(Dimension::Transaction) => Some("ordered=true"),
             _ => None,
         }
     }
@@ -333,6 +344,7 @@ pub fn perform(job: &Job) -> Result<()> {
         Task::Batch => speed::batch(job),
         Task::Transaction => speed::transaction(job),
         Task::Ycsb => speed::ycsb(job),
+        Task::RedbWorkload => redb_workload::measure(job),
         Task::Values { len } => speed::values(job, len),
         Task::PutLatency => latency::puts(job),
         Task::FixedRate => latency::puts_at_a_fixed_rate(job),
@@ -369,7 +381,9 @@ pub fn perform(job: &Job) -> Result<()> {
         Task::FirstScan { keys } => scans::first_after_close(job, keys),
         Task::OrderOnAndOff { percent } => options::order_speed(job, percent),
         Task::OrderMemory { percent, prefix_len } => options::order_memory(job, percent, prefix_len),
-        Task::KeptOrderMemory { percent, prefix_len } => options::kept_order_memory(job, percent, prefix_len),
+        Task::IncrementalOrderMemory { percent, prefix_len } => {
+            options::incremental_order_memory(job, percent, prefix_len)
+        }
         Task::LimitOnAndOff => options::limit_speed(job),
         Task::FullCache { key_len, value_len, mebibytes } => full_cache::measure(job, key_len, value_len, mebibytes),
         Task::Traces => cache::traces(job),

@@ -1,14 +1,15 @@
-//! Sorted scans, and the inserts that have to keep their order.
+//! Sorted scans, and inserts into a store that keeps its keys ordered.
 
+use std::fs;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use super::Task;
 use crate::job::Job;
-use crate::stores::{Kind, Setup};
-use crate::system::process::wake_memory;
-use crate::workload::{Dataset, Driver, LOADED, Limit, Mix, Picker, repeat};
+use crate::stores::{Hashkv, Kind, Setup};
+use crate::system::process::prefault_memory;
+use crate::workload::{Dataset, Driver, INITIAL_VERSION, KeyDistribution, Limit, Mix, repeat};
 
 fn millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1000.0
@@ -16,8 +17,9 @@ fn millis(time: Duration) -> f64 {
 
 pub fn sorted(job: &Job, percent: u64) -> Result<()> {
     let data = Dataset::standard(job.settings.keys * percent / 100);
-    let setup = Setup { ordered: true, ..job.setup(data) };
-    let opening = if job.store == Kind::Hashkv { load_and_reopen(job, &setup)? } else { Vec::new() };
+    let main_job = job.in_folder("main")?;
+    let setup = Setup { ordered: true, ..main_job.setup(data) };
+    let open_figures = if job.store == Kind::Hashkv { load_and_reopen(&main_job, &setup)? } else { Vec::new() };
     let store = job.store.open(&setup)?;
     let driver = Driver::new(&*store, data);
     if job.store != Kind::Hashkv {
@@ -28,44 +30,82 @@ pub fn sorted(job: &Job, percent: u64) -> Result<()> {
 
     let mut client = driver.client()?;
     for count in [10, 100] {
-        let phase = driver.next_phase();
-        let scans = repeat(job.read_limit(), |step| client.scan(phase.uniform_id(step), count).map(drop))?;
-        job.report(&format!("seek and read {count}, ns"), scans.nanos_each());
+        let nanos = time_seeks(job, &driver, |id| client.scan(id, count))?;
+        job.report(&format!("seek and read {count}, ns"), nanos);
     }
+    if store.has_scan_many() {
+        job.report("seek and read 100 in one call, ns", time_seeks(job, &driver, |id| client.scan_many(id, 100))?);
+    }
+    let after_compact = match job.store {
+        Kind::Hashkv => time_seeks_after_compact(&job.in_folder("compacted")?, data)?,
+        // The load has already left the peers compacted.
+        _ => time_seeks(job, &driver, |id| client.scan(id, 100))?,
+    };
+    job.report("seek and read 100 after compact, ns", after_compact);
 
-    let (picker, phase, mut keys) = (Picker::zipfian(data.keys), driver.next_phase(), data.keys);
-    let mix = Mix { write_percent: 5, picker: &picker, ..Mix::GET };
+    let distribution = KeyDistribution::zipfian(data.keys);
+    let phase = driver.next_phase();
+    let mut keys = data.keys;
+    let mix = Mix { write_percent: 5, distribution: &distribution, ..Mix::GET };
     let ycsb = repeat(Limit::time(job.time(1.0)), |step| match phase.operation(mix, step) {
         (id, false) => client.scan(id, 1 + (phase.draw(step) >> 32) % 100).map(drop),
         (_, true) => {
             keys += 1;
-            client.put(keys - 1, LOADED)
+            client.put(keys - 1, INITIAL_VERSION)
         }
     })?;
     job.report("YCSB E, ns", ycsb.nanos_each());
 
-    wake_memory(data.bytes() / 2)?;
+    prefault_memory(data.bytes() / 2)?;
     let limit = Limit { operations: data.keys / 2, time: job.time(2.0) };
-    let mut inserts = repeat(limit, |step| client.put(keys + step, LOADED))?;
+    let mut inserts = repeat(limit, |step| client.put(keys + step, INITIAL_VERSION))?;
     keys += inserts.operations;
     // A store may put off sorting until the next scan.
     inserts.elapsed += repeat(Limit::operations(1), |_| client.scan(keys - 1, 10).map(drop))?.elapsed;
     job.report("insert of a new key, ns", inserts.nanos_each());
-    opening.into_iter().for_each(|(name, figure)| job.report(name, figure));
+    for (name, figure) in open_figures {
+        job.report(name, figure);
+    }
     driver.scan_all(keys)
 }
 
-/// Leaves a closed store. Only hashkv has an order to build, and to bring back after a close.
+/// Returns the nanoseconds per call of `scan`, which gets the id of a random key to start from.
+fn time_seeks(job: &Job, driver: &Driver, mut scan: impl FnMut(u64) -> Result<u64>) -> Result<f64> {
+    let phase = driver.next_phase();
+    Ok(repeat(job.read_limit(), |step| scan(phase.uniform_id(step)).map(drop))?.nanos_each())
+}
+
+/// Loads, compacts, measures and removes a second hashkv store with the same contents. The first store must stay
+/// uncompacted for the phases that follow.
+fn time_seeks_after_compact(job: &Job, data: Dataset) -> Result<f64> {
+    let store = Hashkv::open(&Setup { ordered: true, ..job.setup(data) }, "")?;
+    let driver = Driver::new(&store, data);
+    driver.fill()?;
+    let mut client = driver.client()?;
+    // Build the ordered index first, as a store that is in use has one.
+    client.scan(0, 10)?;
+    store.compact()?;
+    // Also fills the page tables for the rewritten files.
+    driver.scan_all(data.keys)?;
+    let nanos = time_seeks(job, &driver, |id| client.scan(id, 100))?;
+    drop(client);
+    drop(store);
+    fs::remove_dir_all(&job.dir)?;
+    Ok(nanos)
+}
+
+/// Loads and closes the store. Only hashkv runs this, because only it builds its ordered index on the first scan and
+/// must restore it after a close.
 fn load_and_reopen(job: &Job, setup: &Setup) -> Result<Vec<(&'static str, f64)>> {
     let store = job.store.open(setup)?;
     let driver = Driver::new(&*store, setup.data);
-    wake_memory(setup.data.bytes())?;
+    prefault_memory(setup.data.bytes())?;
     let load = driver.load(Duration::MAX)? * setup.data.keys as f64 / 1e6;
     let start = Instant::now();
     driver.client()?.scan(0, 10)?;
     let first = millis(start.elapsed());
     drop(store);
-    let reopened = job.delegate(Task::FirstScan { keys: setup.data.keys })?["ms"];
+    let reopened = job.run_subtask(Task::FirstScan { keys: setup.data.keys })?["ms"];
     Ok(vec![
         ("load, ms", load),
         ("first scan ever, ms", first),
@@ -75,7 +115,8 @@ fn load_and_reopen(job: &Job, setup: &Setup) -> Result<Vec<(&'static str, f64)>>
 }
 
 pub fn first_after_close(job: &Job, keys: u64) -> Result<()> {
-    let (data, start) = (Dataset::standard(keys), Instant::now());
+    let data = Dataset::standard(keys);
+    let start = Instant::now();
     let store = job.store.open(&Setup { ordered: true, ..job.setup(data) })?;
     Driver::new(&*store, data).client()?.scan(0, 10)?;
     job.report("ms", millis(start.elapsed()));
