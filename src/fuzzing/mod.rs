@@ -94,29 +94,29 @@ fn record_at(bytes: &[u8], at: usize) -> Option<Record<'_>> {
 fn log_features(original: &[u8], forged: &[u8]) -> Vec<[u64; 3]> {
     let mut at = HEADER;
     let mut features = Vec::with_capacity(16);
-    while let Some(record) = record_at(forged, at).filter(|record| record.head.is_supported()) {
+    while let Some(record) = record_at(forged, at).filter(|record| record.layout.is_supported()) {
         let end = record.end() as usize;
         if original.get(at + 4..end) != Some(&forged[at + 4..end]) {
-            let label = record.label();
+            let record_header = record.header();
             let words = record.value().as_chunks().0.iter().map(|&word| bucket(u64::from_le_bytes(word)));
             let fields = [
-                u64::from(label.continues) + 2 * u64::from(label.moved),
-                bucket(label.keyspace),
-                bucket(label.expires_at),
+                u64::from(record_header.continues) + 2 * u64::from(record_header.moved),
+                bucket(record_header.keyspace),
+                bucket(record_header.expires_at),
                 bucket(record.key().len() as u64),
                 bucket(record.key().first().map_or(0, |&byte| byte.into())),
                 bucket(record.value().len() as u64),
             ];
-            let fields = fields.into_iter().chain(words.take(if header.kind == Kind::PUT { 0 } else { 3 }));
+            let fields = fields.into_iter().chain(words.take(if record_header.kind == Kind::PUT { 0 } else { 3 }));
             let place = at.min(original.len()) as u64;
-            features.push([place, 0, label.kind.0.into()]);
-            features.extend(fields.zip(1..).map(|(value, field)| [u64::from(label.kind.0), field, value]));
+            features.push([place, 0, record_header.kind.0.into()]);
+            features.extend(fields.zip(1..).map(|(value, field)| [u64::from(record_header.kind.0), field, value]));
         }
         at = end;
     }
     if at < forged.len() {
         // The log is rejected or truncated here, so the earlier records do not matter.
-        return vec![[at.min(original.len()) as u64 / 16, u64::MAX, Head::parse(&forged[at..]).is_some().into()]];
+        return vec![[at.min(original.len()) as u64 / 16, u64::MAX, RecordLayout::parse(&forged[at..]).is_some().into()]];
     }
     features
 }

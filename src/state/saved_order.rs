@@ -1,6 +1,7 @@
 //! The sorted keys that are saved in a checkpoint file, after its directory. They can always be rebuilt from the log.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use super::checkpoint::Checkpoint;
 use crate::base::Result;
@@ -122,14 +123,14 @@ impl SavedOrder {
 /// Reads a saved order one block at a time, so that a scan need not wait until the whole tree has been loaded.
 pub struct SavedKeys {
     order: SavedOrder,
-    file: File,
+    file: Arc<File>,
     blocks: Vec<Block>,
     /// The number and the keys of the block that was visited last.
     current: Option<(usize, KeySet)>,
 }
 
 impl SavedKeys {
-    pub fn new(order: SavedOrder, file: File) -> Result<Self> {
+    pub fn new(order: SavedOrder, file: Arc<File>) -> Result<Self> {
         Ok(Self { blocks: order.list_blocks(&file)?, order, file, current: None })
     }
 

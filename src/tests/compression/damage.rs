@@ -83,7 +83,7 @@ fn repair_finds_the_dictionaries_without_the_manifest_and_compresses_the_new_sto
     let fixture = Fixture::new();
     compressed_store(&fixture).close().unwrap();
     fixture.remove(names::MANIFEST);
-    assert_eq!(repair(&fixture.path, &fixture.copy).unwrap().keys, KEYS.end.into());
+    assert_eq!(repair(&fixture.path, &fixture.copy).unwrap().keys, u64::from(KEYS.end));
     check(&fixture.open_copy(), 1, KEYS);
     assert!(ratio(&fixture.open_copy()) > 4.0);
 }
