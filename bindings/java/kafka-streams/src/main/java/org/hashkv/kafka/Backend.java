@@ -45,7 +45,7 @@ final class Backend implements StateStore {
 
     @Override
     public synchronized void init(StateStoreContext storeContext, StateStore root) {
-        current = Storage.open(Settings.of(name, layout, options, storeContext, Wrapping.of(root, builder)));
+        current = Storage.open(Settings.of(name, layout, options, storeContext, Wrapping.of(name, root, builder)));
         context = storeContext;
         metrics = new StoreMetrics(storeContext, name);
         try {

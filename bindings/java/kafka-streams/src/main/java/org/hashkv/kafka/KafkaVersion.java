@@ -14,10 +14,11 @@ final class KafkaVersion {
     static final boolean HAS_STORE_FORMATS = hasClass("org.apache.kafka.streams.DslStoreFormat");
     /** Since 4.4. */
     static final boolean HAS_TRANSACTIONAL_STORES = storesHave("approximateNumUncommittedBytes");
+    /** The version that the kafka-streams jar declares. */
+    static final String NAME = name();
 
     private static final String CLASS_SINCE_3_9 = "org.apache.kafka.streams.errors.ProcessingExceptionHandler";
     private static final String NAMES_BEFORE_3_9 = "([0-2]|3\\.[0-8])\\..*";
-    private static final String NAME = name();
 
     private KafkaVersion() {}
 
@@ -45,6 +46,6 @@ final class KafkaVersion {
         } catch (IOException unreadable) {
             // The version name is only for the error message, so use the default.
         }
-        return build.getProperty("version", "an older one");
+        return build.getProperty("version", "an unknown version");
     }
 }

@@ -3,8 +3,7 @@ package org.hashkv.kafka;
 import java.util.ArrayList;
 import java.util.List;
 import java.util.Optional;
-import java.util.function.Predicate;
-import java.util.regex.Pattern;
+import org.apache.kafka.streams.errors.ProcessorStateException;
 import org.apache.kafka.streams.processor.StateStore;
 import org.apache.kafka.streams.state.TimestampedKeyValueStore;
 import org.apache.kafka.streams.state.TimestampedWindowStore;
@@ -17,6 +16,9 @@ import org.apache.kafka.streams.state.internals.WrappedStateStore;
  * what wraps it. Following the wrappers from the outermost one stops at a user's decorator. But every wrapper is on the
  * call stack while the store is built or initialized, so this class looks for their class names there.
  *
+ * <p>Each Kafka class that is found must be listed in {@link KafkaClasses}. A user's own builders and decorators are
+ * assumed to pass values on unchanged.
+ *
  * @param timestamped each value that is put starts with a timestamp
  * @param restoresTimestamps Kafka puts a timestamp in front of each value that it restores
  * @param hidesOffsets Kafka cannot ask the store for its offsets, and keeps them in a file
@@ -25,34 +27,48 @@ import org.apache.kafka.streams.state.internals.WrappedStateStore;
  */
 record Wrapping(boolean timestamped, boolean restoresTimestamps, boolean hidesOffsets, boolean bare,
         boolean cachesWindowsByKey) {
-    private static final String INTERNALS = WrappedStateStore.class.getPackageName() + ".";
-    /** Matches the adapters that strip timestamps. Kafka puts one above a decorator that lacks the timestamp marker. */
-    private static final Pattern DROPS_TIMESTAMPS =
-            Pattern.compile(".*ToTimestamped.*ByteStoreAdapter|PlainToHeaders.*");
-
-    /** Returns the simple name of the Kafka store builder on the call stack, if there is one. */
+    /** Returns the name of the nearest Kafka store builder on the call stack, if there is one. */
     static Optional<String> callingBuilder() {
-        return caller("build", _ -> true);
+        return KafkaClasses.onCallStack("build").stream().findFirst();
     }
 
-    /** Detects the wrapping. It inspects the call stack, so it must be called during the store's {@code init}. */
+    /**
+     * Detects the wrapping. It inspects the call stack, so it must be called during the store's {@code init}.
+     *
+     * @throws ProcessorStateException if an unknown Kafka class built or wraps the store
+     */
     @SuppressWarnings("deprecation") // Kafka still asks managesOffsets.
-    static Wrapping of(StateStore root, Optional<String> builder) {
+    static Wrapping of(String store, StateStore root, Optional<String> builder) {
         List<StateStore> layers = visibleLayers(root);
-        boolean builtTimestamped = builder.map(name -> name.startsWith("Timestamped")).orElseGet(() ->
-                layers.stream().anyMatch(TimestampedKeyValueStore.class::isInstance)
-                        || layers.stream().anyMatch(TimestampedWindowStore.class::isInstance)
-                        || has(layers, "MeteredTimestamped"));
-        boolean timestamped = builtTimestamped && caller("init", DROPS_TIMESTAMPS.asMatchPredicate()).isEmpty();
+        List<String> visible = kafkaClasses(layers);
+        List<String> initializing = KafkaClasses.onCallStack("init");
+        KafkaClasses.requireKnown(store, builder.stream().toList());
+        KafkaClasses.requireKnown(store, initializing);
+        // The last layer is either an adapter, which is on the call stack, or a store that wraps nothing.
+        KafkaClasses.requireKnown(store, kafkaClasses(layers.subList(0, layers.size() - 1)));
+
+        boolean builtTimestamped = builder.isPresent()
+                ? KafkaClasses.TIMESTAMPED_BUILDERS.contains(builder.get())
+                : hasTimestampedLayer(layers);
+        boolean timestamped = builtTimestamped
+                && initializing.stream().noneMatch(KafkaClasses.TIMESTAMP_REMOVING_ADAPTERS::contains);
         // For a decorator that accepts headers, Kafka restores values in the same format in which they were put.
         boolean takesHeaders = KafkaVersion.STORES_KEEP_OFFSETS && WrappedStateStore.isHeadersAware(root);
+        boolean restoresTimestamps = takesHeaders ? timestamped
+                : WrappedStateStore.isTimestamped(root)
+                        || visible.stream().anyMatch(KafkaClasses.TIMESTAMP_KEEPING_ADAPTERS::contains);
+        boolean hidesOffsets = !KafkaVersion.STORES_KEEP_OFFSETS || !root.managesOffsets()
+                || visible.contains("LegacyCheckpointingStateStore");
+        boolean bare = kafkaClasses(List.of(root)).contains("MeteredKeyValueStore");
         return new Wrapping(
-                timestamped,
-                takesHeaders ? timestamped
-                        : WrappedStateStore.isTimestamped(root) || has(layers, "TimestampedToHeaders"),
-                !KafkaVersion.STORES_KEEP_OFFSETS || !root.managesOffsets() || has(layers, "LegacyCheckpointing"),
-                root.getClass().getName().equals(INTERNALS + "MeteredKeyValueStore"),
-                caller("init", "CachingWindowStore"::equals).isPresent());
+                timestamped, restoresTimestamps, hidesOffsets, bare, initializing.contains("CachingWindowStore"));
+    }
+
+    /** Decides the format of a store that the user took from the supplier by hand, outside any Kafka builder. */
+    private static boolean hasTimestampedLayer(List<StateStore> layers) {
+        return layers.stream().anyMatch(TimestampedKeyValueStore.class::isInstance)
+                || layers.stream().anyMatch(TimestampedWindowStore.class::isInstance)
+                || kafkaClasses(layers).stream().anyMatch(KafkaClasses.TIMESTAMPED_WRAPPERS::contains);
     }
 
     /** Returns the wrappers that Kafka itself can see, outermost first. */
@@ -64,16 +80,7 @@ record Wrapping(boolean timestamped, boolean restoresTimestamps, boolean hidesOf
         return layers;
     }
 
-    private static boolean has(List<StateStore> layers, String prefix) {
-        return layers.stream().anyMatch(layer -> layer.getClass().getName().startsWith(INTERNALS + prefix));
-    }
-
-    /** Returns the simple name of the nearest matching Kafka store class that has this method on the call stack. */
-    private static Optional<String> caller(String method, Predicate<String> wanted) {
-        return StackWalker.getInstance().walk(frames -> frames
-                .filter(frame -> frame.getMethodName().equals(method) && frame.getClassName().startsWith(INTERNALS))
-                .map(frame -> frame.getClassName().substring(INTERNALS.length()))
-                .filter(wanted)
-                .findFirst());
+    private static List<String> kafkaClasses(List<StateStore> layers) {
+        return KafkaClasses.among(layers.stream().map(layer -> layer.getClass().getName()));
     }
 }
