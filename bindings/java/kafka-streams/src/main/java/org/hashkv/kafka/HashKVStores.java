@@ -73,7 +73,12 @@ public final class HashKVStores {
      */
     public static WindowBytesStoreSupplier windowStore(
             String name, Duration retentionPeriod, Duration windowSize, boolean retainDuplicates, Options options) {
-        return Suppliers.window(name, retentionPeriod, windowSize, retainDuplicates, true, false, options);
+        // The supplier may be passed to either builder, so it must accept timestamps. Wrapping decides whether the
+        // store really holds them.
+        boolean acceptsTimestamps = true;
+        boolean timeOrdered = false;
+        return Suppliers.window(
+                name, retentionPeriod, windowSize, retainDuplicates, acceptsTimestamps, timeOrdered, options);
     }
 
     /**

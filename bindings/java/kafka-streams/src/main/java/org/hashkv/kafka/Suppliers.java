@@ -26,7 +26,7 @@ final class Suppliers {
     }
 
     static WindowBytesStoreSupplier window(String name, Duration retention, Duration windowSize,
-            boolean retainDuplicates, boolean timestamped, boolean timeOrdered, Options options) {
+            boolean retainDuplicates, boolean acceptsTimestamps, boolean timeOrdered, Options options) {
         // Only joins get directories: they search a key's windows for each event. Most aggregates get a known window.
         Segments segments = segments(name, KeyFormat.WINDOW, retention, timeOrdered, retainDuplicates, options);
         long windowSizeMs = millis(windowSize, "window size", name);
@@ -34,7 +34,7 @@ final class Suppliers {
             throw new IllegalArgumentException("the retention of store " + name + ", " + retention
                     + ", is shorter than its window size, " + windowSize);
         }
-        return new OfWindows(name, segments, windowSizeMs, retainDuplicates, timestamped, options);
+        return new OfWindows(name, segments, windowSizeMs, retainDuplicates, acceptsTimestamps, options);
     }
 
     static SessionBytesStoreSupplier session(String name, Duration retention, boolean timeOrdered, Options options) {
@@ -80,11 +80,11 @@ final class Suppliers {
     }
 
     private record OfWindows(String name, Segments segments, long windowSize, boolean retainDuplicates,
-            boolean timestamped, Options options) implements WindowBytesStoreSupplier {
+            boolean acceptsTimestamps, Options options) implements WindowBytesStoreSupplier {
         @Override
         public WindowStore<Bytes, byte[]> get() {
             Backend backend = new Backend(name, segments, options);
-            return timestamped
+            return acceptsTimestamps
                     ? new HashKVWindowStore.Timestamped(backend, segments, windowSize, retainDuplicates)
                     : new HashKVWindowStore(backend, segments, windowSize, retainDuplicates);
         }
