@@ -9,8 +9,10 @@
  *       Interrupting a thread has no effect on the store.
  *   <li>{@code close()} may be called twice, and while other threads are in a call: they finish or get a
  *       {@link org.hashkv.ClosedException}. What is never closed is released after it becomes unreachable.
- *   <li>The records are results, to be read through their accessors. A later version may add components, so their
- *       constructors and record patterns are no part of the API. An enum may gain constants.
+ *   <li>The records are results, to be read through their accessors. Their constructors are not part of the API.
+ *       Later versions keep the same components, so record patterns keep working. They may add accessors that are not
+ *       components, which record patterns, {@code equals} and {@code toString} leave out.
+ *   <li>An enum may gain constants in a later version.
  * </ul>
  */
 package org.hashkv;
