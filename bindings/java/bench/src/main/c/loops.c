@@ -1,4 +1,4 @@
-// The work of HashKVSegments.java done from C, many calls at a time. Keys.java describes the keys.
+// Runs the workload of HashKVSegments.java from C, in batches of calls. Keys.java describes the keys.
 #include <hashkv.h>
 
 enum { VALUE_BYTES = 100 };
@@ -26,7 +26,7 @@ static bool get(hashkv_db *db, uint64_t number) {
     return hashkv_get_into(db, key, sizeof key, value, VALUE_BYTES, &len) == HASHKV_OK && value[0] == number;
 }
 
-// Each loop returns how many of its calls went wrong.
+// Each loop returns how many of its calls failed.
 
 int loop_load(hashkv_db *db, uint64_t keys) {
     int wrong = 0;

@@ -20,7 +20,7 @@ import org.junit.jupiter.api.Test;
 import org.junit.jupiter.params.ParameterizedTest;
 import org.junit.jupiter.params.provider.MethodSource;
 
-/** Arrays, buffers and segments, at the lengths where the binding changes its way of copying. */
+/** Tests array, buffer and segment arguments at the lengths where the binding switches its copy strategy. */
 class ArgumentsTest extends StoreFixture {
     static IntStream lengths() {
         return IntStream.of(0, 1, Scratch.KEY_BYTES, Scratch.KEY_BYTES + 1, Scratch.VALUE_BYTES,
@@ -65,7 +65,7 @@ class ArgumentsTest extends StoreFixture {
     }
 
     @Test
-    void buffersStandForTheirRemainingBytes() {
+    void onlyTheRemainingBytesOfABufferAreUsed() {
         for (Function<Integer, ByteBuffer> allocate :
                 List.<Function<Integer, ByteBuffer>>of(ByteBuffer::allocate, ByteBuffer::allocateDirect)) {
             ByteBuffer key = allocate.apply(7).put(bytes("..key..")).position(2).limit(5).asReadOnlyBuffer();
@@ -87,7 +87,7 @@ class ArgumentsTest extends StoreFixture {
     }
 
     @Test
-    void aValueCanBeReadOverItsKey() {
+    void theOutputBufferMayOverlapTheKey() {
         db.put(KEY, bytes("a longer value"));
         try (Arena arena = Arena.ofConfined()) {
             MemorySegment memory = arena.allocate(15).copyFrom(MemorySegment.ofArray(KEY));
@@ -97,7 +97,7 @@ class ArgumentsTest extends StoreFixture {
     }
 
     @Test
-    void memoryThatMayNotBeUsedIsRefused() {
+    void freedReadOnlyAndNullBuffersAreRefused() {
         db.put(KEY, KEY);
         MemorySegment key = MemorySegment.ofArray(KEY);
         MemorySegment freed;
@@ -114,7 +114,7 @@ class ArgumentsTest extends StoreFixture {
     }
 
     @Test
-    void aKeyPastTheLimitIsRefused() {
+    void anOversizedKeyIsRefused() {
         String message = assertThrows(TooLargeException.class, () -> db.put(new byte[65_536], KEY)).getMessage();
         Programs.assertMentions(message.replace(",", ""), "65535");
     }
@@ -135,7 +135,7 @@ class ArgumentsTest extends StoreFixture {
     }
 
     @Test
-    void callsGoOnWhenTheScratchPoolIsUsedUp() {
+    void callsSucceedWhenTheScratchPoolIsExhausted() {
         List<Scratch> held = IntStream.range(0, 200).mapToObj(_ -> Scratch.borrow()).toList();
         try {
             assertEquals(held.size(), held.stream().map(scratch -> scratch.out.address()).distinct().count());

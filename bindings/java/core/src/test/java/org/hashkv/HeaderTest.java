@@ -26,9 +26,9 @@ import java.util.stream.Stream;
 import org.junit.jupiter.api.BeforeAll;
 import org.junit.jupiter.api.Test;
 
-/** Holds the binding's descriptors, layouts and constants against include/hashkv.h. */
+/** Checks the binding's descriptors, layouts and constants against include/hashkv.h. */
 class HeaderTest {
-    // Each is a special case of a function that is bound, or does what Java does in another way.
+    // Each of these is a special case of a bound function, or has a replacement written in Java.
     private static final Set<String> NOT_NEEDED = Set.of(
             "hashkv_open", "hashkv_get", "hashkv_put", "hashkv_batch_put", "hashkv_compact", "hashkv_take",
             "hashkv_is_finished", "hashkv_last_error", "hashkv_last_os_error", "hashkv_status_name", "hashkv_version");
@@ -52,7 +52,7 @@ class HeaderTest {
     }
 
     @Test
-    void callbacksHaveTheirSignatures() {
+    void callbackSignaturesMatchTheHeader() {
         Map<String, FunctionDescriptor> declared = new TreeMap<>();
         find("typedef (\\w+) \\(\\*(\\w+)\\)\\(([^)]*)\\);")
                 .forEach(match -> declared.put(match.group(2), descriptor(match.group(1), match.group(3))));
@@ -62,7 +62,7 @@ class HeaderTest {
     }
 
     @Test
-    void structsHaveTheirFields() throws IllegalAccessException {
+    void structLayoutsMatchTheHeader() throws IllegalAccessException {
         Map<String, MemoryLayout> declared = new TreeMap<>();
         find("typedef struct \\{[^}]*} (\\w+);").forEach(match -> declared.put(match.group(1), struct(match.group(1))));
         Map<String, Object> bound = new TreeMap<>();
@@ -75,7 +75,7 @@ class HeaderTest {
     }
 
     @Test
-    void constantsHaveTheirValues() {
+    void constantsMatchTheHeader() {
         Map.of(
                 "ABI_VERSION", Library.ABI_VERSION, "RECORD_KEY_LEN", HashKV.RECORD_KEY_LEN,
                 "OK", Status.OK, "NOT_FOUND", Status.NOT_FOUND, "BUFFER_TOO_SMALL", Status.BUFFER_TOO_SMALL,
@@ -91,7 +91,7 @@ class HeaderTest {
     }
 
     @Test
-    void everyFailureHasAnExceptionOfItsName() {
+    void everyErrorStatusHasAMatchingExceptionClass() {
         List<MatchResult> failures = find("#define HASHKV_(\\w+) (\\d+)")
                 .dropWhile(match -> !match.group(1).equals("BUFFER_TOO_SMALL"))
                 .skip(1)
@@ -142,7 +142,7 @@ class HeaderTest {
         for (String declaration : body.strip().split(";")) {
             members.add(layout(declaration).withName(declaration.strip().replaceAll(".*\\W", "")));
         }
-        // This throws if a field would need padding before it, as none does.
+        // This throws if a field needs padding before it. No field in the header does.
         StructLayout unpadded = MemoryLayout.structLayout(members.toArray(MemoryLayout[]::new));
         long tail = Math.floorMod(-unpadded.byteSize(), unpadded.byteAlignment());
         if (tail > 0) {

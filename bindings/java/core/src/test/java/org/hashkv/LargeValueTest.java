@@ -72,7 +72,7 @@ class LargeValueTest extends StoreFixture {
             db.compact();
             db.close();
             assertArrayEquals(noise(1, length), view.toArray(JAVA_BYTE));
-            // The type of the refusal depends on the version of Java.
+            // The exception type depends on the Java version.
             assertThrows(RuntimeException.class, () -> view.fill((byte) 0));
             assertArrayEquals(noise(1, length), view.toArray(JAVA_BYTE));
         }
@@ -82,8 +82,8 @@ class LargeValueTest extends StoreFixture {
         }
     }
 
-    /** Takes a value that its heap cannot hold. */
-    static final class Taker {
+    /** Calls take() on a value that is larger than the heap. */
+    static final class TakeProgram {
         public static void main(String[] arguments) {
             try (HashKV store = HashKV.open(Path.of(arguments[0]))) {
                 store.take(new byte[0]);
@@ -92,11 +92,11 @@ class LargeValueTest extends StoreFixture {
     }
 
     @Test
-    void aValueThatCannotBeTakenForLackOfMemoryStays() throws Exception {
+    void takeKeepsTheValueWhenTheHeapRunsOut() throws Exception {
         db.put(new byte[0], new byte[48 << 20]);
         db.close();
         Programs.assertMentions(
-                Programs.complaint(Programs.java(List.of("-Xmx32m"), Taker.class, path)), "OutOfMemoryError");
+                Programs.failureOutput(Programs.java(List.of("-Xmx32m"), TakeProgram.class, path)), "OutOfMemoryError");
         db = HashKV.open(path);
         assertEquals(1, db.count());
     }

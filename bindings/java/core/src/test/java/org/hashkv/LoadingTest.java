@@ -2,7 +2,7 @@ package org.hashkv;
 
 import static org.hashkv.Programs.assertMentions;
 import static org.hashkv.Programs.command;
-import static org.hashkv.Programs.complaint;
+import static org.hashkv.Programs.failureOutput;
 import static org.hashkv.Programs.output;
 import static org.hashkv.Programs.require;
 import static org.junit.jupiter.api.Assertions.assertEquals;
@@ -23,16 +23,16 @@ import org.junit.jupiter.api.condition.EnabledOnOs;
 import org.junit.jupiter.api.condition.OS;
 import org.junit.jupiter.api.io.TempDir;
 
-/** How the jar loads, seen from new JVMs. */
+/** Tests how the jar loads the native library. Each test starts a new JVM. */
 @EnabledOnOs(value = OS.LINUX, disabledReason = "it reads /proc")
 class LoadingTest {
     @TempDir
     Path folder;
 
-    /** Counts its runs in a store that it never closes, says where the library is, and waits for its input to end. */
-    static final class Guest {
+    /** Counts its runs in a store that it never closes, prints the library's path, and waits for EOF on stdin. */
+    static final class CounterProgram {
         public static void main(String[] arguments) throws IOException {
-            // The first use of the library, by a thread that may not use a file channel.
+            // Load the library on an interrupted thread, where any FileChannel operation would fail.
             Thread.currentThread().interrupt();
             long runs = HashKV.open(Path.of(arguments[0])).increment(new byte[0], 1);
             Thread.interrupted();
@@ -42,8 +42,9 @@ class LoadingTest {
         }
     }
 
-    private ProcessBuilder guest(String... flags) {
-        return Programs.java(List.of(flags), Guest.class, folder.resolve("store")).redirectInput(new File("/dev/null"));
+    private ProcessBuilder program(String... flags) {
+        return Programs.java(List.of(flags), CounterProgram.class, folder.resolve("store"))
+                .redirectInput(new File("/dev/null"));
     }
 
     @Test
@@ -54,7 +55,7 @@ class LoadingTest {
     }
 
     @Test
-    void theJarCarriesTheLicences() throws IOException {
+    void theJarContainsTheLicences() throws IOException {
         try (FileSystem jar = FileSystems.newFileSystem(Programs.JAR)) {
             for (String name : List.of("LICENSE-APACHE", "LICENSE-MIT", "LICENSE-THIRD-PARTY")) {
                 assertEquals(-1, Files.mismatch(Programs.ROOT.resolve(name), jar.getPath("META-INF", name)), name);
@@ -66,10 +67,10 @@ class LoadingTest {
     void killedJvmsLeaveNoFileAndLoseNoWrite() throws Exception {
         Path temporary = Files.createDirectory(folder.resolve("tmp"));
         for (int run = 1; run <= 2; run++) {
-            Process process = guest("-Djava.io.tmpdir=" + temporary, "-XX:-UsePerfData")
+            Process process = program("-Djava.io.tmpdir=" + temporary, "-XX:-UsePerfData")
                     .redirectInput(ProcessBuilder.Redirect.PIPE).redirectErrorStream(true).start();
             try {
-                // In memory, so on no mount that could be noexec.
+                // The library is loaded from a memfd, so a noexec mount cannot block it.
                 assertMentions(process.inputReader().readLine(), "run " + run, "/memfd:libhashkv.so");
             } finally {
                 process.destroyForcibly().waitFor();
@@ -82,64 +83,65 @@ class LoadingTest {
 
     @Test
     void aJvmExitsWithTheStoreOpenAndNeedsNoTemporaryFolder() throws Exception {
-        assertMentions(output(guest("-Djava.io.tmpdir=" + folder.resolve("missing"))), "run 1");
+        assertMentions(output(program("-Djava.io.tmpdir=" + folder.resolve("missing"))), "run 1");
         try (HashKV db = HashKV.open(folder.resolve("store"))) {
             assertEquals(1, db.increment(new byte[0], 0));
         }
     }
 
-    /** This system's library stands in for a Mac's. */
+    /** Simulates macOS, using the library that was built for this system. */
     @Test
-    void onMacOsTheLibraryGoesThroughAFileThatIsRemovedAtOnce() throws Exception {
+    void macOsLoadsTheLibraryFromATemporaryFileAndDeletesIt() throws Exception {
         Path temporary = Files.createDirectory(folder.resolve("tmp"));
         Path resources = folder.resolve("resources");
         Path platform = resources.resolve("META-INF/native/macos-" + System.getProperty("os.arch"));
         Files.copy(Programs.LIBRARY, Files.createDirectories(platform).resolve("libhashkv.dylib"));
-        ProcessBuilder guest = guest("-Dos.name=Mac OS X", "-Djava.io.tmpdir=" + temporary);
+        ProcessBuilder program = program("-Dos.name=Mac OS X", "-Djava.io.tmpdir=" + temporary);
         String jar = Programs.JAR.toString();
-        guest.command(guest.command().stream().map(word -> word.replace(jar, resources + File.pathSeparator + jar))
+        program.command(program.command().stream().map(word -> word.replace(jar, resources + File.pathSeparator + jar))
                 .toList());
-        assertMentions(output(guest), "run 1", temporary + "/libhashkv-", ".dylib (deleted)");
+        assertMentions(output(program), "run 1", temporary + "/libhashkv-", ".dylib (deleted)");
     }
 
     @Test
-    void withoutFilesInMemoryItDoesSoOnLinuxToo() throws Exception {
+    void linuxFallsBackToATemporaryFileWithoutMemfd() throws Exception {
         require(Files.isExecutable(Path.of("/usr/bin/strace")), "strace is not installed");
         Path temporary = Files.createDirectory(folder.resolve("tmp"));
-        ProcessBuilder guest = guest("-Djava.io.tmpdir=" + temporary);
+        ProcessBuilder program = program("-Djava.io.tmpdir=" + temporary);
         Stream<String> strace = Stream.of("strace", "-f", "-o", "/dev/null", "-e", "inject=memfd_create:error=ENOSYS");
-        guest.command(Stream.concat(strace, guest.command().stream()).toList());
-        assertMentions(output(guest), "run 1", temporary + "/libhashkv-", ".so (deleted)");
+        program.command(Stream.concat(strace, program.command().stream()).toList());
+        assertMentions(output(program), "run 1", temporary + "/libhashkv-", ".so (deleted)");
     }
 
     @Test
-    void aPropertyNamesAnotherLibrary() throws Exception {
+    void aSystemPropertyOverridesTheLibraryPath() throws Exception {
         Path copy = Files.copy(Programs.LIBRARY, folder.resolve("libhashkv-copy.so"));
-        assertMentions(output(guest("-Dhashkv.library=" + copy)), copy.toString());
-        assertMentions(complaint(guest("-Dhashkv.library=" + copy + ".gone")), "cannot load " + copy + ".gone");
+        assertMentions(output(program("-Dhashkv.library=" + copy)), copy.toString());
+        assertMentions(failureOutput(program("-Dhashkv.library=" + copy + ".gone")), "cannot load " + copy + ".gone");
     }
 
     @Test
     void anotherAbiVersionOrAnOlderLibraryIsRefused() throws Exception {
-        assertMentions(complaintAboutStub(99), "has ABI version 99, but this jar needs 1");
-        assertMentions(complaintAboutStub(1), "has no function hashkv_force_backup");
+        assertMentions(failureOutputWithStubLibrary(99), "has ABI version 99, but this jar needs 1");
+        assertMentions(failureOutputWithStubLibrary(1), "has no function hashkv_force_backup");
     }
 
-    private String complaintAboutStub(int version) throws Exception {
+    private String failureOutputWithStubLibrary(int version) throws Exception {
         Path source = folder.resolve("stub.c");
         Files.writeString(source, "unsigned hashkv_abi_version(void) { return " + version + "; }");
         Path library = folder.resolve("stub.so");
         output(command("cc", "-shared", "-fPIC", "-o", library, source));
-        return complaint(guest("-Dhashkv.library=" + library));
+        return failureOutput(program("-Dhashkv.library=" + library));
     }
 
     @Test
-    void aMissingPlatformIsNamed() throws Exception {
-        assertMentions(complaint(guest("-Dos.arch=vax")), "no native library for Linux on vax", "-Dhashkv.library");
+    void theErrorNamesAnUnsupportedPlatform() throws Exception {
+        assertMentions(failureOutput(program("-Dos.arch=vax")),
+                "no native library for Linux on vax", "-Dhashkv.library");
     }
 
     @Test
-    void anOlderJvmIsToldWhatItNeeds() throws Exception {
+    void anOlderJvmReportsTheRequiredJavaVersion() throws Exception {
         Path source = Files.writeString(folder.resolve("Old.java"), """
                 public class Old {
                     public static void main(String[] arguments) {
@@ -153,7 +155,7 @@ class LoadingTest {
         String classPath = Programs.JAR + File.pathSeparator + folder;
         Path store = folder.resolve("store");
         String need = "hashkv needs Java 22 or later, but this is Java ";
-        assertMentions(complaint(command(
+        assertMentions(failureOutput(command(
                 Programs.JDK_BIN.resolve("java"), "-Djdk.util.jar.version=21", "-cp", classPath, "Old", store)), need);
 
         Optional<Path> old = Stream.of(Optional.ofNullable(new File("/usr/lib/jvm").listFiles()).orElse(new File[0]))
@@ -162,8 +164,8 @@ class LoadingTest {
                 .filter(Files::isExecutable)
                 .findAny();
         require(old.isPresent(), "no older JVM is installed");
-        assertMentions(complaint(command(old.get(), "-cp", classPath, "Old", store)), need);
-        assertMentions(complaint(command(
+        assertMentions(failureOutput(command(old.get(), "-cp", classPath, "Old", store)), need);
+        assertMentions(failureOutput(command(
                 old.get(), "-p", Programs.JAR, "--add-modules", "org.hashkv", "-cp", folder, "Old", store)), need);
     }
 }

@@ -58,7 +58,7 @@ class MapViewTest extends StoreFixture {
     }
 
     @Test
-    void computeEndsWhenAValueHasAnotherSpellingOrNoEquals() {
+    void computeTerminatesForNonCanonicalEncodingsAndValuesWithoutEquals() {
         db.put(KEY, bytes("007"));
         assertEquals(8, db.asMap(Codec.TEXT, Codec.LONG).merge("key", 1L, Long::sum));
         Codec<StringBuilder> builders = Codec.of(StoreFixture::bytes, bytes -> new StringBuilder(text(bytes)));
@@ -77,7 +77,7 @@ class MapViewTest extends StoreFixture {
     }
 
     @Test
-    void textIsNeverReplacedAndNothingIsLost() {
+    void invalidUnicodeIsRefusedWithoutLosingData() {
         ConcurrentMap<String, String> map = db.asMap(Codec.TEXT, Codec.TEXT);
         map.put("😀", "\0");
         assertEquals(Map.of("😀", "\0"), map);

@@ -13,7 +13,7 @@ import java.util.ArrayList;
 import java.util.List;
 import java.util.stream.Stream;
 
-/** Runs other programs, and knows where the build has put things. */
+/** Runs other programs, and holds the paths of the build's outputs. */
 final class Programs {
     static final Path ROOT = Path.of(System.getProperty("test.root")).normalize();
     static final Path JAR = Path.of(System.getProperty("test.jar"));
@@ -22,7 +22,7 @@ final class Programs {
 
     private Programs() {}
 
-    /** Skips a test whose program is missing, or fails it where every test has to run. */
+    /** Skips the test if a program is missing, or fails it if skipping is not allowed. */
     static void require(boolean isInstalled, String otherwise) {
         if (System.getenv("HASHKV_TEST_NO_SKIPS") != null) {
             assertTrue(isInstalled, "HASHKV_TEST_NO_SKIPS is set, but " + otherwise);
@@ -43,7 +43,7 @@ final class Programs {
         return command(words.toArray());
     }
 
-    /** Returns all that a program printed, which must succeed. */
+    /** Runs a program, asserts that it succeeds, and returns its output. */
     static String output(ProcessBuilder program) throws IOException, InterruptedException {
         Process process = program.redirectErrorStream(true).start();
         String printed = new String(process.getInputStream().readAllBytes(), StandardCharsets.UTF_8);
@@ -51,8 +51,8 @@ final class Programs {
         return printed;
     }
 
-    /** Returns all that a program printed, which must fail. */
-    static String complaint(ProcessBuilder program) throws IOException, InterruptedException {
+    /** Runs a program, asserts that it fails, and returns its output. */
+    static String failureOutput(ProcessBuilder program) throws IOException, InterruptedException {
         Process process = program.redirectErrorStream(true).start();
         String printed = new String(process.getInputStream().readAllBytes(), StandardCharsets.UTF_8);
         assertNotEquals(0, process.waitFor(), printed);

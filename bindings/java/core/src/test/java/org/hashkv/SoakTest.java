@@ -21,7 +21,7 @@ import javax.management.ObjectName;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.io.TempDir;
 
-/** Eight threads make every kind of handle on a heap of 64 MB. {@code -Dsoak.rounds=N} makes it longer. */
+/** Eight threads create every kind of handle on a 64 MB heap. {@code -Dsoak.rounds=N} sets the number of rounds. */
 class SoakTest {
     private static final int THREADS = 8;
     private static final int ROUNDS = Integer.getInteger("soak.rounds", 10_000);
@@ -32,13 +32,13 @@ class SoakTest {
     Path folder;
 
     @Test
-    void closedHandlesLeaveNothingBehind() throws Exception {
+    void closedHandlesDoNotLeakMemory() throws Exception {
         assertMentions(soak(Closing.class), "flat");
     }
 
     @Test
-    void forgottenHandlesAreFreedAsFastAsTheyAreMade() throws Exception {
-        assertMentions(soak(Forgetting.class), "flat");
+    void unclosedHandlesAreFreedAsFastAsTheyAreCreated() throws Exception {
+        assertMentions(soak(NeverClosing.class), "flat");
     }
 
     private String soak(Class<?> program) throws Exception {
@@ -72,7 +72,7 @@ class SoakTest {
         }
     }
 
-    static final class Forgetting {
+    static final class NeverClosing {
         public static void main(String[] arguments) throws Throwable {
             run(Path.of(arguments[0]), (db, thread, round) -> {
                 db.snapshot().namespace("other").get(KEY);
@@ -92,7 +92,7 @@ class SoakTest {
     private static void run(Path folder, Round round) throws Throwable {
         try (HashKV db = HashKV.open(folder)) {
             db.put(KEY, KEY);
-            memory(db); // Measuring takes memory too, the first time.
+            memory(db); // The first measurement itself allocates memory.
             repeat(db, round, ROUNDS / 2);
             Map<String, Long> before = memory(db);
             repeat(db, round, ROUNDS);
@@ -112,7 +112,7 @@ class SoakTest {
     }
 
     private static Map<String, Long> memory(HashKV db) throws Throwable {
-        // A snapshot that is forgotten after a collection is freed after everything that was forgotten before it.
+        // Use a snapshot as a marker: once it is freed, all handles from earlier collections are freed too.
         for (int i = 0; i < 2; i++) {
             db.snapshot();
             while (db.stats().snapshots() > 0) {
@@ -123,7 +123,7 @@ class SoakTest {
         System.gc();
         Runtime runtime = Runtime.getRuntime();
         long heapBytes = runtime.totalMemory() - runtime.freeMemory();
-        // The JVM's compiler takes and returns megabytes as it pleases, so wait for a moment in which it does not.
+        // The JIT compiler allocates and frees megabytes at any time, so wait until its usage is stable.
         while (true) {
             long jvmBytes = jvmBytes();
             long allocatedBytes = allocatedBytes();
@@ -133,7 +133,7 @@ class SoakTest {
         }
     }
 
-    /** What the JVM has taken from malloc for itself. Arenas are under "Other", and count as ours. */
+    /** Returns the JVM's own malloc bytes. Arenas are reported under "Other", and count as the binding's. */
     private static long jvmBytes() throws Exception {
         Object summary = ManagementFactory.getPlatformMBeanServer().invoke(
                 new ObjectName("com.sun.management:type=DiagnosticCommand"), "vmNativeMemory",
@@ -143,7 +143,7 @@ class SoakTest {
         return (Long.parseLong(sizes.group(1)) - Long.parseLong(sizes.group(2))) << 10;
     }
 
-    /** What malloc has handed out and not got back. Large blocks, which it maps one by one, are counted apart. */
+    /** Returns the bytes that malloc has allocated, including the large blocks that it maps separately. */
     @SuppressWarnings("restricted")
     private static long allocatedBytes() throws Throwable {
         int mappedField = 4;

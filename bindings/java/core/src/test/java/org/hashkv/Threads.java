@@ -7,7 +7,7 @@ import java.util.concurrent.ExecutorService;
 import java.util.concurrent.Executors;
 import java.util.concurrent.Future;
 
-/** Runs a task in many threads at once, and passes on a failure of any. */
+/** Runs a task in many threads at once, and fails if any of them fails. */
 final class Threads {
     interface Task {
         void run(int threadNumber) throws Exception;

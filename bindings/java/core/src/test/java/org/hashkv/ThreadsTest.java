@@ -75,7 +75,7 @@ class ThreadsTest extends StoreFixture {
     }
 
     @Test
-    void closingACursorUnderItsReaderNeverEndsTheScanInSilence() throws Exception {
+    void closingACursorConcurrentlyNeverTruncatesTheScanSilently() throws Exception {
         fill(KEYS);
         for (int round = 0; round < 50; round++) {
             Cursor cursor = db.scan();
@@ -125,7 +125,7 @@ class ThreadsTest extends StoreFixture {
     }
 
     @Test
-    void interruptingOneReaderHarmsNobody() throws Exception {
+    void interruptingAReaderDoesNotAffectAnyReads() throws Exception {
         fill(KEYS);
         CompletableFuture<Thread> victim = new CompletableFuture<>();
         AtomicBoolean done = new AtomicBoolean();

@@ -15,9 +15,9 @@ import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.io.TempDir;
 
 /**
- * C, Python and Java on one store. A peer in each language answers three commands with the number of things that went
- * right: {@code write NAME} stores the pairs that follow from a name, {@code check NAME} reads them, and
- * {@code increment KEY} counts up.
+ * C, Python and Java use one store. A peer in each language answers three commands with the number of successful
+ * operations: {@code write NAME} stores the pairs derived from a name, {@code check NAME} reads them, and
+ * {@code increment KEY} increments a counter.
  */
 class ThreeLanguagesTest {
     private static final List<String> LANGUAGES = List.of("c", "python", "java");

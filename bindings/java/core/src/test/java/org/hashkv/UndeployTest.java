@@ -36,7 +36,7 @@ class UndeployTest {
         assertMentions(output(Programs.java(List.of(), Container.class, folder, "shared")), "released 2");
     }
 
-    /** Uses everything that leaves a trace outside the heap, and keeps it in static fields. */
+    /** Uses every feature that holds native resources, and keeps the objects in static fields. */
     public static final class Application implements Consumer<Path> {
         static List<Object> kept;
 

@@ -51,7 +51,7 @@ class WritesTest extends StoreFixture {
     }
 
     @Test
-    void everyWayOfWritingSetsADeadline() throws IOException {
+    void everyWriteMethodCanSetAnExpiryTime() throws IOException {
         db.put(bytes(1), KEY, HOUR);
         db.put(MemorySegment.ofArray(bytes(2)), MemorySegment.ofArray(KEY), HOUR);
         db.put(ByteBuffer.wrap(bytes(3)), ByteBuffer.wrap(KEY), HOUR);
@@ -79,7 +79,7 @@ class WritesTest extends StoreFixture {
     }
 
     @Test
-    void deadlinesCanBeGivenAsInstants() throws IOException {
+    void expiryTimesCanBeGivenAsInstants() throws IOException {
         Instant deadline = Instant.parse("2500-01-02T03:04:05.678Z");
         try (Batch batch = new Batch(); ValueWriter writer = db.createValue(bytes("streamed"), HOUR)) {
             db.write(batch.putUntil(KEY, KEY, deadline).putUntil(bytes("past"), KEY, Instant.MIN));
@@ -93,7 +93,7 @@ class WritesTest extends StoreFixture {
     }
 
     @Test
-    void timesToLiveAtTheExtremes() throws InterruptedException {
+    void extremeTtlValues() throws InterruptedException {
         assertThrows(InvalidArgumentException.class, () -> db.put(KEY, KEY, Duration.ZERO));
         assertThrows(InvalidArgumentException.class, () -> db.put(KEY, KEY, Duration.ofMillis(-1)));
         db.put(KEY, KEY, HOUR);
@@ -144,7 +144,7 @@ class WritesTest extends StoreFixture {
     }
 
     @Test
-    void aNameThatCWouldChangeIsRefused() {
+    void aNamespaceNameWithNulOrInvalidUnicodeIsRefused() {
         assertThrows(InvalidArgumentException.class, () -> db.namespace("a\0b"));
         assertThrows(InvalidArgumentException.class, () -> db.dropNamespace("\ud800"));
     }
@@ -165,7 +165,7 @@ class WritesTest extends StoreFixture {
     }
 
     @Test
-    void aSnapshotKeepsItsMoment() {
+    void aSnapshotDoesNotSeeLaterWrites() {
         db.namespace("other").put(KEY, bytes("before"));
         Snapshot snapshot = db.snapshot();
         db.put(KEY, bytes("after"));

@@ -19,7 +19,7 @@ import org.openjdk.jmh.annotations.Setup;
 import org.openjdk.jmh.annotations.State;
 import org.openjdk.jmh.annotations.TearDown;
 
-/** The work of {@link FromJava} done by loops.c under the same harness, with one downcall for a thousand calls. */
+/** Runs the workload of {@link FromJava} in loops.c, under the same harness, with one downcall per 1,000 calls. */
 @State(Scope.Thread)
 @SuppressWarnings("restricted")
 public class FromC {

@@ -4,7 +4,7 @@ import com.sun.management.ThreadMXBean;
 import java.lang.management.ManagementFactory;
 import java.nio.file.Path;
 
-/** Counts the heap bytes of calls with the caller's segments exactly; JMH's figure includes its own bookkeeping. */
+/** Counts the heap bytes that the MemorySegment calls allocate. JMH's figure would include JMH's own allocations. */
 public final class Garbage {
     private Garbage() {}
 

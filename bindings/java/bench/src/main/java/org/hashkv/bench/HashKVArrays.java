@@ -3,7 +3,7 @@ package org.hashkv.bench;
 import java.nio.file.Path;
 import org.hashkv.HashKV;
 
-/** hashkv with byte arrays, and a new one for each value read. */
+/** hashkv through its byte array API, which allocates an array for each value that it reads. */
 final class HashKVArrays implements Store {
     private final Keys.Pair pair = Keys.Pair.onHeap();
     private final HashKV db;

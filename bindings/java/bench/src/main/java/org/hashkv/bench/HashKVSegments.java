@@ -5,7 +5,7 @@ import java.nio.file.Path;
 import org.hashkv.HashKV;
 import org.hashkv.Options;
 
-/** hashkv with the caller's native segments. */
+/** hashkv through its MemorySegment API, with native memory that the caller owns. */
 final class HashKVSegments implements Store {
     static final Options OPTIONS = Options.of("sync=never");
 

@@ -5,7 +5,7 @@ import java.nio.ByteOrder;
 import java.util.Random;
 
 /**
- * The workload. Pair number n has a key of 16 bytes, n scrambled and then n, and a value of 100 that begins with n.
+ * The workload. Pair n has a 16-byte key (a hash of n, followed by n) and a 100-byte value that begins with n.
  * Pairs are computed, since fetching them from a table would cost cache misses of its own.
  */
 final class Keys {

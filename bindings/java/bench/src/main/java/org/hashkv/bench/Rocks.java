@@ -8,7 +8,7 @@ import org.rocksdb.RocksDB;
 import org.rocksdb.RocksDBException;
 import org.rocksdb.WriteOptions;
 
-/** RocksDB set up for point lookups, with direct buffers, its log on, and a cache that holds all the data. */
+/** RocksDB set up for point lookups, with direct buffers, the WAL enabled, and a cache that holds all the data. */
 final class Rocks implements Store {
     private static final int CACHE_MIB = 1024;
 

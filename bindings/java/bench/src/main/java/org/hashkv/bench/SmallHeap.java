@@ -2,7 +2,7 @@ package org.hashkv.bench;
 
 import java.nio.file.Path;
 
-/** Loads ten million keys and reads them back after a restart, to be run in a heap far too small for them. */
+/** Loads ten million keys, reopens the store and reads them back. Run it with a heap much smaller than the data. */
 public final class SmallHeap {
     private static final int KEYS = 10_000_000;
 

@@ -2,7 +2,7 @@ package org.hashkv.bench;
 
 import java.nio.file.Path;
 
-/** One contestant. Each put is a commit of its own, and none is synced. */
+/** A store under test. Each put is a separate commit, without fsync. */
 interface Store {
     static Store open(String name, Path folder) throws Exception {
         return switch (name) {
@@ -20,7 +20,7 @@ interface Store {
     /** Copies a value out of the store, and returns the number that it begins with. */
     long get(long number) throws Exception;
 
-    /** Stores every pair, and leaves no work for the background. */
+    /** Stores every pair, and leaves no background work pending. */
     default void load() throws Exception {
         for (int number = 0; number < Keys.COUNT; number++) {
             put(number);

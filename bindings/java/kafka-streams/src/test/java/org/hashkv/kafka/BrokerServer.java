@@ -13,7 +13,7 @@ import org.apache.kafka.common.Uuid;
 import org.apache.kafka.common.utils.Time;
 import org.apache.kafka.metadata.storage.Formatter;
 
-/** The server of a {@link Broker}, apart so that it can be loaded with another release of Kafka than its clients. */
+/** The server of a {@link Broker}. It is a separate class so that it can use another Kafka version than clients. */
 public final class BrokerServer implements Closeable {
     private final KafkaRaftServer server;
 
@@ -47,7 +47,7 @@ public final class BrokerServer implements Closeable {
         config.put("transaction.state.log.num.partitions", "1");
         config.put("transaction.state.log.replication.factor", "1");
         config.put("transaction.state.log.min.isr", "1");
-        // Notice a dead application in seconds.
+        // Detect a dead application within seconds.
         config.put("transaction.abort.timed.out.transaction.cleanup.interval.ms", "500");
         config.put("group.min.session.timeout.ms", "1000");
         config.put("group.initial.rebalance.delay.ms", "0");

@@ -20,13 +20,13 @@ import org.apache.kafka.streams.state.internals.WrappedStateStore;
 /** The ways in which users wrap a store, below Kafka's layers or above them. */
 enum Decorator {
     NONE,
-    /** Passes every call on, and shows nothing of what it wraps. */
+    /** Delegates every call, and hides the wrapped store from Kafka. */
     OPAQUE,
-    /** The same, and says that it takes timestamps. */
+    /** Like OPAQUE, but also implements TimestampedBytesStore. */
     MARKED,
-    /** Written before stores kept their own offsets. */
+    /** Written for Kafka before 4.3, so it does not delegate the methods that manage offsets. */
     OLD,
-    /** Lets Kafka see through it. */
+    /** Extends WrappedStateStore, so Kafka can find the wrapped store. */
     TRANSPARENT;
 
     private static final Set<String> NEWER_METHODS = Set.of("commit", "committedOffset", "managesOffsets");

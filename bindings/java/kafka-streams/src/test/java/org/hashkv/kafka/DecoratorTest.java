@@ -26,7 +26,7 @@ import org.junit.jupiter.api.io.TempDir;
 import org.junit.jupiter.params.ParameterizedTest;
 import org.junit.jupiter.params.provider.EnumSource;
 
-/** What a real broker restores is what was put, however the store is built and wrapped. */
+/** A restore from a real broker returns the values that were put, however the store is built and wrapped. */
 class DecoratorTest {
     private static final Map<String, String> ROWS = Map.of("empty", "", "short", "abc", "long", "more than 8 bytes");
     private static final long TIME = System.currentTimeMillis();
@@ -49,7 +49,7 @@ class DecoratorTest {
 
     @ParameterizedTest
     @EnumSource
-    void aRestoreGivesBackWhatWasPut(Guarantee guarantee) throws Exception {
+    void aRestoreReturnsTheValuesThatWerePut(Guarantee guarantee) throws Exception {
         for (Decorator below : Decorator.values()) {
             for (Decorator above : List.of(Decorator.NONE, Decorator.OPAQUE, Decorator.OLD, Decorator.TRANSPARENT)) {
                 addStores(below, above);
@@ -61,7 +61,7 @@ class DecoratorTest {
             ROWS.forEach((key, value) -> producer.send(new ProducerRecord<>(name, 0, TIME, key, value)));
             check("as put", guarantee, producer);
             check("after a restart", guarantee, producer);
-            // Kafka's files of offsets stay, and must not be believed.
+            // Kafka's checkpoint files remain after this deletion, and their stale offsets must be ignored.
             Utils.delete(directory.resolve(name + "/0_0/hashkv").toFile());
             check("restored", guarantee, producer);
         }
@@ -75,7 +75,7 @@ class DecoratorTest {
 
         stores.add(above.above(Stores.timestampedKeyValueStoreBuilder(
                 supplier("timestamped" + suffix, below), Serdes.String(), Serdes.String())));
-        // Kafka keeps timestamps from a store that does not say that it takes them.
+        // Kafka strips timestamps for a store that does not implement TimestampedBytesStore.
         long time = Set.of(Decorator.NONE, Decorator.MARKED).contains(below) ? TIME : -1;
         Map<String, Object> rows = new TreeMap<>();
         ROWS.forEach((key, value) -> rows.put(key, ValueAndTimestamp.make(value, time)));

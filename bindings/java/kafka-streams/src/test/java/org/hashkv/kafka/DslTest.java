@@ -58,13 +58,13 @@ class DslTest {
 
     @Test
     @EnabledIfSystemProperty(named = "kafka.other", matches = ".+")
-    void theOtherReleaseIsTheOneUnderTest() {
+    void theRequestedKafkaVersionIsOnTheClassPath() {
         String origin = StreamsConfig.class.getResource("StreamsConfig.class").getPath();
         assertTrue(origin.contains("kafka-streams-" + System.getProperty("kafka.other") + ".jar"), origin);
     }
 
     @Test
-    void figuresAppearAmongKafkasMetrics() {
+    void storeMetricsAreRegisteredWithKafka() {
         Properties config = onHashKV(config(Guarantee.AT_LEAST_ONCE, 0));
         try (var driver = new TopologyTestDriver(Shape.HOPPING.topology(), config)) {
             pipe(driver, "left", "key", "first", 100_000);
@@ -94,7 +94,7 @@ class DslTest {
     }
 
     @Test
-    void headersAreNotDroppedInSilence() {
+    void theHeadersFormatIsRefused() {
         assumeTrue(KafkaVersion.HAS_STORE_FORMATS);
         Properties config = config(Guarantee.AT_LEAST_ONCE, 0);
         config.put("dsl.store.format", "HEADERS");
@@ -139,13 +139,13 @@ class DslTest {
         }
     }
 
-    /** Unlike a walk, this does not mind that compaction removes files meanwhile. */
+    /** Unlike Files.walk, this tolerates files that compaction deletes concurrently. */
     private static boolean hasRocksDb(File file) {
         File[] children = file.listFiles();
         return children == null ? file.getName().equals("CURRENT") : Stream.of(children).anyMatch(DslTest::hasRocksDb);
     }
 
-    /** Time moves through many segments, with leaps, ties, late records, and records that are too late. */
+    /** Sends records across many segments, with time jumps, equal timestamps, and late and expired records. */
     private static void feed(TopologyTestDriver driver) {
         Random random = new Random(Seed.VALUE);
         long now = 0;

@@ -53,7 +53,7 @@ public final class EndToEndBenchmark {
         double[] hashkv = new double[ROUNDS];
         double[] rocksDb = new double[ROUNDS];
         for (int round = 0; round < ROUNDS; round++) {
-            // First, so that whatever Kafka's own code has left to warm up counts against it.
+            // hashkv runs first, so that any remaining JIT warm-up of Kafka's code counts against hashkv.
             hashkv[round] = measure(workload, "hashkv-" + round, Workload::onHashKV, broker, directory);
             rocksDb[round] = measure(workload, "rocksdb-" + round, Workload::onRocksDb, broker, directory);
         }

@@ -20,7 +20,7 @@ import org.apache.kafka.streams.state.WindowStore;
 /**
  * The memory, threads and disk of one side of a join, a store for each partition, as stream time passes the retention
  * several times. RocksDB is as Kafka configures it. The heap is fixed and touched beforehand, so memory is native.
- * Each figure is the highest that was seen during one retention.
+ * Each figure is the peak during one retention period.
  */
 public final class FootprintBenchmark {
     private static final Duration RETENTION = Duration.ofMinutes(2);
@@ -38,13 +38,15 @@ public final class FootprintBenchmark {
 
     private FootprintBenchmark() {}
 
-    /** Takes a scratch directory, "hashkv" or "rocksdb", and the numbers of partitions and of retentions. */
+    /**
+     * Takes a scratch directory, "hashkv" or "rocksdb", the number of partitions, and the number of retention periods.
+     */
     public static void main(String[] arguments) throws IOException {
         Path directory = Files.createTempDirectory(Files.createDirectories(Path.of(arguments[0])), "state");
         WindowBytesStoreSupplier supplier = arguments[1].equals("hashkv")
                 ? HashKVStores.windowStore(Task.STORE, RETENTION, RETENTION, true)
                 : Stores.persistentWindowStore(Task.STORE, RETENTION, RETENTION, true);
-        // Starts the thread with which Java waits for a process.
+        // Start the JVM's process reaper thread now, so that it is part of the baseline.
         allocatedMib(directory);
         long memoryBefore = status("RssAnon");
         long threadsBefore = status("Threads");
@@ -97,7 +99,7 @@ public final class FootprintBenchmark {
                 .mapToLong(line -> Long.parseLong(line.replaceAll("\\D", ""))).findFirst().orElseThrow();
     }
 
-    /** Java cannot tell a file's blocks from its length. */
+    /** Runs an external command, because Java reports only a file's length and not its allocated blocks. */
     private static long allocatedMib(Path directory) throws IOException {
         Process du = new ProcessBuilder("du", "-sm", directory.toString()).start();
         try (var output = du.inputReader()) {

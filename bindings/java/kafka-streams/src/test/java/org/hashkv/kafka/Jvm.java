@@ -9,7 +9,7 @@ import java.nio.file.Path;
 import java.util.concurrent.TimeUnit;
 import java.util.stream.Stream;
 
-/** Other JVMs, which are mostly start-up. */
+/** Starts child JVMs, tuned for a short start-up time. */
 final class Jvm {
     static final String CLASS_PATH = System.getProperty("java.class.path");
 
@@ -22,7 +22,7 @@ final class Jvm {
                 .redirectOutput(output.toFile()).redirectErrorStream(true).start();
     }
 
-    /** Returns what it printed. */
+    /** Runs a JVM, checks its exit status, and returns its output. */
     static String run(int expectedStatus, Object... arguments) throws IOException, InterruptedException {
         Path output = Files.createTempFile("jvm", ".out");
         Process process = start(output, arguments);

@@ -41,7 +41,7 @@ class KafkaSuiteTest extends AbstractKeyValueStoreTest {
         return created;
     }
 
-    // The originals of these four also demand the very words of a warning that Kafka's stores log.
+    // Kafka's versions of these four tests also check the exact text of a logged warning.
 
     @Test
     @Override

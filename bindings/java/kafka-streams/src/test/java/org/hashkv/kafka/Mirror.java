@@ -59,7 +59,7 @@ final class Mirror implements AutoCloseable {
         config.put(StreamsConfig.POLL_MS_CONFIG, 10);
         config.put(StreamsConfig.restoreConsumerPrefix(ConsumerConfig.MAX_POLL_RECORDS_CONFIG), 20);
         config.put(ConsumerConfig.FETCH_MAX_WAIT_MS_CONFIG, 10);
-        // The next instance then need not wait for this one's session to run out.
+        // The next instance then need not wait for this one's session to time out.
         config.put(ConsumerConfig.GROUP_INSTANCE_ID_CONFIG, "only");
         streams = new KafkaStreams(topology, config);
     }

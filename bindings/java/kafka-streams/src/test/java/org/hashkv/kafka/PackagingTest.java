@@ -25,7 +25,7 @@ import org.hashkv.HashKV;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.io.TempDir;
 
-/** The jar in an application's hands: on the module path, in a container, and beside an older Kafka. */
+/** Uses the jar as an application would: on the module path, in a container, and with an older Kafka. */
 class PackagingTest {
     private static final Path JAR = Path.of(System.getProperty("test.jar"));
     private static final URL CORE = HashKV.class.getProtectionDomain().getCodeSource().getLocation();
@@ -67,20 +67,21 @@ class PackagingTest {
         }
     }
 
-    /** The stand-in has just what the refusal looks at, so it shows that nothing else is touched first. */
+    /** The fake Kafka has only what the version check reads, which shows that the check runs first. */
     @Test
-    void anOlderKafkaIsRefusedByName() throws Exception {
+    void anOlderKafkaIsRefusedWithItsVersionInTheMessage() throws Exception {
         Path old = directory.resolve("old");
         compile("-d", old, Files.writeString(directory.resolve("StateStore.java"),
                 "package org.apache.kafka.streams.processor; public interface StateStore { void flush(); }"));
         Path resources = Files.createDirectory(old.resolve("kafka"));
         Files.writeString(resources.resolve("kafka-streams-version.properties"), "version=3.8.1");
 
-        String printed = Jvm.run(1, "-cp", old + File.pathSeparator + Jvm.CLASS_PATH, Asker.class.getName());
+        String printed = Jvm.run(
+                1, "-cp", old + File.pathSeparator + Jvm.CLASS_PATH, CreateSupplierProgram.class.getName());
         assertTrue(printed.contains("hashkv needs Kafka Streams 3.9 or later, but this is 3.8.1"), printed);
     }
 
-    static final class Asker {
+    static final class CreateSupplierProgram {
         public static void main(String[] arguments) {
             HashKVStores.keyValueStore("store");
         }

@@ -78,7 +78,7 @@ class QueryTest {
 
     @ParameterizedTest
     @EnumSource
-    void closingUnderALiveIteratorThrows(Guarantee guarantee) {
+    void anIteratorThrowsAfterItsStoreIsClosed(Guarantee guarantee) {
         Task task = new Task(directory, guarantee);
         task.store.putAll(List.of(pair("a", "1"), pair("b", "2")));
         try (var started = task.store.all();
@@ -121,7 +121,7 @@ class QueryTest {
 
     @ParameterizedTest
     @EnumSource
-    void arraysRemainTheCallers(Guarantee guarantee) {
+    void theStoreDoesNotShareArraysWithTheCaller(Guarantee guarantee) {
         var store = Task.init(
                 HashKVStores.keyValueStore(Task.STORE).get(), Task.context(directory, guarantee, false));
         byte[] reused = {1};
@@ -134,7 +134,7 @@ class QueryTest {
 
     @ParameterizedTest
     @EnumSource
-    void anOversizedKeyIsRefusedAndTheStoreGoesOn(Guarantee guarantee) {
+    void anOversizedKeyIsRefusedAndTheStoreStaysUsable(Guarantee guarantee) {
         try (Task task = new Task(directory, guarantee)) {
             var refusal = assertThrows(ProcessorStateException.class, () -> task.store.put("k".repeat(65_536), ""));
             assertTrue(refusal.getMessage().matches(".*65,?535.*"), refusal.getMessage());
@@ -146,7 +146,7 @@ class QueryTest {
 
     @ParameterizedTest
     @ValueSource(strings = {"", ".", "..", "a/b", "/a"})
-    void aNameThatIsNoDirectoryNameIsRefused(String name) {
+    void aStoreNameMustBeAValidDirectoryName(String name) {
         assertThrows(IllegalArgumentException.class, () -> HashKVStores.keyValueStore(name));
     }
 

@@ -22,8 +22,8 @@ import org.rocksdb.LRUCache;
 import org.rocksdb.Options;
 
 /**
- * What count() does to its store: get a uniformly random key, add one, put it back. Serdes and Kafka's metering layer
- * are included; the record cache and the changelog, which cost the same for every store, are not. Kafka runs
+ * Measures the store calls of count(): get a uniformly random key, add one, put it back. Serdes and Kafka's metering
+ * layer are included; the record cache and the changelog, which cost the same for every store, are not. Kafka runs
  * RocksDB without its write-ahead log, while hashkv keeps its defaults: it logs every write and syncs each second.
  */
 public final class ReadModifyWriteBenchmark {
@@ -106,7 +106,7 @@ public final class ReadModifyWriteBenchmark {
         }
     }
 
-    /** Sixteen bytes. */
+    /** Returns a 16-byte key. */
     private static String key(int number) {
         return "user:" + (10_000_000_000L + number);
     }

@@ -36,7 +36,7 @@ import org.junit.jupiter.api.io.TempDir;
 import org.junit.jupiter.params.ParameterizedTest;
 import org.junit.jupiter.params.provider.EnumSource;
 
-/** What a store holds when it is opened again. Closing commits nothing, so it leaves what a kill would leave. */
+/** Tests a store's contents after it is reopened. Closing does not commit, so it simulates a killed process. */
 class RecoveryTest {
     @TempDir Path directory;
 
@@ -51,7 +51,7 @@ class RecoveryTest {
     }
 
     @Test
-    void aTransactionalStoreGoesBackToItsLastCommit() {
+    void aTransactionalStoreRollsBackToItsLastCommit() {
         run(TRANSACTIONAL, RecoveryTest::stopUncleanly);
         run(TRANSACTIONAL, task -> assertState(task, 7L, "a=committed"));
     }
@@ -75,7 +75,7 @@ class RecoveryTest {
     }
 
     @Test
-    void restoringDoesNotPassUncommittedWritesOffAsCommitted() {
+    void restoringDoesNotMarkUncommittedWritesAsCommitted() {
         run(EXACTLY_ONCE, task -> {
             stopUncleanly(task);
             task.restore(8, List.of(pair("c", "restored")));
@@ -147,7 +147,7 @@ class RecoveryTest {
     }
 
     @Test
-    void aWipeThatWasCutShortLeavesNoOffsetWithoutItsData() throws IOException {
+    void anInterruptedWipeLeavesNoOffsetWithoutItsData() throws IOException {
         long seed = Long.getLong("seed", 1);
         Random random = new Random(seed);
         for (int round = 0; round < 30; round++) {
@@ -172,7 +172,7 @@ class RecoveryTest {
         run(AT_LEAST_ONCE, RecoveryTest::commitOneKey);
         damage("committed");
         run(AT_LEAST_ONCE, task -> {
-            // Opening need not read every record, so the damage may come to light only now.
+            // Opening need not read every record, so the damage may be detected only now.
             if (task.committedOffset() != null) {
                 assertThrows(ProcessorStateException.class, () -> task.store.get("a"));
             }
@@ -213,7 +213,7 @@ class RecoveryTest {
     }
 
     @Test
-    void aTimestampedStoreIsKnownAsSuchWhenTheSupplierWasAskedBeforehand() {
+    void timestampsAreDetectedInAStoreCreatedBeforeItsBuilder() {
         var early = HashKVStores.keyValueStore(Task.STORE).get();
         KeyValueBytesStoreSupplier supplier = mock();
         when(supplier.name()).thenReturn(Task.STORE);

@@ -44,7 +44,7 @@ import org.junit.jupiter.api.io.TempDir;
 import org.junit.jupiter.params.ParameterizedTest;
 import org.junit.jupiter.params.provider.EnumSource;
 
-/** Orderly restarts against a real broker: how much Kafka replays, and what interactive queries then see. */
+/** Tests clean restarts against a real broker: how much Kafka replays, and what interactive queries then see. */
 class RestartTest {
     private static final List<KeyValue<String, String>> ROWS =
             IntStream.range(10, 60).mapToObj(i -> KeyValue.pair("key" + i, "value" + i)).toList();
@@ -83,7 +83,7 @@ class RestartTest {
         // The file in which Kafka Streams before 4.3 kept the offsets of a task's stores.
         Path task = directory.resolve("switch/0_0");
         Files.writeString(task.resolve(".checkpoint"), "0\n1\nswitch-table-changelog 0 " + (ROWS.size() - 1) + "\n");
-        // So that a store of plain values is restored as well.
+        // Delete the store of plain values, so that it is restored as well.
         Utils.delete(task.resolve("hashkv/plain").toFile());
 
         assertEquals(2 * ROWS.size() + ALWAYS_REPLAYED,
@@ -139,10 +139,10 @@ class RestartTest {
             config.put(StreamsConfig.DEFAULT_VALUE_SERDE_CLASS_CONFIG, Serdes.StringSerde.class);
             config.put(StreamsConfig.COMMIT_INTERVAL_MS_CONFIG, 100);
             config.put(StreamsConfig.NUM_STANDBY_REPLICAS_CONFIG, 1);
-            // Otherwise Kafka may hand so small a task straight to an instance that has none of its state.
+            // Otherwise Kafka may assign such a small task directly to an instance that has none of its state.
             config.put(StreamsConfig.ACCEPTABLE_RECOVERY_LAG_CONFIG, 0);
             config.put(ConsumerConfig.HEARTBEAT_INTERVAL_MS_CONFIG, 100);
-            // Without it, Kafka 3.9 lets only a static member leave.
+            // Without this setting, only a static member leaves the group on close in Kafka 3.9.
             config.put("internal.leave.group.on.close", true);
             streams = new KafkaStreams(builder.build(), config);
             streams.setGlobalStateRestoreListener(restored);

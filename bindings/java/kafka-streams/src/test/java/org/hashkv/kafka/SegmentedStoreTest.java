@@ -39,7 +39,7 @@ import org.junit.jupiter.params.ParameterizedTest;
 import org.junit.jupiter.params.provider.CsvSource;
 import org.junit.jupiter.params.provider.EnumSource;
 
-/** Window and session stores: every read beside the built-in store's, and what becomes of them over time. */
+/** Compares every read of window and session stores with the built-in stores, and tests expiry and recovery. */
 class SegmentedStoreTest {
     private static final Duration RETENTION = Duration.ofMinutes(2);
     private static final Duration SIZE = Duration.ofSeconds(1);
@@ -72,7 +72,7 @@ class SegmentedStoreTest {
                 case 2 -> store -> drain(store.backwardFetch(wanted, from, to));
                 case 3 -> store -> drain(store.fetchAll(from, to));
                 case 4 -> store -> drain(store.backwardAll());
-                // The built-in store misses keys that are a prefix of the upper bound, so it is given none.
+                // The built-in store misses keys that are a prefix of the upper bound, so query it without one.
                 case 5 -> store -> store == ours ? drain(store.fetch(other, wanted, from, to))
                         : upTo(wanted, drain(store.fetch(other, null, from, to)));
                 default -> store -> drain(store.backwardFetch(other, null, from, to));
@@ -115,7 +115,7 @@ class SegmentedStoreTest {
 
     @ParameterizedTest
     @EnumSource
-    void aKeysSessionsAreFoundHoweverManyItHas(Guarantee guarantee) {
+    void fetchFindsAllSessionsOfAKeyAtAnyCount(Guarantee guarantee) {
         var store = open(sessions(), guarantee);
         Bytes key = key();
         TreeMap<Long, String> expected = new TreeMap<>();
@@ -139,7 +139,7 @@ class SegmentedStoreTest {
     }
 
     @Test
-    void aWriteThatGotNoFurtherThanTheDirectoryIsAbsentUntilItIsReplayed() {
+    void aDirectoryEntryWithoutItsValueIsIgnoredUntilReplay() {
         Bytes key = key();
         var session = new Windowed<>(key, new SessionWindow(1, 2));
         var store = open(sessions(), Guarantee.AT_LEAST_ONCE);
@@ -156,7 +156,7 @@ class SegmentedStoreTest {
     }
 
     @Test
-    void aKeysIteratorKeepsItsMomentAndItsIsolation() {
+    void aSingleKeyFetchReadsASnapshotAtItsIsolationLevel() {
         Bytes key = key();
         var first = new Windowed<>(key, new SessionWindow(1, 2));
         var store = open(sessions(), Guarantee.TRANSACTIONAL);
@@ -173,7 +173,7 @@ class SegmentedStoreTest {
 
     @ParameterizedTest
     @EnumSource
-    void streamTimeDropsOldSegmentsAndOutlivesARestart(Guarantee guarantee) {
+    void streamTimeDropsOldSegmentsAndSurvivesARestart(Guarantee guarantee) {
         WindowBytesStoreSupplier ofJoin = HashKVStores.windowStore(STORE, RETENTION, SIZE, true);
         var store = open(windows(ofJoin), guarantee);
         for (long time = 0; time <= HOUR + 30_000; time += 1000) {
@@ -191,7 +191,7 @@ class SegmentedStoreTest {
     }
 
     @Test
-    void timeThatWasNeverCommittedExpiresNothing() {
+    void uncommittedStreamTimeDoesNotExpireCommittedWindows() {
         Bytes key = key();
         var store = open(windows(WINDOWS), Guarantee.TRANSACTIONAL);
         store.put(key, "old", 0);
@@ -229,27 +229,27 @@ class SegmentedStoreTest {
         var store = open(windows(WINDOWS), Guarantee.EXACTLY_ONCE);
         store.put(key(), "uncommitted", 60_000);
         store.close();
-        assertStartsAfresh(WINDOWS, Guarantee.EXACTLY_ONCE);
+        assertStartsEmpty(WINDOWS, Guarantee.EXACTLY_ONCE);
     }
 
     @Test
-    void aStoreThatRocksDbHasRunBesideIsNeverUsedAgain() {
+    void aStoreIsDiscardedIfRocksDbRanInTheMeantime() {
         WindowBytesStoreSupplier builtIn = Stores.persistentWindowStore(STORE, RETENTION, SIZE, false);
         commitOneWindow(WINDOWS, true);
         commitOneWindow(builtIn, true);
         assertTrue(Files.exists(directory.resolve(STORE)));
-        assertStartsAfresh(WINDOWS, Guarantee.AT_LEAST_ONCE);
+        assertStartsEmpty(WINDOWS, Guarantee.AT_LEAST_ONCE);
         assertFalse(Files.exists(directory.resolve(STORE)));
-        assertStartsAfresh(builtIn, Guarantee.AT_LEAST_ONCE);
+        assertStartsEmpty(builtIn, Guarantee.AT_LEAST_ONCE);
     }
 
     @Test
-    void anotherRetentionRebuildsTheStoreUnlessNothingCouldRefillIt() {
+    void changingTheRetentionRebuildsTheStoreOrFailsWithoutAChangelog() {
         WindowBytesStoreSupplier longer = HashKVStores.windowStore(STORE, Duration.ofDays(1), SIZE, false);
         commitOneWindow(WINDOWS, true);
         Exception refusal = assertThrows(ProcessorStateException.class, () -> commitOneWindow(longer, false));
         assertTrue(refusal.getMessage().contains("it holds windows in segments of 60000 ms"), refusal.getMessage());
-        assertStartsAfresh(longer, Guarantee.AT_LEAST_ONCE);
+        assertStartsEmpty(longer, Guarantee.AT_LEAST_ONCE);
     }
 
     @Test
@@ -268,7 +268,7 @@ class SegmentedStoreTest {
         store.close();
     }
 
-    private void assertStartsAfresh(WindowBytesStoreSupplier supplier, Guarantee guarantee) {
+    private void assertStartsEmpty(WindowBytesStoreSupplier supplier, Guarantee guarantee) {
         var store = open(windows(supplier), guarantee);
         assertEquals(List.of(), values(store));
         assertNull(store.committedOffset(CHANGELOG));
@@ -294,7 +294,7 @@ class SegmentedStoreTest {
         }
     }
 
-    /** Keys that are prefixes of each other, and whose ends look like times. */
+    /** Returns a random key. Keys are prefixes of each other, and their last bytes look like timestamps. */
     private Bytes key() {
         byte[] key = new byte[random.nextInt(3) + (random.nextInt(10) == 0 ? 5 : 0)];
         for (int i = 0; i < key.length; i++) {
@@ -303,7 +303,7 @@ class SegmentedStoreTest {
         return Bytes.wrap(key);
     }
 
-    /** On the edges of segments and of the retention, and on either side of them. */
+    /** Returns a random time at or next to a segment boundary or the retention limit. */
     private long time() {
         return Math.max(0, (now / 10_000 - random.nextInt(20)) * 10_000 + random.nextInt(3) - 1);
     }

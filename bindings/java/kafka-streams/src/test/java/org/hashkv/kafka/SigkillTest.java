@@ -97,7 +97,7 @@ class SigkillTest {
         input.run();
         awaitExactCounts();
 
-        // Alone, so that no other process rewrites the uncommitted keys through the changelog and hides them.
+        // Run one process only. Another could overwrite the uncommitted keys through the changelog and hide a bug.
         first.killMidStream();
         first = new Application("first", settings);
         awaitExactCounts();
@@ -129,7 +129,7 @@ class SigkillTest {
         producer.flush();
     }
 
-    /** Out of order, and no two at one time: after a restart, Kafka's changelog could not tell those apart. */
+    /** Sends events out of order. Timestamps are unique, because equal ones collide in the changelog on restart. */
     private void sendEvents() {
         for (int i = 0; i < BATCH; i++) {
             int number = events.size();
@@ -148,7 +148,7 @@ class SigkillTest {
         producer.flush();
     }
 
-    /** With no cache each word counts 1, 2, 3, and so on: a write that outlives its transaction shows as a gap. */
+    /** Without a cache, each word's counts are 1, 2, 3, and so on. A surviving aborted write shows as a gap. */
     private void awaitExactCounts() {
         Await.until("every word is counted", () -> {
             for (ConsumerRecord<String, Long> record : consumer.poll(Duration.ofMillis(50))) {

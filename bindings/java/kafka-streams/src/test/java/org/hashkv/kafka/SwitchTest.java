@@ -24,7 +24,7 @@ import org.junit.jupiter.api.io.TempDir;
 import org.junit.jupiter.params.ParameterizedTest;
 import org.junit.jupiter.params.provider.EnumSource;
 
-/** From RocksDB to hashkv and back against a real broker, whose changelogs have dropped their tombstones each time. */
+/** Switches from RocksDB to hashkv and back. Before each switch, a real broker compacts the tombstones away. */
 class SwitchTest {
     private static final int KEYS = 100;
     private static final int HALTED = 42;
@@ -89,9 +89,9 @@ class SwitchTest {
         check(Kind.HASHKV);
     }
 
-    /** At-least-once is the hardest: Kafka wipes nothing of its own accord. */
+    /** At-least-once is the hardest case, because Kafka does not wipe any state after a crash. */
     @Test
-    void aSwitchThatCrashesCanBeResumedOrTakenBack() throws Exception {
+    void aSwitchThatCrashesCanBeResumedOrReversed() throws Exception {
         startOnRocksDb("crash", Guarantee.AT_LEAST_ONCE);
         crashWhileRestoring(Kind.HASHKV);
         deleteKeysOn(Kind.ROCKSDB);
@@ -127,7 +127,7 @@ class SwitchTest {
                 // The broker compacts a segment only once a later one has begun.
                 write("filler", "");
                 assertContents(mirror);
-                // A window's times follow its key, and start with a zero.
+                // A window's changelog key is the record key followed by a timestamp, whose first byte is zero.
                 return kind.stores().stream()
                         .flatMap(store -> broker.keys(name + "-" + store.name() + "-changelog").stream())
                         .noneMatch(logged -> logged.equals(key) || logged.startsWith(key + "\0"));
@@ -156,7 +156,7 @@ class SwitchTest {
                 name, broker.address(), directory, kind);
     }
 
-    /** Dies after the first batch that it restores. */
+    /** Halts the JVM after the first restored batch. */
     static final class Crasher implements StateRestoreListener {
         public static void main(String[] arguments) {
             Mirror mirror = new Mirror(arguments[0], arguments[1], Guarantee.AT_LEAST_ONCE, Path.of(arguments[2]),

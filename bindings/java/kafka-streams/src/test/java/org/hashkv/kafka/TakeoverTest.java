@@ -28,7 +28,7 @@ import org.junit.jupiter.api.io.TempDir;
 import org.junit.jupiter.params.ParameterizedTest;
 import org.junit.jupiter.params.provider.ValueSource;
 
-/** What a store does with the state that RocksDB, or the first release, has left under its name. */
+/** Tests how a store treats state left under its name by RocksDB or by hashkv's first release (a legacy store). */
 class TakeoverTest {
     private static final KeyValueBytesStoreSupplier ROCKSDB = Stores.persistentKeyValueStore(STORE);
     private static final KeyValueBytesStoreSupplier HASHKV = HashKVStores.keyValueStore(STORE);
@@ -38,7 +38,7 @@ class TakeoverTest {
 
     @ParameterizedTest
     @ValueSource(strings = {"hashkv", "rocksdb"})
-    void aTakeoverThatStopsAtEitherMoveCanBeResumedOrTakenBack(String blocked) throws IOException {
+    void aTakeoverThatFailsAtEitherRenameCanBeResumedOrReversed(String blocked) throws IOException {
         put(HASHKV, "stale");
         put(ROCKSDB, "current");
         Path obstacle = Files.createFile(Files.createDirectory(directory.resolve("hashkv-retired")).resolve(blocked));
@@ -51,7 +51,7 @@ class TakeoverTest {
     }
 
     @Test
-    void aDeletionThatWasCutShortIsFinished() throws IOException {
+    void anInterruptedDeletionIsCompleted() throws IOException {
         Path left = Files.createDirectories(directory.resolve("hashkv-retired/rocksdb/" + STORE));
         Files.createFile(left.resolve("000007.sst"));
         keys(HASHKV);
@@ -59,7 +59,7 @@ class TakeoverTest {
     }
 
     @Test
-    void kafkasNotesAboutTheSiblingGoWithIt() throws IOException {
+    void theOffsetsAndPositionOfTheRocksDbStoreAreRemovedWithIt() throws IOException {
         put(ROCKSDB, "old");
         TopicPartition other = new TopicPartition("test-other-changelog", 0);
         OffsetCheckpoint offsets = new OffsetCheckpoint(directory.resolve(".checkpoint").toFile());
@@ -73,7 +73,7 @@ class TakeoverTest {
     }
 
     @Test
-    void theOffsetThatAnOlderKafkaHadForThisStoreIsKept() throws IOException {
+    void anOffsetFromAnOlderKafkasCheckpointFileIsKept() throws IOException {
         put(HASHKV, "key");
         new OffsetCheckpoint(directory.resolve(".checkpoint").toFile()).write(Map.of(CHANGELOG, 9L));
         new TaskOffsets(directory, CHANGELOG.topic()).park();
@@ -99,20 +99,20 @@ class TakeoverTest {
     }
 
     @Test
-    void theFirstReleasesStoreWithoutAChangelogIsKeptBesideAnOldSibling() throws IOException {
+    void aLegacyStoreWithoutAChangelogIsKeptDespiteAnOldRocksDbStore() throws IOException {
         hasChangelog = false;
         put(ROCKSDB, "old");
-        writeAsTheFirstRelease(false);
+        writeLegacyStore(false);
         assertEquals(List.of("legacy"), keys(HASHKV));
         assertEquals(List.of(), keys(ROCKSDB));
     }
 
     @Test
-    void theFirstReleasesStoreIsRebuiltOnlyIfADecoratorMayHaveSpoiledIt() throws IOException {
-        writeAsTheFirstRelease(false);
+    void aLegacyStoreIsRebuiltOnlyIfADecoratorMayHaveCorruptedIt() throws IOException {
+        writeLegacyStore(false);
         assertEquals(List.of("legacy"), keys(HASHKV));
 
-        writeAsTheFirstRelease(false);
+        writeLegacyStore(false);
         KeyValueStore<String, String> store = open(Decorator.OPAQUE.below(HASHKV), Decorator.NONE);
         assertNull(store.get("legacy"));
         assertNull(store.committedOffset(CHANGELOG));
@@ -120,15 +120,15 @@ class TakeoverTest {
     }
 
     @Test
-    void aPlainStoreThatTheFirstReleaseTookForTimestampedOpensWhole() throws IOException {
+    void aLegacyPlainStoreWronglyMarkedTimestampedKeepsItsData() throws IOException {
         hasChangelog = false;
-        writeAsTheFirstRelease(true);
+        writeLegacyStore(true);
         KeyValueStore<String, String> store = open(HASHKV, Decorator.OPAQUE);
         assertEquals("value", store.get("legacy"));
         store.close();
     }
 
-    private void writeAsTheFirstRelease(boolean timestamped) throws IOException {
+    private void writeLegacyStore(boolean timestamped) throws IOException {
         Checkpoint empty = Checkpoint.empty(timestamped, new Layout.Flat());
         byte[] checkpoint = empty.advancedTo(Map.of(CHANGELOG, 7L), empty.position(), Layout.NO_TIME).encode();
         try (HashKV db = HashKV.open(Files.createDirectories(directory.resolve("hashkv")).resolve(STORE))) {

@@ -22,13 +22,13 @@ import org.apache.kafka.streams.state.internals.RecordConverters;
 import org.apache.kafka.test.InternalMockProcessorContext;
 import org.hashkv.Options;
 
-/** Plays the part of a stream task towards one store of strings, so that a test decides when it commits. */
+/** Simulates a stream task with one store of strings, so that a test decides when it commits. */
 final class Task implements AutoCloseable {
     static final String STORE = "store";
     static final TopicPartition CHANGELOG = new TopicPartition("test-store-changelog", 0);
     static final long RESTORED_TIME = 1234;
 
-    /** Segments are tiny, so that any test that writes much also runs beside compaction. */
+    /** Segments are tiny, so that compaction runs during any test that writes a lot. */
     final KeyValueStore<String, String> store = Stores
             .keyValueStoreBuilder(HashKVStores.keyValueStore(STORE, Options.of("segment_size=4KiB")),
                     Serdes.String(), Serdes.String())

@@ -34,7 +34,7 @@ public final class WindowBenchmark {
             new Case(Workload.WINDOWED_COUNT, Workload.KEYS, 400_000),
             new Case(Workload.SESSION_COUNT, Workload.KEYS, 400_000),
             new Case(Workload.STREAM_JOIN, Workload.KEYS, 400_000),
-            // Each event meets about thirty others, which is too many for a key's directory.
+            // Each event joins with about 30 others, which is too many for a key's directory.
             new Case(Workload.STREAM_JOIN, 1_000, 120_000));
     private static final int ROUNDS = 3;
     private static final int EVENTS_PER_COMMIT = 10_000;
@@ -44,12 +44,12 @@ public final class WindowBenchmark {
     private final InternalMockProcessorContext<?, ?> context;
     private final List<StateStore> stores = new ArrayList<>();
 
-    /** Returns a figure that depends on what it read. */
+    /** Processes one event, and returns a checksum of what it read. */
     private interface Step {
         long process(String key, long time, RandomGenerator random);
     }
 
-    /** The events are timed after half as many to warm up. */
+    /** A warm-up of {@code events / 2} events runs before the timed ones. */
     private record Case(Workload workload, int keys, int events) {}
 
     private record Result(double nanos, long checksum) {}

@@ -32,7 +32,10 @@ import org.apache.kafka.streams.state.ValueAndTimestamp;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.io.TempDir;
 
-/** Interactive queries on windows and sessions against a real broker: as counted, after a restart, and restored. */
+/**
+ * Interactive queries on windows and sessions against a real broker: while running, after a restart, and after a
+ * restore.
+ */
 class WindowQueryTest {
     private static final Duration MINUTE = Duration.ofMinutes(1);
     private static final Instant START = Instant.now().truncatedTo(ChronoUnit.MINUTES).minus(Duration.ofMinutes(10));
@@ -41,7 +44,7 @@ class WindowQueryTest {
     @TempDir Path directory;
 
     @Test
-    void bothKindsOfQueryAnswer() throws Exception {
+    void bothInteractiveQueryApisReturnTheCounts() throws Exception {
         try (Broker broker = new Broker(directory.resolve("broker")); var producer = broker.producer()) {
             broker.createTopic("clicks", 1);
             for (int second : new int[] {0, 130, 10, 61}) {

@@ -27,16 +27,16 @@ import wordcount.WordCount;
 
 /** The word-count example as a process that reports what it does, and can be frozen with uncommitted state. */
 public final class WordCountChild {
-    /** A setting that runs a windowed join in the example's place. */
+    /** A setting that runs a windowed join instead of the example. */
     static final String JOIN = "join";
     static final Duration JOIN_WINDOW = Duration.ofSeconds(5);
 
-    /** Changelog records still to be let through; negative for no limit. */
+    /** The number of changelog records to send before freezing. A negative number means no limit. */
     private static final AtomicInteger allowance = new AtomicInteger(-1);
 
     private WordCountChild() {}
 
-    /** Takes the broker, the state directory, and settings as name=value; with none, runs it untouched. */
+    /** Takes the broker, the state directory, and name=value settings. Without settings, runs the example as is. */
     public static void main(String[] arguments) throws IOException {
         CompletableFuture.delayedExecutor(10, TimeUnit.MINUTES).execute(() -> Runtime.getRuntime().halt(1));
         if (arguments.length == 2) {
@@ -50,7 +50,7 @@ public final class WordCountChild {
             allowance.set(Integer.parseInt(command));
             System.out.println("armed");
         }
-        // The test is gone.
+        // Standard input is closed, so the test process has exited.
         Runtime.getRuntime().halt(1);
     }
 

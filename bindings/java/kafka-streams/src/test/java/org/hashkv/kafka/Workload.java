@@ -17,7 +17,7 @@ enum Workload {
     static final Duration SPAN = Duration.ofMinutes(1);
     static final Duration GRACE = Duration.ofMinutes(1);
 
-    /** Sixteen bytes. */
+    /** Returns a 16-byte key. */
     static String key(int keys, RandomGenerator random) {
         return "user:" + (10_000_000_000L + random.nextInt(keys));
     }
@@ -26,7 +26,7 @@ enum Workload {
         return event + random.nextInt(1000);
     }
 
-    /** A hundred bytes. */
+    /** Returns a 100-byte value. */
     static String payload(RandomGenerator random) {
         byte[] bytes = new byte[50];
         random.nextBytes(bytes);

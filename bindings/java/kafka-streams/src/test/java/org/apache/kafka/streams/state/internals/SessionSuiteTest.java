@@ -26,7 +26,7 @@ class SessionSuiteTest extends AbstractSessionBytesStoreTest {
         return transactional;
     }
 
-    /** The kind of which the suite asks the most. */
+    /** The suite runs the most checks for this store type. */
     @Override
     StoreType storeType() {
         return StoreType.RocksDBTimeOrderedSessionStoreWithIndex;
@@ -38,7 +38,7 @@ class SessionSuiteTest extends AbstractSessionBytesStoreTest {
                 HashKVStores.sessionStore("store-" + stores++, Duration.ofMillis(retentionMs)), keys, values).build();
     }
 
-    /** The original also demands the very words of a warning. */
+    /** Kafka's version of this test also checks the exact text of a logged warning. */
     @Test
     @Override
     public void shouldNotThrowInvalidRangeExceptionWithNegativeFromKey() {
@@ -47,7 +47,7 @@ class SessionSuiteTest extends AbstractSessionBytesStoreTest {
         }
     }
 
-    /** Ours throw, so that a scan never ends early in silence. */
+    /** hashkv's iterators throw after the store closes, so that a scan is never silently truncated. */
     @Test
     @Override
     public void shouldCloseOpenIteratorsWhenStoreIsClosedAndNotThrowInvalidStateStoreExceptionOnHasNext() {
@@ -56,7 +56,7 @@ class SessionSuiteTest extends AbstractSessionBytesStoreTest {
         assertThrows(InvalidStateStoreException.class, iterator::hasNext);
     }
 
-    /** The original reads and restores a closed store, which ours refuses. A real broker restores it in SwitchTest. */
+    /** Kafka's version reads and restores a closed store, which hashkv refuses. SwitchTest covers restores. */
     @Test
     @Override
     public void shouldRestore() {

@@ -34,7 +34,7 @@ class WindowSuiteTest extends AbstractWindowBytesStoreTest {
                 Duration.ofMillis(windowSizeMs), retainDuplicates), keys, values).build();
     }
 
-    /** The original also demands the very words of a warning. */
+    /** Kafka's version of this test also checks the exact text of a logged warning. */
     @Test
     @Override
     public void shouldNotThrowInvalidRangeExceptionWithNegativeFromKey() {
@@ -43,7 +43,7 @@ class WindowSuiteTest extends AbstractWindowBytesStoreTest {
         }
     }
 
-    /** Ours throw, so that a scan never ends early in silence. */
+    /** hashkv's iterators throw after the store closes, so that a scan is never silently truncated. */
     @Test
     @Override
     public void shouldCloseOpenIteratorsWhenStoreIsClosedAndNotThrowInvalidStateStoreExceptionOnHasNext() {
@@ -52,7 +52,7 @@ class WindowSuiteTest extends AbstractWindowBytesStoreTest {
         assertThrows(InvalidStateStoreException.class, iterator::hasNext);
     }
 
-    /** Ours reads a snapshot, where the original expects to see the later put. */
+    /** hashkv's iterator reads a snapshot, while Kafka's version of this test expects to see the later put. */
     @Test
     @Override
     public void shouldNotThrowConcurrentModificationException() {

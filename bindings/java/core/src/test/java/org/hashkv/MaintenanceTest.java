@@ -21,9 +21,9 @@ import java.util.Optional;
 import org.junit.jupiter.api.Test;
 
 /** Opening, options, compaction, backup and repair. */
-class UpkeepTest extends StoreFixture {
+class MaintenanceTest extends StoreFixture {
     @Test
-    void theBuilderSetsEveryOptionAsItsTextDoes() {
+    void builderMethodsMatchTheirOptionStrings() {
         Options built = Options.builder()
                 .sync(SyncMode.NEVER).syncInterval(Duration.ofMillis(1500)).syncEvery(7)
                 .segmentSize(1 << 20).blobThreshold(1 << 16)
@@ -44,7 +44,7 @@ class UpkeepTest extends StoreFixture {
     }
 
     @Test
-    void eachRefusalToOpenHasItsType() throws IOException {
+    void eachOpenFailureHasItsOwnExceptionType() throws IOException {
         Path other = folder.resolve("other");
         Options badChoice = Options.of("sync=sometimes");
         assertMentions(assertThrows(InvalidOptionException.class, () -> HashKV.open(other, badChoice)).getMessage(),
@@ -59,14 +59,14 @@ class UpkeepTest extends StoreFixture {
     }
 
     @Test
-    void aFailureOfTheSystemHasItsNumber() {
+    void anOperatingSystemErrorCarriesItsErrno() {
         int nameTooLong = 36;
         Path overlong = folder.resolve("n".repeat(300));
         assertEquals(nameTooLong, assertThrows(IoException.class, () -> HashKV.open(overlong)).errno());
     }
 
     @Test
-    void aFolderWhoseNameIsNoTextIsOpenedAndNotAnother() throws IOException {
+    void aPathThatIsNotUtf8OpensTheRightStore() throws IOException {
         db.put(KEY, KEY);
         db.close();
         Path latin1 = Files.move(path, Path.of(URI.create(folder.toUri() + "caf%E9%20100%25+")));
@@ -76,7 +76,7 @@ class UpkeepTest extends StoreFixture {
     }
 
     @Test
-    void aSecondHandleLeavesTheFirstAndItsLockUnharmed() throws IOException {
+    void aSecondHandleDoesNotAffectTheFirstOrItsLock() throws IOException {
         Path link = Files.createSymbolicLink(folder.resolve("link"), path);
         try (HashKV reader = HashKV.open(link, Options.builder().readOnly(true).build())) {
             db.put(KEY, KEY);
@@ -88,7 +88,7 @@ class UpkeepTest extends StoreFixture {
     }
 
     @Test
-    void aClosedStoreSaysSo() {
+    void aClosedStoreThrowsClosedException() {
         HashKV child = db.namespace("child");
         assertFalse(child.isClosed());
         db.close();
@@ -100,7 +100,7 @@ class UpkeepTest extends StoreFixture {
     }
 
     @Test
-    void compactionWinsTheGarbageBack() {
+    void compactionReclaimsGarbage() {
         db.pauseCompaction();
         fill(5000);
         fill(5000);
@@ -143,7 +143,7 @@ class UpkeepTest extends StoreFixture {
     }
 
     @Test
-    void aListenerFollowsCancelsOrThrows() {
+    void aProgressListenerCanObserveCancelOrThrow() {
         fill(5000);
         Path copy = folder.resolve("copy");
         assertThrows(CancelledException.class, () -> db.backup(copy, (_, _) -> false));
@@ -176,7 +176,7 @@ class UpkeepTest extends StoreFixture {
     }
 
     @Test
-    void aTornTailIsReportedAndIsNoDamage() throws IOException {
+    void aTornTailIsReportedButNotAsCorruption() throws IOException {
         Path live = folder.resolve("live");
         Path crashed = Files.createDirectory(folder.resolve("crashed"));
         String file;
@@ -201,7 +201,7 @@ class UpkeepTest extends StoreFixture {
     }
 
     @Test
-    void damageIsThrownFoundAndRepaired() throws IOException {
+    void corruptionFailsReadsAndIsFoundAndRepaired() throws IOException {
         db.put(KEY, bytes("an older value"));
         db.put(KEY, bytes("the value to damage"));
         fill(10);

@@ -13,8 +13,8 @@ import java.util.List;
 import java.util.concurrent.atomic.AtomicInteger;
 import org.junit.jupiter.api.Test;
 
-/** The garbage collector frees what was forgotten, and nothing that is in use. */
-class CollectorTest extends StoreFixture {
+/** The garbage collector frees unreachable handles that were never closed, and nothing that is in use. */
+class GarbageCollectionTest extends StoreFixture {
     @Test
     void temporaryBuffersSurviveConstantCollection() throws Exception {
         int keys = 64;
@@ -40,16 +40,16 @@ class CollectorTest extends StoreFixture {
     }
 
     @Test
-    void aForgottenStoreIsClosed() throws InterruptedException {
+    void anUnreachableStoreIsClosed() throws InterruptedException {
         Path forgotten = folder.resolve("forgotten");
         HashKV.open(forgotten).put(KEY, KEY);
-        try (HashKV again = openOnceCollected(forgotten)) {
+        try (HashKV again = openAfterGarbageCollection(forgotten)) {
             assertArrayEquals(KEY, again.get(KEY));
         }
     }
 
     @Test
-    void forgottenChildrenAreReleased() throws InterruptedException {
+    void unreachableChildHandlesAreReleased() throws InterruptedException {
         fill(10);
         Object[] children = {db.snapshot(), db.transaction(), db.scan()};
         assertEquals(children.length, db.stats().snapshots());
@@ -61,14 +61,14 @@ class CollectorTest extends StoreFixture {
     }
 
     @Test
-    void aChildKeepsItsForgottenStoreOpenUntilItIsForgottenToo() throws InterruptedException {
-        useChildrenOfForgottenStores();
+    void aStoreStaysOpenWhileAChildHandleIsReachable() throws InterruptedException {
+        useChildHandlesOfUnclosedStores();
         for (String name : List.of("one", "two", "three")) {
-            openOnceCollected(folder.resolve(name)).close();
+            openAfterGarbageCollection(folder.resolve(name)).close();
         }
     }
 
-    private void useChildrenOfForgottenStores() throws InterruptedException {
+    private void useChildHandlesOfUnclosedStores() throws InterruptedException {
         HashKV namespace = HashKV.open(folder.resolve("one")).namespace("child");
         Snapshot snapshot = HashKV.open(folder.resolve("two")).snapshot().namespace("child");
         Cursor cursor = HashKV.open(folder.resolve("three")).scan();
@@ -78,7 +78,7 @@ class CollectorTest extends StoreFixture {
         assertEquals(List.of(0L, 0L, 0L), List.of(namespace.count(), snapshot.count(), cursor.stream().count()));
     }
 
-    private static HashKV openOnceCollected(Path store) throws InterruptedException {
+    private static HashKV openAfterGarbageCollection(Path store) throws InterruptedException {
         while (true) {
             try {
                 return HashKV.open(store);
