@@ -24,5 +24,6 @@ pub use tools::backup::BackupReport;
 pub use tools::repair::{RepairReport, SuspectKey, repair, repair_with_progress};
 pub use tools::verify::{VerifyReport, verify, verify_with_progress};
 pub use transaction::Transaction;
+pub(crate) use value::RawMetadata;
 pub use value::{Metadata, Pinned, ValueReader, ValueWriter};
 pub use writer::Writer;

@@ -44,7 +44,7 @@ pub(super) enum FastRead<'a> {
 
 impl<'a> Hit<'a> {
     #[inline(always)]
-    pub(super) fn of_plain_put(Found { segment, record }: &'a Found<'_>) -> Self {
+    pub fn of_plain_put(Found { segment, record }: &'a Found<'_>) -> Self {
         let RecordHeader { written_at, expires_at, .. } = *record.header();
         Self {
             payload: Payload::Inline(record.value()),
@@ -156,20 +156,21 @@ impl Engine {
         key: &[u8],
         copied: Range<usize>,
     ) -> FastRead<'a> {
-        let location = match candidate {
-            Candidate::At(location) => location,
-            Candidate::Absent if self.visibility.confirms(stamp, None) => return FastRead::Absent,
-            _ => return FastRead::Undecided,
-        };
-        if let Some((segment, position)) = view.segments.resolve(location)
-            && let Some(record) = segment.mapped_put(position, copied)
-            && record.has_key(key)
-            && self.visibility.confirms(stamp, Some(position))
-            && !self.has_expired(record.header().expires_at, position)
+        if let Candidate::Absent = candidate {
+            return if self.visibility.confirms(stamp, None) { FastRead::Absent } else { FastRead::Undecided };
+        }
+        if let Some(found) = candidate.plain_put(&view.segments, key, copied)
+            && self.visibility.confirms(stamp, Some(found.record.position))
+            && !self.is_expired(&found)
         {
-            return FastRead::Found(Found { segment, record });
+            return FastRead::Found(found);
         }
         FastRead::Undecided
+    }
+
+    #[inline(always)]
+    pub fn is_expired(&self, Found { record, .. }: &Found<'_>) -> bool {
+        self.has_expired(record.header().expires_at, record.position)
     }
 
     /// The slow path of [`Engine::read`]. It handles every case, and is not inlined, to keep the code small.

@@ -30,7 +30,6 @@ impl SnapshotView {
     }
 
     /// Like [`SnapshotView::find`]. `first` must have been read from the index after the snapshot began.
-    #[inline(always)]
     pub fn find_in(
         &self,
         keyspace: &Keyspace,
@@ -42,10 +41,9 @@ impl SnapshotView {
         let found = Lookup::new(keyspace, hash, first).find(&self.view.segments, guard, |segment, position| {
             if position < self.position { Found::read(segment, position, key) } else { Ok(None) }
         })?;
-        if found.is_some() { Ok(found) } else { self.find_in_history(keyspace, key, hash) }
-    }
-
-    fn find_in_history(&self, keyspace: &Keyspace, key: &[u8], hash: KeyHash) -> Result<Option<Found<'_>>> {
+        if found.is_some() {
+            return Ok(found);
+        }
         let mut replaced = Vec::new();
         self.history.seen_by(self.position, keyspace.id, hash.alone(), &mut replaced);
         for position in replaced {

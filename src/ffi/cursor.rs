@@ -3,14 +3,14 @@
 use std::mem::MaybeUninit;
 use std::ops::Bound;
 
-use super::arguments::{array_mut, hashkv_bytes, optional_bytes, required};
+use super::arguments::{HASHKV_FOREVER, array_mut, hashkv_bytes, optional_bytes, required};
 use super::failure::{Failure, Outcome};
 use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::owned::give;
 use super::read::hashkv_key_metadata;
 use super::status::{HASHKV_INVALID_ARGUMENT, HASHKV_NOT_FOUND, HASHKV_OK, hashkv_status};
-use crate::api::{Cursor, Entry, Scan};
+use crate::api::{Cursor, Entries, RawMetadata, Scan};
 
 /// For hashkv_scan: leave the values empty.
 pub const HASHKV_SCAN_KEYS_ONLY: u32 = 1;
@@ -34,10 +34,13 @@ pub struct hashkv_entry {
     pub metadata: hashkv_key_metadata,
 }
 
-impl From<Entry<'_>> for hashkv_entry {
+impl hashkv_entry {
     #[inline]
-    fn from(entry: Entry<'_>) -> Self {
-        Self { key: hashkv_bytes::of(entry.key), value: hashkv_bytes::of(entry.value), metadata: entry.metadata.into() }
+    fn next_of(entries: &mut Entries<'_>) -> Option<Self> {
+        let (key, value, RawMetadata { size, written_at, expires_at }) = entries.next_raw()?;
+        let expires_at_ms = if expires_at == 0 { HASHKV_FOREVER } else { expires_at };
+        let metadata = hashkv_key_metadata { size, written_at_ms: written_at, expires_at_ms };
+        Some(Self { key: hashkv_bytes::of(key), value: hashkv_bytes::of(value), metadata })
     }
 }
 
@@ -114,8 +117,8 @@ pub extern "C" fn hashkv_cursor_next(
     guard(|| {
         let cursor = required(cursor, "cursor")?;
         let output = required(entry, "entry")?;
-        let Some(entry) = cursor.0.next_entry()? else { return Ok(HASHKV_NOT_FOUND) };
-        output.write(entry.into());
+        let Some(entry) = hashkv_entry::next_of(&mut cursor.0.next_entries(1)?) else { return Ok(HASHKV_NOT_FOUND) };
+        output.write(entry);
         Ok(HASHKV_OK)
     })
 }
@@ -135,10 +138,10 @@ pub unsafe extern "C" fn hashkv_cursor_next_many(
         // SAFETY: the caller follows the pointer rules in the header.
         let outputs = unsafe { array_mut(entries.cast::<MaybeUninit<hashkv_entry>>(), capacity, "entries")? };
         let count = required(count, "count")?;
-        let fetched = cursor.0.next_entries(capacity)?;
+        let mut fetched = cursor.0.next_entries(capacity)?;
         let len = *count.write(fetched.len());
-        for (output, entry) in outputs.iter_mut().zip(fetched) {
-            output.write(entry.into());
+        for (output, entry) in outputs.iter_mut().zip(std::iter::from_fn(|| hashkv_entry::next_of(&mut fetched))) {
+            output.write(entry);
         }
         Ok(if len == 0 { HASHKV_NOT_FOUND } else { HASHKV_OK })
     })

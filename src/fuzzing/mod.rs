@@ -116,7 +116,11 @@ fn log_features(original: &[u8], forged: &[u8]) -> Vec<[u64; 3]> {
     }
     if at < forged.len() {
         // The log is rejected or truncated here, so the earlier records do not matter.
-        return vec![[at.min(original.len()) as u64 / 16, u64::MAX, RecordLayout::parse(&forged[at..]).is_some().into()]];
+        return vec![[
+            at.min(original.len()) as u64 / 16,
+            u64::MAX,
+            RecordLayout::parse(&forged[at..]).is_some().into(),
+        ]];
     }
     features
 }

@@ -1,5 +1,6 @@
 //! Finding a key's record through the hash index. Gets, snapshots, scans, writers and replay all use this search.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Keyspace;
@@ -45,6 +46,18 @@ pub struct Stored {
     pub slot: u32,
 }
 
+impl Candidate {
+    /// The shortcut that settles most reads: returns the candidate's record if it is mapped, and is a valid plain put of
+    /// `key`. Otherwise the caller needs a [`Lookup`]. For `copied`, see [`Segment::mapped_put`].
+    #[inline(always)]
+    pub fn plain_put<'s>(self, segments: &'s SegmentSet, key: &[u8], copied: Range<usize>) -> Option<Found<'s>> {
+        let Self::At(location) = self else { return None };
+        let (segment, position) = segments.resolve(location)?;
+        let record = segment.mapped_put(position, copied)?;
+        record.has_key(key).then_some(Found { segment, record })
+    }
+}
+
 impl<'a> Lookup<'a> {
     #[inline]
     pub fn new(keyspace: &'a Keyspace, hash: KeyHash, first: Candidate) -> Self {
@@ -59,40 +72,44 @@ impl<'a> Lookup<'a> {
         guard: &Guard<'_>,
         mut read: impl FnMut(&'s Arc<Segment>, u64) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
-        let mut next = match self.first {
+        match self.first {
             Candidate::Absent => return Ok(None),
-            Candidate::At(location) => Some(location),
-            Candidate::Unknown => None,
-        };
-        // The index is read only if the first candidate does not settle the search.
-        let mut others = None;
-        loop {
-            if let Some(location) = next {
-                match segments.resolve(location) {
-                    Some((segment, position)) => {
-                        if let Some(found) = read(segment, position)? {
-                            return Ok(Some(found));
-                        }
-                    }
-                    None => self.has_missed_segment = true,
+            Candidate::At(location) => {
+                if let Some((segment, position)) = self.resolve(segments, location)
+                    && let Some(found) = read(segment, position)?
+                {
+                    return Ok(Some(found));
                 }
             }
-            let others = match &mut others {
-                Some(others) => others,
-                None => others.insert(self.keyspace.index.candidates(self.hash, guard)?),
-            };
-            next = others.next();
-            if next.is_none() {
-                return Ok(None);
+            Candidate::Unknown => {}
+        }
+        for location in self.keyspace.index.candidates(self.hash, guard)? {
+            if let Some((segment, position)) = self.resolve(segments, location)
+                && let Some(found) = read(segment, position)?
+            {
+                return Ok(Some(found));
             }
         }
+        Ok(None)
+    }
+
+    #[inline]
+    fn resolve<'s>(&mut self, segments: &'s SegmentSet, location: Location) -> Option<(&'s Arc<Segment>, u64)> {
+        let record = segments.resolve(location);
+        self.has_missed_segment |= record.is_none();
+        record
     }
 
     /// Returns the record that a write to `key` would replace. The result is exact if `segments` is current and no other
     /// thread is writing.
     #[inline(always)]
     pub fn find_replaced(mut self, segments: &SegmentSet, key: &[u8], guard: &Guard<'_>) -> Result<Option<Stored>> {
-        self.find(segments, guard, |segment, position| Stored::read(segment, position, key))
+        self.find(
+            segments,
+            guard,
+            #[inline(always)]
+            |segment, position| Stored::read(segment, position, key),
+        )
     }
 }
 

@@ -1,12 +1,10 @@
 //! The entries that a cursor has copied out of the log, and lends to its caller.
 
-use std::fmt;
-use std::ops::Range;
+use std::{fmt, slice};
 
-use crate::api::Metadata;
+use crate::api::{Metadata, RawMetadata};
 use crate::base::{Result, limits};
 use crate::engine::{Engine, Hit, Payload};
-use crate::index::Keys;
 
 /// One key of a scan.
 #[derive(Clone, Copy, Debug)]
@@ -23,63 +21,89 @@ pub struct Entry<'a> {
 /// Consecutive entries of a scan, from [`Cursor::next_entries`](crate::Cursor::next_entries).
 #[derive(Clone)]
 pub struct Entries<'a> {
-    buffer: &'a EntryBuffer,
-    remaining: Range<usize>,
+    bytes: &'a [u8],
+    entries: slice::Iter<'a, Buffered>,
 }
 
-#[derive(Default)]
+/// Enough for a typical entry, so that a short scan allocates only once.
+const FIRST_CAPACITY: usize = 512;
+
 pub struct EntryBuffer {
-    keys: Keys,
-    values: Vec<u8>,
-    /// For each entry, where its value lies in `values`, and its metadata.
-    details: Vec<(Range<usize>, Metadata)>,
+    /// Each entry's value, followed by its key.
+    bytes: Vec<u8>,
+    entries: Vec<Buffered>,
+}
+
+/// The offsets of one entry in the buffer, and its metadata.
+#[derive(Clone, Copy)]
+struct Buffered {
+    value_start: usize,
+    key_start: usize,
+    end: usize,
+    metadata: RawMetadata,
 }
 
 impl EntryBuffer {
+    pub fn new() -> Self {
+        Self { bytes: Vec::with_capacity(FIRST_CAPACITY), entries: Vec::new() }
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
-        self.details.len()
+        self.entries.len()
     }
 
     #[inline]
     pub fn byte_len(&self) -> usize {
-        self.keys.byte_len() + self.values.len()
+        self.bytes.len()
     }
 
     #[inline]
     pub fn clear(&mut self) {
-        self.keys.clear();
-        self.values.clear();
-        self.details.clear();
+        self.bytes.clear();
+        self.entries.clear();
     }
 
     /// Adds an entry. If that fails, the earlier entries stay as they are.
-    #[inline]
-    pub fn push(&mut self, engine: &Engine, key: &[u8], hit: &Hit<'_>, with_value: bool) -> Result<()> {
-        let start = self.values.len();
-        if with_value {
-            limits::make_room(&mut self.values, usize::try_from(hit.len()).unwrap_or(usize::MAX))?;
-            match hit.payload {
-                Payload::Inline(value) => self.values.extend_from_slice(value),
-                _ => {
-                    self.values.resize(start + hit.len() as usize, 0);
-                    engine.copy_value_into(hit, &mut self.values[start..])?;
-                }
+    #[inline(always)]
+    pub fn push(&mut self, engine: &Engine, key: &[u8], hit: Hit<'_>, with_value: bool) -> Result<()> {
+        let value_start = self.bytes.len();
+        let value_len = if with_value { hit.len() as usize } else { 0 };
+        limits::make_room(&mut self.bytes, value_len.saturating_add(key.len()))?;
+        match hit.payload {
+            _ if !with_value => {}
+            Payload::Inline(value) => self.bytes.extend_from_slice(value),
+            _ => {
+                self.bytes.resize(value_start + value_len, 0);
+                engine.copy_value_into(&hit, &mut self.bytes[value_start..])?;
             }
         }
-        self.keys.push(key);
-        self.details.push((start..self.values.len(), Metadata::of(hit)));
+        self.bytes.extend_from_slice(key);
+        let key_start = value_start + value_len;
+        self.entries.push(Buffered { value_start, key_start, end: self.bytes.len(), metadata: RawMetadata::of(&hit) });
         Ok(())
     }
 
     #[inline]
     pub fn entries(&self) -> Entries<'_> {
-        Entries { buffer: self, remaining: 0..self.len() }
+        Entries { bytes: &self.bytes, entries: self.entries.iter() }
     }
 
-    /// Takes the key and the value out of a buffer that has one entry. The value is not copied again.
+    /// Takes the key and the value out of a buffer that has one entry. A long value is not copied again.
     pub fn take_only_entry(&mut self) -> (Vec<u8>, Vec<u8>) {
-        (self.keys.get(0).to_vec(), std::mem::take(&mut self.values))
+        let key = self.bytes.split_off(self.entries[0].key_start);
+        let value =
+            if self.bytes.len() < FIRST_CAPACITY { self.bytes.clone() } else { std::mem::take(&mut self.bytes) };
+        (key, value)
+    }
+}
+
+impl<'a> Entries<'a> {
+    /// The next key and value, and their metadata as it is stored.
+    #[inline]
+    pub(crate) fn next_raw(&mut self) -> Option<(&'a [u8], &'a [u8], RawMetadata)> {
+        let Buffered { value_start, key_start, end, metadata } = *self.entries.next()?;
+        Some((&self.bytes[key_start..end], &self.bytes[value_start..key_start], metadata))
     }
 }
 
@@ -88,13 +112,12 @@ impl<'a> Iterator for Entries<'a> {
 
     #[inline]
     fn next(&mut self) -> Option<Entry<'a>> {
-        let at = self.remaining.next()?;
-        let (value, metadata) = self.buffer.details[at].clone();
-        Some(Entry { key: self.buffer.keys.get(at), value: &self.buffer.values[value], metadata })
+        let (key, value, metadata) = self.next_raw()?;
+        Some(Entry { key, value, metadata: metadata.into() })
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
-        self.remaining.size_hint()
+        self.entries.size_hint()
     }
 }
 

@@ -5,6 +5,7 @@ mod ordered;
 mod unordered;
 mod walk;
 
+use std::convert::identity;
 use std::fmt;
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -53,13 +54,7 @@ impl Cursor {
                 Source::Unordered(Unordered::new(&snapshot, keyspace, &overlay, scan))
             })
         })?;
-        Ok(Self {
-            remaining: Some((snapshot, source)),
-            failure: None,
-            has_values,
-            overlay,
-            buffer: EntryBuffer::default(),
-        })
+        Ok(Self { remaining: Some((snapshot, source)), failure: None, has_values, overlay, buffer: EntryBuffer::new() })
     }
 
     /// The next entry, or `None` at the end. After a failure, it fails in the same way again.
@@ -118,17 +113,22 @@ impl Cursor {
             *remaining = None;
         }
         let Some((snapshot, source)) = remaining else { return };
-        let visit = |engine: &Engine, key: &[u8], hit: Hit<'_>| {
-            overlay.note_read(&hit);
-            buffer.push(engine, key, &hit, *has_values)?;
-            let is_full = buffer.len() == most || buffer.byte_len() >= BATCH_BYTES;
-            Ok(if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
-        };
+        let visit = identity(
+            #[inline(always)]
+            |engine: &Engine, key: &[u8], hit: Hit<'_>| {
+                overlay.note_read(&hit);
+                buffer.push(engine, key, hit, *has_values)?;
+                let is_full = buffer.len() == most || buffer.byte_len() >= BATCH_BYTES;
+                Ok(if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+            },
+        );
         let outcome = match source {
             Source::Ordered(source) => source.visit(snapshot, overlay, visit),
             Source::Unordered(source) => source.visit(snapshot, overlay, visit),
         };
-        self.failure = outcome.clone().err();
+        if let Err(error) = &outcome {
+            self.failure = Some(error.clone());
+        }
         // The snapshot is kept until the caller has seen the end, so that the cursor notices a close until then.
         if !matches!(outcome, Ok(ControlFlow::Break(()))) && self.buffer.len() == 0 {
             self.remaining = None;

@@ -11,7 +11,7 @@ use crate::concurrency::Guard;
 use crate::engine::{Engine, Hit};
 use crate::index::{KeySet, Keys};
 use crate::log::Kind;
-use crate::state::{Keyspace, Pipeline, Prefetch, SavedKeys};
+use crate::state::{Keyspace, Pipeline, Prefetch, Prefetched, SavedKeys};
 
 /// How many keys are taken from the order at a time. The first batch is small, since most scans stop early.
 const FIRST_BATCH: usize = 12;
@@ -76,46 +76,66 @@ impl Ordered {
     }
 
     /// Returns `Continue` at the end of the batch.
-    #[inline]
+    #[inline(always)]
     fn visit_batch(
         &mut self,
         engine: &Engine,
         snapshot: &OpenSnapshot,
         overlay: &Overlay,
         guard: &Guard<'_>,
-        mut visit: impl FnMut(&Engine, &[u8], Hit<'_>) -> Result<ControlFlow<()>>,
+        visit: &mut impl FnMut(&Engine, &[u8], Hit<'_>) -> Result<ControlFlow<()>>,
     ) -> Result<ControlFlow<()>> {
-        let Self { batch, pipeline, order, .. } = self;
         let keyspace = self.keyspace.as_deref();
-        let hash_of = |at| engine.context().hasher.hash(batch.get(at));
-        while let Some(next) = pipeline.next(&snapshot.view, Prefetch::ForRead, guard, hash_of, |_, _| keyspace) {
-            let key = batch.get(next.at);
-            let found;
-            let hit = match (overlay.pending(key), keyspace) {
-                (Some(pending), _) => {
-                    if pending.kind == Kind::DELETE
-                        && let Order::Tree(order) = order
-                    {
-                        overlay.note_deleted(order, key);
-                    }
-                    pending.hit(engine)
-                }
-                (None, Some(keyspace)) => {
-                    found = snapshot.find_in(keyspace, key, next.hash, next.candidate, guard)?;
-                    let Some(found) = &found else { continue };
-                    engine.hit(found)?
-                }
-                (None, None) => None,
-            };
-            if let Some(hit) = hit
-                && visit(engine, key, hit)?.is_break()
+        let hash_of = |at| engine.context().hasher.hash(self.batch.get(at));
+        while let Some(next) = self.pipeline.next(&snapshot.view, Prefetch::ForRead, guard, hash_of, |_, _| keyspace) {
+            let key = self.batch.get(next.at);
+            let flow = if overlay.pending(key).is_none()
+                && let Some(found) = next.candidate.plain_put(&snapshot.view.segments, key, 0..0)
+                && found.record.position < snapshot.position
+                && !engine.is_expired(&found)
             {
-                return Ok(ControlFlow::Break(()));
+                visit(engine, key, Hit::of_plain_put(&found))?
+            } else {
+                self.visit_slow(engine, snapshot, overlay, next, guard, visit)?
+            };
+            if flow.is_break() {
+                return Ok(flow);
             }
         }
         Ok(ControlFlow::Continue(()))
     }
 
+    /// Visits any key of the batch, if it is present. It is not inlined, so that the usual case stays in registers.
+    #[inline(never)]
+    fn visit_slow(
+        &self,
+        engine: &Engine,
+        snapshot: &OpenSnapshot,
+        overlay: &Overlay,
+        next: Prefetched,
+        guard: &Guard<'_>,
+        visit: &mut impl FnMut(&Engine, &[u8], Hit<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
+        let key = self.batch.get(next.at);
+        if let Some(pending) = overlay.pending(key) {
+            if pending.kind == Kind::DELETE
+                && let Order::Tree(order) = &self.order
+            {
+                overlay.note_deleted(order, key);
+            }
+            if let Some(hit) = pending.hit(engine) {
+                return visit(engine, key, hit);
+            }
+        } else if let Some(keyspace) = &self.keyspace
+            && let Some(found) = snapshot.find_in(keyspace, key, next.hash, next.candidate, guard)?
+            && let Some(hit) = engine.hit(&found)?
+        {
+            return visit(engine, key, hit);
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    #[inline(never)]
     fn next_batch(&mut self, snapshot: &OpenSnapshot, overlay: &Overlay) -> Result<()> {
         if let Some(last) = self.batch.iter().next_back() {
             last.clone_into(self.after.get_or_insert_default());
@@ -162,8 +182,11 @@ impl Ordered {
         let mut written = overlay.puts_from(start, is_reversed).peekable();
         let from = if let Bound::Included(key) | Bound::Excluded(key) = start { Some(key) } else { None };
         let add_stored = |key: &[u8]| {
-            std::iter::from_fn(|| written.next_if(|written| precedes(written, key))).try_for_each(&mut add)?;
-            written.next_if_eq(&key);
+            while let Some(put) = written.next_if(|put| !precedes(key, put)) {
+                if put != key {
+                    add(put)?;
+                }
+            }
             add(key)
         };
         let flow = match &mut self.order {

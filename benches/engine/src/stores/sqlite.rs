@@ -3,6 +3,7 @@
 use std::ffi::{CStr, CString, c_char};
 use std::path::Path;
 use std::ptr;
+use std::sync::Mutex;
 
 use anyhow::{Result, ensure};
 
@@ -41,16 +42,29 @@ pub struct Sqlite {
     path: CString,
     /// The statements that set up each connection.
     preamble: CString,
+    /// Connections are reused, because a new one has to fault in its own mapping of the file.
+    idle: Mutex<Vec<Handles>>,
 }
 
-struct Connection<'a> {
-    api: &'a Api,
+/// A connection and its prepared statements.
+#[derive(Clone, Copy)]
+struct Handles {
     db: Handle,
     put: Handle,
     get: Handle,
     scan: Handle,
     count: Handle,
     delete: Handle,
+}
+
+// SAFETY: a connection may move between threads as long as one thread uses it at a time.
+unsafe impl Send for Handles {}
+
+/// Lends a connection, which goes back to the store when this is dropped.
+struct Connection<'a> {
+    api: &'a Api,
+    idle: &'a Mutex<Vec<Handles>>,
+    handles: Handles,
 }
 
 impl Sqlite {
@@ -65,26 +79,31 @@ impl Sqlite {
             setup.cache_bytes() >> 10,
         ))?;
         let api = Api::load(Path::new("libsqlite3.so.0"))?;
-        let store = Self { api, path: c_path(&setup.dir.join("data.sqlite"))?, preamble };
+        let store = Self { api, path: c_path(&setup.dir.join("data.sqlite"))?, preamble, idle: Mutex::default() };
         store.connect()?;
         Ok(store)
     }
 
     fn connect(&self) -> Result<Connection<'_>> {
+        let (api, idle) = (&self.api, &self.idle);
+        if let Some(handles) = idle.lock().expect("no thread has panicked").pop() {
+            return Ok(Connection { api, idle, handles });
+        }
         let null = ptr::null_mut();
-        let mut connection =
-            Connection { api: &self.api, db: null, put: null, get: null, scan: null, count: null, delete: null };
-        // SAFETY: the path outlives the call, and the connection closes the handle when it is dropped.
-        let status =
-            unsafe { (self.api.sqlite3_open_v2)(self.path.as_ptr(), &mut connection.db, OPEN_FLAGS, ptr::null()) };
+        let handles = Handles { db: null, put: null, get: null, scan: null, count: null, delete: null };
+        let mut connection = Connection { api, idle, handles };
+        // SAFETY: the path outlives the call, and the store closes the handle when it is dropped.
+        let status = unsafe {
+            (self.api.sqlite3_open_v2)(self.path.as_ptr(), &mut connection.handles.db, OPEN_FLAGS, ptr::null())
+        };
         connection.expect(status, OK)?;
         connection.execute(&self.preamble)?;
-        connection.put =
+        connection.handles.put =
             connection.prepare(c"INSERT INTO entries VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET value = ?2")?;
-        connection.get = connection.prepare(c"SELECT value FROM entries WHERE key = ?1")?;
-        connection.scan = connection.prepare(c"SELECT key, value FROM entries WHERE key >= ?1 ORDER BY key")?;
-        connection.count = connection.prepare(c"SELECT count(*) FROM entries")?;
-        connection.delete = connection.prepare(c"DELETE FROM entries WHERE key = ?1")?;
+        connection.handles.get = connection.prepare(c"SELECT value FROM entries WHERE key = ?1")?;
+        connection.handles.scan = connection.prepare(c"SELECT key, value FROM entries WHERE key >= ?1 ORDER BY key")?;
+        connection.handles.count = connection.prepare(c"SELECT count(*) FROM entries")?;
+        connection.handles.delete = connection.prepare(c"DELETE FROM entries WHERE key = ?1")?;
         Ok(connection)
     }
 }
@@ -96,7 +115,6 @@ impl Store for Sqlite {
 
     fn read_session(&self) -> Result<Box<dyn Session + '_>> {
         let connection = self.connect()?;
-        // Closing the connection ends the transaction.
         connection.execute(c"BEGIN")?;
         Ok(Box::new(connection))
     }
@@ -117,21 +135,22 @@ impl Store for Sqlite {
 impl Connection<'_> {
     fn expect(&self, status: i32, expected: i32) -> Result<()> {
         // SAFETY: the message is a string that lasts until the next call on this connection.
-        ensure!(status == expected, "SQLite: {}", unsafe { c_text((self.api.sqlite3_errmsg)(self.db)) });
+        ensure!(status == expected, "SQLite: {}", unsafe { c_text((self.api.sqlite3_errmsg)(self.handles.db)) });
         Ok(())
     }
 
     fn execute(&self, sql: &CStr) -> Result<()> {
         let null = ptr::null_mut();
         // SAFETY: the connection is open, and the optional arguments may be null.
-        self.expect(unsafe { (self.api.sqlite3_exec)(self.db, sql.as_ptr(), null, null, null) }, OK)
+        self.expect(unsafe { (self.api.sqlite3_exec)(self.handles.db, sql.as_ptr(), null, null, null) }, OK)
     }
 
     fn prepare(&self, sql: &CStr) -> Result<Handle> {
         let mut statement = ptr::null_mut();
         // SAFETY: the connection is open, and a length of -1 means that the text ends with NUL.
-        let status =
-            unsafe { (self.api.sqlite3_prepare_v2)(self.db, sql.as_ptr(), -1, &mut statement, ptr::null_mut()) };
+        let status = unsafe {
+            (self.api.sqlite3_prepare_v2)(self.handles.db, sql.as_ptr(), -1, &mut statement, ptr::null_mut())
+        };
         self.expect(status, OK)?;
         Ok(statement)
     }
@@ -168,51 +187,62 @@ impl Connection<'_> {
 
 impl Drop for Connection<'_> {
     fn drop(&mut self) {
-        // SAFETY: nothing uses the handles afterwards, and both functions accept null.
-        unsafe {
-            for statement in [self.put, self.get, self.scan, self.count, self.delete] {
-                (self.api.sqlite3_finalize)(statement);
+        // This ends the transaction of a read session. It fails if there is none.
+        let _ = self.execute(c"ROLLBACK");
+        self.idle.lock().expect("no thread has panicked").push(self.handles);
+    }
+}
+
+impl Drop for Sqlite {
+    fn drop(&mut self) {
+        for Handles { db, put, get, scan, count, delete } in self.idle.lock().expect("no thread has panicked").drain(..)
+        {
+            // SAFETY: nothing uses the handles afterwards, and both functions accept null.
+            unsafe {
+                for statement in [put, get, scan, count, delete] {
+                    (self.api.sqlite3_finalize)(statement);
+                }
+                (self.api.sqlite3_close)(db);
             }
-            (self.api.sqlite3_close)(self.db);
         }
     }
 }
 
 impl Session for Connection<'_> {
     fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.expect(self.step(self.put, &[key, value])?, DONE)?;
-        self.reset(self.put)
+        self.expect(self.step(self.handles.put, &[key, value])?, DONE)?;
+        self.reset(self.handles.put)
     }
 
     fn get(&mut self, key: &[u8], visit: Visit) -> Result<bool> {
-        let is_found = self.step(self.get, &[key])? == ROW;
+        let is_found = self.step(self.handles.get, &[key])? == ROW;
         if is_found {
             // SAFETY: the statement is on a row, whose value is used before the reset.
-            visit(unsafe { self.column(self.get, 0) });
+            visit(unsafe { self.column(self.handles.get, 0) });
         }
         // The reset also reports a failure of the step.
-        self.reset(self.get)?;
+        self.reset(self.handles.get)?;
         Ok(is_found)
     }
 
     fn scan(&mut self, start: &[u8], count: u64, visit: VisitPair) -> Result<()> {
         for row in 0..count {
             let parameters: &[&[u8]] = if row == 0 { &[start] } else { &[] };
-            if self.step(self.scan, parameters)? != ROW {
+            if self.step(self.handles.scan, parameters)? != ROW {
                 break;
             }
             // SAFETY: the statement is on a row, whose columns are used before the next step.
-            unsafe { visit(self.column(self.scan, 0), self.column(self.scan, 1)) };
+            unsafe { visit(self.column(self.handles.scan, 0), self.column(self.handles.scan, 1)) };
         }
         // The reset also reports a failure of the last step.
-        self.reset(self.scan)
+        self.reset(self.handles.scan)
     }
 
     fn count(&mut self) -> Result<u64> {
-        self.expect(self.step(self.count, &[])?, ROW)?;
+        self.expect(self.step(self.handles.count, &[])?, ROW)?;
         // SAFETY: the statement is on a row.
-        let count = unsafe { (self.api.sqlite3_column_int64)(self.count, 0) };
-        self.reset(self.count)?;
+        let count = unsafe { (self.api.sqlite3_column_int64)(self.handles.count, 0) };
+        self.reset(self.handles.count)?;
         Ok(count as u64)
     }
 
@@ -227,8 +257,8 @@ impl Session for Connection<'_> {
     fn delete_batch(&mut self, keys: Keys) -> Result<()> {
         self.execute(c"BEGIN IMMEDIATE")?;
         for key in keys {
-            self.expect(self.step(self.delete, &[key])?, DONE)?;
-            self.reset(self.delete)?;
+            self.expect(self.step(self.handles.delete, &[key])?, DONE)?;
+            self.reset(self.handles.delete)?;
         }
         self.execute(c"COMMIT")
     }
