@@ -639,6 +639,14 @@ hashkv_status hashkv_scan(hashkv_db *db,
 // until the cursor is next used or freed.
 hashkv_status hashkv_cursor_next(hashkv_cursor *cursor, hashkv_entry *entry);
 
+// Fetches up to `capacity` entries and sets `*count`, or returns HASHKV_NOT_FOUND at the end. This
+// is faster than a call for each entry. It may fetch fewer before the end, for example if they are
+// large. Their bytes are valid until the cursor is next used or freed.
+hashkv_status hashkv_cursor_next_many(hashkv_cursor *cursor,
+                                      hashkv_entry *entries,
+                                      size_t capacity,
+                                      size_t *count);
+
 // Starts a put of a value of any size, in bounded memory. The key is unchanged until
 // hashkv_writer_commit. Free the writer with hashkv_free, which discards a value that was not
 // committed. Stores only.

@@ -46,7 +46,7 @@ struct CollectIfClosed<'a> {
 }
 
 impl Drop for CollectIfClosed<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         if self.instance.is_closed.load(Relaxed) {
             self.attachment.rcu.collect();
@@ -72,7 +72,7 @@ impl Instance {
     }
 
     /// Runs a short call under an RCU guard, which keeps the engine and everything that the call reads in memory.
-    #[inline(always)]
+    #[inline]
     pub fn enter<T>(&self, call: impl FnOnce(&Engine, &Guard<'_>) -> Result<T>) -> Result<T> {
         let attachment = self.attachment()?;
         let _collect_if_closed = CollectIfClosed { instance: self, attachment };
@@ -83,7 +83,7 @@ impl Instance {
     /// Like `enter`, for a write. If the write fails for lack of space, this evicts or compacts, and then retries.
     ///
     /// Backpressure is applied here, since this is outside every lock and guard of the engine.
-    #[inline(always)]
+    #[inline]
     pub fn write<T>(&self, mut call: impl FnMut(&Engine, &Guard<'_>) -> Result<T>) -> Result<T> {
         loop {
             match self.enter(
@@ -154,13 +154,13 @@ impl Instance {
         self.own_attachment().map_or(Ok(()), Attachment::close)
     }
 
-    #[inline(always)]
+    #[inline]
     fn attachment(&self) -> Result<&Attachment> {
         self.own_attachment().map_or_else(|| self.attach_after_fork(), Ok)
     }
 
     /// `None` in a forked child that has not used the store yet.
-    #[inline(always)]
+    #[inline]
     fn own_attachment(&self) -> Option<&Attachment> {
         // SAFETY: the pointer came from a box, which is freed only when the store is dropped.
         let attachment = unsafe { &*self.attachment.load(SeqCst) };

@@ -212,7 +212,7 @@ impl<'a> Source<'a> {
 
     /// Like [`Source::read`], with the lookup for a `Db` inlined. A mapped value whose length is in `copied` may reach
     /// `visit` unverified, and `visit` must then verify it while copying.
-    #[inline(always)]
+    #[inline]
     fn read_hot<T>(
         self,
         key: &[u8],

@@ -19,7 +19,7 @@ impl<T> Default for Latest<T> {
 }
 
 impl<T> Latest<T> {
-    #[inline(always)]
+    #[inline]
     pub fn get(&self) -> Option<&T> {
         // SAFETY: the pointer is null or into an `Arc` that `all` keeps for as long as `self` lives.
         unsafe { self.current.load(Acquire).as_ref() }

@@ -21,7 +21,7 @@ impl<T> Lock<T> {
         self.try_lock().unwrap_or_else(|| self.lock_contended())
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
         match self.0.try_lock() {
             Ok(guard) => Some(guard),
@@ -32,7 +32,7 @@ impl<T> Lock<T> {
 
     /// Like `lock`, but an interruptible thread gets `None` after [`INTERRUPT_PERIOD`], so that it can check for an
     /// interruption.
-    #[inline(always)]
+    #[inline]
     pub fn lock_for_a_while(&self) -> Option<MutexGuard<'_, T>> {
         self.try_lock().or_else(|| if is_interruptible() { self.poll() } else { Some(self.lock_contended()) })
     }

@@ -30,7 +30,7 @@ impl Signal {
         self.listener.get().is_some()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn raise(&self) {
         if !self.is_raised.load(SeqCst) {
             self.wake();

@@ -38,7 +38,7 @@ impl Engine {
     }
 
     /// Whether writers have recently waited for the disk to read the records that they replace.
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_cold(&self) -> bool {
         self.role.writing().is_some_and(|writing| writing.is_cold.load(Relaxed))
     }

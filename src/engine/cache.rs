@@ -30,7 +30,7 @@ impl Cache {
     }
 
     /// Counts a user's read by key.
-    #[inline(always)]
+    #[inline]
     pub fn note_lookup(&self, hit: Option<&Hit<'_>>) {
         if self.is_counting.load(Relaxed) {
             self.lookups[thread_number() % STRIPES][usize::from(hit.is_some())].fetch_add(1, Relaxed);
@@ -40,7 +40,7 @@ impl Cache {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn prefetch(&self, position: u64) {
         if let Some(counts) = self.read_counts.get() {
             counts.prefetch(position);

@@ -33,7 +33,7 @@ impl Clock {
         self.fake.as_ref().map_or_else(sys::wall_clock_ms, |fake| fake.load(Relaxed))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn write_time(&self) -> u64 {
         match &self.fake {
             Some(fake) => fake.load(Relaxed),
@@ -101,7 +101,7 @@ impl Clock {
 impl Engine {
     /// Whether the record at `position` has expired. Once this returns true, it keeps doing so even if the clock is set
     /// back.
-    #[inline(always)]
+    #[inline]
     pub fn has_expired(&self, deadline: u64, position: u64) -> bool {
         deadline != 0 && self.has_passed(deadline, position)
     }

@@ -41,7 +41,7 @@ pub struct Write<'a> {
 }
 
 impl<'a> Write<'a> {
-    #[inline(always)]
+    #[inline]
     pub fn to_key(draft: Draft<'a>, keyspace: &'a Keyspace, hash: KeyHash, replaces: Option<Stored>) -> Self {
         Self { draft, keyspace: Some(keyspace), hash, replaces, position: 0 }
     }
@@ -92,7 +92,7 @@ impl Committer<'_> {
     }
 
     /// Fails unless `bytes` more stay within the size limit, if there is one.
-    #[inline(always)]
+    #[inline]
     pub(super) fn admit(&self, bytes: u64) -> Result<()> {
         self.engine.size_limit().map_or(Ok(()), |limit| self.engine.admit(limit, bytes))
     }
@@ -272,7 +272,7 @@ impl Committer<'_> {
         Ok(())
     }
 
-    #[inline(always)]
+    #[inline]
     fn note_published(&self, bytes: u64) {
         self.writing.counters.add_log(bytes);
         self.engine.signals.unsynced.raise();
@@ -313,7 +313,7 @@ impl Committer<'_> {
 }
 
 impl Write<'_> {
-    #[inline(always)]
+    #[inline]
     fn summary(&self) -> Summary {
         Summary::new(&self.draft.header, self.hash, self.position, self.draft.len())
     }

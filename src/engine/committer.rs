@@ -60,7 +60,7 @@ impl Engine {
 
     /// Takes the write lock without applying the deferred puts. Until the caller applies them, it may use the result
     /// only to defer another put.
-    #[inline(always)]
+    #[inline]
     pub(super) fn begin_as_sole_writer<'a>(
         &'a self,
         writing: &'a Writing,
@@ -117,7 +117,7 @@ impl Committer<'_> {
 }
 
 impl Drop for Committer<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         if thread::panicking() && !self.began_in_panic {
             self.note_panic();

@@ -20,7 +20,7 @@ pub struct Encoded {
 
 impl Engine {
     /// Whether compression is enabled and the store has been upgraded to format 2.
-    #[inline(always)]
+    #[inline]
     pub fn compresses(&self) -> bool {
         self.compresses.load(Relaxed)
     }
@@ -31,7 +31,7 @@ impl Engine {
     }
 
     /// Whether a value of this length is written without any attempt to compress it.
-    #[inline(always)]
+    #[inline]
     pub fn stores_as_is(&self, keyspace: &Keyspace, len: usize) -> bool {
         !self.compresses() || keyspace.compression_stats.skips(len)
     }

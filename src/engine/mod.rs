@@ -90,17 +90,17 @@ pub struct Signals {
 }
 
 impl Engine {
-    #[inline(always)]
+    #[inline]
     pub fn options(&self) -> &Options {
         &self.options
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn context(&self) -> &Context {
         &self.context
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn clock(&self) -> &Clock {
         &self.clock
     }
@@ -167,7 +167,7 @@ impl Engine {
         &self.throttle
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn cache(&self) -> &Cache {
         &self.cache
     }

@@ -43,7 +43,7 @@ pub(super) enum FastRead<'a> {
 }
 
 impl<'a> Hit<'a> {
-    #[inline(always)]
+    #[inline]
     pub fn of_plain_put(Found { segment, record }: &'a Found<'_>) -> Self {
         let RecordHeader { written_at, expires_at, .. } = *record.header();
         Self {
@@ -54,7 +54,7 @@ impl<'a> Hit<'a> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn len(&self) -> u64 {
         match self.payload {
             Payload::Inline(bytes) => bytes.len() as u64,
@@ -74,7 +74,7 @@ impl Engine {
     ///
     /// If the value is mapped and its length is in `copied`, its checksum may not have been verified yet. `visit` must
     /// then read it with [`Segment::copy_value`], which verifies it while copying.
-    #[inline(always)]
+    #[inline]
     pub fn read<T>(
         &self,
         namespace: &str,
@@ -168,7 +168,7 @@ impl Engine {
         FastRead::Undecided
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn is_expired(&self, Found { record, .. }: &Found<'_>) -> bool {
         self.has_expired(record.header().expires_at, record.position)
     }

@@ -47,7 +47,7 @@ pub(super) struct Writing {
 
 impl Role {
     /// Returns the follower, which exists if other processes may write.
-    #[inline(always)]
+    #[inline]
     pub fn follower(&self) -> Option<&Follower> {
         match self {
             Self::Reader { follower, .. } | Self::SharedWriter(_, follower) => Some(follower),
@@ -56,7 +56,7 @@ impl Role {
     }
 
     /// Returns the writer's fields, or `None` if the handle is read-only.
-    #[inline(always)]
+    #[inline]
     pub fn writing(&self) -> Option<&Writing> {
         match self {
             Self::SoleWriter(writing) | Self::SharedWriter(writing, _) => Some(writing),

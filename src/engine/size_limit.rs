@@ -61,7 +61,7 @@ pub fn max_file_len(options: &Options) -> u64 {
 }
 
 impl Engine {
-    #[inline(always)]
+    #[inline]
     pub fn size_limit(&self) -> Option<SizeLimit> {
         SizeLimit::of(&self.options)
     }

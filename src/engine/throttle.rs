@@ -65,7 +65,7 @@ struct Pace {
 
 impl Throttle {
     /// Adds the price of a commit to the debt.
-    #[inline(always)]
+    #[inline]
     pub(super) fn charge(&self, bytes: u64) {
         let price = self.price.load(Relaxed);
         if price != 0 {
@@ -74,7 +74,7 @@ impl Throttle {
     }
 
     /// Takes the accumulated debt if it is long enough to wait for. The caller must then wait for that long.
-    #[inline(always)]
+    #[inline]
     pub fn take_debt(&self) -> Option<Duration> {
         let price = self.price.load(Relaxed);
         if price == 0 {

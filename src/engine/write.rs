@@ -50,7 +50,7 @@ impl<'a> Edit<'a> {
 
 impl Engine {
     /// Commits an unconditional put.
-    #[inline(always)]
+    #[inline]
     pub fn put(&self, edit: Edit<'_>, guard: &Guard<'_>) -> Result<()> {
         // A shared writer cannot defer: it must apply its commits in order with those of the other processes.
         if let Role::SoleWriter(writing) = &self.role
@@ -63,7 +63,7 @@ impl Engine {
 
     /// The fast path of a put: appends the record and defers the index update. Returns `None`, with nothing written,
     /// when the caller must take the general path.
-    #[inline(always)]
+    #[inline]
     fn put_deferred(&self, writing: &Writing, edit: &Edit<'_>, guard: &Guard<'_>) -> Result<Option<Receipt>> {
         let view = self.view(guard)?;
         let is_small = edit.value.len() <= DEFERRED_VALUE_BYTES && !self.needs_blob(edit);
@@ -254,7 +254,7 @@ impl Engine {
         Ok(Some(writes))
     }
 
-    #[inline(always)]
+    #[inline]
     fn compress_edit(&self, view: &View, keyspace: &Keyspace, edit: &Edit<'_>, guard: &Guard<'_>) -> Option<Encoded> {
         let is_inline = || edit.kind == Kind::PUT && !self.needs_blob(edit);
         let is_tried = self.compresses() && is_inline() && !keyspace.compression_stats.skips(edit.value.len());
@@ -277,7 +277,7 @@ impl Engine {
     }
 
     /// If the store is larger than memory, starts reading the old record from disk while the next writes proceed.
-    #[inline(always)]
+    #[inline]
     fn read_ahead_replaced(&self, view: &View, keyspace: &Keyspace, hash: KeyHash, guard: &Guard<'_>) {
         if self.is_cold() {
             view.read_ahead(keyspace, hash, 0, guard);

@@ -26,7 +26,7 @@ pub struct BloomFilter {
 }
 
 /// Returns the index of the tag's word, chosen by its upper bits, and a mask of three bits, chosen by its lower bits.
-#[inline(always)]
+#[inline]
 fn place(tag: u32, words: usize) -> (usize, u64) {
     let bits = 1 << (tag % 64) | 1 << ((tag >> 6) % 64) | 1 << ((tag >> 12) % 64);
     (home(tag, words), bits)
@@ -45,7 +45,7 @@ impl BloomFilter {
         self.misses_left.store(self.buckets / 8, Relaxed);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn rules_out(&self, tag: u32) -> bool {
         self.words.get().is_some_and(|words| {
             let (word, bits) = place(tag, words.len());
@@ -54,7 +54,7 @@ impl BloomFilter {
     }
 
     /// Counts a lookup that read the table and found nothing. Returns whether it is time to [`fill`](Self::fill).
-    #[inline(always)]
+    #[inline]
     pub fn note_miss(&self) -> bool {
         // The decrement is not atomic. A lost update only delays building the filter.
         let left = self.misses_left.load(Relaxed);

@@ -41,7 +41,7 @@ impl Index {
         Self { shards: OnceLock::new(), small: RcuCell::default(), small_len: 0.into(), memory }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn shards(&self) -> Option<&Shards> {
         self.shards.get().map(|shards| &**shards)
     }
@@ -84,7 +84,7 @@ impl Index {
     }
 
     /// Like [`Index::table`], but returns `None` instead of loading the table. Used by the writer and for prefetching.
-    #[inline(always)]
+    #[inline]
     fn loaded<'a>(&'a self, hash: KeyHash, guard: &'a Guard<'_>) -> Option<&'a Table> {
         match self.shards() {
             Some(shards) => shards.loaded(hash.shard(), guard),
@@ -92,7 +92,7 @@ impl Index {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn prefetch(&self, hash: KeyHash, guard: &Guard<'_>) {
         if let Some(table) = self.loaded(hash, guard) {
             table.prefetch(hash.tag());
@@ -101,7 +101,7 @@ impl Index {
 
     /// Prefetches the buckets where a new key with this hash will go. Call it some time after `prefetch`, because it
     /// reads the buckets that `prefetch` loads.
-    #[inline(always)]
+    #[inline]
     pub fn prefetch_room(&self, hash: KeyHash, guard: &Guard<'_>) {
         if let Some(table) = self.loaded(hash, guard) {
             table.prefetch_room(hash.tag());

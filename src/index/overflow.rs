@@ -10,23 +10,23 @@ pub struct Overflow {
     ruled_out: u16,
 }
 
-#[inline(always)]
+#[inline]
 fn ending(tag: u32) -> u16 {
     1 << (tag % 16)
 }
 
 impl Overflow {
-    #[inline(always)]
+    #[inline]
     pub fn of(word: u64) -> Self {
         Self { count: (word >> 32) as u16, ruled_out: (word >> 48) as u16 }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn placed_in(self, word: u64) -> u64 {
         word & u64::from(u32::MAX) | u64::from(self.count) << 32 | u64::from(self.ruled_out) << 48
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn may_include(self, tag: u32) -> bool {
         // Use `&` instead of `&&` to get a single branch. A branch on the count alone would be hard to predict.
         (self.count != 0) & (self.ruled_out & ending(tag) == 0)
@@ -36,7 +36,7 @@ impl Overflow {
         self.count != 0
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn with(self, tag: u32) -> Self {
         let ruled_out = if self.count == 0 { u16::MAX } else { self.ruled_out };
         Self { count: self.count.saturating_add(1), ruled_out: ruled_out & !ending(tag) }

@@ -105,7 +105,7 @@ impl Shards {
         !self.awaited.iter().any(|awaited| awaited.load(Acquire))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn loaded<'a>(&'a self, shard: usize, guard: &'a Guard<'_>) -> Option<&'a Table> {
         self.tables[shard].get(guard)
     }

@@ -40,7 +40,7 @@ pub struct Table {
 struct Lanes(u32);
 
 impl Lanes {
-    #[inline(always)]
+    #[inline]
     fn with_filter(filters: [u64; 2], filter: u16) -> Self {
         Self(cpu::equal_lanes(filters, filter) & ALL_LANES)
     }
@@ -79,12 +79,12 @@ impl Probe<'_> {
     pub const EMPTY: Self = Self { buckets: &[], tag: 0, place: (0, 0), lanes: Lanes(0), buckets_left: 0, base: None };
 
     /// The lane of the entry last returned, numbered across all buckets.
-    #[inline(always)]
+    #[inline]
     pub(super) fn lane(&self) -> usize {
         self.place.0 * LANES + self.place.1
     }
 
-    #[inline(always)]
+    #[inline]
     fn enter(&mut self, bucket: usize) {
         let filters = filters(&self.buckets[bucket]);
         (self.place.0, self.lanes) = (bucket, Lanes::with_filter(filters, self.tag as u16));
@@ -120,17 +120,17 @@ impl Iterator for Probe<'_> {
 
 /// The first bucket to probe for a tag. The mapping preserves the order of tags at every table size, so a resize reads
 /// and writes memory sequentially.
-#[inline(always)]
+#[inline]
 pub(super) fn home(tag: u32, buckets: usize) -> usize {
     ((u64::from(tag) * buckets as u64) >> 32) as usize
 }
 
-#[inline(always)]
+#[inline]
 fn after(bucket: usize, buckets: usize) -> usize {
     if bucket + 1 == buckets { 0 } else { bucket + 1 }
 }
 
-#[inline(always)]
+#[inline]
 fn filters(bucket: &Line) -> [u64; 2] {
     [bucket.0[6].load(Acquire), bucket.0[7].load(Acquire)]
 }
@@ -167,7 +167,7 @@ impl Table {
         Self { base: Some(base), is_private: false, bloom: BloomFilter::new(0), ..self }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_private(&self) -> bool {
         self.is_private
     }
@@ -208,12 +208,12 @@ impl Table {
         self.buckets.len()
     }
 
-    #[inline(always)]
+    #[inline]
     fn home(&self, tag: u32) -> usize {
         home(tag, self.buckets.len())
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn prefetch(&self, tag: u32) {
         self.prefetch_own(tag);
         if let Some(base) = &self.base {
@@ -221,7 +221,7 @@ impl Table {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn prefetch_own(&self, tag: u32) {
         let home = self.buckets.as_ptr().wrapping_add(self.home(tag));
         cpu::prefetch(home);
@@ -229,7 +229,7 @@ impl Table {
     }
 
     /// Call after [`Table::prefetch`] for a new tag. If both prefetched buckets are full, prefetches the next two.
-    #[inline(always)]
+    #[inline]
     pub fn prefetch_room(&self, tag: u32) {
         let home = self.home(tag);
         let free_lanes = |at: usize| Lanes::with_filter(filters(&self.buckets[at]), 0).0;
@@ -239,12 +239,12 @@ impl Table {
         cpu::prefetch(self.buckets.as_ptr().wrapping_add(home + 3 * are_full));
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn probe(&self, tag: u32) -> Probe<'_> {
         Probe { base: self.base.as_deref().map(|base| (base, None)), ..self.probe_own(tag) }
     }
 
-    #[inline(always)]
+    #[inline]
     fn probe_own(&self, tag: u32) -> Probe<'_> {
         let mut probe = Probe { buckets: &self.buckets, tag, buckets_left: self.buckets.len(), ..Probe::EMPTY };
         probe.enter(self.home(tag));
@@ -302,7 +302,7 @@ impl Table {
         true
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn bloom(&self) -> &BloomFilter {
         &self.bloom
     }

@@ -49,32 +49,32 @@ impl ReadCounts {
         Ok(Some(Self { mapping, mask: status.len as usize - 1, needs_blocks, identity: status.identity }))
     }
 
-    #[inline(always)]
+    #[inline]
     fn offset(&self, position: u64) -> usize {
         (position / POSITIONS_PER_BYTE) as usize & self.mask
     }
 
     /// Returns the byte that holds a position's counter, and the counter's bit offset in that byte.
-    #[inline(always)]
+    #[inline]
     fn cell(&self, position: u64) -> (&AtomicU8, u64) {
         // SAFETY: the mask keeps the byte within the mapping, which every process touches only atomically.
         let byte = unsafe { AtomicU8::from_ptr(self.mapping.start().add(self.offset(position))) };
         (byte, position / POSITIONS_PER_COUNT % 4 * 2)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn prefetch(&self, position: u64) {
         self.mapping.prefetch(self.offset(position));
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn get(&self, position: u64) -> u8 {
         let (byte, shift) = self.cell(position);
         byte.load(Relaxed) >> shift & MAX_READ_COUNT
     }
 
     /// Increments the record's counter. A saturated counter is not written, so hot records cause no memory writes.
-    #[inline(always)]
+    #[inline]
     pub fn note_read(&self, position: u64) {
         let count = self.get(position);
         if count < MAX_READ_COUNT {
@@ -82,7 +82,7 @@ impl ReadCounts {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn set(&self, position: u64, count: u8) {
         let (byte, shift) = self.cell(position);
         self.store(position, byte.load(Relaxed) & !(MAX_READ_COUNT << shift) | count << shift);
@@ -97,7 +97,7 @@ impl ReadCounts {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn store(&self, position: u64, counts: u8) {
         let offset = self.offset(position);
         if !self.needs_blocks || self.mapping.prepare_for_writing(offset..offset + 1).is_ok() {

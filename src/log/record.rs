@@ -152,7 +152,7 @@ impl Record<'_> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn value(&self) -> &[u8] {
         &self.bytes[self.layout.value_start..]
     }

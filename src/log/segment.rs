@@ -257,18 +257,18 @@ impl Segment {
     }
 
     /// Prefetches only a record's first cache line, which also loads its TLB entry.
-    #[inline(always)]
+    #[inline]
     pub fn prefetch_start(&self, position: u64) {
         self.prefetch_bytes(position, [0]);
     }
 
     /// Prefetches a record's header and a short key.
-    #[inline(always)]
+    #[inline]
     pub fn prefetch_key(&self, position: u64) {
         self.prefetch_bytes(position, [0, 48]);
     }
 
-    #[inline(always)]
+    #[inline]
     fn prefetch_bytes<const N: usize>(&self, position: u64, distances: [usize; N]) {
         if let Body::Mapped(mapping) = &self.body {
             let offset = (position - self.id.position) as usize;
@@ -358,7 +358,7 @@ impl Segment {
         Err(self.damaged(position, WRONG_CHECKSUM))
     }
 
-    #[inline(always)]
+    #[inline]
     fn note_read(&self, record: &Record<'_>) {
         if (record.position - self.id.position) % PAGE + record.bytes.len() as u64 >= PAGE {
             self.read_ahead_for_record(record.position..record.end());

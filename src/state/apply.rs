@@ -332,7 +332,7 @@ impl State {
         self.change_view(guard, |view| view.catalog = Arc::new(catalog));
     }
 
-    #[inline(always)]
+    #[inline]
     fn count_written(&mut self, change: &Change<'_>) {
         let Summary { kind, len, expires_at, .. } = change.summary;
         let nothing = SegmentUsage::default();

@@ -58,7 +58,7 @@ impl Catalog {
         if name.is_empty() { Some(&self.default) } else { self.by_name.get(name) }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn by_id(&self, id: u64) -> Option<&Arc<Keyspace>> {
         if id == self.default.id { Some(&self.default) } else { self.find_by_id(id) }
     }

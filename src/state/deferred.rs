@@ -50,7 +50,7 @@ impl<const LEN: usize> Default for DeferredPuts<LEN> {
 }
 
 impl<const LEN: usize> DeferredPuts<LEN> {
-    #[inline(always)]
+    #[inline]
     pub fn set_of(&self, hash: u64) -> &[AtomicU64; WAYS] {
         &self.sets[(hash >> 32) as usize % LEN]
     }
@@ -58,7 +58,7 @@ impl<const LEN: usize> DeferredPuts<LEN> {
     /// Returns the location of the put that may have this hash. A reader calls this before it reads the index.
     ///
     /// The reader must ignore a put that has not been published yet.
-    #[inline(always)]
+    #[inline]
     pub fn find(&self, hash: u64) -> Option<u64> {
         if !self.is_in_use.load(Acquire) {
             return None;
@@ -73,7 +73,7 @@ impl<const LEN: usize> DeferredPuts<LEN> {
     }
 
     /// Returns a free table word for put `number`, or `None` if earlier puts must be applied first.
-    #[inline(always)]
+    #[inline]
     pub fn place_for(&self, number: usize, hash: u64) -> Option<Place<'_>> {
         let mut free = None;
         for word in self.set_of(hash).iter().rev() {
@@ -90,7 +90,7 @@ impl<const LEN: usize> DeferredPuts<LEN> {
     ///
     /// The put enters the table before `publish`, so a reader that has seen it through another handle finds it here
     /// too. It enters the queue after `publish`, so the index never contains an uncommitted put.
-    #[inline(always)]
+    #[inline]
     pub fn add(&self, number: usize, Place(word): Place<'_>, put: Put, location: u64, publish: impl FnOnce()) {
         if !self.is_in_use.load(Relaxed) {
             self.is_in_use.store(true, Release);
@@ -104,19 +104,19 @@ impl<const LEN: usize> DeferredPuts<LEN> {
     }
 
     /// Whether the put with this number has been added and not yet removed.
-    #[inline(always)]
+    #[inline]
     pub fn is_waiting(&self, number: usize) -> bool {
         self.queue[number % LEN][0].load(Acquire) != 0
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn get(&self, number: usize) -> Put {
         let [first, keyspace, expires_at] = self.queue[number % LEN].each_ref().map(|word| word.load(Relaxed));
         Put { hash: first % (1 << HASH_BITS), len: (first >> HASH_BITS) as u32, keyspace, expires_at }
     }
 
     /// Removes a put. It must already be in the index, so that a reader always finds it in one of the two places.
-    #[inline(always)]
+    #[inline]
     pub fn remove(&self, number: usize, hash: u64) {
         if let Some(word) = self.set_of(hash).iter().find(|word| word.load(Relaxed) as u16 == hash as u16) {
             word.store(0, Release);

@@ -69,19 +69,19 @@ impl StateLock {
     }
 
     /// Whether any of the first `count` deferred puts has not been applied yet. The caller must hold the write lock.
-    #[inline(always)]
+    #[inline]
     pub fn has_unapplied(&self, count: usize) -> bool {
         self.deferred.is_waiting(count.wrapping_sub(1))
     }
 
     /// Returns the location of the deferred put that may match this hash. If there is none, or it has another key, the
     /// index has the key's latest record.
-    #[inline(always)]
+    #[inline]
     pub fn deferred(&self, hash: KeyHash) -> Option<Location> {
         self.deferred.find(hash.bits()).map(Location)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn prefetch_for_deferring(&self, hash: KeyHash) {
         cpu::prefetch_for_writing(self.deferred.set_of(hash.bits()));
     }
@@ -100,7 +100,7 @@ impl StateLock {
     }
 
     /// Commits a put whose record has been written. See [`DeferredPuts::add`].
-    #[inline(always)]
+    #[inline]
     pub fn defer(&self, number: usize, place: Place<'_>, put: &Summary, location: Location, publish: impl FnOnce()) {
         let Summary { hash, len, keyspace, expires_at, .. } = *put;
         self.deferred.add(number, place, Put { hash: hash.bits(), len, keyspace, expires_at }, location.0, publish);
@@ -159,7 +159,7 @@ impl StateLock {
 /// operation that changes them applies the deferred puts first.
 ///
 /// The prefetched candidate is still valid, because no two deferred puts have the same hash.
-#[inline(always)]
+#[inline]
 fn apply(state: &mut State, view: &View, put: Put, key: Prefetched, guard: &Guard<'_>) -> Result<()> {
     let Put { len, keyspace, expires_at, .. } = put;
     let position = state.position;

@@ -45,7 +45,7 @@ pub struct Versions {
 }
 
 impl Order {
-    #[inline(always)]
+    #[inline]
     pub fn is_kept(&self) -> bool {
         self.is_kept.load(Relaxed)
     }

@@ -121,7 +121,7 @@ impl Pipeline {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn prefetch_records<'k>(
         &mut self,
         view: &View,

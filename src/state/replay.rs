@@ -76,7 +76,7 @@ impl State {
     }
 
     /// Applies one record, and reads it from the segment only if its summary is not enough.
-    #[inline(always)]
+    #[inline]
     fn apply_summary(&mut self, view: &View, segment: &Segment, summary: Summary, guard: &Guard<'_>) -> Result<()> {
         let bare = Change { segment, summary, key: &[], value: &[] };
         if matches!(summary.kind, Kind::PUT | Kind::DELETE) {

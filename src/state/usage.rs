@@ -148,12 +148,12 @@ impl Usage {
         self.keyspaces.get(keyspace.number).map_or(0, |keyspace| keyspace.changed_at)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn note_change(&mut self, keyspace: &Keyspace, position: u64) {
         entry(&mut self.keyspaces, keyspace.number).changed_at = position;
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn add_written(&mut self, segment: &Segment, added: SegmentUsage) {
         let (usage, _) = entry(&mut self.segments, segment.slots().start);
         usage.values += added.values;

@@ -5,7 +5,7 @@
 pub const PREFETCH_GROUP: usize = 4;
 
 /// Starts loading the cache line at `address`, which need not be valid.
-#[inline(always)]
+#[inline]
 pub fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch never faults and has no effect that a program can see.
@@ -22,7 +22,7 @@ pub fn prefetch<T>(address: *const T) {
 }
 
 /// Like [`prefetch`], but requests exclusive ownership of the cache line, so that a later store does not stall.
-#[inline(always)]
+#[inline]
 pub fn prefetch_for_writing<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: as for `prefetch`. A processor that lacks the instruction ignores it.
@@ -39,7 +39,7 @@ pub fn prefetch_for_writing<T>(address: *const T) {
 }
 
 /// Compares `wanted` with the eight 16-bit numbers in `words`. Bit `2 * i` of the result is set if number `i` matches.
-#[inline(always)]
+#[inline]
 pub fn equal_lanes(words: [u64; 2], wanted: u16) -> u32 {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has SSE 2.

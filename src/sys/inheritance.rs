@@ -54,7 +54,7 @@ impl Inheritance {
 }
 
 /// Runs a user's callback that borrows bytes of a mapping. If the callback forks, the child keeps all mappings.
-#[inline(always)]
+#[inline]
 pub fn while_lending<T>(call: impl FnOnce() -> T) -> T {
     IS_LENDING.with(|is_lending| {
         let was_lending = is_lending.replace(true);

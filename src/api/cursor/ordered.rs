@@ -76,7 +76,7 @@ impl Ordered {
     }
 
     /// Returns `Continue` at the end of the batch.
-    #[inline(always)]
+    #[inline]
     fn visit_batch(
         &mut self,
         engine: &Engine,

@@ -72,7 +72,7 @@ impl Follower {
         follower
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn control(&self) -> Option<&Control> {
         self.control.get()
     }
@@ -81,7 +81,7 @@ impl Follower {
         self.reloads.load(Acquire)
     }
 
-    #[inline(always)]
+    #[inline]
     fn has_same_log(&self, control: &Control) -> bool {
         control.get(Word::LogEpoch) == self.log_epoch.load(Acquire)
     }
@@ -235,7 +235,7 @@ pub fn recover(context: &Context, is_writer: bool, meter: &mut Meter<'_>) -> Res
 
 impl Engine {
     /// Applies every commit that another process has acknowledged. Usually that is four loads and two comparisons.
-    #[inline(always)]
+    #[inline]
     pub fn catch_up(&self) -> Result<()> {
         let Some(follower) = self.role.follower() else { return Ok(()) };
         match follower.control() {

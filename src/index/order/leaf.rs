@@ -40,7 +40,7 @@ struct Place<'a> {
     shared_after: usize,
 }
 
-#[inline(always)]
+#[inline]
 fn entry_at(leaf: &[u8], offset: usize) -> Option<Entry<'_>> {
     let mut rest = Decoder(leaf.get(offset..)?);
     let (shared, len) = (rest.varint()? as usize, rest.varint()?);

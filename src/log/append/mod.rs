@@ -72,7 +72,7 @@ impl Appender {
 
     /// Checks free space when a check is due, so that writing to the mapped log or control page does not raise
     /// `SIGBUS`.
-    #[inline(always)]
+    #[inline]
     pub fn watch_space(&mut self, folder: &Folder) -> Result<()> {
         if self.space_watch.as_mut().is_some_and(SpaceWatch::is_check_due) { self.check_space(folder) } else { Ok(()) }
     }
@@ -121,7 +121,7 @@ impl Appender {
     }
 
     /// Writes a record and returns its position. The commit ends with [`Appender::finish`] or [`Appender::abandon`].
-    #[inline(always)]
+    #[inline]
     pub fn append(&mut self, draft: &mut Draft<'_>, destination: &Destination<'_>) -> Result<u64> {
         match &mut self.tail {
             Some(tail) if tail.has_room_for(draft.len()) => tail.write(draft),
@@ -150,7 +150,7 @@ impl Appender {
     }
 
     /// Completes the writing of a commit, and returns the position after it.
-    #[inline(always)]
+    #[inline]
     pub fn finish(&mut self, destination: &Destination<'_>) -> Result<u64> {
         let Some(tail) = &mut self.tail else { return Ok(destination.segments.active().end()) };
         tail.flush()?;

@@ -33,7 +33,7 @@ pub struct CompressionStats {
 
 impl Backoff {
     /// Whether to store the next value without trying to compress it. Each true result uses up one skip.
-    #[inline(always)]
+    #[inline]
     pub fn skips(&self) -> bool {
         let to_skip = self.to_skip.load(Relaxed);
         if to_skip > 0 {
@@ -56,12 +56,12 @@ impl Backoff {
 
 impl CompressionStats {
     /// Lengths within a factor of four share a class. `len` is at least [`MIN_LEN`].
-    #[inline(always)]
+    #[inline]
     pub fn size_class(len: usize) -> usize {
         ((len / MIN_LEN).max(1).ilog2() as usize / 2).min(SIZE_CLASSES - 1)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn skips(&self, len: usize) -> bool {
         len < MIN_LEN || self.backoffs[Self::size_class(len)].skips()
     }

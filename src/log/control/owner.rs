@@ -192,7 +192,7 @@ impl Control {
 
     /// Fails permanently once a writer on another mount has taken the store over. On a local disk it costs two memory
     /// loads.
-    #[inline(always)]
+    #[inline]
     pub fn check_owner(&self) -> Result<()> {
         if self.get(Word::Revoked) | self.token.load(Relaxed) == 0 { Ok(()) } else { self.check_token() }
     }
