@@ -1,6 +1,6 @@
 //! File work that runs in the background to keep it off the write path: preparing pages, trimming them, and writeback.
 
-use super::Engine;
+use super::{Engine, Writing};
 use crate::base::Result;
 use crate::base::units::{KIB, MIB};
 use crate::fs::{Access, Advice};
@@ -41,7 +41,7 @@ impl Engine {
     ///
     /// Returns the position to start from next time.
     pub fn start_writeback(&self, from: u64) -> u64 {
-        let Ok(control) = self.control() else { return from };
+        let Ok(Writing { control, preparer, .. }) = self.writing() else { return from };
         let Ok(segments) = self.view(&self.pin()).map(|view| view.segments.clone()) else { return from };
         let from = from.max(control.get(Word::Synced));
         let active = segments.active();
@@ -52,6 +52,7 @@ impl Engine {
             if start < end
                 && let Ok(file) = self.context.folder.file(&segment.id.segment_name(), Access::Read)
             {
+                preparer.unmap_full_pages(segment, start..end);
                 file.advise(Advice::WriteBack, start..end);
             }
         }

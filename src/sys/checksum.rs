@@ -21,11 +21,11 @@ pub fn crc32c<const N: usize>(parts: [&[u8]; N]) -> u32 {
     long_crc32c(&parts)
 }
 
-/// Copies `bytes` to `copy`, and returns the CRC-32C of `before` followed by `bytes`. With AVX-512 this takes a single
+/// Copies `bytes` to `copy`, and returns the CRC-32C of `before` followed by `bytes`. With VPCLMULQDQ this takes a single
 /// pass over the memory.
 pub fn copy_with_crc32c(before: &[u8], bytes: &[u8], copy: &mut [u8]) -> u32 {
     #[cfg(target_arch = "x86_64")]
-    if bytes.len() >= FOLD && is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("vpclmulqdq") {
+    if bytes.len() >= FOLD && is_x86_feature_detected!("avx2") && is_x86_feature_detected!("vpclmulqdq") {
         let ((blocks, rest), (copies, rest_copy)) = (bytes.as_chunks(), copy.as_chunks_mut());
         rest_copy.copy_from_slice(rest);
         // SAFETY: the processor has both extensions.
@@ -47,9 +47,9 @@ const FOLD: usize = 256;
 /// Computation Using PCLMULQDQ" (2009): multiplying the running sum by a power of x, modulo the polynomial, shifts it
 /// forward to the next block.
 #[cfg(target_arch = "x86_64")]
-#[target_feature(enable = "avx512f,vpclmulqdq")]
+#[target_feature(enable = "avx2,vpclmulqdq")]
 fn copy_and_fold(register: u32, blocks: &[[u8; FOLD]], copies: &mut [[u8; FOLD]]) -> [u8; FOLD] {
-    use std::arch::x86_64::{__m512i, _mm512_clmulepi64_epi128, _mm512_set4_epi64, _mm512_xor_si512};
+    use std::arch::x86_64::{__m256i, _mm256_clmulepi64_epi128, _mm256_set_epi64x, _mm256_xor_si256};
     use std::mem::transmute;
 
     /// Returns x to the power of `exponent`, modulo the polynomial, in the bit-reflected form that CRC-32C uses.
@@ -61,11 +61,11 @@ fn copy_and_fold(register: u32, blocks: &[[u8; FOLD]], copies: &mut [[u8; FOLD]]
         power as i64
     }
     let [low, high] = const { [power_of_x(8 * FOLD + 31), power_of_x(8 * FOLD - 33)] };
-    let factors = _mm512_set4_epi64(high, low, high, low);
+    let factors = _mm256_set_epi64x(high, low, high, low);
     // SAFETY: the types have one size, and any bytes are valid in both.
-    let vectors = |block| unsafe { transmute::<[u8; FOLD], [__m512i; 4]>(block) };
+    let vectors = |block| unsafe { transmute::<[u8; FOLD], [__m256i; 8]>(block) };
     // SAFETY: as above.
-    let bytes = |vectors| unsafe { transmute::<[__m512i; 4], [u8; FOLD]>(vectors) };
+    let bytes = |vectors| unsafe { transmute::<[__m256i; 8], [u8; FOLD]>(vectors) };
     let mix_in = |mut block: [u8; FOLD], word: u32| {
         block.iter_mut().zip(word.to_le_bytes()).for_each(|(byte, other)| *byte ^= other);
         block
@@ -79,8 +79,8 @@ fn copy_and_fold(register: u32, blocks: &[[u8; FOLD]], copies: &mut [[u8; FOLD]]
         *copy = bytes(loaded);
         for (sum, next) in sums.iter_mut().zip(loaded) {
             let halves =
-                [_mm512_clmulepi64_epi128::<0>(*sum, factors), _mm512_clmulepi64_epi128::<0x11>(*sum, factors)];
-            *sum = _mm512_xor_si512(_mm512_xor_si512(halves[0], next), halves[1]);
+                [_mm256_clmulepi64_epi128::<0>(*sum, factors), _mm256_clmulepi64_epi128::<0x11>(*sum, factors)];
+            *sum = _mm256_xor_si256(_mm256_xor_si256(halves[0], next), halves[1]);
         }
     }
     // The caller's CRC of this block starts from a state of all ones. Cancel that here.

@@ -11,7 +11,6 @@ use std::{io, slice};
 use memmap2::{MmapMut, MmapOptions};
 use rustix::param::page_size;
 
-use super::disk::Advice;
 use super::inheritance::ListedMapping;
 use super::{fork, os};
 
@@ -73,7 +72,7 @@ impl Block {
 /// Loads the pages of `map`, which maps `file` from `offset`. Returns an error where an access would raise SIGBUS.
 fn prefault(map: &MmapMut, file: &File, offset: u64) -> io::Result<()> {
     const STEP: usize = 64 << 10;
-    if let Some(advice) = os::advice_for_mapping(Advice::FaultIn) {
+    if let Some(advice) = os::FAULT_IN {
         match map.advise(advice) {
             // Linux before 5.14 does not support this advice.
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}

@@ -155,6 +155,10 @@ static void cursors_and_streams(hashkv_db *db) {
     OK(hashkv_scan(db, 0, NULL, NULL, NULL, &cursor));
     REFUSES("cursor", hashkv_cursor_next(NULL, &entry));
     REFUSES("entry", hashkv_cursor_next(cursor, NULL));
+    size_t count;
+    REFUSES("cursor", hashkv_cursor_next_many(NULL, &entry, 1, &count));
+    REFUSES("entries", hashkv_cursor_next_many(cursor, NULL, 1, &count));
+    REFUSES("count", hashkv_cursor_next_many(cursor, &entry, 1, NULL));
     OK(hashkv_cursor_next(cursor, &entry));
     hashkv_free(cursor);
 

@@ -79,6 +79,26 @@ static void scan_flags(hashkv_db *parent) {
     OK(hashkv_close(db));
 }
 
+static void many_entries_come_in_one_call(hashkv_db *parent) {
+    hashkv_db *db;
+    hashkv_cursor *cursor;
+    hashkv_entry entries[3];
+    size_t count;
+    OK(hashkv_namespace(parent, "letters", &db));
+    OK(hashkv_scan(db, HASHKV_SCAN_SORTED, NULL, NULL, NULL, &cursor));
+    GIVES(HASHKV_INVALID_ARGUMENT, hashkv_cursor_next_many(cursor, entries, 0, &count));
+    OK(hashkv_cursor_next_many(cursor, entries, 3, &count));
+    CHECK(count == 3 && memcmp(entries[0].key.data, "a", 1) == 0 && memcmp(entries[2].key.data, "ba", 2) == 0);
+    CHECK(entries[1].metadata.size == 5 && memcmp(entries[1].value.data, "value", 5) == 0);
+    CHECK(entries[1].metadata.expires_at_ms == HASHKV_FOREVER);
+    OK(hashkv_cursor_next_many(cursor, entries, 3, &count));
+    CHECK(count == 2 && memcmp(entries[1].key.data, "c", 1) == 0);
+    GIVES(HASHKV_NOT_FOUND, hashkv_cursor_next_many(cursor, entries, 3, &count));
+    CHECK(count == 0);
+    hashkv_free(cursor);
+    OK(hashkv_close(db));
+}
+
 static void fill_letters(hashkv_db *parent) {
     const char *keys[] = {"bb", "a", "c", "b", "ba"};
     hashkv_db *db;
@@ -110,6 +130,7 @@ int main(void) {
     for (int kind = 2; kind >= 0; kind--) {
         get_many_agrees_with_get_into(handles[kind]);
         scan_flags(handles[kind]);
+        many_entries_come_in_one_call(handles[kind]);
         OK(hashkv_close(handles[kind]));
     }
     return 0;

@@ -39,7 +39,7 @@ pub struct VerifyReport {
 
 impl VerifyReport {
     /// Whether no damage was found.
-    pub fn has_valid_checksum(&self) -> bool {
+    pub fn is_sound(&self) -> bool {
         self.damage.is_empty()
     }
 }
@@ -61,7 +61,7 @@ pub(crate) fn verify_on(disk: &dyn Disk, path: &Path, meter: &mut Meter<'_>) -> 
     with_store(disk, path, |folder, writers| {
         let mut report = verify_once(folder, writers, meter)?;
         for _ in 1..ATTEMPTS {
-            if writers.is_some() && !report.has_valid_checksum() {
+            if writers.is_some() && !report.is_sound() {
                 report = verify_once(folder, writers, meter)?;
             }
         }

@@ -5,18 +5,20 @@
 //! that finds nothing ready runs the same code itself. That happens after an idle period, on a nearly full disk, or
 //! when the writer is faster than the background task.
 
+use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, MutexGuard};
 use std::time::{Duration, Instant};
 
 use super::pace::{HUGE_PAGE, Pace, Plan, Sample};
-use super::writable::WritableSegment;
+use super::writable::{Output, WritableSegment};
 use super::{AppendSettings, Destination, WriteMethod};
 use crate::base::Result;
 use crate::concurrency::{self, Lock, Signal};
+use crate::fs::Advice;
 use crate::log::record::SEAL_LEN;
-use crate::log::{Control, Reserve, Room, SegmentSet, Word, header, reserve, scanner};
+use crate::log::{Control, Reserve, Room, Segment, SegmentSet, Word, header, reserve, scanner};
 
 /// How long a writer sleeps between polls while another thread prepares the window that it needs.
 const WAIT_STEP: Duration = Duration::from_micros(20);
@@ -79,6 +81,21 @@ impl Preparer {
             }
             drop(pace);
             self.close_sealed();
+        }
+    }
+
+    /// Removes full pages from the writer's mapping, before they are written back.
+    ///
+    /// Writeback would otherwise write-protect them one by one, and interrupt the writer's core for each. With small
+    /// pages, as on Btrfs, that takes as long as the puts themselves.
+    pub fn unmap_full_pages(&self, segment: &Segment, offsets: Range<u64>) {
+        let segments = self.segments.lock();
+        let open = segments.active.iter().chain(&segments.sealed).find(|open| open.segment.id == segment.id).cloned();
+        drop(segments);
+        if let Some(open) = open
+            && let Output::Mapped(mapping) = &open.output
+        {
+            mapping.advise(Advice::DoneWriting, offsets);
         }
     }
 

@@ -29,6 +29,8 @@ pub enum Advice {
     WriteSoon,
     /// Starts writing dirty pages to the disk, without waiting for them.
     WriteBack,
+    /// Removes the pages from a mapping. They stay in the page cache, and are still dirty if they were.
+    DoneWriting,
 }
 
 /// What a file system promises of the blocks that it has allocated to a file.

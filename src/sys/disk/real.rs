@@ -323,10 +323,8 @@ unsafe impl Region for RealRegion {
     }
 
     fn advise(&self, advice: Advice, range: Range<usize>) {
-        // Advice is only an optimisation, so errors are ignored.
-        if let Some(advice) = os::advice_for_mapping(advice) {
-            let _ = self.map.advise_range(advice, range.start, range.len());
-        }
+        // Advice is only an optimization, so errors are ignored.
+        let _ = os::advise_shared_mapping(&self.map, advice, range);
     }
 
     fn prepare_for_writing(&self, range: Range<usize>) -> io::Result<()> {

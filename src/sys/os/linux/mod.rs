@@ -68,16 +68,24 @@ pub fn dedicate_to_index(pages: *mut [u8]) {
     }
 }
 
-pub fn advice_for_mapping(advice: Advice) -> Option<memmap2::Advice> {
-    match advice {
-        Advice::Random => Some(memmap2::Advice::Random),
-        Advice::ReadSoon => Some(memmap2::Advice::WillNeed),
+/// The advice that faults in the pages of a mapping, if the system has one.
+pub const FAULT_IN: Option<memmap2::Advice> = Some(memmap2::Advice::PopulateRead);
+
+pub fn advise_shared_mapping(map: &MmapRaw, advice: Advice, range: Range<usize>) -> io::Result<()> {
+    let advice = match advice {
+        Advice::Random => memmap2::Advice::Random,
+        Advice::ReadSoon => memmap2::Advice::WillNeed,
         // If base pages are larger than 4 KiB, a huge page has 32 MiB or more, and each sync would write all of it.
-        Advice::HugePages => (page_size() == 4 << 10).then_some(memmap2::Advice::HugePage),
-        Advice::FaultIn => Some(memmap2::Advice::PopulateRead),
-        Advice::WriteSoon => Some(memmap2::Advice::PopulateWrite),
-        Advice::WriteBack => None,
-    }
+        Advice::HugePages if page_size() == 4 << 10 => memmap2::Advice::HugePage,
+        Advice::FaultIn => memmap2::Advice::PopulateRead,
+        Advice::WriteSoon => memmap2::Advice::PopulateWrite,
+        Advice::DoneWriting => {
+            // SAFETY: the mapping is shared with its file, so a later access finds the same bytes in the page cache.
+            return unsafe { map.unchecked_advise_range(memmap2::UncheckedAdvice::DontNeed, range.start, range.len()) };
+        }
+        Advice::HugePages | Advice::WriteBack => return Ok(()),
+    };
+    map.advise_range(advice, range.start, range.len())
 }
 
 /// Starts read-ahead for the part of the file that `map` covers. The pages stay shared with other processes.

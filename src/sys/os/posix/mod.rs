@@ -62,12 +62,17 @@ pub fn wait_on(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
 /// Does nothing, because `wait_on` polls.
 pub fn wake_one(_: &AtomicU32) {}
 
-pub fn advice_for_mapping(advice: Advice) -> Option<memmap2::Advice> {
-    match advice {
-        Advice::Random => Some(memmap2::Advice::Random),
-        Advice::ReadSoon => Some(memmap2::Advice::WillNeed),
-        Advice::HugePages | Advice::FaultIn | Advice::WriteSoon | Advice::WriteBack => None,
-    }
+pub const FAULT_IN: Option<memmap2::Advice> = None;
+
+pub fn advise_shared_mapping(map: &MmapRaw, advice: Advice, range: Range<usize>) -> io::Result<()> {
+    let advice = match advice {
+        Advice::Random => memmap2::Advice::Random,
+        Advice::ReadSoon => memmap2::Advice::WillNeed,
+        Advice::HugePages | Advice::FaultIn | Advice::WriteSoon | Advice::WriteBack | Advice::DoneWriting => {
+            return Ok(());
+        }
+    };
+    map.advise_range(advice, range.start, range.len())
 }
 
 /// Starts read-ahead for the part of the file that `map` covers. The pages stay shared with other processes.
