@@ -26,7 +26,7 @@ fn one_damaged_byte_in_a_dictionary_loses_no_value_and_compaction_repairs_it() {
     let db = open(&fixture, ON);
     let backup = fixture.copy.with_file_name("backup");
     db.backup(&backup).and_then(|_| db.compact()).unwrap();
-    assert!([&fixture.path, &backup].iter().all(|path| verify(path).unwrap().has_valid_checksum()));
+    assert!([&fixture.path, &backup].iter().all(|path| verify(path).unwrap().is_sound()));
 }
 
 #[test]
@@ -75,7 +75,7 @@ fn a_missing_dictionary_is_named_in_the_read_error_and_writes_still_work() {
     let db = open(&fixture, ON);
     fill(&db, 1, KEYS);
     db.compact().unwrap();
-    assert!(ratio(&db) > 4.0 && verify(&fixture.path).unwrap().has_valid_checksum());
+    assert!(ratio(&db) > 4.0 && verify(&fixture.path).unwrap().is_sound());
 }
 
 #[test]
