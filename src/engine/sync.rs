@@ -204,10 +204,10 @@ impl Engine {
         let control = &self.writing()?.control;
         if files.active.as_ref().is_none_or(|(id, _)| *id != segment.id) {
             let file = self.context.folder.file_if_present(&segment.id.segment_name(), Access::Write)?;
-            files.active = file.map(|file| (segment.id, file));
             if self.may_miss_a_failure()? {
                 control.writable()?.raise(Word::RewriteBelow, control.get(Word::Tail));
             }
+            files.active = file.map(|file| (segment.id, file));
         }
         // If the file is missing, the caller checks afterwards whether compaction removed it.
         let Some((_, file)) = &files.active else { return Ok(()) };

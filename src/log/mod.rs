@@ -46,3 +46,6 @@ pub use segment_set::SegmentSet;
 pub use slots::Location;
 pub use space::{Space, round_up_to_blocks};
 pub use summary::{Summaries, Summary};
+
+/// Every position in the log is below this.
+pub const MAX_POSITION: u64 = 1 << 62;

@@ -8,15 +8,16 @@ use std::sync::Arc;
 
 use super::Job;
 use super::commits::{self, Move};
-use super::compaction::room_for_copies;
 use super::compression::Encoding;
+use super::files::has_snapshot_within;
 use super::job::unless_damaged;
 use super::rewrite::Verdict;
 use crate::base::progress::Meter;
 use crate::base::{ErrorKind, Result};
 use crate::index::{KeySet, Keys};
-use crate::log::{Summary, read_ahead};
-use crate::state::{Found, Keyspace, Lookup, Pipeline, Prefetch};
+use crate::log::{MAX_POSITION, Summary, read_ahead, reserve};
+use crate::state::{Found, Keyspace, Lookup, Pipeline, Prefetch, View};
+use crate::sys;
 
 /// How many keys are looked up and copied in one step.
 const STEP_KEYS: usize = 1_024;
@@ -26,32 +27,43 @@ const TOLERATED_DISORDER: u64 = 16;
 /// memory, and reading it in key order would take a disk read for each key.
 const TOLERATED_COLD_STEPS: u64 = 16;
 
-/// Sorts each large keyspace that is not in order yet, if there is room for a second copy of it.
-///
-/// A store with a size limit is not sorted, because eviction relies on the log being in the order of the writes.
+/// Sorts each large keyspace that is not in order yet, as long as there is ample room for a second copy of it.
 pub fn sort_keyspaces(job: &Job<'_>, meter: &mut Meter<'_>) -> Result<()> {
-    if !job.engine.options().ordered || job.engine.size_limit().is_some() {
+    let view = job.state()?.view.clone();
+    if !may_sort(job, &view)? {
         return Ok(());
     }
-    let view = job.state()?.view.clone();
-    let keyspaces: Vec<_> = view.catalog.all().filter(|keyspace| job.engine.is_large(keyspace)).collect();
-    if !keyspaces.is_empty() {
-        for segment in view.segments.all() {
-            job.check_cancelled()?;
-            segment.read_ahead(segment.start()..segment.end());
-        }
-    }
-    for keyspace in keyspaces {
+    let mut has_read_ahead = false;
+    for keyspace in view.catalog.all().filter(|keyspace| job.engine.is_large(keyspace)) {
         let bytes: u64 = job.state()?.usage.live_of(keyspace).sum();
-        if 2 * bytes <= room_for_copies(job)?.on_disk {
-            match unless_damaged(sort_keyspace(job, keyspace, bytes, meter)) {
-                // The compaction that follows needs less space, and reports damage if it is in its way.
-                Err(error) if error.kind() == ErrorKind::DiskFull => return Ok(()),
-                outcome => outcome?,
-            };
+        // No space is freed until every keyspace is done, and the compaction that frees it needs room too.
+        if reserve::is_disk_nearly_full(job.files.folder.free_bytes()?.saturating_sub(bytes)) {
+            continue;
         }
+        if !std::mem::replace(&mut has_read_ahead, true) {
+            for segment in view.segments.all() {
+                job.check_cancelled()?;
+                meter.advance(0)?;
+                segment.read_ahead(segment.start()..segment.end());
+            }
+        }
+        match unless_damaged(sort_keyspace(job, keyspace, bytes, meter)) {
+            // The compaction that follows needs less space, and reports damage if it is in its way.
+            Err(error) if error.kind() == ErrorKind::DiskFull => return Ok(()),
+            outcome => outcome?,
+        };
     }
     Ok(())
+}
+
+fn may_sort(job: &Job<'_>, view: &View) -> Result<bool> {
+    // Eviction relies on the log being in the order of the writes.
+    let is_wanted = job.engine.options().ordered && job.engine.size_limit().is_none();
+    // A snapshot or a damaged segment would keep the old records on disk beside their copies.
+    Ok(is_wanted
+        && view.segments.bytes() <= sys::physical_memory_bytes() / 2
+        && job.damaged().is_empty()
+        && !has_snapshot_within(job, 0..MAX_POSITION)?)
 }
 
 fn sort_keyspace(job: &Job<'_>, keyspace: &Arc<Keyspace>, bytes: u64, meter: &mut Meter<'_>) -> Result<()> {
@@ -71,7 +83,9 @@ fn sort_keyspace(job: &Job<'_>, keyspace: &Arc<Keyspace>, bytes: u64, meter: &mu
     meter.expect(bytes);
     for_each_step(job, keyspace, &keys, |moves| {
         commits::copy(job, moves)?;
-        meter.advance(moves.iter().map(|copy| u64::from(copy.record.len)).sum())
+        let copied_bytes = moves.iter().map(|copy| u64::from(copy.record.len)).sum();
+        job.state()?.usage.exempt_from_throttle(copied_bytes);
+        meter.advance(copied_bytes)
     })?;
     Ok(())
 }

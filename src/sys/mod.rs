@@ -18,6 +18,13 @@ use rustix::time::{ClockId, clock_gettime};
 #[cfg(not(all(any(target_os = "linux", target_os = "macos"), target_pointer_width = "64", target_endian = "little")))]
 compile_error!("hashkv runs on 64-bit little-endian Linux and macOS");
 
+/// The size of the machine's memory, or zero if it is unknown.
+pub fn physical_memory_bytes() -> u64 {
+    // SAFETY: the call takes no pointer, and only reads a setting.
+    let pages = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) };
+    u64::try_from(pages).unwrap_or(0) * rustix::param::page_size() as u64
+}
+
 /// Milliseconds since 1970.
 pub fn wall_clock_ms() -> u64 {
     clock_ms(ClockId::Realtime)

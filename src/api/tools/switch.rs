@@ -7,7 +7,7 @@ use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::fs::{Folder, SyncPoint};
 use crate::log::names::{self, Role};
-use crate::log::{BlobRef, Control, FileId, FolderFence, Manifest, watermark};
+use crate::log::{BlobRef, Control, FileId, FolderFence, MAX_POSITION, Manifest, watermark};
 
 /// Installs `manifest` in the folder, and removes the files that neither it nor `blobs` refers to.
 pub fn switch_to(folder: &Arc<Folder>, manifest: &Manifest, blobs: impl Iterator<Item = BlobRef>) -> Result<()> {
@@ -47,5 +47,5 @@ fn readers_need_old_files(folder: &Arc<Folder>) -> bool {
     let Ok(control) = Control::claim(folder, false, &mut Meter::default()) else { return false };
     let Ok(page) = control.writable() else { return false };
     page.tell_readers_to_reload();
-    control.others_are_loading().unwrap_or(false) || control.is_pinned_by_others(0..1 << 62).unwrap_or(false)
+    control.others_are_loading().unwrap_or(false) || control.is_pinned_by_others(0..MAX_POSITION).unwrap_or(false)
 }
