@@ -134,7 +134,7 @@ def open(file: AnyPath, flag: Literal["r", "w", "c", "n"] = "r", mode: int = 0o6
 
     `flag` is "r" to read one that exists, "w" to write to one that exists, "c" to create it if it
     is missing, or "n" to start from an empty one, also in place of a damaged one or an empty file.
-    New files get `mode`, less the umask.
+    New files get `mode`, reduced by the umask.
     """
     if flag not in ("r", "w", "c", "n"):
         raise ValueError(f"flag must be one of 'r', 'w', 'c' or 'n', not {flag!r}")

@@ -12,11 +12,12 @@ use crate::base::limits::{check_key, copy_of};
 use crate::engine::{Engine, Hit, Payload};
 use crate::sys::inheritance::while_lending;
 
-/// Values of at least this length are checksummed and copied in one pass. With two passes, they would be evicted from
-/// the L1 cache before the second.
+/// Values of at least this length are checksummed and copied in one pass. With two passes, a value would be evicted
+/// from the L1 cache before the second pass.
 const MIN_SINGLE_PASS_LEN: usize = 32 << 10;
 
-/// The key of a record: its id in big-endian, so that a sorted scan goes in order of id.
+/// The key under which [`insert_record`](crate::Writer::insert_record) stores the record with this id. It is the id in
+/// big-endian byte order, so that a sorted scan goes in order of id.
 pub fn record_key(id: u64) -> [u8; 8] {
     id.to_be_bytes()
 }
@@ -150,15 +151,15 @@ impl<'a> Source<'a> {
     }
 
     fn get_into(self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
-        let copied = MIN_SINGLE_PASS_LEN..if matches!(self, Self::Db(_)) { buffer.len() + 1 } else { 0 };
+        let unverified_lens = MIN_SINGLE_PASS_LEN..if matches!(self, Self::Db(_)) { buffer.len() + 1 } else { 0 };
         self.read_hot(
             key,
-            copied.clone(),
+            unverified_lens.clone(),
             #[inline(always)]
             move |engine, hit| {
                 match (hit.payload, buffer.get_mut(..hit.len() as usize)) {
                     (Payload::Inline(bytes), Some(buffer)) => match hit.record {
-                        Some((segment, position)) if copied.contains(&bytes.len()) && segment.is_mapped() => {
+                        Some((segment, position)) if unverified_lens.contains(&bytes.len()) && segment.is_mapped() => {
                             segment.copy_value(position, buffer)?
                         }
                         _ => buffer.copy_from_slice(bytes),
@@ -185,9 +186,9 @@ impl<'a> Source<'a> {
     fn get_many_with(self, keys: &[&[u8]], visit: &mut dyn FnMut(usize, Option<&[u8]>)) -> Result<()> {
         keys.iter().try_for_each(|key| check_key(key))?;
         let Source::Db(db) = self else {
-            for (place, key) in keys.iter().enumerate() {
-                if !self.get_with(key, &mut |value| visit(place, Some(value)))? {
-                    visit(place, None);
+            for (index, key) in keys.iter().enumerate() {
+                if !self.get_with(key, &mut |value| visit(index, Some(value)))? {
+                    visit(index, None);
                 }
             }
             return Ok(());
@@ -198,11 +199,11 @@ impl<'a> Source<'a> {
                 keys,
                 guard,
                 #[inline(always)]
-                |place, hit| {
+                |index, hit| {
                     engine.cache().note_lookup(hit.as_ref());
                     match hit {
-                        Some(hit) => engine.with_value(&hit, |value| visit(place, Some(value)))?,
-                        None => visit(place, None),
+                        Some(hit) => engine.with_value(&hit, |value| visit(index, Some(value)))?,
+                        None => visit(index, None),
                     }
                     Ok(())
                 },
@@ -210,13 +211,13 @@ impl<'a> Source<'a> {
         })
     }
 
-    /// Like [`Source::read`], with the lookup for a `Db` inlined. A mapped value whose length is in `copied` may reach
-    /// `visit` unverified, and `visit` must then verify it while copying.
+    /// Like [`Source::read`], with the lookup for a `Db` inlined. A mapped value whose length is in `unverified_lens`
+    /// may reach `visit` unverified, and `visit` must then verify it while copying.
     #[inline]
     fn read_hot<T>(
         self,
         key: &[u8],
-        copied: Range<usize>,
+        unverified_lens: Range<usize>,
         mut visit: impl FnMut(&Engine, Hit<'_>) -> Result<T>,
     ) -> Result<Option<T>> {
         let Self::Db(db) = self else { return self.read(key, visit) };
@@ -228,7 +229,7 @@ impl<'a> Source<'a> {
                 engine.read(
                     &db.namespace,
                     (key, hash),
-                    copied,
+                    unverified_lens,
                     guard,
                     #[inline(always)]
                     move |hit| {

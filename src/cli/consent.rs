@@ -9,7 +9,7 @@ use super::store::Store;
 use crate::api::Db;
 use crate::base::Compression;
 
-/// Part of every command that opens a store for writing.
+/// The flags of every command that opens a store for writing.
 #[derive(clap::Args)]
 pub struct Prompts {
     /// Do not ask for confirmation on a terminal
@@ -62,7 +62,7 @@ impl Prompts {
     }
 }
 
-/// Part of the commands whose purpose is to remove keys.
+/// The flags of the commands whose purpose is to remove keys.
 #[derive(clap::Args)]
 pub struct Consent {
     /// Say what would be lost, and change nothing

@@ -28,12 +28,12 @@ impl Input {
         if metadata.is_dir() {
             return fatal(format!("{} is a folder, not a file", name(path)));
         }
-        let is_typed = file.is_terminal();
-        if is_typed {
+        let is_terminal = file.is_terminal();
+        if is_terminal {
             output::print_stderr("reading from the terminal; end with Ctrl-D");
         }
         let size = metadata.is_file().then_some(metadata.len());
-        Ok(Self { file, meter: Meter::bytes("reading", size).only_if(!is_typed), has_ended: false })
+        Ok(Self { file, meter: Meter::bytes("reading", size).only_if(!is_terminal), has_ended: false })
     }
 }
 

@@ -77,7 +77,7 @@ enum Command {
     ManualPages(manual::ManualPages),
 }
 
-/// Runs the command line `args`, the program's name first, and returns the exit status.
+/// Runs a command line, and returns the exit status. The first item of `args` is the program's name.
 pub fn run(args: impl IntoIterator<Item = OsString>) -> u8 {
     let command = match Command::try_parse_from(args) {
         Ok(command) => command,

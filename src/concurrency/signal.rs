@@ -51,10 +51,11 @@ impl Signal {
         self.is_raised.swap(false, SeqCst)
     }
 
-    /// As [`Signal::take`], for a listener that must not wait for the lock under which the signal is raised.
+    /// Like [`Signal::take`], for a listener that must not wait for the lock under which the signal is raised.
     ///
-    /// `is_busy` tries that lock. If it is free, earlier holders' work is visible, and later holders see the lowered
-    /// signal. If it is held, neither is certain, so the listener is woken once more.
+    /// `is_busy` tries to take that lock. If the lock is free, the listener sees the work of its earlier holders, and
+    /// its later holders see the lowered signal. If the lock is held, neither is certain, so the listener is woken once
+    /// more.
     pub fn lower_unless_busy(&self, is_busy: impl FnOnce() -> bool) {
         self.take();
         if is_busy() {

@@ -22,7 +22,7 @@ pub struct PendingBlob<'a> {
 }
 
 impl Engine {
-    /// Creates a blob's file. The caller ends with [`Engine::finish_blob`] or [`Engine::forget_blob`].
+    /// Creates a blob's file. The caller must later call [`Engine::finish_blob`] or [`Engine::forget_blob`].
     pub fn begin_blob(&self) -> Result<(FileId, LargeValueWriter)> {
         let (writing, folder) = (self.writing()?, &self.context.folder);
         self.check_open()?;
@@ -55,8 +55,8 @@ impl Engine {
         writer.append(bytes).map_err(|error| self.note_write_failure(error))
     }
 
-    /// Extends a blob's file for `more` bytes, so that they count as used space before they are written. This checks
-    /// the size limit, so [`Engine::write_blob`] does not check it again for the record.
+    /// Extends a blob's file to make room for `more` bytes, so that they count as used space before they are written.
+    /// This checks the size limit, so [`Engine::write_blob`] does not check it again for the record.
     pub fn reserve_for_blob(&self, writer: &mut LargeValueWriter, more: u64) -> Result<()> {
         let needed_len = writer.file_len_with(more);
         let blob = writer.blob();
@@ -70,7 +70,7 @@ impl Engine {
         let committer = if self.size_limit().is_some() { Some(self.begin_commit(&guard)?) } else { None };
         if let Some(committer) = &committer {
             self.check_fits(blob.len() + more)?;
-            // The file's header and checksums are left out, so that a value of the largest size is admitted.
+            // Do not count the file's header and checksums, so that a value of the largest allowed size is accepted.
             committer.admit(if old_len == 0 { more } else { new_len - old_len })?;
         }
         let reserved = space.change_without_maintenance_lock(|| {
@@ -155,7 +155,7 @@ impl Engine {
 }
 
 impl PendingBlob<'_> {
-    /// The value of the record that refers to it.
+    /// The encoded reference to this blob, which is stored as the value of the blob's log record.
     pub fn reference(&self) -> &[u8] {
         &self.reference
     }

@@ -133,7 +133,7 @@ impl Committer<'_> {
         self.apply_and_publish(writes, end)
     }
 
-    /// Evicts every key whose current record lies before a position, and returns how many there were.
+    /// Evicts every key whose current record is before a position, and returns how many there were.
     ///
     /// If given, `records` must list all live records between the previous eviction and `before`. Otherwise they are
     /// read from the log.

@@ -23,8 +23,8 @@ impl Engine {
     /// The fast path of [`Engine::key_order`]. Returns `None` if the order is locked, or must first be built or
     /// updated.
     pub fn ready_key_order(&self, snapshot: &SnapshotView, keyspace: &Keyspace) -> Option<KeySet> {
-        let slot = keyspace.order.try_versions()?;
-        let versions = slot.as_ref()?;
+        let maybe_versions = keyspace.order.try_versions()?;
+        let versions = maybe_versions.as_ref()?;
         if keyspace.order.has_changes() || !keyspace.order.is_kept() {
             return None;
         }
@@ -39,7 +39,8 @@ impl Engine {
         }
         about_to_wait();
         let checkpoint = Checkpoint::open(&self.context).ok()??;
-        // After a restore, the same position would belong to another log, with other segments.
+        // Check that the checkpoint has the active segment. After a restore, the same position would belong to another
+        // log, with other segments.
         checkpoint.segment(snapshot.view.segments.active().id)?;
         let is_wanted = |saved: &SavedOrder| saved.keyspace == keyspace.id && saved.position == snapshot.position;
         let saved = SavedOrder::all(&checkpoint).flatten().find(is_wanted)?;
@@ -52,13 +53,13 @@ impl Engine {
     /// Returns the sorted keys that the snapshot has in a keyspace. If the snapshot is older than the order, the result
     /// may also contain keys that were inserted after the snapshot.
     pub fn key_order(&self, snapshot: &SnapshotView, keyspace: &Arc<Keyspace>) -> Result<KeySet> {
-        let mut slot = keyspace.order.versions();
-        if !self.bring_up_to_date(keyspace, &mut slot) && !self.build_order(keyspace, &mut slot)? {
+        let mut maybe_versions = keyspace.order.versions();
+        if !self.bring_up_to_date(keyspace, &mut maybe_versions) && !self.build_order(keyspace, &mut maybe_versions)? {
             // The namespace has been cleared since the snapshot began. No later snapshot needs this order, so build it
             // without keeping it.
             return self.read_order(snapshot, keyspace);
         }
-        let Some(versions) = slot.as_mut() else { return Ok(KeySet::default()) };
+        let Some(versions) = maybe_versions.as_mut() else { return Ok(KeySet::default()) };
         if let Some(keys) = versions.at(snapshot.position) {
             return Ok(keys.clone());
         }
@@ -89,12 +90,12 @@ impl Engine {
         let catalog = state.view.catalog.clone();
         drop(state);
         for keyspace in wanted.into_iter().filter_map(|id| catalog.by_id(id)) {
-            if let Some(mut slot) = keyspace.order.try_versions()
-                && slot.is_none()
+            if let Some(mut maybe_versions) = keyspace.order.try_versions()
+                && maybe_versions.is_none()
                 && !self.is_closing()
             {
                 // A scan that needs the order meets the same error, and reports it.
-                let _ = self.build_order(keyspace, &mut slot);
+                let _ = self.build_order(keyspace, &mut maybe_versions);
             }
         }
     }
@@ -123,7 +124,7 @@ impl Engine {
         for keyspace in keyspaces.into_iter().filter_map(|id| catalog.by_id(id)) {
             // A scan may hold the lock for long while it builds the order. Do not wait; try again later.
             match keyspace.order.try_versions() {
-                Some(mut slot) => _ = self.bring_up_to_date(keyspace, &mut slot),
+                Some(mut maybe_versions) => _ = self.bring_up_to_date(keyspace, &mut maybe_versions),
                 None => _ = self.state.lock().unsorted.insert(keyspace.id),
             }
         }
@@ -142,11 +143,11 @@ impl Engine {
         let large = catalog.all().filter(|keyspace| self.is_large(keyspace));
         let wanted = large.filter(|keyspace| keyspace.order.is_kept() || saved.contains(&keyspace.id));
         let orders = wanted.filter_map(|keyspace| {
-            let mut slot = keyspace.order.versions();
-            if !keyspace.order.is_kept() && !self.build_order(keyspace, &mut slot).ok()? {
+            let mut maybe_versions = keyspace.order.versions();
+            if !keyspace.order.is_kept() && !self.build_order(keyspace, &mut maybe_versions).ok()? {
                 return None;
             }
-            let versions = slot.as_mut()?;
+            let versions = maybe_versions.as_mut()?;
             let position = self.apply_changes(keyspace, versions)?;
             versions.is_saved = true;
             Some(((keyspace.id, position), versions.current.clone()))
@@ -154,7 +155,7 @@ impl Engine {
         orders.collect()
     }
 
-    /// Whether an order has been built that the next open would have to build again.
+    /// Whether an order has been built but not saved, so that the next open would have to build it again.
     pub fn has_unsaved_order(&self) -> bool {
         let catalog = self.state.lock().view.catalog.clone();
         let mut large = catalog.all().filter(|keyspace| keyspace.order.is_kept() && self.is_large(keyspace));
@@ -168,12 +169,12 @@ impl Engine {
 
     /// Applies the pending changes to an order. Returns false if the order has not been built or is no longer
     /// maintained.
-    fn bring_up_to_date(&self, keyspace: &Keyspace, slot: &mut Option<Box<Versions>>) -> bool {
-        match slot {
+    fn bring_up_to_date(&self, keyspace: &Keyspace, maybe_versions: &mut Option<Box<Versions>>) -> bool {
+        match maybe_versions {
             Some(versions) if keyspace.order.has_changes() || versions.has_earlier() => {
                 self.apply_changes(keyspace, versions).is_some()
             }
-            _ => slot.is_some() && keyspace.order.is_kept(),
+            _ => maybe_versions.is_some() && keyspace.order.is_kept(),
         }
     }
 
@@ -199,7 +200,7 @@ impl Engine {
 
     /// Builds the order from a new snapshot, without blocking commits. Returns false if the keyspace has been cleared
     /// or dropped.
-    fn build_order(&self, keyspace: &Arc<Keyspace>, slot: &mut Option<Box<Versions>>) -> Result<bool> {
+    fn build_order(&self, keyspace: &Arc<Keyspace>, maybe_versions: &mut Option<Box<Versions>>) -> Result<bool> {
         about_to_wait();
         // Open the checkpoint first, so that it cannot be newer than the snapshot.
         let checkpoint = if self.is_large(keyspace) { self.usable_checkpoint() } else { None };
@@ -223,7 +224,7 @@ impl Engine {
         match built {
             None => Ok(false),
             Some(Ok(versions)) => {
-                *slot = Some(Box::new(versions));
+                *maybe_versions = Some(Box::new(versions));
                 keyspace.order.was_built.store(true, Relaxed);
                 Ok(true)
             }
@@ -296,7 +297,8 @@ impl Engine {
             if positions.len() < positions.capacity() / 4 * 3 {
                 positions.shrink_to_fit();
             }
-            // Stop only when the view is gone, not when closing begins: a close uses this code to save the order.
+            // Fail if the store has closed, which removes the view. Do not fail while it is still closing, because the
+            // close uses this code to save the order.
             self.view(&self.pin())?;
             for run in step.chunk_by(|a, b| b - a < 16 << 10).filter(|run| run.len() > PREFETCH_AHEAD) {
                 let (first, last) = (run[0], run[run.len() - 1]);

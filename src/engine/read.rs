@@ -72,14 +72,14 @@ impl Engine {
     /// Calls `visit` with the key's value. If `visit` fails because the value's blob has just been replaced, the read
     /// is retried and `visit` runs again.
     ///
-    /// If the value is mapped and its length is in `copied`, its checksum may not have been verified yet. `visit` must
-    /// then read it with [`Segment::copy_value`], which verifies it while copying.
+    /// If the value is mapped and its length is in `unverified_lens`, its checksum may not have been verified yet.
+    /// `visit` must then read it with [`Segment::copy_value`], which verifies it while copying.
     #[inline]
     pub fn read<T>(
         &self,
         namespace: &str,
         (key, hash): (&[u8], KeyHash),
-        copied: Range<usize>,
+        unverified_lens: Range<usize>,
         guard: &Guard<'_>,
         mut visit: impl FnMut(Option<Hit<'_>>) -> Result<T>,
     ) -> Result<T> {
@@ -87,7 +87,7 @@ impl Engine {
         let stamp = self.visibility.stamp();
         let Some(view) = self.view.get(guard) else { return self.read_cold(namespace, (key, hash), guard, visit) };
         let candidate = self.probe_for_get(view, namespace, hash, guard);
-        match self.read_fast(view, stamp, candidate, key, copied) {
+        match self.read_fast(view, stamp, candidate, key, unverified_lens) {
             FastRead::Found(found) => visit(Some(Hit::of_plain_put(&found))),
             FastRead::Absent => visit(None),
             FastRead::Undecided => self.read_cold(namespace, (key, hash), guard, visit),
@@ -154,12 +154,12 @@ impl Engine {
         stamp: Stamp,
         candidate: Candidate,
         key: &[u8],
-        copied: Range<usize>,
+        unverified_lens: Range<usize>,
     ) -> FastRead<'a> {
         if let Candidate::Absent = candidate {
             return if self.visibility.confirms(stamp, None) { FastRead::Absent } else { FastRead::Undecided };
         }
-        if let Some(found) = candidate.plain_put(&view.segments, key, copied)
+        if let Some(found) = candidate.plain_put(&view.segments, key, unverified_lens)
             && self.visibility.confirms(stamp, Some(found.record.position))
             && !self.is_expired(&found)
         {

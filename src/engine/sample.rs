@@ -30,16 +30,16 @@ impl Engine {
         hashes_end: u64,
         mut visit: impl FnMut(&Segment, &Record<'_>) -> Result<bool>,
     ) -> Result<()> {
-        let (hashes, keys) = (KeyHash::ALL.end, keyspace.index.len().max(1));
+        let (hash_count, key_count) = (KeyHash::ALL.end, keyspace.index.len().max(1));
         let step = match keyspace.index.shards() {
-            Some(_) => (hashes * STEP / keys).next_power_of_two().min(KeyHash::IN_SHARD),
-            None => hashes,
+            Some(_) => (hash_count * STEP / key_count).next_power_of_two().min(KeyHash::IN_SHARD),
+            None => hash_count,
         };
-        let mut places = Vec::new();
-        for start in (0..hashes_end.min(hashes).min(hashes * MAX_ENTRIES / keys)).step_by(step as usize) {
-            let gather = |location| places.extend(view.segments.resolve(location).filter(|place| place.1 >= since));
+        let mut records = Vec::new();
+        for start in (0..hashes_end.min(hash_count).min(hash_count * MAX_ENTRIES / key_count)).step_by(step as usize) {
+            let gather = |location| records.extend(view.segments.resolve(location).filter(|found| found.1 >= since));
             keyspace.index.for_each(start..start + step, &self.pin(), gather)?;
-            for (segment, position) in places.drain(..) {
+            for (segment, position) in records.drain(..) {
                 match segment.record(position).and_then(|record| visit(segment, &record)) {
                     Ok(false) => return Ok(()),
                     Err(error) if error.damage().is_none() => return Err(error),

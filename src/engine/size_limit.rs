@@ -43,13 +43,13 @@ impl SizeLimit {
 
     /// Fails for a write that no eviction could make room for.
     pub fn check_fits(self, bytes: u64) -> Result<()> {
-        let most = self.0 / 8 * 7;
-        if bytes <= most {
+        let cap = self.0 / 8 * 7;
+        if bytes <= cap {
             return Ok(());
         }
         let limit = format_size(self.0);
         let message = format!(
-            "a write of {bytes} bytes cannot fit: max_size is {limit} ({} bytes), of which one write may take {most}",
+            "a write of {bytes} bytes cannot fit: max_size is {limit} ({} bytes), of which one write may take {cap}",
             self.0
         );
         Err(Error::new(ErrorKind::TooLarge, message))

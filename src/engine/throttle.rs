@@ -80,8 +80,8 @@ impl Throttle {
         if price == 0 {
             return None;
         }
-        let least = if price > MAX_PRICE_FOR_SPINNING { SHORTEST_SLEEP } else { SHORTEST_WAIT };
-        let is_due = Duration::from_nanos(self.debt.load(Relaxed)) >= least;
+        let min_wait = if price > MAX_PRICE_FOR_SPINNING { SHORTEST_SLEEP } else { SHORTEST_WAIT };
+        let is_due = Duration::from_nanos(self.debt.load(Relaxed)) >= min_wait;
         is_due.then(|| Duration::from_nanos(self.debt.swap(0, Relaxed)).min(MAX_DELAY))
     }
 
@@ -154,13 +154,13 @@ impl Engine {
         if self.throttle.is_short_of_space() {
             return self.garbage_allowance_on_full_disk(state);
         }
-        let least = busy_garbage(state).min(if is_idle { NEGLIGIBLE_GARBAGE } else { u64::MAX });
-        garbage_at_ratio(state, self.options.garbage_ratio).max(least)
+        let min_allowance = busy_garbage(state).min(if is_idle { NEGLIGIBLE_GARBAGE } else { u64::MAX });
+        garbage_at_ratio(state, self.options.garbage_ratio).max(min_allowance)
     }
 
     pub fn garbage_allowance_on_full_disk(&self, state: &State) -> u64 {
-        let least = busy_garbage(state).min(NEGLIGIBLE_GARBAGE);
-        garbage_at_ratio(state, self.options.garbage_ratio.min(RATIO_WHEN_FULL)).max(least)
+        let min_allowance = busy_garbage(state).min(NEGLIGIBLE_GARBAGE);
+        garbage_at_ratio(state, self.options.garbage_ratio.min(RATIO_WHEN_FULL)).max(min_allowance)
     }
 
     /// Sets the price of writing, given that `bytes` have been written since it was last set.

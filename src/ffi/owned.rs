@@ -81,7 +81,7 @@ impl Arena {
         let elements: Vec<T> = sources.into_iter().map(|source| convert(self, source)).collect();
         let count = elements.len();
         let first = self.array(elements);
-        self.array((0..count).map(|place| first.wrapping_add(place)).collect())
+        self.array((0..count).map(|index| first.wrapping_add(index)).collect())
     }
 
     pub(super) fn string(&mut self, text: impl AsRef<[u8]>) -> *const c_char {
@@ -95,7 +95,7 @@ impl Arena {
 pub unsafe extern "C" fn hashkv_free(object: *const c_void) {
     guard(|| {
         if !object.is_null() {
-            // SAFETY: by the pointer rules, it is ours and is freed once.
+            // SAFETY: by the pointer rules in the header, this library allocated it, and it is freed only once.
             unsafe { free(object) };
         }
         Ok(HASHKV_OK)

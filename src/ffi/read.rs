@@ -181,7 +181,7 @@ pub unsafe extern "C" fn hashkv_get_many(
                 }
             }
             let keys = &keys[..round.len()];
-            // SAFETY: the pointer rules, and each buffer was checked above.
+            // SAFETY: the caller follows the pointer rules in the header, and each buffer was checked above.
             let mut answer = |at: usize, value: Option<&[u8]>| unsafe { round[at].answer(value) };
             match db {
                 Target::Store(store) => store.get_many_with(keys, &mut answer)?,

@@ -113,7 +113,7 @@ impl File {
         self.call("sync", |raw| raw.sync(point)).inspect_err(|error| self.refusal.note_failed_sync(error))
     }
 
-    /// As [`File::sync`] for the first `len` bytes.
+    /// Like [`File::sync`], for the first `len` bytes.
     pub fn sync_prefix(&self, len: u64, point: SyncPoint) -> Result<()> {
         self.call("sync", |raw| raw.sync_prefix(len, point)).inspect_err(|error| self.refusal.note_failed_sync(error))
     }

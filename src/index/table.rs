@@ -326,7 +326,7 @@ impl Table {
         }
     }
 
-    /// As [`Table::for_each`], for the entries whose tag is in a range.
+    /// Like [`Table::for_each`], for the entries whose tag is in a range.
     pub fn for_each_with(&self, tags: RangeInclusive<u32>, mut visit: impl FnMut(Location)) {
         self.for_each_own_with(tags.clone(), |_, _, location| visit(location));
         if let Some(base) = &self.base {

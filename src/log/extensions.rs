@@ -19,7 +19,7 @@ impl Extensions {
         *self == Self::default()
     }
 
-    /// The section as it lies in the manifest: its length, its checksum and its entries.
+    /// The section as it is stored in the manifest: its length, its checksum and its entries.
     pub fn encode(&self) -> Vec<u8> {
         let mut entries = Vec::new();
         let mut put_entry = |tag: u64, contents: &[u8]| {
@@ -55,7 +55,7 @@ impl Extensions {
                 }
             }
         }
-        // A section of zeros passes its checksum, and must not be taken for a store without extensions.
+        // A section of zeros passes its checksum, and must not be mistaken for a store without extensions.
         if extensions.is_empty() { Err(damaged()) } else { Ok(extensions) }
     }
 }

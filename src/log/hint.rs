@@ -70,7 +70,7 @@ fn encode_block(block: &[Summary], bytes: &mut Vec<u8>) {
     }
 }
 
-/// Appends the summaries of one block, whose first record is at `position` and whose last ends by `end`.
+/// Appends the summaries of one block, whose first record is at `position` and whose last ends at or before `end`.
 pub fn decode_block(bytes: &[u8], mut position: u64, end: u64, block: &mut Vec<Summary>) -> Option<()> {
     let mut bytes = Decoder(bytes);
     let (mut len, mut keyspace) = (0, 0);

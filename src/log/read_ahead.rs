@@ -1,8 +1,8 @@
 //! Decides when to request read-ahead from the kernel.
 //!
-//! Segments are advised as random access, so that one cold get reads only one page. This turns off the kernel's own
-//! read-ahead. A request costs a system call, so each thread tracks its access pattern and requests read-ahead only
-//! when it is likely to help.
+//! The kernel is told that segments are accessed randomly, so that one cold get reads only one page. This turns off the
+//! kernel's own read-ahead. A request costs a system call, so each thread tracks its access pattern and requests
+//! read-ahead only when it is likely to help.
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -64,7 +64,8 @@ pub fn was_cold() -> bool {
     CHECKED.get().1
 }
 
-/// Returns the positions to read ahead, if any, for a record that crosses a page boundary. The range ends by `limit`.
+/// Returns the positions to read ahead, if any, for a record that crosses a page boundary. The range ends at or
+/// before `limit`.
 pub(super) fn range_to_read_ahead(record: Range<u64>, limit: u64) -> Option<Range<u64>> {
     let mut run = RUN.get();
     let len = record.end - record.start;
@@ -82,8 +83,8 @@ pub(super) fn range_to_read_ahead(record: Range<u64>, limit: u64) -> Option<Rang
         run.unchecked_bytes = 0;
         check_cold();
     }
-    let run_before = record.start - run.positions.0;
-    let window = if run_before >= SHORTEST_RUN.max(2 * len) { (4 * run_before).min(LARGEST_WINDOW) } else { 0 };
+    let run_len = record.start - run.positions.0;
+    let window = if run_len >= SHORTEST_RUN.max(2 * len) { (4 * run_len).min(LARGEST_WINDOW) } else { 0 };
     let is_worthwhile = window > 0 || len >= ALWAYS_READ_AHEAD_BYTES || len > PAGE && was_cold();
     let mut wanted = None;
     if is_worthwhile && limit.min(record.end + window / 2) > run.requested {

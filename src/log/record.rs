@@ -28,7 +28,7 @@ pub struct Kind(pub u8);
 impl Kind {
     pub const PUT: Self = Self(1);
     pub const DELETE: Self = Self(2);
-    /// A put whose value lies in a blob file.
+    /// A put whose value is stored in a blob file.
     pub const PUT_BLOB: Self = Self(3);
     /// Points the namespace named by the key at a keyspace. Pointing it at a new one clears it.
     pub const BIND_NAMESPACE: Self = Self(4);
@@ -39,7 +39,7 @@ impl Kind {
     pub const SEAL: Self = Self(7);
     /// Changes which dictionaries the store has. It is flagged as compressed.
     pub const DICTIONARY: Self = Self(8);
-    /// Removes every key whose current record lies before the position in the value.
+    /// Removes every key whose current record is before the position in the value.
     pub const EVICT: Self = Self(9);
 
     #[inline]

@@ -57,8 +57,8 @@ impl Reserve {
         }
         // The target size grows with the log. Allow it to fall 1/16 short, so that the file is not resized on every
         // call.
-        let least = if room == Room::Ordinary { wanted - wanted / 16 } else { wanted };
-        if held >= least {
+        let min_len = if room == Room::Ordinary { wanted - wanted / 16 } else { wanted };
+        if held >= min_len {
             return Ok(());
         }
         let file = folder.file(names::RESERVE, Access::Create)?;

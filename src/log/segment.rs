@@ -79,8 +79,8 @@ impl SegmentFiles {
         self.adopt((file, status), id, capacity, salt, first_slot)
     }
 
-    /// Reads the status before opening. If the file is replaced in between, the old file is then never taken for the
-    /// current one.
+    /// Opens a segment's file, and returns it with its status. The status is read first, so that if the file is
+    /// replaced between the two steps, the old file is never mistaken for the current one.
     pub fn open_file(&self, id: FileId) -> Result<(File, Status)> {
         let status = self.folder.status(&id.segment_name())?;
         let file = open_for_reading(&self.folder, id)?;
@@ -160,7 +160,8 @@ impl Segment {
         self.id.position + self.capacity
     }
 
-    /// Declares the records before `end` committed. The caller has written or read them, or called `check_file_covers`.
+    /// Marks the records before `end` as committed. The caller must have written or read them, or must have called
+    /// `check_file_covers`.
     #[inline]
     pub fn commit_to(&self, end: u64) {
         self.len.store(end - self.id.position, Release);
@@ -227,7 +228,7 @@ impl Segment {
         Ok(self.folder.status(&self.id.segment_name())?.is_some_and(|status| status.identity == self.identity))
     }
 
-    /// Closes its file, unless that is being read.
+    /// Closes the segment's file, unless a thread is reading from it.
     pub fn release_file(&self) {
         if let Body::Unmapped(file) = &self.body {
             let _ = file.try_write().map(|mut file| file.take());
@@ -335,10 +336,10 @@ impl Segment {
     /// The fast path of a read. Returns the record at `position` if the segment is mapped, the record is a plain put,
     /// and its checksum is valid. Returns `None` when the caller must take the slow path.
     ///
-    /// If the value's length is in `copied`, the checksum is not verified here. The caller must then read the value
-    /// with [`Segment::copy_value`], which verifies it while copying.
+    /// If the value's length is in `unverified_lens`, the checksum is not verified here. The caller must then read the
+    /// value with [`Segment::copy_value`], which verifies it while copying.
     #[inline(always)]
-    pub fn mapped_put(&self, position: u64, copied: Range<usize>) -> Option<Record<'_>> {
+    pub fn mapped_put(&self, position: u64, unverified_lens: Range<usize>) -> Option<Record<'_>> {
         let Body::Mapped(mapping) = &self.body else { return None };
         let offsets = (position - self.id.position) as usize..self.len() as usize;
         // SAFETY: the range ends at the committed end, and a committed byte is never changed or cut off.
@@ -346,7 +347,7 @@ impl Segment {
         let layout = RecordLayout::parse(bytes).filter(RecordLayout::is_plain_put)?;
         let record = Record { position, layout, bytes: Cow::Borrowed(bytes.get(..layout.record_len)?) };
         self.note_read(&record);
-        (copied.contains(&record.value().len()) || record.has_valid_checksum(self.salt)).then_some(record)
+        (unverified_lens.contains(&record.value().len()) || record.has_valid_checksum(self.salt)).then_some(record)
     }
 
     /// Copies the value of the record at `position` into `buffer`, and verifies the checksum in the same pass.
@@ -378,11 +379,11 @@ impl Segment {
     #[inline(always)]
     pub fn unchecked_record(&self, position: u64) -> Result<Record<'_>> {
         let end = self.end().max(position);
-        let near = if self.is_mapped() { end } else { end.min(position + FIRST_READ) };
+        let first_read_end = if self.is_mapped() { end } else { end.min(position + FIRST_READ) };
         if position >= self.limit() {
             return Err(self.no_record_at(position));
         }
-        let first_bytes = self.bytes(position..near)?;
+        let first_bytes = self.bytes(position..first_read_end)?;
         let layout = match RecordLayout::parse(&first_bytes) {
             Some(layout) if layout.record_len as u64 <= end - position => layout,
             _ => return Err(self.no_record_at(position)),

@@ -23,7 +23,7 @@ pub struct Move<'a> {
     pub encoding: Option<Encoding>,
 }
 
-/// Evicts every key whose record lies before a position. See [`Committer::evict`].
+/// Evicts every key whose record is before a position. See [`Committer::evict`].
 pub fn evict(job: &Job<'_>, before: u64, records: Option<(&Segment, &[Summary])>) -> Result<()> {
     let keys = job.begin_commit(&job.engine.pin())?.evict(before, records)?;
     job.maintenance.evictions.fetch_add(keys, Relaxed);
@@ -142,22 +142,23 @@ fn copy_in_one_commit(job: &Job<'_>, moves: &[Move<'_>]) -> Result<()> {
     Ok(())
 }
 
-/// Splits `items` into commits of at most `most` items. Prefetches each commit's records during the previous commit.
+/// Splits `items` into commits of at most `max_items` items. Prefetches each commit's records during the previous
+/// commit.
 ///
 /// `measure` returns the segment and position of an item's record, and the bytes that it adds to a commit.
 fn in_commits<'s, T>(
     mut items: &'s [T],
-    most: usize,
+    max_items: usize,
     measure: impl Fn(&'s T) -> (&'s Segment, u64, u64),
 ) -> impl Iterator<Item = &'s [T]> {
     std::iter::from_fn(move || {
         let (mut count, mut bytes) = (0, 0);
-        while count < items.len().min(most) && bytes < COMMIT_BYTES {
+        while count < items.len().min(max_items) && bytes < COMMIT_BYTES {
             bytes += measure(&items[count]).2;
             count += 1;
         }
         let commit = items.split_off(..count).filter(|commit| !commit.is_empty())?;
-        for next in items.iter().take(most) {
+        for next in items.iter().take(max_items) {
             let (segment, position, _) = measure(next);
             segment.prefetch(position);
         }

@@ -1,7 +1,7 @@
 //! Background work: compaction, expiry, eviction, hints, checkpoints, removal of obsolete files, and periodic fsync.
 //!
-//! Most of this work runs under the maintenance lock, which a [`Turn`] holds. Syncs run without that lock. So does the
-//! expiry sweep, unless the store is shared or has a size limit.
+//! Most of this work runs under the maintenance lock, which a [`Turn`] holds. Syncs run without that lock. The expiry
+//! sweep also runs without it, unless the store is shared or has a size limit.
 
 mod checkpoints;
 mod commits;

@@ -20,10 +20,10 @@ use crate::state::{Found, Keyspace, Lookup, Pipeline, Prefetch};
 
 /// How many keys are looked up and copied in one step.
 const STEP_KEYS: usize = 1_024;
-/// A keyspace is left alone if no more than one key in this many is out of place in the log.
+/// A keyspace is not sorted if the share of its keys that are out of order in the log is at most 1 / this number.
 const TOLERATED_DISORDER: u64 = 16;
-/// Sorting is given up once more than one step in this many has had to wait for the disk. The log then does not fit in
-/// memory, and reading it in key order would take a disk read for each key.
+/// Sorting stops if the share of its steps that waited for the disk exceeds 1 / this number. That means that the log
+/// does not fit in memory, so reading it in key order would take a disk read for each key.
 const TOLERATED_COLD_STEPS: u64 = 16;
 
 /// Sorts each large keyspace that is not in order yet, if there is room for a second copy of it.
@@ -45,7 +45,8 @@ pub fn sort_keyspaces(job: &Job<'_>, meter: &mut Meter<'_>) -> Result<()> {
         let bytes: u64 = job.state()?.usage.live_of(keyspace).sum();
         if 2 * bytes <= room_for_copies(job)?.on_disk {
             match unless_damaged(sort_keyspace(job, keyspace, bytes, meter)) {
-                // The compaction that follows needs less space, and reports damage if it is in its way.
+                // Neither a full disk nor damage is an error here. The compaction that follows needs less space, and
+                // reports any damage that stops it.
                 Err(error) if error.kind() == ErrorKind::DiskFull => return Ok(()),
                 outcome => outcome?,
             };

@@ -11,8 +11,8 @@ use crate::state::Retired;
 /// Returns the files that nothing refers to and nobody is still writing. Temporary files are removed at once.
 pub fn find_strays(job: &Job<'_>, may_be_writing: bool) -> Result<Vec<Retired>> {
     let (engine, folder) = (job.engine, &job.files.folder);
-    // Check which files are being written before checking which are referenced. A file goes from the first state to the
-    // second, so in the opposite order a file that is committed between the checks would look like a stray.
+    // Check which files are being written before checking which are referenced. A file is first written and then
+    // referenced. With the checks in the opposite order, a file that is committed between them would look like a stray.
     let mut files = Vec::new();
     for name in folder.list()? {
         let role = Role::of(&name);

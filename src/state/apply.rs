@@ -30,7 +30,7 @@ pub struct HeldBlob {
 #[derive(Clone)]
 pub struct Retired {
     pub name: String,
-    /// The positions at which a snapshot would need it.
+    /// A snapshot needs the file if the snapshot's position is in this range.
     pub needed: Range<u64>,
     pub bytes: u64,
 }
@@ -76,7 +76,7 @@ pub struct State {
     pub blob_bytes: u64,
     pub next_keyspace: u64,
     pub id_ceiling: u64,
-    /// The keys whose records lay before this position have been evicted.
+    /// The keys whose records were before this position have been evicted.
     pub evicted_before: u64,
     /// How many keys evictions have removed from this state.
     pub evicted_keys: u64,
@@ -89,11 +89,12 @@ pub struct State {
     published: Option<Arc<RcuCell<View>>>,
     pub snapshots: OpenSnapshots,
     pub history: Arc<History>,
-    /// The keyspaces whose order may have changes waiting.
+    /// The keyspaces whose ordered index may have queued changes.
     pub unsorted: BTreeSet<u64>,
-    /// The keyspaces whose order may have versions that are kept for snapshots.
+    /// The keyspaces whose ordered index may have older versions that are kept for snapshots.
     pub with_earlier_orders: BTreeSet<u64>,
-    /// The keyspaces that a scan has read from the checkpoint, and whose order is to be loaded in the background.
+    /// The keyspaces whose ordered index should be loaded in the background, because a scan has read their keys from
+    /// the checkpoint.
     pub wanted_orders: BTreeSet<u64>,
     /// The error that stopped the previous state from following the log, and so caused a reload.
     pub reload_cause: Option<Error>,
@@ -200,7 +201,8 @@ impl State {
         self.change_view(guard, |view| view.segments = Arc::new(SegmentSet::new(segments)));
     }
 
-    /// Forgets the segments that a manifest has left out. Every commit before its position must have been applied.
+    /// Forgets the segments that a manifest has left out. Every commit before the manifest's position must have been
+    /// applied.
     pub fn drop_segments_missing_from(&mut self, manifest: &Manifest, guard: &Guard<'_>) {
         let segments = self.view.segments.all().iter().cloned();
         let (kept, dropped): (Vec<_>, Vec<_>) = segments.partition(|segment| manifest.includes(segment));
@@ -276,11 +278,11 @@ impl State {
     /// Applies a record that is not a put or a delete, or whose keyspace no longer exists.
     pub fn apply_other(&mut self, change: &Change<'_>, guard: &Guard<'_>) -> Result<()> {
         let Change { segment, summary, .. } = change;
-        let nonsense = || segment.damaged(summary.position, "the record makes no sense");
+        let malformed = || segment.damaged(summary.position, "the record makes no sense");
         self.count_written(change);
         match summary.kind {
             Kind::BIND_NAMESPACE | Kind::DROP_NAMESPACE => {
-                let name = str::from_utf8(change.key).map_err(|_| nonsense())?;
+                let name = str::from_utf8(change.key).map_err(|_| malformed())?;
                 let id = (summary.kind == Kind::BIND_NAMESPACE).then_some(summary.keyspace);
                 if summary.position >= self.catalog_position {
                     self.rebind(name, id, summary.end(), guard);
@@ -294,10 +296,10 @@ impl State {
             }
             Kind::EVICT if summary.position >= self.catalog_position => {
                 let before = Decoder(change.value).u64().filter(|&before| before <= summary.position);
-                self.evict_before(before.ok_or_else(nonsense)?, summary, guard)?
+                self.evict_before(before.ok_or_else(malformed)?, summary, guard)?
             }
             Kind::RESERVE_IDS => {
-                self.id_ceiling = self.id_ceiling.max(Decoder(change.value).u64().ok_or_else(nonsense)?)
+                self.id_ceiling = self.id_ceiling.max(Decoder(change.value).u64().ok_or_else(malformed)?)
             }
             _ => {}
         }
@@ -373,7 +375,8 @@ impl State {
         self.blob_holders.insert((held.keyspace, holder));
     }
 
-    /// Retires the blob of the record at `holder`, if it has one, unless its successor takes the blob over.
+    /// Retires the blob of the record at position `holder`, if it has one. The blob is kept if the record that replaces
+    /// this one refers to the same blob.
     fn release_blob(&mut self, holder: u64, end: u64, successor_blob: Option<BlobRef>) {
         let Some(HeldBlob { keyspace, blob }) = self.blobs.remove(&holder) else { return };
         self.blob_holders.remove(&(keyspace, holder));

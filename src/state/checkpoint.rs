@@ -21,7 +21,7 @@ use crate::sys::memory::HEAP_LINES;
 
 const BUCKET_BYTES: u64 = 64;
 
-/// Where one shard's table lies in the file.
+/// Where one shard's table is in the file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SavedShard {
     pub shard: usize,
@@ -126,8 +126,8 @@ impl Directory {
         bytes
     }
 
-    /// Decodes a directory. The tables must end by `tables_end`, so that a corrupt size cannot allocate more memory
-    /// than the file's size.
+    /// Decodes a directory. The tables must end at or before `tables_end`, so that a corrupt size cannot allocate more
+    /// memory than the file's size.
     pub fn decode(bytes: &[u8], tables_end: u64) -> Option<Self> {
         let mut bytes = Decoder(bytes);
         let size = |bytes: &mut Decoder<'_>| bytes.varint().filter(|&size| size <= 1 << 32);

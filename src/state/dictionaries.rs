@@ -22,8 +22,8 @@ impl State {
 
     pub(super) fn apply_to_dictionaries(&mut self, record: &Change<'_>, guard: &Guard<'_>) -> Result<()> {
         let Change { segment, summary, value, .. } = record;
-        let nonsense = || segment.damaged(summary.position, "the record names no dictionary");
-        let change = DictionaryChange::decode(value).ok_or_else(nonsense)?;
+        let malformed = || segment.damaged(summary.position, "the record names no dictionary");
+        let change = DictionaryChange::decode(value).ok_or_else(malformed)?;
         self.view.files.dictionaries.apply(change, summary.keyspace, summary.position, guard);
         match (change, self.view.catalog.by_id(summary.keyspace)) {
             (DictionaryChange::Add(_), Some(keyspace)) => keyspace.compression_stats.reset_backoffs(),

@@ -1,4 +1,4 @@
-//! Applying an eviction, which removes every key whose current record lies before a position.
+//! Applying an eviction, which removes every key whose current record is before a position.
 //!
 //! All older values of such a key are before that position too, so none can reappear and no tombstones are needed.
 

@@ -47,13 +47,18 @@ pub struct Stored {
 }
 
 impl Candidate {
-    /// The shortcut that settles most reads: returns the candidate's record if it is mapped, and is a valid plain put of
-    /// `key`. Otherwise the caller needs a [`Lookup`]. For `copied`, see [`Segment::mapped_put`].
+    /// The shortcut that answers most reads: returns the candidate's record if it is mapped, and is a valid plain put
+    /// of `key`. Otherwise the caller needs a [`Lookup`]. For `unverified_lens`, see [`Segment::mapped_put`].
     #[inline(always)]
-    pub fn plain_put<'s>(self, segments: &'s SegmentSet, key: &[u8], copied: Range<usize>) -> Option<Found<'s>> {
+    pub fn plain_put<'s>(
+        self,
+        segments: &'s SegmentSet,
+        key: &[u8],
+        unverified_lens: Range<usize>,
+    ) -> Option<Found<'s>> {
         let Self::At(location) = self else { return None };
         let (segment, position) = segments.resolve(location)?;
-        let record = segment.mapped_put(position, copied)?;
+        let record = segment.mapped_put(position, unverified_lens)?;
         record.has_key(key).then_some(Found { segment, record })
     }
 }

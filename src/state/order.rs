@@ -36,7 +36,8 @@ pub struct Versions {
     /// Valid from position `since` up to the first change that has not been applied yet.
     pub current: KeySet,
     since: u64,
-    /// The older versions. The map's key is the first position at which a version is valid, and the value has the last.
+    /// The older versions. Each is valid for a range of positions. The map's key is the first position of that range,
+    /// and its value holds the last position and the tree.
     earlier: BTreeMap<u64, (u64, KeySet)>,
     /// How many snapshots had been closed when `earlier` was last searched for unused versions.
     closed_at_search: u64,
@@ -110,8 +111,9 @@ impl Versions {
         !self.earlier.is_empty()
     }
 
-    /// Removes and returns the versions that no open snapshot sees. It searches only when enough snapshots have closed
-    /// for half of the versions to be unused, so the amortized cost of closing a snapshot is constant.
+    /// Removes and returns the versions that no open snapshot sees. It searches only when the number of snapshots
+    /// closed since the last search is at least half the number of versions. So the amortized cost of closing a
+    /// snapshot is constant.
     pub fn take_unused(&mut self, snapshots: &OpenSnapshots) -> Vec<KeySet> {
         let mut unused = Vec::new();
         if (snapshots.closed() - self.closed_at_search) * 2 < self.earlier.len() as u64 {
@@ -128,8 +130,8 @@ impl Versions {
         unused
     }
 
-    /// Applies changes, and keeps the versions that open snapshots see. `snapshots` must be their sorted positions,
-    /// starting at [`Versions::since`].
+    /// Applies changes, and keeps the versions that open snapshots see. `snapshots` must be the sorted positions of
+    /// the open snapshots, from [`Versions::since`] on.
     pub fn apply(&mut self, Changes { keys, records }: &Changes, snapshots: &[u64]) {
         let first_from = |position: u64| snapshots.get(snapshots.partition_point(|&open| open < position)).copied();
         let mut done = 0;

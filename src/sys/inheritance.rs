@@ -31,7 +31,8 @@ impl Inheritance {
     /// Replaces the descriptors and mappings with placeholders, so that their owners can still close them as usual.
     ///
     /// # Safety
-    /// Only for a child that has just been forked. It must not use its parent's stores, apart from lent bytes.
+    /// Call this only in a child that has just been forked. The child must not use its parent's stores afterwards,
+    /// except for the bytes of pinned values and the bytes that a running callback has borrowed.
     pub unsafe fn release_in_child(&self) {
         // SAFETY: the listed descriptors and mappings are open, since each is unlisted before it is closed.
         unsafe {

@@ -34,9 +34,10 @@ impl State {
             return cursor.check_open().map(|()| self.fetched.pop_front());
         }
         // A transaction conflicts with changes to every key that it has fetched, so it fetches only what it reads.
-        let most = if cursor.is_in_transaction() { 1 } else { self.next_fetch };
-        self.next_fetch = MAX_FETCH.min(2 * most);
-        self.fetched.extend(cursor.next_entries(most)?.map(|entry| (Kept::new(entry.key), Kept::new(entry.value))));
+        let max_entries = if cursor.is_in_transaction() { 1 } else { self.next_fetch };
+        self.next_fetch = MAX_FETCH.min(2 * max_entries);
+        self.fetched
+            .extend(cursor.next_entries(max_entries)?.map(|entry| (Kept::new(entry.key), Kept::new(entry.value))));
         if self.fetched.is_empty() {
             self.cursor = None;
         }

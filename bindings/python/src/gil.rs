@@ -76,7 +76,7 @@ pub fn release() {
     }
 }
 
-/// Inside a [`call`], runs `work` unless the GIL has been given up. It must run no Python code.
+/// Inside a [`call`], runs `work` if this thread still holds the GIL. `work` must run no Python code.
 #[inline]
 pub fn if_held<T>(work: impl for<'py> FnOnce(Python<'py>) -> T) -> Option<T> {
     // SAFETY: the thread is attached while the state is `Held`, and the token cannot escape.

@@ -1,4 +1,4 @@
-//! The lifetimes of snapshots and transactions. Their data goes through `Reader` and `Writer`.
+//! The handles of snapshots and transactions. Their reads and writes are implemented in `Reader` and `Writer`.
 
 use pyo3::prelude::*;
 

@@ -1,4 +1,4 @@
-//! What this module takes from the Python half of the package.
+//! The classes and functions that the native module imports from the package's Python modules.
 
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;

@@ -63,7 +63,7 @@ impl Cursor {
         Ok(self.next_entries(1)?.next())
     }
 
-    /// The next entries, at most `most` of them. This is faster than a call for each entry.
+    /// The next entries, at most `max_entries` of them. This is faster than a call for each entry.
     ///
     /// It returns fewer if they are large or if an error comes next, and none only at the end of the scan.
     ///
@@ -82,11 +82,11 @@ impl Cursor {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     #[inline]
-    pub fn next_entries(&mut self, most: usize) -> Result<Entries<'_>> {
-        if most == 0 {
+    pub fn next_entries(&mut self, max_entries: usize) -> Result<Entries<'_>> {
+        if max_entries == 0 {
             return Err(Error::new(ErrorKind::InvalidArgument, "ask a cursor for at least one entry"));
         }
-        self.fill_buffer(most);
+        self.fill_buffer(max_entries);
         match &self.failure {
             Some(failure) if self.buffer.len() == 0 => Err(failure.clone()),
             _ => Ok(self.buffer.entries()),
@@ -106,7 +106,7 @@ impl Cursor {
         self.overlay.is_in_transaction()
     }
 
-    fn fill_buffer(&mut self, most: usize) {
+    fn fill_buffer(&mut self, max_entries: usize) {
         let Self { remaining, buffer, overlay, has_values, .. } = self;
         buffer.clear();
         if self.failure.is_some() {
@@ -118,7 +118,7 @@ impl Cursor {
             |engine: &Engine, key: &[u8], hit: Hit<'_>| {
                 overlay.note_read(&hit);
                 buffer.push(engine, key, hit, *has_values)?;
-                let is_full = buffer.len() == most || buffer.byte_len() >= BATCH_BYTES;
+                let is_full = buffer.len() == max_entries || buffer.byte_len() >= BATCH_BYTES;
                 Ok(if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
             },
         );

@@ -19,7 +19,8 @@ use crate::maintenance::Maintenance;
 use crate::state::Keyspace;
 use crate::sys::disk::RealDisk;
 
-/// An upper bound on the record ids that one lost byte may have reserved: a record of 22 bytes reserves up to 4,096.
+/// An upper bound on how many record ids were reserved, for each lost byte of the log. A record that reserves ids is 22
+/// bytes long, and reserves up to 4,096 of them.
 const IDS_PER_LOST_BYTE: u64 = 256;
 
 /// What [`repair`] saved, and what it could not.
@@ -111,8 +112,8 @@ fn discard(maintenance: &Maintenance) -> Result<()> {
     maintenance.abandon();
     let folder = &maintenance.engine().context().folder;
     folder.remove(names::MANIFEST)?;
-    let mut ours = folder.list()?.into_iter().filter(|name| Role::of(name) != Role::Foreign);
-    ours.try_for_each(|name| folder.remove(&name).map(drop))
+    let mut store_files = folder.list()?.into_iter().filter(|name| Role::of(name) != Role::Foreign);
+    store_files.try_for_each(|name| folder.remove(&name).map(drop))
 }
 
 fn check_destination(disk: &dyn Disk, original: &Folder, destination: &Path) -> Result<()> {
@@ -150,14 +151,14 @@ impl LostRecords {
                 .ok()
                 .flatten()
                 .filter(|_| !salvage.is_manifest_guessed);
-            let mut explained_to = 0;
+            let mut described_until = 0;
             while hint.as_mut().is_some_and(|hint| matches!(hint.next_block(&mut block), Ok(true))) {
                 for summary in block.iter().filter(|summary| lost.contains(&summary.position)) {
                     records.known.insert((summary.keyspace, summary.hash), summary.position);
-                    explained_to = if summary.kind == Kind::SEAL { u64::MAX } else { summary.end() };
+                    described_until = if summary.kind == Kind::SEAL { u64::MAX } else { summary.end() };
                 }
             }
-            if explained_to < lost.end {
+            if described_until < lost.end {
                 records.unknown_before = records.unknown_before.max(lost.end);
             }
         }
@@ -191,11 +192,11 @@ impl Copier<'_, '_> {
         for keyspace in state.view.catalog.all() {
             engine.create_namespace(&keyspace.name, &engine.pin())?;
             for hashes in keyspace.index.parts() {
-                let mut places = Vec::new();
+                let mut records = Vec::new();
                 let mut bytes = 0;
-                let gather = |location| places.extend(state.view.segments.resolve(location));
+                let gather = |location| records.extend(state.view.segments.resolve(location));
                 keyspace.index.for_each(hashes, &context.rcu.pin(), gather)?;
-                for (segment, position) in places {
+                for (segment, position) in records {
                     let record = segment.record(position)?;
                     self.copy_key(engine, keyspace, segment, &record)?;
                     bytes += record.bytes.len() as u64;

@@ -12,7 +12,7 @@ const MAX_DEPTH: usize = 100_000;
 pub enum SyntaxError {
     /// The text is valid so far, but ends too early.
     Unfinished,
-    /// What should have been at the parser's offset.
+    /// Describes what the parser expected at its current offset.
     Expected(&'static str),
     TooDeep,
 }
@@ -205,7 +205,7 @@ pub fn unquote(json: &str) -> Option<Cow<'_, str>> {
     while let Some(at) = memchr::memchr(b'\\', rest.as_bytes()) {
         text.push_str(&rest[..at]);
         rest = &rest[at..];
-        let letter = match rest.as_bytes()[1] {
+        let character = match rest.as_bytes()[1] {
             b'u' => {
                 let units = std::iter::from_fn(|| {
                     let digits;
@@ -222,7 +222,7 @@ pub fn unquote(json: &str) -> Option<Cow<'_, str>> {
             b't' => '\t',
             other => char::from(other),
         };
-        text.push(letter);
+        text.push(character);
         rest = &rest[2..];
     }
     Some(if text.is_empty() { rest.into() } else { (text + rest).into() })

@@ -13,11 +13,11 @@ use crate::cli::failure::{Context, Result};
 use crate::cli::interchange;
 use crate::cli::notation::Notation;
 
-/// A batch is written once it holds this much, while it is still in the processor's cache.
+/// A batch is written once it holds this many bytes, so that it is still in the processor's cache.
 const BATCH_BYTES: usize = 1 << 18;
 /// The overhead of one row in a batch, in addition to its key and value.
 const ROW_BYTES: usize = 32;
-/// A longer value is streamed on its own.
+/// A value that is longer than this is streamed, and is not added to a batch.
 pub const SHORT_VALUE_BYTES: u64 = 1 << 20;
 
 /// The namespace, key and expiry time of a row.

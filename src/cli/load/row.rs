@@ -73,9 +73,9 @@ impl Overflow {
     /// Appends `start`, and then the rest of the current line of `text`.
     pub fn with_line(mut self, start: &[u8], text: &mut Text) -> Result<Self> {
         let mut piece = start.to_vec();
-        let mut is_over = false;
-        while !is_over {
-            is_over = text.read_line(&mut piece, OVERFLOW_BYTES)?;
+        let mut is_line_complete = false;
+        while !is_line_complete {
+            is_line_complete = text.read_line(&mut piece, OVERFLOW_BYTES)?;
             self.append(piece.drain(..).as_slice())?;
         }
         Ok(self)
@@ -93,7 +93,7 @@ pub fn at_line(line: u64, failure: Failure) -> Failure {
     failure.map(|problem| format!("line {line}: {problem}"))
 }
 
-/// Stops the load even with `--skip-bad-rows`, since where the next row starts is not known.
+/// Stops the load even with `--skip-bad-rows`, because the start of the next row is unknown.
 pub fn row_too_long<T>(line: u64) -> Result<T> {
     fatal(format!("line {line}: the row is over the limit of {}", size(MAX_ROW_BYTES as u64)))
 }

@@ -142,16 +142,16 @@ impl Spooled {
         let mut buffer = Vec::new();
         while self.length > 0 {
             let header = RowHeader::read(&mut file).context(SPOOL_FAILED)?;
-            let streamed = if header.value_len > SHORT_VALUE_BYTES { header.value_len } else { 0 };
-            buffer.resize((header.row_bytes() - RowHeader::BYTES - streamed) as usize, 0);
+            let streamed_len = if header.value_len > SHORT_VALUE_BYTES { header.value_len } else { 0 };
+            buffer.resize((header.row_bytes() - RowHeader::BYTES - streamed_len) as usize, 0);
             file.read_exact(&mut buffer).context(SPOOL_FAILED)?;
             let (namespace, rest) = buffer.split_at(header.namespace_len as usize);
             let (key, value) = rest.split_at(header.key_len.unwrap_or(0) as usize);
             let (namespace, key) = (&*text::as_str(namespace), header.key_len.map(|_| key));
             let target = Target { namespace, key, expires_at_ms: header.expires_at_ms };
-            match streamed {
+            match streamed_len {
                 0 => copier.put(target, value)?,
-                _ => copier.put_long(target, (&mut file).take(streamed))?,
+                _ => copier.put_long(target, (&mut file).take(streamed_len))?,
             }
             self.length -= header.row_bytes();
         }

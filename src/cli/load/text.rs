@@ -88,10 +88,10 @@ impl Text {
         while line.len() <= limit {
             let ahead = self.peek()?;
             let length = memchr::memchr2(b'\r', b'\n', ahead).unwrap_or(ahead.len());
-            let is_over = ahead.is_empty() || length < ahead.len();
+            let is_line_complete = ahead.is_empty() || length < ahead.len();
             line.extend_from_slice(&ahead[..length]);
             self.consume(length);
-            if is_over {
+            if is_line_complete {
                 return self.skip_line_end().map(|()| true);
             }
         }
@@ -132,8 +132,8 @@ impl Text {
         let Some(decoder) = &mut self.decoder else { return self.read_utf8() };
         let read = (&mut self.input).take(CHUNK_BYTES as u64).read_to_end(&mut self.raw);
         self.is_at_end = read.context("cannot read")? < CHUNK_BYTES;
-        let most = decoder.max_utf8_buffer_length_without_replacement(self.raw.len()).expect("a chunk is small");
-        let room = room_at(&mut self.buffer, self.end, most);
+        let max_len = decoder.max_utf8_buffer_length_without_replacement(self.raw.len()).expect("a chunk is small");
+        let room = room_at(&mut self.buffer, self.end, max_len);
         let (result, _, written) = decoder.decode_to_utf8_without_replacement(&self.raw, room, self.is_at_end);
         self.end += written;
         self.raw.clear();

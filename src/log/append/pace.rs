@@ -11,9 +11,10 @@ pub const HUGE_PAGE: u64 = 2 * MIB;
 const SMALLEST_WINDOW: u64 = 16 * KIB;
 /// The largest window when disk space is short.
 pub const LOW_SPACE_WINDOW: u64 = 32 * KIB;
-/// A window should fill within this time. If a huge page took longer, several fsyncs would each write all of it.
+/// A window should fill within this time. If a huge page took longer to fill, several fsyncs would each write the
+/// whole page.
 const WINDOW_TIME: Duration = Duration::from_millis(250);
-/// The pages that are ready should last this long, since the background thread may have to wait for a core.
+/// Enough pages should be ready for this much writing time, since the background thread may have to wait for a core.
 const LOOKAHEAD_TIME: Duration = Duration::from_millis(20);
 const LOOKAHEAD_WINDOWS: u64 = 2;
 const LARGEST_LOOKAHEAD: u64 = 16 * MIB;
@@ -79,8 +80,8 @@ impl Pace {
         let last = *self.last_sample.get_or_insert(now);
         // Positions jump when a segment is sealed early. Cap the difference, since writers cannot have written much
         // more than was prepared for them.
-        let most = 2 * (self.plan.extent + self.plan.lookahead);
-        let bytes = now.position.saturating_sub(last.position).min(most);
+        let max_bytes = 2 * (self.plan.extent + self.plan.lookahead);
+        let bytes = now.position.saturating_sub(last.position).min(max_bytes);
         if bytes < self.plan.window / 2 {
             return self.plan;
         }

@@ -69,7 +69,8 @@ impl Preparer {
         }
     }
 
-    /// Closes the sealed segment, and prepares until the whole lookahead is ready. The write lock must not be held.
+    /// Closes the sealed segments, and prepares windows until the whole lookahead is ready. The write lock must not be
+    /// held.
     ///
     /// Errors are ignored here. The writer gets the same error when it needs the space and prepares it itself.
     pub fn work_ahead(&self, log: &SegmentSet) {
@@ -166,8 +167,8 @@ impl Preparer {
         let free_bytes = folder.free_bytes()?;
         let sample = Sample { time: Instant::now(), position, syncs: self.control.get(Word::SyncsBegun) };
         let mut plan = pace.next_plan(sample);
-        // Also use the smallest plan under a very small size limit. Such a store syncs so often that pages prepared in
-        // advance would be written to disk twice.
+        // A store with a very small size limit also uses the plan for low space. It syncs so often that pages prepared
+        // in advance would be written to disk twice.
         if reserve::is_disk_nearly_full(free_bytes) || max_file_len < HUGE_PAGE / 2 {
             plan = plan.for_low_space();
         }
@@ -185,8 +186,8 @@ impl Preparer {
     fn close_sealed(&self) {
         let all_sealed = std::mem::take(&mut self.segments.lock().sealed);
         for sealed in all_sealed {
-            // Keep one scan buffer after the seal, because other processes have seen the longer file and may read that
-            // far.
+            // Leave `scanner::BUFFER` bytes in the file after the seal. Other processes have seen the file at its old
+            // length, and may read that far past the seal.
             trim(&sealed, sealed.segment.len() + scanner::BUFFER);
         }
     }

@@ -67,8 +67,8 @@ const CHUNK: usize = 32;
 /// The maps are copy-on-write, so cloning and changing the table is cheap however many dictionaries there are.
 #[derive(Clone, Default)]
 struct Table {
-    /// `None` if the store uses format 1. Otherwise, a position at or after the last record that switched it to format
-    /// 2.
+    /// `None` if the store uses format 1. Otherwise, a position at or after the last record that switched the store to
+    /// format 2.
     enabled_at: Option<u64>,
     by_number: Map<u32, Arc<Dictionary>, CHUNK>,
     /// For each keyspace, the dictionaries that are not withdrawn, oldest first.
@@ -199,7 +199,7 @@ impl Dictionaries {
         (!newest.is_lost.load(Relaxed)).then_some(newest)
     }
 
-    /// Whether records that use the dictionary of this number should stop using it.
+    /// Whether the dictionary with this number is withdrawn, so that records which use it should be re-encoded.
     pub fn is_withdrawn(&self, number: u32, guard: &Guard<'_>) -> bool {
         self.table.get(guard).and_then(|table| table.by_number.get(&number)).is_some_and(|known| known.is_withdrawn)
     }

@@ -89,7 +89,7 @@ impl Drop for FolderFence {
 }
 
 impl Control {
-    /// As [`Control::claim`], and also revokes the right of any writer on another mount to change the store.
+    /// Like [`Control::claim`], but also revokes the right of any writer on another mount to change the store.
     ///
     /// From now on, every change to the folder first checks that this writer's own right has not been revoked.
     pub fn claim_for_writing(folder: &Arc<Folder>, is_shared: bool, meter: &mut Meter<'_>) -> Result<Arc<Self>> {

@@ -1,7 +1,8 @@
 //! Changing the control page, and taking the write lock that is in it.
 //!
 //! On a copy-on-write file system, a store to the mapped page may need a new disk block, and raises `SIGBUS` if the
-//! disk is full. So the page can be changed only through a [`WritablePage`], and getting one makes sure of the block.
+//! disk is full. So the page can be changed only through a [`WritablePage`]. Getting one first makes sure that the page
+//! has a block.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -44,8 +45,8 @@ impl Control {
         Ok(WritablePage(self))
     }
 
-    /// Returns the page without a system call. Only the appender uses this: its space watch checks the page's block at
-    /// the start of a commit whenever a check is due.
+    /// Like [`Control::writable`], but does not check the page's block, and so makes no system call. Only the appender
+    /// uses this, because its `SpaceWatch` does that check at the start of a commit when one is due.
     #[inline]
     pub(in crate::log) fn writable_under_space_watch(&self) -> WritablePage<'_> {
         WritablePage(self)
@@ -99,8 +100,8 @@ impl<'a> WritablePage<'a> {
         }
     }
 
-    /// Like [`WritablePage::lock_writes`], but returns `None` after `INTERRUPT_PERIOD`, so that the caller can check for an
-    /// interrupt and retry.
+    /// Like [`WritablePage::lock_writes`], but returns `None` after `INTERRUPT_PERIOD`, so that the caller can check
+    /// for an interrupt and retry.
     #[inline]
     pub fn lock_writes_with_timeout(self, member: u32) -> Result<Option<WriteLockGuard<'a>>> {
         let lock = self.write_lock();

@@ -18,7 +18,8 @@ pub enum Encoding {
     /// Compresses the value with the newest dictionary, if that makes it shorter.
     Compress,
     Expand,
-    /// Changes only a value whose dictionary has been withdrawn. The two kinds of compressing do that too.
+    /// Changes only a value whose dictionary has been withdrawn. `Compress` and `CompressIfNoDictionary` also change
+    /// such a value.
     ReplaceWithdrawnDictionary,
 }
 

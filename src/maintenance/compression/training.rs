@@ -22,7 +22,7 @@ use crate::maintenance::turn::Turn;
 use crate::maintenance::{Job, eviction};
 use crate::state::Keyspace;
 
-/// The time slice for reviews. After this long, they let other jobs run.
+/// How long reviews may run before they pause so that other jobs can run.
 const SLICE: Duration = Duration::from_millis(100);
 /// While the ratio is stable, the bytes written between two reviews and between two trainings grow up to these limits.
 /// A large keyspace has higher limits, in proportion to its size.
@@ -31,7 +31,7 @@ const MAX_TRAINING_GAP: u64 = 256 * MIB;
 /// A new dictionary is trained if the compression ratio has changed by more than this factor.
 const DRIFT: f64 = 1.2;
 const INCOMPRESSIBLE_SHARE: f64 = 0.9;
-/// A dictionary's file may take one byte for this many bytes of values, up to a maximum size.
+/// The size of a dictionary's file is limited to the total size of the values divided by this number.
 const VALUE_BYTES_PER_FILE_BYTE: u64 = 48;
 /// One in this many sampled values is held out of training, and is used to evaluate the dictionary.
 const HELD_OUT: usize = 8;
@@ -114,33 +114,35 @@ impl Trainer {
         converter: &mut Converter,
         adder: &mut Adder,
     ) -> Result<()> {
-        let least = min_training_bytes(job);
+        let min_bytes = min_training_bytes(job);
         let dictionary = current_dictionary(job, keyspace);
         // What is written from here on counts towards the next review, since this one may not see it.
         let (compression_stats, written) = (&keyspace.compression_stats, keyspace.compression_stats.bytes());
         let (position, live) = job.state().map(|state| (state.position, state.usage.live_of(keyspace).sum::<u64>()))?;
-        if dictionary.is_none() && live < least {
-            compression_stats.review_at(written + least - live / 2);
+        if dictionary.is_none() && live < min_bytes {
+            compression_stats.review_at(written + min_bytes - live / 2);
             return Ok(());
         }
         // Schedule the next review first, so that a failure below is not retried at once.
-        let now = Milestone { position, written, gap: (4 * least).max(live / 16) };
+        let now = Milestone { position, written, gap: (4 * min_bytes).max(live / 16) };
         compression_stats.review_at(written + now.gap);
         let last = self.reviews.get(&keyspace.id).copied();
         let last = last.filter(|last| last.dictionary == dictionary && last.reviewed.written <= now.written);
-        // If many short-lived programs each write a little, each could train a dictionary that is never worth its cost.
-        // So such a program reviews only if the log has passed a multiple of the gap since it opened the store.
-        if last.is_none() && now.written < least / 2 && position / now.gap == job.maintenance.opened_at / now.gap {
-            compression_stats.review_at(written + least / 2);
+        // Many short-lived processes that each write a little could each train a dictionary that is not worth its cost.
+        // So a process that has written little reviews only if the log's position has crossed a multiple of `now.gap`
+        // since the process opened the store.
+        if last.is_none() && now.written < min_bytes / 2 && position / now.gap == job.maintenance.opened_at / now.gap {
+            compression_stats.review_at(written + min_bytes / 2);
             return Ok(());
         }
 
-        let look = take_sample(job, keyspace, last.map_or(0, |last| last.reviewed.position), SampleSize::FOR_REVIEW)?;
-        if look.values.is_empty() {
+        let review_sample =
+            take_sample(job, keyspace, last.map_or(0, |last| last.reviewed.position), SampleSize::FOR_REVIEW)?;
+        if review_sample.values.is_empty() {
             compression_stats.review_at(written + now.gap.max(written.min(MAX_REVIEW_GAP)));
             return Ok(());
         }
-        let share = if dictionary.is_some() { look.stored_share() } else { look.joint_share() };
+        let share = if dictionary.is_some() { review_sample.stored_share() } else { review_sample.joint_share() };
         let mut review = Review { dictionary, share, reviewed: now, trained: now };
         let since = match last {
             None => dictionary.is_none().then(Milestone::default),
@@ -155,11 +157,15 @@ impl Trainer {
             }
         };
         if let Some(since) = since
-            && look.joint_share() < INCOMPRESSIBLE_SHARE
+            && review_sample.joint_share() < INCOMPRESSIBLE_SHARE
         {
             let sample = take_sample(job, keyspace, since.position, SampleSize::FOR_TRAINING)?;
-            let held = sample.value_bytes_of(keyspace.index.len());
-            let value_bytes = if since.position == 0 { held } else { held.min(now.written - since.written) };
+            let keyspace_value_bytes = sample.value_bytes_of(keyspace.index.len());
+            let value_bytes = if since.position == 0 {
+                keyspace_value_bytes
+            } else {
+                keyspace_value_bytes.min(now.written - since.written)
+            };
             review.share = train(job, keyspace, &sample, value_bytes, Purpose::NewValues, adder)?.unwrap_or(share);
             review.dictionary = current_dictionary(job, keyspace);
             if review.dictionary != dictionary {
@@ -187,15 +193,16 @@ pub fn train_all(turn: &mut Turn<'_>, converter: &mut Converter, withdrawn: &Has
         eviction::evict_between_steps(turn)?;
         let keys = keyspace.index.len();
         let live = job.state()?.usage.live_of(keyspace).sum::<u64>();
-        let look = take_sample(job, keyspace, 0, SampleSize::FOR_REVIEW)?;
-        if look.joint_share() >= INCOMPRESSIBLE_SHARE {
+        let review_sample = take_sample(job, keyspace, 0, SampleSize::FOR_REVIEW)?;
+        if review_sample.joint_share() >= INCOMPRESSIBLE_SHARE {
             // A few long values that the sample missed may make up most of the bytes, so check that it is
             // representative.
-            let is_all = look.record_bytes_of(keys) > live / 8 * 7 && !look.has_long_value_that_shrinks;
-            if keys == 0 || is_all {
+            let is_representative =
+                review_sample.record_bytes_of(keys) > live / 8 * 7 && !review_sample.has_long_value_that_shrinks;
+            if keys == 0 || is_representative {
                 incompressible.insert(keyspace.id);
             }
-        } else if look.value_bytes_of(keys) >= min_training_bytes(job) / 2 {
+        } else if review_sample.value_bytes_of(keys) >= min_training_bytes(job) / 2 {
             let sample = take_sample(job, keyspace, 0, SampleSize::FOR_TRAINING)?;
             let purpose = if withdrawn.contains(&keyspace.id) { Purpose::Replacement } else { Purpose::AllValues };
             if train(job, keyspace, &sample, sample.value_bytes_of(keys), purpose, &mut adder)?.is_some() {
@@ -222,35 +229,38 @@ fn train(
     let part = |is_held_out| {
         sample.values.iter().enumerate().filter(move |(at, _)| at.is_multiple_of(HELD_OUT) == is_held_out)
     };
-    let taught = part(false).map(|(_, (value, _))| value.as_slice());
-    let trained = compression::train(taught, DictionaryFile::capacity_within(file_len));
+    let training_values = part(false).map(|(_, (value, _))| value.as_slice());
+    let trained = compression::train(training_values, DictionaryFile::capacity_within(file_len));
     let Some((encoder, dictionary)) = trained.as_deref().and_then(Encoder::new).zip(trained) else {
         return Ok(None);
     };
 
     let (view, guard) = (job.state()?.view.clone(), job.engine.pin());
-    let (mut len, mut stored, mut without, mut with, mut shares) = (0.0, 0.0, 0.0, 0.0, 0.0);
+    let (mut original_bytes, mut stored_bytes, mut bytes_before, mut bytes_after, mut share_sum) =
+        (0.0, 0.0, 0.0, 0.0, 0.0);
     for (_, (value, stored_len)) in part(true) {
         let old = Engine::encode(&view, keyspace.id, value, &guard).map_or(value.len(), |old| old.bytes.len());
         let new = compression::compress(value, Some((1, &encoder))).map_or(value.len(), |new| new.len());
-        len += value.len() as f64;
-        stored += *stored_len as f64;
+        original_bytes += value.len() as f64;
+        stored_bytes += *stored_len as f64;
         let old = if purpose == Purpose::Replacement { old } else { old.min(*stored_len) };
-        without += old as f64;
-        with += new as f64;
-        shares += new as f64 / value.len() as f64;
+        bytes_before += old as f64;
+        bytes_after += new as f64;
+        share_sum += new as f64 / value.len() as f64;
     }
     drop(guard);
     // Values that are compressed already are written again only for a large gain.
-    let least_gain = if purpose == Purpose::AllValues && stored < without * 1.25 { 1.0 / 8.0 } else { 1.0 / 32.0 };
-    let saved = (without - with) / len * value_bytes as f64;
-    let pays = with < without * (1.0 - least_gain) && 2.0 * saved > DictionaryFile::len_for(&dictionary) as f64;
-    if !pays && !job.engine.context().tuning.trains_eagerly {
+    let min_gain =
+        if purpose == Purpose::AllValues && stored_bytes < bytes_before * 1.25 { 1.0 / 8.0 } else { 1.0 / 32.0 };
+    let saved = (bytes_before - bytes_after) / original_bytes * value_bytes as f64;
+    let is_worthwhile =
+        bytes_after < bytes_before * (1.0 - min_gain) && 2.0 * saved > DictionaryFile::len_for(&dictionary) as f64;
+    if !is_worthwhile && !job.engine.context().tuning.trains_eagerly {
         return Ok(None);
     }
     let sources = erasure::sources_of(job, keyspace, sample)?;
     adder.add(job, keyspace, &Contents { dictionary, sources })?;
-    Ok(Some(shares / part(true).count() as f64))
+    Ok(Some(share_sum / part(true).count() as f64))
 }
 
 fn current_dictionary(job: &Job<'_>, keyspace: &Keyspace) -> Option<FileId> {

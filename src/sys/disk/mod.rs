@@ -25,15 +25,17 @@ pub enum Advice {
     Random,
     ReadSoon,
     HugePages,
+    /// Faults the pages in for reading.
     FaultIn,
+    /// Faults the pages in for writing.
     WriteSoon,
     /// Starts writing dirty pages to the disk, without waiting for them.
     WriteBack,
-    /// Removes the pages from a mapping. They stay in the page cache, and are still dirty if they were.
+    /// Removes the pages from a mapping. They stay in the page cache, and dirty pages stay dirty.
     DoneWriting,
 }
 
-/// What a file system promises of the blocks that it has allocated to a file.
+/// What a file system guarantees for the blocks that it has allocated to a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reservation {
     /// Writing to them never needs more space.
@@ -115,7 +117,7 @@ pub trait Directory: Any + Send + Sync {
     fn set_ownership(&self, ownership: Ownership);
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
-    /// Makes a hard link of the same name in another directory.
+    /// Creates a hard link to the file in another directory, under the same name.
     fn link(&self, name: &str, into: &dyn Directory) -> io::Result<()>;
     fn list(&self) -> io::Result<Vec<String>>;
     fn sync(&self, point: SyncPoint) -> io::Result<()>;
@@ -178,7 +180,8 @@ pub unsafe trait Region: Send + Sync {
     /// Faults in the pages of a range for writing. Returns an error in the cases where a write would raise SIGBUS. With
     /// [`Reservation::None`], this may overwrite bytes in the range with arbitrary values.
     fn prepare_for_writing(&self, range: Range<usize>) -> io::Result<()>;
-    /// The number of pinned values that point into the region. A forked child keeps the mapping only if it is not zero.
+    /// The number of pinned values that point into the region. A forked child keeps the mapping only if this number is
+    /// not zero.
     fn loans(&self) -> Option<&AtomicUsize> {
         None
     }

@@ -1,4 +1,4 @@
-//! The calls that differ between systems, in two back ends with the same names.
+//! The calls that differ between systems, in two back ends that export the same names.
 //!
 //! `posix/` is the one for macOS. `--cfg hashkv_posix` selects it on Linux, so that it can be tested there.
 

@@ -109,8 +109,8 @@ impl Backup<'_, '_> {
             self.link_or_copy(&blob.id.blob_name(), blob.file_len(), holder < synced)?;
         }
         let next_starts: Vec<u64> = manifest.segments.iter().skip(1).map(|(id, _)| id.position).collect();
-        for (place, (id, len)) in manifest.segments.iter_mut().enumerate() {
-            if next_starts.get(place).is_some_and(|&next| next < synced) {
+        for (index, (id, len)) in manifest.segments.iter_mut().enumerate() {
+            if next_starts.get(index).is_some_and(|&next| next < synced) {
                 self.link_or_copy(&id.segment_name(), *len, true)?;
             } else {
                 *id = self.copy_growing_segment(*id, *len)?;

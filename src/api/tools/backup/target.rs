@@ -34,21 +34,24 @@ pub fn previous_backup(folder: &Folder, store_id: u64) -> Result<Option<Manifest
     Ok(manifest)
 }
 
-/// Fails if `target` contains writes that the source does not have. `log` is the source's manifest.
+/// Fails if `target` contains writes that the source does not have.
 pub fn check_is_behind(
     target: &Arc<Folder>,
     previous: Option<&Manifest>,
     source: &Folder,
-    log: &Manifest,
+    source_manifest: &Manifest,
 ) -> Result<()> {
     let is_behind = match previous {
-        Some(previous) => is_behind(target, previous, source, log),
+        Some(previous) => is_behind(target, previous, source, source_manifest),
         // Either a first backup was interrupted, or a store has lost its manifest.
-        None => watermark::read_or_zero(target, log.store_id).map(|synced| synced == 0),
+        None => watermark::read_or_zero(target, source_manifest.store_id).map(|synced| synced == 0),
     };
     match is_behind {
         Ok(true) => Ok(()),
-        Err(error) if error.damage().is_none() || error.missing_file().is_some_and(|name| is_listed(log, name)) => {
+        Err(error)
+            if error.damage().is_none()
+                || error.missing_file().is_some_and(|name| is_listed(source_manifest, name)) =>
+        {
             Err(error)
         }
         _ => Err(Error::new(
@@ -62,40 +65,40 @@ pub fn check_is_behind(
     }
 }
 
-fn is_listed(log: &Manifest, name: &str) -> bool {
-    log.segments.iter().any(|(id, _)| id.segment_name() == name)
+fn is_listed(manifest: &Manifest, name: &str) -> bool {
+    manifest.segments.iter().any(|(id, _)| id.segment_name() == name)
 }
 
-fn is_behind(target: &Arc<Folder>, previous: &Manifest, source: &Folder, log: &Manifest) -> Result<bool> {
+fn is_behind(target: &Arc<Folder>, previous: &Manifest, source: &Folder, source_manifest: &Manifest) -> Result<bool> {
     let Some(&(mut last, _)) = previous.segments.last() else { return Ok(true) };
-    let synced = watermark::read_or_zero(target, log.store_id)?;
+    let synced = watermark::read_or_zero(target, source_manifest.store_id)?;
     let mut end = previous.position();
-    // Find out whether the backup has been written to since. A backup renames its last segment, and resets both the
-    // watermark and the tail in the control page. A writer's commits advance at least one of the two.
+    // Find out whether a writer has changed the target since the last backup. A backup renames its last segment, and
+    // resets the watermark and the control page's tail. A writer's commits advance the watermark, the tail or both.
     let published = Control::open_for_reading(target)?.map_or(0, |control| control.get(Word::Tail));
     let context = Context::new(target.clone(), previous, false, Tuning::default());
     let is_renamed = context.segment_files().open(last, None).map_or(true, |segment| segment.salt != last.tag);
-    let is_only_a_backup = synced == 0 && published <= end && is_renamed;
-    if !is_only_a_backup {
+    let is_unmodified = synced == 0 && published <= end && is_renamed;
+    if !is_unmodified {
         let found = find_end(&context, last, end, &mut Meter::default())?;
         (last, end) = (found.segment, found.position);
     }
-    if end.max(synced) > log.position() || synced > end {
+    if end.max(synced) > source_manifest.position() || synced > end {
         return Ok(false);
     }
     // If the source has already compacted that segment, there is nothing to compare with.
-    let Some(&(own, len)) = log.segments.iter().find(|(id, _)| id.position == last.position) else {
-        return Ok(is_only_a_backup);
+    let Some(&(source_id, len)) = source_manifest.segments.iter().find(|(id, _)| id.position == last.position) else {
+        return Ok(is_unmodified);
     };
     let end = end - last.position;
     if end > len {
         return Ok(false);
     }
     let start = end.saturating_sub(COMPARED_BYTES);
-    let own = source.file(&own.segment_name(), Access::Read)?.read_vec(start, end - start)?;
+    let source_bytes = source.file(&source_id.segment_name(), Access::Read)?.read_vec(start, end - start)?;
     match target.file(&last.segment_name(), Access::Read).and_then(|file| file.read_vec(start, end - start)) {
         // It is safe to overwrite a damaged backup that was never written to.
-        Err(error) if error.damage().is_some() => Ok(is_only_a_backup),
-        theirs => Ok(theirs? == own),
+        Err(error) if error.damage().is_some() => Ok(is_unmodified),
+        target_bytes => Ok(target_bytes? == source_bytes),
     }
 }

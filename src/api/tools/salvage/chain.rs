@@ -1,4 +1,4 @@
-//! Which segment files make up the log, when some are damaged or missing and a crash has left others behind.
+//! Finds the segment files that make up the log. Some may be damaged or missing, and a crash may have left extra files.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use crate::log::{FileId, Kind, Manifest, Scanner, Segment, SegmentFiles, header}
 /// Where a segment's header holds its salt.
 const SALT_OFFSET: u64 = 36;
 
-/// A segment, and the position at which it should end unless it is sealed earlier.
+/// A segment, and the position at which its records are expected to end. They end sooner if a seal comes first.
 pub struct Part {
     pub segment: Arc<Segment>,
     pub end: u64,
@@ -44,11 +44,11 @@ impl SegmentsOnDisk {
         let Some(first) = self.starting_from(position).next() else { return Ok(None) };
         let candidates: Vec<FileId> =
             self.starting_from(position).take_while(|id| id.position == first.position).collect();
-        let named = match previous {
+        let tag_in_seal = match previous {
             Some(previous) if candidates.len() > 1 => successor_tag(previous)?,
             _ => None,
         };
-        let rank = |id: FileId| Ok((Some(id.tag) == named, folder.file_len(&id.segment_name())?, id));
+        let rank = |id: FileId| Ok((Some(id.tag) == tag_in_seal, folder.file_len(&id.segment_name())?, id));
         Ok(candidates.into_iter().map(rank).collect::<Result<Vec<_>>>()?.into_iter().max().map(|(.., id)| id))
     }
 }
@@ -100,7 +100,8 @@ pub fn open_parts(
     }
 }
 
-/// Opens a segment whose records end by `end`, even if its header is damaged. `None` if all of it is lost.
+/// Opens a segment whose records end at or before `end`, even if its header is damaged. Returns `None` if the whole
+/// segment is lost.
 pub fn open_segment(
     files: &SegmentFiles,
     id: FileId,

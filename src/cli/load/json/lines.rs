@@ -35,8 +35,8 @@ pub fn read(text: &mut Text, mut rows: Rows<'_>, sink: &mut RowSink) -> Result<(
 /// leaves an empty string in its place.
 fn spill_value(text: &mut Text, line: &mut Vec<u8>, sink: &RowSink) -> Result<Option<Overflow>> {
     let Some(start) = memchr::memrchr(b'"', line).map(|quote| quote + 1) else { return Ok(None) };
-    let closed = format!("{}\"}}", String::from_utf8_lossy(&line[..start]));
-    if !object::ends_with_field(&closed, VALUE_BASE64) {
+    let closed_object = format!("{}\"}}", String::from_utf8_lossy(&line[..start]));
+    if !object::ends_with_field(&closed_object, VALUE_BASE64) {
         return Ok(None);
     }
     let mut overflow = sink.overflow()?;

@@ -19,20 +19,20 @@ pub struct BackslashCheck {
 impl BackslashCheck {
     pub fn observe(&mut self, line: u64, decoded: &[u8]) {
         // NUL and ESC are normal in text: NUL ends a C string, and ESC starts a terminal colour code.
-        let is_odd = |letter: char| letter.is_control() && !"\0\t\n\r\x1b".contains(letter);
-        let (mut has_odd, mut has_text, mut follows_binary) = (false, false, false);
+        let is_unusual = |character: char| character.is_control() && !"\0\t\n\r\x1b".contains(character);
+        let (mut has_unusual, mut has_text, mut follows_binary) = (false, false, false);
         for chunk in decoded.utf8_chunks() {
-            for letter in chunk.valid().chars().map(Some).chain(chunk.invalid().iter().map(|_| None)) {
-                has_odd |= letter.is_none_or(is_odd);
-                let is_binary = letter.is_none_or(|letter| letter == '\0' || is_odd(letter));
+            for character in chunk.valid().chars().map(Some).chain(chunk.invalid().iter().map(|_| None)) {
+                has_unusual |= character.is_none_or(is_unusual);
+                let is_binary = character.is_none_or(|character| character == '\0' || is_unusual(character));
                 self.has_binary |= std::mem::replace(&mut follows_binary, is_binary) && is_binary;
                 has_text |= !is_binary;
             }
         }
-        if has_odd && has_text {
+        if has_unusual && has_text {
             self.suspect.get_or_insert(line);
         } else {
-            self.has_binary |= has_odd;
+            self.has_binary |= has_unusual;
         }
     }
 

@@ -37,8 +37,8 @@ impl Header {
         let rest = text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text);
         let split = |dialect| {
             let mut record = Record::new(dialect);
-            let (used, is_over) = record.feed(rest, &mut 0);
-            if !is_over {
+            let (used, has_record_ended) = record.feed(rest, &mut 0);
+            if !has_record_ended {
                 record.feed(&[], &mut 0);
             }
             (record, used)

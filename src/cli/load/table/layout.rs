@@ -52,11 +52,11 @@ impl Layout {
     pub fn follow(&mut self, earlier: &Self) {
         let names: Vec<_> = earlier.fields.iter().map(|(name, _)| name).collect();
         let find = |field: &(String, usize)| columns::find(&names, &field.0).ok().flatten();
-        let places: Option<Vec<_>> = self.fields.iter().map(find).collect();
-        if let Some(places) = places.filter(|places| places.iter().collect::<HashSet<_>>().len() == places.len()) {
-            let mut fields: Vec<_> = places.into_iter().zip(self.fields.iter().map(|&(_, column)| column)).collect();
+        let indexes: Option<Vec<_>> = self.fields.iter().map(find).collect();
+        if let Some(indexes) = indexes.filter(|indexes| indexes.iter().collect::<HashSet<_>>().len() == indexes.len()) {
+            let mut fields: Vec<_> = indexes.into_iter().zip(self.fields.iter().map(|&(_, column)| column)).collect();
             fields.sort_unstable();
-            self.fields = fields.into_iter().map(|(place, column)| (names[place].clone(), column)).collect();
+            self.fields = fields.into_iter().map(|(index, column)| (names[index].clone(), column)).collect();
         }
     }
 

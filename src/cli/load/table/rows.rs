@@ -120,14 +120,14 @@ impl Table<'_> {
         loop {
             let mut line = text.line;
             let ahead = text.peek()?;
-            let (used, is_over) = record.feed(ahead, &mut line);
-            if !is_over || record.quoted_line_ends > 0 {
+            let (used, has_record_ended) = record.feed(ahead, &mut line);
+            if !has_record_ended || record.quoted_line_ends > 0 {
                 shape.feed(&ahead[..used]);
             }
             text.consume(used);
             text.line = line;
-            check_progress(record, first_line, is_over)?;
-            if is_over {
+            check_progress(record, first_line, has_record_ended)?;
+            if has_record_ended {
                 break;
             }
             if long_column == Some(record.width())
@@ -167,9 +167,9 @@ fn is_wordy(record: &Record) -> bool {
 }
 
 /// These errors are fatal even with `--skip-bad-rows`, because the start of the next row is unknown.
-fn check_progress(record: &Record, first_line: u64, is_over: bool) -> Result<()> {
+fn check_progress(record: &Record, first_line: u64, has_record_ended: bool) -> Result<()> {
     let is_too_long = record.memory_bytes() > MAX_ROW_BYTES;
-    if record.is_in_quotes() && (is_over || is_too_long) {
+    if record.is_in_quotes() && (has_record_ended || is_too_long) {
         fatal(format!("line {first_line}: a quote is opened and not closed; {QUOTE_ADVICE}"))
     } else if record.has_stray_quote && record.quoted_line_ends > 0 {
         let last_line = first_line + record.quoted_line_ends;

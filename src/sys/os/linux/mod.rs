@@ -56,7 +56,7 @@ pub fn wait_on(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
 
 /// Wakes one thread, of any process, that sleeps on `word`.
 pub fn wake_one(word: &AtomicU32) {
-    // A lost wake-up only costs the sleeper its timeout.
+    // An error is ignored, because the sleeping thread still wakes when its timeout ends.
     let _ = futex::wake(word, futex::Flags::empty(), 1);
 }
 
