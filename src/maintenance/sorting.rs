@@ -21,10 +21,10 @@ use crate::sys;
 
 /// How many keys are looked up and copied in one step.
 const STEP_KEYS: usize = 1_024;
-/// A keyspace is left alone if no more than one key in this many is out of place in the log.
+/// A keyspace is not sorted if the share of its keys that are out of order in the log is at most 1 / this number.
 const TOLERATED_DISORDER: u64 = 16;
-/// Sorting is given up once more than one step in this many has had to wait for the disk. The log then does not fit in
-/// memory, and reading it in key order would take a disk read for each key.
+/// Sorting stops if the share of its steps that waited for the disk exceeds 1 / this number. That means that the log
+/// does not fit in memory, so reading it in key order would take a disk read for each key.
 const TOLERATED_COLD_STEPS: u64 = 16;
 
 /// Sorts each large keyspace that is not in order yet, as long as there is ample room for a second copy of it.
