@@ -98,7 +98,7 @@ impl Verify {
 Example:
   hashkv repair shop shop-repaired
 
-Exit status: 0 copied, and there was no damage; 1 copied, less the damage listed; 2 not copied.")]
+Exit status: 0 copied, and there was no damage; 1 copied, except for the damage listed; 2 not copied.")]
 pub struct Repair {
     /// The damaged store's folder
     #[arg(value_hint = ValueHint::DirPath, value_parser = folder::parser())]

@@ -42,10 +42,10 @@ Examples:
   hashkv dump shop > shop.jsonl
   hashkv help load
 
-Exit status: 0 done; 1 the answer is no (nothing to get or remove, damage found, or you declined);
-2 failed.";
+Exit status: 0 on success; 1 if there was nothing to get or remove, damage was found, or you declined;
+2 on any other failure.";
 
-/// Read, write, move and look after hashkv stores
+/// Read, write, import, export and maintain hashkv stores
 #[derive(Parser)]
 #[command(name = "hashkv", bin_name = "hashkv", version, after_help = EXAMPLES)]
 #[command(max_term_width = 100)]

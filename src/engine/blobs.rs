@@ -22,7 +22,7 @@ pub struct PendingBlob<'a> {
 }
 
 impl Engine {
-    /// Creates a blob's file. The caller must later call [`Engine::finish_blob`] or [`Engine::forget_blob`].
+    /// Creates a blob's file. The caller must later call [`Engine::finish_blob`] or [`Engine::discard_blob`].
     pub fn begin_blob(&self) -> Result<(FileId, LargeValueWriter)> {
         let (writing, folder) = (self.writing()?, &self.context.folder);
         self.check_open()?;
@@ -101,7 +101,7 @@ impl Engine {
         Ok(PendingBlob { engine: self, value, reference: value.encode(), is_kept: false })
     }
 
-    pub fn forget_blob(&self, id: FileId, mut writer: LargeValueWriter) {
+    pub fn discard_blob(&self, id: FileId, mut writer: LargeValueWriter) {
         self.remove_unfinished_blob(id, writer.blob().reserved_len());
     }
 
@@ -110,7 +110,7 @@ impl Engine {
         let (id, mut writer) = self.begin_blob()?;
         if let Err(error) = fill(&mut writer) {
             let error = error.add_to_shortage(round_up_to_blocks(writer.blob().reserved_len()));
-            self.forget_blob(id, writer);
+            self.discard_blob(id, writer);
             return Err(error);
         }
         self.finish_blob(id, writer)

@@ -25,7 +25,7 @@ impl Engine {
     pub fn ready_key_order(&self, snapshot: &SnapshotView, keyspace: &Keyspace) -> Option<KeySet> {
         let maybe_versions = keyspace.order.try_versions()?;
         let versions = maybe_versions.as_ref()?;
-        if keyspace.order.has_changes() || !keyspace.order.is_kept() {
+        if keyspace.order.has_changes() || !keyspace.order.is_maintained() {
             return None;
         }
         versions.at(snapshot.position).cloned()
@@ -45,7 +45,7 @@ impl Engine {
         let is_wanted = |saved: &SavedOrder| saved.keyspace == keyspace.id && saved.position == snapshot.position;
         let saved = SavedOrder::all(&checkpoint).flatten().find(is_wanted)?;
         let keys = SavedKeys::new(saved, checkpoint.file).ok()?;
-        self.state.lock().wanted_orders.insert(keyspace.id);
+        self.state.lock().orders_to_load.insert(keyspace.id);
         self.signals.maintenance.raise();
         Some(keys)
     }
@@ -78,15 +78,16 @@ impl Engine {
     /// Returns the sorted keys that a keyspace has now. Unlike a scan, this does not make the store maintain an order.
     pub fn current_keys(&self, keyspace: &Arc<Keyspace>) -> Result<KeySet> {
         let (snapshot, ()) = self.open_snapshot(&self.pin(), |_| ())?;
-        let is_kept = keyspace.order.is_kept();
-        let keys = if is_kept { self.key_order(&snapshot, keyspace) } else { self.read_order(&snapshot, keyspace) };
+        let is_maintained = keyspace.order.is_maintained();
+        let keys =
+            if is_maintained { self.key_order(&snapshot, keyspace) } else { self.read_order(&snapshot, keyspace) };
         self.close_snapshot(&snapshot);
         keys
     }
 
-    fn load_wanted_orders(&self) {
+    fn load_requested_orders(&self) {
         let mut state = self.state.lock();
-        let wanted = std::mem::take(&mut state.wanted_orders);
+        let wanted = std::mem::take(&mut state.orders_to_load);
         let catalog = state.view.catalog.clone();
         drop(state);
         for keyspace in wanted.into_iter().filter_map(|id| catalog.by_id(id)) {
@@ -103,7 +104,7 @@ impl Engine {
     /// Loads the orders that scans have asked for, applies the pending changes, and frees the versions that only closed
     /// snapshots needed.
     pub fn update_orders(&self) {
-        self.load_wanted_orders();
+        self.load_requested_orders();
         let with_earlier_orders = std::mem::take(&mut self.state.lock().with_earlier_orders);
         self.update_orders_of(with_earlier_orders);
         self.apply_changes_to_orders();
@@ -112,7 +113,7 @@ impl Engine {
     /// Applies the pending changes to the orders. Writers call this, so to save time it skips keyspaces without
     /// changes.
     pub fn apply_changes_to_orders(&self) {
-        let unsorted = std::mem::take(&mut self.state.lock().unsorted);
+        let unsorted = std::mem::take(&mut self.state.lock().orders_with_changes);
         self.update_orders_of(unsorted);
     }
 
@@ -125,7 +126,7 @@ impl Engine {
             // A scan may hold the lock for long while it builds the order. Do not wait; try again later.
             match keyspace.order.try_versions() {
                 Some(mut maybe_versions) => _ = self.bring_up_to_date(keyspace, &mut maybe_versions),
-                None => _ = self.state.lock().unsorted.insert(keyspace.id),
+                None => _ = self.state.lock().orders_with_changes.insert(keyspace.id),
             }
         }
     }
@@ -141,10 +142,10 @@ impl Engine {
             checkpoint.iter().flat_map(SavedOrder::all).flatten().map(|saved| saved.keyspace).collect();
         let catalog = self.state.lock().view.catalog.clone();
         let large = catalog.all().filter(|keyspace| self.is_large(keyspace));
-        let wanted = large.filter(|keyspace| keyspace.order.is_kept() || saved.contains(&keyspace.id));
+        let wanted = large.filter(|keyspace| keyspace.order.is_maintained() || saved.contains(&keyspace.id));
         let orders = wanted.filter_map(|keyspace| {
             let mut maybe_versions = keyspace.order.versions();
-            if !keyspace.order.is_kept() && !self.build_order(keyspace, &mut maybe_versions).ok()? {
+            if !keyspace.order.is_maintained() && !self.build_order(keyspace, &mut maybe_versions).ok()? {
                 return None;
             }
             let versions = maybe_versions.as_mut()?;
@@ -158,7 +159,7 @@ impl Engine {
     /// Whether an order has been built but not saved, so that the next open would have to build it again.
     pub fn has_unsaved_order(&self) -> bool {
         let catalog = self.state.lock().view.catalog.clone();
-        let mut large = catalog.all().filter(|keyspace| keyspace.order.is_kept() && self.is_large(keyspace));
+        let mut large = catalog.all().filter(|keyspace| keyspace.order.is_maintained() && self.is_large(keyspace));
         large.any(|keyspace| keyspace.order.versions().as_ref().is_some_and(|versions| !versions.is_saved))
     }
 
@@ -174,7 +175,7 @@ impl Engine {
             Some(versions) if keyspace.order.has_changes() || versions.has_earlier() => {
                 self.apply_changes(keyspace, versions).is_some()
             }
-            _ => maybe_versions.is_some() && keyspace.order.is_kept(),
+            _ => maybe_versions.is_some() && keyspace.order.is_maintained(),
         }
     }
 
@@ -185,7 +186,7 @@ impl Engine {
         let changes = keyspace.order.take_changes();
         let snapshots = if changes.is_some() { state.snapshots.from(versions.since()).collect() } else { Vec::new() };
         let unused = versions.take_unused(&state.snapshots);
-        let position = keyspace.order.is_kept().then_some(state.position);
+        let position = keyspace.order.is_maintained().then_some(state.position);
         // Freeing a tree can take long, so the lock is released first.
         drop(state);
         drop(unused);
@@ -207,7 +208,7 @@ impl Engine {
         let (snapshot, key_count) = self.open_snapshot(&self.pin(), |state| {
             let is_current =
                 state.view.catalog.by_id(keyspace.id).is_some_and(|current| Arc::ptr_eq(current, keyspace));
-            keyspace.order.set_kept(is_current);
+            keyspace.order.set_maintained(is_current);
             is_current.then(|| keyspace.index.len())
         })?;
         let built = key_count.map(|len| {
@@ -230,7 +231,7 @@ impl Engine {
             }
             Some(Err(error)) => {
                 let _state = self.state.lock();
-                keyspace.order.set_kept(false);
+                keyspace.order.set_maintained(false);
                 Err(error)
             }
         }

@@ -107,6 +107,6 @@ impl Engine {
     pub fn keep_reserve(&self) -> Result<()> {
         let folder = &self.context.folder;
         let log = self.state.lock().view.segments.clone();
-        self.reserve()?.keep(folder, &log, folder.free_bytes()?, Room::Ordinary)
+        self.reserve()?.ensure_allocated(folder, &log, folder.free_bytes()?, Room::Ordinary)
     }
 }

@@ -73,7 +73,7 @@ impl Manifest {
             let dictionaries = if listing.is_empty() { None } else { Some(ListedDictionary::decode_all(&listing)?) };
             Some(Self { expired_early: ExpiryMarks::decode(&marks)?, dictionaries, extensions, ..manifest })
         });
-        decoded.ok_or_else(|| file.damaged(header::LEN, "the contents make no sense"))
+        decoded.ok_or_else(|| file.damaged(header::LEN, "the contents are malformed"))
     }
 
     /// Replaces the manifest atomically and durably, and returns its length.

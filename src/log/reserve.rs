@@ -45,7 +45,7 @@ impl Reserve {
     }
 
     /// Allocates the part of the reserve that a commit of this kind may not use. Fails if the disk has no room for it.
-    pub fn keep(&self, folder: &Folder, log: &SegmentSet, free_bytes: u64, room: Room) -> Result<()> {
+    pub fn ensure_allocated(&self, folder: &Folder, log: &SegmentSet, free_bytes: u64, room: Room) -> Result<()> {
         let wanted = match room {
             Room::Ordinary => self.target_len(folder, log, free_bytes)?,
             Room::Deletes if is_disk_nearly_full(free_bytes) => self.floor(folder, log)?,

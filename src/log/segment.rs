@@ -169,7 +169,7 @@ impl Segment {
 
     /// Returns `end`, or the position at which the file ends if that is earlier. Reading a mapping beyond the end of
     /// the file would raise `SIGBUS`.
-    pub fn reach(&self, end: u64) -> Result<u64> {
+    pub fn readable_end(&self, end: u64) -> Result<u64> {
         let wanted = end.min(self.limit()) - self.id.position;
         // When asked for the whole segment, ignore the cached length, because the segment may have been sealed and
         // trimmed since.
@@ -185,16 +185,16 @@ impl Segment {
         Ok(self.id.position + wanted.min(self.seen_len.load(Relaxed)))
     }
 
-    /// Like [`Segment::reach`], for the end of the log that a writer has published. The bytes up to the result can then
+    /// Like [`Segment::readable_end`], for the end of the log that a writer has published. The bytes up to the result can then
     /// be read through the mapping.
-    pub fn reach_published(&self, log_end: u64) -> Result<u64> {
-        let end = self.reach(log_end)?;
+    pub fn published_end(&self, log_end: u64) -> Result<u64> {
+        let end = self.readable_end(log_end)?;
         self.published_len.fetch_max(end - self.id.position, Relaxed);
         Ok(end)
     }
 
     pub fn check_file_covers(&self, end: u64) -> Result<()> {
-        match self.reach(end.max(self.start()))? {
+        match self.readable_end(end.max(self.start()))? {
             reach if reach == end => Ok(()),
             reach => Err(self.damaged(reach, "the file is cut short")),
         }
@@ -280,7 +280,7 @@ impl Segment {
     /// Maps the cached pages at these offsets now, so that no reader has to take a page fault for them.
     pub(super) fn fault_in(&self, offsets: Range<u64>) {
         if let Body::Mapped(mapping) = &self.body {
-            mapping.advise(Advice::FaultIn, offsets);
+            mapping.advise(Advice::PopulateRead, offsets);
         }
     }
 

@@ -21,7 +21,7 @@ pub struct Change<'a> {
 
 /// A blob that a live record refers to.
 #[derive(Clone, Copy)]
-pub struct HeldBlob {
+pub struct LiveBlob {
     pub keyspace: u64,
     pub blob: BlobRef,
 }
@@ -69,10 +69,10 @@ pub struct State {
     pub position: u64,
     pub usage: Usage,
     /// The live blobs, keyed by the position of the record that refers to each.
-    pub blobs: BTreeMap<u64, HeldBlob>,
+    pub blobs: BTreeMap<u64, LiveBlob>,
     /// The keyspace id and position of each record in `blobs`, so that a clear or a drop finds its blobs without a full
     /// scan.
-    pub(super) blob_holders: BTreeSet<(u64, u64)>,
+    pub(super) blobs_by_keyspace: BTreeSet<(u64, u64)>,
     pub blob_bytes: u64,
     pub next_keyspace: u64,
     pub id_ceiling: u64,
@@ -90,12 +90,12 @@ pub struct State {
     pub snapshots: OpenSnapshots,
     pub history: Arc<History>,
     /// The keyspaces whose ordered index may have queued changes.
-    pub unsorted: BTreeSet<u64>,
+    pub orders_with_changes: BTreeSet<u64>,
     /// The keyspaces whose ordered index may have older versions that are kept for snapshots.
     pub with_earlier_orders: BTreeSet<u64>,
     /// The keyspaces whose ordered index should be loaded in the background, because a scan has read their keys from
     /// the checkpoint.
-    pub wanted_orders: BTreeSet<u64>,
+    pub orders_to_load: BTreeSet<u64>,
     /// The error that stopped the previous state from following the log, and so caused a reload.
     pub reload_cause: Option<Error>,
     /// A buffer that is reused, so that a follower does not allocate each time it catches up.
@@ -113,7 +113,7 @@ impl State {
             position: 0,
             usage: Usage::default(),
             blobs: BTreeMap::new(),
-            blob_holders: BTreeSet::new(),
+            blobs_by_keyspace: BTreeSet::new(),
             blob_bytes: 0,
             next_keyspace: manifest.next_keyspace,
             id_ceiling: manifest.id_ceiling,
@@ -124,9 +124,9 @@ impl State {
             published: None,
             snapshots: OpenSnapshots::default(),
             history: Arc::default(),
-            unsorted: BTreeSet::new(),
+            orders_with_changes: BTreeSet::new(),
             with_earlier_orders: BTreeSet::new(),
-            wanted_orders: BTreeSet::new(),
+            orders_to_load: BTreeSet::new(),
             reload_cause: None,
             block: Vec::new(),
             deferred_applied: 0,
@@ -239,7 +239,7 @@ impl State {
             (Some(old), false) => keyspace.index.remove(summary.hash, old.location, guard)?,
             (None, false) => {}
         }
-        if old.is_none() == summary.kind.is_put() && keyspace.order.is_kept() {
+        if old.is_none() == summary.kind.is_put() && keyspace.order.is_maintained() {
             self.note_for_order(keyspace, segment, summary.position, summary);
         }
         self.count_written(change);
@@ -250,7 +250,7 @@ impl State {
             self.usage.note_change(keyspace, summary.end());
         }
         if let Some(blob) = blob {
-            self.hold_blob(summary.position, HeldBlob { keyspace: keyspace.id, blob });
+            self.add_live_blob(summary.position, LiveBlob { keyspace: keyspace.id, blob });
             // A record that compaction moved keeps its blob, unless the blob was compressed or decompressed into a new
             // file.
             let is_new = !summary.moved || old.is_some_and(|old| old.position < blob.id.position);
@@ -267,18 +267,18 @@ impl State {
     pub(super) fn note_for_order(&mut self, keyspace: &Keyspace, segment: &Segment, position: u64, cause: &Summary) {
         match segment.unchecked_record(position) {
             Ok(record) if keyspace.order.note(cause.position, record.key(), cause.kind.is_put()) => {
-                self.unsorted.insert(keyspace.id);
+                self.orders_with_changes.insert(keyspace.id);
             }
             Ok(_) => {}
             // The next sorted scan builds the order again.
-            Err(_) => keyspace.order.set_kept(false),
+            Err(_) => keyspace.order.set_maintained(false),
         }
     }
 
     /// Applies a record that is not a put or a delete, or whose keyspace no longer exists.
     pub fn apply_other(&mut self, change: &Change<'_>, guard: &Guard<'_>) -> Result<()> {
         let Change { segment, summary, .. } = change;
-        let malformed = || segment.damaged(summary.position, "the record makes no sense");
+        let malformed = || segment.damaged(summary.position, "the record is malformed");
         self.count_written(change);
         match summary.kind {
             Kind::BIND_NAMESPACE | Kind::DROP_NAMESPACE => {
@@ -315,7 +315,7 @@ impl State {
         if let Some(old) = old {
             self.usage.remove_keyspace(&old);
             let holders: Vec<u64> =
-                self.blob_holders.range((old.id, 0)..=(old.id, u64::MAX)).map(|&(_, holder)| holder).collect();
+                self.blobs_by_keyspace.range((old.id, 0)..=(old.id, u64::MAX)).map(|&(_, holder)| holder).collect();
             // These blobs do not count towards backpressure, because removing them needs no copying.
             let retired_bytes = self.backlog.as_ref().map_or(0, |backlog| backlog.retired_bytes);
             for holder in holders {
@@ -369,17 +369,17 @@ impl State {
         }
     }
 
-    pub(super) fn hold_blob(&mut self, holder: u64, held: HeldBlob) {
+    pub(super) fn add_live_blob(&mut self, holder: u64, held: LiveBlob) {
         self.blob_bytes += held.blob.file_len();
         self.blobs.insert(holder, held);
-        self.blob_holders.insert((held.keyspace, holder));
+        self.blobs_by_keyspace.insert((held.keyspace, holder));
     }
 
     /// Retires the blob of the record at position `holder`, if it has one. The blob is kept if the record that replaces
     /// this one refers to the same blob.
     fn release_blob(&mut self, holder: u64, end: u64, successor_blob: Option<BlobRef>) {
-        let Some(HeldBlob { keyspace, blob }) = self.blobs.remove(&holder) else { return };
-        self.blob_holders.remove(&(keyspace, holder));
+        let Some(LiveBlob { keyspace, blob }) = self.blobs.remove(&holder) else { return };
+        self.blobs_by_keyspace.remove(&(keyspace, holder));
         self.blob_bytes -= blob.file_len();
         if successor_blob != Some(blob) {
             self.retire(Retired { name: blob.id.blob_name(), needed: blob.id.position..end, bytes: blob.file_len() });

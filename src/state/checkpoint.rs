@@ -8,7 +8,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::apply::HeldBlob;
+use super::apply::LiveBlob;
 use super::{Context, SavedOrder, SegmentUsage, State};
 use crate::base::Result;
 use crate::fs::{Access, File, SyncPoint};
@@ -48,7 +48,7 @@ pub struct Directory {
     /// Oldest first.
     pub segments: Vec<SavedSegment>,
     pub keyspaces: Vec<SavedKeyspace>,
-    pub blobs: Vec<(u64, HeldBlob)>,
+    pub blobs: Vec<(u64, LiveBlob)>,
 }
 
 pub struct Checkpoint {
@@ -156,7 +156,7 @@ impl Directory {
             })
         })?;
         let blobs = bytes.list(|bytes| {
-            Some((bytes.varint()?, HeldBlob { keyspace: bytes.varint()?, blob: BlobRef::decode(bytes)? }))
+            Some((bytes.varint()?, LiveBlob { keyspace: bytes.varint()?, blob: BlobRef::decode(bytes)? }))
         })?;
         let in_order = segments.is_sorted_by_key(|segment| segment.id);
         (in_order && bytes.0.is_empty()).then_some(Self { segments, keyspaces, blobs })
@@ -169,7 +169,7 @@ impl Checkpoint {
         let [start, end, offset, len, checksum] = FileHeader::read_fields(&file, header::CHECKPOINT, context.store_id)?;
         let directory =
             Directory::decode(&read_section(&file, offset, len, checksum)?, offset).filter(|_| start <= end);
-        let directory = directory.ok_or_else(|| file.damaged(offset, "the directory makes no sense"))?;
+        let directory = directory.ok_or_else(|| file.damaged(offset, "the directory is malformed"))?;
         Ok(Some(Self { file: Arc::new(file), stretch: start..end, directory, directory_end: offset + len }))
     }
 

@@ -68,7 +68,7 @@ impl State {
                 }
             })?;
             // The damage may be in a key, so the next sorted scan has to build the order again.
-            keyspace.order.set_kept(false);
+            keyspace.order.set_maintained(false);
         }
         self.evict_records(segment, &records, cause, guard)
     }
@@ -91,7 +91,7 @@ impl State {
             }
             self.account_replaced(keyspace, &Summary { hash: record.hash, ..*cause }, old, None);
             keyspace.index.remove(record.hash, old.location, guard)?;
-            if keyspace.order.is_kept() {
+            if keyspace.order.is_maintained() {
                 self.note_for_order(keyspace, segment, record.position, cause);
             }
             self.usage.note_change(keyspace, cause.end());

@@ -15,7 +15,7 @@ use crate::index::{KeySet, Keys};
 #[derive(Default)]
 pub struct Order {
     /// Whether the order is maintained, that is, whether commits queue their changes. Changed under the state lock.
-    is_kept: AtomicBool,
+    is_maintained: AtomicBool,
     /// Set once the tree has been built for the first time.
     pub was_built: AtomicBool,
     changes: Lock<Option<Box<Changes>>>,
@@ -47,13 +47,13 @@ pub struct Versions {
 
 impl Order {
     #[inline]
-    pub fn is_kept(&self) -> bool {
-        self.is_kept.load(Relaxed)
+    pub fn is_maintained(&self) -> bool {
+        self.is_maintained.load(Relaxed)
     }
 
     /// Starts or stops maintaining the order, and discards the queued changes. The caller must hold the state lock.
-    pub fn set_kept(&self, is_kept: bool) {
-        self.is_kept.store(is_kept, Relaxed);
+    pub fn set_maintained(&self, is_maintained: bool) {
+        self.is_maintained.store(is_maintained, Relaxed);
         *self.changes.lock() = None;
     }
 

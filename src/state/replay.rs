@@ -33,7 +33,7 @@ impl State {
         while self.position < end {
             let segment = self.view.segments.active().clone();
             let mut summaries =
-                Summaries::from_records(self.position..segment.reach_published(end)?, self.context.hasher);
+                Summaries::from_records(self.position..segment.published_end(end)?, self.context.hasher);
             while summaries.next_block(&segment, &mut block)? {
                 let Some(&last) = block.last() else { break };
                 segment.commit_to(last.end());

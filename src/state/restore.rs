@@ -103,7 +103,7 @@ impl State {
         self.usage = Usage::default();
         self.blob_bytes = 0;
         self.blobs.clear();
-        self.blob_holders.clear();
+        self.blobs_by_keyspace.clear();
         for segment in view.segments.all() {
             let Some(saved) = checkpoint.segment(segment.id) else { continue };
             self.usage.add_written(segment, saved.usage);
@@ -118,7 +118,7 @@ impl State {
         }
         for &(holder, held) in &checkpoint.directory.blobs {
             if view.segments.covering(holder).is_some() && view.catalog.by_id(held.keyspace).is_some() {
-                self.hold_blob(holder, held);
+                self.add_live_blob(holder, held);
             }
         }
     }

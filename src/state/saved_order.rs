@@ -15,7 +15,7 @@ const BLOCK_BYTES: usize = 256 << 10;
 /// The size of a block's prefix, which holds its length and checksum.
 const BLOCK_PREFIX: u64 = 8;
 const WRONG_CHECKSUM: &str = "the checksum of the keys here is wrong";
-const MALFORMED: &str = "the keys here make no sense";
+const MALFORMED: &str = "the keys here are malformed";
 
 #[derive(Clone, Copy)]
 struct Block {
@@ -68,7 +68,7 @@ impl SavedOrder {
             };
             let [keyspace, position, end, ..] = FileHeader::read_at(file, header::ORDER, offset)?.fields;
             if end <= offset + header::LEN || position > checkpoint.stretch.end {
-                return Err(file.damaged(offset, "the order's header makes no sense"));
+                return Err(file.damaged(offset, "the order's header is malformed"));
             }
             next = Some(end);
             Ok(Some(Self { keyspace, position, blocks: offset + header::LEN..end }))

@@ -34,7 +34,7 @@ fn scan(context: &Context, end: &mut LogEnd, meter: &mut Meter<'_>) -> Result<()
     let mut segment = files.open(end.segment, None)?;
     let mut start = end.position;
     loop {
-        let mut scanner = Scanner::new(start..segment.reach(u64::MAX)?);
+        let mut scanner = Scanner::new(start..segment.readable_end(u64::MAX)?);
         let mut seal = None;
         while let Some(record) = scanner.next(&segment)? {
             let header = record.header();

@@ -166,7 +166,7 @@ impl LostRecords {
     }
 
     /// Whether a lost record may have replaced the record at `position`.
-    fn cover(&self, keyspace: u64, hash: KeyHash, position: u64) -> bool {
+    fn may_have_replaced(&self, keyspace: u64, hash: KeyHash, position: u64) -> bool {
         position < self.unknown_before || self.known.get(&(keyspace, hash)).is_some_and(|&lost| position < lost)
     }
 }
@@ -240,7 +240,8 @@ impl Copier<'_, '_> {
             _ => self.copy_value(engine, edit, segment, record)?,
         };
         self.report.keys += u64::from(is_saved);
-        if !is_saved || self.lost.cover(keyspace.id, self.salvage.context.hasher.hash(key), record.position) {
+        if !is_saved || self.lost.may_have_replaced(keyspace.id, self.salvage.context.hasher.hash(key), record.position)
+        {
             self.report.suspect_keys.push(SuspectKey { namespace: keyspace.name.to_string(), key: key.to_vec() });
         }
         Ok(())

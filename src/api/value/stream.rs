@@ -142,7 +142,7 @@ impl ValueWriter {
         if let Err(error) = &appended
             && let Written::Blob(id, writer) = mem::replace(written, Written::Failed(error.clone()))
         {
-            forget_blob(&db.instance, id, writer);
+            discard_blob(&db.instance, id, writer);
         }
         appended
     }
@@ -200,9 +200,9 @@ impl Written {
 }
 
 /// Discards an uncommitted blob. If the store is already closed, the next open removes the file.
-fn forget_blob(instance: &Instance, id: FileId, writer: LargeValueWriter) {
+fn discard_blob(instance: &Instance, id: FileId, writer: LargeValueWriter) {
     if let Ok(engine) = instance.engine() {
-        engine.forget_blob(id, writer);
+        engine.discard_blob(id, writer);
     }
 }
 
@@ -222,7 +222,7 @@ impl Drop for ValueWriter {
         if check_generation(self.generation).is_ok()
             && let Written::Blob(id, writer) = mem::replace(&mut self.written, Written::Buffered(Vec::new()))
         {
-            forget_blob(&self.db.instance, id, writer);
+            discard_blob(&self.db.instance, id, writer);
         }
     }
 }

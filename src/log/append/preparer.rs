@@ -178,7 +178,7 @@ impl Preparer {
             _ => plan.lookahead.min(max_file_len / 2),
         };
         self.lookahead.store(plan.lookahead, Relaxed);
-        self.reserve.keep(folder, destination.segments, free_bytes, destination.room)?;
+        self.reserve.ensure_allocated(folder, destination.segments, free_bytes, destination.room)?;
         Ok(plan)
     }
 

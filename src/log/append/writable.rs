@@ -135,7 +135,7 @@ impl WritableSegment {
             Pages::Small => {}
             Pages::Huge => mapping.advise(Advice::HugePages, offsets.start - offsets.start % HUGE_PAGE..offsets.end),
         }
-        mapping.advise(Advice::WriteSoon, offsets.clone());
+        mapping.advise(Advice::PopulateWrite, offsets.clone());
         self.segment.fault_in(offsets);
     }
 

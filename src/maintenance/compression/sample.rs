@@ -50,14 +50,14 @@ impl Sample {
     }
 
     /// The mean ratio of a value's stored length to its uncompressed length.
-    pub fn stored_share(&self) -> f64 {
+    pub fn stored_ratio(&self) -> f64 {
         let shares = self.values.iter().map(|(value, stored_len)| *stored_len as f64 / value.len() as f64);
         shares.sum::<f64>() / self.values.len().max(1) as f64
     }
 
     /// The compression ratio when the values are concatenated and compressed together. No dictionary would do much
     /// better.
-    pub fn joint_share(&self) -> f64 {
+    pub fn joint_ratio(&self) -> f64 {
         let joined: Vec<u8> = self.values.iter().flat_map(|(value, _)| value).copied().collect();
         let stored_len = |block| compression::compress(block, None).map_or(block.len(), |stored| stored.len());
         let stored: usize = joined.chunks(BLOCK_LEN).map(stored_len).sum();
@@ -125,7 +125,7 @@ fn a_long_value_that_does_not_shrink_hides_none_that_follow_it() {
     fastrand::Rng::with_seed(0).fill(&mut noise);
     let share = |values: &[&[u8]]| {
         Sample { values: values.iter().map(|value| (value.to_vec(), value.len())).collect(), ..Sample::default() }
-            .joint_share()
+            .joint_ratio()
     };
     assert_eq!((share(&[]), share(&[&noise])), (1.0, 1.0));
     assert!((0.5..0.51).contains(&share(&[&noise, &[7; BLOCK_LEN]])));

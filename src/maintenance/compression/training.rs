@@ -30,7 +30,7 @@ const MAX_REVIEW_GAP: u64 = 16 * MIB;
 const MAX_TRAINING_GAP: u64 = 256 * MIB;
 /// A new dictionary is trained if the compression ratio has changed by more than this factor.
 const DRIFT: f64 = 1.2;
-const INCOMPRESSIBLE_SHARE: f64 = 0.9;
+const INCOMPRESSIBLE_RATIO: f64 = 0.9;
 /// The size of a dictionary's file is limited to the total size of the values divided by this number.
 const VALUE_BYTES_PER_FILE_BYTE: u64 = 48;
 /// One in this many sampled values is held out of training, and is used to evaluate the dictionary.
@@ -142,7 +142,7 @@ impl Trainer {
             compression_stats.review_at(written + now.gap.max(written.min(MAX_REVIEW_GAP)));
             return Ok(());
         }
-        let share = if dictionary.is_some() { review_sample.stored_share() } else { review_sample.joint_share() };
+        let share = if dictionary.is_some() { review_sample.stored_ratio() } else { review_sample.joint_ratio() };
         let mut review = Review { dictionary, share, reviewed: now, trained: now };
         let since = match last {
             None => dictionary.is_none().then(Milestone::default),
@@ -157,7 +157,7 @@ impl Trainer {
             }
         };
         if let Some(since) = since
-            && review_sample.joint_share() < INCOMPRESSIBLE_SHARE
+            && review_sample.joint_ratio() < INCOMPRESSIBLE_RATIO
         {
             let sample = take_sample(job, keyspace, since.position, SampleSize::FOR_TRAINING)?;
             let keyspace_value_bytes = sample.value_bytes_of(keyspace.index.len());
@@ -194,7 +194,7 @@ pub fn train_all(turn: &mut Turn<'_>, converter: &mut Converter, withdrawn: &Has
         let keys = keyspace.index.len();
         let live = job.state()?.usage.live_of(keyspace).sum::<u64>();
         let review_sample = take_sample(job, keyspace, 0, SampleSize::FOR_REVIEW)?;
-        if review_sample.joint_share() >= INCOMPRESSIBLE_SHARE {
+        if review_sample.joint_ratio() >= INCOMPRESSIBLE_RATIO {
             // A few long values that the sample missed may make up most of the bytes, so check that it is
             // representative.
             let is_representative =

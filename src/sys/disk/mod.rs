@@ -26,9 +26,9 @@ pub enum Advice {
     ReadSoon,
     HugePages,
     /// Faults the pages in for reading.
-    FaultIn,
+    PopulateRead,
     /// Faults the pages in for writing.
-    WriteSoon,
+    PopulateWrite,
     /// Starts writing dirty pages to the disk, without waiting for them.
     WriteBack,
     /// Removes the pages from a mapping. They stay in the page cache, and dirty pages stay dirty.

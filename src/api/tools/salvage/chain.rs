@@ -129,7 +129,7 @@ fn open_without_header(files: &SegmentFiles, id: FileId, capacity: u64) -> Resul
     let mut salt = [0; 8];
     if files.folder.file(&name, Access::Read)?.read(&mut salt, SALT_OFFSET).is_ok() {
         let segment = with_salt(u64::from_le_bytes(salt))?;
-        if Scanner::new(segment.start()..segment.reach(u64::MAX)?).next(&segment).is_ok() {
+        if Scanner::new(segment.start()..segment.readable_end(u64::MAX)?).next(&segment).is_ok() {
             return Ok(Some(segment));
         }
     }

@@ -54,7 +54,7 @@ impl Findings {
     ) -> Result<()> {
         let name = segment.id.segment_name();
         let base = segment.id.position;
-        let reach = segment.reach(end)?;
+        let reach = segment.readable_end(end)?;
         let mut scanner = Scanner::new(segment.start()..reach);
         let mut reported = segment.start();
         let mut unread_from = segment.start();

@@ -142,7 +142,7 @@ impl Salvage {
     /// Replays the unsynced tail of the log up to its first invalid record, as recovery does at open.
     fn read_tail(&mut self, synced: u64, meter: &mut Meter<'_>) -> Result<()> {
         let last = self.state.view.segments.active().clone();
-        if !(last.start()..last.limit()).contains(&synced) || last.reach(synced)? < synced {
+        if !(last.start()..last.limit()).contains(&synced) || last.readable_end(synced)? < synced {
             return Ok(());
         }
         self.state.position = synced;

@@ -77,8 +77,8 @@ pub fn advise_shared_mapping(map: &MmapRaw, advice: Advice, range: Range<usize>)
         Advice::ReadSoon => memmap2::Advice::WillNeed,
         // If base pages are larger than 4 KiB, a huge page has 32 MiB or more, and each sync would write all of it.
         Advice::HugePages if page_size() == 4 << 10 => memmap2::Advice::HugePage,
-        Advice::FaultIn => memmap2::Advice::PopulateRead,
-        Advice::WriteSoon => memmap2::Advice::PopulateWrite,
+        Advice::PopulateRead => memmap2::Advice::PopulateRead,
+        Advice::PopulateWrite => memmap2::Advice::PopulateWrite,
         Advice::DoneWriting => {
             // SAFETY: the mapping is shared with its file, so a later access finds the same bytes in the page cache.
             return unsafe { map.unchecked_advise_range(memmap2::UncheckedAdvice::DontNeed, range.start, range.len()) };

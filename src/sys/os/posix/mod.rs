@@ -68,7 +68,7 @@ pub fn advise_shared_mapping(map: &MmapRaw, advice: Advice, range: Range<usize>)
     let advice = match advice {
         Advice::Random => memmap2::Advice::Random,
         Advice::ReadSoon => memmap2::Advice::WillNeed,
-        Advice::HugePages | Advice::FaultIn | Advice::WriteSoon | Advice::WriteBack | Advice::DoneWriting => {
+        Advice::HugePages | Advice::PopulateRead | Advice::PopulateWrite | Advice::WriteBack | Advice::DoneWriting => {
             return Ok(());
         }
     };
