@@ -6,8 +6,9 @@ import static java.lang.foreign.ValueLayout.JAVA_LONG;
 
 import java.lang.foreign.Arena;
 import java.lang.foreign.MemorySegment;
+import java.lang.foreign.SegmentAllocator;
 
-/** Reads a hashkv_bytes. */
+/** Reads and writes a hashkv_bytes. */
 @SuppressWarnings("restricted")
 final class Bytes {
     private static final long MAX_ARRAY_LENGTH = Integer.MAX_VALUE - 8;
@@ -20,6 +21,17 @@ final class Bytes {
         return struct.get(ADDRESS, offset + Layouts.BYTES_DATA).reinterpret(length);
     }
 
+    /** A hashkv_bytes with a copy of the array, or a null pointer for null. */
+    static MemorySegment optional(byte[] bytes, SegmentAllocator allocator) {
+        if (bytes == null) {
+            return MemorySegment.NULL;
+        }
+        MemorySegment struct = allocator.allocate(Layouts.BYTES);
+        struct.set(ADDRESS, Layouts.BYTES_DATA, allocator.allocateFrom(JAVA_BYTE, bytes));
+        struct.set(JAVA_LONG, Layouts.BYTES_LEN, bytes.length);
+        return struct;
+    }
+
     static void requireFitsArray(long length) {
         if (length > MAX_ARRAY_LENGTH) {
             throw new TooLargeException("a value of " + length + " bytes does not fit an array, which holds "
@@ -29,7 +41,10 @@ final class Bytes {
 
     static byte[] toArray(MemorySegment bytes) {
         requireFitsArray(bytes.byteSize());
-        return bytes.toArray(JAVA_BYTE);
+        // MemorySegment.toArray is not inlined, and allocates a segment for each copy.
+        byte[] array = new byte[(int) bytes.byteSize()];
+        MemorySegment.copy(bytes, JAVA_BYTE, 0, array, 0, array.length);
+        return array;
     }
 
     /** Copies a value that the library allocated into an array, and frees the original. */

@@ -5,6 +5,7 @@ import java.util.Iterator;
 import java.util.NoSuchElementException;
 import java.util.Spliterator;
 import java.util.Spliterators;
+import java.util.function.BooleanSupplier;
 import java.util.stream.Stream;
 import java.util.stream.StreamSupport;
 
@@ -15,31 +16,34 @@ import java.util.stream.StreamSupport;
  * a scan is never silently incomplete.
  */
 public final class Cursor implements Iterator<Entry>, Iterable<Entry>, AutoCloseable {
+    static final int MAX_FETCH = 64;
+
+    // The first fetch is small, because many scans stop early.
+    private static final int FIRST_FETCH = 4;
+    private static final int FETCH_GROWTH = 4;
+
     private final Resource cursor;
-    // Both guarded by the cursor's lock.
+    private final BooleanSupplier isStoreClosed;
+    private final int maxFetch;
+    // All guarded by the cursor's lock.
+    private int nextFetch;
+    private FetchedEntries fetched = FetchedEntries.NONE;
     private Entry upcoming;
     private boolean finished;
 
-    Cursor(Resource cursor) {
-        this.cursor = cursor;
+    /** Takes ownership of a hashkv_cursor that was started on {@code db}. */
+    Cursor(MemorySegment pointer, Handle db, int maxFetch) {
+        cursor = new Resource("cursor", pointer, db);
+        isStoreClosed = db.storeClosedFlag();
+        this.maxFetch = maxFetch;
+        nextFetch = Math.min(FIRST_FETCH, maxFetch);
     }
 
     @Override
     public boolean hasNext() {
         cursor.lock();
         try {
-            if (finished) {
-                return false;
-            }
-            MemorySegment pointer = cursor.pointer();
-            if (upcoming == null) {
-                upcoming = fetch(pointer);
-            }
-            if (upcoming == null) {
-                finished = true;
-                cursor.close();
-            }
-            return !finished;
+            return prepareUpcoming();
         } finally {
             cursor.unlock();
         }
@@ -49,7 +53,7 @@ public final class Cursor implements Iterator<Entry>, Iterable<Entry>, AutoClose
     public Entry next() {
         cursor.lock();
         try {
-            if (!hasNext()) {
+            if (!prepareUpcoming()) {
                 throw new NoSuchElementException("the scan has ended");
             }
             Entry entry = upcoming;
@@ -82,15 +86,38 @@ public final class Cursor implements Iterator<Entry>, Iterable<Entry>, AutoClose
         cursor.close();
     }
 
-    private static Entry fetch(MemorySegment pointer) {
-        try (Scratch scratch = Scratch.borrow()) {
-            if (!Downcall.CURSOR_NEXT.call(pointer, scratch.out)) {
+    /** Sets {@link #upcoming}, or returns false at the end of the scan. The caller holds the lock. */
+    private boolean prepareUpcoming() {
+        if (finished) {
+            return false;
+        }
+        MemorySegment pointer = cursor.pointer();
+        if (isStoreClosed.getAsBoolean()) {
+            // Discard what was fetched. The next fetch then fails with the engine's own error.
+            fetched = FetchedEntries.NONE;
+            upcoming = null;
+        }
+        if (upcoming == null) {
+            upcoming = advance(pointer);
+        }
+        if (upcoming == null) {
+            finished = true;
+            cursor.close();
+        }
+        return !finished;
+    }
+
+    /** Returns the next entry, or null at the end of the scan. */
+    private Entry advance(MemorySegment pointer) {
+        Entry entry = fetched.take();
+        while (entry == null) {
+            fetched = FetchedEntries.fetch(pointer, nextFetch);
+            if (fetched == FetchedEntries.NONE) {
                 return null;
             }
-            return new Entry(
-                    Bytes.toArray(Bytes.contents(scratch.out, Layouts.ENTRY_KEY)),
-                    Bytes.toArray(Bytes.contents(scratch.out, Layouts.ENTRY_VALUE)),
-                    Times.metadata(scratch.out, Layouts.ENTRY_METADATA));
+            nextFetch = Math.min(nextFetch * FETCH_GROWTH, maxFetch);
+            entry = fetched.take();
         }
+        return entry;
     }
 }

@@ -7,6 +7,7 @@ import java.util.Map;
 import java.util.concurrent.ConcurrentHashMap;
 import java.util.concurrent.atomic.AtomicBoolean;
 import java.util.concurrent.atomic.AtomicInteger;
+import java.util.function.BooleanSupplier;
 
 /**
  * Owns a hashkv_db pointer, which threads share and which must not be freed while a call uses it.
@@ -155,6 +156,11 @@ final class Handle {
 
     boolean hasEnded() {
         return family.ended.get();
+    }
+
+    /** Tells whether the store that this handle came from has been closed, without keeping that store reachable. */
+    BooleanSupplier storeClosedFlag() {
+        return family.parent == null ? family.ended::get : family.parent.storeClosedFlag();
     }
 
     ClosedException endedException() {

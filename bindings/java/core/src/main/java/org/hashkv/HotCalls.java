@@ -17,6 +17,7 @@ final class HotCalls {
     private static final MethodHandle PUT = Library.get().link(Downcall.PUT_WITH_TTL);
     private static final MethodHandle DELETE = Library.get().link(Downcall.DELETE);
     private static final MethodHandle BATCH_PUT = Library.get().link(Downcall.BATCH_PUT_WITH_TTL);
+    private static final MethodHandle CURSOR_NEXT_MANY = Library.get().link(Downcall.CURSOR_NEXT_MANY);
 
     private HotCalls() {}
 
@@ -70,6 +71,16 @@ final class HotCalls {
             db.exit();
             Reference.reachabilityFence(key);
             Reference.reachabilityFence(value);
+        }
+    }
+
+    /** Returns the number of entries that were fetched, which is 0 only at the end of the scan. */
+    static long cursorNextMany(MemorySegment cursor, MemorySegment entries, long capacity, Scratch scratch) {
+        try {
+            int status = (int) CURSOR_NEXT_MANY.invokeExact(cursor, entries, capacity, scratch.out);
+            return Status.check(status) ? scratch.outLong() : 0;
+        } catch (Throwable thrown) {
+            throw Downcall.unchecked(thrown);
         }
     }
 

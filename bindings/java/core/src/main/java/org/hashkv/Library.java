@@ -76,6 +76,8 @@ final class Library {
         }
         // Reject an older library: one without this function also returns shorter structs than this jar reads.
         link(Downcall.FORCE_BACKUP);
+        // HotCalls needs this one. If it were found missing there, the first get would fail, and not the open.
+        link(Downcall.CURSOR_NEXT_MANY);
     }
 
     private static Library bundled() {

@@ -1,6 +1,7 @@
 package org.hashkv;
 
 import java.lang.foreign.MemorySegment;
+import java.lang.foreign.SegmentAllocator;
 
 /**
  * Which entries to scan, and in what order. Immutable: each method returns a new scan.
@@ -97,8 +98,9 @@ public final class Scan {
     /** Returns a new hashkv_cursor. */
     MemorySegment start(Handle db) {
         try (Scratch scratch = Scratch.borrow()) {
+            SegmentAllocator allocator = scratch.allocatorFor(prefix, start, end);
             Downcall.SCAN.call(db, flags,
-                    scratch.optionalBytes(prefix), scratch.optionalBytes(start), scratch.optionalBytes(end),
+                    Bytes.optional(prefix, allocator), Bytes.optional(start, allocator), Bytes.optional(end, allocator),
                     scratch.out);
             return scratch.outPointer();
         }

@@ -8,6 +8,7 @@ import static java.lang.foreign.ValueLayout.JAVA_LONG;
 
 import java.lang.foreign.Arena;
 import java.lang.foreign.MemorySegment;
+import java.lang.foreign.SegmentAllocator;
 import java.lang.invoke.VarHandle;
 import java.util.concurrent.atomic.AtomicReferenceArray;
 
@@ -115,15 +116,16 @@ final class Scratch implements AutoCloseable {
         return area;
     }
 
-    /** A hashkv_bytes with a copy of the array, or a null pointer for null. */
-    MemorySegment optionalBytes(byte[] bytes) {
-        if (bytes == null) {
-            return MemorySegment.NULL;
+    /**
+     * Returns an allocator with room for a {@link Bytes#optional} of each array. It uses the value area if they fit,
+     * because an arena costs a malloc for each allocation.
+     */
+    SegmentAllocator allocatorFor(byte[]... arrays) {
+        long bytes = 0;
+        for (byte[] array : arrays) {
+            bytes += array == null ? 0 : Layouts.BYTES.byteAlignment() + Layouts.BYTES.byteSize() + array.length;
         }
-        MemorySegment struct = arena().allocate(Layouts.BYTES);
-        struct.set(ADDRESS, Layouts.BYTES_DATA, arena().allocateFrom(JAVA_BYTE, bytes));
-        struct.set(JAVA_LONG, Layouts.BYTES_LEN, bytes.length);
-        return struct;
+        return bytes <= VALUE_BYTES ? SegmentAllocator.slicingAllocator(valueArea) : arena();
     }
 
     long outLong() {

@@ -228,7 +228,12 @@ public abstract sealed class StoreReader permits StoreWriter, Snapshot {
      * @param scan which entries, and in what order
      */
     public final Cursor scan(Scan scan) {
-        return new Cursor(new Resource("cursor", scan.start(handle), handle));
+        return new Cursor(scan.start(handle), handle, maxFetch());
+    }
+
+    /** The most entries that a cursor may fetch in one call. */
+    int maxFetch() {
+        return Cursor.MAX_FETCH;
     }
 
     private long getToHeap(MemorySegment key, long keyLength, MemorySegment destination, Scratch scratch) {

@@ -1,6 +1,7 @@
 package org.hashkv;
 
 import java.lang.foreign.MemorySegment;
+import java.lang.foreign.SegmentAllocator;
 import java.nio.ByteBuffer;
 import java.time.Duration;
 
@@ -182,8 +183,10 @@ public abstract sealed class StoreWriter extends StoreReader permits HashKV, Tra
      */
     public final boolean compareAndSwap(byte[] key, byte[] expected, byte[] desired, Duration ttl) {
         try (Scratch scratch = Scratch.borrow()) {
+            SegmentAllocator allocator = scratch.allocatorFor(expected, desired);
             Downcall.COMPARE_AND_SWAP.call(handle, scratch.key(key), (long) key.length,
-                    scratch.optionalBytes(expected), scratch.optionalBytes(desired), Times.ttlMs(ttl), scratch.out);
+                    Bytes.optional(expected, allocator), Bytes.optional(desired, allocator),
+                    Times.ttlMs(ttl), scratch.out);
             return scratch.outBoolean();
         }
     }

@@ -45,4 +45,10 @@ public final class Transaction extends StoreWriter implements AutoCloseable {
     public void close() {
         handle.close();
     }
+
+    /** A commit conflicts if a fetched entry has expired, so a cursor must not fetch more than its caller reads. */
+    @Override
+    int maxFetch() {
+        return 1;
+    }
 }

@@ -31,7 +31,8 @@ class HeaderTest {
     // Each of these is a special case of a bound function, or has a replacement written in Java.
     private static final Set<String> NOT_NEEDED = Set.of(
             "hashkv_open", "hashkv_get", "hashkv_put", "hashkv_batch_put", "hashkv_compact", "hashkv_take",
-            "hashkv_is_finished", "hashkv_last_error", "hashkv_last_os_error", "hashkv_status_name", "hashkv_version");
+            "hashkv_is_finished", "hashkv_last_error", "hashkv_last_os_error", "hashkv_status_name", "hashkv_version",
+            "hashkv_cursor_next");
 
     private static String header;
 

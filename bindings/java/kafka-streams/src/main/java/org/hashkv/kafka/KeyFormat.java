@@ -1,6 +1,9 @@
 package org.hashkv.kafka;
 
+import java.lang.invoke.MethodHandles;
+import java.lang.invoke.VarHandle;
 import java.nio.ByteBuffer;
+import java.nio.ByteOrder;
 import java.util.Arrays;
 import org.apache.kafka.common.utils.Bytes;
 
@@ -14,6 +17,9 @@ enum KeyFormat {
     WINDOW(Long.BYTES + Integer.BYTES, Long.BYTES),
     /** The session's end, then its start. */
     SESSION(2 * Long.BYTES, 2 * Long.BYTES);
+
+    private static final VarHandle BIG_ENDIAN_LONG =
+            MethodHandles.byteArrayViewVarHandle(long[].class, ByteOrder.BIG_ENDIAN);
 
     private final int suffixBytes;
     private final int timeBytes;
@@ -32,7 +38,7 @@ enum KeyFormat {
     }
 
     static long sessionStart(byte[] stored) {
-        return ByteBuffer.wrap(stored).getLong(stored.length - Long.BYTES);
+        return timeAt(stored, stored.length - Long.BYTES);
     }
 
     long time(byte[] stored) {
@@ -40,7 +46,7 @@ enum KeyFormat {
     }
 
     static long timeAt(byte[] bytes, int offset) {
-        return ByteBuffer.wrap(bytes).getLong(offset);
+        return (long) BIG_ENDIAN_LONG.get(bytes, offset);
     }
 
     int suffixBytes() {
@@ -49,6 +55,10 @@ enum KeyFormat {
 
     Bytes key(byte[] stored) {
         return Bytes.wrap(Arrays.copyOf(stored, keyLength(stored)));
+    }
+
+    boolean hasKey(byte[] stored, Bytes key) {
+        return compareKey(stored, key.get()) == 0;
     }
 
     /** A null bound is no bound. */

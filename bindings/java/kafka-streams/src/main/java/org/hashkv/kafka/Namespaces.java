@@ -1,5 +1,7 @@
 package org.hashkv.kafka;
 
+import java.util.ArrayList;
+import java.util.List;
 import java.util.Map;
 import java.util.concurrent.ConcurrentHashMap;
 import java.util.function.Predicate;
@@ -13,6 +15,9 @@ import org.hashkv.StoreWriter;
  * much as a read.
  */
 final class Namespaces implements Entries {
+    /** {@link HashKV#getMany} allocates native memory, and fewer keys have few cache misses to overlap. */
+    private static final int MIN_KEYS_FOR_GET_MANY = 4;
+
     private final HashKV db;
     private final Map<String, HashKV> handles = new ConcurrentHashMap<>();
     private long[] segments;
@@ -38,6 +43,19 @@ final class Namespaces implements Entries {
     public byte[] get(String namespace, byte[] key) {
         HashKV handle = handles.get(namespace);
         return handle == null ? null : handle.get(key);
+    }
+
+    @Override
+    public List<byte[]> getMany(String namespace, List<byte[]> keys) {
+        HashKV handle = handles.get(namespace);
+        if (handle != null && keys.size() >= MIN_KEYS_FOR_GET_MANY) {
+            return handle.getMany(keys);
+        }
+        List<byte[]> values = new ArrayList<>(keys.size());
+        for (byte[] key : keys) {
+            values.add(get(namespace, key));
+        }
+        return values;
     }
 
     @Override

@@ -1,30 +1,35 @@
 package org.hashkv.kafka;
 
+import java.util.ArrayList;
 import java.util.HashMap;
+import java.util.Iterator;
+import java.util.List;
 import java.util.Map;
-import org.apache.kafka.common.utils.Bytes;
 import org.hashkv.Batch;
 import org.hashkv.Cursor;
+import org.hashkv.Entry;
 import org.hashkv.HashKV;
 import org.hashkv.Scan;
 import org.hashkv.Transaction;
+import org.hashkv.kafka.WriteTable.Write;
 
 /**
  * Buffered writes that are committed atomically.
  *
- * <p>A store has only one writer, so these writes do not need a transaction's snapshot, read set or key order. They are
- * buffered in hash tables, and move into a transaction only when a scan has to include them.
+ * <p>A store has only one writer, so these writes do not need a transaction's snapshot or read set. They are buffered
+ * in tables, and a short scan takes a copy of those in its range. They move into a transaction only for other scans,
+ * because its cursors have a snapshot of the writes without copying them.
  */
 final class PendingWrites implements Entries, AutoCloseable {
     /** The approximate memory that a write takes in addition to its key and value. */
     private static final int OVERHEAD_BYTES = 96;
-    /** The tombstone. It is compared by identity, so it differs from an empty value. */
-    private static final byte[] DELETED = {};
+    /** The most writes that a short scan copies. The limit keeps a scan cheap if its caller reads only one entry. */
+    static final int MAX_COPIED_WRITES = 256;
 
     private final HashKV db;
     private final Namespaces committed;
-    private final Map<String, Map<Bytes, byte[]>> tables = new HashMap<>();
-    /** Null until the first scan. From then on it has all the writes. */
+    private final Map<String, WriteTable> tables = new HashMap<>();
+    /** Null until a scan needs it. From then on it has all the writes. */
     private Transaction transaction;
     private final Map<String, Transaction> transactionNamespaces = new HashMap<>();
     private volatile long bytes;
@@ -44,28 +49,40 @@ final class PendingWrites implements Entries, AutoCloseable {
         if (transaction != null) {
             return inTransaction(namespace).get(key);
         }
-        Map<Bytes, byte[]> table = tables.get(namespace);
-        byte[] value = table == null ? null : table.get(Bytes.wrap(key));
-        if (value == null) {
-            return committed.get(namespace, key);
+        WriteTable table = tables.get(namespace);
+        Write write = table == null ? null : table.get(key);
+        return write == null ? committed.get(namespace, key) : write.copyOfValue();
+    }
+
+    @Override
+    public List<byte[]> getMany(String namespace, List<byte[]> keys) {
+        if (transaction != null) {
+            return inTransaction(namespace).getMany(keys);
         }
-        return value == DELETED ? null : value.clone();
+        WriteTable table = tables.get(namespace);
+        List<byte[]> values = new ArrayList<>(committed.getMany(namespace, keys));
+        for (int i = 0; table != null && i < keys.size(); i++) {
+            Write write = table.get(keys.get(i));
+            if (write != null) {
+                values.set(i, write.copyOfValue());
+            }
+        }
+        return values;
     }
 
     @Override
     public void put(String namespace, byte[] key, byte[] value) {
-        Map<Bytes, byte[]> table = tables.get(namespace);
+        WriteTable table = tables.get(namespace);
         if (table == null) {
             // Create the namespace now, so that scans find its segment. It stays empty until the commit.
             committed.open(namespace);
-            table = new HashMap<>();
+            table = new WriteTable();
             tables.put(namespace, table);
         }
         if (transaction != null) {
             Namespaces.put(inTransaction(namespace), key, value);
         } else {
-            // Copy the arrays, because the caller may reuse them.
-            table.put(Bytes.wrap(key.clone()), value == null ? DELETED : value.clone());
+            table.put(key, value);
         }
         bytes += OVERHEAD_BYTES + key.length + (value == null ? 0L : value.length);
     }
@@ -78,11 +95,24 @@ final class PendingWrites implements Entries, AutoCloseable {
         return inTransaction(namespace).scan(scan);
     }
 
+    @Override
+    public Iterator<Entry> scanShort(String namespace, KeyRange range) {
+        if (transaction == null) {
+            WriteTable table = tables.get(namespace);
+            List<Write> writes = table == null ? List.of() : table.within(range, MAX_COPIED_WRITES);
+            if (writes != null) {
+                Cursor cursor = committed.scan(namespace, range.scan());
+                return writes.isEmpty() ? cursor : new MergingIterator(cursor, writes, range.reversed());
+            }
+        }
+        return scan(namespace, range.scan());
+    }
+
     private void moveIntoTransaction() {
         transaction = db.transaction();
         try {
-            tables.forEach((namespace, table) -> table.forEach((key, value) ->
-                    Namespaces.put(inTransaction(namespace), key.get(), value == DELETED ? null : value)));
+            tables.forEach((namespace, table) -> table.all().forEach(write ->
+                    Namespaces.put(inTransaction(namespace), write.key(), write.value())));
         } catch (RuntimeException e) {
             // The tables still have every write.
             close();
@@ -107,13 +137,13 @@ final class PendingWrites implements Entries, AutoCloseable {
         try (Batch batch = new Batch()) {
             tables.forEach((namespace, table) -> {
                 batch.selectNamespace(namespace);
-                table.forEach((key, value) -> {
-                    if (value == DELETED) {
-                        batch.delete(key.get());
+                for (Write write : table.all()) {
+                    if (write.value() == null) {
+                        batch.delete(write.key());
                     } else {
-                        batch.put(key.get(), value);
+                        batch.put(write.key(), write.value());
                     }
-                });
+                }
             });
             db.write(batch);
         }

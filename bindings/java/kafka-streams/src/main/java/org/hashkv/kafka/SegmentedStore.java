@@ -2,6 +2,7 @@ package org.hashkv.kafka;
 
 import java.nio.ByteBuffer;
 import java.util.ArrayList;
+import java.util.Collections;
 import java.util.Iterator;
 import java.util.List;
 import java.util.function.Function;
@@ -78,38 +79,53 @@ abstract class SegmentedStore extends AbstractStore {
             throw e;
         }
         KeyFormat format = segments.format();
+        boolean isOneKey = range.isOneKey();
         return new StoreIterator<>(storage, order.isReversed() ? sources.reversed() : sources, found -> {
             byte[] stored = order.isByTime() ? format.fromTimeFirst(found) : found;
             long time = format.time(stored);
             boolean matches = range.timeFrom() <= time && time <= range.timeTo()
-                    && format.hasKeyBetween(stored, range.keyFrom(), range.keyTo());
+                    && (isOneKey ? format.hasKey(stored, range.keyFrom())
+                            : format.hasKeyBetween(stored, range.keyFrom(), range.keyTo()));
             return matches ? decoder.apply(stored) : null;
         });
     }
 
     private Iterator<Entry> open(Entries entries, long segment, Range range, Order order) {
         SegmentNames names = SegmentNames.of(segment);
-        if (segments.hasDirectories() && range.isOneKey()) {
-            Directory directory = segments.directory(entries, names, range.keyFrom().get());
-            if (!directory.isCrowded()) {
-                List<byte[]> keys = directory.between(range.timeFrom(), range.timeTo());
-                return getAll(entries, names.byKey(), order.isReversed() ? keys.reversed() : keys);
-            }
-        }
         // Limit the time to this segment. An unbounded time would also scan longer keys that start with this key.
         long timeTo = Math.min(range.timeTo(), segments.lastTime(segment));
+        if (range.isOneKey()) {
+            return openKey(entries, names, range.keyFrom().get(), range.timeFrom(), timeTo, order.isReversed());
+        }
         Scan scan = order.isByTime() ? byTime(range.timeFrom(), timeTo) : byKey(range, timeTo);
         String namespace = order.isByTime() ? names.byTime() : names.byKey();
         return entries.scan(namespace, order.isReversed() ? scan.reverse() : scan);
     }
 
+    private Iterator<Entry> openKey(
+            Entries entries, SegmentNames names, byte[] key, long timeFrom, long timeTo, boolean reversed) {
+        if (segments.hasDirectories()) {
+            Directory directory = segments.directory(entries, names, key);
+            if (!directory.isCrowded()) {
+                List<byte[]> keys = directory.between(timeFrom, timeTo);
+                return getAll(entries, names.byKey(), reversed ? keys.reversed() : keys);
+            }
+        }
+        KeyFormat format = segments.format();
+        return entries.scanShort(
+                names.byKey(), new KeyRange(format.first(key, timeFrom), format.last(key, timeTo), reversed));
+    }
+
     /** Reads all the values now, because no snapshot protects them from later writes. */
     private static Iterator<Entry> getAll(Entries entries, String namespace, List<byte[]> keys) {
+        if (keys.isEmpty()) {
+            return Collections.emptyIterator();
+        }
+        List<byte[]> values = entries.getMany(namespace, keys);
         List<Entry> found = new ArrayList<>(keys.size());
-        for (byte[] key : keys) {
-            byte[] value = entries.get(namespace, key);
-            if (value != null) {
-                found.add(new Entry(key, value, null));
+        for (int i = 0; i < keys.size(); i++) {
+            if (values.get(i) != null) {
+                found.add(new Entry(keys.get(i), values.get(i), null));
             }
         }
         return found.iterator();
@@ -117,10 +133,6 @@ abstract class SegmentedStore extends AbstractStore {
 
     private Scan byKey(Range range, long timeTo) {
         KeyFormat format = segments.format();
-        if (range.isOneKey()) {
-            byte[] key = range.keyFrom().get();
-            return Scan.all().from(format.first(key, range.timeFrom())).through(format.last(key, timeTo));
-        }
         Scan scan = range.keyFrom() == null ? Scan.all().sorted() : Scan.all().from(range.keyFrom().get());
         return range.keyTo() == null ? scan : scan.through(format.lastOfRange(range.keyTo().get(), timeTo));
     }

@@ -86,6 +86,8 @@ sealed class StoreIterator<K> implements KeyValueIterator<K, byte[]> {
         for (Iterator<Entry> source : sources) {
             if (source instanceof Cursor cursor) {
                 cursor.close();
+            } else if (source instanceof MergingIterator merging) {
+                merging.close();
             }
         }
     }
