@@ -21,7 +21,7 @@ fn files(folder: &Path) -> Vec<PathBuf> {
 /// Returns the rule that `line` breaks, if any. `allowed` lists the line's own layer, then the layers below it.
 fn violation(line: &str, depth: usize, allowed: &[String]) -> Option<&'static str> {
     let code = line.split("//").next().unwrap();
-    let is_below = |path: &str| allowed.iter().any(|layer| path.split([':', ';']).next() == Some(layer));
+    let is_below = |path: &str| allowed.iter().any(|layer| path.split([':', ';', ')']).next() == Some(layer));
     if !code.split("crate::").skip(1).all(is_below) {
         Some("names a higher layer, or the crate's root")
     } else if code.contains(&"super::".repeat(depth)) && !code.starts_with(' ') {

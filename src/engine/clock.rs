@@ -94,7 +94,7 @@ impl Clock {
                 "a TTL can be at most 1,000 years; give none to keep a key for good",
             ));
         }
-        Ok(ttl.as_nanos().div_ceil(1_000_000) as u64)
+        Ok(ttl.as_secs() * 1_000 + u64::from(ttl.subsec_nanos().div_ceil(1_000_000)))
     }
 }
 

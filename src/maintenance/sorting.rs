@@ -34,6 +34,7 @@ pub fn sort_keyspaces(job: &Job<'_>, meter: &mut Meter<'_>) -> Result<()> {
         return Ok(());
     }
     let mut has_read_ahead = false;
+    let mut has_sealed = false;
     for keyspace in view.catalog.all().filter(|keyspace| job.engine.is_large(keyspace)) {
         let bytes: u64 = job.state()?.usage.live_of(keyspace).sum();
         // No space is freed until every keyspace is done, and the compaction that frees it needs room too.
@@ -47,7 +48,7 @@ pub fn sort_keyspaces(job: &Job<'_>, meter: &mut Meter<'_>) -> Result<()> {
                 segment.read_ahead(segment.start()..segment.end());
             }
         }
-        match unless_damaged(sort_keyspace(job, keyspace, bytes, meter)) {
+        match unless_damaged(sort_keyspace(job, keyspace, bytes, &mut has_sealed, meter)) {
             // The compaction that follows needs less space, and reports damage if it is in its way.
             Err(error) if error.kind() == ErrorKind::DiskFull => return Ok(()),
             outcome => outcome?,
@@ -66,7 +67,13 @@ fn may_sort(job: &Job<'_>, view: &View) -> Result<bool> {
         && !has_snapshot_within(job, 0..MAX_POSITION)?)
 }
 
-fn sort_keyspace(job: &Job<'_>, keyspace: &Arc<Keyspace>, bytes: u64, meter: &mut Meter<'_>) -> Result<()> {
+fn sort_keyspace(
+    job: &Job<'_>,
+    keyspace: &Arc<Keyspace>,
+    bytes: u64,
+    has_sealed: &mut bool,
+    meter: &mut Meter<'_>,
+) -> Result<()> {
     let keys = job.engine.current_keys(keyspace)?;
     let mut out_of_place = 0;
     let mut previous_end = 0;
@@ -79,6 +86,10 @@ fn sort_keyspace(job: &Job<'_>, keyspace: &Arc<Keyspace>, bytes: u64, meter: &mu
     })?;
     if !is_in_memory || out_of_place * TOLERATED_DISORDER <= keys.len() {
         return Ok(());
+    }
+    // Start the copies in a new segment. In one that also has originals, the compaction would move them again.
+    if !std::mem::replace(has_sealed, true) {
+        job.seal_active_segment()?;
     }
     meter.expect(bytes);
     for_each_step(job, keyspace, &keys, |moves| {

@@ -68,20 +68,28 @@ impl EntryBuffer {
     #[inline(always)]
     pub fn push(&mut self, engine: &Engine, key: &[u8], hit: Hit<'_>, with_value: bool) -> Result<()> {
         let value_start = self.bytes.len();
-        let value_len = if with_value { hit.len() as usize } else { 0 };
-        limits::make_room(&mut self.bytes, value_len.saturating_add(key.len()))?;
         match hit.payload {
             _ if !with_value => {}
-            Payload::Inline(value) => self.bytes.extend_from_slice(value),
-            _ => {
-                self.bytes.resize(value_start + value_len, 0);
-                engine.copy_value_into(&hit, &mut self.bytes[value_start..])?;
+            Payload::Inline(value) => {
+                limits::make_room(&mut self.bytes, value.len() + key.len())?;
+                self.bytes.extend_from_slice(value);
             }
+            Payload::Compressed(_) => engine.copy_value_into(&hit, self.add_zeros(hit.len(), key.len())?)?,
+            // The blob is opened first, because that verifies its length.
+            Payload::Blob(blob) => _ = engine.open_blob(blob)?.read_at(0, self.add_zeros(hit.len(), key.len())?)?,
         }
+        let key_start = self.bytes.len();
         self.bytes.extend_from_slice(key);
-        let key_start = value_start + value_len;
         self.entries.push(Buffered { value_start, key_start, end: self.bytes.len(), metadata: RawMetadata::of(&hit) });
         Ok(())
+    }
+
+    /// Appends `len` zeros and returns them. Also reserves `spare` bytes after them.
+    fn add_zeros(&mut self, len: u64, spare: usize) -> Result<&mut [u8]> {
+        let start = self.bytes.len();
+        limits::make_room(&mut self.bytes, (len as usize).saturating_add(spare))?;
+        self.bytes.resize(start + len as usize, 0);
+        Ok(&mut self.bytes[start..])
     }
 
     #[inline]
