@@ -113,8 +113,8 @@ impl Engine {
     /// Applies the pending changes to the orders. Writers call this, so to save time it skips keyspaces without
     /// changes.
     pub fn apply_changes_to_orders(&self) {
-        let unsorted = std::mem::take(&mut self.state.lock().orders_with_changes);
-        self.update_orders_of(unsorted);
+        let changed = std::mem::take(&mut self.state.lock().orders_with_changes);
+        self.update_orders_of(changed);
     }
 
     fn update_orders_of(&self, keyspaces: BTreeSet<u64>) {

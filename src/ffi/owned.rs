@@ -9,15 +9,15 @@ use super::guard::guard;
 use super::status::HASHKV_OK;
 use super::text::c_text;
 
-type Destructor = unsafe fn(*mut FileHeader);
+type Destructor = unsafe fn(*mut Prefix);
 
 /// Aligned for any object, so that the object always starts right after it.
 #[repr(C, align(16))]
-struct FileHeader(Destructor);
+struct Prefix(Destructor);
 
 #[repr(C)]
 struct Allocation<T, B> {
-    header: FileHeader,
+    prefix: Prefix,
     object: T,
     backing: B,
 }
@@ -29,16 +29,16 @@ pub(super) fn give<T>(object: T) -> *mut T {
 
 /// Hands C a struct of pointers into `backing`, which stays in place until [`free`].
 pub(super) fn give_view<T, B>(backing: B, view: impl FnOnce(&mut B) -> T) -> *mut T {
-    unsafe fn destroy<T, B>(header: *mut FileHeader) {
-        // SAFETY: the header starts the box that `give_view` leaked with these same types.
-        drop(unsafe { Box::from_raw(header.cast::<Allocation<T, B>>()) });
+    unsafe fn destroy<T, B>(prefix: *mut Prefix) {
+        // SAFETY: the prefix starts the box that `give_view` leaked with these same types.
+        drop(unsafe { Box::from_raw(prefix.cast::<Allocation<T, B>>()) });
     }
-    const { assert!(offset_of!(Allocation<T, B>, object) == size_of::<FileHeader>()) };
+    const { assert!(offset_of!(Allocation<T, B>, object) == size_of::<Prefix>()) };
 
     let allocation = Box::into_raw(Box::<Allocation<T, B>>::new_uninit()).cast::<Allocation<T, B>>();
     // SAFETY: the allocation is fresh, and each field is written before it is used.
     unsafe {
-        (&raw mut (*allocation).header).write(FileHeader(destroy::<T, B>));
+        (&raw mut (*allocation).prefix).write(Prefix(destroy::<T, B>));
         (&raw mut (*allocation).backing).write(backing);
         (&raw mut (*allocation).object).write(view(&mut (*allocation).backing));
         &raw mut (*allocation).object
@@ -48,11 +48,11 @@ pub(super) fn give_view<T, B>(backing: B, view: impl FnOnce(&mut B) -> T) -> *mu
 /// # Safety
 /// `object` came from [`give`] or [`give_view`], and is not used again.
 pub(super) unsafe fn free<T>(object: *const T) {
-    // SAFETY: its header lies right before it, in the same allocation.
+    // SAFETY: its prefix lies right before it, in the same allocation.
     unsafe {
-        let header = object.cast::<FileHeader>().cast_mut().sub(1);
-        let FileHeader(destroy) = *header;
-        destroy(header);
+        let prefix = object.cast::<Prefix>().cast_mut().sub(1);
+        let Prefix(destroy) = *prefix;
+        destroy(prefix);
     }
 }
 

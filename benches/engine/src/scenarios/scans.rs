@@ -42,6 +42,8 @@ pub fn sorted(job: &Job, percent: u64) -> Result<()> {
         _ => time_seeks(job, &driver, |id| client.scan(id, 100))?,
     };
     job.report("seek and read 100 after compact, ns", after_compact);
+    // The first store was unused while the second was loaded, and the kernel may have reclaimed its pages.
+    driver.scan_all(data.keys)?;
 
     let distribution = KeyDistribution::zipfian(data.keys);
     let phase = driver.next_phase();
