@@ -69,7 +69,8 @@
 //     max_size         off       a size that the folder stays within, by evicting keys; at least 1MiB
 //     compression      off       zstd compresses new values, and hashkv_compact converts the others
 //
-// Spaces and letter case do not matter. No option is stored: each open chooses anew, and
+// Spaces and letter case do not matter. An option that an open does not name has the value that
+// hashkv_save_options or hashkv_configure has saved in the store, or else its default.
 // hashkv_describe shows the values in force.
 
 #ifndef HASHKV_H
@@ -205,6 +206,12 @@ typedef struct {
     uint64_t kept_bytes;
 } hashkv_backup_report;
 
+// What hashkv_configure reports. May grow.
+typedef struct {
+    // The options of an open that names none, in the form that hashkv_open takes.
+    const char *options;
+} hashkv_configuration;
+
 // One damaged place in a store. May grow.
 typedef struct {
     const char *file;
@@ -251,6 +258,24 @@ typedef struct {
     uint64_t live_bytes;
 } hashkv_segment_stats;
 
+// The activity of all the processes that use a store. May grow.
+typedef struct {
+    // Hits and misses are counted only in a store with a size limit.
+    uint64_t hits;
+    uint64_t misses;
+    uint64_t evictions;
+    // Commits that failed with HASHKV_CONFLICT.
+    uint64_t conflicts;
+    // How long writers have waited for compaction, expiry or eviction to catch up.
+    uint64_t backpressure_ns;
+    // The age of the oldest commit that a power cut could lose, or 0 if all are synced.
+    uint64_t unsynced_age_ms;
+    // The last failure of background work in any writer, or NULL.
+    const char *background_error;
+    // When that failure happened, in milliseconds since 1970, or 0.
+    uint64_t background_error_at_ms;
+} hashkv_totals;
+
 // What hashkv_stats reports. May grow.
 typedef struct {
     // In all namespaces.
@@ -288,6 +313,7 @@ typedef struct {
     double compression_ratio;
     // The memory that compression takes.
     uint64_t compression_bytes;
+    const hashkv_totals *totals;
 } hashkv_stats_report;
 
 // Receives a failure; see hashkv_set_error_handler. `message` is valid until the handler returns.
@@ -515,6 +541,15 @@ hashkv_status hashkv_increment(hashkv_db *db,
                                uint64_t ttl_ms,
                                int64_t *sum);
 
+// Like hashkv_increment, but `ttl_ms` applies only if the key is absent. An existing key keeps its
+// expiry time.
+hashkv_status hashkv_increment_keep_ttl(hashkv_db *db,
+                                        const void *key,
+                                        size_t key_len,
+                                        int64_t delta,
+                                        uint64_t ttl_ms,
+                                        int64_t *sum);
+
 // Stores a value under a fresh id. Ids start at 1, and one that was committed is never reused.
 hashkv_status hashkv_insert_record(hashkv_db *db,
                                    const void *value,
@@ -566,8 +601,8 @@ hashkv_status hashkv_transaction(hashkv_db *db, hashkv_db **transaction);
 // handle still needs hashkv_close.
 //
 // Fails with HASHKV_CONFLICT, having written nothing, if another commit has changed a key that the
-// transaction read or found absent, or a namespace that it scanned or counted, or if a key that it
-// read has expired.
+// transaction read or found absent, or any key in the part of a range that it scanned or counted,
+// or if a key that it read has expired.
 hashkv_status hashkv_commit(hashkv_db *db);
 
 // Discards the writes of a transaction and finishes it. Harmless if it has already finished.
@@ -647,6 +682,23 @@ hashkv_status hashkv_cursor_next_many(hashkv_cursor *cursor,
                                       size_t capacity,
                                       size_t *count);
 
+// Counts the keys that hashkv_scan would return for the same arguments.
+hashkv_status hashkv_count_range(hashkv_db *db,
+                                 uint32_t flags,
+                                 const hashkv_bytes *prefix,
+                                 const hashkv_bytes *start,
+                                 const hashkv_bytes *end,
+                                 uint64_t *count);
+
+// Removes the keys that hashkv_scan would return for the same arguments, in one commit. `*deleted`
+// receives their number.
+hashkv_status hashkv_delete_range(hashkv_db *db,
+                                  uint32_t flags,
+                                  const hashkv_bytes *prefix,
+                                  const hashkv_bytes *start,
+                                  const hashkv_bytes *end,
+                                  uint64_t *deleted);
+
 // Starts a put of a value of any size, in bounded memory. The key is unchanged until
 // hashkv_writer_commit. Free the writer with hashkv_free, which discards a value that was not
 // committed. Stores only.
@@ -717,6 +769,19 @@ hashkv_status hashkv_force_backup(hashkv_db *db,
                                   hashkv_progress progress,
                                   void *context,
                                   const hashkv_backup_report **report);
+
+// Saves the options in force, except create, read_only and file_mode. Every later open uses them
+// wherever it names none. One that would add or lower max_size fails with HASHKV_INVALID_OPTION.
+// Stores only.
+hashkv_status hashkv_save_options(hashkv_db *db);
+
+// Changes the saved options of the store at `path`, and keeps those that `options` does not name.
+// It may add or lower max_size. It works while the store is open, and takes effect at each
+// process's next open. A missing store is created unless the options forbid that. `saved` may be
+// NULL; otherwise free the result with hashkv_free.
+hashkv_status hashkv_configure(const char *path,
+                               const char *options,
+                               const hashkv_configuration **saved);
 
 // Checks every file of the store at `path`, and changes nothing. Damage does not make the call
 // fail: it is listed in the report. Free the report with hashkv_free. `progress` may be NULL.

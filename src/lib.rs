@@ -53,9 +53,10 @@ mod tests;
 
 pub use api::{
     BackupReport, Batch, Cursor, Db, Entries, Entry, Metadata, Pinned, Reader, RepairReport, Scan, SegmentStats,
-    Snapshot, Stats, SuspectKey, Transaction, ValueReader, ValueWriter, VerifyReport, Writer, record_key, repair,
-    repair_with_progress, verify, verify_with_progress,
+    Snapshot, Stats, SuspectKey, Totals, Transaction, ValueReader, ValueWriter, VerifyReport, Writer, configure,
+    record_key, repair, repair_with_progress, verify, verify_with_progress,
 };
+pub use base::tuple;
 pub use base::{
     Compression, Damage, Error, ErrorKind, MAX_KEY_LEN, MAX_VALUE_LEN, OnProgress, Options, Progress, Result, SyncMode,
 };
@@ -65,6 +66,7 @@ pub use concurrency::interruptible;
 /// For this project's own bindings and tests. It is not part of the public API, and may change in any release.
 #[doc(hidden)]
 pub mod unstable {
+    pub use crate::api::tools::configure::replace_saved_options;
     pub use crate::api::tools::reset::replace_with_empty;
     pub use crate::base::units::{parse_duration, parse_size};
     pub use crate::base::{COMPRESSED_FORMAT_VERSION, EXTENDED_FORMAT_VERSION, FORMAT_VERSION};

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use crate::api::instance::Instance;
 use crate::api::tools::backup;
-use crate::api::{BackupReport, Batch, Snapshot, Stats, Transaction, ValueWriter};
+use crate::api::{BackupReport, Batch, Snapshot, Stats, Transaction, ValueWriter, transaction};
 use crate::base::limits::{check_key, check_namespace};
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, OnProgress, Options, Result};
 use crate::fs::Disk;
+use crate::log::saved_options;
 use crate::sys::disk::RealDisk;
 
 /// One namespace of an open store. Use it through [`Reader`](crate::Reader) and [`Writer`](crate::Writer).
@@ -92,9 +93,17 @@ impl Db {
         self.instance.identity
     }
 
-    /// The options that the store was opened with.
+    /// The options in force: those that the open named, and the store's saved ones.
     pub fn options(&self) -> &Options {
         &self.instance.options
+    }
+
+    /// Saves the options in force, except `create`, `read_only` and `file_mode`. Every later open uses them wherever it
+    /// names none, and is refused if it would add or lower `max_size`. See also [`configure`](crate::configure).
+    pub fn save_options(&self) -> Result<()> {
+        let engine = self.instance.engine()?;
+        engine.check_writable()?;
+        saved_options::write(&engine.context().folder, engine.context().store_id, Some(self.options()))
     }
 
     /// The name of this handle's namespace. The default namespace has an empty name.
@@ -148,6 +157,28 @@ impl Db {
     /// Begins a transaction.
     pub fn transaction(&self) -> Result<Transaction> {
         Transaction::new(self)
+    }
+
+    /// Runs `work` in a transaction and commits it. After a conflict it sleeps briefly and runs `work` again, up to 100
+    /// times in all. If `work` fails, the transaction is rolled back.
+    ///
+    /// ```
+    /// use hashkv::Writer;
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = hashkv::Db::open(folder.path(), Default::default())?;
+    /// let savings = db.transact(|transfer| {
+    ///     transfer.increment(b"checking", -20, None)?;
+    ///     transfer.increment(b"savings", 20, None)
+    /// })?;
+    /// assert_eq!(savings, 20);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn transact<T, E: From<Error>>(
+        &self,
+        work: impl FnMut(&Transaction) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        transaction::retry_on_conflict(self, work)
     }
 
     /// Starts a streaming write of a value of any size. The value becomes visible when it is committed.

@@ -7,13 +7,14 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr};
 use std::time::{Duration, Instant};
 
+use crate::api::tools::configure::apply_saved;
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, Options, Result};
 use crate::concurrency::{self, Guard, Rcu, RcuCell};
 use crate::engine::{Engine, SHORTEST_SLEEP};
 use crate::fs::{Disk, Folder, MANIFEST};
-use crate::log::Manifest;
+use crate::log::{Manifest, Word};
 use crate::maintenance::Maintenance;
 use crate::sys::fork;
 
@@ -64,6 +65,7 @@ impl Instance {
     ) -> Result<Self> {
         options.validate(tuning.min_max_size)?;
         let folder = Folder::open(&*disk, path, options.may_create(), options.file_mode)?;
+        let options = apply_saved(&folder, options)?;
         let (engine, manifest) = Engine::open(folder, options.clone(), tuning.clone(), false, meter)?;
         let folder = &engine.context().folder;
         let (path, identity) = (folder.path().to_owned(), identity_of(folder, manifest.store_id)?);
@@ -106,6 +108,7 @@ impl Instance {
     fn wait_for_backpressure(&self, debt: Duration) {
         const LONGEST_SLEEP: Duration = Duration::from_millis(10);
         let until = Instant::now() + debt;
+        self.add_to_total(Word::BackpressureNanos, debt.as_nanos() as u64);
         while let Some(rest) = until.checked_duration_since(Instant::now())
             && !self.is_closed()
         {
@@ -115,9 +118,17 @@ impl Instance {
 
     #[cold]
     fn make_room_after(&self, error: Error) -> Result<()> {
-        match error.shortage() {
-            Some(shortage) if self.maintenance()?.make_room(shortage)? => Ok(()),
-            _ => Err(error),
+        let Some(shortage) = error.shortage() else { return Err(error) };
+        let began = Instant::now();
+        let may_retry = self.maintenance()?.make_room(shortage);
+        self.add_to_total(Word::BackpressureNanos, began.elapsed().as_nanos() as u64);
+        if may_retry? { Ok(()) } else { Err(error) }
+    }
+
+    /// See [`Engine::add_to_total`].
+    pub fn add_to_total(&self, word: Word, amount: u64) {
+        if let Ok(engine) = self.engine() {
+            engine.add_to_total(word, amount);
         }
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::api::instance::Instance;
 use crate::api::snapshot::OpenSnapshot;
-use crate::api::{Cursor, Db, Metadata, Pinned, Scan, Snapshot, Transaction, ValueReader};
+use crate::api::{Cursor, Db, Metadata, Pinned, Scan, Snapshot, Transaction, ValueReader, ranges};
 use crate::base::Result;
 use crate::base::limits::{check_key, copy_of};
 use crate::engine::{Engine, Hit, Payload};
@@ -99,6 +99,16 @@ pub trait Reader: Send + Sync {
             Source::Snapshot(snapshot) => snapshot.count_keys(),
             Source::Transaction(transaction) => transaction.count_keys(),
         }
+    }
+
+    /// The number of keys that a scan would return. It costs as much as that scan without its values.
+    fn count_range(&self, range: Scan) -> Result<u64> {
+        let mut count = 0;
+        ranges::for_each_key(self.scan(range.keys_only())?, |_| {
+            count += 1;
+            Ok(())
+        })?;
+        Ok(count)
     }
 
     /// The value's size, write time and expiry time. This does not open the blob file of a large value.

@@ -2,6 +2,10 @@
 
 use std::ops::{Bound, RangeBounds};
 
+use crate::api::key_range::KeyRange;
+use crate::base::Result;
+use crate::base::tuple::{self, Element};
+
 /// Which keys [`Reader::scan`](crate::Reader::scan) visits, and how.
 ///
 /// With the option `ordered`, a sorted scan takes time in proportion to the keys that it returns. Without it, the first
@@ -63,6 +67,24 @@ impl Scan {
     /// Only the keys from `start` to `end`, sorted. `start` is the lower bound in either direction.
     pub fn range(self, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Self {
         Self { range: (start.map(<[u8]>::to_vec), end.map(<[u8]>::to_vec)), ..self.sorted() }
+    }
+
+    /// Only the [tuple keys](crate::tuple) whose first elements are these, sorted. It replaces any range.
+    ///
+    /// Unlike `prefix` of the packed elements, this excludes keys that continue the last text or bytes with a NUL.
+    pub fn tuple_prefix(self, elements: &[Element]) -> Result<Self> {
+        let start = tuple::pack(elements)?;
+        Ok(self.range(Bound::Included(&start), Bound::Excluded(&[&start[..], &[0xff]].concat())))
+    }
+
+    /// The keys that the scan has passed once it has returned the key `last`. `None` means that it has ended.
+    pub(crate) fn covered_through(&self, last: Option<&[u8]>) -> KeyRange {
+        let (lower, upper) = self.bounds();
+        match last {
+            Some(last) if self.is_reversed => KeyRange::new(Bound::Included(last), upper),
+            Some(last) if self.is_sorted => KeyRange::new(lower, Bound::Included(last)),
+            _ => KeyRange::new(lower, upper),
+        }
     }
 
     pub(crate) fn matches(&self, key: &[u8]) -> bool {

@@ -1,16 +1,18 @@
 //! Statistics of a store.
 
+use std::time::{Duration, SystemTime};
+
 use crate::base::Result;
 use crate::engine::Engine;
 use crate::log::compression::Compressed;
 use crate::log::names::Role;
-use crate::log::{Kind, LargeValue};
+use crate::log::{Kind, LargeValue, Word};
 use crate::maintenance::Maintenance;
 
 /// How many records are sampled to estimate the compression ratio.
 const SAMPLED_RECORDS: u64 = 1_024;
 
-/// Statistics of a whole store. Activity counters cover only this process, since it opened the store.
+/// Statistics of a whole store. Except in `totals`, activity counters cover only this process, since it opened the store.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Stats {
@@ -53,6 +55,53 @@ pub struct Stats {
     pub background_error: Option<String>,
     /// The files of the log, oldest first.
     pub segments: Vec<SegmentStats>,
+    /// The activity of all processes together.
+    pub totals: Totals,
+}
+
+/// The activity of all the processes that use a store. The counters outlive those processes, but a power cut, a restore
+/// or a copy may reset them.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Totals {
+    /// Reads by key that found a value. Hits and misses are counted only in a store with a size limit.
+    pub hits: u64,
+    /// Reads by key that found none.
+    pub misses: u64,
+    /// Keys removed to stay within the size limit.
+    pub evictions: u64,
+    /// Commits of transactions that failed with a conflict.
+    pub conflicts: u64,
+    /// How long writers have waited for compaction, expiry or eviction to catch up.
+    pub backpressure: Duration,
+    /// The age of the oldest commit that a power cut could lose. Zero if every commit is synced.
+    pub unsynced_age: Duration,
+    /// The last failure of background work in any writer.
+    pub background_error: Option<String>,
+    /// When that failure happened.
+    pub background_error_at: Option<SystemTime>,
+}
+
+impl Totals {
+    fn gather(engine: &Engine) -> Self {
+        engine.cache().flush_lookups();
+        let Some(control) = engine.any_control() else { return Self::default() };
+        let [misses, hits] = control.misses_and_hits();
+        let since = control.get(Word::UnsyncedSince);
+        let has_unsynced = since != 0 && control.get(Word::Tail) > control.get(Word::Synced);
+        let unsynced_ms = if has_unsynced { engine.clock().now().saturating_sub(since).max(1) } else { 0 };
+        let (error_time, background_error) = control.last_error().unzip();
+        Self {
+            hits,
+            misses,
+            evictions: control.get(Word::Evictions),
+            conflicts: control.get(Word::Conflicts),
+            backpressure: Duration::from_nanos(control.get(Word::BackpressureNanos)),
+            unsynced_age: Duration::from_millis(unsynced_ms),
+            background_error,
+            background_error_at: error_time.map(|millis| SystemTime::UNIX_EPOCH + Duration::from_millis(millis)),
+        }
+    }
 }
 
 /// One file of the log.
@@ -115,6 +164,7 @@ impl Stats {
             compression_ratio,
             background_error: maintenance.last_error().as_ref().map(ToString::to_string),
             segments: segments.collect(),
+            totals: Totals::gather(engine),
         };
         let retired = state.backlog.iter().flat_map(|backlog| &backlog.retired);
         stats.snapshot_bytes = retired.filter(|file| file.is_needed_by(&snapshots)).map(|file| file.bytes).sum();

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use crate::api::{Db, Reader, Transaction, record_key};
+use crate::api::{Db, Reader, Scan, Transaction, ranges, record_key};
 use crate::base::limits::{check_key, check_value};
 use crate::base::{Error, ErrorKind, Result};
 use crate::engine::{Edit, Engine, Hit, Payload};
@@ -78,6 +78,15 @@ pub trait Writer: Reader {
         })
     }
 
+    /// Removes the keys that a scan would return, and returns how many there were. On a [`Db`] this is one atomic
+    /// commit, which never conflicts.
+    fn delete_range(&self, range: Scan) -> Result<u64> {
+        match self.sink() {
+            Sink::Db(db) => ranges::delete_in_store(db, range),
+            Sink::Transaction(transaction) => ranges::delete_in_transaction(transaction, range),
+        }
+    }
+
     /// Stores the value only if the key is absent. Returns whether it was stored.
     fn put_if_absent(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<bool> {
         self.compare_and_swap(key, None, Some(value), ttl)
@@ -118,17 +127,13 @@ pub trait Writer: Reader {
     ///
     /// Unlike in other writes, a `ttl` of `None` keeps the key's current expiry time.
     fn increment(&self, key: &[u8], delta: i64, ttl: Option<Duration>) -> Result<i64> {
-        self.sink().update(key, |engine, current| {
-            let sum = current.map_or(Ok(0), |hit| number_in(engine, &hit))?.checked_add(delta);
-            let sum = sum.ok_or_else(|| {
-                Error::new(ErrorKind::NotANumber, "cannot increment: the sum does not fit in 64 bits")
-            })?;
-            let mut update = Update::put(engine, sum.to_string().into_bytes().into(), ttl)?;
-            if ttl.is_none() {
-                update.expires_at = current.map_or(0, |hit| hit.expires_at);
-            }
-            Ok((Some(update), sum))
-        })
+        self.sink().increment(key, delta, ttl, ttl.is_none())
+    }
+
+    /// Like [`increment`](Writer::increment), but `ttl` applies only if the key is absent. An existing key keeps its
+    /// expiry time, so a rate limiter's window ends however often it is hit.
+    fn increment_keep_ttl(&self, key: &[u8], delta: i64, ttl: Option<Duration>) -> Result<i64> {
+        self.sink().increment(key, delta, ttl, true)
     }
 
     /// Changes or removes the key's deadline, keeping its value and write time. Returns whether it was there.
@@ -201,6 +206,20 @@ impl Sink<'_> {
             ),
             Self::Transaction(transaction) => transaction.put_blind(key, value, ttl),
         }
+    }
+
+    fn increment(self, key: &[u8], delta: i64, ttl: Option<Duration>, keeps_ttl: bool) -> Result<i64> {
+        self.update(key, |engine, current| {
+            let sum = current.map_or(Ok(0), |hit| number_in(engine, &hit))?.checked_add(delta);
+            let sum = sum.ok_or_else(|| {
+                Error::new(ErrorKind::NotANumber, "cannot increment: the sum does not fit in 64 bits")
+            })?;
+            let mut update = Update::put(engine, sum.to_string().into_bytes().into(), ttl)?;
+            if keeps_ttl && let Some(hit) = current {
+                update.expires_at = hit.expires_at;
+            }
+            Ok((Some(update), sum))
+        })
     }
 
     /// An atomic read-modify-write: `decide` receives the current value and returns what to write. If another writer

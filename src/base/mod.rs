@@ -5,6 +5,7 @@ pub mod limits;
 mod options;
 pub mod progress;
 pub mod tuning;
+pub mod tuple;
 pub mod units;
 
 pub use error::{Damage, Error, ErrorKind, Result};

@@ -8,8 +8,29 @@ use std::time::Duration;
 use crate::base::units::{GIB, KIB, MIB, format_duration, format_size, parse_duration, parse_size};
 use crate::base::{Error, ErrorKind, Result};
 
-const NAMES: &str = "sync, sync_interval, sync_every, segment_size, blob_threshold, auto_compact, garbage_ratio, \
-                     compaction_rate, create, read_only, shared, mmap, file_mode, ordered, max_size, compression";
+/// Every option. The text of [`Options`] always has the first [`ALWAYS_SHOWN`] of them.
+const NAMES: [&str; 16] = [
+    "sync",
+    "sync_interval",
+    "sync_every",
+    "segment_size",
+    "blob_threshold",
+    "auto_compact",
+    "garbage_ratio",
+    "compaction_rate",
+    "create",
+    "read_only",
+    "shared",
+    "mmap",
+    "file_mode",
+    "ordered",
+    "max_size",
+    "compression",
+];
+/// The first release knows only these options. Later ones are omitted while they are off, so that it can parse the text.
+const ALWAYS_SHOWN: usize = 13;
+/// These options are about one open and not about the store, so they are never saved.
+const NOT_SAVED: [&str; 3] = ["create", "read_only", "file_mode"];
 
 /// When writes are synced to disk. In every mode, a killed process loses no acknowledged write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +54,10 @@ pub enum Compression {
     Zstd,
 }
 
-/// How to open a store. Options are not persisted, so each open may use different ones.
+/// How to open a store.
+///
+/// If the store has [saved options](crate::Db::save_options), they apply wherever these name none. An option counts as
+/// named if it differs from its default, or if it was given as text, through [`set`](Options::set) or `parse`.
 ///
 /// ```
 /// use hashkv::{Options, SyncMode};
@@ -82,6 +106,21 @@ pub struct Options {
     pub max_size: Option<NonZeroU64>,
     /// How new values are stored. [`compact`](crate::Db::compact) converts existing values to match. Default: off.
     pub compression: Compression,
+    pub(crate) origin: Origin,
+}
+
+/// Where the values of [`Options`] came from. It does not affect whether two sets of options are equal.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Origin {
+    /// One bit for each of [`NAMES`] that was given as text.
+    named: u32,
+    includes_saved: bool,
+}
+
+impl PartialEq for Origin {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 impl Default for Options {
@@ -103,6 +142,7 @@ impl Default for Options {
             ordered: false,
             max_size: None,
             compression: Compression::Off,
+            origin: Origin::default(),
         }
     }
 }
@@ -151,11 +191,60 @@ impl Options {
             "compression" if value == "off" => changed.compression = Compression::Off,
             "compression" if value == "zstd" => changed.compression = Compression::Zstd,
             "compression" => return Err(refuse("zstd or off")),
-            _ => return Err(invalid(format!("unknown option {name:?}; the options are {NAMES}"))),
+            _ => return Err(invalid(format!("unknown option {name:?}; the options are {}", NAMES.join(", ")))),
         }
+        changed.origin.named |= bit_of(name);
         changed.validate(MIB)?;
         *self = changed;
         Ok(())
+    }
+
+    /// The text of one option's value. `name` must be one of [`NAMES`].
+    fn value_of(&self, name: &str) -> String {
+        let size_or_off = |size: Option<NonZeroU64>| size.map_or("off".into(), |size| format_size(size.get()));
+        match name {
+            "sync" => self.sync.to_string(),
+            "sync_interval" => format_duration(self.sync_interval),
+            "sync_every" => self.sync_every.map_or("off".into(), |writes| writes.to_string()),
+            "segment_size" => format_size(self.segment_size),
+            "blob_threshold" => format_size(self.blob_threshold),
+            "auto_compact" => self.auto_compact.to_string(),
+            "garbage_ratio" => self.garbage_ratio.to_string(),
+            "compaction_rate" => size_or_off(self.compaction_rate),
+            "create" => self.create.to_string(),
+            "read_only" => self.read_only.to_string(),
+            "shared" => self.shared.to_string(),
+            "mmap" => self.mmap.to_string(),
+            "file_mode" => format!("{:o}", self.file_mode),
+            "ordered" => self.ordered.to_string(),
+            "max_size" => size_or_off(self.max_size),
+            "compression" if self.compression == Compression::Zstd => "zstd".into(),
+            _ => "off".into(),
+        }
+    }
+
+    fn is_default(&self, name: &str) -> bool {
+        self.value_of(name) == Self::default().value_of(name)
+    }
+
+    fn text_of(&self, names: impl Iterator<Item = &'static str>) -> String {
+        names.map(|name| format!("{name}={}", self.value_of(name))).collect::<Vec<_>>().join(",")
+    }
+
+    /// The text that a store saves for these options. It leaves out the defaults.
+    pub(crate) fn saved_text(&self) -> String {
+        self.text_of(NAMES.into_iter().filter(|name| !NOT_SAVED.contains(name) && !self.is_default(name)))
+    }
+
+    /// Returns these options, with the saved value of each one that they do not name.
+    pub(crate) fn with_saved(&self, saved: &Self) -> Result<Self> {
+        let is_named = |name: &&str| self.origin.named & bit_of(name) != 0 || !self.is_default(name);
+        let mut merged = self.clone();
+        for name in NAMES.into_iter().filter(|name| !is_named(name) && !saved.is_default(name)) {
+            merged.set(name, &saved.value_of(name))?;
+        }
+        merged.origin = Origin { includes_saved: true, ..self.origin };
+        Ok(merged)
     }
 
     pub(crate) fn may_create(&self) -> bool {
@@ -191,6 +280,10 @@ impl Options {
     }
 }
 
+fn bit_of(name: &str) -> u32 {
+    NAMES.iter().position(|known| *known == name).map_or(0, |index| 1 << index)
+}
+
 fn invalid(message: String) -> Error {
     Error::new(ErrorKind::InvalidOption, message)
 }
@@ -203,7 +296,8 @@ impl FromStr for Options {
         let mut options = Self::default();
         for pair in text.split(',').map(str::trim).filter(|pair| !pair.is_empty()) {
             let Some((name, value)) = pair.split_once('=') else {
-                return Err(invalid(format!("option {pair:?} is not of the form name=value; the options are {NAMES}")));
+                let names = NAMES.join(", ");
+                return Err(invalid(format!("option {pair:?} is not of the form name=value; the options are {names}")));
             };
             options.set(name, value)?;
         }
@@ -223,28 +317,12 @@ impl fmt::Display for SyncMode {
 
 impl fmt::Display for Options {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { sync, auto_compact, garbage_ratio, create, read_only, shared, mmap, file_mode, .. } = self;
-        write!(
-            out,
-            "sync={sync},sync_interval={},sync_every={},segment_size={},blob_threshold={},\
-             auto_compact={auto_compact},garbage_ratio={garbage_ratio},compaction_rate={},create={create},\
-             read_only={read_only},shared={shared},mmap={mmap},file_mode={file_mode:o}",
-            format_duration(self.sync_interval),
-            self.sync_every.map_or("off".into(), |writes| writes.to_string()),
-            format_size(self.segment_size),
-            format_size(self.blob_threshold),
-            self.compaction_rate.map_or("off".into(), |rate| format_size(rate.get())),
-        )?;
-        // These options are omitted when they are off, so that older versions can parse the text.
-        if self.ordered {
-            out.write_str(",ordered=true")?;
-        }
-        if self.compression == Compression::Zstd {
-            out.write_str(",compression=zstd")?;
-        }
-        if let Some(size) = self.max_size {
-            write!(out, ",max_size={}", format_size(size.get()))?;
-        }
-        Ok(())
+        let (first, later) = NAMES.split_at(ALWAYS_SHOWN);
+        // If an omitted option has a saved value, an open with this text would use that value.
+        let mut later = later.to_vec();
+        later.retain(|name| self.origin.includes_saved || !self.is_default(name));
+        // Release 07ce4c4 shows `max_size` last.
+        later.sort_by_key(|name| *name == "max_size");
+        out.write_str(&self.text_of(first.iter().copied().chain(later)))
     }
 }

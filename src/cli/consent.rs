@@ -43,7 +43,7 @@ impl Prompts {
 
     /// Asks for confirmation if a compaction with these options would decompress the store.
     pub fn before_decompression(&self, store: &Store) -> Result<()> {
-        let options = store.options()?;
+        let options = store.options_in_force()?;
         if !self.are_enabled() || options.read_only || options.compression != Compression::Off {
             return Ok(());
         }

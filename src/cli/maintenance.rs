@@ -18,7 +18,7 @@ use crate::base::Damage;
 Examples:
   hashkv compact shop
   hashkv compact shop -o shared=true    # beside writers that set it too
-  hashkv compact shop -o compression=zstd    # compresses it; without this, it is decompressed")]
+  hashkv compact shop -o compression=zstd    # compresses it; unless this is given or saved, it is decompressed")]
 pub struct Compact {
     #[command(flatten)]
     store: Store,

@@ -3,6 +3,7 @@
 //! The `hashkv` program and the Python package both call `run`, so it returns the exit status instead of exiting.
 
 mod bench;
+mod configure;
 mod consent;
 mod dump;
 mod entries;
@@ -20,6 +21,7 @@ mod manual;
 mod meter;
 mod notation;
 mod output;
+mod prometheus;
 mod readable;
 mod removal;
 mod restore;
@@ -66,6 +68,7 @@ enum Command {
     Dump(dump::Dump),
     #[command(visible_alias = "info")]
     Stats(stats::Stats),
+    Configure(configure::Configure),
     Compact(maintenance::Compact),
     Verify(maintenance::Verify),
     Repair(maintenance::Repair),
@@ -110,6 +113,7 @@ impl Command {
             Self::Load(command) => command.run(),
             Self::Dump(command) => command.run(),
             Self::Stats(command) => command.run(),
+            Self::Configure(command) => command.run(),
             Self::Compact(command) => command.run(),
             Self::Verify(command) => command.run(),
             Self::Repair(command) => command.run(),

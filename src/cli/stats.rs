@@ -3,8 +3,8 @@
 use super::failure::{Outcome, Result};
 use super::readable::{self, count, number, size};
 use super::store::Store;
-use super::{json, output};
-use crate::api::{Reader, SegmentStats};
+use super::{json, output, prometheus};
+use crate::api::{Reader, SegmentStats, Totals};
 
 const BAR_CELLS: usize = 30;
 const SEGMENTS_SHOWN: usize = 24;
@@ -14,16 +14,29 @@ const SEGMENTS_SHOWN: usize = 24;
 #[command(after_help = "\
 Examples:
   hashkv stats shop
-  hashkv stats shop --json | jq .dead_bytes")]
+  hashkv stats shop --json | jq .dead_bytes
+  hashkv stats shop --format prometheus > shop.prom")]
 pub struct Stats {
     #[command(flatten)]
     store: Store,
     /// List every segment, not just those with most garbage
     #[arg(short, long)]
     all: bool,
-    /// Print one JSON object, with sizes in bytes
-    #[arg(long)]
+    /// How to print the statistics
+    #[arg(long, value_enum, default_value = "text", ignore_case = true)]
+    format: Format,
+    /// The same as --format json
+    #[arg(long, conflicts_with = "format")]
     json: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Format {
+    Text,
+    /// One object, with sizes in bytes
+    Json,
+    /// Prometheus's text format
+    Prometheus,
 }
 
 impl Stats {
@@ -35,10 +48,12 @@ impl Stats {
             let keys = db.namespace(&name)?.count()?;
             namespaces.push((name, keys));
         }
-        if self.json {
+        if self.format == Format::Prometheus {
+            output::print(prometheus::of_stats(db.path(), &stats, &namespaces))?;
+        } else if self.json || self.format == Format::Json {
             output::print(readable::json(&to_json(&stats, &namespaces)))?;
         } else {
-            let mut sections = vec![totals(&stats)];
+            let mut sections = vec![summary(&stats)];
             if namespaces.len() > 1 {
                 sections.push(namespace_table(&namespaces));
             }
@@ -73,12 +88,25 @@ fn to_json(stats: &crate::api::Stats, namespaces: &[(String, u64)]) -> String {
         ("space_amplification", json::float(stats.space_amplification)),
         ("compression_ratio", json::float(stats.compression_ratio)),
         ("compression_bytes", stats.compression_bytes.to_string()),
+        ("totals", totals_to_json(&stats.totals)),
         ("namespaces", json::array(namespaces)),
         ("segments", json::array(segments)),
     ])
 }
 
-fn totals(stats: &crate::api::Stats) -> String {
+fn totals_to_json(totals: &Totals) -> String {
+    json::object([
+        ("hits", totals.hits.to_string()),
+        ("misses", totals.misses.to_string()),
+        ("evictions", totals.evictions.to_string()),
+        ("conflicts", totals.conflicts.to_string()),
+        ("backpressure_seconds", json::float(totals.backpressure.as_secs_f64())),
+        ("unsynced_age_seconds", json::float(totals.unsynced_age.as_secs_f64())),
+        ("background_error", totals.background_error.as_deref().map_or("null".into(), json::string)),
+    ])
+}
+
+fn summary(stats: &crate::api::Stats) -> String {
     let garbage_share = share(stats.dead_bytes, stats.live_bytes + stats.dead_bytes);
     let rows = [
         ("keys", number(stats.keys)),
@@ -90,9 +118,30 @@ fn totals(stats: &crate::api::Stats) -> String {
     ];
     let ratio = stats.compression_ratio;
     let compression = (ratio > 1.0).then(|| ("compressed", format!("values are {ratio:.2} times smaller")));
-    let lines: Vec<_> =
-        rows.into_iter().chain(compression).map(|(label, figure)| format!("{label:<11}{figure}")).collect();
-    lines.join("\n")
+    let rows = rows.into_iter().chain(compression).chain(activity(&stats.totals));
+    rows.map(|(label, figure)| format!("{label:<11}{figure}")).collect::<Vec<_>>().join("\n")
+}
+
+/// A row for each of the totals that is not zero.
+fn activity(totals: &Totals) -> Vec<(&'static str, String)> {
+    let counters = [
+        ("hits", totals.hits),
+        ("misses", totals.misses),
+        ("evictions", totals.evictions),
+        ("conflicts", totals.conflicts),
+    ];
+    let mut rows: Vec<_> =
+        counters.into_iter().filter(|&(_, total)| total > 0).map(|(label, total)| (label, number(total))).collect();
+    if !totals.backpressure.is_zero() {
+        rows.push(("waited", format!("{:.3} s in backpressure", totals.backpressure.as_secs_f64())));
+    }
+    if !totals.unsynced_age.is_zero() {
+        rows.push(("unsynced", format!("for {:.3} s", totals.unsynced_age.as_secs_f64())));
+    }
+    if let Some(error) = &totals.background_error {
+        rows.push(("last error", readable::prose(error.as_bytes())));
+    }
+    rows
 }
 
 fn namespace_table(namespaces: &[(String, u64)]) -> String {

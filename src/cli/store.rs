@@ -7,8 +7,11 @@ use clap::ValueHint;
 
 use super::failure::{Result, bad_data, fatal};
 use super::{folder, meter, output, readable};
+use crate::api::tools::configure::saved_in;
 use crate::api::{Batch, Db, Stats};
 use crate::base::{ErrorKind, Options};
+use crate::fs::Folder;
+use crate::sys::disk::RealDisk;
 
 #[derive(clap::Args)]
 pub struct StoreOptions {
@@ -41,6 +44,23 @@ impl Store {
 
     pub fn options(&self) -> Result<Options> {
         self.options.parse()
+    }
+
+    pub fn has_options(&self) -> bool {
+        !self.options.options.is_empty()
+    }
+
+    /// Returns `None` if the store has saved nothing, or does not exist.
+    pub fn saved_options(&self) -> Result<Option<Options>> {
+        match Folder::open(&RealDisk, &self.dir, false, 0) {
+            Err(error) if error.kind() == ErrorKind::NoStore => Ok(None),
+            folder => Ok(saved_in(&folder?)?),
+        }
+    }
+
+    /// The options of the command line, together with the store's saved ones.
+    pub fn options_in_force(&self) -> Result<Options> {
+        Ok(self.options()?.with_saved(&self.saved_options()?.unwrap_or_default())?)
     }
 
     /// Opens the store read-only. This works while another process is writing, and creates nothing.

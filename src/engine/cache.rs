@@ -7,9 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use super::{Engine, Hit};
 use crate::base::Result;
 use crate::concurrency::{Latest, Padded, thread_number};
-use crate::log::{ReadCounts, names};
-
-const STRIPES: usize = 16;
+use crate::log::{LOOKUP_STRIPES, ReadCounts, SharedLookups, names};
 
 #[derive(Default)]
 pub struct Cache {
@@ -17,7 +15,8 @@ pub struct Cache {
     is_counting: AtomicBool,
     read_counts: Latest<ReadCounts>,
     /// Counts of misses and hits, striped by thread to avoid contention.
-    lookups: [Padded<[AtomicU64; 2]>; STRIPES],
+    lookups: [Padded<[AtomicU64; 2]>; LOOKUP_STRIPES],
+    shared_lookups: Latest<SharedLookups>,
 }
 
 impl Cache {
@@ -29,11 +28,22 @@ impl Cache {
         [0, 1].map(|kind| self.lookups.iter().map(|stripe| stripe[kind].load(Relaxed)).sum())
     }
 
+    /// Makes sure that the totals over all processes include this process's lookups so far.
+    pub fn flush_lookups(&self) {
+        if let Some(shared) = self.shared_lookups.get() {
+            shared.flush();
+        }
+    }
+
     /// Counts a user's read by key.
     #[inline]
     pub fn note_lookup(&self, hit: Option<&Hit<'_>>) {
         if self.is_counting.load(Relaxed) {
-            self.lookups[thread_number() % STRIPES][usize::from(hit.is_some())].fetch_add(1, Relaxed);
+            let thread = thread_number();
+            self.lookups[thread % LOOKUP_STRIPES][usize::from(hit.is_some())].fetch_add(1, Relaxed);
+            if let Some(shared) = self.shared_lookups.get() {
+                shared.count(thread, hit.is_some());
+            }
             if let (Some(counts), Some(position)) = (self.read_counts.get(), hit.and_then(Hit::position)) {
                 counts.note_read(position);
             }
@@ -56,7 +66,14 @@ impl Engine {
         if current != cache.read_counts.get().map(|counts| counts.identity) {
             cache.read_counts.set(ReadCounts::open(folder).ok().flatten().map(Arc::new));
         }
-        cache.is_counting.store(current.is_some() || self.size_limit().is_some(), Relaxed);
+        let is_counting = current.is_some() || self.size_limit().is_some();
+        cache.is_counting.store(is_counting, Relaxed);
+        cache.flush_lookups();
+        let page = if is_counting { folder.status(names::CONTROL)?.map(|status| status.identity) } else { None };
+        if page != cache.shared_lookups.get().map(|shared| shared.identity) {
+            let shared = if is_counting { SharedLookups::open(folder).ok().flatten() } else { None };
+            cache.shared_lookups.set(shared.map(Arc::new));
+        }
         Ok(())
     }
 }

@@ -28,9 +28,10 @@ impl Engine {
         }
     }
 
-    /// The last step of closing: rejects reads too, and releases the file locks. It writes nothing.
+    /// The last step of closing: rejects reads too, and releases the file locks. It writes no data.
     pub fn finish_close(&self) {
         self.current_state().withdraw(&self.pin());
+        self.cache.flush_lookups();
         if let Some(control) = self.role.follower().and_then(|follower| follower.control()) {
             control.leave();
         }

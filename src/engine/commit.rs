@@ -275,6 +275,9 @@ impl Committer<'_> {
     #[inline]
     fn note_published(&self, bytes: u64) {
         self.writing.counters.add_log(bytes);
+        if self.writing.control.get(Word::UnsyncedSince) == 0 {
+            self.append.appender.page().set(Word::UnsyncedSince, self.engine.clock.write_time());
+        }
         self.engine.signals.unsynced.raise();
     }
 

@@ -181,6 +181,18 @@ impl Engine {
         Ok(&self.writing()?.control)
     }
 
+    /// The control page for reading, which a read-only handle has too once a writer has created it.
+    pub fn any_control(&self) -> Option<&Control> {
+        self.role.writing().map(|writing| &*writing.control).or_else(|| self.role.follower()?.control())
+    }
+
+    /// Adds to a statistic that all processes share. It is skipped if the control page cannot be written.
+    pub fn add_to_total(&self, word: Word, amount: u64) {
+        if let Ok(page) = self.control().and_then(Control::writable) {
+            page.add(word, amount);
+        }
+    }
+
     pub fn counters(&self) -> Result<&WriteCounters> {
         Ok(&self.writing()?.counters)
     }

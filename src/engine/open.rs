@@ -199,6 +199,7 @@ fn recover_as_first_writer(
         (Word::CheckpointBytes, 0),
         (Word::CheckpointOutdated, 0),
         (Word::Synced, synced),
+        (Word::UnsyncedSince, if end > synced { control.get(Word::UnsyncedSince) } else { 0 }),
         (Word::RewriteBelow, end),
         (Word::RemovableBelow, end),
         (Word::CheckpointPosition, loaded.checkpointed),

@@ -1,5 +1,7 @@
 //! Making commits durable, with group commit: threads that ask at the same time share one fsync.
 
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::fence;
 use std::sync::{Condvar, PoisonError};
 
 use super::{Engine, Writing};
@@ -150,6 +152,7 @@ impl Engine {
     }
 
     fn sync_log(&self, writing: &Writing, files: &mut SyncFiles) -> Result<()> {
+        let began = self.clock.write_time();
         self.catch_up()?;
         let (synced, doubtful) = (writing.control.get(Word::Synced), writing.control.get(Word::RewriteBelow));
         let (end, segments, blobs) = {
@@ -177,6 +180,12 @@ impl Engine {
         // Check again. If another process's fsync of a file failed before we opened it, our fsync reported no error.
         self.check_writable()?;
         page.raise(Word::Synced, end);
+        // Clear the word before reading the tail, so that a commit in between either is seen here or sets it itself.
+        page.set(Word::UnsyncedSince, 0);
+        fence(SeqCst);
+        if writing.control.get(Word::Tail) > end {
+            page.set(Word::UnsyncedSince, began);
+        }
         if let Some(backlog) = self.state.lock().backlog.as_mut()
             && !blobs.is_empty()
         {

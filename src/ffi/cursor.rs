@@ -1,9 +1,9 @@
-//! `hashkv_cursor`.
+//! Scans, and the other calls on a range of keys.
 
 use std::mem::MaybeUninit;
 use std::ops::Bound;
 
-use super::arguments::{HASHKV_FOREVER, array_mut, hashkv_bytes, optional_bytes, required};
+use super::arguments::{HASHKV_FOREVER, array_mut, hashkv_bytes, optional_bytes, required, set_optional};
 use super::failure::{Failure, Outcome};
 use super::guard::guard;
 use super::handle::{Target, hashkv_db};
@@ -44,7 +44,12 @@ impl hashkv_entry {
     }
 }
 
-fn describe_scan(flags: u32, prefix: Option<&[u8]>, start: Option<&[u8]>, end: Option<&[u8]>) -> Outcome<Scan> {
+/// # Safety
+/// The caller must follow the pointer rules in the header.
+unsafe fn describe_scan(flags: u32, [prefix, start, end]: [Option<&hashkv_bytes>; 3]) -> Outcome<Scan> {
+    // SAFETY: the caller guarantees this; see `# Safety` above.
+    let (prefix, start, end) =
+        unsafe { (optional_bytes(prefix, "prefix")?, optional_bytes(start, "start")?, optional_bytes(end, "end")?) };
     if flags >= HASHKV_SCAN_INCLUDE_END << 1 {
         let message = format!("the scan flags {flags:#x} hold a bit that is no HASHKV_SCAN_ flag");
         return Err(Failure::new(HASHKV_INVALID_ARGUMENT, message));
@@ -92,16 +97,8 @@ pub unsafe extern "C" fn hashkv_scan(
 ) -> hashkv_status {
     guard(|| {
         // SAFETY: the caller follows the pointer rules in the header.
-        let (db, prefix, start, end) = unsafe {
-            (
-                Target::of(db)?,
-                optional_bytes(prefix, "prefix")?,
-                optional_bytes(start, "start")?,
-                optional_bytes(end, "end")?,
-            )
-        };
+        let (db, scan) = unsafe { (Target::of(db)?, describe_scan(flags, [prefix, start, end])?) };
         let cursor = required(cursor, "cursor")?;
-        let scan = describe_scan(flags, prefix, start, end)?;
         cursor.write(give(hashkv_cursor(db.reader().scan(scan)?)));
         Ok(HASHKV_OK)
     })
@@ -144,5 +141,42 @@ pub unsafe extern "C" fn hashkv_cursor_next_many(
             output.write(entry);
         }
         Ok(if len == 0 { HASHKV_NOT_FOUND } else { HASHKV_OK })
+    })
+}
+
+/// Counts the keys that hashkv_scan would return for the same arguments.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_count_range(
+    db: *mut hashkv_db,
+    flags: u32,
+    prefix: Option<&hashkv_bytes>,
+    start: Option<&hashkv_bytes>,
+    end: Option<&hashkv_bytes>,
+    count: Option<&mut MaybeUninit<u64>>,
+) -> hashkv_status {
+    guard(|| {
+        // SAFETY: the caller follows the pointer rules in the header.
+        let (db, range) = unsafe { (Target::of(db)?, describe_scan(flags, [prefix, start, end])?) };
+        required(count, "count")?.write(db.reader().count_range(range)?);
+        Ok(HASHKV_OK)
+    })
+}
+
+/// Removes the keys that hashkv_scan would return for the same arguments, in one commit. `*deleted`
+/// receives their number.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_delete_range(
+    db: *mut hashkv_db,
+    flags: u32,
+    prefix: Option<&hashkv_bytes>,
+    start: Option<&hashkv_bytes>,
+    end: Option<&hashkv_bytes>,
+    deleted: Option<&mut MaybeUninit<u64>>,
+) -> hashkv_status {
+    guard(|| {
+        // SAFETY: the caller follows the pointer rules in the header.
+        let (db, range) = unsafe { (Target::of(db)?, describe_scan(flags, [prefix, start, end])?) };
+        set_optional(deleted, db.writer()?.delete_range(range)?);
+        Ok(HASHKV_OK)
     })
 }

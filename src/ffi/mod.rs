@@ -26,6 +26,7 @@ mod cursor;
 mod stream;
 
 mod maintenance;
+mod options;
 mod progress;
 mod recovery;
 mod stats;

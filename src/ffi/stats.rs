@@ -3,13 +3,14 @@
 use std::ffi::c_char;
 use std::mem::MaybeUninit;
 use std::ptr;
+use std::time::SystemTime;
 
 use super::arguments::required;
 use super::guard::guard;
 use super::handle::{Target, hashkv_db};
 use super::owned::{Arena, give_report};
 use super::status::{HASHKV_OK, hashkv_status};
-use crate::api::Stats;
+use crate::api::{Stats, Totals};
 
 /// One file of the log. May grow.
 #[repr(C)]
@@ -17,6 +18,25 @@ pub struct hashkv_segment_stats {
     pub file: *const c_char,
     pub bytes: u64,
     pub live_bytes: u64,
+}
+
+/// The activity of all the processes that use a store. May grow.
+#[repr(C)]
+pub struct hashkv_totals {
+    /// Hits and misses are counted only in a store with a size limit.
+    pub hits: u64,
+    pub misses: u64,
+    pub evictions: u64,
+    /// Commits that failed with HASHKV_CONFLICT.
+    pub conflicts: u64,
+    /// How long writers have waited for compaction, expiry or eviction to catch up.
+    pub backpressure_ns: u64,
+    /// The age of the oldest commit that a power cut could lose, or 0 if all are synced.
+    pub unsynced_age_ms: u64,
+    /// The last failure of background work in any writer, or NULL.
+    pub background_error: *const c_char,
+    /// When that failure happened, in milliseconds since 1970, or 0.
+    pub background_error_at_ms: u64,
 }
 
 /// What hashkv_stats reports. May grow.
@@ -57,6 +77,22 @@ pub struct hashkv_stats_report {
     pub compression_ratio: f64,
     /// The memory that compression takes.
     pub compression_bytes: u64,
+    pub totals: *const hashkv_totals,
+}
+
+fn convert_totals(arena: &mut Arena, totals: &Totals) -> *const hashkv_totals {
+    let error_time = totals.background_error_at.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
+    let converted = hashkv_totals {
+        hits: totals.hits,
+        misses: totals.misses,
+        evictions: totals.evictions,
+        conflicts: totals.conflicts,
+        backpressure_ns: totals.backpressure.as_nanos() as u64,
+        unsynced_age_ms: totals.unsynced_age.as_millis() as u64,
+        background_error: totals.background_error.as_ref().map_or(ptr::null(), |text| arena.string(text)),
+        background_error_at_ms: error_time.unwrap_or_default().as_millis() as u64,
+    };
+    arena.array(vec![converted])
 }
 
 fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
@@ -86,6 +122,7 @@ fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
         evictions: stats.evictions,
         compression_ratio: stats.compression_ratio,
         compression_bytes: stats.compression_bytes,
+        totals: convert_totals(arena, &stats.totals),
     }
 }
 

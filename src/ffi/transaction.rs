@@ -45,8 +45,8 @@ pub unsafe extern "C" fn hashkv_transaction(
 /// handle still needs hashkv_close.
 ///
 /// Fails with HASHKV_CONFLICT, having written nothing, if another commit has changed a key that the
-/// transaction read or found absent, or a namespace that it scanned or counted, or if a key that it
-/// read has expired.
+/// transaction read or found absent, or any key in the part of a range that it scanned or counted,
+/// or if a key that it read has expired.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_commit(db: *mut hashkv_db) -> hashkv_status {
     guard(|| {

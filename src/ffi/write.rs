@@ -169,6 +169,25 @@ pub unsafe extern "C" fn hashkv_increment(
     })
 }
 
+/// Like hashkv_increment, but `ttl_ms` applies only if the key is absent. An existing key keeps its
+/// expiry time.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_increment_keep_ttl(
+    db: *mut hashkv_db,
+    key: *const c_void,
+    key_len: usize,
+    delta: i64,
+    ttl_ms: u64,
+    sum: Option<&mut MaybeUninit<i64>>,
+) -> hashkv_status {
+    guard(|| {
+        // SAFETY: the caller follows the pointer rules in the header.
+        let (db, key) = unsafe { (Target::of(db)?, bytes(key, key_len, "key")?) };
+        set_optional(sum, db.writer()?.increment_keep_ttl(key, delta, ttl(ttl_ms))?);
+        Ok(HASHKV_OK)
+    })
+}
+
 /// Stores a value under a fresh id. Ids start at 1, and one that was committed is never reused.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_insert_record(

@@ -16,6 +16,7 @@ pub const MANIFEST: Magic = *b"hashkvMF";
 pub const WATERMARK: Magic = *b"hashkvWM";
 pub const CHECKPOINT: Magic = *b"hashkvCP";
 pub const DICTIONARY: Magic = *b"hashkvDC";
+pub const OPTIONS: Magic = *b"hashkvOP";
 pub const ORDER: Magic = *b"hashkvOR";
 
 const NEWEST_VERSION: u32 = EXTENDED_FORMAT_VERSION;

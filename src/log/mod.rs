@@ -20,6 +20,7 @@ pub mod read_ahead;
 mod read_counts;
 pub mod record;
 pub mod reserve;
+pub mod saved_options;
 mod scanner;
 mod segment;
 mod segment_set;
@@ -30,7 +31,7 @@ pub mod watermark;
 
 pub use append::{AppendSettings, Appender, Destination, LOW_SPACE_WINDOW, Preparer, WriteMethod};
 pub use blob::BlobRef;
-pub use control::{Control, FolderFence, Word, WritablePage, WriteLockGuard};
+pub use control::{Control, FolderFence, LOOKUP_STRIPES, SharedLookups, Word, WritablePage, WriteLockGuard};
 pub use expiry::{ExpiryMark, ExpiryMarks};
 pub use extensions::Extensions;
 pub use hash::{KeyHash, KeyHasher};

@@ -1,8 +1,10 @@
 //! The segments of a store at one moment.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Location, Segment};
+use super::{Location, Record, Scanner, Segment};
+use crate::base::Result;
 
 /// An immutable list of segments, which is never empty. To change it, a new set replaces it.
 pub struct SegmentSet {
@@ -57,6 +59,33 @@ impl SegmentSet {
     pub fn resolve(&self, location: Location) -> Option<(&Arc<Segment>, u64)> {
         let segment = self.by_slot.get(location.slot())?.as_ref()?;
         Some((segment, segment.position_of(location)))
+    }
+
+    /// Visits the committed records at these positions. Returns false if compaction has removed some of them.
+    pub fn for_each_record(
+        &self,
+        positions: Range<u64>,
+        mut visit: impl FnMut(&Record<'_>) -> Result<()>,
+    ) -> Result<bool> {
+        let mut is_complete = true;
+        let mut expected = positions.start;
+        for segment in self.from(positions.start).iter().take_while(|segment| segment.id.position < positions.end) {
+            is_complete &= segment.id.position <= expected;
+            expected = segment.limit();
+            let mut scanner = Scanner::new(positions.start.max(segment.start())..positions.end.min(segment.end()));
+            loop {
+                match scanner.next(segment) {
+                    Ok(Some(record)) => visit(&record)?,
+                    Ok(None) => break,
+                    Err(error) if error.missing_file().is_some() => {
+                        is_complete = false;
+                        break;
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(is_complete && expected >= positions.end)
     }
 
     pub fn bytes(&self) -> u64 {

@@ -7,7 +7,7 @@ use super::compression::Encoding;
 use crate::base::Result;
 use crate::concurrency::Guard;
 use crate::engine::{Committer, Write};
-use crate::log::{Draft, Kind, Record, RecordHeader, Room, Segment, Summary};
+use crate::log::{Draft, Kind, Record, RecordHeader, Room, Segment, Summary, Word};
 use crate::state::{Stored, View};
 
 /// Limits on the size of one commit. They bound how long writers wait for the write lock.
@@ -27,6 +27,7 @@ pub struct Move<'a> {
 pub fn evict(job: &Job<'_>, before: u64, records: Option<(&Segment, &[Summary])>) -> Result<()> {
     let keys = job.begin_commit(&job.engine.pin())?.evict(before, records)?;
     job.maintenance.evictions.fetch_add(keys, Relaxed);
+    job.engine.add_to_total(Word::Evictions, keys);
     Ok(())
 }
 

@@ -37,7 +37,7 @@ use self::turn::Turn;
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::{Lock, Task, Waker};
 use crate::engine::Engine;
-use crate::log::{FileId, Manifest, Word};
+use crate::log::{Control, FileId, Manifest, Word};
 use crate::state::Retired;
 
 /// Closing runs a round of expiry and compaction if the log position has passed a multiple of this since the open.
@@ -348,6 +348,9 @@ impl Maintenance {
     fn report(&self, outcome: Result<()>) -> bool {
         match outcome {
             Err(error) if !error.is_interruption() => {
+                if let Ok(page) = self.engine.control().and_then(Control::writable) {
+                    page.set_last_error(self.engine.clock().now(), &error.to_string());
+                }
                 *self.last_error.lock() = Some(error);
                 true
             }

@@ -175,13 +175,12 @@ impl Run {
             }
             5 => match old.map_or(Some(0), |old| String::from_utf8(old).ok()?.parse::<i64>().ok()) {
                 Some(number) => {
-                    assert_eq!(writer.increment(&key, -7, ttl).unwrap(), number - 7);
-                    model.set(
-                        namespace,
-                        &key,
-                        Some((number - 7).to_string().into()),
-                        deadline.or(old_deadline.flatten()),
-                    );
+                    let (sum, deadline) = match self.rng.bool() {
+                        true => (writer.increment(&key, -7, ttl), deadline.or(old_deadline.flatten())),
+                        false => (writer.increment_keep_ttl(&key, -7, ttl), old_deadline.unwrap_or(deadline)),
+                    };
+                    assert_eq!(sum.unwrap(), number - 7);
+                    model.set(namespace, &key, Some((number - 7).to_string().into()), deadline);
                 }
                 None => assert_eq!(writer.increment(&key, 1, ttl).unwrap_err().kind(), ErrorKind::NotANumber),
             },
@@ -189,6 +188,14 @@ impl Run {
                 let id = writer.insert_record(&value, ttl).unwrap();
                 assert!(self.ids.insert(id), "id {id} was handed out twice");
                 model.set(namespace, &record_key(id), Some(value), deadline);
+            }
+            7 if self.rng.u8(..4) == 0 => {
+                let prefix = self.rng.u8(1..50).to_string().into_bytes();
+                let mut keys = model.contents(namespace, now);
+                keys.retain(|key, _| key.starts_with(&prefix));
+                assert_eq!(writer.count_range(Scan::all().prefix(&prefix)).unwrap(), keys.len() as u64);
+                assert_eq!(writer.delete_range(Scan::all().prefix(&prefix)).unwrap(), keys.len() as u64);
+                keys.keys().for_each(|key| model.set(namespace, key, None, None));
             }
             _ => {
                 writer.put_with_ttl(&key, &value, ttl).unwrap();

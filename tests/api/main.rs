@@ -9,10 +9,14 @@ mod expiry;
 mod namespaces;
 mod opening;
 mod options;
+mod ranges;
+mod saved_options;
 mod scans;
 mod snapshots;
 mod syncing;
+mod totals;
 mod transactions;
+mod tuples;
 mod values;
 
 use std::collections::BTreeMap;

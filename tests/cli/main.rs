@@ -1,6 +1,7 @@
 //! The `hashkv` command, run as its users run it.
 
 mod bench;
+mod configure;
 mod entries;
 mod lmdb;
 mod load_ambiguous;

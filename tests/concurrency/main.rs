@@ -6,6 +6,7 @@ mod common;
 mod expiry;
 mod growth;
 mod linearizability;
+mod phantoms;
 mod snapshots;
 mod space;
 

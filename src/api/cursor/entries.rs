@@ -97,6 +97,10 @@ impl EntryBuffer {
         Entries { bytes: &self.bytes, entries: self.entries.iter() }
     }
 
+    pub fn last_key(&self) -> Option<&[u8]> {
+        self.entries.last().map(|last| &self.bytes[last.key_start..last.end])
+    }
+
     /// Takes the key and the value out of a buffer that has one entry. A long value is not copied again.
     pub fn take_only_entry(&mut self) -> (Vec<u8>, Vec<u8>) {
         let key = self.bytes.split_off(self.entries[0].key_start);

@@ -40,7 +40,16 @@ pub struct Cursor {
 
 enum Source {
     Ordered(Box<Ordered>),
-    Unordered(Unordered),
+    Unordered(Box<Unordered>),
+}
+
+impl Source {
+    fn scan(&self) -> &Scan {
+        match self {
+            Self::Ordered(source) => &source.scan,
+            Self::Unordered(source) => &source.scan,
+        }
+    }
 }
 
 impl Cursor {
@@ -51,7 +60,7 @@ impl Cursor {
             Ok(if scan.is_sorted && snapshot.is_ordered() {
                 Source::Ordered(Box::new(Ordered::new(scan, keyspace.cloned(), &overlay)))
             } else {
-                Source::Unordered(Unordered::new(&snapshot, keyspace, &overlay, scan))
+                Source::Unordered(Box::new(Unordered::new(&snapshot, keyspace, &overlay, scan)))
             })
         })?;
         Ok(Self { remaining: Some((snapshot, source)), failure: None, has_values, overlay, buffer: EntryBuffer::new() })
@@ -126,6 +135,11 @@ impl Cursor {
             Source::Ordered(source) => source.visit(snapshot, overlay, visit),
             Source::Unordered(source) => source.visit(snapshot, overlay, visit),
         };
+        if overlay.is_in_transaction() {
+            let has_stopped = matches!(outcome, Ok(ControlFlow::Break(())));
+            let last_key = if has_stopped { buffer.last_key() } else { None };
+            overlay.note_covered(source.scan().covered_through(last_key));
+        }
         if let Err(error) = &outcome {
             self.failure = Some(error.clone());
         }

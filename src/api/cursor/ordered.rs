@@ -27,7 +27,7 @@ enum Order {
 }
 
 pub struct Ordered {
-    scan: Scan,
+    pub scan: Scan,
     keyspace: Option<Arc<Keyspace>>,
     order: Order,
     /// The candidate keys. Some of them may turn out to be deleted or expired.

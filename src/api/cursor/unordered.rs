@@ -14,7 +14,7 @@ use crate::index::Keys;
 use crate::state::Keyspace;
 
 pub struct Unordered {
-    scan: Scan,
+    pub scan: Scan,
     /// The positions of the stored records to visit, in reverse order: the next one is popped from the end.
     queue: Vec<u64>,
     /// The next key that the transaction has put. Unless the scan is sorted, all of those come first.

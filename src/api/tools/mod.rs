@@ -1,6 +1,7 @@
-//! Work on a store as a whole: backup, restore, reset, verify and repair.
+//! Work on a store as a whole: backup, saved options, restore, reset, verify and repair.
 
 pub mod backup;
+pub mod configure;
 pub mod repair;
 pub mod reset;
 #[cfg(feature = "cli")]

@@ -14,7 +14,7 @@ use crate::fs::{Disk, Folder};
 use crate::log::hint::HintReader;
 use crate::log::large_value::LargeValueReader;
 use crate::log::names::{self, Role};
-use crate::log::{ExpiryMarks, KeyHash, Kind, LargeValue, Record, Segment};
+use crate::log::{ExpiryMarks, KeyHash, Kind, LargeValue, Record, Segment, saved_options};
 use crate::maintenance::Maintenance;
 use crate::state::Keyspace;
 use crate::sys::disk::RealDisk;
@@ -49,7 +49,7 @@ pub struct SuspectKey {
 
 /// Creates a new store at `destination` from every intact record of the store at `path`. The original is not changed.
 ///
-/// Write times, expiry times and record ids are preserved. If the damaged segment has a hint file, the suspect keys are
+/// Write times, expiry times, record ids and saved options are preserved. If the damaged segment has a hint file, the suspect keys are
 /// exactly the keys of the lost records. Otherwise every key last written before the damage is suspect. A repair that
 /// fails or is cancelled leaves the destination empty.
 pub fn repair(path: impl AsRef<Path>, destination: impl AsRef<Path>) -> Result<RepairReport> {
@@ -211,6 +211,9 @@ impl Copier<'_, '_> {
         if engine.compresses() {
             maintenance.compact(&mut Meter::default())?;
         }
+        let saved = saved_options::read(&context.folder, context.store_id);
+        let saved = self.findings.note(names::OPTIONS, 0, saved)?.flatten();
+        saved_options::write(&engine.context().folder, engine.context().store_id, saved.as_ref())?;
         self.meter.finish()
     }
 

@@ -80,7 +80,7 @@ impl VerifiedBackup {
             }
             return Err(error);
         }
-        switch_to(&target, &manifest, blobs.into_iter())
+        switch_to(&target, source, &manifest, blobs.into_iter())
     }
 }
 

@@ -7,16 +7,27 @@ use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::fs::{Folder, SyncPoint};
 use crate::log::names::{self, Role};
-use crate::log::{BlobRef, Control, FileId, FolderFence, MAX_POSITION, Manifest, watermark};
+use crate::log::{BlobRef, Control, FileId, FolderFence, MAX_POSITION, Manifest, saved_options, watermark};
 
-/// Installs `manifest` in the folder, and removes the files that neither it nor `blobs` refers to.
-pub fn switch_to(folder: &Arc<Folder>, manifest: &Manifest, blobs: impl Iterator<Item = BlobRef>) -> Result<()> {
+/// Installs `manifest` and the saved options of `source` in the folder. Then removes the files that neither the manifest
+/// nor `blobs` refers to.
+pub fn switch_to(
+    folder: &Arc<Folder>,
+    source: &Folder,
+    manifest: &Manifest,
+    blobs: impl Iterator<Item = BlobRef>,
+) -> Result<()> {
     // A writer on another mount may have opened a local folder while the files were being copied.
     let _fence = FolderFence::raise(folder)?;
     // The watermark and the checkpoint describe the old log. Both the old and the new store are valid without them.
     folder.remove(names::WATERMARK)?;
     folder.remove(names::CHECKPOINT)?;
     Control::create_file(folder)?;
+    match saved_options::read(source, manifest.store_id) {
+        // The data is worth copying even without its options. `verify` reports the damage.
+        Err(error) if error.damage().is_some() => {}
+        saved => saved_options::write(folder, manifest.store_id, saved?.as_ref())?,
+    }
     folder.sync(SyncPoint::BackupFileNames)?;
     manifest.write(folder)?;
     watermark::write(&watermark::open(folder)?, manifest.store_id, 0)?;

@@ -2,6 +2,8 @@
 
 mod overlay;
 mod pending;
+mod retry;
+mod validation;
 mod workspace;
 mod writes;
 
@@ -11,6 +13,7 @@ use std::time::Duration;
 
 pub(crate) use self::overlay::Overlay;
 use self::pending::Pending;
+pub(crate) use self::retry::retry_on_conflict;
 use self::workspace::Workspace;
 use crate::api::instance::{Instance, check_generation};
 use crate::api::snapshot::OpenSnapshot;
@@ -20,13 +23,14 @@ use crate::base::limits::check_namespace;
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::Lock;
 use crate::engine::{Engine, Hit};
+use crate::log::Word;
 use crate::sys::fork;
 
 /// An optimistic transaction. Use it through [`Reader`](crate::Reader) and [`Writer`](crate::Writer).
 ///
 /// It reads a snapshot taken at its start, plus its own writes, and commits atomically. The commit fails with
-/// [`ErrorKind::Conflict`] if a key that it read, present or absent, has changed or expired. A count or a scan counts
-/// as a read of the whole namespace. A transaction does not block others, is not tied to a thread, and rolls back when
+/// [`ErrorKind::Conflict`] if a key that it read, present or absent, has changed or expired. A scan or a count
+/// reads all the keys of the range that it has covered, including absent ones. A transaction does not block others, is not tied to a thread, and rolls back when
 /// its last clone is dropped.
 ///
 /// ```
@@ -75,7 +79,11 @@ impl Transaction {
     pub fn commit(&self) -> Result<()> {
         check_generation(self.shared.generation)?;
         let workspace = self.shared.workspace.lock().take().ok_or_else(finished)?;
-        workspace.commit(&self.shared.instance)
+        let outcome = workspace.commit(self.instance());
+        if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Conflict) {
+            self.instance().add_to_total(Word::Conflicts, 1);
+        }
+        outcome
     }
 
     /// Discards the writes. It does nothing to a transaction that is finished.

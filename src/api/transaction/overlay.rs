@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::pending::Pending;
 use super::writes::Writes;
+use crate::api::key_range::KeyRange;
 use crate::concurrency::Lock;
 use crate::engine::Hit;
 use crate::index::KeySet;
@@ -42,15 +43,29 @@ pub struct Overlay {
     feedback: Option<Feedback>,
 }
 
+/// What a transaction's cursors on one namespace share.
+#[derive(Default)]
+pub struct Scans {
+    shortcuts: Shortcuts,
+    /// For each cursor, the keys that it has passed so far.
+    pub covered: Vec<KeyRange>,
+}
+
 struct Feedback {
     first_deadline: Arc<FirstDeadline>,
-    shortcuts: Arc<Lock<Shortcuts>>,
+    scans: Arc<Lock<Scans>>,
+    /// This cursor's index in [`Scans::covered`].
+    index: usize,
 }
 
 impl Overlay {
-    pub(super) fn new(writes: Writes, first_deadline: Arc<FirstDeadline>, shortcuts: Arc<Lock<Shortcuts>>) -> Self {
-        let known = shortcuts.lock().clone();
-        Self { writes, shortcuts: known, feedback: Some(Feedback { first_deadline, shortcuts }) }
+    pub(super) fn new(writes: Writes, first_deadline: Arc<FirstDeadline>, scans: Arc<Lock<Scans>>) -> Self {
+        let mut shared = scans.lock();
+        let shortcuts = shared.shortcuts.clone();
+        let index = shared.covered.len();
+        shared.covered.push(KeyRange::EMPTY);
+        drop(shared);
+        Self { writes, shortcuts, feedback: Some(Feedback { first_deadline, scans, index }) }
     }
 
     #[inline]
@@ -84,10 +99,17 @@ impl Overlay {
         }
     }
 
+    /// Notes all the keys that the cursor has passed so far. A change to one of them is a conflict.
+    pub fn note_covered(&self, range: KeyRange) {
+        if let Some(feedback) = &self.feedback {
+            feedback.scans.lock().covered[feedback.index] = range;
+        }
+    }
+
     /// Notes that the transaction has deleted `key`, which a cursor has met in `order`.
     pub fn note_deleted(&self, order: &KeySet, key: &[u8]) {
         if let Some(feedback) = &self.feedback {
-            let mut shortcuts = feedback.shortcuts.lock();
+            let shortcuts = &mut feedback.scans.lock().shortcuts;
             shortcuts.order.get_or_insert_with(|| order.clone()).remove(key, &mut Vec::new());
         }
     }
@@ -95,7 +117,7 @@ impl Overlay {
     /// Notes that a walk has found only hidden keys within this many hashes from its start.
     pub fn note_hidden_hashes(&self, hashes: u64) {
         if let Some(feedback) = &self.feedback {
-            let mut shortcuts = feedback.shortcuts.lock();
+            let shortcuts = &mut feedback.scans.lock().shortcuts;
             shortcuts.hidden_hashes = shortcuts.hidden_hashes.max(hashes);
         }
     }

@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::overlay::{FirstDeadline, Overlay, Shortcuts};
+use super::overlay::{FirstDeadline, Overlay, Scans};
 use super::pending::Pending;
+use super::validation::{ScannedRanges, check_unchanged, conflict, quote};
 use super::writes::Writes;
 use crate::api::instance::Instance;
+use crate::api::key_range::KeyRanges;
 use crate::api::snapshot::OpenSnapshot;
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::Result;
 use crate::concurrency::{Guard, Lock};
 use crate::engine::{Edit, Engine, Hit};
 use crate::log::Kind;
@@ -27,10 +29,9 @@ struct ReadWriteSet {
     reads: BTreeMap<Box<[u8]>, Option<u64>>,
     writes: Writes,
     /// Created for the first cursor, and shared by all.
-    shortcuts: Option<Arc<Lock<Shortcuts>>>,
-    /// Whether the namespace was scanned or counted. If so, any change to it is a conflict.
-    is_read_whole: bool,
-    /// The number of keys, including the transaction's writes. `None` until the first count.
+    scans: Option<Arc<Lock<Scans>>>,
+    /// The number of keys, including the transaction's writes. `None` until the first count. After that, any change to
+    /// the namespace is a conflict.
     count: Option<u64>,
 }
 
@@ -70,14 +71,12 @@ impl Workspace {
     pub fn note_scan(&mut self, namespace: &Arc<str>) -> Overlay {
         let first_deadline = self.first_deadline.clone();
         let touched = self.touch(namespace);
-        touched.is_read_whole = true;
-        Overlay::new(touched.writes.clone(), first_deadline, touched.shortcuts.get_or_insert_default().clone())
+        Overlay::new(touched.writes.clone(), first_deadline, touched.scans.get_or_insert_default().clone())
     }
 
     pub fn count(&mut self, engine: &Engine, namespace: &Arc<str>, guard: &Guard<'_>) -> Result<u64> {
         let snapshot = &self.snapshot;
         let touched = self.namespaces.entry(namespace.clone()).or_default();
-        touched.is_read_whole = true;
         if let Some(count) = touched.count {
             return Ok(count);
         }
@@ -105,10 +104,23 @@ impl Workspace {
                 edits.push(Edit { namespace, key, kind, value, expires_at, written_at: Some(written_at) });
             });
         }
+        let mut scanned = Vec::new();
+        for (namespace, touched) in &namespaces {
+            let covered = touched.scans.as_ref().map_or(Vec::new(), |scans| scans.lock().covered.clone());
+            let ranges = KeyRanges::new(covered);
+            if !ranges.is_empty() {
+                scanned.push((&**namespace, ranges));
+            }
+        }
+        let mut scanned = ScannedRanges::new(scanned, &snapshot);
         let mut snapshot = Some(snapshot);
         instance.write(|engine, guard| {
             if edits.is_empty() {
                 return Ok(());
+            }
+            // Check most of the log before taking the write lock, so that little is left to check while holding it.
+            if let Some(snapshot) = &snapshot {
+                scanned.validate(engine, snapshot, guard)?;
             }
             engine.write_all(edits.iter().copied(), guard, |committer| {
                 // The snapshot is released here, so that the commit keeps no history for it. A second attempt to commit
@@ -121,6 +133,7 @@ impl Workspace {
                 if committer.view.segments.active().end() == snapshot.position {
                     return Ok(());
                 }
+                scanned.validate(engine, &snapshot, guard)?;
                 namespaces.iter().try_for_each(|(name, touched)| touched.validate(name, engine, &snapshot, guard))
             })
         })
@@ -131,38 +144,18 @@ impl ReadWriteSet {
     /// Validates the read set, under the write lock. If every read would return the same result now, the transaction
     /// can be serialized at this point.
     fn validate(&self, name: &str, engine: &Engine, snapshot: &OpenSnapshot, guard: &Guard<'_>) -> Result<()> {
-        if self.is_read_whole && !snapshot.is_unchanged(&engine.current_state(), name) {
-            return Err(conflict("a namespace that it counted or scanned has changed"));
+        if self.count.is_some() && !snapshot.is_unchanged(&engine.current_state(), name) {
+            return Err(conflict("a namespace that it counted has changed"));
         }
         for (key, &seen) in &self.reads {
-            let found = engine.find(name, engine.context().hasher.hash(key), key, guard)?;
-            let current = found.as_ref().map(|found| engine.hit(found)).transpose()?.flatten();
-            if found.as_ref().map(|found| found.record.position) == seen || (current.is_none() && seen.is_none()) {
-                continue;
-            }
-            // The position has changed, but that is not a conflict if compaction only moved the record.
-            let is_moved_copy = match (seen, &found) {
-                (Some(position), Some(now)) if now.record.header().moved => {
-                    engine.is_copy_of(&snapshot.record(position)?, now, guard)?
-                }
-                _ => false,
-            };
-            let write = self.writes.get(key);
-            let key = key[..key.len().min(80)].escape_ascii();
-            if !is_moved_copy {
-                return Err(conflict(&format!("key \"{key}\" has changed")));
-            }
+            let Some(copy) = check_unchanged(engine, snapshot, (name, key), seen, guard)? else { continue };
             // `set_ttl` on a large value writes a reference to its blob. If the blob has since been compressed or
             // decompressed into a new file, that reference is stale.
-            let renewed = write.filter(|write| write.kind == Kind::PUT_BLOB);
-            if renewed.zip(found).is_some_and(|(write, now)| **write.value != *now.record.value()) {
-                return Err(conflict(&format!("the large value of key \"{key}\" has been converted")));
+            let renewed = self.writes.get(key).filter(|write| write.kind == Kind::PUT_BLOB);
+            if renewed.is_some_and(|write| **write.value != *copy.record.value()) {
+                return Err(conflict(&format!("the large value of key {} has been converted", quote(key))));
             }
         }
         Ok(())
     }
-}
-
-fn conflict(what: &str) -> Error {
-    Error::new(ErrorKind::Conflict, format!("the transaction was not committed: {what} since it began; run it again"))
 }

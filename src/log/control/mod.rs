@@ -6,6 +6,7 @@
 
 mod file;
 mod owner;
+mod totals;
 mod writable;
 
 use std::io;
@@ -13,13 +14,16 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicU64, fence};
+use std::time::Duration;
 
 pub use owner::FolderFence;
+pub use totals::{LOOKUP_STRIPES, SharedLookups};
 use writable::SLEEPERS;
 pub use writable::{WritablePage, WriteLockGuard};
 
 use super::{Space, names};
 use crate::base::{Error, Result};
+use crate::concurrency;
 use crate::fs::{ByteLocks, Folder, Identity, LockMode, Mapping, Reservation};
 
 const PAGE: u64 = 4_096;
@@ -34,6 +38,8 @@ const MAINTENANCE_BYTE: u64 = 2;
 const LOADING_BYTE: u64 = 3;
 /// Each writer that has a fencing token holds a shared lock on this byte, even after its token has been revoked.
 const FENCED_BYTE: u64 = 4;
+/// Held by the process that is changing the saved options.
+const OPTIONS_BYTE: u64 = 5;
 /// Each writer locks the byte at this offset plus its member number.
 const MEMBER_BYTES: u64 = 16;
 /// Each snapshot holds a shared lock on the byte at this offset plus its log position.
@@ -109,6 +115,16 @@ pub enum Word {
     /// Changes whenever the log may have been replaced, as by a restore. A position seen earlier may then mean another
     /// record.
     LogEpoch,
+    /// This word and the next two are totals over all processes, for the statistics.
+    Evictions = 64,
+    Conflicts,
+    BackpressureNanos,
+    /// When background work last failed in any writer, in milliseconds since 1970, or zero.
+    ErrorTime,
+    /// The checksum of that failure's message.
+    ErrorChecksum,
+    /// When the oldest commit that is not synced was made, in milliseconds since 1970, or zero.
+    UnsyncedSince = 80,
 }
 
 pub struct Control {
@@ -125,6 +141,14 @@ pub struct Control {
     is_taking_over: bool,
 }
 
+/// `page` must be a mapping of a control page.
+#[inline]
+fn words_of(page: &Mapping) -> &[AtomicU64; PAGE as usize / 8] {
+    // SAFETY: this module maps only whole control pages. They are aligned, and every process touches them only
+    // atomically.
+    unsafe { &*page.start().cast() }
+}
+
 impl Control {
     #[inline]
     pub fn space(&self) -> Space<'_> {
@@ -137,8 +161,7 @@ impl Control {
 
     #[inline]
     fn atomic(&self, word: Word) -> &AtomicU64 {
-        // SAFETY: the word is aligned and lies in the page, which every process touches only atomically.
-        unsafe { AtomicU64::from_ptr(self.page.start().cast::<u64>().add(word as usize)) }
+        &words_of(&self.page)[word as usize]
     }
 
     #[inline]
@@ -163,6 +186,18 @@ impl Control {
 
     pub fn unlock_maintenance(&self) {
         self.locks.unlock(MAINTENANCE_BYTE);
+    }
+
+    /// Waits for the right to change the saved options, which lasts until the result is dropped.
+    pub fn lock_saved_options(folder: &Folder) -> Result<Box<dyn ByteLocks>> {
+        Self::create_file(folder)?;
+        let locks = folder.byte_locks(names::CONTROL, true)?;
+        let failed = |error| Error::io("lock", &folder.path().join(names::CONTROL), &error);
+        while !locks.try_lock(OPTIONS_BYTE, LockMode::Exclusive).map_err(failed)? {
+            Error::check_interrupted()?;
+            concurrency::sleep(Duration::from_millis(2));
+        }
+        Ok(locks)
     }
 
     /// Runs `load` while holding the loading lock. Writers that see this lock delay removing files for a limited time.

@@ -21,7 +21,7 @@ const OWNER_CHECK_PERIOD: Duration = Duration::from_millis(5);
 
 /// The control page, just after it was found to have a disk block. Use it at once, and do not keep it.
 #[derive(Clone, Copy)]
-pub struct WritablePage<'a>(&'a Control);
+pub struct WritablePage<'a>(pub(super) &'a Control);
 
 /// The lock that shared writers append under, held until this is dropped.
 pub struct WriteLockGuard<'a>(&'a AtomicU32);

@@ -117,7 +117,7 @@ impl Backup<'_, '_> {
             }
         }
         self.meter.finish()?;
-        switch_to(self.destination, &manifest, blobs.iter().map(|&(_, blob)| blob))
+        switch_to(self.destination, self.source, &manifest, blobs.iter().map(|&(_, blob)| blob))
     }
 
     /// Puts an immutable file in the destination: keeps an existing copy, or else hard-links or copies it.
