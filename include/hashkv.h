@@ -68,6 +68,8 @@
 //     ordered          false     keep the keys in order, so that a sorted scan costs what it returns
 //     max_size         off       a size that the folder stays within, by evicting keys; at least 1MiB
 //     compression      off       zstd compresses new values, and hashkv_compact converts the others
+//     keep_changes     off       how long commits stay readable by hashkv_changes, as a duration
+//     keep_changes_size 1GiB     the most disk space that keep_changes may hold on to, or off
 //
 // Spaces and letter case do not matter. An option that an open does not name has the value that
 // hashkv_save_options or hashkv_configure has saved in the store, or else its default.
@@ -103,6 +105,21 @@
 // For hashkv_scan: include the key `end`.
 #define HASHKV_SCAN_INCLUDE_END 16
 
+// For hashkv_changes: return each commit as soon as readers can see it, even if it is not synced.
+#define HASHKV_CHANGES_UNSYNCED 1
+
+// A key got a value, or a new expiry time.
+#define HASHKV_CHANGE_PUT 1
+
+// A key was deleted, was evicted, or was removed after it had expired.
+#define HASHKV_CHANGE_DELETE 2
+
+// All keys of a namespace were removed.
+#define HASHKV_CHANGE_CLEAR 3
+
+// A namespace was removed, with all its keys.
+#define HASHKV_CHANGE_DROP 4
+
 // The major version of this header. hashkv_version returns the version of the library.
 #define HASHKV_VERSION_MAJOR 0
 
@@ -129,6 +146,9 @@ typedef struct hashkv_cursor hashkv_cursor;
 
 // A handle on one namespace of a store, a snapshot or a transaction. Threads may share it.
 typedef struct hashkv_db hashkv_db;
+
+// A change feed. For one thread at a time, except for hashkv_feed_interrupt.
+typedef struct hashkv_feed hashkv_feed;
 
 // A value open for reading in pieces. Threads may share it.
 typedef struct hashkv_reader hashkv_reader;
@@ -196,6 +216,38 @@ typedef struct {
     hashkv_bytes value;
     hashkv_key_metadata metadata;
 } hashkv_entry;
+
+// A place between two commits, as ASCII text that ends in NUL.
+typedef struct {
+    char text[80];
+} hashkv_bookmark_text;
+
+// One change of a commit.
+typedef struct {
+    // HASHKV_CHANGE_PUT or one of the codes after it.
+    uint32_t kind;
+    // Whether this is a put of more than 4 MiB. `value` is then empty, and hashkv_feed_open_value
+    // reads it.
+    bool is_large;
+    // UTF-8. Empty for the default namespace.
+    hashkv_bytes namespace_name;
+    // Empty for a clear or a drop.
+    hashkv_bytes key;
+    hashkv_bytes value;
+    // The length of a put's value.
+    uint64_t size;
+    // In milliseconds since 1970, or HASHKV_FOREVER.
+    uint64_t expires_at_ms;
+} hashkv_change;
+
+// One commit, as returned by hashkv_feed_next.
+typedef struct {
+    // In the order in which they took effect. There is at least one.
+    const hashkv_change *changes;
+    size_t count;
+    // Pass its text to hashkv_changes to continue after this commit.
+    hashkv_bookmark_text bookmark;
+} hashkv_feed_commit;
 
 // What hashkv_backup reports. May grow.
 typedef struct {
@@ -314,6 +366,8 @@ typedef struct {
     // The memory that compression takes.
     uint64_t compression_bytes;
     const hashkv_totals *totals;
+    // Bytes of obsolete files that keep_changes holds on to.
+    uint64_t change_bytes;
 } hashkv_stats_report;
 
 // Receives a failure; see hashkv_set_error_handler. `message` is valid until the handler returns.
@@ -374,7 +428,7 @@ typedef void (*hashkv_error_handler)(hashkv_status status, int os_error, const c
 // hashkv_increment found a value that is not a decimal number, or the sum overflows.
 #define HASHKV_NOT_A_NUMBER 17
 
-// A progress callback returned false.
+// A progress callback returned false, or hashkv_feed_interrupt ended a wait.
 #define HASHKV_CANCELLED 18
 
 // The file system lacks something that the store needs. The text says what.
@@ -385,6 +439,9 @@ typedef void (*hashkv_error_handler)(hashkv_status status, int os_error, const c
 
 // A bug in hashkv. Reopen the store, and please report the text.
 #define HASHKV_INTERNAL 21
+
+// The change feed cannot continue from a bookmark. The text says why, and how to start again.
+#define HASHKV_CHANGES_LOST 22
 
 #ifdef __cplusplus
 extern "C" {
@@ -735,6 +792,47 @@ hashkv_status hashkv_reader_read_at(const hashkv_reader *reader,
                                     size_t capacity,
                                     size_t *len);
 
+// Sets `*bookmark` to the place after the last commit, or to the place where a snapshot's contents
+// end. Stores and snapshots only.
+hashkv_status hashkv_bookmark(hashkv_db *db, hashkv_bookmark_text *bookmark);
+
+// Opens a feed of the commits after the bookmark `after`, whichever process made them. Free it
+// with hashkv_free. Stores only, including read-only ones.
+//
+// `flags` is 0 for synced commits only, or HASHKV_CHANGES_UNSYNCED. `namespace_name` selects one
+// namespace. If it is NULL, the feed has the whole store, or the handle's namespace if that is not
+// the default one. `prefix`, unless NULL, selects the keys that begin with it.
+//
+// Fails with HASHKV_CHANGES_LOST if the bookmark is too old, or from another store or history.
+hashkv_status hashkv_changes(hashkv_db *db,
+                             const char *after,
+                             uint32_t flags,
+                             const char *namespace_name,
+                             const hashkv_bytes *prefix,
+                             hashkv_feed **feed);
+
+// Fetches the next commit that has a selected change. It waits for one for `timeout_ms`, which may
+// be 0 or HASHKV_FOREVER, and then returns HASHKV_NOT_FOUND. What the commit points to is valid
+// until the next hashkv_feed_next, or until the feed is freed.
+//
+// Fails with HASHKV_CHANGES_LOST rather than skip a commit, with HASHKV_CLOSED if the store is
+// closed during the wait, and with HASHKV_CANCELLED after hashkv_feed_interrupt.
+hashkv_status hashkv_feed_next(const hashkv_feed *feed,
+                               uint64_t timeout_ms,
+                               hashkv_feed_commit *commit);
+
+// Opens the value of the put with this index in the commit that hashkv_feed_next has just
+// returned. The reader stays valid after the feed has moved on. Free it with hashkv_free.
+hashkv_status hashkv_feed_open_value(const hashkv_feed *feed, size_t index, hashkv_reader **reader);
+
+// Sets `*bookmark` to the place from which a new feed would continue. It also moves past commits
+// that are not selected, so a consumer that seldom gets one should save it after each timeout.
+hashkv_status hashkv_feed_bookmark(const hashkv_feed *feed, hashkv_bookmark_text *bookmark);
+
+// Makes the feed's current wait fail with HASHKV_CANCELLED, or its next wait if it is not waiting.
+// No commit is lost, and the feed can be used again. Any thread may call this at any time.
+hashkv_status hashkv_feed_interrupt(const hashkv_feed *feed);
+
 // Syncs the log, so that every commit so far survives a power loss. Stores only.
 hashkv_status hashkv_sync(hashkv_db *db);
 
@@ -801,7 +899,7 @@ hashkv_status hashkv_repair(const char *path,
 // Reports statistics for the whole store. Free the report with hashkv_free. Stores only.
 hashkv_status hashkv_stats(hashkv_db *db, const hashkv_stats_report **report);
 
-// Frees a value, list, report, batch, cursor, reader or writer that the library returned, with all
+// Frees a value, list, report, batch, cursor, feed, reader or writer that the library returned, with all
 // that it points to. It may be called before or after hashkv_close. NULL is ignored.
 void hashkv_free(const void *object);
 

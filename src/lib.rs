@@ -52,9 +52,10 @@ pub mod fuzzing;
 mod tests;
 
 pub use api::{
-    BackupReport, Batch, Cursor, Db, Entries, Entry, Metadata, Pinned, Reader, RepairReport, Scan, SegmentStats,
-    Snapshot, Stats, SuspectKey, Totals, Transaction, ValueReader, ValueWriter, VerifyReport, Writer, configure,
-    record_key, repair, repair_with_progress, verify, verify_with_progress,
+    BackupReport, Batch, Change, ChangeFilter, ChangeKind, Changes, Commit, Cursor, Db, Entries, Entry,
+    MAX_CHANGE_VALUE_LEN, Metadata, Pinned, Reader, RepairReport, Scan, SegmentStats, Snapshot, Stats, SuspectKey,
+    Totals, Transaction, ValueReader, ValueWriter, VerifyReport, Writer, configure, record_key, repair,
+    repair_with_progress, verify, verify_with_progress,
 };
 pub use base::tuple;
 pub use base::{
@@ -62,6 +63,8 @@ pub use base::{
 };
 #[doc(hidden)]
 pub use concurrency::interruptible;
+pub use engine::feed::Interrupter;
+pub use log::Bookmark;
 
 /// For this project's own bindings and tests. It is not part of the public API, and may change in any release.
 #[doc(hidden)]
@@ -81,3 +84,7 @@ struct Guide;
 #[cfg(doctest)]
 #[doc = include_str!("../docs/processes.md")]
 struct Processes;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/changes.md")]
+struct ChangeFeed;

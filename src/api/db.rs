@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use crate::api::instance::Instance;
 use crate::api::tools::backup;
-use crate::api::{BackupReport, Batch, Snapshot, Stats, Transaction, ValueWriter, transaction};
+use crate::api::{BackupReport, Batch, ChangeFilter, Changes, Snapshot, Stats, Transaction, ValueWriter, transaction};
 use crate::base::limits::{check_key, check_namespace};
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, OnProgress, Options, Result};
 use crate::fs::Disk;
-use crate::log::saved_options;
+use crate::log::{Bookmark, saved_options};
 use crate::sys::disk::RealDisk;
 
 /// One namespace of an open store. Use it through [`Reader`](crate::Reader) and [`Writer`](crate::Writer).
@@ -152,6 +152,20 @@ impl Db {
     /// Takes a snapshot of the store. This takes constant time, and the snapshot does not block writers.
     pub fn snapshot(&self) -> Result<Snapshot> {
         Snapshot::new(self)
+    }
+
+    /// The place after the last commit. [`changes`](Db::changes) from there gives exactly the later commits.
+    pub fn bookmark(&self) -> Result<Bookmark> {
+        self.snapshot()?.bookmark()
+    }
+
+    /// Opens a feed of the commits after a bookmark, whichever process made them.
+    ///
+    /// Unless the filter names a namespace, the feed has the changes of the whole store, or on a handle from
+    /// [`namespace`](Db::namespace) those of that namespace. It fails with [`ErrorKind::ChangesLost`] if the bookmark is
+    /// too old, or from another store or history.
+    pub fn changes(&self, after: Bookmark, filter: ChangeFilter) -> Result<Changes> {
+        Changes::new(self, after, filter)
     }
 
     /// Begins a transaction.

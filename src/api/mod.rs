@@ -1,6 +1,7 @@
 //! The public Rust API. Every other language goes through it.
 
 mod batch;
+mod changes;
 mod cursor;
 mod db;
 mod instance;
@@ -16,6 +17,7 @@ mod value;
 mod writer;
 
 pub use batch::Batch;
+pub use changes::{Change, ChangeFilter, ChangeKind, Changes, Commit, MAX_CHANGE_VALUE_LEN};
 pub use cursor::{Cursor, Entries, Entry};
 pub use db::Db;
 pub use reader::{Reader, record_key};

@@ -44,11 +44,11 @@ pub fn delete_in_store(db: &Db, range: Scan) -> Result<u64> {
     })?;
     db.instance.write(|engine, guard| {
         // Read most of the log before taking the write lock, so that little is left to read while holding it.
-        found.add_later_puts(engine)?;
-        let committer = engine.begin_commit(guard)?;
-        found.add_later_puts(engine)?;
-        let keys: Vec<&[u8]> = found.keys.iter().map(|key| &**key).collect();
-        engine.delete_present(committer, &db.namespace, &keys)
+        engine.catch_up()?;
+        let (later, end) = found.later_puts(engine)?;
+        found.keys.extend(later);
+        found.read_to = end;
+        engine.delete_present(&db.namespace, &found.keys, guard, || Ok(found.later_puts(engine)?.0))
     })
 }
 
@@ -61,21 +61,23 @@ struct KeysInRange<'a> {
 }
 
 impl KeysInRange<'_> {
-    fn add_later_puts(&mut self, engine: &Engine) -> Result<()> {
+    /// Returns the other keys of the range that have been put since `read_to`, and where the log ends.
+    fn later_puts(&self, engine: &Engine) -> Result<(BTreeSet<Box<[u8]>>, u64)> {
         let state = engine.current_state();
         let (view, end) = (state.view.clone(), state.position);
         drop(state);
+        let mut later = BTreeSet::new();
         if let Some(keyspace) = view.catalog.get(self.namespace) {
             // A removed segment does not matter, because compaction has copied its live puts to later positions.
             view.segments.for_each_record(self.read_to..end, |record| {
-                let header = record.header();
-                if header.kind.is_put() && header.keyspace == keyspace.id && self.range.matches(record.key()) {
-                    self.keys.insert(record.key().into());
+                let (header, key) = (record.header(), record.key());
+                let is_put_in_range = header.kind.is_put() && header.keyspace == keyspace.id && self.range.matches(key);
+                if is_put_in_range && !self.keys.contains(key) {
+                    later.insert(key.into());
                 }
                 Ok(())
             })?;
         }
-        self.read_to = end;
-        Ok(())
+        Ok((later, end))
     }
 }

@@ -6,7 +6,7 @@ use crate::base::Result;
 use crate::engine::Engine;
 use crate::log::compression::Compressed;
 use crate::log::names::Role;
-use crate::log::{Kind, LargeValue, Word};
+use crate::log::{KeptChanges, Kind, LargeValue, Word};
 use crate::maintenance::Maintenance;
 
 /// How many records are sampled to estimate the compression ratio.
@@ -36,6 +36,8 @@ pub struct Stats {
     pub snapshots: u64,
     /// Bytes of replaced records and of whole files that are kept for snapshots.
     pub snapshot_bytes: u64,
+    /// Bytes of obsolete files that `keep_changes` holds on to. `disk_bytes` includes them.
+    pub change_bytes: u64,
     /// Segments compacted.
     pub compactions: u64,
     /// Reads by key that found a value. Hits and misses are counted only in a store with a size limit.
@@ -127,6 +129,7 @@ impl Stats {
             disk_bytes += folder.file_len(name)?.unwrap_or(0);
         }
         let compression_ratio = compression_ratio(engine)?;
+        let change_bytes = KeptChanges::read_or_empty(folder, engine.context().store_id)?.bytes();
         let guard = engine.pin();
         let state = engine.current_state();
         let view = engine.view(&guard)?;
@@ -158,6 +161,7 @@ impl Stats {
             blob_bytes: state.blob_bytes,
             snapshots: snapshots.len() as u64,
             snapshot_bytes: 0,
+            change_bytes,
             compactions: maintenance.compactions(),
             write_amplification: engine.counters().map_or(0.0, |counters| counters.amplification()),
             space_amplification: if live_bytes == 0 { 0.0 } else { disk_bytes as f64 / live_bytes as f64 },

@@ -47,6 +47,8 @@ pub enum ErrorKind {
     UnsupportedFileSystem,
     /// After an earlier failure, such as a failed `fsync`, this call is refused until the store is reopened.
     NeedsReopen,
+    /// The change feed cannot continue from a bookmark: it is too old, or from another store or history.
+    ChangesLost,
 }
 
 /// A failure: its [kind](Error::kind) for programs, and its text for people.

@@ -9,7 +9,7 @@ use crate::base::units::{GIB, KIB, MIB, format_duration, format_size, parse_dura
 use crate::base::{Error, ErrorKind, Result};
 
 /// Every option. The text of [`Options`] always has the first [`ALWAYS_SHOWN`] of them.
-const NAMES: [&str; 16] = [
+const NAMES: [&str; 18] = [
     "sync",
     "sync_interval",
     "sync_every",
@@ -26,8 +26,10 @@ const NAMES: [&str; 16] = [
     "ordered",
     "max_size",
     "compression",
+    "keep_changes",
+    "keep_changes_size",
 ];
-/// The first release knows only these options. Later ones are omitted while they are off, so that it can parse the text.
+/// The first release knows only these options. Later ones are omitted at their defaults, so that it can parse the text.
 const ALWAYS_SHOWN: usize = 13;
 /// These options are about one open and not about the store, so they are never saved.
 const NOT_SAVED: [&str; 3] = ["create", "read_only", "file_mode"];
@@ -106,6 +108,10 @@ pub struct Options {
     pub max_size: Option<NonZeroU64>,
     /// How new values are stored. [`compact`](crate::Db::compact) converts existing values to match. Default: off.
     pub compression: Compression,
+    /// How long commits stay readable by [`changes`](crate::Db::changes), even after compaction. Default: off.
+    pub keep_changes: Option<Duration>,
+    /// The most disk space that `keep_changes` may hold on to, in bytes. `None` is no limit. Default: 1 GiB.
+    pub keep_changes_size: Option<NonZeroU64>,
     pub(crate) origin: Origin,
 }
 
@@ -142,6 +148,8 @@ impl Default for Options {
             ordered: false,
             max_size: None,
             compression: Compression::Off,
+            keep_changes: None,
+            keep_changes_size: NonZeroU64::new(GIB),
             origin: Origin::default(),
         }
     }
@@ -191,6 +199,16 @@ impl Options {
             "compression" if value == "off" => changed.compression = Compression::Off,
             "compression" if value == "zstd" => changed.compression = Compression::Zstd,
             "compression" => return Err(refuse("zstd or off")),
+            "keep_changes" if value == "off" => changed.keep_changes = None,
+            "keep_changes" => {
+                let duration = parse_duration(value).map_err(|_| refuse("a duration such as 10m or 7d, or off"))?;
+                changed.keep_changes = Some(duration);
+            }
+            "keep_changes_size" if value == "off" => changed.keep_changes_size = None,
+            "keep_changes_size" => {
+                changed.keep_changes_size =
+                    Some(NonZeroU64::new(size()?).ok_or_else(|| refuse("a size above 0, or off"))?)
+            }
             _ => return Err(invalid(format!("unknown option {name:?}; the options are {}", NAMES.join(", ")))),
         }
         changed.origin.named |= bit_of(name);
@@ -218,6 +236,8 @@ impl Options {
             "file_mode" => format!("{:o}", self.file_mode),
             "ordered" => self.ordered.to_string(),
             "max_size" => size_or_off(self.max_size),
+            "keep_changes" => self.keep_changes.map_or("off".into(), format_duration),
+            "keep_changes_size" => size_or_off(self.keep_changes_size),
             "compression" if self.compression == Compression::Zstd => "zstd".into(),
             _ => "off".into(),
         }
@@ -272,6 +292,10 @@ impl Options {
         }
         if self.compression == Compression::Zstd && !cfg!(feature = "compression") {
             return refuse("compression", "zstd".into(), "off, since this hashkv was built without that feature");
+        }
+        let allowed = Duration::from_millis(1)..=Duration::from_secs(36_500 * 86_400);
+        if let Some(duration) = self.keep_changes.filter(|duration| !allowed.contains(duration)) {
+            return refuse("keep_changes", format_duration(duration), "from 1ms to 36500d, or off");
         }
         if self.file_mode > 0o777 {
             return refuse("file_mode", format!("{:o}", self.file_mode), "at most 777, in octal");

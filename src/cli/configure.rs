@@ -33,7 +33,8 @@ impl Configure {
         if options.read_only {
             return fatal("read_only describes one open, and cannot be saved");
         }
-        if self.store.has_options() {
+        // The prompt opens the store, which fails while its saved options are damaged.
+        if self.store.has_options() && self.store.saved_options().is_ok() {
             self.prompts.before_eviction(&self.store, Some(0))?;
         }
         if self.reset {

@@ -29,6 +29,7 @@ mod row_shape;
 mod selection;
 mod stats;
 mod store;
+mod watch;
 
 use std::ffi::OsString;
 
@@ -66,6 +67,7 @@ enum Command {
     Load(load::Load),
     #[command(visible_alias = "export")]
     Dump(dump::Dump),
+    Watch(watch::Watch),
     #[command(visible_alias = "info")]
     Stats(stats::Stats),
     Configure(configure::Configure),
@@ -112,6 +114,7 @@ impl Command {
             Self::Keys(command) => command.run(),
             Self::Load(command) => command.run(),
             Self::Dump(command) => command.run(),
+            Self::Watch(command) => command.run(),
             Self::Stats(command) => command.run(),
             Self::Configure(command) => command.run(),
             Self::Compact(command) => command.run(),

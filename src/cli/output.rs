@@ -24,8 +24,12 @@ impl Output {
         check(self.writer.write_all(bytes.as_ref()))
     }
 
-    pub fn finish(mut self) -> Result<()> {
+    pub fn flush(&mut self) -> Result<()> {
         check(self.writer.flush())
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        self.flush()
     }
 }
 

@@ -48,6 +48,7 @@ pub fn of_stats(store: &Path, stats: &Stats, namespaces: &[(String, u64)]) -> St
     metrics.add("index_bytes", "The memory that the index takes in one process.", stats.index_bytes);
     metrics.add("blobs", "Values that have a file of their own.", stats.blobs);
     metrics.add("blob_bytes", "The size of those files.", stats.blob_bytes);
+    metrics.add("change_bytes", "Bytes of obsolete files that keep_changes holds on to.", stats.change_bytes);
     metrics.add("segments", "Files of the log.", stats.segments.len());
     metrics.add("compression_ratio", "The size of the values over their stored size.", stats.compression_ratio);
     metrics.add("hits_total", "Reads that found a value, in a store with max_size.", totals.hits);

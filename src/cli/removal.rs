@@ -76,13 +76,14 @@ impl Delete {
         let Some(namespace) = store::existing_namespace(&db, &self.key_args.namespace)? else {
             return Ok(Outcome::Absent);
         };
-        let range = Scan::all().prefix(&prefix);
-        let keys = namespace.count_range(range.clone())?;
-        let what = format!("{} with the prefix {}", count(keys, "key"), quoted(&prefix));
-        self.consent.confirm_and_run(DELETE, &what, keys > 0, || {
-            namespace.delete_range(range)?;
-            Ok(db.close()?)
-        })
+        let mut batch = Batch::new();
+        let mut cursor = namespace.scan(Scan::all().keys_only().prefix(&prefix))?;
+        while let Some(entry) = cursor.next_entry()? {
+            batch.delete(entry.key)?;
+        }
+        drop(cursor);
+        let what = format!("{} with the prefix {}", count(batch.len() as u64, "key"), quoted(&prefix));
+        self.consent.confirm_and_run(DELETE, &what, !batch.is_empty(), || commit(&db, &namespace, &batch))
     }
 }
 

@@ -85,6 +85,7 @@ fn to_json(stats: &crate::api::Stats, namespaces: &[(String, u64)]) -> String {
         ("index_bytes", stats.index_bytes.to_string()),
         ("blobs", stats.blobs.to_string()),
         ("blob_bytes", stats.blob_bytes.to_string()),
+        ("change_bytes", stats.change_bytes.to_string()),
         ("space_amplification", json::float(stats.space_amplification)),
         ("compression_ratio", json::float(stats.compression_ratio)),
         ("compression_bytes", stats.compression_bytes.to_string()),
@@ -118,7 +119,9 @@ fn summary(stats: &crate::api::Stats) -> String {
     ];
     let ratio = stats.compression_ratio;
     let compression = (ratio > 1.0).then(|| ("compressed", format!("values are {ratio:.2} times smaller")));
-    let rows = rows.into_iter().chain(compression).chain(activity(&stats.totals));
+    let changes =
+        (stats.change_bytes > 0).then(|| ("changes", format!("{} kept for the feed", size(stats.change_bytes))));
+    let rows = rows.into_iter().chain(compression).chain(changes).chain(activity(&stats.totals));
     rows.map(|(label, figure)| format!("{label:<11}{figure}")).collect::<Vec<_>>().join("\n")
 }
 

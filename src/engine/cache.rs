@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use super::{Engine, Hit};
 use crate::base::Result;
 use crate::concurrency::{Latest, Padded, thread_number};
-use crate::log::{LOOKUP_STRIPES, ReadCounts, SharedLookups, names};
+use crate::log::{LOOKUP_STRIPES, ReadCounts, SharedLookups, SharedPage, names};
 
 #[derive(Default)]
 pub struct Cache {
@@ -70,8 +70,8 @@ impl Engine {
         cache.is_counting.store(is_counting, Relaxed);
         cache.flush_lookups();
         let page = if is_counting { folder.status(names::CONTROL)?.map(|status| status.identity) } else { None };
-        if page != cache.shared_lookups.get().map(|shared| shared.identity) {
-            let shared = if is_counting { SharedLookups::open(folder).ok().flatten() } else { None };
+        if page != cache.shared_lookups.get().map(|lookups| lookups.shared.identity) {
+            let shared = if is_counting { SharedPage::open(folder).map(SharedLookups::new) } else { None };
             cache.shared_lookups.set(shared.map(Arc::new));
         }
         Ok(())

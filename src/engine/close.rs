@@ -23,6 +23,9 @@ impl Engine {
     /// The first step of closing: rejects new writes, makes long operations stop, and waits for the write in progress.
     pub fn begin_close(&self) {
         self.is_closing.store(true, Ordering::SeqCst);
+        if let Some(control) = self.any_control() {
+            control.wake_consumers();
+        }
         if let Some(writing) = self.role.writing() {
             drop(writing.write_lock.lock());
         }

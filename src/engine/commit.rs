@@ -7,7 +7,9 @@ use super::acknowledge::Receipt;
 use crate::base::error::Shortage;
 use crate::base::{Result, SyncMode};
 use crate::concurrency::Guard;
-use crate::log::{Appender, Destination, Draft, KeyHash, Kind, RecordHeader, Room, Segment, Summary, Word};
+use crate::log::{
+    Appender, Destination, Draft, Event, Eviction, KeyHash, Kind, RecordHeader, Room, Segment, Summary, Word,
+};
 use crate::state::{Candidate, Change, DEFERRED_BATCH, Keyspace, Lookup, Pipeline, Prefetch, State, Stored, View};
 
 /// Each time this many bytes have been written, a writer checks whether maintenance is keeping up.
@@ -139,7 +141,13 @@ impl Committer<'_> {
     /// read from the log.
     pub fn evict(&mut self, before: u64, records: Option<(&Segment, &[Summary])>) -> Result<u64> {
         let header = RecordHeader::new(Kind::EVICT, 0, self.engine.clock.write_time());
-        let value = before.to_le_bytes();
+        let listed = match records {
+            Some((segment, records)) if self.engine.options.keep_changes.is_some() => {
+                Some(self.current_positions(segment, records)?)
+            }
+            _ => None,
+        };
+        let value = Eviction { before, records: listed }.encode();
         let mut writes = [Write::other(Draft::new(header, &[], &value))];
         let end = self.write_records(&mut writes, Room::Maintenance)?;
         let mut evicted_keys = 0;
@@ -154,6 +162,19 @@ impl Committer<'_> {
             Ok(())
         })?;
         Ok(evicted_keys)
+    }
+
+    /// The positions of those records that no write has replaced.
+    fn current_positions(&self, segment: &Segment, records: &[Summary]) -> Result<Vec<u64>> {
+        let mut positions = Vec::new();
+        for record in records {
+            if let Some(keyspace) = self.view.catalog.by_id(record.keyspace)
+                && keyspace.index.holds(record.hash, segment.location_of(record.position), self.guard)?
+            {
+                positions.push(record.position);
+            }
+        }
+        Ok(positions)
     }
 
     /// Seals the active segment, so that it can be compacted.
@@ -278,6 +299,7 @@ impl Committer<'_> {
         if self.writing.control.get(Word::UnsyncedSince) == 0 {
             self.append.appender.page().set(Word::UnsyncedSince, self.engine.clock.write_time());
         }
+        self.append.appender.page().announce(Event::Commit);
         self.engine.signals.unsynced.raise();
     }
 

@@ -13,6 +13,8 @@ mod committer;
 mod compression;
 mod counters;
 mod create;
+mod delete_many;
+pub mod feed;
 mod files;
 mod follow;
 mod namespaces;

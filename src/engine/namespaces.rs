@@ -7,7 +7,7 @@ use super::{Committer, Engine, Write};
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::Guard;
 use crate::log::record::MAX_HEADER_LEN;
-use crate::log::{Draft, Kind, RecordHeader, Room};
+use crate::log::{Draft, Kind, RecordHeader, Replaced, Room};
 
 const MAX_ID_BLOCK: u64 = 4_096;
 
@@ -44,7 +44,8 @@ impl Engine {
 
     pub fn drop_namespace(&self, name: &str, guard: &Guard<'_>) -> Result<bool> {
         let drop_it = |committer: &mut Committer<'_>| {
-            committer.commit(&mut [self.record(Kind::DROP_NAMESPACE, 0, name, &[])], Room::Maintenance)
+            let replaced = replaced_keyspace(committer, name);
+            committer.commit(&mut [self.record(Kind::DROP_NAMESPACE, 0, name, &replaced)], Room::Maintenance)
         };
         let existed =
             self.commit_if(guard, |committer| committer.view.catalog.get(name).is_some().then(|| drop_it(committer)))?;
@@ -59,7 +60,8 @@ impl Engine {
         if keyspace.name.is_empty() || keyspace.index.len() > 0 {
             return Ok(());
         }
-        let mut writes = [self.record(Kind::DROP_NAMESPACE, 0, &keyspace.name, &[])];
+        let replaced = Replaced::encode(Some(id));
+        let mut writes = [self.record(Kind::DROP_NAMESPACE, 0, &keyspace.name, &replaced)];
         committer.commit_unacknowledged(&mut writes, Room::Maintenance)
     }
 
@@ -107,10 +109,15 @@ impl Engine {
 
     fn bind(&self, committer: &mut Committer<'_>, name: &str, room: Room) -> Result<Receipt> {
         let keyspace = self.state.lock().next_keyspace;
-        committer.commit(&mut [self.record(Kind::BIND_NAMESPACE, keyspace, name, &[])], room)
+        let replaced = replaced_keyspace(committer, name);
+        committer.commit(&mut [self.record(Kind::BIND_NAMESPACE, keyspace, name, &replaced)], room)
     }
 
     fn record<'a>(&self, kind: Kind, keyspace: u64, key: &'a str, value: &'a [u8]) -> Write<'a> {
         Write::other(Draft::new(RecordHeader::new(kind, keyspace, self.clock.write_time()), key.as_bytes(), value))
     }
+}
+
+fn replaced_keyspace(committer: &Committer<'_>, name: &str) -> Vec<u8> {
+    Replaced::encode(committer.view.catalog.get(name).map(|keyspace| keyspace.id))
 }

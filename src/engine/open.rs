@@ -195,7 +195,7 @@ fn recover_as_first_writer(
         (Word::ReservedBytes, 0),
         // This counts only segments and blobs. The first recount adds the smaller files.
         (Word::SpaceOffset, (loaded.state.view.segments.bytes() + loaded.state.blob_bytes).wrapping_sub(end)),
-        (Word::SnapshotHeldBytes, 0),
+        (Word::HeldBytes, 0),
         (Word::CheckpointBytes, 0),
         (Word::CheckpointOutdated, 0),
         (Word::Synced, synced),

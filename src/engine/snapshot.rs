@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Engine;
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::{Guard, about_to_wait};
-use crate::log::{Control, KeyHash, Word, names};
+use crate::log::{Bookmark, Control, KeyHash, Word, names};
 use crate::state::{Candidate, Found, History, Keyspace, Lookup, State, View};
 
 /// From [`Engine::open_snapshot`] until [`Engine::close_snapshot`], replaced records stay findable and their files stay
@@ -18,6 +18,8 @@ pub struct SnapshotView {
     /// The history of the state that the view came from. Changed under the state lock, and read under its own locks.
     pub history: Arc<History>,
     pub position: u64,
+    /// See [`State::last_record`].
+    last_record: u64,
     /// The reload count at which the snapshot's files were last verified to be the right ones.
     checked_at_reload: AtomicU64,
 }
@@ -120,7 +122,24 @@ impl Engine {
         let position = state.position;
         state.snapshots.open(position);
         let (view, history) = (state.view.clone(), state.history.clone());
-        Ok((SnapshotView { view, history, position, checked_at_reload: self.reloads().into() }, capture(&state)))
+        let last_record = state.last_record;
+        Ok((
+            SnapshotView { view, history, position, last_record, checked_at_reload: self.reloads().into() },
+            capture(&state),
+        ))
+    }
+
+    pub fn bookmark_of(&self, snapshot: &SnapshotView) -> Result<Bookmark> {
+        let SnapshotView { view, position, last_record, .. } = snapshot;
+        let bookmark = Bookmark::at(&view.files, view.segments.active(), *position, *last_record, self.context.hasher)?;
+        if bookmark.record_position() != *last_record {
+            // Remember the result, so that the next call need not search the segment again.
+            let mut state = self.state.lock();
+            if state.position == *position {
+                state.last_record = bookmark.record_position();
+            }
+        }
+        Ok(bookmark)
     }
 
     fn reloads(&self) -> u64 {

@@ -8,7 +8,7 @@ use super::{Engine, Writing};
 use crate::base::{Error, ErrorKind, Result, SyncMode};
 use crate::concurrency::{Lock, about_to_wait};
 use crate::fs::{Access, File, SyncPoint};
-use crate::log::{BlobRef, Control, FileId, LOW_SPACE_WINDOW, Segment, Word, watermark};
+use crate::log::{BlobRef, Control, Event, FileId, LOW_SPACE_WINDOW, Segment, Word, watermark};
 
 pub struct Syncer {
     /// `None` while a thread is syncing with it.
@@ -183,6 +183,7 @@ impl Engine {
         // Clear the word before reading the tail, so that a commit in between either is seen here or sets it itself.
         page.set(Word::UnsyncedSince, 0);
         fence(SeqCst);
+        page.announce(Event::Sync);
         if writing.control.get(Word::Tail) > end {
             page.set(Word::UnsyncedSince, began);
         }

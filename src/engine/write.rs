@@ -10,7 +10,7 @@ use crate::base::error::MissingFiles;
 use crate::concurrency::Guard;
 use crate::log::record::MIN_HEADER_LEN;
 use crate::log::{BlobRef, Draft, KeyHash, Kind, RecordHeader, Room};
-use crate::state::{Candidate, Keyspace, Lookup, Pipeline, Prefetch, Stored, View};
+use crate::state::{Keyspace, Pipeline, Prefetch, Stored, View};
 
 /// Puts of longer values are not deferred: copying the value takes far longer than the cache misses that deferring
 /// hides.
@@ -179,39 +179,6 @@ impl Engine {
         self.acknowledge(receipt)
     }
 
-    /// Deletes those of the keys that have a record, in one commit. Returns how many of them had not expired.
-    pub fn delete_present(&self, mut committer: Committer<'_>, namespace: &str, keys: &[&[u8]]) -> Result<u64> {
-        let (view, guard) = (committer.view, committer.guard);
-        let mut present = Vec::new();
-        if let Some(keyspace) = view.catalog.get(namespace).map(|keyspace| &**keyspace) {
-            let hash_of = |at: usize| self.context.hasher.hash(keys[at]);
-            let mut pipeline = Pipeline::new(keys.len());
-            while let Some(next) = pipeline.next(view, Prefetch::ForWrite, guard, hash_of, |_, _| Some(keyspace)) {
-                let lookup = Lookup::new(keyspace, next.hash, Candidate::Unknown);
-                if let Some(stored) = lookup.find_replaced(&view.segments, keys[next.at], guard)? {
-                    present.push((keyspace, next, stored));
-                }
-            }
-        }
-        if present.is_empty() {
-            drop(committer);
-            return self.acknowledge_absence().map(|()| 0);
-        }
-        let now = self.clock.write_time();
-        let mut writes = Vec::with_capacity(present.len());
-        let mut deleted = 0;
-        for &(keyspace, key, stored) in &present {
-            let continues = writes.len() + 1 < present.len();
-            let draft = Self::draft(keyspace, &Edit::delete(namespace, keys[key.at]), None, now, continues);
-            writes.push(Write::to_key(draft, keyspace, key.hash, Some(stored)));
-            deleted += u64::from(!self.has_expired(stored.expires_at, stored.position));
-        }
-        committer.admit(writes.iter().map(|write| write.draft.len()).sum())?;
-        let receipt = committer.commit(&mut writes, Room::Deletes)?;
-        drop(committer);
-        self.acknowledge(receipt).map(|()| deleted)
-    }
-
     /// Adds the blobs that it writes to `blobs`. Returns `None` if there are no edits.
     fn commit_all<'a, 'e>(
         &'e self,
@@ -255,7 +222,7 @@ impl Engine {
 
     /// Builds the records of a batch. Returns `None` if it had to create namespaces; the caller then retries with a new
     /// view.
-    fn prepare_all<'a, 'b: 'a>(
+    pub(super) fn prepare_all<'a, 'b: 'a>(
         &self,
         view: &'a View,
         edits: impl Iterator<Item = Edit<'b>> + Clone,

@@ -25,6 +25,8 @@ mod batch;
 mod cursor;
 mod stream;
 
+mod feed;
+
 mod maintenance;
 mod options;
 mod progress;

@@ -89,7 +89,7 @@ impl Arena {
     }
 }
 
-/// Frees a value, list, report, batch, cursor, reader or writer that the library returned, with all
+/// Frees a value, list, report, batch, cursor, feed, reader or writer that the library returned, with all
 /// that it points to. It may be called before or after hashkv_close. NULL is ignored.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_free(object: *const c_void) {

@@ -78,6 +78,8 @@ pub struct hashkv_stats_report {
     /// The memory that compression takes.
     pub compression_bytes: u64,
     pub totals: *const hashkv_totals,
+    /// Bytes of obsolete files that keep_changes holds on to.
+    pub change_bytes: u64,
 }
 
 fn convert_totals(arena: &mut Arena, totals: &Totals) -> *const hashkv_totals {
@@ -122,6 +124,7 @@ fn convert(arena: &mut Arena, stats: &Stats) -> hashkv_stats_report {
         evictions: stats.evictions,
         compression_ratio: stats.compression_ratio,
         compression_bytes: stats.compression_bytes,
+        change_bytes: stats.change_bytes,
         totals: convert_totals(arena, &stats.totals),
     }
 }

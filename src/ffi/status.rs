@@ -45,7 +45,7 @@ pub const HASHKV_IO: hashkv_status = 15;
 pub const HASHKV_OUT_OF_MEMORY: hashkv_status = 16;
 /// hashkv_increment found a value that is not a decimal number, or the sum overflows.
 pub const HASHKV_NOT_A_NUMBER: hashkv_status = 17;
-/// A progress callback returned false.
+/// A progress callback returned false, or hashkv_feed_interrupt ended a wait.
 pub const HASHKV_CANCELLED: hashkv_status = 18;
 /// The file system lacks something that the store needs. The text says what.
 pub const HASHKV_UNSUPPORTED_FILE_SYSTEM: hashkv_status = 19;
@@ -53,6 +53,8 @@ pub const HASHKV_UNSUPPORTED_FILE_SYSTEM: hashkv_status = 19;
 pub const HASHKV_NEEDS_REOPEN: hashkv_status = 20;
 /// A bug in hashkv. Reopen the store, and please report the text.
 pub const HASHKV_INTERNAL: hashkv_status = 21;
+/// The change feed cannot continue from a bookmark. The text says why, and how to start again.
+pub const HASHKV_CHANGES_LOST: hashkv_status = 22;
 
 pub(super) fn of(kind: ErrorKind) -> hashkv_status {
     match kind {
@@ -74,6 +76,7 @@ pub(super) fn of(kind: ErrorKind) -> hashkv_status {
         ErrorKind::Cancelled => HASHKV_CANCELLED,
         ErrorKind::UnsupportedFileSystem => HASHKV_UNSUPPORTED_FILE_SYSTEM,
         ErrorKind::NeedsReopen => HASHKV_NEEDS_REOPEN,
+        ErrorKind::ChangesLost => HASHKV_CHANGES_LOST,
     }
 }
 
@@ -107,6 +110,7 @@ pub extern "C" fn hashkv_status_name(status: hashkv_status) -> *const c_char {
         HASHKV_UNSUPPORTED_FILE_SYSTEM => c"HASHKV_UNSUPPORTED_FILE_SYSTEM",
         HASHKV_NEEDS_REOPEN => c"HASHKV_NEEDS_REOPEN",
         HASHKV_INTERNAL => c"HASHKV_INTERNAL",
+        HASHKV_CHANGES_LOST => c"HASHKV_CHANGES_LOST",
         _ => c"unknown",
     };
     name.as_ptr()

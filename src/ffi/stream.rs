@@ -15,7 +15,7 @@ use crate::api::{ValueReader, ValueWriter};
 pub struct hashkv_writer(Option<ValueWriter>);
 
 /// A value open for reading in pieces. Threads may share it.
-pub struct hashkv_reader(ValueReader);
+pub struct hashkv_reader(pub(super) ValueReader);
 
 fn finished() -> Failure {
     Failure::new(HASHKV_CLOSED, "this writer has finished; start another with hashkv_create_value")

@@ -16,6 +16,7 @@ pub const MANIFEST: Magic = *b"hashkvMF";
 pub const WATERMARK: Magic = *b"hashkvWM";
 pub const CHECKPOINT: Magic = *b"hashkvCP";
 pub const DICTIONARY: Magic = *b"hashkvDC";
+pub const CHANGES: Magic = *b"hashkvCH";
 pub const OPTIONS: Magic = *b"hashkvOP";
 pub const ORDER: Magic = *b"hashkvOR";
 
@@ -104,4 +105,16 @@ pub fn read_section(file: &File, offset: u64, len: u64, checksum: u64) -> Result
 #[inline]
 pub fn bind(checksum: u32, salt: u64, place: u64) -> u32 {
     checksum ^ ((salt ^ place).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+}
+
+/// The bytes of a small file that has a header and one section.
+pub fn encode_small_file(magic: Magic, store_id: u64, body: &[u8]) -> Vec<u8> {
+    let fields = [body.len() as u64, crc32c([body]).into(), 0, 0, 0];
+    [&FileHeader { store_id, fields }.encode(magic), body].concat()
+}
+
+/// Reads what [`encode_small_file`] made. Returns `None` if another store has left the file in the folder.
+pub fn read_small_file(file: &File, magic: Magic, store_id: u64) -> Result<Option<Vec<u8>>> {
+    let FileHeader { store_id: owner, fields: [len, checksum, ..] } = FileHeader::read(file, magic)?;
+    if owner == store_id { read_section(file, LEN, len, checksum).map(Some) } else { Ok(None) }
 }

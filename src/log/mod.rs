@@ -5,6 +5,7 @@
 
 mod append;
 pub mod blob;
+mod bookmark;
 pub mod codec;
 pub mod compression;
 mod control;
@@ -13,12 +14,14 @@ mod extensions;
 mod hash;
 pub mod header;
 pub mod hint;
+mod kept_changes;
 pub mod large_value;
 mod manifest;
 pub mod names;
 pub mod read_ahead;
 mod read_counts;
 pub mod record;
+mod record_values;
 pub mod reserve;
 pub mod saved_options;
 mod scanner;
@@ -31,15 +34,20 @@ pub mod watermark;
 
 pub use append::{AppendSettings, Appender, Destination, LOW_SPACE_WINDOW, Preparer, WriteMethod};
 pub use blob::BlobRef;
-pub use control::{Control, FolderFence, LOOKUP_STRIPES, SharedLookups, Word, WritablePage, WriteLockGuard};
+pub use bookmark::Bookmark;
+pub use control::{
+    Control, Event, FolderFence, LOOKUP_STRIPES, SharedLookups, SharedPage, Word, WritablePage, WriteLockGuard,
+};
 pub use expiry::{ExpiryMark, ExpiryMarks};
 pub use extensions::Extensions;
 pub use hash::{KeyHash, KeyHasher};
+pub use kept_changes::{EarlySeal, KeptChanges, KeptFile};
 pub use large_value::LargeValue;
 pub use manifest::Manifest;
 pub use names::FileId;
 pub use read_counts::ReadCounts;
 pub use record::{Draft, Kind, Record, RecordHeader};
+pub use record_values::{Eviction, Replaced};
 pub use reserve::{Reserve, Room};
 pub use scanner::Scanner;
 pub use segment::{Segment, SegmentFiles};

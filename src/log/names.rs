@@ -8,6 +8,7 @@ pub const OWNER: &str = "hashkv.owner";
 pub const WATERMARK: &str = "hashkv.synced";
 pub const CHECKPOINT: &str = "hashkv.index";
 pub const RESERVE: &str = "hashkv.reserve";
+pub const CHANGES: &str = "hashkv.changes";
 pub const OPTIONS: &str = "hashkv.options";
 pub const READS: &str = "hashkv.reads";
 
@@ -87,7 +88,7 @@ impl Role {
     }
 
     fn of_finished(name: &str) -> Option<Self> {
-        if [MANIFEST, CONTROL, OWNER, WATERMARK, CHECKPOINT, RESERVE, READS, OPTIONS].contains(&name) {
+        if [MANIFEST, CONTROL, OWNER, WATERMARK, CHECKPOINT, RESERVE, READS, OPTIONS, CHANGES].contains(&name) {
             return Some(Self::Fixed);
         }
         let (stem, extension) = name.split_once('.')?;

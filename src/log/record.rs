@@ -162,6 +162,10 @@ impl Record<'_> {
         self.value().try_into().ok().map(u64::from_le_bytes)
     }
 
+    pub fn checksum(&self) -> u32 {
+        self.layout.checksum
+    }
+
     pub fn end(&self) -> u64 {
         self.position + self.bytes.len() as u64
     }

@@ -3,29 +3,18 @@
 //! It is separate from the manifest, so that it can change while a writer has the store open, and so that earlier
 //! releases can ignore it.
 
-use super::header::{self, FileHeader, read_section};
-use super::{Control, names};
+use super::{Control, header, names};
 use crate::base::{Error, ErrorKind, Options, Result};
-use crate::fs::{Access, File, Folder, SyncPoint};
-use crate::sys::checksum::crc32c;
+use crate::fs::{Access, Folder, SyncPoint};
 
 /// Returns `None` if this store has saved nothing. A file that another store has left in the folder is ignored.
 pub fn read(folder: &Folder, store_id: u64) -> Result<Option<Options>> {
     let Some(file) = folder.file_if_present(names::OPTIONS, Access::Read)? else { return Ok(None) };
-    let Some(text) = read_text(&file, store_id)? else { return Ok(None) };
-    text.parse().map(Some).map_err(|error: Error| {
+    let Some(text) = header::read_small_file(&file, header::OPTIONS, store_id)? else { return Ok(None) };
+    String::from_utf8_lossy(&text).parse().map(Some).map_err(|error: Error| {
         let message = format!("{:?} has a saved option that this hashkv does not support: {error}", file.path());
         Error::new(ErrorKind::UnsupportedFormat, message)
     })
-}
-
-fn read_text(file: &File, store_id: u64) -> Result<Option<String>> {
-    let FileHeader { store_id: owner, fields: [len, checksum, ..] } = FileHeader::read(file, header::OPTIONS)?;
-    if owner != store_id {
-        return Ok(None);
-    }
-    let bytes = read_section(file, header::LEN, len, checksum)?;
-    String::from_utf8(bytes).map(Some).map_err(|_| file.damaged(header::LEN, "the options are not text"))
 }
 
 /// Replaces the saved options atomically and durably. `None` removes them.
@@ -47,8 +36,7 @@ pub fn update(
     match options.as_ref().map(Options::saved_text) {
         None => drop(folder.remove(names::OPTIONS)?),
         Some(text) => {
-            let fields = [text.len() as u64, crc32c([text.as_bytes()]).into(), 0, 0, 0];
-            let bytes = [FileHeader { store_id, fields }.encode(header::OPTIONS), text.into_bytes()].concat();
+            let bytes = header::encode_small_file(header::OPTIONS, store_id, text.as_bytes());
             folder.replace(names::OPTIONS, |file| {
                 file.write(&bytes, 0)?;
                 file.sync(SyncPoint::Manifest)

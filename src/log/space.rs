@@ -25,12 +25,13 @@ impl<'a> Space<'a> {
         Self { control, folder }
     }
 
-    /// The bytes that count towards a size limit. The reserve, and the files that only snapshots keep, are left out.
+    /// The bytes that count towards a size limit. The reserve, and the files that are kept only for snapshots or for the change
+    /// feed, are left out.
     #[inline]
     pub fn used(self) -> u64 {
         let get = |word| self.control.get(word);
         let files = get(Word::Tail).wrapping_add(get(Word::SpaceOffset));
-        let used = files.wrapping_add(get(Word::CheckpointBytes)).wrapping_sub(get(Word::SnapshotHeldBytes));
+        let used = files.wrapping_add(get(Word::CheckpointBytes)).wrapping_sub(get(Word::HeldBytes));
         used.cast_signed().max(0).cast_unsigned()
     }
 

@@ -1,6 +1,7 @@
 //! Changes the set of files that make up the store: writes the manifest and removes obsolete files.
 //!
-//! A file is removed only when a durable manifest no longer needs it, and no snapshot in any process needs it.
+//! A file is removed only when a durable manifest no longer needs it, no snapshot in any process needs it, and
+//! `keep_changes` does not keep it.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -8,6 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use super::retention::Retention;
+use super::schedule::TICK;
 use super::{Job, Priority, survey};
 use crate::base::Result;
 use crate::engine::Engine;
@@ -28,6 +31,7 @@ pub struct StoreFiles {
     /// The position of a manifest that is known to be durable, or zero.
     durable_position: u64,
     removals: Vec<Removal>,
+    pub retention: Retention,
     next_survey: Instant,
 }
 
@@ -45,6 +49,7 @@ impl StoreFiles {
             recorded_marks: engine.clock().marks(),
             durable_position: 0,
             removals: Vec::new(),
+            retention: Retention::default(),
             next_survey: Instant::now(),
         }
     }
@@ -58,8 +63,26 @@ impl StoreFiles {
         self.durable_position = 0;
     }
 
-    pub fn has_removals(&self) -> bool {
-        !self.removals.is_empty()
+    /// How long it is until [`StoreFiles::remove_obsolete`] may be able to remove more.
+    pub fn next_removal(&self, job: &Job<'_>) -> Duration {
+        if self.due_removals().next().is_some() { TICK } else { self.retention.next_review(job).max(TICK / 10) }
+    }
+
+    /// The obsolete files that are not kept for the change feed.
+    fn due_removals(&self) -> impl Iterator<Item = &Retired> {
+        self.removals.iter().map(|removal| &removal.file).filter(|file| !self.retention.is_kept(&file.name))
+    }
+
+    /// Removes the files that are kept for the change feed, because the disk is full. Returns whether there were any.
+    pub fn discard_kept_changes(&mut self, job: &Job<'_>) -> Result<bool> {
+        if job.engine.options().keep_changes.is_none() {
+            return Ok(false);
+        }
+        self.remove_obsolete(job)?;
+        if !self.retention.discard() {
+            return Ok(false);
+        }
+        self.remove_obsolete(job).map(|()| true)
     }
 
     /// Syncs the log and records it in a manifest.
@@ -71,9 +94,10 @@ impl StoreFiles {
         let (engine, folder) = (job.engine, &job.files.folder);
         let marks = engine.clock().marks();
         let mut manifest = engine.manifest(&*job.state()?);
-        let leaving: HashSet<FileId> = leaving.iter().map(|segment| segment.id).collect();
-        manifest.segments.retain(|(id, _)| !leaving.contains(id));
+        let leaving_ids: HashSet<FileId> = leaving.iter().map(|segment| segment.id).collect();
+        manifest.segments.retain(|(id, _)| !leaving_ids.contains(id));
         engine.sync_to(manifest.position())?;
+        self.retention.add_segments(job, leaving, manifest.position())?;
         engine.check_writable()?;
         let old_len = folder.file_len(names::MANIFEST)?.unwrap_or(0);
         let new_len = reserve::spend(folder, || manifest.write(folder))?;
@@ -132,27 +156,31 @@ impl StoreFiles {
             self.survey(job, true)?;
         }
         self.collect_retired(job)?;
+        self.retention.note_time(job)?;
         let (engine, control) = (job.engine, job.engine.control()?);
-        if self.removals.is_empty() && control.get(Word::SnapshotHeldBytes) == 0 {
+        if self.removals.is_empty() && control.get(Word::HeldBytes) == 0 {
             return Ok(());
         }
         if !self.clear_by_manifest() {
             self.write_manifest(job)?;
             self.clear_by_manifest();
         }
-        // The thread that drops the last mapping of a removed file blocks while the kernel frees the file. Drop the
-        // mappings here, so that this does not happen to a writer.
-        engine.context().rcu.collect_within(Duration::from_millis(3));
-        control.writable()?.raise(
-            Word::RemovableBelow,
-            self.removals.iter().map(|removal| removal.file.needed.end).max().unwrap_or(0),
-        );
+        self.retention.review(job, self.removals.iter().map(|removal| &removal.file))?;
+        if let Some(end) = self.due_removals().map(|file| file.needed.end).max() {
+            // The thread that drops the last mapping of a removed file blocks while the kernel frees the file. Drop the
+            // mappings here, so that this does not happen to a writer.
+            engine.context().rcu.collect_within(Duration::from_millis(3));
+            control.writable()?.raise(Word::RemovableBelow, end);
+        }
 
         let held = self.held_by_snapshots(job)?;
-        let held_names: HashSet<String> = held.iter().map(|(file, _)| file.name.clone()).collect();
-        control
-            .writable()?
-            .set(Word::SnapshotHeldBytes, held.iter().map(|(file, _)| round_up_to_blocks(file.bytes)).sum());
+        let kept = self.removals.iter().map(|removal| &removal.file).filter(|file| self.retention.is_kept(&file.name));
+        let staying: Vec<&Retired> = held.iter().map(|(file, _)| file).chain(kept).collect();
+        let held_names: HashSet<String> = staying.iter().map(|file| file.name.clone()).collect();
+        let held_bytes = staying.iter().map(|file| round_up_to_blocks(file.bytes)).sum();
+        if control.get(Word::HeldBytes) != held_bytes {
+            control.writable()?.set(Word::HeldBytes, held_bytes);
+        }
         *job.maintenance.held.lock() = held;
 
         let is_short_of_space = engine.throttle().is_short_of_space() || engine.size_limit().is_some();
@@ -182,7 +210,7 @@ impl StoreFiles {
         let control = job.engine.control()?;
         let snapshots = if job.engine.is_closing() { Vec::new() } else { job.state()?.snapshots.to_vec() };
         let mut held = Vec::new();
-        for Removal { file, .. } in &self.removals {
+        for file in self.due_removals() {
             let is_ours = file.is_needed_by(&snapshots);
             let is_held = is_ours || control.is_pinned_by_others(file.needed.clone()).unwrap_or(true);
             // Another writer may have known more precisely which snapshots need the file, and already removed it.

@@ -13,6 +13,7 @@ mod files;
 mod hints;
 mod job;
 mod requested;
+mod retention;
 mod rewrite;
 mod room;
 mod schedule;
@@ -209,7 +210,7 @@ impl Maintenance {
             self.checkpointer.lock().checkpoint_if_due(turn, is_idle),
         ];
         tidied.into_iter().collect::<Result<()>>()?;
-        let next_removal = if turn.files.has_removals() { schedule::TICK } else { Duration::MAX };
+        let next_removal = turn.files.next_removal(job);
         let next_sweep = next_sweep?;
         Ok(if evicted? | compressed? | compacted? { Duration::ZERO } else { next_sweep.min(next_removal) })
     }
@@ -302,6 +303,7 @@ impl Maintenance {
     fn prepare_for_next_open(&self, turn: &mut Turn<'_>) -> Result<()> {
         turn.files.record_everything(&turn.job)?;
         turn.files.remove_obsolete(&turn.job)?;
+        turn.files.retention.save_for_close(&turn.job)?;
         checkpoints::checkpoint_for_close(turn)?;
         self.hint_writer.lock().write_hints_for_close(turn)
     }

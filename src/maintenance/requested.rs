@@ -103,7 +103,9 @@ fn compact_every_segment(turn: &mut Turn<'_>, meter: &mut Meter<'_>) -> Result<(
         if let Some(last) = victims.last() {
             done_through = Some(last.id);
             compact(&job, &mut turn.files, victims, &mut policy, meter)?;
-        } else if compact_if_over_allowance(&job, &mut turn.files, 0)? != Round::Done {
+        } else if !turn.files.discard_kept_changes(&job)?
+            && compact_if_over_allowance(&job, &mut turn.files, 0)? != Round::Done
+        {
             // There is no room to compact the oldest segment, and no later segment could be compacted to make room.
             return Err(Error::io("compact", job.files.folder.path(), &io::ErrorKind::StorageFull.into()));
         }

@@ -46,8 +46,11 @@ impl Maintenance {
     }
 
     fn can_free_space_for_puts(&self) -> bool {
+        let has_kept_changes = self.engine.options().keep_changes.is_some()
+            && self.engine.control().is_ok_and(|control| control.get(Word::HeldBytes) > 0);
         let state = self.engine.current_state();
-        self.engine.size_limit().is_some()
+        has_kept_changes
+            || self.engine.size_limit().is_some()
             || self.is_enabled() && state.usage.garbage_bytes() > self.engine.garbage_allowance_on_full_disk(&state)
     }
 
@@ -102,11 +105,13 @@ impl Maintenance {
     }
 }
 
-/// Makes one round of eviction or compaction on a full disk. Returns whether the write may work now.
+/// Frees space on a full disk: discards the kept changes, or else makes one round of eviction or compaction.
+/// Returns whether the write may work now.
 pub fn free_disk_space(turn: &mut Turn<'_>, shortage: Shortage) -> Result<bool> {
     let job = turn.job.urgent();
     let freed = match shortage {
         Shortage::Limit(_) => Ok(false),
+        _ if turn.files.discard_kept_changes(&job).unwrap_or(false) => Ok(true),
         Shortage::Disk(bytes) if job.engine.size_limit().is_some() => eviction::evict_for_disk(turn, bytes),
         Shortage::Disk(_) if job.maintenance.is_enabled() => {
             let allowance = job.engine.garbage_allowance_on_full_disk(&*job.state()?);

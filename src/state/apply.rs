@@ -67,6 +67,8 @@ pub struct State {
     pub view: Arc<View>,
     /// Every commit before this position has been applied, and none after it.
     pub position: u64,
+    /// Where the last applied record starts, for bookmarks. It may be wrong after a load, until a record is applied.
+    pub last_record: u64,
     pub usage: Usage,
     /// The live blobs, keyed by the position of the record that refers to each.
     pub blobs: BTreeMap<u64, LiveBlob>,
@@ -111,6 +113,7 @@ impl State {
             context: context.clone(),
             view: Arc::new(view),
             position: 0,
+            last_record: 0,
             usage: Usage::default(),
             blobs: BTreeMap::new(),
             blobs_by_keyspace: BTreeSet::new(),
@@ -336,7 +339,8 @@ impl State {
 
     #[inline]
     fn count_written(&mut self, change: &Change<'_>) {
-        let Summary { kind, len, expires_at, .. } = change.summary;
+        let Summary { kind, len, expires_at, position, .. } = change.summary;
+        self.last_record = position;
         let nothing = SegmentUsage::default();
         let added = match kind {
             Kind::PUT | Kind::PUT_BLOB | Kind::BIND_NAMESPACE => {

@@ -7,7 +7,7 @@ use std::{io, mem, ptr};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::os;
-pub use super::os::{disk_reads, wait_on, wake_one};
+pub use super::os::{disk_reads, wait_on, wake_all, wake_one};
 
 const STACK_BYTES: usize = 2 << 20;
 

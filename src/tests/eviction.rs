@@ -286,7 +286,8 @@ fn space_accounting_stays_correct_without_a_recount_and_after_a_kill() {
         let _seed = Seed(seed);
         let mut rng = Rng::with_seed(seed);
         let fixture = Fixture::new();
-        let options = format!("{},max_size=4MiB,segment_size=32MiB,shared=true", draw::options(&mut rng));
+        let options =
+            format!("{},max_size=4MiB,segment_size=32MiB,shared=true,keep_changes=off", draw::options(&mut rng));
         let writers = [open_without_threads(&fixture, &options), open_without_threads(&fixture, &options)];
         let check = |db: &Db| {
             let len_of = |name| std::fs::metadata(fixture.path.join(name)).map_or(0, |file| file.blocks() * 512);

@@ -5,6 +5,7 @@ mod checkpoints;
 mod clocks;
 #[cfg(feature = "compression")]
 mod compression;
+mod consumer;
 mod contents;
 mod crashes;
 mod damage;

@@ -10,6 +10,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use tempfile::TempDir;
 
+use super::consumer::Consumer;
 use super::fixture::text;
 use super::{Seed, draw, seeds};
 use crate::api::{Batch, Db, Reader, Scan, Snapshot, Writer, record_key};
@@ -73,6 +74,7 @@ struct Run {
     key_len: usize,
     /// The position of the last eviction that the model knows of.
     evicted_before: u64,
+    consumer: Consumer,
 }
 
 fn open(rng: &mut Rng, folder: &TempDir, tuning: &Tuning, role: &str) -> Db {
@@ -105,6 +107,7 @@ impl Run {
         Self {
             key_len: draw::key_len(&mut rng),
             evicted_before: 0,
+            consumer: Consumer::default(),
             rng,
             folder,
             tuning,
@@ -280,6 +283,7 @@ impl Run {
             }
         }
         self.db = open(&mut self.rng, &self.folder, &self.tuning, "");
+        self.consumer.note_options(self.db.options());
         if self.follow_evictions() {
             return self.check(&self.db);
         }
@@ -423,6 +427,11 @@ impl Run {
             80..83 if db.options().max_size.is_some() && self.tuning.hash_mask == u64::MAX => {
                 self.flood(db.options().max_size.unwrap().get())
             }
+            83..90 => {
+                let now = self.now();
+                self.consumer.check(if self.rng.bool() { &self.db } else { &self.follower }, now).unwrap();
+            }
+            90..92 => self.db.sync().and_then(|()| self.consumer.check(&self.db, self.clock.load(Relaxed))).unwrap(),
             _ => {
                 let mut model = std::mem::take(&mut self.model);
                 self.write(&db, namespace, &mut model);
@@ -436,6 +445,7 @@ impl Run {
 /// Returns how many of the runs have evicted keys.
 fn run(count: u64, hash_mask: u64, first_position: u64) -> u64 {
     let mut evicting_runs = 0;
+    let mut comparisons = 0;
     for seed in seeds(count) {
         let _seed = Seed(seed);
         let mut run = Run::new(seed, hash_mask, first_position);
@@ -445,7 +455,9 @@ fn run(count: u64, hash_mask: u64, first_position: u64) -> u64 {
         run.check(&run.db);
         run.check(&run.follower);
         evicting_runs += u64::from(run.evicted_before > 0);
+        comparisons += run.consumer.comparisons;
     }
+    assert!(comparisons > 0, "the change feed was never checked");
     evicting_runs
 }
 

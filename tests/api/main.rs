@@ -3,6 +3,8 @@
 mod backup;
 mod bad_input;
 mod blobs;
+mod changes;
+mod changes_kept;
 mod closing;
 mod compaction;
 mod expiry;

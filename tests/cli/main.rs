@@ -26,3 +26,4 @@ mod sandbox;
 mod select_and_delete;
 #[cfg(target_os = "linux")]
 mod terminal;
+mod watch;

@@ -1,6 +1,7 @@
 //! Threads under stress, with their results checked. `HASHKV_SOAK=1` makes each test run far longer.
 
 mod atomicity;
+mod changes;
 mod closing;
 mod common;
 mod expiry;

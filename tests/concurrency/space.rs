@@ -72,7 +72,8 @@ fn an_idle_store_reclaims_the_space_of_expired_keys() {
 fn an_older_value_never_reappears_when_eviction_falls_behind() {
     for_each_seed(4, |seed| {
         let mut rng = Rng::with_seed(seed);
-        let options = format!("{},max_size=1MiB,sync=never,sync_every=off", draw::options(&mut rng));
+        let options =
+            format!("{},max_size=1MiB,sync=never,sync_every=off,keep_changes_size=16KiB", draw::options(&mut rng));
         let pair =
             if options.contains("shared=true") { Pair::two_writers(&options) } else { Pair::one_engine(&options) };
         let key_len = draw::key_len(&mut rng);

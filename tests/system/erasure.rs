@@ -79,7 +79,7 @@ fn erase_and_search(rng: &mut Rng, options: &str) {
 fn data_is_erased_with_random_options() {
     for_each_seed(6, |seed| {
         let mut rng = Rng::with_seed(seed);
-        let options = draw::options(&mut rng);
+        let options = format!("{},keep_changes=off", draw::options(&mut rng));
         erase_and_search(&mut rng, &options);
     });
 }

@@ -50,8 +50,10 @@ impl Shape {
 /// Runs a test on a small tmpfs, with the options that each seed draws.
 fn with_random_options(seeds: u64, fixed: &str, test: fn(&Fixture)) {
     for_each_seed(seeds, |seed| {
-        let options =
-            format!("{},segment_size=32MiB,blob_threshold=4MiB,{fixed}", draw::options(&mut Rng::with_seed(!seed)));
+        let options = format!(
+            "{},segment_size=32MiB,blob_threshold=4MiB,keep_changes_size=16KiB,{fixed}",
+            draw::options(&mut Rng::with_seed(!seed))
+        );
         Fixture::new().start(seed as usize, &options, test).finish();
     });
 }

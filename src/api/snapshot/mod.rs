@@ -13,6 +13,7 @@ use crate::base::limits::check_namespace;
 use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::Lock;
 use crate::engine::{Engine, Hit};
+use crate::log::Bookmark;
 use crate::sys::fork;
 
 /// A point-in-time view of one namespace. Read it through [`Reader`](crate::Reader).
@@ -59,6 +60,12 @@ impl Snapshot {
     pub fn namespaces(&self) -> Result<Vec<String>> {
         let snapshot = self.snapshot()?;
         snapshot.enter(|_, _| Ok(snapshot.view.catalog.names()))
+    }
+
+    /// The place where the snapshot's contents end. [`Db::changes`] from there gives exactly the commits that it lacks.
+    pub fn bookmark(&self) -> Result<Bookmark> {
+        let snapshot = self.snapshot()?;
+        snapshot.enter(|engine, _| engine.bookmark_of(&snapshot))
     }
 
     /// Releases the snapshot, for all its clones and namespace handles. Its open cursors keep working.

@@ -1,10 +1,11 @@
 //! The last step of a backup or a restore: one atomic change of the manifest, after the new files are in the folder.
 
 use std::collections::HashSet;
+use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use crate::base::Result;
 use crate::base::progress::Meter;
+use crate::base::{Options, Result};
 use crate::fs::{Folder, SyncPoint};
 use crate::log::names::{self, Role};
 use crate::log::{BlobRef, Control, FileId, FolderFence, MAX_POSITION, Manifest, saved_options, watermark};
@@ -19,20 +20,23 @@ pub fn switch_to(
 ) -> Result<()> {
     // A writer on another mount may have opened a local folder while the files were being copied.
     let _fence = FolderFence::raise(folder)?;
-    // The watermark and the checkpoint describe the old log. Both the old and the new store are valid without them.
+    // These files describe the old log. Both the old and the new store are valid without them.
+    folder.remove(names::CHANGES)?;
     folder.remove(names::WATERMARK)?;
     folder.remove(names::CHECKPOINT)?;
     Control::create_file(folder)?;
-    match saved_options::read(source, manifest.store_id) {
+    let options = match saved_options::read(source, manifest.store_id) {
         // The data is worth copying even without its options. `verify` reports the damage.
-        Err(error) if error.damage().is_some() => {}
-        saved => saved_options::write(folder, manifest.store_id, saved?.as_ref())?,
-    }
+        Err(error) if error.damage().is_some() => None,
+        options => options?,
+    };
+    raise_saved_limit(folder, manifest.store_id, options.as_ref().and_then(|options| options.max_size))?;
     folder.sync(SyncPoint::BackupFileNames)?;
     manifest.write(folder)?;
     watermark::write(&watermark::open(folder)?, manifest.store_id, 0)?;
+    let saved = saved_options::write(folder, manifest.store_id, options.as_ref());
     if readers_need_old_files(folder) {
-        return Ok(());
+        return saved;
     }
 
     let segments: HashSet<FileId> = manifest.segments.iter().map(|(id, _)| *id).collect();
@@ -49,7 +53,18 @@ pub fn switch_to(
             folder.remove(&name)?;
         }
     }
-    Ok(())
+    saved
+}
+
+/// The options change in a step after the manifest. Whichever store a crash leaves, its saved `max_size` must not evict
+/// its keys, so the old limit is raised to the new one first. `None` is no limit.
+fn raise_saved_limit(folder: &Folder, store_id: u64, new_limit: Option<NonZeroU64>) -> Result<()> {
+    match saved_options::read(folder, store_id) {
+        Ok(Some(old)) if old.max_size.is_some_and(|old| new_limit.is_none_or(|new| new > old)) => {
+            saved_options::write(folder, store_id, Some(&Options { max_size: new_limit, ..old }))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Tells the folder's readers to reload. Returns whether any of them still needs the old files.

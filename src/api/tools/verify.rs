@@ -10,7 +10,7 @@ use crate::fs::{Access, Disk, Folder};
 use crate::log::blob::BlobReader;
 use crate::log::hint::HintReader;
 use crate::log::names::{self, Role};
-use crate::log::{Control, FileId, SegmentFiles, header, saved_options};
+use crate::log::{Control, FileId, KeptChanges, SegmentFiles, header, saved_options};
 use crate::state::checkpoint::Checkpoint;
 use crate::state::{Context, LogEnd, SavedOrder};
 use crate::sys::disk::RealDisk;
@@ -111,7 +111,7 @@ fn bytes_after(folder: &Folder, end: &LogEnd) -> Result<u64> {
     Ok(bytes)
 }
 
-/// Checks the blobs, the dictionaries, the hints, the saved options and the checkpoint.
+/// Checks every file other than the manifest and the segments.
 fn check_other_files(salvage: &Salvage, findings: &mut Findings, meter: &mut Meter<'_>) -> Result<()> {
     let Salvage { context, state, .. } = salvage;
     meter.expect(state.blob_bytes);
@@ -126,6 +126,7 @@ fn check_other_files(salvage: &Salvage, findings: &mut Findings, meter: &mut Met
     for segment in state.view.segments.sealed() {
         findings.note(&segment.id.hint_name(), 0, check_hint(&state.view.files, segment.id))?;
     }
+    findings.note(names::CHANGES, 0, KeptChanges::read(&context.folder, context.store_id))?;
     findings.note(names::OPTIONS, 0, saved_options::read(&context.folder, context.store_id))?;
     findings.note(names::CHECKPOINT, 0, check_checkpoint(context)).map(drop)
 }

@@ -1,6 +1,6 @@
 //! Checking at commit that what a transaction has read is unchanged: single keys, and the ranges that it scanned.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use crate::api::key_range::KeyRanges;
@@ -48,11 +48,25 @@ pub struct ScannedRanges<'a> {
     namespaces: Vec<(&'a str, KeyRanges)>,
     /// The commits before this position have been checked.
     checked_to: u64,
+    /// The positions of the replaced records that are known to be outside the ranges.
+    outside: HashSet<u64>,
 }
 
 impl<'a> ScannedRanges<'a> {
     pub fn new(namespaces: Vec<(&'a str, KeyRanges)>, snapshot: &OpenSnapshot) -> Self {
-        Self { namespaces, checked_to: snapshot.position }
+        Self { namespaces, checked_to: snapshot.position, outside: HashSet::new() }
+    }
+
+    /// Does most of [`ScannedRanges::validate`] before the write lock is taken, so that little is left to do under it.
+    pub fn validate_early(&mut self, engine: &Engine, snapshot: &OpenSnapshot, guard: &Guard<'_>) -> Result<()> {
+        if self.namespaces.is_empty() {
+            return Ok(());
+        }
+        match engine.catch_up().and_then(|()| self.validate(engine, snapshot, guard)) {
+            // Without the lock, the index may point into a segment that another process has just removed.
+            Err(error) if error.missing_file().is_some() => Ok(()),
+            outcome => outcome,
+        }
     }
 
     /// Fails if a commit that has not been checked yet has changed, added or removed a key in one of the ranges.
@@ -63,22 +77,27 @@ impl<'a> ScannedRanges<'a> {
         let state = engine.current_state();
         let (view, end) = (state.view.clone(), state.position);
         let mut changed = HashMap::new();
+        let mut lacks_tombstones = false;
         for (name, ranges) in self.namespaces.iter().filter(|(name, _)| !snapshot.is_unchanged(&state, name)) {
-            let (then, now) = (snapshot.view.catalog.get(name), view.catalog.get(name));
-            match now {
+            let keyspace = match (snapshot.view.catalog.get(name), view.catalog.get(name)) {
                 // A state that was reloaded has a new history, and new keyspaces.
-                Some(now)
-                    if then.is_none_or(|then| Arc::ptr_eq(then, now))
-                        && Arc::ptr_eq(&snapshot.history, &state.history) =>
-                {
-                    changed.insert(now.id, (*name, ranges));
+                _ if !Arc::ptr_eq(&snapshot.history, &state.history) => None,
+                (Some(then), Some(now)) if Arc::ptr_eq(then, now) => Some(now),
+                (None, now) => now,
+                // Eviction drops a namespace once it is empty.
+                (Some(then), None) if then.index.len() == 0 => {
+                    lacks_tombstones = true;
+                    Some(then)
                 }
-                _ => return Err(conflict("a namespace that it scanned has been cleared or reloaded")),
-            }
+                _ => None,
+            };
+            let keyspace =
+                keyspace.ok_or_else(|| conflict("a namespace that it scanned has been cleared or reloaded"))?;
+            changed.insert(keyspace.id, (*name, ranges));
         }
         drop(state);
-        let positions = std::mem::replace(&mut self.checked_to, end)..end;
         if changed.is_empty() {
+            self.checked_to = end;
             return Ok(());
         }
 
@@ -87,10 +106,9 @@ impl<'a> ScannedRanges<'a> {
             check_unchanged(engine, snapshot, (namespace, key), seen.map(|found| found.record.position), guard)
                 .map(drop)
         };
-        let mut has_evictions = false;
-        let is_complete = view.segments.for_each_record(positions, |record| {
+        let is_complete = view.segments.for_each_record(self.checked_to..end, |record| {
             let header = record.header();
-            has_evictions |= header.kind == Kind::EVICT;
+            lacks_tombstones |= header.kind == Kind::EVICT;
             let is_about_key = header.kind.is_put() || header.kind == Kind::DELETE;
             match changed.get(&header.keyspace) {
                 Some((namespace, ranges)) if is_about_key && ranges.contains(record.key()) => {
@@ -103,20 +121,23 @@ impl<'a> ScannedRanges<'a> {
                 _ => Ok(()),
             }
         })?;
-        if is_complete && !has_evictions {
-            return Ok(());
-        }
         // Keys may have been removed without a tombstone that is still in the log. The history has their last records.
-        for (&keyspace, (namespace, ranges)) in &changed {
-            let mut replaced = Vec::new();
-            snapshot.history.seen_by(snapshot.position, keyspace, KeyHash::ALL, &mut replaced);
-            for position in replaced {
-                let found = snapshot.record(position)?;
-                if ranges.contains(found.record.key()) {
-                    check_key(namespace, found.record.key())?;
+        if lacks_tombstones || !is_complete {
+            for (&keyspace, (namespace, ranges)) in &changed {
+                let mut replaced = Vec::new();
+                snapshot.history.seen_by(snapshot.position, keyspace, KeyHash::ALL, &mut replaced);
+                replaced.retain(|position| !self.outside.contains(position));
+                for position in replaced {
+                    let found = snapshot.record(position)?;
+                    if ranges.contains(found.record.key()) {
+                        check_key(namespace, found.record.key())?;
+                    } else {
+                        self.outside.insert(position);
+                    }
                 }
             }
         }
+        self.checked_to = end;
         Ok(())
     }
 }

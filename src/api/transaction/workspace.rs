@@ -118,9 +118,8 @@ impl Workspace {
             if edits.is_empty() {
                 return Ok(());
             }
-            // Check most of the log before taking the write lock, so that little is left to check while holding it.
             if let Some(snapshot) = &snapshot {
-                scanned.validate(engine, snapshot, guard)?;
+                scanned.validate_early(engine, snapshot, guard)?;
             }
             engine.write_all(edits.iter().copied(), guard, |committer| {
                 // The snapshot is released here, so that the commit keeps no history for it. A second attempt to commit

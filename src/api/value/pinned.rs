@@ -28,6 +28,10 @@ unsafe impl Send for Pinned {}
 unsafe impl Sync for Pinned {}
 
 impl Pinned {
+    pub(crate) fn of_copy(value: Vec<u8>) -> Self {
+        Self(Bytes::Copied(value))
+    }
+
     pub(crate) fn new(engine: &Engine, hit: &Hit<'_>) -> Result<Self> {
         Ok(Self(match (hit.payload, hit.record) {
             (Payload::Inline(value), Some((segment, _))) if segment.is_mapped() => {

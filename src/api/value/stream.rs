@@ -33,11 +33,22 @@ enum Bytes {
 
 impl ValueReader {
     pub(crate) fn new(instance: &Arc<Instance>, engine: &Engine, hit: &Hit<'_>) -> Result<Self> {
-        let bytes = match hit.payload {
-            Payload::Inline(_) | Payload::Compressed(_) => Bytes::Inline(Pinned::new(engine, hit)?),
-            Payload::Blob(blob) => Bytes::Blob(engine.open_blob(blob)?),
-        };
-        Ok(Self { instance: instance.clone(), generation: fork::generation(), bytes, position: 0 })
+        Ok(match hit.payload {
+            Payload::Inline(_) | Payload::Compressed(_) => Self::of(instance, Bytes::Inline(Pinned::new(engine, hit)?)),
+            Payload::Blob(blob) => Self::of_blob(instance, engine.open_blob(blob)?),
+        })
+    }
+
+    pub(crate) fn of_blob(instance: &Arc<Instance>, blob: LargeValueReader) -> Self {
+        Self::of(instance, Bytes::Blob(blob))
+    }
+
+    pub(crate) fn of_copy(instance: &Arc<Instance>, value: Vec<u8>) -> Self {
+        Self::of(instance, Bytes::Inline(Pinned::of_copy(value)))
+    }
+
+    fn of(instance: &Arc<Instance>, bytes: Bytes) -> Self {
+        Self { instance: instance.clone(), generation: fork::generation(), bytes, position: 0 }
     }
 
     /// The value's length in bytes.

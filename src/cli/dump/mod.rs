@@ -1,7 +1,7 @@
 //! `dump`: writes a snapshot of a store as text.
 
 pub mod contents;
-mod jsonl;
+pub mod jsonl;
 mod mdb;
 mod table;
 

@@ -3,6 +3,7 @@
 //! A compressed record refers to its dictionary by number. A number is reused only after the old file has been removed,
 //! and a dictionary is never used to decode a record that was written before it was trained.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -16,6 +17,7 @@ use crate::concurrency::{Guard, RcuCell};
 use crate::fs::Folder;
 use crate::log::Manifest;
 use crate::log::codec::{Decoder, Encode};
+use crate::log::names::Role;
 
 /// The value of a [`Kind::DICTIONARY`](crate::log::Kind::DICTIONARY) record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -235,6 +237,25 @@ impl Dictionaries {
         if let Some(listed) = &manifest.dictionaries {
             self.add(listed, manifest.position() - 1, guard);
         }
+    }
+
+    /// Adds each dictionary file of the folder whose number is not known yet, unless two files have that number. This is
+    /// for reading records that the store itself no longer uses.
+    pub fn add_files_in_folder(&self, guard: &Guard<'_>) -> Result<()> {
+        let mut by_number = HashMap::new();
+        for name in self.folder.list()? {
+            if let Role::Dictionary(id) = Role::of(&name) {
+                let file = self.folder.file_len(&name)?.and_then(|len| DictionaryFile::new(id, len));
+                by_number.entry(id.dictionary_number()).and_modify(|rival| *rival = None).or_insert(file);
+            }
+        }
+        for known in self.all(guard) {
+            by_number.remove(&known.number());
+        }
+        for file in by_number.into_values().flatten() {
+            self.add(&[ListedDictionary::new(file, 0)], 0, guard);
+        }
+        Ok(())
     }
 
     /// Marks the store as format 2 as of `position`, and adds these dictionaries to those that it has.

@@ -4,8 +4,10 @@
 //! locks on the file show which processes are alive, since the kernel releases a lock when its holder dies. Process ids
 //! are never used for that.
 
+mod events;
 mod file;
 mod owner;
+mod shared_page;
 mod totals;
 mod writable;
 
@@ -16,7 +18,9 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicU64, fence};
 use std::time::Duration;
 
+pub use events::Event;
 pub use owner::FolderFence;
+pub use shared_page::SharedPage;
 pub use totals::{LOOKUP_STRIPES, SharedLookups};
 use writable::SLEEPERS;
 pub use writable::{WritablePage, WriteLockGuard};
@@ -45,7 +49,7 @@ const MEMBER_BYTES: u64 = 16;
 /// Each snapshot holds a shared lock on the byte at this offset plus its log position.
 const PIN_BYTES: u64 = 1 << 32;
 
-/// The 64-bit words of the page, by index. The write lock is in word 1.
+/// The 64-bit words of the page, by index. The write lock is in word 1. [`Event`] and the totals use further words.
 #[derive(Clone, Copy)]
 pub enum Word {
     /// The position after the last commit.
@@ -95,8 +99,8 @@ pub enum Word {
     /// This word and the next two are the [`Space`] account. This one is the total size of the files minus `Tail`, with
     /// wrapping.
     SpaceOffset,
-    /// The size of the files that are kept only because snapshots need them.
-    SnapshotHeldBytes,
+    /// The size of the files that are kept only for snapshots or for the change feed.
+    HeldBytes,
     /// The space that is set aside for the checkpoint.
     CheckpointBytes,
     /// Nonzero if segments have been removed since the checkpoint was written. Loading it must then purge their

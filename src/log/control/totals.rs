@@ -4,11 +4,9 @@ use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Control, PAGE, Word, WritablePage, words_of};
-use crate::base::Result;
+use super::{Control, SharedPage, Word, WritablePage, words_of};
 use crate::concurrency::Padded;
-use crate::fs::{Access, Folder, Identity, Mapping, Reservation};
-use crate::log::names;
+use crate::fs::Mapping;
 use crate::sys::checksum::crc32c;
 
 /// The words that hold the message of the last background error, padded with zeros.
@@ -24,43 +22,34 @@ fn lookup_counter(page: &Mapping, stripe: usize, kind: usize) -> &AtomicU64 {
     &words_of(page)[FIRST_STRIPE_WORD + stripe % LOOKUP_STRIPES * STRIPE_WORDS + kind]
 }
 
-/// Adds a process's hits and misses to the totals. It has its own mapping of the page, because a reader's is read-only.
+/// Adds a process's hits and misses to the totals.
 pub struct SharedLookups {
-    page: Mapping,
+    pub shared: SharedPage,
     /// Where a write to the page may need a disk block, checking for one is too slow for every get. The counts then
     /// wait here for [`SharedLookups::flush`].
     buffer: Option<[Padded<[AtomicU64; 2]>; LOOKUP_STRIPES]>,
     /// Different processes start at different stripes.
     first_stripe: usize,
-    pub identity: Identity,
 }
 
 impl SharedLookups {
-    /// Returns `None` if the folder has no control page of its own.
-    pub fn open(folder: &Folder) -> Result<Option<Self>> {
-        let Some(file) = folder.file_if_present(names::CONTROL, Access::Write)? else { return Ok(None) };
-        let status = file.status()?;
-        if status.len < PAGE || status.is_hard_linked {
-            return Ok(None);
-        }
-        let buffer = (file.allocate(0..PAGE)? != Reservation::Firm).then(Default::default);
-        let first_stripe = std::process::id() as usize;
-        Ok(Some(Self { page: file.map(PAGE, true)?, buffer, first_stripe, identity: status.identity }))
+    pub fn new(shared: SharedPage) -> Self {
+        Self { buffer: shared.needs_blocks.then(Default::default), first_stripe: std::process::id() as usize, shared }
     }
 
     #[inline]
     pub fn count(&self, thread: usize, is_hit: bool) {
         let counter = match &self.buffer {
             Some(buffer) => &buffer[thread % LOOKUP_STRIPES][usize::from(is_hit)],
-            None => lookup_counter(&self.page, self.first_stripe.wrapping_add(thread), usize::from(is_hit)),
+            None => lookup_counter(&self.shared.page, self.first_stripe.wrapping_add(thread), usize::from(is_hit)),
         };
         counter.fetch_add(1, Relaxed);
     }
 
     pub fn flush(&self) {
         for (kind, count) in self.buffer.iter().flatten().flat_map(|stripe| stripe.iter().enumerate()) {
-            if count.load(Relaxed) != 0 && self.page.prepare_for_writing(0..1).is_ok() {
-                lookup_counter(&self.page, self.first_stripe, kind).fetch_add(count.swap(0, Relaxed), Relaxed);
+            if count.load(Relaxed) != 0 && self.shared.can_write() {
+                lookup_counter(&self.shared.page, self.first_stripe, kind).fetch_add(count.swap(0, Relaxed), Relaxed);
             }
         }
     }

@@ -15,7 +15,7 @@ use crate::base::tuning::Tuning;
 use crate::base::{ErrorKind, Options, Result};
 use crate::fs::Folder;
 use crate::log::names::Role;
-use crate::log::{Manifest, watermark};
+use crate::log::{KeptChanges, Manifest, watermark};
 use crate::tests::contents::Contents;
 
 pub const STORE: &str = "/store";
@@ -99,12 +99,14 @@ impl Audit<'_> {
     }
 }
 
-/// Every file must be one that the store refers to.
+/// Every file must be one that the store refers to, or keeps for the change feed.
 pub fn check_no_strays(db: &Db) {
     let engine = db.instance.engine().unwrap();
     let state = engine.current_state();
     let segments: BTreeSet<_> = state.view.segments.all().iter().map(|segment| segment.id).collect();
+    let kept = KeptChanges::read(&engine.context().folder, engine.context().store_id).unwrap();
     let is_stray = |name: &String| match Role::of(name) {
+        _ if db.options().keep_changes.is_some() && kept.files.contains_key(name) => false,
         Role::Segment(id) | Role::Hint(id) => !segments.contains(&id),
         Role::Blob(id) => state.blobs.values().all(|held| held.blob.id != id),
         Role::Dictionary(id) => state.view.files.dictionaries.all(&engine.pin()).all(|known| known.file.id != id),

@@ -20,6 +20,7 @@ use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::{Compression, ErrorKind, Options, Result, SyncMode};
 use crate::fs::Reservation;
+use crate::tests::consumer::Consumer;
 use crate::tests::contents::Contents;
 use crate::tests::draw;
 
@@ -50,6 +51,11 @@ pub struct Run {
     pub compresses: bool,
     /// If set, most opens have a size limit.
     pub may_evict: bool,
+    /// If set, every open keeps all changes, so the consumer must never lose any.
+    keeps_changes: bool,
+    consumer: Consumer,
+    /// The latest time that the clock has shown.
+    latest_time: u64,
     pub(super) key_len: usize,
     pub(super) options: Options,
     tuning: Tuning,
@@ -106,6 +112,9 @@ impl Run {
             audit_rng: rng.fork(),
             promises: Promises::new(may_evict),
             may_evict,
+            keeps_changes: seed.is_multiple_of(3),
+            consumer: Consumer::default(),
+            latest_time: 0,
             key_len: draw::key_len(&mut rng).min(64),
             writers: Vec::new(),
             follower: None,
@@ -232,6 +241,20 @@ impl Run {
             // That counts as a commit, though `sync_every` does not count it.
             self.consecutive_commits = 0;
         }
+        self.check_feed();
+    }
+
+    fn check_feed(&mut self) {
+        self.latest_time = self.latest_time.max(self.now());
+        // A full disk discards the kept changes, and so does a jump of the clock.
+        self.consumer.may_lose_changes |= self.errors() > 0 || self.latest_time > 1 << 35;
+        let Some(db) = self.writers.last().filter(|_| !self.needs_reopen) else { return };
+        self.disk.machine().faults_paused = true;
+        match self.consumer.check(db, self.latest_time) {
+            Err(error) if error.kind() == ErrorKind::NeedsReopen => self.needs_reopen = true,
+            outcome => outcome.unwrap(),
+        }
+        self.disk.machine().faults_paused = false;
     }
 
     /// Crashes between two calls, and goes on from there.
@@ -275,7 +298,9 @@ impl Run {
     /// Opens the store with fresh options, in one process or two.
     pub(super) fn open(&mut self) {
         let rng = &mut self.rng;
-        let drawn: Options = draw::options(rng).parse().unwrap();
+        let fixed = if self.keeps_changes { "keep_changes=1h,keep_changes_size=1GiB" } else { "" };
+        let drawn: Options = format!("{},{fixed}", draw::options(rng)).parse().unwrap();
+        self.consumer.note_options(&drawn);
         self.options = Options {
             // A real limit would make each audit slow.
             max_size: if self.may_evict && (drawn.max_size.is_some() || rng.bool()) {

@@ -4,7 +4,7 @@
 use fastrand::Rng;
 
 /// Each option with the values to choose from. A value that is listed twice is chosen twice as often.
-pub const OPTIONS: [(&str, &[&str]); 14] = [
+pub const OPTIONS: [(&str, &[&str]); 16] = [
     ("sync", &["always", "interval", "never"]),
     ("sync_interval", &["20ms", "1s"]),
     ("sync_every", &["off", "off", "3"]),
@@ -19,6 +19,8 @@ pub const OPTIONS: [(&str, &[&str]); 14] = [
     ("ordered", &["false", "true"]),
     ("max_size", &["off", "off", "1MiB"]),
     ("compression", if cfg!(feature = "compression") { &["off", "zstd"] } else { &["off"] }),
+    ("keep_changes", &["off", "off", "1h"]),
+    ("keep_changes_size", &["1GiB", "1GiB", "16KiB"]),
 ];
 
 /// A value for every option. A test appends those that it has to fix, since the last one counts.

@@ -10,7 +10,7 @@ use crate::base::progress::Meter;
 use crate::base::units::GIB;
 use crate::fs::{Access, Folder};
 use crate::log::header::{self, FileHeader};
-use crate::log::{Extensions, FileId, Kind, Manifest, Record, Segment, SegmentFiles};
+use crate::log::{Eviction, Extensions, FileId, Kind, Manifest, Record, Segment, SegmentFiles};
 
 /// A manifest that ends with the last sound commit. `None` if no segment has a sound header.
 pub fn guess_manifest(folder: &Arc<Folder>, meter: &mut Meter<'_>) -> Result<Option<Manifest>> {
@@ -112,7 +112,8 @@ impl RecoveredFields {
         } else if header.kind == Kind::DROP_NAMESPACE {
             self.keyspaces.remove(&*name);
         } else if header.kind == Kind::EVICT {
-            self.evicted_before = self.evicted_before.max(record.number().unwrap_or(0));
+            self.evicted_before =
+                self.evicted_before.max(Eviction::decode(record.value()).map_or(0, |eviction| eviction.before));
         }
     }
 }

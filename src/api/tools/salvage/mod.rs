@@ -7,7 +7,7 @@ mod chain;
 mod findings;
 mod guess;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -20,8 +20,6 @@ use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::engine::{Contents, survey};
 use crate::fs::{Disk, Folder};
-use crate::log::compression::{DictionaryFile, ListedDictionary};
-use crate::log::names::Role;
 use crate::log::{Control, Kind, Manifest, Record, Segment, SegmentSet, Summary, Word, names, watermark};
 use crate::state::{Catalog, Change, Context, LogEnd, State, View, find_end};
 
@@ -99,23 +97,7 @@ impl Salvage {
     ///
     /// If two files have the same dictionary number, they come from different histories of the store. Neither is used.
     pub fn add_unlisted_dictionaries(&self) -> Result<()> {
-        let folder = &self.context.folder;
-        let dictionaries = &self.state.view.files.dictionaries;
-        let guard = self.context.rcu.pin();
-        let mut by_number = HashMap::new();
-        for name in folder.list()? {
-            if let Role::Dictionary(id) = Role::of(&name) {
-                let file = folder.file_len(&name)?.and_then(|len| DictionaryFile::new(id, len));
-                by_number.entry(id.dictionary_number()).and_modify(|rival| *rival = None).or_insert(file);
-            }
-        }
-        for listed in dictionaries.all(&guard) {
-            by_number.remove(&listed.number());
-        }
-        for file in by_number.into_values().flatten() {
-            dictionaries.add(&[ListedDictionary::new(file, 0)], 0, &guard);
-        }
-        Ok(())
+        self.state.view.files.dictionaries.add_files_in_folder(&self.context.rcu.pin())
     }
 
     fn apply(&mut self, segment: &Segment, record: &Record<'_>) -> Result<()> {

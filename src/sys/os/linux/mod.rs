@@ -60,6 +60,12 @@ pub fn wake_one(word: &AtomicU32) {
     let _ = futex::wake(word, futex::Flags::empty(), 1);
 }
 
+/// Wakes every thread, of any process, that sleeps on `word`.
+pub fn wake_all(word: &AtomicU32) {
+    // An error is ignored, as in `wake_one`.
+    let _ = futex::wake(word, futex::Flags::empty(), i32::MAX as u32);
+}
+
 /// Requests huge pages for the range, and excludes it from forked children.
 pub fn dedicate_to_index(pages: *mut [u8]) {
     for advice in [libc::MADV_DONTFORK, libc::MADV_HUGEPAGE] {

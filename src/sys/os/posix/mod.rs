@@ -62,6 +62,9 @@ pub fn wait_on(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
 /// Does nothing, because `wait_on` polls.
 pub fn wake_one(_: &AtomicU32) {}
 
+/// Does nothing, because `wait_on` polls.
+pub fn wake_all(_: &AtomicU32) {}
+
 pub const FAULT_IN: Option<memmap2::Advice> = None;
 
 pub fn advise_shared_mapping(map: &MmapRaw, advice: Advice, range: Range<usize>) -> io::Result<()> {

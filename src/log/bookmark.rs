@@ -1,0 +1,129 @@
+//! A place between two commits, as the change feed names it.
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::{KeyHasher, MAX_POSITION, Record, Scanner, Segment, SegmentFiles, Summaries};
+use crate::base::{Error, ErrorKind, Result};
+
+const PREFIX: &str = "hk1";
+
+/// A place between two commits of one store, from which [`changes`](crate::Db::changes) continues. Save it as text, and
+/// parse it to get it back.
+//
+// A restore or a torn tail makes the log use positions again. So a bookmark also has the checksum of the record before
+// it, which depends on that record's contents, write time, position and segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Bookmark {
+    pub(crate) store_id: u64,
+    pub(crate) position: u64,
+    /// The length of the record that ends at `position`. Zero at the start of a segment.
+    pub(crate) record_len: u32,
+    /// That record's checksum, or the random part of the segment's salt.
+    pub(crate) checksum: u32,
+}
+
+impl Bookmark {
+    pub(crate) const TEXT_LEN: usize = 55;
+
+    #[inline]
+    pub(crate) fn after(store_id: u64, record: &Record<'_>) -> Self {
+        Self { store_id, position: record.end(), record_len: record.bytes.len() as u32, checksum: record.checksum() }
+    }
+
+    pub(crate) fn at_start(store_id: u64, segment: &Segment) -> Self {
+        Self { store_id, position: segment.start(), record_len: 0, checksum: segment.salt as u32 }
+    }
+
+    /// The bookmark of a position in a segment. `likely_record` is a guess at where the record before it starts. If the
+    /// guess is wrong, the segment is searched.
+    pub(crate) fn at(
+        files: &SegmentFiles,
+        segment: &Segment,
+        position: u64,
+        likely_record: u64,
+        hasher: KeyHasher,
+    ) -> Result<Self> {
+        if position == segment.start() {
+            return Ok(Self::at_start(files.store_id, segment));
+        }
+        if (segment.start()..position).contains(&likely_record)
+            && let Ok(record) = segment.record(likely_record)
+            && record.end() == position
+        {
+            return Ok(Self::after(files.store_id, &record));
+        }
+        let mut summaries = Summaries::new(files, segment, segment.start()..position, hasher);
+        let mut block = Vec::new();
+        let mut last = segment.start();
+        while summaries.next_block(segment, &mut block)? {
+            last = block.last().map_or(last, |summary| summary.position);
+        }
+        Ok(Self::after(files.store_id, &segment.record(last)?))
+    }
+
+    /// Where the record before the bookmark starts.
+    pub(crate) fn record_position(&self) -> u64 {
+        self.position.saturating_sub(self.record_len.into())
+    }
+
+    /// Whether the segment has the record that the bookmark was made from.
+    pub(crate) fn is_in(&self, segment: &Segment) -> Result<bool> {
+        if self.record_len == 0 {
+            return Ok(*self == Self::at_start(self.store_id, segment));
+        }
+        if self.record_position() < segment.start() || self.position >= segment.limit() {
+            return Ok(false);
+        }
+        match Scanner::new(self.record_position()..self.position).next(segment) {
+            Ok(record) => Ok(record.is_some_and(|record| Self::after(self.store_id, &record) == *self)),
+            Err(error) if error.damage().is_some() && error.missing_file().is_none() => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The text, made without `fmt`, which would take longer than reading a commit.
+    pub(crate) fn to_ascii(self) -> [u8; Self::TEXT_LEN] {
+        let mut text = [b'-'; Self::TEXT_LEN];
+        text[..PREFIX.len()].copy_from_slice(PREFIX.as_bytes());
+        let fields = [(self.store_id, 16), (self.position, 16), (self.record_len.into(), 8), (self.checksum.into(), 8)];
+        let mut start = PREFIX.len() + 1;
+        for (number, digits) in fields {
+            for (place, digit) in text[start..start + digits].iter_mut().rev().enumerate() {
+                *digit = b"0123456789abcdef"[(number >> (4 * place)) as usize & 0xf];
+            }
+            start += digits + 1;
+        }
+        text
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let mut fields = text.split('-').skip(1).map(|field| u64::from_str_radix(field, 16).ok());
+        let (store_id, position) = (fields.next()??, fields.next()??);
+        let (record_len, checksum) = (fields.next()??.try_into().ok()?, fields.next()??.try_into().ok()?);
+        let bookmark = Self { store_id, position, record_len, checksum };
+        (position < MAX_POSITION && bookmark.to_ascii() == text.as_bytes()).then_some(bookmark)
+    }
+}
+
+impl fmt::Display for Bookmark {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&String::from_utf8_lossy(&self.to_ascii()))
+    }
+}
+
+impl FromStr for Bookmark {
+    type Err = Error;
+
+    /// Ignores whitespace around the text, and a byte-order mark.
+    fn from_str(text: &str) -> Result<Self> {
+        Self::parse(text.trim_start_matches('\u{feff}').trim()).ok_or_else(|| {
+            let shown: String = text.chars().take(80).collect();
+            let message = format!(
+                "{shown:?} is not a bookmark; one has {} characters, and starts with {PREFIX}-",
+                Self::TEXT_LEN
+            );
+            Error::new(ErrorKind::InvalidArgument, message)
+        })
+    }
+}
