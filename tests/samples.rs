@@ -25,6 +25,7 @@ const RUNNERS: [(&str, &str, usize, &str); 13] = [
     ("docs/processes.md", "rust", ALL, "src/lib.rs"),
     ("docs/processes.md", "text", 1, "tests/cli/manual.rs"),
     ("docs/python.md", "pycon", ALL, "python/tests/tutorial.py"),
+    ("docs/recipes.md", "pycon", ALL, "python/tests/tutorial.py"),
 ];
 
 /// The name and the text of each page.

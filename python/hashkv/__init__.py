@@ -36,7 +36,7 @@ from hashkv._errors import (
 )
 from hashkv._isolation import Snapshot, Transaction
 from hashkv._memoize import Memoized, memoize
-from hashkv._native import MAX_KEY_LEN, MAX_VALUE_LEN, Batch, record_key
+from hashkv._native import MAX_KEY_LEN, MAX_VALUE_LEN, Batch, pack, record_key, unpack
 from hashkv._options import AllOptions, Options
 from hashkv._reports import (
     BackupReport,
@@ -46,11 +46,13 @@ from hashkv._reports import (
     SegmentStats,
     Stats,
     SuspectKey,
+    Totals,
     VerifyReport,
 )
+from hashkv._saved_options import configure
 from hashkv._store import Store, open, repair, verify
 from hashkv._streams import ValueWriter
-from hashkv._typed import JSON, PICKLE, TEXT, Codec, Typed, TypedSnapshot
+from hashkv._typed import JSON, PICKLE, TEXT, TUPLE, Codec, Typed, TypedSnapshot, TypedTransaction
 
 __version__: str = _native.VERSION
 
@@ -60,6 +62,7 @@ __all__ = [
     "MAX_VALUE_LEN",
     "PICKLE",
     "TEXT",
+    "TUPLE",
     "AllOptions",
     "BackupReport",
     "Batch",
@@ -90,18 +93,23 @@ __all__ = [
     "Store",
     "SuspectKey",
     "TooLargeError",
+    "Totals",
     "Transaction",
     "Typed",
     "TypedSnapshot",
+    "TypedTransaction",
     "UnsupportedFileSystemError",
     "UnsupportedFormatError",
     "ValueWriter",
     "VerifyReport",
+    "configure",
     "dbm",
     "memoize",
     "open",
+    "pack",
     "record_key",
     "repair",
+    "unpack",
     "verify",
 ]
 

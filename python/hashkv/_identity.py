@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 from hashkv._errors import NoStoreError
 from hashkv._native import Db
+from hashkv._saved_options import open_or_use_saved_limit
 
 # The store's id (which its copies share), its folder's device and inode, and `_mounts()`.
 Identity: TypeAlias = tuple[int, int, int, str | None]
@@ -22,7 +23,8 @@ def open_same(path: str, settings: list[tuple[str, str]], identity: Identity | N
     if options.get("max_size", "off") != "off" and options["read_only"] != "true":
         # Check read-only first: a writer with `max_size` could evict keys from the wrong store.
         open_same(path, [("read_only", "true")], identity).close()
-    db = Db(path, settings, None)
+    # The store may have saved a higher limit, or none, since the pickled handle was opened.
+    db = open_or_use_saved_limit(path, settings)
     if identity is not None and not _is_same(identity, of(db)):
         db.close()
         raise NoStoreError(

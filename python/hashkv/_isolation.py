@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from types import TracebackType
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self
 
 from hashkv import _native
 from hashkv._mapping import Readable, Writable, describe
@@ -30,9 +30,9 @@ class Snapshot(Readable):
         """Return the sorted names of the namespaces, without the default one."""
         return self._snapshot.namespaces()
 
-    def typed(self, codec: Codec[T]) -> TypedSnapshot[T]:
-        """Return a view whose values are decoded by `codec`."""
-        return TypedSnapshot(self, codec)
+    def typed(self, codec: Codec[T], *, keys: Codec[Any] | None = None) -> TypedSnapshot[T]:
+        """Return a view whose values are decoded by `codec`, and its keys by `keys`."""
+        return TypedSnapshot(self, codec, keys=keys)
 
     def close(self) -> None:
         """Release the snapshot, in all its namespaces. On a handle from `namespace`, do nothing."""
@@ -76,9 +76,9 @@ class Transaction(Writable):
         other._scans = self._scans
         return other
 
-    def typed(self, codec: Codec[T]) -> Typed[T]:
-        """Return a view whose values pass through `codec`."""
-        return Typed(self, codec)
+    def typed(self, codec: Codec[T], *, keys: Codec[Any] | None = None) -> Typed[T]:
+        """Return a view whose values pass through `codec`, and its keys through `keys`."""
+        return Typed(self, codec, keys=keys)
 
     def clear(self) -> None:
         """Delete every key of this namespace that the transaction sees."""

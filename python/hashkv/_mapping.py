@@ -49,6 +49,12 @@ def describe(kind: str, path: str, namespace: str, states: Mapping[str, bool]) -
     return f"<{' '.join(words)}>"
 
 
+def _limited(cursor: _native.Cursor, limit: int | None) -> _native.Cursor:
+    if limit is not None:
+        cursor.set_limit(limit)
+    return cursor
+
+
 class Readable(_native.Reader, Mapping[bytes, bytes]):
     """What stores, snapshots and transactions have in common."""
 
@@ -73,14 +79,16 @@ class Readable(_native.Reader, Mapping[bytes, bytes]):
         end: Data | None = None,
         sorted: bool = False,
         reverse: bool = False,
+        limit: int | None = None,
     ) -> Iterator[tuple[bytes, bytes]]:
         """Iterate over a snapshot of the items. Later writes are not visible.
 
-        `prefix`, `start` (inclusive) and `end` (exclusive) select keys. With any argument, the
-        items are sorted by the bytes of their keys. Unless the store was opened with
-        `ordered=True`, sorting takes a pass over all keys before the first item.
+        `prefix`, `start` (inclusive) and `end` (exclusive) select keys. With any argument but
+        `limit`, the items are sorted by the bytes of their keys. Unless the store was opened with
+        `ordered=True`, sorting takes a pass over all keys before the first item. The scan ends
+        after `limit` items.
         """
-        return self._scan(False, prefix, (start, end), sorted, reverse)
+        return _limited(self._scan(False, prefix, (start, end), sorted, reverse), limit)
 
     def scan_keys(
         self,
@@ -90,9 +98,10 @@ class Readable(_native.Reader, Mapping[bytes, bytes]):
         end: Data | None = None,
         sorted: bool = False,
         reverse: bool = False,
+        limit: int | None = None,
     ) -> Iterator[bytes]:
         """Like `scan`, but yield only the keys."""
-        return self._scan(True, prefix, (start, end), sorted, reverse)
+        return _limited(self._scan(True, prefix, (start, end), sorted, reverse), limit)
 
     def open_value(self, key: Data) -> io.BufferedReader:
         """Open the present value of `key` as a seekable binary file, or raise KeyError."""

@@ -30,7 +30,8 @@ class Options(TypedDict, total=False):
 class AllOptions(Options, total=False):
     """Every keyword of `hashkv.open`.
 
-    These three are in a store's `options` only when they are on. None turns the last two off.
+    These three are in a store's `options` only when they are on, or when it has saved options.
+    None turns the last two off, even if the store has saved another value.
     """
 
     ordered: bool

@@ -22,12 +22,34 @@ class SegmentStats:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Totals:
+    """The activity of all the processes that use a store.
+
+    The counters outlive those processes, but a power cut, a restore or a copy may reset them.
+    `hits`, `misses` and `evictions` are counted only with `max_size`. `conflicts` counts commits
+    that failed with a conflict. `backpressure` is the seconds that writers have waited for
+    maintenance. `unsynced_age` is the age in seconds of the oldest commit that a power cut could
+    lose. `background_error` is the last failure of background work in any writer, and
+    `background_error_at` is its time in seconds since 1970.
+    """
+
+    hits: int = 0
+    misses: int = 0
+    evictions: int = 0
+    conflicts: int = 0
+    backpressure: float = 0.0
+    unsynced_age: float = 0.0
+    background_error: str | None = None
+    background_error_at: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Stats:
     """Statistics for the whole store, over all its namespaces.
 
     `hits`, `misses` and `evictions` cover only this process, and are counted only with `max_size`.
     `compression_ratio` is the original size of the values divided by their stored size.
-    `compression_bytes` is the memory that compression uses.
+    `compression_bytes` is the memory that compression uses. `totals` covers all processes.
     """
 
     keys: int
@@ -49,6 +71,8 @@ class Stats:
     compression_bytes: int = 0
     background_error: str | None
     segments: tuple[SegmentStats, ...] = field(repr=False)
+    # Not compared, because `unsynced_age` grows while nothing happens.
+    totals: Totals = field(default=Totals(), compare=False)
 
 
 @dataclass(frozen=True, kw_only=True)

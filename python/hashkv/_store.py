@@ -1,12 +1,11 @@
 """Opening a store, and the operations that are not part of the mapping protocol."""
 
-import inspect
 import os
 import random
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Self, Unpack
+from typing import Any, Self, Unpack
 
 from hashkv import _identity, _native
 from hashkv._errors import ClosedError, ConflictError, InvalidArgumentError
@@ -17,7 +16,16 @@ from hashkv._options import AllOptions, to_settings
 from hashkv._reports import BackupReport, RepairReport, Stats, VerifyReport
 from hashkv._streams import ValueWriter
 from hashkv._typed import Codec, Typed
-from hashkv._types import AnyPath, Data, OnProgress, Pairs, T, Ttl, each_pair
+from hashkv._types import (
+    AnyPath,
+    Data,
+    OnProgress,
+    Pairs,
+    T,
+    Ttl,
+    each_pair,
+    require_plain_function,
+)
 
 _FIRST_RETRY_SECONDS = 0.0001
 _LONGEST_RETRY_SECONDS = 0.05
@@ -46,7 +54,8 @@ class Store(Writable):
     def options(self) -> dict[str, str]:
         """The options in force, as text that `hashkv.open` takes.
 
-        `ordered`, `max_size` and `compression` are there only when they are on.
+        `ordered`, `max_size` and `compression` are there only when they are on, or when the store
+        has saved options.
         """
         return dict(setting.split("=") for setting in self._db.options().split(","))
 
@@ -59,6 +68,14 @@ class Store(Writable):
     def closed(self) -> bool:
         """Whether the store has been closed."""
         return self._db.is_closed()
+
+    def save_options(self) -> None:
+        """Save the options in force, except `create`, `read_only` and `file_mode`.
+
+        Every later open uses them wherever it names none, and is refused if it would add or lower
+        `max_size`. See also `hashkv.configure`.
+        """
+        self._db.save_options()
 
     def put_many(self, pairs: Pairs[Data], ttl: Ttl = None) -> None:
         """Put every item of a mapping, or every pair of an iterable, in one atomic commit."""
@@ -79,9 +96,12 @@ class Store(Writable):
         """Return a binary file whose contents become the value of `key` when it is closed."""
         return ValueWriter(self._db.create_value(key, ttl))
 
-    def typed(self, codec: Codec[T]) -> Typed[T]:
-        """Return a view whose values pass through `codec`, such as `hashkv.JSON`."""
-        return Typed(self, codec)
+    def typed(self, codec: Codec[T], *, keys: Codec[Any] | None = None) -> Typed[T]:
+        """Return a view whose values pass through `codec`, such as `hashkv.JSON`.
+
+        Its keys pass through `keys`, such as `hashkv.TUPLE` or `hashkv.TEXT`, if that is given.
+        """
+        return Typed(self, codec, keys=keys)
 
     def namespace(self, name: str) -> "Store":
         """Return a separate set of keys in the same store, creating it if need be."""
@@ -113,8 +133,7 @@ class Store(Writable):
         """
         if attempts < 1:
             raise InvalidArgumentError(f"attempts must be at least 1, not {attempts}")
-        if inspect.iscoroutinefunction(function):
-            raise TypeError("transact takes a plain function: a coroutine would run too late")
+        require_plain_function(function)
         longest_wait = _FIRST_RETRY_SECONDS
         while True:
             try:
@@ -216,6 +235,8 @@ def open(path: AnyPath, *, progress: OnProgress = None, **options: Unpack[AllOpt
     in order, so that a sorted scan reads only the keys that it returns. `max_size` limits the size
     of the folder by evicting keys. `compression` is "zstd" or "off". `progress` reports on a long
     recovery, as for `Store.compact`.
+
+    An option that is not named has the value that the store has saved, or else its default.
     """
     return Store(_native.Db(os.fsdecode(path), to_settings(options), progress))
 

@@ -1,5 +1,6 @@
 """Names for the kinds of argument that many calls take."""
 
+import inspect
 import mmap
 import os
 from array import array
@@ -23,6 +24,12 @@ OnProgress: TypeAlias = Callable[[int, int], object] | None
 
 # Marks an omitted argument where None is a valid value.
 MISSING: Any = object()
+
+
+def require_plain_function(function: object) -> None:
+    """Refuse a coroutine function as the argument of `transact`."""
+    if inspect.iscoroutinefunction(function):
+        raise TypeError("transact takes a plain function: a coroutine would run too late")
 
 
 def each_pair(pairs: Pairs[T]) -> Iterable[tuple[Data, T]]:

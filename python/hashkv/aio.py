@@ -3,22 +3,22 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable
-from typing import ParamSpec, Self, Unpack
+from typing import Any, ParamSpec, Self, Unpack
 
-from hashkv import _store
+from hashkv import _saved_options, _store
 from hashkv._isolation import Transaction
 from hashkv._native import Batch, Cancellation
 from hashkv._options import AllOptions
 from hashkv._reports import BackupReport
 from hashkv._types import AnyPath, Data, OnProgress, Pairs, T, Ttl
 
-__all__ = ["AsyncStore", "open"]
+__all__ = ["AsyncStore", "configure", "open"]
 
 _P = ParamSpec("_P")
 
 
 class AsyncStore:
-    """Awaitable writes and maintenance for a store. Reads are fast: call them on `store`.
+    """Awaitable writes, scans and maintenance. Reads by key are fast: call them on `store`.
 
     Cancelling a task stops its compaction, its backup, or its wait for another process. A write
     that has begun may still commit.
@@ -41,9 +41,31 @@ class AsyncStore:
         """Await `Store.delete`."""
         return await _in_thread(self.store.delete, key)
 
-    async def increment(self, key: Data, delta: int = 1, ttl: Ttl = None) -> int:
+    async def delete_range(
+        self, prefix: Data | None = None, *, start: Data | None = None, end: Data | None = None
+    ) -> int:
+        """Await `Store.delete_range`."""
+        return await _in_thread(self.store.delete_range, prefix, start=start, end=end)
+
+    async def count(
+        self, prefix: Data | None = None, *, start: Data | None = None, end: Data | None = None
+    ) -> int:
+        """Await `Store.count`."""
+        return await _in_thread(self.store.count, prefix, start=start, end=end)
+
+    async def scan(self, prefix: Data | None = None, **selection: Any) -> list[tuple[bytes, bytes]]:
+        """Await the items of `Store.scan` as a list. Give a `limit` to bound its size."""
+        return await _in_thread(lambda: list(self.store.scan(prefix, **selection)))
+
+    async def scan_keys(self, prefix: Data | None = None, **selection: Any) -> list[bytes]:
+        """Like `scan`, but return only the keys."""
+        return await _in_thread(lambda: list(self.store.scan_keys(prefix, **selection)))
+
+    async def increment(
+        self, key: Data, delta: int = 1, ttl: Ttl = None, *, keep_ttl: bool = False
+    ) -> int:
         """Await `Store.increment`."""
-        return await _in_thread(self.store.increment, key, delta, ttl)
+        return await _in_thread(self.store.increment, key, delta, ttl, keep_ttl=keep_ttl)
 
     async def write(self, batch: Batch) -> None:
         """Await `Store.write`."""
@@ -60,6 +82,10 @@ class AsyncStore:
     async def transact(self, function: Callable[[Transaction], T], *, attempts: int = 100) -> T:
         """Await `Store.transact`. `function` is a plain function, and runs in another thread."""
         return await _in_thread(self.store.transact, function, attempts=attempts)
+
+    async def save_options(self) -> None:
+        """Await `Store.save_options`."""
+        await _in_thread(self.store.save_options)
 
     async def sync(self) -> None:
         """Await `Store.sync`."""
@@ -94,6 +120,11 @@ async def open(
 ) -> AsyncStore:
     """Await `hashkv.open`."""
     return AsyncStore(await _in_thread(_store.open, path, progress=progress, **options))
+
+
+async def configure(path: AnyPath, **options: Unpack[AllOptions]) -> dict[str, str]:
+    """Await `hashkv.configure`."""
+    return await _in_thread(_saved_options.configure, path, **options)
 
 
 async def _in_thread(function: Callable[_P, T], /, *args: _P.args, **kwargs: _P.kwargs) -> T:

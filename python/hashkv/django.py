@@ -23,9 +23,11 @@ from asgiref.sync import sync_to_async
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, MEMCACHE_MAX_KEY_LENGTH, BaseCache
 from django.core.exceptions import ImproperlyConfigured
 
-from hashkv._errors import CorruptionError, DiskFullError, Error, TooLargeError
-from hashkv._native import Batch, Db
+from hashkv import _patterns
+from hashkv._errors import CorruptionError, DiskFullError, Error, InvalidOptionError, TooLargeError
+from hashkv._native import Batch, Db, replace_saved_options
 from hashkv._options import to_settings
+from hashkv._saved_options import is_read_only, open_or_use_saved_limit
 from hashkv._store import Store
 
 __all__ = ["HashKVCache"]
@@ -37,6 +39,10 @@ _OPTIONS_OF_DJANGO = "MAX_ENTRIES", "CULL_FREQUENCY"
 _DEADLINE = struct.Struct("<d")
 _PROTOCOL = 5
 _MAX_KEY_BYTES = 65_535
+# A longer key keeps this many bytes, and the rest is replaced by a hash.
+_KEPT_KEY_BYTES = 1_000
+# Stands for a key, to find out where KEY_FUNCTION puts it. Digits survive a change of case.
+_PLACEHOLDER = "8204916370552"
 # A timeout longer than the longest TTL means that the entry never expires.
 _MAX_TTL = 1_000 * 365 * 86_400
 _MISSING = object()
@@ -72,7 +78,7 @@ class HashKVCache(BaseCache):
             mode = int(dict(self._settings)["file_mode"], 8)
             # Give the folder an execute bit for each read bit of the file mode.
             os.makedirs(self._folder, mode | (mode & 0o444) >> 2, exist_ok=True)
-            _stores.setdefault(key, Store(Db(self._folder, self._settings, None)))
+            _stores.setdefault(key, Store(self._open()))
         return _stores[key]
 
     def validate_key(self, key: Any) -> None:
@@ -195,6 +201,28 @@ class HashKVCache(BaseCache):
     def delete(self, key: Any, version: int | None = None) -> bool:
         return self._remove(self._name(key, version))
 
+    def delete_pattern(
+        self,
+        pattern: str,
+        version: int | None = None,
+        prefix: str | None = None,
+        itersize: int | None = None,
+    ) -> int:
+        """Remove the entries whose keys match a glob pattern, and return how many there were.
+
+        This is as in django-redis. `prefix` replaces `KEY_PREFIX`, and `itersize` has no effect.
+        """
+        pattern = self._pattern_of_names(pattern, version, prefix)
+        matches = _patterns.to_regex(pattern).fullmatch
+        start = _patterns.literal_prefix(pattern).encode("utf-8", "surrogatepass")
+        names = [
+            name
+            for name in self.store.scan_keys(start[:_KEPT_KEY_BYTES])
+            # A key that was cut (see `_name`) may match, and a miss is better than a stale entry.
+            if b"\xff" in name or matches(name.decode("utf-8", "surrogatepass"))
+        ]
+        return sum(map(self._remove, names))
+
     def clear(self) -> None:
         self.store.clear()
 
@@ -207,6 +235,16 @@ class HashKVCache(BaseCache):
         value = default() if callable(default) else default
         is_added = await self.aadd(key, value, timeout, version)
         return value if is_added else await self.aget(key, value, version)
+
+    async def adelete_pattern(
+        self,
+        pattern: str,
+        version: int | None = None,
+        prefix: str | None = None,
+        itersize: int | None = None,
+    ) -> int:
+        """Await `delete_pattern`."""
+        return await sync_to_async(self.delete_pattern)(pattern, version, prefix, itersize)
 
     # Django's own versions of these go key by key, and its `aincr` is not atomic.
 
@@ -224,13 +262,44 @@ class HashKVCache(BaseCache):
     async def adelete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
         await sync_to_async(self.delete_many)(keys, version)
 
+    def _open(self) -> Db:
+        """Save the settings in the store, so that the `hashkv` command uses them, and open it."""
+        if is_read_only(self._settings):
+            return Db(self._folder, self._settings, None)
+        try:
+            replace_saved_options(self._folder, self._settings)
+        except InvalidOptionError:
+            raise
+        except Error:
+            # The disk may be full. If the store cannot be used at all, the open reports that.
+            _log.warning("the options of cache %r cannot be saved", self._folder, exc_info=True)
+        # The saved limit differs if saving failed, or if a worker with other settings saved later.
+        return open_or_use_saved_limit(self._folder, self._settings)
+
+    def _pattern_of_names(self, pattern: str, version: int | None, prefix: str | None) -> str:
+        """Apply `KEY_FUNCTION` to a pattern, and escape the text that it adds."""
+        if not isinstance(pattern, str):
+            raise TypeError(f"expected a str as the pattern, not {type(pattern).__name__}")
+        prefix = self.key_prefix if prefix is None else prefix
+        version = self.version if version is None else version
+        sample: str = self.key_func(_PLACEHOLDER, prefix, version)
+        before, found, after = sample.partition(_PLACEHOLDER)
+        name = self.key_func(pattern, prefix, version)
+        if not (found and name.startswith(before) and name.endswith(after)):
+            raise ImproperlyConfigured(
+                "delete_pattern needs a KEY_FUNCTION that keeps the key's text and adds the same "
+                "text to every key; a hashed key cannot be matched"
+            )
+        pattern = name.removeprefix(before).removesuffix(after)
+        return _patterns.escape(before) + pattern + _patterns.escape(after)
+
     def _name(self, key: Any, version: int | None) -> bytes:
         """Return the key to use in the store. One that is too long is cut and ends in a hash."""
         name: bytes = self.make_and_validate_key(key, version).encode("utf-8", "surrogatepass")
         if len(name) <= _MAX_KEY_BYTES:
             return name
         # UTF-8 never contains the byte 0xff, so this cannot collide with an ordinary key.
-        return name[:1_000] + b"\xff" + hashlib.sha256(name).digest()
+        return name[:_KEPT_KEY_BYTES] + b"\xff" + hashlib.sha256(name).digest()
 
     def _entry(self, name: bytes) -> bytes | None:
         try:

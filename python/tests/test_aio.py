@@ -63,3 +63,19 @@ def test_the_loop_runs_during_a_compaction_and_can_cancel_it(db_with_garbage):
 
     asyncio.run(main())
     assert db_with_garbage.stats().dead_bytes > 100_000
+
+
+def test_ranges_and_saved_options(path):
+    async def main():
+        assert await hashkv.aio.configure(path, ordered=True) == {"ordered": "true"}
+        async with await hashkv.aio.open(path, shared=True) as db:
+            await db.save_options()
+            await db.put_many({"a": "1", "b": "2", "c": "3"})
+            assert await db.increment("a", ttl=60, keep_ttl=True) == 2
+            assert db.store.ttl("a") is None
+            assert await db.scan(start="b", limit=1) == [(b"b", b"2")]
+            assert await db.scan_keys(reverse=True, limit=2) == [b"c", b"b"]
+            assert (await db.delete_range(end="c"), await db.count("c")) == (2, 1)
+
+    asyncio.run(main())
+    assert hashkv.configure(path) == {"shared": "true", "ordered": "true"}

@@ -240,3 +240,81 @@ def test_any_key_and_any_timeout_work(cache, key):
     assert cache.get(key) is None
     cache.set(key, 1, timeout=sys.maxsize)
     assert (cache.incr(key), cache.get(key + "k"), cache.delete(key)) == (2, None, True)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "deleted"),
+    [
+        ("user:*", {"user:1", "user:2", "user:10"}),
+        ("user:?", {"user:1", "user:2"}),
+        ("user:[2-9]", {"user:2"}),
+        ("user:[^2]*", {"user:1", "user:10"}),
+        ("*s*:*1", {"user:1", "posts:1"}),
+        (r"a\*", {"a*"}),
+        (r"a[\]ü]", {"a]", "aü"}),
+        ("a[", {"a["}),
+        ("a[]", set()),
+        ("user", set()),
+        ("*x" * 30 + "y", set()),
+    ],
+)
+def test_delete_pattern_takes_the_globs_of_redis(cache, pattern, deleted):
+    keys = {"user:1", "user:2", "user:10", "posts:1", "a*", "a[", "a]", "aü", "x" * 200}
+    cache.set_many(dict.fromkeys(keys))
+    assert cache.delete_pattern(pattern) == len(deleted)
+    assert set(cache.get_many(keys)) == keys - deleted
+
+
+@pytest.mark.parametrize(
+    "function", [None, lambda key, prefix, version: f"[{version:d}]{key.upper()}?{prefix}"]
+)
+def test_delete_pattern_keeps_to_its_prefix_and_version(path, function):
+    ours = HashKVCache(path, {"KEY_PREFIX": "a*", "KEY_FUNCTION": function})
+    theirs = HashKVCache(path, {"KEY_PREFIX": "ab", "KEY_FUNCTION": function})
+    ours.set("key", 1)
+    ours.set("key", 2, version=2)
+    theirs.set("key", 3)
+    assert ours.delete_pattern("k*") == 1
+    assert (ours.get("key"), ours.get("key", version=2), theirs.get("key")) == (None, 2, 3)
+    assert asyncio.run(ours.adelete_pattern("*", version=2)) == 1
+    assert ours.delete_pattern("*", prefix="ab") == 1
+    assert not ours.store
+
+
+def test_delete_pattern_refuses_hashed_keys(path):
+    cache = HashKVCache(path, {"KEY_FUNCTION": lambda *parts: str(hash(parts))})
+    with pytest.raises(ImproperlyConfigured, match="KEY_FUNCTION"):
+        cache.delete_pattern("*")
+
+
+@pytest.mark.filterwarnings("ignore::django.core.cache.CacheKeyWarning")
+def test_delete_pattern_finds_a_key_that_was_cut(cache):
+    cache.set("k" * 70_000 + "end", 1)
+    assert (cache.delete_pattern("other*"), cache.delete_pattern("k" * 2000 + "*end")) == (0, 1)
+
+
+def test_the_command_works_beside_a_live_site(cache, path):
+    cache.set("key", "value")
+    subprocess.run([sys.executable, "-m", "hashkv", "compact", path], check=True)
+    assert cache.get("key") == "value"
+
+
+def test_the_settings_replace_the_saved_options(path):
+    for options in {"ordered": "true"}, {"max_size": "8MiB"}, {"max_size": "4MiB"}:
+        with HashKVCache(path, {"OPTIONS": {"max_size": None} | options}).store as store:
+            assert store.options.items() >= options.items()
+            assert hashkv.configure(path) == {"shared": "true"} | options
+    assert HashKVCache(path, {"OPTIONS": {"read_only": True}}).get("key") is None
+    assert hashkv.configure(path)["max_size"] == "4MiB"
+
+
+def test_the_cache_works_if_its_options_cannot_be_saved(path, monkeypatch, caplog):
+    def fail(*arguments):
+        raise hashkv.DiskFullError("the disk is full")
+
+    hashkv.configure(path, shared=True, max_size="8MiB")
+    monkeypatch.setattr(hashkv.django, "replace_saved_options", fail)
+    cache = HashKVCache(path, {"OPTIONS": {"max_size": "4MiB"}})
+    assert cache.get_or_set("key", "value") == "value"
+    assert cache.store.options["max_size"] == "8MiB"
+    assert "cannot be saved" in caplog.text

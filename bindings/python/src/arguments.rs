@@ -1,9 +1,10 @@
 //! Keys, values and times, as Python passes them.
 
+use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::ops::Deref;
 use std::time::{Duration, SystemTime};
 
-use hashkv::{ErrorKind, MAX_VALUE_LEN};
+use hashkv::{ErrorKind, MAX_VALUE_LEN, Scan};
 use pyo3::exceptions::PyTypeError;
 use pyo3::intern;
 use pyo3::prelude::*;
@@ -75,6 +76,31 @@ fn has_numeric_format(view: &Bound<'_, PyMemoryView>) -> PyResult<bool> {
         [code] => b"?bchHiIlLqQefd".contains(code),
         _ => false,
     })
+}
+
+/// The scan that the arguments `prefix`, `start` and `end` select, or `None` if none of them is given.
+pub fn key_range(prefix: Option<Bytes>, start: Option<Bytes>, end: Option<Bytes>) -> Option<Scan> {
+    let scan = prefix.map(|prefix| Scan::all().prefix(&prefix));
+    if start.is_none() && end.is_none() {
+        return scan;
+    }
+    let start = start.as_deref().map_or(Unbounded, Included);
+    Some(scan.unwrap_or_else(Scan::all).range(start, end.as_deref().map_or(Unbounded, Excluded)))
+}
+
+/// The most entries that a scan returns.
+pub struct Limit(pub usize);
+
+impl FromPyObject<'_, '_> for Limit {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        let Integer::<i64>(limit) =
+            object.extract().map_err(|cause| expected("an int as the limit", &object, cause))?;
+        usize::try_from(limit).map(Self).map_err(|_| {
+            error::new(object.py(), ErrorKind::InvalidArgument, format!("a limit must be 0 or more, not {limit}"))
+        })
+    }
 }
 
 /// An integer argument, which may come from an `__index__` written in Python.

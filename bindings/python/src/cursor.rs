@@ -6,6 +6,7 @@ use std::sync::{Mutex, PoisonError};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 
+use crate::arguments::Limit;
 use crate::gil::{self, Owned};
 use crate::value::Kept;
 
@@ -21,33 +22,46 @@ pub struct Cursor {
 }
 
 struct State {
-    /// `None` once exhausted, so that a finished iterator holds no snapshot.
+    /// `None` once exhausted or at the limit, so that a finished iterator holds no snapshot.
     cursor: Option<Owned<hashkv::Cursor>>,
     fetched: VecDeque<(Kept, Kept)>,
     next_fetch: usize,
+    /// How many more entries the limit lets this iterator return.
+    remaining: usize,
 }
 
 impl State {
     fn next(&mut self) -> hashkv::Result<Option<(Kept, Kept)>> {
+        let entry = self.next_entry()?;
+        self.set_remaining(if entry.is_some() { self.remaining - 1 } else { 0 });
+        Ok(entry)
+    }
+
+    fn set_remaining(&mut self, remaining: usize) {
+        self.remaining = remaining;
+        if remaining == 0 {
+            self.cursor = None;
+        }
+    }
+
+    fn next_entry(&mut self) -> hashkv::Result<Option<(Kept, Kept)>> {
         let Some(cursor) = &mut self.cursor else { return Ok(None) };
         if !self.fetched.is_empty() {
             return cursor.check_open().map(|()| self.fetched.pop_front());
         }
         // A transaction conflicts with changes to every key that it has fetched, so it fetches only what it reads.
-        let max_entries = if cursor.is_in_transaction() { 1 } else { self.next_fetch };
+        let max_entries = if cursor.is_in_transaction() { 1 } else { self.next_fetch.min(self.remaining) };
         self.next_fetch = MAX_FETCH.min(2 * max_entries);
         self.fetched
             .extend(cursor.next_entries(max_entries)?.map(|entry| (Kept::new(entry.key), Kept::new(entry.value))));
-        if self.fetched.is_empty() {
-            self.cursor = None;
-        }
         Ok(self.fetched.pop_front())
     }
 }
 
 impl Cursor {
     pub fn new(cursor: hashkv::Cursor, keys_only: bool) -> Self {
-        let state = State { cursor: Some(Owned::new(cursor)), fetched: VecDeque::new(), next_fetch: 1 };
+        let cursor = Some(Owned::new(cursor));
+        let state = State { cursor, fetched: VecDeque::new(), next_fetch: 1, remaining: usize::MAX };
         Self { state: Mutex::new(state), keys_only }
     }
 
@@ -66,6 +80,11 @@ impl Cursor {
 
 #[pymethods]
 impl Cursor {
+    /// End the scan after `limit` entries. Call this before the first one.
+    fn set_limit(&self, py: Python<'_>, limit: Limit) {
+        gil::run(py, || self.state.lock().unwrap_or_else(PoisonError::into_inner).set_remaining(limit.0));
+    }
+
     fn __iter__(this: Bound<'_, Self>) -> Bound<'_, Self> {
         this
     }

@@ -7,6 +7,7 @@ mod error;
 mod gil;
 mod interrupt;
 mod isolation;
+mod options;
 mod package;
 mod progress;
 mod reader;
@@ -14,6 +15,7 @@ mod report;
 mod shutdown;
 mod store;
 mod stream;
+mod tuple;
 mod value;
 mod writer;
 
@@ -38,10 +40,12 @@ mod _native {
         cursor::Cursor,
         interrupt::Cancellation,
         isolation::{Snapshot, Transaction},
+        options::{configure, replace_saved_options},
         reader::Reader,
         run_command,
         store::{Db, record_key, repair, replace_with_empty, verify},
         stream::{ValueReader, ValueWriter},
+        tuple::{pack, unpack},
         writer::Writer,
     };
 

@@ -1,4 +1,4 @@
-//! The classes and functions that the native module imports from the package's Python modules.
+//! The classes and functions that the native module imports from Python modules.
 
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
@@ -16,6 +16,7 @@ pub fn import(py: Python<'_>) -> PyResult<&Bound<'_, PyDict>> {
         for module in ["hashkv._buffers", "hashkv._errors", "hashkv._reports"] {
             names.update(py.import(module)?.dict().as_mapping())?;
         }
+        names.set_item("UUID", py.import("uuid")?.getattr("UUID")?)?;
         Ok(names.unbind())
     };
     shutdown::protect_thread();

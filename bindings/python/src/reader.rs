@@ -1,13 +1,11 @@
 //! The reads that stores, snapshots and transactions share. Their Python classes inherit these methods, so a call
 //! reaches the engine without the cost of a Python frame.
 
-use std::ops::Bound::{Excluded, Included, Unbounded};
-
 use hashkv::Scan;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyList, PyMemoryView, PyString};
 
-use crate::arguments::{Bytes, Integer, wrong_type};
+use crate::arguments::{Bytes, Integer, key_range, wrong_type};
 use crate::cursor::Cursor;
 use crate::gil::{self, Owned};
 use crate::isolation::{Snapshot, Transaction};
@@ -91,6 +89,16 @@ impl Reader {
         Ok(gil::call(py, || self.0.count())?.try_into()?)
     }
 
+    /// Return the number of keys that `scan` would return for these arguments. With none, this is `len`.
+    #[pyo3(signature = (prefix = None, *, start = None, end = None))]
+    fn count(&self, py: Python<'_>, prefix: Option<Bytes>, start: Option<Bytes>, end: Option<Bytes>) -> PyResult<u64> {
+        let Some(range) = key_range(prefix, start, end) else { return gil::call(py, || self.0.count()) };
+        gil::call(py, || {
+            gil::release();
+            self.0.count_range(range)
+        })
+    }
+
     /// Return a list of the values of `keys`, with None where one is absent.
     ///
     /// The lookups overlap, so this is faster than a loop over `get`.
@@ -153,7 +161,8 @@ impl Reader {
         sorted: bool,
         reverse: bool,
     ) -> PyResult<Cursor> {
-        let mut scan = Scan::all();
+        let (start, end) = range;
+        let mut scan = key_range(prefix, start, end).unwrap_or_else(Scan::all);
         if keys_only {
             scan = scan.keys_only();
         }
@@ -162,14 +171,6 @@ impl Reader {
         }
         if reverse {
             scan = scan.reverse();
-        }
-        if let Some(prefix) = &prefix {
-            scan = scan.prefix(prefix);
-        }
-        let (start, end) = range;
-        if start.is_some() || end.is_some() {
-            let start = start.as_deref().map_or(Unbounded, Included);
-            scan = scan.range(start, end.as_deref().map_or(Unbounded, Excluded));
         }
         Ok(Cursor::new(gil::call(py, || self.0.scan(scan))?, keys_only))
     }

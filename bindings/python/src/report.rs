@@ -2,7 +2,7 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use hashkv::{BackupReport, Damage, Metadata, RepairReport, Stats, VerifyReport};
+use hashkv::{BackupReport, Damage, Metadata, RepairReport, Stats, Totals, VerifyReport};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
@@ -34,7 +34,14 @@ pub fn stats(py: Python<'_>, stats: Stats) -> Object<'_> {
         keys, live_bytes, dead_bytes, disk_bytes, index_bytes, blobs, blob_bytes, snapshots,
         snapshot_bytes, compactions, write_amplification, space_amplification, background_error,
         hits, misses, evictions, compression_ratio, compression_bytes;
-        segments = segments)
+        segments = segments, totals = totals(py, &stats.totals)?)
+}
+
+fn totals<'py>(py: Python<'py>, totals: &Totals) -> Object<'py> {
+    dataclass!(py, Totals, totals: hits, misses, evictions, conflicts, background_error;
+        backpressure = totals.backpressure.as_secs_f64(),
+        unsynced_age = totals.unsynced_age.as_secs_f64(),
+        background_error_at = totals.background_error_at.map(timestamp))
 }
 
 pub fn backup(py: Python<'_>, report: BackupReport) -> Object<'_> {

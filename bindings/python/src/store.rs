@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
-use hashkv::{ErrorKind, Options};
+use hashkv::ErrorKind;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
@@ -11,6 +11,7 @@ use crate::arguments::{Bytes, Integer, Ttl};
 use crate::batch::Batch;
 use crate::gil::{self, Owned};
 use crate::isolation::{Snapshot, Transaction};
+use crate::options::{self, Settings};
 use crate::shutdown::{self, Reporting};
 use crate::stream::ValueWriter;
 use crate::{error, interrupt, progress, report};
@@ -22,16 +23,9 @@ pub struct Db(pub Owned<hashkv::Db>);
 #[pymethods]
 impl Db {
     #[new]
-    fn open(
-        py: Python<'_>,
-        path: PathBuf,
-        settings: Vec<(String, String)>,
-        progress: Option<&Bound<'_, PyAny>>,
-    ) -> PyResult<Self> {
+    fn open(py: Python<'_>, path: PathBuf, settings: Settings, progress: Option<&Bound<'_, PyAny>>) -> PyResult<Self> {
         let db = progress::call(py, progress, |on_progress| {
-            let mut options = Options::default();
-            settings.iter().try_for_each(|(name, value)| options.set(name, value))?;
-            hashkv::Db::open_with_progress(path, options, on_progress).map(Owned::new)
+            hashkv::Db::open_with_progress(path, options::parse(&settings)?, on_progress).map(Owned::new)
         })?;
         Ok(Self(db))
     }
@@ -58,6 +52,10 @@ impl Db {
 
     fn options(&self) -> String {
         self.0.options().to_string()
+    }
+
+    fn save_options(&self, py: Python<'_>) -> PyResult<()> {
+        interrupt::long_call(py, || self.0.save_options())
     }
 
     fn namespace_name(&self) -> &str {

@@ -1,9 +1,10 @@
 //! The writes that stores and transactions share.
 
+use hashkv::ErrorKind;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::arguments::{Bytes, Integer, Ttl, wrong_type};
+use crate::arguments::{Bytes, Integer, Ttl, key_range, wrong_type};
 use crate::gil::{self, Owned};
 use crate::isolation::Transaction;
 use crate::reader::Reader;
@@ -60,6 +61,24 @@ impl Writer {
         if self.delete(key.py(), key.extract()?)? { Ok(()) } else { Err(error::missing_key(key)) }
     }
 
+    /// Remove the keys that `scan` would return for these arguments, atomically. Return how many there were.
+    ///
+    /// At least one argument is required. To remove every key, use `clear`.
+    #[pyo3(signature = (prefix = None, *, start = None, end = None))]
+    fn delete_range(
+        &self,
+        py: Python<'_>,
+        prefix: Option<Bytes>,
+        start: Option<Bytes>,
+        end: Option<Bytes>,
+    ) -> PyResult<u64> {
+        let Some(range) = key_range(prefix, start, end) else {
+            let message = "delete_range needs a prefix, a start or an end; to remove every key, use clear";
+            return Err(error::new(py, ErrorKind::InvalidArgument, message));
+        };
+        interrupt::long_call(py, || self.writer.delete_range(range))
+    }
+
     /// Set `key` to `value` only if it is absent. Return whether it was set.
     #[pyo3(signature = (key, value, ttl = None))]
     fn put_if_absent(&self, py: Python<'_>, key: Bytes, value: Bytes, ttl: Option<Ttl>) -> PyResult<bool> {
@@ -84,10 +103,28 @@ impl Writer {
 
     /// Add `delta` to the decimal number at `key`, atomically, and return the sum.
     ///
-    /// An absent key counts as 0. Without a `ttl` the key keeps its deadline.
-    #[pyo3(signature = (key, delta = Integer(1), ttl = None), text_signature = "($self, key, delta=1, ttl=None)")]
-    fn increment(&self, py: Python<'_>, key: Bytes, delta: Integer<i64>, ttl: Option<Ttl>) -> PyResult<i64> {
-        self.write(py, || self.writer.increment(&key, delta.0, Ttl::duration(ttl)))
+    /// An absent key counts as 0. Without a `ttl` the key keeps its deadline. With `keep_ttl`, the `ttl` applies only
+    /// if the key is absent.
+    #[pyo3(
+        signature = (key, delta = Integer(1), ttl = None, *, keep_ttl = false),
+        text_signature = "($self, key, delta=1, ttl=None, *, keep_ttl=False)"
+    )]
+    fn increment(
+        &self,
+        py: Python<'_>,
+        key: Bytes,
+        delta: Integer<i64>,
+        ttl: Option<Ttl>,
+        keep_ttl: bool,
+    ) -> PyResult<i64> {
+        let ttl = Ttl::duration(ttl);
+        self.write(py, || {
+            if keep_ttl {
+                self.writer.increment_keep_ttl(&key, delta.0, ttl)
+            } else {
+                self.writer.increment(&key, delta.0, ttl)
+            }
+        })
     }
 
     /// Give `key` a new time to live. With None, the key no longer expires.
