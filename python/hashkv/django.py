@@ -284,7 +284,7 @@ class HashKVCache(BaseCache):
         version = self.version if version is None else version
         sample: str = self.key_func(_PLACEHOLDER, prefix, version)
         before, found, after = sample.partition(_PLACEHOLDER)
-        name = self.key_func(pattern, prefix, version)
+        name: str = self.key_func(pattern, prefix, version)
         if not (found and name.startswith(before) and name.endswith(after)):
             raise ImproperlyConfigured(
                 "delete_pattern needs a KEY_FUNCTION that keeps the key's text and adds the same "
