@@ -18,6 +18,9 @@ public interface Codec<T> {
     /** Numbers as decimal text, which is what {@link HashKV#increment(byte[], long)} works on. */
     Codec<Long> LONG = of(number -> Text.encode(number.toString()), bytes -> Long.valueOf(Text.decode(bytes)));
 
+    /** Tuples in their packed form, which sorts element by element. */
+    Codec<Tuple> TUPLE = of(Tuple::pack, Tuple::unpack);
+
     /**
      * {@return the bytes of an object}
      *

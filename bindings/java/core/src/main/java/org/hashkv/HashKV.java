@@ -6,6 +6,7 @@ import java.time.Duration;
 import java.time.temporal.ChronoUnit;
 import java.util.List;
 import java.util.concurrent.ConcurrentMap;
+import java.util.function.Function;
 
 /**
  * An open store, seen through one of its namespaces.
@@ -38,7 +39,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     }
 
     /**
-     * Opens a store with the default options, creating it if it is missing.
+     * Opens a store with its saved options or else the defaults, creating it if it is missing.
      *
      * @param path the store's folder
      * @return its default namespace
@@ -55,7 +56,8 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @param path the store's folder
      * @param options how to open it
      * @return its default namespace
-     * @throws InvalidOptionException if an option is unknown or has a bad value
+     * @throws InvalidOptionException if an option is unknown or has a bad value, or if the store has saved options and
+     *     these would add or lower {@code max_size}
      */
     public static HashKV open(Path path, Options options) {
         return open(path, options, Progress.NOBODY);
@@ -76,6 +78,23 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
             Progress.report(listener, progress ->
                     Downcall.OPEN_WITH_PROGRESS.call(folder, text, progress, MemorySegment.NULL, scratch.out));
             return new HashKV(Handle.ofStore(scratch.outPointer()), path.toAbsolutePath());
+        }
+    }
+
+    /**
+     * Changes the options that a store has {@linkplain #saveOptions() saved}. This works while the store is open, and
+     * takes effect at each process's next open. Unlike an open, it may add or lower {@code max_size}.
+     *
+     * @param path the store's folder; a missing store is created unless the options forbid that
+     * @param options the changes; the options that it does not name keep their saved values
+     * @return the options of an open that names none
+     * @throws InvalidOptionException if an option is unknown or has a bad value
+     */
+    public static Options configure(Path path, Options options) {
+        try (Scratch scratch = Scratch.borrow()) {
+            Downcall.CONFIGURE.call(
+                    Text.write(path, scratch.arena()), Text.write(options.toString(), scratch.arena()), scratch.out);
+            return Struct.take(scratch.outPointer(), Layouts.CONFIGURATION, saved -> Options.of(saved.text("options")));
         }
     }
 
@@ -156,6 +175,15 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
         return describe(description -> Options.of(description.text("options")));
     }
 
+    /**
+     * Saves the options in force, except {@code create}, {@code read_only} and {@code file_mode}. Every later open, in
+     * any language, uses them wherever it names none. An open that would add or lower {@code max_size} is then refused;
+     * {@link #configure(Path, Options)} can change that option.
+     */
+    public void saveOptions() {
+        Downcall.SAVE_OPTIONS.call(handle);
+    }
+
     /** {@return the name of this namespace, which is empty for the default one} */
     public String namespaceName() {
         return describe(description -> description.text("namespace_name"));
@@ -218,6 +246,22 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     }
 
     /**
+     * Runs a function in a transaction and commits it. After a conflict it waits for a random time of up to 50 ms, and
+     * runs the function again in a new transaction. So the function should have no effects outside the transaction.
+     *
+     * <p>If the function throws, the transaction is rolled back and the exception is passed on. If it commits or rolls
+     * back the transaction itself, it is not run again.
+     *
+     * @param <T> the type of the result
+     * @param work reads and writes through the transaction that it is given
+     * @return the result of the function's last run
+     * @throws ConflictException if all of 100 attempts conflict
+     */
+    public <T> T transact(Function<? super Transaction, ? extends T> work) {
+        return Retry.onConflict(this, work);
+    }
+
+    /**
      * Starts a put of a value of any size, in bounded memory.
      *
      * @param key the key, which is unchanged until {@link ValueWriter#commit()}
@@ -253,7 +297,22 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @return a live view
      */
     public <K, V> ConcurrentMap<K, V> asMap(Codec<K> keys, Codec<V> values) {
-        return new MapView<>(this, keys, values);
+        return asMap(keys, values, FOREVER);
+    }
+
+    /**
+     * Does {@link #asMap(Codec, Codec)} for entries that expire. Each write through the map restarts its key's time to
+     * live, and a read does not.
+     *
+     * @param <K> the type of the keys
+     * @param <V> the type of the values
+     * @param keys converts the keys; equal keys must have equal bytes
+     * @param values converts the values
+     * @param ttl how long each written value lives
+     * @return a live view
+     */
+    public <K, V> ConcurrentMap<K, V> asMap(Codec<K> keys, Codec<V> values, Duration ttl) {
+        return new MapView<>(this, keys, values, ttl);
     }
 
     /** Returns once every commit so far would survive a power cut. */

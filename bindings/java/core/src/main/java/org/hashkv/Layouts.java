@@ -24,6 +24,7 @@ final class Layouts {
     static final StructLayout DESCRIPTION = structLayout(
             pointer("path"), pointer("options"), pointer("namespace_name"),
             JAVA_BOOLEAN.withName("is_closed"), paddingLayout(7));
+    static final StructLayout CONFIGURATION = structLayout(pointer("options"));
     static final StructLayout NAME_LIST = structLayout(pointer("names"), number("count"));
     static final StructLayout BACKUP_REPORT =
             structLayout(number("copied_bytes"), number("linked_bytes"), number("kept_bytes"));
@@ -36,13 +37,16 @@ final class Layouts {
             number("keys"), number("lost_bytes"), pointer("damage"), number("damage_count"),
             pointer("suspect_keys"), number("suspect_key_count"));
     static final StructLayout SEGMENT_STATS = structLayout(pointer("file"), number("bytes"), number("live_bytes"));
+    static final StructLayout TOTALS = structLayout(
+            number("hits"), number("misses"), number("evictions"), number("conflicts"), number("backpressure_ns"),
+            number("unsynced_age_ms"), pointer("background_error"), number("background_error_at_ms"));
     static final StructLayout STATS_REPORT = structLayout(
             number("keys"), number("live_bytes"), number("dead_bytes"), number("disk_bytes"), number("index_bytes"),
             number("blobs"), number("blob_bytes"), number("snapshots"), number("snapshot_bytes"), number("compactions"),
             JAVA_DOUBLE.withName("write_amplification"), JAVA_DOUBLE.withName("space_amplification"),
             pointer("background_error"), pointer("segments"), number("segment_count"),
             number("hits"), number("misses"), number("evictions"), JAVA_DOUBLE.withName("compression_ratio"),
-            number("compression_bytes"));
+            number("compression_bytes"), pointer("totals"));
 
     static final long BYTES_DATA = offset(BYTES, "data");
     static final long BYTES_LEN = offset(BYTES, "len");

@@ -15,6 +15,7 @@ import java.lang.foreign.SymbolLookup;
 import java.lang.invoke.MethodHandle;
 import java.nio.file.Files;
 import java.nio.file.Path;
+import java.util.List;
 import java.util.Optional;
 
 /** Finds libhashkv, loads it for the life of the process and checks its ABI version. */
@@ -26,6 +27,10 @@ final class Library {
     private static final String ADVICE =
             "; name a " + System.mapLibraryName("hashkv") + " with -D" + PATH_PROPERTY + "=PATH";
     private static final int MFD_CLOEXEC = 1;
+    /** The functions that the first library with this ABI version lacks, oldest first. */
+    private static final List<Downcall> ADDED_FUNCTIONS = List.of(
+            Downcall.FORCE_BACKUP, Downcall.CURSOR_NEXT_MANY, Downcall.SAVE_OPTIONS, Downcall.CONFIGURE,
+            Downcall.COUNT_RANGE, Downcall.DELETE_RANGE, Downcall.INCREMENT_KEEP_TTL);
 
     // Loaded lazily. If a class initializer failed, only the first caller would see the reason.
     private static Library loaded;
@@ -59,9 +64,13 @@ final class Library {
      * then delay every JVM safepoint.
      */
     MethodHandle link(Downcall function) {
-        MemorySegment address = symbols.find(function.symbol())
+        return Linker.nativeLinker().downcallHandle(require(function), function.descriptor);
+    }
+
+    /** Returns a function's address, or throws if the library lacks it. */
+    private MemorySegment require(Downcall function) {
+        return symbols.find(function.symbol())
                 .orElseThrow(() -> failure(origin + " has no function " + function.symbol() + ADVICE, null));
-        return Linker.nativeLinker().downcallHandle(address, function.descriptor);
     }
 
     private void checkVersion() {
@@ -74,10 +83,9 @@ final class Library {
         if (version != ABI_VERSION) {
             throw failure(origin + " has ABI version " + version + ", but this jar needs " + ABI_VERSION, null);
         }
-        // Reject an older library: one without this function also returns shorter structs than this jar reads.
-        link(Downcall.FORCE_BACKUP);
-        // HotCalls needs this one. If it were found missing there, the first get would fail, and not the open.
-        link(Downcall.CURSOR_NEXT_MANY);
+        // Reject an older library now, because it also returns shorter structs than this jar reads. The error names
+        // the oldest function that it lacks.
+        ADDED_FUNCTIONS.forEach(this::require);
     }
 
     private static Library bundled() {

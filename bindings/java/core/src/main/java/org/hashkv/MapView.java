@@ -1,5 +1,6 @@
 package org.hashkv;
 
+import java.time.Duration;
 import java.util.AbstractCollection;
 import java.util.AbstractMap;
 import java.util.AbstractSet;
@@ -20,11 +21,14 @@ final class MapView<K, V> extends AbstractMap<K, V> implements ConcurrentMap<K, 
     private final HashKV db;
     private final Codec<K> keys;
     private final Codec<V> values;
+    private final Duration ttl;
 
-    MapView(HashKV db, Codec<K> keys, Codec<V> values) {
+    MapView(HashKV db, Codec<K> keys, Codec<V> values, Duration ttl) {
+        Times.ttlMs(ttl); // Refuse a TTL that is not positive now, and not at the first write.
         this.db = db;
         this.keys = Objects.requireNonNull(keys, "keys");
         this.values = Objects.requireNonNull(values, "values");
+        this.ttl = ttl;
     }
 
     @Override
@@ -58,7 +62,7 @@ final class MapView<K, V> extends AbstractMap<K, V> implements ConcurrentMap<K, 
     @Override
     public void putAll(Map<? extends K, ? extends V> entries) {
         try (Batch batch = new Batch()) {
-            entries.forEach((key, value) -> batch.put(encode(keys, key), encode(values, value)));
+            entries.forEach((key, value) -> batch.put(encode(keys, key), encode(values, value), ttl));
             db.write(batch);
         }
     }
@@ -187,7 +191,7 @@ final class MapView<K, V> extends AbstractMap<K, V> implements ConcurrentMap<K, 
             // Decode before writing, so that a value that the codec rejects is not lost.
             V found = decodeValue(stored);
             boolean passes = test.test(stored);
-            if (!passes || db.compareAndSwap(keyBytes, stored, desired)) {
+            if (!passes || db.compareAndSwap(keyBytes, stored, desired, ttl)) {
                 return new Outcome<>(found, passes);
             }
         }
@@ -273,7 +277,7 @@ final class MapView<K, V> extends AbstractMap<K, V> implements ConcurrentMap<K, 
 
         @Override
         public V setValue(V value) {
-            db.put(encode(keys, getKey()), encode(values, value));
+            db.put(encode(keys, getKey()), encode(values, value), ttl);
             return super.setValue(value);
         }
     }

@@ -8,7 +8,12 @@ import java.util.Map;
 import java.util.Objects;
 import java.util.StringJoiner;
 
-/** How to open a store. The engine checks the options when the store is opened. */
+/**
+ * How to open a store. The engine checks the options when the store is opened.
+ *
+ * <p>An option that is not named has the value that the store has {@linkplain HashKV#saveOptions() saved}, or else its
+ * default. An option that is named overrides the saved value, even if it is set to its default.
+ */
 public final class Options {
     private final String text;
 
@@ -16,7 +21,7 @@ public final class Options {
         this.text = Objects.requireNonNull(text, "text");
     }
 
-    /** {@return a builder that starts from the defaults} */
+    /** {@return a builder that names no option yet} */
     public static Builder builder() {
         return new Builder();
     }

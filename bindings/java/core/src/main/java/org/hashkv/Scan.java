@@ -2,6 +2,7 @@ package org.hashkv;
 
 import java.lang.foreign.MemorySegment;
 import java.lang.foreign.SegmentAllocator;
+import java.util.Arrays;
 
 /**
  * Which entries to scan, and in what order. Immutable: each method returns a new scan.
@@ -60,6 +61,20 @@ public final class Scan {
     }
 
     /**
+     * {@return this scan, limited to the tuple keys that begin with some elements} It replaces both bounds. Unlike
+     * {@link #prefix(byte[])} of the packed elements, it excludes keys that continue the last text or array with a NUL.
+     *
+     * @param prefix the first elements of the keys
+     */
+    public Scan tuplePrefix(Tuple prefix) {
+        byte[] first = prefix.pack();
+        // No element begins with 0xff.
+        byte[] afterLast = Arrays.copyOf(first, first.length + 1);
+        afterLast[first.length] = (byte) 0xff;
+        return from(first).before(afterLast);
+    }
+
+    /**
      * {@return this scan with an inclusive lower bound}
      *
      * @param key the bound
@@ -98,11 +113,23 @@ public final class Scan {
     /** Returns a new hashkv_cursor. */
     MemorySegment start(Handle db) {
         try (Scratch scratch = Scratch.borrow()) {
-            SegmentAllocator allocator = scratch.allocatorFor(prefix, start, end);
-            Downcall.SCAN.call(db, flags,
-                    Bytes.optional(prefix, allocator), Bytes.optional(start, allocator), Bytes.optional(end, allocator),
-                    scratch.out);
+            call(Downcall.SCAN, db, scratch);
             return scratch.outPointer();
         }
+    }
+
+    /** Calls a function that takes a range and reports a number of keys. */
+    long apply(Downcall function, Handle db) {
+        try (Scratch scratch = Scratch.borrow()) {
+            call(function, db, scratch);
+            return scratch.outLong();
+        }
+    }
+
+    private void call(Downcall function, Handle db, Scratch scratch) {
+        SegmentAllocator allocator = scratch.allocatorFor(prefix, start, end);
+        function.call(db, flags,
+                Bytes.optional(prefix, allocator), Bytes.optional(start, allocator), Bytes.optional(end, allocator),
+                scratch.out);
     }
 }

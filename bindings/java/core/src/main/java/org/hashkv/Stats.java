@@ -36,7 +36,8 @@ public record Stats(
         double spaceAmplification,
         Optional<String> backgroundError,
         List<SegmentStats> segments) {
-    private record Annex(long hits, long misses, long evictions, double compressionRatio, long compressionBytes) {}
+    private record Annex(
+            long hits, long misses, long evictions, double compressionRatio, long compressionBytes, Totals totals) {}
 
     /** {@return the number of this process's reads that found their key, in a store with a maximum size} */
     public long hits() {
@@ -63,13 +64,19 @@ public record Stats(
         return annex().compressionBytes();
     }
 
+    /** {@return the activity of all the processes that use the store} */
+    public Totals totals() {
+        return annex().totals();
+    }
+
     private Annex annex() {
-        return AnnexedList.annex(segments, Annex.class, new Annex(0, 0, 0, 1, 0));
+        return AnnexedList.annex(segments, Annex.class, new Annex(0, 0, 0, 1, 0, Totals.NONE));
     }
 
     static Stats read(Struct struct) {
         Annex annex = new Annex(struct.number("hits"), struct.number("misses"), struct.number("evictions"),
-                struct.fraction("compression_ratio"), struct.number("compression_bytes"));
+                struct.fraction("compression_ratio"), struct.number("compression_bytes"),
+                struct.optional("totals", Layouts.TOTALS, Totals::read).orElseThrow());
         return new Stats(
                 struct.number("keys"),
                 struct.number("live_bytes"),

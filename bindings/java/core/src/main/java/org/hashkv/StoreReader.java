@@ -183,6 +183,15 @@ public abstract sealed class StoreReader permits StoreWriter, Snapshot {
     }
 
     /**
+     * {@return the number of keys that a scan would return} It costs as much as that scan without its values.
+     *
+     * @param range which keys
+     */
+    public final long count(Scan range) {
+        return range.apply(Downcall.COUNT_RANGE, handle);
+    }
+
+    /**
      * {@return the size, write time and deadline of a key's value, or empty if the key is absent}
      *
      * @param key the key

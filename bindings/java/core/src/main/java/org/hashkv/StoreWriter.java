@@ -117,6 +117,16 @@ public abstract sealed class StoreWriter extends StoreReader permits HashKV, Tra
     }
 
     /**
+     * Removes the keys that a scan would return. On a store this is one atomic commit, which never conflicts.
+     *
+     * @param range which keys
+     * @return how many there were
+     */
+    public final long deleteRange(Scan range) {
+        return range.apply(Downcall.DELETE_RANGE, handle);
+    }
+
+    /**
      * Removes a key and returns its value, atomically.
      *
      * @param key the key
@@ -212,10 +222,20 @@ public abstract sealed class StoreWriter extends StoreReader permits HashKV, Tra
      * @return the sum
      */
     public final long increment(byte[] key, long delta, Duration ttl) {
-        try (Scratch scratch = Scratch.borrow()) {
-            Downcall.INCREMENT.call(handle, scratch.key(key), (long) key.length, delta, Times.ttlMs(ttl), scratch.out);
-            return scratch.outLong();
-        }
+        return increment(Downcall.INCREMENT, key, delta, ttl);
+    }
+
+    /**
+     * Does {@link #increment(byte[], long)}, and sets a deadline only if the key is absent. An existing key keeps its
+     * deadline, so a rate limiter's window ends however often it is hit.
+     *
+     * @param key the key
+     * @param delta what to add
+     * @param ttl how long a new key lives
+     * @return the sum
+     */
+    public final long incrementKeepTtl(byte[] key, long delta, Duration ttl) {
+        return increment(Downcall.INCREMENT_KEEP_TTL, key, delta, ttl);
     }
 
     /**
@@ -289,6 +309,13 @@ public abstract sealed class StoreWriter extends StoreReader permits HashKV, Tra
      */
     public final boolean deleteRecord(long id) {
         return Downcall.DELETE_RECORD.call(handle, id);
+    }
+
+    private long increment(Downcall function, byte[] key, long delta, Duration ttl) {
+        try (Scratch scratch = Scratch.borrow()) {
+            function.call(handle, scratch.key(key), (long) key.length, delta, Times.ttlMs(ttl), scratch.out);
+            return scratch.outLong();
+        }
     }
 
     private void put(byte[] key, byte[] value, long ttlMs) {

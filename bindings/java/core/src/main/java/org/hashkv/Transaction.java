@@ -22,7 +22,8 @@ public final class Transaction extends StoreWriter implements AutoCloseable {
     /**
      * Applies the writes, in all namespaces, as one commit, and finishes the transaction.
      *
-     * @throws ConflictException if another commit has changed a key that the transaction read or found absent
+     * @throws ConflictException if another commit has changed a key that the transaction read or found absent, or
+     *     any key in the part of a range that it scanned or counted, or if a key that it read has expired
      */
     public void commit() {
         if (!handle.end(Downcall.COMMIT)) {
@@ -46,7 +47,7 @@ public final class Transaction extends StoreWriter implements AutoCloseable {
         handle.close();
     }
 
-    /** A commit conflicts if a fetched entry has expired, so a cursor must not fetch more than its caller reads. */
+    /** Each fetched entry can make the commit conflict, so a cursor must not fetch more than its caller reads. */
     @Override
     int maxFetch() {
         return 1;

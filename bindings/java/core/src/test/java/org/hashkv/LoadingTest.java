@@ -17,6 +17,7 @@ import java.nio.file.Files;
 import java.nio.file.Path;
 import java.util.List;
 import java.util.Optional;
+import java.util.stream.Collectors;
 import java.util.stream.Stream;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.condition.EnabledOnOs;
@@ -124,11 +125,14 @@ class LoadingTest {
     void anotherAbiVersionOrAnOlderLibraryIsRefused() throws Exception {
         assertMentions(failureOutputWithStubLibrary(99), "has ABI version 99, but this jar needs 1");
         assertMentions(failureOutputWithStubLibrary(1), "has no function hashkv_force_backup");
+        assertMentions(failureOutputWithStubLibrary(1, "hashkv_force_backup", "hashkv_cursor_next_many"),
+                "has no function hashkv_save_options");
     }
 
-    private String failureOutputWithStubLibrary(int version) throws Exception {
+    private String failureOutputWithStubLibrary(int version, String... functions) throws Exception {
         Path source = folder.resolve("stub.c");
-        Files.writeString(source, "unsigned hashkv_abi_version(void) { return " + version + "; }");
+        String others = Stream.of(functions).map("void %s(void) {}"::formatted).collect(Collectors.joining());
+        Files.writeString(source, "unsigned hashkv_abi_version(void) { return " + version + "; }" + others);
         Path library = folder.resolve("stub.so");
         output(command("cc", "-shared", "-fPIC", "-o", library, source));
         return failureOutput(program("-Dhashkv.library=" + library));

@@ -10,6 +10,7 @@ import com.google.common.collect.testing.TestStringMapGenerator;
 import com.google.common.collect.testing.features.CollectionFeature;
 import com.google.common.collect.testing.features.CollectionSize;
 import com.google.common.collect.testing.features.MapFeature;
+import java.time.Duration;
 import java.util.Collections;
 import java.util.Map;
 import java.util.concurrent.ConcurrentMap;
@@ -64,6 +65,25 @@ class MapViewTest extends StoreFixture {
         Codec<StringBuilder> builders = Codec.of(StoreFixture::bytes, bytes -> new StringBuilder(text(bytes)));
         db.asMap(Codec.TEXT, builders).compute("key", (_, old) -> new StringBuilder(old).append('!'));
         assertEquals("8!", text(db.get(KEY)));
+    }
+
+    @Test
+    void everyWriteSetsTheTtlOfTheMap() {
+        Duration ttl = Duration.ofHours(1);
+        ConcurrentMap<String, Long> map = db.asMap(Codec.TEXT, Codec.LONG, ttl);
+        Stream.<Runnable>of(
+                () -> map.put("key", 2L),
+                () -> map.putAll(Map.of("key", 2L)),
+                () -> map.replace("key", 1L, 2L),
+                () -> map.merge("key", 1L, Long::sum),
+                () -> map.entrySet().forEach(entry -> entry.setValue(2L))).forEach(write -> {
+                    db.put(KEY, bytes(1));
+                    write.run();
+                    assertEquals(2, map.get("key"));
+                    assertTrue(db.ttl(KEY).orElseThrow().compareTo(ttl) <= 0);
+                });
+        assertEquals(2, map.remove("key"));
+        assertThrows(InvalidArgumentException.class, () -> db.asMap(Codec.TEXT, Codec.LONG, Duration.ZERO));
     }
 
     @Test

@@ -7,6 +7,7 @@ import static org.junit.jupiter.api.Assertions.assertTrue;
 
 import java.util.List;
 import java.util.NoSuchElementException;
+import java.util.stream.IntStream;
 import java.util.stream.Stream;
 import org.junit.jupiter.api.BeforeEach;
 import org.junit.jupiter.api.Test;
@@ -26,6 +27,40 @@ class ScanTest extends StoreFixture {
         assertEquals(List.of("b", "ba", "c"), keys(db.scan(all.after(bytes("a")).through(bytes("c")))));
         assertEquals(List.of("a"), keys(db.scan(all.after(KEY).through(KEY).from(bytes("a")).before(bytes("b")))));
         assertEquals(List.of(""), keys(db.scan(all.through(new byte[0]))));
+    }
+
+    @Test
+    void aRangeCanBeCountedAndDeleted() {
+        Scan range = Scan.all().after(bytes("a")).through(bytes("c"));
+        try (Snapshot before = db.snapshot(); Transaction transaction = db.transaction()) {
+            assertEquals(2, transaction.deleteRange(Scan.all().prefix(bytes("b"))));
+            assertEquals(1, transaction.count(range));
+            assertEquals(3, db.deleteRange(range));
+            assertEquals(0, db.count(range));
+            assertEquals(3, before.count(range));
+        }
+        assertEquals(List.of("", "a", "é"), keys(db.scan(Scan.all().sorted())));
+    }
+
+    @Test
+    void aTuplePrefixMatchesWholeElements() {
+        List<Tuple> matching = List.of(Tuple.of("ann"), Tuple.of("ann", null), Tuple.of("ann", 7), Tuple.of("ann", 10));
+        matching.forEach(key -> db.put(key.pack(), KEY));
+        Stream.of("an", "ann\0", "anna").forEach(name -> db.put(Tuple.of(name, 1).pack(), KEY));
+        Cursor cursor = db.scan(Scan.all().tuplePrefix(Tuple.of("ann")));
+        assertEquals(matching, cursor.stream().map(entry -> Tuple.unpack(entry.key())).toList());
+    }
+
+    @Test
+    void aScanFetchesInSeveralStepsAndFailsOnceItsStoreIsClosed() {
+        db.clear();
+        fill(3 * Cursor.MAX_FETCH);
+        List<String> expected = IntStream.range(0, 3 * Cursor.MAX_FETCH).mapToObj(String::valueOf).sorted().toList();
+        assertEquals(expected, keys(db.scan(Scan.all().sorted())));
+        Cursor cursor = db.scan();
+        cursor.next();
+        db.close();
+        assertThrows(ClosedException.class, cursor::next);
     }
 
     @Test

@@ -19,6 +19,14 @@ class WritesTest extends StoreFixture {
     private static final Duration HOUR = Duration.ofHours(1);
 
     @Test
+    void incrementKeepTtlSetsADeadlineOnlyOnANewKey() {
+        assertEquals(1, db.incrementKeepTtl(KEY, 1, Duration.ofHours(1)));
+        Instant deadline = db.metadata(KEY).orElseThrow().expiresAt().orElseThrow();
+        assertEquals(3, db.incrementKeepTtl(KEY, 2, Duration.ofDays(1)));
+        assertEquals(deadline, db.metadata(KEY).orElseThrow().expiresAt().orElseThrow());
+    }
+
+    @Test
     void conditionalWrites() {
         assertTrue(db.putIfAbsent(KEY, bytes("a")));
         assertFalse(db.putIfAbsent(KEY, bytes("b")));
