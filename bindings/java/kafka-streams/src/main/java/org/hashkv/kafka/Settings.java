@@ -24,7 +24,8 @@ record Settings(String name, Layout layout, Options options, TaskId task, StoreF
         boolean exactlyOnce, boolean transactional, String changelog, boolean restoresTimestamps,
         boolean logsPosition) {
     private static final String OPTIONS_CONFIG = "hashkv.options";
-    private static final String DEFAULT_OPTIONS = "ordered=true";
+    /** Naming max_size overrides a limit that someone has saved in the store, which would evict state. */
+    private static final String DEFAULT_OPTIONS = "ordered=true,max_size=off";
     /** Kafka restores writes lost in a power cut from the changelog, so periodic syncs would only occupy threads. */
     private static final String DEFAULT_OPTIONS_WITH_CHANGELOG = DEFAULT_OPTIONS + ",sync=never";
 
@@ -58,7 +59,7 @@ record Settings(String name, Layout layout, Options options, TaskId task, StoreF
                 options.put(option.split("=", 2)[0].strip().toLowerCase(Locale.ROOT), option);
             }
         }
-        if (!options.getOrDefault("max_size", "=off").matches("(?is).*=\\s*off\\s*")) {
+        if (!options.get("max_size").matches("(?is).*=\\s*off\\s*")) {
             throw new ConfigException("a state store cannot have max_size, which would evict its state; remove it");
         }
         return Options.of(String.join(",", options.values()));
