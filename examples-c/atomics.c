@@ -36,6 +36,13 @@ int main(int argc, char **argv) {
     check(hashkv_increment(db, TEXT("visits"), 2, HASHKV_FOREVER, &visits));
     printf("%" PRId64 " visits\n", visits);
 
+    // Allow two requests an hour. Only the first request sets the TTL, so the window ends on time.
+    for (int i = 0; i < 3; i++) {
+        int64_t requests;
+        check(hashkv_increment_keep_ttl(db, TEXT("requests:ada"), 1, 3600 * 1000, &requests));
+        printf("request %" PRId64 " is %s\n", requests, requests <= 2 ? "allowed" : "refused");
+    }
+
     check(hashkv_close(db));
     return 0;
 }
@@ -48,3 +55,6 @@ int main(int argc, char **argv) {
 // took it from grace
 // now: owner is absent
 // 42 visits
+// request 1 is allowed
+// request 2 is allowed
+// request 3 is refused

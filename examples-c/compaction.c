@@ -5,8 +5,9 @@
 static uint64_t disk_bytes(hashkv_db *db) {
     const hashkv_stats_report *stats;
     check(hashkv_stats(db, &stats));
-    if (stats->background_error != NULL) {
-        printf("background work failed: %s\n", stats->background_error);
+    // The totals cover every process that uses the store.
+    if (stats->totals->background_error != NULL) {
+        printf("background work failed: %s\n", stats->totals->background_error);
     }
     printf("%" PRIu64 " keys, %s\n", stats->keys,
            stats->dead_bytes > stats->live_bytes ? "mostly garbage" : "mostly live");

@@ -1,4 +1,4 @@
-// Visits every key, or those of a prefix or a range in order.
+// Visits every key, or those of a prefix or a range in order. Counts and deletes a range.
 
 #include "example.h"
 
@@ -37,6 +37,12 @@ int main(int argc, char **argv) {
     check(hashkv_scan(db, 0, NULL, &start, &end, &cursor));
     list("range", cursor);
 
+    uint64_t count, deleted;
+    check(hashkv_count_range(db, 0, &year, NULL, NULL, &count));
+    printf("%" PRIu64 " keys in 2026\n", count);
+    check(hashkv_delete_range(db, 0, NULL, NULL, &year, &deleted));
+    printf("deleted %" PRIu64 " from before 2026\n", deleted);
+
     check(hashkv_close(db));
     return 0;
 }
@@ -45,3 +51,5 @@ int main(int argc, char **argv) {
 // in no order: 11 bytes of values
 // prefix, reversed: 2026-07(sun) 2026-04(rain)
 // range: 2025-12(snow) 2026-04(rain)
+// 2 keys in 2026
+// deleted 1 from before 2026

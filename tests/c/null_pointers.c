@@ -39,6 +39,7 @@ static void keyed_calls(hashkv_db *db, const char *key, const char *name) {
     REFUSED(hashkv_compare_and_swap(db, key, 1, NULL, NULL, TTL, &flag));
     REFUSED(hashkv_take(db, key, 1, &value));
     REFUSED(hashkv_increment(db, key, 1, 1, TTL, NULL));
+    REFUSED(hashkv_increment_keep_ttl(db, key, 1, 1, TTL, NULL));
     REFUSED(hashkv_create_value(db, key, 1, TTL, &writer));
 }
 
@@ -63,6 +64,9 @@ static void null_handles_are_refused(void) {
     REFUSES("db", hashkv_rollback(NULL));
     REFUSES("db", hashkv_is_finished(NULL, &flag));
     REFUSES("db", hashkv_scan(NULL, 0, NULL, NULL, NULL, &cursor));
+    REFUSES("db", hashkv_count_range(NULL, 0, NULL, NULL, NULL, &number));
+    REFUSES("db", hashkv_delete_range(NULL, 0, NULL, NULL, NULL, &number));
+    REFUSES("db", hashkv_save_options(NULL));
     REFUSES("db", hashkv_sync(NULL));
     REFUSES("db", hashkv_compact(NULL));
     REFUSES("db", hashkv_compact_with_progress(NULL, NULL, NULL));
@@ -80,6 +84,8 @@ static void null_inputs_are_refused(hashkv_db *db) {
     const hashkv_repair_report *repaired;
     REFUSES("path", hashkv_open(NULL, NULL, &handle));
     REFUSES("path", hashkv_open_with_progress(NULL, NULL, NULL, NULL, &handle));
+    REFUSES("path", hashkv_configure(NULL, "", NULL));
+    REFUSES("options", hashkv_configure("store", NULL, NULL));
     REFUSES("path", hashkv_backup(db, NULL, NULL, NULL, NULL));
     REFUSES("path", hashkv_force_backup(db, NULL, NULL, NULL, NULL));
     REFUSES("path", hashkv_verify(NULL, NULL, NULL, &verified));
@@ -98,6 +104,8 @@ static void null_inputs_are_refused(hashkv_db *db) {
     REFUSES("prefix", hashkv_scan(db, 0, &missing, NULL, NULL, &cursor));
     REFUSES("start", hashkv_scan(db, 0, NULL, &missing, NULL, &cursor));
     REFUSES("end", hashkv_scan(db, 0, NULL, NULL, &missing, &cursor));
+    REFUSES("prefix", hashkv_count_range(db, 0, &missing, NULL, NULL, &number));
+    REFUSES("prefix", hashkv_delete_range(db, 0, &missing, NULL, NULL, &number));
 }
 
 static void null_outputs_are_refused(hashkv_db *db) {
@@ -110,6 +118,7 @@ static void null_outputs_are_refused(hashkv_db *db) {
     REFUSES("value", hashkv_get_pinned(db, K, NULL));
     REFUSES("value", hashkv_get_record(db, 1, NULL));
     REFUSES("count", hashkv_count(db, NULL));
+    REFUSES("count", hashkv_count_range(db, 0, NULL, NULL, NULL, NULL));
     REFUSES("metadata", hashkv_metadata(db, K, NULL));
     REFUSES("ttl_ms", hashkv_ttl(db, K, NULL));
     REFUSES("key", hashkv_record_key(1, NULL));
@@ -200,6 +209,8 @@ static void optional_outputs_may_be_null(void) {
     hashkv_free(reader);
     OK(hashkv_take(db, K, NULL));
     GIVES(HASHKV_NOT_FOUND, hashkv_take(db, K, NULL));
+    OK(hashkv_increment_keep_ttl(db, K, 1, TTL, NULL));
+    OK(hashkv_delete_range(db, 0, NULL, NULL, NULL, NULL));
     OK(hashkv_insert_record(db, V, TTL, NULL));
     OK(hashkv_backup(db, "backup", NULL, NULL, NULL));
     OK(hashkv_close(db));

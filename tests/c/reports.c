@@ -107,6 +107,9 @@ static void a_cache_counts_its_reads_and_evictions(void) {
     const hashkv_stats_report *stats;
     OK(hashkv_stats(db, &stats));
     CHECK(stats->hits == 1 && stats->misses == 1 && stats->evictions > 800);
+    const hashkv_totals *totals = stats->totals;
+    CHECK(totals->hits == 1 && totals->misses == 1 && totals->evictions == stats->evictions);
+    CHECK(totals->background_error == NULL && totals->background_error_at_ms == 0);
     hashkv_free(stats);
     OK(hashkv_close(db));
 }
@@ -122,8 +125,28 @@ static void compression_shows_in_the_ratio(void) {
     OK(hashkv_close(db));
 }
 
+static void configure_reports_all_the_saved_options(void) {
+    hashkv_db *db = open_store("configured", "ordered=true");
+    hashkv_db *snapshot;
+    OK(hashkv_save_options(db));
+    OK(hashkv_snapshot(db, &snapshot));
+    CHECK(hashkv_save_options(snapshot) != HASHKV_OK);
+    OK(hashkv_close(snapshot));
+
+    const hashkv_configuration *saved = NULL;
+    FAILS(HASHKV_INVALID_OPTION, "colour", hashkv_configure("configured", "colour=red", &saved));
+    GIVES(HASHKV_NO_STORE, hashkv_configure("missing", "create=false", &saved));
+    CHECK(saved == NULL);
+    OK(hashkv_configure("configured", "sync=never", &saved));
+    OK(hashkv_close(db));
+    CHECK(strstr(saved->options, "ordered=true") && strstr(saved->options, "sync=never"));
+    OK(hashkv_close(open_store("configured", saved->options)));
+    hashkv_free(saved);
+}
+
 int main(void) {
     versions();
+    configure_reports_all_the_saved_options();
     only_force_replaces_a_newer_copy();
     a_cache_counts_its_reads_and_evictions();
     compression_shows_in_the_ratio();
