@@ -18,6 +18,7 @@
   <modules>
     <module>core</module>
     <module>kafka-streams</module>
+    <module>spring</module>
   </modules>
 
   <properties>
