@@ -6,7 +6,7 @@ use std::process::Command;
 const ALL: usize = usize::MAX;
 
 /// A page, a language, how many of its blocks in that language are run, and the test that runs them.
-const RUNNERS: [(&str, &str, usize, &str); 13] = [
+const RUNNERS: [(&str, &str, usize, &str); 14] = [
     ("README.md", "pycon", ALL, "python/tests/tutorial.py"),
     ("docs/c.md", "c", 1, "tests/c/common.sh"),
     ("docs/c.md", "cmake", 1, "tests/c/common.sh"),
@@ -25,6 +25,7 @@ const RUNNERS: [(&str, &str, usize, &str); 13] = [
     ("docs/processes.md", "rust", ALL, "src/lib.rs"),
     ("docs/processes.md", "text", 1, "tests/cli/manual.rs"),
     ("docs/python.md", "pycon", ALL, "python/tests/tutorial.py"),
+    ("docs/spring.md", "java", ALL, "bindings/java/spring/src/test/java/org/hashkv/spring/ManualTest.java"),
 ];
 
 /// The name and the text of each page.
