@@ -11,6 +11,7 @@ const RUNNERS: &[(&str, &str, usize, &str)] = &[
     ("docs/c.md", "c", 1, "tests/c/common.sh"),
     ("docs/c.md", "cmake", 1, "tests/c/common.sh"),
     ("docs/c.md", "sh", 1, "tests/c/common.sh"),
+    ("docs/changes.md", "rust", ALL, "src/lib.rs"),
     ("docs/command-line.md", "console", ALL, "tests/cli/manual.rs"),
     ("docs/command-line.md", "sh", ALL, "tests/cli/manual.rs"),
     ("docs/guide.md", "rust", ALL, "src/lib.rs"),

@@ -2,7 +2,9 @@
 
 use crate::sandbox::Sandbox;
 
-const COMMANDS: [&str; 17] = [
+const COMMANDS: &[&str] = &[
+    "watch",
+    "configure",
     "put",
     "get",
     "delete",
