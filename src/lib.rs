@@ -69,11 +69,13 @@ pub use log::Bookmark;
 /// For this project's own bindings and tests. It is not part of the public API, and may change in any release.
 #[doc(hidden)]
 pub mod unstable {
+    pub use crate::api::check_generation;
     pub use crate::api::tools::configure::replace_saved_options;
     pub use crate::api::tools::reset::replace_with_empty;
     pub use crate::base::units::{parse_duration, parse_size};
     pub use crate::base::{COMPRESSED_FORMAT_VERSION, EXTENDED_FORMAT_VERSION, FORMAT_VERSION};
     pub use crate::concurrency::set_wait_hook;
+    pub use crate::sys::fork::generation as fork_generation;
 }
 
 /// Runs the samples in the manual.

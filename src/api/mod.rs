@@ -20,6 +20,7 @@ pub use batch::Batch;
 pub use changes::{Change, ChangeFilter, ChangeKind, Changes, Commit, MAX_CHANGE_VALUE_LEN};
 pub use cursor::{Cursor, Entries, Entry};
 pub use db::Db;
+pub use instance::check_generation;
 pub use reader::{Reader, record_key};
 pub use scan::Scan;
 pub use snapshot::Snapshot;

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use crate::api::ValueReader;
-use crate::api::instance::Instance;
+use crate::api::instance::{Instance, check_generation};
 use crate::base::{Error, ErrorKind, Result, limits};
 use crate::engine::feed;
 use crate::log::{Bookmark, LargeValue};
+use crate::sys::fork;
 
 /// A [`Change`] has a value of up to this length in memory. A longer one is read as a stream.
 pub const MAX_CHANGE_VALUE_LEN: u64 = 4 << 20;
@@ -161,15 +162,33 @@ impl Change<'_> {
         if self.kind != ChangeKind::Put {
             return Err(Error::new(ErrorKind::InvalidArgument, "only a put has a value"));
         }
-        let engine = self.instance.engine()?;
-        Ok(match self.stored {
-            Stored::Bytes(bytes) => ValueReader::of_copy(self.instance, limits::copy_of(bytes)?),
-            Stored::Blob(blob) => {
-                let blob = engine.open_blob(blob).map_err(|error| feed::explain(&engine, error))?;
-                ValueReader::of_blob(self.instance, blob)
+        match self.stored {
+            Stored::Bytes(bytes) => {
+                self.instance.engine()?;
+                Ok(ValueReader::of_copy(self.instance, limits::copy_of(bytes)?))
             }
+            Stored::Blob(blob) => open_blob(self.instance, blob),
+        }
+    }
+
+    /// If the value is still in its blob, returns a function that opens it later, and holds no file until then. This is
+    /// for the project's own bindings, and is not part of the stable API.
+    #[doc(hidden)]
+    pub fn blob_opener(&self) -> Option<impl Fn() -> Result<ValueReader> + Send + Sync + use<>> {
+        let Stored::Blob(blob) = self.stored else { return None };
+        let instance = self.instance.clone();
+        let generation = fork::generation();
+        Some(move || {
+            check_generation(generation)?;
+            open_blob(&instance, blob)
         })
     }
+}
+
+fn open_blob(instance: &Arc<Instance>, blob: LargeValue) -> Result<ValueReader> {
+    let engine = instance.engine()?;
+    let blob = engine.open_blob(blob).map_err(|error| feed::explain(&engine, error))?;
+    Ok(ValueReader::of_blob(instance, blob))
 }
 
 impl fmt::Display for ChangeKind {
