@@ -14,8 +14,10 @@ from hashkv import _interpreter
 _interpreter.load_native_module()
 
 from hashkv import _native, dbm
+from hashkv._changes import Change, Commit, Feed
 from hashkv._entries import CacheInfo
 from hashkv._errors import (
+    ChangesLostError,
     ClosedError,
     ConflictError,
     CorruptionError,
@@ -67,13 +69,17 @@ __all__ = [
     "BackupReport",
     "Batch",
     "CacheInfo",
+    "Change",
+    "ChangesLostError",
     "ClosedError",
     "Codec",
+    "Commit",
     "ConflictError",
     "CorruptionError",
     "Damage",
     "DiskFullError",
     "Error",
+    "Feed",
     "InvalidArgumentError",
     "InvalidOptionError",
     "IoError",

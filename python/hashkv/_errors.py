@@ -13,6 +13,10 @@ class CorruptionError(Error):
     """Stored bytes are damaged. The message names the file and offset."""
 
 
+class ChangesLostError(Error):
+    """A bookmark is too old, or from another store or history. Start again from a snapshot."""
+
+
 class LockedError(Error):
     """The store is open for writing elsewhere."""
 

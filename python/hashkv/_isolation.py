@@ -30,6 +30,10 @@ class Snapshot(Readable):
         """Return the sorted names of the namespaces, without the default one."""
         return self._snapshot.namespaces()
 
+    def bookmark(self) -> str:
+        """Return the place where the snapshot ends. `Store.changes` gives the commits after it."""
+        return self._snapshot.bookmark()
+
     def typed(self, codec: Codec[T], *, keys: Codec[Any] | None = None) -> TypedSnapshot[T]:
         """Return a view whose values are decoded by `codec`, and its keys by `keys`."""
         return TypedSnapshot(self, codec, keys=keys)

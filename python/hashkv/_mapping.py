@@ -9,7 +9,7 @@ from collections.abc import Callable, ItemsView, Iterator, Mapping, MutableMappi
 from typing import Any, Protocol, TypeVar, overload
 
 from hashkv import _native
-from hashkv._streams import RawValueReader
+from hashkv._streams import as_file
 from hashkv._types import MISSING, Data, Pairs, T, Ttl, each_pair
 
 V_co = TypeVar("V_co", covariant=True)
@@ -105,7 +105,7 @@ class Readable(_native.Reader, Mapping[bytes, bytes]):
 
     def open_value(self, key: Data) -> io.BufferedReader:
         """Open the present value of `key` as a seekable binary file, or raise KeyError."""
-        return io.BufferedReader(RawValueReader(self._open_value(key)), buffer_size=1 << 16)
+        return as_file(self._open_value(key))
 
 
 class Writable(_native.Writer, Readable, MutableMapping[bytes, bytes]):

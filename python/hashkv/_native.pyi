@@ -1,10 +1,10 @@
 from collections.abc import Iterable
-from typing import Any, Self, final, overload
+from typing import Any, Literal, Self, TypeAlias, final, overload
 
 from typing_extensions import disjoint_base
 
 from hashkv._reports import BackupReport, Metadata, RepairReport, Stats, VerifyReport
-from hashkv._types import Data, OnProgress, T, Ttl
+from hashkv._types import Data, OnProgress, T, Timeout, Ttl
 
 __all__ = [
     "MAX_KEY_LEN",
@@ -14,6 +14,8 @@ __all__ = [
     "Cancellation",
     "Cursor",
     "Db",
+    "Feed",
+    "LargeValue",
     "Reader",
     "Snapshot",
     "Transaction",
@@ -34,6 +36,16 @@ __all__ = [
 MAX_KEY_LEN: int
 MAX_VALUE_LEN: int
 VERSION: str
+
+# The arguments of `hashkv.Change`.
+_Change: TypeAlias = tuple[
+    Literal["put", "delete", "clear", "drop"],
+    str,
+    bytes | None,
+    bytes | LargeValue | None,
+    float | None,
+    int,
+]
 
 @disjoint_base
 class Reader:
@@ -124,6 +136,15 @@ class Db:
     def clear(self) -> None: ...
     def write(self, batch: Batch) -> None: ...
     def snapshot(self) -> Snapshot: ...
+    def bookmark(self) -> str: ...
+    def changes(
+        self,
+        start: str | bytes,
+        timeout: Timeout,
+        namespace: str | None,
+        prefix: Data | None,
+        unsynced: bool,
+    ) -> tuple[Feed, str]: ...
     def transaction(self) -> Transaction: ...
     def create_value(self, key: Data, ttl: Ttl) -> ValueWriter: ...
     def sync(self) -> None: ...
@@ -134,7 +155,21 @@ class Db:
     def stats(self) -> Stats: ...
 
 @final
+class Feed:
+    def read(self, may_wait: bool) -> tuple[str, list[_Change]] | None: ...
+    def confirm(self) -> None: ...
+    def check_not_forked(self) -> None: ...
+    def interrupt(self) -> None: ...
+    def close(self) -> None: ...
+    def is_closed(self) -> bool: ...
+
+@final
+class LargeValue:
+    def open(self) -> ValueReader: ...
+
+@final
 class Snapshot:
+    def bookmark(self) -> str: ...
     def namespace(self, name: str) -> Snapshot: ...
     def namespaces(self) -> list[str]: ...
     def close(self) -> None: ...

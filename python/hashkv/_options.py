@@ -30,13 +30,15 @@ class Options(TypedDict, total=False):
 class AllOptions(Options, total=False):
     """Every keyword of `hashkv.open`.
 
-    These three are in a store's `options` only when they are on, or when it has saved options.
-    None turns the last two off, even if the store has saved another value.
+    These five are in a store's `options` only when they differ from their defaults, or when it has
+    saved options. None turns the last four off, even if the store has saved another value.
     """
 
     ordered: bool
     max_size: int | str | None
     compression: Literal["zstd", "off"] | None
+    keep_changes: float | timedelta | str | None
+    keep_changes_size: int | str | None
 
 
 def to_settings(options: Mapping[str, object]) -> list[tuple[str, str]]:

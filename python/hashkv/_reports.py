@@ -49,7 +49,8 @@ class Stats:
 
     `hits`, `misses` and `evictions` cover only this process, and are counted only with `max_size`.
     `compression_ratio` is the original size of the values divided by their stored size.
-    `compression_bytes` is the memory that compression uses. `totals` covers all processes.
+    `compression_bytes` is the memory that compression uses. `change_bytes` is the size of the
+    files that are kept only for `keep_changes`. `totals` covers all processes.
     """
 
     keys: int
@@ -69,6 +70,7 @@ class Stats:
     evictions: int = 0
     compression_ratio: float = 1.0
     compression_bytes: int = 0
+    change_bytes: int = 0
     background_error: str | None
     segments: tuple[SegmentStats, ...] = field(repr=False)
     # Not compared, because `unsynced_age` grows while nothing happens.

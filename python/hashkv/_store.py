@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self, Unpack
 
 from hashkv import _identity, _native
+from hashkv._changes import Feed
 from hashkv._errors import ClosedError, ConflictError, InvalidArgumentError
 from hashkv._isolation import Snapshot, Transaction
 from hashkv._mapping import Writable, describe
@@ -22,6 +23,7 @@ from hashkv._types import (
     OnProgress,
     Pairs,
     T,
+    Timeout,
     Ttl,
     each_pair,
     require_plain_function,
@@ -54,8 +56,8 @@ class Store(Writable):
     def options(self) -> dict[str, str]:
         """The options in force, as text that `hashkv.open` takes.
 
-        `ordered`, `max_size` and `compression` are there only when they are on, or when the store
-        has saved options.
+        Those that `hashkv.AllOptions` adds are there only when they differ from their defaults, or
+        when the store has saved options.
         """
         return dict(setting.split("=") for setting in self._db.options().split(","))
 
@@ -119,6 +121,29 @@ class Store(Writable):
         """Return a read-only mapping of the store as it is now."""
         return Snapshot(self._db.snapshot(), path=self._db.path(), namespace=self.namespace_name)
 
+    def bookmark(self) -> str:
+        """Return the place after the last commit. `changes` gives the commits after it."""
+        return self._db.bookmark()
+
+    def changes(
+        self,
+        start: str | bytes,
+        *,
+        timeout: Timeout = None,
+        namespace: str | None = None,
+        prefix: Data | None = None,
+        unsynced: bool = False,
+    ) -> Feed:
+        """Iterate over the commits after the bookmark `start`, whichever process made them.
+
+        The iteration ends after `timeout` seconds without a commit. None waits forever. A commit
+        is given once it is synced, or with `unsynced` as soon as readers can see it.
+
+        `namespace` and `prefix` select changes. The default is the whole store, or on a handle from
+        `namespace`, that namespace. The feed raises ChangesLostError rather than skip a commit.
+        """
+        return Feed(*self._db.changes(start, timeout, namespace, prefix, unsynced))
+
     def transaction(self) -> Transaction:
         """Begin a transaction. A `with` block commits it, or rolls it back on an exception."""
         return Transaction(
@@ -181,7 +206,7 @@ class Store(Writable):
         return self._db.stats()
 
     def close(self) -> None:
-        """Close the store, with all its namespaces, snapshots, transactions and iterators.
+        """Close the store, with all its namespaces, snapshots, transactions, iterators and feeds.
 
         On a handle from `namespace` this does nothing. Such a handle closes with the original one.
         """
@@ -231,10 +256,11 @@ def _reopen(
 def open(path: AnyPath, *, progress: OnProgress = None, **options: Unpack[AllOptions]) -> Store:
     """Open the store in the folder `path`, creating it if necessary.
 
-    The keywords are those of `hashkv.Options`, and three more. `ordered` keeps an index of the keys
+    The keywords are those of `hashkv.Options`, and five more. `ordered` keeps an index of the keys
     in order, so that a sorted scan reads only the keys that it returns. `max_size` limits the size
-    of the folder by evicting keys. `compression` is "zstd" or "off". `progress` reports on a long
-    recovery, as for `Store.compact`.
+    of the folder by evicting keys. `compression` is "zstd" or "off". `keep_changes` is how long
+    commits stay readable by `Store.changes`, and `keep_changes_size` limits the disk that this
+    takes. `progress` reports on a long recovery, as for `Store.compact`.
 
     An option that is not named has the value that the store has saved, or else its default.
     """

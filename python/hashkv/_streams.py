@@ -64,6 +64,11 @@ class RawValueReader(io.RawIOBase):
         return piece
 
 
+def as_file(value: _native.ValueReader) -> io.BufferedReader:
+    """Return a seekable binary file that reads a value."""
+    return io.BufferedReader(RawValueReader(value), buffer_size=1 << 16)
+
+
 class ValueWriter(io.BufferedIOBase):
     """A binary file that becomes a value when it is closed. See `Store.create_value`.
 

@@ -18,6 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 Data: TypeAlias = str | Buffer
 Ttl: TypeAlias = float | timedelta | None
+Timeout: TypeAlias = float | timedelta | None
 AnyPath: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 Pairs: TypeAlias = Mapping[Any, T] | Iterable[tuple[Data, T]]
 OnProgress: TypeAlias = Callable[[int, int], object] | None

@@ -1,4 +1,7 @@
-"""The blocking calls, as coroutines for asyncio. Each runs in the loop's default executor."""
+"""The blocking calls, as coroutines for asyncio.
+
+Each runs in the loop's default executor, except that a change feed waits in a thread of its own.
+"""
 
 import asyncio
 import contextlib
@@ -6,13 +9,14 @@ from collections.abc import AsyncIterator, Callable
 from typing import Any, ParamSpec, Self, Unpack
 
 from hashkv import _saved_options, _store
+from hashkv._async_feed import AsyncFeed
 from hashkv._isolation import Transaction
 from hashkv._native import Batch, Cancellation
 from hashkv._options import AllOptions
 from hashkv._reports import BackupReport
-from hashkv._types import AnyPath, Data, OnProgress, Pairs, T, Ttl
+from hashkv._types import AnyPath, Data, OnProgress, Pairs, T, Timeout, Ttl
 
-__all__ = ["AsyncStore", "configure", "open"]
+__all__ = ["AsyncFeed", "AsyncStore", "configure", "open"]
 
 _P = ParamSpec("_P")
 
@@ -82,6 +86,22 @@ class AsyncStore:
     async def transact(self, function: Callable[[Transaction], T], *, attempts: int = 100) -> T:
         """Await `Store.transact`. `function` is a plain function, and runs in another thread."""
         return await _in_thread(self.store.transact, function, attempts=attempts)
+
+    async def bookmark(self) -> str:
+        """Await `Store.bookmark`."""
+        return await _in_thread(self.store.bookmark)
+
+    def changes(
+        self,
+        start: str | bytes,
+        *,
+        timeout: Timeout = None,
+        namespace: str | None = None,
+        prefix: Data | None = None,
+        unsynced: bool = False,
+    ) -> AsyncFeed:
+        """Like `Store.changes`, for `async for`."""
+        return AsyncFeed(*self.store._db.changes(start, timeout, namespace, prefix, unsynced))
 
     async def save_options(self) -> None:
         """Await `Store.save_options`."""

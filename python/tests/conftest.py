@@ -1,3 +1,4 @@
+import contextlib
 import subprocess
 import sys
 import textwrap
@@ -41,3 +42,20 @@ def run_script(path):
         return result.stdout.strip()
 
     return run
+
+
+@pytest.fixture
+def start_script(path):
+    """Like `run_script`, but returns the running process, which is killed when the test ends."""
+    with contextlib.ExitStack() as stack:
+
+        def start(code):
+            script = f"import hashkv\npath = {str(path)!r}\n{textwrap.dedent(code)}"
+            command = [sys.executable, "-u", "-c", script]
+            process = stack.enter_context(
+                subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+            )
+            stack.callback(process.kill)
+            return process
+
+        yield start

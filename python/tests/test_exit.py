@@ -93,6 +93,8 @@ sys.exit(7)
         "file.expire_at(SpinsOnUse())",
         "db.increment('n', SpinsOnUse())",
         "db.get_record(SpinsOnUse())",
+        "db.changes(db.bookmark(), timeout=SpinsOnUse())",
+        "inside.set() or next(db.changes(db.bookmark(), prefix='never'))",
         "hashkv.record_key(SpinsOnUse())",
         "db.backup(path + '-copy', progress=spin)",
         "hashkv.verify(path, progress=spin)",

@@ -50,6 +50,8 @@ def test_every_option_reaches_the_engine(path):
         "ordered": (True, "true"),
         "max_size": (1 << 30, "1GiB"),
         "compression": ("zstd", "zstd"),
+        "keep_changes": (timedelta(days=1), "86400s"),
+        "keep_changes_size": (None, "off"),
     }
     assert options.keys() == hashkv.AllOptions.__annotations__.keys()
     with hashkv.open(path, **{name: given for name, (given, _) in options.items()}) as db:

@@ -1,4 +1,4 @@
-//! Keys, values and times, as Python passes them.
+//! Keys, values, times and bookmarks, as Python passes them.
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::ops::Deref;
@@ -132,17 +132,48 @@ impl FromPyObject<'_, '_> for Ttl {
     type Error = PyErr;
 
     fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
-        let py = object.py();
-        shutdown::protect_thread();
-        let seconds: f64 = if object.is_instance_of::<PyDelta>() {
-            object.call_method0(intern!(py, "total_seconds"))?.extract()?
-        } else {
-            object.extract().map_err(|cause| expected("seconds or a timedelta", &object, cause))?
-        };
+        let seconds = to_seconds(&object)?;
         Duration::try_from_secs_f64(seconds).map(Self).map_err(|_| {
             let message = format!("a ttl must be positive and finite, not {seconds:?} seconds");
-            error::new(py, ErrorKind::InvalidArgument, message)
+            error::new(object.py(), ErrorKind::InvalidArgument, message)
         })
+    }
+}
+
+/// The longest time to wait: seconds, or a `timedelta`.
+pub struct Timeout(pub Duration);
+
+impl FromPyObject<'_, '_> for Timeout {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        let seconds = to_seconds(&object)?;
+        if seconds < 0.0 || seconds.is_nan() {
+            let message = format!("a timeout must be 0 or more, not {seconds:?} seconds");
+            return Err(error::new(object.py(), ErrorKind::InvalidArgument, message));
+        }
+        Ok(Self(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)))
+    }
+}
+
+fn to_seconds(object: &Bound<'_, PyAny>) -> PyResult<f64> {
+    shutdown::protect_thread();
+    if object.is_instance_of::<PyDelta>() {
+        object.call_method0(intern!(object.py(), "total_seconds"))?.extract()
+    } else {
+        object.extract().map_err(|cause| expected("seconds or a timedelta", object, cause))
+    }
+}
+
+/// A bookmark as text, or as the bytes that a store returns for that text.
+pub struct Bookmark(pub hashkv::Bookmark);
+
+impl FromPyObject<'_, '_> for Bookmark {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        let text: Bytes = object.extract().map_err(|cause| expected("a bookmark", &object, cause))?;
+        String::from_utf8_lossy(&text).parse().map(Self).map_err(|failure| error::from_engine(object.py(), &failure))
     }
 }
 

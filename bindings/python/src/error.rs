@@ -40,6 +40,7 @@ fn build(py: Python<'_>, kind: ErrorKind, message: String, errno: Option<i32>) -
         ErrorKind::Io => "IoError",
         ErrorKind::DiskFull => "DiskFullError",
         ErrorKind::NeedsReopen => "NeedsReopenError",
+        ErrorKind::ChangesLost => "ChangesLostError",
         ErrorKind::OutOfMemory => return PyMemoryError::new_err(message),
         _ => "Error",
     };

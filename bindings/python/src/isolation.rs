@@ -19,6 +19,10 @@ impl Snapshot {
         gil::call(py, || self.0.namespaces())
     }
 
+    fn bookmark(&self, py: Python<'_>) -> PyResult<String> {
+        Ok(gil::call(py, || self.0.bookmark())?.to_string())
+    }
+
     fn close(&self, py: Python<'_>) {
         gil::run(py, || self.0.close());
     }

@@ -2,8 +2,10 @@
 
 mod arguments;
 mod batch;
+mod change;
 mod cursor;
 mod error;
+mod feed;
 mod gil;
 mod interrupt;
 mod isolation;
@@ -37,7 +39,9 @@ mod _native {
     #[pymodule_export]
     use crate::{
         batch::Batch,
+        change::LargeValue,
         cursor::Cursor,
+        feed::Feed,
         interrupt::Cancellation,
         isolation::{Snapshot, Transaction},
         options::{configure, replace_saved_options},

@@ -149,7 +149,7 @@ impl Reader {
     }
 
     fn _open_value(&self, key: &Bound<'_, PyAny>) -> PyResult<ValueReader> {
-        Ok(ValueReader(Owned::new(Self::require(key, |key| self.0.open_value(key))?)))
+        Ok(ValueReader(Owned::new(Self::require(key, |key| self.0.open_value(key))?.into())))
     }
 
     fn _scan(

@@ -33,7 +33,7 @@ pub fn stats(py: Python<'_>, stats: Stats) -> Object<'_> {
     dataclass!(py, Stats, stats:
         keys, live_bytes, dead_bytes, disk_bytes, index_bytes, blobs, blob_bytes, snapshots,
         snapshot_bytes, compactions, write_amplification, space_amplification, background_error,
-        hits, misses, evictions, compression_ratio, compression_bytes;
+        hits, misses, evictions, compression_ratio, compression_bytes, change_bytes;
         segments = segments, totals = totals(py, &stats.totals)?)
 }
 
@@ -73,6 +73,6 @@ fn tuple<'py, T>(py: Python<'py>, items: &[T], convert: impl Fn(&T) -> Object<'p
     Ok(PyTuple::new(py, items)?.into_any())
 }
 
-fn timestamp(time: SystemTime) -> f64 {
+pub fn timestamp(time: SystemTime) -> f64 {
     time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
 }

@@ -3,12 +3,13 @@
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
-use hashkv::ErrorKind;
+use hashkv::{ChangeFilter, ErrorKind};
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
-use crate::arguments::{Bytes, Integer, Ttl};
+use crate::arguments::{Bookmark, Bytes, Integer, Timeout, Ttl};
 use crate::batch::Batch;
+use crate::feed::Feed;
 use crate::gil::{self, Owned};
 use crate::isolation::{Snapshot, Transaction};
 use crate::options::{self, Settings};
@@ -91,6 +92,34 @@ impl Db {
 
     fn snapshot(&self, py: Python<'_>) -> PyResult<Snapshot> {
         Ok(Snapshot(Owned::new(gil::call(py, || self.0.snapshot())?)))
+    }
+
+    fn bookmark(&self, py: Python<'_>) -> PyResult<String> {
+        Ok(gil::call(py, || self.0.bookmark())?.to_string())
+    }
+
+    /// Return a feed, and its first bookmark as text.
+    fn changes(
+        &self,
+        py: Python<'_>,
+        start: Bookmark,
+        timeout: Option<Timeout>,
+        namespace: Option<&str>,
+        prefix: Option<Bytes>,
+        unsynced: bool,
+    ) -> PyResult<(Feed, String)> {
+        let mut filter = ChangeFilter::default();
+        if let Some(name) = namespace {
+            filter = filter.namespace(name);
+        }
+        if let Some(prefix) = prefix {
+            filter = filter.prefix(&prefix);
+        }
+        if unsynced {
+            filter = filter.unsynced();
+        }
+        let changes = gil::call(py, || self.0.changes(start.0, filter))?;
+        Ok((Feed::new(changes, timeout.map(|timeout| timeout.0)), start.0.to_string()))
     }
 
     fn transaction(&self, py: Python<'_>) -> PyResult<Transaction> {

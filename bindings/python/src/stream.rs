@@ -1,5 +1,7 @@
 //! Values that are read and written in pieces. `hashkv._streams` wraps these as file objects.
 
+use std::sync::Arc;
+
 use hashkv::ErrorKind;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
@@ -10,7 +12,7 @@ use crate::{error, interrupt};
 
 /// Random access to one version of a value.
 #[pyclass(frozen, module = "hashkv._native")]
-pub struct ValueReader(pub Owned<hashkv::ValueReader>);
+pub struct ValueReader(pub Owned<Arc<hashkv::ValueReader>>);
 
 #[pymethods]
 impl ValueReader {
