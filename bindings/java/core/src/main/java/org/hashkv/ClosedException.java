@@ -1,6 +1,6 @@
 package org.hashkv;
 
-/** The store is closed, or the snapshot, transaction, cursor, batch or stream has ended. */
+/** The store is closed, or the snapshot, transaction, cursor, feed, batch or stream has ended. */
 public final class ClosedException extends HashKVException {
     private static final long serialVersionUID = 1L;
 

@@ -107,6 +107,10 @@ final class Handle {
         }
     }
 
+    String bookmark() {
+        return Text.readBookmark(text -> Downcall.BOOKMARK.call(this, text));
+    }
+
     /** Gives the address, which is valid until {@link #exit()}. */
     MemorySegment enter() {
         if (!tryEnter()) {

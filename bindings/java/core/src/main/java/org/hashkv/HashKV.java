@@ -20,7 +20,7 @@ import java.util.function.Function;
  * }
  */
 public final class HashKV extends StoreWriter implements AutoCloseable {
-    /** The time to live of a key that never expires. */
+    /** The time to live of a key that never expires, or the timeout of a wait that has none. */
     public static final Duration FOREVER = ChronoUnit.FOREVER.getDuration();
 
     /** The longest key, in bytes. */
@@ -315,6 +315,58 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
         return new MapView<>(this, keys, values, ttl);
     }
 
+    /** {@return the place after the last commit} It is ASCII text, and stays valid when a process restarts. */
+    public String bookmark() {
+        return handle.bookmark();
+    }
+
+    /**
+     * Opens a feed of {@linkplain ChangeFilter#all() every synced change} after a bookmark. It waits with no timeout.
+     *
+     * @param after a bookmark of a store, a snapshot, a commit or a feed
+     * @return a feed to close after use
+     * @throws ChangesLostException if the bookmark is too old, or from another store or history
+     * @throws InvalidArgumentException if the text is not a bookmark
+     */
+    public Changes changes(String after) {
+        return changes(after, ChangeFilter.all(), FOREVER);
+    }
+
+    /**
+     * Does {@link #changes(String)} with a timeout.
+     *
+     * @param after a bookmark
+     * @param timeout an iteration ends after this long without a commit; it may be zero or {@link #FOREVER}
+     * @return a feed to close after use
+     */
+    public Changes changes(String after, Duration timeout) {
+        return changes(after, ChangeFilter.all(), timeout);
+    }
+
+    /**
+     * Does {@link #changes(String)} with a filter.
+     *
+     * @param after a bookmark
+     * @param filter selects the changes; a commit with no selected change is skipped
+     * @return a feed to close after use
+     */
+    public Changes changes(String after, ChangeFilter filter) {
+        return changes(after, filter, FOREVER);
+    }
+
+    /**
+     * Does {@link #changes(String)} with a filter and a timeout.
+     *
+     * @param after a bookmark
+     * @param filter selects the changes; a commit with no selected change is skipped
+     * @param timeout an iteration ends after this long without a commit; it may be zero or {@link #FOREVER}
+     * @return a feed to close after use
+     */
+    public Changes changes(String after, ChangeFilter filter, Duration timeout) {
+        long timeoutMs = Times.timeoutMs(timeout);
+        return new Changes(new Feed(filter.start(handle, after), handle), timeoutMs);
+    }
+
     /** Returns once every commit so far would survive a power cut. */
     public void sync() {
         Downcall.SYNC.call(handle);
@@ -406,7 +458,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     }
 
     /**
-     * Closes the store, and with it its namespaces, snapshots, transactions and cursors. On a handle from
+     * Closes the store, and with it its namespaces, snapshots, transactions, cursors and feeds. On a handle from
      * {@link #namespace(String)} this does nothing.
      */
     @Override

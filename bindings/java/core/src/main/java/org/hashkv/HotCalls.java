@@ -18,6 +18,7 @@ final class HotCalls {
     private static final MethodHandle DELETE = Library.get().link(Downcall.DELETE);
     private static final MethodHandle BATCH_PUT = Library.get().link(Downcall.BATCH_PUT_WITH_TTL);
     private static final MethodHandle CURSOR_NEXT_MANY = Library.get().link(Downcall.CURSOR_NEXT_MANY);
+    private static final MethodHandle FEED_NEXT = Library.get().link(Downcall.FEED_NEXT);
 
     private HotCalls() {}
 
@@ -79,6 +80,15 @@ final class HotCalls {
         try {
             int status = (int) CURSOR_NEXT_MANY.invokeExact(cursor, entries, capacity, scratch.out);
             return Status.check(status) ? scratch.outLong() : 0;
+        } catch (Throwable thrown) {
+            throw Downcall.unchecked(thrown);
+        }
+    }
+
+    /** Returns false if there was no commit within the timeout. */
+    static boolean feedNext(MemorySegment feed, long timeoutMs, MemorySegment commit) {
+        try {
+            return Status.check((int) FEED_NEXT.invokeExact(feed, timeoutMs, commit));
         } catch (Throwable thrown) {
             throw Downcall.unchecked(thrown);
         }

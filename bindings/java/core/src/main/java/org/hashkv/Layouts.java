@@ -1,9 +1,11 @@
 package org.hashkv;
 
 import static java.lang.foreign.MemoryLayout.paddingLayout;
+import static java.lang.foreign.MemoryLayout.sequenceLayout;
 import static java.lang.foreign.MemoryLayout.structLayout;
 import static java.lang.foreign.ValueLayout.ADDRESS;
 import static java.lang.foreign.ValueLayout.JAVA_BOOLEAN;
+import static java.lang.foreign.ValueLayout.JAVA_BYTE;
 import static java.lang.foreign.ValueLayout.JAVA_DOUBLE;
 import static java.lang.foreign.ValueLayout.JAVA_INT;
 import static java.lang.foreign.ValueLayout.JAVA_LONG;
@@ -46,7 +48,14 @@ final class Layouts {
             JAVA_DOUBLE.withName("write_amplification"), JAVA_DOUBLE.withName("space_amplification"),
             pointer("background_error"), pointer("segments"), number("segment_count"),
             number("hits"), number("misses"), number("evictions"), JAVA_DOUBLE.withName("compression_ratio"),
-            number("compression_bytes"), pointer("totals"));
+            number("compression_bytes"), pointer("totals"), number("change_bytes"));
+    static final StructLayout BOOKMARK_TEXT = structLayout(sequenceLayout(80, JAVA_BYTE).withName("text"));
+    static final StructLayout CHANGE = structLayout(
+            JAVA_INT.withName("kind"), JAVA_BOOLEAN.withName("is_large"), paddingLayout(3),
+            BYTES.withName("namespace_name"), BYTES.withName("key"), BYTES.withName("value"),
+            number("size"), number("expires_at_ms"));
+    static final StructLayout FEED_COMMIT =
+            structLayout(pointer("changes"), number("count"), BOOKMARK_TEXT.withName("bookmark"));
 
     static final long BYTES_DATA = offset(BYTES, "data");
     static final long BYTES_LEN = offset(BYTES, "len");
@@ -62,6 +71,16 @@ final class Layouts {
     static final long LOOKUP_CAPACITY = offset(LOOKUP, "capacity");
     static final long LOOKUP_VALUE_LEN = offset(LOOKUP, "value_len");
     static final long LOOKUP_STATUS = offset(LOOKUP, "status");
+    static final long CHANGE_KIND = offset(CHANGE, "kind");
+    static final long CHANGE_IS_LARGE = offset(CHANGE, "is_large");
+    static final long CHANGE_NAMESPACE = offset(CHANGE, "namespace_name");
+    static final long CHANGE_KEY = offset(CHANGE, "key");
+    static final long CHANGE_VALUE = offset(CHANGE, "value");
+    static final long CHANGE_SIZE = offset(CHANGE, "size");
+    static final long CHANGE_EXPIRES_AT = offset(CHANGE, "expires_at_ms");
+    static final long COMMIT_CHANGES = offset(FEED_COMMIT, "changes");
+    static final long COMMIT_COUNT = offset(FEED_COMMIT, "count");
+    static final long COMMIT_BOOKMARK = offset(FEED_COMMIT, "bookmark");
 
     private Layouts() {}
 

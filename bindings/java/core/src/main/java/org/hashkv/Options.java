@@ -208,6 +208,27 @@ public final class Options {
             return set("compression", compression.name().toLowerCase(Locale.ROOT));
         }
 
+        /**
+         * Keeps commits readable by {@link HashKV#changes(String)}, even after compaction. This is an option of the
+         * writers. One that lacks it removes the kept files, so {@linkplain HashKV#saveOptions() save} it.
+         *
+         * @param duration for how long, or zero for only until compaction, the default
+         * @return this builder
+         */
+        public Builder keepChanges(Duration duration) {
+            return set("keep_changes", duration.isZero() ? "off" : seconds(duration) + "s");
+        }
+
+        /**
+         * Limits the disk space of the files that {@link #keepChanges(Duration)} keeps. The oldest are removed first.
+         *
+         * @param bytes the limit, 1 GiB by default, or 0 for none
+         * @return this builder
+         */
+        public Builder keepChangesSize(long bytes) {
+            return set("keep_changes_size", bytes == 0 ? "off" : bytes);
+        }
+
         /** {@return the options gathered so far} */
         public Options build() {
             StringJoiner list = new StringJoiner(",");

@@ -76,10 +76,7 @@ final class Reaper {
 
     static synchronized void storeOpened() {
         if (openStores == 0) {
-            // The thread may outlive the application that starts it, so it inherits nothing from the caller.
-            thread = Thread.ofPlatform().name("hashkv-reaper").daemon()
-                    .inheritInheritableThreadLocals(false).unstarted(Reaper::run);
-            thread.setContextClassLoader(null);
+            thread = Daemons.unstarted("hashkv-reaper", Reaper::run);
             thread.start();
         }
         openStores++;

@@ -8,18 +8,28 @@ import java.util.concurrent.locks.ReentrantLock;
 /** A native batch, cursor, reader or writer: used by one thread at a time, and freed once. */
 final class Resource {
     private final String noun;
+    /** Null if the object is borrowed. */
     private final Reaper.Claim claim;
     private final ReentrantLock lock = new ReentrantLock();
     // Guarded by lock. Null once freed.
     private MemorySegment pointer;
-    // Guarded by lock. Keeps the handle that the object came from, if any, open for as long as the object is.
-    private Handle parent;
+    // Guarded by lock. Keeps what the object came from, if anything, open for as long as the object is.
+    private Object parent;
 
     Resource(String noun, MemorySegment pointer, Handle parent) {
+        this(noun, pointer, parent, true);
+    }
+
+    private Resource(String noun, MemorySegment pointer, Object parent, boolean isOwned) {
         this.noun = noun;
         this.pointer = pointer;
         this.parent = parent;
-        claim = Reaper.watch(this, () -> Downcall.FREE.invoke(pointer));
+        claim = isOwned ? Reaper.watch(this, () -> Downcall.FREE.invoke(pointer)) : null;
+    }
+
+    /** Wraps an object that is valid while {@code owner} is reachable. Closing the result does not free it. */
+    static Resource borrowed(String noun, MemorySegment pointer, Object owner) {
+        return new Resource(noun, pointer, owner, false);
     }
 
     /** Takes the lock, which also guards the owner's fields, until {@link #unlock()}. */
@@ -64,7 +74,9 @@ final class Resource {
         try {
             pointer = null;
             parent = null;
-            claim.free();
+            if (claim != null) {
+                claim.free();
+            }
         } finally {
             unlock();
         }

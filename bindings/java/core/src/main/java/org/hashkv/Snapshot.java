@@ -23,6 +23,14 @@ public final class Snapshot extends StoreReader implements AutoCloseable {
         return handle.namespaces();
     }
 
+    /**
+     * {@return the place where this snapshot's contents end} To keep a copy of a store, copy a snapshot, and then apply
+     * the {@linkplain HashKV#changes(String) changes} after its bookmark.
+     */
+    public String bookmark() {
+        return handle.bookmark();
+    }
+
     /** Releases the snapshot. Its open cursors remain usable. */
     @Override
     public void close() {

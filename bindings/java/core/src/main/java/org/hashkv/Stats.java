@@ -37,7 +37,8 @@ public record Stats(
         Optional<String> backgroundError,
         List<SegmentStats> segments) {
     private record Annex(
-            long hits, long misses, long evictions, double compressionRatio, long compressionBytes, Totals totals) {}
+            long hits, long misses, long evictions, double compressionRatio, long compressionBytes, Totals totals,
+            long changeBytes) {}
 
     /** {@return the number of this process's reads that found their key, in a store with a maximum size} */
     public long hits() {
@@ -69,14 +70,19 @@ public record Stats(
         return annex().totals();
     }
 
+    /** {@return the size of the files that are kept only for the change feed} */
+    public long changeBytes() {
+        return annex().changeBytes();
+    }
+
     private Annex annex() {
-        return AnnexedList.annex(segments, Annex.class, new Annex(0, 0, 0, 1, 0, Totals.NONE));
+        return AnnexedList.annex(segments, Annex.class, new Annex(0, 0, 0, 1, 0, Totals.NONE, 0));
     }
 
     static Stats read(Struct struct) {
         Annex annex = new Annex(struct.number("hits"), struct.number("misses"), struct.number("evictions"),
                 struct.fraction("compression_ratio"), struct.number("compression_bytes"),
-                struct.optional("totals", Layouts.TOTALS, Totals::read).orElseThrow());
+                struct.optional("totals", Layouts.TOTALS, Totals::read).orElseThrow(), struct.number("change_bytes"));
         return new Stats(
                 struct.number("keys"),
                 struct.number("live_bytes"),

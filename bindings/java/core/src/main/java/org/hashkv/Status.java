@@ -37,6 +37,7 @@ final class Status {
             case 18 -> new CancelledException(message);
             case 19 -> new UnsupportedFileSystemException(message);
             case 20 -> new NeedsReopenException(message, errno);
+            case 22 -> new ChangesLostException(message);
             default -> new HashKVException(message);
         };
     }

@@ -13,6 +13,7 @@ import java.nio.file.FileSystems;
 import java.nio.file.Path;
 import java.util.Arrays;
 import java.util.HexFormat;
+import java.util.function.Consumer;
 
 /** Converts text without loss. It rejects text that Java would replace with "?", or that C would truncate at a NUL. */
 final class Text {
@@ -47,6 +48,15 @@ final class Text {
     @SuppressWarnings("restricted")
     static String read(MemorySegment pointer) {
         return pointer.address() == 0 ? null : pointer.reinterpret(Long.MAX_VALUE).getString(0);
+    }
+
+    /** Returns the text of the hashkv_bookmark_text that {@code fill} writes. */
+    static String readBookmark(Consumer<MemorySegment> fill) {
+        try (Scratch scratch = Scratch.borrow()) {
+            MemorySegment bookmark = scratch.valueArea.asSlice(0, Layouts.BOOKMARK_TEXT);
+            fill.accept(bookmark);
+            return bookmark.getString(0);
+        }
     }
 
     static byte[] encode(String text) {

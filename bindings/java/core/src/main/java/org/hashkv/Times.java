@@ -20,10 +20,21 @@ final class Times {
         if (!ttl.isPositive()) {
             throw new InvalidArgumentException("a time to live must be positive, not " + ttl);
         }
-        if (ttl.getSeconds() >= Long.MAX_VALUE / 1000) {
+        return roundUpToMs(ttl);
+    }
+
+    static long timeoutMs(Duration timeout) {
+        if (timeout.isNegative()) {
+            throw new InvalidArgumentException("a timeout must be zero or positive, not " + timeout);
+        }
+        return roundUpToMs(timeout);
+    }
+
+    private static long roundUpToMs(Duration duration) {
+        if (duration.getSeconds() >= Long.MAX_VALUE / 1000) {
             return FOREVER_MS;
         }
-        return ttl.getSeconds() * 1000 + Math.ceilDiv(ttl.getNano(), NANOS_PER_MS);
+        return duration.getSeconds() * 1000 + Math.ceilDiv(duration.getNano(), NANOS_PER_MS);
     }
 
     /**

@@ -29,6 +29,14 @@ public final class ValueReader extends InputStream {
         window = new byte[(int) Math.min(size, WINDOW_BYTES)];
     }
 
+    /** Reads a value that is already in memory. The window holds all of it, so no native reader is needed. */
+    ValueReader(byte[] value) {
+        reader = Resource.borrowed("value", MemorySegment.NULL, null);
+        size = value.length;
+        window = value;
+        windowEnd = size;
+    }
+
     /** {@return the length of the whole value} */
     public long size() {
         return size;

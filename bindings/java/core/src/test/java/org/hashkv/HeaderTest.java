@@ -2,6 +2,7 @@ package org.hashkv;
 
 import static java.lang.foreign.ValueLayout.ADDRESS;
 import static java.lang.foreign.ValueLayout.JAVA_BOOLEAN;
+import static java.lang.foreign.ValueLayout.JAVA_BYTE;
 import static java.lang.foreign.ValueLayout.JAVA_DOUBLE;
 import static java.lang.foreign.ValueLayout.JAVA_INT;
 import static java.lang.foreign.ValueLayout.JAVA_LONG;
@@ -21,6 +22,7 @@ import java.util.Map;
 import java.util.Set;
 import java.util.TreeMap;
 import java.util.regex.MatchResult;
+import java.util.regex.Matcher;
 import java.util.regex.Pattern;
 import java.util.stream.Stream;
 import org.junit.jupiter.api.BeforeAll;
@@ -85,10 +87,20 @@ class HeaderTest {
                 .forEach((name, value) -> assertEquals(constant(name), value.toString(), name));
         assertEquals(constant("MAX_KEY_LEN"), Integer.toString(HashKV.MAX_KEY_LEN));
         assertEquals(constant("MAX_VALUE_LEN"), Long.toString(HashKV.MAX_VALUE_LEN));
+        assertEquals(constant("CHANGES_UNSYNCED"), Integer.toString(ChangeFilter.UNSYNCED));
         assertEquals("UINT64_MAX", constant("FOREVER"));
         assertEquals(
                 constant("VERSION_MAJOR") + "." + constant("VERSION_MINOR") + "." + constant("VERSION_PATCH"),
                 System.getProperty("test.version"));
+    }
+
+    @Test
+    void everyKindOfChangeHasItsConstant() {
+        List<MatchResult> kinds = find("#define HASHKV_CHANGE_(\\w+) (\\d+)").toList();
+        assertEquals(ChangeKind.values().length, kinds.size());
+        for (MatchResult kind : kinds) {
+            assertEquals(kind.group(1), ChangeKind.of(Integer.parseInt(kind.group(2))).name());
+        }
     }
 
     @Test
@@ -131,6 +143,7 @@ class HeaderTest {
             case "size_t", "uint64_t", "int64_t" -> JAVA_LONG;
             case "int", "int32_t", "uint32_t" -> JAVA_INT;
             case "bool" -> JAVA_BOOLEAN;
+            case "char" -> JAVA_BYTE;
             case "double" -> JAVA_DOUBLE;
             case "hashkv_status" -> layout(find("typedef (\\w+) hashkv_status;").findFirst().orElseThrow().group(1));
             default -> struct(type);
@@ -141,14 +154,28 @@ class HeaderTest {
         String body = find("typedef struct \\{([^}]*)} " + name + ";").findFirst().orElseThrow().group(1);
         List<MemoryLayout> members = new ArrayList<>();
         for (String declaration : body.strip().split(";")) {
-            members.add(layout(declaration).withName(declaration.strip().replaceAll(".*\\W", "")));
+            MemoryLayout field = field(declaration);
+            pad(members, field.byteAlignment());
+            members.add(field);
         }
-        // This throws if a field needs padding before it. No field in the header does.
-        StructLayout unpadded = MemoryLayout.structLayout(members.toArray(MemoryLayout[]::new));
-        long tail = Math.floorMod(-unpadded.byteSize(), unpadded.byteAlignment());
-        if (tail > 0) {
-            members.add(MemoryLayout.paddingLayout(tail));
-        }
+        pad(members, members.stream().mapToLong(MemoryLayout::byteAlignment).max().orElseThrow());
         return MemoryLayout.structLayout(members.toArray(MemoryLayout[]::new));
+    }
+
+    private static MemoryLayout field(String declaration) {
+        Matcher name = Pattern.compile("(\\w+)(?:\\[(\\d+)])?$").matcher(declaration);
+        assertTrue(name.find(), declaration);
+        MemoryLayout type = layout(declaration);
+        if (name.group(2) != null) {
+            type = MemoryLayout.sequenceLayout(Long.parseLong(name.group(2)), type);
+        }
+        return type.withName(name.group(1));
+    }
+
+    private static void pad(List<MemoryLayout> members, long alignment) {
+        long padding = Math.floorMod(-members.stream().mapToLong(MemoryLayout::byteSize).sum(), alignment);
+        if (padding > 0) {
+            members.add(MemoryLayout.paddingLayout(padding));
+        }
     }
 }

@@ -30,16 +30,19 @@ class MaintenanceTest extends StoreFixture {
                 .autoCompact(false).garbageRatio(0.25).compactionRate(1 << 22)
                 .create(true).readOnly(false).shared(false).mmap(false).fileMode(0600)
                 .ordered(true).maxSize(1 << 30).compression(Compression.ZSTD)
+                .keepChanges(Duration.ofDays(1)).keepChangesSize(1 << 26)
                 .build();
         Options written = Options.of("sync=never,sync_interval=1500ms,sync_every=7,segment_size=1MiB,"
                 + "blob_threshold=64KiB,auto_compact=false,garbage_ratio=0.25,compaction_rate=4MiB,"
-                + "mmap=false,file_mode=600,ordered=true,max_size=1GiB,compression=zstd");
+                + "mmap=false,file_mode=600,ordered=true,max_size=1GiB,compression=zstd,"
+                + "keep_changes=1d,keep_changes_size=64MiB");
         try (HashKV one = HashKV.open(folder.resolve("one"), built);
                 HashKV two = HashKV.open(folder.resolve("two"), written)) {
             assertEquals(two.options().toString(), one.options().toString());
             assertEquals(one.options().toString().split(",").length, built.toString().split(",").length);
         }
-        Options off = Options.builder().syncEvery(0).compactionRate(0).maxSize(0).compression(Compression.OFF).build();
+        Options off = Options.builder().syncEvery(0).compactionRate(0).maxSize(0).compression(Compression.OFF)
+                .keepChanges(Duration.ZERO).keepChangesSize(0).build();
         HashKV.open(folder.resolve("off"), off).close();
     }
 

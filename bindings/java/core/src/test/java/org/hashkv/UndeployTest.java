@@ -10,6 +10,7 @@ import java.lang.ref.WeakReference;
 import java.net.URL;
 import java.net.URLClassLoader;
 import java.nio.file.Path;
+import java.time.Duration;
 import java.util.List;
 import java.util.function.Consumer;
 import org.junit.jupiter.api.Test;
@@ -49,7 +50,10 @@ class UndeployTest {
                 db.put(key, key);
                 db.getPinned(key, arena);
                 db.compact((_, _) -> true);
-                kept = List.of(db, db.namespace("other"), db.snapshot(), db.transaction(), db.scan(), new Batch());
+                Changes feed = db.changes(db.bookmark(), Duration.ofMillis(1));
+                feed.hasNext();
+                kept = List.of(
+                        db, db.namespace("other"), db.snapshot(), db.transaction(), db.scan(), new Batch(), feed);
                 db.put(new byte[70_000], key);
                 throw new AssertionError("the key was not refused");
             } catch (TooLargeException expected) {
