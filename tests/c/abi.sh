@@ -11,7 +11,7 @@ grep -v '^ *//' "$header" | grep -oP '\bhashkv_\w+(?=\()' | LC_ALL=C sort |
 
 promised=(OK NOT_FOUND BUFFER_TOO_SMALL INVALID_ARGUMENT INVALID_OPTION TOO_LARGE NO_STORE
     NOT_A_STORE UNSUPPORTED_FORMAT LOCKED READ_ONLY CLOSED CONFLICT CORRUPTION DISK_FULL IO
-    OUT_OF_MEMORY NOT_A_NUMBER CANCELLED UNSUPPORTED_FILE_SYSTEM NEEDS_REOPEN INTERNAL)
+    OUT_OF_MEMORY NOT_A_NUMBER CANCELLED UNSUPPORTED_FILE_SYSTEM NEEDS_REOPEN INTERNAL CHANGES_LOST)
 for code in "${!promised[@]}"; do
     grep -qx "#define HASHKV_${promised[code]} $code" "$header" ||
         fail "HASHKV_${promised[code]} is no longer $code"

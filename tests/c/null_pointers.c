@@ -185,6 +185,31 @@ static void cursors_and_streams(hashkv_db *db) {
     hashkv_free(reader);
 }
 
+static void feeds(hashkv_db *db) {
+    hashkv_bookmark_text start;
+    hashkv_feed *feed;
+    hashkv_feed_commit commit;
+    OK(hashkv_bookmark(db, &start));
+    REFUSES("db", hashkv_bookmark(NULL, &start));
+    REFUSES("bookmark", hashkv_bookmark(db, NULL));
+    REFUSES("db", hashkv_changes(NULL, start.text, 0, NULL, NULL, &feed));
+    REFUSES("after", hashkv_changes(db, NULL, 0, NULL, NULL, &feed));
+    REFUSES("prefix", hashkv_changes(db, start.text, 0, NULL, &(hashkv_bytes){MISSING}, &feed));
+    REFUSES("feed", hashkv_changes(db, start.text, 0, NULL, NULL, NULL));
+
+    OK(hashkv_changes(db, start.text, HASHKV_CHANGES_UNSYNCED, NULL, NULL, &feed));
+    OK(hashkv_put(db, K, V));
+    REFUSES("feed", hashkv_feed_next(NULL, 0, &commit));
+    REFUSES("commit", hashkv_feed_next(feed, 0, NULL));
+    OK(hashkv_feed_next(feed, 0, &commit));
+    REFUSES("feed", hashkv_feed_open_value(NULL, 0, &reader));
+    REFUSES("reader", hashkv_feed_open_value(feed, 0, NULL));
+    REFUSES("feed", hashkv_feed_bookmark(NULL, &start));
+    REFUSES("bookmark", hashkv_feed_bookmark(feed, NULL));
+    REFUSES("feed", hashkv_feed_interrupt(NULL));
+    hashkv_free(feed);
+}
+
 static void null_with_length_0_is_empty(hashkv_db *db) {
     OK(hashkv_put(db, NULL, 0, NULL, 0));
     CHECK(holds(db, "", ""));
@@ -231,6 +256,7 @@ int main(void) {
     null_outputs_are_refused(db);
     batches(db);
     cursors_and_streams(db);
+    feeds(db);
     null_with_length_0_is_empty(db);
     optional_outputs_may_be_null();
 
