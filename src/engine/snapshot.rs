@@ -18,8 +18,8 @@ pub struct SnapshotView {
     /// The history of the state that the view came from. Changed under the state lock, and read under its own locks.
     pub history: Arc<History>,
     pub position: u64,
-    /// See [`State::last_record`].
-    last_record: u64,
+    /// See [`State::last_change`].
+    last_change: u64,
     /// The reload count at which the snapshot's files were last verified to be the right ones.
     checked_at_reload: AtomicU64,
 }
@@ -122,21 +122,22 @@ impl Engine {
         let position = state.position;
         state.snapshots.open(position);
         let (view, history) = (state.view.clone(), state.history.clone());
-        let last_record = state.last_record;
+        let last_change = state.last_change;
         Ok((
-            SnapshotView { view, history, position, last_record, checked_at_reload: self.reloads().into() },
+            SnapshotView { view, history, position, last_change, checked_at_reload: self.reloads().into() },
             capture(&state),
         ))
     }
 
     pub fn bookmark_of(&self, snapshot: &SnapshotView) -> Result<Bookmark> {
-        let SnapshotView { view, position, last_record, .. } = snapshot;
-        let bookmark = Bookmark::at(&view.files, view.segments.active(), *position, *last_record, self.context.hasher)?;
-        if bookmark.record_position() != *last_record {
+        let SnapshotView { view, position, last_change, .. } = snapshot;
+        let bookmark = Bookmark::at(&view.files, view.segments.active(), *position, *last_change, self.context.hasher)?;
+        if *last_change == 0 {
             // Remember the result, so that the next call need not search the segment again.
             let mut state = self.state.lock();
             if state.position == *position {
-                state.last_record = bookmark.record_position();
+                state.last_change =
+                    if bookmark.record_len == 0 { bookmark.position - 1 } else { bookmark.record_position() };
             }
         }
         Ok(bookmark)

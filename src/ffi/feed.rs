@@ -234,7 +234,9 @@ pub extern "C" fn hashkv_feed_bookmark(
 #[unsafe(no_mangle)]
 pub extern "C" fn hashkv_feed_interrupt(feed: Option<&hashkv_feed>) -> hashkv_status {
     guard(|| {
-        required(feed, "feed")?.interrupter.interrupt();
+        // The interrupted thread may free the feed before this call has returned.
+        let interrupter = required(feed, "feed")?.interrupter.clone();
+        interrupter.interrupt();
         Ok(HASHKV_OK)
     })
 }

@@ -12,7 +12,8 @@ const PREFIX: &str = "hk1";
 /// parse it to get it back.
 //
 // A restore or a torn tail makes the log use positions again. So a bookmark also has the checksum of the record before
-// it, which depends on that record's contents, write time, position and segment.
+// it, which depends on that record's contents, write time, position and segment. That record is never one of compaction's
+// copies, because a copy keeps its old write time, and so can be the same in two histories.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Bookmark {
     pub(crate) store_id: u64,
@@ -35,31 +36,27 @@ impl Bookmark {
         Self { store_id, position: segment.start(), record_len: 0, checksum: segment.salt as u32 }
     }
 
-    /// The bookmark of a position in a segment. `likely_record` is a guess at where the record before it starts. If the
-    /// guess is wrong, the segment is searched.
+    /// The bookmark for a position in a segment. `last_change` is where the last record before it that is not a copy
+    /// starts. If that is zero, the segment is searched.
     pub(crate) fn at(
         files: &SegmentFiles,
         segment: &Segment,
         position: u64,
-        likely_record: u64,
+        mut last_change: u64,
         hasher: KeyHasher,
     ) -> Result<Self> {
-        if position == segment.start() {
+        if last_change == 0 {
+            let mut summaries = Summaries::new(files, segment, segment.start()..position, hasher);
+            let mut block = Vec::new();
+            while summaries.next_block(segment, &mut block)? {
+                last_change =
+                    block.iter().rfind(|summary| !summary.moved).map_or(last_change, |summary| summary.position);
+            }
+        }
+        if last_change < segment.start() {
             return Ok(Self::at_start(files.store_id, segment));
         }
-        if (segment.start()..position).contains(&likely_record)
-            && let Ok(record) = segment.record(likely_record)
-            && record.end() == position
-        {
-            return Ok(Self::after(files.store_id, &record));
-        }
-        let mut summaries = Summaries::new(files, segment, segment.start()..position, hasher);
-        let mut block = Vec::new();
-        let mut last = segment.start();
-        while summaries.next_block(segment, &mut block)? {
-            last = block.last().map_or(last, |summary| summary.position);
-        }
-        Ok(Self::after(files.store_id, &segment.record(last)?))
+        Ok(Self::after(files.store_id, &segment.record(last_change)?))
     }
 
     /// Where the record before the bookmark starts.

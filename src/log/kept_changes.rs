@@ -43,7 +43,8 @@ impl KeptChanges {
 
     /// The last kept segment that starts at or before a position.
     pub fn segment_before(&self, position: u64) -> Option<FileId> {
-        self.files.keys().rev().find_map(|name| match Role::of(name) {
+        let last_name = FileId { position, tag: u64::MAX }.segment_name();
+        self.files.range(..=last_name).rev().find_map(|(name, _)| match Role::of(name) {
             Role::Segment(id) if id.position <= position => Some(id),
             _ => None,
         })

@@ -17,6 +17,8 @@ use crate::state::Retired;
 
 /// The log's position is recorded this many times in each period of `keep_changes`.
 const SAMPLES: u64 = 64;
+/// A small cache has tiny segments, and each round of eviction rewrites the list while writers may be waiting.
+const MAX_FILES_IN_CACHE: usize = 4_096;
 
 /// Guarded by the maintenance lock.
 #[derive(Default)]
@@ -24,6 +26,8 @@ pub struct Retention {
     kept: KeptChanges,
     /// What the file holds. `None` until it has been read.
     saved: Option<KeptChanges>,
+    /// Files that are no longer kept and await removal. After a restart, only the list knew how old they are.
+    given_up: HashSet<String>,
 }
 
 impl Retention {
@@ -71,15 +75,17 @@ impl Retention {
             names.insert(file.name.as_str());
             // A segment is kept only if `add_segments` has listed it. Any other may be from another history.
             if matches!(Role::of(&file.name), Role::Blob(_) | Role::Dictionary(_))
-                && file.needed.end > self.kept.horizon
+                && file.referenced_before > self.kept.horizon
+                && !self.given_up.contains(&file.name)
                 && !self.is_kept(&file.name)
                 && job.files.folder.status(&file.name)?.is_some()
             {
-                let kept = KeptFile { needed_before: file.needed.end, bytes: file.bytes };
+                let kept = KeptFile { needed_before: file.referenced_before, bytes: file.bytes };
                 self.kept.files.insert(file.name.clone(), kept);
             }
         }
         self.kept.files.retain(|name, _| names.contains(name.as_str()));
+        self.given_up.retain(|name| names.contains(name.as_str()));
         self.apply_limits(job);
         if self.saved.as_ref().is_some_and(|saved| saved.files == self.kept.files) { Ok(()) } else { self.save(job) }
     }
@@ -127,8 +133,9 @@ impl Retention {
         let mut newest_first: Vec<KeptFile> = self.kept.files.values().copied().collect();
         newest_first.sort_by_key(|file| Reverse(file.needed_before));
         let mut room = job.engine.options().keep_changes_size.map_or(u64::MAX, |size| size.get());
-        for file in newest_first {
-            let Some(rest) = room.checked_sub(file.bytes) else {
+        let max_files = if job.engine.size_limit().is_some() { MAX_FILES_IN_CACHE } else { usize::MAX };
+        for (index, file) in newest_first.into_iter().enumerate() {
+            let Some(rest) = room.checked_sub(file.bytes).filter(|_| index < max_files) else {
                 self.kept.horizon = self.kept.horizon.max(file.needed_before);
                 break;
             };
@@ -136,6 +143,8 @@ impl Retention {
         }
         self.advance_horizon(job, period_ms(job).unwrap_or(0));
         let KeptChanges { horizon, files, early_seals, .. } = &mut self.kept;
+        self.given_up
+            .extend(files.iter().filter(|(_, file)| file.needed_before <= *horizon).map(|(name, _)| name.clone()));
         files.retain(|_, file| file.needed_before > *horizon);
         early_seals.retain(|seal| seal.next_start > *horizon);
     }

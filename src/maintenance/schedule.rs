@@ -37,6 +37,8 @@ struct Timing {
     user_bytes: u64,
     /// Whether this handle has written since its last round in an idle store.
     owes_idle_round: bool,
+    /// When the files that this handle has kept for the change feed may have become too old.
+    next_review: Option<Instant>,
 }
 
 impl Maintenance {
@@ -53,6 +55,7 @@ impl Maintenance {
             growth_since: (now, 0),
             user_bytes: 0,
             owes_idle_round: false,
+            next_review: None,
         };
         let is_follower = options.read_only || options.shared;
         // Compaction spends much of its time waiting for the disk, so the sweep gets a task of its own. But shared
@@ -169,7 +172,7 @@ impl Maintenance {
     ///
     /// In a shared store with a size limit, writers wait for the process that holds the maintenance lock, and that
     /// process may be suspended at any time. So a handle takes the lock only in three cases: after its own writes, to
-    /// remove expired keys from an idle store, or to train a first dictionary, which short-lived writers have no time
+    /// remove expired keys or old changes from an idle store, or to train a first dictionary, which short-lived writers have no time
     /// to do.
     fn maintain_or_follow(&self, timing: &mut Timing, is_idle: bool) -> Result<Duration> {
         let engine = &self.engine;
@@ -181,10 +184,12 @@ impl Maintenance {
         timing.owes_idle_round |= has_written;
         let until_expiry = Duration::from_millis(self.earliest_deadline().saturating_sub(engine.clock().now()));
         let has_expired_keys = until_expiry.is_zero() && self.is_enabled();
-        let has_idle_work = timing.owes_idle_round || has_expired_keys;
+        let has_idle_work =
+            timing.owes_idle_round || has_expired_keys || timing.next_review.is_some_and(|time| time <= Instant::now());
         if has_written || is_idle && has_idle_work || compression::awaits_first_dictionary(engine) {
             let rest = self.maintain(is_idle)?;
             timing.owes_idle_round = !is_idle || rest <= TICK;
+            timing.next_review = engine.options().keep_changes.and(Instant::now().checked_add(rest));
             return Ok(rest);
         }
         self.keep_index_current()?;

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::Job;
 use crate::base::Result;
 use crate::log::names::{self, Role};
-use crate::log::round_up_to_blocks;
+use crate::log::{KeptChanges, round_up_to_blocks};
 use crate::state::Retired;
 
 /// Returns the files that nothing refers to and nobody is still writing. Temporary files are removed at once.
@@ -14,9 +14,14 @@ pub fn find_strays(job: &Job<'_>, may_be_writing: bool) -> Result<Vec<Retired>> 
     // Check which files are being written before checking which are referenced. A file is first written and then
     // referenced. With the checks in the opposite order, a file that is committed between them would look like a stray.
     let mut files = Vec::new();
+    // A file that another writer keeps for the change feed is finished, although that writer is alive.
+    let may_have_kept = engine.options().shared && engine.options().keep_changes.is_some();
+    let kept =
+        if may_have_kept { KeptChanges::read_or_empty(folder, job.files.store_id)? } else { KeptChanges::default() };
     for name in folder.list()? {
         let role = Role::of(&name);
-        files.push((name, role, engine.is_being_written(role, may_be_writing)?));
+        let is_being_written = !kept.files.contains_key(&name) && engine.is_being_written(role, may_be_writing)?;
+        files.push((name, role, is_being_written));
     }
     engine.catch_up()?;
 
@@ -43,7 +48,7 @@ pub fn find_strays(job: &Job<'_>, may_be_writing: bool) -> Result<Vec<Retired>> 
             _ => continue,
         };
         if let Some(bytes) = folder.file_len(&name)? {
-            strays.push(Retired { name, needed, bytes });
+            strays.push(Retired::new(name, needed, bytes));
         }
     }
     Ok(strays)

@@ -32,10 +32,16 @@ pub struct Retired {
     pub name: String,
     /// A snapshot needs the file if the snapshot's position is in this range.
     pub needed: Range<u64>,
+    /// No record at or after this position refers to the file.
+    pub referenced_before: u64,
     pub bytes: u64,
 }
 
 impl Retired {
+    pub fn new(name: String, needed: Range<u64>, bytes: u64) -> Self {
+        Self { name, referenced_before: needed.end, needed, bytes }
+    }
+
     /// `snapshots` are sorted positions.
     pub fn is_needed_by(&self, snapshots: &[u64]) -> bool {
         let first = snapshots.get(snapshots.partition_point(|&position| position < self.needed.start));
@@ -67,8 +73,8 @@ pub struct State {
     pub view: Arc<View>,
     /// Every commit before this position has been applied, and none after it.
     pub position: u64,
-    /// Where the last applied record starts, for bookmarks. It may be wrong after a load, until a record is applied.
-    pub last_record: u64,
+    /// Where the last applied record that is not a copy starts, for bookmarks. Zero after a load that applied none.
+    pub last_change: u64,
     pub usage: Usage,
     /// The live blobs, keyed by the position of the record that refers to each.
     pub blobs: BTreeMap<u64, LiveBlob>,
@@ -113,7 +119,7 @@ impl State {
             context: context.clone(),
             view: Arc::new(view),
             position: 0,
-            last_record: 0,
+            last_change: 0,
             usage: Usage::default(),
             blobs: BTreeMap::new(),
             blobs_by_keyspace: BTreeSet::new(),
@@ -215,8 +221,8 @@ impl State {
         for segment in dropped {
             self.usage.remove_segment(&segment);
             let needed = segment.id.position..manifest.position();
-            self.retire(Retired { name: segment.id.segment_name(), needed, bytes: segment.len() });
-            self.retire(Retired { name: segment.id.hint_name(), needed: 0..0, bytes: 0 });
+            self.retire(Retired::new(segment.id.segment_name(), needed, segment.len()));
+            self.retire(Retired::new(segment.id.hint_name(), 0..0, 0));
         }
         self.change_view(guard, |view| view.segments = Arc::new(SegmentSet::new(kept)));
     }
@@ -339,8 +345,10 @@ impl State {
 
     #[inline]
     fn count_written(&mut self, change: &Change<'_>) {
-        let Summary { kind, len, expires_at, position, .. } = change.summary;
-        self.last_record = position;
+        let Summary { kind, len, expires_at, position, moved, .. } = change.summary;
+        if !moved {
+            self.last_change = position;
+        }
         let nothing = SegmentUsage::default();
         let added = match kind {
             Kind::PUT | Kind::PUT_BLOB | Kind::BIND_NAMESPACE => {
@@ -386,7 +394,8 @@ impl State {
         self.blobs_by_keyspace.remove(&(keyspace, holder));
         self.blob_bytes -= blob.file_len();
         if successor_blob != Some(blob) {
-            self.retire(Retired { name: blob.id.blob_name(), needed: blob.id.position..end, bytes: blob.file_len() });
+            let file = Retired::new(blob.id.blob_name(), blob.id.position..end, blob.file_len());
+            self.retire(Retired { referenced_before: holder + 1, ..file });
         }
     }
 

@@ -28,7 +28,7 @@ impl State {
         match (change, self.view.catalog.by_id(summary.keyspace)) {
             (DictionaryChange::Add(_), Some(keyspace)) => keyspace.compression_stats.reset_backoffs(),
             (DictionaryChange::Drop(file), _) => {
-                self.retire(Retired { name: file.name(), needed: file.id.position..summary.end(), bytes: file.len });
+                self.retire(Retired::new(file.name(), file.id.position..summary.end(), file.len));
             }
             _ => {}
         }

@@ -122,3 +122,36 @@ fn evicted_keys_come_as_deletes_and_kept_changes_evict_nothing() {
     assert!(copy == contents(&reader));
     assert!((1_600..2_600).contains(&copy.len()), "{} keys", copy.len());
 }
+
+#[test]
+fn deleting_old_blobs_does_not_push_out_recent_changes() {
+    let (_folder, db) = new_store("keep_changes=1h,keep_changes_size=64KiB,segment_size=4KiB,blob_threshold=600");
+    for key in 0..10 {
+        db.namespace("old").unwrap().put(&[key], &[key; 20_000]).unwrap();
+    }
+    let recent = db.bookmark().unwrap();
+    churn(&db, 50);
+    db.drop_namespace("old").unwrap();
+    db.compact().unwrap();
+    assert_eq!(since(&db, recent).unwrap().len(), 51);
+}
+
+#[test]
+fn a_second_writer_goes_on_keeping_the_blobs_of_the_first() {
+    let options = "shared=true,keep_changes=1h,blob_threshold=600";
+    let (_folder, first) = new_store(options);
+    churn(&first, 100);
+    first.compact().unwrap();
+    let kept = first.stats().unwrap().change_bytes;
+    let second = open(first.path(), options);
+    second.compact().unwrap();
+    assert!(second.stats().unwrap().change_bytes >= kept && kept > 9_000);
+}
+
+#[test]
+fn an_idle_shared_cache_also_removes_old_changes() {
+    let (_folder, db) = new_store("keep_changes=2500ms,shared=true,max_size=8MiB");
+    churn(&db, 20);
+    db.compact().unwrap();
+    eventually(|| db.stats().unwrap().change_bytes == 0);
+}

@@ -92,6 +92,16 @@ fn reads_work_and_writes_fail_until_space_is_freed(fixture: &Fixture) {
     assert_holds(&fixture.open(""), 0..keys + 2_000);
 }
 
+fn kept_changes_give_way_to_writes(fixture: &Fixture) {
+    let db = fixture.open("keep_changes=1h,keep_changes_size=off");
+    let start = db.bookmark().unwrap();
+    for _ in 0..80 {
+        (0..1_000).for_each(|key| put(&db, key).unwrap());
+    }
+    assert_holds(&db, 0..1_000);
+    assert_eq!(db.changes(start, Default::default()).unwrap_err().kind(), ErrorKind::ChangesLost);
+}
+
 fn compaction_and_close_lose_nothing(fixture: &Fixture) {
     let db = fixture.open("auto_compact=false");
     for key in 0..10_000 {
@@ -160,6 +170,7 @@ fn every_scenario(fixture: &Fixture, mount: Option<Mount>) {
     leave_free(fixture, "ballast", DISK_MEBIBYTES << 20);
     for scenario in [
         reads_work_and_writes_fail_until_space_is_freed,
+        kept_changes_give_way_to_writes,
         compaction_and_close_lose_nothing,
         a_full_store_is_opened_emptied_and_compacted,
         deleting_frees_space_automatically,

@@ -26,7 +26,10 @@ pub fn lost(engine: &Engine, cause: &str) -> Error {
 }
 
 pub fn too_old(engine: &Engine) -> Error {
-    lost(engine, "compaction has removed a part of the log after the bookmark (keep_changes keeps it for longer)")
+    lost(
+        engine,
+        "a part of the log or a large value after the bookmark has been removed (keep_changes keeps them for longer)",
+    )
 }
 
 /// The store removes files that a feed may still need, so a missing one is not damage.

@@ -13,7 +13,7 @@ pub struct LogReader {
     segment: Arc<Segment>,
     scanner: Scanner,
     scanner_end: u64,
-    /// The end of the last whole commit that has been read.
+    /// The bookmark after the last whole commit that has been read.
     pub passed: Bookmark,
 }
 
@@ -85,8 +85,10 @@ impl LogReader {
                 continue;
             }
             let flow = visit(&self.files, &self.segment, &record)?;
-            if ends_commit {
+            if ends_commit && !record.header().moved {
                 self.passed = Bookmark::after(self.files.store_id, &record);
+            } else if ends_commit && self.passed.position < self.segment.start() {
+                self.passed = Bookmark::at_start(self.files.store_id, &self.segment);
             }
             if flow.is_break() {
                 return Ok(flow);

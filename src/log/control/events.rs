@@ -65,6 +65,10 @@ impl SharedPage {
 
     /// Wakes the consumers that wait for an event, although it has not happened.
     pub fn wake(&self, event: Event) {
+        // Changing the word also reaches a consumer that is just about to sleep.
+        if self.can_write() {
+            futex(&self.page, event).fetch_add(2, SeqCst);
+        }
         threads::wake_all(futex(&self.page, event));
     }
 }
