@@ -11,14 +11,20 @@ need = command -v $(1) >/dev/null || { echo "$(1) is missing: $(2)" >&2; exit 1;
 # $(call apt,Debian packages)
 apt = make/install-packages $(1)
 
-.DEFAULT_GOAL := library
+# `make` and `make install` add these cargo features to the command. The demo and the tests build sooner without them.
+COMMAND_FEATURES ?= s3
+
+.DEFAULT_GOAL := all
 .NOTPARALLEL:
-.PHONY: library test lint bench clean
+.PHONY: all library test lint bench clean
+
+all install: FEATURES = $(COMMAND_FEATURES)
+all: library
 
 library:
 	@make/need-rust Cargo.toml
 	@$(call need,cc,install a C compiler)
-	cargo build --release --locked
+	cargo build --release --locked $(FEATURES:%=--features %)
 
 include $(sort $(wildcard make/*.mk))
 

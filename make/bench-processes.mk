@@ -1,8 +1,8 @@
 # The benchmarks that need a second process: the change feed and replication.
 
 LINTS += lint-bench-processes
-BENCHES += bench-feed
-.PHONY: bench-feed lint-bench-processes
+BENCHES += bench-feed bench-replication
+.PHONY: bench-feed bench-replication lint-bench-processes
 
 PROCESS_BENCH_SOURCES := $(wildcard benches/processes/*.c)
 PROCESS_BENCH_SCRATCH := $(BUILD)/bench-processes
@@ -16,6 +16,9 @@ $(BUILD)/bench-%: benches/processes/%.c benches/processes/common.h include/hashk
 
 bench-feed: $(BUILD)/bench-feed
 	@$(call apt,redis-server)
+	@$(call run-process-bench,$<)
+
+bench-replication: $(BUILD)/bench-replication
 	@$(call run-process-bench,$<)
 
 lint-bench-processes:

@@ -14,4 +14,4 @@ test-engine:
 
 lint-engine:
 	cargo fmt --check
-	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --features s3 --all-targets -- -D warnings

@@ -7,7 +7,7 @@ target=$architecture-unknown-linux-gnu
 name=hashkv-$version-linux-$architecture
 tree=$folder/$architecture
 
-make/with-target "$target" cargo-zigbuild build --release --locked --target "$target.$glibc"
+make/with-target "$target" cargo-zigbuild build --release --locked --features s3 --target "$target.$glibc"
 
 rm -rf "$tree"
 emulator=

@@ -96,6 +96,7 @@ for template in packaging/*.in; do
     text=${text//@SONAME@/"$soname"}
     text=${text//@RUN_PATH@/"$run_path"}
     text=${text//@PREFIX@/"$escaped_prefix"}
+    text=${text//@COMMAND@/"$prefix/bin/hashkv"}
     text=${text//@PREFIX_TO_LIBDIR@/"$(relative "$prefix" "$libdir")"}
     text=${text//@LIBDIR_TO_PREFIX@/"$(relative "$libdir" "$prefix")"}
     text=${text//@SYSTEM_LIBS@/"${system_libs[*]}"}
@@ -115,6 +116,7 @@ put 644 "$share/man/man1" "$work"/*.1
 put 644 "$share/bash-completion/completions" "$work/hashkv"
 put 644 "$share/fish/vendor_completions.d" "$work/hashkv.fish"
 put 644 "$share/zsh/site-functions" "$work/_hashkv"
+put 644 "$destdir$prefix/lib/systemd/system" "$work"/*.service
 put 644 "$destdir$prefix/include" include/hashkv.h
 put 755 "$destdir$libdir" "$work/$real_name"
 put 644 "$destdir$libdir" "$work/libhashkv.a"

@@ -17,7 +17,10 @@ TARGETS = [
 ]
 LICENCE_NAME = re.compile(r"licen[cs]e|unlicense|copying|copyright|notice", re.IGNORECASE)
 # The C code that a crate bundles. zstd/COPYING is the GPL, an alternative that we do not choose.
-BUNDLED = {"zstd-sys": ["zstd/LICENSE", "zstd/lib/dictBuilder/divsufsort.c"]}
+BUNDLED = {
+    "ring": ["src/polyfill/once_cell/LICENSE-MIT", "third_party/fiat/LICENSE"],
+    "zstd-sys": ["zstd/LICENSE", "zstd/lib/dictBuilder/divsufsort.c"],
+}
 PREFACE = """\
 The packages of hashkv contain the code of others, under the notices below. Not every package
 contains all of it. Where a crate offers a choice of licences, each of its files is given.

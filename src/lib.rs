@@ -26,6 +26,9 @@ pub mod cli;
 #[cfg(feature = "ffi")]
 mod ffi;
 
+#[cfg(feature = "cli")]
+mod replication;
+
 mod api;
 
 mod maintenance;

@@ -27,6 +27,7 @@ const RUNNERS: &[(&str, &str, usize, &str)] = &[
     ("docs/processes.md", "text", 1, "tests/cli/manual.rs"),
     ("docs/python.md", "pycon", ALL, "python/tests/tutorial.py"),
     ("docs/recipes.md", "pycon", ALL, "python/tests/tutorial.py"),
+    ("docs/replication.md", "sh", ALL, "tests/cli/manual.rs"),
     ("docs/spring.md", "java", ALL, "bindings/java/spring/src/test/java/org/hashkv/spring/ManualTest.java"),
 ];
 

@@ -62,7 +62,7 @@ struct Details {
     cause: Cause,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 enum Cause {
     Other,
     Os(i32),
@@ -212,6 +212,12 @@ impl Error {
         let Some(damage) = self.damage().cloned() else { return self };
         let (message, kind) = (format!("{cause} ({damage})"), self.kind());
         Self(Arc::new(Details { kind, message, cause: Cause::Damage(damage) }))
+    }
+
+    /// The same failure in other words.
+    #[cfg(feature = "cli")]
+    pub(crate) fn with_message(&self, message: String) -> Self {
+        Self(Arc::new(Details { kind: self.kind(), message, cause: self.0.cause.clone() }))
     }
 
     pub(crate) fn damage(&self) -> Option<&Damage> {

@@ -73,6 +73,11 @@ pub struct Consent {
 }
 
 impl Consent {
+    /// Whether the user has passed `--yes`.
+    pub fn is_given(&self) -> bool {
+        self.prompts.yes
+    }
+
     /// Opens the store. A dry run opens it read-only, so it works while another process is writing.
     pub fn open(&self, store: &Store) -> Result<Db> {
         if self.dry_run {

@@ -24,6 +24,7 @@ mod output;
 mod prometheus;
 mod readable;
 mod removal;
+mod replication;
 mod restore;
 mod row_shape;
 mod selection;
@@ -75,6 +76,8 @@ enum Command {
     Verify(maintenance::Verify),
     Repair(maintenance::Repair),
     Backup(maintenance::Backup),
+    Replicate(replication::Replicate),
+    Replica(replication::ShowReplica),
     Restore(restore::Restore),
     Bench(bench::Bench),
     Completions(manual::Completions),
@@ -121,6 +124,8 @@ impl Command {
             Self::Verify(command) => command.run(),
             Self::Repair(command) => command.run(),
             Self::Backup(command) => command.run(),
+            Self::Replicate(command) => command.run(),
+            Self::Replica(command) => command.run(),
             Self::Restore(command) => command.run(),
             Self::Bench(command) => command.run(),
             Self::Completions(command) => command.run(Self::command()),

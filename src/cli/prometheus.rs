@@ -5,16 +5,17 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use crate::api::Stats;
+use crate::replication::Status;
 
-/// The metrics of one store. Each sample has the store's path as a label, so that several stores can be scraped together.
+/// The metrics of one store or replica. Each sample has its path as a label, so that several can be scraped together.
 struct Metrics {
-    store_label: String,
+    subject: String,
     lines: Vec<String>,
 }
 
 impl Metrics {
-    fn new(store: &Path) -> Self {
-        Self { store_label: label("store", &store.to_string_lossy()), lines: Vec::new() }
+    fn new(subject: String) -> Self {
+        Self { subject, lines: Vec::new() }
     }
 
     /// Starts a metric. A name that ends in `_total` is a counter, and any other is a gauge.
@@ -25,11 +26,11 @@ impl Metrics {
 
     fn add(&mut self, name: &str, help: &str, value: impl Display) {
         self.describe(name, help);
-        self.lines.push(format!("hashkv_{name}{{{}}} {value}", self.store_label));
+        self.lines.push(format!("hashkv_{name}{{{}}} {value}", self.subject));
     }
 
     fn add_labelled_sample(&mut self, name: &str, label: String, value: impl Display) {
-        self.lines.push(format!("hashkv_{name}{{{},{label}}} {value}", self.store_label));
+        self.lines.push(format!("hashkv_{name}{{{},{label}}} {value}", self.subject));
     }
 }
 
@@ -40,7 +41,7 @@ fn label(name: &str, value: &str) -> String {
 
 pub fn of_stats(store: &Path, stats: &Stats, namespaces: &[(String, u64)]) -> String {
     let totals = &stats.totals;
-    let mut metrics = Metrics::new(store);
+    let mut metrics = Metrics::new(label("store", &store.to_string_lossy()));
     metrics.add("keys", "Keys in all namespaces.", stats.keys);
     metrics.add("live_bytes", "Bytes of current records and blobs.", stats.live_bytes);
     metrics.add("dead_bytes", "Bytes of garbage that compaction can remove.", stats.dead_bytes);
@@ -69,6 +70,26 @@ pub fn of_stats(store: &Path, stats: &Stats, namespaces: &[(String, u64)]) -> St
     metrics.describe("namespace_keys", "Keys in one namespace.");
     for (name, keys) in namespaces {
         metrics.add_labelled_sample("namespace_keys", label("namespace", name), keys);
+    }
+    metrics.lines.join("\n")
+}
+
+pub fn of_replica(target: &str, status: &Status) -> String {
+    let mut metrics = Metrics::new(label("target", target));
+    let seconds = |time: u64| time as f64 / 1e3;
+    metrics.add("replica_earliest_timestamp_seconds", "The earliest restorable moment.", seconds(status.earliest_time));
+    metrics.add(
+        "replica_latest_timestamp_seconds",
+        "When the replica's last commit was made.",
+        seconds(status.latest_time),
+    );
+    metrics.add("replica_bytes", "The size of the latest state.", status.bytes);
+    if let Some(lag) = status.lag {
+        metrics.add(
+            "replica_lag_seconds",
+            "How far the replica is behind the store, or the standby behind it.",
+            lag.as_secs_f64(),
+        );
     }
     metrics.lines.join("\n")
 }

@@ -31,7 +31,7 @@ pub struct Stats {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum Format {
+pub enum Format {
     Text,
     /// One object, with sizes in bytes
     Json,

@@ -41,6 +41,8 @@ pub use clock::Clock;
 pub use commit::Write;
 pub use committer::Committer;
 pub use create::{Contents, create_empty, survey};
+#[cfg(feature = "cli")]
+pub use files::make_private;
 pub use read::{Hit, Payload};
 pub use size_limit::SizeLimit;
 pub use snapshot::SnapshotView;

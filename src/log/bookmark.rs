@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use super::codec::{Decoder, Encode};
 use super::{KeyHasher, MAX_POSITION, Record, Scanner, Segment, SegmentFiles, Summaries};
 use crate::base::{Error, ErrorKind, Result};
 
@@ -77,6 +78,22 @@ impl Bookmark {
             Err(error) if error.damage().is_some() && error.missing_file().is_none() => Ok(false),
             Err(error) => Err(error),
         }
+    }
+
+    /// Leaves out the store's id, which is in the file's header.
+    pub(crate) fn encode(&self, bytes: &mut Vec<u8>) {
+        for number in [self.position, self.record_len.into(), self.checksum.into()] {
+            bytes.put_varint(number);
+        }
+    }
+
+    pub(crate) fn decode(bytes: &mut Decoder<'_>, store_id: u64) -> Option<Self> {
+        Some(Self {
+            store_id,
+            position: bytes.varint().filter(|&position| position < MAX_POSITION)?,
+            record_len: bytes.varint()?.try_into().ok()?,
+            checksum: bytes.varint()?.try_into().ok()?,
+        })
     }
 
     /// The text, made without `fmt`, which would take longer than reading a commit.

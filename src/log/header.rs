@@ -1,6 +1,8 @@
 //! The 64-byte file header: the file's type, its format version, the store's id, and five fields that depend on the
 //! type.
 
+use std::path::Path;
+
 use super::codec::{Decoder, Encode};
 use crate::base::{EXTENDED_FORMAT_VERSION, Error, ErrorKind, FORMAT_VERSION, Result};
 use crate::fs::File;
@@ -19,6 +21,12 @@ pub const DICTIONARY: Magic = *b"hashkvDC";
 pub const CHANGES: Magic = *b"hashkvCH";
 pub const OPTIONS: Magic = *b"hashkvOP";
 pub const ORDER: Magic = *b"hashkvOR";
+#[cfg(feature = "cli")]
+pub const REPLICA: Magic = *b"hashkvRP";
+#[cfg(feature = "cli")]
+pub const ENTRY: Magic = *b"hashkvRE";
+#[cfg(feature = "cli")]
+pub const STANDBY: Magic = *b"hashkvSB";
 
 const NEWEST_VERSION: u32 = EXTENDED_FORMAT_VERSION;
 
@@ -54,21 +62,24 @@ impl FileHeader {
     pub fn read_with_version(file: &File, magic: Magic, offset: u64) -> Result<(Self, u32)> {
         let mut bytes = [0; LEN as usize];
         file.read(&mut bytes, offset)?;
-        let Some((version, header, checksum)) = Self::decode(&bytes, magic) else {
-            return Err(file.damaged(offset, "the file does not start as it should"));
+        Self::parse(&bytes, magic, file.path(), offset)
+    }
+
+    /// Parses the header at the start of `bytes`, which are at this offset of this file. Also returns its version.
+    pub fn parse(bytes: &[u8], magic: Magic, path: &Path, offset: u64) -> Result<(Self, u32)> {
+        let damaged = |problem: &str| Error::damaged(path, offset, problem);
+        let Some((version, header, checksum)) = Self::decode(bytes, magic) else {
+            return Err(damaged("the file does not start as it should"));
         };
         let sound = checksum == crc32c([&bytes[..60]]);
         match (sound, version) {
             (true, FORMAT_VERSION..=NEWEST_VERSION) => Ok((header, version)),
-            (false, FORMAT_VERSION..=NEWEST_VERSION) => Err(file.damaged(offset, "the header's checksum is wrong")),
-            (false, _) => {
-                Err(file.damaged(offset, &format!("the header claims format version {version} and fails its checksum")))
-            }
+            (false, FORMAT_VERSION..=NEWEST_VERSION) => Err(damaged("the header's checksum is wrong")),
+            (false, _) => Err(damaged(&format!("the header claims format version {version} and fails its checksum"))),
             (true, _) => Err(Error::new(
                 ErrorKind::UnsupportedFormat,
                 format!(
-                    "{:?} has format version {version}, and this hashkv reads up to version {NEWEST_VERSION}; use a newer hashkv",
-                    file.path()
+                    "{path:?} has format version {version}, and this hashkv reads up to version {NEWEST_VERSION}; use a newer hashkv"
                 ),
             )),
         }

@@ -91,10 +91,9 @@ impl KeptChanges {
             bytes.put_varint(file.bytes);
         }
         bytes.put_varint(self.early_seals.len() as u64);
-        for EarlySeal { last_bookmark: last, next_start } in &self.early_seals {
-            for number in [last.position, last.record_len.into(), last.checksum.into(), *next_start] {
-                bytes.put_varint(number);
-            }
+        for seal in &self.early_seals {
+            seal.last_bookmark.encode(&mut bytes);
+            bytes.put_varint(seal.next_start);
         }
         bytes
     }
@@ -109,11 +108,7 @@ impl KeptChanges {
             Some((name, KeptFile { needed_before: bytes.varint()?, bytes: bytes.varint()? }))
         })?;
         let early_seals = bytes.list(|bytes| {
-            let position = bytes.varint()?;
-            let record_len = bytes.varint()?.try_into().ok()?;
-            let checksum = bytes.varint()?.try_into().ok()?;
-            let last_bookmark = Bookmark { store_id, position, record_len, checksum };
-            Some(EarlySeal { last_bookmark, next_start: bytes.varint()? })
+            Some(EarlySeal { last_bookmark: Bookmark::decode(bytes, store_id)?, next_start: bytes.varint()? })
         })?;
         Some(Self { horizon, times: times.into_iter().collect(), files: files.into_iter().collect(), early_seals })
     }

@@ -7,7 +7,7 @@ use super::compression::ListedDictionary;
 use super::header::{self, FileHeader, read_section};
 use super::{ExpiryMark, ExpiryMarks, Extensions, FileId, Segment, names};
 use crate::base::{COMPRESSED_FORMAT_VERSION, EXTENDED_FORMAT_VERSION, Error, ErrorKind, FORMAT_VERSION, Result};
-use crate::fs::{Access, Folder, SyncPoint};
+use crate::fs::{Access, File, Folder, SyncPoint};
 use crate::sys::checksum::crc32c;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,19 +54,22 @@ impl Manifest {
     }
 
     pub fn read(folder: &Folder) -> Result<Self> {
-        let file = folder.file(names::MANIFEST, Access::Read)?;
-        let (FileHeader { store_id, fields }, version) = FileHeader::read_with_version(&file, header::MANIFEST, 0)?;
+        Self::read_file(&folder.file(names::MANIFEST, Access::Read)?)
+    }
+
+    pub fn read_file(file: &File) -> Result<Self> {
+        let (FileHeader { store_id, fields }, version) = FileHeader::read_with_version(file, header::MANIFEST, 0)?;
         let [len, checksum, marks_len, marks_checksum, listing] = fields;
-        let body = read_section(&file, header::LEN, len, checksum)?;
-        let marks = read_section(&file, header::LEN + len, marks_len, marks_checksum)?;
+        let body = read_section(file, header::LEN, len, checksum)?;
+        let marks = read_section(file, header::LEN + len, marks_len, marks_checksum)?;
         let listing_offset = header::LEN + len + marks_len;
-        let listing = read_section(&file, listing_offset, listing >> 32, listing & u64::from(u32::MAX))?;
+        let listing = read_section(file, listing_offset, listing >> 32, listing & u64::from(u32::MAX))?;
         if !listing.is_empty() && !cfg!(feature = "compression") {
             let message = format!("{:?} uses compression, which needs a hashkv built with that feature", file.path());
             return Err(Error::new(ErrorKind::UnsupportedFormat, message));
         }
         let extensions = match version {
-            EXTENDED_FORMAT_VERSION => Extensions::read(&file, listing_offset + listing.len() as u64)?,
+            EXTENDED_FORMAT_VERSION => Extensions::read(file, listing_offset + listing.len() as u64)?,
             _ => Extensions::default(),
         };
         let decoded = Self::decode(store_id, &body).and_then(|manifest| {

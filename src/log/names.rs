@@ -10,6 +10,7 @@ pub const CHECKPOINT: &str = "hashkv.index";
 pub const RESERVE: &str = "hashkv.reserve";
 pub const CHANGES: &str = "hashkv.changes";
 pub const OPTIONS: &str = "hashkv.options";
+pub const STANDBY: &str = "hashkv.standby";
 pub const READS: &str = "hashkv.reads";
 
 /// Identifies a segment (and its hint file), a blob or a dictionary.
@@ -88,7 +89,8 @@ impl Role {
     }
 
     fn of_finished(name: &str) -> Option<Self> {
-        if [MANIFEST, CONTROL, OWNER, WATERMARK, CHECKPOINT, RESERVE, READS, OPTIONS, CHANGES].contains(&name) {
+        if [MANIFEST, CONTROL, OWNER, WATERMARK, CHECKPOINT, RESERVE, READS, OPTIONS, CHANGES, STANDBY].contains(&name)
+        {
             return Some(Self::Fixed);
         }
         let (stem, extension) = name.split_once('.')?;

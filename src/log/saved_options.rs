@@ -5,12 +5,15 @@
 
 use super::{Control, header, names};
 use crate::base::{Error, ErrorKind, Options, Result};
-use crate::fs::{Access, Folder, SyncPoint};
+use crate::fs::{Access, File, Folder, SyncPoint};
 
 /// Returns `None` if this store has saved nothing. A file that another store has left in the folder is ignored.
 pub fn read(folder: &Folder, store_id: u64) -> Result<Option<Options>> {
-    let Some(file) = folder.file_if_present(names::OPTIONS, Access::Read)? else { return Ok(None) };
-    let Some(text) = header::read_small_file(&file, header::OPTIONS, store_id)? else { return Ok(None) };
+    folder.file_if_present(names::OPTIONS, Access::Read)?.map_or(Ok(None), |file| read_file(&file, store_id))
+}
+
+pub fn read_file(file: &File, store_id: u64) -> Result<Option<Options>> {
+    let Some(text) = header::read_small_file(file, header::OPTIONS, store_id)? else { return Ok(None) };
     String::from_utf8_lossy(&text).parse().map(Some).map_err(|error: Error| {
         let message = format!("{:?} has a saved option that this hashkv does not support: {error}", file.path());
         Error::new(ErrorKind::UnsupportedFormat, message)

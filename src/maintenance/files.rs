@@ -13,13 +13,16 @@ use super::retention::Retention;
 use super::schedule::TICK;
 use super::{Job, Priority, survey};
 use crate::base::Result;
+use crate::concurrency;
 use crate::engine::Engine;
 use crate::log::names::{self, Role};
-use crate::log::{ExpiryMarks, FileId, Manifest, Segment, Word, reserve, round_up_to_blocks};
+use crate::log::{Control, ExpiryMarks, FileId, Manifest, Segment, Word, reserve, round_up_to_blocks};
 use crate::state::Retired;
 
-/// How long the removal of a file may be delayed because another process is loading the store.
-const GRACE_FOR_LOADERS: Duration = Duration::from_secs(30);
+/// How long the removal of a file may be delayed because another process is loading the store, or has yet to replicate it.
+const GRACE_FOR_READERS: Duration = Duration::from_secs(30);
+/// How long a requested compaction waits for a replicator, since it cannot leave the files for later.
+const WAIT_FOR_REPLICATOR: Duration = Duration::from_secs(2);
 const SURVEY_PERIOD: Duration = Duration::from_secs(5);
 
 /// Guarded by the maintenance lock.
@@ -33,6 +36,8 @@ pub struct StoreFiles {
     removals: Vec<Removal>,
     pub retention: Retention,
     next_survey: Instant,
+    /// Until this time, a requested compaction does not wait again for a replicator that was too slow.
+    next_wait_for_replicator: Instant,
 }
 
 struct Removal {
@@ -51,6 +56,7 @@ impl StoreFiles {
             removals: Vec::new(),
             retention: Retention::default(),
             next_survey: Instant::now(),
+            next_wait_for_replicator: Instant::now(),
         }
     }
 
@@ -187,11 +193,15 @@ impl StoreFiles {
         // A requested compaction promises that deleted data is gone when it returns.
         let can_wait = !is_short_of_space && job.priority != Priority::Requested;
         let waits_for_loaders = can_wait && control.others_are_loading()?;
+        if job.priority == Priority::Requested {
+            self.wait_for_replicator(control);
+        }
         let mut outcome = Ok(());
         self.removals.retain(|Removal { file, since, is_cleared }| {
+            let is_in_grace = can_wait && since.elapsed() < GRACE_FOR_READERS;
             if !is_cleared
                 || held_names.contains(&file.name)
-                || waits_for_loaders && since.elapsed() < GRACE_FOR_LOADERS
+                || is_in_grace && (waits_for_loaders || is_unshipped(control, file))
             {
                 return true;
             }
@@ -203,6 +213,18 @@ impl StoreFiles {
             false
         });
         outcome
+    }
+
+    fn wait_for_replicator(&mut self, control: &Control) {
+        let began = Instant::now();
+        while Instant::now() >= self.next_wait_for_replicator
+            && self.due_removals().any(|file| is_unshipped(control, file))
+        {
+            concurrency::sleep(Duration::from_millis(10));
+            if began.elapsed() >= WAIT_FOR_REPLICATOR {
+                self.next_wait_for_replicator = Instant::now() + GRACE_FOR_READERS;
+            }
+        }
     }
 
     /// The obsolete files that snapshots still need. The flag is true if only other processes' snapshots need the file.
@@ -268,6 +290,15 @@ impl StoreFiles {
         self.next_survey = Instant::now() + SURVEY_PERIOD.max(began.elapsed() * 200);
         Ok(())
     }
+}
+
+/// Whether a replicator may still have to read the file.
+fn is_unshipped(control: &Control, file: &Retired) -> bool {
+    let end = match Role::of(&file.name) {
+        Role::Segment(id) => file.needed.end.min(id.position + file.bytes),
+        _ => file.needed.end,
+    };
+    control.has_replicator_before(end).unwrap_or(false)
 }
 
 /// Whether a snapshot in any process is at one of these positions.

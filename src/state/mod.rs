@@ -3,6 +3,8 @@
 //! Readers see an immutable [`View`]. The [`State`] changes it, one record at a time, in the same way whether the
 //! record has just been committed here, is being replayed at open, or was written by another process.
 
+#[cfg(feature = "cli")]
+mod advance;
 mod apply;
 mod catalog;
 pub mod checkpoint;
@@ -25,6 +27,8 @@ mod view;
 
 use std::sync::Arc;
 
+#[cfg(feature = "cli")]
+pub use advance::advance_manifest;
 pub use apply::{Change, Retired, State};
 pub use catalog::{Catalog, Keyspace};
 pub use history::History;

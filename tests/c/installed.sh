@@ -8,10 +8,12 @@ needs_library() {
 }
 
 prefix=$scratch/prefix
-make -s -C "$root" install DESTDIR="$scratch/stage" PREFIX="$prefix" >/dev/null
+make -s -C "$root" install COMMAND_FEATURES= DESTDIR="$scratch/stage" PREFIX="$prefix" >/dev/null
 [[ ! -e $prefix ]] || fail "make install wrote outside DESTDIR"
 mv "stage$prefix" "$prefix"
 has_licences "$prefix/share/doc/hashkv"
+grep -q "^ExecStart=\"$prefix/bin/hashkv\" replicate" "$prefix/lib/systemd/system/hashkv-replicate@.service" ||
+    fail "the systemd unit does not start the installed command"
 exports --dynamic "$prefix/lib/libhashkv.so"
 exports "$prefix/lib/libhashkv.a"
 lacks_command "$prefix/lib/libhashkv.so"

@@ -18,12 +18,15 @@ mod manual;
 mod prompts;
 mod random_json;
 mod random_tables;
+mod replica;
+mod replication;
 mod restore;
 #[cfg(target_os = "linux")]
 mod rocksdb;
 mod round_trip;
 mod sandbox;
 mod select_and_delete;
+mod standby;
 #[cfg(target_os = "linux")]
 mod terminal;
 mod watch;

@@ -4,6 +4,8 @@ use crate::sandbox::Sandbox;
 
 const COMMANDS: &[&str] = &[
     "watch",
+    "replicate",
+    "replica",
     "configure",
     "put",
     "get",
@@ -29,11 +31,20 @@ fn blocks(page: &str) -> Vec<&str> {
     page.split("```").skip(1).step_by(2).collect()
 }
 
-/// An `sh` block must succeed. In a `console` block, each command must also print what follows it.
 #[test]
 fn every_sample_in_the_manual_runs() {
+    run_samples(include_str!("../../docs/command-line.md"));
+}
+
+#[test]
+fn every_sample_about_replication_runs() {
+    run_samples(include_str!("../../docs/replication.md"));
+}
+
+/// An `sh` block must succeed. In a `console` block, each command must also print what follows it.
+fn run_samples(page: &str) {
     let sandbox = Sandbox::new();
-    let blocks = blocks(include_str!("../../docs/command-line.md"));
+    let blocks = blocks(page);
     assert!(!blocks.is_empty());
     for block in blocks {
         if let Some(script) = block.strip_prefix("sh\n") {

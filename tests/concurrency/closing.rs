@@ -34,7 +34,7 @@ fn calls_that_race_with_close_succeed_or_return_closed() {
             &|| {
                 let entries = fixed.scan(Scan::all())?.collect::<Result<Vec<_>>>()?;
                 // `into` compiles only while no dependency of the crate lets a number be compared with its own types.
-                assert_eq!(entries.len(), FIXED_KEYS.into(), "a scan ended early");
+                assert_eq!(entries.len(), usize::from(FIXED_KEYS), "a scan ended early");
                 Ok(())
             },
             &|| db.compact(),

@@ -7,17 +7,19 @@ pub mod reset;
 #[cfg(feature = "cli")]
 pub mod restore;
 mod salvage;
-mod switch;
+pub mod switch;
 pub mod verify;
 
 use crate::base::{Error, ErrorKind, Result};
 use crate::fs::{Folder, LockMode};
 
 /// Keeps writers, backups and restores out of a folder until the result is dropped.
-fn lock_out_writers(folder: &Folder) -> Result<Box<dyn Send + Sync>> {
+pub fn lock_out_writers(folder: &Folder) -> Result<Box<dyn Send + Sync>> {
     folder.try_lock(LockMode::Exclusive)?.ok_or_else(|| {
-        let message =
-            format!("{:?} is open for writing, or in use by a backup or a restore; close it first", folder.path());
+        let message = format!(
+            "{:?} is open for writing, or in use by a backup, a restore or a standby; close it first",
+            folder.path()
+        );
         Error::new(ErrorKind::Locked, message)
     })
 }

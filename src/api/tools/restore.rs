@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::lock_out_writers;
-use super::switch::switch_to;
+use super::switch::{Settings, switch_to};
 use crate::api::snapshot::OpenSnapshot;
 use crate::api::{Db, verify_with_progress};
 use crate::base::progress::Meter;
@@ -80,7 +80,7 @@ impl VerifiedBackup {
             }
             return Err(error);
         }
-        switch_to(&target, source, &manifest, blobs.into_iter())
+        switch_to(&target, &manifest, &Settings::read(source, manifest.store_id)?, blobs.iter().map(|blob| blob.id))
     }
 }
 

@@ -8,15 +8,34 @@ use crate::base::progress::Meter;
 use crate::base::{Options, Result};
 use crate::fs::{Folder, SyncPoint};
 use crate::log::names::{self, Role};
-use crate::log::{BlobRef, Control, FileId, FolderFence, MAX_POSITION, Manifest, saved_options, watermark};
+use crate::log::{Control, FileId, FolderFence, MAX_POSITION, Manifest, saved_options, watermark};
 
-/// Installs `manifest` and the saved options of `source` in the folder. Then removes the files that neither the manifest
-/// nor `blobs` refers to.
+/// What a copy of a store takes over besides its data.
+pub struct Settings {
+    pub options: Option<Options>,
+}
+
+impl Settings {
+    pub fn read(folder: &Folder, store_id: u64) -> Result<Self> {
+        let options = match saved_options::read(folder, store_id) {
+            // The data is worth copying even without its options. `verify` reports the damage.
+            Err(error) if error.damage().is_some() => None,
+            options => options?,
+        };
+        Ok(Self { options })
+    }
+
+    pub fn write(&self, folder: &Folder, store_id: u64) -> Result<()> {
+        saved_options::write(folder, store_id, self.options.as_ref())
+    }
+}
+
+/// Installs `manifest` and `settings` in the folder. Then removes the files that neither the manifest nor `blobs` refers to.
 pub fn switch_to(
     folder: &Arc<Folder>,
-    source: &Folder,
     manifest: &Manifest,
-    blobs: impl Iterator<Item = BlobRef>,
+    settings: &Settings,
+    blobs: impl Iterator<Item = FileId>,
 ) -> Result<()> {
     // A writer on another mount may have opened a local folder while the files were being copied.
     let _fence = FolderFence::raise(folder)?;
@@ -25,22 +44,17 @@ pub fn switch_to(
     folder.remove(names::WATERMARK)?;
     folder.remove(names::CHECKPOINT)?;
     Control::create_file(folder)?;
-    let options = match saved_options::read(source, manifest.store_id) {
-        // The data is worth copying even without its options. `verify` reports the damage.
-        Err(error) if error.damage().is_some() => None,
-        options => options?,
-    };
-    raise_saved_limit(folder, manifest.store_id, options.as_ref().and_then(|options| options.max_size))?;
+    raise_saved_limit(folder, manifest.store_id, settings.options.as_ref().and_then(|options| options.max_size))?;
     folder.sync(SyncPoint::BackupFileNames)?;
     manifest.write(folder)?;
     watermark::write(&watermark::open(folder)?, manifest.store_id, 0)?;
-    let saved = saved_options::write(folder, manifest.store_id, options.as_ref());
+    let saved = settings.write(folder, manifest.store_id);
     if readers_need_old_files(folder) {
         return saved;
     }
 
     let segments: HashSet<FileId> = manifest.segments.iter().map(|(id, _)| *id).collect();
-    let blobs: HashSet<FileId> = blobs.map(|blob| blob.id).collect();
+    let blobs: HashSet<FileId> = blobs.collect();
     let dictionaries: HashSet<FileId> = manifest.dictionaries.iter().flatten().map(|it| it.file.id).collect();
     for name in folder.list()? {
         let is_outdated = match Role::of(&name) {

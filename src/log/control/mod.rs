@@ -48,6 +48,10 @@ const OPTIONS_BYTE: u64 = 5;
 const MEMBER_BYTES: u64 = 16;
 /// Each snapshot holds a shared lock on the byte at this offset plus its log position.
 const PIN_BYTES: u64 = 1 << 32;
+/// Each replicator holds a shared lock on the byte at this offset plus the position up to which it has shipped the log.
+const SHIPPED_BYTES: u64 = 3 << 61;
+/// Later positions count as this one, because the offset of a lock must stay below 2^63.
+const MAX_SHIPPED: u64 = 1 << 60;
 
 /// The 64-bit words of the page, by index. The write lock is in word 1. [`Event`] and the totals use further words.
 #[derive(Clone, Copy)]
@@ -262,6 +266,22 @@ impl Control {
 
     pub fn is_pinned_by_others(&self, positions: Range<u64>) -> Result<bool> {
         self.held_by_others(PIN_BYTES + positions.start..PIN_BYTES + positions.end)
+    }
+
+    /// Tells the writers how far a replicator has shipped the log. This needs no write permission.
+    #[cfg(feature = "cli")]
+    pub fn announce_shipped(&self, position: u64, previous: Option<u64>) -> Result<()> {
+        let byte_of = |position: u64| SHIPPED_BYTES + position.min(MAX_SHIPPED);
+        self.try_lock(byte_of(position), LockMode::Shared)?;
+        if let Some(previous) = previous.map(byte_of).filter(|&previous| previous != byte_of(position)) {
+            self.locks.unlock(previous);
+        }
+        Ok(())
+    }
+
+    /// Whether a replicator has yet to ship some of the log before `position`.
+    pub fn has_replicator_before(&self, position: u64) -> Result<bool> {
+        Ok(position > 0 && self.held_by_others(SHIPPED_BYTES..SHIPPED_BYTES + position.min(MAX_SHIPPED))?)
     }
 
     fn try_lock(&self, byte: u64, mode: LockMode) -> Result<bool> {

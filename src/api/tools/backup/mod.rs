@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::switch::switch_to;
+use super::switch::{Settings, switch_to};
 use crate::api::instance::Instance;
 use crate::api::snapshot::OpenSnapshot;
 use crate::base::error::MissingFiles;
@@ -117,7 +117,8 @@ impl Backup<'_, '_> {
             }
         }
         self.meter.finish()?;
-        switch_to(self.destination, self.source, &manifest, blobs.iter().map(|&(_, blob)| blob))
+        let settings = Settings::read(self.source, manifest.store_id)?;
+        switch_to(self.destination, &manifest, &settings, blobs.iter().map(|(_, blob)| blob.id))
     }
 
     /// Puts an immutable file in the destination: keeps an existing copy, or else hard-links or copies it.
