@@ -21,6 +21,8 @@ BUNDLED = {
     "ring": ["src/polyfill/once_cell/LICENSE-MIT", "third_party/fiat/LICENSE"],
     "zstd-sys": ["zstd/LICENSE", "zstd/lib/dictBuilder/divsufsort.c"],
 }
+# These crates offer Apache-2.0 in their manifests, but are published without its text.
+WITHOUT_FILE = {"instant-xml"}
 PREFACE = """\
 The packages of hashkv contain the code of others, under the notices below. Not every package
 contains all of it. Where a crate offers a choice of licences, each of its files is given.
@@ -59,7 +61,9 @@ def linked_crates(manifest: str) -> Iterator[tuple[str, Path]]:
 def notices(name: str, folder: Path) -> Iterator[tuple[str, str]]:
     """The title and text of each notice of one crate."""
     files = [path for path in folder.iterdir() if path.is_file() and LICENCE_NAME.match(path.name)]
-    if not files:
+    if not files and name in WITHOUT_FILE:
+        yield f"{name}: Apache-2.0", (ROOT / "LICENSE-APACHE").read_text(encoding="utf-8")
+    elif not files:
         sys.exit(f"{name} has no licence file in {folder}")
     for path in files + [folder / bundled for bundled in BUNDLED.get(name, [])]:
         text = path.read_text(encoding="utf-8")

@@ -3,7 +3,7 @@
 
 #include "common.h"
 
-enum { KEYS = 1000000, RATE = 100000, SECONDS = 15, PUTS = RATE * SECONDS, ROUNDS = 2, COPY_ROUNDS = 5 };
+enum { KEYS = 1000000, RATE = 100000, SECONDS = 6, PUTS = RATE * SECONDS, ROUNDS = 5, COPY_ROUNDS = 5 };
 
 // Runs a shell command that prints one number.
 static double ask(const char *command) {
@@ -58,8 +58,8 @@ static pid_t start_watching_lag(void) {
     pid_t child = fork();
     if (child == 0) {
         double worst = 0;
-        sleep(2);
-        for (double end = now_ns() + (SECONDS - 3) * 1e9; now_ns() < end; usleep(70000)) {
+        usleep(1500000);
+        for (double end = now_ns() + (SECONDS - 2) * 1e9; now_ns() < end; usleep(70000)) {
             struct timespec now;
             double latest = status("latest_ms") / 1e3;
             clock_gettime(CLOCK_REALTIME, &now);
@@ -90,24 +90,30 @@ int main(void) {
     for (uint64_t number = 0; number < 4 * KEYS; number++) {
         put_number(db, number < KEYS ? number : (uint64_t)random() % KEYS);
     }
+    double alone[ROUNDS], replicated[ROUNDS], shipped = 0, memory = 0;
     for (int round = 0; round < ROUNDS; round++) {
-        printf("median put without a replicator: %.0f ns\n", write_steadily(db));
+        alone[round] = write_steadily(db);
         pid_t replicator = start_replicator();
         wait_for_replica(db);
-        double shipped = ask("du -sb replica");
-        printf("median put with a replicator: %.0f ns\n", write_steadily(db));
+        shipped -= ask("du -sb replica");
+        replicated[round] = write_steadily(db);
+        wait_for_replica(db);
+        shipped += ask("du -sb replica");
+        // Watching the lag takes processor time, so it has a round of its own.
         if (round == ROUNDS - 1) {
             pid_t watcher = start_watching_lag();
             write_steadily(db);
             waitpid(watcher, NULL, 0);
+            wait_for_replica(db);
         }
-        wait_for_replica(db);
-        double written = (round == ROUNDS - 1 ? 2.0 : 1.0) * PUTS * (KEY_LEN + VALUE_LEN);
-        printf("bytes shipped over bytes written: %.2f\n", (ask("du -sb replica") - shipped) / written);
         snprintf(command, sizeof command, "awk '/VmHWM/ { print $2 }' /proc/%d/status", (int)replicator);
-        printf("the replicator's peak memory: %.0f MB\n", ask(command) * 1024 / 1e6);
+        double peak = ask(command) * 1024 / 1e6;
+        memory = peak > memory ? peak : memory;
         stop_child(replicator);
     }
+    printf("median put: %.0f ns alone, %.0f ns with a replicator\n", median(alone, ROUNDS), median(replicated, ROUNDS));
+    printf("bytes shipped over bytes written: %.2f\n", shipped / ROUNDS / PUTS / (KEY_LEN + VALUE_LEN));
+    printf("the replicator's peak memory: %.0f MB\n", memory);
     check(hashkv_close(db));
 
     require(system("hashkv restore replica restored") == 0, "restoring");

@@ -97,16 +97,21 @@ impl Bookmark {
     }
 
     /// The text, made without `fmt`, which would take longer than reading a commit.
+    #[inline]
     pub(crate) fn to_ascii(self) -> [u8; Self::TEXT_LEN] {
         let mut text = [b'-'; Self::TEXT_LEN];
         text[..PREFIX.len()].copy_from_slice(PREFIX.as_bytes());
-        let fields = [(self.store_id, 16), (self.position, 16), (self.record_len.into(), 8), (self.checksum.into(), 8)];
-        let mut start = PREFIX.len() + 1;
-        for (number, digits) in fields {
-            for (place, digit) in text[start..start + digits].iter_mut().rev().enumerate() {
-                *digit = b"0123456789abcdef"[(number >> (4 * place)) as usize & 0xf];
-            }
-            start += digits + 1;
+        let Self { store_id, position, record_len, checksum } = self;
+        let words = [
+            (4, (store_id >> 32) as u32),
+            (12, store_id as u32),
+            (21, (position >> 32) as u32),
+            (29, position as u32),
+            (38, record_len),
+            (47, checksum),
+        ];
+        for (start, word) in words {
+            text[start..start + 8].copy_from_slice(&hex_digits(word));
         }
         text
     }
@@ -118,6 +123,18 @@ impl Bookmark {
         let bookmark = Self { store_id, position, record_len, checksum };
         (position < MAX_POSITION && bookmark.to_ascii() == text.as_bytes()).then_some(bookmark)
     }
+}
+
+/// Computes all eight digits at once, one in each byte of a word.
+#[inline]
+fn hex_digits(number: u32) -> [u8; 8] {
+    const EACH_BYTE: u64 = 0x0101_0101_0101_0101;
+    let mut digits = u64::from(number);
+    digits = (digits | digits << 16) & 0x0000_ffff_0000_ffff;
+    digits = (digits | digits << 8) & 0x00ff_00ff_00ff_00ff;
+    digits = (digits | digits << 4) & (0x0f * EACH_BYTE);
+    let are_letters = (digits + 6 * EACH_BYTE) >> 4 & EACH_BYTE;
+    (digits + u64::from(b'0') * EACH_BYTE + are_letters * u64::from(b'a' - b'0' - 10)).to_be_bytes()
 }
 
 impl fmt::Display for Bookmark {

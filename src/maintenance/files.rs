@@ -20,7 +20,7 @@ use crate::log::{Control, ExpiryMarks, FileId, Manifest, Segment, Word, reserve,
 use crate::state::Retired;
 
 /// How long the removal of a file may be delayed because another process is loading the store, or has yet to replicate it.
-const GRACE_FOR_READERS: Duration = Duration::from_secs(30);
+const REMOVAL_GRACE: Duration = Duration::from_secs(30);
 /// How long a requested compaction waits for a replicator, since it cannot leave the files for later.
 const WAIT_FOR_REPLICATOR: Duration = Duration::from_secs(2);
 const SURVEY_PERIOD: Duration = Duration::from_secs(5);
@@ -198,7 +198,7 @@ impl StoreFiles {
         }
         let mut outcome = Ok(());
         self.removals.retain(|Removal { file, since, is_cleared }| {
-            let is_in_grace = can_wait && since.elapsed() < GRACE_FOR_READERS;
+            let is_in_grace = can_wait && since.elapsed() < REMOVAL_GRACE;
             if !is_cleared
                 || held_names.contains(&file.name)
                 || is_in_grace && (waits_for_loaders || is_unshipped(control, file))
@@ -222,7 +222,7 @@ impl StoreFiles {
         {
             concurrency::sleep(Duration::from_millis(10));
             if began.elapsed() >= WAIT_FOR_REPLICATOR {
-                self.next_wait_for_replicator = Instant::now() + GRACE_FOR_READERS;
+                self.next_wait_for_replicator = Instant::now() + REMOVAL_GRACE;
             }
         }
     }

@@ -130,6 +130,9 @@ impl Maintenance {
             return timing.next_round - now;
         }
         let is_wanted = engine.signals().maintenance.take();
+        if engine.serves_only_feeds() {
+            return self.follow_seldom(timing);
+        }
         let refreshed = engine.refresh(false);
         if std::mem::replace(&mut timing.position, engine.current_state().position) != timing.position {
             (timing.changed_at, timing.next_round) = (now, now);
@@ -166,6 +169,20 @@ impl Maintenance {
             (true, true) => rest.min(FOLLOWER_TICK),
             (false, _) => rest,
         }
+    }
+
+    /// A feed does not use the index, and keeping it current would cost about as much as the writer's own work. So such a
+    /// handle catches up only to release the disk space of removed segments.
+    fn follow_seldom(&self, timing: &mut Timing) -> Duration {
+        let engine = &self.engine;
+        let mut outcome = engine.check_files();
+        if engine.has_outdated_manifest() && timing.changed_at.elapsed() >= IDLE_TICK {
+            outcome = outcome.and_then(|()| engine.refresh(false));
+            engine.note_only_feeds();
+            timing.changed_at = Instant::now();
+        }
+        self.report(outcome);
+        FOLLOWER_TICK
     }
 
     /// Runs a round of maintenance, or only follows the commits of other processes.

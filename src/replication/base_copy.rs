@@ -1,13 +1,13 @@
 //! Making a base. Both kinds refer to the bytes that the replica already has, and upload only the rest.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::Notify;
 use super::entry::{Base, Entry, Extent, Files, Mark, SmallFiles, file_len};
 use super::layout::Layout;
 use super::place::Place;
 use super::replica::Replica;
-use super::store_files::{StoreFiles, replica_id, unless_damaged};
+use super::store_on_disk::{StoreOnDisk, have_other_settings, replica_id, unless_damaged};
 use super::uploads::{Uploads, has_extent};
 use crate::base::Result;
 use crate::fs::{Access, File};
@@ -20,6 +20,8 @@ use crate::sys::wall_clock_ms;
 /// A run of at least [`MERGED_RUN`] extents below this size is uploaded again as one, so that a restore needs few requests.
 const SMALL_EXTENT_BYTES: u64 = 32 << 10;
 const MERGED_RUN: usize = 16;
+/// With more extents than this, larger ones are merged too, which bounds the memory of the replicator.
+const MANY_EXTENTS: usize = 50_000;
 
 /// A base that starts a new chain, because the store's log does not continue the replica's. A busy store may remove a file
 /// during the copy. The copy is then tried again, and keeps what it has done.
@@ -40,7 +42,7 @@ impl FirstBase {
     pub fn copy(
         &mut self,
         replica: &Replica,
-        store: &mut StoreFiles,
+        store: &mut StoreOnDisk,
         previous: Option<&Layout>,
         uploads: &mut Uploads,
     ) -> Result<Entry> {
@@ -98,7 +100,7 @@ impl FirstBase {
     fn copy_segment(
         &mut self,
         replica: &Replica,
-        store: &StoreFiles,
+        store: &StoreOnDisk,
         (segment, len): (&Segment, u64),
         previous: Option<&Layout>,
         uploads: &Uploads,
@@ -158,7 +160,7 @@ fn complete_len(file: &File, role: Role) -> Result<Option<u64>> {
 }
 
 /// The manifest's segments and those after them, each with its length at the position `end`.
-fn segments_up_to(store: &StoreFiles, end: u64) -> Result<Vec<(FileId, u64)>> {
+fn segments_up_to(store: &StoreOnDisk, end: u64) -> Result<Vec<(FileId, u64)>> {
     let mut segments = store.manifest.segments.clone();
     while let Some((id, known_len)) = segments.pop() {
         let segment = store.segments.open(id, None)?;
@@ -188,7 +190,7 @@ pub struct NextBase {
 }
 
 impl NextBase {
-    pub fn plan(store: &mut StoreFiles, layout: &Layout) -> Result<Self> {
+    pub fn plan(store: &mut StoreOnDisk, layout: &Layout) -> Result<Self> {
         let present: HashSet<String> = store.folder.list()?.into_iter().collect();
         store.refresh()?;
         let removed = layout.files.keys().filter(|name| !present.contains(*name)).cloned().collect();
@@ -199,26 +201,46 @@ impl NextBase {
         layout.commit.position == layout.end.position() && layout.commit.position >= self.manifest.position()
     }
 
-    pub fn make(&self, replica: &Replica, store: &StoreFiles, layout: &Layout, uploads: &Uploads) -> Result<Entry> {
+    /// False for a promoted standby that still has a segment which its former source had already removed.
+    pub fn is_covered_by(&self, layout: &Layout) -> bool {
+        let lens: HashMap<u64, u64> = layout
+            .files
+            .iter()
+            .filter_map(|(name, extents)| {
+                if let Role::Segment(id) = Role::of(name) { Some((id.position, file_len(extents))) } else { None }
+            })
+            .collect();
+        self.manifest.segments.iter().all(|(id, len)| lens.get(&id.position).is_some_and(|present| present >= len))
+    }
+
+    pub fn make(&self, replica: &Replica, store: &StoreOnDisk, layout: &Layout, uploads: &Uploads) -> Result<Entry> {
         let listed: HashSet<u64> = self.manifest.segments.iter().map(|(id, _)| id.position).collect();
+        let has_many_extents = layout.files.values().map(Vec::len).sum::<usize>() > MANY_EXTENTS;
+        let small_bytes = if has_many_extents { 32 * SMALL_EXTENT_BYTES } else { SMALL_EXTENT_BYTES };
+        // Merge only the extents that are newer than the last base, so that no byte is uploaded more than twice.
+        let is_small = |extent: &Extent| extent.len < small_bytes && extent.object.entry > layout.base_number;
         let mut files = Files::new();
         for (name, extents) in &layout.files {
             let extents = match Role::of(name) {
                 Role::Segment(id) if id.position < self.manifest.position() && !listed.contains(&id.position) => {
                     continue;
                 }
-                Role::Segment(id) => merge_small_extents(replica, store, id, (extents, layout.base_number), uploads)?,
+                Role::Segment(id) => merge_small_extents(replica, store, id, extents, &is_small, uploads)?,
                 _ if self.removed.contains(name) => continue,
                 _ => extents.clone(),
             };
             files.insert(name.clone(), extents);
         }
+        // Earlier moments must keep the earlier settings. With commits still to ship, the present time would be too late.
+        let is_new_moment =
+            have_other_settings(&self.small_files, &layout.base.small_files) && store.synced <= layout.end.position();
+        let time = if is_new_moment { wall_clock_ms() } else { layout.commit.time };
         Ok(Entry {
             source: store.identity,
             chain: layout.chain,
             previous_time: layout.first_time,
             end: layout.end,
-            marks: vec![layout.commit],
+            marks: vec![Mark { time, ..layout.commit }],
             files,
             base: Some(Base {
                 small_files: self.small_files.clone(),
@@ -230,15 +252,14 @@ impl NextBase {
     }
 }
 
-/// Merges only extents that were added after the entry `since`, so that no byte is uploaded more than twice.
 fn merge_small_extents(
     replica: &Replica,
-    store: &StoreFiles,
+    store: &StoreOnDisk,
     segment: FileId,
-    (extents, since): (&[Extent], u64),
+    extents: &[Extent],
+    is_small: &dyn Fn(&Extent) -> bool,
     uploads: &Uploads,
 ) -> Result<Vec<Extent>> {
-    let is_small = |extent: &Extent| extent.len < SMALL_EXTENT_BYTES && extent.object.entry > since;
     let mut merged = Vec::new();
     for run in extents.chunk_by(|left, right| is_small(left) && is_small(right)) {
         if run.len() >= MERGED_RUN

@@ -61,7 +61,7 @@ pub fn find_restore_point(replica: &Replica, at: Option<u64>) -> Result<RestoreP
 /// Applies entries, of which the first is a base, until one has a commit after `at`.
 fn read_entries(replica: &Replica, numbers: RangeInclusive<u64>, at: u64, earliest_time: u64) -> Result<RestorePoint> {
     let mut point: Option<RestorePoint> = None;
-    for (number, entry) in in_parallel(replica, numbers) {
+    for (number, entry) in read_ahead(replica, numbers) {
         let entry = match entry {
             Ok(entry) => entry,
             Err(error) => return end_at_unreadable_entry(replica, point, number, at, error),
@@ -94,7 +94,7 @@ fn read_entries(replica: &Replica, numbers: RangeInclusive<u64>, at: u64, earlie
 }
 
 /// Reads several entries at a time, because each read from a bucket takes a round trip.
-fn in_parallel(replica: &Replica, numbers: RangeInclusive<u64>) -> impl Iterator<Item = (u64, Result<Entry>)> {
+fn read_ahead(replica: &Replica, numbers: RangeInclusive<u64>) -> impl Iterator<Item = (u64, Result<Entry>)> {
     let last = *numbers.end();
     numbers.step_by(PARALLEL_READS).flat_map(move |first| {
         thread::scope(|scope| {

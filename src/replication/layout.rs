@@ -38,6 +38,9 @@ impl Layout {
         };
         for (name, added) in entry.files {
             let extents = files.entry(name).or_default();
+            if *extents == added {
+                continue;
+            }
             for extent in added {
                 if extent.file_offset != file_len(extents) {
                     return None;

@@ -12,16 +12,16 @@ mod layout;
 pub mod moment;
 mod piece;
 mod place;
+mod pruner;
 mod replica;
 mod replicator;
 mod restore;
-mod retention;
 mod retry;
 mod standby;
 mod standby_file;
 mod status;
 mod storage;
-mod store_files;
+mod store_on_disk;
 mod uploads;
 
 pub use history::find_restore_point;

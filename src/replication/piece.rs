@@ -9,7 +9,7 @@ use super::entry::{Entry, Extent, Files, Mark, ObjectId};
 use super::layout::Layout;
 use super::place::Place;
 use super::replica::Replica;
-use super::store_files::StoreFiles;
+use super::store_on_disk::StoreOnDisk;
 use super::uploads::Uploads;
 use crate::base::Result;
 use crate::base::units::MIB;
@@ -30,7 +30,7 @@ const MAX_SIGHTINGS: usize = 100_000;
 pub struct Sightings(VecDeque<Mark>);
 
 impl Sightings {
-    pub fn look(&mut self, store: &StoreFiles) {
+    pub fn look(&mut self, store: &StoreOnDisk) {
         let time = wall_clock_ms();
         let Some(position) = store.tail() else { return };
         while self.0.back().is_some_and(|last| last.position >= position) || self.0.len() >= MAX_SIGHTINGS {
@@ -60,7 +60,7 @@ pub struct Piece {
 
 pub struct PieceReader<'a> {
     pub replica: &'a Replica,
-    pub store: &'a StoreFiles,
+    pub store: &'a StoreOnDisk,
     pub layout: &'a Layout,
     pub sightings: &'a Sightings,
     pub uploads: &'a mut Uploads,
@@ -81,41 +81,41 @@ impl PieceReader<'_> {
         };
         let mut piece = Piece { entry, buffer: Replica::new_entry_buffer(), segment };
         piece.buffer.reserve((self.store.synced - end.position()).min(PIECE_BYTES + MIB) as usize);
-        let mut progress =
-            Progress { time: commit.time, now: wall_clock_ms(), file_bytes: 0, extent_start: piece.buffer.len() };
-        while let Some(next) = self.read_records(&mut piece, &mut progress)? {
-            self.finish_extent(&mut piece, &mut progress);
+        let mut state =
+            PieceState { time: commit.time, now: wall_clock_ms(), file_bytes: 0, extent_start: piece.buffer.len() };
+        while let Some(next) = self.read_records(&mut piece, &mut state)? {
+            self.finish_extent(&mut piece, &mut state);
             piece.segment = next;
             let file = self.store.folder.file(&piece.segment.id.segment_name(), Access::Read)?;
             piece.buffer.extend(file.read_vec(0, header::LEN)?);
             piece.entry.end = Place::at_start(self.store.store_id(), &piece.segment);
         }
-        self.finish_extent(&mut piece, &mut progress);
+        self.finish_extent(&mut piece, &mut state);
         Ok(piece)
     }
 
     /// Reads records from one segment. Returns the next segment if it stops at a seal.
-    fn read_records(&mut self, piece: &mut Piece, progress: &mut Progress) -> Result<Option<Arc<Segment>>> {
+    fn read_records(&mut self, piece: &mut Piece, state: &mut PieceState) -> Result<Option<Arc<Segment>>> {
         let Piece { entry, buffer, segment } = piece;
         let mut scanner = Scanner::new(entry.end.position()..segment.readable_end(self.store.synced)?);
         while entry.end.position() < self.store.synced {
             let limit = if entry.ends_with_commit() { PIECE_BYTES } else { 2 * PIECE_BYTES };
-            if buffer.len() as u64 + progress.file_bytes >= limit {
+            if buffer.len() as u64 + state.file_bytes >= limit {
                 break;
             }
             let position = scanner.position;
             let record = scanner.next(segment)?.ok_or_else(|| segment.no_record_at(position))?;
             buffer.extend_from_slice(&record.bytes);
             entry.end.advance(&record);
-            progress.file_bytes += self.upload_file_of(segment, &record, &mut entry.files)?;
+            state.file_bytes += self.upload_file_of(segment, &record, &mut entry.files)?;
             let header = record.header();
             let is_seal = header.kind == Kind::SEAL;
-            progress.time = progress.time.max(header.written_at);
+            state.time = state.time.max(header.written_at);
             if !header.continues {
                 let commit_end = if is_seal { segment.limit() + header::LEN } else { record.end() };
-                progress.time = progress.time.max(self.sightings.earliest_time_of(commit_end)).min(progress.now);
-                entry.marks.pop_if(|last| last.time == progress.time);
-                entry.marks.push(Mark { time: progress.time, position: commit_end });
+                state.time = state.time.max(self.sightings.earliest_time_of(commit_end)).min(state.now);
+                entry.marks.pop_if(|last| last.time == state.time);
+                entry.marks.push(Mark { time: state.time, position: commit_end });
             }
             if is_seal {
                 let tag = record.number().ok_or_else(|| segment.damaged(position, "the seal names no segment"))?;
@@ -125,7 +125,7 @@ impl PieceReader<'_> {
         Ok(None)
     }
 
-    /// Uploads the blob or the dictionary that a record adds, and returns its length.
+    /// Lists the blob or the dictionary that a record refers to, and returns how many bytes it had to upload.
     fn upload_file_of(&mut self, segment: &Segment, record: &Record<'_>, files: &mut Files) -> Result<u64> {
         let (name, len) = match record.header().kind {
             Kind::PUT_BLOB => {
@@ -138,17 +138,19 @@ impl PieceReader<'_> {
             },
             _ => return Ok(0),
         };
-        if !self.layout.files.contains_key(&name) {
-            let extents = self.uploads.upload_file(self.replica, &self.store.folder, &name, len)?;
-            files.insert(name, extents);
-            return Ok(len);
-        }
-        Ok(0)
+        // List a file again even if the replica has it. A base can have a file before its commit, and a standby that
+        // started from that base has left the file out.
+        let (extents, uploaded) = match self.layout.files.get(&name) {
+            Some(extents) => (extents.clone(), 0),
+            None => (self.uploads.upload_file(self.replica, &self.store.folder, &name, len)?, len),
+        };
+        files.insert(name, extents);
+        Ok(uploaded)
     }
 
     /// Lists the bytes that have been read from the current segment.
-    fn finish_extent(&self, piece: &mut Piece, progress: &mut Progress) {
-        let start = std::mem::replace(&mut progress.extent_start, piece.buffer.len());
+    fn finish_extent(&self, piece: &mut Piece, state: &mut PieceState) {
+        let start = std::mem::replace(&mut state.extent_start, piece.buffer.len());
         let bytes = &piece.buffer[start..];
         if bytes.is_empty() {
             return;
@@ -165,7 +167,7 @@ impl PieceReader<'_> {
     }
 }
 
-struct Progress {
+struct PieceState {
     /// The time of the latest commit so far. Times only go back if the replicator's own clock has.
     time: u64,
     now: u64,

@@ -7,6 +7,7 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::entry::{ENTRIES_PREFIX, Entry, Extent, ObjectId};
 use super::storage::{Address, BucketSettings, Target};
+use super::store_on_disk::unless_damaged;
 use crate::base::{EXTENDED_FORMAT_VERSION, Error, ErrorKind, Result};
 use crate::log::header::{self, FileHeader};
 use crate::sys::checksum::crc32c;
@@ -56,11 +57,7 @@ impl Replica {
             return Err(absent);
         }
         let mut replica = Self { target: address.open(settings)?, address, store_id: 0 };
-        replica.store_id = match replica.read_identity()? {
-            Some(store_id) => store_id,
-            None if replica.first_name(ENTRIES_PREFIX)?.is_some() => return Err(replica.missing(IDENTITY)),
-            None => return Err(absent),
-        };
+        replica.store_id = replica.find_store_id()?.ok_or(absent)?;
         Ok(replica)
     }
 
@@ -69,7 +66,7 @@ impl Replica {
         let refuse = |problem: &str| Err(Error::new(ErrorKind::NotAStore, format!("\"{}\" {problem}", self.address)));
         let identity = FileHeader { store_id: self.store_id, fields: [0; 5] };
         let identity = identity.encode_as(header::REPLICA, EXTENDED_FORMAT_VERSION);
-        if self.read_identity()?.is_none() {
+        if self.find_store_id()?.is_none() {
             if let Some(name) = self.first_name("")?.filter(|name| name != IDENTITY) {
                 return refuse(&format!(
                     "is not a replica and holds other files, such as {name:?}; choose a new target"
@@ -77,10 +74,14 @@ impl Replica {
             }
             self.target.create(IDENTITY, &identity)?;
         }
-        if self.read_identity()? != Some(self.store_id) {
+        if self.find_store_id()? != Some(self.store_id) {
             return refuse("is the replica of another store; choose a new target");
         }
-        if self.address.is_bucket() && self.target.create(IDENTITY, &identity)? {
+        // The first call may only have brought back a lost object.
+        if self.address.is_bucket()
+            && self.target.create(IDENTITY, &identity)?
+            && self.target.create(IDENTITY, &identity)?
+        {
             return refuse(
                 "ignores If-None-Match, so two replicators could corrupt it; use a service that supports that",
             );
@@ -97,12 +98,21 @@ impl Replica {
         Ok(first)
     }
 
-    fn read_identity(&self) -> Result<Option<u64>> {
+    /// Every entry has the store's id too, so the loss of one small object does not make the replica unusable.
+    fn find_store_id(&self) -> Result<Option<u64>> {
+        let from_identity = self.read_store_id(IDENTITY, header::REPLICA);
+        if matches!(unless_damaged(from_identity.clone())?, Some(Some(_))) {
+            return from_identity;
+        }
+        self.first_name(ENTRIES_PREFIX)?.map_or(from_identity, |name| self.read_store_id(&name, header::ENTRY))
+    }
+
+    fn read_store_id(&self, name: &str, magic: header::Magic) -> Result<Option<u64>> {
         let mut bytes = [0; header::LEN as usize];
-        if self.target.read(IDENTITY, 0, &mut bytes)?.is_none() {
+        if self.target.read(name, 0, &mut bytes)?.is_none() {
             return Ok(None);
         }
-        Ok(Some(self.parse_header(IDENTITY, &bytes, header::REPLICA)?.store_id))
+        Ok(Some(self.parse_header(name, &bytes, magic)?.store_id))
     }
 
     fn parse_header(&self, name: &str, bytes: &[u8], magic: header::Magic) -> Result<FileHeader> {

@@ -14,11 +14,11 @@ use super::entry::Entry;
 use super::history::find_restore_point;
 use super::layout::Layout;
 use super::piece::{PieceReader, Sightings};
+use super::pruner::Pruner;
 use super::replica::{BaseLabel, Replica};
-use super::retention::Retention;
 use super::retry::Retry;
 use super::storage::{Address, BucketSettings};
-use super::store_files::{SETTINGS_FILES, StoreFiles, unless_damaged};
+use super::store_on_disk::{StoreOnDisk, have_other_settings, unless_damaged};
 use super::uploads::Uploads;
 use crate::base::error::MissingFiles;
 use crate::base::units::MIB;
@@ -56,22 +56,24 @@ enum Phase {
 
 struct Replicator {
     settings: ReplicationSettings,
-    store: StoreFiles,
+    store: StoreOnDisk,
     replica: Arc<Replica>,
     is_only_replicator: bool,
+    /// Whether another replicator has just taken the number of the next entry.
+    has_lost_number: bool,
     phase: Phase,
     /// `None` if the replica has nothing that a new base could use.
     layout: Option<Layout>,
     /// For the next entry.
     uploads: Uploads,
     sightings: Sightings,
-    retention: Option<Retention>,
+    pruner: Option<Pruner>,
     next_piece_at: Instant,
 }
 
 /// Runs until it meets a failure that will not pass.
 pub fn replicate(path: &Path, address: Address, settings: ReplicationSettings) -> Result<()> {
-    let store = StoreFiles::open(path)?;
+    let store = StoreOnDisk::open(path)?;
     let mut target = address.open(&settings.bucket)?;
     let is_only_replicator = target.claim(store.file_mode)?;
     let replica = Arc::new(Replica { address, target, store_id: store.store_id() });
@@ -86,7 +88,8 @@ pub fn replicate(path: &Path, address: Address, settings: ReplicationSettings) -
         };
     }
     let mut replicator = Replicator {
-        retention: settings.keep.map(|keep| Retention::new(keep, settings.notify)),
+        pruner: None,
+        has_lost_number: false,
         settings,
         store,
         replica,
@@ -141,7 +144,7 @@ impl Replicator {
     }
 
     fn reopen_store(&mut self) -> Result<()> {
-        self.store = StoreFiles::open(self.store.folder.path())?;
+        self.store = StoreOnDisk::open(self.store.folder.path())?;
         self.phase = Phase::Attaching;
         Ok(())
     }
@@ -162,9 +165,15 @@ impl Replicator {
             }
             Err(error) => return Err(error),
         };
+        self.pruner = self.settings.keep.map(|keep| Pruner::new(keep, self.settings.notify));
+        let has_lost_number = std::mem::take(&mut self.has_lost_number);
         let Some(layout) = self.layout.as_ref().filter(|_| !self.settings.is_forced) else {
             let last_base = replica.base_labels()?.last().map_or(0, |label| label.number);
-            self.uploads = Uploads::new(replica.last_number(last_base)?.unwrap_or(last_base) + 1);
+            let last = replica.last_number(last_base)?.unwrap_or(last_base);
+            if last > 0 && !self.settings.is_forced {
+                self.check_is_not_in_use(last)?;
+            }
+            self.uploads = Uploads::new(last + 1);
             self.layout = None;
             self.start_copying("making a full copy");
             return Ok(());
@@ -175,35 +184,37 @@ impl Replicator {
             replica.add_base_label(label)?;
         }
         self.store.refresh()?;
-        if let Some(segment) = self.store.find(&layout.end, None)? {
+        // A commit is synced as a whole. If a store has only its start, it is a promoted standby, and will erase that.
+        let has_partial_commit =
+            layout.commit.position < layout.end.position() && self.store.synced <= layout.end.position();
+        if !has_partial_commit && let Some(segment) = self.store.find(&layout.end, None)? {
             self.phase = Phase::Shipping(segment, None);
             return Ok(());
         }
-        if layout.source != self.store.identity {
-            self.check_may_take_over(layout)?;
+        if has_lost_number || layout.base.former_sources.contains(&self.store.identity) {
+            return Err(self.other_history("has been taken over by"));
         }
+        self.check_is_not_in_use(layout.number)?;
         self.start_copying("the store's log does not continue the replica's, so a new base is needed");
         Ok(())
     }
 
-    fn check_may_take_over(&self, layout: &Layout) -> Result<()> {
-        let refuse = |problem: &str| {
-            let message = format!(
-                "\"{}\" {problem} another copy of this store, with a different history; use a new target, or stop that copy's replicator and pass --force",
-                self.replica.address
-            );
-            Err(Error::new(ErrorKind::Locked, message))
-        };
-        if layout.base.former_sources.contains(&self.store.identity) {
-            return refuse("has been taken over by");
-        }
+    fn check_is_not_in_use(&self, last_number: u64) -> Result<()> {
         if !self.is_only_replicator {
             thread::sleep(TAKEOVER_WAIT);
-            if self.replica.last_number(layout.number)?.is_some() {
-                return refuse("is being written by");
+            if self.replica.last_number(last_number)?.is_some() {
+                return Err(self.other_history("is being written by"));
             }
         }
         Ok(())
+    }
+
+    fn other_history(&self, problem: &str) -> Error {
+        let message = format!(
+            "\"{}\" {problem} another copy of this store, with a different history; use a new target, or stop that copy's replicator and pass --force",
+            self.replica.address
+        );
+        Error::new(ErrorKind::Locked, message)
     }
 
     fn start_copying(&mut self, reason: &str) {
@@ -256,6 +267,10 @@ impl Replicator {
             return Ok(Step::Busy);
         }
         if let Some(base) = next_base.take_if(|base| base.is_ready(layout)) {
+            if !base.is_covered_by(layout) {
+                self.start_copying("the store has files that the replica lacks, so a new base is needed");
+                return Ok(Step::Busy);
+            }
             let entry = base.make(&self.replica, &self.store, layout, &self.uploads)?;
             return self.add_entry(entry, Replica::new_entry_buffer()).map(|_| Step::Busy);
         }
@@ -289,7 +304,14 @@ impl Replicator {
         let number = self.uploads.number;
         // Without this check, pieces would pile up uselessly in a target that somebody has emptied.
         let has_previous = self.layout.is_none() || unless_damaged(self.replica.read_first_time(number - 1))?.is_some();
-        if !has_previous || !self.replica.add_entry(number, &entry, buffer)? {
+        // The number is also taken if an earlier attempt has succeeded, and only its answer was lost.
+        let is_added = has_previous
+            && (self.replica.add_entry(number, &entry, buffer)?
+                || self.replica.read_entry(number).is_ok_and(|it| it == entry));
+        if !is_added {
+            self.has_lost_number = has_previous
+                && unless_damaged(self.replica.read_entry(number))?
+                    .is_some_and(|it| it.source != entry.source || it.chain != entry.chain);
             self.phase = Phase::Attaching;
             return Ok(false);
         }
@@ -302,16 +324,16 @@ impl Replicator {
         }
         if let Some(label) = label {
             self.replica.add_base_label(label).inspect_err(|_| self.phase = Phase::Attaching)?;
-            if let Some(retention) = &mut self.retention {
-                retention.start(&self.replica);
+            if let Some(pruner) = &mut self.pruner {
+                pruner.start(&self.replica);
             }
         }
         Ok(true)
     }
 }
 
-fn is_base_due(layout: &Layout, store: &StoreFiles, keep: Option<Duration>) -> bool {
-    if SETTINGS_FILES.iter().any(|name| store.small_files.get(*name) != layout.base.small_files.get(*name)) {
+fn is_base_due(layout: &Layout, store: &StoreOnDisk, keep: Option<Duration>) -> bool {
+    if have_other_settings(&store.small_files, &layout.base.small_files) {
         return true;
     }
     // Apart from that, nothing is sent while the store is idle.

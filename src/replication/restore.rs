@@ -13,17 +13,17 @@ use super::entry::{Extent, SmallFiles, file_len};
 use super::history::RestorePoint;
 use super::place::Place;
 use super::replica::Replica;
-use super::standby_file::{self, Progress};
-use super::store_files::unless_damaged;
+use super::standby_file::{self, StandbyState};
+use super::store_on_disk::unless_damaged;
 use crate::api::tools::lock_out_writers;
 use crate::api::tools::switch::{Settings, switch_to};
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::{OnProgress, Result};
-use crate::engine::survey;
+use crate::engine::{Contents, survey};
 use crate::fs::{Access, Advice, File, Folder, SyncPoint};
 use crate::log::names::{self, Role};
-use crate::log::{FileId, FolderFence, Manifest, saved_options};
+use crate::log::{FileId, FolderFence, KeptChanges, Manifest, saved_options};
 use crate::state::{Context, advance_manifest};
 use crate::sys::disk::RealDisk;
 
@@ -87,13 +87,17 @@ pub fn install(
     replica: &Replica,
     point: &RestorePoint,
     path: &Path,
-    old_progress: Option<Progress>,
+    old_progress: Option<StandbyState>,
     meter: &mut Meter<'_>,
 ) -> Result<()> {
     let folder = Arc::new(Folder::open(&RealDisk, path, false, point.layout.base.file_mode)?);
     // Fails if the folder holds unrelated files.
-    survey(&folder)?;
+    let contents = survey(&folder)?;
     let _fence = FolderFence::raise(&folder)?;
+    if contents == Contents::Nothing {
+        standby_file::write(&folder, replica.store_id, &[])?;
+    }
+    remove_leftovers(&folder, contents, replica.store_id)?;
     let mut files = point.wanted_files();
     for file in &mut files {
         if let Role::Segment(id) = &mut file.role {
@@ -106,12 +110,36 @@ pub fn install(
         for name in files.iter().map(Wanted::name).filter(|name| !old_names.contains(name)) {
             let _ = folder.remove(&name);
         }
+        if contents == Contents::Nothing {
+            let _ = folder.remove(names::STANDBY);
+        }
     })?;
     // Record both states first, so that a standby can continue from whichever a crash leaves.
-    let states: Vec<Progress> = old_progress.into_iter().chain([progress]).collect();
+    let states: Vec<StandbyState> = old_progress.into_iter().chain([progress]).collect();
     standby_file::write(&folder, replica.store_id, &states)?.sync(SyncPoint::BackupFile)?;
     let blobs = files.iter().filter_map(|file| if let Role::Blob(id) = file.role { Some(id) } else { None });
     switch_to(&folder, &manifest, &settings, blobs)
+}
+
+/// Removes the segments that an interrupted restore has downloaded, so that repeated attempts do not fill the disk.
+fn remove_leftovers(folder: &Folder, contents: Contents, store_id: u64) -> Result<()> {
+    let in_use: HashSet<String> = match unless_damaged(Manifest::read(folder)) {
+        Ok(Some(manifest)) => {
+            let kept = KeptChanges::read_or_empty(folder, manifest.store_id)?.files.into_keys();
+            kept.chain(manifest.segments.iter().map(|(id, _)| id.segment_name())).collect()
+        }
+        _ if contents == Contents::StoreWithoutManifest && standby_file::is_first_restore(folder, store_id)? => {
+            HashSet::new()
+        }
+        _ => return Ok(()),
+    };
+    for name in folder.list()? {
+        // A segment that a writer has created has that writer's number, and may be in use without being listed.
+        if matches!(Role::of(&name), Role::Segment(id) if id.creator() == 0) && !in_use.contains(&name) {
+            folder.remove(&name)?;
+        }
+    }
+    Ok(())
 }
 
 impl Wanted<'_> {
@@ -176,7 +204,7 @@ fn describe(
     point: &RestorePoint,
     files: &[Wanted<'_>],
     folder: &Arc<Folder>,
-) -> Result<(Manifest, Settings, Progress)> {
+) -> Result<(Manifest, Settings, StandbyState)> {
     let (older, settings) = parse_small_files(folder, &point.layout.base.small_files, replica.store_id)?;
     let segments: Vec<(FileId, u64)> = files
         .iter()
@@ -189,7 +217,8 @@ fn describe(
         end if end.position() == point.commit.position => end,
         _ => Place::at(replica.store_id, &last, point.commit.position)?,
     };
-    let progress = Progress { chain: point.layout.chain, next_entry: point.next_entry, time: point.commit.time, place };
+    let progress =
+        StandbyState { chain: point.layout.chain, next_entry: point.next_entry, time: point.commit.time, place };
     Ok((manifest, settings, progress))
 }
 

@@ -10,13 +10,13 @@ use std::thread;
 use std::time::Duration;
 
 use super::Notify;
-use super::entry::{Base, Entry, Extent, Files};
+use super::entry::{Base, Entry, Extent, Files, file_len};
 use super::history::find_restore_point;
 use super::replica::Replica;
 use super::restore::{install, parse_small_files, write_extents};
 use super::retry::Retry;
-use super::standby_file::{self, Progress};
-use super::store_files::{StoreFiles, unless_damaged};
+use super::standby_file::{self, StandbyState};
+use super::store_on_disk::{StoreOnDisk, unless_damaged};
 use crate::api::tools::lock_out_writers;
 use crate::base::progress::Meter;
 use crate::base::{Error, ErrorKind, Result};
@@ -36,15 +36,18 @@ pub fn follow(replica: &Replica, path: &Path, is_forced: bool, notify: Notify) -
     let folder = Folder::open(&RealDisk, path, true, 0o666)?;
     let _lock = lock_out_writers(&folder)?;
     let mut retry = Retry::new(notify);
-    let mut must_restore = is_forced || survey(&folder)? != Contents::Store;
+    let mut must_restore = match survey(&folder)? {
+        Contents::Store => is_forced,
+        // `repair` could still save such a store, unless it is only what an interrupted restore has left.
+        Contents::StoreWithoutManifest if !is_forced && !standby_file::is_first_restore(&folder, replica.store_id)? => {
+            return Err(has_own_writes(path));
+        }
+        _ => true,
+    };
     let mut reached = None;
     loop {
-        if must_restore {
-            let point = find_restore_point(replica, None);
-            let installed = point.and_then(|point| install(replica, &point, path, reached, &mut Meter::default()));
-            if retry.check(installed)?.is_none() {
-                continue;
-            }
+        if must_restore && retry.check(restore_latest(replica, path, reached))?.is_none() {
+            continue;
         }
         must_restore = false;
         let Some(mut standby) = retry.check(Standby::resume(replica, path))? else { continue };
@@ -65,6 +68,17 @@ pub fn follow(replica: &Replica, path: &Path, is_forced: bool, notify: Notify) -
     }
 }
 
+fn restore_latest(replica: &Replica, path: &Path, reached: Option<StandbyState>) -> Result<()> {
+    let point = find_restore_point(replica, None)?;
+    // The standby may have the only copy of the commits that the replica has lost.
+    if reached.is_some_and(|it| it.chain == point.layout.chain && it.place.position() > point.commit.position) {
+        let message =
+            format!("\"{}\" has lost commits that the standby has, so the standby stays as it is", replica.address);
+        return Err(Error::new(ErrorKind::NoStore, message));
+    }
+    install(replica, &point, path, reached, &mut Meter::default())
+}
+
 enum Step {
     Applied,
     Waiting,
@@ -74,10 +88,10 @@ enum Step {
 
 struct Standby<'a> {
     replica: &'a Replica,
-    store: StoreFiles,
+    store: StoreOnDisk,
     control: Arc<Control>,
     /// The last entry that was applied and ended with a commit.
-    progress: Progress,
+    progress: StandbyState,
     next_entry: u64,
     /// The end of the store's last commit.
     end: u64,
@@ -89,7 +103,7 @@ struct Standby<'a> {
 impl<'a> Standby<'a> {
     /// Finds out where the store stands, and registers as its writer.
     fn resume(replica: &'a Replica, path: &Path) -> Result<Self> {
-        let store = StoreFiles::open(path)?;
+        let store = StoreOnDisk::open(path)?;
         let mut states = standby_file::read(&store.folder, replica.store_id)?;
         states.retain(|_| store.store_id() == replica.store_id);
         states.sort_by_key(|state| state.place.position());
@@ -159,8 +173,12 @@ impl<'a> Standby<'a> {
             applied => applied?,
         }
         if let Some(commit) = entry.marks.last().filter(|_| entry.ends_with_commit()) {
-            self.progress =
-                Progress { chain: entry.chain, next_entry: self.next_entry + 1, time: commit.time, place: entry.end };
+            self.progress = StandbyState {
+                chain: entry.chain,
+                next_entry: self.next_entry + 1,
+                time: commit.time,
+                place: entry.end,
+            };
             standby_file::write(&self.store.folder, self.replica.store_id, &[self.progress])?;
         }
         self.next_entry += 1;
@@ -177,7 +195,9 @@ impl<'a> Standby<'a> {
                 return Ok(Step::Lost(absence.to_string()));
             }
             let previous = unless_damaged(self.replica.read_entry(self.next_entry - 1))?;
-            if !has_later && previous.is_none_or(|previous| previous.chain != self.progress.chain) {
+            let is_applied =
+                |previous: Entry| previous.chain == self.progress.chain && previous.end.position() == self.confirmed;
+            if !has_later && !previous.is_some_and(is_applied) {
                 return Ok(Step::Lost("the replica no longer has the standby's last commit".into()));
             }
         }
@@ -201,6 +221,9 @@ impl<'a> Standby<'a> {
         }
         let folder = &self.store.folder;
         for (name, extents) in entry.files.iter().filter(|(name, _)| !matches!(Role::of(name), Role::Segment(_))) {
+            if folder.file_len(name)? == Some(file_len(extents)) {
+                continue;
+            }
             folder.replace(name, |file| {
                 write_extents(self.replica, extents, file, u64::MAX, &|_| {})?;
                 file.sync(SyncPoint::Blob)

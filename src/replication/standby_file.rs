@@ -3,14 +3,14 @@
 //! The file fits in one sector and is overwritten in place. It may be behind the store, but is never ahead of it.
 
 use super::place::Place;
-use super::store_files::unless_damaged;
+use super::store_on_disk::unless_damaged;
 use crate::base::Result;
 use crate::fs::{Access, File, Folder};
 use crate::log::codec::{Decoder, Encode};
 use crate::log::{header, names};
 
 #[derive(Clone, Copy)]
-pub struct Progress {
+pub struct StandbyState {
     pub chain: u64,
     /// No entry before this one has bytes after `place`.
     pub next_entry: u64,
@@ -20,7 +20,7 @@ pub struct Progress {
 }
 
 /// The file lists two states while a restore switches from one to the other. It is not synced.
-pub fn write(folder: &Folder, store_id: u64, states: &[Progress]) -> Result<File> {
+pub fn write(folder: &Folder, store_id: u64, states: &[StandbyState]) -> Result<File> {
     let mut body = Vec::new();
     body.put_varint(states.len() as u64);
     for state in states {
@@ -36,11 +36,11 @@ pub fn write(folder: &Folder, store_id: u64, states: &[Progress]) -> Result<File
 }
 
 /// Returns nothing if the file is missing or damaged.
-pub fn read(folder: &Folder, store_id: u64) -> Result<Vec<Progress>> {
+pub fn read(folder: &Folder, store_id: u64) -> Result<Vec<StandbyState>> {
     let Some(file) = folder.file_if_present(names::STANDBY, Access::Read)? else { return Ok(Vec::new()) };
     let body = unless_damaged(header::read_small_file(&file, header::STANDBY, store_id))?.flatten().unwrap_or_default();
     let states = Decoder(&body).list(|bytes| {
-        Some(Progress {
+        Some(StandbyState {
             chain: bytes.u64()?,
             next_entry: bytes.u64()?,
             time: bytes.u64()?,
@@ -48,4 +48,9 @@ pub fn read(folder: &Folder, store_id: u64) -> Result<Vec<Progress>> {
         })
     });
     Ok(states.unwrap_or_default())
+}
+
+/// Whether a restore into an empty folder has begun, and has not reached its last step.
+pub fn is_first_restore(folder: &Folder, store_id: u64) -> Result<bool> {
+    Ok(folder.status(names::STANDBY)?.is_some() && read(folder, store_id)?.is_empty())
 }

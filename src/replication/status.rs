@@ -7,7 +7,7 @@ use super::history::find_restore_point;
 use super::layout::Layout;
 use super::replica::Replica;
 use super::standby_file;
-use super::store_files::{StoreFiles, unless_damaged};
+use super::store_on_disk::{StoreOnDisk, unless_damaged};
 use crate::base::{Error, ErrorKind, Result};
 use crate::log::Scanner;
 use crate::sys::wall_clock_ms;
@@ -26,7 +26,7 @@ pub struct Status {
 impl Status {
     pub fn read(replica: &Replica, store: Option<&Path>) -> Result<Self> {
         // Read the store first. Otherwise it would have commits that the replicator has had no time to ship.
-        let store = store.map(StoreFiles::open).transpose()?;
+        let store = store.map(StoreOnDisk::open).transpose()?;
         let point = find_restore_point(replica, None)?;
         let lag = store.map(|store| lag_ms(replica, &store, &point.layout)).transpose()?;
         let lag = lag.map(Duration::from_millis);
@@ -34,7 +34,7 @@ impl Status {
     }
 }
 
-fn lag_ms(replica: &Replica, store: &StoreFiles, layout: &Layout) -> Result<u64> {
+fn lag_ms(replica: &Replica, store: &StoreOnDisk, layout: &Layout) -> Result<u64> {
     if store.store_id() != replica.store_id {
         let message = format!("\"{}\" is not a replica of {:?}", replica.address, store.folder.path());
         return Err(Error::new(ErrorKind::InvalidArgument, message));

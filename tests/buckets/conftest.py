@@ -17,12 +17,17 @@ import uuid
 from pathlib import Path
 
 import pytest
+from botocore.auth import S3SigV4Auth
+from botocore.awsrequest import AWSRequest
+from botocore.credentials import Credentials
 
 PROGRAMS = Path(sys.executable).parent
+WEED = os.environ.get("HASHKV_TEST_WEED")
+KEYS = {"AWS_ACCESS_KEY_ID": "testing", "AWS_SECRET_ACCESS_KEY": "testing"}
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + 90
+    deadline = time.monotonic() + 60
     while not condition():
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.05)
@@ -43,7 +48,13 @@ def send(port, method, path, body=b"", headers=None):
         return reply.status, reply.getheaders(), reply.read()
 
 
-def seaweedfs_command(weed, folder, ports):
+def send_signed(port, method, path):
+    request = AWSRequest(method, f"http://127.0.0.1:{port}{path}")
+    S3SigV4Auth(Credentials(*KEYS.values()), "s3", "us-east-1").add_auth(request)
+    return send(port, method, path, headers=dict(request.headers))[0]
+
+
+def seaweedfs_command(folder, ports):
     names = [
         f"-{part}.port{kind}"
         for part in ["s3", "master", "volume", "filer"]
@@ -51,8 +62,9 @@ def seaweedfs_command(weed, folder, ports):
     ]
     flags = [f"{name}={port}" for name, port in zip(names, ports, strict=True)]
     return [
-        *(weed, "server", "-s3", f"-dir={folder}", "-ip=127.0.0.1", "-ip.bind=127.0.0.1"),
-        *("-master.telemetry=false", "-master.volumeSizeLimitMB=64", "-volume.max=200", *flags),
+        *(WEED, "server", "-s3", f"-dir={folder}", "-ip=127.0.0.1", "-ip.bind=127.0.0.1"),
+        *("-master.telemetry=false", "-master.volumeSizeLimitMB=64", "-volume.max=200"),
+        *("-s3.port.iceberg=0", *flags),
     ]
 
 
@@ -60,15 +72,15 @@ def seaweedfs_command(weed, folder, ports):
 def server_port(tmp_path_factory):
     folder = tmp_path_factory.mktemp("server")
     ports = free_ports(8)
-    if weed := os.environ.get("HASHKV_TEST_WEED"):
-        command = seaweedfs_command(weed, folder, ports)
+    if WEED:
+        command = seaweedfs_command(folder, ports)
     else:
         command = [PROGRAMS / "moto_server", "--host", "127.0.0.1", "--port", str(ports[0])]
-    environment = {"HOME": str(folder), "AWS_EC2_METADATA_DISABLED": "true"}
+    environment = {"HOME": str(folder), "AWS_EC2_METADATA_DISABLED": "true", **KEYS}
 
     def has_bucket():
         with contextlib.suppress(OSError):
-            return send(ports[0], "PUT", "/backups")[0] == 200
+            return send_signed(ports[0], "PUT", "/backups") == 200
 
     with (
         open(folder / "log", "wb") as log,
@@ -95,14 +107,16 @@ class Handler(http.server.BaseHTTPRequestHandler):
             return self.answer(fault, [], b"<Error><Code>Injected</Code></Error>")
         if fault == "stall":
             return time.sleep(1.5)
-        # The server has no accounts, so the signature is left out.
-        path, _, query = self.path.partition("?")
-        fields = [field for field in query.split("&") if not field.startswith("X-Amz-")]
-        # One name on each page makes every listing a paged one.
-        fields += ["max-keys=1"] if "list-type=2" in fields else []
-        skipped = {"host", "if-none-match" if fault == "ignore condition" else ""}
-        headers = {name: text for name, text in self.headers.items() if name.lower() not in skipped}
-        reply = send(proxy.upstream, self.command, f"{path}?{'&'.join(fields)}", body, headers)
+        path = self.path
+        # One name on each page makes every listing a paged one. Only SeaweedFS checks signatures.
+        if "list-type=2" in path and not WEED:
+            path += "&max-keys=1"
+        reply = send(proxy.upstream, self.command, path, body, dict(self.headers))
+        if fault == "ignore condition" and reply[0] == 412:
+            reply = (200, [], b"")
+        # moto fails if a multipart upload is completed twice, so that answer is never lost.
+        if self.command == "POST":
+            fault = None
         if fault != "lose answer":
             self.answer(*reply, is_cut_short=fault == "cut short")
 
@@ -140,8 +154,7 @@ class Site:
         self.target = f"s3:/{self.path}"
         endpoint = f"http://127.0.0.1:{proxy.server_port}"
         self.environment = {
-            "AWS_ACCESS_KEY_ID": "testing",
-            "AWS_SECRET_ACCESS_KEY": "testing",
+            **KEYS,
             "AWS_ENDPOINT_URL": endpoint,
             "AWS_EC2_METADATA_SERVICE_ENDPOINT": endpoint,
         }

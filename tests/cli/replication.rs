@@ -71,6 +71,11 @@ fn a_cache_a_long_commit_and_saved_options_are_replicated() {
     sandbox.wait_for_no_lag("s");
     assert!(sandbox.restored("") == sandbox.contents("s"));
     sandbox.ok("cp -r r cut; rm $(find cut/log -type f | sort | tail -n 1); hashkv restore cut partial");
+    // A standby that is promoted in the middle of a commit has bytes that its first write erases.
+    let follower = sandbox.start("restore cut partial --follow");
+    eventually("a part of the commit", || sandbox.ok("find partial -name '*.log' | wc -l") != "1\n");
+    drop(follower);
+    sandbox.start("replicate partial cut").wait_for_message("has a whole copy");
     assert!(sandbox.pairs("partial").is_empty() && sandbox.restored(&format!("--at {before}"))[""].is_empty());
 
     (0..200_u8).for_each(|key| db.put(&[key, key], &[key; 100_000]).unwrap());
@@ -81,6 +86,8 @@ fn a_cache_a_long_commit_and_saved_options_are_replicated() {
         sandbox.restored("") == sandbox.contents("s") && sandbox.ok("hashkv configure restored") == "max_size=32MiB\n"
     });
     assert!(sandbox.contents("s")[""].len() < 400);
+    sandbox.restored(&format!("--at {before}"));
+    assert_eq!(sandbox.ok("hashkv configure restored"), "");
     assert_eq!(sandbox.ok("find r restored -type f -perm /077"), "");
 }
 
@@ -225,6 +232,8 @@ fn a_missing_or_damaged_object_is_named_and_earlier_moments_stay_restorable() {
         }
         sandbox.write(name, original);
     }
+    sandbox.ok("rm r/hashkv.replica");
+    assert!(sandbox.restored("") == latest);
     sandbox.ok("rm r/files/*/000000000002*");
     sandbox.start("replicate s r --force").wait_for_message("has a whole copy");
     assert!(sandbox.restored("") == latest);

@@ -117,3 +117,22 @@ fn follow_replaces_a_store_with_its_own_writes_only_when_told_to() {
         assert_eq!(sandbox.pairs(store), ["a=1", "d=4"]);
     }
 }
+
+#[test]
+fn a_standby_gets_a_blob_that_was_copied_before_its_commit_was_synced() {
+    let sandbox = Sandbox::new();
+    let db = sandbox.open("s", "sync=never,blob_threshold=100");
+    db.put(b"blob", &[7; 1_000]).unwrap();
+    let replicator = sandbox.start("replicate s r");
+    replicator.wait_for_message("has a whole copy");
+    let follower = sandbox.start("restore r standby --follow");
+    follower.wait_for_message("is following");
+    let reader = sandbox.open("standby", "read_only=true");
+    wait_until_seen(&db, &reader);
+    assert_eq!(reader.get(b"blob").unwrap(), Some(vec![7; 1_000]));
+
+    drop(replicator);
+    sandbox.ok("rm $(find r/log -type f | sort | tail -n 1)");
+    follower.wait_for_message("the standby stays as it is");
+    assert!(reader.contains(b"latest").unwrap());
+}

@@ -12,7 +12,8 @@ fn watch_prints_one_line_for_each_commit_and_continues_from_a_bookmark() {
     let start = db.bookmark().unwrap();
     let mut batch = Batch::new();
     batch.put(b"text {", "é\n".as_bytes()).unwrap();
-    batch.put(b"\xff", &vec![0; (4 << 20) + 2]).unwrap();
+    let large = vec![0; (4 << 20) + 2];
+    batch.put(b"\xff", &large).unwrap();
     batch.delete(b"old").unwrap();
     db.write(&batch).unwrap();
     db.namespace("carts").unwrap().clear().unwrap();
@@ -21,7 +22,7 @@ fn watch_prints_one_line_for_each_commit_and_continues_from_a_bookmark() {
     let commits: Vec<Value> = lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let first = json!([
         {"kind": "put", "namespace": "", "key": "text {", "value": "é\n"},
-        {"kind": "put", "namespace": "", "key_base64": "/w==", "value_base64": "A".repeat(((4 << 20) + 2) / 3 * 4)},
+        {"kind": "put", "namespace": "", "key_base64": "/w==", "value_base64": "A".repeat(large.len() / 3 * 4)},
         {"kind": "delete", "namespace": "", "key": "old"},
     ]);
     assert!(commits[0]["changes"] == first);

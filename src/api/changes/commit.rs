@@ -71,11 +71,14 @@ pub struct CommitBuffer {
     /// Each change's key, followed by its value.
     bytes: Vec<u8>,
     changes: Vec<Buffered>,
+    /// The last one stays for the next commit, which saves two atomic operations if that has the same namespace.
+    namespaces: Vec<Arc<str>>,
 }
 
 struct Buffered {
     kind: ChangeKind,
-    namespace: Arc<str>,
+    /// An index into `namespaces`.
+    namespace: usize,
     key: Range<usize>,
     value_end: usize,
     blob: Option<LargeValue>,
@@ -95,29 +98,34 @@ impl CommitBuffer {
         }
         self.bytes.clear();
         self.changes.clear();
+        if self.namespaces.len() > 1 {
+            self.namespaces.clear();
+        }
+    }
+
+    /// Sets the namespace of the next changes. It must be called before the first one of each commit.
+    #[inline]
+    pub fn select_namespace(&mut self, name: &Arc<str>) {
+        if self.namespaces.last().is_none_or(|last| !Arc::ptr_eq(last, name)) {
+            self.namespaces.push(name.clone());
+        }
     }
 
     #[inline]
-    pub fn push(
-        &mut self,
-        kind: ChangeKind,
-        namespace: Arc<str>,
-        key: &[u8],
-        value: &[u8],
-        expires_at: u64,
-    ) -> Result<()> {
+    pub fn push(&mut self, kind: ChangeKind, key: &[u8], value: &[u8], expires_at: u64) -> Result<()> {
         limits::make_room(&mut self.bytes, key.len() + value.len())?;
         let key_range = self.bytes.len()..self.bytes.len() + key.len();
         self.bytes.extend_from_slice(key);
         self.bytes.extend_from_slice(value);
         let value_end = self.bytes.len();
+        let namespace = self.namespaces.len() - 1;
         self.changes.push(Buffered { kind, namespace, key: key_range, value_end, blob: None, expires_at });
         Ok(())
     }
 
     /// Adds a put whose value stays in its blob.
-    pub fn push_blob(&mut self, namespace: Arc<str>, key: &[u8], blob: LargeValue, expires_at: u64) -> Result<()> {
-        self.push(ChangeKind::Put, namespace, key, &[], expires_at)?;
+    pub fn push_blob(&mut self, key: &[u8], blob: LargeValue, expires_at: u64) -> Result<()> {
+        self.push(ChangeKind::Put, key, &[], expires_at)?;
         if let Some(last) = self.changes.last_mut() {
             last.blob = Some(blob);
         }
@@ -145,7 +153,7 @@ impl<'a> Commit<'a> {
         let expires_at = change.expires_at;
         Change {
             kind: change.kind,
-            namespace: &change.namespace,
+            namespace: &self.buffer.namespaces[change.namespace],
             key: &self.buffer.bytes[change.key.clone()],
             value: (change.kind == ChangeKind::Put && size <= MAX_CHANGE_VALUE_LEN).then_some(bytes),
             size,

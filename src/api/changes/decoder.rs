@@ -33,13 +33,15 @@ impl Decoder {
         match header.kind {
             _ if header.moved => Ok(()),
             Kind::PUT | Kind::PUT_BLOB | Kind::DELETE => {
-                let Some(namespace) = self.namespace_if_wanted(engine, record, place)? else { return Ok(()) };
+                if !self.select_namespace_if_wanted(engine, record, place)? {
+                    return Ok(());
+                }
                 match header.kind {
-                    Kind::DELETE => self.commit.push(ChangeKind::Delete, namespace, record.key(), &[], 0),
+                    Kind::DELETE => self.commit.push(ChangeKind::Delete, record.key(), &[], 0),
                     Kind::PUT if !header.compressed => {
-                        self.commit.push(ChangeKind::Put, namespace, record.key(), record.value(), header.expires_at)
+                        self.commit.push(ChangeKind::Put, record.key(), record.value(), header.expires_at)
                     }
-                    _ => self.add_encoded_put(engine, namespace, place),
+                    _ => self.add_encoded_put(engine, place),
                 }
             }
             Kind::BIND_NAMESPACE | Kind::DROP_NAMESPACE => self.add_namespace_change(record),
@@ -55,34 +57,34 @@ impl Decoder {
         }
     }
 
-    /// The namespace of `record`'s key, or `None` if the filter excludes that key. `place` is where the feed is.
+    /// Selects the namespace of `record` for the next change, unless the filter excludes its key. `place` is where the
+    /// feed is.
     #[inline]
-    fn namespace_if_wanted(
+    fn select_namespace_if_wanted(
         &mut self,
         engine: &Engine,
         record: &Record<'_>,
         place: Place<'_, '_>,
-    ) -> Result<Option<Arc<str>>> {
+    ) -> Result<bool> {
         if !self.filter.has_key(record.key()) {
-            return Ok(None);
+            return Ok(false);
         }
         let name = self.names.get(engine, record.header().keyspace, place)?;
-        Ok(self.filter.has_namespace(name).then(|| name.clone()))
+        let is_wanted = self.filter.has_namespace(name);
+        if is_wanted {
+            self.commit.select_namespace(name);
+        }
+        Ok(is_wanted)
     }
 
     /// Adds a put whose value is compressed or in a blob.
-    fn add_encoded_put(
-        &mut self,
-        engine: &Engine,
-        namespace: Arc<str>,
-        (files, segment, record): Place<'_, '_>,
-    ) -> Result<()> {
+    fn add_encoded_put(&mut self, engine: &Engine, (files, segment, record): Place<'_, '_>) -> Result<()> {
         let expires_at = record.header().expires_at;
         let value = if record.header().kind == Kind::PUT_BLOB {
             let blob = LargeValue::of_record(segment, record.position, record.value())?;
             let reader = engine.open_blob(blob)?;
             if blob.len > MAX_CHANGE_VALUE_LEN {
-                return self.commit.push_blob(namespace, record.key(), blob, expires_at);
+                return self.commit.push_blob(record.key(), blob, expires_at);
             }
             reader.read_all()?
         } else {
@@ -92,7 +94,7 @@ impl Decoder {
             }
             Engine::decode(segment, record, &guard)?.unwrap_or_default()
         };
-        self.commit.push(ChangeKind::Put, namespace, record.key(), &value, expires_at)
+        self.commit.push(ChangeKind::Put, record.key(), &value, expires_at)
     }
 
     fn add_namespace_change(&mut self, record: &Record<'_>) -> Result<()> {
@@ -104,7 +106,11 @@ impl Decoder {
             // If an earlier release has created the namespace, this reports a clear, which does no harm.
             _ => ChangeKind::Clear,
         };
-        if self.filter.has_namespace(&name) { self.commit.push(kind, name, &[], &[], 0) } else { Ok(()) }
+        if !self.filter.has_namespace(&name) {
+            return Ok(());
+        }
+        self.commit.select_namespace(&name);
+        self.commit.push(kind, &[], &[], 0)
     }
 
     /// Adds a delete for each evicted key. The record lists where the keys' last records are.
@@ -115,13 +121,14 @@ impl Decoder {
             return Err(feed::lost(engine, "keys were evicted, and only a writer with keep_changes records which"));
         };
         let Some(&first) = positions.first() else { return Ok(()) };
+        engine.catch_up()?;
         let source = feed::open_segment(engine, files, first)?.ok_or_else(|| feed::too_old(engine))?;
         let mut scanner = Scanner::new(first..source.readable_end(eviction.before)?);
         for position in positions {
             scanner.position = position;
             let evicted = scanner.next(&source)?.ok_or_else(|| source.no_record_at(position))?;
-            if let Some(namespace) = self.namespace_if_wanted(engine, &evicted, place)? {
-                self.commit.push(ChangeKind::Delete, namespace, evicted.key(), &[], 0)?;
+            if self.select_namespace_if_wanted(engine, &evicted, place)? {
+                self.commit.push(ChangeKind::Delete, evicted.key(), &[], 0)?;
             }
         }
         Ok(())

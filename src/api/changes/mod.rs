@@ -24,6 +24,8 @@ use crate::sys::fork;
 
 /// How long a feed lets a busy writer get ahead, so that it can read that writer's commits in one batch.
 const BATCHING_DELAY: Duration = Duration::from_millis(1);
+/// A search through commits that the filter excludes checks this often whether it has been interrupted.
+const COMMITS_PER_CHECK: u64 = 1 << 16;
 
 /// A change feed, from [`Db::changes`]. It holds no snapshot, and never makes a writer wait.
 ///
@@ -93,9 +95,16 @@ impl Changes {
     #[inline]
     pub fn wait(&mut self, timeout: Option<Duration>) -> Result<bool> {
         check_generation(self.generation)?;
-        let engine = self.instance.engine();
-        let outcome =
-            engine.and_then(|engine| if self.has_commit { Ok(true) } else { self.find_commit(&engine, timeout) });
+        let outcome = self.instance.enter(|engine, _| match &mut self.source {
+            _ if self.has_commit => Ok(true),
+            Ok(source) => source.read_commit(engine, &self.waiter),
+            Err(error) => Err(error.clone()),
+        });
+        // A search or a wait can be long, so it must not hold the RCU guard of `enter`.
+        let outcome = match outcome {
+            Ok(false) => self.instance.engine().and_then(|engine| self.find_commit(&engine, timeout)),
+            outcome => outcome,
+        };
         match &outcome {
             Ok(has_commit) => self.has_commit = *has_commit,
             Err(error) if error.kind() == ErrorKind::Cancelled => {}
@@ -115,15 +124,23 @@ impl Changes {
         self.waiter.interrupter()
     }
 
-    #[inline]
+    #[inline(never)]
     fn find_commit(&mut self, engine: &Engine, timeout: Option<Duration>) -> Result<bool> {
         let Self { source, waiter, bookmark, .. } = self;
         let source = source.as_mut().map_err(|error| error.clone())?;
         let mut began = None;
         let mut has_looked = false;
+        let mut skipped = 0_u64;
         loop {
-            if source.read_commit(engine, waiter)? {
-                return Ok(true);
+            while source.has_unread() {
+                *bookmark = source.reader.passed;
+                skipped += 1;
+                if skipped.is_multiple_of(COMMITS_PER_CHECK) {
+                    waiter.check_interrupted()?;
+                }
+                if source.read_commit(engine, waiter)? {
+                    return Ok(true);
+                }
             }
             *bookmark = source.reader.passed;
             engine.check_open()?;

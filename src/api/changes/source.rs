@@ -30,6 +30,7 @@ impl Source {
         let readable_end = ReadableEnd::new(engine)?;
         let reader = LogReader::open(engine, after).map_err(|error| feed::explain(engine, error))?;
         waiter.attach(&engine.context().folder);
+        engine.note_only_feeds();
         let decoder = Decoder::new(filter);
         Ok(Self { reader, decoder, readable_end, end: 0, batch_bytes: 0, commits_since_sleep: 0 })
     }
@@ -58,8 +59,13 @@ impl Source {
         Ok(self.batch_bytes > 0)
     }
 
-    /// Reads the next commit that has a wanted change into the decoder. Returns false if there is none among those that
-    /// [`Source::look`] has found.
+    /// Whether [`Source::look`] has found commits that have not been read.
+    #[inline]
+    pub fn has_unread(&self) -> bool {
+        self.reader.position() < self.end
+    }
+
+    /// Reads the next commit into the decoder, and returns whether it has a wanted change.
     #[inline]
     pub fn read_commit(&mut self, engine: &Engine, waiter: &Waiter) -> Result<bool> {
         self.decoder.commit.clear();
@@ -69,10 +75,10 @@ impl Source {
                 return Ok(ControlFlow::Continue(()));
             }
             self.commits_since_sleep += 1;
-            Ok(if self.decoder.commit.is_empty() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+            Ok(ControlFlow::Break(()))
         });
         match flow {
-            Ok(flow) => Ok(flow.is_break()),
+            Ok(flow) => Ok(flow.is_break() && !self.decoder.commit.is_empty()),
             // A restore may have removed the files, and yet have brought back the same commits.
             Err(_) if !self.readable_end.are_files_current(engine) => {
                 *self = Self::open(engine, self.reader.passed, self.decoder.filter.clone(), waiter)?;

@@ -14,6 +14,8 @@ use crate::log::{Bookmark, Kind, Record, Replaced, Segment, SegmentFiles};
 #[derive(Default)]
 pub struct KeyspaceNames {
     known: BTreeMap<u64, Arc<str>>,
+    /// The last answer. Most records are in the same keyspace as the one before.
+    last: (Option<u64>, Arc<str>),
     /// Searches the log ahead of the feed. It continues where it stopped, so it reads each record at most once.
     lookahead: Option<LogReader>,
 }
@@ -27,11 +29,14 @@ impl KeyspaceNames {
         keyspace: u64,
         current: (&SegmentFiles, &Arc<Segment>, &Record<'_>),
     ) -> Result<&Arc<str>> {
-        if !self.known.contains_key(&keyspace) {
-            self.search(engine, keyspace, current)?;
+        if self.last.0 != Some(keyspace) {
+            if !self.known.contains_key(&keyspace) {
+                self.search(engine, keyspace, current)?;
+            }
+            let unknown = || lost(engine, "an earlier release has cleared or dropped the namespace of a change");
+            self.last = (Some(keyspace), self.known.get(&keyspace).ok_or_else(unknown)?.clone());
         }
-        let unknown = || lost(engine, "an earlier release has cleared or dropped the namespace of a change");
-        self.known.get(&keyspace).ok_or_else(unknown)
+        Ok(&self.last.1)
     }
 
     /// Notes a record that binds or drops a namespace, which the feed has reached.
@@ -52,6 +57,11 @@ impl KeyspaceNames {
         (files, segment, record): (&SegmentFiles, &Arc<Segment>, &Record<'_>),
     ) -> Result<()> {
         let guard = engine.pin();
+        // A keyspace never changes its name, so an old catalog will do.
+        if let Some(found) = engine.view(&guard).ok().and_then(|view| view.catalog.by_id(keyspace)) {
+            self.known.insert(keyspace, found.name.clone());
+            return Ok(());
+        }
         let state = engine.state_for_reading(&guard)?;
         let end = state.position;
         let current_name = state.view.catalog.by_id(keyspace).map(|keyspace| keyspace.name.clone());

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use super::Engine;
 use super::files::load_checking_copies;
+use super::{Engine, Role};
 use crate::base::error::MissingFiles;
 use crate::base::progress::Meter;
 use crate::base::{Error, Result};
@@ -50,6 +50,8 @@ pub struct Follower {
     /// Whether the active segment may be in a lower layer of overlayfs, because no writer has been seen to open the
     /// store.
     log_may_be_in_lower_layer: AtomicBool,
+    /// Whether a feed has been opened on this read-only handle, and nothing has needed its index since.
+    serves_only_feeds: AtomicBool,
     /// The error that prevented catching up. A successful reload clears it.
     failure: Lock<Option<Error>>,
 }
@@ -66,6 +68,7 @@ impl Follower {
             checkpointed: 0.into(),
             page_may_be_in_lower_layer: false.into(),
             log_may_be_in_lower_layer: false.into(),
+            serves_only_feeds: false.into(),
             failure: Lock::default(),
         };
         follower.control.set(control);
@@ -250,6 +253,7 @@ impl Engine {
 
     #[cold]
     fn catch_up_slow(&self, follower: &Follower) -> Result<()> {
+        follower.serves_only_feeds.store(false, Relaxed);
         // Check `is_verified` twice: another thread may finish a reload in between, and its state may be behind the
         // tail.
         if !follower.is_verified() && !follower.is_outdated(&self.context)? && !follower.is_verified() {
@@ -331,6 +335,23 @@ impl Engine {
                 Err(self.state.fail(&mut state, &cause, &self.pin()))
             }
         }
+    }
+
+    /// Says that a read-only handle's index is not needed until the next read.
+    pub fn note_only_feeds(&self) {
+        if let Role::Reader { follower, .. } = &self.role {
+            follower.serves_only_feeds.store(true, Relaxed);
+        }
+    }
+
+    pub fn serves_only_feeds(&self) -> bool {
+        self.role.follower().is_some_and(|follower| follower.serves_only_feeds.load(Relaxed))
+    }
+
+    /// Whether another process may have removed segments that this handle still has open.
+    pub fn has_outdated_manifest(&self) -> bool {
+        let Some(follower) = self.role.follower() else { return false };
+        follower.control().is_some_and(|it| it.get(Word::ManifestVersion) != follower.manifest_version.load(Relaxed))
     }
 
     /// Catches up, and releases the segments that other processes have compacted.

@@ -14,7 +14,7 @@ use super::replica::Replica;
 use crate::base::Result;
 use crate::sys::wall_clock_ms;
 
-pub struct Retention {
+pub struct Pruner {
     keep: Duration,
     notify: Notify,
     /// Returns the number of the base before which it has finished.
@@ -22,7 +22,7 @@ pub struct Retention {
     finished_before: u64,
 }
 
-impl Retention {
+impl Pruner {
     pub fn new(keep: Duration, notify: Notify) -> Self {
         Self { keep, notify, running: None, finished_before: 0 }
     }

@@ -14,10 +14,10 @@ use crate::state::Context;
 use crate::sys::disk::RealDisk;
 
 /// The small files that a replica carries besides the manifest.
-pub const SETTINGS_FILES: [&str; 1] = [names::OPTIONS];
+const SETTINGS_FILES: [&str; 1] = [names::OPTIONS];
 
-/// What the store was like at the last [`StoreFiles::refresh`].
-pub struct StoreFiles {
+/// What the store was like at the last [`StoreOnDisk::refresh`].
+pub struct StoreOnDisk {
     pub folder: Arc<Folder>,
     pub segments: SegmentFiles,
     /// Differs between two copies of a store.
@@ -30,11 +30,11 @@ pub struct StoreFiles {
     /// Whether the store has had no sync since a backup or a restore made it. Its log then ends at `synced`.
     is_fresh_copy: bool,
     control: Option<Control>,
-    /// The position that [`StoreFiles::hold_from`] has announced through `control`.
+    /// The position that [`StoreOnDisk::hold_from`] has announced through `control`.
     held_from: Option<u64>,
 }
 
-impl StoreFiles {
+impl StoreOnDisk {
     pub fn open(path: &Path) -> Result<Self> {
         let folder = Arc::new(Folder::open(&RealDisk, path, false, 0o666)?);
         if survey(&folder)? == Contents::Nothing {
@@ -154,6 +154,11 @@ impl StoreFiles {
 /// The id by which a replica names a segment.
 pub fn replica_id(segment: &Segment) -> FileId {
     FileId { position: segment.id.position, tag: segment.salt }
+}
+
+pub fn have_other_settings(left: &SmallFiles, right: &SmallFiles) -> bool {
+    let is_setting = |file: &(&String, &Vec<u8>)| file.0 != names::MANIFEST;
+    !left.iter().filter(is_setting).eq(right.iter().filter(is_setting))
 }
 
 pub fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {
