@@ -70,10 +70,11 @@
 //     compression      off       zstd compresses new values, and hashkv_compact converts the others
 //     keep_changes     off       how long commits stay readable by hashkv_changes, as a duration
 //     keep_changes_size 1GiB     the most disk space that keep_changes may hold on to, or off
+//     key_file         off       the path of a file with the key of an encrypted store
 //
-// Spaces and letter case do not matter. An option that an open does not name has the value that
-// hashkv_save_options or hashkv_configure has saved in the store, or else its default.
-// hashkv_describe shows the values in force.
+// Spaces and letter case do not matter, except in a path. An option that an open does not name has
+// the value that hashkv_save_options or hashkv_configure has saved in the store, or else its
+// default. hashkv_describe shows the values in force.
 
 #ifndef HASHKV_H
 #define HASHKV_H
@@ -165,6 +166,18 @@ typedef int32_t hashkv_status;
 // store.
 typedef bool (*hashkv_progress)(void *context, uint64_t done_bytes, uint64_t total_bytes);
 
+// The key of an encrypted store. Set exactly one of the three, and leave the others NULL. The
+// library keeps no pointer, so you can wipe your copy when the call returns.
+typedef struct {
+    // 32 random bytes.
+    const void *key;
+    size_t key_len;
+    // UTF-8 text.
+    const char *passphrase;
+    // The path of a file that holds 32 bytes or 64 hex digits.
+    const char *key_file;
+} hashkv_secret;
+
 // What hashkv_describe reports. May grow.
 typedef struct {
     // The store's folder, as an absolute path.
@@ -175,6 +188,7 @@ typedef struct {
     const char *namespace_name;
     // Whether the store has been closed.
     bool is_closed;
+    bool is_encrypted;
 } hashkv_description;
 
 // A byte string, not terminated by NUL.
@@ -443,6 +457,9 @@ typedef void (*hashkv_error_handler)(hashkv_status status, int os_error, const c
 // The change feed cannot continue from a bookmark. The text says why, and how to start again.
 #define HASHKV_CHANGES_LOST 22
 
+// The key or passphrase is wrong or missing, or was given for a store that is not encrypted.
+#define HASHKV_WRONG_KEY 23
+
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus
@@ -452,7 +469,7 @@ extern "C" {
 // "sync=always,segment_size=16MiB". The top of this file lists all the options.
 //
 // Fails with HASHKV_INVALID_OPTION, HASHKV_NO_STORE, HASHKV_NOT_A_STORE, HASHKV_LOCKED,
-// HASHKV_UNSUPPORTED_FORMAT or HASHKV_UNSUPPORTED_FILE_SYSTEM.
+// HASHKV_WRONG_KEY, HASHKV_UNSUPPORTED_FORMAT or HASHKV_UNSUPPORTED_FILE_SYSTEM.
 hashkv_status hashkv_open(const char *path, const char *options, hashkv_db **db);
 
 // Like hashkv_open, but reports the replay of the log to `progress`, which may be NULL.
@@ -461,6 +478,15 @@ hashkv_status hashkv_open_with_progress(const char *path,
                                         hashkv_progress progress,
                                         void *context,
                                         hashkv_db **db);
+
+// Like hashkv_open_with_progress, with a key or a passphrase. A store that is created with one is
+// encrypted. `secret` may be NULL.
+hashkv_status hashkv_open_with_secret(const char *path,
+                                      const char *options,
+                                      const hashkv_secret *secret,
+                                      hashkv_progress progress,
+                                      void *context,
+                                      hashkv_db **db);
 
 // Calls hashkv_shutdown and then frees the handle, even if the shutdown failed. No other thread
 // may be using this handle, but other handles on the same store may be in use. NULL is ignored.
@@ -833,6 +859,25 @@ hashkv_status hashkv_feed_bookmark(const hashkv_feed *feed, hashkv_bookmark_text
 // No commit is lost, and the feed can be used again. Any thread may call this at any time.
 hashkv_status hashkv_feed_interrupt(const hashkv_feed *feed);
 
+// Changes the key or passphrase of the encrypted store at `path`. It takes the same time for a
+// store of any size, and works while the store is open. After a crash, the store opens with either
+// the old or the new key.
+hashkv_status hashkv_rekey(const char *path,
+                           const hashkv_secret *old_secret,
+                           const hashkv_secret *new_secret);
+
+// Copies the store at `path` into a new store at `destination`, with new data keys. `old_secret`
+// is NULL if the store is not encrypted, and `new_secret` is NULL for a copy that is not. No
+// writer may have the store open. `*keys` gets the number of keys copied. `progress` and `keys`
+// may be NULL.
+hashkv_status hashkv_reencrypt(const char *path,
+                               const char *destination,
+                               const hashkv_secret *old_secret,
+                               const hashkv_secret *new_secret,
+                               hashkv_progress progress,
+                               void *context,
+                               uint64_t *keys);
+
 // Syncs the log, so that every commit so far survives a power loss. Stores only.
 hashkv_status hashkv_sync(hashkv_db *db);
 
@@ -868,9 +913,9 @@ hashkv_status hashkv_force_backup(hashkv_db *db,
                                   void *context,
                                   const hashkv_backup_report **report);
 
-// Saves the options in force, except create, read_only and file_mode. Every later open uses them
-// wherever it names none. One that would add or lower max_size fails with HASHKV_INVALID_OPTION.
-// Stores only.
+// Saves the options in force, except create, read_only, file_mode and key_file. Every later open
+// uses them wherever it names none. One that would add or lower max_size fails with
+// HASHKV_INVALID_OPTION. Stores only.
 hashkv_status hashkv_save_options(hashkv_db *db);
 
 // Changes the saved options of the store at `path`, and keeps those that `options` does not name.
@@ -888,6 +933,14 @@ hashkv_status hashkv_verify(const char *path,
                             void *context,
                             const hashkv_verify_report **report);
 
+// Like hashkv_verify, which needs no key. With the key of an encrypted store, this also finds
+// changes whose checksums were corrected. `secret` may be NULL.
+hashkv_status hashkv_verify_with_secret(const char *path,
+                                        const hashkv_secret *secret,
+                                        hashkv_progress progress,
+                                        void *context,
+                                        const hashkv_verify_report **report);
+
 // Copies every intact record of the store at `path` into a new store at `destination`. The
 // original is not changed. Free the report with hashkv_free. `progress` may be NULL.
 hashkv_status hashkv_repair(const char *path,
@@ -895,6 +948,15 @@ hashkv_status hashkv_repair(const char *path,
                             hashkv_progress progress,
                             void *context,
                             const hashkv_repair_report **report);
+
+// Like hashkv_repair, with the key that an encrypted store needs. The new store has the same key.
+// `secret` may be NULL.
+hashkv_status hashkv_repair_with_secret(const char *path,
+                                        const char *destination,
+                                        const hashkv_secret *secret,
+                                        hashkv_progress progress,
+                                        void *context,
+                                        const hashkv_repair_report **report);
 
 // Reports statistics for the whole store. Free the report with hashkv_free. Stores only.
 hashkv_status hashkv_stats(hashkv_db *db, const hashkv_stats_report **report);

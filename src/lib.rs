@@ -57,12 +57,13 @@ mod tests;
 pub use api::{
     BackupReport, Batch, Change, ChangeFilter, ChangeKind, Changes, Commit, Cursor, Db, Entries, Entry,
     MAX_CHANGE_VALUE_LEN, Metadata, Pinned, Reader, RepairReport, Scan, SegmentStats, Snapshot, Stats, SuspectKey,
-    Totals, Transaction, ValueReader, ValueWriter, VerifyReport, Writer, configure, record_key, repair,
-    repair_with_progress, verify, verify_with_progress,
+    Totals, Transaction, ValueReader, ValueWriter, VerifyReport, Writer, configure, record_key, reencrypt, rekey,
+    repair, repair_with_progress, repair_with_secret, verify, verify_with_progress, verify_with_secret,
 };
 pub use base::tuple;
 pub use base::{
-    Compression, Damage, Error, ErrorKind, MAX_KEY_LEN, MAX_VALUE_LEN, OnProgress, Options, Progress, Result, SyncMode,
+    Compression, Damage, Error, ErrorKind, MAX_KEY_LEN, MAX_VALUE_LEN, OnProgress, Options, Progress, Result, Secret,
+    SyncMode,
 };
 #[doc(hidden)]
 pub use concurrency::interruptible;
@@ -93,3 +94,7 @@ struct Processes;
 #[cfg(doctest)]
 #[doc = include_str!("../docs/changes.md")]
 struct ChangeFeed;
+
+#[cfg(all(doctest, feature = "encryption"))]
+#[doc = include_str!("../docs/encryption.md")]
+struct Encryption;

@@ -14,6 +14,8 @@ const RUNNERS: &[(&str, &str, usize, &str)] = &[
     ("docs/changes.md", "rust", ALL, "src/lib.rs"),
     ("docs/command-line.md", "console", ALL, "tests/cli/manual.rs"),
     ("docs/command-line.md", "sh", ALL, "tests/cli/manual.rs"),
+    ("docs/encryption.md", "rust", ALL, "src/lib.rs"),
+    ("docs/encryption.md", "sh", ALL, "tests/cli/manual.rs"),
     ("docs/guide.md", "rust", ALL, "src/lib.rs"),
     ("docs/java.md", "java", ALL, "bindings/java/core/src/test/java/org/hashkv/TutorialTest.java"),
     ("docs/java.md", "sh", ALL, "bindings/java/core/src/test/java/org/hashkv/TutorialTest.java"),

@@ -82,6 +82,11 @@ impl Db {
         self.instance.is_closed()
     }
 
+    /// Whether the store is encrypted.
+    pub fn is_encrypted(&self) -> bool {
+        self.instance.encryption.is_on()
+    }
+
     /// The store's folder, as an absolute path.
     pub fn path(&self) -> &Path {
         &self.instance.path
@@ -98,7 +103,7 @@ impl Db {
         &self.instance.options
     }
 
-    /// Saves the options in force, except `create`, `read_only` and `file_mode`. Every later open uses them wherever it
+    /// Saves the options in force, except `create`, `read_only`, `file_mode` and the key. Every later open uses them wherever it
     /// names none, and is refused if it would add or lower `max_size`. See also [`configure`](crate::configure).
     pub fn save_options(&self) -> Result<()> {
         let engine = self.instance.engine()?;

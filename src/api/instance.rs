@@ -14,7 +14,7 @@ use crate::base::{Error, ErrorKind, Options, Result};
 use crate::concurrency::{self, Guard, Rcu, RcuCell};
 use crate::engine::{Engine, SHORTEST_SLEEP};
 use crate::fs::{Disk, Folder, MANIFEST};
-use crate::log::{Manifest, Word};
+use crate::log::{Credentials, Encryption, Manifest, Word};
 use crate::maintenance::Maintenance;
 use crate::sys::fork;
 
@@ -29,6 +29,10 @@ pub struct Instance {
     pub options: Options,
     pub disk: Arc<dyn Disk>,
     tuning: Tuning,
+    /// A copy of the data keys, with which a forked child opens the store again.
+    pub encryption: Encryption,
+    /// The data keys of the engine that the open made. A forked child never drops that engine, so it wipes them itself.
+    first_engine_encryption: (u32, Encryption),
 }
 
 /// The engine of one process. Closing empties the cells, so that remaining handles hold no files or memory.
@@ -64,13 +68,26 @@ impl Instance {
         meter: &mut Meter<'_>,
     ) -> Result<Self> {
         options.validate(tuning.min_max_size)?;
+        let credentials = Credentials::of(&options)?;
         let folder = Folder::open(&*disk, path, options.may_create(), options.file_mode)?;
-        let options = apply_saved(&folder, options)?;
-        let (engine, manifest) = Engine::open(folder, options.clone(), tuning.clone(), false, meter)?;
+        let options = apply_saved(&folder, options.for_open_store())?;
+        let (engine, manifest) = Engine::open(folder, options.clone(), credentials, tuning.clone(), false, meter)?;
+        let encryption = engine.context().encryption.duplicate().ok_or_else(Error::closed)?;
+        let first_engine_encryption = (fork::generation(), engine.context().encryption.clone());
         let folder = &engine.context().folder;
         let (path, identity) = (folder.path().to_owned(), identity_of(folder, manifest.store_id)?);
         let attachment = AtomicPtr::new(Box::into_raw(Attachment::new(Maintenance::start(engine, &manifest)?)));
-        Ok(Self { attachment, is_closed: false.into(), path, identity, options, disk, tuning })
+        Ok(Self {
+            attachment,
+            is_closed: false.into(),
+            path,
+            identity,
+            options,
+            disk,
+            tuning,
+            encryption,
+            first_engine_encryption,
+        })
     }
 
     /// Runs a short call under an RCU guard, which keeps the engine and everything that the call reads in memory.
@@ -162,7 +179,17 @@ impl Instance {
 
     pub fn close(&self) -> Result<()> {
         self.is_closed.store(true, SeqCst);
+        self.wipe_spare_keys();
         self.own_attachment().map_or(Ok(()), Attachment::close)
+    }
+
+    /// This process's engine wipes its own keys when its last call has ended.
+    fn wipe_spare_keys(&self) {
+        self.encryption.wipe();
+        let (generation, encryption) = &self.first_engine_encryption;
+        if *generation != fork::generation() {
+            encryption.wipe();
+        }
     }
 
     #[inline]
@@ -196,8 +223,16 @@ impl Instance {
             {
                 return Err(store_replaced_error(&self.path));
             }
-            let (engine, manifest) =
-                Engine::open(folder, options, self.tuning.clone(), is_forced_read_only, &mut Meter::default())?;
+            let encryption = self.encryption.duplicate().ok_or_else(Error::closed)?;
+            let credentials = Credentials::inherited(self.identity[0], encryption);
+            let (engine, manifest) = Engine::open(
+                folder,
+                options,
+                credentials,
+                self.tuning.clone(),
+                is_forced_read_only,
+                &mut Meter::default(),
+            )?;
             let own = Box::into_raw(Attachment::new(Maintenance::start(engine, &manifest)?));
             if self.attachment.compare_exchange(inherited, own, SeqCst, Acquire).is_err() {
                 // SAFETY: another thread won the race, so this box was never shared.
@@ -213,6 +248,7 @@ impl Instance {
 
 impl Drop for Instance {
     fn drop(&mut self) {
+        self.wipe_spare_keys();
         if self.own_attachment().is_some() {
             // SAFETY: the pointer came from a box, and every borrow of it borrowed the store.
             drop(unsafe { Box::from_raw(*self.attachment.get_mut()) });

@@ -64,7 +64,7 @@ pub trait Reader: Send + Sync {
         while_lending(|| self.source().get_with(key, visit))
     }
 
-    /// A zero-copy reference to the value in the store's memory mapping. A compressed value is copied.
+    /// A zero-copy reference to the value in the store's memory mapping. A compressed or encrypted value is copied.
     fn get_pinned(&self, key: &[u8]) -> Result<Option<Pinned>> {
         self.source().read(key, |engine, hit| Pinned::new(engine, &hit))
     }
@@ -169,7 +169,9 @@ impl<'a> Source<'a> {
             move |engine, hit| {
                 match (hit.payload, buffer.get_mut(..hit.len() as usize)) {
                     (Payload::Inline(bytes), Some(buffer)) => match hit.record {
-                        Some((segment, position)) if unverified_lens.contains(&bytes.len()) && segment.is_mapped() => {
+                        Some((segment, position))
+                            if unverified_lens.contains(&bytes.len()) && segment.lending_mapping().is_some() =>
+                        {
                             segment.copy_value(position, buffer)?
                         }
                         _ => buffer.copy_from_slice(bytes),
@@ -235,7 +237,7 @@ impl<'a> Source<'a> {
         db.instance.enter(
             #[inline(always)]
             |engine, guard| {
-                let hash = engine.context().hasher.hash(key);
+                let hash = engine.context().hash(key);
                 engine.read(
                     &db.namespace,
                     (key, hash),
@@ -266,7 +268,7 @@ impl<'a> Source<'a> {
         check_key(key)?;
         match self {
             Self::Db(db) => db.instance.enter(|engine, guard| {
-                let hash = engine.context().hasher.hash(key);
+                let hash = engine.context().hash(key);
                 engine.read(&db.namespace, (key, hash), 0..0, guard, |hit| {
                     engine.cache().note_lookup(hit.as_ref());
                     hit.map(|hit| visit(engine, hit)).transpose()

@@ -236,7 +236,7 @@ impl Sink<'_> {
         };
         db.instance.write(|engine, guard| {
             engine.check_writer()?;
-            let hash = engine.context().hasher.hash(key);
+            let hash = engine.context().hash(key);
             loop {
                 let (seen, (update, result)) = engine.read_slow(&db.namespace, (key, hash), guard, &mut |hit| {
                     Ok((hit.and_then(|hit| hit.position()), decide(engine, hit)?))

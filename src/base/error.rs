@@ -49,6 +49,8 @@ pub enum ErrorKind {
     NeedsReopen,
     /// The change feed cannot continue from a bookmark: it is too old, or from another store or history.
     ChangesLost,
+    /// The store is encrypted and the key is wrong or missing, or a key was given for a store that is not encrypted.
+    WrongKey,
 }
 
 /// A failure: its [kind](Error::kind) for programs, and its text for people.

@@ -4,6 +4,7 @@ pub mod error;
 pub mod limits;
 mod options;
 pub mod progress;
+mod secret;
 pub mod tuning;
 pub mod tuple;
 pub mod units;
@@ -12,6 +13,7 @@ pub use error::{Damage, Error, ErrorKind, Result};
 pub use limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use options::{Compression, Options, SyncMode};
 pub use progress::{OnProgress, Progress};
+pub use secret::Secret;
 
 /// The version of the file format that this library writes.
 pub const FORMAT_VERSION: u32 = 1;

@@ -2,14 +2,15 @@
 
 use std::fmt;
 use std::num::NonZeroU64;
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
 use crate::base::units::{GIB, KIB, MIB, format_duration, format_size, parse_duration, parse_size};
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Error, ErrorKind, Result, Secret};
 
 /// Every option. The text of [`Options`] always has the first [`ALWAYS_SHOWN`] of them.
-const NAMES: [&str; 18] = [
+const NAMES: [&str; 19] = [
     "sync",
     "sync_interval",
     "sync_every",
@@ -28,11 +29,12 @@ const NAMES: [&str; 18] = [
     "compression",
     "keep_changes",
     "keep_changes_size",
+    "key_file",
 ];
 /// The first release knows only these options. Later ones are omitted at their defaults, so that it can parse the text.
 const ALWAYS_SHOWN: usize = 13;
 /// These options are about one open and not about the store, so they are never saved.
-const NOT_SAVED: [&str; 3] = ["create", "read_only", "file_mode"];
+const NOT_SAVED: [&str; 4] = ["create", "read_only", "file_mode", "key_file"];
 
 /// When writes are synced to disk. In every mode, a killed process loses no acknowledged write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,6 +114,14 @@ pub struct Options {
     pub keep_changes: Option<Duration>,
     /// The most disk space that `keep_changes` may hold on to, in bytes. `None` is no limit. Default: 1 GiB.
     pub keep_changes_size: Option<NonZeroU64>,
+    /// A file with the store's key: 32 bytes, or 64 hex digits. A store that is created with a key is encrypted.
+    /// Default: none.
+    pub key_file: Option<PathBuf>,
+    /// The store's key or passphrase, in place of `key_file`. It has no text form, and
+    /// [`Db::options`](crate::Db::options) leaves it out. Default: none.
+    pub secret: Option<Secret>,
+    /// Whether an encrypted store may be opened without its key, in order to copy its files.
+    pub(crate) is_key_optional: bool,
     pub(crate) origin: Origin,
 }
 
@@ -150,14 +160,18 @@ impl Default for Options {
             compression: Compression::Off,
             keep_changes: None,
             keep_changes_size: NonZeroU64::new(GIB),
+            key_file: None,
+            secret: None,
+            is_key_optional: false,
             origin: Origin::default(),
         }
     }
 }
 
 impl Options {
-    /// Sets one option from its text. Spaces and letter case do not matter.
+    /// Sets one option from its text. Spaces around it do not matter, nor does letter case outside a path.
     pub fn set(&mut self, name: &str, value: &str) -> Result<()> {
+        let path = value.trim();
         let (name, value) = (name.trim().to_lowercase(), value.trim().to_lowercase());
         let (name, value) = (name.as_str(), value.as_str());
         let refuse = |choices: &str| invalid(format!("option {name} cannot be {value:?}; use {choices}"));
@@ -209,6 +223,14 @@ impl Options {
                 changed.keep_changes_size =
                     Some(NonZeroU64::new(size()?).ok_or_else(|| refuse("a size above 0, or off"))?)
             }
+            "key_file" if value == "off" => changed.key_file = None,
+            "key_file" if !const_hex::check(path).is_ok_and(|()| path.len() == 64) => {
+                changed.key_file = Some(path.into())
+            }
+            // The message must not repeat the value.
+            "key" | "passphrase" | "key_file" => {
+                return Err(invalid("a key or passphrase cannot be the text of an option; use key_file=PATH".into()));
+            }
             _ => return Err(invalid(format!("unknown option {name:?}; the options are {}", NAMES.join(", ")))),
         }
         changed.origin.named |= bit_of(name);
@@ -238,6 +260,7 @@ impl Options {
             "max_size" => size_or_off(self.max_size),
             "keep_changes" => self.keep_changes.map_or("off".into(), format_duration),
             "keep_changes_size" => size_or_off(self.keep_changes_size),
+            "key_file" => self.key_file.as_ref().map_or("off".into(), |path| path.display().to_string()),
             "compression" if self.compression == Compression::Zstd => "zstd".into(),
             _ => "off".into(),
         }
@@ -265,6 +288,22 @@ impl Options {
         }
         merged.origin = Origin { includes_saved: true, ..self.origin };
         Ok(merged)
+    }
+
+    /// Returns `secret`, or else the key in `key_file`.
+    pub(crate) fn find_secret(&self) -> Result<Option<Secret>> {
+        match (&self.key_file, &self.secret) {
+            (Some(_), Some(_)) => Err(invalid("give only one of key_file, a key and a passphrase".into())),
+            (Some(path), None) => Secret::from_key_file(path).map(Some),
+            (None, secret) => Ok(secret.clone()),
+        }
+    }
+
+    /// Returns the options that an open store shows. They have no secret, and they stay valid in another working
+    /// directory.
+    pub(crate) fn for_open_store(self) -> Self {
+        let key_file = self.key_file.map(|path| std::path::absolute(&path).unwrap_or(path));
+        Self { key_file, secret: None, ..self }
     }
 
     pub(crate) fn may_create(&self) -> bool {
@@ -296,6 +335,9 @@ impl Options {
         let allowed = Duration::from_millis(1)..=Duration::from_secs(36_500 * 86_400);
         if let Some(duration) = self.keep_changes.filter(|duration| !allowed.contains(duration)) {
             return refuse("keep_changes", format_duration(duration), "from 1ms to 36500d, or off");
+        }
+        if (self.key_file.is_some() || self.secret.is_some()) && !cfg!(feature = "encryption") {
+            return Err(invalid("a key needs a hashkv built with the feature encryption".into()));
         }
         if self.file_mode > 0o777 {
             return refuse("file_mode", format!("{:o}", self.file_mode), "at most 777, in octal");
@@ -344,7 +386,7 @@ impl fmt::Display for Options {
         let (first, later) = NAMES.split_at(ALWAYS_SHOWN);
         // If an omitted option has a saved value, an open with this text would use that value.
         let mut later = later.to_vec();
-        later.retain(|name| self.origin.includes_saved || !self.is_default(name));
+        later.retain(|name| self.origin.includes_saved && !NOT_SAVED.contains(name) || !self.is_default(name));
         // Release 07ce4c4 shows `max_size` last.
         later.sort_by_key(|name| *name == "max_size");
         out.write_str(&self.text_of(first.iter().copied().chain(later)))

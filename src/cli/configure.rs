@@ -39,7 +39,7 @@ impl Configure {
         }
         if self.reset {
             replace_saved_options(&self.store.dir, self.store.has_options().then_some(&options))?;
-        } else if self.store.has_options() {
+        } else if self.store.has_options() || options.secret.is_some() {
             configure(&self.store.dir, options)?;
         }
         match self.store.saved_options()?.map(|saved| saved.saved_text()) {
@@ -47,7 +47,7 @@ impl Configure {
             Some(text) => output::print(text.replace(',', "\n"))?,
             None => {
                 // This fails if there is no store.
-                self.store.read()?;
+                self.store.read_files()?;
                 output::print_stderr("the store has no saved options");
             }
         }

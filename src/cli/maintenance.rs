@@ -9,7 +9,7 @@ use super::failure::{Failure, Outcome, Result};
 use super::readable::{self, count, size};
 use super::store::Store;
 use super::{folder, meter, output};
-use crate::api::Stats;
+use crate::api::{Stats, repair_with_secret, verify_with_secret};
 use crate::base::Damage;
 
 /// Give back the space of overwritten, deleted and expired values
@@ -55,6 +55,8 @@ fn describe_compaction(before: &Stats, after: &Stats) -> String {
 }
 
 /// Check every record, changing nothing
+///
+/// An encrypted store needs no key. With its key, this also finds changes whose checksums were corrected.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Example:
@@ -63,14 +65,15 @@ Example:
 Exit status: 0 sound, also with the torn tail that a crash leaves; 1 damage found;
 2 the store could not be checked.")]
 pub struct Verify {
-    /// The store's folder
-    #[arg(value_hint = ValueHint::DirPath, value_parser = folder::parser())]
-    dir: PathBuf,
+    #[command(flatten)]
+    store: Store,
 }
 
 impl Verify {
     pub fn run(self) -> Result<Outcome> {
-        let report = meter::watch("verifying", |progress| crate::api::verify_with_progress(&self.dir, progress))?;
+        let secret = self.store.secret()?;
+        let report =
+            meter::watch("verifying", |progress| verify_with_secret(&self.store.dir, secret.as_ref(), progress))?;
         let checked = format!("checked {} in {}", count(report.records, "record"), count(report.files, "file"));
         let summary = match report.damage.len() as u64 {
             0 => format!("{checked}: no damage"),
@@ -100,9 +103,8 @@ Example:
 
 Exit status: 0 copied, and there was no damage; 1 copied, except for the damage listed; 2 not copied.")]
 pub struct Repair {
-    /// The damaged store's folder
-    #[arg(value_hint = ValueHint::DirPath, value_parser = folder::parser())]
-    dir: PathBuf,
+    #[command(flatten)]
+    store: Store,
     /// The folder of the new store
     #[arg(value_hint = ValueHint::DirPath, value_parser = folder::parser())]
     destination: PathBuf,
@@ -110,8 +112,9 @@ pub struct Repair {
 
 impl Repair {
     pub fn run(self) -> Result<Outcome> {
+        let secret = self.store.secret()?;
         let report = meter::watch("repairing", |progress| {
-            crate::api::repair_with_progress(&self.dir, &self.destination, progress)
+            repair_with_secret(&self.store.dir, &self.destination, secret.as_ref(), progress)
         })?;
         let mut lines = Vec::new();
         for suspect in &report.suspect_keys {
@@ -140,7 +143,8 @@ fn print_report(damage: &[Damage], lines: Vec<String>) -> Result<Outcome> {
 
 /// Make a consistent copy of a store, even while it is being written
 ///
-/// The copy is a store like any other. Backing up to it again transfers only what has changed.
+/// The copy is a store like any other. Backing up to it again transfers only what has changed. An encrypted
+/// store needs no key.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Example:
@@ -158,7 +162,7 @@ pub struct Backup {
 
 impl Backup {
     pub fn run(self) -> Result<Outcome> {
-        let db = self.store.read()?;
+        let db = self.store.read_files()?;
         let report = meter::watch("backing up", |progress| match self.force {
             true => db.force_backup_with_progress(&self.destination, progress),
             false => db.backup_with_progress(&self.destination, progress),

@@ -6,6 +6,7 @@ mod bench;
 mod configure;
 mod consent;
 mod dump;
+mod encryption;
 mod entries;
 mod failure;
 mod folder;
@@ -27,6 +28,7 @@ mod removal;
 mod replication;
 mod restore;
 mod row_shape;
+mod scratch;
 mod selection;
 mod stats;
 mod store;
@@ -75,6 +77,9 @@ enum Command {
     Compact(maintenance::Compact),
     Verify(maintenance::Verify),
     Repair(maintenance::Repair),
+    Rekey(encryption::Rekey),
+    #[command(visible_alias = "encrypt")]
+    Reencrypt(encryption::Reencrypt),
     Backup(maintenance::Backup),
     Replicate(replication::Replicate),
     Replica(replication::ShowReplica),
@@ -123,6 +128,8 @@ impl Command {
             Self::Compact(command) => command.run(),
             Self::Verify(command) => command.run(),
             Self::Repair(command) => command.run(),
+            Self::Rekey(command) => command.run(),
+            Self::Reencrypt(command) => command.run(),
             Self::Backup(command) => command.run(),
             Self::Replicate(command) => command.run(),
             Self::Replica(command) => command.run(),

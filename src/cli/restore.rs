@@ -105,7 +105,7 @@ impl Restore {
 
     /// What the folder holds now, if anything.
     fn replaced(&self) -> Result<Option<String>> {
-        let options = Options { read_only: true, create: false, ..Options::default() };
+        let options = Options { read_only: true, create: false, is_key_optional: true, ..Options::default() };
         let opened = meter::watch("opening", |progress| Db::open_with_progress(&self.dir, options, progress));
         match opened.and_then(|db| db.stats()) {
             Ok(stats) => Ok(Some(count(stats.keys, "key"))),

@@ -1,5 +1,6 @@
 //! The arguments that name a store, and the ways of opening it.
 
+use std::cell::OnceCell;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
@@ -9,7 +10,7 @@ use super::failure::{Result, bad_data, fatal};
 use super::{folder, meter, output, readable};
 use crate::api::tools::configure::saved_in;
 use crate::api::{Batch, Db, Stats};
-use crate::base::{ErrorKind, Options};
+use crate::base::{ErrorKind, Options, Secret};
 use crate::fs::Folder;
 use crate::sys::disk::RealDisk;
 
@@ -18,11 +19,22 @@ pub struct StoreOptions {
     /// A store option, such as sync=always or shared=true; may be repeated
     #[arg(short = 'o', long = "option", value_name = "NAME=VALUE", display_order = 900)]
     options: Vec<String>,
+    /// A file whose only line is the store's passphrase; for a key, use -o key_file=FILE
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, display_order = 901)]
+    passphrase_file: Option<PathBuf>,
+    /// The key or passphrase. Its file is read only once, because it may be a pipe.
+    #[arg(skip)]
+    secret: OnceCell<Option<Secret>>,
 }
 
 impl StoreOptions {
     pub fn parse(&self) -> Result<Options> {
-        Ok(self.options.join(",").parse()?)
+        let mut options: Options = self.options.join(",").parse()?;
+        if self.secret.get().is_none() {
+            options.secret = self.passphrase_file.as_ref().map(Secret::from_passphrase_file).transpose()?;
+            let _ = self.secret.set(options.find_secret()?);
+        }
+        Ok(Options { key_file: None, secret: self.secret.get().cloned().flatten(), ..options })
     }
 }
 
@@ -44,6 +56,10 @@ impl Store {
 
     pub fn options(&self) -> Result<Options> {
         self.options.parse()
+    }
+
+    pub fn secret(&self) -> Result<Option<Secret>> {
+        Ok(self.options()?.secret)
     }
 
     pub fn has_options(&self) -> bool {
@@ -71,9 +87,15 @@ impl Store {
         self.open(options).or_else(|error| self.explain(error))
     }
 
+    /// Like [`Store::read`], for work that needs no key.
+    pub fn read_files(&self) -> Result<Db> {
+        let options = Options { read_only: true, create: false, is_key_optional: true, ..self.options()? };
+        self.open(options).or_else(|error| self.explain(error))
+    }
+
     /// Looks at the store without changing it. Returns `None` if there is none.
     pub fn stats_if_present(&self) -> Result<Option<Stats>> {
-        match self.open(Options { read_only: true, create: false, ..self.options()? }) {
+        match self.open(Options { read_only: true, create: false, is_key_optional: true, ..self.options()? }) {
             Ok(db) => Ok(Some(db.stats()?)),
             Err(error) if error.kind() == ErrorKind::NoStore => Ok(None),
             Err(error) => Err(error.into()),

@@ -35,7 +35,7 @@ impl Engine {
         writing.pending_blobs.lock().insert(id);
         let created = self.keep_reserve().and_then(|()| BlobWriter::create(folder, self.context.store_id, id));
         match created {
-            Ok(blob) => Ok((id, LargeValueWriter::new(blob, self.compresses()))),
+            Ok(blob) => Ok((id, LargeValueWriter::new(blob, self.compresses(), &self.context.encryption))),
             Err(error) => {
                 writing.pending_blobs.lock().remove(&id);
                 Err(self.note_write_failure(error).with_shortage(Shortage::Disk(0)))
@@ -74,9 +74,9 @@ impl Engine {
             committer.admit(if old_len == 0 { more } else { new_len - old_len })?;
         }
         let reserved = space.change_without_maintenance_lock(|| {
-            // On a full disk, a store with a size limit evicts and retries. That is possible only before any bytes are
-            // written, so such a store allocates the blocks now.
-            blob.reserve(new_len, committer.is_some())?;
+            // On a full disk, a store evicts keys or gives up its kept changes, and retries. That is possible only before
+            // any bytes are written, so a store that can do either allocates the blocks now.
+            blob.reserve(new_len, committer.is_some() || self.options.keep_changes.is_some())?;
             space.note_resize(old_len, new_len)
         });
         reserved.map_err(|error| error.with_shortage(Shortage::Disk(new_len - old_len)))

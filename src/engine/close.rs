@@ -45,3 +45,10 @@ impl Engine {
         }
     }
 }
+
+impl Drop for Engine {
+    /// Only the engine encrypts, so no call that needs the keys can be in progress.
+    fn drop(&mut self) {
+        self.context.encryption.wipe();
+    }
+}

@@ -76,7 +76,7 @@ impl<'a> Write<'a> {
         match (self.unchanged_original(guard)?, self.keyspace) {
             (None, Some(keyspace)) => Lookup::new(keyspace, self.hash, Candidate::Unknown).find_replaced(
                 &view.segments,
-                self.draft.key,
+                self.draft.stored_key_and_value().0,
                 guard,
             ),
             (original, _) => Ok(original),
@@ -284,7 +284,8 @@ impl Committer<'_> {
         {
             let write = &writes[key.at];
             let segment = view.segments.covering(write.position).unwrap_or(view.segments.active());
-            let change = Change { segment, summary: write.summary(), key: write.draft.key, value: write.draft.value };
+            let (key, value) = write.draft.stored_key_and_value();
+            let change = Change { segment, summary: write.summary(), key, value };
             match write.keyspace {
                 Some(keyspace) => state.apply_to_key(keyspace, &change, write.find_replaced(view, guard)?, guard)?,
                 None => state.apply_other(&change, guard)?,
@@ -319,8 +320,7 @@ impl Committer<'_> {
     #[inline(always)]
     fn receipt(&mut self, writes: &[Write<'_>], end: u64) -> Receipt {
         let (options, append) = (&self.engine.options, &mut *self.append);
-        let user_bytes: usize = writes.iter().map(|write| write.draft.key.len() + write.draft.value.len()).sum();
-        self.writing.counters.add_user(user_bytes as u64);
+        self.writing.counters.add_user(writes.iter().map(|write| write.draft.user_len()).sum());
         let bytes = writes.iter().map(|write| write.draft.len()).sum();
         append.bytes_since_check += bytes;
         let is_check_due = append.bytes_since_check >= CHECK_INTERVAL_BYTES;

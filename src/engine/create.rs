@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use crate::base::tuning::Tuning;
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Error, ErrorKind, Result, Secret};
 use crate::fs::{Access, Folder, SyncPoint};
+use crate::log::encryption::WrappedKeys;
 use crate::log::names::{self, Role};
-use crate::log::{FileId, Manifest, SegmentFiles, header, watermark};
+use crate::log::{Extensions, FileId, Manifest, SegmentFiles, header, watermark};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Contents {
@@ -47,16 +48,24 @@ pub fn survey(folder: &Folder) -> Result<Contents> {
 }
 
 /// Makes an empty store for a copy to be written into.
-pub fn create_empty(folder: &Arc<Folder>) -> Result<()> {
-    create(folder, &Tuning::default(), 64 << 10, Access::CreateNew)
+pub fn create_empty(folder: &Arc<Folder>, secret: Option<&Secret>) -> Result<()> {
+    create(folder, secret, &Tuning::default(), 64 << 10, Access::CreateNew)
 }
 
 /// Creates an empty store. The manifest is written last, and the store exists once the manifest does.
-pub fn create(folder: &Arc<Folder>, tuning: &Tuning, capacity: u64, access: Access) -> Result<()> {
+pub fn create(
+    folder: &Arc<Folder>,
+    secret: Option<&Secret>,
+    tuning: &Tuning,
+    capacity: u64,
+    access: Access,
+) -> Result<()> {
     // Files from an interrupted attempt have another store id. Remove them, because an overwrite might not survive a
     // power cut.
-    for name in
-        folder.list()?.iter().filter(|name| *name == names::WATERMARK || matches!(Role::of(name), Role::Segment(_)))
+    for name in folder
+        .list()?
+        .iter()
+        .filter(|name| *name == names::WATERMARK || matches!(Role::of(name), Role::Segment(_) | Role::Keys(_)))
     {
         folder.remove(name)?;
     }
@@ -64,10 +73,13 @@ pub fn create(folder: &Arc<Folder>, tuning: &Tuning, capacity: u64, access: Acce
     let hash_seed = tuning.hash_seed.map_or_else(|| folder.random(), Ok)?;
     let id = FileId::new(tuning.first_position, 0, folder.random()?);
     let segment = folder.file(&id.segment_name(), access)?;
-    segment.write(&SegmentFiles::new(folder.clone(), store_id, false).header(id, capacity), 0)?;
+    segment.write(&SegmentFiles::as_stored(folder.clone(), store_id).header(id, capacity), 0)?;
     segment.sync(SyncPoint::FirstSegment)?;
     watermark::write(&watermark::open(folder)?, store_id, 0)?;
     folder.sync(SyncPoint::FirstSegmentName)?;
+    if let Some(secret) = secret {
+        WrappedKeys::create(folder, store_id, secret)?;
+    }
     let namespaces = vec![(String::new(), 0)];
     let segments = vec![(id, header::LEN)];
     Manifest {
@@ -80,7 +92,7 @@ pub fn create(folder: &Arc<Folder>, tuning: &Tuning, capacity: u64, access: Acce
         namespaces,
         segments,
         dictionaries: None,
-        extensions: Default::default(),
+        extensions: Extensions { is_encrypted: secret.is_some(), ..Extensions::default() },
     }
     .write(folder)?;
     Ok(())

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{Edit, Engine, Write};
 use crate::base::Result;
 use crate::concurrency::Guard;
-use crate::log::{Draft, RecordHeader, Room};
+use crate::log::Room;
 use crate::state::View;
 
 type KeySet = BTreeSet<Box<[u8]>>;
@@ -44,10 +44,7 @@ impl Engine {
             return self.acknowledge_absence().map(|()| 0);
         }
         for (at, write) in writes.iter_mut().enumerate() {
-            let continues = at + 1 < count;
-            if write.draft.header.continues != continues {
-                write.draft = Draft::new(RecordHeader { continues, ..write.draft.header }, write.draft.key, &[]);
-            }
+            write.draft.set_continues(at + 1 < count);
         }
         let replaced = writes.iter().filter_map(|write| write.replaces);
         let deleted = replaced.filter(|old| !self.has_expired(old.expires_at, old.position)).count();

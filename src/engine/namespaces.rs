@@ -44,8 +44,9 @@ impl Engine {
 
     pub fn drop_namespace(&self, name: &str, guard: &Guard<'_>) -> Result<bool> {
         let drop_it = |committer: &mut Committer<'_>| {
-            let replaced = replaced_keyspace(committer, name);
-            committer.commit(&mut [self.record(Kind::DROP_NAMESPACE, 0, name, &replaced)], Room::Maintenance)
+            let (stored, replaced) =
+                (self.context.encryption.stored_name(name, None)?, replaced_keyspace(committer, name));
+            committer.commit(&mut [self.record(Kind::DROP_NAMESPACE, 0, &stored, &replaced)], Room::Maintenance)
         };
         let existed =
             self.commit_if(guard, |committer| committer.view.catalog.get(name).is_some().then(|| drop_it(committer)))?;
@@ -60,8 +61,9 @@ impl Engine {
         if keyspace.name.is_empty() || keyspace.index.len() > 0 {
             return Ok(());
         }
-        let replaced = Replaced::encode(Some(id));
-        let mut writes = [self.record(Kind::DROP_NAMESPACE, 0, &keyspace.name, &replaced)];
+        let (stored, replaced) =
+            (self.context.encryption.stored_name(&keyspace.name, None)?, Replaced::encode(Some(id)));
+        let mut writes = [self.record(Kind::DROP_NAMESPACE, 0, &stored, &replaced)];
         committer.commit_unacknowledged(&mut writes, Room::Maintenance)
     }
 
@@ -110,7 +112,8 @@ impl Engine {
     fn bind(&self, committer: &mut Committer<'_>, name: &str, room: Room) -> Result<Receipt> {
         let keyspace = self.state.lock().next_keyspace;
         let replaced = replaced_keyspace(committer, name);
-        committer.commit(&mut [self.record(Kind::BIND_NAMESPACE, keyspace, name, &replaced)], room)
+        let stored = self.context.encryption.stored_name(name, Some(keyspace))?;
+        committer.commit(&mut [self.record(Kind::BIND_NAMESPACE, keyspace, &stored, &replaced)], room)
     }
 
     fn record<'a>(&self, kind: Kind, keyspace: u64, key: &'a str, value: &'a [u8]) -> Write<'a> {

@@ -15,7 +15,7 @@ use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, Options, Result, SyncMode};
 use crate::concurrency::{Lock, Padded, RcuCell};
 use crate::fs::{Folder, LockMode};
-use crate::log::{AppendSettings, Appender, Control, Manifest, Preparer, Word, WriteMethod, names};
+use crate::log::{AppendSettings, Appender, Control, Credentials, Manifest, Preparer, Word, WriteMethod, names};
 use crate::state::{Context, Loaded, StateLock};
 
 impl Engine {
@@ -23,6 +23,7 @@ impl Engine {
     pub fn open(
         folder: Folder,
         mut options: Options,
+        mut credentials: Credentials,
         tuning: Tuning,
         is_inherited: bool,
         meter: &mut Meter<'_>,
@@ -33,12 +34,12 @@ impl Engine {
         match survey(&folder)? {
             Contents::Nothing if may_create => {}
             Contents::Nothing => return Err(Folder::no_store_at(folder.path())),
-            // A newer or damaged store is refused before anything is written.
-            _ => drop(Manifest::read(&folder)?),
+            // A newer or damaged store, and a wrong key, are refused before anything is written.
+            _ => drop(credentials.unlock(&folder, &Manifest::read(&folder)?)?),
         }
         let (engine, manifest) = match options.read_only {
-            true => Self::open_reader(folder, options, tuning, is_inherited, meter)?,
-            false => Self::open_writer(folder, options, tuning, meter)?,
+            true => Self::open_reader(folder, options, credentials, tuning, is_inherited, meter)?,
+            false => Self::open_writer(folder, options, credentials, tuning, meter)?,
         };
         if let Err(error) = meter.finish().and_then(|()| engine.find_read_counts()) {
             engine.finish_close();
@@ -50,11 +51,14 @@ impl Engine {
     fn open_reader(
         folder: Arc<Folder>,
         options: Options,
+        mut credentials: Credentials,
         tuning: Tuning,
         is_inherited: bool,
         meter: &mut Meter<'_>,
     ) -> Result<(Self, Manifest)> {
-        let mut context = Context::new(folder.clone(), &Manifest::read(&folder)?, options.mmap, tuning);
+        let manifest = Manifest::read(&folder)?;
+        let encryption = credentials.unlock(&folder, &manifest)?;
+        let mut context = Context::new(folder.clone(), &manifest, encryption, options.mmap, tuning);
         context.shares_tables = options.mmap;
         let follower = Follower::new(None);
         let (loaded, loaded_at) = follower.load(&context, false, meter)?;
@@ -65,6 +69,7 @@ impl Engine {
     fn open_writer(
         folder: Arc<Folder>,
         options: Options,
+        mut credentials: Credentials,
         tuning: Tuning,
         meter: &mut Meter<'_>,
     ) -> Result<(Self, Manifest)> {
@@ -88,13 +93,15 @@ impl Engine {
         };
         let is_new = survey(&folder)? == Contents::Nothing;
         if is_new {
-            create(&folder, &tuning, settings.capacity(folder.free_bytes()?), settings.access_for_new_segment())?;
+            let capacity = settings.capacity(folder.free_bytes()?);
+            create(&folder, credentials.secret(), &tuning, capacity, settings.access_for_new_segment())?;
         }
         let manifest = Manifest::read(&folder)?;
+        let encryption = credentials.unlock(&folder, &manifest)?;
         if !is_new {
             finish_creation(&folder, &manifest);
         }
-        let context = Context::new(folder.clone(), &manifest, options.mmap, tuning);
+        let context = Context::new(folder.clone(), &manifest, encryption, options.mmap, tuning);
         let follower = options.shared.then(|| Follower::new(Some(control.clone())));
 
         let mut announce = || {

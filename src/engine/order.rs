@@ -44,7 +44,7 @@ impl Engine {
         checkpoint.segment(snapshot.view.segments.active().id)?;
         let is_wanted = |saved: &SavedOrder| saved.keyspace == keyspace.id && saved.position == snapshot.position;
         let saved = SavedOrder::all(&checkpoint).flatten().find(is_wanted)?;
-        let keys = SavedKeys::new(saved, checkpoint.file).ok()?;
+        let keys = SavedKeys::new(saved, checkpoint.file, self.context.encryption.clone()).ok()?;
         self.state.lock().orders_to_load.insert(keyspace.id);
         self.signals.maintenance.raise();
         Some(keys)
@@ -251,7 +251,7 @@ impl Engine {
     ) -> Result<Option<KeySet>> {
         let is_wanted = |saved: &SavedOrder| saved.keyspace == keyspace.id && saved.position <= snapshot.position;
         let Some(saved) = SavedOrder::all(checkpoint).flatten().find(is_wanted) else { return Ok(None) };
-        let mut order = saved.read(&checkpoint.file)?;
+        let mut order = saved.read(&checkpoint.file, &self.context.encryption)?;
         let mut keys = Keys::default();
         let mut are_puts = Vec::new();
         for segment in snapshot.view.segments.from(saved.position) {

@@ -278,12 +278,12 @@ impl Engine {
     }
 
     pub fn open_blob(&self, value: LargeValue) -> Result<LargeValueReader> {
-        LargeValueReader::open(&self.context.folder, self.context.store_id, value)
+        LargeValueReader::open(&self.context.folder, self.context.store_id, &self.context.encryption, value)
     }
 
     /// Maps a blob into memory. Returns `None` if it cannot be mapped and must be read instead.
     pub fn map_blob(&self, value: LargeValue) -> Result<Option<MappedBlob>> {
-        match self.options.mmap && !value.is_compressed {
+        match self.options.mmap && !value.has_pieces() {
             true => BlobReader::open(&self.context.folder, self.context.store_id, value.blob)?.map(),
             false => Ok(None),
         }

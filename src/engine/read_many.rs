@@ -54,7 +54,7 @@ impl Engine {
         mut visit: impl FnMut(usize, Option<Hit<'_>>) -> Result<()>,
     ) -> Result<()> {
         self.catch_up()?;
-        let hash_of = |at: usize| self.context.hasher.hash(keys[at]);
+        let hash_of = |at: usize| self.context.hash(keys[at]);
         let mut pipeline = Pipeline::new(keys.len());
         let mut disk_watch = DiskWatch::new(keys.len());
         let mut last_len = 0;

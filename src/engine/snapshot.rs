@@ -28,7 +28,7 @@ impl SnapshotView {
     /// Returns the key's record as of the snapshot, even if it has expired.
     pub fn find(&self, engine: &Engine, namespace: &str, key: &[u8], guard: &Guard<'_>) -> Result<Option<Found<'_>>> {
         let Some(keyspace) = self.view.catalog.get(namespace) else { return Ok(None) };
-        self.find_in(keyspace, key, engine.context.hasher.hash(key), Candidate::Unknown, guard)
+        self.find_in(keyspace, key, engine.context.hash(key), Candidate::Unknown, guard)
     }
 
     /// Like [`SnapshotView::find`]. `first` must have been read from the index after the snapshot began.
@@ -41,7 +41,8 @@ impl SnapshotView {
         guard: &Guard<'_>,
     ) -> Result<Option<Found<'_>>> {
         let found = Lookup::new(keyspace, hash, first).find(&self.view.segments, guard, |segment, position| {
-            if position < self.position { Found::read(segment, position, key) } else { Ok(None) }
+            let found = if position < self.position { Found::read(segment, position, key)? } else { None };
+            Ok(found.filter(|found| found.record.header().keyspace == keyspace.id))
         })?;
         if found.is_some() {
             return Ok(found);

@@ -8,8 +8,9 @@ use super::{Committer, Engine, PendingBlob, Role, Write, Writing};
 use crate::base::Result;
 use crate::base::error::MissingFiles;
 use crate::concurrency::Guard;
+use crate::log::encryption::StoredKey;
 use crate::log::record::MIN_HEADER_LEN;
-use crate::log::{BlobRef, Draft, KeyHash, Kind, RecordHeader, Room};
+use crate::log::{Draft, KeyHash, Kind, LargeValue, RecordHeader, Room};
 use crate::state::{Keyspace, Pipeline, Prefetch, Stored, View};
 
 /// Puts of longer values are not deferred: copying the value takes far longer than the cache misses that deferring
@@ -73,10 +74,10 @@ impl Engine {
         if !is_small || !view.segments.are_mapped() || !self.stores_as_is(keyspace, edit.value.len()) {
             return Ok(None);
         }
-        let hash = self.context.hasher.hash(edit.key);
+        let (key, hash) = self.locate(edit.key);
         self.state.prefetch_for_deferring(hash);
         self.read_ahead_replaced(view, keyspace, hash, guard);
-        let draft = Self::draft(keyspace, edit, None, self.clock.write_time(), false);
+        let draft = self.draft(keyspace, key, edit, None, self.clock.write_time(), false)?;
         let mut write = Write::to_key(draft, keyspace, hash, None);
 
         let mut committer = self.begin_as_sole_writer(writing, guard, || self.check_open())?;
@@ -133,10 +134,10 @@ impl Engine {
                 self.create_namespace(edit.namespace, guard)?;
                 continue;
             };
-            let hash = self.context.hasher.hash(edit.key);
+            let (key, hash) = self.locate(edit.key);
             keyspace.index.prefetch(hash, guard);
             let encoded = self.compress_edit(view, keyspace, &edit, guard);
-            let draft = Self::draft(keyspace, &edit, encoded.as_ref(), self.clock.write_time(), false);
+            let draft = self.draft(keyspace, key, &edit, encoded.as_ref(), self.clock.write_time(), false)?;
             let mut write = Write::to_key(draft, keyspace, hash, None);
             write.replaces = Self::guess_replaced(view, &write, guard)?;
 
@@ -240,9 +241,10 @@ impl Engine {
             };
             let blob = if self.needs_blob(&edit) { blobs.next() } else { None };
             let edit = blob.map_or(edit, |blob| edit.of_blob(blob.reference()));
-            let hash = self.context.hasher.hash(edit.key);
+            let (key, hash) = self.locate(edit.key);
             self.read_ahead_replaced(view, keyspace, hash, guard);
-            let draft = Self::draft(keyspace, &edit, encoded.get(at).and_then(Option::as_ref), now, at + 1 < count);
+            let draft =
+                self.draft(keyspace, key, &edit, encoded.get(at).and_then(Option::as_ref), now, at + 1 < count)?;
             writes.push(Write::to_key(draft, keyspace, hash, None));
         }
         let mut pipeline = Pipeline::new(count);
@@ -262,18 +264,27 @@ impl Engine {
     }
 
     #[inline(always)]
+    fn locate<'a>(&self, key: &'a [u8]) -> (StoredKey<'a>, KeyHash) {
+        let key = self.context.encryption.stored_key(key);
+        (key, self.context.hasher.hash(key.bytes()))
+    }
+
+    #[inline(always)]
     fn draft<'a>(
+        &self,
         keyspace: &Keyspace,
+        key: StoredKey<'a>,
         edit: &Edit<'a>,
         encoded: Option<&'a Encoded>,
         now: u64,
         continues: bool,
-    ) -> Draft<'a> {
+    ) -> Result<Draft<'a>> {
         let header = RecordHeader::new(edit.kind, keyspace.id, edit.written_at.unwrap_or(now));
-        // The reference to a compressed blob is longer than a plain one, because it also holds the uncompressed length.
-        let compressed = encoded.is_some() || edit.kind == Kind::PUT_BLOB && edit.value.len() > BlobRef::ENCODED_LEN;
+        let is_compressed_blob = || LargeValue::decode(edit.value).is_some_and(|value| value.is_compressed);
+        let compressed = encoded.is_some() || edit.kind == Kind::PUT_BLOB && is_compressed_blob();
         let value = encoded.map_or(edit.value, |encoded| &encoded.bytes);
-        Draft::new(RecordHeader { expires_at: edit.expires_at, continues, compressed, ..header }, edit.key, value)
+        let header = RecordHeader { expires_at: edit.expires_at, continues, compressed, ..header };
+        self.context.encryption.draft(header, key, value)
     }
 
     /// If the store is larger than memory, starts reading the old record from disk while the next writes proceed.

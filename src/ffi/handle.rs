@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::ptr;
 
 use super::arguments::{file_path, required, text};
+use super::encryption::{hashkv_secret, read_secret};
 use super::failure::{Failure, Outcome};
 use super::guard::{guard, guard_first_call};
 use super::owned::{free, give, give_report};
@@ -92,6 +93,7 @@ pub struct hashkv_description {
     pub namespace_name: *const c_char,
     /// Whether the store has been closed.
     pub is_closed: bool,
+    pub is_encrypted: bool,
 }
 
 /// Opens the store in the folder `path`, and returns a handle on its default namespace in `*db`. A
@@ -99,7 +101,7 @@ pub struct hashkv_description {
 /// "sync=always,segment_size=16MiB". The top of this file lists all the options.
 ///
 /// Fails with HASHKV_INVALID_OPTION, HASHKV_NO_STORE, HASHKV_NOT_A_STORE, HASHKV_LOCKED,
-/// HASHKV_UNSUPPORTED_FORMAT or HASHKV_UNSUPPORTED_FILE_SYSTEM.
+/// HASHKV_WRONG_KEY, HASHKV_UNSUPPORTED_FORMAT or HASHKV_UNSUPPORTED_FILE_SYSTEM.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_open(
     path: *const c_char,
@@ -119,12 +121,31 @@ pub unsafe extern "C" fn hashkv_open_with_progress(
     context: *mut c_void,
     db: Option<&mut MaybeUninit<*mut hashkv_db>>,
 ) -> hashkv_status {
+    // SAFETY: the same rules hold for both functions.
+    unsafe { hashkv_open_with_secret(path, options, None, progress, context, db) }
+}
+
+/// Like hashkv_open_with_progress, with a key or a passphrase. A store that is created with one is
+/// encrypted. `secret` may be NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_open_with_secret(
+    path: *const c_char,
+    options: *const c_char,
+    secret: Option<&hashkv_secret>,
+    progress: hashkv_progress,
+    context: *mut c_void,
+    db: Option<&mut MaybeUninit<*mut hashkv_db>>,
+) -> hashkv_status {
     guard_first_call(|| {
         let db = required(db, "db")?;
         // SAFETY: the caller follows the pointer rules in the header.
         let (path, options, mut progress) = unsafe {
             let options = if options.is_null() { Options::default() } else { text(options, "options")?.parse()? };
-            (file_path(path, "path")?, options, on_progress(progress, context))
+            (
+                file_path(path, "path")?,
+                Options { secret: read_secret(secret)?, ..options },
+                on_progress(progress, context),
+            )
         };
         db.write(Target::Store(Db::open_with_progress(path, options, &mut progress)?).into_handle());
         Ok(HASHKV_OK)
@@ -186,6 +207,7 @@ pub unsafe extern "C" fn hashkv_describe(
             options: arena.string(store.options().to_string()),
             namespace_name: arena.string(store.namespace_name()),
             is_closed: store.is_closed(),
+            is_encrypted: store.is_encrypted(),
         }));
         Ok(HASHKV_OK)
     })

@@ -27,6 +27,7 @@ mod stream;
 
 mod feed;
 
+mod encryption;
 mod maintenance;
 mod options;
 mod progress;

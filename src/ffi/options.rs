@@ -17,9 +17,9 @@ pub struct hashkv_configuration {
     pub options: *const c_char,
 }
 
-/// Saves the options in force, except create, read_only and file_mode. Every later open uses them
-/// wherever it names none. One that would add or lower max_size fails with HASHKV_INVALID_OPTION.
-/// Stores only.
+/// Saves the options in force, except create, read_only, file_mode and key_file. Every later open
+/// uses them wherever it names none. One that would add or lower max_size fails with
+/// HASHKV_INVALID_OPTION. Stores only.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hashkv_save_options(db: *mut hashkv_db) -> hashkv_status {
     guard(|| {

@@ -5,11 +5,12 @@ use std::mem::MaybeUninit;
 use std::ptr;
 
 use super::arguments::{file_path, hashkv_bytes, required};
+use super::encryption::{hashkv_secret, read_secret};
 use super::guard::guard_first_call;
 use super::owned::{Arena, give_report};
 use super::progress::{hashkv_progress, on_progress};
 use super::status::{HASHKV_OK, hashkv_status};
-use crate::api::{SuspectKey, repair_with_progress, verify_with_progress};
+use crate::api::{SuspectKey, repair_with_secret, verify_with_secret};
 use crate::base::Damage;
 
 /// One damaged place in a store. May grow.
@@ -79,11 +80,26 @@ pub unsafe extern "C" fn hashkv_verify(
     context: *mut c_void,
     report: Option<&mut MaybeUninit<*const hashkv_verify_report>>,
 ) -> hashkv_status {
+    // SAFETY: the same rules hold for both functions.
+    unsafe { hashkv_verify_with_secret(path, None, progress, context, report) }
+}
+
+/// Like hashkv_verify, which needs no key. With the key of an encrypted store, this also finds
+/// changes whose checksums were corrected. `secret` may be NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_verify_with_secret(
+    path: *const c_char,
+    secret: Option<&hashkv_secret>,
+    progress: hashkv_progress,
+    context: *mut c_void,
+    report: Option<&mut MaybeUninit<*const hashkv_verify_report>>,
+) -> hashkv_status {
     guard_first_call(|| {
         // SAFETY: the caller follows the pointer rules in the header.
-        let (path, mut progress) = unsafe { (file_path(path, "path")?, on_progress(progress, context)) };
+        let (path, secret, mut progress) =
+            unsafe { (file_path(path, "path")?, read_secret(secret)?, on_progress(progress, context)) };
         let report = required(report, "report")?;
-        let seen = verify_with_progress(path, &mut progress)?;
+        let seen = verify_with_secret(path, secret.as_ref(), &mut progress)?;
         report.write(give_report(|arena| hashkv_verify_report {
             files: seen.files,
             records: seen.records,
@@ -109,12 +125,28 @@ pub unsafe extern "C" fn hashkv_repair(
     context: *mut c_void,
     report: Option<&mut MaybeUninit<*const hashkv_repair_report>>,
 ) -> hashkv_status {
+    // SAFETY: the same rules hold for both functions.
+    unsafe { hashkv_repair_with_secret(path, destination, None, progress, context, report) }
+}
+
+/// Like hashkv_repair, with the key that an encrypted store needs. The new store has the same key.
+/// `secret` may be NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hashkv_repair_with_secret(
+    path: *const c_char,
+    destination: *const c_char,
+    secret: Option<&hashkv_secret>,
+    progress: hashkv_progress,
+    context: *mut c_void,
+    report: Option<&mut MaybeUninit<*const hashkv_repair_report>>,
+) -> hashkv_status {
     guard_first_call(|| {
         // SAFETY: the caller follows the pointer rules in the header.
-        let (path, destination, mut progress) = unsafe {
-            (file_path(path, "path")?, file_path(destination, "destination")?, on_progress(progress, context))
+        let (path, destination, secret, mut progress) = unsafe {
+            let (path, destination) = (file_path(path, "path")?, file_path(destination, "destination")?);
+            (path, destination, read_secret(secret)?, on_progress(progress, context))
         };
-        let saved = repair_with_progress(path, destination, &mut progress)?;
+        let saved = repair_with_secret(path, destination, secret.as_ref(), &mut progress)?;
         let Some(report) = report else { return Ok(HASHKV_OK) };
         report.write(give_report(|arena| hashkv_repair_report {
             keys: saved.keys,

@@ -55,6 +55,8 @@ pub const HASHKV_NEEDS_REOPEN: hashkv_status = 20;
 pub const HASHKV_INTERNAL: hashkv_status = 21;
 /// The change feed cannot continue from a bookmark. The text says why, and how to start again.
 pub const HASHKV_CHANGES_LOST: hashkv_status = 22;
+/// The key or passphrase is wrong or missing, or was given for a store that is not encrypted.
+pub const HASHKV_WRONG_KEY: hashkv_status = 23;
 
 pub(super) fn of(kind: ErrorKind) -> hashkv_status {
     match kind {
@@ -77,6 +79,7 @@ pub(super) fn of(kind: ErrorKind) -> hashkv_status {
         ErrorKind::UnsupportedFileSystem => HASHKV_UNSUPPORTED_FILE_SYSTEM,
         ErrorKind::NeedsReopen => HASHKV_NEEDS_REOPEN,
         ErrorKind::ChangesLost => HASHKV_CHANGES_LOST,
+        ErrorKind::WrongKey => HASHKV_WRONG_KEY,
     }
 }
 
@@ -111,6 +114,7 @@ pub extern "C" fn hashkv_status_name(status: hashkv_status) -> *const c_char {
         HASHKV_NEEDS_REOPEN => c"HASHKV_NEEDS_REOPEN",
         HASHKV_INTERNAL => c"HASHKV_INTERNAL",
         HASHKV_CHANGES_LOST => c"HASHKV_CHANGES_LOST",
+        HASHKV_WRONG_KEY => c"HASHKV_WRONG_KEY",
         _ => c"unknown",
     };
     name.as_ptr()

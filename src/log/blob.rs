@@ -82,6 +82,10 @@ impl BlobWriter {
         })
     }
 
+    pub fn id(&self) -> FileId {
+        self.written.id
+    }
+
     pub fn len(&self) -> u64 {
         self.written.len + self.partial_chunk.len() as u64
     }

@@ -7,11 +7,13 @@ use crate::fs::File;
 use crate::sys::checksum::crc32c;
 
 const EVICTED_BEFORE: u64 = 1;
+const ENCRYPTED: u64 = 2;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Extensions {
     /// Every put before this position has been evicted. Zero if nothing has ever been evicted.
     pub evicted_before: u64,
+    pub is_encrypted: bool,
 }
 
 impl Extensions {
@@ -29,6 +31,9 @@ impl Extensions {
         };
         if self.evicted_before != 0 {
             put_entry(EVICTED_BEFORE, &self.evicted_before.to_le_bytes());
+        }
+        if self.is_encrypted {
+            put_entry(ENCRYPTED, &[]);
         }
         [&(entries.len() as u32).to_le_bytes(), &crc32c([&entries]).to_le_bytes(), &entries[..]].concat()
     }
@@ -49,6 +54,12 @@ impl Extensions {
             let (tag, contents) = next_entry(&mut entries).ok_or_else(damaged)?;
             match tag {
                 EVICTED_BEFORE => extensions.evicted_before = Decoder(contents).u64().ok_or_else(damaged)?,
+                ENCRYPTED if cfg!(feature = "encryption") => extensions.is_encrypted = true,
+                ENCRYPTED => {
+                    let message =
+                        format!("{:?} uses encryption, which needs a hashkv built with that feature", file.path());
+                    return Err(Error::new(ErrorKind::UnsupportedFormat, message));
+                }
                 _ => {
                     let message = format!("{:?} uses extension {tag}, which needs a newer hashkv", file.path());
                     return Err(Error::new(ErrorKind::UnsupportedFormat, message));

@@ -55,8 +55,9 @@ pub struct KeyHasher {
 }
 
 impl KeyHasher {
+    /// In an encrypted store, the stored key is the digest of the user's key.
     #[inline(always)]
-    pub fn hash(&self, key: &[u8]) -> KeyHash {
-        KeyHash::from_bits(xxh3_64_with_seed(key, self.seed) & self.mask)
+    pub fn hash(&self, stored_key: &[u8]) -> KeyHash {
+        KeyHash::from_bits(xxh3_64_with_seed(stored_key, self.seed) & self.mask)
     }
 }

@@ -20,6 +20,7 @@ pub const CHECKPOINT: Magic = *b"hashkvCP";
 pub const DICTIONARY: Magic = *b"hashkvDC";
 pub const CHANGES: Magic = *b"hashkvCH";
 pub const OPTIONS: Magic = *b"hashkvOP";
+pub const KEYS: Magic = *b"hashkvKY";
 pub const ORDER: Magic = *b"hashkvOR";
 #[cfg(feature = "cli")]
 pub const REPLICA: Magic = *b"hashkvRP";

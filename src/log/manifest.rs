@@ -21,7 +21,7 @@ pub struct Manifest {
     pub expired_through: u64,
     /// Marks whose deadlines were in the future when the manifest was written, because the clock had been set back.
     pub expired_early: ExpiryMarks,
-    /// Each namespace's name and keyspace.
+    /// Each namespace's stored name and keyspace.
     pub namespaces: Vec<(String, u64)>,
     /// Oldest first, each with its length. Never empty; the last may have grown since.
     pub segments: Vec<(FileId, u64)>,

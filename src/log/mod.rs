@@ -9,6 +9,7 @@ mod bookmark;
 pub mod codec;
 pub mod compression;
 mod control;
+pub mod encryption;
 mod expiry;
 mod extensions;
 mod hash;
@@ -38,6 +39,7 @@ pub use bookmark::Bookmark;
 pub use control::{
     Control, Event, FolderFence, LOOKUP_STRIPES, SharedLookups, SharedPage, Word, WritablePage, WriteLockGuard,
 };
+pub use encryption::{Credentials, Encryption, NamespaceName};
 pub use expiry::{ExpiryMark, ExpiryMarks};
 pub use extensions::Extensions;
 pub use hash::{KeyHash, KeyHasher};

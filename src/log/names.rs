@@ -13,6 +13,11 @@ pub const OPTIONS: &str = "hashkv.options";
 pub const STANDBY: &str = "hashkv.standby";
 pub const READS: &str = "hashkv.reads";
 
+/// The name has the store's id, so that a restore can put one store's keys beside another's before it switches over.
+pub fn keys_name(store_id: u64) -> String {
+    format!("hashkv-{store_id:016x}.keys")
+}
+
 /// Identifies a segment (and its hint file), a blob or a dictionary.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileId {
@@ -72,6 +77,8 @@ pub enum Role {
     Hint(FileId),
     Blob(FileId),
     Dictionary(FileId),
+    /// The wrapped keys of the store with this id.
+    Keys(u64),
     /// One of the `hashkv.*` files.
     Fixed,
     /// A `.tmp` file that will be renamed to one of the above.
@@ -95,6 +102,9 @@ impl Role {
         }
         let (stem, extension) = name.split_once('.')?;
         let (position, tag) = stem.split_once('-')?;
+        if extension == "keys" {
+            return u64::from_str_radix(tag, 16).ok().filter(|&id| keys_name(id) == name).map(Self::Keys);
+        }
         let id = FileId { position: u64::from_str_radix(position, 16).ok()?, tag: u64::from_str_radix(tag, 16).ok()? };
         let role = match extension {
             "log" => Self::Segment(id),

@@ -1,8 +1,10 @@
 //! One record of the log: a checksum, a header, a key and a value.
 
 use std::borrow::Cow;
+use std::num::NonZeroU8;
 
 use super::codec::{Decoder, put_varint};
+use super::encryption::{DIGEST_LEN, RECORD_OVERHEAD};
 use super::header::bind;
 use crate::sys::checksum::{copy_with_crc32c, crc32c};
 
@@ -20,7 +22,7 @@ const MOVED: u8 = 0x08;
 const COMPRESSED: u8 = 0x10;
 const ENCRYPTED: u8 = 0x20;
 const PLAIN_FLAGS: u8 = CONTINUES | EXPIRES | HAS_KEYSPACE | MOVED;
-const KNOWN_FLAGS: u8 = if cfg!(feature = "compression") { PLAIN_FLAGS | COMPRESSED } else { PLAIN_FLAGS };
+const KNOWN_FLAGS: u8 = PLAIN_FLAGS | ENCRYPTED | if cfg!(feature = "compression") { COMPRESSED } else { 0 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Kind(pub u8);
@@ -59,12 +61,29 @@ pub struct RecordHeader {
     pub continues: bool,
     pub moved: bool,
     pub compressed: bool,
+    /// Whether the record is stored encrypted. It stays set after the record has been decrypted.
+    pub encrypted: bool,
 }
 
 impl RecordHeader {
     #[inline]
     pub fn new(kind: Kind, keyspace: u64, written_at: u64) -> Self {
-        Self { kind, keyspace, written_at, expires_at: 0, continues: false, moved: false, compressed: false }
+        Self {
+            kind,
+            keyspace,
+            written_at,
+            expires_at: 0,
+            continues: false,
+            moved: false,
+            compressed: false,
+            encrypted: false,
+        }
+    }
+
+    /// The expiry time is stored as an unsigned offset from the write time, so the write time must not be later.
+    #[inline(always)]
+    pub fn as_stored(self) -> Self {
+        if self.expires_at == 0 { self } else { Self { written_at: self.written_at.min(self.expires_at), ..self } }
     }
 }
 
@@ -74,6 +93,8 @@ pub struct RecordLayout {
     pub header: RecordHeader,
     flags: u8,
     checksum: u32,
+    /// Where the stored key is, once `key_start` and `value_start` have been moved to the decrypted bytes.
+    stored_key_start: Option<NonZeroU8>,
     key_start: usize,
     value_start: usize,
     pub record_len: usize,
@@ -95,8 +116,9 @@ impl RecordLayout {
         let (continues, moved, compressed) = (flags & CONTINUES != 0, flags & MOVED != 0, flags & COMPRESSED != 0);
         let key_start = bytes.len() - rest.0.len();
         let value_start = key_start + key_len as usize;
-        let header = RecordHeader { kind, keyspace, written_at, expires_at, continues, moved, compressed };
-        Some(Self { header, flags, checksum, key_start, value_start, record_len: value_start + value_len as usize })
+        let (encrypted, record_len) = (flags & ENCRYPTED != 0, value_start + value_len as usize);
+        let header = RecordHeader { kind, keyspace, written_at, expires_at, continues, moved, compressed, encrypted };
+        Some(Self { header, flags, checksum, stored_key_start: None, key_start, value_start, record_len })
     }
 
     #[inline]
@@ -104,7 +126,7 @@ impl RecordLayout {
         self.flags & !KNOWN_FLAGS == 0 && self.header.kind.0 <= Kind::EVICT.0
     }
 
-    /// Whether this is a put that holds its value directly: not compressed, not in a blob, and with no unknown flags.
+    /// Whether this is a put that holds its value directly: not compressed or encrypted, not in a blob, and with no unknown flags.
     #[inline]
     pub fn is_plain_put(&self) -> bool {
         self.flags & !PLAIN_FLAGS == 0 && self.header.kind == Kind::PUT
@@ -115,13 +137,14 @@ impl RecordLayout {
         match self.flags & !KNOWN_FLAGS {
             0 => format!("record type {}", self.header.kind.0),
             flags if flags & COMPRESSED != 0 => "compression".into(),
-            flags if flags & ENCRYPTED != 0 => "encryption".into(),
             flags => format!("record flag {flags:#04x}"),
         }
     }
 }
 
-/// A record that has been read: borrowed from a mapping, or copied from a file.
+/// A record that has been read: borrowed from a mapping, or copied from a file. An encrypted record is decrypted in a
+/// copy, and its key and value are then the real ones.
+#[derive(Clone)]
 pub struct Record<'a> {
     pub position: u64,
     pub layout: RecordLayout,
@@ -157,6 +180,27 @@ impl Record<'_> {
         &self.bytes[self.layout.value_start..]
     }
 
+    /// The key as the log has it, which is what the index hashes.
+    #[inline(always)]
+    pub fn stored_key(&self) -> &[u8] {
+        match self.layout.stored_key_start {
+            Some(start) => &self.bytes[start.get().into()..][..DIGEST_LEN],
+            None => self.key(),
+        }
+    }
+
+    pub(super) fn value_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes.to_mut()[self.layout.value_start..]
+    }
+
+    /// Notes that the record's bytes now end with its real key and its real value.
+    pub(super) fn mark_decrypted(&mut self, key_len: usize, value_len: usize) {
+        let layout = &mut self.layout;
+        layout.stored_key_start = NonZeroU8::new(layout.key_start as u8);
+        layout.value_start = layout.record_len - value_len;
+        layout.key_start = layout.value_start - key_len;
+    }
+
     /// The value of a record that holds one number.
     pub fn number(&self) -> Option<u64> {
         self.value().try_into().ok().map(u64::from_le_bytes)
@@ -186,26 +230,60 @@ impl Record<'_> {
 /// A record that is encoded and checksummed, but has no log position yet.
 pub struct Draft<'a> {
     pub header: RecordHeader,
-    pub key: &'a [u8],
-    pub value: &'a [u8],
+    body: Body<'a>,
     encoded_header: [u8; MAX_HEADER_LEN],
     encoded_len: usize,
+    len: u64,
     checksum: u32,
 }
 
-impl<'a> Draft<'a> {
+/// A draft's key and value, as they are stored.
+enum Body<'a> {
+    Borrowed(&'a [u8], &'a [u8]),
+    /// The key's digest, followed by the value.
+    Encrypted(Vec<u8>),
+}
+
+impl Body<'_> {
     #[inline(always)]
-    pub fn new(mut header: RecordHeader, key: &'a [u8], value: &'a [u8]) -> Self {
-        if header.expires_at != 0 {
-            // The expiry time is stored as an unsigned offset from the write time, so the write time must not be later.
-            header.written_at = header.written_at.min(header.expires_at);
+    fn key_and_value(&self) -> (&[u8], &[u8]) {
+        match self {
+            Self::Borrowed(key, value) => (key, value),
+            Self::Encrypted(bytes) => bytes.split_at(DIGEST_LEN),
         }
+    }
+}
+
+impl<'a> Draft<'a> {
+    /// The key and the value are stored as they are. A put or a delete of a user's key must come from
+    /// [`Encryption::draft`](super::Encryption::draft) instead.
+    #[inline(always)]
+    pub fn new(header: RecordHeader, key: &'a [u8], value: &'a [u8]) -> Self {
+        Self::encode(header.as_stored(), Body::Borrowed(key, value))
+    }
+
+    #[inline(always)]
+    pub(super) fn encrypted(header: RecordHeader, body: Vec<u8>) -> Self {
+        Self::encode(header, Body::Encrypted(body))
+    }
+
+    pub fn set_continues(&mut self, continues: bool) {
+        if self.header.continues != continues {
+            let body = std::mem::replace(&mut self.body, Body::Borrowed(&[], &[]));
+            *self = Self::encode(RecordHeader { continues, ..self.header }, body);
+        }
+    }
+
+    #[inline(always)]
+    fn encode(header: RecordHeader, body: Body<'a>) -> Self {
+        let (key, value) = body.key_and_value();
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
         let flags = flag(header.continues, CONTINUES)
             | flag(header.expires_at != 0, EXPIRES)
             | flag(header.keyspace != 0, HAS_KEYSPACE)
             | flag(header.moved, MOVED)
-            | flag(header.compressed, COMPRESSED);
+            | flag(header.compressed, COMPRESSED)
+            | flag(header.encrypted, ENCRYPTED);
         let word = u64::from(header.kind.0) | u64::from(flags) << 8 | header.written_at << 16;
         let (mut encoded_header, mut encoded_len) = ([0; MAX_HEADER_LEN], 12);
         encoded_header[4..12].copy_from_slice(&word.to_le_bytes());
@@ -230,19 +308,32 @@ impl<'a> Draft<'a> {
             put_varint(header.expires_at - header.written_at, &mut emit);
         }
         let checksum = crc32c([&encoded_header[4..encoded_len], key, value]);
-        Self { header, key, value, encoded_header, encoded_len, checksum }
+        let len = (encoded_len + key.len() + value.len()) as u64;
+        Self { header, body, encoded_header, encoded_len, len, checksum }
     }
 
     #[inline]
     pub fn len(&self) -> u64 {
-        (self.encoded_len + self.key.len() + self.value.len()) as u64
+        self.len
+    }
+
+    /// The length without the header, and without what encryption has added.
+    #[inline]
+    pub fn user_len(&self) -> u64 {
+        self.len - (self.encoded_len + usize::from(self.header.encrypted) * RECORD_OVERHEAD) as u64
+    }
+
+    #[inline(always)]
+    pub fn stored_key_and_value(&self) -> (&[u8], &[u8]) {
+        self.body.key_and_value()
     }
 
     /// Completes the checksum for this position, and returns the record's header, key and value.
     #[inline]
     pub fn bytes_at_position(&mut self, salt: u64, position: u64) -> [&[u8]; 3] {
         self.encoded_header[..4].copy_from_slice(&bind(self.checksum, salt, position).to_le_bytes());
-        [&self.encoded_header[..self.encoded_len], self.key, self.value]
+        let (key, value) = self.body.key_and_value();
+        [&self.encoded_header[..self.encoded_len], key, value]
     }
 }
 

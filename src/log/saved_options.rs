@@ -34,7 +34,7 @@ pub fn update(
     store_id: u64,
     decide: impl FnOnce() -> Result<Option<Options>>,
 ) -> Result<Option<Options>> {
-    let _lock = Control::lock_saved_options(folder)?;
+    let _lock = Control::lock_settings(folder)?;
     let options = decide()?;
     match options.as_ref().map(Options::saved_text) {
         None => drop(folder.remove(names::OPTIONS)?),

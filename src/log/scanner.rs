@@ -31,7 +31,7 @@ impl Scanner {
         Self { position: start, end, buffer: Vec::new(), buffer_start: start, read_ahead_to }
     }
 
-    /// Returns the next record, with its checksum verified. Returns `None` at the end of the range, and after a seal.
+    /// Returns the next record, verified and decrypted. Returns `None` at the end of the range, and after a seal.
     #[inline(always)]
     pub fn next<'a>(&'a mut self, segment: &'a Segment) -> Result<Option<Record<'a>>> {
         let position = self.position;
@@ -54,9 +54,10 @@ impl Scanner {
         let layout = layout.ok_or_else(|| segment.no_record_at(position))?;
         let end = position + layout.record_len as u64;
         self.fill(segment, end)?;
-        let record =
+        let mut record =
             Record { position, layout, bytes: bytes(segment, &self.buffer, self.buffer_start, position..end)? };
         segment.check(&record)?;
+        segment.decrypt(&mut record)?;
         self.position = end;
         if layout.header.kind == Kind::SEAL {
             self.end = end;

@@ -6,12 +6,12 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, PoisonError, RwLock};
 
-use super::FileId;
 use super::compression::Dictionaries;
 use super::header::{self, FileHeader};
 use super::read_ahead::{self, PAGE};
 use super::record::{Record, RecordLayout, SEAL_LEN};
 use super::slots::{Lease, Location, Slots};
+use super::{Encryption, FileId};
 use crate::base::units::GIB;
 use crate::base::{Error, ErrorKind, Result, limits};
 use crate::concurrency::{Padded, about_to_wait};
@@ -29,6 +29,7 @@ pub struct SegmentFiles {
     pub folder: Arc<Folder>,
     pub store_id: u64,
     pub dictionaries: Arc<Dictionaries>,
+    pub encryption: Encryption,
     slots: Arc<Slots>,
     mapped: bool,
 }
@@ -39,6 +40,7 @@ pub struct Segment {
     pub capacity: u64,
     pub salt: u64,
     pub(super) dictionaries: Arc<Dictionaries>,
+    pub(super) encryption: Encryption,
     lease: Lease,
     body: Body,
     folder: Arc<Folder>,
@@ -58,9 +60,14 @@ enum Body {
 }
 
 impl SegmentFiles {
-    pub fn new(folder: Arc<Folder>, store_id: u64, mapped: bool) -> Self {
-        let dictionaries = Arc::new(Dictionaries::new(folder.clone(), store_id));
-        Self { folder, store_id, dictionaries, slots: Arc::default(), mapped }
+    pub fn new(folder: Arc<Folder>, store_id: u64, encryption: Encryption, mapped: bool) -> Self {
+        let dictionaries = Arc::new(Dictionaries::new(folder.clone(), store_id, encryption.clone()));
+        Self { folder, store_id, dictionaries, encryption, slots: Arc::default(), mapped }
+    }
+
+    /// For tools that check or copy the log. The segments are not mapped, and their records are not decrypted.
+    pub fn as_stored(folder: Arc<Folder>, store_id: u64) -> Self {
+        Self::new(folder, store_id, Encryption::Keyless, false)
     }
 
     /// Whether both use the same slot allocator, so that a `Location` from one is valid in the other.
@@ -114,6 +121,7 @@ impl SegmentFiles {
             capacity,
             salt,
             dictionaries: self.dictionaries.clone(),
+            encryption: self.encryption.clone(),
             lease,
             body,
             folder,
@@ -219,8 +227,13 @@ impl Segment {
         matches!(self.body, Body::Mapped(..))
     }
 
-    pub fn mapping(&self) -> Option<&Mapping> {
-        if let Body::Mapped(mapping) = &self.body { Some(mapping) } else { None }
+    /// The mapping, if the values of plain puts are read straight from it. In an encrypted store they never are.
+    #[inline(always)]
+    pub fn lending_mapping(&self) -> Option<&Mapping> {
+        match (&self.body, &self.encryption) {
+            (Body::Mapped(mapping), Encryption::Off) => Some(mapping),
+            _ => None,
+        }
     }
 
     /// Whether the segment's file name still refers to the file that was opened.
@@ -324,13 +337,39 @@ impl Segment {
         Ok(bytes)
     }
 
-    /// Reads a committed record and checks it.
+    /// Reads a committed record, checks it, and decrypts it if the store is encrypted.
     #[inline(always)]
     pub fn record(&self, position: u64) -> Result<Record<'_>> {
+        let mut record = self.stored_record(position)?;
+        self.decrypt(&mut record)?;
+        Ok(record)
+    }
+
+    /// Like [`Segment::record`], but does not decrypt.
+    #[inline(always)]
+    pub fn stored_record(&self, position: u64) -> Result<Record<'_>> {
         let record = self.unchecked_record(position)?;
         self.note_read(&record);
         self.check(&record)?;
         Ok(record)
+    }
+
+    /// Like [`Segment::record`], but faster, because a plain record's checksum is not verified.
+    #[inline(always)]
+    pub fn peek_record(&self, position: u64) -> Result<Record<'_>> {
+        let mut record = self.unchecked_record(position)?;
+        self.decrypt(&mut record)?;
+        Ok(record)
+    }
+
+    /// Authenticates and decrypts one of this segment's records, if the store is encrypted.
+    #[inline(always)]
+    pub fn decrypt(&self, record: &mut Record<'_>) -> Result<()> {
+        if self.encryption.is_on() || record.header().encrypted {
+            self.encryption.decrypt(self, record)
+        } else {
+            Ok(())
+        }
     }
 
     /// The fast path of a read. Returns the record at `position` if the segment is mapped, the record is a plain put,
@@ -340,7 +379,8 @@ impl Segment {
     /// value with [`Segment::copy_value`], which verifies it while copying.
     #[inline(always)]
     pub fn mapped_put(&self, position: u64, unverified_lens: Range<usize>) -> Option<Record<'_>> {
-        let Body::Mapped(mapping) = &self.body else { return None };
+        // In an encrypted store, a plain put can only be a forgery.
+        let mapping = self.lending_mapping()?;
         let offsets = (position - self.id.position) as usize..self.len() as usize;
         // SAFETY: the range ends at the committed end, and a committed byte is never changed or cut off.
         let bytes = (!offsets.is_empty()).then(|| unsafe { mapping.bytes(offsets) })?;

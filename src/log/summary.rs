@@ -75,7 +75,7 @@ impl Summaries {
         let enough = self.scanner.position + BLOCK_BYTES;
         while block.len() < BLOCK_RECORDS && self.scanner.position < enough {
             let Some(record) = self.scanner.next(segment)? else { break };
-            let hash = self.hasher.hash(record.key());
+            let hash = self.hasher.hash(record.stored_key());
             block.push(Summary::new(record.header(), hash, record.position, record.bytes.len() as u64));
         }
         Ok(!block.is_empty())

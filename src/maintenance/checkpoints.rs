@@ -235,7 +235,7 @@ fn fill_checkpoint(turn: &mut Turn<'_>, file: &File, index_bytes: u64) -> Result
     if turn.files.recorded_position() < end {
         turn.files.write_manifest(job)?;
     }
-    let size = directory.write(file, job.files.store_id, start..end, offset + buffer.len() as u64, &orders)?;
+    let size = directory.write(file, job.engine.context(), start..end, offset + buffer.len() as u64, &orders)?;
     job.engine.counters()?.add_auxiliary(size);
     Ok(start)
 }

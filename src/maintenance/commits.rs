@@ -7,7 +7,7 @@ use super::compression::Encoding;
 use crate::base::Result;
 use crate::concurrency::Guard;
 use crate::engine::{Committer, Write};
-use crate::log::{Draft, Kind, Record, RecordHeader, Room, Segment, Summary, Word};
+use crate::log::{Draft, Kind, NamespaceName, Record, RecordHeader, Room, Segment, Summary, Word};
 use crate::state::{Stored, View};
 
 /// Limits on the size of one commit. They bound how long writers wait for the write lock.
@@ -41,10 +41,10 @@ fn delete_in_one_commit(job: &Job<'_>, segment: &Segment, puts: &[Summary]) -> R
     let engine = job.engine;
     let mut records = Vec::with_capacity(puts.len());
     for put in puts {
-        let record = segment.unchecked_record(put.position)?;
+        let record = segment.peek_record(put.position)?;
         // Only the key is needed. If it matches the hash it is intact, so the record's checksum need not be verified.
-        if engine.context().hasher.hash(record.key()) != put.hash {
-            segment.check(&record)?;
+        if engine.context().hasher.hash(record.stored_key()) != put.hash {
+            segment.stored_record(put.position)?;
         }
         records.push(record);
     }
@@ -55,7 +55,12 @@ fn delete_in_one_commit(job: &Job<'_>, segment: &Segment, puts: &[Summary]) -> R
     for (record, put) in records.iter().zip(puts) {
         if let Some(keyspace) = view.catalog.by_id(put.keyspace) {
             let original = Stored::new(segment, put.position, put.len, put.expires_at);
-            prepared.push(Write::to_key(tombstone(keyspace.id, record.key(), now), keyspace, put.hash, Some(original)));
+            prepared.push(Write::to_key(
+                tombstone(job, keyspace.id, record.key(), now)?,
+                keyspace,
+                put.hash,
+                Some(original),
+            ));
         }
     }
 
@@ -92,42 +97,49 @@ fn copy_in_one_commit(job: &Job<'_>, moves: &[Move<'_>]) -> Result<()> {
     let view = engine.view(&guard)?;
     let mut originals = Vec::with_capacity(moves.len());
     for Move { segment, record: summary, encoding } in moves {
-        let record = segment.record(summary.position)?;
+        let stored = segment.stored_record(summary.position)?;
+        // Most records are copied as they are stored, and so need not be decrypted.
+        let needs_decrypting = stored.header().encrypted && (encoding.is_some() || stored.header().expires_at != 0);
+        let decrypted = needs_decrypting.then(|| segment.record(summary.position)).transpose()?;
         let new_value = match encoding {
-            Some(encoding) => encoding.apply(engine, view, segment, &record, &guard)?,
+            Some(encoding) => encoding.apply(engine, view, segment, decrypted.as_ref().unwrap_or(&stored), &guard)?,
             None => None,
         };
-        originals.push((segment, summary, record, new_value));
+        originals.push((segment, summary, stored, decrypted, new_value));
     }
+    let encryption = &engine.context().encryption;
     let mut prepared = Vec::with_capacity(moves.len());
-    for (segment, summary, record, new_value) in &originals {
-        let (value, compressed) = match new_value {
-            Some(new) => (&new.bytes[..], new.is_compressed),
-            None => (record.value(), record.header().compressed),
+    for (segment, summary, stored, decrypted, new_value) in &originals {
+        let record = decrypted.as_ref().unwrap_or(stored);
+        let header = RecordHeader { continues: false, moved: true, ..*stored.header() };
+        let draft = match new_value {
+            Some(new) => {
+                let header = RecordHeader { compressed: new.is_compressed, ..header };
+                encryption.draft(header, encryption.stored_key(record.key()), &new.bytes)?
+            }
+            None => Draft::new(header, stored.key(), stored.value()),
         };
-        let header = RecordHeader { continues: false, moved: true, compressed, ..*record.header() };
-        let draft = Draft::new(header, record.key(), value);
         if !summary.kind.is_put() && summary.kind != Kind::DELETE {
-            prepared.push((record, Write::other(draft)));
+            prepared.push((segment, record, Write::other(draft)));
         } else if let Some(keyspace) = view.catalog.by_id(summary.keyspace) {
             keyspace.index.prefetch(summary.hash, &guard);
             let original = Stored::new(segment, summary.position, summary.len, summary.expires_at);
             let replaces = summary.kind.is_put().then_some(original);
-            prepared.push((record, Write::to_key(draft, keyspace, summary.hash, replaces)));
+            prepared.push((segment, record, Write::to_key(draft, keyspace, summary.hash, replaces)));
         }
     }
 
     let mut committer = job.begin_commit(&guard)?;
     let id_ceiling = job.state()?.id_ceiling;
     let mut writes = Vec::with_capacity(prepared.len());
-    for (record, mut write) in prepared {
-        if !is_still_current(&committer, view, record, &write, id_ceiling, &guard)? {
+    for (segment, record, mut write) in prepared {
+        if !is_still_current(&committer, view, (segment, record), &write, id_ceiling, &guard)? {
             continue;
         }
         // Write a tombstone instead of copying an expired record. The copy would lie after the expiry mark that covers
         // the original, so the key could come back if the clock is set back.
         if engine.has_expired(record.header().expires_at, record.position) {
-            write.draft = tombstone(record.header().keyspace, record.key(), engine.clock().write_time());
+            write.draft = tombstone(job, record.header().keyspace, record.key(), engine.clock().write_time())?;
         }
         writes.push(write);
     }
@@ -167,15 +179,16 @@ fn in_commits<'s, T>(
     })
 }
 
-fn tombstone(keyspace: u64, key: &[u8], now: u64) -> Draft<'_> {
-    Draft::new(RecordHeader::new(Kind::DELETE, keyspace, now), key, &[])
+fn tombstone<'k>(job: &Job<'_>, keyspace: u64, key: &'k [u8], now: u64) -> Result<Draft<'k>> {
+    let encryption = &job.files.encryption;
+    encryption.draft(RecordHeader::new(Kind::DELETE, keyspace, now), encryption.stored_key(key), &[])
 }
 
 /// Whether no later record has replaced or undone this one.
 fn is_still_current(
     committer: &Committer<'_>,
     earlier: &View,
-    record: &Record<'_>,
+    (segment, record): (&Segment, &Record<'_>),
     write: &Write<'_>,
     id_ceiling: u64,
     guard: &Guard<'_>,
@@ -183,7 +196,9 @@ fn is_still_current(
     let (header, catalog) = (record.header(), &committer.view.catalog);
     Ok(match header.kind {
         Kind::BIND_NAMESPACE => catalog.by_id(header.keyspace).is_some(),
-        Kind::DROP_NAMESPACE => str::from_utf8(record.key()).is_ok_and(|name| catalog.get(name).is_none()),
+        Kind::DROP_NAMESPACE => {
+            NamespaceName::of_whole_record(segment, record).is_ok_and(|name| catalog.get(&name.text).is_none())
+        }
         Kind::RESERVE_IDS => record.number() == Some(id_ceiling),
         kind => {
             committer.keyspaces_are_current(earlier, write.keyspace())

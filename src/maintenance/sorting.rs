@@ -149,7 +149,7 @@ fn visit_step(
         _ => None,
     };
     let guard = job.engine.pin();
-    let hash_of = |at| job.engine.context().hasher.hash(keys.get(at));
+    let hash_of = |at| job.engine.context().hash(keys.get(at));
     let mut pipeline = Pipeline::new(keys.len());
     let mut moves = Vec::with_capacity(keys.len());
     while let Some(key) = pipeline.next(&view, Prefetch::ForRead, &guard, hash_of, |_, _| Some(keyspace)) {

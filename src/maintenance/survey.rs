@@ -40,8 +40,8 @@ pub fn find_strays(job: &Job<'_>, may_be_writing: bool) -> Result<Vec<Retired>> 
             Role::Blob(id) if !blobs.contains(&id) && !is_being_written => id.position..position,
             Role::Dictionary(id) if !dictionaries.contains(&id) => id.position..position,
             Role::Hint(id) if !is_listed(id) => 0..0,
-            // Any process may be saving options at this moment. The next one to do so removes a leftover.
-            Role::Temporary if !name.starts_with(names::OPTIONS) => {
+            // Any process may be saving options or changing the key. The next one to do so removes a leftover.
+            Role::Temporary if !name.starts_with(names::OPTIONS) && !name.ends_with(".keys.tmp") => {
                 folder.remove(&name)?;
                 continue;
             }

@@ -18,10 +18,10 @@ use super::store_on_disk::unless_damaged;
 use crate::api::tools::lock_out_writers;
 use crate::api::tools::switch::{Settings, switch_to};
 use crate::base::progress::Meter;
-use crate::base::tuning::Tuning;
 use crate::base::{OnProgress, Result};
 use crate::engine::{Contents, survey};
 use crate::fs::{Access, Advice, File, Folder, SyncPoint};
+use crate::log::encryption::WrappedKeys;
 use crate::log::names::{self, Role};
 use crate::log::{FileId, FolderFence, KeptChanges, Manifest, saved_options};
 use crate::state::{Context, advance_manifest};
@@ -210,7 +210,7 @@ fn describe(
         .iter()
         .filter_map(|file| if let Role::Segment(id) = file.role { Some((id, file.len)) } else { None })
         .collect();
-    let context = Context::new(folder.clone(), &older, false, Tuning::default());
+    let context = Context::without_key(folder.clone(), &older);
     let manifest = advance_manifest(&context, &older, segments)?;
     let last = context.segment_files().open(manifest.segments[manifest.segments.len() - 1].0, None)?;
     let place = match point.layout.end {
@@ -235,5 +235,7 @@ pub fn parse_small_files(folder: &Folder, files: &SmallFiles, store_id: u64) -> 
     let manifest = Manifest::read_file(&open(names::MANIFEST)?)?;
     // As in a backup, the data is worth restoring even without its options.
     let options = unless_damaged(saved_options::read_file(&open(names::OPTIONS)?, store_id))?.flatten();
-    Ok((manifest, Settings { options }))
+    let read_keys = || WrappedKeys::read_file(&open(&names::keys_name(store_id))?, store_id);
+    let keys = manifest.extensions.is_encrypted.then(read_keys).transpose()?;
+    Ok((manifest, Settings { options, keys }))
 }

@@ -296,7 +296,8 @@ impl<'a> Standby<'a> {
         }
         let folder = self.store.folder.clone();
         let (mut manifest, settings) = parse_small_files(&folder, &base.small_files, self.replica.store_id)?;
-        settings.write(&folder, self.replica.store_id)?;
+        settings.write_keys(&folder)?;
+        settings.write_options(&folder, self.replica.store_id)?;
         if manifest.position() < self.store.manifest.position() {
             return Ok(());
         }

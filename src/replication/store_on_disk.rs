@@ -5,16 +5,13 @@ use std::sync::Arc;
 
 use super::entry::SmallFiles;
 use super::place::Place;
-use crate::base::tuning::Tuning;
 use crate::base::{Error, Result};
 use crate::engine::{Contents, survey};
 use crate::fs::{Access, File, Folder};
+use crate::log::encryption::WrappedKeys;
 use crate::log::{Control, FileId, Manifest, Segment, SegmentFiles, Word, header, names, watermark};
 use crate::state::Context;
 use crate::sys::disk::RealDisk;
-
-/// The small files that a replica carries besides the manifest.
-const SETTINGS_FILES: [&str; 1] = [names::OPTIONS];
 
 /// What the store was like at the last [`StoreOnDisk::refresh`].
 pub struct StoreOnDisk {
@@ -43,7 +40,7 @@ impl StoreOnDisk {
         let manifest = Manifest::read(&folder)?;
         let identity = folder.identity()?;
         let mut store = Self {
-            segments: SegmentFiles::new(folder.clone(), manifest.store_id, false),
+            segments: SegmentFiles::as_stored(folder.clone(), manifest.store_id),
             identity: identity.inode.rotate_left(32) ^ identity.born,
             folder,
             manifest,
@@ -77,11 +74,13 @@ impl StoreOnDisk {
             self.manifest = Manifest::read_file(&file)?;
             self.small_files.insert(names::MANIFEST.into(), read_all(&file)?);
         }
-        for name in SETTINGS_FILES {
-            match self.folder.file_if_present(name, Access::Read)? {
-                Some(file) => self.small_files.insert(name.into(), read_all(&file)?),
-                None => self.small_files.remove(name),
-            };
+        match self.folder.file_if_present(names::OPTIONS, Access::Read)? {
+            Some(file) => self.small_files.insert(names::OPTIONS.into(), read_all(&file)?),
+            None => self.small_files.remove(names::OPTIONS),
+        };
+        if self.manifest.extensions.is_encrypted {
+            let keys = WrappedKeys::read(&self.folder, self.store_id())?;
+            self.small_files.insert(names::keys_name(self.store_id()), keys.encode());
         }
         if self.control.as_ref().map_or(Ok(true), Control::is_replaced)? {
             self.control = Control::open_for_reading(&self.folder)?;
@@ -147,7 +146,7 @@ impl StoreOnDisk {
     }
 
     pub fn context(&self) -> Context {
-        Context::new(self.folder.clone(), &self.manifest, false, Tuning::default())
+        Context::without_key(self.folder.clone(), &self.manifest)
     }
 }
 

@@ -29,7 +29,7 @@ pub fn advance_manifest(context: &Context, manifest: &Manifest, segments: Vec<(F
         Ok(segment)
     };
     let later: Vec<_> = segments[manifest.segments.len() - 1..].iter().map(open).collect::<Result<_>>()?;
-    let catalog = Arc::new(Catalog::new(context, manifest.namespaces.iter().map(|(name, id)| (name.as_str(), *id))));
+    let catalog = Arc::new(Catalog::of_manifest(context, manifest)?);
     let view = View { files, segments: Arc::new(SegmentSet::new(later.clone())), catalog };
     let mut state = State::new(context, view, manifest);
     state.evicted_before = manifest.extensions.evicted_before;

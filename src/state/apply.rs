@@ -9,12 +9,13 @@ use super::{Catalog, Context, History, Keyspace, OpenSnapshots, SegmentUsage, St
 use crate::base::{Error, Result};
 use crate::concurrency::{Guard, RcuCell};
 use crate::log::codec::Decoder;
-use crate::log::{BlobRef, Extensions, Kind, Manifest, Segment, SegmentSet, Summary};
+use crate::log::{BlobRef, Extensions, Kind, Manifest, NamespaceName, Segment, SegmentSet, Summary};
 
 /// A record to apply.
 pub struct Change<'a> {
     pub segment: &'a Segment,
     pub summary: Summary,
+    /// The key as the log has it.
     pub key: &'a [u8],
     pub value: &'a [u8],
 }
@@ -193,10 +194,18 @@ impl State {
             next_keyspace: self.next_keyspace,
             expired_through: 0,
             expired_early: Default::default(),
-            namespaces: self.view.catalog.all().map(|keyspace| (keyspace.name.to_string(), keyspace.id)).collect(),
+            namespaces: self
+                .view
+                .catalog
+                .all()
+                .map(|keyspace| (keyspace.stored_name.to_string(), keyspace.id))
+                .collect(),
             segments: segments.map(|segment| (segment.id, self.end_of(segment) - segment.id.position)).collect(),
             dictionaries: self.view.files.dictionaries.listed(&self.context.rcu.pin()),
-            extensions: Extensions { evicted_before: self.evicted_before },
+            extensions: Extensions {
+                evicted_before: self.evicted_before,
+                is_encrypted: self.context.encryption.is_on(),
+            },
         }
     }
 
@@ -274,7 +283,7 @@ impl State {
     /// `position`.
     #[inline(never)]
     pub(super) fn note_for_order(&mut self, keyspace: &Keyspace, segment: &Segment, position: u64, cause: &Summary) {
-        match segment.unchecked_record(position) {
+        match segment.peek_record(position) {
             Ok(record) if keyspace.order.note(cause.position, record.key(), cause.kind.is_put()) => {
                 self.orders_with_changes.insert(keyspace.id);
             }
@@ -291,7 +300,8 @@ impl State {
         self.count_written(change);
         match summary.kind {
             Kind::BIND_NAMESPACE | Kind::DROP_NAMESPACE => {
-                let name = str::from_utf8(change.key).map_err(|_| malformed())?;
+                let name =
+                    NamespaceName::of_record(segment, summary.position, summary.kind, summary.keyspace, change.key)?;
                 let id = (summary.kind == Kind::BIND_NAMESPACE).then_some(summary.keyspace);
                 if summary.position >= self.catalog_position {
                     self.rebind(name, id, summary.end(), guard);
@@ -316,9 +326,9 @@ impl State {
     }
 
     /// Binds a name to another keyspace, or unbinds it if `id` is `None`. `end` is the end of the record that does so.
-    pub fn rebind(&mut self, name: &str, id: Option<u64>, end: u64, guard: &Guard<'_>) {
-        let old = self.view.catalog.get(name).cloned();
-        if old.as_ref().map(|old| old.id) == id || (name.is_empty() && id.is_none()) {
+    pub fn rebind(&mut self, name: NamespaceName, id: Option<u64>, end: u64, guard: &Guard<'_>) {
+        let old = self.view.catalog.get(&name.text).cloned();
+        if old.as_ref().map(|old| old.id) == id || (name.text.is_empty() && id.is_none()) {
             return;
         }
         if let Some(old) = old {
@@ -337,7 +347,7 @@ impl State {
         let mut catalog = Catalog::clone(&self.view.catalog);
         match id {
             Some(id) => catalog.bind(&self.context, name, id),
-            None => catalog.unbind(name),
+            None => catalog.unbind(&name.text),
         }
         self.next_keyspace = self.next_keyspace.max(id.map_or(0, |id| id.saturating_add(1)));
         self.change_view(guard, |view| view.catalog = Arc::new(catalog));

@@ -10,12 +10,17 @@ use immutable_chunkmap::set::Set;
 
 use super::Context;
 use super::order::Order;
+use crate::base::Result;
 use crate::index::Index;
 use crate::log::compression::CompressionStats;
+use crate::log::encryption::NOT_AUTHENTIC;
+use crate::log::{Manifest, NamespaceName, header, names};
 
 pub struct Keyspace {
     pub id: u64,
     pub name: Arc<str>,
+    /// The name as the manifest has it.
+    pub stored_name: Arc<str>,
     /// A small number, unique among the current keyspaces of this process.
     pub number: usize,
     pub index: Index,
@@ -36,21 +41,37 @@ pub struct Catalog {
     free_numbers: Set<usize, CHUNK>,
 }
 
-impl Catalog {
-    pub fn new<'a>(context: &Context, namespaces: impl Iterator<Item = (&'a str, u64)>) -> Self {
-        let default = Arc::new(Keyspace {
-            id: 0,
-            name: "".into(),
-            number: 0,
+impl Keyspace {
+    fn new(context: &Context, name: NamespaceName, id: u64, number: usize) -> Arc<Self> {
+        Arc::new(Self {
+            id,
+            name: name.text,
+            stored_name: name.stored,
+            number,
             index: Index::new(context.memory.clone()),
             order: Order::default(),
             compression_stats: CompressionStats::default(),
-        });
+        })
+    }
+}
+
+impl Catalog {
+    /// A catalog that has only the default namespace, with this keyspace.
+    pub fn new(context: &Context, id: u64) -> Self {
+        let default = Keyspace::new(context, NamespaceName::default(), id, 0);
         let by_name = Map::new().insert("".into(), default.clone()).0;
-        let by_id = Map::new().insert(0, default.clone()).0;
-        let mut catalog = Self { default, by_name, by_id, free_numbers: Set::new() };
-        namespaces.for_each(|(name, id)| catalog.bind(context, name, id));
-        catalog
+        let by_id = Map::new().insert(id, default.clone()).0;
+        Self { default, by_name, by_id, free_numbers: Set::new() }
+    }
+
+    pub fn of_manifest(context: &Context, manifest: &Manifest) -> Result<Self> {
+        let mut catalog = Self::new(context, 0);
+        for (stored, id) in &manifest.namespaces {
+            let name = context.encryption.read_name(stored, Some(*id));
+            let name = name.ok_or_else(|| context.folder.damaged(names::MANIFEST, header::LEN, NOT_AUTHENTIC))?;
+            catalog.bind(context, name, *id);
+        }
+        Ok(catalog)
     }
 
     #[inline]
@@ -79,21 +100,14 @@ impl Catalog {
     }
 
     /// Gives the name a new, empty keyspace.
-    pub fn bind(&mut self, context: &Context, name: &str, id: u64) {
-        self.unbind(name);
+    pub fn bind(&mut self, context: &Context, name: NamespaceName, id: u64) {
+        self.unbind(&name.text);
         let number = self.free_numbers.into_iter().next().copied().unwrap_or(self.by_name.len());
         self.free_numbers.remove_cow(&number);
-        let keyspace = Arc::new(Keyspace {
-            id,
-            name: name.into(),
-            number,
-            index: Index::new(context.memory.clone()),
-            order: Order::default(),
-            compression_stats: CompressionStats::default(),
-        });
+        let keyspace = Keyspace::new(context, name, id, number);
         self.by_name.insert_cow(keyspace.name.clone(), keyspace.clone());
         self.by_id.insert_cow(id, keyspace.clone());
-        if name.is_empty() {
+        if keyspace.name.is_empty() {
             self.default = keyspace;
         }
     }

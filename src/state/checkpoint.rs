@@ -82,17 +82,17 @@ impl Directory {
     pub fn write(
         &self,
         file: &File,
-        store_id: u64,
+        context: &Context,
         stretch: Range<u64>,
         offset: u64,
         orders: &[((u64, u64), KeySet)],
     ) -> Result<u64> {
         let bytes = self.encode();
         file.write(&bytes, offset)?;
-        let write_order = |at, (place, keys): &(_, KeySet)| SavedOrder::write(file, at, store_id, *place, keys);
+        let write_order = |at, (place, keys): &(_, KeySet)| SavedOrder::write(file, at, context, *place, keys);
         let end = orders.iter().try_fold(offset + bytes.len() as u64, write_order)?;
         let fields = [stretch.start, stretch.end, offset, bytes.len() as u64, crc32c([&bytes]).into()];
-        file.write(&FileHeader { store_id, fields }.encode(header::CHECKPOINT), 0)?;
+        file.write(&FileHeader { store_id: context.store_id, fields }.encode(header::CHECKPOINT), 0)?;
         // Otherwise a power cut could put a torn checkpoint in place of a good one.
         file.sync(SyncPoint::Checkpoint)?;
         Ok(end)

@@ -59,7 +59,7 @@ fn build(
         segments.from(start).iter().map(|segment| segment.end().saturating_sub(start.max(segment.start()))).sum(),
     );
 
-    let catalog = Arc::new(Catalog::new(context, manifest.namespaces.iter().map(|(name, id)| (name.as_str(), *id))));
+    let catalog = Arc::new(Catalog::of_manifest(context, manifest)?);
     let mut state = State::new(context, View { files, segments, catalog }, manifest);
     if let Some(checkpoint) = checkpoint {
         state.restore(checkpoint, manifest, meter)?;

@@ -105,8 +105,8 @@ impl<'a> Lookup<'a> {
         record
     }
 
-    /// Returns the record that a write to `key` would replace. The result is exact if `segments` is current and no other
-    /// thread is writing.
+    /// Returns the record that a write to the stored key `key` would replace. The result is exact if `segments` is current
+    /// and no other thread is writing.
     #[inline(always)]
     pub fn find_replaced(mut self, segments: &SegmentSet, key: &[u8], guard: &Guard<'_>) -> Result<Option<Stored>> {
         self.find(

@@ -47,7 +47,7 @@ use crate::base::tuning::Tuning;
 use crate::concurrency::Rcu;
 use crate::fs::Folder;
 use crate::index::TableMemory;
-use crate::log::{KeyHasher, Manifest, SegmentFiles};
+use crate::log::{Encryption, KeyHash, KeyHasher, Manifest, SegmentFiles};
 
 /// The values that do not change while a store is open.
 #[derive(Clone)]
@@ -55,6 +55,7 @@ pub struct Context {
     pub folder: Arc<Folder>,
     pub store_id: u64,
     pub hasher: KeyHasher,
+    pub encryption: Encryption,
     pub rcu: Arc<Rcu>,
     pub tuning: Tuning,
     /// Whether hash tables are mapped from the checkpoint, and so shared between processes. Writers do not do this:
@@ -65,12 +66,13 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(folder: Arc<Folder>, manifest: &Manifest, mapped: bool, tuning: Tuning) -> Self {
+    pub fn new(folder: Arc<Folder>, manifest: &Manifest, encryption: Encryption, mapped: bool, tuning: Tuning) -> Self {
         let hasher = KeyHasher { seed: manifest.hash_seed, mask: tuning.hash_mask };
         Self {
             folder,
             store_id: manifest.store_id,
             hasher,
+            encryption,
             rcu: Arc::default(),
             tuning,
             shares_tables: false,
@@ -79,8 +81,19 @@ impl Context {
         }
     }
 
+    /// For tools that check or copy the log, and so need no key and no mappings.
+    pub fn without_key(folder: Arc<Folder>, manifest: &Manifest) -> Self {
+        Self::new(folder, manifest, Encryption::without_key(manifest), false, Tuning::default())
+    }
+
+    /// The hash of a user's key.
+    #[inline(always)]
+    pub fn hash(&self, key: &[u8]) -> KeyHash {
+        self.hasher.hash(self.encryption.stored_key(key).bytes())
+    }
+
     /// Returns a new `SegmentFiles`, in which no slot is allocated yet.
     pub fn segment_files(&self) -> SegmentFiles {
-        SegmentFiles::new(self.folder.clone(), self.store_id, self.mapped)
+        SegmentFiles::new(self.folder.clone(), self.store_id, self.encryption.clone(), self.mapped)
     }
 }

@@ -85,7 +85,7 @@ impl State {
                 return self.apply_to_key(keyspace, &bare, None, guard);
             }
         }
-        let record = segment.record(summary.position)?;
+        let record = segment.stored_record(summary.position)?;
         self.apply(view, &Change { key: record.key(), value: record.value(), ..bare }, guard)
     }
 

@@ -151,7 +151,7 @@ impl ShardSource for LazyShards {
             return Ok(Some(Arc::new(table)));
         }
         if self.rebuilt.is_none() {
-            let catalog = Arc::new(Catalog::new(&self.context, [("", self.keyspace)].into_iter()));
+            let catalog = Arc::new(Catalog::new(&self.context, self.keyspace));
             let view = View { files: self.log.0.clone(), segments: self.log.1.clone(), catalog: catalog.clone() };
             State::new(&self.context, view, &self.manifest).replay(0..self.position, &mut Meter::default())?;
             self.rebuilt = catalog.get("").cloned();

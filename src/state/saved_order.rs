@@ -3,11 +3,14 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use super::Context;
 use super::checkpoint::Checkpoint;
 use crate::base::Result;
 use crate::fs::File;
 use crate::index::{KeySet, KeySetBuilder};
+use crate::log::Encryption;
 use crate::log::codec::{Decoder, Encode};
+use crate::log::encryption::{NOT_AUTHENTIC, Purpose};
 use crate::log::header::{self, FileHeader, bind};
 use crate::sys::checksum::crc32c;
 
@@ -36,16 +39,18 @@ impl SavedOrder {
     pub fn write(
         file: &File,
         offset: u64,
-        store_id: u64,
+        context: &Context,
         (keyspace, position): (u64, u64),
         keys: &KeySet,
     ) -> Result<u64> {
         let (mut block, mut end) = (Vec::new(), offset + header::LEN);
         let mut flush = |block: &mut Vec<u8>| {
-            let checksum = bind(crc32c([block]), position, end);
-            file.write(&(block.len() as u64 | u64::from(checksum) << 32).to_le_bytes(), end)?;
-            file.write(block, end + BLOCK_PREFIX)?;
-            end += BLOCK_PREFIX + block.len() as u64;
+            let purpose = Purpose::OrderBlock { keyspace, position, offset: end };
+            let stored = if block.is_empty() { Default::default() } else { context.encryption.seal(purpose, block)? };
+            let checksum = bind(crc32c([&stored]), position, end);
+            file.write(&(stored.len() as u64 | u64::from(checksum) << 32).to_le_bytes(), end)?;
+            file.write(&stored, end + BLOCK_PREFIX)?;
+            end += BLOCK_PREFIX + stored.len() as u64;
             block.clear();
             Ok(())
         };
@@ -55,7 +60,8 @@ impl SavedOrder {
             if block.len() >= BLOCK_BYTES { flush(&mut block) } else { Ok(()) }
         })?;
         flush(&mut block)?;
-        file.write(&FileHeader { store_id, fields: [keyspace, position, end, 0, 0] }.encode(header::ORDER), offset)?;
+        let fields = [keyspace, position, end, 0, 0];
+        file.write(&FileHeader { store_id: context.store_id, fields }.encode(header::ORDER), offset)?;
         Ok(end)
     }
 
@@ -76,8 +82,18 @@ impl SavedOrder {
         std::iter::from_fn(move || read().transpose())
     }
 
-    pub fn read(&self, file: &File) -> Result<KeySet> {
-        self.read_keys(file, &self.list_blocks(file)?)
+    pub fn read(&self, file: &File, encryption: &Encryption) -> Result<KeySet> {
+        self.read_keys(file, encryption, &self.list_blocks(file)?)
+    }
+
+    /// Without the store's key, only the checksums can be verified.
+    pub fn check(&self, file: &File, encryption: &Encryption) -> Result<()> {
+        match encryption {
+            Encryption::Keyless => {
+                self.list_blocks(file)?.into_iter().try_for_each(|block| self.read_stored_block(file, block).map(drop))
+            }
+            _ => self.read(file, encryption).map(drop),
+        }
     }
 
     /// The blocks that hold keys.
@@ -95,14 +111,22 @@ impl SavedOrder {
             if block.len > 0 {
                 blocks.push(block);
             } else {
-                self.read_block(file, block)?;
+                self.read_stored_block(file, block)?;
             }
             offset += BLOCK_PREFIX + block.len;
         }
         Ok(blocks)
     }
 
-    fn read_block(&self, file: &File, Block { offset, len, checksum }: Block) -> Result<Vec<u8>> {
+    fn read_block(&self, file: &File, encryption: &Encryption, block: Block) -> Result<Vec<u8>> {
+        let mut bytes = self.read_stored_block(file, block)?;
+        let purpose = Purpose::OrderBlock { keyspace: self.keyspace, position: self.position, offset: block.offset };
+        encryption.open(purpose, &mut bytes).ok_or_else(|| file.damaged(block.offset, NOT_AUTHENTIC))?;
+        bytes.drain(..encryption.overhead());
+        Ok(bytes)
+    }
+
+    fn read_stored_block(&self, file: &File, Block { offset, len, checksum }: Block) -> Result<Vec<u8>> {
         let bytes = file.read_vec(offset + BLOCK_PREFIX, len)?;
         if bind(crc32c([&bytes]), self.position, offset) != checksum {
             return Err(file.damaged(offset, WRONG_CHECKSUM));
@@ -110,10 +134,10 @@ impl SavedOrder {
         Ok(bytes)
     }
 
-    fn read_keys(&self, file: &File, blocks: &[Block]) -> Result<KeySet> {
+    fn read_keys(&self, file: &File, encryption: &Encryption, blocks: &[Block]) -> Result<KeySet> {
         let mut builder = KeySetBuilder::default();
         for &block in blocks {
-            add_leaves(&mut builder, &self.read_block(file, block)?)
+            add_leaves(&mut builder, &self.read_block(file, encryption, block)?)
                 .ok_or_else(|| file.damaged(block.offset, MALFORMED))?;
         }
         Ok(builder.finish())
@@ -124,14 +148,15 @@ impl SavedOrder {
 pub struct SavedKeys {
     order: SavedOrder,
     file: Arc<File>,
+    encryption: Encryption,
     blocks: Vec<Block>,
     /// The number and the keys of the block that was visited last.
     current: Option<(usize, KeySet)>,
 }
 
 impl SavedKeys {
-    pub fn new(order: SavedOrder, file: Arc<File>) -> Result<Self> {
-        Ok(Self { blocks: order.list_blocks(&file)?, order, file, current: None })
+    pub fn new(order: SavedOrder, file: Arc<File>, encryption: Encryption) -> Result<Self> {
+        Ok(Self { blocks: order.list_blocks(&file)?, order, file, encryption, current: None })
     }
 
     /// Like [`KeySet::visit`]. After the first call, `start` must be the key at which the previous call stopped.
@@ -150,7 +175,7 @@ impl SavedKeys {
         while at < self.blocks.len() {
             let keys = match self.current.take() {
                 Some((loaded, keys)) if loaded == at => keys,
-                _ => self.order.read_keys(&self.file, &self.blocks[at..=at])?,
+                _ => self.order.read_keys(&self.file, &self.encryption, &self.blocks[at..=at])?,
             };
             let flow = keys.visit(start, is_reversed, &mut visit);
             self.current = Some((at, keys));
@@ -167,7 +192,7 @@ impl SavedKeys {
         let (mut low, mut high) = (0, self.blocks.len());
         while high - low > 1 {
             let middle = low.midpoint(high);
-            let bytes = self.order.read_block(&self.file, self.blocks[middle])?;
+            let bytes = self.order.read_block(&self.file, &self.encryption, self.blocks[middle])?;
             let first = first_key(&bytes).ok_or_else(|| self.file.damaged(self.blocks[middle].offset, MALFORMED))?;
             if first <= key { low = middle } else { high = middle }
         }

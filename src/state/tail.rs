@@ -30,7 +30,8 @@ pub fn find_end(context: &Context, segment: FileId, synced: u64, meter: &mut Met
 
 fn scan(context: &Context, end: &mut LogEnd, meter: &mut Meter<'_>) -> Result<()> {
     // Do not map the files: a writer that opens meanwhile may truncate them, and reading the mapping would then crash.
-    let files = SegmentFiles::new(context.folder.clone(), context.store_id, false);
+    // Do not decrypt: a record with a valid checksum is not torn, and replay reports it if it is not authentic.
+    let files = SegmentFiles::as_stored(context.folder.clone(), context.store_id);
     let mut segment = files.open(end.segment, None)?;
     let mut start = end.position;
     loop {

@@ -91,7 +91,7 @@ pub(super) fn change_inheritance(change: impl FnOnce(&mut Inheritance)) {
 }
 
 /// Runs `work` under the registry's lock, which also blocks `fork`.
-pub(super) fn exclusively<T>(work: impl FnOnce() -> T) -> T {
+pub fn exclusively<T>(work: impl FnOnce() -> T) -> T {
     with_private_fds(|_| work())
 }
 

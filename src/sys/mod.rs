@@ -42,6 +42,13 @@ fn clock_ms(clock: ClockId) -> u64 {
     now.tv_sec.max(0) as u64 * 1_000 + u64::from(now.tv_nsec as u32 / 1_000_000)
 }
 
+/// A number from the system's cryptographically secure generator.
+pub fn random() -> std::io::Result<u64> {
+    let mut bytes = [0; 8];
+    os::fill_with_random(&mut bytes)?;
+    Ok(u64::from_le_bytes(bytes))
+}
+
 /// Whether an error number says that the device could not read or write.
 pub fn is_device_failure(errno: i32) -> bool {
     errno == libc::EIO

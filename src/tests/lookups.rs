@@ -37,7 +37,7 @@ fn miss_often(db: &Db) {
 fn ruled_out(db: &Db, keys: std::ops::Range<u32>) -> usize {
     let count = db.instance.enter(|engine, guard| {
         let table = engine.view(guard)?.catalog.get("").unwrap().index.table(Default::default(), guard)?.unwrap();
-        Ok(keys.filter(|key| table.bloom().rules_out(engine.context().hasher.hash(&key.to_le_bytes()).tag())).count())
+        Ok(keys.filter(|key| table.bloom().rules_out(engine.context().hash(&key.to_le_bytes()).tag())).count())
     });
     count.unwrap()
 }

@@ -196,7 +196,7 @@ pub fn repair<'py>(
 /// Replace the store in a folder with an empty one, without reading it.
 #[pyfunction]
 pub fn replace_with_empty(py: Python<'_>, path: PathBuf, file_mode: u32) -> PyResult<()> {
-    gil::call(py, || hashkv::unstable::replace_with_empty(&path, file_mode))
+    gil::call(py, || hashkv::unstable::replace_with_empty(&path, file_mode, None))
 }
 
 /// Return the ordinary key under which the record with this id is stored.

@@ -8,7 +8,7 @@ use crate::base::Result;
 use crate::engine::Engine;
 use crate::engine::feed::{self, KeyspaceNames};
 use crate::log::compression::DictionaryChange;
-use crate::log::{Eviction, Kind, LargeValue, Record, Replaced, Scanner, Segment, SegmentFiles};
+use crate::log::{Eviction, Kind, LargeValue, NamespaceName, Record, Replaced, Scanner, Segment, SegmentFiles};
 
 /// A record, with the segment that it is in and the files of its reader.
 type Place<'a, 'r> = (&'a SegmentFiles, &'a Arc<Segment>, &'a Record<'r>);
@@ -44,7 +44,7 @@ impl Decoder {
                     _ => self.add_encoded_put(engine, place),
                 }
             }
-            Kind::BIND_NAMESPACE | Kind::DROP_NAMESPACE => self.add_namespace_change(record),
+            Kind::BIND_NAMESPACE | Kind::DROP_NAMESPACE => self.add_namespace_change(segment, record),
             Kind::EVICT => self.add_eviction(engine, place),
             Kind::DICTIONARY => {
                 let change = DictionaryChange::decode(record.value());
@@ -97,8 +97,8 @@ impl Decoder {
         self.commit.push(ChangeKind::Put, record.key(), &value, expires_at)
     }
 
-    fn add_namespace_change(&mut self, record: &Record<'_>) -> Result<()> {
-        let name: Arc<str> = String::from_utf8_lossy(record.key()).into();
+    fn add_namespace_change(&mut self, segment: &Segment, record: &Record<'_>) -> Result<()> {
+        let name = NamespaceName::of_whole_record(segment, record)?.text;
         self.names.note(record, &name);
         let kind = match (record.header().kind, Replaced::decode(record.value())) {
             (Kind::DROP_NAMESPACE, _) => ChangeKind::Drop,

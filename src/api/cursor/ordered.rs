@@ -86,7 +86,7 @@ impl Ordered {
         visit: &mut impl FnMut(&Engine, &[u8], Hit<'_>) -> Result<ControlFlow<()>>,
     ) -> Result<ControlFlow<()>> {
         let keyspace = self.keyspace.as_deref();
-        let hash_of = |at| engine.context().hasher.hash(self.batch.get(at));
+        let hash_of = |at| engine.context().hash(self.batch.get(at));
         while let Some(next) = self.pipeline.next(&snapshot.view, Prefetch::ForRead, guard, hash_of, |_, _| keyspace) {
             let key = self.batch.get(next.at);
             let flow = if overlay.pending(key).is_none()

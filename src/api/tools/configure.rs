@@ -7,14 +7,15 @@ use crate::base::units::format_size;
 use crate::base::{Error, ErrorKind, Options, Result};
 use crate::engine::{Contents, survey};
 use crate::fs::Folder;
-use crate::log::{Manifest, names, saved_options};
+use crate::log::{Credentials, Manifest, names, saved_options};
 use crate::sys::disk::RealDisk;
 
 /// Changes the options that a store has saved, and returns all of them. Those that `options` does not name keep their
 /// saved values. A missing store is created unless `options` forbids that.
 ///
 /// This works while the store is open, and takes effect at each process's next open. Unlike an open, it may add or
-/// lower `max_size`. `create`, `read_only` and `file_mode` are never saved.
+/// lower `max_size`. `create`, `read_only`, `file_mode` and the key are never saved. It needs no key, but checks one
+/// that is given.
 ///
 /// ```
 /// use hashkv::{Db, Options};
@@ -49,12 +50,14 @@ pub fn replace_saved_options(path: &Path, options: Option<&Options>) -> Result<(
 
 fn find_or_create(path: &Path, options: &Options) -> Result<(Folder, u64)> {
     options.validate(crate::base::units::MIB)?;
+    let secret = options.find_secret()?;
     let folder = Folder::open(&RealDisk, path, options.may_create(), options.file_mode)?;
     if survey(&folder)? == Contents::Nothing {
-        Db::open(path, options.clone())?.close()?;
+        Db::open(path, Options { key_file: None, secret: secret.clone(), ..options.clone() })?.close()?;
     }
-    let store_id = Manifest::read(&folder)?.store_id;
-    Ok((folder, store_id))
+    let manifest = Manifest::read(&folder)?;
+    Credentials::optional(secret.as_ref()).unlock(&folder, &manifest)?;
+    Ok((folder, manifest.store_id))
 }
 
 /// The options that the store in a folder has saved. `None` if it has saved nothing, or if there is no store.

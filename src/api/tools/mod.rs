@@ -1,7 +1,8 @@
-//! Work on a store as a whole: backup, saved options, restore, reset, verify and repair.
+//! Work on a store as a whole: backup, saved options, keys, restore, reset, verify and repair.
 
 pub mod backup;
 pub mod configure;
+pub mod encryption;
 pub mod repair;
 pub mod reset;
 #[cfg(feature = "cli")]

@@ -1,6 +1,7 @@
 //! Repair: copies the intact records of a damaged store into a new store.
 
 use std::collections::HashMap;
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -8,13 +9,13 @@ use super::salvage::{Findings, Salvage, with_store};
 use crate::api::Db;
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
-use crate::base::{Compression, Damage, Error, ErrorKind, OnProgress, Options, Result};
+use crate::base::{Compression, Damage, Error, ErrorKind, OnProgress, Options, Result, Secret};
 use crate::engine::{Contents, Edit, Engine, create_empty, survey};
 use crate::fs::{Disk, Folder};
 use crate::log::hint::HintReader;
 use crate::log::large_value::LargeValueReader;
 use crate::log::names::{self, Role};
-use crate::log::{ExpiryMarks, KeyHash, Kind, LargeValue, Record, Segment, saved_options};
+use crate::log::{Credentials, ExpiryMarks, KeyHash, Kind, LargeValue, Record, Segment, saved_options};
 use crate::maintenance::Maintenance;
 use crate::state::Keyspace;
 use crate::sys::disk::RealDisk;
@@ -53,7 +54,7 @@ pub struct SuspectKey {
 /// exactly the keys of the lost records. Otherwise every key last written before the damage is suspect. A repair that
 /// fails or is cancelled leaves the destination empty.
 pub fn repair(path: impl AsRef<Path>, destination: impl AsRef<Path>) -> Result<RepairReport> {
-    repair_on(Arc::new(RealDisk), path.as_ref(), destination.as_ref(), &mut Meter::default())
+    repair_with_secret(path, destination, None, &mut |_| ControlFlow::Continue(()))
 }
 
 /// Like [`repair`], but reports progress.
@@ -62,29 +63,60 @@ pub fn repair_with_progress(
     destination: impl AsRef<Path>,
     progress: OnProgress<'_>,
 ) -> Result<RepairReport> {
-    repair_on(Arc::new(RealDisk), path.as_ref(), destination.as_ref(), &mut Meter::new(progress))
+    repair_with_secret(path, destination, None, progress)
 }
 
-pub(crate) fn repair_on(
+/// Like [`repair_with_progress`], with the key that an encrypted store needs. The new store has the same key.
+pub fn repair_with_secret(
+    path: impl AsRef<Path>,
+    destination: impl AsRef<Path>,
+    secret: Option<&Secret>,
+    progress: OnProgress<'_>,
+) -> Result<RepairReport> {
+    let (from, to) = ((path.as_ref(), secret), (destination.as_ref(), secret));
+    copy_store(Arc::new(RealDisk), from, to, OnDamage::Report, &mut Meter::new(progress))
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum OnDamage {
+    Report,
+    Fail,
+}
+
+impl OnDamage {
+    fn check(self, folder: &Folder, findings: &Findings) -> Result<()> {
+        match (self, findings.damage.first()) {
+            (Self::Fail, Some(Damage { file, offset, problem })) => Err(folder.damaged(file, *offset, problem)),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Copies every intact record into a new store. Each of the two stores is given by its path and its key.
+pub(super) fn copy_store(
     disk: Arc<dyn Disk>,
-    path: &Path,
-    destination: &Path,
+    (path, old_secret): (&Path, Option<&Secret>),
+    (destination, new_secret): (&Path, Option<&Secret>),
+    on_damage: OnDamage,
     meter: &mut Meter<'_>,
 ) -> Result<RepairReport> {
     with_store(&*disk, path, |folder, writers| {
         check_destination(&*disk, folder, destination)?;
         let mut findings = Findings::default();
-        let Some(salvage) = Salvage::read(folder, writers, &mut findings, meter)? else {
+        let Some(salvage) = Salvage::read(folder, writers, &mut Credentials::new(old_secret), &mut findings, meter)?
+        else {
             let message = format!("no segment of {:?} can be read, so nothing can be saved", folder.path());
             return Err(Error::new(ErrorKind::Corruption, message));
         };
+        on_damage.check(folder, &findings)?;
         // No background threads are needed: one sync at the end is enough, and the new store has no garbage.
         let tuning = Tuning { background_threads: false, ..Tuning::default() };
-        create_empty(&Arc::new(Folder::open_for_copy(&*disk, destination, folder)?))?;
+        create_empty(&Arc::new(Folder::open_for_copy(&*disk, destination, folder)?), new_secret)?;
         let is_compressed = salvage.state.view.files.dictionaries.is_compression_enabled(&salvage.context.rcu.pin());
         salvage.add_unlisted_dictionaries()?;
         let options = Options {
             compression: if is_compressed { Compression::Zstd } else { Compression::Off },
+            secret: new_secret.cloned(),
             ..Options::default()
         };
         let db = Db::open_on(disk.clone(), destination, options, tuning, &mut Meter::default())?;
@@ -98,7 +130,8 @@ pub(crate) fn repair_on(
             report: RepairReport::default(),
             meter,
         };
-        if let Err(error) = copier.copy_everything(&maintenance).and_then(|()| db.close()) {
+        let copied = copier.copy_everything(&maintenance).and_then(|()| on_damage.check(folder, &copier.findings));
+        if let Err(error) = copied.and_then(|()| db.close()) {
             let _ = discard(&maintenance);
             return Err(error);
         }
@@ -120,7 +153,7 @@ fn check_destination(disk: &dyn Disk, original: &Folder, destination: &Path) -> 
     let refuse = |why: &str| {
         Err(Error::new(
             ErrorKind::InvalidArgument,
-            format!("{destination:?} {why}; repair into an empty or new folder elsewhere"),
+            format!("{destination:?} {why}; choose an empty or new folder elsewhere"),
         ))
     };
     match Folder::open(disk, destination, false, 0) {
@@ -243,7 +276,12 @@ impl Copier<'_, '_> {
             _ => self.copy_value(engine, edit, segment, record)?,
         };
         self.report.keys += u64::from(is_saved);
-        if !is_saved || self.lost.may_have_replaced(keyspace.id, self.salvage.context.hasher.hash(key), record.position)
+        if !is_saved
+            || self.lost.may_have_replaced(
+                keyspace.id,
+                self.salvage.context.hasher.hash(record.stored_key()),
+                record.position,
+            )
         {
             self.report.suspect_keys.push(SuspectKey { namespace: keyspace.name.to_string(), key: key.to_vec() });
         }
@@ -267,7 +305,7 @@ impl Copier<'_, '_> {
     /// Returns false if the blob is damaged.
     fn copy_blob(&mut self, engine: &Engine, edit: Edit<'_>, value: LargeValue) -> Result<bool> {
         let context = &self.salvage.context;
-        let open = || LargeValueReader::open(&context.folder, context.store_id, value);
+        let open = || LargeValueReader::open(&context.folder, context.store_id, &context.encryption, value);
         // Verify the blob before copying it, so that a write error is never reported as damage in the original.
         let checked = open().and_then(|original| original.for_each_run(|run| self.meter.advance(run.len() as u64)));
         if self.findings.note(&value.blob.id.blob_name(), 0, checked)?.is_none() {

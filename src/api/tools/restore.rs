@@ -29,7 +29,8 @@ type Transfer = (String, String, u64);
 
 impl VerifiedBackup {
     pub fn open(path: &Path, progress: OnProgress<'_>) -> Result<Self> {
-        let db = Db::open(path, Options { read_only: true, create: false, ..Options::default() });
+        let db =
+            Db::open(path, Options { read_only: true, create: false, is_key_optional: true, ..Options::default() });
         let db = db.map_err(|error| error.damage().map_or(error.clone(), |damage| refuse_damaged(path, damage)))?;
         let lock = lock_out_writers(&db.instance.engine()?.context().folder)?;
         match verify_with_progress(path, progress)?.damage.first() {
@@ -80,7 +81,7 @@ impl VerifiedBackup {
             }
             return Err(error);
         }
-        switch_to(&target, &manifest, &Settings::read(source, manifest.store_id)?, blobs.iter().map(|blob| blob.id))
+        switch_to(&target, &manifest, &Settings::read(source, &manifest)?, blobs.iter().map(|blob| blob.id))
     }
 }
 

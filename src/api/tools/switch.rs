@@ -7,25 +7,34 @@ use std::sync::Arc;
 use crate::base::progress::Meter;
 use crate::base::{Options, Result};
 use crate::fs::{Folder, SyncPoint};
+use crate::log::encryption::WrappedKeys;
 use crate::log::names::{self, Role};
 use crate::log::{Control, FileId, FolderFence, MAX_POSITION, Manifest, saved_options, watermark};
 
 /// What a copy of a store takes over besides its data.
 pub struct Settings {
     pub options: Option<Options>,
+    /// `None` unless the store is encrypted.
+    pub keys: Option<WrappedKeys>,
 }
 
 impl Settings {
-    pub fn read(folder: &Folder, store_id: u64) -> Result<Self> {
-        let options = match saved_options::read(folder, store_id) {
+    pub fn read(folder: &Folder, manifest: &Manifest) -> Result<Self> {
+        let keys =
+            manifest.extensions.is_encrypted.then(|| WrappedKeys::read(folder, manifest.store_id)).transpose()?;
+        let options = match saved_options::read(folder, manifest.store_id) {
             // The data is worth copying even without its options. `verify` reports the damage.
             Err(error) if error.damage().is_some() => None,
             options => options?,
         };
-        Ok(Self { options })
+        Ok(Self { options, keys })
     }
 
-    pub fn write(&self, folder: &Folder, store_id: u64) -> Result<()> {
+    pub fn write_keys(&self, folder: &Folder) -> Result<()> {
+        self.keys.as_ref().map_or(Ok(()), |keys| keys.install(folder))
+    }
+
+    pub fn write_options(&self, folder: &Folder, store_id: u64) -> Result<()> {
         saved_options::write(folder, store_id, self.options.as_ref())
     }
 }
@@ -45,10 +54,11 @@ pub fn switch_to(
     folder.remove(names::CHECKPOINT)?;
     Control::create_file(folder)?;
     raise_saved_limit(folder, manifest.store_id, settings.options.as_ref().and_then(|options| options.max_size))?;
+    settings.write_keys(folder)?;
     folder.sync(SyncPoint::BackupFileNames)?;
     manifest.write(folder)?;
     watermark::write(&watermark::open(folder)?, manifest.store_id, 0)?;
-    let saved = settings.write(folder, manifest.store_id);
+    let saved = settings.write_options(folder, manifest.store_id);
     if readers_need_old_files(folder) {
         return saved;
     }
@@ -61,6 +71,7 @@ pub fn switch_to(
             Role::Segment(id) | Role::Hint(id) => !segments.contains(&id),
             Role::Blob(id) => !blobs.contains(&id),
             Role::Dictionary(id) => !dictionaries.contains(&id),
+            Role::Keys(store_id) => store_id != manifest.store_id,
             role => role == Role::Temporary,
         };
         if is_outdated {

@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use super::salvage::{Findings, Salvage, with_store};
 use crate::base::progress::Meter;
-use crate::base::{Damage, OnProgress, Result};
+use crate::base::{Damage, OnProgress, Result, Secret};
 use crate::fs::{Access, Disk, Folder};
 use crate::log::blob::BlobReader;
+use crate::log::encryption::WrappedKeys;
 use crate::log::hint::HintReader;
+use crate::log::large_value::LargeValueReader;
 use crate::log::names::{self, Role};
-use crate::log::{Control, FileId, KeptChanges, SegmentFiles, header, saved_options};
+use crate::log::{Control, Credentials, FileId, KeptChanges, LargeValue, Segment, SegmentFiles, header, saved_options};
 use crate::state::checkpoint::Checkpoint;
 use crate::state::{Context, LogEnd, SavedOrder};
 use crate::sys::disk::RealDisk;
@@ -47,22 +49,38 @@ impl VerifyReport {
 /// Checks every checksum of a store, and names each damaged file and offset.
 ///
 /// It changes nothing. It works while a writer has the store open, and on a store that fails to open. The torn tail
-/// that a crash leaves is not damage, and is reported separately.
+/// that a crash leaves is not damage, and is reported separately. An encrypted store needs no key.
 pub fn verify(path: impl AsRef<Path>) -> Result<VerifyReport> {
-    verify_on(&RealDisk, path.as_ref(), &mut Meter::default())
+    verify_on(&RealDisk, path.as_ref(), None, &mut Meter::default())
 }
 
 /// Like [`verify`], but reports progress.
 pub fn verify_with_progress(path: impl AsRef<Path>, progress: OnProgress<'_>) -> Result<VerifyReport> {
-    verify_on(&RealDisk, path.as_ref(), &mut Meter::new(progress))
+    verify_with_secret(path, None, progress)
 }
 
-pub(crate) fn verify_on(disk: &dyn Disk, path: &Path, meter: &mut Meter<'_>) -> Result<VerifyReport> {
+/// Like [`verify_with_progress`]. With the key of an encrypted store, it also finds changes whose checksums were
+/// corrected.
+pub fn verify_with_secret(
+    path: impl AsRef<Path>,
+    secret: Option<&Secret>,
+    progress: OnProgress<'_>,
+) -> Result<VerifyReport> {
+    verify_on(&RealDisk, path.as_ref(), secret, &mut Meter::new(progress))
+}
+
+pub(crate) fn verify_on(
+    disk: &dyn Disk,
+    path: &Path,
+    secret: Option<&Secret>,
+    meter: &mut Meter<'_>,
+) -> Result<VerifyReport> {
+    let credentials = &mut Credentials::optional(secret);
     with_store(disk, path, |folder, writers| {
-        let mut report = verify_once(folder, writers, meter)?;
+        let mut report = verify_once(folder, writers, credentials, meter)?;
         for _ in 1..ATTEMPTS {
             if writers.is_some() && !report.is_sound() {
-                report = verify_once(folder, writers, meter)?;
+                report = verify_once(folder, writers, credentials, meter)?;
             }
         }
         meter.finish()?;
@@ -70,11 +88,16 @@ pub(crate) fn verify_on(disk: &dyn Disk, path: &Path, meter: &mut Meter<'_>) -> 
     })
 }
 
-fn verify_once(folder: &Arc<Folder>, writers: Option<&Control>, meter: &mut Meter<'_>) -> Result<VerifyReport> {
+fn verify_once(
+    folder: &Arc<Folder>,
+    writers: Option<&Control>,
+    credentials: &mut Credentials,
+    meter: &mut Meter<'_>,
+) -> Result<VerifyReport> {
     let mut findings = Findings::default();
     let mut torn_tail = None;
     let mut torn_bytes = 0;
-    if let Some(salvage) = Salvage::read(folder, writers, &mut findings, meter)? {
+    if let Some(salvage) = Salvage::read(folder, writers, credentials, &mut findings, meter)? {
         check_other_files(&salvage, &mut findings, meter)?;
         if let Some(end) = salvage.log_end {
             torn_bytes = findings.note(&end.segment.segment_name(), 0, bytes_after(folder, &end))?.unwrap_or(0);
@@ -115,13 +138,24 @@ fn bytes_after(folder: &Folder, end: &LogEnd) -> Result<u64> {
 fn check_other_files(salvage: &Salvage, findings: &mut Findings, meter: &mut Meter<'_>) -> Result<()> {
     let Salvage { context, state, .. } = salvage;
     meter.expect(state.blob_bytes);
-    for held in state.blobs.values() {
-        let blob = BlobReader::open(&context.folder, context.store_id, held.blob);
-        let checked = blob.and_then(|blob| blob.for_each_run(|run| meter.advance(run.len() as u64)));
+    let has_key = context.encryption.cipher().is_some();
+    for (&holder, held) in &state.blobs {
+        let advance = |run: &[u8]| meter.advance(run.len() as u64);
+        let checked = match state.view.segments.covering(holder).filter(|_| has_key) {
+            Some(segment) => open_value(context, segment, holder).and_then(|value| value.for_each_run(advance)),
+            None => BlobReader::open(&context.folder, context.store_id, held.blob)
+                .and_then(|blob| blob.for_each_run(advance)),
+        };
         findings.note(&held.blob.id.blob_name(), 0, checked)?;
     }
-    for dictionary in state.view.files.dictionaries.all(&context.rcu.pin()) {
-        findings.note(&dictionary.file.name(), 0, dictionary.file.check(&context.folder, context.store_id))?;
+    let dictionaries = &state.view.files.dictionaries;
+    for file in dictionaries.all(&context.rcu.pin()).map(|dictionary| dictionary.file) {
+        if findings.note(&file.name(), 0, file.check(&context.folder, context.store_id))?.is_some() && has_key {
+            findings.note(&file.name(), 0, dictionaries.read_file(file))?;
+        }
+    }
+    if context.encryption.is_on() {
+        findings.note(&names::keys_name(context.store_id), 0, WrappedKeys::check(&context.folder, context.store_id))?;
     }
     for segment in state.view.segments.sealed() {
         findings.note(&segment.id.hint_name(), 0, check_hint(&state.view.files, segment.id))?;
@@ -129,6 +163,11 @@ fn check_other_files(salvage: &Salvage, findings: &mut Findings, meter: &mut Met
     findings.note(names::CHANGES, 0, KeptChanges::read(&context.folder, context.store_id))?;
     findings.note(names::OPTIONS, 0, saved_options::read(&context.folder, context.store_id))?;
     findings.note(names::CHECKPOINT, 0, check_checkpoint(context)).map(drop)
+}
+
+fn open_value(context: &Context, segment: &Segment, position: u64) -> Result<LargeValueReader> {
+    let value = LargeValue::of_record(segment, position, segment.record(position)?.value())?;
+    LargeValueReader::open(&context.folder, context.store_id, &context.encryption, value)
 }
 
 fn check_hint(files: &SegmentFiles, id: FileId) -> Result<()> {
@@ -141,5 +180,5 @@ fn check_hint(files: &SegmentFiles, id: FileId) -> Result<()> {
 fn check_checkpoint(context: &Context) -> Result<()> {
     let Some(checkpoint) = Checkpoint::open(context)? else { return Ok(()) };
     checkpoint.shards().try_for_each(|shard| shard.read(context, &checkpoint.file).map(drop))?;
-    SavedOrder::all(&checkpoint).try_for_each(|saved| saved?.read(&checkpoint.file).map(drop))
+    SavedOrder::all(&checkpoint).try_for_each(|saved| saved?.check(&checkpoint.file, &context.encryption))
 }

@@ -29,7 +29,7 @@ pub fn check_unchanged<'a>(
     seen: Option<u64>,
     guard: &'a Guard<'_>,
 ) -> Result<Option<Found<'a>>> {
-    let found = engine.find(namespace, engine.context().hasher.hash(key), key, guard)?;
+    let found = engine.find(namespace, engine.context().hash(key), key, guard)?;
     let is_absent = found.as_ref().is_none_or(|found| engine.is_expired(found));
     if found.as_ref().map(|found| found.record.position) == seen || is_absent && seen.is_none() {
         return Ok(None);

@@ -13,7 +13,7 @@ use crate::log::blob::MappedBlob;
 /// A value's bytes, without a copy. They stay valid and unchanged until this is dropped, even across compaction and
 /// close. Until then, the disk space of the file that holds them is not freed.
 ///
-/// With `mmap=false`, for a compressed value, and for a transaction's own writes, they are a copy.
+/// With `mmap=false`, in an encrypted store, for a compressed value, and for a transaction's own writes, they are a copy.
 pub struct Pinned(Bytes);
 
 enum Bytes {
@@ -34,8 +34,8 @@ impl Pinned {
 
     pub(crate) fn new(engine: &Engine, hit: &Hit<'_>) -> Result<Self> {
         Ok(Self(match (hit.payload, hit.record) {
-            (Payload::Inline(value), Some((segment, _))) if segment.is_mapped() => {
-                if let Some(mapping) = segment.mapping() {
+            (Payload::Inline(value), Some((segment, _))) if segment.lending_mapping().is_some() => {
+                if let Some(mapping) = segment.lending_mapping() {
                     mapping.begin_loan();
                 }
                 Bytes::InSegment { value: value.into(), segment: segment.clone() }
@@ -52,7 +52,7 @@ impl Pinned {
 impl Drop for Pinned {
     fn drop(&mut self) {
         if let Bytes::InSegment { segment, .. } = &self.0
-            && let Some(mapping) = segment.mapping()
+            && let Some(mapping) = segment.lending_mapping()
         {
             mapping.end_loan();
         }

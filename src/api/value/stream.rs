@@ -67,7 +67,8 @@ impl ValueReader {
     /// Reads into the buffer from `offset`, and returns the number of bytes read. A short read happens only at the end
     /// of the value.
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        self.instance.enter_unless_forked(self.generation, |_, _| Ok(()))?;
+        let check_open = || self.instance.enter_unless_forked(self.generation, |_, _| Ok(()));
+        check_open()?;
         match &self.bytes {
             Bytes::Inline(value) => {
                 let rest = value.get(offset as usize..).unwrap_or_default();
@@ -75,7 +76,8 @@ impl ValueReader {
                 buffer[..len].copy_from_slice(&rest[..len]);
                 Ok(len)
             }
-            Bytes::Blob(blob) => blob.read_at(offset, buffer),
+            // A close wipes the keys, which makes a read that is in progress look like damage.
+            Bytes::Blob(blob) => blob.read_at(offset, buffer).or_else(|error| check_open().and(Err(error))),
         }
     }
 }

@@ -1,6 +1,5 @@
 //! Holds the valid rows until the whole input has been checked, and then commits them to the store.
 
-use std::fs::File;
 use std::time::Duration;
 
 use super::copier::{Copier, Target};
@@ -11,6 +10,7 @@ use super::staging::{self, Staging};
 use crate::api::Db;
 use crate::cli::failure::{Failure, Result};
 use crate::cli::readable::count;
+use crate::cli::scratch::ScratchFile;
 use crate::cli::store::Store;
 
 pub enum PendingRows {
@@ -38,11 +38,11 @@ impl PendingRows {
         let staging = if existing.is_none() && ttl.is_none() { Staging::begin(store) } else { None };
         match staging {
             Some(staging) => Ok(Self::Staging(staging)),
-            None => Ok(Self::Spool(Spool::near(&store.dir)?, existing)),
+            None => Ok(Self::Spool(Spool::near(&store.dir, store.secret()?.is_some())?, existing)),
         }
     }
 
-    pub fn scratch_file(&self) -> Result<File> {
+    pub fn scratch_file(&self) -> Result<ScratchFile> {
         match self {
             Self::Staging(staging) => staging.scratch_file(),
             Self::Spool(spool, _) => spool.scratch_file(),

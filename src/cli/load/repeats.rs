@@ -2,11 +2,11 @@
 //!
 //! The hashes of the keys are partitioned and spilled to disk. At the end, one partition at a time is sorted in memory.
 
-use std::fs::File;
-use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
+use std::io::{self, Read};
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use crate::cli::scratch::ScratchFile;
 
 const PARTITIONS: usize = 256;
 const BLOCK_HASHES: usize = 512;
@@ -20,13 +20,13 @@ struct Partition {
 }
 
 pub struct Repeats {
-    file: File,
+    file: ScratchFile,
     length: u64,
     partitions: Vec<Partition>,
 }
 
 impl Repeats {
-    pub fn new(file: File) -> Self {
+    pub fn new(file: ScratchFile) -> Self {
         Self { file, length: 0, partitions: vec![Partition::default(); PARTITIONS] }
     }
 
@@ -35,7 +35,7 @@ impl Repeats {
         let partition = &mut self.partitions[hash as usize % PARTITIONS];
         partition.hashes.push(hash.to_ne_bytes());
         if partition.hashes.len() == BLOCK_HASHES {
-            self.file.write_all(partition.hashes.as_flattened())?;
+            self.file.write_all_at(partition.hashes.as_flattened(), self.length)?;
             partition.hashes.clear();
             partition.block_offsets.push(self.length);
             self.length += BLOCK_BYTES as u64;
@@ -50,7 +50,7 @@ impl Repeats {
             let mut rows = hashes.len();
             let mut distinct = 0;
             for offset in block_offsets {
-                self.file.read_exact_at(block.as_flattened_mut(), offset)?;
+                self.file.reader_from(offset).read_exact(block.as_flattened_mut())?;
                 hashes.extend(block);
                 rows += BLOCK_HASHES;
                 // One key can repeat any number of times, all in this partition. Deduplicate as we go to bound memory.

@@ -1,14 +1,14 @@
 //! A row of any format, its limits, and what can be wrong with it.
 
 use std::borrow::Cow;
-use std::fs::File;
-use std::io::{Seek, SeekFrom, Write};
-use std::os::unix::fs::FileExt;
+use std::io::Read;
+use std::ops::Range;
 
 use super::text::Text;
 use crate::cli::failure::{Context, Failure, Result, bad_data, fatal};
 use crate::cli::notation::Notation;
 use crate::cli::readable::{quoted, size};
+use crate::cli::scratch::ScratchFile;
 
 pub const SPOOL_FAILED: &str = "cannot keep the checked rows in a temporary file";
 
@@ -34,7 +34,7 @@ pub enum Value<'a> {
 
 impl Value<'_> {
     /// Writes the decoded value to `target` at `offset`, and returns its length.
-    pub fn write_at(self, target: &File, offset: u64) -> Result<u64> {
+    pub fn write_at(self, target: &ScratchFile, offset: u64) -> Result<u64> {
         let mut length = 0;
         let mut append = |bytes: &[u8]| -> Result<()> {
             target.write_all_at(bytes, offset + length).context(SPOOL_FAILED)?;
@@ -43,9 +43,8 @@ impl Value<'_> {
         };
         match self {
             Self::Short(bytes) => append(&bytes)?,
-            Self::Long(Overflow { mut file, start }, notation) => {
-                file.seek(SeekFrom::Start(start)).context(SPOOL_FAILED)?;
-                notation.decode_stream(file, "the value", append)?;
+            Self::Long(Overflow { file, text }, notation) => {
+                notation.decode_stream(file.reader_from(text.start), "the value", append)?;
             }
         }
         Ok(length)
@@ -60,14 +59,20 @@ impl Default for Value<'_> {
 
 /// The text of a long value, kept on disk while the rest of its row is read.
 pub struct Overflow {
-    pub file: File,
-    /// Where in the file the value starts.
-    pub start: u64,
+    file: Box<ScratchFile>,
+    /// Where in the file the value is.
+    text: Range<u64>,
 }
 
 impl Overflow {
+    pub fn new(file: ScratchFile) -> Self {
+        Self { file: Box::new(file), text: 0..0 }
+    }
+
     pub fn append(&mut self, text: &[u8]) -> Result<()> {
-        self.file.write_all(text).context(SPOOL_FAILED)
+        self.file.write_all_at(text, self.text.end).context(SPOOL_FAILED)?;
+        self.text.end += text.len() as u64;
+        Ok(())
     }
 
     /// Appends `start`, and then the rest of the current line of `text`.
@@ -82,10 +87,11 @@ impl Overflow {
     }
 
     /// Leaves out `prefix`, if the value starts with it.
-    pub fn without_leading(self, prefix: &[u8]) -> Result<Self> {
+    pub fn without_leading(mut self, prefix: &[u8]) -> Result<Self> {
         let mut first = vec![0; prefix.len()];
-        self.file.read_exact_at(&mut first, self.start).context(SPOOL_FAILED)?;
-        Ok(Self { start: self.start + if first == prefix { prefix.len() as u64 } else { 0 }, ..self })
+        self.file.reader_from(self.text.start).read_exact(&mut first).context(SPOOL_FAILED)?;
+        self.text.start += if first == prefix { prefix.len() as u64 } else { 0 };
+        Ok(self)
     }
 }
 

@@ -134,7 +134,7 @@ impl RowSink {
 
     /// Creates a temporary file for a value that is too long to hold in memory.
     pub fn overflow(&self) -> Result<Overflow> {
-        Ok(Overflow { file: self.pending.scratch_file()?, start: 0 })
+        Ok(Overflow::new(self.pending.scratch_file()?))
     }
 
     pub fn warn(&self, message: impl Display) {

@@ -2,10 +2,9 @@
 //!
 //! Each row is a `RowHeader`, followed by its namespace, key and value.
 
-use std::fs::File;
 use std::io::{self, BufReader, Read};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::background_writer::BackgroundWriter;
@@ -16,6 +15,7 @@ use super::text;
 use crate::cli::failure::{Context, Result};
 use crate::cli::interchange;
 use crate::cli::meter::Meter;
+use crate::cli::scratch::{ScratchFile, ScratchFolder};
 
 const BUFFER_BYTES: usize = 1 << 18;
 
@@ -50,8 +50,8 @@ impl RowHeader {
 }
 
 pub struct Spool {
-    folder: PathBuf,
-    file: File,
+    folder: ScratchFolder,
+    file: Arc<ScratchFile>,
     /// The total size of the rows, including those that are still in `buffer`.
     length: u64,
     buffer: Vec<u8>,
@@ -63,7 +63,7 @@ pub struct Spool {
 
 /// All the rows, ready to be read back.
 pub struct Spooled {
-    file: File,
+    file: Arc<ScratchFile>,
     length: u64,
     /// The number of rows that repeat the key of an earlier row.
     pub repeats: u64,
@@ -73,22 +73,25 @@ pub struct Spooled {
 impl Spool {
     /// Creates the spool on the store's own disk if possible, because the system's temporary folder is often small or
     /// is held in memory.
-    pub fn near(store: &Path) -> Result<Self> {
+    pub fn near(store: &Path, is_encrypted: bool) -> Result<Self> {
         let store = std::path::absolute(store).context("cannot find the store's folder")?;
         let nearest = store.ancestors().find(|folder| folder.is_dir()).map(Path::to_owned);
-        let create = |folder: PathBuf| tempfile::tempfile_in(&folder).map(|file| (folder, file));
+        let create = |path: PathBuf| {
+            let folder = ScratchFolder::new(&path, is_encrypted);
+            folder.file().map(|file| (folder, Arc::new(file)))
+        };
         let (folder, file) =
             create(nearest.unwrap_or_default()).or_else(|_| create(std::env::temp_dir())).context(SPOOL_FAILED)?;
-        let shared = file.try_clone().context(SPOOL_FAILED)?;
+        let shared = file.clone();
         let writer = BackgroundWriter::start(move |(offset, bytes): &(u64, Vec<u8>)| {
             shared.write_all_at(bytes, *offset).context(SPOOL_FAILED)
         })?;
-        let repeats = Repeats::new(tempfile::tempfile_in(&folder).context(SPOOL_FAILED)?);
+        let repeats = Repeats::new(folder.file().context(SPOOL_FAILED)?);
         Ok(Self { folder, file, length: 0, buffer: Vec::new(), writer, repeats, longest_value: 0 })
     }
 
-    pub fn scratch_file(&self) -> Result<File> {
-        tempfile::tempfile_in(&self.folder).context(SPOOL_FAILED)
+    pub fn scratch_file(&self) -> Result<ScratchFile> {
+        self.folder.file().context(SPOOL_FAILED)
     }
 
     /// Adds a row. If the row is rejected, nothing is added.
@@ -138,7 +141,7 @@ impl Spool {
 impl Spooled {
     pub fn copy(mut self, copier: &mut Copier) -> Result<()> {
         let meter = Meter::bytes("writing", Some(self.length));
-        let mut file = BufReader::with_capacity(BUFFER_BYTES, meter.wrap(self.file));
+        let mut file = BufReader::with_capacity(BUFFER_BYTES, meter.wrap(self.file.reader_from(0)));
         let mut buffer = Vec::new();
         while self.length > 0 {
             let header = RowHeader::read(&mut file).context(SPOOL_FAILED)?;

@@ -14,6 +14,7 @@ use crate::api::Db;
 use crate::base::{Compression, Options};
 use crate::cli::dump::contents::{self, Contents, Item};
 use crate::cli::failure::{Context, Result};
+use crate::cli::scratch::{ScratchFile, ScratchFolder};
 use crate::cli::store::Store;
 use crate::cli::{interchange, meter};
 
@@ -51,8 +52,8 @@ impl Staging {
         Some(Self { copier: Copier::new(&db.0, None, Arc::default()).ok()?, db, folder, destination })
     }
 
-    pub fn scratch_file(&self) -> Result<File> {
-        tempfile::tempfile_in(&self.folder.path).context(SPOOL_FAILED)
+    pub fn scratch_file(&self) -> Result<ScratchFile> {
+        ScratchFolder::new(&self.folder.path, self.db.0.is_encrypted()).file().context(SPOOL_FAILED)
     }
 
     /// Adds a row. If the row is rejected, nothing is added.
@@ -63,7 +64,7 @@ impl Staging {
             long => {
                 let file = self.scratch_file()?;
                 long.write_at(&file, 0)?;
-                self.copier.put_long(target, file)
+                self.copier.put_long(target, file.reader_from(0))
             }
         }
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::{LogReader, lost};
 use crate::base::Result;
 use crate::engine::Engine;
-use crate::log::{Bookmark, Kind, Record, Replaced, Segment, SegmentFiles};
+use crate::log::{Bookmark, Kind, NamespaceName, Record, Replaced, Segment, SegmentFiles};
 
 /// A record has only the id of its keyspace. If the catalog no longer has that id, a later record has cleared or dropped
 /// the namespace, and that record has both the id and the name.
@@ -73,11 +73,11 @@ impl KeyspaceNames {
         }
         self.lookahead.take_if(|lookahead| lookahead.position() < record.end());
         let start = || LogReader::new(files.clone(), segment.clone(), Bookmark::after(files.store_id, record));
-        let flow = self.lookahead.get_or_insert_with(start).read(engine, end, |_, _, later| {
+        let flow = self.lookahead.get_or_insert_with(start).read(engine, end, |_, segment, later| {
             if matches!(later.header().kind, Kind::BIND_NAMESPACE | Kind::DROP_NAMESPACE)
                 && let Replaced::Keyspace(ended) = Replaced::decode(later.value())
             {
-                self.known.insert(ended, String::from_utf8_lossy(later.key()).into());
+                self.known.insert(ended, NamespaceName::of_whole_record(segment, later)?.text);
                 if ended == keyspace {
                     return Ok(ControlFlow::Break(()));
                 }

@@ -29,7 +29,8 @@ impl LogReader {
             return Err(other_history(engine));
         }
         // The files are not mapped. Reading them then cannot disturb a writer's pages, and needs no address space.
-        let files = SegmentFiles::new(engine.context.folder.clone(), store_id, false);
+        let files =
+            SegmentFiles::new(engine.context.folder.clone(), store_id, engine.context.encryption.clone(), false);
         if let Some(segment) = open_segment(engine, &files, bookmark.position)? {
             return if bookmark.is_in(&segment)? {
                 Ok(Self::new(files, segment, bookmark))

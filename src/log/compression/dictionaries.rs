@@ -10,14 +10,16 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use immutable_chunkmap::map::Map;
 
+use super::dictionary_file::Contents;
 use super::loaded::{Loadable, Loaded, Slot};
 use super::{DictionaryFile, zstd};
 use crate::base::{Error, Result};
 use crate::concurrency::{Guard, RcuCell};
 use crate::fs::Folder;
-use crate::log::Manifest;
 use crate::log::codec::{Decoder, Encode};
+use crate::log::encryption::NOT_AUTHENTIC;
 use crate::log::names::Role;
+use crate::log::{Encryption, FileId, Manifest};
 
 /// The value of a [`Kind::DICTIONARY`](crate::log::Kind::DICTIONARY) record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +61,7 @@ pub struct Dictionary {
 pub struct Dictionaries {
     folder: Arc<Folder>,
     store_id: u64,
+    encryption: Encryption,
     table: RcuCell<Table>,
     loaded: Loaded,
 }
@@ -176,8 +179,22 @@ impl Dictionary {
 }
 
 impl Dictionaries {
-    pub fn new(folder: Arc<Folder>, store_id: u64) -> Self {
-        Self { folder, store_id, table: RcuCell::default(), loaded: Loaded::default() }
+    pub fn new(folder: Arc<Folder>, store_id: u64, encryption: Encryption) -> Self {
+        Self { folder, store_id, encryption, table: RcuCell::default(), loaded: Loaded::default() }
+    }
+
+    pub fn write_file(&self, id: FileId, contents: &Contents) -> Result<DictionaryFile> {
+        let sealed = self.encryption.cipher_for_writing()?.map(|cipher| contents.seal(cipher, id)).transpose()?;
+        DictionaryFile::write(&self.folder, self.store_id, id, sealed.as_ref().unwrap_or(contents))
+    }
+
+    pub fn read_file(&self, file: DictionaryFile) -> Result<Contents> {
+        let stored = file.read(&self.folder, self.store_id)?;
+        if !self.encryption.is_on() {
+            return Ok(stored);
+        }
+        let opened = self.encryption.cipher().and_then(|cipher| stored.open(cipher, file.id));
+        opened.ok_or_else(|| self.folder.damaged(&file.name(), 0, NOT_AUTHENTIC))
     }
 
     /// Whether the store uses format 2, which allows compression.
@@ -229,7 +246,7 @@ impl Dictionaries {
 
     fn load<T: Loadable>(&self, dictionary: &Dictionary) -> Result<T> {
         let refused = || self.folder.damaged(&dictionary.file.name(), 0, "zstd cannot load the dictionary");
-        T::load(&dictionary.file.read(&self.folder, self.store_id)?.dictionary).ok_or_else(refused)
+        T::load(&self.read_file(dictionary.file)?.dictionary).ok_or_else(refused)
     }
 
     /// Adds the dictionaries that a manifest lists.

@@ -5,6 +5,7 @@ use crate::base::{COMPRESSED_FORMAT_VERSION, Result};
 use crate::fs::{Access, File, Folder, SyncPoint};
 use crate::log::FileId;
 use crate::log::codec::{Decoder, Encode};
+use crate::log::encryption::{Cipher, Purpose};
 use crate::log::header::{self, FileHeader, read_section};
 use crate::sys::checksum::crc32c;
 
@@ -34,6 +35,10 @@ pub struct Sources {
 impl Sources {
     const LEN: usize = 24;
 
+    fn encode(sources: Option<Self>) -> Vec<u8> {
+        sources.map_or([0; 3], |it| [it.hashes_end, it.written_by, it.digest]).map(u64::to_le_bytes).concat()
+    }
+
     /// Zeros stand for unknown sources.
     fn decode(bytes: &[u8]) -> Option<Self> {
         let mut bytes = Decoder(bytes);
@@ -46,6 +51,20 @@ impl Sources {
 pub struct Contents {
     pub dictionary: Vec<u8>,
     pub sources: Option<Sources>,
+}
+
+impl Contents {
+    /// The contents that an encrypted store writes in place of these. The sources are sealed with the dictionary.
+    pub(super) fn seal(&self, cipher: &Cipher, id: FileId) -> Result<Self> {
+        let bytes = [&Sources::encode(self.sources)[..], &self.dictionary].concat();
+        Ok(Self { dictionary: cipher.seal(Purpose::Dictionary(id), &bytes)?, sources: None })
+    }
+
+    pub(super) fn open(mut self, cipher: &Cipher, id: FileId) -> Option<Self> {
+        let (sources, dictionary) =
+            cipher.open(Purpose::Dictionary(id), &mut self.dictionary)?.split_at_checked(Sources::LEN)?;
+        Some(Self { dictionary: dictionary.to_vec(), sources: Sources::decode(sources) })
+    }
 }
 
 impl DictionaryFile {
@@ -83,11 +102,9 @@ impl DictionaryFile {
         let file = Self { id, len: Self::len_for(dictionary) };
         let padded_len = (file.len / 2 - header::LEN) as usize;
         let mut padded = dictionary.clone();
-        if let Some(sources) = sources
-            && dictionary.len() + Sources::LEN <= padded_len
-        {
+        if dictionary.len() + Sources::LEN <= padded_len {
             padded.resize(padded_len - Sources::LEN, 0);
-            padded.extend([sources.hashes_end, sources.written_by, sources.digest].map(u64::to_le_bytes).concat());
+            padded.extend(Sources::encode(*sources));
         }
         padded.resize(padded_len, 0);
         let fields = [id.position, id.tag, dictionary.len() as u64, crc32c([&padded]).into(), 0];

@@ -196,8 +196,8 @@ impl Control {
         self.locks.unlock(MAINTENANCE_BYTE);
     }
 
-    /// Waits for the right to change the saved options, which lasts until the result is dropped.
-    pub fn lock_saved_options(folder: &Folder) -> Result<Box<dyn ByteLocks>> {
+    /// Waits for the right to change the saved options or the wrapped keys, which lasts until the result is dropped.
+    pub fn lock_settings(folder: &Folder) -> Result<Box<dyn ByteLocks>> {
         Self::create_file(folder)?;
         let locks = folder.byte_locks(names::CONTROL, true)?;
         let failed = |error| Error::io("lock", &folder.path().join(names::CONTROL), &error);

@@ -6,7 +6,7 @@ use super::change_dictionaries;
 use crate::base::Result;
 use crate::base::units::KIB;
 use crate::log::FileId;
-use crate::log::compression::{Contents, DictionaryChange, DictionaryFile};
+use crate::log::compression::{Contents, DictionaryChange};
 use crate::log::names::Role;
 use crate::maintenance::Job;
 use crate::state::Keyspace;
@@ -43,7 +43,7 @@ impl Adder {
         taken.next_number = number.saturating_add(1);
         let id = FileId::new(job.state()?.position, number, folder.random()?);
         job.engine.check_writable()?;
-        let file = DictionaryFile::write(folder, job.files.store_id, id, contents)?;
+        let file = job.files.dictionaries.write_file(id, contents)?;
         taken.bytes += file.len;
         job.engine.counters()?.add_auxiliary(file.len);
         job.engine.space()?.note_resize(0, file.len)?;

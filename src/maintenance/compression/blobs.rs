@@ -9,7 +9,7 @@ use crate::base::{ErrorKind, Result};
 use crate::engine::Write;
 use crate::log::compression::BLOCK_LEN;
 use crate::log::large_value::{LargeValue, LargeValueReader, compress_piece};
-use crate::log::{Draft, Record, RecordHeader, Room, Segment};
+use crate::log::{Record, RecordHeader, Room, Segment};
 use crate::maintenance::turn::Turn;
 use crate::maintenance::{Job, eviction};
 
@@ -70,8 +70,9 @@ fn convert_blob(job: &Job<'_>, segment: &Segment, record: &Record<'_>, meter: &m
 
     let header = RecordHeader { continues: false, moved: true, compressed, ..*header };
     let guard = engine.pin();
-    let draft = Draft::new(header, record.key(), pending.reference());
-    let hash = engine.context().hasher.hash(record.key());
+    let encryption = &job.files.encryption;
+    let draft = encryption.draft(header, encryption.stored_key(record.key()), pending.reference())?;
+    let hash = engine.context().hasher.hash(record.stored_key());
     let write = Write::to_key(draft, &keyspace, hash, None);
     let mut committer = job.begin_commit(&guard)?;
     let is_current = committer.view.catalog.by_id(keyspace.id).is_some_and(|now| Arc::ptr_eq(now, &keyspace))

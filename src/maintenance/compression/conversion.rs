@@ -84,7 +84,7 @@ impl Policy for CompressClasses<'_> {
     fn decide(&mut self, put: &Summary) -> Verdict {
         let guard = self.job.engine.pin();
         // Copying the record reports whatever keeps it from being read.
-        let class = match (self.job.engine.view(&guard), self.segment.unchecked_record(put.position)) {
+        let class = match (self.job.engine.view(&guard), self.segment.peek_record(put.position)) {
             (Ok(view), Ok(record)) if put.kind == Kind::PUT => Class::of(view, &record, &guard),
             _ => None,
         };

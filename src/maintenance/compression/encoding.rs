@@ -69,7 +69,7 @@ impl Encoding {
     pub fn len_of_copy(self, segment: &Segment, summary: &Summary) -> u64 {
         if self == Self::Expand
             && summary.kind == Kind::PUT
-            && let Ok(record) = segment.unchecked_record(summary.position)
+            && let Ok(record) = segment.peek_record(summary.position)
             && record.header().compressed
             && let Some(value) = Compressed::parse(record.value())
         {

@@ -48,7 +48,7 @@ pub fn withdraw_outdated_dictionaries(job: &Job<'_>) -> Result<HashSet<u64>> {
 }
 
 fn is_outdated(job: &Job<'_>, dictionary: &Dictionary) -> Result<bool> {
-    let sources = match dictionary.file.read(&job.files.folder, job.files.store_id) {
+    let sources = match job.files.dictionaries.read_file(dictionary.file) {
         Ok(contents) => contents.sources,
         // The dictionary is damaged, so its records cannot be decoded and must stay as they are.
         Err(error) if error.damage().is_some() => return Ok(false),

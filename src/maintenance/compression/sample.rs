@@ -74,7 +74,7 @@ pub struct Identity {
 
 impl Identity {
     pub fn of(job: &Job<'_>, record: &Record<'_>, value: &[u8]) -> Self {
-        let key_hash = job.engine.context().hasher.hash(record.key()).bits();
+        let key_hash = job.engine.context().hasher.hash(record.stored_key()).bits();
         Self { key_hash, written_at: record.header().written_at, digest: xxh3_64_with_seed(value, key_hash) }
     }
 }

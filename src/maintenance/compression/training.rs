@@ -230,7 +230,8 @@ fn train(
         sample.values.iter().enumerate().filter(move |(at, _)| at.is_multiple_of(HELD_OUT) == is_held_out)
     };
     let training_values = part(false).map(|(_, (value, _))| value.as_slice());
-    let trained = compression::train(training_values, DictionaryFile::capacity_within(file_len));
+    let capacity = DictionaryFile::capacity_within(file_len) - job.files.encryption.overhead();
+    let trained = compression::train(training_values, capacity);
     let Some((encoder, dictionary)) = trained.as_deref().and_then(Encoder::new).zip(trained) else {
         return Ok(None);
     };

@@ -221,9 +221,7 @@ impl Directory for RealDirectory {
     }
 
     fn random(&self) -> io::Result<u64> {
-        let mut bytes = [0; 8];
-        os::fill_with_random(&mut bytes)?;
-        Ok(u64::from_le_bytes(bytes))
+        crate::sys::random()
     }
 }
 

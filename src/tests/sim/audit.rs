@@ -60,7 +60,7 @@ impl Audit<'_> {
     }
 
     fn verify(&self, path: &str) {
-        let report = verify_on(&self.disk, Path::new(path), &mut Meter::default()).unwrap();
+        let report = verify_on(&self.disk, Path::new(path), None, &mut Meter::default()).unwrap();
         assert_eq!(report.damage, [], "verify takes a crash for damage");
     }
 

@@ -117,7 +117,7 @@ impl Backup<'_, '_> {
             }
         }
         self.meter.finish()?;
-        let settings = Settings::read(self.source, manifest.store_id)?;
+        let settings = Settings::read(self.source, &manifest)?;
         switch_to(self.destination, &manifest, &settings, blobs.iter().map(|(_, blob)| blob.id))
     }
 

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use crate::base::progress::Meter;
-use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, Result};
 use crate::engine::{Contents, survey};
 use crate::fs::{Access, Folder};
@@ -76,7 +75,7 @@ fn is_behind(target: &Arc<Folder>, previous: &Manifest, source: &Folder, source_
     // Find out whether a writer has changed the target since the last backup. A backup renames its last segment, and
     // resets the watermark and the control page's tail. A writer's commits advance the watermark, the tail or both.
     let published = Control::open_for_reading(target)?.map_or(0, |control| control.get(Word::Tail));
-    let context = Context::new(target.clone(), previous, false, Tuning::default());
+    let context = Context::without_key(target.clone(), previous);
     let is_renamed = context.segment_files().open(last, None).map_or(true, |segment| segment.salt != last.tag);
     let is_unmodified = synced == 0 && published <= end && is_renamed;
     if !is_unmodified {

@@ -10,7 +10,7 @@ use crate::base::progress::Meter;
 use crate::base::units::GIB;
 use crate::fs::{Access, Folder};
 use crate::log::header::{self, FileHeader};
-use crate::log::{Eviction, Extensions, FileId, Kind, Manifest, Record, Segment, SegmentFiles};
+use crate::log::{Encryption, Eviction, Extensions, FileId, Kind, Manifest, Record, Segment, SegmentFiles, names};
 
 /// A manifest that ends with the last sound commit. `None` if no segment has a sound header.
 pub fn guess_manifest(folder: &Arc<Folder>, meter: &mut Meter<'_>) -> Result<Option<Manifest>> {
@@ -19,8 +19,8 @@ pub fn guess_manifest(folder: &Arc<Folder>, meter: &mut Meter<'_>) -> Result<Opt
     let Some(FileHeader { store_id, .. }) = on_disk.starting_from(0).find_map(|id| header_of(id).ok()) else {
         return Ok(None);
     };
-    let files = SegmentFiles::new(folder.clone(), store_id, false);
-    let mut recovered_fields = RecoveredFields::new();
+    let files = SegmentFiles::as_stored(folder.clone(), store_id);
+    let mut recovered_fields = RecoveredFields::new(folder.status(&names::keys_name(store_id))?.is_some());
     let mut segments = Vec::new();
     let mut next = on_disk.next(folder, None, 0)?;
     while let Some(id) = next {
@@ -46,10 +46,13 @@ pub fn guess_manifest(folder: &Arc<Folder>, meter: &mut Meter<'_>) -> Result<Opt
         next_keyspace: recovered_fields.next_keyspace,
         expired_through: 0,
         expired_early: Default::default(),
-        namespaces: recovered_fields.keyspaces.into_iter().collect(),
+        namespaces: recovered_fields.keyspaces.into_values().collect(),
         segments,
         dictionaries: recovered_fields.is_compressed.then(Vec::new),
-        extensions: Extensions { evicted_before: recovered_fields.evicted_before },
+        extensions: Extensions {
+            evicted_before: recovered_fields.evicted_before,
+            is_encrypted: recovered_fields.is_encrypted,
+        },
     }))
 }
 
@@ -69,18 +72,21 @@ fn is_spare(folder: &Folder, on_disk: &SegmentsOnDisk, id: FileId) -> Result<boo
 
 /// The manifest's fields, as far as they can be recovered from the records.
 struct RecoveredFields {
-    keyspaces: BTreeMap<String, u64>,
+    /// The stored name and the keyspace of each namespace.
+    keyspaces: BTreeMap<Arc<str>, (String, u64)>,
     next_keyspace: u64,
     is_compressed: bool,
+    is_encrypted: bool,
     evicted_before: u64,
 }
 
 impl RecoveredFields {
-    fn new() -> Self {
+    fn new(is_encrypted: bool) -> Self {
         Self {
-            keyspaces: BTreeMap::from([(String::new(), 0)]),
+            keyspaces: BTreeMap::from([("".into(), (String::new(), 0))]),
             next_keyspace: 1,
             is_compressed: false,
+            is_encrypted,
             evicted_before: 0,
         }
     }
@@ -104,13 +110,16 @@ impl RecoveredFields {
 
     fn apply(&mut self, record: &Record<'_>) {
         let header = record.header();
-        let name = String::from_utf8_lossy(record.key());
+        let stored = String::from_utf8_lossy(record.key());
+        self.is_encrypted |= header.encrypted;
+        let encryption = if self.is_encrypted { Encryption::Keyless } else { Encryption::Off };
+        let name = || encryption.read_name(&stored, None).map_or_else(|| stored.as_ref().into(), |name| name.text);
         self.is_compressed |= header.compressed;
         if header.kind == Kind::BIND_NAMESPACE {
-            self.keyspaces.insert(name.into_owned(), header.keyspace);
+            self.keyspaces.insert(name(), (stored.to_string(), header.keyspace));
             self.next_keyspace = self.next_keyspace.max(header.keyspace.saturating_add(1));
         } else if header.kind == Kind::DROP_NAMESPACE {
-            self.keyspaces.remove(&*name);
+            self.keyspaces.remove(&name());
         } else if header.kind == Kind::EVICT {
             self.evicted_before =
                 self.evicted_before.max(Eviction::decode(record.value()).map_or(0, |eviction| eviction.before));

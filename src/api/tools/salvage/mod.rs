@@ -20,7 +20,11 @@ use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::engine::{Contents, survey};
 use crate::fs::{Disk, Folder};
-use crate::log::{Control, Kind, Manifest, Record, Segment, SegmentSet, Summary, Word, names, watermark};
+use crate::log::encryption::NOT_AUTHENTIC;
+use crate::log::{
+    Control, Credentials, Kind, Manifest, NamespaceName, Record, Segment, SegmentSet, Summary, Word, header, names,
+    watermark,
+};
 use crate::state::{Catalog, Change, Context, LogEnd, State, View, find_end};
 
 pub struct Salvage {
@@ -57,6 +61,7 @@ impl Salvage {
     pub fn read(
         folder: &Arc<Folder>,
         writers: Option<&Control>,
+        credentials: &mut Credentials,
         findings: &mut Findings,
         meter: &mut Meter<'_>,
     ) -> Result<Option<Self>> {
@@ -68,7 +73,8 @@ impl Salvage {
         let mark = findings.note(names::WATERMARK, 0, watermark::read(folder, manifest.store_id))?.flatten();
         let committed = writers.map_or(mark.unwrap_or(0), |control| control.get(Word::Tail)).max(manifest.position());
 
-        let context = Context::new(folder.clone(), &manifest, false, Tuning::default());
+        let encryption = credentials.unlock(folder, &manifest)?;
+        let context = Context::new(folder.clone(), &manifest, encryption, false, Tuning::default());
         let files = context.segment_files();
         files.dictionaries.adopt(&manifest, &context.rcu.pin());
         let parts = open_parts(&files, &manifest, committed, findings)?;
@@ -76,14 +82,19 @@ impl Salvage {
             return Ok(None);
         }
         let segments = Arc::new(SegmentSet::new(parts.iter().map(|part| part.segment.clone()).collect()));
-        let catalog = Catalog::new(&context, manifest.namespaces.iter().map(|(name, id)| (name.as_str(), *id)));
+        let catalog = read_catalog(&context, &manifest, findings);
         let state = State::new(&context, View { files, segments, catalog: Arc::new(catalog) }, &manifest);
         let mut salvage =
             Self { context, state, manifest, is_manifest_guessed, log_end: None, named_keyspaces: HashSet::new() };
 
         meter.expect(parts.iter().map(|part| part.end.saturating_sub(part.segment.start())).sum());
         for Part { segment, end } in &parts {
-            findings.read_segment(segment, *end, meter, |record| salvage.apply(segment, record))?;
+            let mut malformed = Findings::default();
+            findings.read_segment(segment, *end, meter, |record| match salvage.apply(segment, record) {
+                Err(error) => malformed.note(&segment.id.segment_name(), 0, Err::<(), _>(error)).map(drop),
+                applied => applied,
+            })?;
+            findings.damage.extend(malformed.damage);
         }
         salvage.state.apply_evictions_of(&salvage.manifest)?;
         if writers.is_none() {
@@ -105,19 +116,15 @@ impl Salvage {
         let guard = self.context.rcu.pin();
         let is_new = header.keyspace >= self.manifest.next_keyspace;
         if is_new && header.kind == Kind::BIND_NAMESPACE {
+            NamespaceName::of_whole_record(segment, record)?;
             self.named_keyspaces.insert(header.keyspace);
         } else if is_new && header.kind.is_put() && self.named_keyspaces.insert(header.keyspace) {
             // The record that named this namespace is lost.
-            self.state.rebind(
-                &format!("recovered-{}", header.keyspace),
-                Some(header.keyspace),
-                record.position,
-                &guard,
-            );
+            self.state.rebind(name_for_nameless(header.keyspace), Some(header.keyspace), record.position, &guard);
         }
-        let hash = self.context.hasher.hash(record.key());
+        let hash = self.context.hasher.hash(record.stored_key());
         let summary = Summary::new(header, hash, record.position, record.bytes.len() as u64);
-        let change = Change { segment, summary, key: record.key(), value: record.value() };
+        let change = Change { segment, summary, key: record.stored_key(), value: record.value() };
         self.state.apply(&self.state.view.clone(), &change, &guard)
     }
 
@@ -132,4 +139,21 @@ impl Salvage {
         let end = find_end(&self.context, last.id, synced, meter)?;
         self.state.follow(self.log_end.insert(end).position, meter)
     }
+}
+
+/// Like [`Catalog::of_manifest`], but a name that is not authentic is noted and replaced.
+fn read_catalog(context: &Context, manifest: &Manifest, findings: &mut Findings) -> Catalog {
+    let mut catalog = Catalog::new(context, 0);
+    for &(ref stored, id) in &manifest.namespaces {
+        let name = context.encryption.read_name(stored, Some(id)).unwrap_or_else(|| {
+            findings.note_problem(names::MANIFEST, header::LEN, NOT_AUTHENTIC);
+            name_for_nameless(id)
+        });
+        catalog.bind(context, name, id);
+    }
+    catalog
+}
+
+fn name_for_nameless(keyspace: u64) -> NamespaceName {
+    NamespaceName::plain(&format!("recovered-{keyspace}"))
 }
