@@ -1,6 +1,6 @@
 //! The fuzz target for everything that format 2 adds.
 
-use super::{Forge, HEADER, byte_features, edit, header_of, log_features, recompute_checksums, spliced};
+use super::{Forge, HEADER, Specimen, byte_features, edit, header_of, log_features, recompute_checksums, spliced};
 use crate::base::COMPRESSED_FORMAT_VERSION;
 use crate::log::LargeValue;
 use crate::log::compression::{Compressed, DictionaryChange, ListedDictionary};
@@ -17,7 +17,7 @@ pub fn compression(input: &[u8], forge: &mut Forge) {
         assert_eq!(ListedDictionary::decode_all(&ListedDictionary::encode_all(&listed)), Some(listed));
     }
 
-    forge.is_compressed = true;
+    forge.specimen = Specimen::Compressed;
     let [choice, input @ ..] = input else { return };
     let ending = [".log", ".dict", ".blob", ".manifest"][usize::from(choice % 4)];
     let (name, original) = forge.pick(ending, input);

@@ -6,6 +6,8 @@
 
 #[cfg(feature = "compression")]
 mod compression;
+#[cfg(all(feature = "compression", feature = "encryption"))]
+mod encryption;
 
 use std::collections::HashSet;
 use std::fs;
@@ -16,11 +18,13 @@ use std::time::Duration;
 
 #[cfg(feature = "compression")]
 pub use self::compression::compression;
+#[cfg(all(feature = "compression", feature = "encryption"))]
+pub use self::encryption::encryption;
 use crate::api::{Db, Reader, Scan, Writer};
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
 use crate::base::units::{parse_duration, parse_size};
-use crate::base::{Options, Result};
+use crate::base::{Options, Result, Secret};
 use crate::index::{KeySet, KeySetBuilder, Keys};
 use crate::log::codec::Decoder;
 use crate::log::header::{self, FileHeader, bind};
@@ -46,8 +50,22 @@ type Files = Vec<(String, Vec<u8>)>;
 pub struct Forge {
     folder: PathBuf,
     seen: HashSet<u32>,
-    /// Which of the two specimens is forged.
-    is_compressed: bool,
+    specimen: Specimen,
+}
+
+/// The kinds of store that are forged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Specimen {
+    Plain,
+    Compressed,
+    /// This one is compressed too.
+    Encrypted,
+}
+
+impl Specimen {
+    fn secret(self) -> Option<Secret> {
+        Secret::key(&[1; 32]).ok().filter(|_| self == Self::Encrypted)
+    }
 }
 
 /// Fuzzes records, as recovery and `get` read them.
@@ -271,13 +289,13 @@ impl Forge {
 
     /// The folder is created and removed again for each store.
     pub fn new(folder: PathBuf) -> Self {
-        Self { folder, seen: HashSet::new(), is_compressed: false }
+        Self { folder, seen: HashSet::new(), specimen: Specimen::Plain }
     }
 
     fn files(&self) -> &'static [(String, Vec<u8>)] {
-        static SPECIMENS: [OnceLock<Files>; 2] = [const { OnceLock::new() }; 2];
-        SPECIMENS[usize::from(self.is_compressed)].get_or_init(|| {
-            let files = specimen(&self.folder, self.is_compressed).expect(SETUP);
+        static SPECIMENS: [OnceLock<Files>; 3] = [const { OnceLock::new() }; 3];
+        SPECIMENS[self.specimen as usize].get_or_init(|| {
+            let files = build(&self.folder, self.specimen).expect(SETUP);
             fs::remove_dir_all(&self.folder).expect(SETUP);
             files
         })
@@ -315,11 +333,12 @@ impl Forge {
             fs::write(store.join(name), if name == forged_name { forged } else { bytes }).expect(SETUP);
         }
         let variant = crc32c([input]) as usize;
-        let _ = crate::api::verify(&store);
+        let (secret, progress) = (self.specimen.secret(), &mut |_| ControlFlow::Continue(()));
+        let _ = crate::api::verify_with_secret(&store, secret.as_ref().filter(|_| variant & 64 == 0), progress);
         if variant.is_multiple_of(8) {
-            let _ = crate::api::repair(&store, self.folder.join("repaired"));
+            let _ = crate::api::repair_with_secret(&store, self.folder.join("repaired"), secret.as_ref(), progress);
         }
-        if let Ok(db) = open(&store, variant, self.is_compressed && variant & 32 == 0) {
+        if let Ok(db) = open(&store, variant, self.specimen != Specimen::Plain && variant & 32 == 0, secret) {
             for name in ["", "carts"] {
                 let _ = db.namespace(name).map(|db| exercise(&db));
             }
@@ -329,7 +348,7 @@ impl Forge {
     }
 }
 
-fn open(path: &Path, variant: usize, compresses: bool) -> Result<Db> {
+fn open(path: &Path, variant: usize, compresses: bool, secret: Option<Secret>) -> Result<Db> {
     let mmap = variant & 8 == 0;
     let compression = if compresses { "zstd" } else { "off" };
     let options = format!(
@@ -343,7 +362,7 @@ fn open(path: &Path, variant: usize, compresses: bool) -> Result<Db> {
         trains_eagerly: true,
         ..Tuning::default()
     };
-    Db::open_on(Arc::new(RealDisk), path, options.parse()?, tuning, &mut Meter::default())
+    Db::open_on(Arc::new(RealDisk), path, Options { secret, ..options.parse()? }, tuning, &mut Meter::default())
 }
 
 /// Runs reads and writes on the store, and ignores their errors.
@@ -361,11 +380,12 @@ fn exercise(db: &Db) {
 }
 
 /// Builds a closed store with three segments and every kind of record, and returns its files.
-fn specimen(path: &Path, is_compressed: bool) -> std::io::Result<Files> {
+fn build(path: &Path, specimen: Specimen) -> std::io::Result<Files> {
+    let is_compressed = specimen != Specimen::Plain;
     // A fixed seed gives the same tables in each process, so that an input can be replayed.
-    let folder = open(path, 0, false)?.instance.engine()?.context().folder.clone();
+    let folder = open(path, 0, false, specimen.secret())?.instance.engine()?.context().folder.clone();
     Manifest { hash_seed: 1, ..Manifest::read(&folder)? }.write(&folder)?;
-    let db = open(path, 0, is_compressed)?;
+    let db = open(path, 0, is_compressed, specimen.secret())?;
     if is_compressed {
         for key in 4..24 {
             db.put(

@@ -31,6 +31,7 @@ pub fn find_strays(job: &Job<'_>, may_be_writing: bool) -> Result<Vec<Retired>> 
     let dictionaries: HashSet<_> = view.files.dictionaries.all(&engine.pin()).map(|known| known.file.id).collect();
     drop(state);
     let is_listed = |id| view.segments.all().binary_search_by_key(&id, |segment| segment.id).is_ok();
+    let keys_name = names::keys_name(job.files.store_id);
     let mut strays = Vec::new();
     for (name, role, is_being_written) in files {
         let needed = match role {
@@ -41,7 +42,7 @@ pub fn find_strays(job: &Job<'_>, may_be_writing: bool) -> Result<Vec<Retired>> 
             Role::Dictionary(id) if !dictionaries.contains(&id) => id.position..position,
             Role::Hint(id) if !is_listed(id) => 0..0,
             // Any process may be saving options or changing the key. The next one to do so removes a leftover.
-            Role::Temporary if !name.starts_with(names::OPTIONS) && !name.ends_with(".keys.tmp") => {
+            Role::Temporary if !name.starts_with(names::OPTIONS) && !name.starts_with(&keys_name) => {
                 folder.remove(&name)?;
                 continue;
             }

@@ -9,9 +9,9 @@ use fastrand::Rng;
 use tempfile::TempDir;
 
 use crate::api::Db;
-use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
+use crate::base::{Result, Secret};
 use crate::fs::Disk;
 use crate::sys::disk::RealDisk;
 
@@ -32,6 +32,15 @@ pub fn tuning() -> Tuning {
 pub fn open_on(disk: impl Disk + 'static, path: &Path, options: &str, tuning: Tuning) -> Result<Db> {
     let options = format!("sync=never,segment_size=4KiB,blob_threshold=200,{options}").parse()?;
     Db::open_on(Arc::new(disk), path, options, tuning, &mut Meter::default())
+}
+
+pub fn secret() -> Secret {
+    Secret::key(&[7; 32]).unwrap()
+}
+
+/// The key of a seeded run. Every fifth run is encrypted.
+pub fn secret_for(seed: u64) -> Option<Secret> {
+    (cfg!(feature = "encryption") && seed % 5 == 1).then(secret)
 }
 
 /// Returns text from a small vocabulary, which a dictionary compresses well.

@@ -94,6 +94,12 @@ fn forged_compressed_values_and_dictionaries() {
 }
 
 #[test]
+#[cfg(all(feature = "compression", feature = "encryption"))]
+fn a_forged_encrypted_store() {
+    run_seeded(fuzzing::encryption);
+}
+
+#[test]
 fn a_huge_number_in_any_place_allocates_nothing_large() {
     let varints: [&[u8]; 3] = [&[0xff, 0xff, 0x7f], &[0xff, 0xff, 0xff, 0xff, 0x07], &[0xff; 9]];
     for target in [fuzzing::hints, fuzzing::checkpoint, fuzzing::manifest] {

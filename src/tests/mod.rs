@@ -11,6 +11,8 @@ mod crashes;
 mod damage;
 #[path = "../../tests/concurrency/common/draw.rs"]
 mod draw;
+#[cfg(feature = "encryption")]
+mod encryption;
 mod eviction;
 mod fixture;
 mod forgery;
@@ -52,8 +54,9 @@ impl Drop for Seed {
 fn the_random_options_cover_every_option() {
     let error = "unknown=1".parse::<crate::base::Options>().unwrap_err().to_string();
     let names = error.split_once("the options are ").unwrap().1.replace(" and ", ", ");
-    // These two say which role a handle has, and each test chooses that for itself.
-    let mut names: Vec<&str> = names.split(", ").filter(|name| !["create", "read_only"].contains(name)).collect();
+    // The first two say which role a handle has. A key must stay the same for a whole run, so each run chooses it.
+    let mut names: Vec<&str> =
+        names.split(", ").filter(|name| !["create", "read_only", "key_file"].contains(name)).collect();
     let mut drawn = draw::OPTIONS.map(|(name, _)| name);
     names.sort_unstable();
     drawn.sort_unstable();

@@ -11,13 +11,13 @@ use fastrand::Rng;
 use tempfile::TempDir;
 
 use super::consumer::Consumer;
-use super::fixture::text;
+use super::fixture::{secret_for, text};
 use super::{Seed, draw, seeds};
 use crate::api::{Batch, Db, Reader, Scan, Snapshot, Writer, record_key};
 use crate::base::error::Shortage;
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
-use crate::base::{ErrorKind, Options};
+use crate::base::{ErrorKind, Options, Secret};
 use crate::engine::SizeLimit;
 use crate::log::names::{self, Role};
 use crate::sys::disk::RealDisk;
@@ -64,6 +64,7 @@ struct Run {
     rng: Rng,
     folder: TempDir,
     tuning: Tuning,
+    secret: Option<Secret>,
     clock: Arc<AtomicU64>,
     db: Db,
     follower: Db,
@@ -77,8 +78,8 @@ struct Run {
     consumer: Consumer,
 }
 
-fn open(rng: &mut Rng, folder: &TempDir, tuning: &Tuning, role: &str) -> Db {
-    let options: Options = format!("{},{role}", draw::options(rng)).parse().unwrap();
+fn open(rng: &mut Rng, folder: &TempDir, (tuning, secret): (&Tuning, &Option<Secret>), role: &str) -> Db {
+    let options = Options { secret: secret.clone(), ..format!("{},{role}", draw::options(rng)).parse().unwrap() };
     Db::open_on(Arc::new(RealDisk), &folder.path().join("store"), options, tuning.clone(), &mut Meter::default())
         .unwrap()
 }
@@ -102,8 +103,9 @@ impl Run {
             clock: Some(clock.clone()),
             ..Tuning::default()
         };
-        let db = open(&mut rng, &folder, &tuning, "");
-        let follower = open(&mut rng, &folder, &tuning, "read_only=true");
+        let secret = secret_for(seed);
+        let db = open(&mut rng, &folder, (&tuning, &secret), "");
+        let follower = open(&mut rng, &folder, (&tuning, &secret), "read_only=true");
         Self {
             key_len: draw::key_len(&mut rng),
             evicted_before: 0,
@@ -111,6 +113,7 @@ impl Run {
             rng,
             folder,
             tuning,
+            secret,
             clock,
             db,
             follower,
@@ -282,7 +285,7 @@ impl Run {
                 }
             }
         }
-        self.db = open(&mut self.rng, &self.folder, &self.tuning, "");
+        self.db = open(&mut self.rng, &self.folder, (&self.tuning, &self.secret), "");
         self.consumer.note_options(self.db.options());
         if self.follow_evictions() {
             return self.check(&self.db);
@@ -350,14 +353,14 @@ impl Run {
                 source.backup(&path).unwrap();
             }
         } else if self.model.0.values().all(|(_, deadline)| deadline.is_none()) {
-            let report = crate::api::repair(self.db.path(), &path).unwrap();
+            let progress = &mut |_| std::ops::ControlFlow::Continue(());
+            let report = crate::api::repair_with_secret(self.db.path(), &path, self.secret.as_ref(), progress).unwrap();
             assert_eq!((report.keys, report.damage), (self.db.stats().unwrap().keys, vec![]));
         } else {
             return;
         }
-        let copy =
-            Db::open_on(Arc::new(RealDisk), &path, Options::default(), self.tuning.clone(), &mut Meter::default())
-                .unwrap();
+        let options = Options { secret: self.secret.clone(), ..Options::default() };
+        let copy = Db::open_on(Arc::new(RealDisk), &path, options, self.tuning.clone(), &mut Meter::default()).unwrap();
         self.check(&copy);
         let is_written_to = self.rng.bool();
         if is_written_to {

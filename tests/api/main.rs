@@ -7,6 +7,8 @@ mod changes;
 mod changes_kept;
 mod closing;
 mod compaction;
+#[cfg(feature = "encryption")]
+mod encryption;
 mod expiry;
 mod namespaces;
 mod opening;

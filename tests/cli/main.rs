@@ -2,6 +2,8 @@
 
 mod bench;
 mod configure;
+#[cfg(feature = "encryption")]
+mod encryption;
 mod entries;
 mod lmdb;
 mod load_ambiguous;

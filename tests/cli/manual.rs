@@ -21,6 +21,8 @@ const COMMANDS: &[&str] = &[
     "compact",
     "verify",
     "repair",
+    "rekey",
+    "reencrypt",
     "backup",
     "bench",
     "completions",
@@ -41,10 +43,16 @@ fn every_sample_about_replication_runs() {
     run_samples(include_str!("../../docs/replication.md"));
 }
 
+#[test]
+#[cfg(feature = "encryption")]
+fn every_sample_about_encryption_runs() {
+    run_samples(include_str!("../../docs/encryption.md"));
+}
+
 /// An `sh` block must succeed. In a `console` block, each command must also print what follows it.
 fn run_samples(page: &str) {
     let sandbox = Sandbox::new();
-    let blocks = blocks(page);
+    let blocks: Vec<_> = blocks(page).into_iter().filter(|block| !block.starts_with("rust")).collect();
     assert!(!blocks.is_empty());
     for block in blocks {
         if let Some(script) = block.strip_prefix("sh\n") {

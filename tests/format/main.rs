@@ -1,10 +1,12 @@
 //! A store of each released format version must open with all its data in every later release.
 //!
 //! A sample is never regenerated. `v1/` holds every record type and flag, a blob, hints, a checkpoint, and a tail that
-//! the manifest does not list. [`write_sample`] made it. `compressed.rs` has `v2/`.
+//! the manifest does not list. [`write_sample`] made it. `compressed.rs` has `v2/`, and `encrypted.rs` has `v3/`.
 
 #[cfg(feature = "compression")]
 mod compressed;
+#[cfg(all(feature = "compression", feature = "encryption"))]
+mod encrypted;
 
 use std::collections::BTreeMap;
 use std::path::Path;

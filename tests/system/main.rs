@@ -11,6 +11,8 @@ mod seccomp;
 mod backups;
 mod copies;
 mod daemons;
+#[cfg(feature = "encryption")]
+mod encryption;
 mod erasure;
 mod forks;
 mod kills;

@@ -4,8 +4,9 @@ use std::fmt::Display;
 use std::ops::Range;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use rusty_s3::actions::{CreateMultipartUpload, ListObjectsV2};
-use rusty_s3::{Bucket, S3Action, UrlStyle};
+use rusty_s3::{Bucket, Method, S3Action, UrlStyle, signing};
 use ureq::http::Request;
 
 use super::credentials::CredentialSource;
@@ -71,6 +72,25 @@ impl BucketTarget {
         self.client.send(action, request.map_err(|error| unexpected(action, error))?)
     }
 
+    /// The library's own request has `uploads=1`. S3 documents that parameter without a value, and some servers insist.
+    fn begin_upload(&self, key: &str, action: &str) -> Result<Reply> {
+        let credentials = self.credentials.get()?;
+        let url = signing::sign(
+            &Timestamp::now(),
+            Method::Post,
+            self.bucket.object_url(key),
+            credentials.key(),
+            credentials.secret(),
+            credentials.token(),
+            self.bucket.region(),
+            SIGNATURE_LIFETIME.as_secs(),
+            [("uploads", "")].into_iter(),
+            [].into_iter(),
+        );
+        let request = Request::post(url.as_str()).body(&[][..]).map_err(|error| unexpected(action, error))?;
+        self.client.send(action, request)?.check(action)
+    }
+
     fn upload_parts(&self, key: &str, action: &str, upload: &str, file: &File, range: Range<u64>) -> Result<()> {
         let part_bytes = PART_BYTES.max((range.end - range.start).div_ceil(MAX_PARTS));
         let mut etags = Vec::new();
@@ -113,9 +133,7 @@ impl Target for BucketTarget {
             return self.create(name, &file.read_vec(range.start, range.end - range.start)?).map(drop);
         }
         let (key, action) = self.key_and_action("write", name);
-        let credentials = self.credentials.get()?;
-        let call = self.bucket.create_multipart_upload(Some(&credentials), &key);
-        let reply = self.send(&action, call, None, &[])?.check(&action)?;
+        let reply = self.begin_upload(&key, &action)?;
         let begun = CreateMultipartUpload::parse_response(&reply.text()).map_err(|error| unexpected(&action, error))?;
         let outcome = self.upload_parts(&key, &action, begun.upload_id(), file, range);
         if outcome.is_err() {

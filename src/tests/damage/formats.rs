@@ -54,7 +54,7 @@ fn a_newer_format_version() {
 
 #[test]
 fn an_unknown_record_flag_or_type() {
-    let unknown_features = [(5, 0x20, "encryption"), (5, 0x80, "flag 0x80"), (4, 12, "type 13")];
+    let unknown_features = [(5, 0x40, "flag 0x40"), (5, 0x80, "flag 0x80"), (4, 12, "type 13")];
     for (byte, bits, unknown_feature) in unknown_features {
         let specimen = Specimen::new(Ending::ClosedWithoutIndex);
         set_bits(&specimen, &specimen.new_price, byte, bits);
@@ -65,9 +65,9 @@ fn an_unknown_record_flag_or_type() {
 #[test]
 fn an_unknown_flag_in_a_checkpointed_record_is_rejected_when_it_is_read() {
     let specimen = Specimen::new(Ending::Closed);
-    set_bits(&specimen, &specimen.new_price, 5, 0x20);
+    set_bits(&specimen, &specimen.new_price, 5, 0x40);
     let error = specimen.fixture.open("").unwrap().get(b"price").unwrap_err();
-    assert!(error.kind() == ErrorKind::UnsupportedFormat && error.to_string().contains("encryption"), "{error}");
+    assert!(error.kind() == ErrorKind::UnsupportedFormat && error.to_string().contains("flag 0x40"), "{error}");
 }
 
 #[test]
@@ -77,6 +77,6 @@ fn an_unknown_flag_in_the_unsynced_tail_is_not_mistaken_for_a_torn_write() {
     let place = log_end(&db);
     db.put(b"price", b"3").unwrap();
     kill(&db);
-    set_bits(&specimen, &place, 5, 0x20);
-    assert_is_refused(&specimen, &place.0, "encryption");
+    set_bits(&specimen, &place, 5, 0x40);
+    assert_is_refused(&specimen, &place.0, "flag 0x40");
 }

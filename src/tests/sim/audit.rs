@@ -60,7 +60,8 @@ impl Audit<'_> {
     }
 
     fn verify(&self, path: &str) {
-        let report = verify_on(&self.disk, Path::new(path), None, &mut Meter::default()).unwrap();
+        let report =
+            verify_on(&self.disk, Path::new(path), self.options.secret.as_ref(), &mut Meter::default()).unwrap();
         assert_eq!(report.damage, [], "verify takes a crash for damage");
     }
 
@@ -110,6 +111,7 @@ pub fn check_no_strays(db: &Db) {
         Role::Segment(id) | Role::Hint(id) => !segments.contains(&id),
         Role::Blob(id) => state.blobs.values().all(|held| held.blob.id != id),
         Role::Dictionary(id) => state.view.files.dictionaries.all(&engine.pin()).all(|known| known.file.id != id),
+        Role::Keys(store_id) => store_id != engine.context().store_id,
         role => role != Role::Fixed,
     };
     let strays: Vec<String> = engine.context().folder.list().unwrap().into_iter().filter(is_stray).collect();

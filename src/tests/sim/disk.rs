@@ -33,6 +33,13 @@ impl SimDisk {
         Self::new(FileSystem::ORDINARY, Plan::default(), 0)
     }
 
+    /// The disks that the simulated crashes so far have left.
+    pub fn take_crashed_disks(&self) -> Vec<Self> {
+        let mut machine = self.machine();
+        let crashes = std::mem::take(&mut machine.crashes);
+        crashes.into_iter().map(|(_, storage)| Self::boot(storage, machine.file_system, Plan::default(), 0)).collect()
+    }
+
     pub(super) fn boot(storage: Storage, file_system: FileSystem, plan: Plan, seed: u64) -> Self {
         Self(Arc::new(Mutex::new(Machine::new(storage, file_system, plan, seed))))
     }

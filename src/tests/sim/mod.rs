@@ -4,7 +4,7 @@
 //! holds all of them. The [`machine`] sees each call, injects faults, and copies the storage as a crash at that point
 //! would leave it. [`disk`] implements the engine's `Disk` trait on the machine. The [`workload`] writes, [`promises`]
 //! tracks what must survive, and the [`audit`] opens each copy and compares. [`surroundings`] changes the clock and
-//! removes files.
+//! removes files, and [`nonces`] checks that encryption never uses a nonce twice.
 
 mod audit;
 mod disk;
@@ -12,6 +12,7 @@ mod inode;
 mod listing;
 mod machine;
 mod memory;
+mod nonces;
 mod promises;
 mod run;
 mod storage;

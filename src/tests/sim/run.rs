@@ -12,17 +12,20 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::audit::{Audit, STORE};
+use super::nonces::Nonces;
 use super::promises::{Loss, Promises, State};
 use super::storage::Storage;
 use super::{Crash, FileSystem, Plan, SimDisk};
 use crate::api::{Db, Snapshot};
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
-use crate::base::{Compression, ErrorKind, Options, Result, SyncMode};
+use crate::base::{Compression, ErrorKind, Options, Result, Secret, SyncMode};
 use crate::fs::Reservation;
+use crate::log::encryption::nonce;
 use crate::tests::consumer::Consumer;
 use crate::tests::contents::Contents;
 use crate::tests::draw;
+use crate::tests::fixture::secret_for;
 
 /// This value length makes 64-byte records. Each sector then starts with a record, and a stale record can start exactly
 /// where a new one ends.
@@ -51,6 +54,9 @@ pub struct Run {
     pub compresses: bool,
     /// If set, most opens have a size limit.
     pub may_evict: bool,
+    /// If set, the store is encrypted.
+    pub secret: Option<Secret>,
+    pub nonces: Nonces,
     /// If set, every open keeps all changes, so the consumer must never lose any.
     keeps_changes: bool,
     consumer: Consumer,
@@ -112,6 +118,8 @@ impl Run {
             audit_rng: rng.fork(),
             promises: Promises::new(may_evict),
             may_evict,
+            secret: secret_for(seed),
+            nonces: Nonces::default(),
             keeps_changes: seed.is_multiple_of(3),
             consumer: Consumer::default(),
             latest_time: 0,
@@ -242,6 +250,13 @@ impl Run {
             self.consecutive_commits = 0;
         }
         self.check_feed();
+        self.check_nonces();
+    }
+
+    fn check_nonces(&mut self) {
+        if self.secret.is_some() {
+            self.nonces.observe(&self.disk.machine().storage_after(Crash::Kill));
+        }
     }
 
     fn check_feed(&mut self) {
@@ -266,6 +281,8 @@ impl Run {
     }
 
     fn boot(&mut self, storage: Storage, loss: Loss) {
+        self.check_nonces();
+        nonce::forget();
         let (plan, file_system) = {
             let mut machine = self.disk.machine();
             (std::mem::take(&mut machine.plan), machine.file_system)
@@ -309,6 +326,7 @@ impl Run {
                 None
             },
             compression: if self.compresses && rng.u8(..4) != 0 { Compression::Zstd } else { Compression::Off },
+            secret: self.secret.clone(),
             ..drawn
         };
         self.consecutive_commits = 0;
