@@ -1,7 +1,8 @@
 TESTS += test-python
 LINTS += lint-python
-BENCHES += bench-python bench-django
-.PHONY: venv python test-python test-python-on lint-python bench-python bench-django
+BENCHES += bench-python bench-django bench-encryption-python
+.PHONY: venv python test-python test-python-on lint-python bench-python bench-django \
+	bench-encryption-python
 
 PYTHON ?= python3
 # `make python PYTHON_PROFILE=dev` builds sooner and runs slower.
@@ -67,6 +68,10 @@ lint-python: venv
 bench-python: python
 	$(PIP) install -r benches/python/requirements.txt
 	$(VENV)/bin/python benches/python/compare.py --folder $(BUILD) $(PYTHON_BENCH_FLAGS)
+
+bench-encryption-python: python
+	$(PIP) install -r benches/python/requirements.txt
+	$(VENV)/bin/python benches/python/encryption.py --folder $(BUILD) $(PYTHON_BENCH_FLAGS)
 
 bench-django: python
 	@make/install-packages redis-server

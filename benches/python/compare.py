@@ -12,7 +12,7 @@ import random
 import statistics
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from stores import PEERS, Contender, Hashkv, Keys
@@ -41,23 +41,25 @@ def time_gets(get: Callable[[Keys], int], keys: Keys) -> float:
     return elapsed / len(keys)
 
 
-def measure(folder: Path, count: int, peers: list[str]) -> tuple[dict[str, float], ...]:
+def measure(
+    folder: Path, count: int, stores: Mapping[str, type[Contender]]
+) -> tuple[dict[str, float], ...]:
     """Return the nanoseconds of a put and of a get, by store."""
     generator = random.Random(1)
     keys = make_keys(generator.sample(range(count), count))
     puts: dict[str, float] = {}
     readers: dict[str, Callable[[Keys], int]] = {}
     with contextlib.ExitStack() as stack:
-        for name in "hashkv", *peers:
+        for name, kind in stores.items():
             (folder / name).mkdir()
-            store = PEERS.get(name, Hashkv)(folder / name)
+            store = kind(folder / name)
             stack.callback(store.close)
             puts[name] = time_puts(store, keys)
             store.settle()
             time_gets(store.get, keys)  # warms the store's own cache
             os.sync()  # so that this store's writeback does not slow down the next one
             readers[name] = store.get
-            if isinstance(store, Hashkv):
+            if type(store) is Hashkv:
                 readers["get_many"] = store.get_many
 
         def random_keys() -> Keys:
@@ -84,8 +86,9 @@ def main() -> None:
     if arguments.keys < 1:
         parser.error("--keys must be at least 1")
 
+    stores = {"hashkv": Hashkv} | {name: PEERS[name] for name in arguments.peers}
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
-        puts, gets = measure(Path(folder), arguments.keys, arguments.peers)
+        puts, gets = measure(Path(folder), arguments.keys, stores)
 
     print(f"Python, {arguments.keys:,} keys of 16 bytes, values of {len(VALUE)}, ns per key")
     print(f"{'':16}{'put':>10}{'get':>10}")

@@ -4,6 +4,7 @@ No store calls fsync, and each put is a commit of its own that survives a killed
 method contains its own loop, so that the timing includes no wrapper calls.
 """
 
+import os
 import sqlite3
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from pathlib import Path
 import diskcache
 import lmdb
 import rocksdict
+import sqlcipher3  # type: ignore[import-not-found, import-untyped, unused-ignore]
 
 import hashkv
 
@@ -66,6 +68,11 @@ class Hashkv(Contender):
 
     def close(self) -> None:
         self.db.close()
+
+
+class EncryptedHashkv(Hashkv):
+    def __init__(self, folder: Path) -> None:
+        self.db = hashkv.open(folder, sync="never", key=os.urandom(32))
 
 
 class Lmdb(Contender):
@@ -150,7 +157,7 @@ class Diskcache(Contender):
 
 class Sqlite(Contender):
     def __init__(self, folder: Path) -> None:
-        self.db = sqlite3.connect(folder / "store.db", isolation_level=None)
+        self.db = self.connect(folder / "store.db")
         self.db.executescript(f"""
             PRAGMA locking_mode = EXCLUSIVE;
             PRAGMA journal_mode = WAL;
@@ -158,6 +165,9 @@ class Sqlite(Contender):
             PRAGMA cache_size = -{CACHE_BYTES >> 10};
             CREATE TABLE store (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID;
         """)
+
+    def connect(self, file: Path) -> sqlite3.Connection:
+        return sqlite3.connect(file, isolation_level=None)
 
     def put(self, keys: Keys, value: bytes) -> None:
         execute = self.db.cursor().execute
@@ -177,6 +187,32 @@ class Sqlite(Contender):
 
     def close(self) -> None:
         self.db.close()
+
+
+class Sqlcipher(Sqlite):
+    """SQLCipher with a raw key, and its default cipher and authentication.
+
+    Its cache holds every page decrypted, so a warm read decrypts nothing.
+    """
+
+    PAGE_BYTES = 4096
+
+    def connect(self, file: Path) -> sqlite3.Connection:
+        db: sqlite3.Connection = sqlcipher3.connect(str(file), isolation_level=None)
+        db.executescript(f"""
+            PRAGMA key = "x'{os.urandom(32).hex()}'";
+            PRAGMA cipher_page_size = {self.PAGE_BYTES};
+            PRAGMA cipher_memory_security = OFF;
+        """)
+        if db.execute("PRAGMA cipher_version").fetchone() is None:
+            raise RuntimeError("this build of sqlcipher3 does not encrypt")
+        return db
+
+
+class SqlcipherSmallPages(Sqlcipher):
+    """Each commit encrypts whole pages, so smaller pages may make a put faster."""
+
+    PAGE_BYTES = 1024
 
 
 PEERS: dict[str, type[Contender]] = {

@@ -15,6 +15,7 @@ _interpreter.load_native_module()
 
 from hashkv import _native, dbm
 from hashkv._changes import Change, Commit, Feed
+from hashkv._encryption import reencrypt, rekey
 from hashkv._entries import CacheInfo
 from hashkv._errors import (
     ChangesLostError,
@@ -35,6 +36,7 @@ from hashkv._errors import (
     TooLargeError,
     UnsupportedFileSystemError,
     UnsupportedFormatError,
+    WrongKeyError,
 )
 from hashkv._isolation import Snapshot, Transaction
 from hashkv._memoize import Memoized, memoize
@@ -108,12 +110,15 @@ __all__ = [
     "UnsupportedFormatError",
     "ValueWriter",
     "VerifyReport",
+    "WrongKeyError",
     "configure",
     "dbm",
     "memoize",
     "open",
     "pack",
     "record_key",
+    "reencrypt",
+    "rekey",
     "repair",
     "unpack",
     "verify",

@@ -17,6 +17,10 @@ class ChangesLostError(Error):
     """A bookmark is too old, or from another store or history. Start again from a snapshot."""
 
 
+class WrongKeyError(Error):
+    """The key or passphrase is wrong or missing, or one was given for a plain store."""
+
+
 class LockedError(Error):
     """The store is open for writing elsewhere."""
 

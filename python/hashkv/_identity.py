@@ -7,6 +7,7 @@ from typing import TypeAlias
 from hashkv._errors import NoStoreError
 from hashkv._native import Db
 from hashkv._saved_options import open_or_use_saved_limit
+from hashkv._secrets import Secret
 
 # The store's id (which its copies share), its folder's device and inode, and `_mounts()`.
 Identity: TypeAlias = tuple[int, int, int, str | None]
@@ -17,14 +18,16 @@ def of(db: Db) -> Identity:
     return *db.identity(), _mounts()
 
 
-def open_same(path: str, settings: list[tuple[str, str]], identity: Identity | None) -> Db:
+def open_same(
+    path: str, settings: list[tuple[str, str]], secret: Secret | None, identity: Identity | None
+) -> Db:
     """Open the store at `path`, or raise NoStoreError if it is not the one with `identity`."""
     options = dict(settings)
     if options.get("max_size", "off") != "off" and options["read_only"] != "true":
         # Check read-only first: a writer with `max_size` could evict keys from the wrong store.
-        open_same(path, [("read_only", "true")], identity).close()
+        open_same(path, [("read_only", "true")], secret, identity).close()
     # The store may have saved a higher limit, or none, since the pickled handle was opened.
-    db = open_or_use_saved_limit(path, settings)
+    db = open_or_use_saved_limit(path, settings, secret)
     if identity is not None and not _is_same(identity, of(db)):
         db.close()
         raise NoStoreError(

@@ -28,7 +28,7 @@ class Options(TypedDict, total=False):
 
 
 class AllOptions(Options, total=False):
-    """Every keyword of `hashkv.open`.
+    """Every keyword of `hashkv.open`, except `progress` and those that give a key.
 
     These five are in a store's `options` only when they differ from their defaults, or when it has
     saved options. None turns the last four off, even if the store has saved another value.

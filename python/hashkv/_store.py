@@ -15,6 +15,7 @@ from hashkv._mapping import Writable, describe
 from hashkv._native import Batch
 from hashkv._options import AllOptions, to_settings
 from hashkv._reports import BackupReport, RepairReport, Stats, VerifyReport
+from hashkv._secrets import Key, KeyFile, cannot_pickle, to_secret
 from hashkv._streams import ValueWriter
 from hashkv._typed import Codec, Typed
 from hashkv._types import (
@@ -57,9 +58,16 @@ class Store(Writable):
         """The options in force, as text that `hashkv.open` takes.
 
         Those that `hashkv.AllOptions` adds are there only when they differ from their defaults, or
-        when the store has saved options.
+        when the store has saved options. `key_file` is there if the store was opened with one. A
+        key or passphrase never is.
         """
-        return dict(setting.split("=") for setting in self._db.options().split(","))
+        key_file = self._db.key_file()
+        return self._settings() | ({} if key_file is None else {"key_file": key_file})
+
+    @property
+    def encrypted(self) -> bool:
+        """Whether the store is encrypted."""
+        return self._db.is_encrypted()
 
     @property
     def namespace_name(self) -> str:
@@ -72,7 +80,7 @@ class Store(Writable):
         return self._db.is_closed()
 
     def save_options(self) -> None:
-        """Save the options in force, except `create`, `read_only` and `file_mode`.
+        """Save the options in force, except `create`, `read_only`, `file_mode` and `key_file`.
 
         Every later open uses them wherever it names none, and is refused if it would add or lower
         `max_size`. See also `hashkv.configure`.
@@ -224,18 +232,26 @@ class Store(Writable):
         states = {
             "read-only": options["read_only"] == "true",
             "shared": options["shared"] == "true",
+            "encrypted": self.encrypted,
             "closed": self.closed,
         }
         return describe("Store", self._db.path(), self.namespace_name, states)
 
     def __reduce__(self) -> tuple[Callable[..., "Store"], tuple[object, ...]]:
         self._require_open()
-        settings = self.options | {"create": "false"}
+        key_file = self._db.key_file()
+        if self.encrypted and key_file is None:
+            raise cannot_pickle()
+        settings = self._settings() | {"create": "false"}
         if settings["shared"] != "true":
             # An unshared store allows one writer, which is this handle, so the copy is read-only.
             settings["read_only"] = "true"
         identity = _identity.of(self._db)
-        return _reopen, (self._db.path(), list(settings.items()), self.namespace_name, identity)
+        arguments = self._db.path(), list(settings.items()), self.namespace_name, identity
+        return _reopen, arguments if key_file is None else (*arguments, key_file)
+
+    def _settings(self) -> dict[str, str]:
+        return dict(setting.split("=") for setting in self._db.options().split(","))
 
     def _require_open(self) -> None:
         if self.closed:
@@ -247,13 +263,22 @@ def _reopen(
     settings: list[tuple[str, str]],
     namespace: str,
     identity: _identity.Identity | None = None,
+    key_file: str | None = None,
 ) -> Store:
     """Unpickle a store. Pickles refer to this name, and those of version 0.1.0 have no identity."""
-    store = Store(_identity.open_same(path, settings, identity))
+    store = Store(_identity.open_same(path, settings, to_secret(None, None, key_file), identity))
     return store.namespace(namespace) if namespace else store
 
 
-def open(path: AnyPath, *, progress: OnProgress = None, **options: Unpack[AllOptions]) -> Store:
+def open(
+    path: AnyPath,
+    *,
+    key: Key = None,
+    passphrase: str | None = None,
+    key_file: KeyFile = None,
+    progress: OnProgress = None,
+    **options: Unpack[AllOptions],
+) -> Store:
     """Open the store in the folder `path`, creating it if necessary.
 
     The keywords are those of `hashkv.Options`, and five more. `ordered` keeps an index of the keys
@@ -263,15 +288,43 @@ def open(path: AnyPath, *, progress: OnProgress = None, **options: Unpack[AllOpt
     takes. `progress` reports on a long recovery, as for `Store.compact`.
 
     An option that is not named has the value that the store has saved, or else its default.
+
+    A store is encrypted if it is created with a `key` of 32 random bytes, a `passphrase`, or a
+    `key_file` that holds 32 bytes or 64 hex digits. Every later open needs the same secret, or
+    raises WrongKeyError. Of the three, only `key_file` lets the store be pickled.
     """
-    return Store(_native.Db(os.fsdecode(path), to_settings(options), progress))
+    secret = to_secret(key, passphrase, key_file)
+    return Store(_native.Db(os.fsdecode(path), to_settings(options), secret, progress))
 
 
-def verify(path: AnyPath, *, progress: OnProgress = None) -> VerifyReport:
-    """Check every record of the store at `path`, changing nothing."""
-    return _native.verify(os.fsdecode(path), progress)
+def verify(
+    path: AnyPath,
+    *,
+    key: Key = None,
+    passphrase: str | None = None,
+    key_file: KeyFile = None,
+    progress: OnProgress = None,
+) -> VerifyReport:
+    """Check every record of the store at `path`, changing nothing.
+
+    An encrypted store needs no key. With one, this also finds changes whose checksums were
+    corrected.
+    """
+    return _native.verify(os.fsdecode(path), to_secret(key, passphrase, key_file), progress)
 
 
-def repair(path: AnyPath, destination: AnyPath, *, progress: OnProgress = None) -> RepairReport:
-    """Save what can be read of a damaged store into a new one, leaving the original as it is."""
-    return _native.repair(os.fsdecode(path), os.fsdecode(destination), progress)
+def repair(
+    path: AnyPath,
+    destination: AnyPath,
+    *,
+    key: Key = None,
+    passphrase: str | None = None,
+    key_file: KeyFile = None,
+    progress: OnProgress = None,
+) -> RepairReport:
+    """Save what can be read of a damaged store into a new one, leaving the original as it is.
+
+    An encrypted store needs its key, and the new store is encrypted with the same one.
+    """
+    secret = to_secret(key, passphrase, key_file)
+    return _native.repair(os.fsdecode(path), os.fsdecode(destination), secret, progress)

@@ -14,6 +14,7 @@ from hashkv._isolation import Transaction
 from hashkv._native import Batch, Cancellation
 from hashkv._options import AllOptions
 from hashkv._reports import BackupReport
+from hashkv._secrets import Key, KeyFile
 from hashkv._types import AnyPath, Data, OnProgress, Pairs, T, Timeout, Ttl
 
 __all__ = ["AsyncFeed", "AsyncStore", "configure", "open"]
@@ -136,15 +137,39 @@ class AsyncStore:
 
 
 async def open(
-    path: AnyPath, *, progress: OnProgress = None, **options: Unpack[AllOptions]
+    path: AnyPath,
+    *,
+    key: Key = None,
+    passphrase: str | None = None,
+    key_file: KeyFile = None,
+    progress: OnProgress = None,
+    **options: Unpack[AllOptions],
 ) -> AsyncStore:
     """Await `hashkv.open`."""
-    return AsyncStore(await _in_thread(_store.open, path, progress=progress, **options))
+    store = await _in_thread(
+        _store.open,
+        path,
+        key=key,
+        passphrase=passphrase,
+        key_file=key_file,
+        progress=progress,
+        **options,
+    )
+    return AsyncStore(store)
 
 
-async def configure(path: AnyPath, **options: Unpack[AllOptions]) -> dict[str, str]:
+async def configure(
+    path: AnyPath,
+    *,
+    key: Key = None,
+    passphrase: str | None = None,
+    key_file: KeyFile = None,
+    **options: Unpack[AllOptions],
+) -> dict[str, str]:
     """Await `hashkv.configure`."""
-    return await _in_thread(_saved_options.configure, path, **options)
+    return await _in_thread(
+        _saved_options.configure, path, key=key, passphrase=passphrase, key_file=key_file, **options
+    )
 
 
 async def _in_thread(function: Callable[_P, T], /, *args: _P.args, **kwargs: _P.kwargs) -> T:

@@ -15,6 +15,7 @@ from typing import Any, Literal, Self, cast
 from hashkv import _store
 from hashkv._errors import Error, IoError
 from hashkv._reset import open_empty
+from hashkv._secrets import Key, KeyFile, to_secret
 from hashkv._types import MISSING, AnyPath, Data, Function
 
 __all__ = ["Database", "error", "open"]
@@ -129,15 +130,35 @@ class Database(MutableMapping[bytes, bytes]):
 
 
 @_as_dbm
-def open(file: AnyPath, flag: Literal["r", "w", "c", "n"] = "r", mode: int = 0o666) -> Database:
+def open(
+    file: AnyPath,
+    flag: Literal["r", "w", "c", "n"] = "r",
+    mode: int = 0o666,
+    *,
+    key: Key = None,
+    passphrase: str | None = None,
+    key_file: KeyFile = None,
+) -> Database:
     """Open the database in the folder `file`.
 
     `flag` is "r" to read one that exists, "w" to write to one that exists, "c" to create it if it
     is missing, or "n" to start from an empty one, also in place of a damaged one or an empty file.
     New files get `mode`, reduced by the umask.
+
+    `key`, `passphrase` and `key_file` are as for `hashkv.open`. With any flag, even "n", a wrong or
+    missing key changes nothing, and raises an `error` whose cause is WrongKeyError.
     """
     if flag not in ("r", "w", "c", "n"):
         raise ValueError(f"flag must be one of 'r', 'w', 'c' or 'n', not {flag!r}")
     if flag == "n":
-        return Database(open_empty(file, mode))
-    return Database(_store.open(file, read_only=flag == "r", create=flag == "c", file_mode=mode))
+        return Database(open_empty(file, mode, to_secret(key, passphrase, key_file)))
+    store = _store.open(
+        file,
+        key=key,
+        passphrase=passphrase,
+        key_file=key_file,
+        read_only=flag == "r",
+        create=flag == "c",
+        file_mode=mode,
+    )
+    return Database(store)

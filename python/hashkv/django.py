@@ -24,10 +24,18 @@ from django.core.cache.backends.base import DEFAULT_TIMEOUT, MEMCACHE_MAX_KEY_LE
 from django.core.exceptions import ImproperlyConfigured
 
 from hashkv import _patterns
-from hashkv._errors import CorruptionError, DiskFullError, Error, InvalidOptionError, TooLargeError
+from hashkv._errors import (
+    CorruptionError,
+    DiskFullError,
+    Error,
+    InvalidOptionError,
+    TooLargeError,
+    WrongKeyError,
+)
 from hashkv._native import Batch, Db, replace_saved_options
 from hashkv._options import to_settings
 from hashkv._saved_options import is_read_only, open_or_use_saved_limit
+from hashkv._secrets import Secret, has_data_keys, to_secret
 from hashkv._store import Store
 
 __all__ = ["HashKVCache"]
@@ -51,6 +59,20 @@ _log = logging.getLogger("hashkv.django")
 
 # Django makes a backend for each thread and each asynchronous request. They share one open store.
 _stores: dict[tuple[object, ...], Store] = {}
+_FINGERPRINT_SALT = os.urandom(32)
+
+
+def _fingerprint(secret: Secret | None) -> object:
+    """Tell secrets apart without keeping them, so that a wrong one finds no store in `_stores`."""
+    if secret is None:
+        return None
+    if secret.kind == "key_file":
+        # The file is not read again, so a running worker is not affected by a change of key.
+        return secret.value
+    data = (
+        secret.value.encode(errors="surrogatepass") if secret.kind == "passphrase" else secret.value
+    )
+    return secret.kind, hashlib.blake2b(data, key=_FINGERPRINT_SALT).digest()
 
 
 class HashKVCache(BaseCache):
@@ -65,6 +87,9 @@ class HashKVCache(BaseCache):
             raise ImproperlyConfigured("HashKVCache needs a folder as its LOCATION")
         self._folder = os.path.abspath(location)
         options = _DEFAULTS | params.get("OPTIONS", {})
+        self._secret = to_secret(
+            options.pop("key", None), options.pop("passphrase", None), options.pop("key_file", None)
+        )
         self._counts_entries = "MAX_ENTRIES" in options
         self._settings = to_settings(
             {name: value for name, value in options.items() if name not in _OPTIONS_OF_DJANGO}
@@ -73,7 +98,7 @@ class HashKVCache(BaseCache):
     @functools.cached_property
     def store(self) -> Store:
         """The underlying store, as in `cache.store.stats()`. It is opened at first use."""
-        key = self._folder, *self._settings
+        key = self._folder, _fingerprint(self._secret), *self._settings
         if key not in _stores:
             mode = int(dict(self._settings)["file_mode"], 8)
             # Give the folder an execute bit for each read bit of the file mode.
@@ -265,16 +290,18 @@ class HashKVCache(BaseCache):
     def _open(self) -> Db:
         """Save the settings in the store, so that the `hashkv` command uses them, and open it."""
         if is_read_only(self._settings):
-            return Db(self._folder, self._settings, None)
+            return Db(self._folder, self._settings, self._secret, None)
         try:
-            replace_saved_options(self._folder, self._settings)
-        except InvalidOptionError:
+            # Saving needs no key, but a worker that lacks it must not change the store's limit.
+            if self._secret is not None or not has_data_keys(self._folder):
+                replace_saved_options(self._folder, self._settings, self._secret)
+        except (InvalidOptionError, WrongKeyError):
             raise
         except Error:
             # The disk may be full. If the store cannot be used at all, the open reports that.
             _log.warning("the options of cache %r cannot be saved", self._folder, exc_info=True)
         # The saved limit differs if saving failed, or if a worker with other settings saved later.
-        return open_or_use_saved_limit(self._folder, self._settings)
+        return open_or_use_saved_limit(self._folder, self._settings, self._secret)
 
     def _pattern_of_names(self, pattern: str, version: int | None, prefix: str | None) -> str:
         """Apply `KEY_FUNCTION` to a pattern, and escape the text that it adds."""

@@ -8,8 +8,9 @@ import hashkv
 # From the bottom up. A module may import only from the layers before its own.
 LAYERS = [
     {"_buffers", "_contents", "_errors", "_flight", "_options", "_patterns", "_reports", "_types"},
+    {"_secrets"},
     {"_native"},
-    {"_saved_options"},
+    {"_encryption", "_saved_options"},
     {"_identity", "_interpreter", "_streams"},
     {"_changes", "_mapping"},
     {"_async_feed", "_typed"},

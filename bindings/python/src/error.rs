@@ -41,6 +41,7 @@ fn build(py: Python<'_>, kind: ErrorKind, message: String, errno: Option<i32>) -
         ErrorKind::DiskFull => "DiskFullError",
         ErrorKind::NeedsReopen => "NeedsReopenError",
         ErrorKind::ChangesLost => "ChangesLostError",
+        ErrorKind::WrongKey => "WrongKeyError",
         ErrorKind::OutOfMemory => return PyMemoryError::new_err(message),
         _ => "Error",
     };

@@ -4,6 +4,7 @@ mod arguments;
 mod batch;
 mod change;
 mod cursor;
+mod encryption;
 mod error;
 mod feed;
 mod gil;
@@ -41,6 +42,7 @@ mod _native {
         batch::Batch,
         change::LargeValue,
         cursor::Cursor,
+        encryption::{reencrypt, rekey},
         feed::Feed,
         interrupt::Cancellation,
         isolation::{Snapshot, Transaction},

@@ -9,6 +9,7 @@ use pyo3::types::PyBytes;
 
 use crate::arguments::{Bookmark, Bytes, Integer, Timeout, Ttl};
 use crate::batch::Batch;
+use crate::encryption::{self, Secret};
 use crate::feed::Feed;
 use crate::gil::{self, Owned};
 use crate::isolation::{Snapshot, Transaction};
@@ -24,9 +25,15 @@ pub struct Db(pub Owned<hashkv::Db>);
 #[pymethods]
 impl Db {
     #[new]
-    fn open(py: Python<'_>, path: PathBuf, settings: Settings, progress: Option<&Bound<'_, PyAny>>) -> PyResult<Self> {
+    fn open(
+        py: Python<'_>,
+        path: PathBuf,
+        settings: Settings,
+        secret: Option<Secret>,
+        progress: Option<&Bound<'_, PyAny>>,
+    ) -> PyResult<Self> {
         let db = progress::call(py, progress, |on_progress| {
-            hashkv::Db::open_with_progress(path, options::parse(&settings)?, on_progress).map(Owned::new)
+            hashkv::Db::open_with_progress(path, options::parse(&settings, secret)?, on_progress).map(Owned::new)
         })?;
         Ok(Self(db))
     }
@@ -51,8 +58,19 @@ impl Db {
         self.0.identity().into()
     }
 
+    /// Return the options as text, without `key_file`, whose path may contain the separators.
     fn options(&self) -> String {
-        self.0.options().to_string()
+        let mut options = self.0.options().clone();
+        options.key_file = None;
+        options.to_string()
+    }
+
+    fn key_file(&self) -> Option<&OsStr> {
+        self.0.options().key_file.as_ref().map(|path| path.as_os_str())
+    }
+
+    fn is_encrypted(&self) -> bool {
+        self.0.is_encrypted()
     }
 
     fn save_options(&self, py: Python<'_>) -> PyResult<()> {
@@ -177,9 +195,12 @@ impl Db {
 pub fn verify<'py>(
     py: Python<'py>,
     path: PathBuf,
+    secret: Option<Secret>,
     progress: Option<&Bound<'py, PyAny>>,
 ) -> PyResult<Bound<'py, PyAny>> {
-    report::verify(py, progress::call(py, progress, |on| hashkv::verify_with_progress(path, on))?)
+    let verified =
+        progress::call(py, progress, |on| hashkv::verify_with_secret(path, encryption::load(secret)?.as_ref(), on))?;
+    report::verify(py, verified)
 }
 
 #[pyfunction]
@@ -187,16 +208,21 @@ pub fn repair<'py>(
     py: Python<'py>,
     path: PathBuf,
     destination: PathBuf,
+    secret: Option<Secret>,
     progress: Option<&Bound<'py, PyAny>>,
 ) -> PyResult<Bound<'py, PyAny>> {
-    let repaired = progress::call(py, progress, |on| hashkv::repair_with_progress(path, destination, on))?;
+    let repaired = progress::call(py, progress, |on| {
+        hashkv::repair_with_secret(path, destination, encryption::load(secret)?.as_ref(), on)
+    })?;
     report::repair(py, repaired)
 }
 
 /// Replace the store in a folder with an empty one, without reading it.
 #[pyfunction]
-pub fn replace_with_empty(py: Python<'_>, path: PathBuf, file_mode: u32) -> PyResult<()> {
-    gil::call(py, || hashkv::unstable::replace_with_empty(&path, file_mode, None))
+pub fn replace_with_empty(py: Python<'_>, path: PathBuf, file_mode: u32, secret: Option<Secret>) -> PyResult<()> {
+    interrupt::long_call(py, || {
+        hashkv::unstable::replace_with_empty(&path, file_mode, encryption::load(secret)?.as_ref())
+    })
 }
 
 /// Return the ordinary key under which the record with this id is stored.
