@@ -130,7 +130,10 @@ impl Feed {
 
     /// End the current wait, or the next one if there is none.
     fn interrupt(&self) {
-        self.interrupter.interrupt();
+        // A forked child has no wait to end, and must not touch the parent's shared page.
+        if self.generation == fork_generation() {
+            self.interrupter.interrupt();
+        }
     }
 
     fn close(&self, py: Python<'_>) {
