@@ -5,6 +5,7 @@ import java.nio.file.Path;
 import java.time.Duration;
 import java.time.temporal.ChronoUnit;
 import java.util.List;
+import java.util.Objects;
 import java.util.concurrent.ConcurrentMap;
 import java.util.function.Function;
 
@@ -44,6 +45,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @param path the store's folder
      * @return its default namespace
      * @throws LockedException if another writer has the store open
+     * @throws WrongKeyException if the store is encrypted
      * @throws UnsatisfiedLinkError if the native library cannot be loaded
      */
     public static HashKV open(Path path) {
@@ -72,11 +74,52 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @return its default namespace
      */
     public static HashKV open(Path path, Options options, ProgressListener listener) {
-        try (Scratch scratch = Scratch.borrow()) {
+        return openStore(path, options, null, listener);
+    }
+
+    /**
+     * Opens an encrypted store with its saved options or else the defaults, creating it if it is missing.
+     *
+     * @param path the store's folder
+     * @param secret its key or passphrase, which may be closed as soon as this returns
+     * @return its default namespace
+     * @throws WrongKeyException if the store has another key, or is not encrypted
+     */
+    public static HashKV open(Path path, Secret secret) {
+        return open(path, Options.of(""), secret);
+    }
+
+    /**
+     * Does {@link #open(Path, Secret)} with options.
+     *
+     * @param path the store's folder
+     * @param options how to open it; they must not name {@code key_file}
+     * @param secret its key or passphrase
+     * @return its default namespace
+     */
+    public static HashKV open(Path path, Options options, Secret secret) {
+        return open(path, options, secret, Progress.NOBODY);
+    }
+
+    /**
+     * Does {@link #open(Path, Options, Secret)}, and reports progress while the log is replayed.
+     *
+     * @param path the store's folder
+     * @param options how to open it; they must not name {@code key_file}
+     * @param secret its key or passphrase
+     * @param listener receives progress reports, and may cancel the operation
+     * @return its default namespace
+     */
+    public static HashKV open(Path path, Options options, Secret secret, ProgressListener listener) {
+        return openStore(path, options, Objects.requireNonNull(secret, "secret"), listener);
+    }
+
+    private static HashKV openStore(Path path, Options options, Secret secret, ProgressListener listener) {
+        try (Scratch scratch = Scratch.borrow(); NativeSecret key = NativeSecret.of(secret, scratch.arena())) {
             MemorySegment folder = Text.write(path, scratch.arena());
             MemorySegment text = Text.write(options.toString(), scratch.arena());
-            Progress.report(listener, progress ->
-                    Downcall.OPEN_WITH_PROGRESS.call(folder, text, progress, MemorySegment.NULL, scratch.out));
+            Progress.report(listener, progress -> Downcall.OPEN_WITH_SECRET.call(
+                    folder, text, key.pointer(), progress, MemorySegment.NULL, scratch.out));
             return new HashKV(Handle.ofStore(scratch.outPointer()), path.toAbsolutePath());
         }
     }
@@ -99,7 +142,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     }
 
     /**
-     * Checks every file of a store, and changes nothing.
+     * Checks every file of a store, and changes nothing. This needs no key.
      *
      * @param path the store's folder
      * @return the findings; damage is listed there, not thrown
@@ -116,10 +159,38 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @return the findings
      */
     public static VerifyReport verify(Path path, ProgressListener listener) {
-        try (Scratch scratch = Scratch.borrow()) {
+        return verifyStore(path, null, listener);
+    }
+
+    /**
+     * Does {@link #verify(Path)} on an encrypted store, and also finds changes whose checksums were corrected.
+     *
+     * @param path the store's folder
+     * @param secret its key or passphrase
+     * @return the findings
+     * @throws WrongKeyException if the store has another key, or is not encrypted
+     */
+    public static VerifyReport verify(Path path, Secret secret) {
+        return verify(path, secret, Progress.NOBODY);
+    }
+
+    /**
+     * Does {@link #verify(Path, Secret)} and reports its progress.
+     *
+     * @param path the store's folder
+     * @param secret its key or passphrase
+     * @param listener receives progress reports, and may cancel the operation
+     * @return the findings
+     */
+    public static VerifyReport verify(Path path, Secret secret, ProgressListener listener) {
+        return verifyStore(path, Objects.requireNonNull(secret, "secret"), listener);
+    }
+
+    private static VerifyReport verifyStore(Path path, Secret secret, ProgressListener listener) {
+        try (Scratch scratch = Scratch.borrow(); NativeSecret key = NativeSecret.of(secret, scratch.arena())) {
             MemorySegment folder = Text.write(path, scratch.arena());
             Progress.report(listener, progress ->
-                    Downcall.VERIFY.call(folder, progress, MemorySegment.NULL, scratch.out));
+                    Downcall.VERIFY_WITH_SECRET.call(folder, key.pointer(), progress, MemorySegment.NULL, scratch.out));
             return Struct.take(scratch.outPointer(), Layouts.VERIFY_REPORT, VerifyReport::read);
         }
     }
@@ -144,12 +215,100 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @return what was saved and what was lost
      */
     public static RepairReport repair(Path path, Path destination, ProgressListener listener) {
-        try (Scratch scratch = Scratch.borrow()) {
+        return repairStore(path, destination, null, listener);
+    }
+
+    /**
+     * Does {@link #repair(Path, Path)} on an encrypted store. The new store has the same key.
+     *
+     * @param path the damaged store's folder
+     * @param destination the new store's folder
+     * @param secret the damaged store's key or passphrase
+     * @return what was saved and what was lost
+     * @throws WrongKeyException if the store has another key, or is not encrypted
+     */
+    public static RepairReport repair(Path path, Path destination, Secret secret) {
+        return repair(path, destination, secret, Progress.NOBODY);
+    }
+
+    /**
+     * Does {@link #repair(Path, Path, Secret)} and reports its progress.
+     *
+     * @param path the damaged store's folder
+     * @param destination the new store's folder
+     * @param secret the damaged store's key or passphrase
+     * @param listener receives progress reports, and may cancel the operation
+     * @return what was saved and what was lost
+     */
+    public static RepairReport repair(Path path, Path destination, Secret secret, ProgressListener listener) {
+        return repairStore(path, destination, Objects.requireNonNull(secret, "secret"), listener);
+    }
+
+    private static RepairReport repairStore(Path path, Path destination, Secret secret, ProgressListener listener) {
+        try (Scratch scratch = Scratch.borrow(); NativeSecret key = NativeSecret.of(secret, scratch.arena())) {
             MemorySegment from = Text.write(path, scratch.arena());
             MemorySegment to = Text.write(destination, scratch.arena());
-            Progress.report(listener, progress ->
-                    Downcall.REPAIR.call(from, to, progress, MemorySegment.NULL, scratch.out));
+            Progress.report(listener, progress -> Downcall.REPAIR_WITH_SECRET.call(
+                    from, to, key.pointer(), progress, MemorySegment.NULL, scratch.out));
             return Struct.take(scratch.outPointer(), Layouts.REPAIR_REPORT, RepairReport::read);
+        }
+    }
+
+    /**
+     * Changes the key or passphrase of an encrypted store. This takes the same time for a store of any size, and works
+     * while the store is open. After a crash, the store opens with either the old or the new secret. Old backups still
+     * open with the old one.
+     *
+     * @param path the store's folder
+     * @param oldSecret its present key or passphrase
+     * @param newSecret the one that replaces it
+     * @throws WrongKeyException if the store has another key, or is not encrypted
+     */
+    public static void rekey(Path path, Secret oldSecret, Secret newSecret) {
+        Objects.requireNonNull(oldSecret, "oldSecret");
+        Objects.requireNonNull(newSecret, "newSecret");
+        try (Scratch scratch = Scratch.borrow();
+                NativeSecret oldKey = NativeSecret.of(oldSecret, scratch.arena());
+                NativeSecret newKey = NativeSecret.of(newSecret, scratch.arena())) {
+            Downcall.REKEY.call(Text.write(path, scratch.arena()), oldKey.pointer(), newKey.pointer());
+        }
+    }
+
+    /**
+     * Copies a store into a new store that has new data keys. Use it to encrypt a plain store, and when a key may have
+     * leaked. No writer may have the store open. The original is not changed.
+     *
+     * @param path the store's folder
+     * @param destination the new store's folder
+     * @param oldSecret the store's key or passphrase, or null if it is not encrypted
+     * @param newSecret the new store's key or passphrase, or null for a copy that is not encrypted
+     * @return the number of keys copied
+     * @throws WrongKeyException if {@code oldSecret} does not match the store
+     */
+    public static long reencrypt(Path path, Path destination, Secret oldSecret, Secret newSecret) {
+        return reencrypt(path, destination, oldSecret, newSecret, Progress.NOBODY);
+    }
+
+    /**
+     * Does {@link #reencrypt(Path, Path, Secret, Secret)} and reports its progress.
+     *
+     * @param path the store's folder
+     * @param destination the new store's folder
+     * @param oldSecret the store's key or passphrase, or null if it is not encrypted
+     * @param newSecret the new store's key or passphrase, or null for a copy that is not encrypted
+     * @param listener receives progress reports, and may cancel the operation
+     * @return the number of keys copied
+     */
+    public static long reencrypt(
+            Path path, Path destination, Secret oldSecret, Secret newSecret, ProgressListener listener) {
+        try (Scratch scratch = Scratch.borrow();
+                NativeSecret oldKey = NativeSecret.of(oldSecret, scratch.arena());
+                NativeSecret newKey = NativeSecret.of(newSecret, scratch.arena())) {
+            MemorySegment from = Text.write(path, scratch.arena());
+            MemorySegment to = Text.write(destination, scratch.arena());
+            Progress.report(listener, progress -> Downcall.REENCRYPT.call(
+                    from, to, oldKey.pointer(), newKey.pointer(), progress, MemorySegment.NULL, scratch.out));
+            return scratch.outLong();
         }
     }
 
@@ -176,9 +335,9 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     }
 
     /**
-     * Saves the options in force, except {@code create}, {@code read_only} and {@code file_mode}. Every later open, in
-     * any language, uses them wherever it names none. An open that would add or lower {@code max_size} is then refused;
-     * {@link #configure(Path, Options)} can change that option.
+     * Saves the options in force, except {@code create}, {@code read_only}, {@code file_mode} and {@code key_file}.
+     * Every later open, in any language, uses them wherever it names none. An open that would add or lower
+     * {@code max_size} is then refused; {@link #configure(Path, Options)} can change that option.
      */
     public void saveOptions() {
         Downcall.SAVE_OPTIONS.call(handle);
@@ -187,6 +346,11 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     /** {@return the name of this namespace, which is empty for the default one} */
     public String namespaceName() {
         return describe(description -> description.text("namespace_name"));
+    }
+
+    /** {@return whether the store is encrypted} */
+    public boolean isEncrypted() {
+        return describe(description -> description.flag("is_encrypted"));
     }
 
     /** {@return whether the store has been closed} */

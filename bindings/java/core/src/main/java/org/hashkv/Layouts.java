@@ -25,7 +25,9 @@ final class Layouts {
             JAVA_INT.withName("status"), paddingLayout(4));
     static final StructLayout DESCRIPTION = structLayout(
             pointer("path"), pointer("options"), pointer("namespace_name"),
-            JAVA_BOOLEAN.withName("is_closed"), paddingLayout(7));
+            JAVA_BOOLEAN.withName("is_closed"), JAVA_BOOLEAN.withName("is_encrypted"), paddingLayout(6));
+    static final StructLayout SECRET =
+            structLayout(pointer("key"), number("key_len"), pointer("passphrase"), pointer("key_file"));
     static final StructLayout CONFIGURATION = structLayout(pointer("options"));
     static final StructLayout NAME_LIST = structLayout(pointer("names"), number("count"));
     static final StructLayout BACKUP_REPORT =

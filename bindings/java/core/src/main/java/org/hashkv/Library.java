@@ -30,7 +30,8 @@ final class Library {
     /** The functions that the first library with this ABI version lacks, oldest first. */
     private static final List<Downcall> ADDED_FUNCTIONS = List.of(
             Downcall.FORCE_BACKUP, Downcall.CURSOR_NEXT_MANY, Downcall.SAVE_OPTIONS, Downcall.CONFIGURE,
-            Downcall.COUNT_RANGE, Downcall.DELETE_RANGE, Downcall.INCREMENT_KEEP_TTL, Downcall.CHANGES);
+            Downcall.COUNT_RANGE, Downcall.DELETE_RANGE, Downcall.INCREMENT_KEEP_TTL, Downcall.CHANGES,
+            Downcall.OPEN_WITH_SECRET);
 
     // Loaded lazily. If a class initializer failed, only the first caller would see the reason.
     private static Library loaded;

@@ -1,6 +1,8 @@
 package org.hashkv;
 
 import java.math.BigDecimal;
+import java.nio.file.FileSystems;
+import java.nio.file.Path;
 import java.time.Duration;
 import java.util.LinkedHashMap;
 import java.util.Locale;
@@ -227,6 +229,28 @@ public final class Options {
          */
         public Builder keepChangesSize(long bytes) {
             return set("keep_changes_size", bytes == 0 ? "off" : bytes);
+        }
+
+        /**
+         * Names the file with the store's key. A store that is created with a key is encrypted. This option is never
+         * saved, and the options hold only the path.
+         *
+         * @param file holds 32 bytes or 64 hex digits; none by default
+         * @return this builder
+         * @throws InvalidOptionException if the path has a comma, begins or ends with a space, or is not on the default
+         *     file system; {@link Secret#keyFile(Path)} accepts commas and spaces
+         */
+        public Builder keyFile(Path file) {
+            String path = file.toString();
+            if (file.getFileSystem() != FileSystems.getDefault()) {
+                throw new InvalidOptionException("the key file must be on the default file system");
+            }
+            if (path.contains(",") || !path.equals(path.strip())) {
+                throw new InvalidOptionException("the path in key_file cannot have a comma, or a space at either end; "
+                        + "rename the file, or use Secret.keyFile");
+            }
+            // The engine would take a bare "off" to mean no key, and create a plain store.
+            return set("key_file", path.equalsIgnoreCase("off") ? "./" + path : path);
         }
 
         /** {@return the options gathered so far} */

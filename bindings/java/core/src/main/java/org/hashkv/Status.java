@@ -38,6 +38,7 @@ final class Status {
             case 19 -> new UnsupportedFileSystemException(message);
             case 20 -> new NeedsReopenException(message, errno);
             case 22 -> new ChangesLostException(message);
+            case 23 -> new WrongKeyException(message);
             default -> new HashKVException(message);
         };
     }

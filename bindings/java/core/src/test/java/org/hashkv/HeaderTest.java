@@ -34,7 +34,7 @@ class HeaderTest {
     private static final Set<String> NOT_NEEDED = Set.of(
             "hashkv_open", "hashkv_get", "hashkv_put", "hashkv_batch_put", "hashkv_compact", "hashkv_take",
             "hashkv_is_finished", "hashkv_last_error", "hashkv_last_os_error", "hashkv_status_name", "hashkv_version",
-            "hashkv_cursor_next");
+            "hashkv_cursor_next", "hashkv_open_with_progress", "hashkv_verify", "hashkv_repair");
 
     private static String header;
 

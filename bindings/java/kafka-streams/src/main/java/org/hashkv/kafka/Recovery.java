@@ -56,7 +56,8 @@ final class Recovery {
         try {
             return openAndRecover(owner);
         } catch (CorruptionException | NotAStoreException e) {
-            // A crash while Kafka is wiping the task's directory also causes these errors.
+            // A crash while Kafka is wiping the task's directory also causes these errors. A wrong or missing key
+            // is a WrongKeyException, which must never lead to a rebuild.
             if (!settings.hasChangelog()) {
                 throw e;
             }
