@@ -91,6 +91,16 @@ static void null_inputs_are_refused(hashkv_db *db) {
     REFUSES("path", hashkv_verify(NULL, NULL, NULL, &verified));
     REFUSES("path", hashkv_repair(NULL, "new", NULL, NULL, &repaired));
     REFUSES("destination", hashkv_repair("store", NULL, NULL, NULL, &repaired));
+    const hashkv_secret secret = {.passphrase = "unused"};
+    REFUSES("path", hashkv_open_with_secret(NULL, NULL, &secret, NULL, NULL, &handle));
+    REFUSES("path", hashkv_verify_with_secret(NULL, &secret, NULL, NULL, &verified));
+    REFUSES("path", hashkv_repair_with_secret(NULL, "new", &secret, NULL, NULL, &repaired));
+    REFUSES("destination", hashkv_repair_with_secret("store", NULL, &secret, NULL, NULL, &repaired));
+    REFUSES("path", hashkv_rekey(NULL, &secret, &secret));
+    REFUSES("old_secret", hashkv_rekey("store", NULL, &secret));
+    REFUSES("new_secret", hashkv_rekey("store", &secret, NULL));
+    REFUSES("path", hashkv_reencrypt(NULL, "new", NULL, &secret, NULL, NULL, NULL));
+    REFUSES("destination", hashkv_reencrypt("store", NULL, NULL, &secret, NULL, NULL, NULL));
     REFUSES("value", hashkv_put(db, K, MISSING));
     REFUSES("value", hashkv_put_with_ttl(db, K, MISSING, TTL));
     REFUSES("value", hashkv_put_if_absent(db, K, MISSING, TTL, &flag));
