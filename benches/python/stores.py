@@ -13,7 +13,7 @@ from pathlib import Path
 import diskcache
 import lmdb
 import rocksdict
-import sqlcipher3  # type: ignore[import-not-found, import-untyped, unused-ignore]
+import sqlcipher3
 
 import hashkv
 

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use crate::base::secret::{looks_like_key, misplaced_key};
 use crate::base::units::{GIB, KIB, MIB, format_duration, format_size, parse_duration, parse_size};
 use crate::base::{Error, ErrorKind, Result, Secret};
 
@@ -224,13 +225,8 @@ impl Options {
                     Some(NonZeroU64::new(size()?).ok_or_else(|| refuse("a size above 0, or off"))?)
             }
             "key_file" if value == "off" => changed.key_file = None,
-            "key_file" if !const_hex::check(path).is_ok_and(|()| path.len() == 64) => {
-                changed.key_file = Some(path.into())
-            }
-            // The message must not repeat the value.
-            "key" | "passphrase" | "key_file" => {
-                return Err(invalid("a key or passphrase cannot be the text of an option; use key_file=PATH".into()));
-            }
+            "key_file" if !looks_like_key(path) => changed.key_file = Some(path.into()),
+            "key" | "passphrase" | "key_file" => return Err(misplaced_key()),
             _ => return Err(invalid(format!("unknown option {name:?}; the options are {}", NAMES.join(", ")))),
         }
         changed.origin.named |= bit_of(name);
@@ -361,6 +357,9 @@ impl FromStr for Options {
     fn from_str(text: &str) -> Result<Self> {
         let mut options = Self::default();
         for pair in text.split(',').map(str::trim).filter(|pair| !pair.is_empty()) {
+            if looks_like_key(pair) {
+                return Err(misplaced_key());
+            }
             let Some((name, value)) = pair.split_once('=') else {
                 let names = NAMES.join(", ");
                 return Err(invalid(format!("option {pair:?} is not of the form name=value; the options are {names}")));

@@ -40,6 +40,9 @@ impl Secret {
     /// The key in a file, which holds either 32 bytes or 64 hex digits.
     pub fn from_key_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
+        if path.to_str().is_some_and(looks_like_key) {
+            return Err(misplaced_key());
+        }
         let contents = read(path, "key file")?;
         if contents.len() == KEY_LEN {
             return Self::key(&contents);
@@ -84,6 +87,15 @@ impl fmt::Debug for Secret {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str("Secret(..)")
     }
+}
+
+/// Whether text that should be a path or an option is a key in hex. An error must then not repeat it.
+pub(super) fn looks_like_key(text: &str) -> bool {
+    text.len() == 2 * KEY_LEN && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+pub(super) fn misplaced_key() -> Error {
+    invalid("a key or passphrase cannot be the text of an option or a path; use key_file=PATH".into())
 }
 
 /// The buffer never grows, because that would leave a copy in freed memory.

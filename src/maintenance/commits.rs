@@ -99,7 +99,9 @@ fn copy_in_one_commit(job: &Job<'_>, moves: &[Move<'_>]) -> Result<()> {
     for Move { segment, record: summary, encoding } in moves {
         let stored = segment.stored_record(summary.position)?;
         // Most records are copied as they are stored, and so need not be decrypted.
-        let needs_decrypting = stored.header().encrypted && (encoding.is_some() || stored.header().expires_at != 0);
+        // The record's own flag must not decide this: a forged plain record would then be sealed as if it were real.
+        let is_copied_as_stored = stored.header().encrypted && encoding.is_none() && stored.header().expires_at == 0;
+        let needs_decrypting = job.files.encryption.is_on() && !is_copied_as_stored;
         let decrypted = needs_decrypting.then(|| segment.record(summary.position)).transpose()?;
         let new_value = match encoding {
             Some(encoding) => encoding.apply(engine, view, segment, decrypted.as_ref().unwrap_or(&stored), &guard)?,

@@ -156,7 +156,10 @@ impl Stored {
     #[cold]
     #[inline(never)]
     fn if_damaged(segment: &Segment, position: u64, record: Option<Record<'_>>) -> Option<Self> {
-        let is_damaged = record.is_none_or(|record| !record.has_valid_checksum(segment.salt));
+        let is_damaged = record.is_none_or(|mut record| {
+            !record.has_valid_checksum(segment.salt)
+                || segment.decrypt(&mut record).is_err_and(|error| error.damage().is_some())
+        });
         is_damaged.then(|| Self::new(segment, position, 0, 0))
     }
 }

@@ -96,6 +96,34 @@ fn a_plain_record_in_place_of_an_encrypted_one_is_an_error() {
 }
 
 #[test]
+#[cfg(feature = "compression")]
+fn compaction_never_seals_a_forged_plain_record() {
+    let fixture = Fixture::new();
+    let open = |options: &str| {
+        let options = Options { secret: Some(secret()), ..options.parse().unwrap() };
+        Db::open_on(Arc::new(RealDisk), &fixture.path, options, tuning(), &mut Meter::default()).unwrap()
+    };
+    let db = open("");
+    db.put(b"price", &[1; 100_000]).unwrap();
+    let (name, end) = super::fixture::log_end(&db);
+    // Compaction needs some garbage to copy the segment.
+    (0..2).for_each(|_| db.put(b"other", &[1; 100_000]).unwrap());
+    rotate(&db);
+    super::fixture::maintain(&db);
+    db.close().unwrap();
+    let id = first_file(&fixture, ".log").1;
+    let value = vec![b'9'; end - header::LEN as usize - 21];
+    let mut forged = Draft::new(RecordHeader::new(Kind::PUT, 0, 0), b"price", &value);
+    let forged = forged.bytes_at_position(id.tag, id.position + header::LEN).concat();
+    fixture.edit(&name, |bytes| bytes[header::LEN as usize..end].copy_from_slice(&forged));
+
+    let db = open("compression=zstd,auto_compact=false");
+    assert_eq!(db.compact().unwrap_err().kind(), ErrorKind::Corruption);
+    assert_eq!(db.get(b"price").unwrap_err().kind(), ErrorKind::Corruption);
+    assert!(db.delete(b"price").unwrap());
+}
+
+#[test]
 fn a_changed_blob_is_found_only_with_the_key_and_repair_saves_the_rest() {
     let (fixture, _) = specimen(&[2; 300]);
     let (name, id) = first_file(&fixture, ".blob");
@@ -127,6 +155,13 @@ fn namespaces_cannot_be_swapped_in_the_manifest() {
     manifest.write(&folder).unwrap();
     assert_eq!(price(&fixture).unwrap_err().kind(), ErrorKind::Corruption);
     assert_eq!(damage_with_key(&fixture), 2);
+
+    // The digest before the colon is all that a backup without the key knows of a name.
+    let [_, first, second] = &mut manifest.namespaces[..] else { unreachable!() };
+    std::mem::swap(&mut first.1, &mut second.1);
+    first.0.replace_range(..32, &second.0[..32]);
+    manifest.write(&folder).unwrap();
+    assert_eq!(damage_with_key(&fixture), 1);
 }
 
 #[test]

@@ -56,7 +56,10 @@ fn contents(reader: &dyn Reader) -> BTreeMap<Vec<u8>, Vec<u8>> {
 
 fn files(path: &Path) -> BTreeMap<String, Vec<u8>> {
     let entries = std::fs::read_dir(path).unwrap().map(Result::unwrap);
-    entries.map(|entry| (entry.file_name().into_string().unwrap(), std::fs::read(entry.path()).unwrap())).collect()
+    // An open store may remove a file meanwhile.
+    entries
+        .filter_map(|entry| Some((entry.file_name().into_string().unwrap(), std::fs::read(entry.path()).ok()?)))
+        .collect()
 }
 
 fn names_ending(path: &Path, ending: &str) -> Vec<String> {

@@ -214,3 +214,14 @@ fn a_child_never_hangs_whatever_an_unshared_parents_threads_held() {
 fn a_child_never_hangs_whatever_a_shared_parents_threads_held() {
     in_own_process("shared=true", fork_while_other_threads_hold_locks);
 }
+
+#[test]
+fn a_forked_child_may_interrupt_its_parents_feed_to_no_effect() {
+    in_own_process("", |fixture| {
+        let db = fixture.open("");
+        let mut feed = db.changes(db.bookmark().unwrap(), Default::default()).unwrap();
+        let interrupter = feed.interrupter();
+        Fork::new(|| interrupter.interrupt()).finish();
+        assert!(feed.next_commit(Some(std::time::Duration::from_millis(1))).unwrap().is_none());
+    });
+}

@@ -96,7 +96,10 @@ fn kept_changes_give_way_to_writes(fixture: &Fixture) {
     let db = fixture.open("keep_changes=1h,keep_changes_size=off");
     let start = db.bookmark().unwrap();
     for _ in 0..80 {
-        (0..1_000).for_each(|key| put(&db, key).unwrap());
+        // A file system may need a moment to hand out the blocks of removed files.
+        for key in 0..1_000 {
+            wait_until("there is room again", || put(&db, key).map_err(|error| assert_full::<()>(Err(error))).is_ok());
+        }
     }
     assert_holds(&db, 0..1_000);
     assert_eq!(db.changes(start, Default::default()).unwrap_err().kind(), ErrorKind::ChangesLost);

@@ -10,6 +10,7 @@ use crate::base::{Error, ErrorKind, Result};
 use crate::concurrency::{self, INTERRUPT_PERIOD, Latest};
 use crate::fs::Folder;
 use crate::log::{Event, SharedPage};
+use crate::sys::fork;
 
 /// A writer reads the futex word without a memory fence, so it may miss a subscription that is made at the moment of its
 /// commit. The first sleep after subscribing is therefore short.
@@ -29,6 +30,8 @@ struct Shared {
     page: Latest<SharedPage>,
     event: Event,
     is_interrupted: AtomicBool,
+    /// A forked child has neither the page's mapping nor the thread that waits.
+    generation: u32,
 }
 
 /// Ends a feed's wait from another thread. It comes from [`Changes::interrupter`](crate::Changes::interrupter).
@@ -40,7 +43,9 @@ impl Interrupter {
     /// is lost, and the feed can be used again.
     pub fn interrupt(&self) {
         self.0.is_interrupted.store(true, SeqCst);
-        if let Some(page) = self.0.page.get() {
+        if self.0.generation == fork::generation()
+            && let Some(page) = self.0.page.get()
+        {
             page.wake(self.0.event);
         }
     }
@@ -54,7 +59,8 @@ impl fmt::Debug for Interrupter {
 
 impl Waiter {
     pub fn new(event: Event) -> Self {
-        let shared = Shared { page: Latest::default(), event, is_interrupted: false.into() };
+        let shared =
+            Shared { page: Latest::default(), event, is_interrupted: false.into(), generation: fork::generation() };
         Self { shared: Arc::new(shared), last_ticket: None }
     }
 

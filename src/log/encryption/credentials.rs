@@ -52,7 +52,13 @@ impl Credentials {
                 return Err(Error::new(ErrorKind::WrongKey, message));
             }
             (true, Some(secret)) => {
-                Encryption::On(Arc::new(WrappedKeys::read(folder, manifest.store_id)?.unlock(folder, secret)?))
+                let keys = WrappedKeys::read(folder, manifest.store_id).map_err(|error| {
+                    let path = folder.path();
+                    error.with_cause_of_damage(&format!(
+                        "store {path:?} has lost its data keys, and cannot be repaired; copy their file from a backup"
+                    ))
+                })?;
+                Encryption::On(Arc::new(keys.unlock(folder, secret)?))
             }
         };
         Ok(self.unlocked.insert((manifest.store_id, encryption)).1.clone())

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::Encryption;
-use super::cipher::Purpose;
+use super::cipher::{Cipher, Purpose};
 use crate::base::Result;
 use crate::log::{Kind, Record, Segment};
 
@@ -39,7 +39,7 @@ impl Encryption {
     /// `keyspace` is the one that the name is bound to, or `None` for a record that drops the namespace.
     pub fn stored_name(&self, name: &str, keyspace: Option<u64>) -> Result<String> {
         let Some(cipher) = self.cipher_for_writing()? else { return Ok(name.to_owned()) };
-        let digest = if name.is_empty() { String::new() } else { const_hex::encode(cipher.name_digest(name)) };
+        let digest = digest_of(cipher, name);
         Ok(format!("{digest}:{}", const_hex::encode(cipher.seal(Purpose::Name { keyspace }, name.as_bytes())?)))
     }
 
@@ -53,10 +53,15 @@ impl Encryption {
         let text = match self.cipher() {
             Some(cipher) => {
                 let mut sealed = const_hex::decode(sealed).ok()?;
-                str::from_utf8(cipher.open(Purpose::Name { keyspace }, &mut sealed)?).ok()?.into()
+                let name = str::from_utf8(cipher.open(Purpose::Name { keyspace }, &mut sealed)?).ok()?;
+                (digest_of(cipher, name) == digest).then(|| name.into())?
             }
             None => digest.into(),
         };
         Some(NamespaceName { text, stored: stored.into() })
     }
+}
+
+fn digest_of(cipher: &Cipher, name: &str) -> String {
+    if name.is_empty() { String::new() } else { const_hex::encode(cipher.name_digest(name)) }
 }

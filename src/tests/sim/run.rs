@@ -161,8 +161,8 @@ impl Run {
         match error.kind() {
             ErrorKind::Io | ErrorKind::DiskFull | ErrorKind::OutOfMemory if self.errors() > errors => {}
             ErrorKind::NeedsReopen if self.errors() > self.errors_at_open => self.needs_reopen = true,
-            // An eviction may take a key that a transaction has read.
-            ErrorKind::Conflict if self.may_evict => {}
+            // An eviction may take a key that a transaction has read. A commit that met a full disk is not validated twice.
+            ErrorKind::Conflict if self.may_evict || self.errors() > errors => {}
             _ => panic!("a call failed with no cause: {error}"),
         }
         self.consecutive_commits = 0;
