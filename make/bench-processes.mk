@@ -1,8 +1,8 @@
-# The benchmarks that need a second process: the change feed and replication.
+# The benchmarks that are small C programs: the change feed, replication and encryption.
 
 LINTS += lint-bench-processes
-BENCHES += bench-feed bench-replication
-.PHONY: bench-feed bench-replication lint-bench-processes
+BENCHES += bench-feed bench-replication bench-encryption
+.PHONY: bench-feed bench-replication bench-encryption lint-bench-processes
 
 PROCESS_BENCH_SOURCES := $(wildcard benches/processes/*.c)
 PROCESS_BENCH_SCRATCH := $(BUILD)/bench-processes
@@ -20,6 +20,10 @@ bench-feed: $(BUILD)/bench-feed
 
 bench-replication: $(BUILD)/bench-replication
 	@$(call run-process-bench,$<)
+
+bench-encryption: $(BUILD)/bench-encryption
+	head -c 32 /dev/urandom >$(BUILD)/bench.key
+	@$(call run-process-bench,$<) key_file=off 'key_file=$(abspath $(BUILD))/bench.key'
 
 lint-bench-processes:
 	$(CC) $(C_FLAGS) -D_GNU_SOURCE -fsyntax-only $(PROCESS_BENCH_SOURCES)

@@ -1,4 +1,4 @@
-// What the benchmarks of the change feed and of replication share.
+// What the benchmarks of the change feed, replication and encryption share.
 
 #include <hashkv.h>
 #include <signal.h>

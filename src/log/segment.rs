@@ -270,6 +270,15 @@ impl Segment {
         self.prefetch_bytes(position, [0, 64, 128]);
     }
 
+    /// Like [`Segment::prefetch`], and also loads the lines that encryption adds to a small record.
+    #[inline]
+    pub fn prefetch_whole(&self, position: u64) {
+        self.prefetch(position);
+        if self.encryption.is_on() {
+            self.prefetch_bytes(position, [192, 256]);
+        }
+    }
+
     /// Prefetches only a record's first cache line, which also loads its TLB entry.
     #[inline]
     pub fn prefetch_start(&self, position: u64) {

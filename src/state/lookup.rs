@@ -124,7 +124,7 @@ impl<'a> Found<'a> {
     /// The checksum is verified first, so that a damaged key is reported and not mistaken for a different key.
     #[inline(always)]
     pub fn read(segment: &'a Arc<Segment>, position: u64, key: &[u8]) -> Result<Option<Self>> {
-        segment.prefetch(position);
+        segment.prefetch_whole(position);
         let record = segment.record(position)?;
         if !record.header().kind.is_put() {
             return Err(segment.damaged(position, "the index points at a record that holds no value"));

@@ -136,7 +136,9 @@ impl Target for BucketTarget {
         let reply = self.begin_upload(&key, &action)?;
         let begun = CreateMultipartUpload::parse_response(&reply.text()).map_err(|error| unexpected(&action, error))?;
         let outcome = self.upload_parts(&key, &action, begun.upload_id(), file, range);
-        if outcome.is_err() {
+        if outcome.is_err()
+            && let Ok(credentials) = self.credentials.get()
+        {
             let call = self.bucket.abort_multipart_upload(Some(&credentials), &key, begun.upload_id());
             let _ = self.send(&action, call, None, &[]);
         }
