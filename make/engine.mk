@@ -10,7 +10,7 @@ test-engine:
 	@make/need-rust Cargo.toml
 	@[ "$$(id -u)" != 0 ] || $(call apt,e2fsprogs xfsprogs btrfs-progs bindfs)
 	@command -v rsync >/dev/null || $(call apt,rsync)
-	cargo test --locked
+	cargo test --locked --no-fail-fast
 
 lint-engine:
 	cargo fmt --check

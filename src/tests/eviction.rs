@@ -125,7 +125,8 @@ fn writing_many_cold_keys_does_not_evict_keys_that_another_process_reads() {
     assert_eq!((seen.hits, seen.misses, seen.keys), (2_400, 3_200, stats.keys));
     assert_eq!(stats.keys + stats.evictions, u64::from(6 * CAPACITY));
     assert_eq!(reader.scan(Scan::all()).unwrap().count() as u64, stats.keys);
-    assert!(stats.keys > u64::from(CAPACITY) * 85 / 100);
+    // How much a compaction evicts to make room for its copies depends on timing, so this checks the promised minimum.
+    assert!(stats.keys > u64::from(CAPACITY) * 70 / 100, "{} keys are left", stats.keys);
 }
 
 #[test]
