@@ -41,7 +41,7 @@ from hashkv._errors import (
 from hashkv._isolation import Snapshot, Transaction
 from hashkv._memoize import Memoized, memoize
 from hashkv._native import MAX_KEY_LEN, MAX_VALUE_LEN, Batch, pack, record_key, unpack
-from hashkv._options import AllOptions, Options
+from hashkv._options import AllOptions, OpenOptions, Options
 from hashkv._reports import (
     BackupReport,
     Damage,
@@ -92,6 +92,7 @@ __all__ = [
     "NoStoreError",
     "NotANumberError",
     "NotAStoreError",
+    "OpenOptions",
     "Options",
     "ReadOnlyError",
     "RepairReport",

@@ -28,15 +28,24 @@ class Options(TypedDict, total=False):
 
 
 class AllOptions(Options, total=False):
-    """Every keyword of `hashkv.open`, except `progress` and those that give a key.
+    """`Options`, and the keywords for order, eviction and compression.
 
-    These five are in a store's `options` only when they differ from their defaults, or when it has
-    saved options. None turns the last four off, even if the store has saved another value.
+    These three are in a store's `options` only when they differ from their defaults, or when it has
+    saved options. None turns the last two off, even if the store has saved another value.
     """
 
     ordered: bool
     max_size: int | str | None
     compression: Literal["zstd", "off"] | None
+
+
+# A released type keeps its keys, because programs build complete dicts from them.
+class OpenOptions(AllOptions, total=False):
+    """Every keyword of `hashkv.open`, except `progress` and those that give a key.
+
+    These two are in a store's `options` on the same terms as those of `AllOptions`.
+    """
+
     keep_changes: float | timedelta | str | None
     keep_changes_size: int | str | None
 

@@ -5,7 +5,7 @@ from typing import Unpack
 
 from hashkv import _native
 from hashkv._errors import InvalidOptionError
-from hashkv._options import AllOptions, to_settings
+from hashkv._options import OpenOptions, to_settings
 from hashkv._secrets import Key, KeyFile, Secret, to_secret
 from hashkv._types import AnyPath
 
@@ -16,7 +16,7 @@ def configure(
     key: Key = None,
     passphrase: str | None = None,
     key_file: KeyFile = None,
-    **options: Unpack[AllOptions],
+    **options: Unpack[OpenOptions],
 ) -> dict[str, str]:
     """Save options in the store at `path`, and return the saved ones that are not defaults.
 

@@ -13,7 +13,7 @@ from hashkv._errors import ClosedError, ConflictError, InvalidArgumentError
 from hashkv._isolation import Snapshot, Transaction
 from hashkv._mapping import Writable, describe
 from hashkv._native import Batch
-from hashkv._options import AllOptions, to_settings
+from hashkv._options import OpenOptions, to_settings
 from hashkv._reports import BackupReport, RepairReport, Stats, VerifyReport
 from hashkv._secrets import Key, KeyFile, cannot_pickle, to_secret
 from hashkv._streams import ValueWriter
@@ -57,7 +57,7 @@ class Store(Writable):
     def options(self) -> dict[str, str]:
         """The options in force, as text that `hashkv.open` takes.
 
-        Those that `hashkv.AllOptions` adds are there only when they differ from their defaults, or
+        Those that `hashkv.Options` lacks are there only when they differ from their defaults, or
         when the store has saved options. `key_file` is there if the store was opened with one. A
         key or passphrase never is.
         """
@@ -277,7 +277,7 @@ def open(
     passphrase: str | None = None,
     key_file: KeyFile = None,
     progress: OnProgress = None,
-    **options: Unpack[AllOptions],
+    **options: Unpack[OpenOptions],
 ) -> Store:
     """Open the store in the folder `path`, creating it if necessary.
 

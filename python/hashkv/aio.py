@@ -12,7 +12,7 @@ from hashkv import _saved_options, _store
 from hashkv._async_feed import AsyncFeed
 from hashkv._isolation import Transaction
 from hashkv._native import Batch, Cancellation
-from hashkv._options import AllOptions
+from hashkv._options import OpenOptions
 from hashkv._reports import BackupReport
 from hashkv._secrets import Key, KeyFile
 from hashkv._types import AnyPath, Data, OnProgress, Pairs, T, Timeout, Ttl
@@ -143,7 +143,7 @@ async def open(
     passphrase: str | None = None,
     key_file: KeyFile = None,
     progress: OnProgress = None,
-    **options: Unpack[AllOptions],
+    **options: Unpack[OpenOptions],
 ) -> AsyncStore:
     """Await `hashkv.open`."""
     store = await _in_thread(
@@ -164,7 +164,7 @@ async def configure(
     key: Key = None,
     passphrase: str | None = None,
     key_file: KeyFile = None,
-    **options: Unpack[AllOptions],
+    **options: Unpack[OpenOptions],
 ) -> dict[str, str]:
     """Await `hashkv.configure`."""
     return await _in_thread(

@@ -53,7 +53,7 @@ def test_every_option_reaches_the_engine(path):
         "keep_changes": (timedelta(days=1), "86400s"),
         "keep_changes_size": (None, "off"),
     }
-    assert options.keys() == hashkv.AllOptions.__annotations__.keys()
+    assert options.keys() == hashkv.OpenOptions.__annotations__.keys()
     with hashkv.open(path, **{name: given for name, (given, _) in options.items()}) as db:
         assert db.options == {name: text for name, (_, text) in options.items()}
 

@@ -27,9 +27,11 @@ def test_a_store_goes_through_a_bucket_that_keeps_failing(site):
         wait_until(lambda: "has a whole copy" in messages())
         earlier, moment = dict(db), time.time()
         time.sleep(0.05)
-        db["b"] = "2"
-        db.sync()
-        site.wait_for_no_lag("s")
+        # With two entries after the base, their listing has a second page.
+        for key in ["b", "c"]:
+            db[key] = "2"
+            db.sync()
+            site.wait_for_no_lag("s")
         assert restored(site) == dict(db)
         site.proxy.fault = lambda request: None
         assert restored(site, f"--at=@{moment}") == earlier
