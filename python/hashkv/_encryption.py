@@ -51,16 +51,21 @@ def reencrypt(
 ) -> int:
     """Copy a store into a new one that has new data keys. Return how many keys were copied.
 
-    Give the original's key unless it is a plain store. Give the copy's key, or `decrypt=True` for
-    a plain copy. The original is not changed, and no writer may have it open. `progress` is as for
-    `Store.compact`.
+    Give the original's key unless it is a plain store. The copy has the same key, unless you give
+    a new one, or `decrypt=True` for a plain copy. The original is not changed, and no writer may
+    have it open. `progress` is as for `Store.compact`.
     """
     old = to_secret(key, passphrase, key_file)
     new = to_secret(new_key, new_passphrase, new_key_file, "new_")
     if not isinstance(decrypt, bool):
         raise TypeError(f"decrypt must be a bool, not {type(decrypt).__name__}")
-    if decrypt == (new is not None):
-        raise InvalidArgumentError(
-            "reencrypt needs exactly one of new_key, new_passphrase, new_key_file and decrypt=True"
-        )
+    if decrypt and new is not None:
+        raise InvalidArgumentError("a copy made with decrypt=True is plain, so it takes no new key")
+    if not decrypt and new is None:
+        if old is None:
+            raise InvalidArgumentError(
+                "no key was given; give the store's key, or one of new_key, new_passphrase and "
+                "new_key_file for the copy"
+            )
+        new = old
     return _native.reencrypt(os.fsdecode(path), os.fsdecode(destination), old, new, progress)

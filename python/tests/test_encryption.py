@@ -189,9 +189,12 @@ def test_rekey_works_beside_an_open_handle(encrypted, key_file):
 
 def test_reencrypt_makes_a_plain_copy_only_on_request(encrypted, tmp_path, key_file):
     plain, again = tmp_path / "plain", tmp_path / "again"
-    for unclear in {}, {"new_key": OTHER_KEY, "decrypt": True}:
-        with pytest.raises(hashkv.InvalidArgumentError, match="exactly one"):
-            hashkv.reencrypt(encrypted, plain, key=KEY, **unclear)
+    with pytest.raises(hashkv.InvalidArgumentError, match="takes no new key"):
+        hashkv.reencrypt(encrypted, plain, key=KEY, new_key=OTHER_KEY, decrypt=True)
+    with pytest.raises(hashkv.InvalidArgumentError, match="no key was given"):
+        hashkv.reencrypt(encrypted, plain)
+    assert hashkv.reencrypt(encrypted, tmp_path / "same key", key=KEY) == 1
+    assert contents(tmp_path / "same key", key=KEY) == {b"ann": b"3 apples"}
     with pytest.raises(hashkv.WrongKeyError):
         hashkv.reencrypt(encrypted, plain, decrypt=True)
     assert hashkv.reencrypt(encrypted, plain, key=KEY, decrypt=True) == 1

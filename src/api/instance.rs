@@ -31,8 +31,6 @@ pub struct Instance {
     tuning: Tuning,
     /// A copy of the data keys, with which a forked child opens the store again.
     pub encryption: Encryption,
-    /// The data keys of the engine that the open made. A forked child never drops that engine, so it wipes them itself.
-    first_engine_encryption: (u32, Encryption),
 }
 
 /// The engine of one process. Closing empties the cells, so that remaining handles hold no files or memory.
@@ -41,6 +39,8 @@ struct Attachment {
     engine: RcuCell<Engine>,
     maintenance: RcuCell<Maintenance>,
     rcu: Arc<Rcu>,
+    /// The engine's data keys. A forked child never drops its parent's engine, so it wipes them through this field.
+    encryption: Encryption,
 }
 
 /// Runs RCU reclamation at the end of a call if the store has been closed. `close` cannot free memory that a call in
@@ -73,21 +73,10 @@ impl Instance {
         let options = apply_saved(&folder, options.for_open_store())?;
         let (engine, manifest) = Engine::open(folder, options.clone(), credentials, tuning.clone(), false, meter)?;
         let encryption = engine.context().encryption.duplicate().ok_or_else(Error::closed)?;
-        let first_engine_encryption = (fork::generation(), engine.context().encryption.clone());
         let folder = &engine.context().folder;
         let (path, identity) = (folder.path().to_owned(), identity_of(folder, manifest.store_id)?);
         let attachment = AtomicPtr::new(Box::into_raw(Attachment::new(Maintenance::start(engine, &manifest)?)));
-        Ok(Self {
-            attachment,
-            is_closed: false.into(),
-            path,
-            identity,
-            options,
-            disk,
-            tuning,
-            encryption,
-            first_engine_encryption,
-        })
+        Ok(Self { attachment, is_closed: false.into(), path, identity, options, disk, tuning, encryption })
     }
 
     /// Runs a short call under an RCU guard, which keeps the engine and everything that the call reads in memory.
@@ -186,9 +175,13 @@ impl Instance {
     /// This process's engine wipes its own keys when its last call has ended.
     fn wipe_spare_keys(&self) {
         self.encryption.wipe();
-        let (generation, encryption) = &self.first_engine_encryption;
-        if *generation != fork::generation() {
-            encryption.wipe();
+        self.wipe_inherited_keys();
+    }
+
+    fn wipe_inherited_keys(&self) {
+        let attachment = self.latest_attachment();
+        if attachment.generation != fork::generation() {
+            attachment.encryption.wipe();
         }
     }
 
@@ -200,9 +193,15 @@ impl Instance {
     /// `None` in a forked child that has not used the store yet.
     #[inline]
     fn own_attachment(&self) -> Option<&Attachment> {
-        // SAFETY: the pointer came from a box, which is freed only when the store is dropped.
-        let attachment = unsafe { &*self.attachment.load(SeqCst) };
+        let attachment = self.latest_attachment();
         (attachment.generation == fork::generation()).then_some(attachment)
+    }
+
+    /// The attachment of this process, or else the one that it has inherited.
+    #[inline]
+    fn latest_attachment(&self) -> &Attachment {
+        // SAFETY: the pointer came from a box, which is freed only when the store is dropped.
+        unsafe { &*self.attachment.load(SeqCst) }
     }
 
     /// Reopens the store in a forked child. It takes no inherited lock, since the parent's threads may have held any of
@@ -211,6 +210,7 @@ impl Instance {
     fn attach_after_fork(&self) -> Result<&Attachment> {
         let inherited = self.attachment.load(Acquire);
         if self.own_attachment().is_none() && !self.is_closed() {
+            self.wipe_inherited_keys();
             let is_forced_read_only = !self.options.shared && !self.options.read_only;
             let options = Options {
                 create: false,
@@ -282,8 +282,14 @@ pub fn check_generation(generation: u32) -> Result<()> {
 impl Attachment {
     fn new(maintenance: Arc<Maintenance>) -> Box<Self> {
         let rcu = maintenance.engine().context().rcu.clone();
-        let attachment =
-            Self { generation: fork::generation(), engine: RcuCell::default(), maintenance: RcuCell::default(), rcu };
+        let encryption = maintenance.engine().context().encryption.clone();
+        let attachment = Self {
+            generation: fork::generation(),
+            engine: RcuCell::default(),
+            maintenance: RcuCell::default(),
+            rcu,
+            encryption,
+        };
         attachment.engine.set(Some(maintenance.engine().clone()), &attachment.rcu.pin());
         attachment.maintenance.set(Some(maintenance), &attachment.rcu.pin());
         Box::new(attachment)

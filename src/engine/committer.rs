@@ -60,7 +60,7 @@ impl Engine {
 
     /// Takes the write lock without applying the deferred puts. Until the caller applies them, it may use the result
     /// only to defer another put.
-    #[inline]
+    #[inline(always)]
     pub(super) fn begin_as_sole_writer<'a>(
         &'a self,
         writing: &'a Writing,

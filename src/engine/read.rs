@@ -90,7 +90,10 @@ impl Engine {
         match self.read_fast(view, stamp, candidate, key, unverified_lens) {
             FastRead::Found(found) => visit(Some(Hit::of_plain_put(&found))),
             FastRead::Absent => visit(None),
-            FastRead::Undecided => self.read_cold(namespace, (key, hash), guard, visit),
+            FastRead::Undecided => match self.read_decrypted(view, stamp, candidate, key) {
+                Some(found) => visit(Some(Hit::of_plain_put(&found))),
+                None => self.read_cold(namespace, (key, hash), guard, visit),
+            },
         }
     }
 
@@ -160,12 +163,29 @@ impl Engine {
             return if self.visibility.confirms(stamp, None) { FastRead::Absent } else { FastRead::Undecided };
         }
         if let Some(found) = candidate.plain_put(&view.segments, key, unverified_lens)
-            && self.visibility.confirms(stamp, Some(found.record.position))
-            && !self.is_expired(&found)
+            && self.is_current(stamp, &found)
         {
             return FastRead::Found(found);
         }
         FastRead::Undecided
+    }
+
+    /// The fast path of a read in an encrypted store, where [`Engine::read_fast`] finds nothing.
+    #[inline(always)]
+    pub(super) fn read_decrypted<'a>(
+        &self,
+        view: &'a View,
+        stamp: Stamp,
+        candidate: Candidate,
+        key: &[u8],
+    ) -> Option<Found<'a>> {
+        candidate.decrypted_put(&view.segments, key).filter(|found| self.is_current(stamp, found))
+    }
+
+    /// Whether the record has not expired, and no concurrent commit can have been seen in part.
+    #[inline(always)]
+    fn is_current(&self, stamp: Stamp, found: &Found<'_>) -> bool {
+        self.visibility.confirms(stamp, Some(found.record.position)) && !self.is_expired(found)
     }
 
     #[inline]

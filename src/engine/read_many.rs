@@ -81,7 +81,13 @@ impl Engine {
                         visit(key.at, Some(Hit::of_plain_put(&found)))?;
                     }
                     FastRead::Absent => visit(key.at, None)?,
-                    FastRead::Undecided => break key,
+                    FastRead::Undecided => {
+                        let Some(found) = self.read_decrypted(view, stamp, key.candidate, keys[key.at]) else {
+                            break key;
+                        };
+                        last_len = found.record.value().len() as u64;
+                        visit(key.at, Some(Hit::of_plain_put(&found)))?;
+                    }
                 }
             };
             self.read_cold(namespace, (keys[at], hash), guard, |hit| visit(at, hit))?;

@@ -10,7 +10,7 @@ use crate::base::error::MissingFiles;
 use crate::concurrency::Guard;
 use crate::log::encryption::StoredKey;
 use crate::log::record::MIN_HEADER_LEN;
-use crate::log::{Draft, Encryption, KeyHash, Kind, LargeValue, RecordHeader, Room};
+use crate::log::{Draft, KeyHash, Kind, LargeValue, RecordHeader, Room};
 use crate::state::{Keyspace, Pipeline, Prefetch, Stored, View};
 
 /// Puts of longer values are not deferred: copying the value takes far longer than the cache misses that deferring
@@ -54,34 +54,18 @@ impl Engine {
     #[inline]
     pub fn put(&self, edit: Edit<'_>, guard: &Guard<'_>) -> Result<()> {
         // A shared writer cannot defer: it must apply its commits in order with those of the other processes.
-        if let Role::SoleWriter(writing) = &self.role {
-            // Passing the constant lets the compiler leave encryption out of a plain store's put.
-            let deferred = match &self.context.encryption {
-                Encryption::Off => self.put_deferred(writing, &Encryption::Off, &edit, guard),
-                _ => self.put_deferred_encrypted(writing, &edit, guard),
-            };
-            if let Some(receipt) = deferred? {
-                return self.acknowledge(receipt);
-            }
+        if let Role::SoleWriter(writing) = &self.role
+            && let Some(receipt) = self.put_deferred(writing, &edit, guard)?
+        {
+            return self.acknowledge(receipt);
         }
         self.write_one(edit, guard, &mut |_| true).map(drop)
-    }
-
-    #[inline(never)]
-    fn put_deferred_encrypted(&self, writing: &Writing, edit: &Edit<'_>, guard: &Guard<'_>) -> Result<Option<Receipt>> {
-        self.put_deferred(writing, &self.context.encryption, edit, guard)
     }
 
     /// The fast path of a put: appends the record and defers the index update. Returns `None`, with nothing written,
     /// when the caller must take the general path.
     #[inline(always)]
-    fn put_deferred(
-        &self,
-        writing: &Writing,
-        encryption: &Encryption,
-        edit: &Edit<'_>,
-        guard: &Guard<'_>,
-    ) -> Result<Option<Receipt>> {
+    fn put_deferred(&self, writing: &Writing, edit: &Edit<'_>, guard: &Guard<'_>) -> Result<Option<Receipt>> {
         let view = self.view(guard)?;
         let is_small = edit.value.len() <= DEFERRED_VALUE_BYTES && !self.needs_blob(edit);
         let Some(keyspace) = view.catalog.get(edit.namespace) else { return Ok(None) };
@@ -90,10 +74,11 @@ impl Engine {
         if !is_small || !view.segments.are_mapped() || !self.stores_as_is(keyspace, edit.value.len()) {
             return Ok(None);
         }
-        let (key, hash) = self.locate(encryption, edit.key);
+        let key = self.context.encryption.stored_key(edit.key);
+        let hash = key.hash(&self.context.hasher);
         self.state.prefetch_for_deferring(hash);
         self.read_ahead_replaced(view, keyspace, hash, guard);
-        let draft = Self::draft(encryption, keyspace, key, edit, None, self.clock.write_time(), false)?;
+        let draft = self.draft(keyspace, key, edit, None, self.clock.write_time(), false)?;
         let mut write = Write::to_key(draft, keyspace, hash, None);
 
         let mut committer = self.begin_as_sole_writer(writing, guard, || self.check_open())?;
@@ -150,18 +135,11 @@ impl Engine {
                 self.create_namespace(edit.namespace, guard)?;
                 continue;
             };
-            let (key, hash) = self.locate(&self.context.encryption, edit.key);
+            let key = self.context.encryption.stored_key(edit.key);
+            let hash = key.hash(&self.context.hasher);
             keyspace.index.prefetch(hash, guard);
             let encoded = self.compress_edit(view, keyspace, &edit, guard);
-            let draft = Self::draft(
-                &self.context.encryption,
-                keyspace,
-                key,
-                &edit,
-                encoded.as_ref(),
-                self.clock.write_time(),
-                false,
-            )?;
+            let draft = self.draft(keyspace, key, &edit, encoded.as_ref(), self.clock.write_time(), false)?;
             let mut write = Write::to_key(draft, keyspace, hash, None);
             write.replaces = Self::guess_replaced(view, &write, guard)?;
 
@@ -265,17 +243,11 @@ impl Engine {
             };
             let blob = if self.needs_blob(&edit) { blobs.next() } else { None };
             let edit = blob.map_or(edit, |blob| edit.of_blob(blob.reference()));
-            let (key, hash) = self.locate(&self.context.encryption, edit.key);
+            let key = self.context.encryption.stored_key(edit.key);
+            let hash = key.hash(&self.context.hasher);
             self.read_ahead_replaced(view, keyspace, hash, guard);
-            let draft = Self::draft(
-                &self.context.encryption,
-                keyspace,
-                key,
-                &edit,
-                encoded.get(at).and_then(Option::as_ref),
-                now,
-                at + 1 < count,
-            )?;
+            let draft =
+                self.draft(keyspace, key, &edit, encoded.get(at).and_then(Option::as_ref), now, at + 1 < count)?;
             writes.push(Write::to_key(draft, keyspace, hash, None));
         }
         let mut pipeline = Pipeline::new(count);
@@ -295,14 +267,8 @@ impl Engine {
     }
 
     #[inline(always)]
-    fn locate<'a>(&self, encryption: &Encryption, key: &'a [u8]) -> (StoredKey<'a>, KeyHash) {
-        let key = encryption.stored_key(key);
-        (key, self.context.hasher.hash(key.bytes()))
-    }
-
-    #[inline(always)]
     fn draft<'a>(
-        encryption: &Encryption,
+        &self,
         keyspace: &Keyspace,
         key: StoredKey<'a>,
         edit: &Edit<'a>,
@@ -315,7 +281,7 @@ impl Engine {
         let compressed = encoded.is_some() || edit.kind == Kind::PUT_BLOB && is_compressed_blob();
         let value = encoded.map_or(edit.value, |encoded| &encoded.bytes);
         let header = RecordHeader { expires_at: edit.expires_at, continues, compressed, ..header };
-        encryption.draft(header, key, value)
+        self.context.encryption.draft(header, key, value)
     }
 
     /// If the store is larger than memory, starts reading the old record from disk while the next writes proceed.

@@ -238,7 +238,7 @@ pub struct Draft<'a> {
 }
 
 /// A draft's key and value, as they are stored.
-enum Body<'a> {
+pub(super) enum Body<'a> {
     Borrowed(&'a [u8], &'a [u8]),
     /// The key's digest, followed by the value.
     Encrypted(Vec<u8>),
@@ -262,11 +262,6 @@ impl<'a> Draft<'a> {
         Self::encode(header.as_stored(), Body::Borrowed(key, value))
     }
 
-    #[inline(always)]
-    pub(super) fn encrypted(header: RecordHeader, body: Vec<u8>) -> Self {
-        Self::encode(header, Body::Encrypted(body))
-    }
-
     pub fn set_continues(&mut self, continues: bool) {
         if self.header.continues != continues {
             let body = std::mem::replace(&mut self.body, Body::Borrowed(&[], &[]));
@@ -275,7 +270,7 @@ impl<'a> Draft<'a> {
     }
 
     #[inline(always)]
-    fn encode(header: RecordHeader, body: Body<'a>) -> Self {
+    pub(super) fn encode(header: RecordHeader, body: Body<'a>) -> Self {
         let (key, value) = body.key_and_value();
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
         let flags = flag(header.continues, CONTINUES)

@@ -11,7 +11,7 @@ use super::header::{self, FileHeader};
 use super::read_ahead::{self, PAGE};
 use super::record::{Record, RecordLayout, SEAL_LEN};
 use super::slots::{Lease, Location, Slots};
-use super::{Encryption, FileId};
+use super::{Encryption, FileId, Kind};
 use crate::base::units::GIB;
 use crate::base::{Error, ErrorKind, Result, limits};
 use crate::concurrency::{Padded, about_to_wait};
@@ -264,16 +264,10 @@ impl Segment {
         outcome
     }
 
-    /// Starts loading the cache lines of a small record.
+    /// Starts loading the cache lines of a small record, which is longer if it is encrypted.
     #[inline]
     pub fn prefetch(&self, position: u64) {
         self.prefetch_bytes(position, [0, 64, 128]);
-    }
-
-    /// Like [`Segment::prefetch`], and also loads the lines that encryption adds to a small record.
-    #[inline]
-    pub fn prefetch_whole(&self, position: u64) {
-        self.prefetch(position);
         if self.encryption.is_on() {
             self.prefetch_bytes(position, [192, 256]);
         }
@@ -397,6 +391,23 @@ impl Segment {
         let record = Record { position, layout, bytes: Cow::Borrowed(bytes.get(..layout.record_len)?) };
         self.note_read(&record);
         (unverified_lens.contains(&record.value().len()) || record.has_valid_checksum(self.salt)).then_some(record)
+    }
+
+    /// What [`Segment::mapped_put`] is for a plain store: returns the record at `position`, decrypted, if the segment is
+    /// mapped and the record is a valid put whose value is neither compressed nor in a blob. Otherwise the caller takes
+    /// the slow path, which reports any error.
+    #[inline(always)]
+    pub fn decrypted_put(&self, position: u64) -> Option<Record<'_>> {
+        if !self.is_mapped() || !self.encryption.is_on() {
+            return None;
+        }
+        let mut record = self.unchecked_record(position).ok()?;
+        if record.header().kind != Kind::PUT || record.header().compressed {
+            return None;
+        }
+        self.note_read(&record);
+        self.check(&record).and_then(|()| self.decrypt(&mut record)).ok()?;
+        Some(record)
     }
 
     /// Copies the value of the record at `position` into `buffer`, and verifies the checksum in the same pass.

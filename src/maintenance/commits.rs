@@ -102,7 +102,10 @@ fn copy_in_one_commit(job: &Job<'_>, moves: &[Move<'_>]) -> Result<()> {
         // The record's own flag must not decide this: a forged plain record would then be sealed as if it were real.
         let is_copied_as_stored = stored.header().encrypted && encoding.is_none() && stored.header().expires_at == 0;
         let needs_decrypting = job.files.encryption.is_on() && !is_copied_as_stored;
-        let decrypted = needs_decrypting.then(|| segment.record(summary.position)).transpose()?;
+        let mut decrypted = needs_decrypting.then(|| stored.clone());
+        if let Some(record) = &mut decrypted {
+            segment.decrypt(record)?;
+        }
         let new_value = match encoding {
             Some(encoding) => encoding.apply(engine, view, segment, decrypted.as_ref().unwrap_or(&stored), &guard)?,
             None => None,

@@ -73,7 +73,7 @@ impl<const LEN: usize> DeferredPuts<LEN> {
     }
 
     /// Returns a free table word for put `number`, or `None` if earlier puts must be applied first.
-    #[inline]
+    #[inline(always)]
     pub fn place_for(&self, number: usize, hash: u64) -> Option<Place<'_>> {
         let mut free = None;
         for word in self.set_of(hash).iter().rev() {

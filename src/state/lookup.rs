@@ -61,6 +61,17 @@ impl Candidate {
         let record = segment.mapped_put(position, unverified_lens)?;
         record.has_key(key).then_some(Found { segment, record })
     }
+
+    /// The same shortcut in an encrypted store. It is a separate, cold function because sharing one with
+    /// [`Candidate::plain_put`] slows the gets of a plain store.
+    #[cold]
+    #[inline(never)]
+    pub fn decrypted_put<'s>(self, segments: &'s SegmentSet, key: &[u8]) -> Option<Found<'s>> {
+        let Self::At(location) = self else { return None };
+        let (segment, position) = segments.resolve(location)?;
+        let record = segment.decrypted_put(position)?;
+        record.has_key(key).then_some(Found { segment, record })
+    }
 }
 
 impl<'a> Lookup<'a> {
@@ -124,7 +135,7 @@ impl<'a> Found<'a> {
     /// The checksum is verified first, so that a damaged key is reported and not mistaken for a different key.
     #[inline(always)]
     pub fn read(segment: &'a Arc<Segment>, position: u64, key: &[u8]) -> Result<Option<Self>> {
-        segment.prefetch_whole(position);
+        segment.prefetch(position);
         let record = segment.record(position)?;
         if !record.header().kind.is_put() {
             return Err(segment.damaged(position, "the index points at a record that holds no value"));

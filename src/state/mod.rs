@@ -89,13 +89,7 @@ impl Context {
     /// The hash of a user's key.
     #[inline(always)]
     pub fn hash(&self, key: &[u8]) -> KeyHash {
-        if self.encryption.is_on() { self.hash_encrypted(key) } else { self.hasher.hash(key) }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn hash_encrypted(&self, key: &[u8]) -> KeyHash {
-        self.hasher.hash(self.encryption.stored_key(key).bytes())
+        self.encryption.stored_key(key).hash(&self.hasher)
     }
 
     /// Returns a new `SegmentFiles`, in which no slot is allocated yet.

@@ -150,12 +150,12 @@ impl Cipher {
 
     /// What stands for a key in the log and in the index. Nobody can compute it without the data keys.
     #[inline(never)]
-    pub fn key_digest(&self, key: &[u8]) -> [u8; 16] {
+    pub fn key_digest(&self, key: &[u8]) -> u128 {
         primitives::keyed_hash(&self.key_at(4), key)
     }
 
     pub(super) fn name_digest(&self, name: &str) -> [u8; 16] {
-        primitives::keyed_hash(&self.key_at(6), name.as_bytes())
+        primitives::keyed_hash(&self.key_at(6), name.as_bytes()).to_le_bytes()
     }
 
     pub fn seal(&self, purpose: Purpose<'_>, bytes: &[u8]) -> Result<Vec<u8>> {

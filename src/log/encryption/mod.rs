@@ -20,7 +20,8 @@ pub use namespace_names::NamespaceName;
 pub use records::{DIGEST_LEN, RECORD_OVERHEAD};
 pub use wrapped_keys::WrappedKeys;
 
-use super::{Draft, Kind, Manifest, Record, RecordHeader, Segment};
+use super::record::Body;
+use super::{Draft, KeyHash, KeyHasher, Kind, Manifest, Record, RecordHeader, Segment};
 use crate::base::{Error, ErrorKind, Result, limits};
 
 pub const NOT_AUTHENTIC: &str = "the encrypted bytes here have been changed";
@@ -37,13 +38,17 @@ pub enum Encryption {
 #[derive(Clone, Copy)]
 pub struct StoredKey<'a> {
     key: &'a [u8],
-    digest: Option<[u8; 16]>,
+    /// A number and not an array, so that it stays in registers.
+    digest: Option<u128>,
 }
 
 impl StoredKey<'_> {
     #[inline(always)]
-    pub fn bytes(&self) -> &[u8] {
-        self.digest.as_ref().map_or(self.key, |digest| digest)
+    pub fn hash(&self, hasher: &KeyHasher) -> KeyHash {
+        match self.digest {
+            Some(digest) => hasher.hash(&digest.to_le_bytes()),
+            None => hasher.hash(self.key),
+        }
     }
 }
 
@@ -95,10 +100,13 @@ impl Encryption {
     /// Builds the record of a put or a delete.
     #[inline(always)]
     pub fn draft<'a>(&self, header: RecordHeader, key: StoredKey<'a>, value: &'a [u8]) -> Result<Draft<'a>> {
-        match self.cipher_for_writing()?.zip(key.digest.as_ref()) {
-            Some((cipher, digest)) => cipher.encrypt_record(header, digest, key.key, value),
-            None => Ok(Draft::new(header, key.key, value)),
-        }
+        let header = RecordHeader { encrypted: self.is_on(), ..header.as_stored() };
+        let body = match self.cipher_for_writing()?.zip(key.digest) {
+            Some((cipher, digest)) => Body::Encrypted(cipher.encrypt_record(header, digest, key.key, value)?),
+            None => Body::Borrowed(key.key, value),
+        };
+        // Both cases share this call. With one for each, the draft would be copied, which slows a put by a fifth.
+        Ok(Draft::encode(header, body))
     }
 
     /// Authenticates and decrypts a record of `segment`.

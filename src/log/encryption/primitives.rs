@@ -2,7 +2,7 @@
 
 use aegis::aegis256::Aegis256;
 use argon2::{Algorithm, Argon2, Params, Version};
-use siphasher::sip128::SipHasher24;
+use siphasher::sip128::{Hash128, SipHasher24};
 
 use crate::base::{Error, ErrorKind, Result};
 use crate::sys::fork;
@@ -28,8 +28,11 @@ pub fn decrypt(key: &[u8; 32], nonce: &[u8; 32], tag: &[u8; 32], associated_data
 }
 
 #[inline]
-pub fn keyed_hash(key: &[u8; 16], bytes: &[u8]) -> [u8; 16] {
-    SipHasher24::new_with_key(key).hash(bytes).as_bytes()
+pub fn keyed_hash(key: &[u8; 16], bytes: &[u8]) -> u128 {
+    // Numbers stay in registers. The library's functions for bytes are not inlined, and go through memory.
+    let key = u128::from_le_bytes(*key);
+    let Hash128 { h1, h2 } = SipHasher24::new_with_keys(key as u64, (key >> 64) as u64).hash(bytes);
+    u128::from(h2) << 64 | u128::from(h1)
 }
 
 pub fn derive_key(passphrase: &[u8], salt: &[u8], memory_kib: u32, passes: u32, key: &mut [u8; 32]) -> Result<()> {

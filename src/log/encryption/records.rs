@@ -5,7 +5,7 @@
 
 use super::cipher::{Cipher, OVERHEAD, Purpose};
 use crate::base::{Result, limits};
-use crate::log::{BlobRef, Draft, Kind, Record, RecordHeader};
+use crate::log::{BlobRef, Kind, Record, RecordHeader};
 
 pub const DIGEST_LEN: usize = 16;
 const KEY_LEN_BYTES: usize = 2;
@@ -18,15 +18,16 @@ fn clear_len(kind: Kind) -> usize {
 }
 
 impl Cipher {
+    /// Returns the stored key, followed by the stored value.
     #[inline(never)]
     pub(super) fn encrypt_record(
         &self,
         header: RecordHeader,
-        key_digest: &[u8; DIGEST_LEN],
+        key_digest: u128,
         key: &[u8],
         value: &[u8],
-    ) -> Result<Draft<'static>> {
-        let header = RecordHeader { encrypted: true, ..header.as_stored() };
+    ) -> Result<Vec<u8>> {
+        let key_digest = &key_digest.to_le_bytes();
         let clear = &value[..clear_len(header.kind)];
         let mut body = Vec::new();
         limits::make_room(&mut body, RECORD_OVERHEAD + clear.len() + key.len() + value.len())?;
@@ -37,7 +38,7 @@ impl Cipher {
         body.extend_from_slice(key);
         body.extend_from_slice(value);
         self.seal_in_place(Purpose::Record { header: &header, key_digest }, &mut body[DIGEST_LEN + clear.len()..])?;
-        Ok(Draft::encrypted(header, body))
+        Ok(body)
     }
 
     /// Decrypts a record that owns its bytes. Returns `None` if it is not authentic.

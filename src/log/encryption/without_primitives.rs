@@ -15,7 +15,7 @@ pub fn decrypt(_: &[u8; 32], _: &[u8; 32], _: &[u8; 32], _: &[u8], _: &mut [u8])
     unreachable!()
 }
 
-pub fn keyed_hash(_: &[u8; 16], _: &[u8]) -> [u8; 16] {
+pub fn keyed_hash(_: &[u8; 16], _: &[u8]) -> u128 {
     unreachable!()
 }
 
