@@ -134,11 +134,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @throws InvalidOptionException if an option is unknown or has a bad value
      */
     public static Options configure(Path path, Options options) {
-        try (Scratch scratch = Scratch.borrow()) {
-            Downcall.CONFIGURE.call(
-                    Text.write(path, scratch.arena()), Text.write(options.toString(), scratch.arena()), scratch.out);
-            return Struct.take(scratch.outPointer(), Layouts.CONFIGURATION, saved -> Options.of(saved.text("options")));
-        }
+        return Tools.configure(path, options);
     }
 
     /**
@@ -159,7 +155,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @return the findings
      */
     public static VerifyReport verify(Path path, ProgressListener listener) {
-        return verifyStore(path, null, listener);
+        return Tools.verify(path, null, listener);
     }
 
     /**
@@ -183,16 +179,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @return the findings
      */
     public static VerifyReport verify(Path path, Secret secret, ProgressListener listener) {
-        return verifyStore(path, Objects.requireNonNull(secret, "secret"), listener);
-    }
-
-    private static VerifyReport verifyStore(Path path, Secret secret, ProgressListener listener) {
-        try (Scratch scratch = Scratch.borrow(); NativeSecret key = NativeSecret.of(secret, scratch.arena())) {
-            MemorySegment folder = Text.write(path, scratch.arena());
-            Progress.report(listener, progress ->
-                    Downcall.VERIFY_WITH_SECRET.call(folder, key.pointer(), progress, MemorySegment.NULL, scratch.out));
-            return Struct.take(scratch.outPointer(), Layouts.VERIFY_REPORT, VerifyReport::read);
-        }
+        return Tools.verify(path, Objects.requireNonNull(secret, "secret"), listener);
     }
 
     /**
@@ -215,7 +202,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @return what was saved and what was lost
      */
     public static RepairReport repair(Path path, Path destination, ProgressListener listener) {
-        return repairStore(path, destination, null, listener);
+        return Tools.repair(path, destination, null, listener);
     }
 
     /**
@@ -241,17 +228,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      * @return what was saved and what was lost
      */
     public static RepairReport repair(Path path, Path destination, Secret secret, ProgressListener listener) {
-        return repairStore(path, destination, Objects.requireNonNull(secret, "secret"), listener);
-    }
-
-    private static RepairReport repairStore(Path path, Path destination, Secret secret, ProgressListener listener) {
-        try (Scratch scratch = Scratch.borrow(); NativeSecret key = NativeSecret.of(secret, scratch.arena())) {
-            MemorySegment from = Text.write(path, scratch.arena());
-            MemorySegment to = Text.write(destination, scratch.arena());
-            Progress.report(listener, progress -> Downcall.REPAIR_WITH_SECRET.call(
-                    from, to, key.pointer(), progress, MemorySegment.NULL, scratch.out));
-            return Struct.take(scratch.outPointer(), Layouts.REPAIR_REPORT, RepairReport::read);
-        }
+        return Tools.repair(path, destination, Objects.requireNonNull(secret, "secret"), listener);
     }
 
     /**
@@ -267,11 +244,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
     public static void rekey(Path path, Secret oldSecret, Secret newSecret) {
         Objects.requireNonNull(oldSecret, "oldSecret");
         Objects.requireNonNull(newSecret, "newSecret");
-        try (Scratch scratch = Scratch.borrow();
-                NativeSecret oldKey = NativeSecret.of(oldSecret, scratch.arena());
-                NativeSecret newKey = NativeSecret.of(newSecret, scratch.arena())) {
-            Downcall.REKEY.call(Text.write(path, scratch.arena()), oldKey.pointer(), newKey.pointer());
-        }
+        Tools.rekey(path, oldSecret, newSecret);
     }
 
     /**
@@ -301,15 +274,7 @@ public final class HashKV extends StoreWriter implements AutoCloseable {
      */
     public static long reencrypt(
             Path path, Path destination, Secret oldSecret, Secret newSecret, ProgressListener listener) {
-        try (Scratch scratch = Scratch.borrow();
-                NativeSecret oldKey = NativeSecret.of(oldSecret, scratch.arena());
-                NativeSecret newKey = NativeSecret.of(newSecret, scratch.arena())) {
-            MemorySegment from = Text.write(path, scratch.arena());
-            MemorySegment to = Text.write(destination, scratch.arena());
-            Progress.report(listener, progress -> Downcall.REENCRYPT.call(
-                    from, to, oldKey.pointer(), newKey.pointer(), progress, MemorySegment.NULL, scratch.out));
-            return scratch.outLong();
-        }
+        return Tools.reencrypt(path, destination, oldSecret, newSecret, listener);
     }
 
     /**
