@@ -35,7 +35,7 @@ _MOST_LOCKED_FLIGHTS = 1000
 
 # Entries are hashed to slots. A collision only makes the callers of two entries take turns.
 _SLOTS = 1 << 30
-# The engine locks and queries bytes up to a little past 1 << 62, so these ranges start above that.
+# The engine uses only the bytes below this offset.
 _FLIGHT_BYTES = 3 << 61
 _WAIT_BYTES = _FLIGHT_BYTES + _SLOTS
 _TURN_BYTES = _WAIT_BYTES + _SLOTS * _SLOTS

@@ -49,9 +49,12 @@ const MEMBER_BYTES: u64 = 16;
 /// Each snapshot holds a shared lock on the byte at this offset plus its log position.
 const PIN_BYTES: u64 = 1 << 32;
 /// Each replicator holds a shared lock on the byte at this offset plus the position up to which it has shipped the log.
-const SHIPPED_BYTES: u64 = 3 << 61;
-/// Later positions count as this one, because the offset of a lock must stay below 2^63.
-const MAX_SHIPPED: u64 = 1 << 60;
+const SHIPPED_BYTES: u64 = 5 << 60;
+/// Later positions count as this one, so that the locks stay below `MEMOIZE_BYTES`.
+const MAX_SHIPPED: u64 = (1 << 60) - 1;
+/// The bytes from here on belong to Python's `memoize`.
+const MEMOIZE_BYTES: u64 = 3 << 61;
+const _: () = assert!(PIN_BYTES + super::MAX_POSITION <= SHIPPED_BYTES && SHIPPED_BYTES + MAX_SHIPPED < MEMOIZE_BYTES);
 
 /// The 64-bit words of the page, by index. The write lock is in word 1. [`Event`] and the totals use further words.
 #[derive(Clone, Copy)]
