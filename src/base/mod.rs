@@ -9,7 +9,7 @@ pub mod tuning;
 pub mod tuple;
 pub mod units;
 
-pub use error::{Damage, Error, ErrorKind, Result};
+pub use error::{Damage, Error, ErrorKind, Result, unless_damaged};
 pub use limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use options::{Compression, Options, SyncMode};
 pub use progress::{OnProgress, Progress};

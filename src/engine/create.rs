@@ -1,10 +1,11 @@
 //! Detecting whether a folder holds a store, nothing or unrelated files, and creating a new store.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, Result, Secret};
-use crate::fs::{Access, Folder, SyncPoint};
+use crate::fs::{Access, Disk, Folder, SyncPoint};
 use crate::log::encryption::WrappedKeys;
 use crate::log::names::{self, Role};
 use crate::log::{Extensions, FileId, Manifest, SegmentFiles, header, watermark};
@@ -15,6 +16,15 @@ pub enum Contents {
     Nothing,
     Store,
     StoreWithoutManifest,
+}
+
+/// Opens the folder of a store for a tool that must not create one. The store may be damaged.
+pub fn existing_store_folder(disk: &dyn Disk, path: &Path) -> Result<Folder> {
+    let folder = Folder::open(disk, path, false, 0o666)?;
+    if survey(&folder)? == Contents::Nothing {
+        return Err(Folder::no_store_at(folder.path()));
+    }
+    Ok(folder)
 }
 
 /// Reports what a folder holds, without changing it. Fails if it holds unrelated files and no store.

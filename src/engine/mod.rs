@@ -40,7 +40,7 @@ pub use cache::Cache;
 pub use clock::Clock;
 pub use commit::Write;
 pub use committer::Committer;
-pub use create::{Contents, create_empty, survey};
+pub use create::{Contents, create_empty, existing_store_folder, survey};
 #[cfg(feature = "cli")]
 pub use files::make_private;
 pub use read::{Hit, Payload};

@@ -15,7 +15,7 @@ use crate::base::tuning::Tuning;
 use crate::base::{Error, ErrorKind, Options, Result, SyncMode};
 use crate::concurrency::{Lock, Padded, RcuCell};
 use crate::fs::{Folder, LockMode};
-use crate::log::{AppendSettings, Appender, Control, Credentials, Manifest, Preparer, Word, WriteMethod, names};
+use crate::log::{AppendSettings, Appender, Control, Credentials, Manifest, Preparer, Word, WriteMethod};
 use crate::state::{Context, Loaded, StateLock};
 
 impl Engine {
@@ -76,10 +76,6 @@ impl Engine {
         let mode = if options.shared { LockMode::Shared } else { LockMode::Exclusive };
         let directory_lock = folder.try_lock(mode)?.ok_or_else(|| locked(&folder, options.shared))?;
         let control = Control::claim_for_writing(&folder, options.shared, meter)?;
-        if control.is_taking_over() {
-            // The previous writer may be about to rename this file over the manifest, which would undo our changes.
-            folder.remove(&format!("{}.tmp", names::MANIFEST))?;
-        }
         let method = match options.sync {
             SyncMode::Always => WriteMethod::PwriteOverZeros,
             _ if options.mmap => WriteMethod::Mapped,

@@ -211,6 +211,15 @@ impl Folder {
         renamed.inspect_err(|_| drop(self.remove(&temporary)))
     }
 
+    /// Replaces a small file atomically and durably. `points` name the sync of the file and that of the folder.
+    pub fn replace_durably(&self, name: &str, bytes: &[u8], points: (SyncPoint, SyncPoint)) -> Result<()> {
+        self.replace(name, |file| {
+            file.write(bytes, 0)?;
+            file.sync(points.0)
+        })?;
+        self.sync(points.1)
+    }
+
     /// An empty name stands for the folder.
     pub fn status(&self, name: &str) -> Result<Option<Status>> {
         self.call_if_present("inspect", name, |directory| directory.status(name))

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use super::codec::{Decoder, Encode};
 use super::names::{self, Role};
 use super::{Bookmark, FileId, header};
-use crate::base::Result;
+use crate::base::{Result, unless_damaged};
 use crate::fs::{Access, Folder, SyncPoint};
 
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -52,10 +52,7 @@ impl KeptChanges {
 
     /// Like [`KeptChanges::read`], but a damaged list counts as empty. A consumer then gets `ChangesLost`.
     pub fn read_or_empty(folder: &Folder, store_id: u64) -> Result<Self> {
-        match Self::read(folder, store_id) {
-            Err(error) if error.damage().is_some() => Ok(Self::default()),
-            outcome => outcome,
-        }
+        Ok(unless_damaged(Self::read(folder, store_id))?.unwrap_or_default())
     }
 
     pub fn read(folder: &Folder, store_id: u64) -> Result<Self> {
@@ -67,11 +64,7 @@ impl KeptChanges {
     /// Replaces the file atomically and durably, and returns its length.
     pub fn write(&self, folder: &Folder, store_id: u64) -> Result<u64> {
         let bytes = header::encode_small_file(header::CHANGES, store_id, &self.encode());
-        folder.replace(names::CHANGES, |file| {
-            file.write(&bytes, 0)?;
-            file.sync(SyncPoint::Manifest)
-        })?;
-        folder.sync(SyncPoint::ManifestName)?;
+        folder.replace_durably(names::CHANGES, &bytes, (SyncPoint::Manifest, SyncPoint::ManifestName))?;
         Ok(bytes.len() as u64)
     }
 

@@ -95,11 +95,7 @@ impl Manifest {
         let fields = [len, checksum, marks_len, marks_checksum, listing_len << 32 | listing_checksum];
         let header = FileHeader { store_id: self.store_id, fields }.encode_as(header::MANIFEST, version);
         let bytes = [header, body, marks, listing, extensions].concat();
-        folder.replace(names::MANIFEST, |file| {
-            file.write(&bytes, 0)?;
-            file.sync(SyncPoint::Manifest)
-        })?;
-        folder.sync(SyncPoint::ManifestName)?;
+        folder.replace_durably(names::MANIFEST, &bytes, (SyncPoint::Manifest, SyncPoint::ManifestName))?;
         Ok(bytes.len() as u64)
     }
 

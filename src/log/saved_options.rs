@@ -37,15 +37,14 @@ pub fn update(
     let _lock = Control::lock_settings(folder)?;
     let options = decide()?;
     match options.as_ref().map(Options::saved_text) {
-        None => drop(folder.remove(names::OPTIONS)?),
+        None => {
+            folder.remove(names::OPTIONS)?;
+            folder.sync(SyncPoint::ManifestName)?;
+        }
         Some(text) => {
             let bytes = header::encode_small_file(header::OPTIONS, store_id, text.as_bytes());
-            folder.replace(names::OPTIONS, |file| {
-                file.write(&bytes, 0)?;
-                file.sync(SyncPoint::Manifest)
-            })?;
+            folder.replace_durably(names::OPTIONS, &bytes, (SyncPoint::Manifest, SyncPoint::ManifestName))?;
         }
     }
-    folder.sync(SyncPoint::ManifestName)?;
     Ok(options)
 }

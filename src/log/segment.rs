@@ -168,6 +168,12 @@ impl Segment {
         self.id.position + self.capacity
     }
 
+    /// The name under which the next segment was created, according to this segment's seal.
+    pub fn successor(&self, seal: &Record<'_>) -> Result<FileId> {
+        let tag = seal.number().ok_or_else(|| self.damaged(seal.position, "the seal names no segment"))?;
+        Ok(FileId { position: self.limit(), tag })
+    }
+
     /// Marks the records before `end` as committed. The caller must have written or read them, or must have called
     /// `check_file_covers`.
     #[inline]

@@ -6,7 +6,7 @@
 
 use super::header::{self, FileHeader};
 use super::names;
-use crate::base::Result;
+use crate::base::{Result, unless_damaged};
 use crate::fs::{Access, File, Folder};
 
 /// Returns `None` if there is no watermark, or if a power cut came before the first one reached the disk.
@@ -20,10 +20,7 @@ pub fn read(folder: &Folder, store_id: u64) -> Result<Option<u64>> {
 
 /// Like [`read`], but returns zero if the watermark is missing or damaged.
 pub fn read_or_zero(folder: &Folder, store_id: u64) -> Result<u64> {
-    match read(folder, store_id) {
-        Err(error) if error.damage().is_some() => Ok(0),
-        outcome => Ok(outcome?.unwrap_or(0)),
-    }
+    Ok(unless_damaged(read(folder, store_id))?.flatten().unwrap_or(0))
 }
 
 pub fn open(folder: &Folder) -> Result<File> {

@@ -126,11 +126,3 @@ impl<'a> Job<'a> {
         outcome
     }
 }
-
-/// Turns a corruption error into `None`, for work that can continue without the damaged data.
-pub fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {
-    match outcome {
-        Err(error) if error.damage().is_some() => Ok(None),
-        outcome => outcome.map(Some),
-    }
-}

@@ -8,8 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Job;
-use super::job::unless_damaged;
-use crate::base::{ErrorKind, Result};
+use crate::base::{ErrorKind, Result, unless_damaged};
 use crate::log::names::{self, Role};
 use crate::log::record::SEAL_LEN;
 use crate::log::{Bookmark, EarlySeal, KeptChanges, KeptFile, Kind, Segment, Word, header};

@@ -7,9 +7,9 @@ use super::entry::{Base, Entry, Extent, Files, Mark, SmallFiles, file_len};
 use super::layout::Layout;
 use super::place::Place;
 use super::replica::Replica;
-use super::store_on_disk::{StoreOnDisk, have_other_settings, replica_id, unless_damaged};
+use super::store_on_disk::{StoreOnDisk, have_other_settings, replica_id};
 use super::uploads::{Uploads, has_extent};
-use crate::base::Result;
+use crate::base::{Result, unless_damaged};
 use crate::fs::{Access, File};
 use crate::log::blob::file_len_for;
 use crate::log::header::{self, FileHeader};
@@ -169,13 +169,15 @@ fn segments_up_to(store: &StoreOnDisk, end: u64) -> Result<Vec<(FileId, u64)>> {
             break;
         }
         let mut scanner = Scanner::new(id.position + known_len..segment.readable_end(end)?);
-        let mut next_tag = None;
+        let mut next = None;
         while let Some(record) = scanner.next(&segment)? {
-            next_tag = record.number().filter(|_| record.header().kind == Kind::SEAL);
+            if record.header().kind == Kind::SEAL {
+                next = Some(segment.successor(&record)?);
+            }
         }
-        let tag = next_tag.ok_or_else(|| segment.no_record_at(scanner.position))?;
+        let next = next.ok_or_else(|| segment.no_record_at(scanner.position))?;
         segments.push((id, scanner.position - id.position));
-        segments.push((FileId { position: segment.limit(), tag }, header::LEN));
+        segments.push((next, header::LEN));
     }
     Ok(segments)
 }

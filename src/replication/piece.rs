@@ -15,7 +15,7 @@ use crate::base::Result;
 use crate::base::units::MIB;
 use crate::fs::Access;
 use crate::log::compression::DictionaryChange;
-use crate::log::{BlobRef, FileId, Kind, Record, Scanner, Segment, header};
+use crate::log::{BlobRef, Kind, Record, Scanner, Segment, header};
 use crate::sys::wall_clock_ms;
 
 /// A piece ends at the first commit after this size. In a longer commit, it ends at the first record after twice this size.
@@ -118,8 +118,7 @@ impl PieceReader<'_> {
                 entry.marks.push(Mark { time: state.time, position: commit_end });
             }
             if is_seal {
-                let tag = record.number().ok_or_else(|| segment.damaged(position, "the seal names no segment"))?;
-                return self.store.open_segment(FileId { position: segment.limit(), tag }).map(Some);
+                return self.store.open_segment(segment.successor(&record)?).map(Some);
             }
         }
         Ok(None)

@@ -7,8 +7,7 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::entry::{ENTRIES_PREFIX, Entry, Extent, ObjectId};
 use super::storage::{Address, BucketSettings, Target};
-use super::store_on_disk::unless_damaged;
-use crate::base::{EXTENDED_FORMAT_VERSION, Error, ErrorKind, Result};
+use crate::base::{EXTENDED_FORMAT_VERSION, Error, ErrorKind, Result, unless_damaged};
 use crate::log::header::{self, FileHeader};
 use crate::sys::checksum::crc32c;
 

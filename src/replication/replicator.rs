@@ -18,11 +18,11 @@ use super::pruner::Pruner;
 use super::replica::{BaseLabel, Replica};
 use super::retry::Retry;
 use super::storage::{Address, BucketSettings};
-use super::store_on_disk::{StoreOnDisk, have_other_settings, unless_damaged};
+use super::store_on_disk::{StoreOnDisk, have_other_settings};
 use super::uploads::Uploads;
 use crate::base::error::MissingFiles;
 use crate::base::units::MIB;
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Error, ErrorKind, Result, unless_damaged};
 use crate::log::Segment;
 use crate::sys::wall_clock_ms;
 

@@ -14,16 +14,16 @@ use super::history::RestorePoint;
 use super::place::Place;
 use super::replica::Replica;
 use super::standby_file::{self, StandbyState};
-use super::store_on_disk::unless_damaged;
 use crate::api::tools::lock_out_writers;
+use crate::api::tools::staging::{remove_staged_segments, stage};
 use crate::api::tools::switch::{Settings, switch_to};
 use crate::base::progress::Meter;
-use crate::base::{OnProgress, Result};
+use crate::base::{OnProgress, Result, unless_damaged};
 use crate::engine::{Contents, survey};
 use crate::fs::{Access, Advice, File, Folder, SyncPoint};
 use crate::log::encryption::WrappedKeys;
 use crate::log::names::{self, Role};
-use crate::log::{FileId, FolderFence, KeptChanges, Manifest, saved_options};
+use crate::log::{FileId, FolderFence, Manifest, saved_options};
 use crate::state::{Context, advance_manifest};
 use crate::sys::disk::RealDisk;
 
@@ -96,20 +96,20 @@ pub fn install(
     let _fence = FolderFence::raise(&folder)?;
     if contents == Contents::Nothing {
         standby_file::write(&folder, replica.store_id, &[])?;
+    } else if contents == Contents::StoreWithoutManifest && standby_file::is_first_restore(&folder, replica.store_id)? {
+        remove_staged_segments(&folder, &HashSet::new())?;
     }
-    remove_leftovers(&folder, contents, replica.store_id)?;
     let mut files = point.wanted_files();
     for file in &mut files {
         if let Role::Segment(id) = &mut file.role {
             *id = FileId::new(id.position, 0, folder.random()?);
         }
     }
-    let old_names: HashSet<String> = folder.list()?.into_iter().collect();
-    let prepared = download(replica, &files, &folder, meter).and_then(|()| describe(replica, point, &files, &folder));
+    let prepared = stage(&folder, files.iter().map(Wanted::name), || {
+        download(replica, &files, &folder, meter)?;
+        describe(replica, point, &files, &folder)
+    });
     let (manifest, settings, progress) = prepared.inspect_err(|_| {
-        for name in files.iter().map(Wanted::name).filter(|name| !old_names.contains(name)) {
-            let _ = folder.remove(&name);
-        }
         if contents == Contents::Nothing {
             let _ = folder.remove(names::STANDBY);
         }
@@ -119,27 +119,6 @@ pub fn install(
     standby_file::write(&folder, replica.store_id, &states)?.sync(SyncPoint::BackupFile)?;
     let blobs = files.iter().filter_map(|file| if let Role::Blob(id) = file.role { Some(id) } else { None });
     switch_to(&folder, &manifest, &settings, blobs)
-}
-
-/// Removes the segments that an interrupted restore has downloaded, so that repeated attempts do not fill the disk.
-fn remove_leftovers(folder: &Folder, contents: Contents, store_id: u64) -> Result<()> {
-    let in_use: HashSet<String> = match unless_damaged(Manifest::read(folder)) {
-        Ok(Some(manifest)) => {
-            let kept = KeptChanges::read_or_empty(folder, manifest.store_id)?.files.into_keys();
-            kept.chain(manifest.segments.iter().map(|(id, _)| id.segment_name())).collect()
-        }
-        _ if contents == Contents::StoreWithoutManifest && standby_file::is_first_restore(folder, store_id)? => {
-            HashSet::new()
-        }
-        _ => return Ok(()),
-    };
-    for name in folder.list()? {
-        // A segment that a writer has created has that writer's number, and may be in use without being listed.
-        if matches!(Role::of(&name), Role::Segment(id) if id.creator() == 0) && !in_use.contains(&name) {
-            folder.remove(&name)?;
-        }
-    }
-    Ok(())
 }
 
 impl Wanted<'_> {

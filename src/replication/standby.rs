@@ -16,10 +16,10 @@ use super::replica::Replica;
 use super::restore::{install, parse_small_files, write_extents};
 use super::retry::Retry;
 use super::standby_file::{self, StandbyState};
-use super::store_on_disk::{StoreOnDisk, unless_damaged};
+use super::store_on_disk::StoreOnDisk;
 use crate::api::tools::lock_out_writers;
 use crate::base::progress::Meter;
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Error, ErrorKind, Result, unless_damaged};
 use crate::engine::{Contents, make_private, survey};
 use crate::fs::{Access, Folder, SyncPoint};
 use crate::log::names::Role;
@@ -103,7 +103,7 @@ struct Standby<'a> {
 impl<'a> Standby<'a> {
     /// Finds out where the store stands, and registers as its writer.
     fn resume(replica: &'a Replica, path: &Path) -> Result<Self> {
-        let store = StoreOnDisk::open(path)?;
+        let mut store = StoreOnDisk::open(path)?;
         let mut states = standby_file::read(&store.folder, replica.store_id)?;
         states.retain(|_| store.store_id() == replica.store_id);
         states.sort_by_key(|state| state.place.position());
@@ -113,8 +113,10 @@ impl<'a> Standby<'a> {
                 break (state, segment);
             }
         };
+        let control = Control::claim_for_writing(&store.folder, false, &mut Meter::default())?;
+        // A writer on another mount may have changed the store until now.
+        store.refresh()?;
         let folder = &store.folder;
-        let control = Control::claim_for_writing(folder, false, &mut Meter::default())?;
         let context = store.context();
         make_private(&context, &store.manifest, control.is_taking_over())?;
         let end = find_end(&context, segment.id, progress.place.position(), &mut Meter::default())?;

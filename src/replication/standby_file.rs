@@ -3,8 +3,7 @@
 //! The file fits in one sector and is overwritten in place. It may be behind the store, but is never ahead of it.
 
 use super::place::Place;
-use super::store_on_disk::unless_damaged;
-use crate::base::Result;
+use crate::base::{Result, unless_damaged};
 use crate::fs::{Access, File, Folder};
 use crate::log::codec::{Decoder, Encode};
 use crate::log::{header, names};

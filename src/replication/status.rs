@@ -7,8 +7,8 @@ use super::history::find_restore_point;
 use super::layout::Layout;
 use super::replica::Replica;
 use super::standby_file;
-use super::store_on_disk::{StoreOnDisk, unless_damaged};
-use crate::base::{Error, ErrorKind, Result};
+use super::store_on_disk::StoreOnDisk;
+use crate::base::{Error, ErrorKind, Result, unless_damaged};
 use crate::log::Scanner;
 use crate::sys::wall_clock_ms;
 

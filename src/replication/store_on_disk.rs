@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::entry::SmallFiles;
 use super::place::Place;
-use crate::base::{Error, Result};
-use crate::engine::{Contents, survey};
+use crate::base::{Result, unless_damaged};
+use crate::engine::existing_store_folder;
 use crate::fs::{Access, File, Folder};
 use crate::log::encryption::WrappedKeys;
 use crate::log::{Control, FileId, Manifest, Segment, SegmentFiles, Word, header, names, watermark};
@@ -33,10 +33,7 @@ pub struct StoreOnDisk {
 
 impl StoreOnDisk {
     pub fn open(path: &Path) -> Result<Self> {
-        let folder = Arc::new(Folder::open(&RealDisk, path, false, 0o666)?);
-        if survey(&folder)? == Contents::Nothing {
-            return Err(Folder::no_store_at(path));
-        }
+        let folder = Arc::new(existing_store_folder(&RealDisk, path)?);
         let manifest = Manifest::read(&folder)?;
         let identity = folder.identity()?;
         let mut store = Self {
@@ -158,10 +155,6 @@ pub fn replica_id(segment: &Segment) -> FileId {
 pub fn have_other_settings(left: &SmallFiles, right: &SmallFiles) -> bool {
     let is_setting = |file: &(&String, &Vec<u8>)| file.0 != names::MANIFEST;
     !left.iter().filter(is_setting).eq(right.iter().filter(is_setting))
-}
-
-pub fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {
-    outcome.map(Some).or_else(|error: Error| if error.damage().is_some() { Ok(None) } else { Err(error) })
 }
 
 fn read_all(file: &File) -> Result<Vec<u8>> {

@@ -7,7 +7,7 @@ use super::{Candidate, Change, Lookup, Pipeline, Prefetch, State, View};
 use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::concurrency::Guard;
-use crate::log::{FileId, Kind, Segment, Summaries, Summary};
+use crate::log::{Kind, Segment, Summaries, Summary};
 
 impl State {
     /// Replays this range of positions from the segments in the view, using hint files where they exist.
@@ -57,8 +57,7 @@ impl State {
     }
 
     fn open_successor(&self, segment: &Segment, seal: u64) -> Result<Arc<Segment>> {
-        let tag = segment.record(seal)?.number().ok_or_else(|| segment.damaged(seal, "the seal names no segment"))?;
-        self.view.files.open(FileId { position: segment.limit(), tag }, None)
+        self.view.files.open(segment.successor(&segment.record(seal)?)?, None)
     }
 
     fn apply_block(&mut self, segment: &Segment, block: &[Summary], meter: &mut Meter<'_>) -> Result<()> {

@@ -92,6 +92,20 @@ fn a_kill_at_any_rename_leaves_the_old_store_or_the_new_one() {
 }
 
 #[test]
+#[cfg_attr(target_os = "macos", ignore = "it needs strace")]
+fn killed_restores_do_not_fill_the_disk() {
+    let (sandbox, _) = backed_up();
+    let old = sandbox.contents("s");
+    let segments_after_a_kill = || {
+        let kill = "strace -o /dev/null -e inject=/^rename:signal=KILL:when=8";
+        assert_eq!(sandbox.ok(&format!("{kill} hashkv restore b s --yes >&2 || echo $?")), "137\n");
+        sandbox.ok("ls s/*.log | wc -l")
+    };
+    assert_eq!(segments_after_a_kill(), segments_after_a_kill());
+    assert!(sandbox.contents("s") == old);
+}
+
+#[test]
 fn an_open_reader_switches_to_the_restored_store() {
     let (sandbox, _) = backed_up();
     let reader = sandbox.open("s", "read_only=true");

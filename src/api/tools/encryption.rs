@@ -7,7 +7,7 @@ use super::lock_out_writers;
 use super::repair::{OnDamage, copy_store};
 use crate::base::progress::Meter;
 use crate::base::{OnProgress, Result, Secret};
-use crate::engine::{Contents, survey};
+use crate::engine::existing_store_folder;
 use crate::fs::{Disk, Folder};
 use crate::log::Manifest;
 use crate::log::encryption::{WrappedKeys, not_encrypted};
@@ -22,10 +22,7 @@ pub fn rekey(path: impl AsRef<Path>, old: &Secret, new: &Secret) -> Result<()> {
 }
 
 pub(crate) fn rekey_on(disk: &dyn Disk, path: &Path, old: &Secret, new: &Secret) -> Result<()> {
-    let folder = Folder::open(disk, path, false, 0o666)?;
-    if survey(&folder)? == Contents::Nothing {
-        return Err(Folder::no_store_at(folder.path()));
-    }
+    let folder = existing_store_folder(disk, path)?;
     let manifest = Manifest::read(&folder)?;
     if !manifest.extensions.is_encrypted {
         return Err(not_encrypted(&folder));

@@ -8,6 +8,8 @@ pub mod reset;
 #[cfg(feature = "cli")]
 pub mod restore;
 mod salvage;
+#[cfg(feature = "cli")]
+pub mod staging;
 pub mod switch;
 pub mod verify;
 

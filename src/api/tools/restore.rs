@@ -4,11 +4,11 @@
 //! segments are copied in under new names, next to the old ones. Then the manifest is replaced atomically. Nothing is
 //! hard-linked, so that later damage to the store cannot affect the backup.
 
-use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
 use super::lock_out_writers;
+use super::staging::stage;
 use super::switch::{Settings, switch_to};
 use crate::api::snapshot::OpenSnapshot;
 use crate::api::{Db, verify_with_progress};
@@ -72,16 +72,10 @@ impl VerifiedBackup {
             let original = std::mem::replace(id, FileId::new(id.position, 0, target.random()?));
             files.push((original.segment_name(), id.segment_name(), *len));
         }
-        let old_names: HashSet<String> = target.list()?.into_iter().collect();
-        if let Err(error) = copy(&files, source, &target, &mut Meter::new(progress)) {
-            for (_, name, _) in &files {
-                if !old_names.contains(name) {
-                    let _ = target.remove(name);
-                }
-            }
-            return Err(error);
-        }
-        switch_to(&target, &manifest, &Settings::read(source, &manifest)?, blobs.iter().map(|blob| blob.id))
+        let settings = Settings::read(source, &manifest)?;
+        let names = files.iter().map(|(_, name, _)| name.clone());
+        stage(&target, names, || copy(&files, source, &target, &mut Meter::new(progress)))?;
+        switch_to(&target, &manifest, &settings, blobs.iter().map(|blob| blob.id))
     }
 }
 

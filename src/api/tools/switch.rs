@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use crate::base::progress::Meter;
-use crate::base::{Options, Result};
+use crate::base::{Options, Result, unless_damaged};
 use crate::fs::{Folder, SyncPoint};
 use crate::log::encryption::WrappedKeys;
 use crate::log::names::{self, Role};
@@ -22,11 +22,8 @@ impl Settings {
     pub fn read(folder: &Folder, manifest: &Manifest) -> Result<Self> {
         let keys =
             manifest.extensions.is_encrypted.then(|| WrappedKeys::read(folder, manifest.store_id)).transpose()?;
-        let options = match saved_options::read(folder, manifest.store_id) {
-            // The data is worth copying even without its options. `verify` reports the damage.
-            Err(error) if error.damage().is_some() => None,
-            options => options?,
-        };
+        // The data is worth copying even without its options. `verify` reports the damage.
+        let options = unless_damaged(saved_options::read(folder, manifest.store_id))?.flatten();
         Ok(Self { options, keys })
     }
 

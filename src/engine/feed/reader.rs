@@ -81,8 +81,8 @@ impl LogReader {
             let record = record.ok_or_else(|| self.segment.damaged(position, "the file is cut short"))?;
             let ends_commit = !record.header().continues;
             if record.header().kind == Kind::SEAL {
-                let tag = record.number().ok_or_else(|| self.segment.damaged(position, "the seal names no segment"))?;
-                self.enter_next_segment(engine, tag, ends_commit)?;
+                let next = self.segment.successor(&record)?;
+                self.enter_next_segment(engine, next, ends_commit)?;
                 continue;
             }
             let flow = visit(&self.files, &self.segment, &record)?;
@@ -99,14 +99,13 @@ impl LogReader {
     }
 
     #[cold]
-    fn enter_next_segment(&mut self, engine: &Engine, tag: u64, ends_commit: bool) -> Result<()> {
-        let position = self.segment.limit();
+    fn enter_next_segment(&mut self, engine: &Engine, named: FileId, ends_commit: bool) -> Result<()> {
         // A backup renames segments, so the seal's name is only the last resort. The salt always equals its tag.
-        let next = match open_segment(engine, &self.files, position)? {
+        let next = match open_segment(engine, &self.files, named.position)? {
             Some(next) => next,
-            None => self.files.open(FileId { position, tag }, None)?,
+            None => self.files.open(named, None)?,
         };
-        if next.id.position != position || next.salt != tag {
+        if next.id.position != named.position || next.salt != named.tag {
             return Err(other_history(engine));
         }
         let start = Bookmark::at_start(self.files.store_id, &next);

@@ -1,7 +1,7 @@
 //! A dictionary's file. It holds two copies, each with its own header and in separate disk blocks. One valid copy is
 //! enough.
 
-use crate::base::{COMPRESSED_FORMAT_VERSION, Result};
+use crate::base::{COMPRESSED_FORMAT_VERSION, Result, unless_damaged};
 use crate::fs::{Access, File, Folder, SyncPoint};
 use crate::log::FileId;
 use crate::log::codec::{Decoder, Encode};
@@ -109,11 +109,11 @@ impl DictionaryFile {
         padded.resize(padded_len, 0);
         let fields = [id.position, id.tag, dictionary.len() as u64, crc32c([&padded]).into(), 0];
         let header = FileHeader { store_id, fields }.encode_as(header::DICTIONARY, COMPRESSED_FORMAT_VERSION);
-        folder.replace(&file.name(), |file| {
-            file.write(&[header, padded].concat().repeat(2), 0)?;
-            file.sync(SyncPoint::Dictionary)
-        })?;
-        folder.sync(SyncPoint::DictionaryName)?;
+        folder.replace_durably(
+            &file.name(),
+            &[header, padded].concat().repeat(2),
+            (SyncPoint::Dictionary, SyncPoint::DictionaryName),
+        )?;
         Ok(file)
     }
 
@@ -136,10 +136,7 @@ impl DictionaryFile {
             Some(_) => Self::write(folder, store_id, self.id, &self.read(source, store_id)?).map(drop),
             None => Err(error),
         });
-        match mended {
-            Err(error) if error.damage().is_some() => Ok(()),
-            outcome => outcome,
-        }
+        unless_damaged(mended).map(drop)
     }
 
     fn read_copy(&self, file: &File, store_id: u64, offset: u64) -> Result<Contents> {

@@ -101,6 +101,10 @@ impl Control {
             control.try_lock(FENCED_BYTE, LockMode::Shared)?;
         }
         folder.set_fence(Arc::downgrade(&control) as Weak<dyn Fence>);
+        if control.is_taking_over() {
+            // The previous writer may be about to rename this file over the manifest, which would undo our changes.
+            folder.remove(&format!("{}.tmp", names::MANIFEST))?;
+        }
         Ok(control)
     }
 

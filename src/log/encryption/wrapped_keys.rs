@@ -155,11 +155,11 @@ impl WrappedKeys {
     }
 
     fn write(&self, folder: &Folder) -> Result<()> {
-        folder.replace(&names::keys_name(self.store_id), |file| {
-            file.write(&self.encode(), 0)?;
-            file.sync(SyncPoint::Manifest)
-        })?;
-        folder.sync(SyncPoint::ManifestName)
+        folder.replace_durably(
+            &names::keys_name(self.store_id),
+            &self.encode(),
+            (SyncPoint::Manifest, SyncPoint::ManifestName),
+        )
     }
 }
 

@@ -13,14 +13,13 @@ pub use self::clock::CopyBudget;
 use super::compaction::{Round, compact_if_over_allowance, remove_dead_segments, room_for_copies};
 use super::compression::{self, Encoding};
 use super::files::{StoreFiles, has_snapshot_within};
-use super::job::unless_damaged;
 use super::rewrite::{Fate, rewrite};
 use super::turn::Turn;
 use super::victims::{Candidate, ROUND_BYTES};
 use super::{Job, checkpoints, commits, expiry};
-use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::base::units::{KIB, MIB};
+use crate::base::{Result, unless_damaged};
 use crate::engine::SizeLimit;
 use crate::log::{ReadCounts, Segment, Word, names};
 

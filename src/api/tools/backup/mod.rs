@@ -13,10 +13,11 @@ use std::sync::Arc;
 use super::switch::{Settings, switch_to};
 use crate::api::instance::Instance;
 use crate::api::snapshot::OpenSnapshot;
+use crate::api::tools::lock_out_writers;
 use crate::base::error::MissingFiles;
 use crate::base::progress::Meter;
 use crate::base::{Error, ErrorKind, Result};
-use crate::fs::{Access, File, Folder, LockMode, SyncPoint};
+use crate::fs::{Access, File, Folder, SyncPoint};
 use crate::log::record::SEAL_LEN;
 use crate::log::{BlobRef, FileId, FolderFence, Manifest, watermark};
 
@@ -43,10 +44,7 @@ pub fn run(instance: &Arc<Instance>, path: &Path, is_forced: bool, meter: &mut M
             format!("{path:?} is the store itself; back up to another folder"),
         ));
     }
-    let in_use = || {
-        Error::new(ErrorKind::Locked, format!("{path:?} is open for writing, or being backed up to; close it first"))
-    };
-    let _lock = destination.try_lock(LockMode::Exclusive)?.ok_or_else(in_use)?;
+    let _lock = lock_out_writers(&destination)?;
     // Check the folder twice. The first check rejects an unrelated folder before the fence writes to it. The second is
     // needed because a writer may change the manifest until the fence is raised.
     target::previous_backup(&destination, store_id)?;

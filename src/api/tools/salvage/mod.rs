@@ -18,7 +18,7 @@ use self::guess::guess_manifest;
 use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::base::tuning::Tuning;
-use crate::engine::{Contents, survey};
+use crate::engine::existing_store_folder;
 use crate::fs::{Disk, Folder};
 use crate::log::encryption::NOT_AUTHENTIC;
 use crate::log::{
@@ -48,10 +48,7 @@ pub fn with_store<T>(
     path: &Path,
     work: impl FnOnce(&Arc<Folder>, Option<&Control>) -> Result<T>,
 ) -> Result<T> {
-    let folder = Arc::new(Folder::open(disk, path, false, 0o666)?);
-    if survey(&folder)? == Contents::Nothing {
-        return Err(Folder::no_store_at(folder.path()));
-    }
+    let folder = Arc::new(existing_store_folder(disk, path)?);
     let Some(control) = Control::open_for_reading(&folder)? else { return work(&folder, None) };
     control.while_loading(|| work(&folder, control.has_other_writers()?.then_some(&control)))
 }
