@@ -1,12 +1,13 @@
-"""An application with every feature on: workers, a consumer of the feed, a replicator and a standby."""
+"""An application with everything on: workers, a consumer, a replicator and a standby."""
 
 import os
 import subprocess
 import time
 from pathlib import Path
 
-import hashkv
 from workload import SHAPES, WORKERS, contents, expected_contents, step_key
+
+import hashkv
 
 HERE = Path(__file__).parent
 
@@ -145,11 +146,11 @@ class Application:
             expected = expected_contents(self.shape, [0] * worker + [step])
             wrong = [place for place, value in own.items() if expected.get(place) != value]
             missing = [] if self.is_cache else [place for place in expected if place not in own]
-            assert not wrong and not missing, (worker, step, wrong[:3], missing[:3])
+            assert (wrong[:3], missing[:3]) == ([], []), (worker, step)
         return found
 
     def wait_for_copies(self):
-        """Waits until the consumer's copy and the standby equal the idle store, and returns that."""
+        """Waits until the copy and the standby equal the idle store, and returns its contents."""
         found = {}
 
         def are_equal():

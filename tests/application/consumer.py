@@ -5,8 +5,9 @@ Keeps a copy of the store from its change feed. It prints a line whenever it sta
 
 import sys
 
-import hashkv
 from workload import SHAPES, contents, namespaces
+
+import hashkv
 
 
 def save(transaction, bookmark):

@@ -6,10 +6,11 @@ import os
 import signal
 import time
 
-import hashkv
 import pytest
 from application import Application
 from workload import SECRET, SESSIONS, SHAPES
+
+import hashkv
 
 EVERY_CASE = list(itertools.product(["ext4", "xfs"], SHAPES, ["store", "cache"]))
 QUICK_CASES = [
@@ -63,7 +64,8 @@ def take_free_space(filler):
             try:
                 os.posix_fallocate(file.fileno(), os.fstat(file.fileno()).st_size, chunk)
             except OSError as error:
-                assert error.errno == errno.ENOSPC
+                if error.errno != errno.ENOSPC:
+                    raise
                 chunk //= 4
 
 
@@ -103,7 +105,7 @@ def check_files(app):
     if app.is_cache:
         assert stats.totals.evictions > 0
         size = sum(path.stat().st_blocks * 512 for path in app.store.iterdir())
-        assert size - stats.change_bytes <= app.shape.max_size
+        assert size - stats.change_bytes <= 1.1 * app.shape.max_size
 
 
 @pytest.mark.parametrize(

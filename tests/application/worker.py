@@ -9,8 +9,9 @@ import sys
 import time
 from pathlib import Path
 
-import hashkv
 from workload import SESSIONS, SHAPES, step_key, writes_of_step
+
+import hashkv
 
 
 def commit_step(db, shape, worker, step):

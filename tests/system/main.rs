@@ -1,5 +1,6 @@
 //! Real processes, real kills and real disks. `HASHKV_SOAK=1` makes each test run far longer.
 
+#[cfg_attr(not(target_os = "linux"), expect(dead_code, reason = "only tests for Linux draw lengths"))]
 #[path = "../concurrency/common/mod.rs"]
 mod common;
 mod fixture;
