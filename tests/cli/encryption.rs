@@ -1,8 +1,5 @@
 //! Encrypted stores through the command.
 
-use std::fs;
-use std::process::{Command, Stdio};
-
 use hashkv::{Reader, Writer};
 
 use crate::replica::{SMALL_FILES, eventually, seeded_random, write_randomly};
@@ -76,6 +73,9 @@ fn a_replica_and_a_standby_need_no_key_and_follow_a_rekey() {
 /// Starts a load, and returns whether its temporary files show the word "private" while it waits for more input.
 #[cfg(target_os = "linux")]
 fn temporary_files_leak(sandbox: &Sandbox, store: &str, flags: &[&str]) -> bool {
+    use std::fs;
+    use std::process::{Command, Stdio};
+
     use std::io::Write;
 
     let mut command = Command::new(env!("CARGO_BIN_EXE_hashkv"));
