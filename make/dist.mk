@@ -14,7 +14,9 @@ OLDEST_aarch64 := qemu-aarch64 -cpu cortex-a53 -L /usr/aarch64-linux-gnu
 
 CROSS := $(BUILD)/cross
 CROSS_VENV := $(BUILD)/cross-venv
-CROSS_ENV = PATH="$(abspath $(CROSS_VENV))/bin:$$PATH" CARGO_TARGET_DIR='$(abspath $(CROSS))'
+# The crate aegis passes -mtune=native. zig would then use every instruction of this machine's processor.
+CROSS_ENV = PATH="$(abspath $(CROSS_VENV))/bin:$$PATH" CARGO_TARGET_DIR='$(abspath $(CROSS))' \
+	CFLAGS_x86_64_unknown_linux_gnu=-mcpu=baseline
 
 cross-tools: $(CROSS_VENV)/.tools
 

@@ -74,9 +74,8 @@ fn a_replica_and_a_standby_need_no_key_and_follow_a_rekey() {
 #[cfg(target_os = "linux")]
 fn temporary_files_leak(sandbox: &Sandbox, store: &str, flags: &[&str]) -> bool {
     use std::fs;
-    use std::process::{Command, Stdio};
-
     use std::io::Write;
+    use std::process::{Command, Stdio};
 
     let mut command = Command::new(env!("CARGO_BIN_EXE_hashkv"));
     command.args(["load", store, "-", "--format", "jsonl", "--ttl", "1h", "--skip-bad-rows"]).args(flags);

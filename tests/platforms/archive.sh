@@ -24,4 +24,7 @@ prints "ada likes tea" "${emulator[@]}" ./app-static
 seq 100000 >long
 "${emulator[@]}" "$prefix/bin/hashkv" put carts long <long
 "${emulator[@]}" "$prefix/bin/hashkv" get carts long | cmp - long
+head -c 32 /dev/urandom >key
+"${emulator[@]}" "$prefix/bin/hashkv" put encrypted long -o key_file=key <long
+"${emulator[@]}" "$prefix/bin/hashkv" get encrypted long -o key_file=key | cmp - long
 echo "ok   $archive"
