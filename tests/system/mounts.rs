@@ -46,7 +46,8 @@ impl Mount {
 
     /// As [`Mount::tmpfs`]. Btrfs needs 128 MiB at least.
     pub fn btrfs(fixture: &Fixture, mebibytes: u64) -> Option<Self> {
-        Self::image(fixture, mebibytes, &mut Command::new("mkfs.btrfs"))
+        // The default is the page size, which the kernel may not be able to mount when larger pages are simulated.
+        Self::image(fixture, mebibytes, Command::new("mkfs.btrfs").args(["--sectorsize", "4096"]))
     }
 
     fn image(fixture: &Fixture, mebibytes: u64, format: &mut Command) -> Option<Self> {
