@@ -290,24 +290,26 @@ fn space_accounting_stays_correct_without_a_recount_and_after_a_kill() {
         let options =
             format!("{},max_size=4MiB,segment_size=32MiB,shared=true,keep_changes=off", draw::options(&mut rng));
         let writers = [open_without_threads(&fixture, &options), open_without_threads(&fixture, &options)];
-        let check = |db: &Db| {
+        let check = |db: &Db, unallocated: u64| {
             let len_of = |name| std::fs::metadata(fixture.path.join(name)).map_or(0, |file| file.blocks() * 512);
             let on_disk = allocated(&fixture.path) - len_of(names::RESERVE) - len_of(names::CHECKPOINT);
             let counted = used_bytes(db) - db.instance.engine().unwrap().control().unwrap().get(Word::CheckpointBytes);
             // The active segment has preallocated blocks for the next commits.
-            assert!((counted - 4_096..counted + 70_000).contains(&on_disk), "{counted} bytes for {on_disk}");
+            let expected = counted - 4_096 - unallocated..counted + 70_000;
+            assert!(expected.contains(&on_disk), "{counted} bytes for {on_disk}");
         };
         for step in 0..3_000 {
             random_operation(&writers[step % 2], &mut rng);
             if step % 50 == 0 {
-                check(&writers[0]);
+                check(&writers[0], 0);
             }
         }
         let mut unfinished = writers[0].create_value(b"unfinished", None).unwrap();
         unfinished.append(&[1; 500_000]).unwrap();
-        check(&writers[1]);
+        // The POSIX back end allocates no blocks ahead, so the part of the value that is still buffered has none.
+        check(&writers[1], if cfg!(any(target_os = "macos", hashkv_posix)) { 500_000 } else { 0 });
         writers.iter().for_each(kill);
-        check(&open_without_threads(&fixture, &options));
+        check(&open_without_threads(&fixture, &options), 0);
     }
 }
 

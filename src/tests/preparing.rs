@@ -94,6 +94,7 @@ fn repair_without_a_manifest_does_not_take_a_spare_segment_for_a_loss() {
 }
 
 #[test]
+#[cfg_attr(any(target_os = "macos", hashkv_posix), ignore = "this back end allocates no blocks ahead")]
 fn prepared_space_is_given_back_once_the_writers_slow_down() {
     let fixture = Fixture::on_disk();
     let db = fixture.open("segment_size=32MiB").unwrap();

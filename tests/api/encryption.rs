@@ -162,8 +162,10 @@ fn a_rekey_beside_a_writer_rewrites_only_the_wrapped_keys() {
 
     let before = files(&path);
     rekey(&path, &passphrase, &key(2)).unwrap();
-    let changed: Vec<_> = files(&path).into_iter().filter(|(name, bytes)| before[name] != *bytes).collect();
-    assert!(changed.len() == 1 && changed[0].0.ends_with(".keys"));
+    let mut changed = files(&path);
+    // Taking a lock may write to the lock file, which holds no data.
+    changed.retain(|name, bytes| name != "hashkv.lock" && before[name] != *bytes);
+    assert_eq!(changed.into_keys().collect::<Vec<_>>(), names_ending(&path, ".keys"));
 }
 
 #[test]

@@ -213,6 +213,7 @@ fn on_xfs() {
 }
 
 #[test]
+#[cfg_attr(hashkv_posix, ignore = "this back end cannot turn off copy-on-write for the lock file")]
 fn on_btrfs() {
     in_own_process("segment_size=32MiB", |fixture| every_scenario(fixture, Mount::btrfs(fixture, 128)));
 }

@@ -17,7 +17,7 @@ pub use host::{
     sync as sync_file,
 };
 use memmap2::{MmapMut, MmapRaw};
-use rustix::fs::{AtFlags, FileType, OFlags, Stat, fstat, fsync, statat};
+use rustix::fs::{AtFlags, FileType, OFlags, Stat, chownat, fchown, fstat, fsync, statat};
 use rustix::io::retry_on_intr;
 use rustix::thread::{NanosleepRelativeResult, nanosleep};
 use rustix::time::{ClockId, Timespec};
@@ -131,11 +131,23 @@ pub fn allocate(_: impl AsFd, _: Range<u64>) -> io::Result<bool> {
 
 /// The status of the file `name`, following symbolic links. With an empty name, the status of `directory` itself.
 pub fn status(directory: impl AsFd, name: &str) -> io::Result<Status> {
+    if !is_local(&directory)? {
+        refresh_attributes(&directory, name);
+    }
     let found = if name.is_empty() { fstat(&directory) } else { statat(&directory, name, AtFlags::SYMLINK_NOFOLLOW) }?;
     if FileType::from_raw_mode(found.st_mode) != FileType::Symlink {
         return Ok(status_from(&found));
     }
     Ok(Status { is_hard_linked: true, ..status_from(&statat(&directory, name, AtFlags::empty())?) })
+}
+
+/// A FUSE or network mount answers from its cache, with a length from before another mount's writes. A change of owner
+/// that names no owner changes nothing, but goes to the server, whose reply refreshes that cache.
+fn refresh_attributes(directory: impl AsFd, name: &str) {
+    let _ = match name {
+        "" => fchown(directory, None, None),
+        _ => chownat(directory, name, None, None, AtFlags::SYMLINK_NOFOLLOW),
+    };
 }
 
 fn status_from(found: &Stat) -> Status {
