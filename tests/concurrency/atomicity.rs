@@ -73,7 +73,7 @@ fn transfers_keep_their_sum_between_shared_writers() {
 fn transfers_keep_their_sum_with_random_options() {
     for_each_seed(3, |seed| {
         let options = format!("{},auto_compact=true", draw::options(&mut fastrand::Rng::with_seed(seed)));
-        transfers_keep_their_sum(Pair::one_engine(&options));
+        transfers_keep_their_sum(Pair::one_engine(&options).for_one_seed());
     });
 }
 

@@ -74,8 +74,8 @@ fn an_older_value_never_reappears_when_eviction_falls_behind() {
         let mut rng = Rng::with_seed(seed);
         let options =
             format!("{},max_size=1MiB,sync=never,sync_every=off,keep_changes_size=16KiB", draw::options(&mut rng));
-        let pair =
-            if options.contains("shared=true") { Pair::two_writers(&options) } else { Pair::one_engine(&options) };
+        let open_pair = if options.contains("shared=true") { Pair::two_writers } else { Pair::one_engine };
+        let pair = open_pair(&options).for_one_seed();
         let key_len = draw::key_len(&mut rng);
         let value_len = draw::value_len(&mut rng).max(8);
         let round = |thread: usize| -> Round<'_> {

@@ -13,6 +13,7 @@ use crate::fixture::Fixture;
 
 /// More threads than cores, so that some are killed while they wait for a lock, or are descheduled with one.
 const LANES: usize = 8;
+const KILLS: u64 = 15;
 
 fn write_on_many_threads_and_compact(fixture: &Fixture) {
     let db = fixture.open("");
@@ -39,9 +40,13 @@ pub fn wait_until_unused_files_are_removed(db: &Db) {
 }
 
 pub fn kills_lose_nothing(fixture: &Fixture, options: &str) {
+    kill_and_check(fixture, options, scaled(KILLS));
+}
+
+fn kill_and_check(fixture: &Fixture, options: &str, kills: u64) {
     let mut random = Rng::with_seed(1);
     let mut checkers: Vec<_> = (0..LANES).map(|number| fixture.lane(number).checker()).collect();
-    for kill in 0..scaled(15) {
+    for kill in 0..kills {
         let mut writer = fixture.start(0, options, write_on_many_threads_and_compact);
         if kill % 5 == 4 {
             // This one may die while it recovers.
@@ -78,7 +83,9 @@ fn with_sync_always() {
 fn with_random_options() {
     // Raise `max_size` so that no key is evicted, because the checkers expect every key.
     for_each_seed(3, |seed| {
-        kills_lose_nothing(&Fixture::new(), &draw::options(&mut Rng::with_seed(seed)).replace("1MiB", "8MiB"))
+        let options = draw::options(&mut Rng::with_seed(seed)).replace("1MiB", "8MiB");
+        // A soak run has more seeds, so each of them keeps the usual number of kills.
+        kill_and_check(&Fixture::new(), &options, KILLS);
     });
 }
 
