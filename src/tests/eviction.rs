@@ -295,7 +295,7 @@ fn space_accounting_stays_correct_without_a_recount_and_after_a_kill() {
             let on_disk = allocated(&fixture.path) - len_of(names::RESERVE) - len_of(names::CHECKPOINT);
             let counted = used_bytes(db) - db.instance.engine().unwrap().control().unwrap().get(Word::CheckpointBytes);
             // The active segment has preallocated blocks for the next commits.
-            let expected = counted - 4_096 - unallocated..counted + 70_000;
+            let expected = counted.saturating_sub(4_096 + unallocated)..counted + 70_000;
             assert!(expected.contains(&on_disk), "{counted} bytes for {on_disk}");
         };
         for step in 0..3_000 {
