@@ -84,5 +84,7 @@ fn expired_keys_free_their_disk_space_and_index_memory() {
     for key in 0..300_000_u32 {
         db.put_with_ttl(&key.to_le_bytes(), &[0; 20], MILLISECOND).unwrap();
     }
-    eventually(|| db.stats().is_ok_and(|stats| stats.keys == 0 && stats.disk_bytes.max(stats.index_bytes) < 1 << 20));
+    // The empty active segment may have all of its blocks allocated ahead.
+    let is_small = |stats: hashkv::Stats| stats.disk_bytes < 3 << 19 && stats.index_bytes < 1 << 20;
+    eventually(|| db.stats().is_ok_and(|stats| stats.keys == 0 && is_small(stats)));
 }
