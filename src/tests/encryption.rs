@@ -228,9 +228,11 @@ fn a_crash_during_a_rekey_leaves_exactly_one_of_the_two_keys() {
         rekey_on(&disk, path, &old, &new).unwrap();
         disk.machine().plan.crash_odds = 0.0;
         assert_eq!(opens(&disk.after(Crash::PowerCut)), [false, true]);
-        outcomes.extend(disk.take_crashed_disks().iter().map(opens));
+        for [opens_with_old, opens_with_new] in disk.take_crashed_disks().iter().map(opens) {
+            assert_ne!(opens_with_old, opens_with_new);
+            outcomes.push(opens_with_new);
+        }
     }
-    outcomes.sort_unstable();
-    outcomes.dedup();
-    assert_eq!(outcomes, [[false, true], [true, false]]);
+    // A single seed may show only one of the two outcomes.
+    assert!(seeds(20).count() == 1 || outcomes.contains(&true) && outcomes.contains(&false));
 }
