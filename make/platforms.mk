@@ -52,9 +52,11 @@ ARM64_CARGO = $(ARM64_ENV) CARGO_TARGET_DIR='$(abspath $(CROSS))' \
 ARM64_TEST = $(ARM64_CARGO) test --locked --quiet --target $(ARM64)
 ARM64_LARGE_PAGES = QEMU_SET_ENV=LD_PRELOAD='$(abspath $(ARM64_BUILT))/large-pages.so'
 # These would measure qemu's threads and memory, or start a program without it.
-ARM64_SKIPPED := resource_usage:: limits:: many_stores:: a_rust_program_keeps_its_hook
+ARM64_SKIPPED := resource_usage:: limits:: many_stores:: a_rust_program_keeps_its_hook restores:: a_restore_through_another_mount
 # qemu aborts a forked child that starts a thread, lacks the ioctl that cuts the power, and ignores MADV_POPULATE_WRITE.
-ARM64_SKIPPED += forks:: a_forked_child_reads_trains power_cut:: on_xfs_after_a_clone
+ARM64_SKIPPED += forks:: a_forked_child_reads_trains forked_writers_need_no_key power_cut:: copy_on_write::
+# qemu does not let a program install a seccomp filter.
+ARM64_SKIPPED += sandboxes:: writers_that_take_turns
 
 test-arm64: arm64-stores arm64-c arm64-pages arm64-engine
 
