@@ -25,7 +25,7 @@ struct Pair {
     first: Db,
     second: Db,
     /// How many times longer than usual [`Pair::stress`] runs.
-    length: u64,
+    scale: u64,
     _folder: TempDir,
 }
 
@@ -33,7 +33,7 @@ impl Pair {
     fn one_engine(options: &str) -> Self {
         let folder = TempDir::new().unwrap();
         let first = open(folder.path(), options);
-        Self { second: first.clone(), first, length: scaled(1), _folder: folder }
+        Self { second: first.clone(), first, scale: scaled(1), _folder: folder }
     }
 
     fn writer_and_reader(options: &str) -> Self {
@@ -49,7 +49,7 @@ impl Pair {
 
     /// For a test with seeds. A soak run gives it more seeds, so it must not make each of them longer too.
     fn for_one_seed(self) -> Self {
-        Self { length: 1, ..self }
+        Self { scale: 1, ..self }
     }
 
     fn handle(&self, thread: usize) -> &Db {
@@ -57,10 +57,9 @@ impl Pair {
     }
 
     /// Runs each closure in a loop on its own thread, until each has run 100 times and there have been 50 compactions.
-    /// A soak run multiplies both numbers.
+    /// Both numbers are multiplied by `scale`.
     fn stress(&self, rounds: Vec<Round<'_>>) {
         let compactions = || [&self.first, &self.second].map(|db| db.stats().unwrap().compactions).into_iter().max();
-        let length = self.length;
         let should_stop = AtomicBool::new(false);
         let has_run_often: Vec<_> = rounds.iter().map(|_| AtomicBool::new(false)).collect();
         thread::scope(|scope| {
@@ -71,11 +70,11 @@ impl Pair {
                     let _ends_the_others = SetOnDrop(should_stop);
                     for done in (1..).take_while(|_| !should_stop.load(SeqCst)) {
                         round();
-                        has_run_often.store(done >= length * 100, SeqCst);
+                        has_run_often.store(done >= self.scale * 100, SeqCst);
                     }
                 });
             }
-            for goal in (1..=length).map(|step| step * 50) {
+            for goal in (1..=self.scale).map(|step| step * 50) {
                 wait_until("segments are compacted", || should_stop.load(SeqCst) || compactions() >= Some(goal));
             }
             for has_run_often in &has_run_often {

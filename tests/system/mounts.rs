@@ -46,7 +46,7 @@ impl Mount {
 
     /// As [`Mount::tmpfs`]. Btrfs needs 128 MiB at least.
     pub fn btrfs(fixture: &Fixture, mebibytes: u64) -> Option<Self> {
-        // The default is the page size, which the kernel may not be able to mount when larger pages are simulated.
+        // The sector size defaults to the page size, and the kernel refuses the larger one of a simulated page.
         Self::image(fixture, mebibytes, Command::new("mkfs.btrfs").args(["--sectorsize", "4096"]))
     }
 
