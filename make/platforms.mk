@@ -29,14 +29,14 @@ $(BUILD)/large-pages.so: $(LARGE_PAGES)
 	@mkdir -p $(@D)
 	$(CC) $(C_FLAGS) -shared -fPIC $< -o $@
 
-test-pages: $(BUILD)/large-pages.so
+test-pages: $(BUILD)/large-pages.so system-test-tools
 	for size in $(PAGE_SIZES); do \
 		HASHKV_TEST_PAGE_SIZE=$$size cargo test --locked --quiet $(ENGINE_TESTS) \
 			--config 'target."cfg(unix)".runner = ["env", "LD_PRELOAD=$(abspath $<)"]' || exit; \
 	done
 
 MUSL := x86_64-unknown-linux-musl
-test-musl:
+test-musl: system-test-tools
 	@$(call apt,musl-tools)
 	CARGO_TARGET_DIR='$(abspath $(CROSS))' make/with-target $(MUSL) \
 		cargo test --locked --quiet --no-fail-fast --target $(MUSL) $(ENGINE_TESTS)
@@ -52,11 +52,11 @@ ARM64_CARGO = $(ARM64_ENV) CARGO_TARGET_DIR='$(abspath $(CROSS))' \
 ARM64_TEST = $(ARM64_CARGO) test --locked --quiet --target $(ARM64)
 ARM64_LARGE_PAGES = QEMU_SET_ENV=LD_PRELOAD='$(abspath $(ARM64_BUILT))/large-pages.so'
 # These would measure qemu's threads and memory, or start a program without it.
-ARM64_SKIPPED := resource_usage:: limits:: many_stores:: a_rust_program_keeps_its_hook restores:: a_restore_through_another_mount
+ARM64_SKIPPED := resource_usage:: limits:: many_stores:: a_rust_program_keeps_its_hook
 # qemu aborts a forked child that starts a thread, lacks the ioctl that cuts the power, and ignores MADV_POPULATE_WRITE.
-ARM64_SKIPPED += forks:: a_forked_child_reads_trains forked_writers_need_no_key power_cut:: copy_on_write::
+ARM64_SKIPPED += forks:: a_forked_child_reads_trains forked_writers_need_no_key power_cut:: copy_on_write::on_
 # qemu does not let a program install a seccomp filter.
-ARM64_SKIPPED += sandboxes:: writers_that_take_turns
+ARM64_SKIPPED += sandboxes::a_ sandboxes::without_ writers_that_take_turns
 
 test-arm64: arm64-stores arm64-c arm64-pages arm64-engine
 
@@ -66,7 +66,7 @@ arm64-build:
 	$(ARM64_CC) $(C_FLAGS) -shared -fPIC $(LARGE_PAGES) -o $(ARM64_BUILT)/large-pages.so
 
 # Emulation is too slow for more than one seed of each property test.
-arm64-engine: arm64-build
+arm64-engine: arm64-build system-test-tools
 	HASHKV_SEED=0 $(ARM64_TEST) --no-fail-fast $(ENGINE_TESTS) -- $(ARM64_SKIPPED:%=--skip %)
 
 arm64-pages: arm64-build

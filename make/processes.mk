@@ -3,5 +3,5 @@
 
 soak: soak-processes
 
-soak-processes:
+soak-processes: system-test-tools
 	HASHKV_SOAK=1 cargo test --locked --test concurrency --test system

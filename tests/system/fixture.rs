@@ -137,15 +137,21 @@ impl Fixture {
     }
 }
 
-/// `HASHKV_TEST_EMULATOR` names what runs a program of another architecture.
+/// The environment variable that names an emulator, if the tests were built for another architecture.
+const EMULATOR_VARIABLE: &str = "HASHKV_TEST_EMULATOR";
+
 fn this_program() -> Command {
-    let emulator = env::var_os("HASHKV_TEST_EMULATOR");
-    if emulator.is_none() && cfg!(target_os = "linux") {
+    if env::var_os(EMULATOR_VARIABLE).is_none() && cfg!(target_os = "linux") {
         let mut command = Command::new("/proc/self/exe");
         command.arg0(env::args_os().next().unwrap());
         return command;
     }
-    let mut words = emulator.into_iter().chain([env::current_exe().unwrap().into()]);
+    built_program(env::current_exe().unwrap())
+}
+
+/// Starts a program that was built together with the tests, through the emulator if there is one.
+pub fn built_program(path: impl Into<PathBuf>) -> Command {
+    let mut words = env::var_os(EMULATOR_VARIABLE).into_iter().chain([path.into().into_os_string()]);
     let mut command = Command::new(words.next().unwrap());
     command.args(words);
     command

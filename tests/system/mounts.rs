@@ -59,6 +59,7 @@ impl Mount {
     }
 
     /// Mounts an overlay on the same path, with the disk's current contents as its lower layer, like a container image.
+    #[cfg(not(hashkv_posix))]
     pub fn into_overlay(self, options: &str) -> Option<Self> {
         let names: Vec<_> = fs::read_dir(&self.point).unwrap().map(|entry| entry.unwrap().file_name()).collect();
         let [lower, upper, work] = ["lower", "upper", "work"].map(|layer| self.point.join(layer));

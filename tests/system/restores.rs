@@ -1,12 +1,11 @@
 //! Readers that stay open while the store is restored from an older backup, so that log positions repeat.
 
 use std::path::Path;
-use std::process::Command;
 
 use hashkv::{Db, ErrorKind, Reader, Snapshot, Writer};
 
 use crate::common::{assert_no_damage, open};
-use crate::fixture::{Fixture, run};
+use crate::fixture::{Fixture, built_program, run};
 
 const KEYS: u32 = 1_000;
 const DELETED: u32 = 7;
@@ -18,7 +17,7 @@ fn fill(db: &Db, value: &[u8]) {
 }
 
 pub fn restore(backup: &Path, store: &Path) {
-    run(Command::new(env!("CARGO_BIN_EXE_hashkv")).arg("restore").args([backup, store]).arg("--yes")).unwrap();
+    run(built_program(env!("CARGO_BIN_EXE_hashkv")).arg("restore").args([backup, store]).arg("--yes")).unwrap();
 }
 
 fn force_backup(backup: &Path, store: &Path) {
