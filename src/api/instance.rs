@@ -93,6 +93,7 @@ impl Instance {
     /// Backpressure is applied here, since this is outside every lock and guard of the engine.
     #[inline]
     pub fn write<T>(&self, mut call: impl FnMut(&Engine, &Guard<'_>) -> Result<T>) -> Result<T> {
+        let mut waited_for_space = Duration::ZERO;
         loop {
             match self.enter(
                 #[inline(always)]
@@ -104,7 +105,7 @@ impl Instance {
                     }
                     return Ok(result);
                 }
-                Err(error) => self.make_room_after(error)?,
+                Err(error) => self.make_room_after(error, &mut waited_for_space)?,
             }
         }
     }
@@ -123,10 +124,14 @@ impl Instance {
     }
 
     #[cold]
-    fn make_room_after(&self, error: Error) -> Result<()> {
+    fn make_room_after(&self, error: Error, waited_for_space: &mut Duration) -> Result<()> {
         let Some(shortage) = error.shortage() else { return Err(error) };
         let began = Instant::now();
-        let may_retry = self.maintenance()?.make_room(shortage);
+        let maintenance = self.maintenance()?;
+        let may_retry = match maintenance.make_room(shortage) {
+            Ok(false) => maintenance.wait_for_removed_segments(waited_for_space),
+            outcome => outcome,
+        };
         self.add_to_total(Word::BackpressureNanos, began.elapsed().as_nanos() as u64);
         if may_retry? { Ok(()) } else { Err(error) }
     }

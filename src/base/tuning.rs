@@ -30,6 +30,8 @@ pub struct Tuning {
     pub trains_eagerly: bool,
     /// On file systems with reflinks, a commit checks the free space first if writes have paused for this long.
     pub write_pause: Duration,
+    /// How long a write on a full disk waits for the space of segments that were just removed.
+    pub space_return_timeout: Duration,
     /// A smaller `max_size` is refused.
     pub min_max_size: u64,
     /// A fake clock, in milliseconds since 1970. `None` means the wall clock.
@@ -50,6 +52,7 @@ impl Default for Tuning {
             min_keys_to_save_order: 2_000,
             trains_eagerly: false,
             write_pause: Duration::from_micros(500),
+            space_return_timeout: Duration::from_secs(1),
             min_max_size: MIB,
             clock: None,
         }

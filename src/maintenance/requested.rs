@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::compaction::{KeepAll, Round, compact, compact_if_over_allowance, room_for_copies};
 use super::rewrite::{Policy, Verdict};
@@ -92,6 +93,7 @@ fn compact_every_segment(turn: &mut Turn<'_>, meter: &mut Meter<'_>) -> Result<(
     let with_dead_values = Candidate::with_dead_values_before(&*job.state()?, first_new).collect();
     let mut policy = FullPass { keep_all: KeepAll::new(&job), with_dead_values };
     let mut done_through = None;
+    let mut waited_for_space = Duration::ZERO;
     loop {
         eviction::evict_between_steps(turn)?;
         let is_ahead = |candidate: &Candidate| Some(candidate.segment.id) > done_through;
@@ -102,9 +104,11 @@ fn compact_every_segment(turn: &mut Turn<'_>, meter: &mut Meter<'_>) -> Result<(
         let victims = one_round(due.into_iter(), u64::MAX, room_for_copies(&job)?);
         if let Some(last) = victims.last() {
             done_through = Some(last.id);
+            waited_for_space = Duration::ZERO;
             compact(&job, &mut turn.files, victims, &mut policy, meter)?;
         } else if !turn.files.discard_kept_changes(&job)?
             && compact_if_over_allowance(&job, &mut turn.files, 0)? != Round::Done
+            && !job.maintenance.wait_for_removed_segments(&mut waited_for_space)?
         {
             // There is no room to compact the oldest segment, and no later segment could be compacted to make room.
             return Err(Error::io("compact", job.files.folder.path(), &io::ErrorKind::StorageFull.into()));

@@ -17,6 +17,8 @@ use crate::log::Word;
 const SPACE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How often a writer checks whether the holder of the maintenance lock has made room.
 const POLL_PERIOD: Duration = Duration::from_micros(100);
+/// How often a write is retried while it waits for the space of removed segments.
+const RETRY_PERIOD: Duration = Duration::from_millis(5);
 
 impl Maintenance {
     /// Tries to free space for a refused write. Returns whether the write should be retried.
@@ -32,10 +34,28 @@ impl Maintenance {
             match self.try_turn(Priority::Requested)? {
                 _ if self.have_segments_gone()? => return Ok(true),
                 Some(mut turn) => return free_disk_space(&mut turn, shortage),
-                None => self.pause_briefly()?,
+                None => self.pause_for(POLL_PERIOD)?,
             }
         }
         self.have_segments_gone()
+    }
+
+    /// Pauses if segments were removed a moment ago, and returns whether the write should be retried.
+    ///
+    /// A segment stops counting as garbage before its space is free. The file system frees it only after the file is
+    /// unlinked and every thread and process has closed it. `waited` adds up the pauses of one write, so that a value
+    /// that can never fit still fails while other writers keep compaction busy.
+    pub fn wait_for_removed_segments(&self, waited: &mut Duration) -> Result<bool> {
+        let context = self.engine.context();
+        let timeout = context.tuning.space_return_timeout;
+        let dropped_at = self.engine.current_state().segments_dropped_at;
+        if *waited >= timeout || dropped_at.is_none_or(|time| time.elapsed() >= timeout) {
+            return Ok(false);
+        }
+        self.pause_for(RETRY_PERIOD)?;
+        *waited += RETRY_PERIOD;
+        context.rcu.collect();
+        Ok(true)
     }
 
     /// Whether any process has removed segments since the last call. If so, a write that failed just before the removal
@@ -70,7 +90,7 @@ impl Maintenance {
                 control.writable()?.raise(Word::ReservedBytes, bytes);
             }
             let Some(mut turn) = self.try_turn(Priority::Requested)? else {
-                self.pause_briefly()?;
+                self.pause_for(POLL_PERIOD)?;
                 continue;
             };
             match eviction::evict_some(&mut turn) {
@@ -82,7 +102,7 @@ impl Maintenance {
                     // A killed writer may have left an unfinished blob, or made the count of used space wrong.
                     turn.files.survey_if_due(&turn.job)?;
                     drop(turn);
-                    self.pause_briefly()?;
+                    self.pause_for(POLL_PERIOD)?;
                 }
                 Ok(false) => {
                     let message = format!(
@@ -97,10 +117,10 @@ impl Maintenance {
         Ok(())
     }
 
-    fn pause_briefly(&self) -> Result<()> {
+    fn pause_for(&self, duration: Duration) -> Result<()> {
         self.engine.check_open()?;
         Error::check_interrupted()?;
-        concurrency::sleep(POLL_PERIOD);
+        concurrency::sleep(duration);
         Ok(())
     }
 }

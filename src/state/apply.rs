@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::usage::Usage;
 use super::{Catalog, Context, History, Keyspace, OpenSnapshots, SegmentUsage, Stored, View};
@@ -89,6 +90,8 @@ pub struct State {
     pub evicted_before: u64,
     /// How many keys evictions have removed from this state.
     pub evicted_keys: u64,
+    /// When segments last left this state. Their disk space becomes free a little later.
+    pub segments_dropped_at: Option<Instant>,
     /// Namespace, dictionary and eviction records before this position are already reflected in the manifest, so replay
     /// does not repeat their effect.
     catalog_position: u64,
@@ -129,6 +132,7 @@ impl State {
             id_ceiling: manifest.id_ceiling,
             evicted_before: 0,
             evicted_keys: 0,
+            segments_dropped_at: None,
             catalog_position: manifest.position(),
             backlog: None,
             published: None,
@@ -233,6 +237,7 @@ impl State {
             self.retire(Retired::new(segment.id.segment_name(), needed, segment.len()));
             self.retire(Retired::new(segment.id.hint_name(), 0..0, 0));
         }
+        self.segments_dropped_at = Some(Instant::now());
         self.change_view(guard, |view| view.segments = Arc::new(SegmentSet::new(kept)));
     }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use tempfile::TempDir;
@@ -25,7 +26,13 @@ pub fn scratch() -> TempDir {
 
 /// Turns off background threads, and writes a checkpoint even for a tiny store.
 pub fn tuning() -> Tuning {
-    Tuning { background_threads: false, min_checkpoint_log_bytes: 1, checkpoint_gap: 1, ..Tuning::default() }
+    Tuning {
+        background_threads: false,
+        min_checkpoint_log_bytes: 1,
+        checkpoint_gap: 1,
+        space_return_timeout: Duration::ZERO,
+        ..Tuning::default()
+    }
 }
 
 /// Opens a store with small segments and a low blob threshold, unless `options` says otherwise.

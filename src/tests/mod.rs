@@ -16,6 +16,7 @@ mod encryption;
 mod eviction;
 mod fixture;
 mod forgery;
+mod freed_space;
 mod idle;
 mod lookups;
 mod model;

@@ -19,7 +19,7 @@ mod storage;
 mod surroundings;
 mod workload;
 
-pub use audit::check_no_strays;
+pub use audit::{STORE, check_no_strays};
 pub use disk::SimDisk;
 pub use machine::{Call, Crash, Failure, Fault, FileSystem, Plan};
 pub use run::Run;

@@ -106,6 +106,7 @@ impl Run {
             min_keys_to_save_order: 1,
             trains_eagerly: true,
             write_pause: Duration::ZERO,
+            space_return_timeout: Duration::ZERO,
             min_max_size: SIZE_LIMIT,
             clock: Some(clock.clone()),
             ..Tuning::default()
