@@ -3,7 +3,10 @@
 TESTS += test-application
 .PHONY: test-application soak soak-application
 
-APPLICATION_TEST = HASHKV_TEST_WHEEL="$$(realpath $(PYTHON_DIST)/*.whl)" $(VENV)/bin/pytest -q tests/application
+# Each wait in the test has its own timeout, which stops the application's processes. pytest's timeout would leave them
+# running, so it must come later.
+APPLICATION_TEST = HASHKV_TEST_WHEEL="$$(realpath $(PYTHON_DIST)/*.whl)" \
+	$(VENV)/bin/pytest -q -o faulthandler_timeout=600 tests/application
 
 test-application: python
 	@[ "$$(id -u)" != 0 ] || $(call apt,e2fsprogs xfsprogs)
