@@ -32,6 +32,8 @@ pub struct Tuning {
     pub write_pause: Duration,
     /// How long a write on a full disk waits for the space of segments that were just removed.
     pub space_return_timeout: Duration,
+    /// How long a write on a full disk waits while another handle has the maintenance lock and removes no segment.
+    pub peer_maintenance_timeout: Duration,
     /// A smaller `max_size` is refused.
     pub min_max_size: u64,
     /// A fake clock, in milliseconds since 1970. `None` means the wall clock.
@@ -53,6 +55,7 @@ impl Default for Tuning {
             trains_eagerly: false,
             write_pause: Duration::from_micros(500),
             space_return_timeout: Duration::from_secs(1),
+            peer_maintenance_timeout: Duration::from_secs(10),
             min_max_size: MIB,
             clock: None,
         }

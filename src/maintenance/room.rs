@@ -1,6 +1,6 @@
 //! Making room for a write that was refused, because of the size limit or a full disk.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use super::compaction::{Round, compact_if_over_allowance};
@@ -29,11 +29,14 @@ impl Maintenance {
         if self.is_in_progress_callback() {
             return Ok(false);
         }
+        let deadline = Instant::now() + self.engine.context().tuning.peer_maintenance_timeout;
         // Poll for the lock instead of cancelling its holder. A cancelled compaction uses space and frees none.
         while !matches!(shortage, Shortage::Disk(_)) || self.can_free_space_for_puts() {
             match self.try_turn(Priority::Requested)? {
                 _ if self.have_segments_gone()? => return Ok(true),
                 Some(mut turn) => return free_disk_space(&mut turn, shortage),
+                // Another handle has the lock. Its process may be stopped, or this write may come from its progress callback.
+                None if self.turn_holder.load(SeqCst) == 0 && Instant::now() >= deadline => break,
                 None => self.pause_for(POLL_PERIOD)?,
             }
         }

@@ -31,6 +31,7 @@ pub fn tuning() -> Tuning {
         min_checkpoint_log_bytes: 1,
         checkpoint_gap: 1,
         space_return_timeout: Duration::ZERO,
+        peer_maintenance_timeout: Duration::ZERO,
         ..Tuning::default()
     }
 }

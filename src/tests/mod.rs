@@ -16,7 +16,7 @@ mod encryption;
 mod eviction;
 mod fixture;
 mod forgery;
-mod freed_space;
+mod full_disk;
 mod idle;
 mod lookups;
 mod model;

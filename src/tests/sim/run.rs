@@ -107,6 +107,7 @@ impl Run {
             trains_eagerly: true,
             write_pause: Duration::ZERO,
             space_return_timeout: Duration::ZERO,
+            peer_maintenance_timeout: Duration::ZERO,
             min_max_size: SIZE_LIMIT,
             clock: Some(clock.clone()),
             ..Tuning::default()

@@ -1,5 +1,6 @@
-//! A full disk on which the space of removed segments becomes free late, because somebody still has the files open.
+//! How long a write on a full disk waits: for removed files that are still open, and for another handle's compaction.
 
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -95,4 +96,25 @@ fn the_wait_of_one_write_is_limited_even_if_segments_keep_being_removed() {
         remove_a_segment(&db);
         assert_eq!(maintenance.wait_for_removed_segments(&mut waited).unwrap(), should_retry);
     }
+}
+
+#[test]
+fn a_write_does_not_wait_forever_for_the_compaction_of_another_handle() {
+    let disk = SimDisk::ordinary();
+    let [compacting, other] = [(); 2].map(|()| disk.open("shared=true,mmap=false").unwrap());
+    for value in [b"old", b"new"] {
+        compacting.put(b"key", value).unwrap();
+    }
+    let mut outcome = None;
+    let mut delete_on_full_disk = |_| {
+        if outcome.is_none() {
+            disk.fail(Fault::NoSpace, 0, usize::MAX / 2);
+            outcome = Some(other.delete(b"key").map_err(|error| error.kind()));
+            disk.machine().plan.failure = None;
+        }
+        ControlFlow::Continue(())
+    };
+    compacting.compact_with_progress(&mut delete_on_full_disk).unwrap();
+    assert_eq!(outcome, Some(Err(ErrorKind::DiskFull)));
+    assert!(other.delete(b"key").unwrap());
 }
