@@ -292,8 +292,11 @@ impl Run {
         }
         let after = self.db.stats().unwrap();
         self.check(&self.db);
-        // A close may also remove expired keys. The check above has shown that it removed no others.
-        let may_shrink = if after.keys == before.keys { may_be_compressed } else { !is_killed };
+        // A close may remove expired keys, and so may an open that must bring the store within a size limit.
+        let may_sweep = !is_killed || self.db.options().max_size.is_some();
+        let expired = self.model.0.values().filter(|(_, deadline)| deadline.is_some_and(|at| at <= self.now())).count();
+        assert!(before.keys <= after.keys + expired as u64, "more than the {expired} expired keys were removed");
+        let may_shrink = if after.keys == before.keys { may_be_compressed } else { may_sweep };
         let before = (before.keys, before.live_bytes);
         let after = (after.keys, after.live_bytes);
         assert!(after == before || may_shrink && after.0 <= before.0 && after.1 < before.1, "{after:?} for {before:?}");
