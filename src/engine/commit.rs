@@ -203,7 +203,7 @@ impl Committer<'_> {
         written.map_err(|error| match room {
             Room::Ordinary => error.with_shortage(Shortage::Disk(writes.iter().map(|write| write.draft.len()).sum())),
             Room::Deletes => error.with_shortage(Shortage::DiskForDeletes),
-            Room::Maintenance => error,
+            Room::Copies | Room::Maintenance => error,
         })
     }
 

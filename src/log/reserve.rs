@@ -16,6 +16,8 @@ const MIN_RESERVE: u64 = 64 * KIB;
 /// The floor is never lowered below this, which leaves room for a `clear`.
 const LOWEST_FLOOR: u64 = 32 * KIB;
 const FLOOR_STEP: u64 = 64 * KIB;
+/// The most bytes that a segment's id and length take in the manifest.
+const MANIFEST_BYTES_PER_SEGMENT: u64 = 26;
 
 /// Which disk space a commit may take.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,6 +26,9 @@ pub enum Room {
     Ordinary,
     /// Free space, and the reserve down to its floor.
     Deletes,
+    /// Free space, and the reserve except for the room for a manifest. Compaction's copies free nothing until a
+    /// manifest has dropped their segments.
+    Copies,
     /// Free space and the whole reserve, because the commit will let space be freed.
     Maintenance,
 }
@@ -49,7 +54,8 @@ impl Reserve {
         let wanted = match room {
             Room::Ordinary => self.target_len(folder, log, free_bytes)?,
             Room::Deletes if is_disk_nearly_full(free_bytes) => self.floor(folder, log)?,
-            Room::Deletes | Room::Maintenance => return Ok(()),
+            Room::Copies if is_disk_nearly_full(free_bytes) => self.room_for_manifest(folder, log)?,
+            Room::Deletes | Room::Copies | Room::Maintenance => return Ok(()),
         };
         let held = reserve_file_len(folder)?;
         if room == Room::Ordinary && held > wanted + wanted / 8 {
@@ -84,6 +90,13 @@ impl Reserve {
         ))
     }
 
+    /// The next manifest may list every segment in addition to what the last one holds.
+    fn room_for_manifest(&self, folder: &Folder, log: &SegmentSet) -> Result<u64> {
+        let last_len = folder.file_len(names::MANIFEST)?.unwrap_or(0);
+        let next_len = last_len + log.all().len() as u64 * MANIFEST_BYTES_PER_SEGMENT;
+        Ok(round_up_to_blocks(next_len.min(self.max_len / 2)))
+    }
+
     /// Lowers the floor by one step, so that deletes can create garbage to compact. Returns false if it cannot go
     /// lower.
     pub fn lower_floor(&self, folder: &Folder, log: &SegmentSet) -> Result<bool> {
@@ -105,6 +118,7 @@ impl Reserve {
             _ if error.kind() != ErrorKind::DiskFull => Ok(false),
             Room::Ordinary => release(folder, u64::MAX),
             Room::Deletes => release(folder, self.floor(folder, log)?),
+            Room::Copies => release(folder, self.room_for_manifest(folder, log)?),
             Room::Maintenance => release(folder, 0),
         }
     }

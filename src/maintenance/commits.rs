@@ -149,7 +149,7 @@ fn copy_in_one_commit(job: &Job<'_>, moves: &[Move<'_>]) -> Result<()> {
         writes.push(write);
     }
     if !writes.is_empty() {
-        committer.commit_unacknowledged(&mut writes, Room::Maintenance)?;
+        committer.commit_unacknowledged(&mut writes, Room::Copies)?;
     }
     drop(committer);
     if let Some(counts) = engine.cache().read_counts() {

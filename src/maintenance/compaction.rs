@@ -8,8 +8,8 @@ use super::files::StoreFiles;
 use super::rewrite::{Fate, Policy, Verdict, rewrite};
 use super::schedule::TICK;
 use super::victims::{RoomForCopies, choose_victims, dead_segments};
-use crate::base::Result;
 use crate::base::progress::Meter;
+use crate::base::{ErrorKind, Result};
 use crate::log::{Segment, Summary, reserve};
 
 /// The compaction policy, which copies every live record.
@@ -28,10 +28,13 @@ impl Policy for KeepAll {
 }
 
 /// Copies the live records of `victims` and removes those segments from the store. They must be in log order.
+///
+/// If the disk fills, the segments that are finished are still removed. A round can copy more than was planned: once a
+/// value in an older segment has been deleted, the tombstones of the victims have to be kept.
 pub fn compact(
     job: &Job<'_>,
     files: &mut StoreFiles,
-    victims: Vec<Arc<Segment>>,
+    mut victims: Vec<Arc<Segment>>,
     policy: &mut dyn Policy,
     meter: &mut Meter<'_>,
 ) -> Result<()> {
@@ -43,10 +46,18 @@ pub fn compact(
     if victims.last().is_some_and(|last| last.id == active) {
         job.seal_active_segment()?;
     }
-    for victim in &victims {
+    let mut finished = 0;
+    let outcome: Result<()> = victims.iter().try_for_each(|victim| {
         job.mark_if_damaged(victim, rewrite(job, victim, Fate::LeavesWith(&victims), policy, meter))?;
+        finished += 1;
+        Ok(())
+    });
+    if outcome.as_ref().is_err_and(|error| error.kind() != ErrorKind::DiskFull || finished == 0) {
+        return outcome;
     }
-    files.drop_segments(job, victims)
+    // A segment's tombstones matter only to older segments, so the first victims may leave without the rest.
+    victims.truncate(finished);
+    files.drop_segments(job, victims).and(outcome)
 }
 
 pub fn room_for_copies(job: &Job<'_>) -> Result<RoomForCopies> {

@@ -143,6 +143,38 @@ fn after_a_full_disk_expiry_lets_puts_resume() {
 }
 
 #[test]
+fn a_compaction_that_runs_out_of_space_removes_the_segments_that_it_has_finished() {
+    in_own_process("segment_size=256KiB,auto_compact=false", |fixture| {
+        let Some(_mount) = Mount::tmpfs(fixture, 16) else { return };
+        let db = fixture.open("");
+        let namespace = db.namespace("named").unwrap();
+        let shape = Shape { key_len: 8, values: vec![vec![0; 1_000]; 1_000] };
+        for number in 0..4_000 {
+            shape.put(&namespace, number, None).unwrap();
+        }
+        for number in (0..4_000).step_by(2) {
+            assert!(namespace.delete(&shape.key(number)).unwrap());
+        }
+        // The round has been planned for a disk with plenty of space, so its copies do not fit into the reserve.
+        let outcome = db.compact_with_progress(&mut |progress| {
+            if progress.done_bytes > 0 {
+                fill_the_disk(fixture);
+            }
+            std::ops::ControlFlow::Continue(())
+        });
+        assert_eq!(outcome.unwrap_err().kind(), ErrorKind::DiskFull);
+        assert!(db.stats().unwrap().compactions > 0);
+
+        db.compact().unwrap();
+        shape.put(&namespace, 4_000, None).unwrap();
+        db.close().unwrap();
+        let db = fixture.open("");
+        assert_eq!(db.namespace("named").unwrap().count().unwrap(), 2_001);
+        assert_no_damage(db.path());
+    });
+}
+
+#[test]
 fn writers_go_on_while_a_full_cache_is_compacted() {
     in_own_process("max_size=4MiB,segment_size=32MiB", |fixture| {
         let db = fixture.open("");
