@@ -90,11 +90,8 @@ impl Reserve {
         ))
     }
 
-    /// The next manifest may list every segment in addition to what the last one holds.
     fn room_for_manifest(&self, folder: &Folder, log: &SegmentSet) -> Result<u64> {
-        let last_len = folder.file_len(names::MANIFEST)?.unwrap_or(0);
-        let next_len = last_len + log.all().len() as u64 * MANIFEST_BYTES_PER_SEGMENT;
-        Ok(round_up_to_blocks(next_len.min(self.max_len / 2)))
+        Ok(round_up_to_blocks(next_manifest_bytes(folder, log)?.min(self.max_len / 2)))
     }
 
     /// Lowers the floor by one step, so that deletes can create garbage to compact. Returns false if it cannot go
@@ -127,7 +124,12 @@ impl Reserve {
 /// The most bytes that one round of compaction writes: a copy of the largest segment, and a manifest.
 fn compaction_round_bytes(folder: &Folder, log: &SegmentSet) -> Result<u64> {
     let largest_segment = log.all().iter().map(|segment| segment.len()).max().unwrap_or(0);
-    Ok(MIN_RESERVE + largest_segment + folder.file_len(names::MANIFEST)?.unwrap_or(0))
+    Ok(MIN_RESERVE + largest_segment + next_manifest_bytes(folder, log)?)
+}
+
+/// An estimate of the next manifest's length. It may list every segment in addition to what the last one holds.
+fn next_manifest_bytes(folder: &Folder, log: &SegmentSet) -> Result<u64> {
+    Ok(folder.file_len(names::MANIFEST)?.unwrap_or(0) + log.all().len() as u64 * MANIFEST_BYTES_PER_SEGMENT)
 }
 
 fn reserve_file_len(folder: &Folder) -> Result<u64> {
@@ -135,8 +137,8 @@ fn reserve_file_len(folder: &Folder) -> Result<u64> {
 }
 
 /// How many bytes of records a round of compaction can copy before it has freed anything.
-pub fn room_for_copies(folder: &Folder) -> Result<u64> {
-    let manifest_len = folder.file_len(names::MANIFEST)?.unwrap_or(0);
+pub fn room_for_copies(folder: &Folder, log: &SegmentSet) -> Result<u64> {
+    let manifest_len = next_manifest_bytes(folder, log)?;
     Ok(folder.free_bytes()?.saturating_add(reserve_file_len(folder)?).saturating_sub(manifest_len + 16 * KIB))
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Job;
 use super::compression::Encoding;
 use super::files::StoreFiles;
-use super::rewrite::{Fate, Policy, Verdict, rewrite};
+use super::rewrite::{Fate, Policy, Verdict, must_keep_tombstones, rewrite};
 use super::schedule::TICK;
 use super::victims::{RoomForCopies, choose_victims, dead_segments};
 use crate::base::progress::Meter;
@@ -29,15 +29,14 @@ impl Policy for KeepAll {
 
 /// Copies the live records of `victims` and removes those segments from the store. They must be in log order.
 ///
-/// If the disk fills, the segments that are finished are still removed. A round can copy more than was planned: once a
-/// value in an older segment has been deleted, the tombstones of the victims have to be kept.
+/// Returns how many were removed, which is at least one. The round ends early if the disk has no room for the rest.
 pub fn compact(
     job: &Job<'_>,
     files: &mut StoreFiles,
     mut victims: Vec<Arc<Segment>>,
     policy: &mut dyn Policy,
     meter: &mut Meter<'_>,
-) -> Result<()> {
+) -> Result<usize> {
     // Compaction may take long, and keys with a TTL may be written meanwhile, so schedule a sweep.
     if let Some(sweeper) = job.maintenance.sweeper.get() {
         sweeper.wake_after(TICK);
@@ -47,21 +46,38 @@ pub fn compact(
         job.seal_active_segment()?;
     }
     let mut finished = 0;
-    let outcome: Result<()> = victims.iter().try_for_each(|victim| {
-        job.mark_if_damaged(victim, rewrite(job, victim, Fate::LeavesWith(&victims), policy, meter))?;
-        finished += 1;
-        Ok(())
-    });
-    if outcome.as_ref().is_err_and(|error| error.kind() != ErrorKind::DiskFull || finished == 0) {
-        return outcome;
+    for victim in &victims {
+        if finished > 0 && !has_room_for(job, victim, &victims, policy)? {
+            break;
+        }
+        match job.mark_if_damaged(victim, rewrite(job, victim, Fate::LeavesWith(&victims), policy, meter)) {
+            Ok(_) => finished += 1,
+            Err(error) if finished > 0 && error.kind() == ErrorKind::DiskFull => break,
+            Err(error) => return Err(error),
+        }
     }
     // A segment's tombstones matter only to older segments, so the first victims may leave without the rest.
     victims.truncate(finished);
-    files.drop_segments(job, victims).and(outcome)
+    files.drop_segments(job, victims).map(|()| finished)
+}
+
+/// Whether the copies from one of the `victims` still fit on the disk. The round's plan may be outdated: another program
+/// may have taken the space, or a delete in an older segment may mean that the tombstones have to be kept after all.
+fn has_room_for(job: &Job<'_>, victim: &Segment, victims: &[Arc<Segment>], policy: &dyn Policy) -> Result<bool> {
+    let room = room_for_copies(job)?.on_disk;
+    if victim.len() <= room {
+        return Ok(true);
+    }
+    let state = job.state()?;
+    let keeps_tombstones = must_keep_tombstones(&state, victim, victims, policy);
+    let tombstones = if keeps_tombstones { state.usage.of(victim).tombstones } else { 0 };
+    Ok(state.usage.live_in(victim) + tombstones <= room)
 }
 
 pub fn room_for_copies(job: &Job<'_>) -> Result<RoomForCopies> {
-    Ok(RoomForCopies { on_disk: reserve::room_for_copies(&job.files.folder)?, within_limit: job.room_within_limit()? })
+    let log = job.state()?.view.segments.clone();
+    let on_disk = reserve::room_for_copies(&job.files.folder, &log)?;
+    Ok(RoomForCopies { on_disk, within_limit: job.room_within_limit()? })
 }
 
 /// The result of an attempt to run a round of compaction.
@@ -82,7 +98,7 @@ pub fn compact_if_over_allowance(job: &Job<'_>, files: &mut StoreFiles, allowanc
         None => Ok(Round::NotNeeded),
         Some(victims) if victims.is_empty() => Ok(Round::Impossible),
         Some(victims) => {
-            compact(job, files, victims, &mut KeepAll::new(job), &mut Meter::default()).map(|()| Round::Done)
+            compact(job, files, victims, &mut KeepAll::new(job), &mut Meter::default()).map(|_| Round::Done)
         }
     }
 }

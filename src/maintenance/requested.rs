@@ -102,10 +102,11 @@ fn compact_every_segment(turn: &mut Turn<'_>, meter: &mut Meter<'_>) -> Result<(
             return Ok(());
         }
         let victims = one_round(due.into_iter(), u64::MAX, room_for_copies(&job)?);
-        if let Some(last) = victims.last() {
-            done_through = Some(last.id);
+        if !victims.is_empty() {
+            let ids: Vec<FileId> = victims.iter().map(|victim| victim.id).collect();
+            let removed = compact(&job, &mut turn.files, victims, &mut policy, meter)?;
+            done_through = Some(ids[removed - 1]);
             waited_for_space = Duration::ZERO;
-            compact(&job, &mut turn.files, victims, &mut policy, meter)?;
         } else if !turn.files.discard_kept_changes(&job)?
             && compact_if_over_allowance(&job, &mut turn.files, 0)? != Round::Done
             && !job.maintenance.wait_for_removed_segments(&mut waited_for_space)?

@@ -15,7 +15,7 @@ use crate::base::Result;
 use crate::base::progress::Meter;
 use crate::concurrency;
 use crate::log::{FileId, Kind, Record, Segment, Summaries, Summary};
-use crate::state::{Pipeline, Prefetch, View};
+use crate::state::{Pipeline, Prefetch, State, View};
 
 /// A rate-limited compaction sleeps in steps of this length, so that it soon notices a close or a pause.
 const SLEEP_STEP: Duration = Duration::from_millis(10);
@@ -83,12 +83,7 @@ pub fn rewrite(
     let leaves = matches!(fate, Fate::LeavesWith(_));
     let keeps_tombstones = match fate {
         Fate::Stays => false,
-        Fate::LeavesWith(others) => {
-            let leaving: HashSet<FileId> = others.iter().map(|segment| segment.id).collect();
-            // Without the tombstones, replay could bring a deleted value in an older segment back.
-            Candidate::with_dead_values_before(&state, segment.id)
-                .any(|older| !leaving.contains(&older) && policy.may_hold_deleted_values(older))
-        }
+        Fate::LeavesWith(others) => must_keep_tombstones(&state, segment, others, policy),
     };
     if leaves && !keeps_tombstones && state.usage.is_swept_clean(segment) {
         return Ok(Rewritten::default());
@@ -152,6 +147,14 @@ pub fn rewrite(
         copy_bindings(job, segment, bindings, policy)?;
     }
     Ok(rewritten)
+}
+
+/// Whether replay could bring back a deleted value in an older segment, if this segment and the `others` were removed
+/// without copying its tombstones.
+pub fn must_keep_tombstones(state: &State, segment: &Segment, others: &[Arc<Segment>], policy: &dyn Policy) -> bool {
+    let leaving: HashSet<FileId> = others.iter().map(|segment| segment.id).collect();
+    Candidate::with_dead_values_before(state, segment.id)
+        .any(|older| !leaving.contains(&older) && policy.may_hold_deleted_values(older))
 }
 
 fn copy_bindings(job: &Job<'_>, segment: &Segment, bindings: Vec<Summary>, policy: &dyn Policy) -> Result<()> {

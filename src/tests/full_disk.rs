@@ -1,4 +1,4 @@
-//! How long a write on a full disk waits: for removed files that are still open, and for another handle's compaction.
+//! A full disk: how long a write waits for space, and what compaction leaves of the reserve.
 
 use std::ops::ControlFlow;
 use std::path::Path;
@@ -11,7 +11,8 @@ use super::fixture::{open_on, rotate, tuning};
 use super::sim::{Fault, STORE, SimDisk};
 use crate::api::{Db, Reader, Writer};
 use crate::base::tuning::Tuning;
-use crate::base::{ErrorKind, Result};
+use crate::base::{Error, ErrorKind, Result};
+use crate::log::{Room, names};
 
 /// No test reaches this timeout, so none depends on the speed of the machine.
 const LONG_TIMEOUT: Duration = Duration::from_secs(3_600);
@@ -117,4 +118,18 @@ fn a_write_does_not_wait_forever_for_the_compaction_of_another_handle() {
     compacting.compact_with_progress(&mut delete_on_full_disk).unwrap();
     assert_eq!(outcome, Some(Err(ErrorKind::DiskFull)));
     assert!(other.delete(b"key").unwrap());
+}
+
+#[test]
+fn the_copies_of_a_compaction_leave_room_for_a_manifest() {
+    let db = open(&SimDisk::ordinary(), Duration::ZERO);
+    db.put(b"key", b"value").unwrap();
+    let engine = db.instance.engine().unwrap();
+    let folder = &engine.context().folder;
+    let log = engine.current_state().view.segments.clone();
+    let disk_full = Error::new(ErrorKind::DiskFull, "the disk is full");
+    for (room, bytes_left) in [(Room::Copies, 4_096), (Room::Maintenance, 0)] {
+        while engine.reserve().unwrap().release_for(folder, &log, room, &disk_full).unwrap() {}
+        assert_eq!(folder.file_len(names::RESERVE).unwrap(), Some(bytes_left));
+    }
 }

@@ -143,7 +143,7 @@ fn after_a_full_disk_expiry_lets_puts_resume() {
 }
 
 #[test]
-fn a_compaction_that_runs_out_of_space_removes_the_segments_that_it_has_finished() {
+fn a_compaction_finishes_although_the_disk_fills_during_a_round() {
     in_own_process("segment_size=256KiB,auto_compact=false", |fixture| {
         let Some(_mount) = Mount::tmpfs(fixture, 16) else { return };
         let db = fixture.open("");
@@ -156,16 +156,16 @@ fn a_compaction_that_runs_out_of_space_removes_the_segments_that_it_has_finished
             assert!(namespace.delete(&shape.key(number)).unwrap());
         }
         // The round has been planned for a disk with plenty of space, so its copies do not fit into the reserve.
+        let mut has_filled = false;
         let outcome = db.compact_with_progress(&mut |progress| {
-            if progress.done_bytes > 0 {
+            if progress.done_bytes > 0 && !std::mem::replace(&mut has_filled, true) {
                 fill_the_disk(fixture);
             }
             std::ops::ControlFlow::Continue(())
         });
-        assert_eq!(outcome.unwrap_err().kind(), ErrorKind::DiskFull);
-        assert!(db.stats().unwrap().compactions > 0);
-
-        db.compact().unwrap();
+        outcome.unwrap();
+        assert!(has_filled);
+        assert_eq!(db.stats().unwrap().dead_bytes, 0);
         shape.put(&namespace, 4_000, None).unwrap();
         db.close().unwrap();
         let db = fixture.open("");

@@ -198,7 +198,7 @@ fn compress_segment(
     }
     meter.expect(segment.len());
     let mut policy = CompressClasses { job, segment, classes: gains.into_keys().collect() };
-    compact(job, &mut turn.files, vec![segment.clone()], &mut policy, meter)
+    compact(job, &mut turn.files, vec![segment.clone()], &mut policy, meter).map(drop)
 }
 
 /// The classes of the segment's values that are worth compressing, each with the bytes that it would save.
