@@ -66,7 +66,10 @@ pub fn leave_free(fixture: &Fixture, name: &str, bytes: u64) {
 }
 
 pub fn release_the_disk(fixture: &Fixture) {
-    fs::remove_file(fixture.disk().join("hog")).unwrap();
+    let hog = fixture.disk().join("hog");
+    // XFS frees the blocks of a removed file in the background, but those of a truncated file at once.
+    File::options().write(true).open(&hog).unwrap().set_len(0).unwrap();
+    fs::remove_file(hog).unwrap();
 }
 
 fn reads_work_and_writes_fail_until_space_is_freed(fixture: &Fixture) {
