@@ -65,6 +65,7 @@ pub fn compact(
 /// may have taken the space, or a delete in an older segment may mean that the tombstones have to be kept after all.
 fn has_room_for(job: &Job<'_>, victim: &Segment, victims: &[Arc<Segment>], policy: &dyn Policy) -> Result<bool> {
     let room = room_for_copies(job)?.on_disk;
+    // This is the usual case, and it avoids looking at every older segment.
     if victim.len() <= room {
         return Ok(true);
     }

@@ -35,7 +35,8 @@ impl Maintenance {
             match self.try_turn(Priority::Requested)? {
                 _ if self.have_segments_gone()? => return Ok(true),
                 Some(mut turn) => return free_disk_space(&mut turn, shortage),
-                // Another handle has the lock. Its process may be stopped, or this write may come from its progress callback.
+                // Give up only if another handle has the lock. It may never release it: its process may be stopped, or
+                // this write may come from its progress callback.
                 None if self.turn_holder.load(SeqCst) == 0 && Instant::now() >= deadline => break,
                 None => self.pause_for(POLL_PERIOD)?,
             }

@@ -155,7 +155,7 @@ fn a_compaction_finishes_although_the_disk_fills_during_a_round() {
         for number in (0..4_000).step_by(2) {
             assert!(namespace.delete(&shape.key(number)).unwrap());
         }
-        // The round has been planned for a disk with plenty of space, so its copies do not fit into the reserve.
+        // The disk fills after the round has been planned, and the reserve is too small for all of the round's copies.
         let mut has_filled = false;
         let outcome = db.compact_with_progress(&mut |progress| {
             if progress.done_bytes > 0 && !std::mem::replace(&mut has_filled, true) {
