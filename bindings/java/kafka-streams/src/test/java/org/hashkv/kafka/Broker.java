@@ -17,6 +17,7 @@ import java.util.List;
 import java.util.Map;
 import java.util.Set;
 import java.util.concurrent.TimeUnit;
+import java.util.stream.IntStream;
 import org.apache.kafka.clients.admin.Admin;
 import org.apache.kafka.clients.admin.NewTopic;
 import org.apache.kafka.clients.consumer.KafkaConsumer;
@@ -75,9 +76,17 @@ final class Broker implements AutoCloseable {
         return address;
     }
 
+    /**
+     * Returns once the broker serves every partition, which is a moment after the topic exists. A producer that
+     * starts sooner can lose records: the broker refuses its first batch, accepts its second, and then refuses each
+     * retry of the first as out of order (KAFKA-15591).
+     */
     void createTopic(String name, int partitions) throws Exception {
         try (Admin admin = Admin.create(Map.of("bootstrap.servers", address))) {
             admin.createTopics(List.of(new NewTopic(name, partitions, (short) 1))).all().get(60, TimeUnit.SECONDS);
+        }
+        try (KafkaConsumer<String, Long> consumer = consumer()) {
+            consumer.endOffsets(IntStream.range(0, partitions).mapToObj(i -> new TopicPartition(name, i)).toList());
         }
     }
 

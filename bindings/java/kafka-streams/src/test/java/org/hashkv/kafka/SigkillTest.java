@@ -2,6 +2,7 @@ package org.hashkv.kafka;
 
 import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertFalse;
+import static org.junit.jupiter.api.Assertions.assertNull;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
 import java.io.IOException;
@@ -15,6 +16,7 @@ import java.util.List;
 import java.util.Map;
 import java.util.Random;
 import java.util.concurrent.TimeUnit;
+import java.util.concurrent.atomic.AtomicReference;
 import java.util.stream.Collectors;
 import java.util.stream.IntStream;
 import java.util.stream.Stream;
@@ -41,6 +43,7 @@ class SigkillTest {
     private Producer<String, String> producer;
     private Consumer<String, Long> consumer;
     private final List<Process> processes = new ArrayList<>();
+    private final AtomicReference<Exception> sendError = new AtomicReference<>();
     private final Random random = new Random(9);
     private final Map<String, Long> sent = new HashMap<>();
     private final Map<String, Long> counted = new HashMap<>();
@@ -113,10 +116,15 @@ class SigkillTest {
 
     @Test
     void theExampleRunsAsShipped() throws IOException {
-        producer.send(new ProducerRecord<>("lines", "Hello, wide wörld!"));
+        send(new ProducerRecord<>("lines", "Hello, wide wörld!"));
         sent.putAll(Map.of("hello", 1L, "wide", 1L, "wörld", 1L));
         new Application("example", List.of());
         awaitExactCounts();
+    }
+
+    /** Keeps the error of a failed send, so that lost input is not taken for a fault of the store. */
+    private void send(ProducerRecord<String, String> record) {
+        producer.send(record, (_, error) -> sendError.compareAndSet(null, error));
     }
 
     private void sendLines() {
@@ -124,7 +132,7 @@ class SigkillTest {
             List<String> words = IntStream.range(0, 5).mapToObj(_ -> "word" + random.nextInt(300)).toList();
             words.forEach(word -> sent.merge(word, 1L, Long::sum));
             String line = words.stream().collect(Collectors.joining(" ", "", "."));
-            producer.send(new ProducerRecord<>("lines", i % PARTITIONS, null, line));
+            send(new ProducerRecord<>("lines", i % PARTITIONS, null, line));
         }
         producer.flush();
     }
@@ -143,7 +151,7 @@ class SigkillTest {
                 }
             }
             events.add(event);
-            producer.send(event);
+            send(event);
         }
         producer.flush();
     }
@@ -151,6 +159,7 @@ class SigkillTest {
     /** Without a cache, each word's counts are 1, 2, 3, and so on. A surviving aborted write shows as a gap. */
     private void awaitExactCounts() {
         Await.until("every word is counted", () -> {
+            assertNull(sendError.get(), "the test's input did not reach the broker");
             for (ConsumerRecord<String, Long> record : consumer.poll(Duration.ofMillis(50))) {
                 assertEquals(counted.merge(record.key(), 1L, Long::sum), record.value(), record.key());
             }
