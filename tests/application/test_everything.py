@@ -45,6 +45,20 @@ def pause_and_kill_each_process(app):
         app.wait_for_steps(2)
 
 
+def choose_a_moment(app):
+    """Returns a moment, and the contents of the store at that moment. The workers must be idle."""
+    # A cache may still evict after the last write, so read the store on both sides of the moment.
+    for _ in range(10):
+        contents = app.wait_for_copies()
+        time.sleep(0.1)
+        moment = time.time()
+        time.sleep(0.1)
+        if app.read(app.store) == contents:
+            return moment, contents
+        assert app.is_cache
+    pytest.fail("the store keeps changing while nothing writes to it")
+
+
 def change_the_key(app):
     old, new = app.notes / "old.key", app.notes / "new.key"
     old.write_bytes(app.key_file.read_bytes())
@@ -117,10 +131,8 @@ def test_an_application_with_everything_on(app, disk):
     pause_and_kill_each_process(app)
 
     app.hold_writing()
-    contents_then, steps_then = app.wait_for_copies(), app.steps()
-    time.sleep(0.1)
-    moment = time.time()
-    time.sleep(0.1)
+    moment, contents_then = choose_a_moment(app)
+    steps_then = app.steps()
     assert "starting" not in app.processes["consumer"].output().partition("\n")[2]
     app.resume_writing()
 
